@@ -1,0 +1,1 @@
+"""Numbers only: arrays and frozen values in and out."""

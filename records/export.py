@@ -1,0 +1,87 @@
+"""An export, from the settings that read it to the snapshot that it becomes."""
+
+import datetime as dt
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal
+
+from pydantic import Field
+
+from trialpace.records.base import Record
+from trialpace.records.finding import Finding
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+DateOrder = Literal["dmy", "mdy"]
+
+
+class ExportSettings(Record):
+    """The [export] table of study.toml. What is left out is detected."""
+
+    subject: str | None = None
+    site: str | None = None
+    country: str | None = None
+    date: str | None = None
+    date_order: DateOrder | None = None
+    where: dict[str, tuple[str, ...]] = Field(default_factory=dict)
+    """A row counts when each of these columns holds one of its values."""
+
+
+class Reading(Record):
+    """How an export was read. A study remembers this, so that it never changes in silence."""
+
+    layout: str
+    """Such as "table", "SDTM DM" or "SDTM DM and DS"."""
+    columns: dict[str, str | None]
+    """The export's own names for subject, site, country and date."""
+    counting: str
+    """The counting rule without its counts, such as "rows with RFSTDTC, less screen failures"."""
+    date_order: DateOrder | None = None
+
+
+class AsOf(Record):
+    """The last day that an export covers."""
+
+    day: dt.date
+    source: Literal["given", "file name", "file metadata", "modification time", "last enrollment"]
+    day_fraction: float = Field(default=1.0, ge=0, le=1)
+    """The part of that day which had passed when the export was made."""
+
+
+@dataclass(frozen=True)
+class Export:
+    """The enrollments in one drop of one or more files."""
+
+    files: tuple[str, ...]
+    """File names, without their folders."""
+    sha256: str
+    enrollments: "pd.DataFrame"
+    """One line for each enrollment: `row` (int); `subject_id`, `site_id` and `country` (text, missing where
+    blank or not given); `enrolled_on` (datetime64[s], the first of the month where `month_only`)."""
+    reading: Reading
+    rule: str
+    """Such as "254 enrolled: rows with RFSTDTC, less 52 screen failures"."""
+    stated_as_of: AsOf | None = None
+    """From the file's name, else from its metadata."""
+    findings: tuple[Finding, ...] = ()
+
+
+@dataclass(frozen=True)
+class SiteList:
+    """The sites of a study, with or without subjects."""
+
+    file: str
+    sha256: str
+    sites: "pd.DataFrame"
+    """One line for each site: `row` (int); `site_id` and `country` (text); `activated_on`, `planned_on` and
+    `closed_on` (datetime64[s]); `cap` (float). All are present, missing where unknown. Further columns are
+    covariates, as text."""
+    findings: tuple[Finding, ...] = ()
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A study's whole state on its as-of date."""
+
+    export: Export
+    as_of: AsOf

@@ -1,0 +1,62 @@
+"""Whether the pace has changed."""
+
+import datetime as dt
+from typing import Literal
+
+from trialpace.records.base import Record
+
+Verdict = Literal["steady", "slowing", "rising", "too_few_data"]
+
+
+class Period(Record):
+    """Days from `start` to `end`, both included."""
+
+    start: dt.date
+    end: dt.date
+    enrolled: int
+    site_days: float
+    """Days of exposure, summed over sites."""
+
+
+class RateTest(Record):
+    """A small `p_upper` means slowing, and a small `p_lower` rising."""
+
+    name: Literal["binomial", "poisson", "poisson_gamma", "stratified"]
+    p_upper: float
+    p_lower: float
+
+
+class RateRatio(Record):
+    """The later pace of the same sites over their earlier pace, with a 90% interval. None is unbounded."""
+
+    estimate: float | None
+    low: float
+    high: float | None
+
+
+class ScanPoint(Record):
+    """One position of the moving window: the stratified test of the windows before and after `split`."""
+
+    split: dt.date
+    window_days: int
+    ratio: float | None
+    p_upper: float
+    p_lower: float
+
+
+class Homogeneity(Record):
+    verdict: Verdict
+    """Compares each site with itself. The study's total can rise while its sites slow."""
+    tests: tuple[RateTest, ...] = ()
+    """The four tests on `earlier` and `later`, with no allowance for batches."""
+    earlier: Period | None = None
+    later: Period | None = None
+    rate_ratio: RateRatio | None = None
+    total_ratio: float | None = None
+    """The whole study's enrollments a day, later over earlier, new sites included."""
+    dispersion: float = 1.0
+    """Variance over mean of enrollments within sites: 1 when subjects come one by one."""
+    p_value: float | None = None
+    """Two-sided, behind the verdict: it allows for dispersion and for the windows scanned."""
+    changed_around: dt.date | None = None
+    scan: tuple[ScanPoint, ...] = ()

@@ -1,0 +1,76 @@
+"""What pages and mails are made from."""
+
+import datetime as dt
+from typing import Any, Literal
+
+from trialpace.records.base import Record
+from trialpace.records.export import AsOf
+from trialpace.records.finding import Finding
+from trialpace.records.projection import Projection
+from trialpace.records.version import JSON_SCHEMA
+
+
+class Provenance(Record):
+    files: tuple[str, ...]
+    sha256: str
+    as_of: AsOf
+    rule: str
+    version: str
+    seed: int
+
+
+class StudyReport(Record):
+    study: str | None
+    """None for a forecast outside any portfolio."""
+    title: str
+    projection: Projection
+    findings: tuple[Finding, ...]
+    provenance: Provenance
+
+    def to_dict(self) -> dict[str, Any]:
+        """The public JSON: the projection's keys stand at the top level."""
+        rest = self.model_dump(mode="json")
+        return {"schema": JSON_SCHEMA, **rest.pop("projection"), **rest}
+
+
+class Alert(Record):
+    """Why a study has no new report."""
+
+    kind: Literal["quarantined", "stale", "failed"]
+    study: str
+    title: str
+    files: tuple[str, ...]
+    findings: tuple[Finding, ...]
+    standing: Projection | None
+    """The last good forecast, which still stands."""
+
+
+class StudyLine(Record):
+    """One study on the portfolio's page and in its digest."""
+
+    study: str
+    title: str
+    trouble: Literal["quarantined", "stale", "failed", "waiting"] | None
+    message: str | None
+    """What the trouble is and how to mend it."""
+    report: StudyReport | None
+    """The latest, which is at reports/STUDY/latest.html."""
+
+
+class Digest(Record):
+    title: str
+    day: dt.date
+    studies: tuple[StudyLine, ...]
+
+
+class InlineImage(Record):
+    content_id: str
+    """Without angle brackets; the HTML refers to it as cid:CONTENT_ID."""
+    png: bytes
+
+
+class MailContent(Record):
+    subject: str
+    text: str
+    html: str
+    images: tuple[InlineImage, ...] = ()

@@ -1,0 +1,1 @@
+"""Records in; HTML, plain text and charts out. Nothing here computes a statistic."""

@@ -1,0 +1,39 @@
+"""Recruitment forecasts for multicenter clinical trials. Only the names in `__all__` are public."""
+
+import os
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+# Trial data are confidential, so no dependency may call home. Every entry point passes through
+# this module before it can import Prefect or Great Expectations.
+os.environ.setdefault("DO_NOT_TRACK", "1")
+os.environ.setdefault("PREFECT_SERVER_ANALYTICS_ENABLED", "false")
+os.environ.setdefault("PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY", "false")
+os.environ.setdefault("PREFECT_TELEMETRY_ENABLE_RESOURCE_METRICS", "false")
+os.environ.setdefault("GX_ANALYTICS_ENABLED", "false")
+
+if TYPE_CHECKING:
+    from trialpace.records.errors import InputError
+
+__all__ = ["InputError"]
+
+_HOMES = {
+    "InputError": "trialpace.records.errors",
+    "Forecast": "trialpace.api.forecasting",
+    "forecast": "trialpace.api.forecasting",
+    "backtest": "trialpace.api.backtesting",
+    "plan": "trialpace.api.planning",
+    "power": "trialpace.api.powering",
+    "sample_size": "trialpace.api.sizing",
+    "supply": "trialpace.api.supplying",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'trialpace' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,6 @@
+"""`python -m trialpace`."""
+
+from trialpace.cli.app import main
+
+if __name__ == "__main__":
+    main()

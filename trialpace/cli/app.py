@@ -1,0 +1,42 @@
+"""Finds the commands, runs one, and turns bad input into a message and exit status 2."""
+
+import pkgutil
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from cyclopts import App, CycloptsError, Parameter
+
+from trialpace.cli import commands
+from trialpace.records.errors import InputError
+from trialpace.records.version import product_version
+
+
+def build_app() -> App:
+    app = App(
+        name="trialpace",
+        help="When will each trial finish recruiting, how sure is that, and has the pace changed?",
+        version=product_version,
+        default_parameter=Parameter(negative=()),
+        result_action="return_value",
+    )
+    for module in pkgutil.iter_modules(commands.__path__):
+        command = import_module(f"{commands.__name__}.{module.name}").command
+        app.command(command, name=module.name.replace("_", "-"))
+    return app
+
+
+def run_command(arguments: Sequence[str]) -> int:
+    """Runs one command line and returns its exit status."""
+    try:
+        status = build_app()(list(arguments), exit_on_error=False)
+    except CycloptsError:
+        return 2
+    except InputError as error:
+        print(f"trialpace: {error}", file=sys.stderr)
+        return 2
+    return int(status or 0)
+
+
+def main() -> None:
+    sys.exit(run_command(sys.argv[1:]))
