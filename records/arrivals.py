@@ -13,5 +13,5 @@ class Arrivals:
     snapshot_days: tuple[dt.date, ...]
     """As-of dates of the accepted snapshots, ascending, up to and including the one being forecast."""
     subjects: "pd.DataFrame"
-    """One line for each subject of that snapshot whose date is a whole day: `enrolled_on`, and `first_seen_on`,
+    """A line for each subject of that snapshot with a whole date: `enrolled_on`, and `first_seen_on`,
     the as-of date of the earliest accepted snapshot that holds the subject (both datetime64[s])."""
