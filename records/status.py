@@ -1,0 +1,50 @@
+"""Whether a study is on time, in one word."""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from trialpace.records.base import Record
+from trialpace.records.projection import Projection
+
+Status = Literal["on_track", "at_risk", "off_track", "complete", "too_early", "no_deadline"]
+
+
+class Thresholds(Record):
+    """Chances of meeting the deadline that part the statuses."""
+
+    on_track: float = Field(default=0.7, gt=0, lt=1)
+    """On track from this chance up."""
+    off_track: float = Field(default=0.3, gt=0, lt=1)
+    """Off track below this chance."""
+    margin: float = Field(default=0.05, ge=0, lt=0.5)
+    """A study keeps its status until its chance is this far past a threshold."""
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.off_track > self.on_track:
+            raise ValueError(f"off_track ({self.off_track}) must not be above on_track ({self.on_track})")
+        return self
+
+    def status(self, projection: Projection, previous: Status | None = None) -> Status:
+        """The status that a forecast earns, given that of the report before it."""
+        chance = projection.probability_on_time
+        if projection.state == "complete":
+            return "complete"
+        if projection.deadline is not None and projection.deadline <= projection.as_of:
+            return "off_track"
+        if projection.state == "too_few_data":
+            return "too_early"
+        if chance is None:
+            return "no_deadline"
+        # Near 0 or 1 the margin shrinks, so that every status can still be reached and left.
+        top = min(self.margin, self.on_track / 2, (1 - self.on_track) / 2)
+        bottom = min(self.margin, self.off_track / 2, (1 - self.off_track) / 2)
+        upper, lower = self.on_track, self.off_track
+        if previous == "on_track":
+            upper, lower = upper - top, lower - bottom
+        elif previous == "at_risk":
+            upper, lower = upper + top, lower - bottom
+        elif previous == "off_track":
+            upper, lower = upper + top, lower + bottom
+        return "on_track" if chance >= upper else "off_track" if chance < lower else "at_risk"

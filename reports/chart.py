@@ -1,0 +1,125 @@
+"""A chart as a value. Pages draw it as SVG (`parts.figure`), and mails as a PNG (`chart_png`).
+
+Coordinates are plain numbers; `ordinals` turns dates into them. Marks are drawn in order, are clipped to
+the axes, and enter the legend when they have a label.
+"""
+
+import datetime as dt
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from trialpace.reports import wording
+
+Tone = Literal["ink", "muted", "accent", "inner", "outer", "second", "good", "warn", "bad"]
+"""Each has a light and a dark color in page.css. `inner` and `outer` are for bands."""
+Dash = Literal["solid", "dashed", "dotted"]
+
+
+@dataclass(frozen=True)
+class Axis:
+    low: float
+    high: float
+    ticks: tuple[tuple[float, str], ...]
+    title: str = ""
+
+    def share(self, value: float) -> float:
+        """How far along the axis a value lies, from 0 to 1."""
+        return (value - self.low) / (self.high - self.low)
+
+
+@dataclass(frozen=True)
+class Line:
+    x: Sequence[float]
+    y: Sequence[float]
+    tone: Tone = "accent"
+    label: str = ""
+    dash: Dash = "solid"
+
+
+@dataclass(frozen=True)
+class Band:
+    x: Sequence[float]
+    low: Sequence[float]
+    high: Sequence[float]
+    tone: Tone = "outer"
+    label: str = ""
+
+
+@dataclass(frozen=True)
+class Dots:
+    x: Sequence[float]
+    y: Sequence[float]
+    tone: Tone = "accent"
+    label: str = ""
+    names: Sequence[str] = ()
+    """Shown when the pointer rests on a dot."""
+    hollow: bool = False
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A line across the whole chart, at one value of the `x` or `y` axis, with its text beside it."""
+
+    axis: Literal["x", "y"]
+    at: float
+    text: str
+    tone: Tone = "muted"
+
+
+Mark = Line | Band | Dots | Rule
+
+
+@dataclass(frozen=True)
+class Chart:
+    alt: str
+    """What the chart shows, for those who cannot see it."""
+    x: Axis
+    y: Axis
+    marks: tuple[Mark, ...]
+    caption: str = ""
+    tall: bool = False
+
+    @property
+    def legend(self) -> list[Line | Band | Dots]:
+        """Lines first, since they are what the eye follows."""
+        labeled = [mark for mark in self.marks if not isinstance(mark, Rule) and mark.label]
+        return sorted(reversed(labeled), key=lambda mark: isinstance(mark, Band))
+
+
+def ordinals(days: Iterable[dt.date]) -> list[float]:
+    return [float(day.toordinal()) for day in days]
+
+
+def steps(x: Sequence[float], y: Sequence[float]) -> tuple[list[float], list[float]]:
+    """The corners of a staircase that holds each y until the next x."""
+    return [value for value in x for _ in range(2)][1:], [value for value in y for _ in range(2)][:-1]
+
+
+def number_axis(high: float, title: str = "", *, low: float = 0, whole: bool = True, unit: str = "") -> Axis:
+    """At most six round ticks, which are whole numbers unless `whole` is off."""
+    high = high if high > low else low + 1
+    power = 10.0 ** math.floor(math.log10((high - low) / 5))
+    step = next(power * factor for factor in (1, 2, 5, 10) if (high - low) / (power * factor) < 6)
+    step = max(step, 1) if whole else step
+    values = [step * index for index in range(math.ceil(low / step), math.floor(high / step + 1e-9) + 1)]
+    return Axis(low, high, tuple((value, wording.number(value) + unit) for value in values), title)
+
+
+def date_axis(first: dt.date, last: dt.date, title: str = "") -> Axis:
+    """At most five ticks, so that their labels fit side by side on a phone."""
+    low = first.toordinal()
+    high = max(last.toordinal(), low + 1)
+    if high - low < 75:
+        days = map(dt.date.fromordinal, range(low, high + 1, math.ceil((high - low + 1) / 4)))
+        ticks = [(day, wording.short_day(day).rsplit(" ", 1)[0]) for day in days]
+    else:
+        start, end = first.year * 12 + first.month - (first.day == 1), last.year * 12 + last.month
+        for step in (1, 2, 3, 4, 6, 12, 24, 60, 120, 240, 600, 6000, 60000):
+            months = range(-(-start // step) * step, end, step)
+            if len(months) <= (4 if step < 12 else 5):
+                break
+        starts = [dt.date(index // 12, index % 12 + 1, 1) for index in months]
+        ticks = [(day, wording.short_month(day) if step < 12 else str(day.year)) for day in starts]
+    return Axis(low, high, tuple((day.toordinal(), label) for day, label in ticks), title)

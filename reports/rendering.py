@@ -1,0 +1,67 @@
+"""The templates' environment, and the steps that every page and mail goes through."""
+
+import base64
+import hashlib
+from functools import cache
+from importlib.resources import files
+
+from jinja2 import Environment, PackageLoader, StrictUndefined, select_autoescape
+from markupsafe import Markup
+
+from trialpace.records.report import InlineImage, MailContent
+from trialpace.reports import chart_svg, wording
+from trialpace.reports.chart import Chart
+from trialpace.reports.table import sort_key
+
+
+def _asset(name: str) -> str:
+    return (files("trialpace.reports") / "templates" / name).read_text(encoding="utf-8")
+
+
+@cache
+def _environment() -> Environment:
+    environment = Environment(
+        loader=PackageLoader("trialpace.reports"),
+        autoescape=select_autoescape(["html"]),
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+        auto_reload=False,
+    )
+    script = _asset("page.js")
+    environment.filters.update(wording.FILTERS, sort_key=sort_key, kind=lambda mark: type(mark).__name__)
+    environment.globals.update(
+        svg=chart_svg,
+        stylesheet=Markup(_asset("page.css")),
+        script=Markup(script),
+        script_hash=Markup(base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()),
+    )
+    return environment
+
+
+def render(template: str, **context: object) -> str:
+    """Fills a template. In one whose name ends in .html, every value is escaped."""
+    return _environment().get_template(template).render(context)
+
+
+def render_mail(name: str, subject: str, chart: Chart | None = None, **context: object) -> MailContent:
+    """Fills NAME.txt and NAME.html. The latter gets its styles inline, and shows `chart` by Content-ID."""
+    import css_inline
+
+    image = None
+    if chart is not None:
+        from trialpace.reports.chart_png import png
+
+        picture = png(chart)
+        # Clients that thread mails confuse different pictures that share an id.
+        image = InlineImage(content_id=f"{hashlib.sha256(picture).hexdigest()[:16]}@trialpace", png=picture)
+    # Mail libraries and clients decode "=?...?=" in a header, which could bring a line break back.
+    subject = wording.one_line(subject).replace("=?", "= ?")
+    html = render(f"{name}.html", subject=subject, chart=chart, image=image, **context)
+    return MailContent(
+        subject=subject,
+        text=render(f"{name}.txt", **context),
+        html=css_inline.inline(html, load_remote_stylesheets=False),
+        images=(image,) if image else (),
+    )

@@ -1,0 +1,71 @@
+"""A table as a value. The `table` macro draws it, sortable and filterable, with its CSV."""
+
+import base64
+import csv
+import datetime as dt
+import io
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from trialpace.reports import wording
+
+Value = str | float | dt.date | None
+
+
+@dataclass(frozen=True)
+class Column:
+    title: str
+    show: Callable[[Any], str] | None = None
+    """How a value reads. A column that has this is aligned right and sorts by value; the others are text."""
+    missing: str = wording.MISSING
+    wide_only: bool = False
+    """Left out on a phone."""
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    columns: Sequence[Column]
+    rows: Sequence[Sequence[Value]]
+    file_name: str | None = None
+    """Gives the table a CSV download."""
+
+    def cells(self, row: Sequence[Value]) -> list[tuple[Column, str, str]]:
+        """Each cell's column, its text, and the number that it sorts by."""
+        return [
+            (column, column.missing, "")
+            if value is None
+            else (column, (column.show or str)(value), sort_key(value))
+            for column, value in zip(self.columns, row, strict=True)
+        ]
+
+    def csv(self) -> str:
+        text = io.StringIO()
+        writer = csv.writer(text)
+        writer.writerow(_inert(column.title) for column in self.columns)
+        writer.writerows([_inert(value) for value in row] for row in self.rows)
+        return text.getvalue()
+
+    def csv_link(self) -> str:
+        """The CSV as an address, which needs no script. Its byte order mark tells Excel that it is UTF-8."""
+        return "data:text/csv;base64," + base64.b64encode(self.csv().encode("utf-8-sig")).decode()
+
+
+def sort_key(value: Value) -> str:
+    if isinstance(value, dt.date):
+        return str(value.toordinal())
+    return "" if value is None or isinstance(value, str) else f"{value:.8g}"
+
+
+def _inert(value: Value) -> Value:
+    """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first.
+
+    Where the list separator is a semicolon, it starts a new cell after one, or after a line break.
+    """
+    if isinstance(value, float):
+        return float(f"{value:.6g}")
+    if not isinstance(value, str):
+        return value
+    parts = wording.one_line(value).split(";")
+    return ";".join(f"'{part}" if part.lstrip(' "').startswith(tuple("=+-@")) else part for part in parts)
