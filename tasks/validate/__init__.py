@@ -1,0 +1,41 @@
+"""Is this export fit to forecast from?"""
+
+import datetime as dt
+
+from trialpace.records.export import SiteList, Snapshot
+from trialpace.records.finding import Finding
+from trialpace.tasks.validate.changes import compare
+from trialpace.tasks.validate.rows import row_findings
+
+_WORST_FIRST = {"error": 0, "warning": 1, "info": 2}
+
+
+def validate(
+    snapshot: Snapshot,
+    sites: SiteList | None = None,
+    previous: Snapshot | None = None,
+    today: dt.date | None = None,
+) -> tuple[Finding, ...]:
+    """What is wrong with a snapshot, by itself, against the site list and against the one before it.
+
+    The findings that came from reading the export and the site list are not repeated. Without `today`
+    no date is compared with the clock. Rows after an as-of date that the user gave are not looked at.
+    """
+    findings = [
+        *_as_of_findings(snapshot, today),
+        *row_findings(snapshot, sites),
+        *(compare(snapshot, previous) if previous else ()),
+    ]
+    return tuple(sorted(findings, key=lambda finding: _WORST_FIRST[finding.severity]))
+
+
+def _as_of_findings(snapshot: Snapshot, today: dt.date | None) -> list[Finding]:
+    as_of = snapshot.as_of
+    if today is None or as_of.day <= today + dt.timedelta(days=1):
+        return []
+    origin = "" if as_of.source == "given" else f", taken from the {as_of.source},"
+    message = (
+        f"{', '.join(snapshot.export.files)}: the as-of date {as_of.day}{origin} is in the future. "
+        "Correct it to the last day that the export covers."
+    )
+    return [Finding(severity="error", code="future_as_of", message=message)]

@@ -1,0 +1,156 @@
+"""Reads a TOML file into a record, with errors that name the file, the key and the remedy."""
+
+import tomllib
+from collections.abc import Iterator, Mapping
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from trialpace.records.errors import InputError
+
+R = TypeVar("R", bound=BaseModel)
+Place = tuple[int | str, ...]
+
+MOST_FAULTS = 5
+_TABLE = "a table, under a [heading] of its own"
+_LIST = 'a list in square brackets, such as ["a", "b"]'
+_WANTED = {
+    "bool": "true or false",
+    "date": "a date, such as 2027-03-31",
+    "dict": _TABLE,
+    "finite": "a finite number",
+    "float": "a number",
+    "int": "a whole number",
+    "list": _LIST,
+    "model": _TABLE,
+    "string_type": "text in quotes",
+    "tuple": _LIST,
+}
+
+
+def load_toml(path: str | Path, model: type[R]) -> R:
+    return parse_settings(read_toml(path), model, str(path))
+
+
+def read_toml(path: str | Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(Path(path).read_text(encoding="utf-8-sig"))
+    except FileNotFoundError:
+        raise InputError(f"{path}: there is no such file. Check the path, or create the file.") from None
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be read ({error.strerror}). Check the path and its rights."
+        ) from None
+    except UnicodeDecodeError:
+        raise InputError(f"{path}: is not UTF-8 text. Save it as UTF-8.") from None
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(
+            f"{path}: is not valid TOML: {error}. Write each key once, as key = value, "
+            "with text in quotes and dates like 2027-03-31."
+        ) from None
+
+
+def parse_settings(values: Mapping[str, Any], model: type[R], source: str) -> R:
+    """Validates values already read. `source` says where they came from, and opens the message."""
+    try:
+        settings = model.model_validate(values)
+    except ValidationError as error:
+        # A misspelled key is also a missing one, and the misspelling is the more useful news.
+        details = sorted(error.errors(), key=lambda detail: detail["type"] != "extra_forbidden")
+        faults = list(dict.fromkeys(_explain(detail, model, values) for detail in details))
+    else:
+        faults = [
+            f'"{_key(place, values)}" is true or false, but must be a number.'
+            for place in _flags_taken_for_numbers(values, settings, ())
+        ]
+        if not faults:
+            return settings
+    if len(faults) > MOST_FAULTS:
+        faults[MOST_FAULTS:] = [f"There are {len(faults) - MOST_FAULTS} more faults."]
+    raise InputError(f"{source}: {' '.join(faults)}")
+
+
+def _explain(detail: ErrorDetails, model: type[BaseModel], values: Mapping[str, Any]) -> str:
+    place, kind = detail["loc"], detail["type"]
+    if kind == "extra_forbidden":
+        return f'unknown key "{_key(place, values)}". {_suggestion(place, model)}'
+    if kind == "missing" and isinstance(place[-1], str):
+        name = ".".join(filter(None, [_key(place[:-1], values), place[-1]]))
+        return f'"{name}" is missing. Add it, as {place[-1]} = ...'
+    key = _key(place, values)
+    reason = detail["msg"].removeprefix("Value error, ").rstrip(".")
+    if kind == "value_error" or not key:
+        return f'"{key}": {reason}.' if key else f"{reason}."
+    wanted = _WANTED.get(kind) or _WANTED.get(kind.partition("_")[0])
+    reason = f"must be {wanted}" if wanted else reason.replace("Input should", "must")
+    return f'"{key}" is {_shown(detail["input"])}, but {reason[0].lower()}{reason[1:]}.'
+
+
+def _key(place: Place, values: Any) -> str:
+    """The key as its author sees it, such as sites[2].count, less the labels that pydantic gives unions."""
+    key = ""
+    for step in place:
+        if isinstance(values, Mapping) and step in values:
+            key, values = f"{key}.{step}", values[step]
+        elif isinstance(values, list) and isinstance(step, int) and step < len(values):
+            key, values = f"{key}[{step + 1}]", values[step]
+    return key.removeprefix(".")
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "a table"
+    text = f'"{value}"' if isinstance(value, str) else str(value)
+    return text if len(text) <= 60 else f"{text[:57]}..."
+
+
+def _suggestion(place: Place, model: type[BaseModel]) -> str:
+    name, known = str(place[-1]), _keys_at(place[:-1], model)
+    if len(place) > 1 and name in _fields(model):
+        return f'"{name}" belongs at the top of the file, above the first [heading].'
+    if close := get_close_matches(name.lower().replace("-", "_"), known, n=1):
+        return f'Did you mean "{close[0]}"?'
+    for table in known:
+        if name in _keys_at((*place[:-1], table), model, strict=True):
+            return f"Did you mean to put it under [{table}]?"
+    return f"The keys here are: {', '.join(known)}."
+
+
+def _keys_at(place: Place, model: type[BaseModel], *, strict: bool = False) -> list[str]:
+    """The keys of the table at `place`. Unless `strict`, steps into lists and free tables are skipped."""
+    fields = _fields(model)
+    for step in place:
+        inner = list(_models(fields.get(str(step))))
+        if inner:
+            fields = {name: kind for one in inner for name, kind in _fields(one).items()}
+        elif strict and step == place[-1]:
+            return []
+    return list(fields)
+
+
+def _fields(model: type[BaseModel]) -> dict[str, Any]:
+    return {field.alias or name: field.annotation for name, field in model.model_fields.items()}
+
+
+def _models(annotation: Any) -> Iterator[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation
+    for argument in get_args(annotation):
+        yield from _models(argument)
+
+
+def _flags_taken_for_numbers(given: Any, parsed: Any, place: Place) -> Iterator[Place]:
+    """pydantic reads `target = true` as 1."""
+    if isinstance(given, bool):
+        if type(parsed) in (int, float):
+            yield place
+    elif isinstance(given, Mapping):
+        for key, value in given.items():
+            inner = parsed.get(key) if isinstance(parsed, Mapping) else getattr(parsed, key, None)
+            yield from _flags_taken_for_numbers(value, inner, (*place, key))
+    elif isinstance(given, list) and isinstance(parsed, list | tuple):
+        for index, (value, inner) in enumerate(zip(given, parsed, strict=False)):
+            yield from _flags_taken_for_numbers(value, inner, (*place, index))

@@ -1,0 +1,158 @@
+"""The rules that each enrollment must meet. A new rule is one entry in RULES."""
+
+import datetime as dt
+from dataclasses import dataclass
+
+import pandas as pd
+
+from trialpace.records.export import SiteList, Snapshot
+from trialpace.records.finding import Finding, Severity
+from trialpace.tasks.validate.expectations import Expect, failing_lines
+from trialpace.tasks.validate.wording import counted, finding_at, some_of
+
+EARLIEST_DAY = dt.date(1950, 1, 1)
+
+
+@dataclass(frozen=True)
+class Rule:
+    code: str
+    severity: Severity
+    expect: Expect
+    """On a column of `_measures`. The rule is skipped where there is no such column."""
+    text: str
+    """May use {count}, {date} (of the first row at fault), {sites}, {as_of} and {site_list}."""
+
+
+def _present(column: str) -> Expect:
+    return Expect("ExpectColumnValuesToNotBeNull", column)
+
+
+def _between(column: str, low: int | None, high: int | None) -> Expect:
+    return Expect("ExpectColumnValuesToBeBetween", column, {"min_value": low, "max_value": high})
+
+
+RULES = (
+    Rule(
+        "duplicate_subject",
+        "error",
+        Expect("ExpectColumnValuesToBeUnique", "subject"),
+        "{count} share a subject id with another, so a subject would count twice. Remove the repeats. "
+        "If the file has several rows for each subject, choose the enrollment's row with a filter (where).",
+    ),
+    Rule(
+        "missing_date",
+        "error",
+        _present("days_since_earliest"),
+        "{count} without a date. Fill in the date of enrollment.",
+    ),
+    Rule(
+        "impossible_date",
+        "error",
+        _between("days_since_earliest", 0, None),
+        f"{{count}} dated before {EARLIEST_DAY.year} (the first: {{date}}). Correct the date at its source.",
+    ),
+    Rule(
+        "future_date",
+        "error",
+        _between("days_after_as_of", None, 1),
+        "{count} dated after the as-of date, {as_of} (the first: {date}). Correct the date at its source, "
+        "or put the last day that the export covers in the file's name.",
+    ),
+    Rule(
+        "next_day_date",
+        "warning",
+        Expect("ExpectColumnValuesToNotBeInSet", "days_after_as_of", {"value_set": [1]}),
+        "{count} dated {date}, the day after the as-of date, as happens across time zones. "
+        "They will count from the next export on.",
+    ),
+    Rule(
+        "missing_subject",
+        "warning",
+        _present("subject"),
+        "{count} without a subject id. Each counts as one subject. Fill in the id, so that repeats show.",
+    ),
+    Rule("missing_site", "warning", _present("site"), "{count} without a site. Fill in the site."),
+    Rule(
+        "site_in_two_countries",
+        "warning",
+        _between("countries_of_site", None, 1),
+        "{count} at sites with more than one country ({sites}). Correct the country, or, if these are "
+        "different sites, give them different ids.",
+    ),
+    Rule(
+        "unknown_site",
+        "warning",
+        _between("site_is_listed", 1, None),
+        "{count} at sites that are not in {site_list} ({sites}). They are counted, and each such site is "
+        "taken to have opened with its first enrollment. Add the sites to the list.",
+    ),
+    Rule(
+        "before_activation",
+        "warning",
+        _between("days_since_activation", 0, None),
+        "{count} dated before the site's activation in {site_list} ({sites}). They are counted. "
+        "Correct the enrollment date or activated_on.",
+    ),
+    Rule(
+        "after_closure",
+        "warning",
+        _between("days_until_closure", 0, None),
+        "{count} dated after the site's closure in {site_list} ({sites}). They are counted. "
+        "Correct the enrollment date or closed_on.",
+    ),
+)
+
+
+def row_findings(snapshot: Snapshot, sites: SiteList | None) -> list[Finding]:
+    enrollments = snapshot.export.enrollments.reset_index(drop=True)
+    if snapshot.as_of.source == "given":
+        enrollments = enrollments[~(enrollments["enrolled_on"] > pd.Timestamp(snapshot.as_of.day))]
+    if enrollments.empty:
+        return []
+    measures = _measures(enrollments, snapshot.as_of.day, sites)
+    rules = [rule for rule in RULES if rule.expect.column in measures]
+    failures = failing_lines(measures, {rule.code: rule.expect for rule in rules})
+    return [
+        _finding(rule, enrollments.loc[failures[rule.code]], snapshot, sites)
+        for rule in rules
+        if rule.code in failures
+    ]
+
+
+def _measures(enrollments: pd.DataFrame, as_of: dt.date, sites: SiteList | None) -> pd.DataFrame:
+    """Numbers for the rules to look at. Subjects are numbered, so no id can reach a library's log."""
+    day, site = enrollments["enrolled_on"], enrollments["site_id"]
+    measures = {
+        "days_since_earliest": (day - pd.Timestamp(EARLIEST_DAY).as_unit("s")).dt.days,
+        "days_after_as_of": (day - pd.Timestamp(as_of).as_unit("s")).dt.days,
+    }
+    if enrollments["subject_id"].notna().any():
+        measures["subject"] = _numbered(enrollments["subject_id"])
+    if site.notna().any():
+        measures["site"] = _numbered(site)
+        if enrollments["country"].nunique() > 1:
+            measures["countries_of_site"] = enrollments.groupby("site_id")["country"].transform("nunique")
+        if sites is not None:
+            listed = sites.sites.drop_duplicates("site_id").set_index("site_id")
+            own = listed[["activated_on", "closed_on"]].reindex(site).set_axis(site.index)
+            # A date that is only a month is at fault when no day of that month would do.
+            latest = day.where(~enrollments["month_only"].astype(bool), day + pd.offsets.MonthEnd(0))
+            measures["site_is_listed"] = site.isin(listed.index).astype(float).where(site.notna())
+            measures["days_since_activation"] = (latest - own["activated_on"]).dt.days
+            measures["days_until_closure"] = (own["closed_on"] - day).dt.days
+    return pd.DataFrame(measures).astype(float)
+
+
+def _numbered(labels: "pd.Series[str]") -> "pd.Series[float]":
+    return pd.Series(labels.factorize()[0], index=labels.index, dtype=float).where(labels.notna())
+
+
+def _finding(rule: Rule, at_fault: pd.DataFrame, snapshot: Snapshot, sites: SiteList | None) -> Finding:
+    text = rule.text.format(
+        count=counted(len(at_fault), "enrollment"),
+        date=at_fault["enrolled_on"].to_numpy().astype("datetime64[D]")[0],
+        sites=some_of(at_fault["site_id"].dropna().unique()),
+        as_of=snapshot.as_of.day,
+        site_list=sites.file if sites else "",
+    )
+    return finding_at(snapshot.export, at_fault["row"], rule.severity, rule.code, text)

@@ -1,0 +1,27 @@
+"""How findings point at rows."""
+
+from collections.abc import Iterable
+
+from trialpace.records.export import Export
+from trialpace.records.finding import Finding, Severity
+
+MOST_NAMED = 5
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def some_of(items: Iterable[object]) -> str:
+    names = [str(item) for item in items]
+    more = f" and {len(names) - MOST_NAMED:,} more" if len(names) > MOST_NAMED else ""
+    return ", ".join(names[:MOST_NAMED]) + more
+
+
+def finding_at(export: Export, rows: Iterable[int], severity: Severity, code: str, text: str) -> Finding:
+    """A finding whose message opens with the file and the rows."""
+    numbers = tuple(sorted({int(row) for row in rows}))
+    place = ", ".join(export.files)
+    if numbers:
+        place += f", {'row' if len(numbers) == 1 else 'rows'} {some_of(numbers)}"
+    return Finding(severity=severity, code=code, message=f"{place}: {text}", rows=numbers)
