@@ -1,0 +1,146 @@
+"""Whether the same sites now enroll faster or slower, by how much, and since when."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit, ndtri, stdtr, stdtrit
+
+from trialpace.core.arrays import FloatArray, IntArray
+from trialpace.core.dispersion import Dispersion, within_site_dispersion
+from trialpace.core.rate_tests import PValues, comparable_sites, stratified_test
+from trialpace.core.recruitment import Recruitment
+
+Verdict = Literal["steady", "slowing", "rising", "too_few_data"]
+
+FEWEST_SUBJECTS = 10
+"""At sites that were open in both windows. With fewer, even a halving is missed most of the time."""
+SHORTEST_WINDOW_DAYS = 7
+MOST_SCAN_POINTS = 24
+
+# The verdict's level is shared among three looks. A missed slowdown costs far more than a missed rise.
+SLOWING_SHARE, SUDDEN_FALL_SHARE, RISING_SHARE = 0.8, 0.04, 0.16
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The periods [edges[0], edges[1]) and [edges[1], edges[2]), each site against itself."""
+
+    edges: IntArray
+    subjects: int
+    ratio: float | None
+    """Later over earlier; None where nobody enrolled earlier."""
+    p: PValues
+    """Mid-p values of the stratified test, with the allowance for batches."""
+
+
+@dataclass(frozen=True)
+class PaceChange:
+    verdict: Verdict
+    comparison: Comparison | None = None
+    dispersion: Dispersion = Dispersion()  # noqa: RUF009 (frozen)
+    p_value: float | None = None
+    """Of the verdict, allowing for its three looks."""
+    ratio_interval: tuple[float, float | None] = (0.0, None)
+    change_day: int | None = None
+
+
+def last_two_windows(days: int, window_days: int) -> IntArray:
+    """The edges of the last two windows, which are the two halves of a younger study."""
+    return days - min(window_days, days // 2) * np.array([2, 1, 0])
+
+
+def judge_pace(recruitment: Recruitment, window_days: int, level: float) -> PaceChange:
+    """The verdict. A study whose sites do not change is called slowing or rising with probability `level`."""
+    edges = last_two_windows(recruitment.days, window_days)
+    if edges[2] - edges[1] < SHORTEST_WINDOW_DAYS:
+        return PaceChange("too_few_data")
+    recruitment = recruitment.without_marking_days()
+    dispersion = within_site_dispersion(recruitment, edges)
+    main = compare(recruitment, edges, dispersion)
+    if main.subjects < FEWEST_SUBJECTS:
+        return PaceChange("too_few_data", main, dispersion)
+    sudden = compare(
+        recruitment, np.array([edges[0], edges[2] - (edges[2] - edges[1]) // 3, edges[2]]), dispersion
+    )
+    looks: list[tuple[float, Verdict, Comparison]] = [
+        (main.p.upper / SLOWING_SHARE, "slowing", main),
+        (main.p.lower / RISING_SHARE, "rising", main),
+    ]
+    # A sudden fall speaks only where the main look finds no slowdown, and it overrules an earlier rise.
+    fall = sudden.p.upper / SUDDEN_FALL_SHARE
+    if fall <= level < looks[0][0]:
+        looks = [(fall, "slowing", sudden)]
+    p_value, verdict, comparison = min(looks, key=lambda look: look[0])
+    interval = _ratio_interval(recruitment, comparison.edges, dispersion)
+    if p_value > level:
+        return PaceChange("steady", main, dispersion, min(1.0, p_value, fall), interval)
+    change_day = _likeliest_change(recruitment, max(0, 2 * edges[0] - edges[1]), slowing=verdict == "slowing")
+    return PaceChange(verdict, comparison, dispersion, p_value, interval, change_day)
+
+
+def compare(recruitment: Recruitment, edges: IntArray, dispersion: Dispersion) -> Comparison:
+    """Batches make a count's variance `factor` times the Poisson's, so the test's z shrinks by its root."""
+    counts, exposure = comparable_sites(recruitment.counts(edges), recruitment.exposure.by_period(edges))
+    exact = stratified_test(counts, exposure)
+    observed_mass = max(0.0, exact.upper + exact.lower - 1)
+    smaller = max(min(exact.upper, exact.lower) - observed_mass / 2, 1e-300)
+    tail = float(stdtr(dispersion.degrees_of_freedom, ndtri(smaller) / np.sqrt(dispersion.factor)))
+    p = PValues(tail, 1 - tail) if exact.upper < exact.lower else PValues(1 - tail, tail)
+    return Comparison(edges, int(counts.sum()), _ratio_at(counts, exposure, 0.0), p)
+
+
+def scan(recruitment: Recruitment, window_days: int) -> list[Comparison]:
+    """Two adjacent windows, moved over the study's history up to its last day."""
+    latest = last_two_windows(recruitment.days, window_days)
+    if latest[2] - latest[1] < SHORTEST_WINDOW_DAYS:
+        return []
+    recruitment = recruitment.without_marking_days()
+    step = max(window_days // 3, -(-latest[0] // (MOST_SCAN_POINTS - 1)))
+    positions = [latest - back for back in range(0, latest[0] + 1, step)][::-1]
+    dispersion = within_site_dispersion(recruitment, np.arange(latest[2], -1, latest[1] - latest[2])[::-1])
+    found = [compare(recruitment, edges, dispersion) for edges in positions]
+    return [comparison for comparison in found if comparison.subjects >= FEWEST_SUBJECTS]
+
+
+def clearest_change(comparisons: list[Comparison], level: float) -> Comparison | None:
+    """The scan's clearest change, if it stands after Bonferroni's allowance for every position and direction."""
+    clearest = min(comparisons, key=lambda one: min(one.p.upper, one.p.lower), default=None)
+    if clearest is None or 2 * len(comparisons) * min(clearest.p.upper, clearest.p.lower) > level:
+        return None
+    return clearest
+
+
+def _ratio_interval(
+    recruitment: Recruitment, edges: IntArray, dispersion: Dispersion
+) -> tuple[float, float | None]:
+    counts, exposure = comparable_sites(recruitment.counts(edges), recruitment.exposure.by_period(edges))
+    z = stdtrit(dispersion.degrees_of_freedom, 0.95) * np.sqrt(dispersion.factor)
+    return _ratio_at(counts, exposure, z) or 0.0, _ratio_at(counts, exposure, -z)
+
+
+def _ratio_at(counts: IntArray, exposure: FloatArray, z: float) -> float | None:
+    """The ratio under which the later count lies z standard deviations above its expectation; None if infinite."""
+    if len(counts) == 0:
+        return None
+    totals, later, log_odds = counts.sum(axis=1), counts[:, 1].sum(), np.log(exposure[:, 1] / exposure[:, 0])
+
+    def surplus(log_ratio: float) -> float:
+        share = expit(log_odds + log_ratio)
+        return float(later - totals @ share - z * np.sqrt(totals @ (share * (1 - share))))
+
+    if surplus(-15) <= 0:
+        return 0.0
+    return None if surplus(15) >= 0 else float(np.exp(brentq(surplus, -15, 15, xtol=1e-6)))
+
+
+def _likeliest_change(recruitment: Recruitment, start: int, *, slowing: bool) -> int:
+    """The day since `start` at which a split gives the largest stratified score in the verdict's direction."""
+    edges = np.unique(np.linspace(start, recruitment.days, 41).round().astype(np.int64))
+    counts = np.cumsum(recruitment.counts(edges), axis=1)
+    exposure = np.cumsum(recruitment.exposure.by_period(edges), axis=1)
+    share = exposure[:, :-1] / np.maximum(exposure[:, -1:], 1e-12)
+    surplus = np.sum(counts[:, :-1] - counts[:, -1:] * share, axis=0)
+    score = surplus / np.sqrt(np.sum(counts[:, -1:] * share * (1 - share), axis=0).clip(1e-9))
+    return int(edges[1 + np.argmax(score if slowing else -score)])

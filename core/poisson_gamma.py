@@ -1,0 +1,96 @@
+"""The Poisson-gamma model: each site enrolls as a Poisson process, at a rate drawn from one gamma."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import digamma, gammaln, xlogy
+
+from trialpace.core.arrays import FloatArray, IntArray
+
+SHAPE_LIMITS = (1e-3, 1e6)
+"""Sites that look identical send the shape to infinity; at the upper limit the model is a plain Poisson."""
+
+
+@dataclass(frozen=True)
+class GammaRate:
+    """The spread of sites' rates. Its coefficient of variation is 1 / sqrt(shape)."""
+
+    shape: float
+    mean_per_day: float
+
+    @property
+    def variance(self) -> float:
+        return self.mean_per_day**2 / self.shape
+
+
+def site_log_likelihoods(
+    shape: float | FloatArray, expected: FloatArray, counts: IntArray | FloatArray
+) -> FloatArray:
+    """lgamma(a + k) - lgamma(a) - k log a - (a + k) log(1 + e / a), for a site that expects e and has k.
+
+    This is the part of the negative binomial log-probability that the site effect leaves when it is
+    integrated out; the rest is k log e - log k!.
+    """
+    terms: FloatArray = (
+        gammaln(shape + counts)
+        - gammaln(shape)
+        - counts * np.log(shape)
+        - (shape + counts) * np.log1p(expected / shape)
+    )
+    return terms
+
+
+def shape_slope(shape: float, expected: FloatArray, counts: IntArray | FloatArray) -> float:
+    """The derivative of the summed `site_log_likelihoods` in log shape."""
+    terms = (
+        digamma(shape + counts)
+        - digamma(shape)
+        - np.log1p(expected / shape)
+        + (expected - counts) / (shape + expected)
+    )
+    return shape * float(terms.sum())
+
+
+def log_likelihood(rates: GammaRate, counts: IntArray, exposure_days: FloatArray) -> float:
+    """Of the sites' totals, which are negative binomial (Anisimov and Oliver, section 3.3)."""
+    expected = rates.mean_per_day * exposure_days
+    terms = (
+        site_log_likelihoods(rates.shape, expected, counts) + xlogy(counts, expected) - gammaln(counts + 1)
+    )
+    return float(terms.sum())
+
+
+def fit_rates(counts: IntArray, exposure_days: FloatArray) -> GammaRate | None:
+    """The maximum-likelihood spread of rates, or None where nobody has enrolled."""
+    exposed = exposure_days > 0
+    counts, exposure_days = counts[exposed], exposure_days[exposed]
+    if counts.sum() == 0:
+        return None
+    pooled = float(counts.sum() / exposure_days.sum())
+
+    def cost(logs: FloatArray) -> tuple[float, FloatArray]:
+        shape, mean = np.exp(logs)
+        expected = mean * exposure_days
+        mean_slope = np.sum(shape * (counts - expected) / (shape + expected))
+        value = log_likelihood(GammaRate(shape, mean), counts, exposure_days)
+        return -value, -np.array([shape_slope(shape, expected, counts), mean_slope])
+
+    bounds = [np.log(SHAPE_LIMITS), (np.log(pooled) - 20, np.log(pooled) + 20)]
+    best = minimize(cost, [0.0, np.log(pooled)], jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-12)
+    spread = GammaRate(*(float(value) for value in np.exp(best.x)))
+    # The likelihood flattens on the way to identical sites, so the search stops short of them.
+    identical = GammaRate(SHAPE_LIMITS[1], pooled)
+    return identical if log_likelihood(identical, counts, exposure_days) >= -best.fun - 1e-6 else spread
+
+
+def posterior_moments(
+    shape: float | FloatArray, mean_per_day: float | FloatArray, counts: IntArray, exposure_days: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Mean and variance of each site's rate given its record: Gamma(shape + k, shape / mean + v).
+
+    Anisimov 2009, section 3.3.
+    """
+    rate = shape / mean_per_day + exposure_days
+    mean = (shape + counts) / rate
+    return mean, mean / rate

@@ -1,0 +1,118 @@
+"""A study's record as arrays: who enrolled where and when, and how long each site was exposed.
+
+Day d covers the time from d to d + 1. A period [a, b) therefore holds the days a to b - 1.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from trialpace.core.arrays import BoolArray, FloatArray, IntArray
+
+NEVER = 10**7
+"""The closing day of a site that stays open, and the opening day of one that has no date."""
+
+ALL_AGES = np.array([0, 2 * NEVER])
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """When each site can enroll."""
+
+    opens: IntArray
+    """First exposed day."""
+    closes: IntArray
+    """First day no longer exposed."""
+    calendars: FloatArray
+    """[calendar, day]: how much each day counts. Pauses, a given r(t) and incomplete days all act here."""
+    site_calendar: IntArray
+
+    @cached_property
+    def _cumulative(self) -> FloatArray:
+        return np.pad(np.cumsum(self.calendars, axis=1), ((0, 0), (1, 0)))
+
+    def by_age(self, edges: IntArray, age_edges: IntArray) -> FloatArray:
+        """[site, period, age band]: weighted days of exposure."""
+        last = self.calendars.shape[1]
+        birthdays = self.opens[:, None, None] + age_edges
+        start = np.clip(np.maximum(edges[:-1, None], birthdays[..., :-1]), 0, last)
+        end = np.minimum(np.minimum(edges[1:, None], birthdays[..., 1:]), self.closes[:, None, None])
+        calendar = self.site_calendar[:, None, None]
+        days: FloatArray = (
+            self._cumulative[calendar, np.clip(end, start, last)] - self._cumulative[calendar, start]
+        )
+        return days
+
+    def by_period(self, edges: IntArray) -> FloatArray:
+        """[site, period]: weighted days of exposure."""
+        return self.by_age(edges, ALL_AGES)[..., 0]
+
+    def of_sites(self, sites: IntArray) -> "Exposure":
+        return Exposure(self.opens[sites], self.closes[sites], self.calendars, self.site_calendar[sites])
+
+
+@dataclass(frozen=True)
+class Recruitment:
+    """The evidence about rates. It leaves out a subject who only marks a site's opening."""
+
+    exposure: Exposure
+    event_site: IntArray
+    event_day: IntArray
+    marked: BoolArray
+    """Sites whose opening day is known only from their first enrollment."""
+    resolution_days: int = 1
+    """About 30 where the dates were months."""
+
+    @property
+    def days(self) -> int:
+        return int(self.exposure.calendars.shape[1])
+
+    @property
+    def sites(self) -> int:
+        return len(self.exposure.opens)
+
+    def counts(self, edges: IntArray) -> IntArray:
+        """[site, period]: enrollments."""
+        periods = len(edges) - 1
+        period = np.searchsorted(edges, self.event_day, side="right") - 1
+        inside = (period >= 0) & (period < periods)
+        cells = self.event_site[inside] * periods + period[inside]
+        return np.bincount(cells, minlength=self.sites * periods).reshape(self.sites, periods)
+
+    def totals(self, start: int = 0) -> tuple[IntArray, FloatArray]:
+        """Each site's enrollments and exposure from day `start` on."""
+        edges = np.array([start, self.days])
+        return self.counts(edges)[:, 0], self.exposure.by_period(edges)[:, 0]
+
+    def of_sites(self, sites: IntArray) -> "Recruitment":
+        position = np.full(self.sites, -1)
+        position[sites] = np.arange(len(sites))
+        kept = position[self.event_site] >= 0
+        return replace(
+            self,
+            exposure=self.exposure.of_sites(sites),
+            event_site=position[self.event_site[kept]],
+            event_day=self.event_day[kept],
+            marked=self.marked[sites],
+        )
+
+    def without_marking_days(self) -> "Recruitment":
+        """Drops the whole day that marks an opening: a batch on it would pass for a fast start."""
+        opens = self.exposure.opens + self.marked
+        kept = self.event_day >= opens[self.event_site]
+        return replace(
+            self,
+            exposure=replace(self.exposure, opens=opens),
+            event_site=self.event_site[kept],
+            event_day=self.event_day[kept],
+            marked=np.zeros_like(self.marked),
+        )
+
+
+def plain_exposure(opens: IntArray, days: int, pace: FloatArray | None = None) -> Exposure:
+    """Sites that never close and share one calendar, which is r(t) where `pace` is given."""
+    calendar = np.ones(days) if pace is None else pace
+    return Exposure(
+        opens, np.full(len(opens), NEVER), calendar[None, :], np.zeros(len(opens), dtype=np.int64)
+    )
