@@ -84,8 +84,8 @@ class Chart:
     @property
     def legend(self) -> list[Line | Band | Dots]:
         """Lines first, since they are what the eye follows."""
-        labeled = [mark for mark in self.marks if not isinstance(mark, Rule) and mark.label]
-        return sorted(reversed(labeled), key=lambda mark: isinstance(mark, Band))
+        labeled = [mark for mark in reversed(self.marks) if not isinstance(mark, Rule) and mark.label]
+        return sorted(labeled, key=lambda mark: isinstance(mark, Band))
 
 
 def ordinals(days: Iterable[dt.date]) -> list[float]:

@@ -1,0 +1,43 @@
+"""The mail that says why a study has no new report."""
+
+from trialpace.records.report import Alert, MailContent
+from trialpace.reports import summary, wording
+from trialpace.reports.looks import LOOKS
+from trialpace.reports.rendering import render_mail
+from trialpace.reports.study import finding_lines
+
+# For each kind: the subject's ending, the headline, and what happens next.
+_WORDS = {
+    "quarantined": (
+        "the latest export was not used",
+        "The latest export failed its checks, so it was not used.",
+        "Pass this to whoever makes the export. Reports resume once a corrected one is in the study's inbox.",
+    ),
+    "stale": (
+        "exports have stopped arriving",
+        "Exports have stopped arriving, so the forecast is getting old.",
+        "Ask whoever makes the export to check that it still runs. Reports resume when a new one arrives.",
+    ),
+    "failed": (
+        "no report could be made",
+        "No report could be made for this study.",
+        "Pass this to whoever runs trialpace. The next run tries again.",
+    ),
+}
+
+
+def alert_mail(alert: Alert) -> MailContent:
+    ending, headline, next_step = _WORDS[alert.kind]
+    look = LOOKS[alert.kind]
+    return render_mail(
+        "alert_mail",
+        f"[{look.label}] {wording.one_line(alert.title, 60)}: {ending}",
+        alert=alert,
+        look=look,
+        headline=headline,
+        problems=finding_lines([finding for finding in alert.findings if finding.severity == "error"]),
+        others=finding_lines([finding for finding in alert.findings if finding.severity == "warning"]),
+        next_step=next_step,
+        standing=summary.headline(alert.standing) if alert.standing else "",
+        figures=summary.key_figures(alert.standing) if alert.standing else [],
+    )

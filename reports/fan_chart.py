@@ -1,0 +1,77 @@
+"""The one chart that every reader sees: enrollment so far and to come, against target and deadline."""
+
+import datetime as dt
+
+from trialpace.records.projection import Projection
+from trialpace.reports import wording
+from trialpace.reports.chart import Band, Chart, Line, Mark, Rule, date_axis, number_axis, ordinals, steps
+from trialpace.reports.summary import enrolled_of_target, finish_of, headline
+
+_HEADROOM = 1.14
+
+
+def fan_chart(projection: Projection) -> Chart:
+    first = min([projection.as_of - dt.timedelta(7), *(point.day for point in projection.history[:1])])
+    last = _last_day(projection, first)
+    marks = [*_forecast(projection), _enrolled(projection, first)]
+    marks.append(Rule("y", projection.target, f"Target {wording.count(projection.target)}"))
+    notes = []
+    if deadline := projection.deadline:
+        if first <= deadline <= last:
+            marks.append(Rule("x", deadline.toordinal(), f"Deadline {wording.short_day(deadline)}"))
+        else:
+            notes.append(f"The deadline, {wording.day(deadline)}, is off the chart.")
+    if projection.state == "forecast":
+        finish = finish_of(projection)
+        notes.insert(
+            0, "Enrollment should stay in the inner band 1 time in 2, and in the outer 4 times in 5."
+        )
+        if finish.late is None or finish.late > last:
+            end = wording.month(finish.late) if finish.late else f"{projection.horizon.year} or later"
+            notes.append(f"At the slow end, the finish is beyond the chart's edge: {end}.")
+    return Chart(
+        alt=f"Chart of enrollment over time: {enrolled_of_target(projection)} so far. {headline(projection)}",
+        x=date_axis(first, last),
+        y=number_axis(max(projection.target, projection.enrolled) * _HEADROOM, "Subjects enrolled"),
+        marks=tuple(marks),
+        caption=" ".join(notes),
+        tall=projection.enrolled > 0,
+    )
+
+
+def _last_day(projection: Projection, first: dt.date) -> dt.date:
+    """Shows the deadline and the likely finish, and as much of the slow end as leaves the past readable."""
+    today, finish = projection.as_of, finish_of(projection)
+    past = (today - first).days
+    to_deadline = (projection.deadline - today).days if projection.deadline else 0
+    ahead = min(max(to_deadline, 0), (projection.horizon - today).days if projection.fan else 3660)
+    if projection.state == "complete":
+        ahead = min(ahead, past)
+    elif projection.state == "forecast":
+        likely = (finish.likely - today).days if finish.likely else 2 * past
+        ahead = max(ahead, min(likely, max(8 * past, 2 * ahead, 730)))
+        late = (finish.late or projection.horizon) - today
+        ahead = max(ahead, min(late.days, ahead + (past + ahead) // 2))
+    last = today + dt.timedelta(ahead + (past + ahead) // 30 + 1)
+    return min(last, projection.fan[-1].day) if projection.fan else last
+
+
+def _enrolled(projection: Projection, first: dt.date) -> Line:
+    days = [first, *(point.day for point in projection.history), projection.as_of]
+    totals = [0, *(point.enrolled for point in projection.history), projection.enrolled]
+    return Line(*steps(ordinals(days), totals), "ink", "Enrolled")
+
+
+def _forecast(projection: Projection) -> list[Mark]:
+    if not projection.fan:
+        return []
+    days = ordinals(point.day for point in projection.fan)
+    level = {key: [point.quantiles[key] for point in projection.fan] for key in projection.fan[0].quantiles}
+    marks: list[Mark] = [
+        Band(days, level["0.1"], level["0.9"], "outer", "80% range"),
+        Band(days, level["0.25"], level["0.75"], "inner", "50% range"),
+    ]
+    if projection.if_pace_holds and (held := projection.if_pace_holds.fan):
+        x, y = ordinals(point.day for point in held), [point.quantiles["0.5"] for point in held]
+        marks.append(Line(x, y, "second", "If today's pace holds", "dashed"))
+    return [*marks, Line(days, level["0.5"], "accent", "Forecast")]

@@ -1,0 +1,147 @@
+"""The portfolio's page and its digest: the studies in order of their need for attention."""
+
+import datetime as dt
+from collections import Counter
+from dataclasses import dataclass
+from urllib.parse import quote
+
+from trialpace.records.projection import Projection
+from trialpace.records.report import Digest, MailContent, StudyLine
+from trialpace.reports import summary, wording
+from trialpace.reports.chart import Axis, date_axis
+from trialpace.reports.finish import Finish
+from trialpace.reports.looks import LOOKS, Look, status_of
+from trialpace.reports.rendering import render, render_mail
+from trialpace.reports.table import Column, Table, Value
+
+_NEED_ATTENTION = ("failed", "quarantined", "off_track", "at_risk", "stale")
+_MOST_IN_MAIL = 40
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A study as the portfolio shows it."""
+
+    line: StudyLine
+    states: tuple[str, ...]
+    """Keys of LOOKS, the most pressing first. A stale study also keeps the status that it had."""
+
+    @property
+    def projection(self) -> Projection | None:
+        return self.line.report.projection if self.line.report else None
+
+    @property
+    def looks(self) -> list[Look]:
+        return [LOOKS[state] for state in self.states]
+
+    @property
+    def link(self) -> str:
+        return f"./{quote(self.line.study, safe='')}/latest.html"
+
+    @property
+    def finish(self) -> Finish | None:
+        known = self.projection and self.projection.state != "too_few_data"
+        return summary.finish_of(self.projection) if self.projection and known else None
+
+    @property
+    def chance(self) -> float | None:
+        running = self.projection and self.projection.state == "forecast"
+        return self.projection.probability_on_time if self.projection and running else None
+
+    @property
+    def needs_attention(self) -> bool:
+        return self.states[0] in _NEED_ATTENTION
+
+    @property
+    def outlook(self) -> str:
+        if self.projection is None:
+            return ""
+        words = f"{summary.headline(self.projection)} {summary.enrolled_of_target(self.projection)} enrolled"
+        if self.chance is not None and not summary.missed_deadline(self.projection):
+            words += f"; chance on time {wording.chance(self.chance)}"
+        return f"As of {wording.day(self.projection.as_of)}: {words}." if self.line.trouble else f"{words}."
+
+
+def portfolio_page(digest: Digest) -> str:
+    entries = _entries(digest)
+    return render(
+        "portfolio.html",
+        **_overview(digest, entries),
+        entries=entries,
+        axis=_timeline(digest.day, entries),
+        download=_table(digest, entries),
+    )
+
+
+def digest_mail(digest: Digest) -> MailContent:
+    entries = _entries(digest)
+    listed = entries[:_MOST_IN_MAIL]
+    return render_mail(
+        "digest_mail",
+        f"{wording.one_line(digest.title, 60)}, {wording.short_day(digest.day)}: {_headline(entries)}",
+        None,
+        **_overview(digest, entries),
+        pressing=[entry for entry in listed if entry.needs_attention],
+        others=[entry for entry in listed if not entry.needs_attention],
+        left_out=len(entries) - len(listed),
+    )
+
+
+def _entries(digest: Digest) -> list[Entry]:
+    order = list(LOOKS)
+    entries = []
+    for line in digest.studies:
+        states = [line.trouble, status_of(line.report) if line.report else None]
+        entries.append(Entry(line, tuple(sorted(filter(None, states), key=order.index)) or ("waiting",)))
+    return sorted(entries, key=lambda each: (order.index(each.states[0]), each.chance or 0, each.line.study))
+
+
+def _headline(entries: list[Entry]) -> str:
+    pressing = sum(entry.needs_attention for entry in entries)
+    if not pressing:
+        return "no study needs attention" if entries else "no studies yet"
+    studies = wording.plural(len(entries), "study", "studies")
+    return f"{wording.count(pressing)} of {studies} {'needs' if pressing == 1 else 'need'} attention"
+
+
+def _overview(digest: Digest, entries: list[Entry]) -> dict[str, object]:
+    counts = Counter(entry.states[0] for entry in entries)
+    return {
+        "digest": digest,
+        "headline": f"{wording.sentence(_headline(entries))}.",
+        "counts": [(look, counts[state]) for state, look in LOOKS.items() if counts[state]],
+    }
+
+
+def _timeline(today: dt.date, entries: list[Entry]) -> Axis:
+    """Spans most finishes and deadlines; a few far ones run off its edge rather than squeeze the rest."""
+    days = sorted(
+        day
+        for entry in entries
+        if entry.projection and entry.finish and entry.projection.state == "forecast"
+        for day in (entry.finish.early, entry.finish.likely, entry.finish.late, entry.projection.deadline)
+        if day
+    ) or [today]
+    first, last = days[len(days) // 20], days[-1 - len(days) // 10]
+    margin = dt.timedelta(max((last - first).days // 12, 45))
+    return date_axis(first - margin, last + margin)
+
+
+def _table(digest: Digest, entries: list[Entry]) -> Table:
+    titles = ["Study", "Title", "Status", "As of", "Enrolled", "Target", "Deadline", "Chance on time"]
+    titles += ["Early finish (10%)", "Likely finish", "Late finish (90%)"]
+    rows = []
+    for entry in entries:
+        row: list[Value] = [entry.line.study, entry.line.title, ", ".join(look.label for look in entry.looks)]
+        if projection := entry.projection:
+            row += [
+                projection.as_of,
+                projection.enrolled,
+                projection.target,
+                projection.deadline,
+                entry.chance,
+            ]
+        if finish := entry.finish:
+            row += [finish.early, finish.likely, finish.late]
+        rows.append(row + [None] * (len(titles) - len(row)))
+    return Table("Studies", [Column(title) for title in titles], rows, f"studies_{digest.day}.csv")
