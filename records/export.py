@@ -1,7 +1,7 @@
 """An export, from the settings that read it to the snapshot that it becomes."""
 
 import datetime as dt
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
 from pydantic import Field
@@ -25,6 +25,19 @@ class ExportSettings(Record):
     date_order: DateOrder | None = None
     where: dict[str, tuple[str, ...]] = Field(default_factory=dict)
     """A row counts when each of these columns holds one of its values."""
+    count: str | None = None
+    """The column that says how many subjects a row stands for, in a table of daily or monthly counts."""
+    cumulative: bool | None = None
+    """Whether those counts are running totals."""
+    table: str | None = None
+    """The sheet, or the file in an archive, to read."""
+    encoding: str | None = None
+    site_aliases: dict[str, str] = Field(default_factory=dict)
+    """The export's name for a site, and the site list's name for it."""
+    incremental: bool = False
+    """Each export holds only what is new or changed since the one before."""
+    accept: str | None = None
+    """A new layout or counting rule that the study may switch to, worded as the finding about it says."""
 
 
 class Reading(Record):
@@ -37,6 +50,10 @@ class Reading(Record):
     counting: str
     """The counting rule without its counts, such as "rows with RFSTDTC, less screen failures"."""
     date_order: DateOrder | None = None
+    left_out_by: tuple[str, ...] = ()
+    """Columns, such as a status, by which dated rows were left out."""
+    asked: str = ""
+    """The settings behind `counting`, which tell a change that was asked for from one that was not."""
 
 
 class AsOf(Record):
@@ -64,6 +81,8 @@ class Export:
     stated_as_of: AsOf | None = None
     """From the file's name, else from its metadata."""
     findings: tuple[Finding, ...] = ()
+    excluded: frozenset[str] = field(default=frozenset(), repr=False)
+    """Subjects that the drop rules out, so that an increment can take an enrollment back. Never stored."""
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,95 @@
+"""The last day that an export covers."""
+
+import datetime as dt
+import re
+from collections.abc import Iterable
+from typing import Literal
+
+import pandas as pd
+
+from trialpace.records.errors import InputError
+from trialpace.records.export import AsOf, Export
+from trialpace.tasks.ingest.date_text import Written, checked, read_date
+
+_YEAR = r"(?:19[5-9]|20\d)\d"
+_DATE_IN_NAME = re.compile(
+    rf"(?<!\d)(?P<date>{_YEAR}(?P<mark>[-_. ]?)\d\d(?P=mark)\d\d|\d\d[-_.]\d\d[-_.]{_YEAR}"
+    rf"|\d\d?[-_. ]?[a-z]{{3,9}}[-_. ]?{_YEAR}|{_YEAR}[-_. ]?[a-z]{{3,9}}[-_. ]?\d\d)"
+    r"(?:[-_t ]?(?P<hour>[01]\d|2[0-3])[-_.:h]?(?P<minute>[0-5]\d)(?:[-_.:]?(?P<second>[0-5]\d)(?:\d{3})?)?)?"
+    r"(?!\d)",
+    re.IGNORECASE,
+)
+
+
+def as_of_in_name(name: str) -> AsOf | None:
+    """The latest date in a file's name, with its time of day. 03-04-2026 could be two days, so it is none."""
+    found = []
+    position = 0
+    while match := _DATE_IN_NAME.search(name, position):
+        day = _unmistakable_day(read_date(match["date"].replace("_", "-")))
+        position = match.end("date") if day else match.start() + 1
+        if day is None:
+            continue
+        # In 20260301_20260331 or 2026-03-01_2026-03-31, a second date follows and not a time.
+        second_date = _DATE_IN_NAME.match(name, position + 1)
+        if match["hour"] and not (second_date and read_date(second_date["date"].replace("_", "-")).year):
+            time = dt.time(int(match["hour"]), int(match["minute"]), int(match["second"] or 0))
+            found.append(_at(dt.datetime.combine(day, time), "file name"))
+        else:
+            found.append(AsOf(day=day, source="file name"))
+    return max(found, key=_moment, default=None)
+
+
+def _unmistakable_day(date: Written) -> dt.date | None:
+    if date.kind == "either order" and (max(date.month, date.day) > 12 or date.month == date.day):
+        date = checked(Written("day", date.year, min(date.month, date.day), max(date.month, date.day)))
+    return dt.date(date.year, date.month, date.day) if date.kind == "day" else None
+
+
+def as_of_in_metadata(stamp: object) -> AsOf | None:
+    """From a time stamp, on the clock that wrote it. Midnight is how a bare date is stored."""
+    try:
+        moment = dt.datetime.fromisoformat(str(stamp))
+    except ValueError:
+        stated = as_of_in_name(str(stamp))
+        return stated and stated.model_copy(update={"source": "file metadata"})
+    if moment.time() == dt.time():
+        return AsOf(day=moment.date(), source="file metadata")
+    return _at(moment, "file metadata")
+
+
+def earliest(dates: Iterable[AsOf | None]) -> AsOf | None:
+    return min((date for date in dates if date), key=_moment, default=None)
+
+
+def resolve_as_of(export: Export, given: dt.date | None = None, modified: dt.datetime | None = None) -> AsOf:
+    """The given day, else the file's name, its metadata, its modification time, its last enrollment."""
+    if given is not None:
+        return AsOf(day=given.date() if isinstance(given, dt.datetime) else given, source="given")
+    enrollments = export.enrollments
+    last = None if enrollments.empty else enrollments["enrolled_on"].max().date()
+    stated = export.stated_as_of
+    if stated and (stated.source != "file metadata" or last is None or stated.day >= last):
+        return stated
+    if modified is not None:
+        return _at(modified.astimezone() if modified.tzinfo else modified, "modification time")
+    if last is None:
+        raise InputError(
+            f"{', '.join(export.files)} has no enrollments and no date of its own. "
+            "Pass --as-of YYYY-MM-DD, or put the date in the file's name."
+        )
+    months = enrollments.loc[enrollments["month_only"], "enrolled_on"]
+    if not months.empty:
+        # An enrollment that is known to the month may lie on any of its days that have passed.
+        month_end = (months.max() + pd.offsets.MonthEnd(0)).date()
+        last = max(last, min(month_end, dt.date.today()))
+    return AsOf(day=last, source="last enrollment")
+
+
+def _at(moment: dt.datetime, source: Literal["file name", "file metadata", "modification time"]) -> AsOf:
+    seconds = moment.hour * 3600 + moment.minute * 60 + moment.second
+    return AsOf(day=moment.date(), source=source, day_fraction=seconds / 86400)
+
+
+def _moment(as_of: AsOf) -> tuple[dt.date, float]:
+    return as_of.day, as_of.day_fraction

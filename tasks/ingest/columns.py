@@ -1,0 +1,192 @@
+"""Chooses the columns: as the settings say, else as the study remembers, else by their names."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from trialpace.records.errors import InputError
+from trialpace.records.export import ExportSettings
+from trialpace.tasks.ingest import names
+from trialpace.tasks.ingest.date_text import is_date, read_date
+from trialpace.tasks.ingest.layout import Layout
+from trialpace.tasks.ingest.table import Table
+from trialpace.tasks.ingest.wording import listed, quoted, setting
+
+DETECTED_BY_NAME = {"subject": names.SUBJECT, "site": names.SITE, "country": names.COUNTRY}
+"""A further role needs an entry here, a setting of the same name, and a use in `enrollments.py`."""
+
+_MAX_CANDIDATES = 40
+_SOUNDS_LIKE_A_DATE = re.compile(r"date|datum|(?:dat|dtc?|dtm)$")
+_BIRTH = re.compile(r"birth|brth|^dob|geburt|naissance")
+_RUNNING_TOTAL = re.compile(r"cumulative|cumul|^cum|runningtotal|todate$|^total")
+
+
+class UnclearDate(InputError):
+    """No column is clearly the enrollment date."""
+
+    def __init__(self, message: str, candidates: Mapping[str, int] | None = None) -> None:
+        super().__init__(message)
+        self.candidates = dict(candidates or {})
+        """The columns that hold dates, and how many subjects each would count."""
+        self.columns: dict[str, str | None] = {}
+        self.subjects = 0
+        self.by_site: dict[str, int] = {}
+
+
+@dataclass(frozen=True)
+class Columns:
+    by_role: dict[str, str | None]
+    date_is_guess: bool
+
+    def __getitem__(self, role: str) -> str | None:
+        return self.by_role.get(role)
+
+
+def choose_columns(layout: Layout, settings: ExportSettings, remembered: Mapping[str, str | None]) -> Columns:
+    table = layout.table
+    by_key = {names.key(column): column for column in reversed(table.header)}
+    by_label = {names.key(label): column for column, label in table.labels.items()}
+
+    def known(role: str) -> str | None:
+        if given := getattr(settings, role):
+            return table.require(given, f"the {role}")
+        return table.find(remembered.get(role) or "")
+
+    chosen = {role: known(role) for role in (*DETECTED_BY_NAME, "date", "count")}
+    for role, aliases in DETECTED_BY_NAME.items():
+        if role == "subject" and chosen["count"]:
+            continue
+        if chosen[role] is None and role in layout.columns:
+            chosen[role] = layout.columns[role]
+        elif chosen[role] is None:
+            found = (index[alias] for index in (by_key, by_label) for alias in aliases if alias in index)
+            chosen[role] = next((column for column in found if column not in chosen.values()), None)
+    guess = chosen["date"] is None and not layout.columns.get("date")
+    chosen["date"] = chosen["date"] or layout.columns.get("date") or clear_date(layout)
+    if chosen["count"] is None and chosen["subject"] is None:
+        chosen["count"] = _count_column(table, [column for column in chosen.values() if column])
+    if chosen["count"] is None:
+        del chosen["count"]
+    for role in DETECTED_BY_NAME:
+        if (
+            (column := chosen[role])
+            and (twin := f"{column} (2)") in table.header
+            and not getattr(settings, role)
+        ):
+            first = table.peek()
+            if first[column] != first[twin]:
+                raise InputError(
+                    f"{table.name} has two different columns called {quoted(column)}. Choose that or "
+                    f"{quoted(twin)} with {setting(role, 'COLUMN')}."
+                )
+    return Columns(chosen, guess)
+
+
+def clear_date(layout: Layout) -> str | None:
+    """The one randomization date, else the one enrollment date, else a lone column that is just "date"."""
+    table = layout.table
+    first = table.peek()
+    eligible = _eligible(layout)
+    dated = [column for column in eligible if _holds_dates(first.get(column, ()))]
+    for rank in (0, 1):
+        matches = [
+            column
+            for column in eligible
+            if any(
+                names.date_rank(name, column in dated or _holds_serials(first.get(column, ()))) == rank
+                for name in (
+                    re.sub(r" \(\d+\)$", "", column),
+                    column.rpartition(".")[2],
+                    table.labels.get(column, ""),
+                )
+            )
+        ]
+        if len(matches) > 1:  # Such as a date beside its time of day.
+            matches = [column for column in matches if column in dated or not any(first.get(column, ()))]
+        if matches:
+            return matches[0] if len(matches) == 1 else None
+    plain = [column for column in eligible if names.key(column) in names.PLAIN_DATE]
+    plain = [column for column in plain if column in dated] or plain
+    return plain[0] if len(plain) == 1 and set(dated) <= set(plain) else None
+
+
+def _eligible(layout: Layout) -> list[str]:
+    return [
+        column
+        for column in layout.table.header
+        if not _BIRTH.search(names.key(column + layout.table.labels.get(column, "")))
+        and not (layout.never_the_date and layout.never_the_date.fullmatch(column))
+    ]
+
+
+def _holds_dates(values: Sequence[str]) -> bool:
+    filled = [value for value in dict.fromkeys(values) if value][:8]
+    return 2 * sum(map(is_date, filled)) >= len(filled) > 0
+
+
+def _holds_serials(values: Sequence[str]) -> bool:
+    return any(values) and all(read_date(value).kind == "day" for value in values[:8] if value)
+
+
+def is_running_total(column: str) -> bool:
+    return bool(_RUNNING_TOTAL.search(names.key(column).removeprefix("total")))
+
+
+def _count_column(table: Table, taken: Sequence[str]) -> str | None:
+    first = table.peek()
+    free = [column for column in table.header if column not in taken]
+    named = [column for column in free if names.key(column) in names.COUNT]
+    totals = [column for column in free if _RUNNING_TOTAL.sub("", names.key(column)) in ("", *names.COUNT)]
+    for group in (named, totals):
+        numeric = [
+            c for c in group if not any(first[c]) or any(re.fullmatch(r"-?[\d.,]+", v) for v in first[c])
+        ]
+        if len(numeric) > 1:
+            raise InputError(
+                f"{table.name} could have its counts in {listed([quoted(column) for column in numeric])}. "
+                f"Choose with {setting('count', 'COLUMN')}."
+            )
+        if numeric:
+            return numeric[0]
+    return None
+
+
+def date_candidates(layout: Layout, subject: str | None) -> dict[str, int]:
+    """The columns that hold dates, with the number of subjects that each would count."""
+    table = layout.table
+    first = table.peek()
+    eligible = [column for column in _eligible(layout) if column != subject]
+    named = [column for column in eligible if _SOUNDS_LIKE_A_DATE.search(names.key(column))]
+    likely = [column for column in eligible if _holds_dates(first.get(column, ()))]
+    ranked = sorted(
+        dict.fromkeys(likely + named), key=lambda column: not re.search("rand|enr", names.key(column))
+    )
+    columns = ranked[:_MAX_CANDIDATES]
+    text = table.load([*columns, *([subject] if subject else [])]).text
+    counts = {}
+    for column in columns:
+        kinds = {
+            value: read_date(value, table.format == "sas").kind for value in text[column].unique().tolist()
+        }
+        dated = text[column].map(kinds).isin(["day", "month", "either order"])
+        if dated.any():
+            counts[column] = int(text.loc[dated, subject].nunique() if subject else dated.sum())
+    return counts
+
+
+def unclear_date(layout: Layout, candidates: Mapping[str, int]) -> UnclearDate:
+    table = layout.table
+    if not candidates:
+        expected = f" ({layout.date_hint})" if layout.date_hint else ""
+        return UnclearDate(
+            f"{table.name} has no enrollment date: no column holds such dates.{table.columns_in_words()} "
+            f"Export it again with the date of randomization or enrollment{expected}."
+        )
+    choices = listed(
+        [f"{quoted(column)} ({count:,})" for column, count in candidates.items()], _MAX_CANDIDATES
+    )
+    return UnclearDate(
+        f"{table.name}: no column is clearly the enrollment date. These hold dates, for this many subjects: "
+        f"{choices}. Choose one with {setting('date', 'COLUMN')}.",
+        candidates,
+    )

@@ -1,0 +1,48 @@
+"""Daily or monthly counts, which become one enrollment for each subject counted."""
+
+import numpy as np
+import pandas as pd
+
+from trialpace.records.errors import InputError
+from trialpace.tasks.ingest.columns import is_running_total
+from trialpace.tasks.ingest.identities import blank_as_missing
+from trialpace.tasks.ingest.limits import MAX_ROWS
+from trialpace.tasks.ingest.wording import quoted
+
+_RISES_THAT_SUGGEST_TOTALS = 5
+
+
+def read_counts(place: str, cells: "pd.Series[str]") -> "pd.Series[float]":
+    """Whole numbers, missing where blank. 1.000 may be one or a thousand, so it is refused."""
+    cells = blank_as_missing(cells)
+    bad = cells.notna() & ~cells.str.fullmatch(r"[0-9]{1,7}(?:[.,]0{1,2})?")
+    if bad.any():
+        raise InputError(
+            f"{place}, row {cells.index[bad][0]} is not a count. Write a whole number, 0 or more, "
+            "without a thousands separator."
+        )
+    return cells.str.replace(",", ".").astype(float)
+
+
+def one_row_each(name: str, column: str, rows: pd.DataFrame, cumulative: bool | None) -> pd.DataFrame:
+    """`rows` are enrollments with a further column, `count`."""
+    place = f"{name}, column {quoted(column)}"
+    rows = rows.dropna(subset="count").sort_values("enrolled_on", kind="stable")
+    steps = rows.groupby(["site_id", "country"], dropna=False)["count"].diff()
+    if cumulative is None:
+        cumulative = is_running_total(column)
+        if not cumulative and not (steps < 0).any() and (steps > 0).sum() >= _RISES_THAT_SUGGEST_TOTALS:
+            raise InputError(
+                f"{place} never falls, so it may hold running totals. Pass --cumulative or --no-cumulative, "
+                "or set cumulative = true or false under [export] in study.toml."
+            )
+    if cumulative and (steps < 0).any():
+        raise InputError(
+            f"{place}, row {rows.loc[steps < 0, 'row'].iloc[0]}: the running total falls. Correct the earlier "
+            "totals, or set cumulative = false under [export] in study.toml if these are not running totals."
+        )
+    counts = steps.fillna(rows["count"]) if cumulative else rows["count"]
+    if counts.sum() > MAX_ROWS:
+        raise InputError(f"{place} adds up to more than the limit of {MAX_ROWS:,} subjects. Is it the count?")
+    repeated = rows.iloc[np.repeat(np.arange(len(rows)), counts.to_numpy(dtype=int))]
+    return repeated.drop(columns="count").sort_values("row", kind="stable")

@@ -1,0 +1,103 @@
+"""Reads a column of dates. Day-first or month-first is decided once, for the whole column."""
+
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from trialpace.records.errors import InputError
+from trialpace.records.export import DateOrder
+from trialpace.tasks.ingest.date_text import Written, checked, read_date
+from trialpace.tasks.ingest.wording import counted, quoted
+
+ORDER_IN_WORDS = {"dmy": "day-first", "mdy": "month-first"}
+_SET_ORDER = 'Pass --date-order dmy or mdy, or set date_order = "dmy" or "mdy" under [export] in study.toml.'
+
+
+@dataclass(frozen=True)
+class DateColumn:
+    values: "pd.Series[str]"
+    """Indexed by row."""
+    place: str
+    """Such as 'export.csv, column "Rand date"'."""
+    sas: bool = False
+    private: Collection[str] = ()
+    """Values that a message must not quote: the subjects."""
+
+    def written(self) -> dict[str, Written]:
+        return {text: read_date(text, self.sas) for text in self.values.unique().tolist()}
+
+    def example(self, text: str) -> str:
+        """Names the first row with this text. Text that is no attempt at a date shows only its shape."""
+        row = self.values.index[np.argmax((self.values == text).to_numpy())]
+        if text in self.private or len(text) > 40:
+            text = re.sub(r"\d", "9", re.sub(r"[^\W\d]", "A", text))
+            return f"row {row}: text shaped like {quoted(text)}"
+        return f"row {row}: {quoted(text)}"
+
+
+def evident_order(column: DateColumn) -> DateOrder | None:
+    """The order that the column itself proves."""
+    open_dates = {text: date for text, date in column.written().items() if date.kind == "either order"}
+    _refuse_year_first(column, open_dates)
+    day_first = next((text for text, date in open_dates.items() if date.month > 12), None)
+    month_first = next((text for text, date in open_dates.items() if date.day > 12), None)
+    if day_first and month_first:
+        raise InputError(
+            f"{column.place}: some dates are day-first ({column.example(day_first)}) and some month-first "
+            f"({column.example(month_first)}). Write them all one way, best as YYYY-MM-DD."
+        )
+    return "dmy" if day_first else "mdy" if month_first else None
+
+
+def _refuse_year_first(column: DateColumn, open_dates: Mapping[str, Written]) -> None:
+    """26-03-14 may be 14 March 2026. It shows in a last number that varies far more than the first."""
+    firsts = [date.month for date in open_dates.values() if date.short_year and date.day <= 12]
+    lasts = [date.year % 100 for date in open_dates.values() if date.short_year and date.day <= 12]
+    if len(firsts) == len(open_dates) > 1 and max(lasts) <= 31 and np.ptp(lasts) > max(np.ptp(firsts), 3):
+        raise InputError(
+            f"{column.place}: the dates have two-digit years, and may start with the year "
+            f"({column.example(next(iter(open_dates)))}). Export them with four-digit years."
+        )
+
+
+def read_dates(column: DateColumn, order: DateOrder | None) -> pd.DataFrame:
+    """`day` (missing unless known to the month) and `kind` (day, month, partial or missing) of each row."""
+    written = column.written()
+    unclear = [
+        text for text, date in written.items() if date.kind == "either order" and date.month != date.day
+    ]
+    if unclear and order is None:
+        raise InputError(
+            f"{column.place}: {counted(int(column.values.isin(unclear).sum()), 'date')} could be day-first or "
+            f"month-first ({column.example(unclear[0])}), and no other date shows which. {_SET_ORDER}"
+        )
+    settled = {text: _in_order(date, order) for text, date in written.items()}
+    if bad := [text for text, date in settled.items() if date.kind == "bad"]:
+        others = int(column.values.isin(bad).sum()) - 1
+        reversed_order: DateOrder = "mdy" if order == "dmy" else "dmy"
+        if order and _in_order(written[bad[0]], reversed_order).kind != "bad":
+            what, remedy = f"a {ORDER_IN_WORDS[order]} date", f"Is the order right? {_SET_ORDER}"
+        else:
+            what, remedy = "a date", "Correct it in the source system, or write it as YYYY-MM-DD."
+        likewise = f" (likewise {counted(others, 'other row')})" if others else ""
+        raise InputError(f"{column.place}, {column.example(bad[0])} is not {what}{likewise}. {remedy}")
+    days = np.array(
+        [
+            f"{date.year:04}-{date.month:02}-{date.day:02}" if date.kind in ("day", "month") else "NaT"
+            for date in settled.values()
+        ],
+        dtype="datetime64[s]",
+    )
+    kinds = np.array([date.kind for date in settled.values()], dtype=object)
+    positions = pd.Index(list(settled), dtype="str").get_indexer(pd.Index(column.values))
+    return pd.DataFrame({"day": days[positions], "kind": kinds[positions]}, index=column.values.index)
+
+
+def _in_order(date: Written, order: DateOrder | None) -> Written:
+    if date.kind != "either order":
+        return date
+    month, day = (date.day, date.month) if order == "dmy" else (date.month, date.day)
+    return checked(Written("day", date.year, month, day))

@@ -1,0 +1,58 @@
+"""Which files of an inbox belong together. Only their names are read."""
+
+import datetime as dt
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+
+from trialpace.records.errors import InputError
+from trialpace.tasks.ingest.as_of import as_of_in_name
+
+_DOMAIN = re.compile(r"(?<![a-z])(dm|ds|ae|cm|dv|eg|ex|ie|lb|mh|qs|se|sv|vs|suppdm|suppds)(?![a-z])")
+_ONE_FORM_OF_MANY = re.compile(r"(.+_\d{8}_\d{6})_[A-Z][A-Za-z0-9_]*\.csv")
+
+
+class IncompleteDrop(InputError):
+    """A part of the drop is missing, and may yet arrive."""
+
+
+def group_drops(paths: Sequence[Path]) -> list[tuple[Path, ...]]:
+    """SDTM files whose names differ in the domain alone are one drop, as are the forms of a Viedoc export.
+
+    A DM or DS file that is left over joins the last one of the other kind with the same date in its name.
+    """
+    groups: dict[tuple[Path, str], dict[str, Path]] = defaultdict(dict)
+    for path in sorted(set(paths)):
+        shared, part = _split(path.name)
+        if part in groups[path.parent, shared]:
+            shared = path.name
+        groups[path.parent, shared][part] = path
+
+    partners: dict[tuple[Path, dt.date, str], Path] = {}
+    for parts in groups.values():
+        for domain in parts.keys() & {"dm", "ds"}:
+            if stated := as_of_in_name(parts[domain].name):
+                partners[parts[domain].parent, stated.day, domain] = parts[domain]
+
+    drops: list[tuple[Path, ...]] = []
+    for parts in groups.values():
+        for present, absent in (("dm", "ds"), ("ds", "dm")):
+            lone = parts.get(present) if absent not in parts else None
+            stated = as_of_in_name(lone.name) if lone else None
+            if lone and stated and (partner := partners.get((lone.parent, stated.day, absent))):
+                parts[absent] = partner
+        drops.append(tuple(sorted(parts.values())))
+    return sorted(set(drops))
+
+
+def _split(name: str) -> tuple[str, str]:
+    """What a file's name shares with the rest of its drop, and which part it is."""
+    if form := _ONE_FORM_OF_MANY.fullmatch(name):
+        return form[1], name[len(form[1]) + 1 : -len(".csv")].lower()
+    stem = re.sub(r"(\.[a-z][a-z0-9]*)+$", "", name.lower())
+    # A study may itself be called DM-2, so the last such word is the domain.
+    if domains := list(_DOMAIN.finditer(stem)):
+        domain = domains[-1]
+        return f"{stem[: domain.start()]}*{stem[domain.end() :]}", domain[1]
+    return name, ""

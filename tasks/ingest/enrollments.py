@@ -1,0 +1,202 @@
+"""Turns a table into enrollments, and accounts for every row that is not one."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import pandas as pd
+
+from trialpace.records.export import DateOrder, ExportSettings, Reading
+from trialpace.records.finding import Finding
+from trialpace.tasks.ingest import remarks
+from trialpace.tasks.ingest.columns import Columns, choose_columns, date_candidates, unclear_date
+from trialpace.tasks.ingest.countries import country_codes
+from trialpace.tasks.ingest.counts import one_row_each, read_counts
+from trialpace.tasks.ingest.dates import DateColumn, evident_order, read_dates
+from trialpace.tasks.ingest.identities import blank_as_missing, one_spelling, sites_in_subjects
+from trialpace.tasks.ingest.layout import Layout
+from trialpace.tasks.ingest.memory import asked_for
+from trialpace.tasks.ingest.selection import conditions_of, exclusions_of, select
+from trialpace.tasks.ingest.table import Cells
+from trialpace.tasks.ingest.wording import counted, cut_off, finding, quoted
+
+COLUMNS = ["row", "subject_id", "site_id", "country", "enrolled_on", "month_only"]
+
+
+@dataclass(frozen=True)
+class Counted:
+    enrollments: pd.DataFrame
+    reading: Reading
+    rule: str
+    findings: tuple[Finding, ...]
+    excluded: frozenset[str]
+
+
+def count_enrollments(layout: Layout, settings: ExportSettings, remembered: Reading | None) -> Counted:
+    table = layout.table
+    columns = choose_columns(layout, settings, remembered.columns if remembered else {})
+    conditions = conditions_of(layout, settings)
+    mapped = [column for column in columns.by_role.values() if column]
+    exclusions = exclusions_of(layout, [*mapped, *conditions])
+    allocations = remarks.allocation_columns(table)
+    wanted = [*mapped, *conditions, *(rule.column for rule in exclusions), *allocations]
+    cells = table.load(list(dict.fromkeys(wanted)))
+    # Tables that are joined repeat their row numbers, so rows are known by position from here on.
+    text = cells.text.reset_index(drop=True)
+    rows, findings = _identities(layout, columns, cells)
+    spanning = rows["subject_id"] if layout.several_rows and columns["subject"] else None
+    selection = select(table.name, text, conditions, exclusions, spanning)
+    keep = selection.keep
+
+    date = columns["date"]
+    if date is None or (columns.date_is_guess and len(text) and not text[date].str.contains(r"\d").any()):
+        candidates = date_candidates(layout, columns["subject"])
+        if candidates or date is None:
+            error = unclear_date(layout, candidates)
+            listed = rows[keep] if spanning is None else rows[keep].drop_duplicates("subject_id")
+            error.columns, error.subjects = columns.by_role, len(listed)
+            error.by_site = {str(site): int(n) for site, n in listed.groupby("site_id").size().items()}
+            raise error
+
+    private = frozenset(rows["subject_id"].dropna().tolist())
+    column = DateColumn(
+        cells.text[date], f"{table.name}, column {quoted(date)}", table.format == "sas", private
+    )
+    _refuse_cut_date(layout, cells, date)
+    order: DateOrder | None = (
+        settings.date_order
+        or evident_order(column)
+        or (remembered.date_order if remembered else None)
+        or layout.date_order
+    )
+    dates = read_dates(replace(column, values=column.values.where(keep.to_numpy(), "")), order)
+    rows["enrolled_on"] = dates["day"].to_numpy()
+    rows["month_only"] = (dates["kind"] == "month").to_numpy()
+    if count := columns["count"]:
+        counts = cells.text[count].where(keep.to_numpy(), "")
+        rows["count"] = read_counts(f"{table.name}, column {quoted(count)}", counts).to_numpy()
+
+    enrolled = rows[rows["enrolled_on"].notna()]
+    if spanning is not None:
+        enrolled, conflicts = _one_row_for_each_subject(table.name, date, enrolled)
+        findings += conflicts
+    if count:
+        enrolled = one_row_each(table.name, count, enrolled, settings.cumulative)
+
+    def lost(marked: "pd.Series[bool]") -> pd.DataFrame:
+        """What these rows would have added: a line for each subject."""
+        if count:
+            return rows[marked & (text[count] != "0") & (text[count] != "")]
+        if spanning is None:
+            return rows[marked]
+        return rows[marked & ~spanning.isin(enrolled["subject_id"])].drop_duplicates("subject_id")
+
+    partial = lost(pd.Series((dates["kind"] == "partial").to_numpy()))
+    undated = lost(keep & (dates["kind"] == "missing").to_numpy())
+    if spanning is not None:
+        undated = undated[~undated["subject_id"].isin(partial["subject_id"])]
+    allocated = lost(keep & rows["enrolled_on"].isna() & remarks.allocated(text, allocations))
+    less = [counted(n, noun) for noun, marked in selection.left_out.items() if (n := len(lost(marked)))]
+    less += [f"{len(undated)} without a date"] if len(undated) else []
+    less += [f"{len(partial)} with a partial date"] if len(partial) else []
+    findings += remarks.about_undated(layout, column.place, undated, partial, allocated)
+    findings += remarks.about_dates(column, enrolled)
+    findings += remarks.about_columns(layout, columns, enrolled)
+
+    counting = _counting(layout, columns, date, conditions)
+    has_date = text[date].str.contains(r"\d")
+    reading = Reading(
+        layout=layout.name,
+        columns=columns.by_role,
+        counting=f"{counting}, less {layout.always_less}" if layout.always_less else counting,
+        date_order=order,
+        left_out_by=tuple(name for name, marked in selection.marks.items() if (marked & has_date).any()),
+        asked=asked_for(settings),
+    )
+    unmet = ~keep
+    for marked in selection.left_out.values():
+        unmet &= ~marked
+    rule = f"{len(enrolled)} enrolled: {counting}"
+    rule += f" ({counted(int(unmet.sum()), 'other row')} left out)" if unmet.any() else ""
+    rule += f", less {' and '.join(less)}" if less else ""
+    ruled_out = rows.loc[~keep & (~unmet | (spanning is None)), "subject_id"].dropna()
+    return Counted(
+        enrollments=enrolled[COLUMNS].reset_index(drop=True),
+        reading=reading,
+        rule=rule,
+        findings=(*cells.findings, *selection.findings, *findings),
+        excluded=frozenset(ruled_out.tolist()) - frozenset(enrolled["subject_id"].tolist()),
+    )
+
+
+def _identities(layout: Layout, columns: Columns, cells: Cells) -> tuple[pd.DataFrame, list[Finding]]:
+    """`row`, `subject_id`, `site_id` and `country` of every row."""
+    text, name = cells.text, layout.table.name
+
+    def of(role: str) -> "pd.Series[str]":
+        column = columns[role]
+        return text[column] if column else pd.Series("", text.index, "str")
+
+    subjects = blank_as_missing(of("subject"))
+    if (site := columns["site"]) and site == columns["subject"]:
+        sites = sites_in_subjects(f"{name}, column {quoted(site)}", subjects)
+    else:
+        # NA may be a site's initials, unless the file writes its missing dates that way, as R does.
+        sites = blank_as_missing(of("site"), na_is_blank=bool((of("date") == "NA").any()))
+    sites, findings = one_spelling(name, sites)
+    rows = pd.DataFrame(
+        {
+            "row": text.index,
+            "subject_id": subjects.array,
+            "site_id": sites.array,
+            "country": country_codes(of("country")).array,
+        }
+    )
+    if layout.several_rows and columns["subject"]:
+        for column in ("site_id", "country"):
+            rows[column] = rows[column].fillna(rows.groupby("subject_id")[column].transform("first"))
+    return rows, findings
+
+
+def _one_row_for_each_subject(
+    name: str, date: str, dated: pd.DataFrame
+) -> tuple[pd.DataFrame, list[Finding]]:
+    by_subject = dated.groupby("subject_id")
+    findings = []
+    for column, code, what, used in (
+        ("enrolled_on", "conflicting_dates", f"value of {quoted(date)}", "The earliest is used"),
+        ("site_id", "conflicting_sites", "site", "The site on the earliest dated row is used"),
+    ):
+        torn = dated[by_subject[column].transform("nunique") > 1]
+        if len(torn):
+            message = (
+                f"{name} has more than one {what} for {counted(torn['subject_id'].nunique(), 'subject')}. "
+                f"{used}. To choose an event or form, add a where condition."
+            )
+            findings.append(finding("warning", code, message, torn["row"]))
+    in_order = dated.sort_values("enrolled_on", kind="stable")
+    return in_order[in_order["subject_id"].isna() | ~in_order.duplicated("subject_id")].sort_index(), findings
+
+
+def _refuse_cut_date(layout: Layout, cells: Cells, date: str) -> None:
+    """A file that stops at 2026-03-1 would otherwise be read as 1 March."""
+    if not cells.open_ended or date != layout.table.header[-1]:
+        return
+    last, earlier = cells.text[date].iloc[-1], cells.text[date].iloc[:-1]
+    earlier = earlier[earlier != ""]
+    shapes = earlier.str.replace(r"\d", "9", regex=True).unique().tolist()
+    shape = "".join("9" if character.isdigit() else character for character in last)
+    if len(shapes) == 1 and len(earlier) > 1 and shape not in ("", shapes[0]) and shapes[0].startswith(shape):
+        raise cut_off(layout.table.name, f"it stops in the middle of the date in row {cells.text.index[-1]}")
+
+
+def _counting(layout: Layout, columns: Columns, date: str, conditions: Mapping[str, Sequence[str]]) -> str:
+    if layout.counted_as:
+        counting = layout.counted_as(date)
+    elif columns["count"]:
+        counting = f"counts in {columns['count']} by {date}"
+    else:
+        counting = f"{'subjects' if layout.several_rows else 'rows'} with {date}"
+    for column, wanted in conditions.items():
+        shown = "a listed subject" if column == columns["subject"] else " or ".join(wanted) or "blank"
+        counting += f" and {column} = {shown}"
+    return counting

@@ -1,0 +1,86 @@
+"""Reads a drop of files, or a DataFrame, as an export."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+
+from trialpace.records.errors import InputError
+from trialpace.records.export import Export, ExportSettings, Reading
+from trialpace.tasks.ingest.as_of import as_of_in_name, earliest
+from trialpace.tasks.ingest.enrollments import count_enrollments
+from trialpace.tasks.ingest.formats import open_tables
+from trialpace.tasks.ingest.formats.typed import frame_table
+from trialpace.tasks.ingest.layouts import find_layout
+from trialpace.tasks.ingest.memory import switches
+from trialpace.tasks.ingest.table import Table
+from trialpace.tasks.ingest.wording import finding, listed
+
+
+def read_export(paths: Sequence[Path], settings: ExportSettings, remembered: Reading | None = None) -> Export:
+    """`remembered` is how the study's last accepted export was read."""
+    paths = list(dict.fromkeys(map(Path, paths)))
+    if not paths:
+        raise InputError("No export was given. Name at least one file.")
+    tables = [table for path in paths for table in open_tables(path, settings.encoding)]
+    export = _read_tables(tables, settings, remembered)
+    names = tuple(path.name for path in paths)
+    named = [as_of for name in names if (as_of := as_of_in_name(name))]
+    findings = export.findings
+    if len({as_of.day for as_of in named}) > 1:
+        message = (
+            f"The names of {listed(names)} give different dates, and the earliest is taken as the as-of date. "
+            "Export the files of one drop together."
+        )
+        findings += (finding("warning", "dates_of_files_differ", message),)
+    return replace(
+        export,
+        files=names,
+        sha256=digest_of_files(paths),
+        stated_as_of=earliest(named) or export.stated_as_of,
+        findings=findings,
+    )
+
+
+def read_frame(frame: pd.DataFrame, settings: ExportSettings) -> Export:
+    if frame.columns.empty and len(frame) == 0:
+        frame = pd.DataFrame(columns=[settings.date or "enrolled_on"])
+    export = _read_tables([frame_table(frame, "the DataFrame")], settings, None)
+    return replace(export, files=("DataFrame",), sha256=digest_of_frame(export.enrollments))
+
+
+def digest_of_files(paths: Sequence[Path]) -> str:
+    """A file's SHA-256. For several, that of their digests in order, so that their names do not matter."""
+    digests = []
+    for path in paths:
+        with path.open("rb") as stream:
+            digests.append(hashlib.file_digest(stream, "sha256").hexdigest())
+    return digests[0] if len(digests) == 1 else hashlib.sha256("".join(sorted(digests)).encode()).hexdigest()
+
+
+def digest_of_frame(frame: pd.DataFrame) -> str:
+    return hashlib.sha256(frame.to_csv(index=False, lineterminator="\n").encode(errors="replace")).hexdigest()
+
+
+def _read_tables(tables: Sequence[Table], settings: ExportSettings, remembered: Reading | None) -> Export:
+    layout = find_layout(tables, settings, remembered.columns.get("date") if remembered else None)
+    result = count_enrollments(layout, settings, remembered)
+    used = layout.parts or (layout.table,)
+    findings = list(result.findings)
+    if unused := [table.name for table in tables if table.name not in {part.name for part in used}]:
+        message = f"Read {listed([part.name for part in used], 3)}, and not {listed(unused, 3)}."
+        findings.append(finding("info", "tables_not_read", message))
+    if remembered:
+        findings += switches(layout.table, result.reading, remembered, settings)
+    return Export(
+        files=(),
+        sha256="",
+        enrollments=result.enrollments,
+        reading=result.reading,
+        rule=result.rule,
+        stated_as_of=earliest(part.as_of for part in used),
+        findings=tuple(findings),
+        excluded=result.excluded,
+    )

@@ -1,0 +1,167 @@
+"""Text whose cells are split by commas, semicolons, tabs or bars."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Literal
+
+from trialpace.records.errors import InputError
+from trialpace.tasks.ingest.formats.encoding import STRAY_BYTES, find_encoding
+from trialpace.tasks.ingest.formats.grid import TOP_ROWS, Row, find_heading, grid_table
+from trialpace.tasks.ingest.formats.source import Source
+from trialpace.tasks.ingest.limits import MAX_LINE_CHARACTERS
+from trialpace.tasks.ingest.table import Cells, NotATable, Table
+from trialpace.tasks.ingest.wording import cut_off, finding, setting
+
+Quoting = Literal["doubled", "backslash", "loose"]
+
+
+class _Misquoted(InputError):
+    pass
+
+
+@dataclass
+class _Text:
+    source: Source
+    encoding: str
+    delimiter: str = ","
+    quoting: Quoting = "doubled"
+    ends_in_line_end: bool = True
+    last_row: tuple[int, int] = (0, 0)
+    """The number and the width of the last row, once all have been read."""
+
+    def lines(self) -> Iterator[str]:
+        name = self.source.name
+        line = "\n"
+        with self.source.open() as stream:
+            text = io.TextIOWrapper(stream, self.encoding, STRAY_BYTES, newline=None)
+            try:
+                while following := text.readline(MAX_LINE_CHARACTERS):
+                    if len(following) == MAX_LINE_CHARACTERS:
+                        raise InputError(
+                            f"{name} has a line of over {MAX_LINE_CHARACTERS:,} characters. Export it as CSV."
+                        )
+                    if "\0" in following:
+                        raise cut_off(name, "it has zero bytes amid its text")
+                    # secuTrial writes a byte order mark before every cell, and DOS ends a file with 1A.
+                    if stripped := following.replace("\ufeff", "").rstrip("\x1a"):
+                        line = stripped
+                        yield line.replace('\\"', '""') if self.quoting == "backslash" else line
+            except UnicodeError:
+                raise cut_off(name, f"it is not {self.encoding.upper()} throughout") from None
+        self.ends_in_line_end = line.endswith("\n")
+
+    def rows(self) -> Iterator[Row]:
+        loose = self.quoting == "loose"
+        reader = csv.reader(self.lines(), delimiter=self.delimiter, skipinitialspace=True, strict=not loose)
+        number = width = 0
+        try:
+            for number, row in enumerate(reader, 1):
+                # A stray quote is harmless only while it swallows no line end.
+                if loose and any("\n" in cell for cell in row):
+                    break
+                width = len(row)
+                yield row
+            else:
+                self.last_row = number, width
+                return
+        except csv.Error:
+            number += 1
+        raise _Misquoted(
+            f"{self.source.name}, row {number}: a quotation mark is not closed, so the file is cut off or "
+            "rows run together. Mend that row, or export the file again."
+        )
+
+
+def read_delimited(source: Source) -> list[Table]:
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_CHARACTERS))
+    encoding, guessed = find_encoding(source)
+    text = _Text(source, encoding)
+    top = list(islice(text.lines(), TOP_ROWS))
+    if any(re.search(r"[\x01-\x08\x0e-\x19]", line) for line in top[:3]):
+        raise unknown_format(source.name)
+    text.delimiter = _delimiter(top)
+    if any(re.search(r'\\"[^,;\t|\n"]', line) for line in top):
+        text.quoting = "backslash"
+
+    def rows() -> Iterator[Row]:
+        """Every row once, changing to another way of quoting if the file turns out to need it."""
+        done, failure = 0, None
+        for quoting in dict.fromkeys((text.quoting, "doubled", "backslash", "loose")):
+            text.quoting = quoting
+            try:
+                for row in islice(text.rows(), done, None):
+                    done += 1
+                    yield row
+                return
+            except _Misquoted as error:
+                failure = failure or error
+        raise InputError(str(failure))
+
+    table = grid_table(source.name, rows, "text")
+
+    def load(columns: Sequence[str]) -> Cells:
+        cells = table.load(columns)
+        number, width = text.last_row
+        open_ended = not text.ends_in_line_end and number in cells.text.index
+        if (
+            open_ended
+            and width < len(table.header)
+            and _rows_are_full(top, text.delimiter, len(table.header))
+        ):
+            raise cut_off(source.name, f"row {number} stops after {width} of {len(table.header)} cells")
+        findings = cells.findings
+        if guessed and not all("".join(cells.text[column].unique()).isascii() for column in columns):
+            message = (
+                f"{source.name} is not UTF-8 throughout, and was read as {encoding}. If the sites' names look "
+                f"wrong, name the encoding with {setting('encoding', 'NAME')}."
+            )
+            findings += (finding("info", "encoding_guessed", message),)
+        return replace(cells, findings=findings, open_ended=open_ended)
+
+    return [replace(table, load=load)]
+
+
+def unknown_format(name: str) -> NotATable:
+    return NotATable(
+        f"{name} is in no format that trialpace reads. Export it as CSV, Excel, Parquet, SAS, Dataset-JSON "
+        "or ODM XML."
+    )
+
+
+def _split(lines: Sequence[str], delimiter: str) -> list[Row]:
+    rows: list[Row] = []
+    with suppress(csv.Error):
+        rows.extend(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
+    return rows
+
+
+def _rows_are_full(top: Sequence[str], delimiter: str, width: int) -> bool:
+    """Some writers leave out blank cells at a row's end. Then a short last row proves nothing."""
+    widths = [len(row) for row in _split(top, delimiter)[:-1] if row]
+    return width not in widths or all(other >= width for other in widths[widths.index(width) :])
+
+
+def _delimiter(top: Sequence[str]) -> str:
+    """What a sep= line says, else the separator that gives a known header over rows of one width."""
+    if top and (stated := re.match(r'"?sep=([^\w"\n])', top[0], re.IGNORECASE)):
+        return stated[1]
+
+    def merit(delimiter: str) -> tuple[int, bool, int, int]:
+        rows = _split(top, delimiter)
+        heading = find_heading(rows)
+        if heading is None:
+            return -1, False, 0, 0
+        width = len(heading.names)
+        return heading.familiar, width > 1, Counter(map(len, rows))[width], width
+
+    present = [delimiter for delimiter in ",;\t|" if any(delimiter in line for line in top)]
+    if len(present) == 1 and present != [","]:
+        return present[0]
+    # A lone column of dates such as March 4, 2026 holds commas that separate nothing.
+    return max([*present, "\x1f"], key=merit)

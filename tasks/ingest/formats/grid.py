@@ -1,0 +1,185 @@
+"""Finds the table in the rows of a text file or a sheet: under its titles, and without its totals."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+from trialpace.records.errors import InputError
+from trialpace.records.export import AsOf
+from trialpace.tasks.ingest.as_of import as_of_in_metadata
+from trialpace.tasks.ingest.date_text import is_date
+from trialpace.tasks.ingest.limits import check_rows
+from trialpace.tasks.ingest.names import role_of, tidy
+from trialpace.tasks.ingest.table import PEEK_ROWS, Cells, NotATable, Table, text_frame, unique_names
+from trialpace.tasks.ingest.wording import counted, finding
+
+Row = Sequence[str]
+TOP_ROWS = 300
+
+TOTAL = re.compile(
+    r"\s*(?:(?:grand|sub|site|study|overall)[ -]?)?(?:totals?|totaal|totale|sum|summe|gesamt|all sites|overall)"
+    r"(?:\s*[:(=].*|\s+(?:\d.*|(?:for|of|subjects|patients|participants|enrolled|rows|records|randomi\w+)\b.*))?\s*",
+    re.IGNORECASE,
+)
+_FORMAT_HINT = re.compile(r"\(?(?:dd|mm|yyyy)[-/. ](?:dd|mm|mmm|mon)[-/. ](?:dd|yy|yyyy)\)?", re.IGNORECASE)
+_STATED_DATE = re.compile(
+    r"(?:as[ -]of(?: date)?|data cut(?:-?off)?(?: date)?|(?:export|extract|report) date|^date(?=:)"
+    r"|(?:exported|extracted|generated)(?: on| at)?)[: ]+(.+)",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class Heading:
+    first_row: int
+    """Counted from 0."""
+    names: Row
+    labels: Row = ()
+    height: int = 1
+    familiar: int = 0
+    """How many of its names are known ones."""
+
+
+def find_heading(top: Sequence[Row]) -> Heading | None:
+    """The header is the first of the rows that are about as wide as the data and have most known names."""
+    filled = [[cell for cell in map(tidy, row) if cell] for row in top]
+    widths = sorted(len(cells) for cells in filled if cells)
+    if not widths:
+        return None
+    usual = widths[len(widths) * 3 // 4]
+    best, best_score, dated_width = None, (-1, 0), 0
+    for number, cells in enumerate(filled):
+        familiar = len({role_of(cell) for cell in cells} - {None})
+        if not cells or (len(cells) < 0.6 * usual and familiar < 2) or (best is not None and not familiar):
+            continue
+        dates = sum(map(is_date, cells))
+        months_across = familiar and dates > 1 and dates >= len(cells) - 3
+        if dates and not months_across:
+            dated_width = max(dated_width, len(cells))
+        elif familiar or (len(cells) > dated_width and not any(cell.isdigit() for cell in cells)):
+            if (score := (familiar, len(cells) if familiar else 0)) > best_score:
+                best, best_score = number, score
+    if best is None:
+        return None
+    for first in (best - 1, best):
+        if 0 <= first < len(top) - 1 and _name_the_same(top[first], top[first + 1]):
+            names, labels = sorted(top[first : first + 2], key=lambda row: " ".join(row).count(" "))
+            return Heading(first, names, labels, 2, best_score[0])
+    hints = best + 1 < len(top) and any(_FORMAT_HINT.fullmatch(cell) for cell in filled[best + 1])
+    return Heading(best, top[best], (), 2 if hints else 1, best_score[0])
+
+
+def _name_the_same(upper: Row, lower: Row) -> bool:
+    """Whether these are two header rows: one of names and one of labels."""
+    pairs = list(zip(upper, lower, strict=False))
+    return (
+        any(role_of(above) and role_of(above) == role_of(below) for above, below in pairs)
+        and all(bool(above.strip()) == bool(below.strip()) for above, below in pairs)
+        and not any(is_date(cell) or cell.isdigit() for cell in (*upper, *lower))
+    )
+
+
+def grid_table(name: str, rows: Callable[[], Iterator[Row]], format: str) -> Table:
+    """`rows` starts again at the file's first row each time that it is called."""
+    top = list(islice(rows(), TOP_ROWS))
+    if not any(cell.strip() for row in top for cell in row):
+        raise NotATable(f"{name} is empty. Export it again.")
+    heading = find_heading(top)
+    if heading is None:
+        raise NotATable(
+            f"{name} has no header row. Add a first row that names the columns, such as "
+            "subject_id,site_id,country,enrolled_on."
+        )
+    header = unique_names(heading.names)
+    start = heading.first_row + heading.height
+    preamble = tuple(tuple(tidy(cell) for cell in row if cell.strip()) for row in top[: heading.first_row])
+    first = [row for row in top[start : start + PEEK_ROWS] if not _is_total(row)]
+    return Table(
+        name=name,
+        header=header,
+        load=lambda columns: _body(name, heading, enumerate(islice(rows(), start, None), start + 1), columns),
+        peek=lambda: {
+            column: [tidy(row[position]) for row in first if position < len(row)]
+            for position, column in enumerate(header)
+        },
+        labels={column: tidy(label) for column, label in zip(header, heading.labels, strict=False)},
+        preamble=preamble,
+        as_of=_stated_date(preamble),
+        format=format,
+    )
+
+
+def _stated_date(preamble: Iterable[Row]) -> AsOf | None:
+    for row in preamble:
+        if (stated := _STATED_DATE.search(" ".join(row))) and (as_of := as_of_in_metadata(stated[1])):
+            return as_of
+    return None
+
+
+def _is_total(row: Row) -> bool:
+    for cell in row[:3]:
+        if TOTAL.fullmatch(cell):
+            # In a table of counts, a month's total has its date first. A subject's row has the date later.
+            return not any(map(is_date, row[3:]))
+    return False
+
+
+def _body(name: str, heading: Heading, rows: Iterable[tuple[int, Row]], columns: Sequence[str]) -> Cells:
+    header = unique_names(heading.names)
+    width = len(header)
+    kept: list[tuple[int, list[str]]] = [(header.index(column), []) for column in columns]
+    numbers: list[int] = []
+    skipped: list[int] = []
+    notes: list[str] = []
+    for number, row in rows:
+        if not number % 4096:
+            check_rows(name, number - heading.first_row - heading.height)
+        if not (row and row[0].strip()) and not "".join(row).strip():
+            continue
+        if _is_total(row) or row == heading.names:
+            skipped.append(number)
+            continue
+        if len(row) > width and "".join(row[width:]).strip() and not _is_note(row):
+            raise InputError(
+                f"{name}, row {number} has {len(row)} cells, but the header has {width}, so its values may "
+                "be in the wrong columns. Put quotes around text that holds the separator, or export it again."
+            )
+        if _is_note(row):
+            notes.append(row[0].strip())
+        elif notes:
+            notes.clear()
+        if len(row) < width:
+            row = [*row, *[""] * (width - len(row))]
+        numbers.append(number)
+        for position, values in kept:
+            values.append(row[position])
+    check_rows(name, len(numbers))
+
+    end = len(numbers) - len(notes)
+    skipped += [number for number, note in zip(numbers[end:], notes, strict=True) if note != "EOF"]
+    text = text_frame(
+        {column: values[:end] for column, (_, values) in zip(columns, kept, strict=True)}, numbers[:end]
+    )
+    findings = []
+    if skipped:
+        message = f"{name}: skipped {counted(len(skipped), 'row')} of totals, notes or repeated headers."
+        findings.append(finding("info", "rows_skipped", message, skipped))
+    return Cells(text, tuple(findings), last_line=notes[-1] if notes else "")
+
+
+def _is_note(row: Row) -> bool:
+    """Words in the first cell and nothing else. At the foot of a table, that is no subject."""
+    first = row[0].strip()
+    if (
+        first != "EOF"
+        and " " not in first
+        and not first.startswith(("#", "*", "--"))
+        and not (first.isalpha() and len(first) > 9)
+    ):
+        return False
+    return (
+        not any(cell.strip() for cell in row[1:])
+        and not is_date(first)
+        and not re.fullmatch(r"\w+ \d+", first)
+    )

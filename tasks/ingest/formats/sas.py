@@ -1,0 +1,62 @@
+"""SAS transport (XPT) and sas7bdat files."""
+
+import io
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pyreadstat
+
+from trialpace.tasks.ingest.as_of import as_of_in_metadata
+from trialpace.tasks.ingest.formats.source import Source, parsing
+from trialpace.tasks.ingest.formats.typed import typed_table
+from trialpace.tasks.ingest.limits import MAX_ROWS, check_rows
+from trialpace.tasks.ingest.table import Table
+from trialpace.tasks.ingest.wording import cut_off
+
+_CARD = 80
+
+
+def read_sas(source: Source) -> list[Table]:
+    transport = source.head().startswith(b"HEADER RECORD")
+    reader = pyreadstat.read_xport if transport else pyreadstat.read_sas7bdat
+
+    def parse(**options: Any) -> Any:
+        with parsing(source.name, "a SAS data set"), source.open() as stream:
+            try:
+                return reader(stream, output_format="dict", encoding=source.encoding, **options)
+            except (UnicodeDecodeError, pyreadstat.ReadstatError):
+                # A transport file does not say how its text is encoded.
+                stream.seek(0)
+                return reader(stream, output_format="dict", encoding="WINDOWS-1252", **options)
+
+    _, metadata = parse(metadataonly=True)
+    names = metadata.column_names
+    if not names or not all(names):
+        raise cut_off(source.name, "its columns have no names")
+    if transport:
+        _check_transport(source, sum(metadata.variable_storage_width.values()))
+    check_rows(source.name, metadata.number_rows or 0)
+
+    def read(positions: Sequence[int], limit: int | None) -> list[Iterable[object]]:
+        wanted = [names[position] for position in positions]
+        columns, _ = parse(usecols=wanted, row_limit=limit or MAX_ROWS + 1)
+        with parsing(source.name, "a SAS data set"):
+            return [columns[name] for name in wanted]
+
+    table = typed_table(source.name, names, read, "sas")
+    labels = {name: label for name, label in zip(table.header, metadata.column_labels, strict=False) if label}
+    return [replace(table, labels=labels, as_of=as_of_in_metadata(metadata.modification_time))]
+
+
+def _check_transport(source: Source, row_bytes: int) -> None:
+    """A transport file has no row count. A whole one ends in a whole row, padded with blanks to 80 bytes."""
+    with source.open() as stream:
+        while (card := stream.read(_CARD)) and not card.startswith(b"HEADER RECORD*******OBS"):
+            pass
+        start = stream.tell()
+        size = stream.seek(0, io.SEEK_END)
+        spare = (size - start) % max(row_bytes, 1)
+        stream.seek(size - spare)
+        if not card or size % _CARD or spare >= _CARD or stream.read().strip(b" \0"):
+            raise cut_off(source.name, "it ends in the middle of a row")

@@ -1,0 +1,63 @@
+"""Formats whose values have types. They too become text, so that one reader judges every date."""
+
+import datetime as dt
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+
+from trialpace.tasks.ingest.formats.encoding import STRAY_BYTES
+from trialpace.tasks.ingest.limits import check_rows
+from trialpace.tasks.ingest.table import PEEK_ROWS, Cells, Table, text_frame, unique_names
+
+ReadColumns = Callable[[Sequence[int], int | None], Sequence[Iterable[object]]]
+"""Gives the columns at these positions, whole or at least up to this many rows."""
+
+
+def as_text(value: object) -> str:
+    if isinstance(value, str):
+        return value
+    if value is None or value is pd.NaT or value is pd.NA:
+        return ""
+    if isinstance(value, float | np.floating | Decimal):
+        number = float(value)
+        return "" if np.isnan(number) else str(int(value)) if number.is_integer() else str(value)
+    if isinstance(value, dt.datetime):
+        return value.isoformat(timespec="seconds").removesuffix("T00:00:00")
+    if isinstance(value, bytes):
+        return value.decode("utf-8", STRAY_BYTES)
+    return str(value)
+
+
+def typed_table(name: str, names: Sequence[str], read: ReadColumns, format: str, first_row: int = 1) -> Table:
+    header = unique_names(names)
+
+    def columns_of(columns: Sequence[str], limit: int | None) -> dict[str, list[str]]:
+        values = read([header.index(column) for column in columns], limit)
+        return {
+            column: list(map(as_text, cells))[:limit] for column, cells in zip(columns, values, strict=True)
+        }
+
+    def load(columns: Sequence[str]) -> Cells:
+        text = columns_of(columns or header[:1], None)
+        length = len(next(iter(text.values()), ()))
+        check_rows(name, length)
+        return Cells(text_frame(text, range(first_row, first_row + length)))
+
+    def peek() -> Mapping[str, Sequence[str]]:
+        return columns_of(header, PEEK_ROWS)
+
+    return Table(name=name, header=header, load=load, peek=peek, format=format)
+
+
+def frame_table(frame: pd.DataFrame, name: str) -> Table:
+    """Rows are numbered as in the frame's CSV file, where the header is row 1."""
+    check_rows(name, len(frame))
+    if any(level is not None and level not in frame.columns for level in frame.index.names):
+        frame = frame.reset_index(allow_duplicates=True)
+
+    def read(positions: Sequence[int], limit: int | None) -> list[Iterable[object]]:
+        return [frame.iloc[:limit, position].tolist() for position in positions]
+
+    return typed_table(name, [as_text(column) for column in frame.columns], read, "frame", first_row=2)

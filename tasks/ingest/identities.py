@@ -1,0 +1,50 @@
+"""Subjects and sites, as text. 001017 and 1017 are two subjects; "Site 1" and "SITE  1" are one site."""
+
+import re
+
+import pandas as pd
+
+from trialpace.records.errors import InputError
+from trialpace.records.finding import Finding
+from trialpace.tasks.ingest.wording import finding, listed, quoted
+
+_BLANK = ["", "N/A", "n/a", "#N/A", "NULL", "null", "NaN", "nan", "<NA>", "None", ".", "-"]
+_SITE_THEN_NUMBER = r"^(.+)[-_/. ][^-_/. ]+$"
+
+
+def blank_as_missing(cells: "pd.Series[str]", na_is_blank: bool = True) -> "pd.Series[str]":
+    return cells.mask(cells.isin([*_BLANK, "NA"] if na_is_blank else _BLANK))
+
+
+def site_key(site: str) -> str:
+    return re.sub(r"\s+", "", site.casefold())
+
+
+def one_spelling(name: str, sites: "pd.Series[str]") -> tuple["pd.Series[str]", list[Finding]]:
+    """Gives each site its commonest spelling."""
+    usual: dict[str, str] = {}
+    counts = sites.value_counts(sort=False).sort_values(ascending=False, kind="stable")
+    spelling = {site: usual.setdefault(site_key(site), site) for site in map(str, counts.index)}
+    changed = {site: other for site, other in spelling.items() if site != other}
+    if not changed:
+        return sites, []
+    pairs = listed([f"{quoted(site)} as {quoted(other)}" for site, other in changed.items()], 3)
+    message = f"{name}: sites that differ only in case or spacing are one site. Read {pairs}."
+    rows = sites.index[sites.isin(list(changed))]
+    return sites.map(spelling).astype("str"), [finding("info", "site_spelling", message, rows)]
+
+
+def sites_in_subjects(place: str, subjects: "pd.Series[str]") -> "pd.Series[str]":
+    """The site of 701-1015 is 701."""
+    sites = subjects.str.extract(_SITE_THEN_NUMBER, expand=False)
+    if (without := sites.isna() & subjects.notna()).any():
+        raise InputError(
+            f"{place} is given as both subject and site, so each id must be a site, a hyphen and a number. "
+            f"Row {subjects.index[without][0]} is not. Correct it, or name another column as the site."
+        )
+    return sites
+
+
+def seem_to_hold_sites(subjects: "pd.Series[str]") -> bool:
+    prefixes = subjects.dropna().str.extract(_SITE_THEN_NUMBER, expand=False)
+    return bool(prefixes.notna().all()) and 1 < prefixes.nunique() <= len(prefixes) / 2

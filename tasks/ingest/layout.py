@@ -1,0 +1,55 @@
+"""What a system's way of laying out an export means for reading it."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+from trialpace.records.export import DateOrder
+from trialpace.tasks.ingest.table import Table
+
+
+@dataclass(frozen=True)
+class Exclusion:
+    """Rows that are no enrollments, even if they have a date."""
+
+    column: str
+    values: re.Pattern[str]
+    noun: str
+    """Such as "screen failure"."""
+    whole_subject: bool = True
+    """Where a subject has several rows, one such row rules out all of them."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    name: str
+    table: Table
+    parts: tuple[Table, ...] = ()
+    """The files or sheets behind `table`, where it is made from others."""
+    columns: Mapping[str, str | None] = field(default_factory=dict)
+    """The columns that the system fixes, by role. The rest are detected."""
+    several_rows: bool = False
+    """A subject may span several rows."""
+    undated_is_usual: bool = True
+    """The system lists subjects who are not enrolled, so a row without a date is no fault."""
+    exclusions: tuple[Exclusion, ...] = ()
+    date_order: DateOrder | None = None
+    date_hint: str = ""
+    """Where the system keeps the date, for when an export lacks it."""
+    never_the_date: re.Pattern[str] | None = None
+    """Columns of dates that the system keeps for itself."""
+    counted_as: Callable[[str], str] | None = None
+    """Words for the rule, given the date column, where "rows with" that column would not say it."""
+    always_less: str = ""
+    """What the rule leaves out, even while there is none of it."""
+
+
+def values(pattern: str) -> re.Pattern[str]:
+    return re.compile(pattern, re.IGNORECASE)
+
+
+SCREEN_FAILURE = values(
+    r"(?:trial |subject )?scr(?:een|eening|n)?[ _-]*fail(?:ure|ed|s)?(?:\W.*)?|failed[ _-]*(?:at )?screen(?:ing)?|scrnfl|scrf"
+)
+YES = values(r"y|yes|true|t|1|1\.0|ja|oui")
+NO = values(r"n|no|false|f|0|0\.0|nein|non")

@@ -1,0 +1,135 @@
+"""CDISC SDTM: DM, with or without DS."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import pandas as pd
+
+from trialpace.records.errors import InputError
+from trialpace.records.export import ExportSettings
+from trialpace.tasks.ingest.date_text import read_date
+from trialpace.tasks.ingest.drops import IncompleteDrop
+from trialpace.tasks.ingest.layout import SCREEN_FAILURE, Exclusion, Layout, values
+from trialpace.tasks.ingest.selection import holds
+from trialpace.tasks.ingest.table import Cells, Table
+from trialpace.tasks.ingest.wording import counted, finding, listed
+
+DM_ALONE = "SDTM DM"
+DM_AND_DS = "SDTM DM and DS"
+
+_FAILED = values(rf"{SCREEN_FAILURE.pattern}|scr|sf")
+_UNASSIGNED = values(r"notassgn|not[ _]?assigned|not randomi[sz]ed")
+_RANDOMIZED = values(r"(?:subject |patient )?(?:is |was )?randomi[sz](?:ed|ation)(?: (?:in)?to .*)?")
+_ARMS = ("ARMCD", "ARM", "ARMNRS", "ACTARMCD", "ACTARM")
+_DS_STATUS = "DSDECOD"
+
+
+def recognize(tables: Sequence[Table], settings: ExportSettings) -> Layout | None:
+    dms = [
+        table for table in tables if table.has("USUBJID", "RFSTDTC") and not table.find("RANDDT", "DSSTDTC")
+    ]
+    dss = [
+        table for table in tables if table.has("USUBJID", "DSSTDTC", "DSDECOD") and not table.has("SITEID")
+    ]
+    if len(dms) > 1 or len(dss) > 1:
+        names = listed([table.name for table in (dms if len(dms) > 1 else dss)])
+        raise InputError(f"{names} hold the same SDTM domain. Give one DM, and at most one DS.")
+    if dss and not dms:
+        raise IncompleteDrop(
+            f"{dss[0].name} is SDTM DS, which has no sites. Add the DM file of the same date."
+        )
+    if not dms:
+        return None
+    dm = dms[0]
+    arms = [column for name in _ARMS if (column := dm.find(name))]
+    layout = Layout(
+        name=DM_ALONE,
+        table=dm,
+        columns={"subject": dm.find("USUBJID"), "date": dm.find("RFSTDTC")},
+        exclusions=(
+            *(Exclusion(column, _FAILED, "screen failure") for column in arms),
+            *(Exclusion(column, _UNASSIGNED, "unassigned subject") for column in arms),
+        ),
+        always_less="screen failures",
+    )
+    return _with_disposition(layout, dss[0], settings) if dss else layout
+
+
+def _with_disposition(layout: Layout, ds: Table, settings: ExportSettings) -> Layout:
+    """Adds two columns to DM: the date of each subject's randomization, and whether DS has it as failed."""
+    dm = layout.table
+    subject, term, date = (ds.require(name, "SDTM DS") for name in ("USUBJID", _DS_STATUS, "DSSTDTC"))
+    conditions = {
+        column: wanted
+        for name, wanted in settings.where.items()
+        if not dm.find(name) and (column := ds.find(name))
+    }
+    events = ds.load(list(dict.fromkeys([subject, term, date, *conditions])))
+    text = events.text
+    chosen = pd.Series(True, text.index) if conditions else text[term].str.fullmatch(_RANDOMIZED)
+    for column, wanted in conditions.items():
+        chosen &= holds(text[column], wanted)
+    records = text[chosen]
+    dated = records[[read_date(value).kind != "missing" for value in records[date]] or slice(0)]
+    dates = dated.sort_values(date).groupby(subject)[date].first()
+    failed = set(text.loc[text[term].str.fullmatch(SCREEN_FAILURE), subject]) - set(records[subject])
+    dm_subject, first_dose = dm.require("USUBJID", "SDTM DM"), dm.require("RFSTDTC", "SDTM DM")
+    added = list(dict.fromkeys([date, term, *conditions]))
+    arms = [rule.column for rule in layout.exclusions]
+
+    def load(columns: Sequence[str]) -> Cells:
+        cells = dm.load(
+            [name for name in dict.fromkeys([*columns, dm_subject, first_dose, *arms]) if name not in added]
+        )
+        rows = cells.text.copy()
+        subjects = rows[dm_subject]
+        findings = [*cells.findings, *events.findings]
+        recorded = subjects.isin(dates.index)
+        rows[date] = (
+            subjects.map(dates.to_dict()).astype("str").fillna("" if conditions else rows[first_dose])
+        )
+        rows[term] = pd.Series("", rows.index, "str").mask(subjects.isin(failed), "SCREEN FAILURE")
+        for column, wanted in conditions.items():
+            rows[column] = pd.Series("", rows.index, "str").mask(subjects.isin(records[subject]), wanted[0])
+        failed_in_dm = pd.Series(False, rows.index)
+        for column in arms:
+            failed_in_dm |= rows[column].str.fullmatch(_FAILED)
+            # A blinded study may show a randomized subject as not assigned.
+            rows[column] = rows[column].mask(recorded & rows[column].str.fullmatch(_UNASSIGNED), "")
+
+        strangers = text[~text[subject].isin(subjects)]
+        if len(strangers):
+            message = (
+                f"{ds.name}: left out {counted(strangers[subject].nunique(), 'subject')} that {dm.name} does "
+                "not have. Export DM and DS at the same time."
+            )
+            findings.append(finding("warning", "subject_not_in_dm", message, strangers.index))
+        if (both := recorded & failed_in_dm).any() and not conditions:
+            message = (
+                f"{dm.name}: left out {counted(int(both.sum()), 'screen failure')} that {ds.name} has as "
+                "randomized. Correct one of the two."
+            )
+            findings.append(finding("warning", "randomized_screen_failure", message, rows.index[both]))
+        stand_ins = ~recorded & ~failed_in_dm & ~subjects.isin(failed) & rows[date].str.contains(r"\d")
+        if stand_ins.any() and date in columns:
+            message = (
+                f"{dm.name}: {first_dose}, often the first dose, dates {counted(int(stand_ins.sum()), 'subject')} "
+                f"with no dated randomization record in {ds.name}."
+            )
+            findings.append(finding("warning", "no_randomization_record", message, rows.index[stand_ins]))
+        return replace(cells, text=rows, findings=tuple(findings))
+
+    def counted_as(column: str) -> str:
+        if column != date or conditions:
+            return f"rows with {column}"
+        return f"subjects with a randomization record in DS ({date}), else {first_dose}"
+
+    return replace(
+        layout,
+        name=DM_AND_DS,
+        table=replace(dm, header=(*dm.header, *added), load=load),
+        parts=(dm, ds),
+        columns={**layout.columns, "date": date if len(dates) or conditions else first_dose},
+        exclusions=(Exclusion(term, SCREEN_FAILURE, "screen failure"), *layout.exclusions),
+        counted_as=counted_as,
+    )

@@ -1,0 +1,68 @@
+"""A study remembers how it was read, and never switches in silence."""
+
+import hashlib
+import json
+
+from trialpace.records.export import ExportSettings, Reading
+from trialpace.records.finding import Finding
+from trialpace.tasks.ingest.dates import ORDER_IN_WORDS
+from trialpace.tasks.ingest.drops import IncompleteDrop
+from trialpace.tasks.ingest.layouts.sdtm import DM_ALONE, DM_AND_DS
+from trialpace.tasks.ingest.names import key
+from trialpace.tasks.ingest.table import Table
+from trialpace.tasks.ingest.wording import finding, quoted
+
+
+def asked_for(settings: ExportSettings) -> str:
+    """A digest of the settings that decide what counts. It is empty when there are none."""
+    asked = settings.model_dump(include={"date", "where", "count"}, exclude_defaults=True)
+    return hashlib.sha256(json.dumps(asked, sort_keys=True).encode()).hexdigest()[:16] if asked else ""
+
+
+def switches(table: Table, now: Reading, before: Reading, settings: ExportSettings) -> list[Finding]:
+    name = table.name
+    wording = f"{now.layout}: {now.counting}"
+    accepted = key(settings.accept or "") == key(wording)
+    to_accept = f"set accept = {json.dumps(wording, ensure_ascii=False)} under [export] in study.toml"
+    if (before.layout, now.layout) == (DM_AND_DS, DM_ALONE) and not accepted:
+        raise IncompleteDrop(
+            f"{name} came without the DS file that this study's last export had. Add the DS file of the same "
+            f"date. To go on without DS, {to_accept}."
+        )
+
+    findings = []
+
+    def report(code: str, change: str, allowed: bool, remedy: str = to_accept) -> None:
+        if allowed:
+            findings.append(finding("info", code, f"{name} {change}, as the settings ask."))
+        else:
+            message = f"{name} {change}. Export it as before or, if the change is meant, {remedy}."
+            findings.append(finding("error", code, message))
+
+    if now.layout != before.layout:
+        report(
+            "layout_changed", f"is laid out as {now.layout}, but the last export as {before.layout}", accepted
+        )
+    elif key(now.counting) != key(before.counting):
+        change = f"counts {now.counting}, but the last export counted {before.counting}"
+        report("rule_changed", change, accepted or now.asked != before.asked)
+    for column in before.left_out_by:
+        if not table.find(column):
+            change = f"lacks the column {quoted(column)}, by which the last export left rows out"
+            report("rule_changed", change, accepted or now.asked != before.asked)
+    if now.date_order and before.date_order and now.date_order != before.date_order:
+        change = (
+            f"has {ORDER_IN_WORDS[now.date_order]} dates, but the last export had "
+            f"{ORDER_IN_WORDS[before.date_order]} ones"
+        )
+        remedy = f'set date_order = "{now.date_order}" under [export] in study.toml'
+        report("date_order_changed", change, settings.date_order is not None, remedy)
+    for role in ("subject", "site", "country"):
+        old, new = before.columns.get(role), now.columns.get(role)
+        if old and not new and role != "country":
+            report("column_changed", f"lacks the {role} column {quoted(old)} of the last export", accepted)
+        elif key(old or "") != key(new or "") and not getattr(settings, role):
+            source, earlier = (quoted(column) if column else "no column" for column in (new, old))
+            message = f"{name} takes the {role} from {source}, where the last export took it from {earlier}."
+            findings.append(finding("warning", "column_changed", message))
+    return findings

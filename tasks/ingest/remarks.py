@@ -1,0 +1,99 @@
+"""Findings about how an export was read: what was left out, and what may not be what it seems."""
+
+import re
+from collections.abc import Sequence
+
+import pandas as pd
+
+from trialpace.records.finding import Finding
+from trialpace.tasks.ingest.columns import Columns
+from trialpace.tasks.ingest.dates import DateColumn
+from trialpace.tasks.ingest.identities import blank_as_missing, seem_to_hold_sites
+from trialpace.tasks.ingest.layout import Layout
+from trialpace.tasks.ingest.names import key
+from trialpace.tasks.ingest.table import Table
+from trialpace.tasks.ingest.wording import counted, finding, quoted, setting
+
+_ALLOCATION = re.compile(r"rand(?:o|omi[sz]ation)?(?:group|arm|id|num|number|no|result)|allocation|armcd")
+_IN_UTC = r"(?i)\d:\d\d(?:\.\d+)? ?(?:z|utc|\+00:?00)$"
+
+
+def allocation_columns(table: Table) -> list[str]:
+    return [column for column in table.header if _ALLOCATION.fullmatch(key(column))]
+
+
+def allocated(text: pd.DataFrame, columns: Sequence[str]) -> "pd.Series[bool]":
+    filled = pd.Series(False, text.index)
+    for column in columns:
+        filled |= blank_as_missing(text[column]).notna()
+    return filled
+
+
+def about_undated(
+    layout: Layout, place: str, undated: pd.DataFrame, partial: pd.DataFrame, allocated: pd.DataFrame
+) -> list[Finding]:
+    findings = []
+    if len(undated):
+        message = (
+            f"{place}: left out {counted(len(undated), 'subject' if layout.several_rows else 'row')} with no "
+            "date, or a code for a missing one. If they are enrolled, enter their dates."
+        )
+        findings.append(
+            finding("info" if layout.undated_is_usual else "warning", "no_date", message, undated["row"])
+        )
+    if len(allocated):
+        message = (
+            f"{place}: left out {counted(len(allocated), 'subject')} with an allocation but no date. "
+            "The count is too low until their dates are entered."
+        )
+        findings.append(finding("warning", "allocated_without_date", message, allocated["row"]))
+    if len(partial):
+        message = (
+            f"{place}: left out {counted(len(partial), 'row')} whose date lacks its month or year. "
+            "The count is too low until those dates are completed."
+        )
+        findings.append(finding("warning", "partial_date", message, partial["row"]))
+    return findings
+
+
+def about_dates(column: DateColumn, enrolled: pd.DataFrame) -> list[Finding]:
+    findings = []
+    if len(months := enrolled[enrolled["month_only"]]):
+        message = (
+            f"{column.place} gives only the month for {counted(len(months), 'enrollment')}. Each is spread "
+            "over its month, so changes of pace within a month cannot be seen."
+        )
+        findings.append(finding("warning", "month_only_dates", message, months["row"]))
+    if column.values.str.contains(_IN_UTC).any():
+        message = (
+            f"{column.place} has times in UTC, and each counts on the day that is written. Far from "
+            "Greenwich that can be a day off: export the sites' local time if the system offers it."
+        )
+        findings.append(finding("info", "utc_times", message))
+    return findings
+
+
+def about_columns(layout: Layout, columns: Columns, enrolled: pd.DataFrame) -> list[Finding]:
+    table, subject = layout.table, columns["subject"]
+    findings = []
+    if subject and not columns["site"] and seem_to_hold_sites(enrolled["subject_id"]):
+        message = (
+            f"{table.name} has no site column, so the study is one series. If each subject's id starts with "
+            f"its site, say so with {setting('site', subject)}."
+        )
+        findings.append(finding("info", "site_in_subject", message))
+    if not subject and not columns["count"] and len(enrolled) > 2:
+        numeric = [
+            column
+            for column, values in table.peek().items()
+            if column not in columns.by_role.values()
+            and any(values)
+            and all(value.isdigit() for value in values if value)
+        ]
+        if numeric and not enrolled.duplicated(["site_id", "country", "enrolled_on"]).any():
+            message = (
+                f"{table.name} has no subject column, so each row counts as one subject. If {quoted(numeric[0])} "
+                f"says how many were enrolled, name it with {setting('count', 'COLUMN')}."
+            )
+            findings.append(finding("warning", "may_be_counts", message))
+    return findings

@@ -1,0 +1,170 @@
+"""The list of a study's sites, under trialpace's column names or a CTMS's own."""
+
+import re
+from collections.abc import Mapping
+from difflib import get_close_matches
+from pathlib import Path
+
+import pandas as pd
+
+from trialpace.records.errors import InputError
+from trialpace.records.export import DateOrder, SiteList
+from trialpace.records.finding import Finding
+from trialpace.tasks.ingest import names
+from trialpace.tasks.ingest.countries import country_codes
+from trialpace.tasks.ingest.counts import read_counts
+from trialpace.tasks.ingest.date_text import is_date
+from trialpace.tasks.ingest.dates import DateColumn, evident_order, read_dates
+from trialpace.tasks.ingest.exports import digest_of_files, digest_of_frame
+from trialpace.tasks.ingest.formats import open_tables
+from trialpace.tasks.ingest.formats.typed import frame_table
+from trialpace.tasks.ingest.identities import blank_as_missing, site_key
+from trialpace.tasks.ingest.table import Table
+from trialpace.tasks.ingest.wording import counted, finding, listed, quoted
+
+_OPENING = r"(?:activat(?:ed|ion)|active|open(?:ed|ing)?|start(?:ed)?|greenlight|readytoenrol+)"
+_INITIATION = r"(?:initiat(?:ed|ion)|siv)"
+_CLOSING = r"(?:clos(?:ed|ure|ing|e|eout)|terminat(?:ed|ion)|deactivat(?:ed|ion)|end)"
+_PLAN = r"(?:planned|plan|expected|projected|target|estimated|forecast)"
+_NOISE = re.compile(
+    r"^(?:dateof|date)|site|study|actual|enrol+ment|recruitment|(?:date|dt|on|at)(?=(?:actual)?$)"
+)
+# For each column, its names without the noise, in order of preference.
+_NAMES = {
+    "activated_on": (_OPENING, _INITIATION),
+    "planned_on": (
+        rf"{_PLAN}{_OPENING}?|{_OPENING}(?:date)?{_PLAN}",
+        rf"{_PLAN}{_INITIATION}|{_INITIATION}(?:date)?{_PLAN}",
+    ),
+    "closed_on": (_CLOSING,),
+    "cap": (r"cap|max(?:imum)?(?:subjects|patients|participants)?|(?:subject|patient)cap",),
+}
+_DATES = ("activated_on", "planned_on", "closed_on")
+
+
+def read_sites(source: Path | pd.DataFrame, date_order: DateOrder | None = None) -> SiteList:
+    """`date_order` is used where the list's own dates do not show theirs."""
+    if isinstance(source, pd.DataFrame):
+        tables, file, digest = [frame_table(source, "the site list")], "DataFrame", digest_of_frame(source)
+    else:
+        path = Path(source)
+        tables, file, digest = open_tables(path), path.name, digest_of_files([path])
+    table, columns = max(
+        ((table, _columns(table)) for table in tables), key=lambda pair: ("site_id" in pair[1], len(pair[1]))
+    )
+    if "site_id" not in columns:
+        close = get_close_matches("siteid", {names.key(name): name for name in table.header}, n=1)
+        hint = f" Did you mean {quoted(table.find(close[0]) or '')} as site_id?" if close else ""
+        raise InputError(f"{table.name} has no column that names the site.{hint} Call that column site_id.")
+    cells = table.load(table.header)
+    text = cells.text[(cells.text != "").any(axis="columns")]
+    blank = pd.Series("", text.index, "str")
+
+    def of(role: str) -> "pd.Series[str]":
+        return text[columns[role]] if role in columns else blank
+
+    def place(role: str) -> str:
+        return f"{table.name}, column {quoted(columns.get(role, role))}"
+
+    sites = pd.DataFrame(
+        {
+            "row": text.index,
+            "site_id": blank_as_missing(of("site_id"), na_is_blank=False),
+            "country": country_codes(of("country")),
+        }
+    )
+    findings = [*cells.findings, *_unused_columns(table, columns)]
+    together = DateColumn(pd.concat([of(role) for role in _DATES]), table.name, table.format == "sas")
+    order = evident_order(together) or date_order
+    for role in _DATES:
+        dates = read_dates(DateColumn(of(role), place(role), together.sas), order)
+        sites[role] = dates["day"]
+        month = dates["kind"] == "month"
+        if role == "closed_on":
+            sites[role] = (
+                sites[role].mask(month, sites[role] + pd.offsets.MonthEnd(0)).astype("datetime64[s]")
+            )
+        if (vague := month | (dates["kind"] == "partial")).any():
+            message = (
+                f"{place(role)} has no whole date for {counted(int(vague.sum()), 'site')}. A month is read as "
+                f"its {'last' if role == 'closed_on' else 'first'} day, and a bare year as unknown."
+            )
+            findings.append(finding("warning", "site_date_partial", message, text.index[vague]))
+    sites["cap"] = read_counts(place("cap"), of("cap"))
+    for column in table.header:
+        if column not in columns.values() and column not in sites:
+            sites[column] = text[column].mask(text[column] == "")
+    sites, repeats = _one_line_for_each_site(table.name, sites)
+    return SiteList(file, digest, sites.reset_index(drop=True), (*findings, *repeats))
+
+
+def _columns(table: Table) -> dict[str, str]:
+    found = {"site_id": table.find(*names.SITE, "id", "name"), "country": table.find(*names.COUNTRY)}
+    first = table.peek()
+    for role, patterns in _NAMES.items():
+        found[role] = table.find(role)
+        for pattern in () if found[role] else patterns:
+            matches = [
+                column
+                for column in table.header
+                if re.fullmatch(pattern, _NOISE.sub("", names.key(column)))
+                # "Active" may hold yes or no, and "Target" a number of subjects.
+                and (
+                    role == "cap"
+                    or re.search("date|dt$", names.key(column))
+                    or any(map(is_date, first[column]))
+                )
+            ]
+            if len(matches) > 1:
+                raise InputError(
+                    f"{table.name}: {listed([quoted(column) for column in matches])} could each be {role}. "
+                    f"Rename the right one to {role}."
+                )
+            if matches:
+                found[role] = matches[0]
+                break
+    return {role: column for role, column in found.items() if column}
+
+
+def _unused_columns(table: Table, columns: Mapping[str, str]) -> list[Finding]:
+    """Says what a CTMS's columns were taken for, and catches a slip that would make a date a covariate."""
+    findings = []
+    if renamed := [
+        f"{role} from {quoted(name)}" for role, name in columns.items() if names.key(name) != names.key(role)
+    ]:
+        findings.append(finding("info", "site_list_columns", f"{table.name}: read {listed(renamed)}."))
+    absent = {names.key(role): role for role in ("country", *_NAMES) if role not in columns}
+    first = table.peek()
+    for column in table.header:
+        if column in columns.values():
+            continue
+        close = [absent[name] for name in get_close_matches(names.key(column), absent, n=1, cutoff=0.8)]
+        if not close and "activated_on" not in columns and any(map(is_date, first[column])):
+            close = ["activated_on"]
+        if close:
+            message = (
+                f"{table.name}: the column {quoted(column)} is not one that trialpace knows. "
+                f'Did you mean "{close[0]}"? If so, rename it.'
+            )
+            findings.append(finding("warning", "site_list_unknown_column", message))
+    return findings
+
+
+def _one_line_for_each_site(name: str, sites: pd.DataFrame) -> tuple[pd.DataFrame, list[Finding]]:
+    findings = []
+    if (nameless := sites["site_id"].isna()).any():
+        message = f"{name}: left out {counted(int(nameless.sum()), 'row')} with no site. Fill in the site."
+        findings.append(finding("warning", "site_list_blank_site", message, sites.loc[nameless, "row"]))
+        sites = sites[~nameless]
+    facts = sites[["country", *_NAMES]].assign(site=sites["site_id"].map(site_key))
+    if (repeated := facts.duplicated()).any():
+        message = f"{name}: skipped {counted(int(repeated.sum()), 'row')} that repeat a site."
+        findings.append(finding("info", "site_list_repeats", message, sites.loc[repeated, "row"]))
+        sites, facts = sites[~repeated], facts[~repeated]
+    if (torn := facts.duplicated("site")).any():
+        same = sites[facts["site"] == facts.loc[torn, "site"].iloc[0]]
+        raise InputError(
+            f"{name}, rows {listed([str(row) for row in same['row']])}: the site {quoted(same['site_id'].iloc[0])} "
+            "is listed more than once, with different details. Keep one row for each site."
+        )
+    return sites, findings

@@ -1,0 +1,93 @@
+"""Gives an export's sites the names that the site list has for them."""
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+
+from trialpace.records.export import Export, SiteList
+from trialpace.tasks.ingest import names
+from trialpace.tasks.ingest.identities import site_key
+from trialpace.tasks.ingest.wording import did_you_mean, finding, listed, quoted
+
+
+def match_sites(
+    export: Export, site_list: SiteList | None, aliases: Mapping[str, str] | None = None
+) -> Export:
+    """Renames sites by the aliases and to the list's spelling, and fills in countries from the list."""
+    enrollments = export.enrollments
+    by_alias = {site_key(name): names.tidy(site) for name, site in (aliases or {}).items()}
+    given = enrollments["site_id"].dropna().unique().tolist()
+    renamed = {site: by_alias.get(site_key(site), site) for site in given}
+    findings = []
+    countries = enrollments["country"]
+    if site_list is not None:
+        listed_sites = site_list.sites["site_id"].tolist()
+        spelling, loosely = _spellings(list(dict.fromkeys(renamed.values())), site_list)
+        for site, alias in renamed.items():
+            if alias not in spelling and site_key(site) in by_alias:
+                message = (
+                    f"site_aliases calls {quoted(site)} {quoted(alias)}, which {site_list.file} does not have."
+                    f"{did_you_mean(alias, listed_sites)} Correct the alias in study.toml."
+                )
+                findings.append(finding("warning", "alias_not_listed", message))
+        renamed = {site: spelling.get(alias, alias) for site, alias in renamed.items()}
+        if loosely:
+            pairs = listed([f"{quoted(site)} as {quoted(spelling[site])}" for site in loosely], 3)
+            findings.append(finding("info", "sites_matched", f"To match {site_list.file}, read {pairs}."))
+    sites = enrollments["site_id"].map(renamed).astype("str")
+    if site_list is not None:
+        in_list = sites.map(dict(zip(listed_sites, site_list.sites["country"], strict=True))).astype("str")
+        if (differs := countries.notna() & in_list.notna() & (countries != in_list)).any():
+            message = (
+                f"The export and {site_list.file} give different countries for "
+                f"{listed([quoted(site) for site in sites[differs].unique()], 3)}. The list's are used."
+            )
+            findings.append(finding("warning", "country_differs", message, enrollments.loc[differs, "row"]))
+        countries = in_list.fillna(countries)
+    return replace(
+        export,
+        enrollments=enrollments.assign(site_id=sites, country=countries),
+        findings=(*export.findings, *(new for new in findings if new not in export.findings)),
+    )
+
+
+def _without_zeros(site: str) -> str:
+    """Also without accents and punctuation, but 1-11 and 11-1 stay apart."""
+    return "-".join(part.lstrip("0") for part in re.findall(r"\d+|[^\W\d_]+", names.plain(site)))
+
+
+def _spellings(sites: Sequence[str], site_list: SiteList) -> tuple[dict[str, str], list[str]]:
+    """The list's name for each site that it has, and the sites that matched on more than case and spacing.
+
+    A loose match must be one to one, among sites that have no closer match.
+    """
+    table = site_list.sites
+    ids = table["site_id"].tolist()
+    by_key = {site_key(site): site for site in ids}
+    spelling = {site: by_key[site_key(site)] for site in sites if site_key(site) in by_key}
+    close = set(spelling)
+    other_names = [
+        column for column in table if names.role_of(str(column)) == "site" or column == "pi_number"
+    ]
+    for column in other_names:
+        taken = set(spelling.values())
+        free = [(name, site) for name, site in zip(table[column], ids, strict=True) if site not in taken]
+        theirs = _grouped([pair for pair in free if isinstance(pair[0], str)], _without_zeros)
+        ours = _grouped([(site, site) for site in sites if site not in spelling], _without_zeros)
+        found = {
+            group[0]: theirs[key][0]
+            for key, group in ours.items()
+            if len(group) == len(theirs.get(key, ())) == 1
+        }
+        # Another of the list's identifiers is the export's only if none of its sites goes by the first.
+        if column == "site_id" or not spelling:
+            spelling |= found
+    return spelling, [site for site in spelling if site not in close]
+
+
+def _grouped(pairs: Iterable[tuple[str, str]], key: Callable[[str], str]) -> dict[str, list[str]]:
+    groups = defaultdict(list)
+    for name, site in pairs:
+        groups[key(name)].append(site)
+    return groups
