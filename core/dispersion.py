@@ -1,6 +1,7 @@
 """How far subjects come in batches rather than one by one."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -24,7 +25,7 @@ def within_site_dispersion(recruitment: Recruitment, window_edges: IntArray) -> 
     """
     week = max(7, recruitment.resolution_days)
     excess = weight = noise = 0.0
-    for start, end in zip(window_edges[:-1], window_edges[1:], strict=True):
+    for start, end in pairwise(window_edges):
         edges = np.linspace(start, end, max(1, round((end - start) / week)) + 1).round().astype(np.int64)
         counts, exposure = recruitment.counts(edges), recruitment.exposure.by_period(edges)
         enrolling = counts.any(axis=1)

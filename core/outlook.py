@@ -30,6 +30,13 @@ def count_cdf(count: FloatArray | IntArray, mean: FloatArray, variance: FloatArr
     return np.where(free < 0, 0.0, betainc(mean**2 / excess, np.maximum(free, 0) + 1, mean / (mean + excess)))
 
 
+def capped_mean(mean: float, variance: float, cap: float) -> float:
+    """The mean of min(N, cap), which is the sum of P(N > k) for k below the cap."""
+    if cap > mean + 50 * np.sqrt(variance):
+        return float(mean)
+    return float(np.sum(1 - count_cdf(np.arange(cap), np.array(mean), np.array(variance))))
+
+
 def mixture_quantiles(
     levels: FloatArray, weights: FloatArray, mean: FloatArray, variance: FloatArray
 ) -> IntArray:

@@ -35,7 +35,7 @@ class RateRatio(Record):
 
 
 class ScanPoint(Record):
-    """One position of the moving window: the stratified test of the windows before and after `split`."""
+    """One position of the moving window: the windows before and after `split`, allowing for batches."""
 
     split: dt.date
     window_days: int
@@ -57,6 +57,9 @@ class Homogeneity(Record):
     dispersion: float = 1.0
     """Variance over mean of enrollments within sites: 1 when subjects come one by one."""
     p_value: float | None = None
-    """Two-sided, behind the verdict: it allows for dispersion and for the windows scanned."""
+    """Behind the verdict, to compare with `level`: it allows for batches and for the verdict's three looks."""
     changed_around: dt.date | None = None
+    """Only with the verdict slowing or rising."""
+    clearest_change: ScanPoint | None = None
+    """Anywhere in the scan, if it stands after allowing for all the positions scanned."""
     scan: tuple[ScanPoint, ...] = ()

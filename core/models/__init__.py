@@ -1,0 +1,1 @@
+"""The models. Each turns a study's record into draws of its sites' future rates."""

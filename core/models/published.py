@@ -1,0 +1,128 @@
+"""The models of Anisimov and Oliver: `constant`, `window` and `trend`, and the rule that chooses.
+
+The papers take the fitted parameters as known. Here they are drawn from their posterior, by importance
+sampling around its mode, so that the forecast carries their uncertainty.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Literal
+
+import numpy as np
+from scipy.optimize import approx_fprime, minimize
+from scipy.special import ndtri
+
+from trialpace.core.arrays import FloatArray, IntArray
+from trialpace.core.models.draws import SHAPE_PRIOR, Fit, Question, RateDraws, resample
+from trialpace.core.poisson_gamma import fit_rates, posterior_moments, shape_slope, site_log_likelihoods
+from trialpace.core.rate_tests import PValues, TestName
+
+TrendForm = Literal["exponential", "linear"]
+Curve = Callable[[FloatArray, FloatArray], tuple[FloatArray, FloatArray]]
+"""From the log of r(start) / r(now), and times as fractions of the fitted period before now, to r and to the
+derivative of log r in that log ratio."""
+
+TREND_LOG_SD = 3.0
+TREND_BINS = 100
+_PROPOSAL_DEGREES = 6
+
+
+def fit_constant(question: Question, rng: np.random.Generator, window_days: int | None = None) -> Fit:
+    """Poisson-gamma on all data, or on the last `window_days`."""
+    recruitment = question.recruitment
+    start = 0 if window_days is None else max(0, recruitment.days - window_days)
+    mode, rates = _posterior(question, np.array([start, recruitment.days]), None, rng)
+    best = fit_rates(*recruitment.totals(start))
+    shape, mean = np.exp(mode) if best is None else (best.shape, best.mean_per_day)
+    parameters: dict[str, float | str | None] = {"shape": float(shape), "mean_rate_per_day": float(mean)}
+    if window_days is None:
+        return Fit("constant", parameters, rates)
+    return Fit("window", {**parameters, "window_days": recruitment.days - start}, rates)
+
+
+def fit_trend(
+    question: Question,
+    rng: np.random.Generator,
+    form: TrendForm = "exponential",
+    window_days: int | None = None,
+) -> Fit:
+    """Poisson-gamma with rates that all follow one fitted r(t), scaled so that r(now) = 1."""
+    days = question.recruitment.days
+    start = 0 if window_days is None else max(0, days - window_days)
+    edges = np.unique(np.linspace(start, days, TREND_BINS + 1).round().astype(np.int64))
+    mode, rates = _posterior(question, edges, _exponential if form == "exponential" else _linear, rng)
+    parameters: dict[str, float | str | None] = {
+        "shape": float(np.exp(mode[0])),
+        "mean_rate_per_day": float(np.exp(mode[1])),
+        "form": form,
+        "pace_now_over_start": float(np.exp(-mode[2])),
+        "fitted_days": days - start,
+    }
+    return Fit("trend", parameters, rates)
+
+
+def procedure_fires(tests: Mapping[TestName, PValues], level: float, *, confirm: bool = True) -> bool:
+    """Whether the binomial test finds a change, and the Poisson-gamma test finds the same one."""
+    deciding = [tests["binomial"], tests["poisson_gamma"]] if confirm else [tests["binomial"]]
+    return all(p.upper <= level for p in deciding) or all(p.lower <= level for p in deciding)
+
+
+def _exponential(log_ratio: FloatArray, before_now: FloatArray) -> tuple[FloatArray, FloatArray]:
+    return np.exp(np.clip(log_ratio * before_now, -50, 20)), before_now
+
+
+def _linear(log_ratio: FloatArray, before_now: FloatArray) -> tuple[FloatArray, FloatArray]:
+    pace = np.maximum(1 + np.expm1(log_ratio) * before_now, 1e-20)
+    return pace, np.exp(log_ratio) * before_now / pace
+
+
+def _posterior(
+    question: Question, edges: IntArray, curve: Curve | None, rng: np.random.Generator
+) -> tuple[FloatArray, RateDraws]:
+    """The mode of (log shape, log mean, and the curve's log ratio if there is one), and draws of the rates."""
+    cell_counts, exposure = question.recruitment.counts(edges), question.recruitment.exposure.by_period(edges)
+    counts, period_counts = cell_counts.sum(axis=1), cell_counts.sum(axis=0)
+    length = max(1, edges[-1] - edges[0])
+    before_now = (edges[-1] - (edges[1:] + edges[:-1]) / 2) / length
+    prior_mean, prior_sd = np.array(
+        [SHAPE_PRIOR, question.log_rate_prior, (0, TREND_LOG_SD)][: 3 if curve else 2]
+    ).T
+
+    def pace_at(theta: FloatArray, times: FloatArray) -> tuple[FloatArray, FloatArray]:
+        level = np.ones((*theta.shape[:-1], len(times)))
+        return curve(theta[..., 2:], times) if curve else (level, level)
+
+    def log_density(theta: FloatArray) -> FloatArray:
+        rate = np.exp(theta[..., 1:2]) * pace_at(theta, before_now)[0]
+        sites = site_log_likelihoods(np.exp(theta[..., :1]), rate @ exposure.T, counts).sum(axis=-1)
+        prior = np.sum(((theta - prior_mean) / prior_sd) ** 2, axis=-1) / 2
+        return np.asarray(sites + np.log(rate) @ period_counts - prior)
+
+    def gradient(theta: FloatArray) -> FloatArray:
+        shape, (pace, slope) = np.exp(theta[0]), pace_at(theta, before_now)
+        rate = np.exp(theta[1]) * pace
+        expected = exposure @ rate
+        surplus = period_counts - rate * (((shape + counts) / (shape + expected)) @ exposure)
+        slopes = np.array([shape_slope(shape, expected, counts), surplus.sum(), surplus @ slope])
+        return np.asarray(slopes[: len(theta)] - (theta - prior_mean) / prior_sd**2)
+
+    bounds = list(zip(prior_mean - 8 * prior_sd, prior_mean + 8 * prior_sd, strict=True))
+    mode = minimize(
+        lambda x: (-log_density(x), -gradient(x)), prior_mean, jac=True, bounds=bounds, tol=1e-11
+    ).x
+    curvature = -approx_fprime(mode, gradient, 1e-5)
+    values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
+    root = vectors / np.sqrt(np.maximum(values, prior_sd.max() ** -2))
+
+    strata = np.column_stack([rng.permutation(question.draws) for _ in mode])
+    scale = np.sqrt(_PROPOSAL_DEGREES / rng.chisquare(_PROPOSAL_DEGREES, (question.draws, 1)))
+    steps = ndtri((strata + 0.5) / question.draws) * scale
+    proposed = np.clip(mode + steps @ root.T, *np.transpose(bounds))
+    log_proposal = (
+        -(_PROPOSAL_DEGREES + len(mode)) / 2 * np.log1p(np.sum(steps**2, axis=1) / _PROPOSAL_DEGREES)
+    )
+    theta = proposed[resample(log_density(proposed) - log_proposal, question.draws, rng)]
+
+    shape, mean = np.exp(theta[:, 0]), np.exp(theta[:, 1])
+    paced_exposure = pace_at(theta, before_now)[0] @ exposure.T
+    means, variances = posterior_moments(shape[:, None], mean[:, None], counts, paced_exposure)
+    return mode, RateDraws(shape, mean, means, pace_at(theta, -question.step_middles / length)[0], variances)

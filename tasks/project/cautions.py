@@ -1,0 +1,69 @@
+"""Findings about settings that do not fit the data, and so do less than their author expects."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from trialpace.records.finding import Finding
+from trialpace.tasks.ingest.wording import did_you_mean
+from trialpace.tasks.project.sites import NO_SITE
+from trialpace.tasks.project.study import Study
+
+
+def cautions(study: Study) -> tuple[Finding, ...]:
+    return tuple(
+        Finding(severity="warning", code=code, message=message) for code, message in _cautions(study)
+    )
+
+
+def _cautions(study: Study) -> Iterator[tuple[str, str]]:
+    settings, site_ids = study.settings, list(study.sites.index)
+    named = {
+        "country_targets": (list(settings.country_targets), study.countries),
+        "country_caps": (list(settings.country_caps), study.countries),
+        "rate_curves": (
+            [name for curve in settings.rate_curves for name in curve.countries],
+            study.countries,
+        ),
+        "pauses": (
+            [name for pause in settings.pauses for name in pause.countries + pause.sites],
+            study.countries + site_ids,
+        ),
+        "covariates": (list(settings.covariates), list(study.covariates.columns)),
+    }
+    for key, (names, known) in named.items():
+        for name in dict.fromkeys(names):
+            if name not in known:
+                yield (
+                    "unknown_name",
+                    f'{key} names "{name}", which is in neither the export nor the site list, so it has no '
+                    f"effect.{did_you_mean(name, known)} Correct the name, or add it to the site list.",
+                )
+    for key, model in (("rate_curves", "trend"), ("covariates", "plateau")):
+        if getattr(settings, key) and settings.model != model:
+            yield (
+                "unused_setting",
+                f'{key} has no effect with model = "{settings.model}". Set model = "{model}", or remove it.',
+            )
+
+    known_sites = len(set(site_ids) - {NO_SITE})
+    if settings.planned_sites is not None and settings.planned_sites < known_sites:
+        yield (
+            "planned_sites_exceeded",
+            f"planned_sites is {settings.planned_sites}, but {known_sites} sites are known already, so no others "
+            "are expected. Set it to the final number of sites.",
+        )
+    if not study.has_sites and study.enrolled and (study.has_site_list or settings.coming_sites):
+        yield (
+            "sites_unused",
+            "The export names no sites, so those of the site list or the plan are not used. Name its site column.",
+        )
+
+    exposure = study.recruitment.exposure
+    paused = exposure.calendars[exposure.site_calendar[study.enrollment_site], study.enrollment_day] == 0
+    if count := int(np.sum(paused)):
+        yield (
+            "enrolled_in_pause",
+            f"{count} of the subjects were enrolled during a declared pause. They count toward the target, but "
+            "not toward the pace. Check the dates of the pause.",
+        )

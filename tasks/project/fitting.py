@@ -1,0 +1,147 @@
+"""Fits the model that was asked for, and records why it took the form that it did."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from trialpace.core.arrays import IntArray
+from trialpace.core.models.draws import Fit, Question, RateDraws
+from trialpace.core.models.published import fit_constant, fit_trend, procedure_fires
+from trialpace.core.projection import knot_days
+from trialpace.core.rate_tests import PValues
+from trialpace.records.forecast_settings import DAYS_PER_MONTH, ModelName, RateCurve
+from trialpace.records.homogeneity import Homogeneity
+from trialpace.records.projection import NEAR_DAYS, ModelSummary
+from trialpace.tasks.project.study import Study
+
+HORIZON_DAYS = 3653
+FEWEST_SUBJECTS = 3
+FEWEST_DAYS = 7
+
+Fitter = Callable[[Study, Homogeneity, Question, np.random.Generator], tuple[Fit, str]]
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A model fitted to a study. `rates` is None where there are too few data."""
+
+    study: Study
+    model: ModelSummary
+    knots: IntArray
+    rates: RateDraws | None = None
+    curves: tuple[RateCurve, ...] = ()
+    """The given r(t), where the model uses it."""
+
+
+def fit_model(study: Study, homogeneity: Homogeneity, model: ModelName | None = None) -> Fitted:
+    """Fits `model`, by default that of the study's settings."""
+    settings = study.settings
+    requested = model or settings.model
+    curves = settings.rate_curves if requested == "trend" else ()
+    recruitment = study.recruitment_under(curves) if curves else study.recruitment
+    knots = _knots(study)
+    if settings.planned_rate_per_month is None:
+        evidence = len(recruitment.without_marking_days().event_day)
+        if evidence < FEWEST_SUBJECTS or study.days < FEWEST_DAYS:
+            reason = (
+                f"There are too few data for a forecast. It needs {FEWEST_DAYS} days of recruitment and "
+                f"{FEWEST_SUBJECTS} subjects, not counting those whose day only marks a site's opening; there "
+                f"are {evidence}. To forecast from the plan meanwhile, set planned_rate_per_month."
+            )
+            return Fitted(study, ModelSummary(requested=requested, name="none", reason=reason), knots)
+    question = Question(recruitment, knots, _draws(study), _planned_rate_per_day(study))
+    fit, reason = _FITTERS[requested](study, homogeneity, question, np.random.default_rng([settings.seed, 0]))
+    summary = ModelSummary(requested=requested, name=fit.name, reason=reason, parameters=fit.parameters)
+    return Fitted(study, summary, knots, fit.rates, curves)
+
+
+def _knots(study: Study) -> IntArray:
+    """Neither target nor deadline is among them, so the counts are the same whatever those are."""
+    edges = [
+        study.day(day) - study.days for pause in study.settings.pauses for day in (pause.start, pause.end)
+    ]
+    return knot_days(HORIZON_DAYS, [NEAR_DAYS, *edges[::2], *(end + 1 for end in edges[1::2])])
+
+
+def _draws(study: Study) -> int:
+    """Fewer for very large studies, whose sites average out, and where many capped sites must be simulated."""
+    sites = max(len(study.sites), study.settings.planned_sites or 1)
+    capped = int(study.sites["cap"].notna().sum())
+    return 2 * int(np.clip(min(1_000_000 // sites, 30_000 // max(capped, 1)), 250, 1000))
+
+
+def _planned_rate_per_day(study: Study) -> float | None:
+    settings = study.settings
+    if settings.planned_rate_per_month is None:
+        return None
+    return (
+        settings.planned_rate_per_month
+        / DAYS_PER_MONTH
+        * (1 if study.has_sites else settings.planned_sites or 1)
+    )
+
+
+def _constant(
+    study: Study, homogeneity: Homogeneity, question: Question, rng: np.random.Generator
+) -> tuple[Fit, str]:
+    return fit_constant(
+        question, rng
+    ), "As requested: each site keeps the rate that it has shown since it opened."
+
+
+def _window(
+    study: Study, homogeneity: Homogeneity, question: Question, rng: np.random.Generator
+) -> tuple[Fit, str]:
+    days = min(study.settings.window_days, study.days)
+    return fit_constant(
+        question, rng, days
+    ), f"As requested: each site keeps its rate of the last {days} days."
+
+
+def _trend(
+    study: Study, homogeneity: Homogeneity, question: Question, rng: np.random.Generator
+) -> tuple[Fit, str]:
+    settings = study.settings
+    if settings.rate_curves:
+        given = replace(fit_constant(question, rng), name="trend")
+        return given, "As requested: the sites' rates follow the curve given in rate_curves."
+    fit = fit_trend(question, rng, settings.trend_form, settings.trend_days)
+    return (
+        fit,
+        f"As requested: the {settings.trend_form} trend of the last {fit.parameters['fitted_days']} days goes on.",
+    )
+
+
+def _procedure(
+    study: Study, homogeneity: Homogeneity, question: Question, rng: np.random.Generator
+) -> tuple[Fit, str]:
+    settings = study.settings
+    if homogeneity.later is None:
+        return fit_constant(
+            question, rng
+        ), "The study is too young to compare two windows, so all data are used."
+    tests = {test.name: PValues(test.p_upper, test.p_lower) for test in homogeneity.tests}
+    days = (homogeneity.later.end - homogeneity.later.start).days + 1
+    between = f"between the last two {days}-day windows"
+    if procedure_fires(tests, settings.level, confirm=settings.confirm_change):
+        finders = (
+            "binomial and Poisson-gamma tests find" if settings.confirm_change else "binomial test finds"
+        )
+        return fit_constant(
+            question, rng, days
+        ), f"The {finders} a change {between}, so only the later is used."
+    if procedure_fires(tests, settings.level, confirm=False):
+        reason = f"The binomial test finds a change {between}, but the Poisson-gamma test does not"
+    else:
+        reason = f"The binomial test finds no change {between}"
+    return fit_constant(question, rng), f"{reason}, so all data are used."
+
+
+_FITTERS: dict[ModelName, Fitter] = {
+    "auto": _procedure,
+    "constant": _constant,
+    "window": _window,
+    "trend": _trend,
+    "procedure": _procedure,
+}

@@ -1,0 +1,37 @@
+"""Which share of each day's subjects the export already shows."""
+
+import numpy as np
+
+from trialpace.core.arrays import FloatArray
+from trialpace.core.entry_delay import EntryDelay, fit_entry_delay
+from trialpace.records.arrivals import Arrivals
+from trialpace.records.export import AsOf
+from trialpace.tasks.project.days import day_number, day_numbers
+
+LEARNED_FROM_DAYS = 365
+"""Sites' habits change, so only the last year's subjects teach the delay."""
+
+
+def entry_delay(arrivals: Arrivals | None, stated_days: float | None) -> EntryDelay | None:
+    """Learned from the study's snapshots where there are several, else as stated. None means no delay."""
+    stated = EntryDelay(1.0, stated_days) if stated_days else None
+    if stated_days == 0 or arrivals is None or len(arrivals.snapshot_days) < 2:
+        return stated
+    snapshots = np.array([day_number(day) for day in arrivals.snapshot_days])
+    enrolled = day_numbers(arrivals.subjects["enrolled_on"]).astype(np.int64)
+    seen = day_numbers(arrivals.subjects["first_seen_on"]).astype(np.int64)
+    recent = (enrolled > snapshots[-1] - LEARNED_FROM_DAYS) & (seen >= enrolled)
+    enrolled, seen = enrolled[recent], seen[recent]
+    before = np.searchsorted(snapshots, seen) - 1
+    unseen_days = np.where(before < 0, -1, snapshots[before] - enrolled)
+    if stated is None and not np.any(unseen_days >= 0):
+        return None
+    return fit_entry_delay(unseen_days, seen - enrolled, snapshots[-1] - enrolled, stated_days)
+
+
+def seen_shares(days: int, as_of: AsOf, delay: EntryDelay | None) -> FloatArray:
+    """For each day up to the as-of date."""
+    shares = np.ones(days) if delay is None else delay.completeness(np.arange(days)[::-1])
+    # An export made at midnight may still hold a subject of that day, who needs some exposure.
+    shares[-1] *= max(as_of.day_fraction, 0.01)
+    return shares

@@ -1,0 +1,42 @@
+"""Turns a snapshot, its site list and its settings into a Study."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from trialpace.records.arrivals import Arrivals
+from trialpace.records.export import SiteList, Snapshot
+from trialpace.records.forecast_settings import ForecastSettings
+from trialpace.tasks.project.cautions import cautions
+from trialpace.tasks.project.days import day_number
+from trialpace.tasks.project.late_entry import entry_delay
+from trialpace.tasks.project.names import with_known_names
+from trialpace.tasks.project.sites import NO_SITE, covariates_of, place_enrollments
+from trialpace.tasks.project.study import Study
+
+
+def prepare(
+    snapshot: Snapshot, sites: SiteList | None, settings: ForecastSettings, arrivals: Arrivals | None = None
+) -> Study:
+    """Enrollments after the as-of date are left out."""
+    table, site, day = place_enrollments(snapshot, sites)
+    as_of = day_number(snapshot.as_of.day)
+    if table.empty and settings.planned_sites is None and not settings.coming_sites:
+        table = table.reindex([NO_SITE]).assign(opens=as_of + 1.0, marked=False, enrolled=0)
+    first_day = int(np.nanmin(np.append(table["opens"].to_numpy(dtype=float), as_of)))
+    rows = snapshot.export.enrollments
+    months = rows["month_only"][rows["enrolled_on"] <= pd.Timestamp(snapshot.as_of.day)]
+    study = Study(
+        settings=with_known_names(settings, table),
+        as_of=snapshot.as_of,
+        first_day=first_day,
+        sites=table,
+        covariates=covariates_of(sites),
+        has_site_list=sites is not None,
+        enrollment_site=site,
+        enrollment_day=day - first_day,
+        month_dates=bool(2 * months.sum() > len(months)),
+        delay=entry_delay(arrivals, settings.entry_delay_days),
+    )
+    return replace(study, findings=cautions(study))

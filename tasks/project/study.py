@@ -1,0 +1,126 @@
+"""A study on its as-of date, as the arrays that the models take."""
+
+import datetime as dt
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from trialpace.core.arrays import BoolArray, FloatArray, IntArray
+from trialpace.core.entry_delay import EntryDelay
+from trialpace.core.recruitment import NEVER, Exposure, Recruitment
+from trialpace.records.export import AsOf
+from trialpace.records.finding import Finding
+from trialpace.records.forecast_settings import ForecastSettings, RateCurve
+from trialpace.tasks.project.calendars import Place, build_calendars
+from trialpace.tasks.project.days import date_of, day_number
+from trialpace.tasks.project.late_entry import seen_shares
+from trialpace.tasks.project.sites import NO_SITE
+
+
+@dataclass(frozen=True)
+class Study:
+    """Days count from `first_day`, the number of the day on which the first site opened."""
+
+    settings: ForecastSettings
+    as_of: AsOf
+    first_day: int
+    sites: pd.DataFrame
+    """As `place_enrollments` gives it. A study whose export names no sites has one, NO_SITE."""
+    covariates: pd.DataFrame
+    has_site_list: bool
+    enrollment_site: IntArray
+    enrollment_day: IntArray
+    """Ascending."""
+    month_dates: bool
+    delay: EntryDelay | None
+    findings: tuple[Finding, ...] = ()
+
+    @property
+    def days(self) -> int:
+        return self.day(self.as_of.day) + 1
+
+    @property
+    def enrolled(self) -> int:
+        return len(self.enrollment_day)
+
+    @property
+    def has_sites(self) -> bool:
+        return list(self.sites.index) != [NO_SITE]
+
+    def day(self, date: dt.date) -> int:
+        return day_number(date) - self.first_day
+
+    def date(self, day: float) -> dt.date:
+        return date_of(self.first_day + day)
+
+    @cached_property
+    def places(self) -> list[Place]:
+        countries = [country if isinstance(country, str) else None for country in self.sites["country"]]
+        return list(zip(self.sites.index, countries, strict=True))
+
+    @cached_property
+    def countries(self) -> list[str]:
+        """Those of its sites, and of the sites to come."""
+        named = [country for _, country in self.places] + [
+            group.country for group in self.settings.coming_sites
+        ]
+        return sorted({country for country in named if country is not None})
+
+    @cached_property
+    def site_country(self) -> IntArray:
+        """Indices into `countries`; one past its end where the country is unknown."""
+        index = {country: position for position, country in enumerate(self.countries)}
+        return np.array([index.get(country or "", len(index)) for _, country in self.places], dtype=np.int64)
+
+    @cached_property
+    def opens(self) -> IntArray:
+        return np.nan_to_num(self.sites["opens"].to_numpy(dtype=float) - self.first_day, nan=NEVER).astype(
+            np.int64
+        )
+
+    @cached_property
+    def closes(self) -> IntArray:
+        """A site stops on its closing day, or on the day on which it reached its cap."""
+        last = np.where(
+            self.sites["enrolled"] >= self.sites["cap"], self.sites["last"].fillna(-NEVER), np.nan
+        )
+        last = np.fmin(last, self.sites["closed"].to_numpy(dtype=float)) - self.first_day
+        for country, cap in self.settings.country_caps.items():
+            inside = np.array([name == country for _, name in self.places], dtype=bool)
+            if len(days := self.enrollment_day[inside[self.enrollment_site]]) >= cap:
+                last[inside] = np.fmin(last[inside], days.max(initial=-1))
+        return np.asarray(np.nan_to_num(last + 1, nan=NEVER), dtype=np.int64)
+
+    @property
+    def open_now(self) -> BoolArray:
+        """Named sites that are open on the as-of date."""
+        return np.asarray(
+            (self.opens < self.days) & (self.closes >= self.days) & (self.sites.index != NO_SITE)
+        )
+
+    @cached_property
+    def seen(self) -> FloatArray:
+        return seen_shares(self.days, self.as_of, self.delay)
+
+    @cached_property
+    def recruitment(self) -> Recruitment:
+        return self.recruitment_under(())
+
+    def recruitment_under(self, curves: Sequence[RateCurve]) -> Recruitment:
+        """The evidence: subjects who came while their site was exposed, less those who mark an opening."""
+        calendars, followed = build_calendars(
+            [*self.places, (None, None)], self.settings.pauses, curves, self.first_day, self.days
+        )
+        exposure = Exposure(self.opens, self.closes, calendars * self.seen, followed[:-1])
+        site, day, marked = (
+            self.enrollment_site,
+            self.enrollment_day,
+            self.sites["marked"].to_numpy(dtype=bool),
+        )
+        evidence = (day < self.closes[site]) & (exposure.calendars[followed[site], day] > 0)
+        enrolling, first = np.unique(site, return_index=True)
+        evidence[first[marked[enrolling]]] = False
+        return Recruitment(exposure, site[evidence], day[evidence], marked, 30 if self.month_dates else 1)

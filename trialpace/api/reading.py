@@ -1,0 +1,64 @@
+"""Reads what a caller passes as enrollments and sites: DataFrames or paths."""
+
+import datetime as dt
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from trialpace.records.errors import InputError
+from trialpace.records.export import ExportSettings, SiteList, Snapshot
+from trialpace.records.finding import Finding, blocking
+from trialpace.tasks.ingest import match_sites, read_export, read_frame, read_sites, resolve_as_of
+from trialpace.tasks.validate import validate
+
+PathLike = str | os.PathLike[str]
+Enrollments = pd.DataFrame | PathLike | Sequence[PathLike]
+Sites = pd.DataFrame | PathLike
+
+
+@dataclass(frozen=True)
+class Inputs:
+    snapshot: Snapshot
+    sites: SiteList | None
+    findings: tuple[Finding, ...]
+
+
+def read_inputs(
+    enrollments: Enrollments, sites: Sites | None, settings: ExportSettings, as_of: dt.date | None
+) -> Inputs:
+    """Raises InputError for whatever would quarantine the export in a portfolio."""
+    if isinstance(enrollments, pd.DataFrame):
+        export = read_frame(enrollments, settings)
+    else:
+        paths = [enrollments] if isinstance(enrollments, str | os.PathLike) else enrollments
+        if (
+            not isinstance(paths, Sequence)
+            or not paths
+            or not all(isinstance(path, str | os.PathLike) for path in paths)
+        ):
+            raise InputError(
+                "enrollments must be a DataFrame, the path of an export, or the paths of its parts."
+            )
+        export = read_export([Path(path) for path in paths], settings)
+    site_list = None
+    if sites is not None:
+        site_list = read_sites(sites if isinstance(sites, pd.DataFrame) else Path(sites), settings.date_order)
+    export = match_sites(export, site_list, settings.site_aliases)
+    snapshot = Snapshot(export, resolve_as_of(export, as_of))
+    findings = (*export.findings, *(site_list.findings if site_list else ()), *validate(snapshot, site_list))
+    if errors := blocking(findings):
+        raise InputError(" ".join(error.message for error in errors))
+    return Inputs(snapshot, site_list, findings)
+
+
+def as_date(value: object, name: str) -> dt.date:
+    """A date, a timestamp, or text such as 2026-03-31."""
+    if isinstance(value, dt.date) and not pd.isna(value):
+        return value.date() if isinstance(value, dt.datetime) else value
+    try:
+        return dt.datetime.fromisoformat(str(value)[:19]).date()
+    except ValueError:
+        raise InputError(f'{name} is "{value}", which is not a date. Write it as YYYY-MM-DD.') from None
