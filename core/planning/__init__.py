@@ -1,0 +1,1 @@
+"""A trial before its first patient."""

@@ -1,0 +1,178 @@
+"""The cheapest numbers of sites that meet the deadline at a given confidence.
+
+With n sites in each group, the cost is sum(c n) + target sum(p m n) / sum(m n): enrollment stops at the
+target, and each group supplies its expected share of the patients. Neither that nor the constraint is linear,
+but both nearly are while the expected total M = sum(m n) stays in a narrow slab. So this is branch and bound on
+M. A linear program bounds a slab's cost from below, and its reduced costs leave few whole-number allocations
+that could beat the best so far. Those are listed and judged exactly.
+"""
+
+import heapq
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import brentq, linprog
+
+from trialpace.core.arrays import FloatArray, IntArray
+from trialpace.core.planning.sites_needed import chance_of
+
+SLAB_WIDTH = 0.004
+"""Relative to M."""
+MOST_SLABS = 60
+QUICK_LIST, FULL_LIST = 300, 6000
+TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True)
+class Market:
+    """One entry for each group. Moments are of one site's cumulative rate at the deadline."""
+
+    target: int
+    confidence: float
+    mean: FloatArray
+    variance: FloatArray
+    site_cost: FloatArray
+    patient_cost: FloatArray
+    low: IntArray
+    high: IntArray
+
+    def cost(self, sites: IntArray) -> FloatArray:
+        each = sites @ (self.patient_cost * self.mean) / np.maximum(sites @ self.mean, 1e-300)
+        return np.asarray(sites @ self.site_cost + self.target * each)
+
+    def chance(self, sites: IntArray) -> FloatArray:
+        return chance_of(self.target, sites @ self.mean, sites @ self.variance)
+
+
+@dataclass(frozen=True)
+class Allocation:
+    sites: IntArray
+    cost: float
+    proven: bool
+    """False where there were too many near ties to rule them all out."""
+
+
+@dataclass(frozen=True)
+class _Relaxation:
+    """In its slab, an allocation costs at least `bound` plus |reduced| for each site that it is off `corner`."""
+
+    bound: float
+    reduced: FloatArray
+    corner: IntArray
+    point: FloatArray
+
+
+def cheapest_allocation(market: Market) -> Allocation | None:
+    """None where no allocation within the limits is found to reach the confidence, which must be 0.5 or more."""
+    most = float(market.high @ market.mean)
+    if chance_of(market.target, most, 0) < market.confidence:
+        return None
+    least = brentq(lambda mean: chance_of(market.target, mean, 0) - market.confidence, 0, most)
+    search = _Search(market)
+    search.offer(market.high[None, :])
+    slabs = [(0.0, max(least * (1 - TOLERANCE), float(market.low @ market.mean)), most)]
+    listed = 0
+    while slabs and slabs[0][0] < search.to_beat and listed < MOST_SLABS:
+        _, start, end = heapq.heappop(slabs)
+        if end - start > SLAB_WIDTH * start:
+            middle = float(np.sqrt(start * end))
+            for part in ((start, middle), (middle, end)):
+                if relaxations := search.relax(*part):
+                    heapq.heappush(slabs, (min(each.bound for each in relaxations), *part))
+        else:
+            listed += search.list_slab(start, end)
+    if search.best is None:
+        return None
+    return Allocation(search.best, search.cost, search.proven and not (slabs and slabs[0][0] < search.to_beat))
+
+
+class _Search:
+    def __init__(self, market: Market) -> None:
+        self.market = market
+        self.best: IntArray | None = None
+        self.cost = np.inf
+        self.proven = True
+        self.usual_patient_cost = float(market.patient_cost.mean())
+
+    @property
+    def to_beat(self) -> float:
+        return self.cost * (1 - TOLERANCE)
+
+    def offer(self, sites: IntArray) -> None:
+        sites = sites[self.market.cost(sites) < self.to_beat]
+        sites = sites[self.market.chance(sites) >= self.market.confidence]
+        if len(sites):
+            self.best = sites[np.argmin(self.market.cost(sites))]
+            self.cost = float(self.market.cost(self.best))
+
+    def allowed_variance(self, mean: float) -> float:
+        """The most that still reaches the confidence. It is convex in the mean, so chords lie above it."""
+
+        def spare(variance: float) -> float:
+            return float(chance_of(self.market.target, mean, variance)) - self.market.confidence
+
+        return 0.0 if spare(0) <= 0 else float(brentq(spare, 0, 1e4 * mean**2, rtol=1e-10)) * (1 + 1e-6) + 1e-6 * mean
+
+    def relax(self, start: float, end: float) -> list[_Relaxation]:
+        """The patients' cost is target (p0 + D / M), with D linear. D / M is least at one end of the slab."""
+        market, usual = self.market, self.usual_patient_cost
+        first = self.allowed_variance(start)
+        slope = (self.allowed_variance(end) - first) / max(end - start, 1e-12)
+        rows = np.array([-market.mean, market.mean, market.variance - slope * market.mean])
+        limits = np.array([-start, end, first - slope * start])
+        found = []
+        for total in (start, end) if np.ptp(market.patient_cost) else (start,):
+            costs = market.site_cost + market.target * (market.patient_cost - usual) * market.mean / total
+            unit = max(float(np.abs(costs).max()), 1e-300)
+            result = linprog(costs / unit, rows, limits, bounds=np.column_stack([market.low, market.high]))
+            if result.status == 2:
+                return []
+            prices = np.maximum(-result.ineqlin.marginals, 0) * unit if result.success else np.zeros(3)
+            reduced = costs + prices @ rows
+            corner = np.where(reduced < 0, market.high, market.low)
+            bound = float(market.target * usual + reduced @ corner - prices @ limits)
+            found.append(_Relaxation(bound, reduced, corner, result.x if result.success else corner))
+        point = found[0].point
+        self.usual_patient_cost = float(point @ (market.patient_cost * market.mean) / max(point @ market.mean, 1e-300))
+        return found
+
+    def list_slab(self, start: float, end: float) -> bool:
+        """Returns whether the slab had more candidates than a quick list holds."""
+        crowded = False
+        for relaxation in self.relax(start, end):
+            if not self._list(relaxation, start, end, QUICK_LIST):
+                crowded = True
+                self.proven &= self._list(relaxation, start, end, FULL_LIST if self.proven else QUICK_LIST)
+        return crowded
+
+    def _list(self, relaxation: _Relaxation, start: float, end: float, most: int) -> bool:
+        """Offers the slab's allocations that could beat the best. False if it had to leave some out."""
+        market, whole = self.market, True
+        sites = market.low[None, :].copy()
+        excess = np.zeros(1)
+        room = (market.high - market.low) * market.mean
+        to_come, usual_to_come = room.sum(), (relaxation.point - market.low) @ market.mean
+        for group in np.argsort(-np.abs(relaxation.reduced) / np.maximum(market.mean, 1e-12)):
+            price, mean, corner = abs(relaxation.reduced[group]), market.mean[group], relaxation.corner[group]
+            to_come -= room[group]
+            usual_to_come -= (relaxation.point[group] - market.low[group]) * mean
+            counts = np.arange(market.low[group], market.high[group] + 1)
+            fits = (counts - market.low[group]) * mean <= end
+            counts = counts[fits & (price * np.abs(counts - corner) < self.to_beat - relaxation.bound)]
+            excesses = excess[:, None] + price * np.abs(counts - corner)
+            totals = (sites @ market.mean)[:, None] + (counts - market.low[group]) * mean
+            state, count = np.nonzero(
+                (excesses < self.to_beat - relaxation.bound)
+                & (totals <= end * (1 + TOLERANCE))
+                & (totals + to_come >= start * (1 - TOLERANCE))
+            )
+            if len(state) > most:
+                whole = False
+                astray = np.abs(totals[state, count] + usual_to_come - start) / start
+                rank = excesses[state, count] + 0.01 * abs(relaxation.bound) * astray
+                kept = np.argpartition(rank, most)[:most]
+                state, count = state[kept], count[kept]
+            sites, excess = sites[state], excesses[state, count]
+            sites[:, group] = counts[count]
+        self.offer(sites)
+        return whole

@@ -1,0 +1,163 @@
+"""Groups of like sites, and the moments of what they enroll.
+
+Time is in days from the start of day 1, so day d ends at time d. `pace` holds r(t) for each day up to the
+horizon. A site with rate L that opens at time u enrolls a Poisson number with mean L R by time t, where R is
+the integral of r from u to t (Anisimov 2009, section 3.1; Powers 2012; Anisimov and Oliver, section 3).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from math import comb
+
+import numpy as np
+from scipy import special
+
+from trialpace.core.arrays import FloatArray
+
+WHOLE = (0.0, 1.0)
+
+
+@dataclass(frozen=True)
+class Rates:
+    """Gamma-distributed rates a day, kept between the two quantiles in `band`. A `cv` of 0 is one rate."""
+
+    center: float
+    cv: float
+    band: tuple[float, float] = WHOLE
+
+    @cached_property
+    def limits(self) -> FloatArray:
+        shape = self.cv**-2
+        return np.asarray(special.gammaincinv(shape, self.band) * self.center / shape)
+
+    def moment(self, order: int) -> float:
+        """E[L^k] = scale^k (shape)_k P(band | shape + k) / P(band)."""
+        if self.cv == 0 or self.center == 0:
+            return self.center**order
+        shape = self.cv**-2
+        whole = (self.center / shape) ** order * float(special.poch(shape, order))
+        if self.band == WHOLE:
+            return whole
+        low, high = special.gammainc(shape + order, self.limits * shape / self.center)
+        return whole * float(high - low) / (self.band[1] - self.band[0])
+
+    @cached_property
+    def mean(self) -> float:
+        return self.moment(1)
+
+    @cached_property
+    def shape(self) -> float:
+        """Of the gamma with the same mean and variance. Equal rates get a shape too large to matter."""
+        return 1 / max(self.moment(2) / self.mean**2 - 1, 1e-7) if self.mean else 1.0
+
+    def draw(self, random: np.random.Generator, size: tuple[int, int]) -> FloatArray:
+        if self.cv == 0:
+            return np.full(size, self.center)
+        shape = self.cv**-2
+        rates = random.gamma(shape, self.center / shape, size).ravel()
+        redo = np.arange(rates.size if self.band != WHOLE else 0)
+        while redo.size:
+            redo = redo[(rates[redo] < self.limits[0]) | (rates[redo] > self.limits[1])]
+            rates[redo] = random.gamma(shape, self.center / shape, redo.size)
+        return rates.reshape(size)
+
+
+@dataclass(frozen=True)
+class Opening:
+    """Opening times that follow Beta(p, q) from `first` to `last`."""
+
+    first: float
+    last: float
+    p: float = 1.0
+    q: float = 1.0
+
+    def moment(self, order: int, times: FloatArray) -> FloatArray:
+        """E[(t - u)^k; u <= t], by incomplete beta functions. It covers both of Powers's cases."""
+        since, width = times - self.first, self.last - self.first
+        if width == 0:
+            return np.where(since >= 0, since**order, 0.0)
+        during = (since > 0) & (since < width)
+        total, whole = np.zeros(times.shape), 1.0
+        for k in range(order + 1):
+            opened = (since >= width).astype(float)
+            opened[during] = special.betainc(self.p + k, self.q, since[during] / width)
+            total += comb(order, k) * since ** (order - k) * (-width) ** k * whole * opened
+            whole *= (self.p + k) / (self.p + self.q + k)
+        return np.maximum(total, 0.0)
+
+    def nodes(self, count: int) -> FloatArray:
+        """Equally likely opening times, to average over."""
+        if self.first == self.last:
+            return np.array([self.first], dtype=float)
+        shares = special.betaincinv(self.p, self.q, (np.arange(count) + 0.5) / count)
+        return np.asarray(self.first + (self.last - self.first) * shares)
+
+    def draw(self, random: np.random.Generator, size: tuple[int, int]) -> FloatArray:
+        shares = random.random(size) if self.p == self.q == 1 else random.beta(self.p, self.q, size)
+        return self.first + (self.last - self.first) * shares
+
+
+@dataclass(frozen=True)
+class Group:
+    count: int
+    rates: Rates
+    opening: Opening
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Converts between days and the integral of r(t), which stops at both ends of `pace`."""
+
+    pace: FloatArray
+
+    @cached_property
+    def days(self) -> FloatArray:
+        return np.arange(len(self.pace) + 1.0)
+
+    @cached_property
+    def _elapsed(self) -> FloatArray:
+        return np.append(0.0, np.cumsum(self.pace))
+
+    def elapsed(self, times: FloatArray | float) -> FloatArray:
+        return np.asarray(np.interp(times, self.days, self._elapsed))
+
+    def time(self, elapsed: FloatArray) -> FloatArray:
+        """Infinite beyond the horizon."""
+        return np.interp(elapsed, self._elapsed, self.days, right=np.inf)
+
+
+def exposure_moments(opening: Opening, clock: Clock) -> tuple[FloatArray, FloatArray]:
+    """E[R] and E[R^2] at each whole time, from dE[R] = r P(u <= t) dt and dE[R^2] = 2 r E[R] dt."""
+    first, second, pace = opening.moment(1, clock.days), opening.moment(2, clock.days), clock.pace
+    mean = np.append(0.0, np.cumsum(pace * np.diff(first)))
+    daily = 2 * pace * (mean[:-1] + pace * (np.diff(second) / 2 - first[:-1]))
+    return mean, np.append(0.0, np.cumsum(daily))
+
+
+def site_moments(groups: Sequence[Group], clock: Clock) -> tuple[FloatArray, FloatArray]:
+    """The mean and variance of L R for one site of each group (rows), at each whole time (columns).
+
+    The count itself has that mean, and the sum of the two as its variance.
+    """
+    exposures = {opening: exposure_moments(opening, clock) for opening in {group.opening for group in groups}}
+    mean = np.array([group.rates.mean * exposures[group.opening][0] for group in groups])
+    square = np.array([group.rates.moment(2) * exposures[group.opening][1] for group in groups])
+    return mean, np.maximum(square - mean**2, 0.0)
+
+
+def total_moments(groups: Sequence[Group], clock: Clock) -> tuple[FloatArray, FloatArray]:
+    """`site_moments`, summed over all sites."""
+    counts = np.array([group.count for group in groups], dtype=float)
+    mean, variance = site_moments(groups, clock)
+    return counts @ mean, counts @ variance
+
+
+def draw_sites(
+    groups: Sequence[Group], runs: int, random: np.random.Generator
+) -> tuple[FloatArray, FloatArray]:
+    """Each site's rate and opening time (columns) in each run (rows)."""
+    return (
+        np.hstack([group.rates.draw(random, (runs, group.count)) for group in groups]),
+        np.hstack([group.opening.draw(random, (runs, group.count)) for group in groups]),
+    )

@@ -1,0 +1,112 @@
+"""What finished trials say about the rates of a new one (Minois and others 2017)."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy.special import betainc, chdtri, ndtr
+
+from trialpace.core.arrays import FloatArray, IntArray
+from trialpace.core.planning.groups import Rates
+from trialpace.core.poisson_gamma import GammaRate, fit_rates
+
+Shared = Literal["S1", "S2(g)", "S2(s)"]
+Unshared = Literal["U1(g)", "U1(u)", "U2", "U3(L)", "U3(M)", "U3(H)"]
+
+TERCILES = {"U3(L)": (0.0, 1 / 3), "U3(M)": (1 / 3, 2 / 3), "U3(H)": (2 / 3, 1.0)}
+FEWEST_SITES = 5
+"""With fewer, a spread of rates is not fitted."""
+IDENTICAL_SHAPE = 1e3
+
+
+@dataclass(frozen=True)
+class SiteRecords:
+    """One entry for each site of each trial."""
+
+    counts: IntArray
+    exposure_days: FloatArray
+
+    @property
+    def rates(self) -> FloatArray:
+        return self.counts / self.exposure_days
+
+
+@dataclass(frozen=True)
+class Fit:
+    spread: GammaRate
+    shape_error: float | None
+    """None where the sites look identical, so that the shape has no finite estimate."""
+    mean_error: float
+
+    @property
+    def rates(self) -> Rates:
+        return Rates(self.spread.mean_per_day, self.spread.shape**-0.5)
+
+
+def fit_history(records: SiteRecords) -> Fit | None:
+    """Standard errors are from the Fisher information, which is diagonal in (shape, mean) (appendix A)."""
+    spread = fit_rates(records.counts, records.exposure_days) if len(records.counts) >= FEWEST_SITES else None
+    if spread is None:
+        return None
+    shape, expected = spread.shape, spread.mean_per_day * records.exposure_days
+    mean_error = spread.mean_per_day / float(np.sum(shape * expected / (shape + expected))) ** 0.5
+    if shape > IDENTICAL_SHAPE:
+        return Fit(spread, None, mean_error)
+    # trigamma(a) - E[trigamma(a + n)] is the sum over k of P(n > k) / (a + k)^2.
+    information = 0.0
+    for mean, sites in zip(*np.unique(expected, return_counts=True), strict=True):
+        k = np.arange(int(mean + 25 * (mean / shape + np.sqrt(mean + mean**2 / shape)) + 25))
+        beyond = betainc(k + 1, shape, mean / (shape + mean))
+        information += sites * (beyond @ (shape + k) ** -2.0 - mean / (shape * (shape + mean)))
+    return Fit(spread, float(information) ** -0.5 if information > 0 else None, mean_error)
+
+
+def ellipse_radius(confidence: float) -> float:
+    """In standard errors: the region's axes are this times those of the shape and the mean (equation 3)."""
+    return float(chdtri(2, 1 - confidence)) ** 0.5
+
+
+def wald_p_values(first: Fit, second: Fit) -> tuple[float | None, float]:
+    """Two-sided, for equal shapes and for equal means, with the two trials taken as independent."""
+
+    def p_value(difference: float, *errors: float) -> float:
+        return float(2 * ndtr(-abs(difference) / np.hypot(*errors)))
+
+    means = p_value(first.spread.mean_per_day - second.spread.mean_per_day, first.mean_error, second.mean_error)
+    if first.shape_error is None or second.shape_error is None:
+        return None, means
+    return p_value(first.spread.shape - second.spread.shape, first.shape_error, second.shape_error), means
+
+
+def least_distance_line(x: FloatArray, y: FloatArray) -> tuple[float, float, float] | None:
+    """The slope, intercept and correlation of the orthogonal regression (section 3.2.1)."""
+    if len(x) < 3:
+        return None
+    (xx, xy), (_, yy) = np.cov(x, y)
+    if abs(xy) <= 1e-9 * (xx + yy):
+        return None
+    slope = float((yy - xx + np.hypot(yy - xx, 2 * xy)) / (2 * xy))
+    return slope, float(y.mean() - slope * x.mean()), float(xy / np.sqrt(xx * yy))
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The history, split by whether its sites return in the new trial (section 3.3)."""
+
+    everyone: SiteRecords
+    unshared: SiteRecords
+    fit: Fit
+    shared_fit: Fit | None
+
+    def shared_rates(self, assumption: Shared, own_rate: float) -> Rates:
+        """Where too few sites are shared for a fit of their own, S2(s) is S2(g)."""
+        if assumption == "S1":
+            return Rates(own_rate, 0.0)
+        return (self.shared_fit if assumption == "S2(s)" and self.shared_fit else self.fit).rates
+
+    def unshared_rates(self, assumption: Unshared) -> Rates:
+        """Where every old site returns, U1(u) is U1(g)."""
+        if assumption.startswith("U1"):
+            records = self.unshared if assumption == "U1(u)" and len(self.unshared.counts) else self.everyone
+            return Rates(float(records.rates.mean()), 0.0)
+        return Rates(self.fit.rates.center, self.fit.rates.cv, TERCILES.get(assumption, (0.0, 1.0)))

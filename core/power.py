@@ -1,0 +1,128 @@
+"""The power of the four rate tests (Anisimov and Oliver, sections 4.3 and 4.6).
+
+The same sites are open throughout two windows of equal length, and their rates change by one ratio. Then the
+total is negative binomial and, given the total, the earlier count is binomial, so sums over the two are exact.
+The stratified test is the binomial test here. Only the Poisson-gamma test, which fits a shape, is simulated.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from trialpace.core.arrays import FloatArray
+from trialpace.core.outlook import count_cdf
+from trialpace.core.planning.search import least_whole
+from trialpace.core.rate_tests import TestName
+
+MOST_SUBJECTS = 200_000
+MOST_SITES, MOST_DAYS = 100_000, 3653
+MOST_TOTALS = 500
+"""A wider range of totals is summed in this many classes."""
+LOG_SHAPES = np.linspace(np.log(1e-3), np.log(1e4), 65)
+
+
+@dataclass(frozen=True)
+class Change:
+    sites: int
+    window_days: int
+    rate_per_day: float
+    """In the earlier window."""
+    rate_cv: float
+    ratio: float
+    """The later rate over the earlier. The test is one-sided, in its direction."""
+
+    @property
+    def subjects(self) -> float:
+        return self.sites * self.window_days * self.rate_per_day * (1 + max(self.ratio, 1))
+
+
+@dataclass(frozen=True)
+class PValueLaw:
+    values: FloatArray
+    weights: FloatArray
+
+    @property
+    def mean(self) -> float:
+        return float(self.values @ self.weights)
+
+    def at_most(self, level: float) -> float:
+        return min(float(self.weights[self.values <= level].sum()), 1.0)
+
+    def critical_value(self, level: float) -> float:
+        """The bound on the p-value that a share `level` of them meet, or as near below as their steps allow."""
+        order = np.argsort(self.values)
+        beyond = min(np.searchsorted(np.cumsum(self.weights[order]), level, side="right"), len(order) - 1)
+        return float(self.values[order[beyond]]) * (1 - 1e-9)
+
+
+def p_value_law(test: TestName, change: Change, *, changed: bool, runs: int, seed: int) -> PValueLaw:
+    """With the change, or with none."""
+    ratio, slowing = change.ratio if changed else 1.0, change.ratio < 1
+    mean = change.window_days * change.rate_per_day * (1 + ratio)
+    if test == "poisson_gamma":
+        return _simulated(change, mean, 1 / (1 + ratio), runs, seed)
+    mean *= change.sites
+    totals, chances = _classes(mean, mean + (mean * change.rate_cv) ** 2 / change.sites)
+    totals, share = totals[:, None], 1 / (1 + ratio)
+    reach = np.ceil(6 * np.sqrt(totals.max() * share * (1 - share)) + 3)
+    earlier = np.round(totals * share) + np.arange(-reach, reach + 1)
+    row, column = np.nonzero((earlier >= 0) & (earlier <= totals))
+    k, n = earlier[row, column], totals[row, 0]
+    logs = special.xlogy(k, share) + special.xlog1py(n - k, -share) - special.betaln(k + 1, n - k + 1)
+    weights = chances[row] * np.exp(logs) / (n + 1)
+    k, n, weights = k[weights > 1e-12], n[weights > 1e-12], weights[weights > 1e-12]
+    if test == "poisson":
+        values = np.where(k > 0, special.pdtrc(k - 1, n / 2), 1.0) if slowing else special.pdtr(k, n / 2)
+    else:
+        values = special.bdtr(n - k if slowing else k, n.astype(np.int64), 0.5)
+    return PValueLaw(values, weights)
+
+
+def _classes(mean: float, variance: float) -> tuple[FloatArray, FloatArray]:
+    """The likely values of a negative binomial count, and their probabilities."""
+    spread = np.sqrt(variance)
+    low, high = max(mean - 6 * spread, 0), mean + 6 * spread + 16 * variance / mean
+    edges = np.unique(np.round(np.geomspace(low + 40, high + 40, MOST_TOTALS) - 40))
+    if high - low < MOST_TOTALS:
+        edges = np.arange(np.floor(low), high + 1)
+    chances = np.diff(count_cdf(edges - 1, np.array(mean), np.array(variance))).clip(0)
+    return np.round((edges[:-1] + edges[1:] - 1) / 2), chances / chances.sum()
+
+
+def _simulated(change: Change, site_mean: float, share: float, runs: int, seed: int) -> PValueLaw:
+    """With equal exposures the fit needs only how many sites have each total, so that is what is drawn."""
+    random = np.random.default_rng(seed)
+    totals, chances = _classes(site_mean, site_mean + (site_mean * change.rate_cv) ** 2)
+    sites = random.multinomial(change.sites, chances, runs)
+    total = sites @ totals
+    earlier = random.binomial(total.astype(np.int64), share)
+    mean = total / 2
+    variance = mean + mean**2 / (change.sites * fitted_shapes(totals, sites / change.sites))
+    values = 1 - count_cdf(earlier - 1, mean, variance) if change.ratio < 1 else count_cdf(earlier, mean, variance)
+    return PValueLaw(values, np.full(runs, 1 / runs))
+
+
+def fitted_shapes(totals: FloatArray, shares: FloatArray) -> FloatArray:
+    """The maximum-likelihood shape in each run (rows of `shares`), where its score changes sign."""
+    shapes = np.exp(LOG_SHAPES)
+    scores = shares @ (special.digamma(totals[:, None] + shapes) - special.digamma(shapes))
+    scores = (scores - np.log1p((shares @ totals)[:, None] / shapes)) * shapes
+    after = np.maximum(np.argmax(scores < 0, axis=1), 1)
+    high, low = (np.take_along_axis(scores, (after - back)[:, None], axis=1)[:, 0] for back in (1, 0))
+    part = np.clip(high / np.maximum(high - low, 1e-300), 0, 1)
+    logs = LOG_SHAPES[after - 1] + part * (LOG_SHAPES[1] - LOG_SHAPES[0])
+    return np.where((scores < 0).any(axis=1), np.exp(logs), np.inf)
+
+
+def needed(test: TestName, change: Change, level: float, power: float, runs: int, seed: int) -> tuple[int | None, int | None]:
+    """The sites that reach the power with this window, and the window that does with these sites."""
+
+    def is_enough(tried: Change) -> bool:
+        return p_value_law(test, tried, changed=True, runs=runs, seed=seed).at_most(level) >= power
+
+    room = MOST_SUBJECTS / change.subjects
+    return (
+        least_whole(lambda sites: is_enough(replace(change, sites=sites)), 1, int(min(room * change.sites, MOST_SITES))),
+        least_whole(lambda days: is_enough(replace(change, window_days=days)), 1, int(min(room * change.window_days, MOST_DAYS))),
+    )

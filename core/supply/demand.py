@@ -1,0 +1,160 @@
+"""The kits of one arm that a depot is asked for in a window of time."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from trialpace.core.arrays import FloatArray
+from trialpace.core.outlook import count_cdf
+from trialpace.core.planning.groups import Clock, Group, total_moments
+from trialpace.core.supply.blocks import arm_variances
+from trialpace.core.supply.chain import Chain, Depot
+from trialpace.core.supply.counts import site_counts
+
+OPENING_NODES = 12
+
+
+@dataclass(frozen=True)
+class Course:
+    """How a study's enrollment goes, at each whole time."""
+
+    chain: Chain
+    enrolled: FloatArray
+    """The mean, if it never stopped."""
+    recruiting: FloatArray
+    """The chance that the target is not yet reached."""
+
+    @cached_property
+    def usual_end(self) -> float:
+        return float(np.interp(self.chain.target, self.enrolled, self.chain.clock.days))
+
+    @cached_property
+    def late_end(self) -> float:
+        return max(float(np.count_nonzero(self.recruiting > 0.005)), self.usual_end)
+
+    @cached_property
+    def list_rates(self) -> FloatArray:
+        """The whole study's patients on each day, a little raised because fast studies weigh more in a risk."""
+        groups = self.chain.groups
+        mean = sum(group.count * group.rates.mean for group in groups)
+        variance = sum(group.count * group.rates.mean**2 / group.rates.shape for group in groups)
+        return np.diff(self.enrolled) * (1 + 2 * variance / mean**2)
+
+    @cached_property
+    def offsets(self) -> FloatArray:
+        """Days from a randomization to the order for each of its visits."""
+        return np.array([max(visit.day - self.chain.site_lead_days, 0) for visit in self.chain.visits], float)
+
+    @cached_property
+    def kits(self) -> FloatArray:
+        """What one patient is expected to use at each visit."""
+        return np.array([visit.kits * visit.staying for visit in self.chain.visits])
+
+    def still_recruiting(self, times: FloatArray) -> FloatArray:
+        return np.interp(times, self.chain.clock.days, self.recruiting, right=0.0)
+
+    def ordered(self, times: FloatArray) -> FloatArray:
+        """The mean of all arms' kits ordered by each time, in a study that ends when it usually does."""
+        enrolled = np.interp(times[..., None] - self.offsets, self.chain.clock.days, self.enrolled)
+        return np.asarray(np.minimum(enrolled, self.chain.target) @ self.kits)
+
+
+def study_course(chain: Chain) -> Course:
+    """Its clock stops once recruitment is all but certain to be over."""
+    mean, variance = total_moments(chain.groups, chain.clock)
+    going_on = count_cdf(np.array(chain.target - 1), mean[::10], (mean + variance)[::10])
+    days = 10 * np.count_nonzero(going_on > 1e-4)
+    mean, variance = mean[: days + 1], variance[: days + 1]
+    chain = replace(chain, clock=Clock(chain.clock.pace[:days]))
+    return Course(chain, mean, count_cdf(np.array(chain.target - 1), mean, mean + variance))
+
+
+@dataclass(frozen=True)
+class Demand:
+    mean: FloatArray
+    variance: FloatArray
+    rate_variance: FloatArray
+    """The part that comes from the sites' rates and openings."""
+
+
+def depot_demand(
+    course: Course, depot: Depot, arm: int, start: FloatArray, end: FloatArray, stop: float
+) -> Demand:
+    """Orders from `start` to `end`, when enrollment stops at `stop`.
+
+    A patient adds X kits to the window. With p the arm's share, the variance is p sum(X^2) for Poisson
+    arrivals, plus p^2 times that of the sites' cumulative rates, less what the blocks take out.
+    """
+    chain, share = course.chain, course.chain.blocks.share(arm)
+    # A study that is still going after its usual end is a slow one.
+    scale = chain.target / np.interp(np.clip(end, course.usual_end, stop), chain.clock.days, course.enrolled)
+    early, late = (chain.clock.elapsed(np.minimum(t[..., None] - course.offsets, stop)) for t in (start, end))
+    mean, square, evened, rate_variance = np.zeros((4, *end.shape))
+    for group in depot.groups:
+        opened = chain.clock.elapsed(group.opening.nodes(OPENING_NODES))
+        before, after = (np.maximum(t[..., None] - opened, 0) * scale[..., None, None] for t in (early, late))
+        weighted = course.kits @ (after - before)
+        site_mean = group.rates.mean * weighted.mean(axis=-1)
+        mean += group.count * site_mean
+        rate_variance += group.count * (group.rates.moment(2) * (weighted**2).mean(axis=-1) - site_mean**2)
+        before, after = (group.rates.mean * t.mean(axis=-1) for t in (before, after))
+        site_square, site_evened = _squares(course, before, after)
+        square += group.count * site_square
+        if chain.blocks.stratified:
+            site_evened *= _evening(chain, group, arm, (after - before).max(axis=-1))
+        evened += group.count * site_evened
+    if not chain.blocks.stratified:
+        # A patient's block-mates are at this depot as often as its share of all patients.
+        everyone = np.interp(end[..., None] - course.offsets, chain.clock.days, course.enrolled)
+        everyone -= np.interp(start[..., None] - course.offsets, chain.clock.days, course.enrolled)
+        part = np.minimum(mean / np.maximum(scale * (everyone @ course.kits), 1e-12), 1)
+        edges = 2 * chain.blocks.imbalance(arm) / (share * (1 - share)) * np.sum(course.kits**2)
+        evened = np.maximum(evened * part - edges * part**2, 0)
+    rate_variance = share**2 * np.maximum(rate_variance, 0)
+    return Demand(share * mean, share * square - share * (1 - share) * evened + rate_variance, rate_variance)
+
+
+def _squares(course: Course, before: FloatArray, after: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The sums of E[X^2] and E[X]^2 over the patients whose j-th visit falls between `before` and `after`."""
+    needed = np.array([visit.kits for visit in course.chain.visits])
+    square, mean_square = np.zeros((2, *after.shape[:-1]))
+    for lag in range(len(needed)):
+        firsts = slice(len(needed) - lag)
+        both = np.maximum(after[..., lag:] - before[..., firsts], 0) * (2 if lag else 1)
+        if not both.any():
+            break
+        square += both @ (needed[firsts] * course.kits[lag:])
+        mean_square += both @ (course.kits[firsts] * course.kits[lag:])
+    return square, mean_square
+
+
+def _evening(chain: Chain, group: Group, arm: int, patients: FloatArray) -> FloatArray:
+    """The part of the binomial variance that a site's own blocks take out, by its mean number of patients."""
+    size, share = chain.blocks.size, chain.blocks.share(arm)
+    means = np.geomspace(0.01, max(patients.max(), 1), 40)
+    left = site_counts(group.rates.shape, means, size) @ arm_variances(chain.blocks, arm, np.arange(size + 1)).mean(axis=0)
+    return np.interp(patients, means, 1 - left / (share * (1 - share) * means))
+
+
+def arm_total(course: Course, arm: int) -> tuple[float, float]:
+    """The mean and variance of all the kits of one arm that the study uses."""
+    chain, share = course.chain, course.chain.blocks.share(arm)
+    each = float(course.kits.sum())
+    needed = np.array([visit.kits for visit in chain.visits])
+    each_variance = max(float(course.kits @ (2 * np.cumsum(needed) - needed)) - each**2, 0)
+    lists = sum(group.count for group in chain.groups) if chain.blocks.stratified else 1
+    imbalance = min(lists * chain.blocks.imbalance(arm), chain.target * share * (1 - share))
+    return chain.target * share * each, chain.target * share * each_variance + imbalance * each**2
+
+
+def given_total(demands: list[Demand]) -> list[Demand]:
+    """The depots' demands once their sum is known: each is left with D - f (sum), where f is its share."""
+    total, spread = sum(demand.mean for demand in demands), sum(demand.variance for demand in demands)
+    conditioned = []
+    for demand in demands:
+        part = demand.mean / np.maximum(total, 1e-12)
+        variance = (1 - part) ** 2 * demand.variance + part**2 * (spread - demand.variance)
+        rate_part = demand.rate_variance / np.maximum(demand.variance, 1e-12)
+        conditioned.append(Demand(demand.mean, variance, rate_part * variance))
+    return conditioned

@@ -1,0 +1,147 @@
+"""For one arm, the risk at each depot under every choice of site stock, resupply level and central stock."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from trialpace.core.arrays import FloatArray, IntArray
+from trialpace.core.supply.chain import Depot
+from trialpace.core.supply.counts import exceeds
+from trialpace.core.supply.demand import Course, Demand, arm_total, depot_demand, given_total
+from trialpace.core.supply.sites import shortfall, site_ladder
+
+MOST_CYCLES = 12
+MOST_LEVELS = 18
+ENDINGS = 11
+MOMENTS = np.linspace(0, 1, 8)
+"""When in a window the depot may run empty."""
+
+
+@dataclass(frozen=True)
+class DepotChoices:
+    site_stock: IntArray
+    """In patients, for each rung (rows) and group (columns)."""
+    levels: IntArray
+    risk: FloatArray
+    """By central stock, level and rung."""
+
+
+@dataclass(frozen=True)
+class ArmChoices:
+    central: IntArray
+    depots: tuple[DepotChoices, ...]
+
+
+@dataclass(frozen=True)
+class _Windows:
+    """Stretches of time (rows) in which a depot must live on its level."""
+
+    times: FloatArray
+    weights: FloatArray
+    """How much each step between two times counts."""
+    demand: Demand
+
+
+def arm_choices(course: Course, arm: int, risk: float) -> ArmChoices:
+    depots = course.chain.depots
+    total, total_variance = arm_total(course, arm)
+    spread = np.sqrt(total_variance)
+    cycles = [_cycles(course, depot, arm) for depot in depots]
+    end = np.array([course.usual_end + course.offsets[-1]])
+    whole = given_total([depot_demand(course, depot, arm, 0 * end, end, course.usual_end) for depot in depots])
+    depth = 3 - special.ndtri(risk / len(depots) / len(course.chain.blocks.slots))
+    whole = [Demand(w.mean, w.variance + (w.mean / total * spread) ** 2, w.rate_variance) for w in whole]
+    levels = [_levels(cycle.demand, study, depth) for cycle, study in zip(cycles, whole, strict=True)]
+
+    usual = sum(float(cycle.demand.mean.max()) for cycle in cycles)
+    reach = min(total + depth * spread, 0.5 * usual + 0.5 * sum(level[-1] for level in levels) + 2 * spread)
+    uncovered = np.linspace(0, reach, ENDINGS)
+    central = np.unique(np.maximum(np.ceil(total - np.append(uncovered, -np.arange(1, depth) * spread)), 0))
+    blend = _blend(total - central, spread, uncovered)
+
+    choices = []
+    endings = _endings(course, arm, uncovered, total)
+    for depot, cycle, ending, study, level in zip(depots, cycles, endings, whole, levels, strict=True):
+        ladder = site_ladder(course, depot, arm, risk)
+        ever = exceeds(level, study.mean, study.variance)
+        in_cycles = _window_risks(course, depot, arm, ladder.stock, level, cycle, ever).sum(axis=0)
+        at_end = _window_risks(course, depot, arm, ladder.stock, level, ending, np.ones(len(level)))
+        at_end = np.tensordot(blend, np.concatenate([at_end, np.ones_like(at_end[:1])]), 1)
+        depot_risk = np.minimum(in_cycles + at_end, ever[:, None])
+        choices.append(DepotChoices(ladder.stock, level, ladder.risk + depot_risk))
+    return ArmChoices(central.astype(np.int64), tuple(choices))
+
+
+def _cycles(course: Course, depot: Depot, arm: int) -> _Windows:
+    """From each review until the next review's order arrives. Many cycles are sampled."""
+    last = course.late_end + course.offsets[-1]
+    count = max(int(np.ceil((last - depot.lead_days) / depot.resupply_days)), 1)
+    # Late cycles are seldom reached, so the sample follows the chance of reaching them.
+    reviews = np.arange(count) * depot.resupply_days
+    reached = course.still_recruiting(reviews - course.offsets[-1]) + 1e-12
+    repeats = np.ones(count)
+    if count > MOST_CYCLES:
+        picks = np.searchsorted(np.cumsum(reached), (np.arange(MOST_CYCLES) + 0.5) / MOST_CYCLES * reached.sum())
+        reviews, repeats = reviews[picks], reached.sum() / MOST_CYCLES / reached[picks]
+    lengths = np.minimum(depot.lead_days + depot.resupply_days, last - reviews)
+    times = reviews[:, None] + lengths[:, None] * MOMENTS
+    weights = repeats[:, None] * course.still_recruiting(times[:, :-1] - course.offsets[-1])
+    starts = np.broadcast_to(reviews[:, None], times[:, 1:].shape)
+    return _Windows(times, weights, depot_demand(course, depot, arm, starts, times[:, 1:], course.late_end))
+
+
+def _endings(course: Course, arm: int, uncovered: FloatArray, total: float) -> list[_Windows]:
+    """For each depot, the last stretch of the study, whose `uncovered` kits the central store cannot replace."""
+    grid = np.linspace(0, course.usual_end + course.offsets[-1], 400)
+    ordered = course.chain.blocks.share(arm) * course.ordered(grid)
+    within = np.minimum(uncovered, total)
+    times = np.interp(total - within[:, None] * (1 - MOMENTS), ordered, grid)
+    starts = np.broadcast_to(times[:, :1], times[:, 1:].shape)
+    demands = [depot_demand(course, d, arm, starts, times[:, 1:], course.usual_end) for d in course.chain.depots]
+    beyond = np.maximum(uncovered / total, 1)[:, None]
+    return [
+        _Windows(times, np.ones(starts.shape), Demand(d.mean * beyond, d.variance * beyond**2, d.rate_variance))
+        for d in given_total(demands)
+    ]
+
+
+def _blend(expected: FloatArray, spread: float, uncovered: FloatArray) -> FloatArray:
+    """Weights on `uncovered`, and on more than that, when the arm's total is normal about its mean."""
+    scores = np.linspace(-6, 6, 49)
+    weights = np.exp(-(scores**2) / 2)
+    place = np.clip((expected[:, None] + spread * scores) / uncovered[1], 0, ENDINGS)
+    hats = np.maximum(1 - np.abs(place[..., None] - np.arange(ENDINGS + 1)), 0)
+    return np.asarray(weights @ hats / weights.sum())
+
+
+def _levels(cycles: Demand, study: Demand, depth: float) -> IntArray:
+    def top(demand: Demand) -> float:
+        spread = np.sqrt(demand.variance)
+        skew = np.maximum(2 * demand.variance / np.maximum(demand.mean, 1e-9) - 1, 0)
+        return float(np.max(demand.mean + depth * spread + depth**2 / 6 * np.minimum(skew, 2 * spread))) + 2
+
+    high, low = min(top(cycles), top(study)), 0.4 * min(cycles.mean.max(), study.mean.max())
+    # The highest is far out, so that some choice is always safe.
+    steps = np.append(low + (high - low) * np.linspace(0, 1, MOST_LEVELS - 1) ** 1.25, 2 * high)
+    return np.unique(np.maximum(np.round(steps), 1).astype(np.int64))
+
+
+def _window_risks(
+    course: Course, depot: Depot, arm: int, stock: IntArray, levels: IntArray, windows: _Windows, ever: FloatArray
+) -> FloatArray:
+    """By window, level and rung: the chance that the depot runs empty and that a patient then goes without."""
+    demand = windows.demand
+    mean, variance = demand.mean[..., None], demand.variance[..., None]
+    empty = np.maximum.accumulate(np.minimum(exceeds(levels, mean, variance), ever), axis=1)
+    emptying = np.diff(empty, axis=1, prepend=0) * windows.weights[..., None]
+    if len(course.chain.visits) > 1:
+        # Kits for later visits come straight from the depot, so no site's stock can stand in for it.
+        return np.repeat(emptying.sum(axis=1)[..., None], len(stock), axis=-1)
+    # A depot that has run empty is likely to have fast sites: this is the regression of rate on demand.
+    rate_part = demand.rate_variance[..., None] / np.maximum(variance, 1e-12)
+    surge = np.maximum(1 + np.minimum(rate_part, 1) * ((levels + 1) / np.maximum(mean, 1e-9) - 1), 1)
+    since = (windows.times[:, :-1, None] + windows.times[:, 1:, None]) / 2
+    until = windows.times[:, -1:, None] + course.chain.site_lead_days
+    missed = shortfall(course, depot, arm, stock, since, until, surge)
+    return np.asarray(np.einsum("wtl,wtlr->wlr", emptying, missed))

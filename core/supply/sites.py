@@ -1,0 +1,121 @@
+"""The chance that a site runs out of one arm. Stock is counted in patients."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from trialpace.core.arrays import FloatArray, IntArray
+from trialpace.core.planning.groups import Group
+from trialpace.core.supply.blocks import arm_tails, independent_tails
+from trialpace.core.supply.chain import Depot
+from trialpace.core.supply.counts import site_counts
+from trialpace.core.supply.demand import Course
+
+MOST_RUNGS = 7
+PACE_STEPS = 8
+BUSY_LIST = 150
+LOG_MEANS = np.linspace(np.log(1e-3), np.log(1e4), 61)
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """Choices of site stock for one depot, from the leanest up."""
+
+    stock: IntArray
+    """For each choice (rows) and group (columns)."""
+    risk: FloatArray
+    """That some site runs out although the depot never does."""
+
+
+def site_ladder(course: Course, depot: Depot, arm: int, risk: float) -> Ladder:
+    """Each choice gives every site the least stock that keeps its own risk below one common bound."""
+    risks = [_own_risk(course, group, arm) for group in depot.groups]
+    bounds = np.geomspace(risk, risk * 1e-9, 60)[:, None]
+    stock = np.unique(np.column_stack([1 + np.argmax(own[1:] <= bounds, axis=1) for own in risks]), axis=0)
+    total = np.sum([g.count * own[s] for g, own, s in zip(depot.groups, risks, stock.T, strict=True)], axis=0)
+    useful = np.flatnonzero(total <= max(risk, total[-1]))
+    # Lean choices are the likely winners, so they lie closer together.
+    steps = np.maximum(np.linspace(0, 1, MOST_RUNGS) ** 2 * (len(useful) - 1), np.arange(MOST_RUNGS))
+    kept = useful[np.unique(np.minimum(steps.astype(int), len(useful) - 1))]
+    return Ladder(stock[kept], total[kept])
+
+
+def _own_risk(course: Course, group: Group, arm: int) -> FloatArray:
+    """For each stock S, the chance that a patient finds S others of the arm within the last lead time.
+
+    Given the site's rate those events are about Poisson, so the chance is 1 - E[exp(-their mean)].
+    """
+    chain, shape = course.chain, group.rates.shape
+    low, high = max(special.gammaincinv(shape, 1e-9), 0.01 * shape), special.gammainccinv(shape, 1e-12)
+    logs, step = np.linspace(np.log(low), np.log(high), 32, retstep=True)
+    weights = step * np.exp(shape * logs - np.exp(logs) - special.gammaln(shape))
+    rates = np.exp(logs) * group.rates.mean / shape
+
+    pace = chain.clock.pace
+    exposure = pace * course.recruiting[:-1] * group.opening.moment(0, chain.clock.days[1:])
+    # A fast site brings the study to its end sooner.
+    expected = rates * exposure.sum()
+    patients = expected * chain.target / np.maximum(chain.target + expected - group.rates.mean * exposure.sum(), expected)
+
+    # Unless it is stratified, a site shares its list with the others. On a very busy list the blocks no
+    # longer matter, and the arms are as good as independent.
+    others = np.zeros(len(pace)) if chain.blocks.stratified else course.list_rates
+    independent = others.max() * chain.site_lead_days > BUSY_LIST
+    others = others * (not independent)
+    busiest = (rates[-1] * pace.max() + others.max()) * chain.site_lead_days
+    most = int(min(busiest + 8 * np.sqrt(busiest) + 16, chain.target))
+    deepest = int(min(most * chain.blocks.share(arm) + 5 * np.sqrt(most) + 8, most))
+    tails = independent_tails if independent else arm_tails
+    crossing = np.diff(tails(chain.blocks, arm, most + 1, deepest), axis=0)
+
+    # Days are pooled by how busy they are.
+    steps = np.ceil(pace / pace.max() * PACE_STEPS) * 10 + np.ceil(others / max(others.max(), 1e-300) * 3)
+    pools = [steps == step for step in np.unique(steps[exposure > 0])]
+    if not pools:
+        return np.zeros(2)
+    own = np.concatenate([rates * pace[pool].max() for pool in pools])
+    listed = own + np.repeat([np.average(others[pool], weights=exposure[pool]) for pool in pools], len(rates))
+    chances = site_counts(1e7, listed * chain.site_lead_days, most) @ crossing
+    if others.any():
+        chances = _thinned(chances, own / listed)
+    shares = np.array([exposure[pool].sum() for pool in pools]) / exposure.sum()
+    events = patients[:, None] * np.tensordot(shares, chances.reshape(len(pools), len(rates), -1), 1)
+    events[:, -1] = 0
+    return np.asarray(weights @ -np.expm1(-events))
+
+
+def _thinned(chances: FloatArray, kept: FloatArray) -> FloatArray:
+    """Each row's distribution of a count, when each one counted is kept with that row's probability."""
+    thinned = np.zeros_like(chances)
+    for column in chances.T[chances.max(axis=0).nonzero()[0].max(initial=0) :: -1]:
+        moved = thinned * kept[:, None]
+        thinned -= moved
+        thinned[:, 1:] += moved[:, :-1]
+        thinned[:, 0] += column
+    return thinned
+
+
+def shortfall(course: Course, depot: Depot, arm: int, stock: IntArray, since: FloatArray, until: FloatArray, surge: FloatArray) -> FloatArray:
+    """For each choice of stock (a new last axis), the chance that some site runs out while its depot is empty.
+
+    The depot is empty from `since` to `until`, and its sites' rates are `surge` times the usual. A site runs
+    out with more than S patients. The one whose order found the depot empty needs only S, and is a busy one.
+    """
+    chain = course.chain
+    exposure = chain.clock.elapsed(until) - chain.clock.elapsed(since)
+    log_exposure = np.log(np.maximum(exposure * surge, 1e-12))
+    grid = LOG_MEANS - np.log(max(max(group.rates.mean for group in depot.groups), 1e-12))
+    deepest = int(stock.max())
+    most = int(min((deepest + 6 * np.sqrt(deepest) + 8) / chain.blocks.share(arm), chain.target))
+    tails = (arm_tails if chain.blocks.stratified else independent_tails)(chain.blocks, arm, most, deepest)
+    hazard, first = np.zeros((2, len(grid), len(stock)))
+    weights = np.array([group.count * group.rates.mean for group in depot.groups])
+    for group, held, weight in zip(depot.groups, stock.T, weights / max(weights.sum(), 1e-300), strict=True):
+        shape, means = group.rates.shape, group.rates.mean * np.exp(grid)
+        hazard += group.count * site_counts(shape, means, most) @ tails[:, held]
+        first += weight * site_counts(shape + 1, means * (1 + 1 / shape), most) @ tails[:, held - 1]
+    table = np.log(np.maximum(first + (1 - first) * -np.expm1(-hazard), 1e-300))
+    place = np.clip((log_exposure - grid[0]) / (grid[1] - grid[0]), 0, len(grid) - 1.001)
+    below = place.astype(int)
+    return np.asarray(np.exp(table[below] + (place - below)[..., None] * np.diff(table, axis=0)[below]))
