@@ -64,7 +64,9 @@ def choose_columns(layout: Layout, settings: ExportSettings, remembered: Mapping
     guess = chosen["date"] is None and not layout.columns.get("date")
     chosen["date"] = chosen["date"] or layout.columns.get("date") or clear_date(layout)
     if chosen["count"] is None and chosen["subject"] is None:
-        chosen["count"] = _count_column(table, [column for column in chosen.values() if column])
+        chosen["count"] = layout.columns.get("count") or _count_column(
+            table, [column for column in chosen.values() if column]
+        )
     if chosen["count"] is None:
         del chosen["count"]
     for role in DETECTED_BY_NAME:

@@ -46,6 +46,11 @@ class Table:
     as_of: AsOf | None = None
     format: str = "text"
 
+    @property
+    def short_name(self) -> str:
+        """The sheet's title, or the file's name without its archive."""
+        return self.name.partition(', sheet "')[2].removesuffix('"') or self.name.rpartition("/")[2]
+
     def find(self, *names: str) -> str | None:
         """The column with the first of these names that the table has, whatever its case and spacing."""
         for name in names:

@@ -39,3 +39,7 @@ def cut_off(name: str, evidence: str) -> InputError:
 
 def finding(severity: Severity, code: str, message: str, rows: Iterable[int] = ()) -> Finding:
     return Finding(severity=severity, code=code, message=message, rows=tuple(sorted(set(map(int, rows)))))
+
+
+def password_protected(name: str) -> InputError:
+    return InputError(f"{name} is protected by a password. Save a copy without one.")

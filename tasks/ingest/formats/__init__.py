@@ -1,20 +1,102 @@
 """Opens a file as tables. The format is recognized by content, never by the file's name."""
 
+import re
+from importlib import import_module
 from pathlib import Path
 
 from trialpace.records.errors import InputError
+from trialpace.tasks.ingest.formats import archives
+from trialpace.tasks.ingest.formats.encoding import marked_encoding
 from trialpace.tasks.ingest.formats.source import Source
-from trialpace.tasks.ingest.table import Table
+from trialpace.tasks.ingest.limits import EXPORT_LESS, MAX_ARCHIVE_DEPTH, MAX_FILE_BYTES
+from trialpace.tasks.ingest.table import NotATable, Table
+
+# How each format starts, and the module whose `read_tables` reads it. The module is imported when needed.
+_READERS = (
+    (rb"HEADER RECORD\*{7}LIB|\0{12}\xc2\xea\x81\x60", "sas"),
+    (rb"PAR[1E]\x15|PAR1.{0,64}[\0-\x08]", "parquet"),
+    (rb"\xd0\xcf\x11\xe0", "workbook"),
+    (rb"\s*<(?:\?xml|!--|!DOCTYPE|\w[\w:]*[\s>])", "odm"),
+    (rb'\s*(?:\{\s*["}]|\[\s*[\[{\]])', "dataset_json"),
+)
+_OTHER_FORMATS = {
+    b"%PDF": "a PDF",
+    b"\x89PNG": "a picture",
+    b"\xff\xd8\xff": "a picture",
+    b"7z\xbc\xaf": "a 7-Zip archive",
+    b"Rar!": "a RAR archive",
+    b"**COMPRESSED**": "a SAS CPORT file",
+    b"<stata_dta>": "a Stata file",
+    b"$FL2": "an SPSS file",
+    b"-----BEGIN PGP": "encrypted",
+    b"version https://git-lfs": "a Git LFS pointer",
+}
 
 
 def open_tables(path: Path, encoding: str | None = None) -> list[Table]:
-    if not path.is_file():
-        raise InputError(f"{path} does not exist. Check the path.")
     source = Source(path.name, lambda: path.open("rb"), encoding)
-    if source.head().startswith((b"HEADER RECORD", bytes(12) + b"\xc2\xea\x81\x60")):
-        from trialpace.tasks.ingest.formats.sas import read_sas
+    if not path.exists():
+        raise InputError(f"{path} does not exist. Check the path.")
+    if not path.is_file():
+        raise InputError(f"{path} is not a file. Name the export itself, or each of its files.")
+    try:
+        size = path.stat().st_size
+        source.head(1)
+    except OSError as error:
+        raise InputError(f"{path} cannot be opened: {error.strerror}. Check its permissions.") from None
+    if size > MAX_FILE_BYTES:
+        raise InputError(
+            f"{path.name} is larger than the limit of {MAX_FILE_BYTES // 10**6} MB. {EXPORT_LESS}"
+        )
+    return _tables(source, archives.Allowance(), depth=0)
 
-        return read_sas(source)
-    from trialpace.tasks.ingest.formats.delimited import read_delimited
 
-    return read_delimited(source)
+def _tables(source: Source, allowance: archives.Allowance, depth: int) -> list[Table]:
+    head = source.head()
+    if not archives.is_packed(head):
+        return _read(_reader(source.name, head), source)
+    if depth == MAX_ARCHIVE_DEPTH:
+        raise InputError(
+            f"{source.name}: archives are nested more than {MAX_ARCHIVE_DEPTH} deep. Unpack it first."
+        )
+    members = archives.unpack(source, allowance)
+    if {member.name.removeprefix(f"{source.name}/") for member in members} & {
+        "xl/workbook.xml",
+        "xl/workbook.bin",
+    }:
+        import_module(f"{__name__}.workbook").check_sheet_sizes(source.name, members)
+        return _read("workbook", source)
+    tables, refusals = [], []
+    for member in members:
+        try:
+            tables += _tables(member, allowance, depth + 1)
+        except NotATable as refusal:
+            # Passing over a data file that came out empty could change what counts.
+            if re.search(
+                r"\.(xpt|sas7bdat|json|ndjson|dsjc|parquet)$", member.name, re.IGNORECASE
+            ) and not member.head(1):
+                raise InputError(str(refusal)) from None
+            refusals.append(refusal)
+    if not tables:
+        if len(refusals) == 1:
+            raise refusals[0]
+        raise NotATable(
+            f"{source.name} holds no table. Export it as CSV, Excel, SAS, Dataset-JSON or ODM XML."
+        )
+    return tables
+
+
+def _reader(name: str, head: bytes) -> str:
+    for start, what in _OTHER_FORMATS.items():
+        if head.startswith(start):
+            raise NotATable(
+                f"{name} is {what}, which trialpace does not read. Export the data as CSV or Excel."
+            )
+    if encoding := marked_encoding(head):
+        head = head.decode(encoding, "ignore").lstrip("\ufeff").encode()
+    return next((module for start, module in _READERS if re.match(start, head, re.DOTALL)), "delimited")
+
+
+def _read(module: str, source: Source) -> list[Table]:
+    tables: list[Table] = import_module(f"{__name__}.{module}").read_tables(source)
+    return tables

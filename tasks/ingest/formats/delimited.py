@@ -78,7 +78,7 @@ class _Text:
         )
 
 
-def read_delimited(source: Source) -> list[Table]:
+def read_tables(source: Source) -> list[Table]:
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_CHARACTERS))
     encoding, guessed = find_encoding(source)
     text = _Text(source, encoding)

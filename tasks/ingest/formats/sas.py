@@ -17,7 +17,7 @@ from trialpace.tasks.ingest.wording import cut_off
 _CARD = 80
 
 
-def read_sas(source: Source) -> list[Table]:
+def read_tables(source: Source) -> list[Table]:
     transport = source.head().startswith(b"HEADER RECORD")
     reader = pyreadstat.read_xport if transport else pyreadstat.read_sas7bdat
 

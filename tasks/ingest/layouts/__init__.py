@@ -1,14 +1,66 @@
-"""Recognizes which system wrote a drop, from its columns."""
+"""Recognizes which system wrote a drop, from its columns, and which of its tables holds the enrollments."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
+from trialpace.records.errors import InputError
 from trialpace.records.export import ExportSettings
+from trialpace.tasks.ingest import names
+from trialpace.tasks.ingest.columns import clear_date
 from trialpace.tasks.ingest.layout import Layout
-from trialpace.tasks.ingest.layouts import sdtm
+from trialpace.tasks.ingest.layouts import edc, reshaping, sdtm, secutrial
 from trialpace.tasks.ingest.table import Table
+from trialpace.tasks.ingest.wording import did_you_mean, listed, quoted, setting
 
 
-def find_layout(
-    tables: Sequence[Table], settings: ExportSettings, remembered_date: str | None = None
-) -> Layout:
-    return sdtm.recognize(tables, settings) or Layout("table", tables[0], undated_is_usual=False)
+def find_layout(tables: Sequence[Table], settings: ExportSettings, remembered_date: str | None) -> Layout:
+    if settings.table:
+        tables = _called(tables, settings.table)
+    date = settings.date or remembered_date
+    if layout := sdtm.recognize(tables, settings) or secutrial.recognize(tables, date):
+        return layout
+    layouts = [_layout_of(table) for table in tables]
+    tests: tuple[Callable[[Layout], object], ...] = (
+        lambda layout: date and layout.table.has(date),
+        lambda layout: names.key(clear_date(layout) or "date") not in names.PLAIN_DATE,
+        lambda layout: layout.columns.get("subject") or layout.table.find(*names.SUBJECT),
+        lambda layout: layout.columns.get("date") or clear_date(layout),
+        lambda layout: any(map(names.role_of, layout.table.header)),
+    )
+    for narrower in tests:
+        if len(layouts) > 1:
+            layouts = list(filter(narrower, layouts)) or layouts
+    if len(layouts) == 1:
+        return layouts[0]
+    parts = tuple(layout.table for layout in layouts)
+    if len({frozenset(map(names.key, part.header)) for part in parts}) > 1:
+        raise InputError(
+            f"{listed([part.name for part in parts])} could each hold the enrollments. Give one file, name its "
+            f"date column with --date, or choose with {setting('table', 'NAME')}."
+        )
+    return replace(layouts[0], table=reshaping.stacked(parts), parts=parts)
+
+
+def _layout_of(table: Table) -> Layout:
+    table = reshaping.one_row_for_each_item(table)
+    for recognize in (reshaping.redcap_items, *edc.SYSTEMS, reshaping.counts_across):
+        if layout := recognize(table):
+            return layout
+    return Layout("table", table, undated_is_usual=False)
+
+
+def _called(tables: Sequence[Table], name: str) -> list[Table]:
+    """The tables with this name, else those whose name starts with it, since a date often follows."""
+    wanted = names.key(name)
+    exact = [
+        table
+        for table in tables
+        if wanted in (names.key(table.short_name), names.key(table.short_name.rpartition(".")[0]))
+    ]
+    if found := exact or [table for table in tables if names.key(table.short_name).startswith(wanted)]:
+        return found
+    known = [table.short_name for table in tables]
+    raise InputError(
+        f"The export has no sheet or file called {quoted(name)}.{did_you_mean(name, known)} "
+        f"It has {listed([quoted(other) for other in known])}."
+    )

@@ -1,0 +1,116 @@
+"""ZIP and gzip around an export. Nothing is unpacked to disk."""
+
+import gzip
+import io
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import IO, cast
+
+from trialpace.records.errors import InputError
+from trialpace.tasks.ingest.formats.source import Source, parsing
+from trialpace.tasks.ingest.limits import EXPORT_LESS, MAX_ARCHIVE_FILES, MAX_FILE_BYTES, MAX_UNPACKED_BYTES
+from trialpace.tasks.ingest.wording import cut_off, password_protected, quoted
+
+_ZIP = (b"PK\x03\x04", b"PK\x05\x06")
+_GZIP = b"\x1f\x8b"
+_ZLIB = (b"\x78\x01", b"\x78\x9c", b"\x78\xda")
+_ESCAPES = re.compile(r"^[/\\]|^[A-Za-z]:|(?:^|[/\\])\.\.(?:[/\\]|$)")
+_CLUTTER = re.compile(r"(?:^|/)(?:__MACOSX/|\.|~\$|Thumbs\.db)(?!/)")
+
+
+@dataclass
+class Allowance:
+    """What one file has unpacked to so far, at every depth."""
+
+    size: int = 0
+    files: int = 0
+
+    def spend(self, name: str, size: int, files: int = 0) -> None:
+        self.size += size
+        self.files += files
+        if self.size > MAX_UNPACKED_BYTES:
+            raise InputError(
+                f"{name} unpacks to more than the limit of {MAX_UNPACKED_BYTES / 10**9:g} GB. {EXPORT_LESS}"
+            )
+        if self.files > MAX_ARCHIVE_FILES:
+            raise InputError(
+                f"{name} holds more than the limit of {MAX_ARCHIVE_FILES:,} files. {EXPORT_LESS}"
+            )
+
+
+def is_packed(head: bytes) -> bool:
+    return head.startswith((*_ZIP, _GZIP, *_ZLIB))
+
+
+def unpack(source: Source, allowance: Allowance) -> list[Source]:
+    """The files inside. Each is read through once here, so that damage shows before any of it is believed."""
+    head = source.head(4)
+    if head.startswith(_ZIP):
+        return _zip_members(source, allowance)
+    if head.startswith(_ZLIB):
+        return [_inflated(source, allowance)]
+    inner = replace(source, open=partial(_open_gzip, source))
+    with parsing(source.name, "a gzip file"):
+        for chunk in inner.chunks():
+            allowance.spend(source.name, len(chunk))
+    return [inner]
+
+
+@contextmanager
+def _open_gzip(source: Source) -> Iterator[IO[bytes]]:
+    with source.open() as stream, gzip.open(stream) as inner:
+        yield cast("IO[bytes]", inner)
+
+
+@contextmanager
+def _open_member(source: Source, member: zipfile.ZipInfo) -> Iterator[IO[bytes]]:
+    with source.open() as stream, zipfile.ZipFile(stream) as archive, archive.open(member) as inner:
+        yield inner
+
+
+def _zip_members(source: Source, allowance: Allowance) -> list[Source]:
+    name = source.name
+    with (
+        parsing(name, "a ZIP archive or Excel workbook"),
+        source.open() as stream,
+        zipfile.ZipFile(stream) as archive,
+    ):
+        members = [member for member in archive.infolist() if not member.is_dir()]
+        allowance.spend(name, sum(member.file_size for member in members), len(members))
+        for member in members:
+            if _ESCAPES.search(member.filename):
+                raise InputError(
+                    f"{name} has a path that leads out of the archive, {quoted(member.filename)}. "
+                    "Pack the export's files again, with no folders above them."
+                )
+            if member.flag_bits & 1:
+                raise password_protected(name)
+            if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                raise InputError(f"{name} is compressed by a method other than Deflate. Unpack it first.")
+        if archive.testzip() is not None:
+            raise cut_off(name, "a file inside it fails its checksum")
+    return [
+        replace(source, name=f"{name}/{member.filename}", open=partial(_open_member, source, member))
+        for member in members
+        if not _CLUTTER.search(member.filename)
+    ]
+
+
+def _inflated(source: Source, allowance: Allowance) -> Source:
+    """A bare zlib stream, as compressed Dataset-JSON may be. It cannot be reread in place, so it is held."""
+    inflater = zlib.decompressobj()
+    with parsing(source.name, "a compressed file"), source.open() as stream:
+        content = inflater.decompress(stream.read(), MAX_FILE_BYTES)
+    if len(content) == MAX_FILE_BYTES:
+        raise InputError(
+            f"{source.name} unpacks to more than the limit of {MAX_FILE_BYTES // 10**6} MB. {EXPORT_LESS}"
+        )
+    if not inflater.eof:
+        raise cut_off(source.name, "its compressed data stop early")
+    allowance.spend(source.name, len(content))
+    return replace(source, open=lambda: io.BytesIO(content))

@@ -1,0 +1,81 @@
+"""Excel workbooks, xlsx and xls. Each visible sheet is a table."""
+
+import io
+import re
+from collections.abc import Iterator, Sequence
+from functools import lru_cache, partial
+
+from python_calamine import CalamineSheet, CalamineWorkbook, PasswordError, SheetTypeEnum, SheetVisibleEnum
+
+from trialpace.records.errors import InputError
+from trialpace.tasks.ingest.formats.grid import Row, grid_table
+from trialpace.tasks.ingest.formats.source import Source, parsing
+from trialpace.tasks.ingest.formats.typed import as_text
+from trialpace.tasks.ingest.limits import MAX_SHEET_CELLS
+from trialpace.tasks.ingest.table import NotATable, Table
+from trialpace.tasks.ingest.wording import password_protected, quoted
+
+_CELL_WITH_CONTENT = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>]*(?<!/)>')
+_KIND = "an Excel workbook"
+
+
+def check_sheet_sizes(name: str, members: Sequence[Source]) -> None:
+    """A sheet is held as one rectangle, so a lone cell in a far corner would take all memory."""
+    for member in members:
+        if "/xl/worksheets/" not in member.name:
+            continue
+        rows = columns = 0
+        tail = b""
+        for chunk in member.chunks():
+            if cells := _CELL_WITH_CONTENT.findall(tail + chunk):
+                rows = max(rows, *(int(row[:12]) for row in {row for _, row in cells}))
+                columns = max(columns, *map(_column_number, {letters for letters, _ in cells}))
+            tail = chunk[-200:]
+            if rows * columns > MAX_SHEET_CELLS:
+                raise InputError(
+                    f"{name} has a sheet that spans more than the limit of {MAX_SHEET_CELLS:,} cells. "
+                    "Delete any stray cells far from the table, or save the sheet as CSV."
+                )
+
+
+def _column_number(letters: bytes) -> int:
+    return sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters[:8])))
+
+
+def read_tables(source: Source) -> list[Table]:
+    with source.open() as stream:
+        content = stream.read()
+    if "EncryptedPackage".encode("utf-16-le") in content:
+        raise password_protected(source.name)
+    with parsing(source.name, _KIND):
+        try:
+            workbook = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        except PasswordError:
+            raise password_protected(source.name) from None
+        titles = [
+            sheet.name
+            for sheet in workbook.sheets_metadata
+            if sheet.typ == SheetTypeEnum.WorkSheet and sheet.visible == SheetVisibleEnum.Visible
+        ]
+
+    @lru_cache(maxsize=1)
+    def sheet_called(title: str) -> CalamineSheet:
+        return workbook.get_sheet_by_name(title)
+
+    def rows(title: str) -> Iterator[Row]:
+        with parsing(source.name, _KIND):
+            sheet = sheet_called(title)
+            if sheet.start is not None:
+                for row in sheet.iter_rows():
+                    yield [cell if isinstance(cell, str) else as_text(cell) for cell in row]
+
+    tables, refusals = [], []
+    for title in titles:
+        name = f"{source.name}, sheet {quoted(title)}"
+        try:
+            tables.append(grid_table(name, partial(rows, title), "workbook"))
+        except NotATable as refusal:
+            refusals.append(refusal)
+    if not tables:
+        raise refusals[0] if refusals else NotATable(f"{source.name} has no visible sheet. Export it again.")
+    return tables

@@ -1,0 +1,171 @@
+"""Systems whose export is one table. Each function returns None for a table that is not its own."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+from trialpace.tasks.ingest import names
+from trialpace.tasks.ingest.formats import odm
+from trialpace.tasks.ingest.layout import NO, YES, Exclusion, Layout, values
+from trialpace.tasks.ingest.table import Cells, Table
+from trialpace.tasks.ingest.wording import cut_off, finding, quoted
+
+_REDCAP_ROWS = ("redcap_event_name", "redcap_repeat_instrument", "redcap_repeat_instance")
+_REDCAP_LABELED_ROWS = ("Event Name", "Repeat Instrument", "Repeat Instance")
+_DELETED = values(r"(?:auto-)?removed|deleted")
+
+
+def _exclusions(table: Table, *rules: tuple[str, re.Pattern[str], str]) -> tuple[Exclusion, ...]:
+    return tuple(
+        Exclusion(column, marks, noun) for name, marks, noun in rules if (column := table.find(name))
+    )
+
+
+def cdisc_odm(table: Table) -> Layout | None:
+    if table.format != "odm":
+        return None
+    return Layout(
+        "ODM",
+        table,
+        columns={
+            "subject": table.find("StudySubjectID", odm.SUBJECT),
+            "site": table.find(odm.SITE, "redcap_data_access_group", *names.SITE),
+        },
+        several_rows=True,
+        exclusions=_exclusions(table, ("Status", _DELETED, "removed subject")),
+    )
+
+
+def redcap(table: Table) -> Layout | None:
+    several_rows = table.find(*_REDCAP_ROWS, *_REDCAP_LABELED_ROWS) is not None
+    group = table.find("redcap_data_access_group", "Data Access Group")
+    forms = [column for column in table.header if re.fullmatch(r"\w+_complete|Complete\?", column)]
+    first = next((column for column in table.header if column != "column 1"), None)
+    system = table.find(*_REDCAP_ROWS, *_REDCAP_LABELED_ROWS[1:]) or group
+    if not (system or (forms and (several_rows or names.role_of(first or "") in (None, "subject")))):
+        return None
+    # The record's id comes first, under any name, unless someone has moved the columns.
+    moved = names.role_of(first or "") not in (None, "subject") or names.key(first or "").startswith("redcap")
+    subject = table.find("record_id") or (table.find(*names.SUBJECT, "study_id") if moved else first)
+    has_group = group and (any(table.peek()[group]) or table.find(*names.SITE) == group)
+    return Layout(
+        "REDCap",
+        table,
+        columns={"subject": subject, **({"site": group} if has_group else {})},
+        several_rows=several_rows,
+        never_the_date=values(r"\w+_timestamp|survey timestamp"),
+    )
+
+
+def rave(table: Table) -> Layout | None:
+    if not table.has("StudySiteId", "Subject", "SiteNumber", "environmentName"):
+        return None
+    environment = table.require("environmentName", "Rave")
+
+    def load(columns: Sequence[str]) -> Cells:
+        # X and X_INT fill in the parts of a date that nobody knows. X_RAW is what was entered.
+        raw = {
+            column: entered
+            for column in columns
+            if (entered := table.find(f"{column.removesuffix('_INT')}_RAW"))
+        }
+        cells = table.load(list(dict.fromkeys([*columns, environment, *raw.values()])))
+        if table.format == "text" and cells.last_line != "EOF":
+            raise cut_off(
+                table.name, "a whole Rave download ends with a line that says EOF, and this does not"
+            )
+        text = cells.text.copy()
+        for column, entered in raw.items():
+            text[column] = text[column].mask(
+                text[entered].str.contains(r"(?i)(?<![a-z])un|unk"), text[entered]
+            )
+        findings = cells.findings
+        if others := [name for name in text[environment].unique() if not name.lower().startswith("prod")]:
+            message = (
+                f"{table.name} comes from Rave's environment {quoted(others[0])}. Is that the live study?"
+            )
+            findings += (finding("warning", "not_production", message),)
+        return replace(cells, text=text, findings=findings)
+
+    active = table.find("RecordActive")
+    return Layout(
+        "Rave",
+        replace(table, load=load),
+        columns={"subject": table.find("Subject"), "site": table.find("SiteNumber")},
+        several_rows=True,
+        exclusions=(Exclusion(active, NO, "inactive record", whole_subject=False),) if active else (),
+        never_the_date=values(r"SaveTs|MinCreated|MaxUpdated|.*_(?:RAW|INT|YYYY|MM|DD)"),
+    )
+
+
+def open_clinica(table: Table) -> Layout | None:
+    if not table.has("Study Subject ID", "Protocol ID"):
+        return None
+    stated = next((row[-1] for row in table.preamble if row and names.key(row[0]) == "subjects"), "")
+
+    def load(columns: Sequence[str]) -> Cells:
+        cells = table.load(columns)
+        if stated.isdecimal() and len(cells.text) < int(stated):
+            raise cut_off(table.name, f"it says that it has {stated} subjects, and has {len(cells.text)}")
+        return cells
+
+    return Layout(
+        "OpenClinica",
+        replace(table, load=load),
+        columns={"subject": table.find("Study Subject ID"), "site": table.find("Protocol ID")},
+        exclusions=_exclusions(table, ("Subject Status", _DELETED, "removed subject")),
+    )
+
+
+def castor(table: Table) -> Layout | None:
+    subject = table.find("Participant Id", "Record Id")
+    site = table.find("Site Abbreviation", "Institute Abbreviation")
+    site = site or (table.find("institute") if table.has("archived") else None)
+    if not (subject and site):
+        return None
+    return Layout(
+        "Castor",
+        table,
+        columns={"subject": subject, "site": site},
+        exclusions=_exclusions(
+            table,
+            ("archived", YES, "archived record"),
+            (subject, values("ARCHIVED-.*"), "archived record"),
+            (site, values("TEST?|Test (?:Site|Institute)"), "test-site record"),
+        ),
+        date_order="dmy",
+    )
+
+
+def viedoc(table: Table) -> Layout | None:
+    if not table.has("SiteSeq", "SubjectId"):
+        return None
+    return Layout(
+        "Viedoc",
+        table,
+        columns={"subject": table.find("SubjectId"), "site": table.find("SiteCode", "SiteName")},
+        several_rows=True,
+        exclusions=_exclusions(table, ("SiteType", values("training|demo"), "training subject")),
+        never_the_date=values("EditDateTime|ItemValue|value"),
+    )
+
+
+def veeva(table: Table) -> Layout | None:
+    if not table.has("SITENUM", "SUBJID", "EVENTDT", "FSEQ"):
+        return None
+    return Layout("Veeva", table, several_rows=True)
+
+
+def inform(table: Table) -> Layout | None:
+    if not table.has("SUBJECTNUMBERSTR"):
+        return None
+    # SUBJECTID and SITEID are the database's own keys. States 2 and 3 are the two kinds of failure.
+    return Layout(
+        "InForm",
+        table,
+        columns={"site": table.find("SITEMNEMONIC", "SITENAME", "SITEID")},
+        exclusions=_exclusions(table, ("SUBJECTSTATE", values("[23]"), "screen failure")),
+    )
+
+
+SYSTEMS = (cdisc_odm, rave, open_clinica, viedoc, veeva, inform, castor, redcap)

@@ -1,0 +1,87 @@
+"""Tables that need another shape before they have a column of dates."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+
+import pandas as pd
+
+from trialpace.tasks.ingest import names
+from trialpace.tasks.ingest.date_text import is_date
+from trialpace.tasks.ingest.layout import Layout
+from trialpace.tasks.ingest.table import Cells, Table
+from trialpace.tasks.ingest.wording import finding, listed
+
+
+def one_row_for_each_item(table: Table) -> Table:
+    """Viedoc, and REDCap's API, can write each value on its own row. This gives each item a column too."""
+    for pair in (("ItemId", "ItemValue"), ("field_name", "value")):
+        if table.has(*pair):
+            item, value = (table.require(name, "the items") for name in pair)
+            break
+    else:
+        return table
+    label = table.find("ItemExportLabel")
+    text = table.load([item, value, *([label] if label else [])]).text
+    text = text[(text[item] != "") & ~text[item].isin(table.header)]
+    filled = text[~text[value].isin(["", "NA"])].groupby(item).head(8)
+    first = {name: filled.loc[filled[item] == name, value].tolist() for name in text[item].unique().tolist()}
+    labels = dict(zip(text[item], text[label], strict=True)) if label else {}
+
+    def load(columns: Sequence[str]) -> Cells:
+        cells = table.load([name for name in dict.fromkeys([*columns, item, value]) if name not in first])
+        rows = cells.text
+        items = {name: rows[value].where(rows[item] == name, "") for name in columns if name in first}
+        return replace(
+            cells, text=pd.concat([rows, pd.DataFrame(items, rows.index)], axis="columns"), open_ended=False
+        )
+
+    return replace(
+        table,
+        header=(*table.header, *first),
+        load=load,
+        peek=lambda: {**table.peek(), **first},
+        labels={**table.labels, **labels},
+    )
+
+
+def redcap_items(table: Table) -> Layout | None:
+    if not table.has("record", "field_name", "value"):
+        return None
+    return Layout("REDCap", table, columns={"subject": table.find("record")}, several_rows=True)
+
+
+def counts_across(table: Table) -> Layout | None:
+    """A row for each site and a column for each day or month."""
+    periods = [column for column in table.header if is_date(column)]
+    others = [column for column in table.header if column not in periods]
+    if not periods or table.find(*names.SUBJECT) or not table.find(*names.SITE, *names.COUNTRY):
+        return None
+
+    @cache
+    def melted() -> Cells:
+        cells = table.load(table.header)
+        text = cells.text.melt(others, periods, "period", "count in period", ignore_index=False)
+        return replace(cells, text=text.astype("str").sort_index(kind="stable"), open_ended=False)
+
+    long = replace(table, header=(*others, "period", "count in period"), load=lambda _: melted())
+    columns = {"subject": None, "date": "period", "count": "count in period"}
+    return Layout("counts by site", long, columns=columns, undated_is_usual=False)
+
+
+def stacked(tables: Sequence[Table]) -> Table:
+    """Files or sheets with the same columns, such as one for each site, as one table."""
+    name = listed([table.name for table in tables], 3)
+
+    def load(columns: Sequence[str]) -> Cells:
+        texts = []
+        findings = [
+            finding("info", "tables_joined", f"Read {name} as one table, each with its own row numbers.")
+        ]
+        for table in tables:
+            cells = table.load(own := [table.require(column, "joining the tables") for column in columns])
+            texts.append(cells.text[own].set_axis(list(columns), axis="columns"))
+            findings += cells.findings
+        return Cells(pd.concat(texts), tuple(findings))
+
+    return replace(tables[0], name=name, load=load)

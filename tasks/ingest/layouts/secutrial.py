@@ -1,0 +1,69 @@
+"""secuTrial: a table of subjects, one of sites and one for each form, found by their columns."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from trialpace.records.errors import InputError
+from trialpace.tasks.ingest.as_of import as_of_in_metadata
+from trialpace.tasks.ingest.layout import Layout, values
+from trialpace.tasks.ingest.table import Cells, Table
+from trialpace.tasks.ingest.wording import listed
+
+_KEY, _SITE_KEY, _SITE, _START = "mnppid", "mnpctrid", "mnpctrname", "mnpvisstartdate"
+
+
+def recognize(tables: Sequence[Table], date: str | None) -> Layout | None:
+    """`date` may name a field of any form."""
+    live = [table for table in tables if table.has(_KEY) and not table.short_name.startswith("at")]
+    forms = [table for table in live if table.has("mnpdocid")]
+    cases = [table for table in live if table not in forms and table.find("mnpaid", _START, "mnpcs0")]
+    cases = cases or [table for table in live if table.short_name.startswith(("cn", "casenodes"))]
+    if len(cases) > 1:
+        cases = [table for table in cases if table.find(_START, "mnpcs0")] or cases
+    if not cases:
+        return None
+    if len(cases) > 1:
+        raise InputError(
+            f"{listed([table.name for table in cases])} each list secuTrial's subjects. Give one export."
+        )
+    table, parts = cases[0], [cases[0]]
+    centers = [other for other in tables if other.has(_SITE_KEY, _SITE) and not other.has(_KEY)]
+    if centers and table.has(_SITE_KEY) and not table.has(_SITE):
+        table = _joined(table, centers[0], _SITE_KEY, _SITE)
+        parts.append(centers[0])
+    with_date = [form for form in forms if date and not table.has(date) and form.has(date)]
+    if date and len(with_date) == 1:
+        table = _joined(table, with_date[0], _KEY, with_date[0].require(date, "the date"))
+        parts += with_date
+    elif with_date:
+        raise InputError(
+            f"{listed([form.name for form in with_date])} all have that date column. Export one of them."
+        )
+    stamp = as_of_in_metadata(table.short_name) if "/" in table.name else None
+    return Layout(
+        "secuTrial",
+        table,
+        parts=tuple(replace(part, as_of=stamp) for part in parts),
+        columns={
+            "subject": table.find("mnpaid", _KEY),
+            "site": table.find(_SITE, _SITE_KEY),
+            "date": table.find(_START),
+        },
+        several_rows=bool(with_date),
+        date_hint=f"the export option that adds {_START}",
+        never_the_date=values("mnplastedit"),
+    )
+
+
+def _joined(table: Table, other: Table, key: str, column: str) -> Table:
+    """Adds a column of another table. A key that has no match there stands for itself, if it is a site's."""
+
+    def load(columns: Sequence[str]) -> Cells:
+        ours, theirs = table.require(key, "secuTrial"), other.require(key, "secuTrial")
+        cells = table.load([name for name in dict.fromkeys([*columns, ours]) if name != column])
+        added = other.load([theirs, column])
+        text = cells.text.join(added.text.drop_duplicates().set_index(theirs), on=ours)
+        text[column] = text[column].fillna(text[ours] if key == _SITE_KEY else "")
+        return replace(cells, text=text, findings=cells.findings + added.findings, open_ended=False)
+
+    return replace(table, header=(*table.header, column), load=load)
