@@ -3,10 +3,13 @@
 import datetime as dt
 from typing import Any, Literal
 
+from trialpace.records.advice import Advice
 from trialpace.records.base import Record
+from trialpace.records.change import Change
 from trialpace.records.export import AsOf
 from trialpace.records.finding import Finding
 from trialpace.records.projection import Projection
+from trialpace.records.status import Status, Thresholds
 from trialpace.records.version import JSON_SCHEMA
 
 
@@ -26,11 +29,36 @@ class StudyReport(Record):
     projection: Projection
     findings: tuple[Finding, ...]
     provenance: Provenance
+    advice: Advice | None = None
+
+    @property
+    def status(self) -> Status:
+        return self.advice.status if self.advice else Thresholds().status(self.projection)
 
     def to_dict(self) -> dict[str, Any]:
         """The public JSON: the projection's keys stand at the top level."""
         rest = self.model_dump(mode="json")
         return {"schema": JSON_SCHEMA, **rest.pop("projection"), **rest}
+
+
+class Comparison(Record):
+    """Two reports of one study, and what changed between them."""
+
+    before: StudyReport
+    after: StudyReport
+    change: Change
+
+    def to_dict(self) -> dict[str, Any]:
+        shown = {"as_of", "enrolled", "target", "deadline", "completion", "probability_on_time"}
+        sides = {
+            side: {"status": report.status, **report.projection.model_dump(mode="json", include=shown)}
+            for side, report in (("before", self.before), ("after", self.after))
+        }
+        return {
+            "schema": JSON_SCHEMA,
+            **sides,
+            **self.change.model_dump(mode="json", include={"days", "causes"}),
+        }
 
 
 class Alert(Record):

@@ -4,6 +4,7 @@ import datetime as dt
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 
 # Spelled out because strftime follows the locale, and a report must not.
 MONTHS = (
@@ -146,6 +147,17 @@ def one_line(text: str, most: int = 10_000) -> str:
     return line if len(line) <= most else line[: most - 1].rstrip() + "\N{HORIZONTAL ELLIPSIS}"
 
 
+@lru_cache(maxsize=1024)
+def country(name: str) -> str:
+    """Spain for ESP. Anything but a three-letter ISO code stays as the export has it."""
+    if not (len(name) == 3 and name.isupper()):
+        return name
+    import pycountry
+
+    found = pycountry.countries.get(alpha_3=name)
+    return name if found is None else str(getattr(found, "common_name", found.name))
+
+
 def rows(numbers: Sequence[int]) -> str:
     """Rows 3, 4 and 17."""
     return f"{'Row' if len(numbers) == 1 else 'Rows'} {listing([str(row) for row in numbers], 12)}"
@@ -154,7 +166,7 @@ def rows(numbers: Sequence[int]) -> str:
 FILTERS: dict[str, Callable[..., str]] = {
     function.__name__: function
     for function in (
-        chance, count, day, listing, month, number, one_line, p_value, percent, plural, probability,
+        chance, count, country, day, listing, month, number, one_line, p_value, percent, plural, probability,
         ratio_change, rows, sentence, shift, short_day, short_month, signed, span, tenths,
     )
 }  # fmt: skip

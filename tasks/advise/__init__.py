@@ -1,0 +1,6 @@
+"""From a forecast to what its report advises. `advise` does it all; `reports_to_recall` says what it needs."""
+
+from trialpace.tasks.advise.advice import advise
+from trialpace.tasks.advise.track_record import reports_to_recall
+
+__all__ = ["advise", "reports_to_recall"]

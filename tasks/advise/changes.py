@@ -1,0 +1,114 @@
+"""Why the likely finish moved between two reports, in days that add up.
+
+The earlier forecast is revised one cause at a time, and each cause gets the days by which its revision moves
+the finish. What is then left is the pace. Only the reports are needed, not their exports.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from trialpace.records.change import Cause, Change, Premises
+from trialpace.records.forecast_settings import Pause
+from trialpace.records.projection import Projection
+from trialpace.records.report import StudyReport
+from trialpace.reports import wording
+from trialpace.tasks.advise.course import Course, Facts, day_of_total, facts_of, total_on
+
+Step = tuple[str, tuple[str, str], Facts]
+"""A kind of cause; its labels for a later and for an earlier finish; and the facts once it is taken in."""
+
+
+def what_changed(report: StudyReport, after: Projection, premises: Premises | None) -> Change:
+    before = report.projection
+    was, now = before.completion.get("0.5"), after.completion.get("0.5")
+    days = (now - was).days if was and now else None
+    causes = []
+    if days is not None:
+        causes = [_target(before, after, days), *_revisions(report, after, premises)]
+        causes.append(_remainder(before, after, days - sum(cause.days for cause in causes)))
+    return Change(
+        since=before.as_of,
+        status=report.status,
+        enrolled=before.enrolled,
+        target=before.target,
+        deadline=before.deadline,
+        probability_on_time=before.probability_on_time,
+        finish=was,
+        days=days,
+        causes=tuple(sorted((cause for cause in causes if cause.days), key=lambda cause: -abs(cause.days))),
+    )
+
+
+def _target(before: Projection, after: Projection, days: int) -> Cause:
+    """Read from the report with the higher target, whose forecast reaches both."""
+    higher = after if after.target > before.target else before
+    moved = round(day_of_total(higher, after.target) - day_of_total(higher, before.target))
+    if after.target != before.target and before.state == "complete":
+        moved = days
+    return Cause(kind="target", label="higher target" if higher is after else "lower target", days=moved)
+
+
+def _revisions(report: StudyReport, after: Projection, premises: Premises | None) -> Iterator[Cause]:
+    before, assumed = report.projection, report.advice.premises if report.advice else None
+    if before.state != "forecast":
+        return
+    # Unless both reports say what they assumed, changes in sites and holds count toward the pace.
+    facts = facts_of(before, assumed)
+    news = facts_of(after, premises) if assumed and premises else facts
+    news = replace(news, corrected=_corrected(before, after))
+    course = Course.of(before, facts, assumed.site_weights if assumed else {})
+    target = min(before.target, after.target)
+    finish = course.finish(facts, target)
+    for revise in REVISIONS:
+        for kind, (later, earlier), revised in revise(facts, news):
+            days = course.finish(revised, target) - finish if revised != facts else 0
+            yield Cause(kind=kind, label=later if days > 0 else earlier, days=days)
+            facts, finish = revised, finish + days
+
+
+def _corrected(before: Projection, after: Projection) -> float:
+    """Subjects added to or taken from the days that the earlier report covered, beyond the late entries that
+    it expected."""
+    added = total_on(after, before.as_of) - before.enrolled
+    awaited = before.fan[0].quantiles["0.5"] - before.enrolled if before.fan else 0
+    return float(added - np.clip(added, 0, awaited))
+
+
+def _data(facts: Facts, news: Facts) -> Iterator[Step]:
+    yield "data", ("corrected data", "corrected data"), replace(facts, corrected=news.corrected)
+
+
+def _closings(facts: Facts, news: Facts) -> Iterator[Step]:
+    yield "sites_closed", ("sites closed", "sites staying open"), replace(facts, closed=news.closed)
+
+
+def _openings(facts: Facts, news: Facts) -> Iterator[Step]:
+    revised = replace(facts, opened=news.opened, to_come=news.to_come)
+    yield "sites_opened", ("fewer or later new sites", "more or earlier new sites"), revised
+
+
+def _holds(facts: Facts, news: Facts) -> Iterator[Step]:
+    for where in dict.fromkeys(map(_place, facts.pauses + news.pauses)):
+        kept = tuple(pause for pause in facts.pauses if _place(pause) != where)
+        facts = replace(facts, pauses=kept + tuple(pause for pause in news.pauses if _place(pause) == where))
+        yield "hold", (f"hold {where}", f"shorter hold {where}"), facts
+
+
+def _place(pause: Pause) -> str:
+    if pause.countries:
+        return f"in {wording.listing([*map(wording.country, pause.countries), *pause.sites], 3)}"
+    return f"at {wording.listing(pause.sites, 3)}" if pause.sites else "on the study"
+
+
+REVISIONS: tuple[Callable[[Facts, Facts], Iterator[Step]], ...] = (_data, _closings, _openings, _holds)
+"""A further cause is one more function here."""
+
+
+def _remainder(before: Projection, after: Projection, days: int) -> Cause:
+    if before.state == "complete":
+        return Cause(kind="data", label="corrected data", days=days)
+    if before.model.requested != after.model.requested:
+        return Cause(kind="model", label="pace and a change of model", days=days)
+    return Cause(kind="pace", label="slower pace" if days > 0 else "faster pace", days=days)

@@ -1,0 +1,121 @@
+"""Sites and countries against expectation."""
+
+import numpy as np
+
+from trialpace.core.arrays import BoolArray, IntArray
+from trialpace.core.recruitment import NEVER
+from trialpace.core.site_flags import (
+    COUNTRY_LEVELS,
+    FEWEST_TO_COMPARE,
+    SITE_LEVELS,
+    Levels,
+    Yardstick,
+    fit_yardstick,
+    flag_groups,
+)
+from trialpace.core.site_spread import empty_by_chance, funnel_limit, model_counts, share_from_best
+from trialpace.records.standings import BestSites, EmptySites, FunnelPoint, Standing, Standings
+from trialpace.tasks.project.sites import NO_SITE
+from trialpace.tasks.project.study import Study
+
+LATE_AFTER_DAYS = 30
+_FEWEST_SITES_FOR_SHARES = 10
+
+
+def standings_of(study: Study) -> Standings:
+    """Nothing is flagged once the target is reached, since there is nothing left to do."""
+    if not study.has_sites:
+        return Standings()
+    running = study.enrolled < study.settings.target
+    late = _late_sites(study) if running else {}
+    yardstick = fit_yardstick(study.recruitment)
+    if yardstick is None:
+        return Standings(sites=tuple(late.values()))
+    exposed_today = study.recruitment.exposure.by_period(np.array([study.days - 2, study.days]))[:, 0] > 0
+    recruiting = study.open_now & exposed_today & running
+    names = [site_id for site_id, _ in study.places]
+    sites = _standings(study, yardstick, names, np.arange(len(names)), recruiting, SITE_LEVELS)
+    countries = []
+    if len(study.countries) > 1:
+        countries = _standings(
+            study, yardstick, study.countries, study.site_country, recruiting, COUNTRY_LEVELS
+        )
+    exposed = yardstick.expected > 0
+    return Standings(
+        sites=tuple(late.get(site.name, site) for site in sites if site.name != NO_SITE),
+        countries=tuple(countries),
+        funnel=_funnel(yardstick) if exposed.sum() >= FEWEST_TO_COMPARE else (),
+        empty=_empty_sites(study, yardstick) if exposed.sum() >= FEWEST_TO_COMPARE else None,
+        best=_best_sites(study, yardstick) if exposed.sum() >= _FEWEST_SITES_FOR_SHARES else (),
+    )
+
+
+def _standings(
+    study: Study,
+    yardstick: Yardstick,
+    names: list[str],
+    group: IntArray,
+    recruiting: BoolArray,
+    levels: Levels,
+) -> list[Standing]:
+    flags = flag_groups(yardstick, group, recruiting, levels)
+    counts, expected = (
+        np.bincount(group, each, len(names)) for each in (yardstick.counts, yardstick.expected)
+    )
+    last = np.zeros(len(counts), dtype=np.int64)
+    np.maximum.at(last, group[study.enrollment_site], study.enrollment_day)
+    return [
+        Standing(
+            name=name,
+            counted=int(counts[at]),
+            expected=round(float(expected[at]), 2),
+            flag=flags.get(at),
+            since=study.date(last[at]) if flags.get(at) == "quiet" else None,
+        )
+        for at, name in enumerate(names)
+    ]
+
+
+def _late_sites(study: Study) -> dict[str, Standing]:
+    """Being well past a planned date is a fact and not a test, so it has no false discoveries."""
+    planned = study.sites["planned"].to_numpy(dtype=float) - study.first_day
+    late = (
+        (study.opens >= study.days) & (study.closes == NEVER) & (planned < study.days - 1 - LATE_AFTER_DAYS)
+    )
+    return {
+        name: Standing(name=name, counted=0, expected=0, flag="late", since=study.date(day))
+        for name, day in zip(study.sites.index[late], planned[late], strict=True)
+    }
+
+
+def _funnel(yardstick: Yardstick) -> tuple[FunnelPoint, ...]:
+    most = max(2 * yardstick.expected.max(), 2)
+    expected = np.geomspace(np.clip(yardstick.expected.min() / 1.5, 0.5, most / 4), most, 24)
+    low, high = (
+        funnel_limit(yardstick.shape, yardstick.dispersion, expected, level) / expected
+        for level in (0.025, 0.975)
+    )
+    points = np.round([expected, low, high], 3).T
+    return tuple(FunnelPoint(expected=each, low=below, high=above) for each, below, above in points)
+
+
+def _empty_sites(study: Study, yardstick: Yardstick) -> EmptySites | None:
+    """An export alone never shows an empty site, so only sites with an activation date are counted."""
+    dated = (yardstick.expected > 0) & ~study.recruitment.marked
+    if not dated.any():
+        return None
+    mean, most = empty_by_chance(yardstick.shape, yardstick.dispersion, yardstick.expected[dated])
+    observed = int(np.sum(study.sites["enrolled"].to_numpy()[dated] == 0))
+    return EmptySites(sites=int(dated.sum()), observed=observed, expected=round(mean, 2), most_by_chance=most)
+
+
+def _best_sites(study: Study, yardstick: Yardstick) -> tuple[BestSites, ...]:
+    opened = study.opens < study.days
+    enrolled = study.sites["enrolled"].to_numpy()[opened]
+    rng = np.random.default_rng([study.settings.seed, 7])
+    drawn = model_counts(yardstick.shape, yardstick.dispersion, yardstick.expected[opened], rng)
+    # The subjects who only mark an opening are outside the model, and join both curves as they are.
+    drawn += enrolled - yardstick.counts[opened]
+    shares = np.linspace(0, 1, 21)
+    points = np.round([shares, share_from_best(enrolled, shares), share_from_best(drawn, shares)], 3).T
+    return tuple(BestSites(sites=sites, observed=seen, expected=model) for sites, seen, model in points)

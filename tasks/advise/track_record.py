@@ -1,0 +1,129 @@
+"""A study's past forecasts against what came."""
+
+import datetime as dt
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from trialpace.records.advice import PastForecast
+from trialpace.records.projection import NEAR_DAYS, FanPoint, Projection
+from trialpace.records.report import StudyReport
+from trialpace.tasks.advise.course import total_on
+from trialpace.tasks.project import check_pace
+from trialpace.tasks.project.fitting import fit_model
+from trialpace.tasks.project.prospects import foresee
+from trialpace.tasks.project.study import Study
+
+MOST_RECALLED = 12
+SOONEST_CHECK_DAYS = 14
+_MONTH_DAYS = 30
+_REPLAYED_AT = (0.4, 0.6, 0.8)
+"""Shares of the study's time so far."""
+
+
+def reports_to_recall(as_of_dates: Sequence[dt.date], as_of: dt.date) -> list[int]:
+    """Which of a study's reports, given in the order made, `advise` has a use for.
+
+    They are the last, the one from a month ago, and the first of each of about a dozen even stretches of time.
+    """
+    revisions = {day: at for at, day in enumerate(as_of_dates) if day <= as_of}
+    days = sorted(revisions)
+    if not days:
+        return []
+    stretch = 7
+    while (days[-1] - days[0]).days // stretch >= MOST_RECALLED:
+        stretch *= 2
+    chosen = {*{(day - days[0]).days // stretch: day for day in reversed(days)}.values(), days[-1]}
+    if (month := month_ago(days, as_of)) is not None:
+        chosen.add(days[month])
+    return sorted(revisions[day] for day in chosen)
+
+
+def month_ago(as_of_dates: Sequence[dt.date], as_of: dt.date) -> int | None:
+    """The report nearest to a month before, among those at least three weeks old; the later of two as near."""
+    ages = {at: (as_of - day).days for at, day in enumerate(as_of_dates) if (as_of - day).days >= 21}
+    return min(reversed(ages), key=lambda at: abs(ages[at] - _MONTH_DAYS), default=None)
+
+
+def track_record(
+    study: Study, projection: Projection, earlier: Sequence[StudyReport]
+) -> tuple[PastForecast, ...]:
+    """Until the reports go back far enough to be judged, forecasts replayed for earlier dates come first."""
+    made = [report.projection for report in earlier if report.projection.state == "forecast"]
+    made = [past for past in made if past.as_of < projection.as_of]
+    made = [made[at] for at in reports_to_recall([past.as_of for past in made], projection.as_of)]
+    record = []
+    for past in made:
+        forecast = PastForecast(
+            as_of=past.as_of, replayed=False, target=past.target, completion=past.completion
+        )
+        record.append(_judged(forecast, past.fan, projection))
+    first = made[0].as_of if made else projection.as_of
+    if projection.state == "forecast" and (projection.as_of - first).days < NEAR_DAYS:
+        days = dict.fromkeys(_replay_day(study, share) for share in _REPLAYED_AT)
+        due = [day for day in days if study.date(0) < day < first and _check_day(day, projection)]
+        record[:0] = filter(None, (_replayed(study, day, projection) for day in due))
+    return tuple(record)
+
+
+def _replay_day(study: Study, share: float) -> dt.date:
+    """Where dates are months, only the end of a month is a state that the export shows."""
+    day = study.date(share * study.days)
+    return day.replace(day=1) - dt.timedelta(1) if study.month_dates else day
+
+
+def _check_day(as_of: dt.date, now: Projection) -> dt.date | None:
+    """NEAR_DAYS on, or as far as recruitment has gone."""
+    end = now.completion["0.5"] if now.state == "complete" else now.as_of
+    day = min(as_of + dt.timedelta(NEAR_DAYS), end or now.as_of)
+    return day if (day - as_of).days >= SOONEST_CHECK_DAYS else None
+
+
+def _judged(forecast: PastForecast, fan: Sequence[FanPoint], now: Projection) -> PastForecast:
+    day = _check_day(forecast.as_of, now)
+    if day is None or not fan:
+        return forecast
+    day, days = min(day, fan[-1].day), [point.day.toordinal() for point in fan]
+    low, median, high = (
+        round(np.interp(day.toordinal(), days, [point.quantiles[level] for point in fan]))
+        for level in ("0.1", "0.5", "0.9")
+    )
+    actual = total_on(now, day)
+    check = {"checked_on": day, "low": low, "median": median, "high": high, "actual": actual}
+    return forecast.model_copy(update={**check, "within": low <= actual <= high})
+
+
+def _replayed(study: Study, day: dt.date, now: Projection) -> PastForecast | None:
+    then = study_on(study, day)
+    if then.enrolled == 0:
+        return None
+    fitted = fit_model(then, check_pace(then))
+    if fitted.rates is None:
+        return None
+    prospect = foresee(fitted).study
+    forecast = PastForecast(
+        as_of=day, replayed=True, target=now.target, completion=prospect.completion(now.target)
+    )
+    return _judged(forecast, prospect.fan([_check_day(day, now) or day]), now)
+
+
+def study_on(study: Study, day: dt.date) -> Study:
+    """The study as far as it had come on an earlier day, with today's settings.
+
+    Sites that opened later lose their dates, or are not there at all where only the export names them.
+    """
+    number = study.first_day + study.day(day)
+    later = ~(study.sites["opens"] <= number)
+    kept = (~later | study.has_site_list).to_numpy()
+    seen = study.enrollment_day <= study.day(day)
+    site, when = (np.cumsum(kept) - 1)[study.enrollment_site[seen]], study.enrollment_day[seen]
+    last = np.full(kept.sum(), np.nan)
+    np.fmax.at(last, site, when + study.first_day)
+    sites = study.sites.assign(
+        opens=study.sites["opens"].mask(later),
+        marked=study.sites["marked"] & ~later,
+        closed=study.sites["closed"].mask(study.sites["closed"] > number),
+    )[kept].assign(last=last, enrolled=np.bincount(site, minlength=len(last)))
+    as_of = study.as_of.model_copy(update={"day": day, "day_fraction": 1.0})
+    return replace(study, as_of=as_of, sites=sites, enrollment_site=site, enrollment_day=when, delay=None)
