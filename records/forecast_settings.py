@@ -74,6 +74,8 @@ class ForecastSettings(Record):
     """Subjects a month at the average site. It is a prior, which the data take over."""
     coming_sites: tuple[SiteGroup, ...] = ()
     pauses: tuple[Pause, ...] = ()
+    breaks: tuple[dt.date, ...] = ()
+    """First days of a change that may make the pace jump, such as wider eligibility."""
     entry_delay_days: float | None = Field(default=None, ge=0, le=60)
     """The mean, until the study's own snapshots show it. 0 turns the correction off."""
     window_days: int = Field(default=90, ge=7)
