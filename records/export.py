@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 DateOrder = Literal["dmy", "mdy"]
+ScreenOutcome = Literal["screening", "failed", "randomized"]
 
 
 class ExportSettings(Record):
@@ -25,6 +26,15 @@ class ExportSettings(Record):
     date_order: DateOrder | None = None
     where: dict[str, tuple[str, ...]] = Field(default_factory=dict)
     """A row counts when each of these columns holds one of its values."""
+    cohort: str | None = None
+    screened: str | None = None
+    """The column with the date on which screening began. Screening is read only when this is given."""
+    screen_outcome: str | None = None
+    """The column that says how screening ended. By default the marks that leave a subject out of the count."""
+    screen_outcome_codes: dict[str, ScreenOutcome] = Field(default_factory=dict)
+    """What the values of that column mean, where they are not the usual words."""
+    screen_failed: str | None = None
+    """The column with the date on which a screen failure was decided."""
     count: str | None = None
     """The column that says how many subjects a row stands for, in a table of daily or monthly counts."""
     cumulative: bool | None = None
@@ -73,8 +83,8 @@ class Export:
     """File names, without their folders."""
     sha256: str
     enrollments: "pd.DataFrame"
-    """One line for each enrollment: `row` (int); `subject_id`, `site_id` and `country` (text, missing where
-    blank or not given); `enrolled_on` (datetime64[s], the first of the month where `month_only`)."""
+    """One line for each enrollment: `row` (int); `subject_id`, `site_id`, `country` and `cohort` (text, missing
+    where blank or not given); `enrolled_on` (datetime64[s], the first of the month where `month_only`)."""
     reading: Reading
     rule: str
     """Such as "254 enrolled: rows with RFSTDTC, less 52 screen failures"."""
@@ -83,6 +93,11 @@ class Export:
     findings: tuple[Finding, ...] = ()
     excluded: frozenset[str] = field(default=frozenset(), repr=False)
     """Subjects that the drop rules out, so that an increment can take an enrollment back. Never stored."""
+    screenings: "pd.DataFrame | None" = None
+    """One line for each screened subject, if the settings name a screening date: `row` (int); `subject_id`,
+    `site_id`, `country` and `cohort` (text); `screened_on` (datetime64[s], never missing); `outcome` (a
+    ScreenOutcome, "randomized" for exactly those in `enrollments`); `decided_on` (datetime64[s]: the
+    enrollment date, or the failure's date where that is known, else missing)."""
 
 
 @dataclass(frozen=True)

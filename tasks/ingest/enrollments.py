@@ -19,7 +19,7 @@ from trialpace.tasks.ingest.selection import conditions_of, exclusions_of, selec
 from trialpace.tasks.ingest.table import Cells
 from trialpace.tasks.ingest.wording import counted, cut_off, finding, quoted
 
-COLUMNS = ["row", "subject_id", "site_id", "country", "enrolled_on", "month_only"]
+COLUMNS = ["row", "subject_id", "site_id", "country", "cohort", "enrolled_on", "month_only"]
 
 
 @dataclass(frozen=True)
@@ -129,7 +129,7 @@ def count_enrollments(layout: Layout, settings: ExportSettings, remembered: Read
 
 
 def _identities(layout: Layout, columns: Columns, cells: Cells) -> tuple[pd.DataFrame, list[Finding]]:
-    """`row`, `subject_id`, `site_id` and `country` of every row."""
+    """`row`, `subject_id`, `site_id`, `country` and `cohort` of every row."""
     text, name = cells.text, layout.table.name
 
     def of(role: str) -> "pd.Series[str]":
@@ -149,10 +149,11 @@ def _identities(layout: Layout, columns: Columns, cells: Cells) -> tuple[pd.Data
             "subject_id": subjects.array,
             "site_id": sites.array,
             "country": country_codes(of("country")).array,
+            "cohort": blank_as_missing(of("cohort")).array,
         }
     )
     if layout.several_rows and columns["subject"]:
-        for column in ("site_id", "country"):
+        for column in ("site_id", "country", "cohort"):
             rows[column] = rows[column].fillna(rows.groupby("subject_id")[column].transform("first"))
     return rows, findings
 

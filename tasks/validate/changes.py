@@ -30,13 +30,6 @@ def compare(snapshot: Snapshot, previous: Snapshot) -> Iterator[Finding]:
             f"the content is the same as in {since}. Either nobody was enrolled since, or the export job "
             "is stuck. The forecast assumes the first: if it is the second, mend the job.",
         )
-    old, new = previous.export.reading, snapshot.export.reading
-    if (old.counting, old.columns.get("date")) != (new.counting, new.columns.get("date")):
-        yield found(
-            "counting_changed",
-            f'enrollments are now counted as "{new.counting}", but in {since} as "{old.counting}". '
-            "Check that this was meant.",
-        )
 
     pairs = _pair_subjects(now, before)
     named = int(before["subject_id"].dropna().nunique()) if now["subject_id"].notna().any() else 0

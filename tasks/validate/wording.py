@@ -19,8 +19,8 @@ def some_of(items: Iterable[object]) -> str:
 
 
 def finding_at(export: Export, rows: Iterable[int], severity: Severity, code: str, text: str) -> Finding:
-    """A finding whose message opens with the file and the rows."""
-    numbers = tuple(sorted({int(row) for row in rows}))
+    """A finding whose message opens with the file and the rows. Row 0, from an earlier increment, is none."""
+    numbers = tuple(sorted({int(row) for row in rows if row}))
     place = ", ".join(export.files)
     if numbers:
         place += f", {'row' if len(numbers) == 1 else 'rows'} {some_of(numbers)}"
