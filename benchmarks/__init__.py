@@ -1,0 +1,1 @@
+"""Measurements beside their baselines. Run each as `python -m benchmarks.NAME`."""
