@@ -7,10 +7,12 @@ from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BeforeValidator, Field, PositiveInt
 
+from trialpace.records.advice_settings import AdviceSettings
 from trialpace.records.base import Record
 from trialpace.records.export import ExportSettings
 from trialpace.records.forecast_settings import ForecastSettings
 
+DEFAULT_SENDER = "trialpace@localhost"
 _MAILBOX = re.compile(r"[A-Za-z0-9.!#$%&'*+/=?^_`{|}~-]+@[A-Za-z0-9-]+(\.[A-Za-z0-9-]+)*")
 
 
@@ -37,7 +39,7 @@ Address = Annotated[str, AfterValidator(_address)]
 Recipients = Annotated[tuple[Address, ...], BeforeValidator(_listed)]
 
 
-class StudySettings(ForecastSettings):
+class StudySettings(ForecastSettings, AdviceSettings):
     title: str | None = None
     recipients: Recipients = ()
     mail: Literal["every", "weekly", "change"] = "every"
@@ -53,7 +55,7 @@ class EmailSettings(Record):
     port: int | None = Field(default=None, ge=1, le=65535)
     """By default the usual port for `security`."""
     security: Literal["starttls", "ssl", "none"] = "starttls"
-    sender: Address = "trialpace@localhost"
+    sender: Address = DEFAULT_SENDER
     username: str | None = None
     password_secret: str | None = None
     """The name of a Prefect Secret block, read when TRIALPACE_SMTP_PASSWORD is not set."""
@@ -71,10 +73,18 @@ class ScheduleSettings(Record):
     """Of the schedule, of "today" and of modification times. By default the machine's."""
 
 
+class InboxSettings(Record):
+    settle_seconds: float = Field(default=5, ge=0, le=3600)
+    """A file is read once it has not changed for this long."""
+    poll: bool = False
+    """Look for new files in place of waiting for the system's notice, which network shares do not give."""
+
+
 class PortfolioSettings(Record):
     title: str = "Recruitment portfolio"
     email: EmailSettings | None = None
     digest: DigestSettings = Field(default_factory=DigestSettings)
     schedule: ScheduleSettings = Field(default_factory=ScheduleSettings)
+    inbox: InboxSettings = Field(default_factory=InboxSettings)
     defaults: dict[str, Any] = Field(default_factory=dict)
     """Keys of study.toml, for the studies that leave them out."""

@@ -1,0 +1,1 @@
+"""Mail: composed once, kept in the outbox, and sent over SMTP."""

@@ -1,0 +1,65 @@
+"""Scale-out through Dask."""
+
+import logging
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from prefect import Task
+from prefect.states import Crashed, State
+
+from trialpace.records.errors import InputError
+
+CONNECT_SECONDS = 30
+WORKER_WAIT_SECONDS = 300
+
+
+def on_dask(
+    task: Task[..., Any], calls: Mapping[str, dict[str, Any]], workers: int, address: str | None
+) -> Iterator[tuple[str, State[Any]]]:
+    """Runs the calls on the cluster at `address`, else on local processes, and yields them as they end.
+
+    Dask gives the calls of a worker that dies to another.
+    """
+    import distributed
+    from prefect_dask import DaskTaskRunner
+
+    if address:
+        runner = DaskTaskRunner(address=address, client_kwargs={"timeout": CONNECT_SECONDS})
+    else:
+        runner = DaskTaskRunner(
+            cluster_class=distributed.LocalCluster, cluster_kwargs=_local_cluster(workers)
+        )
+    with runner:
+        try:
+            runner.client.wait_for_workers(1, timeout=WORKER_WAIT_SECONDS)
+        except (OSError, ValueError, distributed.TimeoutError):
+            if not address:
+                raise
+            raise InputError(
+                f"There is no Dask scheduler with a worker at {address}. Start them, or correct the address, "
+                "which looks like tcp://127.0.0.1:8786."
+            ) from None
+        names = {runner.submit(task, call).wrapped_future: name for name, call in calls.items()}
+        for future in distributed.as_completed(names, loop=runner.client.loop):
+            try:
+                state = future.result()
+            except Exception as error:
+                state = Crashed(
+                    message=f"The Dask worker could not run this study ({type(error).__name__}). Check its "
+                    "memory, and that it has this version of trialpace and reaches Prefect and the portfolio."
+                )
+            yield names[future], state
+
+
+def _local_cluster(workers: int) -> dict[str, Any]:
+    return {
+        "n_workers": workers,
+        "threads_per_worker": 1,
+        "processes": True,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "worker_dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        "memory_limit": 0,
+        "silence_logs": logging.ERROR,
+    }

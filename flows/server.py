@@ -1,0 +1,154 @@
+"""A Prefect server on loopback, for as long as a command needs one.
+
+Prefect's own temporary server would outlive a run that is killed, gives up after 20 seconds on a slow
+machine, and crashes when two start on a new database. Run as a module, this file is the server's process.
+"""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import httpx
+from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
+
+from trialpace.records.errors import InputError
+from trialpace.tasks.files import locked
+
+HOST = "127.0.0.1"
+START_SECONDS = 300
+STOP_SECONDS = 15
+
+
+@contextmanager
+def prefect_api(port: int = 0, *, lasting: bool = False) -> Iterator[str]:
+    """The address of the API: PREFECT_API_URL, else that of a server started here and ended with the block.
+
+    A `lasting` server also has the UI, the schedules and the triggers.
+    """
+    if url := get_current_settings().api.url:
+        _require_reachable(url)
+        yield url
+        return
+    with _server(port, lasting) as url, temporary_settings({PREFECT_API_URL: url}):
+        try:
+            yield url
+        finally:
+            _hand_over_records()
+
+
+def _require_reachable(url: str) -> None:
+    from prefect.client.orchestration import get_client
+
+    with get_client(sync_client=True) as client:
+        if client.api_healthcheck() is not None:
+            raise InputError(
+                f"No Prefect server answers at {httpx.URL(url).copy_with(userinfo=b'')}. Start it, or unset "
+                "PREFECT_API_URL to let trialpace start its own."
+            )
+
+
+@contextmanager
+def _server(port: int, lasting: bool) -> Iterator[str]:
+    settings = get_current_settings()
+    # A proxy must not be asked for loopback, by this process or by its children.
+    for name in ("NO_PROXY", "no_proxy"):
+        os.environ[name] = ",".join(
+            filter(None, [os.environ.get(name) or os.environ.get(name.swapcase()), HOST])
+        )
+    with locked(settings.home / "trialpace-start.lock"):
+        port = _free_port(port)
+        url = f"http://{HOST}:{port}/api"
+        environment = {
+            "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
+            "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(settings.home / "trialpace-ui"),
+            **os.environ,
+            **settings.to_environment_variables(exclude_unset=True),
+            "PREFECT_API_URL": url,
+            "PREFECT_SERVER_UI_API_URL": "/api",
+            "PREFECT_SERVER_UI_ENABLED": str(lasting),
+        }
+        process = subprocess.Popen(
+            [sys.executable, "-P", "-m", __name__, str(port), "lasting" if lasting else "passing"],
+            env=environment,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            start_new_session=True,
+        )
+        _await_health(process, url)
+    try:
+        yield url
+    finally:
+        _stop(process)
+
+
+def _free_port(wanted: int) -> int:
+    with socket.socket() as probe:
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        try:
+            probe.bind((HOST, wanted))
+        except (OSError, OverflowError):
+            raise InputError(
+                f"Port {wanted} is taken or not allowed. Choose another with --port, or set PREFECT_API_URL "
+                "to use a Prefect server that is running."
+            ) from None
+        return int(probe.getsockname()[1])
+
+
+def _await_health(process: subprocess.Popen[bytes], url: str) -> None:
+    deadline = time.monotonic() + START_SECONDS
+    with httpx.Client(trust_env=False) as client:
+        while process.poll() is None and time.monotonic() < deadline:
+            with suppress(httpx.TransportError):
+                if client.get(f"{url}/health").is_success:
+                    return
+            time.sleep(0.2)
+    _stop(process)
+    raise InputError(
+        "The Prefect server did not start; its own message is above. Check that "
+        f"{get_current_settings().home} can be written and has space, or set PREFECT_HOME to another folder."
+    )
+
+
+def _hand_over_records() -> None:
+    """Task states and logs travel in the background, and would be lost with the server."""
+    from prefect.events.worker import EventsWorker
+    from prefect.logging.handlers import APILogWorker
+
+    APILogWorker.drain_all(timeout=STOP_SECONDS)
+    EventsWorker.drain_all(timeout=STOP_SECONDS)
+
+
+def _stop(process: subprocess.Popen[bytes]) -> None:
+    assert process.stdin is not None
+    process.stdin.close()
+    try:
+        process.wait(STOP_SECONDS + 5)
+    except subprocess.TimeoutExpired:
+        process.kill()
+        process.wait()
+
+
+def _serve_until_orphaned(port: int, lasting: bool) -> None:
+    """The parent holds standard input open, so the server ends with it, however it ends."""
+    import uvicorn
+    from prefect.server.api.server import create_app
+
+    def end_with_parent() -> None:
+        os.read(sys.stdin.fileno(), 1)
+        signal.raise_signal(signal.SIGTERM)
+        time.sleep(STOP_SECONDS)
+        os._exit(1)
+
+    threading.Thread(target=end_with_parent, daemon=True).start()
+    app = create_app(ephemeral=not lasting, final=True)
+    uvicorn.run(app, host=HOST, port=port, log_level="error", timeout_graceful_shutdown=3)
+
+
+if __name__ == "__main__":
+    _serve_until_orphaned(int(sys.argv[1]), sys.argv[2] == "lasting")

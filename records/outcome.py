@@ -1,0 +1,91 @@
+"""Where a study stands after its last run, and what a run did."""
+
+import datetime as dt
+from typing import Literal
+
+from trialpace.records.base import Record
+from trialpace.records.finding import Finding
+from trialpace.records.homogeneity import Verdict
+from trialpace.records.projection import Completion
+from trialpace.records.status import Status
+
+Trouble = Literal["quarantined", "stale", "failed", "waiting"]
+MailKind = Literal["report", "quarantined", "stale", "failed", "digest"]
+
+
+class LastExport(Record):
+    files: tuple[str, ...]
+    as_of: dt.date
+    accepted: bool
+    stored_at: dt.datetime
+
+
+class ForecastSummary(Record):
+    report: int
+    """Its number in the study's store."""
+    as_of: dt.date
+    enrolled: int
+    target: int
+    status: Status
+    state: str
+    verdict: Verdict
+    completion: Completion
+    probability_on_time: float | None
+
+
+class UndeliveredMail(Record):
+    message_id: str
+    kind: MailKind
+    file: str
+    """Its name in the outbox."""
+    recipient: str
+    state: Literal["pending", "refused"]
+    attempts: int
+    detail: str | None
+
+
+class StudyStatus(Record):
+    study: str
+    title: str
+    trouble: Trouble | None = None
+    message: str | None = None
+    """What the trouble is and how to mend it."""
+    export: LastExport | None = None
+    forecast: ForecastSummary | None = None
+    findings: tuple[Finding, ...] = ()
+    mail: tuple[UndeliveredMail, ...] = ()
+
+    @property
+    def is_faulty(self) -> bool:
+        return self.trouble in ("failed", "quarantined")
+
+
+class StudyOutcome(Record):
+    status: StudyStatus
+    reported: bool = False
+    """Whether this run made a new report."""
+    not_used: tuple[str, ...] = ()
+    """What is wrong with this run's bad exports that do not hold the study up, such as a late older one."""
+
+
+class BackfillOutcome(Record):
+    accepted: int
+    reports: int
+    not_used: tuple[str, ...]
+
+
+class MailOutcome(Record):
+    sent: int = 0
+    unsent: int = 0
+    problems: tuple[str, ...] = ()
+
+
+class NightOutcome(Record):
+    studies: tuple[StudyOutcome, ...]
+    mail: MailOutcome
+    problems: tuple[str, ...] = ()
+    """Faults that belong to no one study, such as a portfolio page that could not be written."""
+
+    @property
+    def is_faulty(self) -> bool:
+        return bool(self.problems) or any(one.status.is_faulty for one in self.studies)

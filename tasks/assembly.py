@@ -1,0 +1,52 @@
+"""The one place where a study's report is put together. It reads no file, no store and no clock."""
+
+from dataclasses import dataclass
+
+from trialpace.records.arrivals import Arrivals
+from trialpace.records.export import SiteList, Snapshot
+from trialpace.records.finding import Finding
+from trialpace.records.report import Provenance, StudyReport
+from trialpace.records.settings import StudySettings
+from trialpace.records.version import product_version
+from trialpace.tasks.advise import advise
+from trialpace.tasks.project import check_pace, prepare, refit
+from trialpace.tasks.steps import Step, plain_step
+
+
+@dataclass(frozen=True)
+class Material:
+    """All that a report depends on. The store must be able to give it back, or a refit would differ."""
+
+    study: str | None
+    snapshot: Snapshot
+    """With the site list's names for its sites."""
+    sites: SiteList | None
+    settings: StudySettings
+    findings: tuple[Finding, ...] = ()
+    """From reading and validating."""
+    arrivals: Arrivals | None = None
+    earlier: tuple[StudyReport, ...] = ()
+    """In the order in which they were made."""
+
+
+def assemble_report(material: Material, step: Step = plain_step) -> StudyReport:
+    settings, export = material.settings, material.snapshot.export
+    study = prepare(material.snapshot, material.sites, settings, material.arrivals)
+    homogeneity = step("test homogeneity", lambda: check_pace(study))
+    projection = step("refit", lambda: refit(study, homogeneity))
+    advice = step("advise", lambda: advise(study, projection, settings, material.earlier))
+    return StudyReport(
+        study=material.study,
+        title=settings.title or material.study or export.files[0],
+        projection=projection,
+        findings=material.findings + study.findings,
+        provenance=Provenance(
+            files=export.files,
+            sha256=export.sha256,
+            as_of=material.snapshot.as_of,
+            rule=export.rule,
+            version=product_version(),
+            seed=settings.seed,
+        ),
+        advice=advice,
+    )

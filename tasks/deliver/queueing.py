@@ -1,0 +1,86 @@
+"""Which mail is due. Each function may be repeated: mail that is already queued is not queued again."""
+
+import datetime as dt
+from collections.abc import Callable, Sequence
+
+from trialpace.records.outcome import MailKind
+from trialpace.records.report import MailContent, StudyReport
+from trialpace.records.settings import StudySettings
+from trialpace.tasks.deliver.compose import compose
+from trialpace.tasks.store import mails
+from trialpace.tasks.store.connection import Store
+from trialpace.tasks.store.mails import Mail
+from trialpace.tasks.store.results import load_report
+
+WEEK = dt.timedelta(days=7)
+
+
+def last_mail(store: Store, study: str, kind: MailKind) -> Mail | None:
+    earlier = reversed(mails.mails_of(store))
+    return next((mail for mail in earlier if (mail.study, mail.kind) == (study, kind)), None)
+
+
+def queue_notice(
+    store: Store,
+    study: str,
+    kind: MailKind,
+    content_key: str,
+    content: Callable[[], MailContent],
+    recipients: Sequence[str],
+    now: dt.datetime,
+) -> Mail | None:
+    """An alert or a digest. It is new mail when `content_key` is not that of the last of its kind."""
+    if not recipients:
+        return None
+    mail = last_mail(store, study, kind)
+    if mail is None or mail.content_key != content_key:
+        mail = mails.add_mail(store, study, kind, content_key, now)
+    if mails.address_mail(store, mail, recipients):
+        mails.keep_message(store, mail, compose(content(), mail.message_id, mail.queued_at))
+    return mail
+
+
+def queue_report(
+    store: Store,
+    report: StudyReport,
+    report_id: int,
+    content_key: str,
+    settings: StudySettings,
+    has_server: bool,
+    now: dt.datetime,
+) -> None:
+    if not settings.recipients:
+        return
+    assert report.study is not None
+    mail = last_mail(store, report.study, "report")
+    if mail is not None and mail.content_key == content_key:
+        mails.address_mail(store, mail, settings.recipients)
+    elif mail is None or _is_due(store, mail, report, settings, has_server):
+        mail = mails.add_mail(store, report.study, "report", content_key, now, report_id)
+        mails.address_mail(store, mail, settings.recipients)
+
+
+def _is_due(store: Store, last: Mail, report: StudyReport, settings: StudySettings, has_server: bool) -> bool:
+    if settings.mail == "every" or report.projection.state == "complete":
+        return True
+    follows_an_alert = mails.mails_of(store)[-1] != last
+    replaces_unsent_mail = has_server and last in mails.pending(store)
+    if follows_an_alert or replaces_unsent_mail:
+        return True
+    assert last.report_id is not None
+    mailed = load_report(store, last.report_id)
+    if settings.mail == "weekly":
+        return report.projection.as_of - mailed.projection.as_of >= WEEK
+    return is_material_change(mailed, report, settings.material_days)
+
+
+def is_material_change(mailed: StudyReport, now: StudyReport, days: int) -> bool:
+    """Against the last report that was mailed, so that a slow drift adds up to a mail."""
+
+    def facts(report: StudyReport) -> tuple[object, ...]:
+        projection = report.projection
+        return report.status, projection.homogeneity.verdict, projection.target, projection.deadline
+
+    before, after = (report.projection.completion.get("0.5") for report in (mailed, now))
+    moved = abs((after - before).days) >= days if before and after else before != after
+    return facts(mailed) != facts(now) or moved

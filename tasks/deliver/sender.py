@@ -1,0 +1,104 @@
+"""Sends what is pending, one sender at a time."""
+
+import datetime as dt
+import os
+from collections.abc import Callable
+from contextlib import closing
+
+from trialpace.records.outcome import MailOutcome
+from trialpace.tasks.deliver.compose import addressed
+from trialpace.tasks.deliver.outbox import message_of
+from trialpace.tasks.deliver.smtp import PASSWORD_VARIABLE, MailServer, ServerUnusable
+from trialpace.tasks.failures import describe_failure
+from trialpace.tasks.files import locked
+from trialpace.tasks.portfolio import Ledger, Portfolio
+from trialpace.tasks.store import mails
+from trialpace.tasks.store.connection import Store, open_store, transaction
+from trialpace.tasks.store.status_file import read_memo, store_key, write_memo
+
+
+def password_from_environment() -> str | None:
+    return os.environ.get(PASSWORD_VARIABLE)
+
+
+def unsent_mail(portfolio: Portfolio) -> dict[Ledger, int]:
+    """How many mails wait in each store that has any. It reads only the status files."""
+    counts = {}
+    for ledger in [*(study.ledger for study in portfolio.studies()), portfolio.ledger]:
+        memo = read_memo(ledger)
+        if memo and (ids := {mail.message_id for mail in memo.status.mail if mail.state == "pending"}):
+            counts[ledger] = len(ids)
+    return counts
+
+
+def send_mail(
+    portfolio: Portfolio, password: Callable[[], str | None] = password_from_environment
+) -> MailOutcome:
+    """Tries all pending mail of the portfolio. What cannot be sent stays in the outbox."""
+    sent: list[str] = []
+    problems: list[str] = []
+    if portfolio.settings.email:
+        server = MailServer(portfolio.settings.email, portfolio.root, password)
+        with locked(portfolio.ledger.workings / "sender.lock"), closing(server):
+            for ledger in unsent_mail(portfolio):
+                try:
+                    _send_from(ledger, portfolio, server, sent, problems)
+                except ServerUnusable as error:
+                    problems.append(str(error))
+                    break
+                except Exception as error:
+                    problems.append(f"Mail was held back: {describe_failure(error)}")
+    return MailOutcome(sent=len(sent), unsent=sum(unsent_mail(portfolio).values()), problems=tuple(problems))
+
+
+def _send_from(
+    ledger: Ledger, portfolio: Portfolio, server: MailServer, sent: list[str], problems: list[str]
+) -> None:
+    unusable = None
+    with locked(ledger.lock):
+        memo = read_memo(ledger)
+        assert memo is not None
+        in_step = memo.store_key == store_key(ledger)
+        with open_store(ledger.store) as store:
+            for mail, recipients in mails.pending(store).items():
+                try:
+                    faults = _send_one(store, portfolio, server, mail, recipients)
+                except ServerUnusable as error:
+                    unusable = error
+                    for recipient in recipients:
+                        mails.settle(store, mail, recipient, "pending", str(error))
+                    break
+                problems += faults
+                if len(faults) < len(recipients):
+                    sent.append(mail.message_id)
+            status = memo.status.model_copy(update={"mail": mails.undelivered(store)})
+        key = store_key(ledger) if in_step else None
+        write_memo(ledger, memo.model_copy(update={"status": status, "store_key": key}))
+    if unusable:
+        raise unusable
+
+
+def _send_one(
+    store: Store, portfolio: Portfolio, server: MailServer, mail: mails.Mail, recipients: list[str]
+) -> list[str]:
+    """Returns a sentence for each recipient who did not get the mail."""
+    file = portfolio.outbox / mail.file
+    message = file.read_bytes() if file.exists() else b""
+    # A file that was moved, or saved again by an editor, is made anew from the store.
+    if f"\r\nMessage-ID: {mail.message_id}\r\n".encode() not in message:
+        message = message_of(store, mail)
+    # Written first: if the disk is full this fails, and nothing is sent that could not be recorded.
+    mails.note_attempt(store, mail, dt.datetime.now(dt.UTC))
+    results = server.send(addressed(message, portfolio.settings, recipients), recipients)
+    with transaction(store):
+        for recipient, (state, detail) in results.items():
+            mails.settle(store, mail, recipient, state, detail)
+        mails.forget_settled_messages(store)
+    if all(state != "pending" for state, _ in results.values()):
+        file.unlink(missing_ok=True)
+    return [
+        f"{mail.study or 'Digest'}: mail to {recipient} was "
+        + (f'refused ("{detail}"). Correct the address.' if state == "refused" else f'put off ("{detail}").')
+        for recipient, (state, detail) in results.items()
+        if state != "sent"
+    ]

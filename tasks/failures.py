@@ -1,0 +1,40 @@
+"""Says why a step failed without repeating anything that it read.
+
+A library's exception may quote a cell, so its text never leaves this module.
+"""
+
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from trialpace.records.errors import InputError
+
+
+class StudyFailed(Exception):
+    """A failure whose message is fit for logs, mail and Prefect's database."""
+
+
+@contextmanager
+def explained() -> Iterator[None]:
+    """For commands outside a flow: a failure ends as a message, without a traceback."""
+    try:
+        yield
+    except Exception as error:
+        raise InputError(describe_failure(error)) from None
+
+
+def describe_failure(error: BaseException) -> str:
+    if isinstance(error, InputError | StudyFailed):
+        return str(error)
+    if isinstance(error, OSError) and error.strerror:
+        place = f"{error.filename}: " if error.filename else ""
+        return f"{place}{error.strerror}. Check the disk and the folder's rights; the next run tries again."
+    if isinstance(error, MemoryError):
+        return "The machine ran out of memory. Use fewer workers; the next run tries again."
+    frames = traceback.extract_tb(error.__traceback__)[-4:]
+    trail = " < ".join(f"{'/'.join(Path(f.filename).parts[-2:])}:{f.lineno}" for f in reversed(frames))
+    return (
+        f"Unexpected {type(error).__name__} at {trail}. This is a fault in trialpace: please report it. "
+        "The error's own text is withheld, because it may hold subject data."
+    )

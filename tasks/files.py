@@ -1,0 +1,67 @@
+"""Writing and locking that survive a kill, a full disk and a second process."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from trialpace.records.errors import InputError
+
+LOCK_WAIT_SECONDS = 1800
+
+
+def write_atomically(path: Path, content: str | bytes) -> None:
+    """A reader finds the old content or the new, never a part. Two writers of one path need a lock."""
+    with replacing(path) as draft:
+        draft.write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A draft that becomes `path` when the block ends. Its name is fixed, so litter cannot pile up."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{path.name}.tmp")
+    draft.unlink(missing_ok=True)
+    try:
+        yield draft
+        with draft.open("rb+") as written:
+            os.fsync(written.fileno())
+        draft.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+@contextmanager
+def locked(path: Path, wait_seconds: float = LOCK_WAIT_SECONDS) -> Iterator[None]:
+    """Excludes other threads and processes. The system frees the lock when its holder dies."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(path)
+    try:
+        lock.acquire(timeout=wait_seconds)
+    except Timeout:
+        raise InputError(f"{path} is held by another trialpace process. Let it finish, or end it.") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def file_stamp(path: Path) -> tuple[int, int] | None:
+    """Changes whenever the file does. None where there is no file."""
+    try:
+        facts = path.stat()
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    return facts.st_size, facts.st_mtime_ns
+
+
+def key_of(*parts: object) -> str:
+    """A short name for these values, the same in every process."""
+    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:32]

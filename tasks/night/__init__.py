@@ -1,0 +1,5 @@
+"""The rules of the night, as plain functions.
+
+A run does not react to events. It compares the inbox, the settings and the store, and does what is missing,
+so it can be repeated, killed, or run beside another.
+"""

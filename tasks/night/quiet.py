@@ -1,0 +1,70 @@
+"""What can be told of a study, and noted about it, without opening its store."""
+
+import datetime as dt
+from contextlib import suppress
+
+from trialpace.records.errors import InputError
+from trialpace.records.outcome import ForecastSummary, StudyStatus
+from trialpace.tasks.files import file_stamp, key_of, locked
+from trialpace.tasks.night.inbox import list_inbox, listing_key
+from trialpace.tasks.portfolio import StudyFolder
+from trialpace.tasks.store.status_file import (
+    Memo,
+    latest_report_file,
+    read_memo,
+    read_status,
+    store_key,
+    write_memo,
+)
+
+
+def settings_key(study: StudyFolder) -> str:
+    has_server = study.portfolio.settings.email is not None
+    return key_of(study.settings().model_dump(mode="json"), file_stamp(study.site_list), has_server)
+
+
+def has_its_files(study: StudyFolder, forecast: ForecastSummary | None) -> bool:
+    if forecast is None:
+        return True
+    names = [f"{name}.{extension}" for name in (forecast.as_of, "latest") for extension in ("html", "json")]
+    return latest_report_file(study).exists() and all((study.reports / name).exists() for name in names)
+
+
+def quiet_status(study: StudyFolder, now: dt.datetime) -> StudyStatus | None:
+    """The study's status, if nothing has happened that a run would act on."""
+    memo = read_memo(study.ledger)
+    if memo is None or (memo.stale_at and memo.stale_at <= now):
+        return None
+    unsent = {mail.file for mail in memo.status.mail if mail.state == "pending"}
+    with suppress(InputError, OSError):
+        keys = settings_key(study), listing_key(list_inbox(study.inbox)), store_key(study.ledger)
+        if (
+            keys == (memo.settings_key, memo.inbox_key, memo.store_key)
+            and has_its_files(study, memo.status.forecast)
+            and all((study.portfolio.outbox / name).exists() for name in unsent)
+        ):
+            return memo.status
+    return None
+
+
+def failed_status(study: StudyFolder, message: str) -> StudyStatus:
+    """The last good forecast stands."""
+    return read_status(study).model_copy(update={"trouble": "failed", "message": message})
+
+
+def note_failure(study: StudyFolder, message: str) -> None:
+    """Leaves a status that is true of no settings, so that the next run tries again."""
+    with locked(study.ledger.lock, wait_seconds=10):
+        before = read_memo(study.ledger)
+        status, recipients, inbox_key = (
+            failed_status(study, message),
+            before.recipients if before else (),
+            None,
+        )
+        with suppress(InputError):
+            settings = study.settings()
+            status = status.model_copy(update={"title": settings.title or study.id})
+            recipients = settings.recipients
+        with suppress(OSError):
+            inbox_key = listing_key(list_inbox(study.inbox))
+        write_memo(study.ledger, Memo(status=status, recipients=recipients, inbox_key=inbox_key))

@@ -1,0 +1,144 @@
+"""From an accepted snapshot to its stored report and its mail."""
+
+import datetime as dt
+from collections.abc import Iterator
+from dataclasses import replace
+
+from trialpace.records.export import Snapshot
+from trialpace.records.finding import Finding
+from trialpace.records.report import StudyReport
+from trialpace.tasks.advise import reports_to_recall
+from trialpace.tasks.assembly import Material, assemble_report
+from trialpace.tasks.deliver.queueing import queue_report
+from trialpace.tasks.files import key_of
+from trialpace.tasks.night.context import StudyRun, with_listed_sites
+from trialpace.tasks.store import results, snapshots
+from trialpace.tasks.store.connection import Store, transaction
+from trialpace.tasks.store.enrollments import load_arrivals, load_snapshot
+from trialpace.tasks.store.results import Occasion, ReportInputs
+from trialpace.tasks.store.snapshots import SnapshotHead
+
+_NOT_IN_A_REPORT = {"recipients", "mail", "material_days", "stale_days"}
+
+
+def update_latest(run: StudyRun, chain: list[SnapshotHead], *, mail: bool = True) -> bool:
+    """Reports on the newest of the accepted snapshots, unless that was done. Says whether it did."""
+    if not chain:
+        return False
+    latest = results.latest_head(run.store)
+    if latest:
+        still_reached = latest.target == run.settings.target <= (chain[-1].enrolled or 0)
+        if (latest.state == "complete" and still_reached) or latest.inputs_key == _inputs_key(run, chain):
+            return False
+    report, inputs = _make_report(run, chain, "latest")
+    # A report that was loaded without mail stays so, until there is news.
+    was_silent = latest and latest.news_key == inputs.news_key and not latest.for_mail
+    mail = mail and not was_silent
+    with transaction(run.store):
+        report_id = results.add_report(run.store, report, inputs, "latest", mail, run.now)
+        if mail:
+            has_server = run.study.portfolio.settings.email is not None
+            queue_report(run.store, report, report_id, inputs.news_key, run.settings, has_server, run.now)
+    return True
+
+
+def report_for_the_past(run: StudyRun, chain: list[SnapshotHead], occasion: Occasion) -> int:
+    """The number of a report on the last of `chain`. It is never mailed, and never the latest."""
+    key = _inputs_key(run, chain)
+    if made := [head for head in results.report_heads(run.store) if head.inputs_key == key]:
+        return made[-1].id
+    report, inputs = _make_report(run, chain, occasion)
+    with transaction(run.store):
+        return results.add_report(run.store, report, inputs, occasion, False, run.now)
+
+
+def material_of(store: Store, study: str, inputs: ReportInputs, snapshot: Snapshot) -> Material:
+    """`snapshot` is that of `inputs`, as stored."""
+    return Material(
+        study=study,
+        snapshot=with_listed_sites(snapshot, inputs.sites, inputs.settings),
+        sites=inputs.sites,
+        settings=inputs.settings,
+        arrivals=load_arrivals(store, inputs.snapshot_id, inputs.history_ids),
+        earlier=tuple(results.load_report(store, number) for number in inputs.earlier_ids),
+    )
+
+
+def _history(chain: list[SnapshotHead]) -> tuple[int, ...]:
+    """Subjects who first show because the counting rule changed were not entered late."""
+    return tuple(head.id for head in chain if head.counting_key == chain[-1].counting_key)
+
+
+def _inputs_key(run: StudyRun, chain: list[SnapshotHead]) -> str:
+    """Defaults and the version are left out, so that an upgrade refits nothing."""
+    settings = run.settings.model_dump(mode="json", exclude_defaults=True)
+    return key_of(_history(chain), settings, run.sites and run.sites.sha256)
+
+
+def _news_key(run: StudyRun, head: SnapshotHead) -> str:
+    """What makes a report news. An older export that came late does not, nor does a new recipient."""
+    settings = run.settings.model_dump(mode="json", exclude_defaults=True, exclude=_NOT_IN_A_REPORT)
+    return key_of(head.sha256, head.as_of, head.enrolled, settings, run.sites and run.sites.sha256)
+
+
+def _earlier_ids(run: StudyRun, as_of: dt.date, news_key: str) -> tuple[int, ...]:
+    """A report is not compared with an earlier version of itself, nor with one that was only a look back."""
+    heads = [
+        head
+        for head in results.report_heads(run.store)
+        if head.occasion != "look_back" and head.news_key != news_key
+    ]
+    return tuple(heads[at].id for at in reports_to_recall([head.as_of for head in heads], as_of))
+
+
+def _make_report(
+    run: StudyRun, chain: list[SnapshotHead], occasion: Occasion
+) -> tuple[StudyReport, ReportInputs]:
+    head, before = chain[-1], next(reversed(chain[:-1]), None)
+    news_key = _news_key(run, head)
+    inputs = ReportInputs(
+        key=_inputs_key(run, chain),
+        news_key=news_key,
+        snapshot_id=head.id,
+        history_ids=_history(chain),
+        earlier_ids=_earlier_ids(run, head.as_of, news_key),
+        settings=run.settings,
+        sites=run.sites,
+    )
+    snapshot = load_snapshot(run.store, head.id)
+    checks = run.validated.get((head.id, before.id if before else None))
+    if checks is None:
+        checks = run.step("validate", lambda: run.validate(snapshot, before))
+    material = material_of(run.store, run.study.id, inputs, snapshot)
+    findings = [
+        *_circumstances(run, head, occasion == "latest" and (head.enrolled or 0) < run.settings.target),
+        *material.snapshot.export.findings,
+        *(run.sites.findings if run.sites else ()),
+        *checks,
+    ]
+    # The snapshot is accepted, so what would have been an error is now something to know.
+    softened = tuple(
+        one.model_copy(update={"severity": "warning"}) if one.severity == "error" else one for one in findings
+    )
+    return assemble_report(replace(material, findings=softened), run.step), inputs
+
+
+def _circumstances(run: StudyRun, head: SnapshotHead, should_be_fresh: bool) -> Iterator[Finding]:
+    files, days = ", ".join(head.files), run.settings.stale_days
+    if should_be_fresh and run.today - head.as_of > dt.timedelta(days):
+        message = (
+            f"{files} is the newest export, but ends on {head.as_of}, more than {days} days before this "
+            "report was made. The forecast is as of that day. Send a newer export."
+        )
+        yield Finding(severity="warning", code="old_export", message=message)
+    if should_be_fresh and head.settings_key != run.export_key:
+        message = (
+            f"{files} was read before [export] in study.toml changed. "
+            "The change applies from the next export."
+        )
+        yield Finding(severity="warning", code="settings_not_applied", message=message)
+    if acceptance := snapshots.acceptance_of(run.store, head.id):
+        by, when, reason = acceptance
+        day = run.study.portfolio.local(when).date()
+        message = f"{files} failed its checks, and was accepted by {by} on {day}: {reason}"
+        yield Finding(severity="warning", code="accepted_from_quarantine", message=message)

@@ -1,0 +1,141 @@
+"""Opens a store: creates it, migrates it, or says why it cannot be used."""
+
+import datetime as dt
+import shutil
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import duckdb
+
+from trialpace.records.errors import InputError
+from trialpace.records.version import product_version
+from trialpace.tasks.files import replacing
+from trialpace.tasks.store import schema
+
+Store = duckdb.DuckDBPyConnection
+
+RETRY_SECONDS = (0.2, 0.5, 1.0, 2.0, 4.0)
+CONFIG: dict[str, Any] = {
+    "autoinstall_known_extensions": False,
+    "autoload_known_extensions": False,
+    "storage_compatibility_version": "v1.0.0",
+    "threads": 1,
+    "memory_limit": "1GB",
+}
+_DISK_FAULTS = ("No space left on device", "File too large", "Disk quota exceeded", "Input/output error")
+
+
+@contextmanager
+def open_store(path: Path, *, read_only: bool = False) -> Iterator[Store]:
+    """The caller holds the ledger's lock. An older store is migrated first, also for reading."""
+    try:
+        if not path.exists():
+            _create(path)
+        with closing(_connect(path, read_only)) as store:
+            if _version(store, path) == len(schema.MIGRATIONS):
+                yield store
+                return
+        _migrate(path)
+        with closing(_connect(path, read_only)) as store:
+            yield store
+    except duckdb.Error as error:
+        # DuckDB's messages can quote stored values, so only the known phrase is passed on.
+        if fault := next((phrase for phrase in _DISK_FAULTS if phrase in str(error)), None):
+            raise OSError(0, fault, str(path)) from None
+        if isinstance(error, duckdb.IOException | duckdb.SerializationException):
+            raise InputError(
+                f"{path} cannot be opened as a store. Check its rights. If it is damaged, restore it from "
+                "a backup, or move it away: the next run then rebuilds it from the inbox."
+            ) from None
+        raise
+
+
+@contextmanager
+def transaction(store: Store) -> Iterator[None]:
+    store.begin()
+    try:
+        yield
+    except BaseException:
+        with suppress(duckdb.Error):
+            store.rollback()
+        raise
+    store.commit()
+
+
+def insert(store: Store, table: str, **values: Any) -> None:
+    marks = ", ".join("?" * len(values))
+    store.execute(f"INSERT INTO {table} ({', '.join(values)}) VALUES ({marks})", list(values.values()))
+
+
+def next_id(store: Store, table: str) -> int:
+    column = f"{table.removesuffix('s')}_id"
+    return int(store.execute(f"SELECT coalesce(max({column}), 0) + 1 FROM {table}").fetchall()[0][0])
+
+
+def to_stored(moment: dt.datetime) -> dt.datetime:
+    """Times are stored in UTC, without a zone."""
+    return moment.astimezone(dt.UTC).replace(tzinfo=None)
+
+
+def from_stored(moment: dt.datetime) -> dt.datetime:
+    return moment.replace(tzinfo=dt.UTC)
+
+
+def _connect(path: Path, read_only: bool = False) -> Store:
+    for pause in (*RETRY_SECONDS, 0):
+        try:
+            return duckdb.connect(path, read_only=read_only, config=CONFIG)
+        except (duckdb.IOException, duckdb.ConnectionException) as error:
+            if isinstance(error, duckdb.IOException) and "Could not set lock" not in str(error):
+                raise
+        time.sleep(pause)
+    raise InputError(
+        f"{path} is open in another program. Close it there; the next run tries again. "
+        'To query the data without blocking the runs, use "trialpace tables".'
+    )
+
+
+def _create(path: Path) -> None:
+    """Builds the file under another name, since a kill would leave a header that cannot be opened."""
+    with replacing(path) as draft:
+        for orphan in (path, draft):
+            orphan.with_name(f"{orphan.name}.wal").unlink(missing_ok=True)
+        with closing(_connect(draft)) as store:
+            store.execute("CREATE TABLE meta (schema_version INTEGER NOT NULL, written_by VARCHAR NOT NULL)")
+            _apply_migrations(store, 0)
+            store.execute("CHECKPOINT")
+
+
+def _version(store: Store, path: Path) -> int:
+    try:
+        ((version, written_by),) = store.execute("SELECT schema_version, written_by FROM meta").fetchall()
+    except (duckdb.CatalogException, duckdb.BinderException, ValueError):
+        raise InputError(f"{path} is not a trialpace store. Move it away, and run again.") from None
+    if version > len(schema.MIGRATIONS):
+        raise InputError(
+            f"{path} was written by a newer trialpace ({written_by}, store version {version}). This is "
+            f"{product_version()}, which reads up to store version {len(schema.MIGRATIONS)}. "
+            "Upgrade trialpace."
+        )
+    return int(version)
+
+
+def _migrate(path: Path) -> None:
+    with closing(_connect(path)) as store:
+        version = _version(store, path)
+        store.execute("CHECKPOINT")
+    with replacing(path.with_name(f"{path.name}.v{version}.bak")) as backup:
+        shutil.copy(path, backup)
+    with closing(_connect(path)) as store:
+        _apply_migrations(store, version)
+
+
+def _apply_migrations(store: Store, version: int) -> None:
+    with transaction(store):
+        for statements in schema.MIGRATIONS[version:]:
+            store.execute(statements)
+        store.execute("DELETE FROM meta")
+        insert(store, "meta", schema_version=len(schema.MIGRATIONS), written_by=product_version())

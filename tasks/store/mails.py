@@ -1,0 +1,145 @@
+"""Mails, and how each has fared with each recipient. These rows are the truth; the outbox mirrors them."""
+
+import datetime as dt
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from email.utils import parseaddr
+from typing import Literal
+
+from trialpace.records.outcome import MailKind, UndeliveredMail
+from trialpace.tasks.files import key_of
+from trialpace.tasks.store.connection import Store, from_stored, insert, next_id, to_stored
+
+DeliveryState = Literal["pending", "sent", "refused", "superseded", "withdrawn"]
+
+
+@dataclass(frozen=True)
+class Mail:
+    id: int
+    message_id: str
+    study: str
+    """Empty for the digest."""
+    kind: MailKind
+    content_key: str
+    queued_at: dt.datetime
+    report_id: int | None
+
+    @property
+    def file(self) -> str:
+        study = re.sub(r"[^A-Za-z0-9_-]", "_", self.study)[:60] or "portfolio"
+        return f"{study}.{self.kind}.{self.message_id[1:17]}.eml"
+
+
+def mails_of(store: Store) -> list[Mail]:
+    """Oldest first."""
+    rows = store.execute(
+        "SELECT mail_id, message_id, study, kind, content_key, queued_at, report_id FROM mails ORDER BY 1"
+    ).fetchall()
+    return [
+        Mail(number, message_id, study, kind, key, from_stored(queued_at), report_id)
+        for number, message_id, study, kind, key, queued_at, report_id in rows
+    ]
+
+
+def add_mail(
+    store: Store, study: str, kind: MailKind, content_key: str, now: dt.datetime, report_id: int | None = None
+) -> Mail:
+    # Settings that go from A to B and back make a third mail, which a client must not take for the first.
+    query = "SELECT count(*) FROM mails WHERE study = ? AND kind = ? AND content_key = ?"
+    repeats = store.execute(query, [study, kind, content_key]).fetchall()[0][0]
+    message_id = f"<{key_of(study, kind, content_key, repeats)}@trialpace.invalid>"
+    mail = Mail(next_id(store, "mails"), message_id, study, kind, content_key, now, report_id)
+    insert(
+        store,
+        "mails",
+        mail_id=mail.id,
+        message_id=message_id,
+        study=study,
+        kind=kind,
+        content_key=content_key,
+        queued_at=to_stored(now),
+        report_id=report_id,
+    )
+    return mail
+
+
+def keep_message(store: Store, mail: Mail, message: bytes) -> None:
+    """For mail that cannot be made again from a stored report."""
+    store.execute("UPDATE mails SET message = ? WHERE mail_id = ?", [message, mail.id])
+
+
+def kept_message(store: Store, mail: Mail) -> bytes | None:
+    ((message,),) = store.execute("SELECT message FROM mails WHERE mail_id = ?", [mail.id]).fetchall()
+    return None if message is None else bytes(message)
+
+
+def forget_settled_messages(store: Store) -> None:
+    store.execute(
+        """UPDATE mails SET message = NULL WHERE message IS NOT NULL
+           AND mail_id NOT IN (SELECT mail_id FROM deliveries WHERE state = 'pending')"""
+    )
+
+
+def mailbox(address: str) -> str:
+    """The address less its display name."""
+    return parseaddr(address)[1]
+
+
+def address_mail(store: Store, mail: Mail, recipients: Iterable[str]) -> bool:
+    """Adds the recipients who have not had this mail, and says whether there were any."""
+    store.execute("DELETE FROM deliveries WHERE mail_id = ? AND state = 'withdrawn'", [mail.id])
+    known = store.execute("SELECT recipient FROM deliveries WHERE mail_id = ?", [mail.id]).fetchall()
+    new = {mailbox(one).lower(): mailbox(one) for one in recipients}
+    for (recipient,) in known:
+        new.pop(recipient.lower(), None)
+    for recipient in new.values():
+        insert(store, "deliveries", mail_id=mail.id, recipient=recipient, state="pending", attempts=0)
+    return bool(new)
+
+
+def pending(store: Store) -> dict[Mail, list[str]]:
+    """The mails that someone still awaits, oldest first, with who does."""
+    query = (
+        "SELECT mail_id, list(recipient ORDER BY rowid) FROM deliveries WHERE state = 'pending' GROUP BY 1"
+    )
+    waiting = dict(store.execute(query).fetchall())
+    return {mail: waiting[mail.id] for mail in mails_of(store) if mail.id in waiting} if waiting else {}
+
+
+def note_attempt(store: Store, mail: Mail, now: dt.datetime) -> None:
+    store.execute(
+        """UPDATE deliveries SET attempts = attempts + 1, last_attempt_at = ?
+           WHERE mail_id = ? AND state = 'pending'""",
+        [to_stored(now), mail.id],
+    )
+
+
+def settle(store: Store, mail: Mail, recipient: str, state: DeliveryState, detail: str | None = None) -> None:
+    store.execute(
+        "UPDATE deliveries SET state = ?, detail = ? WHERE mail_id = ? AND recipient = ?",
+        [state, detail, mail.id, recipient],
+    )
+
+
+def undelivered(store: Store) -> tuple[UndeliveredMail, ...]:
+    """All that is pending, and each recipient whose last mail was refused."""
+    rows = store.execute(
+        """SELECT mail_id, recipient, state, attempts, detail FROM deliveries
+           QUALIFY state = 'pending' OR (state = 'refused' AND mail_id = max(mail_id)
+               FILTER (state IN ('sent', 'refused')) OVER (PARTITION BY recipient))
+           ORDER BY mail_id, recipient"""
+    ).fetchall()
+    mails = {mail.id: mail for mail in mails_of(store)} if rows else {}
+    return tuple(
+        UndeliveredMail(
+            message_id=mails[number].message_id,
+            kind=mails[number].kind,
+            file=mails[number].file,
+            recipient=recipient,
+            state=state,
+            attempts=attempts,
+            detail=detail,
+        )
+        for number, recipient, state, attempts, detail in rows
+    )

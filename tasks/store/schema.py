@@ -1,0 +1,61 @@
+"""The tables. Entry N of MIGRATIONS takes a store from version N to N + 1; a released entry never changes.
+
+There are no indexes: one writer at a time keeps the ids unique, and an index costs a block in every file.
+"""
+
+_FIRST = """
+CREATE TABLE drops (
+    drop_id INTEGER NOT NULL, files VARCHAR NOT NULL, stamp VARCHAR NOT NULL, sha256 VARCHAR NOT NULL,
+    modified_at TIMESTAMP NOT NULL, arrived_at TIMESTAMP NOT NULL, snapshot_id INTEGER NOT NULL
+);
+CREATE TABLE snapshots (
+    snapshot_id INTEGER NOT NULL, as_of DATE NOT NULL, state VARCHAR NOT NULL, sha256 VARCHAR NOT NULL,
+    files VARCHAR[] NOT NULL, enrolled INTEGER, stored_at TIMESTAMP NOT NULL,
+    settings_key VARCHAR NOT NULL, counting_key VARCHAR, description VARCHAR,
+    enrollment_ids INTEGER[], file_rows INTEGER[]
+);
+CREATE TABLE enrollments (
+    enrollment_id INTEGER NOT NULL, subject_id VARCHAR, site_id VARCHAR, country VARCHAR,
+    enrolled_on DATE, month_only BOOLEAN NOT NULL, further VARCHAR, occurrence INTEGER NOT NULL
+);
+CREATE TABLE findings (
+    snapshot_id INTEGER NOT NULL, position INTEGER NOT NULL,
+    severity VARCHAR NOT NULL, code VARCHAR NOT NULL, message VARCHAR NOT NULL, file_rows INTEGER[] NOT NULL
+);
+CREATE TABLE acceptances (
+    snapshot_id INTEGER NOT NULL, accepted_by VARCHAR NOT NULL, accepted_at TIMESTAMP NOT NULL,
+    reason VARCHAR NOT NULL
+);
+CREATE TABLE site_lists (
+    sha256 VARCHAR NOT NULL, file VARCHAR NOT NULL, findings VARCHAR NOT NULL, parquet BLOB NOT NULL
+);
+CREATE TABLE reports (
+    report_id INTEGER NOT NULL, snapshot_id INTEGER NOT NULL, as_of DATE NOT NULL,
+    occasion VARCHAR NOT NULL, for_mail BOOLEAN NOT NULL, made_at TIMESTAMP NOT NULL,
+    version VARCHAR NOT NULL, inputs_key VARCHAR NOT NULL, news_key VARCHAR NOT NULL,
+    settings VARCHAR NOT NULL, site_list_sha256 VARCHAR,
+    history_ids INTEGER[] NOT NULL, earlier_ids INTEGER[] NOT NULL,
+    enrolled BIGINT NOT NULL, target BIGINT NOT NULL, deadline DATE, status VARCHAR NOT NULL,
+    state VARCHAR NOT NULL, verdict VARCHAR NOT NULL, model VARCHAR NOT NULL, parameters VARCHAR NOT NULL,
+    probability_on_time DOUBLE, body BLOB NOT NULL
+);
+CREATE TABLE tests (report_id INTEGER NOT NULL, name VARCHAR NOT NULL, p_upper DOUBLE, p_lower DOUBLE);
+CREATE TABLE quantiles (
+    report_id INTEGER NOT NULL, quantity VARCHAR NOT NULL, level DOUBLE NOT NULL, day DATE, enrolled BIGINT
+);
+CREATE TABLE mails (
+    mail_id INTEGER NOT NULL, message_id VARCHAR NOT NULL, study VARCHAR NOT NULL, kind VARCHAR NOT NULL,
+    content_key VARCHAR NOT NULL, queued_at TIMESTAMP NOT NULL, report_id INTEGER, message BLOB
+);
+CREATE TABLE deliveries (
+    mail_id INTEGER NOT NULL, recipient VARCHAR NOT NULL, state VARCHAR NOT NULL, attempts INTEGER NOT NULL,
+    last_attempt_at TIMESTAMP, detail VARCHAR
+);
+CREATE VIEW snapshot_enrollments AS
+    SELECT snapshot_id, file_row, subject_id, site_id, country, enrolled_on, month_only
+    FROM (SELECT snapshot_id, unnest(enrollment_ids) AS enrollment_id, unnest(file_rows) AS file_row
+          FROM snapshots)
+    JOIN enrollments USING (enrollment_id);
+"""
+
+MIGRATIONS: tuple[str, ...] = (_FIRST,)

@@ -1,0 +1,202 @@
+"""Drops, the snapshots that they became, and what was found in them."""
+
+import datetime as dt
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Literal
+
+from trialpace.records.export import Reading, Snapshot
+from trialpace.records.finding import Finding, blocking
+from trialpace.tasks.files import key_of
+from trialpace.tasks.store.connection import Store, from_stored, insert, next_id, to_stored
+from trialpace.tasks.store.enrollments import save_enrollments
+
+SnapshotState = Literal["accepted", "quarantined", "unreadable", "replaced"]
+"""A snapshot is replaced when it was summed from increments, and an earlier increment came late."""
+
+
+@dataclass(frozen=True)
+class SnapshotHead:
+    """A snapshot without its enrollments."""
+
+    id: int
+    as_of: dt.date
+    state: SnapshotState
+    sha256: str
+    files: tuple[str, ...]
+    enrolled: int | None
+    stored_at: dt.datetime
+    settings_key: str
+    """Of the [export] settings that it was read with."""
+    counting_key: str | None
+    """Snapshots that share it count subjects in the same way."""
+
+    @property
+    def rank(self) -> tuple[dt.date, int]:
+        """The later date is the newer state, and on one date the later arrival."""
+        return self.as_of, self.id
+
+
+@dataclass(frozen=True)
+class SeenDrop:
+    """The files of one export, as they were when last looked at."""
+
+    files: tuple[str, ...]
+    stamp: str
+    sha256: str
+    modified_at: dt.datetime
+    """When this content was first seen under these names."""
+    arrived_at: dt.datetime
+    snapshot_id: int
+
+
+def snapshot_heads(store: Store) -> list[SnapshotHead]:
+    """Oldest first."""
+    rows = store.execute(
+        """SELECT snapshot_id, as_of, state, sha256, files, enrolled, stored_at, settings_key, counting_key
+           FROM snapshots ORDER BY as_of, snapshot_id"""
+    ).fetchall()
+    return [
+        SnapshotHead(number, as_of, state, sha256, tuple(files), enrolled, from_stored(stored_at), *rest)
+        for number, as_of, state, sha256, files, enrolled, stored_at, *rest in rows
+    ]
+
+
+def accepted(heads: Iterable[SnapshotHead], until: dt.date | None = None) -> list[SnapshotHead]:
+    return [head for head in heads if head.state == "accepted" and (until is None or head.as_of <= until)]
+
+
+def add_snapshot(
+    store: Store,
+    snapshot: Snapshot,
+    findings: Iterable[Finding],
+    settings_key: str,
+    now: dt.datetime,
+) -> int:
+    """Stores a snapshot, in quarantine if a finding is an error."""
+    export, findings = snapshot.export, tuple(findings)
+    columns = export.reading.columns
+    snapshot_id = next_id(store, "snapshots")
+    insert(
+        store,
+        "snapshots",
+        snapshot_id=snapshot_id,
+        as_of=snapshot.as_of.day,
+        state="quarantined" if blocking(findings) else "accepted",
+        sha256=export.sha256,
+        files=list(export.files),
+        enrolled=len(export.enrollments),
+        stored_at=to_stored(now),
+        settings_key=settings_key,
+        counting_key=key_of(export.reading.counting, columns.get("subject"), columns.get("date")),
+    )
+    save_enrollments(store, snapshot_id, snapshot)
+    _add_findings(store, snapshot_id, findings)
+    return snapshot_id
+
+
+def add_unreadable(
+    store: Store,
+    files: tuple[str, ...],
+    sha256: str,
+    as_of: dt.date,
+    finding: Finding,
+    settings_key: str,
+    now: dt.datetime,
+) -> int:
+    snapshot_id = next_id(store, "snapshots")
+    insert(
+        store,
+        "snapshots",
+        snapshot_id=snapshot_id,
+        as_of=as_of,
+        state="unreadable",
+        sha256=sha256,
+        files=list(files),
+        stored_at=to_stored(now),
+        settings_key=settings_key,
+    )
+    _add_findings(store, snapshot_id, [finding])
+    return snapshot_id
+
+
+def reading_of(store: Store, snapshot_id: int) -> Reading:
+    query = "SELECT description FROM snapshots WHERE snapshot_id = ?"
+    return Reading.model_validate(json.loads(store.execute(query, [snapshot_id]).fetchall()[0][0])["reading"])
+
+
+def replace_snapshot(store: Store, old_id: int, new_id: int) -> None:
+    """The new snapshot takes over from an accepted one, also its acceptance by a person."""
+    _set_state(store, old_id, "replaced")
+    _set_state(store, new_id, "accepted")
+    store.execute(
+        "INSERT INTO acceptances SELECT * REPLACE (? AS snapshot_id) FROM acceptances WHERE snapshot_id = ?",
+        [new_id, old_id],
+    )
+
+
+def add_acceptance(store: Store, snapshot_id: int, by: str, reason: str, now: dt.datetime) -> None:
+    _set_state(store, snapshot_id, "accepted")
+    insert(
+        store,
+        "acceptances",
+        snapshot_id=snapshot_id,
+        accepted_by=by,
+        accepted_at=to_stored(now),
+        reason=reason,
+    )
+
+
+def acceptance_of(store: Store, snapshot_id: int) -> tuple[str, dt.datetime, str] | None:
+    """Who took the snapshot out of quarantine, when and why."""
+    query = "SELECT accepted_by, accepted_at, reason FROM acceptances WHERE snapshot_id = ?"
+    rows = store.execute(query, [snapshot_id]).fetchall()
+    return next(((by, from_stored(when), reason) for by, when, reason in rows), None)
+
+
+def findings_of(store: Store, snapshot_id: int) -> tuple[Finding, ...]:
+    query = "SELECT severity, code, message, file_rows FROM findings WHERE snapshot_id = ? ORDER BY position"
+    return tuple(
+        Finding(severity=severity, code=code, message=message, rows=rows)
+        for severity, code, message, rows in store.execute(query, [snapshot_id]).fetchall()
+    )
+
+
+def seen_drops(store: Store) -> dict[tuple[str, ...], SeenDrop]:
+    """The last that was seen under each set of names."""
+    rows = store.execute(
+        "SELECT files, stamp, sha256, modified_at, arrived_at, snapshot_id FROM drops ORDER BY drop_id"
+    ).fetchall()
+    drops = (
+        SeenDrop(tuple(json.loads(files)), stamp, key, from_stored(modified), from_stored(arrived), number)
+        for files, stamp, key, modified, arrived, number in rows
+    )
+    return {drop.files: drop for drop in drops}
+
+
+def add_drop(store: Store, drop: SeenDrop) -> None:
+    insert(
+        store,
+        "drops",
+        drop_id=next_id(store, "drops"),
+        files=json.dumps(drop.files),
+        stamp=drop.stamp,
+        sha256=drop.sha256,
+        modified_at=to_stored(drop.modified_at),
+        arrived_at=to_stored(drop.arrived_at),
+        snapshot_id=drop.snapshot_id,
+    )
+
+
+def _set_state(store: Store, snapshot_id: int, state: SnapshotState) -> None:
+    store.execute("UPDATE snapshots SET state = ? WHERE snapshot_id = ?", [state, snapshot_id])
+
+
+def _add_findings(store: Store, snapshot_id: int, findings: Iterable[Finding]) -> None:
+    for position, finding in enumerate(findings, 1):
+        # DuckDB converts a Python list one item at a time, which is slow for thousands of rows.
+        store.execute(
+            "INSERT INTO findings VALUES (?, ?, ?, ?, ?, ?::VARCHAR::INTEGER[])",
+            [snapshot_id, position, finding.severity, finding.code, finding.message, str(list(finding.rows))],
+        )

@@ -1,0 +1,60 @@
+"""The status file beside each store. It is a cache: a run makes it again from the store."""
+
+import datetime as dt
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from trialpace.records.base import Record
+from trialpace.records.outcome import StudyStatus
+from trialpace.records.report import StudyReport
+from trialpace.tasks.files import file_stamp, key_of, write_atomically
+from trialpace.tasks.portfolio import Ledger, StudyFolder
+
+
+class Memo(Record):
+    """A status, with what it was true of."""
+
+    status: StudyStatus
+    recipients: tuple[str, ...] = ()
+    """Whom to tell when study.toml can no longer be read."""
+    inbox_key: str | None = None
+    settings_key: str | None = None
+    store_key: str | None = None
+    stale_at: dt.datetime | None = None
+    """When the study will go stale unless an export comes."""
+
+
+def read_memo(ledger: Ledger) -> Memo | None:
+    try:
+        return Memo.model_validate_json(ledger.status_file.read_bytes())
+    except (OSError, ValidationError):
+        return None
+
+
+def write_memo(ledger: Ledger, memo: Memo) -> None:
+    write_atomically(ledger.status_file, memo.model_dump_json())
+
+
+def store_key(ledger: Ledger) -> str:
+    """Changes with every commit, also one that a kill left in the write-ahead log."""
+    return key_of(file_stamp(ledger.store), file_stamp(ledger.store.with_suffix(".duckdb.wal")))
+
+
+def read_status(study: StudyFolder) -> StudyStatus:
+    if memo := read_memo(study.ledger):
+        return memo.status
+    message = "This study has not run yet."
+    return StudyStatus(study=study.id, title=study.id, trouble="waiting", message=message)
+
+
+def latest_report_file(study: StudyFolder) -> Path:
+    """The record behind latest.json, from which the portfolio's page is made."""
+    return study.ledger.workings / "report.json"
+
+
+def read_latest_report(study: StudyFolder) -> StudyReport | None:
+    try:
+        return StudyReport.model_validate_json(latest_report_file(study).read_bytes())
+    except (OSError, ValidationError):
+        return None

@@ -1,0 +1,44 @@
+"""`trialpace demo`."""
+
+import datetime as dt
+import sys
+from pathlib import Path
+
+from trialpace.cli.output import JsonFlag, print_json
+
+
+def command(folder: Path = Path("trialpace-demo"), *, json: JsonFlag = False) -> int:
+    """Simulate a small portfolio, and run the nightly flow on it.
+
+    Parameters
+    ----------
+    folder
+        Where to put it: a new or empty folder, or that of an earlier demo.
+    """
+    from trialpace.api.running import run_portfolio
+    from trialpace.cli import statuses
+    from trialpace.tasks import demo
+    from trialpace.tasks.failures import explained
+    from trialpace.tasks.night.backfill import backfill
+    from trialpace.tasks.portfolio import open_portfolio
+
+    print(f"Simulating {len(demo.STUDIES)} studies and their past reports in {folder} ...", file=sys.stderr)
+    with explained():
+        demo.write_demo(folder, dt.date.today())
+        portfolio = open_portfolio(folder)
+        for study in map(portfolio.study, demo.STUDIES):
+            backfill(study, study.path / demo.PAST_EXPORTS, 7, dt.datetime.now(dt.UTC))
+    night = run_portfolio(portfolio, on_study=statuses.tell_progress)
+    faults = {one.status.study: one.status.trouble for one in night.studies if one.status.is_faulty}
+    caught = faults.get(demo.BAD_STUDY) == "quarantined"
+    if json:
+        print_json(statuses.night_json(night))
+    else:
+        statuses.print_night(night)
+        planted = f' The fault in "{demo.BAD_STUDY}" was planted, and was caught.' if caught else ""
+        print(f"All of these data are simulated.{planted}\n")
+        print(f"Portfolio:  {portfolio.index_page}")
+        print(f"One report: {portfolio.study('slowing').reports / 'latest.html'}")
+        print(f"Mail:       {portfolio.outbox}")
+    statuses.print_problems(night)
+    return 0 if caught and len(faults) == 1 and not night.problems else 1

@@ -1,0 +1,73 @@
+"""How the portfolio's commands speak of studies and of a night."""
+
+import sys
+from collections.abc import Iterator
+
+from trialpace.records.outcome import NightOutcome, StudyOutcome, StudyStatus
+from trialpace.records.version import JSON_SCHEMA
+from trialpace.reports.wording import chance, one_line, plural
+
+
+def headline(status: StudyStatus) -> str:
+    """Such as: "at risk, 412 of 600 on 2026-03-31, likely finish 2026-11-02"."""
+    forecast = status.forecast
+    if forecast is None:
+        return (status.trouble or "no forecast").upper()
+    parts = [
+        forecast.status.replace("_", " "),
+        f"{forecast.enrolled:,} of {forecast.target:,} on {forecast.as_of}",
+    ]
+    if forecast.state == "forecast":
+        parts.append(f"likely finish {forecast.completion['0.5'] or 'not in sight'}")
+        if forecast.probability_on_time is not None:
+            parts.append(f"chance on time {chance(forecast.probability_on_time)}")
+        if forecast.verdict in ("slowing", "rising"):
+            parts.append(forecast.verdict)
+    return (f"{status.trouble.upper()}; last forecast: " if status.trouble else "") + ", ".join(parts)
+
+
+def details(status: StudyStatus) -> Iterator[str]:
+    if status.message:
+        yield status.message
+    if export := status.export:
+        state = "accepted" if export.accepted else "not accepted"
+        yield f"Last export: {', '.join(export.files)}, as of {export.as_of}, {state}."
+    for finding in status.findings:
+        if finding.message not in (status.message or ""):
+            yield f"{finding.severity.capitalize()}: {finding.message}"
+    for mail in status.mail:
+        state = "Unsent" if mail.state == "pending" else "Refused"
+        yield f"{state} mail ({mail.kind}) to {mail.recipient}" + (f": {mail.detail}" if mail.detail else ".")
+
+
+def say(text: str, indent: int = 0) -> None:
+    """Names from files cannot move the cursor or start a line."""
+    print(" " * indent + one_line(text))
+
+
+def tell_progress(outcome: StudyOutcome, done: int, total: int) -> None:
+    if outcome.reported or outcome.status.is_faulty:
+        what = outcome.status.trouble if outcome.status.is_faulty else "new report"
+        print(one_line(f"[{done}/{total}] {outcome.status.study}: {what}"), file=sys.stderr)
+
+
+def print_night(night: NightOutcome) -> None:
+    for outcome in night.studies:
+        say(f"{outcome.status.study}: {headline(outcome.status)}")
+        for line in filter(None, [outcome.status.message, *(f"Not used: {why}" for why in outcome.not_used)]):
+            say(line, 2)
+    reports = plural(sum(outcome.reported for outcome in night.studies), "new report")
+    print(f"\n{reports}; {plural(night.mail.sent, 'mail')} sent, {night.mail.unsent:,} left in the outbox.")
+
+
+def print_problems(night: NightOutcome) -> None:
+    for problem in (*night.problems, *night.mail.problems):
+        print(f"trialpace: {one_line(problem)}", file=sys.stderr)
+
+
+def night_json(night: NightOutcome) -> dict[str, object]:
+    studies = [
+        {**outcome.status.model_dump(mode="json"), "reported": outcome.reported, "not_used": outcome.not_used}
+        for outcome in night.studies
+    ]
+    return {"schema": JSON_SCHEMA, **night.model_dump(mode="json"), "studies": studies}
