@@ -47,13 +47,13 @@ def arm_variances(blocks: Blocks, arm: int, patients: IntArray) -> FloatArray:
 
 
 def independent_tails(blocks: Blocks, arm: int, most_patients: int, most_count: int) -> FloatArray:
-    """`arm_tails` for patients far apart on a list, whose arms are binomial. Blocks only lessen that spread."""
+    """`arm_tails` for patients far apart on a list, whose arms are binomial. Blocks only lessen that."""
     patients, counts = np.arange(most_patients + 1)[:, None], np.arange(most_count + 1)
     return np.asarray(special.bdtrc(np.minimum(counts, patients), patients, blocks.share(arm)))
 
 
 def arm_tails(blocks: Blocks, arm: int, most_patients: int, most_count: int) -> FloatArray:
-    """P(more than k are on the arm), for n in a row (rows) from anywhere in a block, and k (columns) from 0."""
+    """P(more than k are on the arm), for n in a row (rows) from anywhere in a block, and each k (columns)."""
     patients, counts = np.arange(most_patients + 1), np.arange(most_count + 1)
     size, slots = blocks.size, blocks.slots[arm]
     shifts = np.maximum(patients // size - 1, 0)[:, None]
@@ -66,7 +66,10 @@ def _at_least(size: int, slots: int) -> FloatArray:
     """P(k or more), for runs of less than two blocks. Each further block only shifts the count."""
     drawn = np.array(
         [
-            [comb(slots, k) * comb(size - slots, n - k) / comb(size, n) if k <= n else 0 for k in range(slots + 1)]
+            [
+                comb(slots, k) * comb(size - slots, n - k) / comb(size, n) if k <= n else 0
+                for k in range(slots + 1)
+            ]
             for n in range(size + 1)
         ]
     )

@@ -1,6 +1,8 @@
 """A supply chain, and the policy that stocks it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from math import gcd
 
 from trialpace.core.planning.groups import Clock, Group
 from trialpace.core.supply.blocks import Blocks
@@ -20,6 +22,15 @@ class Visit:
     kits: int
     staying: float = 1.0
     """The chance that a patient is still in the study."""
+
+    def ordered_on(self, site_lead_days: float) -> float:
+        """Days from randomization to the site's order: just in time, or at once to refill the shelf."""
+        return max(self.day - site_lead_days, 0)
+
+
+def pack_size(visits: Sequence[Visit]) -> int:
+    """Kits only ever move in multiples of this."""
+    return gcd(*(visit.kits for visit in visits))
 
 
 @dataclass(frozen=True)

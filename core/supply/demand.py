@@ -35,7 +35,7 @@ class Course:
 
     @cached_property
     def list_rates(self) -> FloatArray:
-        """The whole study's patients on each day, a little raised because fast studies weigh more in a risk."""
+        """The whole study's patients on each day, raised because fast studies weigh more in a risk."""
         groups = self.chain.groups
         mean = sum(group.count * group.rates.mean for group in groups)
         variance = sum(group.count * group.rates.mean**2 / group.rates.shape for group in groups)
@@ -44,7 +44,7 @@ class Course:
     @cached_property
     def offsets(self) -> FloatArray:
         """Days from a randomization to the order for each of its visits."""
-        return np.array([max(visit.day - self.chain.site_lead_days, 0) for visit in self.chain.visits], float)
+        return np.array([visit.ordered_on(self.chain.site_lead_days) for visit in self.chain.visits], float)
 
     @cached_property
     def kits(self) -> FloatArray:
@@ -133,7 +133,9 @@ def _evening(chain: Chain, group: Group, arm: int, patients: FloatArray) -> Floa
     """The part of the binomial variance that a site's own blocks take out, by its mean number of patients."""
     size, share = chain.blocks.size, chain.blocks.share(arm)
     means = np.geomspace(0.01, max(patients.max(), 1), 40)
-    left = site_counts(group.rates.shape, means, size) @ arm_variances(chain.blocks, arm, np.arange(size + 1)).mean(axis=0)
+    left = site_counts(group.rates.shape, means, size) @ arm_variances(
+        chain.blocks, arm, np.arange(size + 1)
+    ).mean(axis=0)
     return np.interp(patients, means, 1 - left / (share * (1 - share) * means))
 
 

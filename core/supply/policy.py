@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from math import gcd
 
 import numpy as np
 
 from trialpace.core.arrays import FloatArray
-from trialpace.core.supply.chain import ArmStock, Chain, DepotStock
+from trialpace.core.supply.chain import ArmStock, Chain, DepotStock, pack_size
 from trialpace.core.supply.demand import Course, study_course
 from trialpace.core.supply.risk import ArmChoices, arm_choices
 from trialpace.core.supply.totals import expiry_days
@@ -35,7 +34,7 @@ def choose_policy(course: Course, risk: float) -> Policy:
     the site stock fixed. Arms with equal shares get equal stock.
     """
     slots = course.chain.blocks.slots
-    pack = gcd(*(visit.kits for visit in course.chain.visits))
+    pack = pack_size(course.chain.visits)
     packed = course if pack == 1 else study_course(_in_packs(course.chain, pack))
     renewals = float(course.still_recruiting(expiry_days(course) - course.offsets[-1]).sum())
     kinds = sorted(set(slots))
@@ -88,7 +87,9 @@ def _lowest(is_safe: Callable[[float], bool]) -> float:
 
 def _stock(arm: ArmChoices, pick: _Pick, pack: int, chain: Chain) -> ArmStock:
     depots = tuple(
-        DepotStock(pack * int(depot.levels[level]), tuple((chain.visits[0].kits * depot.site_stock[rung]).tolist()))
+        DepotStock(
+            pack * int(depot.levels[level]), tuple((chain.visits[0].kits * depot.site_stock[rung]).tolist())
+        )
         for depot, (level, rung) in zip(arm.depots, pick.places, strict=True)
     )
     return ArmStock(depots, pack * int(arm.central[pick.central]))

@@ -49,7 +49,9 @@ def arm_choices(course: Course, arm: int, risk: float) -> ArmChoices:
     spread = np.sqrt(total_variance)
     cycles = [_cycles(course, depot, arm) for depot in depots]
     end = np.array([course.usual_end + course.offsets[-1]])
-    whole = given_total([depot_demand(course, depot, arm, 0 * end, end, course.usual_end) for depot in depots])
+    whole = given_total(
+        [depot_demand(course, depot, arm, 0 * end, end, course.usual_end) for depot in depots]
+    )
     depth = 3 - special.ndtri(risk / len(depots) / len(course.chain.blocks.slots))
     whole = [Demand(w.mean, w.variance + (w.mean / total * spread) ** 2, w.rate_variance) for w in whole]
     levels = [_levels(cycle.demand, study, depth) for cycle, study in zip(cycles, whole, strict=True)]
@@ -82,7 +84,9 @@ def _cycles(course: Course, depot: Depot, arm: int) -> _Windows:
     reached = course.still_recruiting(reviews - course.offsets[-1]) + 1e-12
     repeats = np.ones(count)
     if count > MOST_CYCLES:
-        picks = np.searchsorted(np.cumsum(reached), (np.arange(MOST_CYCLES) + 0.5) / MOST_CYCLES * reached.sum())
+        picks = np.searchsorted(
+            np.cumsum(reached), (np.arange(MOST_CYCLES) + 0.5) / MOST_CYCLES * reached.sum()
+        )
         reviews, repeats = reviews[picks], reached.sum() / MOST_CYCLES / reached[picks]
     lengths = np.minimum(depot.lead_days + depot.resupply_days, last - reviews)
     times = reviews[:, None] + lengths[:, None] * MOMENTS
@@ -92,16 +96,20 @@ def _cycles(course: Course, depot: Depot, arm: int) -> _Windows:
 
 
 def _endings(course: Course, arm: int, uncovered: FloatArray, total: float) -> list[_Windows]:
-    """For each depot, the last stretch of the study, whose `uncovered` kits the central store cannot replace."""
+    """For each depot, the study's last stretch, whose `uncovered` kits the central store cannot replace."""
     grid = np.linspace(0, course.usual_end + course.offsets[-1], 400)
     ordered = course.chain.blocks.share(arm) * course.ordered(grid)
     within = np.minimum(uncovered, total)
     times = np.interp(total - within[:, None] * (1 - MOMENTS), ordered, grid)
     starts = np.broadcast_to(times[:, :1], times[:, 1:].shape)
-    demands = [depot_demand(course, d, arm, starts, times[:, 1:], course.usual_end) for d in course.chain.depots]
+    demands = [
+        depot_demand(course, d, arm, starts, times[:, 1:], course.usual_end) for d in course.chain.depots
+    ]
     beyond = np.maximum(uncovered / total, 1)[:, None]
     return [
-        _Windows(times, np.ones(starts.shape), Demand(d.mean * beyond, d.variance * beyond**2, d.rate_variance))
+        _Windows(
+            times, np.ones(starts.shape), Demand(d.mean * beyond, d.variance * beyond**2, d.rate_variance)
+        )
         for d in given_total(demands)
     ]
 
@@ -128,9 +136,15 @@ def _levels(cycles: Demand, study: Demand, depth: float) -> IntArray:
 
 
 def _window_risks(
-    course: Course, depot: Depot, arm: int, stock: IntArray, levels: IntArray, windows: _Windows, ever: FloatArray
+    course: Course,
+    depot: Depot,
+    arm: int,
+    stock: IntArray,
+    levels: IntArray,
+    windows: _Windows,
+    ever: FloatArray,
 ) -> FloatArray:
-    """By window, level and rung: the chance that the depot runs empty and that a patient then goes without."""
+    """By window, level and rung: the chance that the depot runs empty and a patient then goes without."""
     demand = windows.demand
     mean, variance = demand.mean[..., None], demand.variance[..., None]
     empty = np.maximum.accumulate(np.minimum(exceeds(levels, mean, variance), ever), axis=1)

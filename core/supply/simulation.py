@@ -69,7 +69,7 @@ def _orders(chain: Chain, runs: int, random: np.random.Generator) -> Orders:
 
 
 def _patients(chain: Chain, runs: int, random: np.random.Generator) -> tuple[FloatArray, IntArray]:
-    """Arrival times from the open sites' summed rate; each arrival goes to a site in proportion to its rate."""
+    """Arrivals at the open sites' summed rate. Each goes to a site in proportion to its rate."""
     rates, openings = draw_sites(chain.groups, runs, random)
     times, sites = [], []
     for rate, opening in zip(rates, chain.clock.elapsed(openings), strict=True):
@@ -141,7 +141,9 @@ def follow_kits(chain: Chain, arms: Sequence[ArmStock], orders: Orders) -> Outco
     level = levels[orders.arm[order], depot[order]]
     resupplied = np.flatnonzero(place >= level)
     leaves = orders.time.copy()
-    leaves[order[resupplied]] = np.maximum(leaves[order[resupplied]], arrives[order[resupplied - level[resupplied]]])
+    leaves[order[resupplied]] = np.maximum(
+        leaves[order[resupplied]], arrives[order[resupplied - level[resupplied]]]
+    )
     late = leaves > needed_at_depot(chain, site_stock, orders)
 
     def by_run(which: BoolArray) -> IntArray:
@@ -152,5 +154,7 @@ def follow_kits(chain: Chain, arms: Sequence[ArmStock], orders: Orders) -> Outco
         for day in np.arange(chain.lot_days, orders.time.max(initial=0), chain.lot_days):
             to_come = orders.time > day
             in_depots = np.maximum(levels.sum() + by_run(sent <= day) - by_run(~to_come), 0)
-            expired += in_depots * (by_run(to_come) > 0) + site_stock.sum() * (by_run(to_come & orders.restock) > 0)
+            expired += in_depots * (by_run(to_come) > 0) + site_stock.sum() * (
+                by_run(to_come & orders.restock) > 0
+            )
     return Outcomes(by_run(late) > 0, np.bincount(orders.run, minlength=orders.runs), expired)

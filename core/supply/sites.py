@@ -56,7 +56,11 @@ def _own_risk(course: Course, group: Group, arm: int) -> FloatArray:
     exposure = pace * course.recruiting[:-1] * group.opening.moment(0, chain.clock.days[1:])
     # A fast site brings the study to its end sooner.
     expected = rates * exposure.sum()
-    patients = expected * chain.target / np.maximum(chain.target + expected - group.rates.mean * exposure.sum(), expected)
+    patients = (
+        expected
+        * chain.target
+        / np.maximum(chain.target + expected - group.rates.mean * exposure.sum(), expected)
+    )
 
     # Unless it is stratified, a site shares its list with the others. On a very busy list the blocks no
     # longer matter, and the arms are as good as independent.
@@ -96,8 +100,16 @@ def _thinned(chances: FloatArray, kept: FloatArray) -> FloatArray:
     return thinned
 
 
-def shortfall(course: Course, depot: Depot, arm: int, stock: IntArray, since: FloatArray, until: FloatArray, surge: FloatArray) -> FloatArray:
-    """For each choice of stock (a new last axis), the chance that some site runs out while its depot is empty.
+def shortfall(
+    course: Course,
+    depot: Depot,
+    arm: int,
+    stock: IntArray,
+    since: FloatArray,
+    until: FloatArray,
+    surge: FloatArray,
+) -> FloatArray:
+    """By choice of stock (a new last axis), the chance that some site runs out while its depot is empty.
 
     The depot is empty from `since` to `until`, and its sites' rates are `surge` times the usual. A site runs
     out with more than S patients. The one whose order found the depot empty needs only S, and is a busy one.

@@ -38,7 +38,9 @@ def policy_totals(course: Course, arms: Sequence[ArmStock]) -> Totals:
     at_end = np.maximum(np.interp(ends, chain.clock.days, course.enrolled), 1e-12)
 
     def ordered(curve: FloatArray, times: FloatArray) -> FloatArray:
-        enrolled = np.interp(np.minimum(times[:, None] - course.offsets, ends[..., None]), chain.clock.days, curve)
+        enrolled = np.interp(
+            np.minimum(times[:, None] - course.offsets, ends[..., None]), chain.clock.days, curve
+        )
         return np.asarray(enrolled @ course.kits * chain.target / at_end)
 
     central, expiries = sum(arm.central for arm in arms), expiry_days(course)
@@ -56,11 +58,18 @@ def policy_totals(course: Course, arms: Sequence[ArmStock]) -> Totals:
         depot_shipments += 1 - np.expm1(-sent).sum(axis=1).mean()
         site_shipments += sum(g.count * g.opening.moment(0, ends).mean() for g in depot.groups)
 
-        replaced = np.cumsum(np.pad(sent, ((0, 0), (1, 0))), axis=1)[:, (expiries // depot.resupply_days).astype(int)]
-        in_field = np.maximum(level + replaced - ordered(curve, expiries), 0) + (first - level) * (expiries < ends)
+        replaced = np.cumsum(np.pad(sent, ((0, 0), (1, 0))), axis=1)[
+            :, (expiries // depot.resupply_days).astype(int)
+        ]
+        in_field = np.maximum(level + replaced - ordered(curve, expiries), 0) + (first - level) * (
+            expiries < ends
+        )
         expired += (in_field * (expiries < ends + course.offsets[-1])).sum(axis=1).mean()
         depot_shipments += (expiries < ends + course.offsets[-1]).sum(axis=1).mean()
-        site_shipments += sum(g.count * (g.opening.moment(0, expiries) * (expiries < ends)).sum(axis=1).mean() for g in depot.groups)
+        site_shipments += sum(
+            g.count * (g.opening.moment(0, expiries) * (expiries < ends)).sum(axis=1).mean()
+            for g in depot.groups
+        )
     site_shipments += chain.target * sum(visit.staying for visit in chain.visits)
     used = chain.target * float(course.kits.sum())
     return Totals(stocked, used, float(expired), float(depot_shipments), float(site_shipments))

@@ -1,0 +1,97 @@
+"""Each depot's demand, risk and top-up."""
+
+from trialpace.records.report import StudyReport
+from trialpace.records.supply_outlook import DepotOutlook, SupplyOutlook
+from trialpace.reports import wording
+from trialpace.reports.section import Section
+from trialpace.reports.supply_wording import by_arm, exact_percent
+from trialpace.reports.table import Column, Table
+
+_MOST_LINES = 6
+_STOCK_COLUMNS = (
+    Column("In stock", wording.count, wide_only=True),
+    Column("On order", wording.count, wide_only=True),
+    Column("Risk", wording.probability),
+    Column("Top-up", wording.count),
+)
+
+
+def supply_section(report: StudyReport) -> Section | None:
+    supply = report.supply
+    if supply is None:
+        return None
+    if not supply.depots:
+        return Section(
+            "supply", "Drug supply", lines=["There are too few data to forecast the need for kits."]
+        )
+    ranked = sorted(supply.depots, key=lambda depot: (-(depot.risk or 0), -depot.demand.median))
+    lines = [_line(depot, supply.risk) for depot in ranked[:_MOST_LINES]]
+    if rest := len(ranked) - len(lines):
+        lines.append(f"The report's table has {wording.plural(rest, 'more depot')}.")
+    counted = any(depot.stock is not None for depot in supply.depots)
+    return Section(
+        "supply",
+        "Drug supply",
+        lines=lines,
+        details=[_table(supply, counted), _notes(supply, counted)],
+        urgent=bool(supply.at_risk),
+    )
+
+
+def _line(depot: DepotOutlook, risk: float) -> str:
+    demand = depot.demand
+    line = (
+        f"{wording.one_line(depot.depot, 60)}: about {wording.plural(demand.median, 'kit')} needed in "
+        f"the next {wording.plural(depot.resupply_days, 'day')} "
+        f"({wording.count(demand.low)} to {wording.count(demand.high)})."
+    )
+    if depot.risk is None:
+        return line
+    line += f" Chance of running out: {wording.chance(depot.risk)}."
+    line += f" Send {wording.plural(depot.top_up, 'kit')}." if depot.top_up else " No top-up is needed."
+    if (depot.risk_before_delivery or 0) > risk:
+        line += f" The usual {depot.lead_days}-day delivery may come too late."
+    return line
+
+
+def _table(supply: SupplyOutlook, counted: bool) -> Table:
+    columns = [
+        Column("Depot"),
+        Column("Period, days", wording.count, wide_only=True),
+        Column("Likely demand", wording.count),
+        Column("Low", wording.count, wide_only=True),
+        Column("High", wording.count, wide_only=True),
+        Column("Level for each arm"),
+        *(_STOCK_COLUMNS if counted else ()),
+    ]
+    rows = [
+        [
+            depot.depot,
+            depot.resupply_days,
+            depot.demand.median,
+            depot.demand.low,
+            depot.demand.high,
+            by_arm(depot.levels),
+            *((depot.stock, depot.on_order, depot.risk, depot.top_up) if counted else ()),
+        ]
+        for depot in supply.depots
+    ]
+    return Table("Depots", columns, rows, "depots.csv")
+
+
+def _notes(supply: SupplyOutlook, counted: bool) -> str:
+    stock = (
+        "Risk is the chance that the depot runs out of some arm within the period, with no top-up. The "
+        "top-up brings every arm to its level. Stock is not shown by arm, since its changes could unblind."
+        if counted
+        else "For each depot's risk and top-up, put its stock in stock.csv, beside study.toml."
+    )
+    notes = [
+        "Demand is in kits of all arms; 9 times in 10 it lies between low and high.",
+        "If every depot has its level in hand, the chance that any runs out within its lead time and one "
+        f"period is at most {exact_percent(supply.risk)}.",
+        stock,
+        *supply.assumptions,
+        "No subject's arm is read.",
+    ]
+    return " ".join(notes)

@@ -1,0 +1,67 @@
+"""Which countries of a running study each depot serves."""
+
+from collections.abc import Iterable
+
+from trialpace.records.errors import InputError
+from trialpace.records.finding import Finding
+from trialpace.records.supply_settings import SupplySettings
+from trialpace.tasks.ingest.countries import country_code
+from trialpace.tasks.ingest.names import key
+from trialpace.tasks.ingest.wording import listed, quoted
+from trialpace.tasks.project.study import Study
+from trialpace.tasks.supply.treatment import ONLY_DEPOT, OTHER_DEPOT
+
+
+def named_depots(settings: SupplySettings, source: str) -> dict[str, str]:
+    """For each country under [supply.depots], by its code, the depot."""
+    depots: dict[str, str] = {}
+    for name, depot in settings.depots.items():
+        for country in depot.countries:
+            if (first := depots.setdefault(country_code(country), name)) != name:
+                raise InputError(
+                    f'{source}: "supply.depots" puts {quoted(country)} under both {quoted(first)} and '
+                    f"{quoted(name)}. Keep one."
+                )
+    return depots
+
+
+def study_depots(study: Study, settings: SupplySettings) -> tuple[list[str], list[Finding]]:
+    """The depot of each of the study's countries, and last that of sites whose country is unknown."""
+    named, split = _listed_depots(study)
+    named |= named_depots(settings, "study.toml")
+    own = [named.get(country) or named.get(country_code(country)) for country in study.countries]
+    catch_all = [name for name, depot in settings.depots.items() if not depot.countries]
+    catch_all = [name for name in catch_all if name not in own]
+    rest = catch_all[0] if len(catch_all) == 1 else OTHER_DEPOT if any(own) else ONLY_DEPOT
+    findings = []
+    if split := [country for country in split if country not in named]:
+        message = (
+            f"The site list gives {_quoted(split)} more than one depot, but demand is forecast by country. "
+            f"Those sites are counted under {quoted(rest)}. Give each country one depot."
+        )
+        findings.append(Finding(severity="warning", code="depot_splits_country", message=message))
+    elif rest == OTHER_DEPOT and not all(own):
+        left = [country for country, depot in zip(study.countries, own, strict=True) if not depot]
+        message = f"No depot serves {_quoted(left)}. Add each to a depot's countries under [supply.depots]."
+        findings.append(Finding(severity="warning", code="country_without_depot", message=message))
+    if idle := [name for name in settings.depots if name not in (*own, rest)]:
+        message = f"None of the study's countries is served by {_quoted(idle)}. Check [supply.depots]."
+        findings.append(Finding(severity="warning", code="depot_without_country", message=message))
+    return [depot or rest for depot in (*own, None)], findings
+
+
+def _listed_depots(study: Study) -> tuple[dict[str, str], list[str]]:
+    """From the site list's `depot` column: the countries with one depot, and those with several."""
+    column = next((name for name in study.covariates.columns if key(name) == "depot"), None)
+    found: dict[str, set[str]] = {}
+    if column is not None:
+        depots = study.covariates[column].reindex(study.sites.index)
+        for (_, country), depot in zip(study.places, depots, strict=True):
+            if isinstance(depot, str):
+                found.setdefault(country or "sites with no country", set()).add(depot)
+    single = {country: min(names) for country, names in found.items() if len(names) == 1}
+    return single, sorted(found.keys() - single.keys())
+
+
+def _quoted(names: Iterable[str]) -> str:
+    return listed([quoted(name) for name in names])

@@ -1,0 +1,190 @@
+"""Each depot's demand, risk and top-up in a running study. It sees dates and sites, never an arm."""
+
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+
+import numpy as np
+
+from trialpace.core.outlook import Outlook
+from trialpace.core.projection import total
+from trialpace.core.supply.running import PATHS, Need, Patients, draw_paths, kits_needed
+from trialpace.records.errors import InputError
+from trialpace.records.finding import Finding
+from trialpace.records.homogeneity import Homogeneity
+from trialpace.records.projection import CountRange
+from trialpace.records.supply_outlook import DepotOutlook, Stock, SupplyOutlook
+from trialpace.records.supply_settings import SupplySettings
+from trialpace.tasks.ingest.wording import quoted
+from trialpace.tasks.project.fitting import fit_model
+from trialpace.tasks.project.prospects import Prospects, foresee
+from trialpace.tasks.project.study import Study
+from trialpace.tasks.supply.regions import study_depots
+from trialpace.tasks.supply.stock import STOCK_FILE, Lot, Shelves, shelves_by_depot
+from trialpace.tasks.supply.treatment import blocks_of, visits_of
+
+NeedOf = Callable[[int, int, int | None], Need]
+"""One depot's orders after a day and up to a later one, for one arm or, with None, for all."""
+
+
+def supply_outlook(
+    study: Study, homogeneity: Homogeneity, settings: SupplySettings | None, stock: Stock | None
+) -> SupplyOutlook | None:
+    """None without a [supply] table, and once the target is reached."""
+    if settings is None or study.enrolled >= study.settings.target:
+        return None
+    fitted = fit_model(study, homogeneity)
+    if fitted.rates is None:
+        return SupplyOutlook(risk=settings.risk, depots=())
+    served_by, findings = study_depots(study, settings)
+    outlooks = _depot_outlooks(study, foresee(fitted), served_by)
+    shelves: dict[str, Shelves] = {}
+    if stock is not None:
+        try:
+            shelves = shelves_by_depot(stock, list(outlooks), settings.shares, study.as_of.day)
+        except InputError as error:
+            message = f"{error} Until then there is no risk or top-up for any depot."
+            findings.append(Finding(severity="warning", code="stock_not_used", message=message))
+        else:
+            findings += _stock_findings(settings, list(outlooks), shelves)
+    need = _needs(study, settings, outlooks, served_by)
+    each_risk = settings.risk / len(outlooks) / len(settings.slots)
+    depots = []
+    for name in outlooks:
+        countries = [
+            country for country, depot in zip(study.countries, served_by, strict=False) if depot == name
+        ]
+        depot = _demand(name, countries, settings, partial(need, name), each_risk)
+        if name in shelves:
+            depot = _with_stock(depot, shelves[name], partial(need, name), each_risk)
+        depots.append(depot)
+    return SupplyOutlook(
+        risk=settings.risk,
+        depots=tuple(depots),
+        assumptions=tuple(_assumptions(settings, stock if shelves else None)),
+        findings=tuple(findings),
+    )
+
+
+def _depot_outlooks(study: Study, prospects: Prospects, served_by: list[str]) -> dict[str, Outlook]:
+    parts = [prospects.countries[country].outlook for country in study.countries]
+    whole = prospects.study.outlook
+    mean = whole.mean - sum(part.mean for part in parts)
+    if not parts or mean.max() > 1e-3 or len(parts) in study.site_country[study.enrollment_site]:
+        variance = whole.variance - sum(part.variance for part in parts)
+        parts.append(Outlook(whole.days, mean.clip(0), variance.clip(0)))
+    by_depot: dict[str, list[Outlook]] = {}
+    for name, part in zip(served_by, parts, strict=False):
+        by_depot.setdefault(name, []).append(part)
+    return {name: total(by_depot[name]) for name in sorted(by_depot)}
+
+
+def _needs(
+    study: Study, settings: SupplySettings, outlooks: dict[str, Outlook], served_by: list[str]
+) -> Callable[[str, int, int, int | None], Need]:
+    site_depot = np.array(served_by)[study.site_country]
+    to_come = max((study.settings.planned_sites or 0) - len(study.sites), 0)
+    to_come += sum(group.count for group in study.settings.coming_sites)
+    # Where the sites are unknown, any two patients may be on different lists.
+    to_come = to_come if study.has_sites else study.settings.target
+    blocks, visits = blocks_of(settings), visits_of(settings)
+
+    @cache
+    def patients(until: int) -> dict[str, Patients]:
+        random = np.random.default_rng([study.settings.seed, 5, until])
+        paths = draw_paths(list(outlooks.values()), until, study.settings.target - study.enrolled, random)
+        parts = paths.sum(axis=2) / np.maximum(paths.sum(axis=(0, 2)), 1e-12)
+        return {
+            name: Patients(
+                study.enrollment_day[(site_depot == name)[study.enrollment_site]] - (study.days - 1),
+                own,
+                part,
+                int(np.sum(site_depot == name)) + to_come,
+            )
+            for name, own, part in zip(outlooks, paths, parts, strict=True)
+        }
+
+    def need(name: str, since: int, until: int, arm: int | None) -> Need:
+        own = patients(until)[name]
+        return kits_needed(
+            own, visits, settings.site_lead_days, since, None if arm is None else blocks, arm or 0
+        )
+
+    return need
+
+
+def _demand(
+    name: str, countries: list[str], settings: SupplySettings, need: NeedOf, risk: float
+) -> DepotOutlook:
+    lead_days, period = settings.depot_days(name)
+    low, median, high = map(need(0, period, None).enough, (0.95, 0.5, 0.05))
+    slots = settings.slots
+    levels = {kind: need(0, lead_days + period, slots.index(kind)).enough(risk) for kind in set(slots)}
+    return DepotOutlook(
+        depot=name,
+        countries=tuple(countries),
+        resupply_days=period,
+        lead_days=lead_days,
+        demand=CountRange(low=low, median=median, high=high),
+        levels=tuple(levels[kind] for kind in slots),
+    )
+
+
+def _with_stock(depot: DepotOutlook, shelves: Shelves, need: NeedOf, risk: float) -> DepotOutlook:
+    """What was ordered since the count is taken off, arms unknown."""
+    cover = depot.lead_days + depot.resupply_days
+    lots = [lot for arm in shelves.arms for lot in arm if lot.expires > 0]
+    top_up = sum(
+        max(need(shelves.counted, cover, arm).enough(risk) - _usable(own, cover, cover), 0)
+        for arm, own in enumerate(shelves.arms)
+    )
+    figures = {
+        "stock": sum(lot.kits for lot in lots if lot.arrives <= 0),
+        "on_order": sum(lot.kits for lot in lots if lot.arrives > 0),
+        "risk": _risk(shelves, need, depot.resupply_days),
+        "risk_before_delivery": _risk(shelves, need, depot.lead_days),
+        "top_up": top_up,
+    }
+    return depot.model_copy(update=figures)
+
+
+def _usable(lots: list[Lot], arrived_by: float, lasts_until: float) -> int:
+    return sum(lot.kits for lot in lots if lot.arrives <= arrived_by and lot.expires >= lasts_until)
+
+
+def _risk(shelves: Shelves, need: NeedOf, until: int) -> float:
+    """An arm is at its lowest on the eve of each delivery, and at the end."""
+    chances = np.zeros(PATHS)
+    for arm, lots in enumerate(shelves.arms):
+        for day in sorted({until, *(int(lot.arrives) - 1 for lot in lots if 1 < lot.arrives <= until)}):
+            chances += need(shelves.counted, day, arm).chances_above(_usable(lots, day, day))
+    return round(float(np.minimum(chances, 1).mean()), 3)
+
+
+def _stock_findings(
+    settings: SupplySettings, depots: list[str], shelves: dict[str, Shelves]
+) -> Iterator[Finding]:
+    for name in depots:
+        if name not in shelves:
+            message = f"{STOCK_FILE} has no row for {quoted(name)}, so that depot's risk is unknown. Add one."
+            yield Finding(severity="warning", code="depot_without_stock", message=message)
+        elif (age := -shelves[name].counted) > settings.depot_days(name)[1]:
+            message = (
+                f"{STOCK_FILE}: the stock of {quoted(name)} was counted {age} days before the as-of date. "
+                "Its use since then is estimated, and deliveries are unknown. Count it again."
+            )
+            yield Finding(severity="warning", code="old_stock", message=message)
+
+
+def _assumptions(settings: SupplySettings, stock: Stock | None) -> Iterator[str]:
+    if len(settings.visit_days) > 1:
+        yield "Subjects already enrolled keep to the visit schedule, and drop out at the planned rate."
+    if stock is None:
+        return
+    if not any(line.arm for line in stock.lines):
+        yield f"{STOCK_FILE} has no arm column, so its kits are taken to be in the ratio of the arms."
+    elif len(set(settings.shares)) > 1:
+        yield f"The arms of {STOCK_FILE}, in alphabetical order, are taken to be those of the ratio."
+    if not all(line.counted_on for line in stock.lines):
+        yield f"Stock with no counted_on date in {STOCK_FILE} is taken to be that of the as-of date."
+    if any(line.expires_on for line in stock.lines):
+        yield "Kits that expire within a period do not count toward it."
