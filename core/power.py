@@ -1,7 +1,7 @@
 """The power of the four rate tests (Anisimov and Oliver, sections 4.3 and 4.6).
 
 The same sites are open throughout two windows of equal length, and their rates change by one ratio. Then the
-total is negative binomial and, given the total, the earlier count is binomial, so sums over the two are exact.
+total is negative binomial and, given the total, the earlier count is binomial, so sums over both are exact.
 The stratified test is the binomial test here. Only the Poisson-gamma test, which fits a shape, is simulated.
 """
 
@@ -9,16 +9,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
+from scipy.optimize import brentq
 
-from trialpace.core.arrays import FloatArray
+from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.core.outlook import count_cdf
 from trialpace.core.planning.search import least_whole
-from trialpace.core.rate_tests import TestName
+from trialpace.core.rate_tests import TestName, comparable_sites
 
+DETECTION_POWER = 0.8
 MOST_SUBJECTS = 200_000
 MOST_SITES, MOST_DAYS = 100_000, 3653
 MOST_TOTALS = 500
 """A wider range of totals is summed in this many classes."""
+MOST_REACH = 300
+"""Beyond about 10,000 subjects, the earlier count is summed in steps of more than one."""
 LOG_SHAPES = np.linspace(np.log(1e-3), np.log(1e4), 65)
 
 
@@ -50,7 +54,7 @@ class PValueLaw:
         return min(float(self.weights[self.values <= level].sum()), 1.0)
 
     def critical_value(self, level: float) -> float:
-        """The bound on the p-value that a share `level` of them meet, or as near below as their steps allow."""
+        """The bound that a share `level` of p-values meet, or as near below as their steps allow."""
         order = np.argsort(self.values)
         beyond = min(np.searchsorted(np.cumsum(self.weights[order]), level, side="right"), len(order) - 1)
         return float(self.values[order[beyond]]) * (1 - 1e-9)
@@ -65,12 +69,13 @@ def p_value_law(test: TestName, change: Change, *, changed: bool, runs: int, see
     mean *= change.sites
     totals, chances = _classes(mean, mean + (mean * change.rate_cv) ** 2 / change.sites)
     totals, share = totals[:, None], 1 / (1 + ratio)
-    reach = np.ceil(6 * np.sqrt(totals.max() * share * (1 - share)) + 3)
-    earlier = np.round(totals * share) + np.arange(-reach, reach + 1)
+    reaches = np.ceil(6 * np.sqrt(totals * share * (1 - share)) + 3)
+    steps, reach = np.ceil(reaches / MOST_REACH), min(reaches.max(), MOST_REACH)
+    earlier = np.round(totals * share) + steps * np.arange(-reach, reach + 1)
     row, column = np.nonzero((earlier >= 0) & (earlier <= totals))
     k, n = earlier[row, column], totals[row, 0]
     logs = special.xlogy(k, share) + special.xlog1py(n - k, -share) - special.betaln(k + 1, n - k + 1)
-    weights = chances[row] * np.exp(logs) / (n + 1)
+    weights = chances[row] * steps[row, 0] * np.exp(logs) / (n + 1)
     k, n, weights = k[weights > 1e-12], n[weights > 1e-12], weights[weights > 1e-12]
     if test == "poisson":
         values = np.where(k > 0, special.pdtrc(k - 1, n / 2), 1.0) if slowing else special.pdtr(k, n / 2)
@@ -99,7 +104,9 @@ def _simulated(change: Change, site_mean: float, share: float, runs: int, seed: 
     earlier = random.binomial(total.astype(np.int64), share)
     mean = total / 2
     variance = mean + mean**2 / (change.sites * fitted_shapes(totals, sites / change.sites))
-    values = 1 - count_cdf(earlier - 1, mean, variance) if change.ratio < 1 else count_cdf(earlier, mean, variance)
+    values = (
+        1 - count_cdf(earlier - 1, mean, variance) if change.ratio < 1 else count_cdf(earlier, mean, variance)
+    )
     return PValueLaw(values, np.full(runs, 1 / runs))
 
 
@@ -115,14 +122,53 @@ def fitted_shapes(totals: FloatArray, shares: FloatArray) -> FloatArray:
     return np.where((scores < 0).any(axis=1), np.exp(logs), np.inf)
 
 
-def needed(test: TestName, change: Change, level: float, power: float, runs: int, seed: int) -> tuple[int | None, int | None]:
-    """The sites that reach the power with this window, and the window that does with these sites."""
-
-    def is_enough(tried: Change) -> bool:
-        return p_value_law(test, tried, changed=True, runs=runs, seed=seed).at_most(level) >= power
-
-    room = MOST_SUBJECTS / change.subjects
-    return (
-        least_whole(lambda sites: is_enough(replace(change, sites=sites)), 1, int(min(room * change.sites, MOST_SITES))),
-        least_whole(lambda days: is_enough(replace(change, window_days=days)), 1, int(min(room * change.window_days, MOST_DAYS))),
+def sites_needed(
+    test: TestName, change: Change, level: float, power: float, runs: int, seed: int
+) -> int | None:
+    """With the window as it is."""
+    return least_whole(
+        lambda sites: (
+            p_value_law(test, replace(change, sites=sites), changed=True, runs=runs, seed=seed).at_most(level)
+            >= power
+        ),
+        1,
+        int(min(MOST_SUBJECTS / change.subjects * change.sites, MOST_SITES)),
     )
+
+
+def days_needed(
+    test: TestName, change: Change, level: float, power: float, runs: int, seed: int
+) -> int | None:
+    """In each window, with the sites as they are."""
+    return least_whole(
+        lambda days: (
+            p_value_law(test, replace(change, window_days=days), changed=True, runs=runs, seed=seed).at_most(
+                level
+            )
+            >= power
+        ),
+        1,
+        int(min(MOST_SUBJECTS / change.subjects * change.window_days, MOST_DAYS)),
+    )
+
+
+def detectable_ratio(
+    counts: IntArray, exposure_days: FloatArray, level: float, inflation: float, degrees_of_freedom: float
+) -> float:
+    """The later pace over the earlier that the stratified test catches 4 times in 5; 0 if no fall would be.
+
+    Given a site's total k, its earlier count is Binomial(k, v1 / (v1 + ratio v2)). The sum over sites is
+    taken as Student's t, with its variance multiplied by `inflation` as the verdict's is.
+    """
+    counts, exposure_days = comparable_sites(counts, exposure_days)
+    totals, halt = counts.sum(axis=1), 1e-3
+
+    def earlier_count(ratio: float, exceeded: float) -> float:
+        shares = exposure_days[:, 0] / (exposure_days[:, 0] + ratio * exposure_days[:, 1])
+        spread = np.sqrt(inflation * totals @ (shares * (1 - shares)))
+        return float(totals @ shares - special.stdtrit(degrees_of_freedom, exceeded) * spread)
+
+    critical = earlier_count(1, level)
+    if earlier_count(halt, DETECTION_POWER) <= critical:
+        return 0.0
+    return float(brentq(lambda ratio: earlier_count(ratio, DETECTION_POWER) - critical, halt, 1))

@@ -54,8 +54,10 @@ def bayesian_power(size: int, variances: FloatArray, analysis: Normal, design: N
     return float(np.mean(ndtr((design.mean - needed / analysis.sd) / np.sqrt(noise + design.sd**2))))
 
 
-def bayesian_size(variance: VariancePrior, analysis: Normal, design: Normal, level: float, power: float) -> int | None:
-    """The least size from which on the power is reached, or None where the design prior puts it out of reach."""
+def bayesian_size(
+    variance: VariancePrior, analysis: Normal, design: Normal, level: float, power: float
+) -> int | None:
+    """The least size from which on the power is reached; None where the design prior rules that out."""
     variances = variance.quantiles()
 
     def is_enough(size: int) -> bool:
@@ -71,7 +73,7 @@ def bayesian_size(variance: VariancePrior, analysis: Normal, design: Normal, lev
 
 
 def strategy_estimate(outcomes: FloatArray, follows: BoolArray, responded: BoolArray) -> tuple[float, float]:
-    """A strategy's weighted mean and its variance component. Responders were randomized once, the rest twice."""
+    """A strategy's weighted mean and variance component. Responders were randomized once, others twice."""
     weights = follows * np.where(responded, 2.0, 4.0)
     mean = float(weights @ outcomes / weights.sum())
     return mean, float(np.mean((weights * (outcomes - mean)) ** 2))

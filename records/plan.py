@@ -13,10 +13,12 @@ from trialpace.records.export import ExportSettings
 from trialpace.records.forecast_settings import DAYS_PER_MONTH, RateCurve
 
 MOST_PLANNED_SITES = 50_000
+MOST_SITES_IN_A_GROUP = 10_000
 LONGEST_DAYS = 10_958
 DEFAULT_CV = 1.0
+LEAST_RATE = 1e-9
 
-_RATE_KEYS = ("rate_per_day", "rate_per_month", "rates_per_day", "rates_per_month")
+RATE_KEYS = ("rate_per_day", "rate_per_month", "rates_per_day", "rates_per_month")
 
 
 def _pair(value: Any) -> Any:
@@ -36,10 +38,10 @@ def _as_text(value: Any) -> Any:
 
 Day = Annotated[float, Field(ge=0, le=LONGEST_DAYS)]
 Shape = Annotated[float, Field(ge=0.01, le=1000)]
-Rate = Annotated[float, Field(ge=1e-9, le=1e6)]
+Rate = Annotated[float, Field(ge=LEAST_RATE, le=1e6)]
 OwnRates = Annotated[tuple[Annotated[float, Field(ge=0, le=1e6)], ...], Field(min_length=1)]
 Cost = Annotated[float, Field(ge=0, le=1e15)]
-Sites = Annotated[int, Field(ge=0, le=10_000)]
+Sites = Annotated[int, Field(ge=0, le=MOST_SITES_IN_A_GROUP)]
 
 
 class PlannedSites(Record):
@@ -84,12 +86,16 @@ class PlannedSites(Record):
         return stdev(rates) / fmean(rates) if len(rates) > 1 else DEFAULT_CV
 
     @property
+    def assumes_cv(self) -> bool:
+        return self.mean_rate_per_day is not None and self.rate_cv is None and len(self._own_rates) < 2
+
+    @property
     def _own_rates(self) -> tuple[float, ...]:
         return self.rates_per_day or tuple(rate / DAYS_PER_MONTH for rate in self.rates_per_month or ())
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
-        given = [key for key in _RATE_KEYS if getattr(self, key) is not None]
+        given = [key for key in RATE_KEYS if getattr(self, key) is not None]
         if len(given) > 1:
             raise ValueError(f"{given[0]} and {given[1]} are both given. Keep one")
         if self.count is None and not self.sites:
@@ -111,6 +117,8 @@ class PlannedSites(Record):
             raise ValueError("opening_days ends before it begins. Swap the two numbers")
         if self.max_sites is not None and self.min_sites > self.max_sites:
             raise ValueError(f"min_sites ({self.min_sites}) is above max_sites. Lower it, or raise max_sites")
+        if self.max_sites is not None and len(self.site_ids) > self.max_sites:
+            raise ValueError(f"site_ids names more sites than max_sites ({self.max_sites}). Raise max_sites")
         return self
 
 

@@ -1,10 +1,10 @@
 """The cheapest numbers of sites that meet the deadline at a given confidence.
 
 With n sites in each group, the cost is sum(c n) + target sum(p m n) / sum(m n): enrollment stops at the
-target, and each group supplies its expected share of the patients. Neither that nor the constraint is linear,
-but both nearly are while the expected total M = sum(m n) stays in a narrow slab. So this is branch and bound on
-M. A linear program bounds a slab's cost from below, and its reduced costs leave few whole-number allocations
-that could beat the best so far. Those are listed and judged exactly.
+target, and each group supplies its expected share of the patients. Neither that nor the constraint is
+linear, but both nearly are while the expected total M = sum(m n) stays in a narrow slab. So this is branch
+and bound on M. A linear program bounds a slab's cost from below, and its reduced costs leave few whole-number
+allocations that could beat the best so far. Those are listed and judged exactly.
 """
 
 import heapq
@@ -54,7 +54,7 @@ class Allocation:
 
 @dataclass(frozen=True)
 class _Relaxation:
-    """In its slab, an allocation costs at least `bound` plus |reduced| for each site that it is off `corner`."""
+    """In its slab, an allocation costs at least `bound`, plus |reduced| for each site off `corner`."""
 
     bound: float
     reduced: FloatArray
@@ -63,7 +63,7 @@ class _Relaxation:
 
 
 def cheapest_allocation(market: Market) -> Allocation | None:
-    """None where no allocation within the limits is found to reach the confidence, which must be 0.5 or more."""
+    """None where nothing within the limits is found to reach the confidence, which must be 0.5 or more."""
     most = float(market.high @ market.mean)
     if chance_of(market.target, most, 0) < market.confidence:
         return None
@@ -83,7 +83,9 @@ def cheapest_allocation(market: Market) -> Allocation | None:
             listed += search.list_slab(start, end)
     if search.best is None:
         return None
-    return Allocation(search.best, search.cost, search.proven and not (slabs and slabs[0][0] < search.to_beat))
+    return Allocation(
+        search.best, search.cost, search.proven and not (slabs and slabs[0][0] < search.to_beat)
+    )
 
 
 class _Search:
@@ -111,7 +113,11 @@ class _Search:
         def spare(variance: float) -> float:
             return float(chance_of(self.market.target, mean, variance)) - self.market.confidence
 
-        return 0.0 if spare(0) <= 0 else float(brentq(spare, 0, 1e4 * mean**2, rtol=1e-10)) * (1 + 1e-6) + 1e-6 * mean
+        return (
+            0.0
+            if spare(0) <= 0
+            else float(brentq(spare, 0, 1e4 * mean**2, rtol=1e-10)) * (1 + 1e-6) + 1e-6 * mean
+        )
 
     def relax(self, start: float, end: float) -> list[_Relaxation]:
         """The patients' cost is target (p0 + D / M), with D linear. D / M is least at one end of the slab."""
@@ -133,7 +139,9 @@ class _Search:
             bound = float(market.target * usual + reduced @ corner - prices @ limits)
             found.append(_Relaxation(bound, reduced, corner, result.x if result.success else corner))
         point = found[0].point
-        self.usual_patient_cost = float(point @ (market.patient_cost * market.mean) / max(point @ market.mean, 1e-300))
+        self.usual_patient_cost = float(
+            point @ (market.patient_cost * market.mean) / max(point @ market.mean, 1e-300)
+        )
         return found
 
     def list_slab(self, start: float, end: float) -> bool:

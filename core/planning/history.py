@@ -72,7 +72,9 @@ def wald_p_values(first: Fit, second: Fit) -> tuple[float | None, float]:
     def p_value(difference: float, *errors: float) -> float:
         return float(2 * ndtr(-abs(difference) / np.hypot(*errors)))
 
-    means = p_value(first.spread.mean_per_day - second.spread.mean_per_day, first.mean_error, second.mean_error)
+    means = p_value(
+        first.spread.mean_per_day - second.spread.mean_per_day, first.mean_error, second.mean_error
+    )
     if first.shape_error is None or second.shape_error is None:
         return None, means
     return p_value(first.spread.shape - second.spread.shape, first.shape_error, second.shape_error), means

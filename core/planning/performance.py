@@ -11,16 +11,24 @@ from trialpace.core.planning.groups import Clock, Group
 OPENING_NODES = 16
 
 
-def site_shares(groups: Sequence[Group], clock: Clock, time: float, most: int) -> tuple[FloatArray, FloatArray]:
+def site_shares(
+    groups: Sequence[Group], clock: Clock, time: float, most: int
+) -> tuple[FloatArray, FloatArray]:
     """Classes of counts by `time`, each by its usual count, and the expected share of sites in each.
 
     Counts up to 60 have a class each. The last class takes all from `most` on.
     """
-    starts = np.unique(np.append(np.arange(61), np.geomspace(60, max(most, 60), 120)).round().astype(np.int64))
+    starts = np.unique(
+        np.append(np.arange(61), np.geomspace(60, max(most, 60), 120)).round().astype(np.int64)
+    )
     sites = np.zeros(len(starts))
     for group in groups:
         exposure = np.maximum(clock.elapsed(time) - clock.elapsed(group.opening.nodes(OPENING_NODES)), 0)
-        sites += group.count / len(exposure) * expected_sites(group.rates.shape, group.rates.mean * exposure, starts)
+        sites += (
+            group.count
+            / len(exposure)
+            * expected_sites(group.rates.shape, group.rates.mean * exposure, starts)
+        )
     return np.append((starts[:-1] + starts[1:] - 1) / 2, starts[-1]), sites / sites.sum()
 
 

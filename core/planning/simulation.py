@@ -23,6 +23,8 @@ def completion_times(groups: Sequence[Group], clock: Clock, target: int, runs: i
         rates, openings = draw_sites(groups, min(at_once, runs - done), random)
         order = np.argsort(openings, axis=1)
         rates, openings = (np.take_along_axis(values, order, axis=1) for values in (rates, openings))
-        needed = random.gamma(target, size=(len(rates), 1)) + np.cumsum(rates * clock.elapsed(openings), axis=1)
+        needed = random.gamma(target, size=(len(rates), 1)) + np.cumsum(
+            rates * clock.elapsed(openings), axis=1
+        )
         times.append(clock.time(np.min(needed / np.maximum(np.cumsum(rates, axis=1), 1e-100), axis=1)))
     return np.concatenate(times)

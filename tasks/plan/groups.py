@@ -1,10 +1,13 @@
 """A plan as the groups and the clock that core works with."""
 
+from collections import Counter
+
 import numpy as np
 
 from trialpace.core.planning.groups import Clock, Group, Opening, Rates
 from trialpace.core.rate_curve import daily_pace
 from trialpace.records.plan import Plan
+from trialpace.tasks.plan.history import History, plan_history
 
 HORIZON_DAYS = 3653
 
@@ -21,8 +24,28 @@ def plan_clock(plan: Plan) -> Clock:
 
 
 def plan_groups(plan: Plan) -> list[list[Group]]:
-    """For each [[sites]] table its groups: one, unless its rates come from history."""
-    return [
-        [Group(t.sites, Rates(t.mean_rate_per_day or 0, t.cv), Opening(*t.opening_days, *t.opening_shape))]
-        for t in plan.sites
-    ]
+    """`groups_given` the history that the plan names, which is read only if a rate is left to it."""
+    needs_history = any(table.mean_rate_per_day is None for table in plan.sites)
+    return groups_given(plan, plan_history(plan) if needs_history else None)
+
+
+def groups_given(plan: Plan, history: History | None) -> list[list[Group]]:
+    """For each [[sites]] table its groups. The last, which can be empty, is what a further site joins."""
+    tables = []
+    for index, table in enumerate(plan.sites):
+        opening = Opening(*table.opening_days, *table.opening_shape)
+        if table.mean_rate_per_day is not None:
+            tables.append([Group(table.sites, Rates(table.mean_rate_per_day, table.cv), opening)])
+            continue
+        assert history is not None
+        own, evidence = history.own_rates[index], history.evidence
+        shared = Counter(evidence.shared_rates(plan.shared, rate) for rate in own)
+        new = Group(table.sites - len(own), evidence.unshared_rates(plan.unshared), opening)
+        tables.append([*(Group(count, rates, opening) for rates, count in shared.items()), new])
+    return tables
+
+
+def mean_rate(groups: list[Group]) -> float:
+    """A day at their average site, or at a further site where they have none."""
+    sites = sum(group.count for group in groups)
+    return sum(group.count * group.rates.mean for group in groups) / sites if sites else groups[-1].rates.mean

@@ -1,0 +1,73 @@
+"""The size of a two-stage SMART: the question and its answer."""
+
+from typing import Annotated, Any, Self
+
+from pydantic import Field, model_validator
+
+from trialpace.records.base import Record
+from trialpace.records.version import JSON_SCHEMA
+
+Number = Annotated[float, Field(ge=-1e12, le=1e12)]
+NonNegative = Annotated[float, Field(ge=0, le=1e12)]
+Positive = Annotated[float, Field(ge=1e-12, le=1e12)]
+Strategy = tuple[str, str]
+"""The first treatment, and the second for those who do not respond to it."""
+
+
+class SizeQuestion(Record):
+    difference: Positive
+    response: float | None = Field(ge=0, le=1)
+    variance: Positive | None
+    variance_df: Annotated[float, Field(ge=1, le=1e9)] | None
+    pilot: str | None
+    strategies: tuple[Strategy, Strategy] | None
+    pilot_prior: tuple[NonNegative, NonNegative, Number, NonNegative] | None
+    """Degrees of freedom and scale of the variance; mean and weight of the difference."""
+    analysis_prior: tuple[Number, Positive] | None
+    design_sd: NonNegative
+    level: float = Field(ge=1e-6, lt=0.5)
+    power: float = Field(ge=0.5, le=0.9999)
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        if sum(source is not None for source in (self.response, self.variance, self.pilot)) != 1:
+            raise ValueError(
+                'give exactly one of "response", "variance" and "pilot", to say how outcomes vary'
+            )
+        for key, needs in (
+            ("variance_df", "variance"),
+            ("pilot_prior", "pilot"),
+            ("strategies", "pilot"),
+            ("pilot", "strategies"),
+        ):
+            if getattr(self, key) is not None and getattr(self, needs) is None:
+                raise ValueError(f'"{key}" is given without "{needs}". Give both')
+        if self.strategies and self.strategies[0][0] == self.strategies[1][0]:
+            raise ValueError(
+                '"strategies" begin with the same treatment, but the formulas need different ones'
+            )
+        return self
+
+
+class PilotEstimates(Record):
+    subjects: int
+    means: tuple[float, float]
+    variance_components: tuple[float, float]
+
+
+class SmartSize(Record):
+    frequentist: int
+    bayesian: int | None
+    """None where the design prior leaves so much room for no difference that no size is enough."""
+    difference: float
+    variance: float
+    """Behind the frequentist size."""
+    variance_scale: float
+    variance_df: float | None
+    """With `variance_scale`, the distribution behind the Bayesian size. None is a known variance."""
+    level: float
+    power: float
+    pilot: PilotEstimates | None
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"schema": JSON_SCHEMA, **self.model_dump(mode="json")}

@@ -1,0 +1,106 @@
+"""A plan's report: as a page, as a mail and as plain text."""
+
+from trialpace.records.forecast_settings import DAYS_PER_MONTH
+from trialpace.records.plan_outlook import SLOW_SITE_SUBJECTS, PlanOutlook, TrialComparison
+from trialpace.records.report import MailContent
+from trialpace.reports import plan_charts, plan_tables, wording
+from trialpace.reports.finish import Finish, against_deadline
+from trialpace.reports.rendering import render, render_mail
+from trialpace.reports.summary import Figure
+from trialpace.reports.text_table import text_table
+
+
+def plan_page(plan: PlanOutlook, *, waiting: bool = False) -> str:
+    """`waiting` is for a study that has this plan, and no export yet."""
+    chart = plan_charts.enrollment_chart(plan, plan_headline(plan))
+    return render("plan.html", **_summary(plan), waiting=waiting, fan=chart, charts=plan_charts)
+
+
+def plan_text(plan: PlanOutlook) -> str:
+    return render("plan.txt", **_summary(plan), text_table=text_table).rstrip()
+
+
+def plan_mail(plan: PlanOutlook, study: str) -> MailContent:
+    subject = f"[Plan] {wording.one_line(plan.title, 60)}: no export yet. {plan_headline(plan)}"
+    chart = plan_charts.enrollment_chart(plan, plan_headline(plan))
+    return render_mail("plan_mail", subject, chart, **_summary(plan), study=study)
+
+
+def plan_headline(plan: PlanOutlook) -> str:
+    finish = Finish.of(plan.completion, plan.horizon)
+    if finish.likely is None:
+        return f"As planned, the target is unlikely to be reached by {plan.horizon.year}."
+    lateness = against_deadline(finish.likely, plan.deadline)
+    return f"As planned, likely to finish around {finish.long(finish.likely)}{lateness}."
+
+
+def _summary(plan: PlanOutlook) -> dict[str, object]:
+    return {
+        "plan": plan,
+        "headline": plan_headline(plan),
+        "figures": _figures(plan),
+        "sizing": _sizing(plan),
+        "performance": _performance(plan),
+        "comparison_lines": _comparison_lines,
+        "tables": plan_tables,
+    }
+
+
+def _figures(plan: PlanOutlook) -> list[Figure]:
+    finish = Finish.of(plan.completion, plan.horizon)
+    likely = wording.sentence(finish.short(finish.likely))
+    figures = [Figure("Likely finish", likely, f"80% range: {finish.range}" if finish.early else "")]
+    if plan.probability_on_time is not None:
+        deadline = f"Deadline: {wording.short_day(plan.deadline)}"
+        figures.append(Figure("Chance on time", wording.probability(plan.probability_on_time), deadline))
+    sites = f"{wording.plural(plan.sites, 'site')}, from {wording.short_day(plan.start)}"
+    return [*figures, Figure("Target", wording.count(plan.target), sites)]
+
+
+def _sizing(plan: PlanOutlook) -> list[str]:
+    if plan.deadline is None:
+        return []
+    goal = f"a chance of {100 * plan.confidence:g}% to finish on time"
+    if plan.sites_needed is None:
+        lines = [f"In the planned proportions and limits, no number of sites gives {goal}."]
+    else:
+        more = plan.sites_needed - plan.sites
+        gap = (
+            f"{wording.count(abs(more))} {'more' if more > 0 else 'fewer'} than planned"
+            if more
+            else "as planned"
+        )
+        lines = [f"It takes {wording.plural(plan.sites_needed, 'site')} for {goal}: {gap}."]
+    if cheapest := plan.cheapest:
+        lines.append(
+            f"The cheapest way to that chance has {wording.plural(sum(cheapest.sites), 'site')} and costs "
+            f"{wording.number(cheapest.cost)}. The plan as it stands costs {wording.number(plan.cost)}."
+        )
+    elif plan.cost is not None:
+        lines.append(f"No allocation within the limits does. The plan costs {wording.number(plan.cost)}.")
+    return lines
+
+
+def _performance(plan: PlanOutlook) -> list[str]:
+    sites = plan.performance
+    return [
+        f"By {wording.day(sites.day)}, expect {wording.percent(sites.empty_sites)} of sites to have enrolled "
+        f"nobody, and {wording.percent(sites.slow_sites)} no more than {SLOW_SITE_SUBJECTS} subjects.",
+        f"The best fifth of sites should bring {wording.percent(sites.subjects_by_best_sites['0.2'])} of subjects.",
+    ]
+
+
+def _comparison_lines(pair: TrialComparison) -> list[str]:
+    lines = [
+        f"Wald tests, {name}: p-value {wording.p_value(test.p_mean)} for equal mean rates"
+        + ("." if test.p_shape is None else f", {wording.p_value(test.p_shape)} for equal shapes.")
+        for name, test in (("all sites", pair.all_sites), ("shared sites", pair.shared_sites))
+        if test
+    ]
+    shared = f"{wording.plural(len(pair.rates_per_day), 'site')} took part in both"
+    if line := pair.regression:
+        shared += (
+            f". The second's rates a month on the first's: slope {line.slope:.2f}, "
+            f"intercept {line.intercept * DAYS_PER_MONTH:.2f}, correlation {line.correlation:.2f}"
+        )
+    return [*lines, f"{shared}."]

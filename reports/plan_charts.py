@@ -1,0 +1,122 @@
+"""The charts of a plan's report."""
+
+import math
+from collections.abc import Sequence
+
+from trialpace.records.forecast_settings import DAYS_PER_MONTH
+from trialpace.records.plan_outlook import CountryPlan, Feasibility, PlanOutlook, RateFit, TrialComparison
+from trialpace.records.projection import FanPoint
+from trialpace.reports import wording
+from trialpace.reports.chart import (
+    Band,
+    Chart,
+    Dots,
+    Line,
+    Mark,
+    Rule,
+    Tone,
+    date_axis,
+    number_axis,
+    ordinals,
+)
+
+_TONES: tuple[Tone, ...] = ("accent", "second", "good", "warn", "bad", "ink")
+
+
+def enrollment_chart(plan: PlanOutlook, alt: str) -> Chart:
+    days = ordinals(point.day for point in plan.fan)
+    marks: list[Mark] = [
+        Band(days, _level(plan.fan, "0.1"), _level(plan.fan, "0.9"), "outer", "80% range"),
+        Band(days, _level(plan.fan, "0.25"), _level(plan.fan, "0.75"), "inner", "50% range"),
+        Line(days, _level(plan.fan, "0.5"), "accent", "Likely enrollment"),
+        Rule("y", plan.target, f"Target {wording.count(plan.target)}"),
+    ]
+    return Chart(
+        alt=f"Chart of planned enrollment over time. {alt}",
+        x=date_axis(plan.start, plan.fan[-1].day),
+        y=number_axis(plan.target * 1.14, "Subjects enrolled"),
+        marks=(*marks, *_deadline(plan)),
+        caption="The bands hold if the planned rates and openings are right on average.",
+        tall=True,
+    )
+
+
+def country_chart(plan: PlanOutlook, country: CountryPlan, name: str) -> Chart:
+    days, high = ordinals(point.day for point in country.fan), _level(country.fan, "0.95")
+    band = Band(days, _level(country.fan, "0.05"), high, "outer", "90% range")
+    return Chart(
+        alt=f"Chart of planned enrollment over time: {name}.",
+        x=date_axis(plan.start, country.fan[-1].day),
+        y=number_axis(max(high) * 1.05, f"{name}: subjects enrolled"),
+        marks=(band, Line(days, _level(country.fan, "0.5"), "accent", "Likely"), *_deadline(plan)),
+    )
+
+
+def best_sites_chart(plan: PlanOutlook) -> Chart:
+    shares = plan.performance.subjects_by_best_sites
+    x, y = [0, *(100 * float(key) for key in shares)], [0, *(100 * share for share in shares.values())]
+    return Chart(
+        alt="Chart of the share of subjects against the share of sites, from the best site down.",
+        x=number_axis(100, "Share of sites, best first", unit="%"),
+        y=number_axis(100, "Share of subjects", unit="%"),
+        marks=(
+            Line([0, 100], [0, 100], "muted", "If all enrolled alike", "dashed"),
+            Line(x, y, label="Expected"),
+        ),
+    )
+
+
+def ellipse_chart(history: Feasibility) -> Chart | None:
+    fits = [(trial.name, trial.fit) for trial in history.trials if trial.fit]
+    if len(history.trials) > 1:
+        fits.append(("All trials", history.fit))
+    if history.shared_fit:
+        fits.append(("Returning sites", history.shared_fit))
+    rings = [_ring(name, fit, at) for at, (name, fit) in enumerate(fits) if fit.shape_error is not None]
+    if not rings:
+        return None
+    return Chart(
+        alt="Chart of the 95% confidence regions of the shape and the mean rate.",
+        x=number_axis(
+            1.1 * max(max(ring.x) for ring in rings), "Shape (higher: sites more alike)", whole=False
+        ),
+        y=number_axis(1.1 * max(max(ring.y) for ring in rings), "Mean rate a month", whole=False),
+        marks=tuple(rings),
+        caption="95% confidence regions.",
+    )
+
+
+def comparison_chart(pair: TrialComparison) -> Chart:
+    x, y = ([rates[side] * DAYS_PER_MONTH for rates in pair.rates_per_day.values()] for side in (0, 1))
+    high = 1.05 * max(*x, *y)
+    marks: list[Mark] = [Line([0, high], [0, high], "muted", "Equal rates", "dashed")]
+    if line := pair.regression:
+        start = line.intercept * DAYS_PER_MONTH
+        marks.append(Line([0, high], [start, start + line.slope * high], "second", "Least-distance line"))
+    return Chart(
+        alt=f"Chart of each shared site's rate in {pair.second} against its rate in {pair.first}.",
+        x=number_axis(high, f"Rate a month in {pair.first}", whole=False),
+        y=number_axis(high, f"Rate a month in {pair.second}", whole=False),
+        marks=(*marks, Dots(x, y, label="Site", names=list(pair.rates_per_day))),
+    )
+
+
+def _ring(name: str, fit: RateFit, index: int) -> Line:
+    turns = [step * math.tau / 60 for step in range(61)]
+    across, up = fit.ellipse_radius * (fit.shape_error or 0), fit.ellipse_radius * fit.mean_rate_error
+    return Line(
+        [fit.shape + across * math.cos(turn) for turn in turns],
+        [(fit.mean_rate_per_day + up * math.sin(turn)) * DAYS_PER_MONTH for turn in turns],
+        _TONES[index % len(_TONES)],
+        name,
+        "dashed" if index % 2 else "solid",
+    )
+
+
+def _level(fan: Sequence[FanPoint], level: str) -> list[int]:
+    return [point.quantiles[level] for point in fan]
+
+
+def _deadline(plan: PlanOutlook) -> list[Rule]:
+    day = plan.deadline
+    return [Rule("x", day.toordinal(), f"Deadline {wording.short_day(day)}")] if day else []

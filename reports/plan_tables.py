@@ -1,0 +1,136 @@
+"""The tables of a plan's report."""
+
+from trialpace.records.forecast_settings import DAYS_PER_MONTH
+from trialpace.records.plan_outlook import CountryPlan, Feasibility, PlanOutlook, RateFit, Timing
+from trialpace.reports import wording
+from trialpace.reports.table import Column, Table, Value
+
+
+def country_name(country: CountryPlan) -> str:
+    return wording.country(country.country) if country.country else "No country"
+
+
+def country_table(plan: PlanOutlook) -> Table:
+    columns = [
+        Column("Country"),
+        Column("Sites", wording.count),
+        Column("Rate a month", wording.number, wide_only=True),
+        Column("By deadline", wording.count),
+        Column("5%", wording.count, wide_only=True),
+        Column("95%", wording.count, wide_only=True),
+        Column("Needed", wording.count),
+        Column("Cheapest", wording.count),
+    ]
+    rows = []
+    for each in plan.countries:
+        count = each.at_deadline
+        counts = [count.median, count.low, count.high] if count else [None] * 3
+        rows.append(
+            [
+                country_name(each),
+                each.sites,
+                each.rate_per_month,
+                *counts,
+                each.sites_needed,
+                each.cheapest_sites,
+            ]
+        )
+    return _filled("Countries", columns, rows, "countries.csv")
+
+
+def rates_table(plan: PlanOutlook) -> Table:
+    columns = [Column("Rates"), *_timing_columns(), Column("Sites needed", wording.count)]
+    rows: list[list[Value]] = [
+        [_factor(each.factor), *_timing(each), each.sites_needed] for each in plan.other_rates
+    ]
+    return _filled("If the rates are wrong", columns, rows)
+
+
+def methods_table(plan: PlanOutlook) -> Table:
+    levels = [Column(f"{float(level):.0%}", wording.short_day, "Later") for level in plan.completion]
+    rows: list[list[Value]] = [
+        [name, *timing.completion.values(), timing.probability_on_time]
+        for name, timing in (("Closed form", plan), ("Simulation", plan.simulated))
+    ]
+    return _filled(
+        "Quantiles of the finish", [Column("Method"), *levels, Column("On time", wording.probability)], rows
+    )
+
+
+def fits_table(history: Feasibility) -> Table:
+    columns = [
+        Column("Trial"),
+        Column("Sites", wording.count),
+        Column("Rate a month", wording.number),
+        Column("Its error", wording.number),
+        Column("Shape", wording.number),
+        Column("Its error", wording.number),
+    ]
+    rows = [[trial.name, trial.sites, *_fit(trial.fit)] for trial in history.trials]
+    if len(rows) > 1:
+        rows.append(["All trials", sum(trial.sites for trial in history.trials), *_fit(history.fit)])
+    if history.shared_sites:
+        rows.append(["Returning sites", history.shared_sites, *_fit(history.shared_fit)])
+    return Table("Fits to past trials", columns, rows)
+
+
+def assumptions_table(history: Feasibility) -> Table:
+    columns = [
+        Column("Returning"),
+        Column("New"),
+        *_timing_columns(),
+        Column("Simulated finish", wording.short_day, "Later", wide_only=True),
+        Column("Simulated on time", wording.probability, wide_only=True),
+    ]
+    rows: list[list[Value]] = [
+        [
+            each.shared if history.shared_sites else None,
+            each.unshared,
+            *_timing(each),
+            each.simulated.completion["0.5"],
+            each.simulated.probability_on_time,
+        ]
+        for each in history.assumptions
+        if history.shared_sites or each.shared == history.shared
+    ]
+    return _filled("The finish under each assumption", columns, rows, "assumptions.csv")
+
+
+def _timing_columns() -> list[Column]:
+    return [
+        Column("Likely finish", wording.short_day, "Later"),
+        Column("5%", wording.short_day, "Later", wide_only=True),
+        Column("95%", wording.short_day, "Later", wide_only=True),
+        Column("On time", wording.probability),
+    ]
+
+
+def _timing(timing: Timing) -> list[Value]:
+    return [*(timing.completion[level] for level in ("0.5", "0.05", "0.95")), timing.probability_on_time]
+
+
+def _fit(fit: RateFit | None) -> list[Value]:
+    if fit is None:
+        return [None] * 4
+    return [
+        fit.mean_rate_per_day * DAYS_PER_MONTH,
+        fit.mean_rate_error * DAYS_PER_MONTH,
+        fit.shape,
+        fit.shape_error,
+    ]
+
+
+def _factor(factor: float) -> str:
+    return "As planned" if factor == 1 else f"{abs(factor - 1):.0%} {'higher' if factor > 1 else 'lower'}"
+
+
+def _filled(
+    title: str, columns: list[Column], rows: list[list[Value]], file_name: str | None = None
+) -> Table:
+    """Without the columns that say nothing, as those about a deadline do in a plan that has none."""
+    kept = [
+        at
+        for at, column in enumerate(columns)
+        if column.missing != wording.MISSING or any(row[at] is not None for row in rows)
+    ]
+    return Table(title, [columns[at] for at in kept], [[row[at] for at in kept] for row in rows], file_name)

@@ -1,0 +1,47 @@
+"""The power of the rate tests, for a terminal."""
+
+from trialpace.records.power import RatePower
+from trialpace.reports import wording
+from trialpace.reports.rendering import render
+from trialpace.reports.table import Column, Table, Value
+from trialpace.reports.text_table import text_table
+
+_NAMES = {
+    "binomial": "Binomial",
+    "poisson": "Poisson",
+    "poisson_gamma": "Poisson-gamma",
+    "stratified": "Stratified",
+}
+
+
+def power_text(power: RatePower) -> str:
+    asked = power.question
+    scenario = (
+        f"A {'fall' if asked.ratio < 1 else 'rise'} of {100 * abs(asked.ratio - 1):g}% from "
+        f"{wording.number(asked.rate_per_day)} subjects a day at the average of "
+        f"{wording.plural(asked.sites or 0, 'site')} (CV {asked.rate_cv:g}), "
+        f"between two windows of {wording.plural(asked.window_days, 'day')}."
+    )
+    columns = [
+        Column("Test"),
+        Column("Power", wording.probability),
+        Column("False alarms", "{:.1%}".format),
+        Column("Critical p", wording.p_value),
+        Column("Calibrated", wording.probability),
+        Column("Sites", wording.count, "none"),
+        Column("Days", wording.count, "none"),
+    ]
+    rows: list[list[Value]] = [
+        [
+            _NAMES[test.name],
+            test.power,
+            test.false_alarms,
+            test.critical_value,
+            test.calibrated_power,
+            test.sites_needed,
+            test.window_days_needed,
+        ]
+        for test in power.tests
+    ]
+    table = text_table(Table(f"One-sided tests at level {asked.level:g}", columns, rows))
+    return render("power.txt", power=power, scenario=scenario, table=table).rstrip()

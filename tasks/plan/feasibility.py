@@ -1,0 +1,48 @@
+"""A plan forecast from finished trials, under each assumption of Minois and others."""
+
+from itertools import product
+from typing import get_args
+
+from trialpace.core.planning.groups import Clock, total_moments
+from trialpace.core.planning.history import Shared, Unshared
+from trialpace.records.plan import RATE_KEYS, Plan
+from trialpace.records.plan_outlook import Assumed, Feasibility
+from trialpace.tasks.plan.groups import groups_given
+from trialpace.tasks.plan.history import History, compare_trials, past_fit, rate_fit
+from trialpace.tasks.plan.timing import all_groups, at_deadline, simulated_timing, timing
+
+
+def feasibility(plan: Plan, history: History, clock: Clock) -> Feasibility:
+    evidence = history.evidence
+    return Feasibility(
+        trials=tuple(map(past_fit, history.trials)),
+        fit=rate_fit(evidence.fit),
+        shared_fit=rate_fit(evidence.shared_fit) if evidence.shared_fit else None,
+        shared_sites=sum(map(len, history.own_rates)),
+        shared=plan.shared,
+        unshared=plan.unshared,
+        comparisons=compare_trials(history.trials),
+        assumptions=tuple(_assumed(each, history, clock) for each in under_each_assumption(plan)),
+    )
+
+
+def under_each_assumption(plan: Plan) -> list[Plan]:
+    """The plan without its own rates, so that history speaks for every site."""
+    blank = dict.fromkeys([*RATE_KEYS, "rate_cv"])
+    sites = tuple(table.model_copy(update={**blank, "count": table.sites}) for table in plan.sites)
+    return [
+        plan.model_copy(update={"sites": sites, "shared": shared, "unshared": unshared})
+        for shared, unshared in product(get_args(Shared), get_args(Unshared))
+    ]
+
+
+def _assumed(plan: Plan, history: History, clock: Clock) -> Assumed:
+    groups = all_groups(groups_given(plan, history))
+    curve = total_moments(groups, clock)
+    return Assumed(
+        **dict(timing(plan, curve)),
+        shared=plan.shared,
+        unshared=plan.unshared,
+        at_deadline=at_deadline(plan, curve),
+        simulated=simulated_timing(plan, groups, clock),
+    )

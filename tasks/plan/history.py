@@ -1,0 +1,102 @@
+"""Matches a plan's sites to those of finished trials, and fits and compares the trials."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from trialpace.core.planning import history as core
+from trialpace.records.errors import InputError
+from trialpace.records.plan import Plan
+from trialpace.records.plan_outlook import REGION_LEVEL, PastFit, RateFit, RateLine, TrialComparison, Wald
+from trialpace.tasks.plan.past_trials import Finished, PastSite, read_history
+
+
+@dataclass(frozen=True)
+class History:
+    trials: list[Finished]
+    evidence: core.Evidence
+    own_rates: list[list[float]]
+    """For each [[sites]] table, the past rate of each of its sites that was in a past trial."""
+
+
+def plan_history(plan: Plan) -> History | None:
+    if not plan.history:
+        return None
+    trials = read_history(plan.history)
+    everyone = [site for trial in trials for site in trial.sites.values()]
+    fit = core.fit_history(_records(everyone))
+    if fit is None:
+        raise InputError(
+            f'"history" has {len(everyone)} sites with {sum(site.count for site in everyone)} enrollments '
+            f"after their opening. A spread of rates needs {core.FEWEST_SITES} sites, and some enrollments. "
+            "Add a trial, or give the rates in the plan."
+        )
+    shared: list[PastSite] = []
+    own_rates: list[list[float]] = [[] for _ in plan.sites]
+    for table, rates in zip(plan.sites, own_rates, strict=True):
+        for site_id in table.site_ids:
+            if past := [site for trial in trials if (site := trial.site(site_id, table.country))]:
+                shared += past
+                rates.append(sum(site.count for site in past) / sum(site.exposure_days for site in past))
+    returning = set(shared)
+    unshared = _records(site for site in everyone if site not in returning)
+    evidence = core.Evidence(_records(everyone), unshared, fit, core.fit_history(_records(shared)))
+    return History(trials, evidence, own_rates)
+
+
+def rate_fit(fit: core.Fit) -> RateFit:
+    return RateFit(
+        shape=fit.spread.shape,
+        shape_error=fit.shape_error,
+        mean_rate_per_day=fit.spread.mean_per_day,
+        mean_rate_error=fit.mean_error,
+        ellipse_radius=core.ellipse_radius(REGION_LEVEL),
+    )
+
+
+def past_fit(trial: Finished) -> PastFit:
+    fit = core.fit_history(_records(trial.sites.values()))
+    return PastFit(
+        name=trial.name,
+        sites=len(trial.sites),
+        enrolled=trial.enrolled,
+        as_of=trial.as_of,
+        fit=rate_fit(fit) if fit else None,
+    )
+
+
+def compare_trials(trials: list[Finished]) -> tuple[TrialComparison, ...]:
+    return tuple(_compared(*pair) for pair in combinations(trials, 2))
+
+
+def _compared(first: Finished, second: Finished) -> TrialComparison:
+    pairs = [
+        (site, again) for site in first.sites.values() if (again := second.site(site.site_id, site.country))
+    ]
+    before, after = (_records(pair[side] for pair in pairs) for side in (0, 1))
+    line = core.least_distance_line(before.rates, after.rates)
+    return TrialComparison(
+        first=first.name,
+        second=second.name,
+        all_sites=_wald(_records(first.sites.values()), _records(second.sites.values())),
+        shared_sites=_wald(before, after),
+        rates_per_day={
+            site.site_id: (x, y) for (site, _), x, y in zip(pairs, before.rates, after.rates, strict=True)
+        },
+        regression=RateLine(slope=line[0], intercept=line[1], correlation=line[2]) if line else None,
+    )
+
+
+def _wald(first: core.SiteRecords, second: core.SiteRecords) -> Wald | None:
+    one, other = core.fit_history(first), core.fit_history(second)
+    if one is None or other is None:
+        return None
+    shape, mean = core.wald_p_values(one, other)
+    return Wald(p_shape=shape, p_mean=mean)
+
+
+def _records(sites: Iterable[PastSite]) -> core.SiteRecords:
+    table = np.array([(site.count, site.exposure_days) for site in sites], dtype=float).reshape(-1, 2)
+    return core.SiteRecords(table[:, 0].astype(np.int64), table[:, 1])

@@ -1,0 +1,165 @@
+"""Everything that a plan promises."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from trialpace.core.arrays import IntArray
+from trialpace.core.planning.groups import Clock, Group, total_moments
+from trialpace.core.planning.history import FEWEST_SITES
+from trialpace.core.planning.performance import concentration, site_shares
+from trialpace.records.forecast_settings import DAYS_PER_MONTH
+from trialpace.records.plan import DEFAULT_CV, Plan
+from trialpace.records.plan_outlook import (
+    SLOW_SITE_SUBJECTS,
+    CountryPlan,
+    OtherRates,
+    PlanOutlook,
+    SitePerformance,
+    Timing,
+)
+from trialpace.records.projection import FAN_LEVELS
+from trialpace.tasks.plan import sizing
+from trialpace.tasks.plan.feasibility import feasibility
+from trialpace.tasks.plan.groups import groups_given, mean_rate, plan_clock
+from trialpace.tasks.plan.history import History, plan_history
+from trialpace.tasks.plan.timing import (
+    Curve,
+    all_groups,
+    at_deadline,
+    count_range,
+    day_of_target,
+    fan,
+    simulated_timing,
+    spaced_days,
+    timing,
+)
+
+RATE_FACTORS = (0.5, 0.67, 0.8, 0.9, 1.0, 1.1, 1.25)
+FAN_POINTS, COUNTRY_FAN_POINTS = 60, 24
+COUNTRY_LEVELS = (0.05, 0.5, 0.95)
+NOTABLE_GAP = 0.03
+"""Between the closed form's chance and the simulated one, beyond the simulation's own error."""
+
+
+def plan_outlook(plan: Plan) -> PlanOutlook:
+    history, clock = plan_history(plan), plan_clock(plan)
+    tables = groups_given(plan, history)
+    groups = all_groups(tables)
+    curve = total_moments(groups, clock)
+    closed, simulated = timing(plan, curve), simulated_timing(plan, groups, clock)
+    yields = sizing.site_yields(tables, clock, plan.day(plan.deadline)) if plan.deadline else None
+    needed = {
+        factor: sizing.sites_needed(plan, yields, factor) if yields else None for factor in RATE_FACTORS
+    }
+    totals = {factor: None if sites is None else int(sites.sum()) for factor, sites in needed.items()}
+    cheapest = sizing.cheapest(plan, yields) if yields and plan.has_costs else None
+    last = _last_day(plan, closed, clock)
+    outlook = PlanOutlook(
+        **dict(closed),
+        title=plan.title or "Recruitment plan",
+        target=plan.target,
+        start=plan.start,
+        deadline=plan.deadline,
+        horizon=plan.date(len(clock.pace)),
+        sites=sum(table.sites for table in plan.sites),
+        at_deadline=at_deadline(plan, curve),
+        confidence=plan.confidence,
+        sites_needed=totals[1],
+        cost=sizing.planned_cost(plan, yields) if yields and plan.has_costs else None,
+        cheapest=cheapest,
+        simulated=simulated,
+        performance=_performance(plan, groups, clock, curve),
+        other_rates=tuple(
+            OtherRates(
+                **dict(timing(plan, (factor * curve[0], factor**2 * curve[1]))),
+                factor=factor,
+                sites_needed=total,
+            )
+            for factor, total in totals.items()
+        ),
+        countries=tuple(
+            _countries(plan, tables, clock, last, needed[1], cheapest.sites if cheapest else None)
+        ),
+        history=feasibility(plan, history, clock) if history else None,
+        notes=(),
+        fan=fan(plan, curve, spaced_days(last, FAN_POINTS), FAN_LEVELS),
+    )
+    notes = (*_notes(plan, outlook), *(_history_notes(plan, history) if history else ()))
+    return outlook.model_copy(update={"notes": notes})
+
+
+def _last_day(plan: Plan, closed: Timing, clock: Clock) -> int:
+    """Of the curves: a little past the deadline and the latest finish in sight."""
+    dates = [date for date in (plan.deadline, *closed.completion.values()) if date]
+    return min(int(1.05 * plan.day(max(dates))) + 1, len(clock.pace)) if dates else len(clock.pace)
+
+
+def _performance(plan: Plan, groups: list[Group], clock: Clock, curve: Curve) -> SitePerformance:
+    day = day_of_target(plan, curve)
+    counts, shares = site_shares(groups, clock, day, 4 * int(max(curve[0][day], 60)))
+    best = np.arange(1, 21) / 20
+    subjects = np.interp(best, *concentration(counts, shares))
+    return SitePerformance(
+        day=plan.date(day),
+        empty_sites=shares[0],
+        slow_sites=min(shares[: SLOW_SITE_SUBJECTS + 1].sum(), 1),
+        subjects_by_best_sites=dict(zip(map(str, best.tolist()), subjects.tolist(), strict=True)),
+    )
+
+
+def _countries(
+    plan: Plan,
+    tables: list[list[Group]],
+    clock: Clock,
+    last: int,
+    needed: IntArray | None,
+    cheapest: Sequence[int] | None,
+) -> Iterator[CountryPlan]:
+    members = defaultdict(list)
+    for index, table in enumerate(plan.sites):
+        members[table.country].append(index)
+    for country, indices in members.items():
+        groups = all_groups(tables[index] for index in indices)
+        curve = total_moments(groups, Clock(clock.pace[:last]))
+        yield CountryPlan(
+            country=country,
+            sites=sum(group.count for group in groups),
+            rate_per_month=mean_rate(groups) * DAYS_PER_MONTH,
+            at_deadline=count_range(plan, curve, plan.deadline) if plan.deadline else None,
+            sites_needed=None if needed is None else int(needed[indices].sum()),
+            cheapest_sites=None if cheapest is None else sum(cheapest[index] for index in indices),
+            fan=fan(plan, curve, spaced_days(last, COUNTRY_FAN_POINTS), COUNTRY_LEVELS),
+        )
+
+
+def _notes(plan: Plan, outlook: PlanOutlook) -> Iterator[str]:
+    if plan.deadline is None:
+        yield "The plan has no deadline. Add one for the chance on time, the sites needed and the costs."
+    if any(table.assumes_cv for table in plan.sites):
+        yield f"Where rate_cv is not given it is {DEFAULT_CV:g}: sites' rates spread as widely as their mean."
+    closed, simulated = outlook.probability_on_time, outlook.simulated.probability_on_time
+    if closed is not None and simulated is not None and abs(closed - simulated) > NOTABLE_GAP:
+        yield (
+            f"The simulated chance on time is {simulated:.0%}, against {closed:.0%} in closed form, which is "
+            "rough when a few sites decide the result. Trust the simulation."
+        )
+    if outlook.cheapest and not outlook.cheapest.proven:
+        yield "Many allocations cost nearly the same, so the one shown is the cheapest found, without proof."
+
+
+def _history_notes(plan: Plan, history: History) -> Iterator[str]:
+    shared = sum(map(len, history.own_rates))
+    if all(table.mean_rate_per_day is not None for table in plan.sites):
+        yield "The main answer uses the plan's own rates. To take them from history, leave them out."
+    if shared == 0:
+        yield "No site of the plan is in the history, so all count as new. Name returning sites in site_ids."
+    elif history.evidence.shared_fit is None:
+        yield f"The returning sites cannot be fitted alone (that needs {FEWEST_SITES}), so S2(s) is S2(g)."
+    yield (
+        "Rates from history are taken to hold in the new trial. They often do not, so the ranges are too "
+        "narrow: see how the answer moves with the rates."
+    )
+    for trial in history.trials:
+        yield from trial.warnings

@@ -1,0 +1,122 @@
+"""What a running study takes from its plan: a prior, the sites to come, and a curve to be judged against."""
+
+import datetime as dt
+from collections import Counter
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy.special import betaincinv
+
+from trialpace.core.arrays import IntArray
+from trialpace.core.planning.groups import Group, total_moments
+from trialpace.core.planning.sites_needed import in_proportion
+from trialpace.records.export import SiteList, Snapshot
+from trialpace.records.forecast_settings import DAYS_PER_MONTH, SiteGroup
+from trialpace.records.plan import LEAST_RATE, Plan, PlannedSites
+from trialpace.records.settings import StudySettings
+from trialpace.tasks.plan.groups import mean_rate, plan_clock, plan_groups
+from trialpace.tasks.plan.timing import all_groups, day_of_target, spaced_days
+from trialpace.tasks.project.sites import NO_SITE, place_enrollments
+
+CURVE_POINTS = 60
+BETA_SLICES = 4
+"""The forecaster opens sites uniformly, so a Beta's window is cut into this many equally likely parts."""
+
+
+def self_contained(settings: StudySettings) -> StudySettings:
+    """Writes the history's rates into the plan, so that a report can be refitted without those files."""
+    plan = settings.plan
+    if plan is None or not plan.history:
+        return settings
+    sites = tuple(map(_with_rates, plan.sites, plan_groups(plan)))
+    return settings.model_copy(update={"plan": plan.model_copy(update={"sites": sites, "history": ()})})
+
+
+def _with_rates(table: PlannedSites, groups: list[Group]) -> PlannedSites:
+    if table.mean_rate_per_day is not None:
+        return table
+    rate = max(mean_rate(groups), LEAST_RATE)
+    variances = [max(group.rates.moment(2) - group.rates.mean**2, 0) for group in groups]
+    variance = (
+        np.average(variances, weights=[group.count for group in groups]) if table.sites else variances[-1]
+    )
+    return table.model_copy(update={"rate_per_day": rate, "rate_cv": min(float(variance) ** 0.5 / rate, 10)})
+
+
+def planned_totals(plan: Plan) -> dict[dt.date, float]:
+    """The expected total by the end of each of about 60 days, from the start to the plan's target."""
+    curve = total_moments(all_groups(plan_groups(plan)), plan_clock(plan))
+    days = spaced_days(day_of_target(plan, curve), CURVE_POINTS).tolist()
+    return {plan.date(day): round(min(float(curve[0][day]), plan.target), 2) for day in days}
+
+
+def planned_settings(
+    settings: StudySettings, snapshot: Snapshot, site_list: SiteList | None
+) -> StudySettings:
+    """Fills in what the study's own settings leave out. Exported and listed sites are not added again."""
+    plan = settings.plan
+    if plan is None:
+        return settings
+    sites = place_enrollments(snapshot, site_list)[0]
+    is_one_series = list(sites.index) == [NO_SITE]
+    countries = [name if isinstance(name, str) else None for name in sites["country"][sites.index != NO_SITE]]
+    planned = np.array([table.sites for table in plan.sites])
+    rates = np.array([max(mean_rate(groups), LEAST_RATE) for groups in plan_groups(plan)])
+    total = settings.planned_sites or max(int(planned.sum()), len(countries))
+    to_come = _sites_to_come(plan, countries, max(total - len(countries), 0))
+    # The data will be of the known sites, so the prior is too, and the others are measured against them.
+    known = planned - to_come
+    usual = float(np.average(rates, weights=known if countries and known.any() else planned))
+    changes: dict[str, Any] = {
+        "planned_sites": total,
+        "planned_totals": settings.planned_totals or planned_totals(plan),
+        "planned_rate_per_month": settings.planned_rate_per_month or usual * DAYS_PER_MONTH,
+    }
+    if not (settings.coming_sites or is_one_series):
+        changes["coming_sites"] = tuple(
+            group
+            for table, count, rate in zip(plan.sites, to_come.tolist(), rates, strict=True)
+            for group in _coming(plan, table, count, rate / usual, snapshot.as_of.day)
+        )
+    if settings.model == "trend" and plan.rate_curve and not settings.rate_curves:
+        changes["rate_curves"] = (plan.rate_curve,)
+    return settings.model_copy(update=changes)
+
+
+def _sites_to_come(plan: Plan, countries: list[str | None], most: int) -> IntArray:
+    """For each table. Known sites fill their country's tables, and then any others, the earliest first."""
+    unplaced = Counter(countries)
+    left = np.array([table.sites for table in plan.sites])
+    order = sorted(range(len(left)), key=lambda index: plan.sites[index].opening_days)
+    for index in order:
+        country = plan.sites[index].country
+        placed = min(unplaced[country], left[index])
+        unplaced[country] -= placed
+        left[index] -= placed
+    others = unplaced.total()
+    for index in order:
+        placed = min(others, left[index])
+        others -= placed
+        left[index] -= placed
+    return in_proportion(most, left.astype(float), 0 * left, left) if left.sum() > most else left
+
+
+def _coming(plan: Plan, table: PlannedSites, count: int, pace: float, as_of: dt.date) -> Iterator[SiteGroup]:
+    """The rest of a table's openings, as late as its next one already is.
+
+    Once the window has closed, the plan says no more: `planned_sites` opens them at the study's own pace.
+    """
+    (first, last), now = table.opening_days, plan.day(as_of)
+    if count == 0 or last < now:
+        return
+    slices = 1 if table.opening_shape == (1, 1) else min(BETA_SLICES, count)
+    done = table.sites - count + np.linspace(0, count, slices + 1).round()
+    times = first + (last - first) * betaincinv(*table.opening_shape, done / table.sites)
+    times += max(now - times[0], 0)
+    for sites, (start, end) in zip(np.diff(done), pairwise(times), strict=True):
+        opens, until = plan.date(round(start) + 1), plan.date(round(end) + 1)
+        yield SiteGroup(
+            count=int(sites), opens_from=opens, opens_until=until, country=table.country, pace=pace
+        )

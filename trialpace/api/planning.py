@@ -1,0 +1,60 @@
+"""`trialpace.plan`."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from trialpace.api.reading import PathLike
+from trialpace.records.errors import InputError
+from trialpace.records.plan_outlook import PlanOutlook
+from trialpace.reports.plan import plan_page, plan_text
+from trialpace.tasks.plan.loading import parse_plan
+from trialpace.tasks.plan.outlook import plan_outlook
+from trialpace.tasks.settings_file import read_toml
+
+
+class PlanResult(PlanOutlook):
+    """Its attributes are the keys of `to_dict()`, which is what `trialpace plan --json` prints."""
+
+    def to_html(self) -> str:
+        """The full report, as one self-contained page."""
+        return plan_page(self)
+
+    def __str__(self) -> str:
+        return plan_text(self)
+
+
+def plan(
+    source: PathLike | Mapping[str, Any],
+    confidence: float | None = None,
+    *,
+    history: PathLike | Sequence[PathLike | Mapping[str, Any]] = (),
+    seed: int | None = None,
+) -> PlanResult:
+    """What a plan promises, before its first patient. Bad input raises InputError.
+
+    `source` is a plan file, or its keys as a dict. `history` adds finished trials to those that it names:
+    each an export, a study's folder, or the keys of a [[history]] table.
+    """
+    if isinstance(source, Mapping):
+        values, name, folder = dict(source), "plan", Path()
+    elif isinstance(source, str | os.PathLike):
+        values, name, folder = read_toml(Path(source)), str(source), Path(source).parent
+    else:
+        raise InputError("The plan must be the path of a plan file, or its keys as a dict.")
+    values |= {key: value for key, value in (("confidence", confidence), ("seed", seed)) if value is not None}
+    trials, named = (
+        [history] if isinstance(history, str | os.PathLike) else history,
+        values.get("history", []),
+    )
+    if trials and isinstance(named, list | tuple):
+        values["history"] = [*named, *map(history_table, trials)]
+    return PlanResult(**dict(plan_outlook(parse_plan(values, name, folder))))
+
+
+def history_table(trial: PathLike | Mapping[str, Any]) -> dict[str, Any]:
+    if isinstance(trial, Mapping):
+        return dict(trial)
+    path = Path(trial).absolute()
+    return {"study" if path.is_dir() else "files": path}

@@ -1,0 +1,50 @@
+"""`trialpace.power`."""
+
+from trialpace.records.errors import InputError
+from trialpace.records.forecast_settings import DAYS_PER_MONTH
+from trialpace.records.power import PowerQuestion, RatePower
+from trialpace.reports.power import power_text
+from trialpace.tasks.plan.power import rate_power
+from trialpace.tasks.settings_file import parse_settings
+
+
+class PowerResult(RatePower):
+    """`to_dict()` is what `trialpace power --json` prints."""
+
+    def __str__(self) -> str:
+        return power_text(self)
+
+
+def power(
+    *,
+    ratio: float,
+    rate_per_day: float | None = None,
+    rate_per_month: float | None = None,
+    sites: int | None = None,
+    window_days: int = 90,
+    rate_cv: float = 1.0,
+    level: float = 0.1,
+    power: float = 0.8,
+    runs: int = 10_000,
+    seed: int = 0,
+) -> PowerResult:
+    """The power of the four rate tests when every site's rate changes by `ratio` between two windows.
+
+    Also the sites, and the window, that each test needs to reach `power`. Bad input raises InputError.
+    """
+    if (rate_per_day is None) == (rate_per_month is None):
+        raise InputError(
+            'power: give one site\'s earlier rate, as either "rate_per_day" or "rate_per_month".'
+        )
+    values = {
+        "ratio": ratio,
+        "rate_per_day": rate_per_day if rate_per_month is None else rate_per_month / DAYS_PER_MONTH,
+        "sites": sites,
+        "window_days": window_days,
+        "rate_cv": rate_cv,
+        "level": level,
+        "power": power,
+        "runs": runs,
+        "seed": seed,
+    }
+    return PowerResult(**dict(rate_power(parse_settings(values, PowerQuestion, "power"))))

@@ -1,0 +1,50 @@
+"""`trialpace.sample_size`."""
+
+import os
+
+from trialpace.records.sample_size import SizeQuestion, SmartSize, Strategy
+from trialpace.reports.sample_size import sample_size_text
+from trialpace.tasks.plan.sample_size import smart_size
+from trialpace.tasks.settings_file import parse_settings
+
+
+class SampleSizeResult(SmartSize):
+    """Its attributes are the keys of `to_dict()`, which is what `trialpace sample-size --json` prints."""
+
+    def __str__(self) -> str:
+        return sample_size_text(self)
+
+
+def sample_size(
+    *,
+    difference: float,
+    response: float | None = None,
+    variance: float | None = None,
+    variance_df: float | None = None,
+    pilot: str | os.PathLike[str] | None = None,
+    strategies: tuple[Strategy, Strategy] | None = None,
+    pilot_prior: tuple[float, float, float, float] | None = None,
+    analysis_prior: tuple[float, float] | None = None,
+    design_sd: float = 0.0,
+    level: float = 0.05,
+    power: float = 0.9,
+) -> SampleSizeResult:
+    """The frequentist and the Bayesian size of a two-stage SMART that compares two strategies.
+
+    The variance comes from one of `response` (then `difference` is in standard deviations), `variance` and
+    `pilot`. `strategies` reads like (("A", "AC"), ("B", "BE")). Bad input raises InputError.
+    """
+    values = {
+        "difference": difference,
+        "response": response,
+        "variance": variance,
+        "variance_df": variance_df,
+        "pilot": os.fspath(pilot) if isinstance(pilot, os.PathLike) else pilot,
+        "strategies": strategies,
+        "pilot_prior": pilot_prior,
+        "analysis_prior": analysis_prior,
+        "design_sd": design_sd,
+        "level": level,
+        "power": power,
+    }
+    return SampleSizeResult(**dict(smart_size(parse_settings(values, SizeQuestion, "sample size"))))
