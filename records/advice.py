@@ -1,4 +1,4 @@
-"""What a report adds to its forecast: the status, what changed, what would fix it, and how far to trust it."""
+"""What a report adds to its forecast: the status, what changed, what would fix it, its track record."""
 
 import datetime as dt
 from typing import Literal

@@ -1,6 +1,9 @@
 """The settings that bear on a report's status and advice. They are top-level keys of study.toml."""
 
-from pydantic import Field
+import datetime as dt
+from itertools import pairwise
+
+from pydantic import Field, NonNegativeFloat, field_validator
 
 from trialpace.records.base import Record
 from trialpace.records.scenario import Scenario
@@ -15,3 +18,18 @@ class AdviceSettings(Record):
     """From deciding on a new site to its opening."""
     scenarios: dict[str, Scenario] = Field(default_factory=dict)
     """What-ifs by name, each shown beside the baseline."""
+    planned_totals: dict[dt.date, NonNegativeFloat] = Field(default_factory=dict)
+    """The plan, as the total enrolled by each date. It is shown, and never informs the forecast."""
+
+    def new_sites_open_on(self, as_of: dt.date) -> dt.date:
+        """The first day of a site that is decided on the day after `as_of`."""
+        return as_of + dt.timedelta(self.start_up_days + 1)
+
+    @field_validator("planned_totals")
+    @classmethod
+    def _never_falls(cls, totals: dict[dt.date, float]) -> dict[dt.date, float]:
+        days = sorted(totals)
+        for before, day in pairwise(days):
+            if totals[day] < totals[before]:
+                raise ValueError(f"the total falls on {day}; give running totals, not each period's number")
+        return totals

@@ -1,7 +1,8 @@
 """What pages and mails are made from."""
 
 import datetime as dt
-from typing import Any, Literal
+from collections.abc import Mapping
+from typing import Any, Literal, Self
 
 from trialpace.records.advice import Advice
 from trialpace.records.base import Record
@@ -38,7 +39,15 @@ class StudyReport(Record):
     def to_dict(self) -> dict[str, Any]:
         """The public JSON: the projection's keys stand at the top level."""
         rest = self.model_dump(mode="json")
-        return {"schema": JSON_SCHEMA, **rest.pop("projection"), **rest}
+        return {"schema": JSON_SCHEMA, "status": self.status, **rest.pop("projection"), **rest}
+
+    @classmethod
+    def from_dict(cls, values: Mapping[str, Any]) -> Self:
+        """The reverse of `to_dict`."""
+        own, projection = (
+            {key: values[key] for key in record.model_fields if key in values} for record in (cls, Projection)
+        )
+        return cls.model_validate({**own, "projection": projection})
 
 
 class Comparison(Record):

@@ -4,7 +4,20 @@ The same records always give the same bytes. Only a mail with a chart imports ma
 """
 
 from trialpace.reports.alert import alert_mail
+from trialpace.reports.comparison import comparison_page, comparison_text
 from trialpace.reports.portfolio import digest_mail, portfolio_page
-from trialpace.reports.study import study_mail, study_page, study_text
+from trialpace.reports.sections.scenarios import scenario_line
+from trialpace.reports.study import study_mail, study_notebook, study_page, study_text
 
-__all__ = ["alert_mail", "digest_mail", "portfolio_page", "study_mail", "study_page", "study_text"]
+__all__ = [
+    "alert_mail",
+    "comparison_page",
+    "comparison_text",
+    "digest_mail",
+    "portfolio_page",
+    "scenario_line",
+    "study_mail",
+    "study_notebook",
+    "study_page",
+    "study_text",
+]

@@ -56,6 +56,7 @@ class Dots:
     names: Sequence[str] = ()
     """Shown when the pointer rests on a dot."""
     hollow: bool = False
+    large: bool = False
 
 
 @dataclass(frozen=True)
@@ -122,4 +123,6 @@ def date_axis(first: dt.date, last: dt.date, title: str = "") -> Axis:
                 break
         starts = [dt.date(index // 12, index % 12 + 1, 1) for index in months]
         ticks = [(day, wording.short_month(day) if step < 12 else str(day.year)) for day in starts]
-    return Axis(low, high, tuple((day.toordinal(), label) for day, label in ticks), title)
+    # A label at the very end would hang over the edge.
+    inside = [(day.toordinal(), label) for day, label in ticks if high - day.toordinal() > (high - low) / 30]
+    return Axis(low, high, tuple(inside), title)

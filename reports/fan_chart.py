@@ -2,6 +2,7 @@
 
 import datetime as dt
 
+from trialpace.records.advice import PlanToDate
 from trialpace.records.projection import Projection
 from trialpace.reports import wording
 from trialpace.reports.chart import Band, Chart, Line, Mark, Rule, date_axis, number_axis, ordinals, steps
@@ -10,10 +11,14 @@ from trialpace.reports.summary import enrolled_of_target, finish_of, headline
 _HEADROOM = 1.14
 
 
-def fan_chart(projection: Projection) -> Chart:
+def fan_chart(projection: Projection, plan: PlanToDate | None = None) -> Chart:
     first = min([projection.as_of - dt.timedelta(7), *(point.day for point in projection.history[:1])])
     last = _last_day(projection, first)
-    marks = [*_forecast(projection), _enrolled(projection, first)]
+    marks = [*_forecast(projection), enrolled_line(projection, first)]
+    if plan is not None:
+        label = "Plan" if plan.source == "plan" else "Plan (even pace)"
+        line = Line(ordinals(plan.curve), list(plan.curve.values()), "muted", label, "dotted")
+        marks.insert(sum(isinstance(mark, Band) for mark in marks), line)
     marks.append(Rule("y", projection.target, f"Target {wording.count(projection.target)}"))
     notes = []
     if deadline := projection.deadline:
@@ -24,7 +29,8 @@ def fan_chart(projection: Projection) -> Chart:
     if projection.state == "forecast":
         finish = finish_of(projection)
         notes.insert(
-            0, "Enrollment should stay in the inner band 1 time in 2, and in the outer 4 times in 5."
+            0,
+            "On any one date, enrollment should be in the inner band 1 time in 2, and the outer 4 times in 5.",
         )
         if finish.late is None or finish.late > last:
             end = wording.month(finish.late) if finish.late else f"{projection.horizon.year} or later"
@@ -56,7 +62,7 @@ def _last_day(projection: Projection, first: dt.date) -> dt.date:
     return min(last, projection.fan[-1].day) if projection.fan else last
 
 
-def _enrolled(projection: Projection, first: dt.date) -> Line:
+def enrolled_line(projection: Projection, first: dt.date) -> Line:
     days = [first, *(point.day for point in projection.history), projection.as_of]
     totals = [0, *(point.enrolled for point in projection.history), projection.enrolled]
     return Line(*steps(ordinals(days), totals), "ink", "Enrolled")

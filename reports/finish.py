@@ -27,6 +27,11 @@ class Finish:
     def to_the_day(self) -> bool:
         return bool(self.early and self.late and (self.late - self.early).days <= _WIDEST_FOR_DAYS)
 
+    @property
+    def blur_days(self) -> int:
+        """A difference of this many days means nothing beside the width of the range."""
+        return min(((self.late or self.horizon) - (self.early or self.horizon)).days // 20, 14)
+
     def short(self, day: dt.date | None) -> str:
         if day is None:
             return f"after {wording.short_month(self.horizon)}"

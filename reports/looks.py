@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-from trialpace.records.report import StudyReport
-from trialpace.records.status import Status, Thresholds
 from trialpace.reports.chart import Tone
 
 
@@ -28,6 +26,5 @@ LOOKS = {
     "complete": Look("Complete", "\N{BLACK STAR}", "good"),
 }
 
-
-def status_of(report: StudyReport) -> Status:
-    return Thresholds().status(report.projection)
+VERDICTS = {"steady": "Steady", "slowing": "Slowing", "rising": "Rising", "too_few_data": "Too little data"}
+FLAGS = {"quiet": "Gone quiet", "late": "Late to open", "slow": "Unusually slow", "fast": "Unusually fast"}

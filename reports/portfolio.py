@@ -5,17 +5,21 @@ from collections import Counter
 from dataclasses import dataclass
 from urllib.parse import quote
 
+from trialpace.records.change import Change
 from trialpace.records.projection import Projection
 from trialpace.records.report import Digest, MailContent, StudyLine
 from trialpace.reports import summary, wording
 from trialpace.reports.chart import Axis, date_axis
 from trialpace.reports.finish import Finish
-from trialpace.reports.looks import LOOKS, Look, status_of
+from trialpace.reports.looks import LOOKS, Look
 from trialpace.reports.rendering import render, render_mail
+from trialpace.reports.sections.changes import movement
 from trialpace.reports.table import Column, Table, Value
 
 _NEED_ATTENTION = ("failed", "quarantined", "off_track", "at_risk", "stale")
-_MOST_IN_MAIL = 40
+_MOST_IN_MAIL, _MOST_MOVERS = 40, 8
+_LEAST_MOVE_DAYS = 7
+_FINISH_IS_NEWS = dt.timedelta(14)
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,24 @@ class Entry:
     def chance(self) -> float | None:
         running = self.projection and self.projection.state == "forecast"
         return self.projection.probability_on_time if self.projection and running else None
+
+    @property
+    def change(self) -> Change | None:
+        advice = self.line.report.advice if self.line.report else None
+        return advice.since_last if advice else None
+
+    @property
+    def moved(self) -> str:
+        """A new status, or a move of the likely finish that is worth a reader's time."""
+        change, report = self.change, self.line.report
+        if change is None or report is None or self.line.trouble:
+            return ""
+        parts = []
+        if change.status != report.status:
+            parts.append(f"{LOOKS[report.status].label.lower()}, was {LOOKS[change.status].label.lower()}")
+        if abs(change.days or 0) >= _LEAST_MOVE_DAYS:
+            parts.append(movement(change))
+        return f"Since {wording.short_day(change.since)}: {'; '.join(parts)}." if parts else ""
 
     @property
     def needs_attention(self) -> bool:
@@ -91,7 +113,7 @@ def _entries(digest: Digest) -> list[Entry]:
     order = list(LOOKS)
     entries = []
     for line in digest.studies:
-        states = [line.trouble, status_of(line.report) if line.report else None]
+        states = [line.trouble, line.report.status if line.report else None]
         entries.append(Entry(line, tuple(sorted(filter(None, states), key=order.index)) or ("waiting",)))
     return sorted(entries, key=lambda each: (order.index(each.states[0]), each.chance or 0, each.line.study))
 
@@ -106,11 +128,25 @@ def _headline(entries: list[Entry]) -> str:
 
 def _overview(digest: Digest, entries: list[Entry]) -> dict[str, object]:
     counts = Counter(entry.states[0] for entry in entries)
+    movers = _movers(digest.day, entries)
     return {
+        "movers": movers[:_MOST_MOVERS],
+        "more_movers": len(movers[_MOST_MOVERS:]),
         "digest": digest,
         "headline": f"{wording.sentence(_headline(entries))}.",
         "counts": [(look, counts[state]) for state, look in LOOKS.items() if counts[state]],
     }
+
+
+def _movers(today: dt.date, entries: list[Entry]) -> list[Entry]:
+    """New statuses first, then the longest moves. A final report is never replaced, so it ages out."""
+    ranked = []
+    for entry in entries:
+        if entry.moved and entry.change and (report := entry.line.report):
+            if report.status == "complete" and today - report.projection.as_of > _FINISH_IS_NEWS:
+                continue
+            ranked.append((entry.change.status == report.status, -abs(entry.change.days or 0), entry))
+    return [entry for *_, entry in sorted(ranked, key=lambda each: each[:2])]
 
 
 def _timeline(today: dt.date, entries: list[Entry]) -> Axis:
@@ -129,7 +165,7 @@ def _timeline(today: dt.date, entries: list[Entry]) -> Axis:
 
 def _table(digest: Digest, entries: list[Entry]) -> Table:
     titles = ["Study", "Title", "Status", "As of", "Enrolled", "Target", "Deadline", "Chance on time"]
-    titles += ["Early finish (10%)", "Likely finish", "Late finish (90%)"]
+    titles += ["Early finish (10%)", "Likely finish", "Late finish (90%)", "Days moved"]
     rows = []
     for entry in entries:
         row: list[Value] = [entry.line.study, entry.line.title, ", ".join(look.label for look in entry.looks)]
@@ -142,6 +178,6 @@ def _table(digest: Digest, entries: list[Entry]) -> Table:
                 entry.chance,
             ]
         if finish := entry.finish:
-            row += [finish.early, finish.likely, finish.late]
+            row += [finish.early, finish.likely, finish.late, entry.change.days if entry.change else None]
         rows.append(row + [None] * (len(titles) - len(row)))
     return Table("Studies", [Column(title) for title in titles], rows, f"studies_{digest.day}.csv")

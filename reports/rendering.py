@@ -11,7 +11,7 @@ from markupsafe import Markup
 from trialpace.records.report import InlineImage, MailContent
 from trialpace.reports import chart_svg, wording
 from trialpace.reports.chart import Chart
-from trialpace.reports.table import sort_key
+from trialpace.reports.table import Table, sort_key
 
 
 def _asset(name: str) -> str:
@@ -31,6 +31,8 @@ def _environment() -> Environment:
     )
     script = _asset("page.js")
     environment.filters.update(wording.FILTERS, sort_key=sort_key, kind=lambda mark: type(mark).__name__)
+    environment.filters["zip"] = zip
+    environment.tests["table"] = lambda detail: isinstance(detail, Table)
     environment.globals.update(
         svg=chart_svg,
         stylesheet=Markup(_asset("page.css")),

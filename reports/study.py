@@ -1,37 +1,43 @@
-"""A study's report: as a page, as a mail and as plain text."""
+"""A study's report: as a page, as a mail, as plain text and in a notebook."""
+
+import base64
 
 from trialpace.records.finding import Finding
 from trialpace.records.report import MailContent, StudyReport
-from trialpace.reports import study_tables, summary, wording
+from trialpace.reports import appendix, summary, wording
+from trialpace.reports.chart import Chart
 from trialpace.reports.fan_chart import fan_chart
-from trialpace.reports.looks import LOOKS, status_of
-from trialpace.reports.pace_chart import pace_charts
+from trialpace.reports.looks import LOOKS, VERDICTS
 from trialpace.reports.rendering import render, render_mail
+from trialpace.reports.sections import sections_of
 
 _MOST_FINDINGS = 8
 
 
 def study_page(report: StudyReport) -> str:
     """The full report, as one offline HTML file."""
-    projection = report.projection
-    return render(
-        "study.html",
-        **_first_screen(report),
-        fan=fan_chart(projection),
-        pace_charts=pace_charts(projection),
-        tables=study_tables,
-    )
+    return render("study.html", **_content(report), fan=_fan(report), appendix=appendix, verdicts=VERDICTS)
 
 
 def study_mail(report: StudyReport) -> MailContent:
     """The summary. The sender attaches `study_page` to it."""
-    chart = fan_chart(report.projection) if report.projection.enrolled else None
-    return render_mail("study_mail", _subject(report), chart, **_first_screen(report))
+    chart = _fan(report) if report.projection.enrolled or report.projection.fan else None
+    return render_mail("study_mail", _subject(report), chart, **_content(report))
 
 
 def study_text(report: StudyReport) -> str:
     """The summary for a terminal."""
-    return render("study.txt", **_first_screen(report)).rstrip()
+    return render("study.txt", **_content(report)).rstrip()
+
+
+def study_notebook(report: StudyReport) -> str:
+    """An HTML fragment without scripts or style sheets, which notebooks strip or let leak."""
+    from trialpace.reports.chart_png import png
+
+    chart = _fan(report)
+    return render(
+        "notebook.html", **_content(report), chart=chart, picture=base64.b64encode(png(chart)).decode()
+    )
 
 
 def finding_lines(findings: list[Finding] | tuple[Finding, ...]) -> list[str]:
@@ -46,15 +52,20 @@ def finding_lines(findings: list[Finding] | tuple[Finding, ...]) -> list[str]:
     return lines
 
 
-def _first_screen(report: StudyReport) -> dict[str, object]:
+def _fan(report: StudyReport) -> Chart:
+    return fan_chart(report.projection, report.advice.plan if report.advice else None)
+
+
+def _content(report: StudyReport) -> dict[str, object]:
     projection = report.projection
     return {
         "report": report,
         "projection": projection,
-        "look": LOOKS[status_of(report)],
+        "look": LOOKS[report.status],
         "headline": summary.headline(projection),
-        "figures": summary.key_figures(projection),
-        "pace": summary.pace_lines(projection) + summary.if_pace_holds(projection),
+        "figures": summary.key_figures(projection, report.advice.plan if report.advice else None),
+        "status_rule": summary.status_rule(report),
+        "sections": sections_of(report),
         "warnings": finding_lines([finding for finding in report.findings if finding.severity != "info"]),
         "notes": finding_lines([finding for finding in report.findings if finding.severity == "info"]),
     }
@@ -73,4 +84,8 @@ def _subject(report: StudyReport) -> str:
     elif projection.state == "forecast" and projection.probability_on_time is not None:
         parts.append(f"chance on time {wording.chance(projection.probability_on_time)}")
     parts.append(f"{summary.enrolled_of_target(projection)} enrolled")
-    return f"[{LOOKS[status_of(report)].label}] {wording.one_line(report.title, 60)}: {', '.join(parts)}"
+    plan = report.advice.plan if report.advice else None
+    if plan and (gap := summary.against_plan(projection, plan)):
+        gap = gap.replace("ahead", "ahead of").replace("level", "level with")
+        parts.append(f"{gap} {'plan' if plan.source == 'plan' else 'an even pace'}")
+    return f"[{LOOKS[report.status].label}] {wording.one_line(report.title, 60)}: {', '.join(parts)}"

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 
-from trialpace.records.homogeneity import Homogeneity
+from trialpace.records.advice import PlanToDate
 from trialpace.records.projection import Projection
+from trialpace.records.report import StudyReport
+from trialpace.records.status import Thresholds
 from trialpace.reports import wording
 from trialpace.reports.finish import Finish, against_deadline
 
@@ -42,12 +44,14 @@ def headline(projection: Projection) -> str:
     if finish.likely is None:
         return f"{missed}As things are going, {target} is unlikely to be reached by {finish.horizon.year}."
     lateness = against_deadline(finish.likely, deadline)
+    if deadline and not missed and abs((finish.likely - deadline).days) <= finish.blur_days:
+        lateness = ", close to the deadline"
     if missed:
         lateness = lateness.replace("after the deadline", "late")
     return f"{missed}Likely to finish around {finish.long(finish.likely)}{lateness}."
 
 
-def key_figures(projection: Projection) -> list[Figure]:
+def key_figures(projection: Projection, plan: PlanToDate | None = None) -> list[Figure]:
     finish, deadline = finish_of(projection), wording.short_day(projection.deadline)
     figures = []
     if projection.state == "complete":
@@ -62,7 +66,25 @@ def key_figures(projection: Projection) -> list[Figure]:
         figures.append(Figure("Chance on time", odds, f"Deadline: {deadline}"))
     elif projection.deadline:
         figures.append(Figure("Deadline", deadline))
-    return [*figures, Figure("Enrolled", enrolled_of_target(projection), _progress(projection))]
+    figures.append(Figure("Enrolled", enrolled_of_target(projection), _progress(projection)))
+    if plan and (gap := against_plan(projection, plan)):
+        basis = "Planned by now" if plan.source == "plan" else "Due by now"
+        figures.append(
+            Figure(
+                "Against plan" if plan.source == "plan" else "Against an even pace",
+                wording.sentence(gap),
+                f"{basis}: {wording.count(plan.due)}",
+            )
+        )
+    return figures
+
+
+def against_plan(projection: Projection, plan: PlanToDate | None) -> str:
+    """Such as "38 behind"; empty where there is no plan left to follow."""
+    if plan is None or projection.state == "complete" or missed_deadline(projection):
+        return ""
+    ahead = projection.enrolled - plan.due
+    return f"{wording.count(abs(ahead))} {'ahead' if ahead > 0 else 'behind'}" if ahead else "level"
 
 
 def enrolled_of_target(projection: Projection) -> str:
@@ -78,40 +100,20 @@ def _progress(projection: Projection) -> str:
     return f"{share}; {wording.plural(projection.sites_open, 'site')} open"
 
 
-def pace_lines(projection: Projection) -> list[str]:
-    """The pace of the same sites, then that of the whole study: new sites can hide a slowdown."""
-    test, sites = projection.homogeneity, has_sites(projection)
-    if projection.state != "forecast":
-        return []
-    if test.verdict == "too_few_data":
-        return ["There is too little data to tell whether the pace has changed."]
-    lines = [_same_sites(test, " at sites that were already open" if sites else "")]
-    if sites and test.total_ratio is not None and test.later and test.earlier:
-        days = (test.later.end - test.later.start).days + 1
-        lines.append(
-            f"The study's total pace, new sites included, is {wording.ratio_change(test.total_ratio)} "
-            f"in the last {wording.span(days).removeprefix('1 ')}."
-        )
-    for verdict, word in (("slowing", "Slowing"), ("rising", "Picking up")):
-        names = [each.country for each in projection.countries if each.homogeneity.verdict == verdict]
-        if names and len(projection.countries) > 1:
-            lines.append(f"{word} in {wording.listing([wording.one_line(name, 60) for name in names])}.")
-    return lines
-
-
-def _same_sites(test: Homogeneity, where: str) -> str:
-    if test.verdict == "steady":
-        return f"No clear change of pace{where}."
-    ratio = test.rate_ratio.estimate if test.rate_ratio else None
-    size = "" if ratio is None else f": {wording.ratio_change(ratio)}"
-    since = f" since around {wording.month(test.changed_around)}" if test.changed_around else ""
-    return f"Recruitment has {'slowed' if test.verdict == 'slowing' else 'picked up'}{where}{size}{since}."
-
-
-def if_pace_holds(projection: Projection) -> list[str]:
-    if projection.if_pace_holds is None or projection.state != "forecast":
-        return []
-    day = projection.if_pace_holds.completion.get("0.5")
-    if day is None:
-        return [f"If today's pace holds, the target is not reached by {projection.horizon.year}."]
-    return [f"If today's pace holds, the study finishes around {finish_of(projection).long(day)}."]
+def status_rule(report: StudyReport) -> str:
+    """The thresholds behind a status that rests on them."""
+    projection, advice = report.projection, report.advice
+    if (
+        projection.state != "forecast"
+        or projection.probability_on_time is None
+        or missed_deadline(projection)
+    ):
+        return ""
+    limits = advice.thresholds if advice else Thresholds()
+    rule = (
+        f"The chance on time is {wording.probability(projection.probability_on_time)}. A study is on track from "
+        f"{wording.percent(limits.on_track)}, off track below {wording.percent(limits.off_track)}, and at risk between."
+    )
+    if advice and advice.status_held:
+        rule += " This one has only just crossed a threshold, so it keeps its status for now."
+    return rule

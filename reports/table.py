@@ -40,6 +40,12 @@ class Table:
             for column, value in zip(self.columns, row, strict=True)
         ]
 
+    def filled(self) -> "Table":
+        """Without the columns that are empty in every row."""
+        kept = [at for at in range(len(self.columns)) if any(row[at] is not None for row in self.rows)]
+        rows = [[row[at] for at in kept] for row in self.rows]
+        return Table(self.title, [self.columns[at] for at in kept], rows, self.file_name)
+
     def csv(self) -> str:
         text = io.StringIO()
         writer = csv.writer(text)

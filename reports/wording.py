@@ -158,6 +158,13 @@ def country(name: str) -> str:
     return name if found is None else str(getattr(found, "common_name", found.name))
 
 
+def place(countries: Sequence[str], sites: Sequence[str]) -> str:
+    """Where a hold is: "in Spain", "at site 12", "on the study"."""
+    at_sites = f"at {'site' if len(sites) == 1 else 'sites'} {listing(sites, 3)}" if sites else ""
+    in_countries = f"in {listing([country(name) for name in countries], 3)}" if countries else ""
+    return one_line(" and ".join(filter(None, (in_countries, at_sites))), 120) or "on the study"
+
+
 def rows(numbers: Sequence[int]) -> str:
     """Rows 3, 4 and 17."""
     return f"{'Row' if len(numbers) == 1 else 'Rows'} {listing([str(row) for row in numbers], 12)}"

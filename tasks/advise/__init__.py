@@ -1,4 +1,4 @@
-"""From a forecast to what its report advises. `advise` does it all; `reports_to_recall` says what it needs."""
+"""From a forecast to what its report advises. `reports_to_recall` says which past reports it needs."""
 
 from trialpace.tasks.advise.advice import advise
 from trialpace.tasks.advise.track_record import reports_to_recall

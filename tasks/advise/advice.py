@@ -1,7 +1,7 @@
 """Gathers the advice on one forecast."""
 
 import datetime as dt
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -12,14 +12,14 @@ from trialpace.records.projection import Alternative, Projection
 from trialpace.records.report import StudyReport
 from trialpace.tasks.advise.changes import what_changed
 from trialpace.tasks.advise.fixes import find_fix
+from trialpace.tasks.advise.pooling import pooled
 from trialpace.tasks.advise.premises import premises_of
 from trialpace.tasks.advise.scenarios import try_scenarios
 from trialpace.tasks.advise.standings import standings_of
 from trialpace.tasks.advise.track_record import month_ago, track_record
-from trialpace.tasks.project.fitting import fit_model
+from trialpace.tasks.project.fitting import Fitted, fit_model
 from trialpace.tasks.project.prospects import foresee
 from trialpace.tasks.project.study import Study
-from trialpace.tasks.project.summary import alternative
 
 _OTHER_MODELS: tuple[ModelName, ...] = ("constant", "window", "trend")
 
@@ -30,9 +30,12 @@ def advise(
     settings: AdviceSettings,
     earlier: Sequence[StudyReport] = (),
     planned: Mapping[dt.date, float] | None = None,
+    fitted: Fitted | None = None,
 ) -> Advice:
-    """`earlier` are the study's reports in the order in which they were made, or those that
-    `reports_to_recall` picks. `planned` is the plan's total by date, where the study has a plan.
+    """`earlier` are the study's reports in the order made, or those that `reports_to_recall` picks.
+
+    `planned` is a plan's total by date, in place of that in the settings. `fitted` is the fit behind
+    `projection`; fits are seeded, so without it the same one is made again.
     """
     earlier = sorted(
         (report for report in earlier if report.projection.as_of <= projection.as_of),
@@ -47,15 +50,14 @@ def advise(
     standings = standings_of(study)
     premises = fix = None
     scenarios: tuple[WhatIf, ...] = ()
-    others: tuple[Alternative, ...] = ()
-    if projection.state == "forecast":
-        # The fit is seeded, so these are the very draws behind `projection`.
-        fitted = fit_model(study, projection.homogeneity)
-        baseline = foresee(fitted)
-        premises = premises_of(fitted, baseline)
-        fix = find_fix(fitted, baseline, projection, standings, settings)
+    if projection.state == "forecast" or settings.scenarios:
+        fitted = fitted or fit_model(study, projection.homogeneity)
         scenarios = try_scenarios(fitted, projection, settings.scenarios)
-        others = _other_models(study, projection)
+    if projection.state == "forecast" and fitted is not None:
+        whole = pooled(fitted)
+        baseline = foresee(whole)
+        premises = premises_of(whole, baseline)
+        fix = find_fix(whole, baseline.study, projection, standings, settings)
 
     month = month_ago([report.projection.as_of for report in earlier], projection.as_of)
     monthly = None if month is None or earlier[month] is last else earlier[month]
@@ -63,32 +65,47 @@ def advise(
         status=status,
         status_held=status != settings.status.status(projection),
         thresholds=settings.status,
-        plan=_plan_to_date(study, planned),
+        plan=_plan_to_date(study, planned or settings.planned_totals),
         since_last=what_changed(last, projection, premises) if last else None,
         since_month=what_changed(monthly, projection, premises) if monthly else None,
         fix=fix,
         standings=standings,
         track_record=track_record(study, projection, earlier),
-        other_models=others,
+        other_models=tuple(_other_models(study, projection)) if projection.state == "forecast" else (),
         scenarios=scenarios,
         premises=premises,
     )
 
 
-def _other_models(study: Study, projection: Projection) -> tuple[Alternative, ...]:
-    names = [name for name in _OTHER_MODELS if name != projection.model.requested]
-    answers = (alternative(study, projection.homogeneity, name, []) for name in names)
-    return tuple(answer for answer in answers if answer)
+def _other_models(study: Study, projection: Projection) -> Iterator[Alternative]:
+    for name in _OTHER_MODELS:
+        if name == projection.model.requested:
+            continue
+        fitted = fit_model(study, projection.homogeneity, name)
+        if fitted.rates is not None:
+            prospect = foresee(pooled(fitted)).study
+            yield Alternative(
+                model=fitted.model,
+                completion=prospect.completion(projection.target),
+                probability_on_time=prospect.probability_by(projection.target, projection.deadline),
+                fan=(),
+            )
 
 
-def _plan_to_date(study: Study, planned: Mapping[dt.date, float] | None) -> PlanToDate | None:
-    """Without a plan: a straight line from the first site's opening to the target on the deadline."""
+def _plan_to_date(study: Study, planned: Mapping[dt.date, float]) -> PlanToDate | None:
+    """A plan starts from nobody when the first site opens, unless it starts earlier or says otherwise.
+
+    Without one, a straight line to the target on the deadline stands in.
+    """
     deadline, start = study.settings.deadline, study.date(-1)
+    begun = bool(study.enrolled or study.open_now.any())
     if planned:
         curve = dict(sorted(planned.items()))
-    elif deadline is not None and deadline > start and (study.enrolled or study.open_now.any()):
-        curve = {start: 0, deadline: study.settings.target}
+    elif deadline is not None and deadline > start and begun:
+        curve = {deadline: study.settings.target}
     else:
         return None
+    if begun and start < min(curve) and min(curve.values()) > 0:
+        curve = {start: 0, **curve}
     due = np.interp(study.days - 1, [study.day(day) for day in curve], list(curve.values()), left=0)
     return PlanToDate(source="plan" if planned else "straight line", due=round(due), curve=curve)

@@ -27,7 +27,7 @@ def what_changed(report: StudyReport, after: Projection, premises: Premises | No
     causes = []
     if days is not None:
         causes = [_target(before, after, days), *_revisions(report, after, premises)]
-        causes.append(_remainder(before, after, days - sum(cause.days for cause in causes)))
+        causes = _with_remainder(causes, before, after, days - sum(cause.days for cause in causes))
     return Change(
         since=before.as_of,
         status=report.status,
@@ -97,18 +97,33 @@ def _holds(facts: Facts, news: Facts) -> Iterator[Step]:
 
 
 def _place(pause: Pause) -> str:
-    if pause.countries:
-        return f"in {wording.listing([*map(wording.country, pause.countries), *pause.sites], 3)}"
-    return f"at {wording.listing(pause.sites, 3)}" if pause.sites else "on the study"
+    return wording.place(pause.countries, pause.sites)
 
 
 REVISIONS: tuple[Callable[[Facts, Facts], Iterator[Step]], ...] = (_data, _closings, _openings, _holds)
 """A further cause is one more function here."""
 
 
-def _remainder(before: Projection, after: Projection, days: int) -> Cause:
+def _with_remainder(causes: list[Cause], before: Projection, after: Projection, days: int) -> list[Cause]:
+    """Without a new day of data the pace cannot have changed: what is left is the main cause's own."""
+    no_new_days = before.as_of == after.as_of
     if before.state == "complete":
-        return Cause(kind="data", label="corrected data", days=days)
-    if before.model.requested != after.model.requested:
-        return Cause(kind="model", label="pace and a change of model", days=days)
-    return Cause(kind="pace", label="slower pace" if days > 0 else "faster pace", days=days)
+        kind, label = "data", "corrected data"
+    elif before.model.requested != after.model.requested:
+        kind, label = "model", "a change of model" if no_new_days else "pace and a change of model"
+    elif not no_new_days:
+        kind, label = "pace", "slower pace" if days > 0 else "faster pace"
+        # The earlier forecast took an undeclared hold for a slowdown, which is now undone.
+        if days < 0 and any(cause.kind == "hold" and cause.days > 0 for cause in causes):
+            label = "better pace outside the hold"
+    elif (main := max(causes, key=lambda cause: abs(cause.days))).days * (main.days + days) > 0:
+        return [
+            cause.model_copy(update={"days": main.days + days}) if cause is main else cause
+            for cause in causes
+        ]
+    elif before.history != after.history:
+        kind, label = "data", "corrected data"
+    else:
+        kind, label = "settings", "other settings"
+    days += sum(cause.days for cause in causes if cause.kind == kind)
+    return [*(cause for cause in causes if cause.kind != kind), Cause(kind=kind, label=label, days=days)]

@@ -16,7 +16,7 @@ from trialpace.records.projection import Projection
 from trialpace.records.scenario import Scenario
 from trialpace.records.standings import Standings
 from trialpace.tasks.project.fitting import Fitted
-from trialpace.tasks.project.prospects import Prospects, foresee
+from trialpace.tasks.project.prospects import Prospect, foresee
 from trialpace.tasks.project.study import Study
 
 _PACE_STEP, _MOST_PACE_STEPS = 0.05, 80
@@ -28,20 +28,20 @@ _PRIOR_SITES = 3
 
 def find_fix(
     fitted: Fitted,
-    baseline: Prospects,
+    baseline: Prospect,
     projection: Projection,
     standings: Standings,
     settings: AdviceSettings,
 ) -> Fix:
-    """Each answer comes from the what-if forecast itself, so trying it as a scenario gives the same chance."""
+    """Each answer comes from a what-if forecast, so trying it as a scenario gives the same chance."""
     study, confidence, deadline = fitted.study, settings.confidence, projection.deadline
-    (promise,) = baseline.study.completion_dates(projection.target, [confidence])
+    (promise,) = baseline.completion_dates(projection.target, [confidence])
     chance_now = projection.probability_on_time
     if deadline is None or chance_now is None or chance_now >= confidence:
         return Fix(confidence=confidence, promise=promise)
     if deadline <= projection.as_of:
         return Fix(confidence=confidence, promise=promise, needed=True)
-    opens_on = projection.as_of + dt.timedelta(settings.start_up_days + 1)
+    opens_on = settings.new_sites_open_on(projection.as_of)
 
     @cache
     def chance(sites: int = 0, pace_steps: int = 0) -> float:
@@ -52,7 +52,7 @@ def find_fix(
         return prospect.probability_by(projection.target, deadline) or 0.0
 
     # Both searches start from the factor by which the slow end of the forecast falls short.
-    ((slow_total,),) = baseline.study.totals([deadline], [1 - confidence])
+    ((slow_total,),) = baseline.totals([deadline], [1 - confidence])
     short = (projection.target - slow_total) / max(slow_total - projection.enrolled, 0.5)
     steps = fewest(lambda n: chance(pace_steps=n), confidence, short / _PACE_STEP, _MOST_PACE_STEPS)
     extra, most_sites = None, 0
@@ -96,7 +96,7 @@ def fewest(chance: Callable[[int], float], confidence: float, guess: float, most
         further = -1.5 * gap(high) / rise if rise > 1e-9 else most
         low, high = high, min(high + max(math.ceil(further), 1), most)
     while high - low > 1:
-        middle = low + math.ceil((high - low) * gap(low) / (gap(low) - gap(high)))
+        middle = low + math.ceil((high - low) * gap(low) / min(gap(low) - gap(high), -1e-9))
         middle = min(max(middle, low + 1), high - 1)
         low, high = (low, middle) if chance(middle) >= confidence else (middle, high)
     return high

@@ -89,8 +89,8 @@ def _late_sites(study: Study) -> dict[str, Standing]:
 
 
 def _funnel(yardstick: Yardstick) -> tuple[FunnelPoint, ...]:
-    most = max(2 * yardstick.expected.max(), 2)
-    expected = np.geomspace(np.clip(yardstick.expected.min() / 1.5, 0.5, most / 4), most, 24)
+    least, most = yardstick.expected[yardstick.expected > 0].min(), max(1.5 * yardstick.expected.max(), 4)
+    expected = np.geomspace(np.clip(least / 1.5, 0.5, most / 8), most, 24)
     low, high = (
         funnel_limit(yardstick.shape, yardstick.dispersion, expected, level) / expected
         for level in (0.025, 0.975)

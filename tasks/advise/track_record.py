@@ -10,6 +10,7 @@ from trialpace.records.advice import PastForecast
 from trialpace.records.projection import NEAR_DAYS, FanPoint, Projection
 from trialpace.records.report import StudyReport
 from trialpace.tasks.advise.course import total_on
+from trialpace.tasks.advise.pooling import pooled
 from trialpace.tasks.project import check_pace
 from trialpace.tasks.project.fitting import fit_model
 from trialpace.tasks.project.prospects import foresee
@@ -25,7 +26,7 @@ _REPLAYED_AT = (0.4, 0.6, 0.8)
 def reports_to_recall(as_of_dates: Sequence[dt.date], as_of: dt.date) -> list[int]:
     """Which of a study's reports, given in the order made, `advise` has a use for.
 
-    They are the last, the one from a month ago, and the first of each of about a dozen even stretches of time.
+    They are the last, the one from a month ago, and the first in each of about a dozen equal periods.
     """
     revisions = {day: at for at, day in enumerate(as_of_dates) if day <= as_of}
     days = sorted(revisions)
@@ -41,7 +42,7 @@ def reports_to_recall(as_of_dates: Sequence[dt.date], as_of: dt.date) -> list[in
 
 
 def month_ago(as_of_dates: Sequence[dt.date], as_of: dt.date) -> int | None:
-    """The report nearest to a month before, among those at least three weeks old; the later of two as near."""
+    """The report nearest to a month before, among those at least three weeks old. The later wins a tie."""
     ages = {at: (as_of - day).days for at, day in enumerate(as_of_dates) if (as_of - day).days >= 21}
     return min(reversed(ages), key=lambda at: abs(ages[at] - _MONTH_DAYS), default=None)
 
@@ -60,11 +61,18 @@ def track_record(
         )
         record.append(_judged(forecast, past.fan, projection))
     first = made[0].as_of if made else projection.as_of
-    if projection.state == "forecast" and (projection.as_of - first).days < NEAR_DAYS:
+    if projection.state != "forecast" or (projection.as_of - first).days >= NEAR_DAYS:
+        return tuple(record)
+    # Replays cost as much as the forecast itself, so each report hands its own on to the next.
+    advice = earlier[-1].advice if earlier else None
+    replays = [
+        _checked(past, projection) for past in (advice.track_record if advice else ()) if past.replayed
+    ]
+    if not replays:
         days = dict.fromkeys(_replay_day(study, share) for share in _REPLAYED_AT)
         due = [day for day in days if study.date(0) < day < first and _check_day(day, projection)]
-        record[:0] = filter(None, (_replayed(study, day, projection) for day in due))
-    return tuple(record)
+        replays = list(filter(None, (_replayed(study, day, projection) for day in due)))
+    return (*replays, *record)
 
 
 def _replay_day(study: Study, share: float) -> dt.date:
@@ -89,9 +97,17 @@ def _judged(forecast: PastForecast, fan: Sequence[FanPoint], now: Projection) ->
         round(np.interp(day.toordinal(), days, [point.quantiles[level] for point in fan]))
         for level in ("0.1", "0.5", "0.9")
     )
-    actual = total_on(now, day)
-    check = {"checked_on": day, "low": low, "median": median, "high": high, "actual": actual}
-    return forecast.model_copy(update={**check, "within": low <= actual <= high})
+    return _checked(
+        forecast.model_copy(update={"checked_on": day, "low": low, "median": median, "high": high}), now
+    )
+
+
+def _checked(past: PastForecast, now: Projection) -> PastForecast:
+    """Against today's data, which may have corrected the past."""
+    if past.checked_on is None or past.low is None or past.high is None:
+        return past
+    actual = total_on(now, past.checked_on)
+    return past.model_copy(update={"actual": actual, "within": past.low <= actual <= past.high})
 
 
 def _replayed(study: Study, day: dt.date, now: Projection) -> PastForecast | None:
@@ -101,7 +117,7 @@ def _replayed(study: Study, day: dt.date, now: Projection) -> PastForecast | Non
     fitted = fit_model(then, check_pace(then))
     if fitted.rates is None:
         return None
-    prospect = foresee(fitted).study
+    prospect = foresee(pooled(fitted)).study
     forecast = PastForecast(
         as_of=day, replayed=True, target=now.target, completion=prospect.completion(now.target)
     )
@@ -109,7 +125,7 @@ def _replayed(study: Study, day: dt.date, now: Projection) -> PastForecast | Non
 
 
 def study_on(study: Study, day: dt.date) -> Study:
-    """The study as far as it had come on an earlier day, with today's settings.
+    """The study as far as it had come on an earlier day, with today's settings but no later pause.
 
     Sites that opened later lose their dates, or are not there at all where only the export names them.
     """
@@ -126,4 +142,14 @@ def study_on(study: Study, day: dt.date) -> Study:
         closed=study.sites["closed"].mask(study.sites["closed"] > number),
     )[kept].assign(last=last, enrolled=np.bincount(site, minlength=len(last)))
     as_of = study.as_of.model_copy(update={"day": day, "day_fraction": 1.0})
-    return replace(study, as_of=as_of, sites=sites, enrollment_site=site, enrollment_day=when, delay=None)
+    pauses = tuple(pause for pause in study.settings.pauses if pause.start <= day)
+    settings = study.settings.model_copy(update={"pauses": pauses})
+    return replace(
+        study,
+        settings=settings,
+        as_of=as_of,
+        sites=sites,
+        enrollment_site=site,
+        enrollment_day=when,
+        delay=None,
+    )

@@ -6,28 +6,32 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from trialpace.api.frames import report_frames
 from trialpace.api.reading import Enrollments, Inputs, Sites, as_date, read_inputs
+from trialpace.records.advice import WhatIf
 from trialpace.records.errors import InputError
+from trialpace.records.projection import Projection
 from trialpace.records.report import Provenance, StudyReport
+from trialpace.records.scenario import Scenario
 from trialpace.records.settings import StudySettings
-from trialpace.records.version import product_version
-from trialpace.tasks.project import check_pace, prepare
-from trialpace.tasks.project.fitting import HORIZON_DAYS, Fitted, fit_model
-from trialpace.tasks.project.prospects import Prospects, foresee
+from trialpace.records.version import JSON_SCHEMA, product_version
+from trialpace.reports import scenario_line, study_notebook, study_page, study_text
+from trialpace.tasks.advise import advise
+from trialpace.tasks.advise.scenarios import check_scenario, prospect_under, what_if
+from trialpace.tasks.project import Study, check_pace, prepare
+from trialpace.tasks.project.fitting import HORIZON_DAYS, fit_model
+from trialpace.tasks.project.prospects import Prospect, foresee
 from trialpace.tasks.project.summary import final_projection, summarize
 from trialpace.tasks.settings_file import parse_settings
 
 
-class Forecast:
-    """The result of `trialpace.forecast`. Where there are too few data, its quantiles are None."""
+class _Quantiles:
+    """What a forecast and its what-ifs both answer."""
 
-    def __init__(self, inputs: Inputs, settings: StudySettings) -> None:
-        self._inputs, self._settings = inputs, settings
-        self._study = prepare(inputs.snapshot, inputs.sites, settings)
-        self._homogeneity = check_pace(self._study)
-        self._fitted: Fitted = fit_model(self._study, self._homogeneity)
-        self._prospects: Prospects | None = None if self._fitted.rates is None else foresee(self._fitted)
+    def __init__(self, study: Study, target: int, prospect: Prospect | None) -> None:
+        self._study, self._target, self._prospect = study, target, prospect
 
     def count_quantiles(self, day: dt.date, levels: Iterable[float]) -> list[int | None]:
         """The total enrolled by the end of `day`. It is not cut off at the target."""
@@ -36,46 +40,92 @@ class Forecast:
         if ahead > HORIZON_DAYS:
             horizon = study.as_of.day + dt.timedelta(days=HORIZON_DAYS)
             raise InputError(f"{day} is past the forecast's horizon. Ask about a day up to {horizon}.")
-        if ahead < 0 or (ahead == 0 and self._prospects is None):
+        if ahead < 0 or (ahead == 0 and self._prospect is None):
             return [int(np.sum(study.enrollment_day <= study.day(day)))] * len(levels)
-        if self._prospects is None:
+        if self._prospect is None:
             return [None] * len(levels)
-        return list(self._prospects.study.totals([day], levels)[0])
+        return list(self._prospect.totals([day], levels)[0])
 
     def completion_quantiles(self, levels: Iterable[float]) -> list[dt.date | None]:
         """The day by which the target is reached with each probability; None past the horizon."""
-        levels, study, target = _levels(levels), self._study, self._settings.target
-        if study.enrolled >= target:
-            return [study.date(study.enrollment_day[target - 1])] * len(levels)
-        if self._prospects is None:
+        levels, study = _levels(levels), self._study
+        if study.enrolled >= self._target:
+            return [study.date(study.enrollment_day[self._target - 1])] * len(levels)
+        if self._prospect is None:
             return [None] * len(levels)
-        return self._prospects.study.completion_dates(target, levels)
+        return self._prospect.completion_dates(self._target, levels)
+
+
+class WhatIfForecast(_Quantiles):
+    """The result of `Forecast.what_if`."""
+
+    def __init__(self, study: Study, prospect: Prospect | None, answer: WhatIf, baseline: Projection) -> None:
+        super().__init__(study, answer.scenario.target or baseline.target, prospect)
+        self._answer, self._baseline = answer, baseline
+
+    def to_dict(self) -> dict[str, Any]:
+        """As an entry of `advice.scenarios` in a forecast's JSON."""
+        return {"schema": JSON_SCHEMA, **self._answer.model_dump(mode="json")}
+
+    def __repr__(self) -> str:
+        return scenario_line(self._answer, self._baseline)
+
+
+class Forecast(_Quantiles):
+    """The result of `trialpace.forecast`. Where there are too few data, its quantiles are None."""
+
+    def __init__(self, inputs: Inputs, settings: StudySettings) -> None:
+        self._inputs, self._settings = inputs, settings
+        study = prepare(inputs.snapshot, inputs.sites, settings)
+        for scenario in settings.scenarios.values():
+            check_scenario(study, scenario)
+        self._homogeneity = check_pace(study)
+        self._fitted = fit_model(study, self._homogeneity)
+        self._prospects = None if self._fitted.rates is None else foresee(self._fitted)
+        super().__init__(study, settings.target, self._prospects.study if self._prospects else None)
+
+    def what_if(self, **changes: Any) -> WhatIfForecast:
+        """The same fit and random draws under another future.
+
+        The keywords are those of a scenario in study.toml: add_sites, close_sites, pauses, pace, target and
+        deadline. For example `what_if(add_sites=[{"count": 5, "country": "ESP", "opens_from": day}])`.
+        """
+        scenario = parse_settings(changes, Scenario, "what_if")
+        prospect = prospect_under(self._fitted, scenario)
+        answer = what_if(self._study, prospect, self._projection, "what if", scenario)
+        return WhatIfForecast(self._study, prospect, answer, self._projection)
 
     def to_dict(self) -> dict[str, Any]:
         """What `trialpace forecast --json` prints."""
         return self._report.to_dict()
 
+    def to_frames(self) -> dict[str, pd.DataFrame]:
+        """The tables history, fan, countries, sites, tests, models, scenarios and track_record."""
+        return report_frames(self._report)
+
     def to_html(self) -> str:
         """The full report, as one self-contained page."""
-        from trialpace.reports import study_page
-
         return study_page(self._report)
 
-    def __str__(self) -> str:
-        from trialpace.reports import study_text
-
+    def __repr__(self) -> str:
         return study_text(self._report)
+
+    def _repr_html_(self) -> str:
+        return study_notebook(self._report)
+
+    @cached_property
+    def _projection(self) -> Projection:
+        if self._study.enrolled >= self._target:
+            return final_projection(self._study)
+        return summarize(self._fitted, self._homogeneity, self._prospects)
 
     @cached_property
     def _report(self) -> StudyReport:
         study, export = self._study, self._inputs.snapshot.export
-        complete = study.enrolled >= self._settings.target
         return StudyReport(
             study=None,
             title=self._settings.title or export.files[0],
-            projection=final_projection(study)
-            if complete
-            else summarize(self._fitted, self._homogeneity, self._prospects),
+            projection=self._projection,
             findings=self._inputs.findings + study.findings,
             provenance=Provenance(
                 files=export.files,
@@ -85,6 +135,7 @@ class Forecast:
                 version=product_version(),
                 seed=self._settings.seed,
             ),
+            advice=advise(study, self._projection, self._settings, fitted=self._fitted),
         )
 
 

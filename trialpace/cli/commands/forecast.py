@@ -5,6 +5,7 @@ from typing import Any
 
 from trialpace.cli.export_flags import NO_EXPORT_FLAGS, ExportFlags
 from trialpace.cli.output import JsonFlag, print_json, write_file
+from trialpace.cli.what_if_flags import NO_WHAT_IF, WhatIfFlags
 from trialpace.records.errors import InputError
 
 
@@ -19,6 +20,9 @@ def command(
     seed: int | None = None,
     settings: Path | None = None,
     report: Path | None = None,
+    confidence: float | None = None,
+    start_up_days: int | None = None,
+    what_if: WhatIfFlags = NO_WHAT_IF,
     reading: ExportFlags = NO_EXPORT_FLAGS,
     json: JsonFlag = False,
 ) -> int:
@@ -46,23 +50,44 @@ def command(
         A study.toml, for pauses, caps and the rest. Flags override it.
     report
         Write the HTML report to this file.
+    confidence
+        The chance of meeting the deadline that the advice aims for; 0.8 by default.
+    start_up_days
+        Days from deciding on a new site to its opening; 90 by default.
     """
-    from trialpace.api.forecasting import forecast
-    from trialpace.tasks.settings_file import read_toml
+    from trialpace.api.forecasting import Forecast
+    from trialpace.api.reading import as_date, read_inputs
+    from trialpace.records.scenario import Scenario
+    from trialpace.records.settings import StudySettings
+    from trialpace.tasks.settings_file import parse_settings, read_toml
 
     values: dict[str, Any] = read_toml(settings) if settings else {}
     flags = {
         "target": target,
-        "deadline": deadline,
+        "deadline": deadline and as_date(deadline, "--deadline"),
         "planned_sites": planned_sites,
         "model": model,
         "seed": seed,
+        "confidence": confidence,
+        "start_up_days": start_up_days,
     }
     values |= {key: value for key, value in flags.items() if value is not None}
     values["export"] = {**values.get("export", {}), **reading.settings().model_dump(exclude_defaults=True)}
     if not exports or "target" not in values:
         raise InputError("Name the export and the target, as in: trialpace forecast export.csv --target 600")
-    result = forecast(exports, **{**values, "as_of": as_of, "sites": sites})
+    parsed = parse_settings(values, StudySettings, str(settings or "forecast"))
+    inputs = read_inputs(exports, sites, parsed.export, None if as_of is None else as_date(as_of, "--as-of"))
+    if what_if != NO_WHAT_IF:
+        today, tables = inputs.snapshot.as_of.day, [inputs.snapshot.export.enrollments]
+        tables += [inputs.sites.sites] if inputs.sites else []
+        site_ids = {site for table in tables for site in table["site_id"].dropna().unique()}
+        changes = what_if.scenario(today, parsed.new_sites_open_on(today), site_ids)
+        scenarios = {
+            **parsed.scenarios,
+            "with the changes": parse_settings(changes, Scenario, "the what-if flags"),
+        }
+        parsed = parsed.model_copy(update={"scenarios": scenarios})
+    result = Forecast(inputs, parsed)
     if report is not None:
         write_file(report, result.to_html(), inputs=[*exports, sites, settings])
     if json:

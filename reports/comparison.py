@@ -1,0 +1,77 @@
+"""Two reports of one study side by side, for a steering committee."""
+
+from dataclasses import replace
+
+from trialpace.records.report import Comparison, StudyReport
+from trialpace.reports import summary, wording
+from trialpace.reports.chart import Chart, Dots, Line, ordinals
+from trialpace.reports.fan_chart import fan_chart
+from trialpace.reports.looks import LOOKS
+from trialpace.reports.rendering import render
+from trialpace.reports.sections.changes import change_sentences
+from trialpace.reports.sections.fixes import fixes_section
+from trialpace.reports.sections.pace import pace_section
+from trialpace.reports.table import Column, Table
+
+
+def comparison_page(comparison: Comparison) -> str:
+    return render("comparison.html", **_content(comparison), chart=_chart(comparison))
+
+
+def comparison_text(comparison: Comparison) -> str:
+    return render("comparison.txt", **_content(comparison)).rstrip()
+
+
+def _content(comparison: Comparison) -> dict[str, object]:
+    before, after, change = comparison.before, comparison.after, comparison.change
+    first, *rest = change_sentences(change, after)
+    titles = [wording.short_day(report.projection.as_of) for report in (before, after)]
+    columns = [Column("Figure"), Column(f"Then, {titles[0]}"), Column(f"Now, {titles[1]}")]
+    then, now = _figures(before), _figures(after)
+    return {
+        "before": before,
+        "after": after,
+        "change": change,
+        "look": LOOKS[after.status],
+        "headline": wording.sentence(first),
+        "also": " ".join(rest),
+        "figures": Table(
+            "Then and now", columns, [(label, then[label], now[label]) for label in now]
+        ).filled(),
+        "sections": list(filter(None, (fixes_section(after), pace_section(after)))),
+    }
+
+
+def _figures(report: StudyReport) -> dict[str, str | None]:
+    projection, finish = report.projection, summary.finish_of(report.projection)
+    forecast = projection.state == "forecast"
+    return {
+        "Status": LOOKS[report.status].label,
+        "Likely finish": None
+        if projection.state == "too_few_data"
+        else wording.short_day(finish.likely)
+        if finish.likely
+        else finish.short(None),
+        "80% range": finish.range if forecast else None,
+        "Deadline": wording.short_day(projection.deadline),
+        "Chance on time": wording.probability(projection.probability_on_time) if forecast else None,
+        "Enrolled": summary.enrolled_of_target(projection),
+        "Sites open": wording.count(projection.sites_open) if summary.has_sites(projection) else None,
+    }
+
+
+def _chart(comparison: Comparison) -> Chart:
+    """Today's fan, with the earlier forecast drawn over it."""
+    before, after = comparison.before.projection, comparison.after.projection
+    chart = fan_chart(after.model_copy(update={"if_pace_holds": None}))
+    marks = list(chart.marks)
+    if before.fan:
+        days, totals = (
+            ordinals(point.day for point in before.fan),
+            [point.quantiles["0.5"] for point in before.fan],
+        )
+        marks += [
+            Line(days, totals, "second", "Earlier forecast", "dashed"),
+            Dots(days[:1], totals[:1], "second"),
+        ]
+    return replace(chart, marks=tuple(marks))

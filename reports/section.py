@@ -1,0 +1,24 @@
+"""A section of a study's report, as a value that the page, the mail and the terminal all draw."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from trialpace.reports.chart import Chart
+from trialpace.reports.table import Table
+
+Detail = str | Table | Sequence[Chart]
+"""A paragraph, a table, or charts side by side."""
+
+
+@dataclass(frozen=True)
+class Section:
+    id: str
+    title: str
+    lines: Sequence[str] = ()
+    """What every reader is told. A section without lines is on the page only."""
+    intro: str = ""
+    """Leads into the lines."""
+    details: Sequence[Detail] = ()
+    """On the page only."""
+    urgent: bool = False
+    """In a mail it comes before the chart."""

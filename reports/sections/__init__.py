@@ -1,0 +1,27 @@
+"""The sections of a study's report. A new one is a module here, and one entry in SECTIONS."""
+
+from collections.abc import Callable
+
+from trialpace.records.report import StudyReport
+from trialpace.reports.section import Section
+from trialpace.reports.sections.changes import changes_section
+from trialpace.reports.sections.countries import countries_section
+from trialpace.reports.sections.fixes import fixes_section
+from trialpace.reports.sections.pace import pace_section
+from trialpace.reports.sections.scenarios import scenarios_section
+from trialpace.reports.sections.sites import sites_section
+from trialpace.reports.sections.track_record import track_record_section
+
+SECTIONS: tuple[Callable[[StudyReport], Section | None], ...] = (
+    changes_section,
+    fixes_section,
+    scenarios_section,
+    pace_section,
+    sites_section,
+    countries_section,
+    track_record_section,
+)
+
+
+def sections_of(report: StudyReport) -> list[Section]:
+    return [section for build in SECTIONS if (section := build(report))]

@@ -1,0 +1,51 @@
+"""Countries against expectation, with their own pace, forecast and target."""
+
+from trialpace.records.projection import Projection
+from trialpace.records.report import StudyReport
+from trialpace.records.standings import Standing
+from trialpace.reports import wording
+from trialpace.reports.looks import FLAGS, VERDICTS
+from trialpace.reports.section import Section
+from trialpace.reports.sections import standing_columns
+from trialpace.reports.table import Column, Table
+
+
+def countries_section(report: StudyReport) -> Section | None:
+    if not report.projection.countries:
+        return None
+    standings = report.advice.standings.countries if report.advice else ()
+    lines = []
+    for flag, label in FLAGS.items():
+        if names := [
+            wording.one_line(wording.country(each.name), 60) for each in standings if each.flag == flag
+        ]:
+            lines.append(f"{label}: {wording.listing(names)}.")
+    table = _table(report.projection, {each.name: each for each in standings})
+    return Section("countries", "Countries", lines, details=[table])
+
+
+def _table(projection: Projection, standings: dict[str, Standing]) -> Table:
+    columns = (
+        Column("Country"),
+        Column("Code", wide_only=True),
+        Column("Sites open", wording.count, wide_only=True),
+        *standing_columns.COLUMNS,
+        Column("Pace", wide_only=True),
+        Column("Target", wording.count),
+        Column("Likely to reach it", wording.short_day),
+        Column("Chance on time", wording.probability),
+    )
+    rows = [
+        [
+            wording.country(each.country),
+            None if wording.country(each.country) == each.country else each.country,
+            each.sites_open,
+            *standing_columns.cells(each.enrolled, standings.get(each.country), each.further),
+            VERDICTS[each.homogeneity.verdict] if projection.state == "forecast" else None,
+            each.target,
+            (each.completion or {}).get("0.5"),
+            each.probability_on_time,
+        ]
+        for each in sorted(projection.countries, key=lambda each: -each.enrolled)
+    ]
+    return Table("Countries", columns, rows, f"countries_{projection.as_of}.csv").filled()

@@ -1,0 +1,79 @@
+"""What would meet the deadline, and the date that can be promised."""
+
+import math
+
+from trialpace.records.advice import Fix
+from trialpace.records.projection import Projection
+from trialpace.records.report import StudyReport
+from trialpace.reports import summary, wording
+from trialpace.reports.section import Section
+
+
+def fixes_section(report: StudyReport) -> Section | None:
+    fix, projection = report.advice and report.advice.fix, report.projection
+    if not fix:
+        return None
+    confidence = wording.percent(fix.confidence)
+    no_promise = f"No date before {projection.horizon.year} can be promised with {confidence} confidence."
+    promise = f"The date that can be promised with {confidence} confidence is {wording.day(fix.promise)}."
+    if not fix.needed or summary.missed_deadline(projection):
+        return Section("fix", "What can be promised", [promise if fix.promise else no_promise], urgent=True)
+
+    ways, dead_ends = [], []
+    if fix.sites:
+        ways.append(_add_sites(fix, projection))
+    elif fix.sites_open_on:
+        dead_ends.append(_no_sites(fix))
+    if fix.pace:
+        ways.append(f"Raise the pace to {_multiple(fix.pace)} the forecast, starting now.")
+    else:
+        dead_ends.append(f"Even {fix.most_pace_tried:g} times the pace would fall short.")
+    if fix.promise:
+        ways.append(f"Move the deadline to {wording.day(fix.promise)}, the date that can be promised.")
+    else:
+        dead_ends.append(no_promise)
+    intro = f"To meet the deadline with {confidence} confidence{', do one of these' * (len(ways) > 1)}:"
+    if not ways:
+        intro = f"Nothing tried meets the deadline with {confidence} confidence. Reconsider the target."
+    title = "What would make it safer" if report.status == "on_track" else "What would fix it"
+    return Section("fix", title, ways + dead_ends, intro, _details(fix), urgent=True)
+
+
+def _add_sites(fix: Fix, projection: Projection) -> str:
+    assert fix.sites is not None
+    places = [
+        f"{count} in {wording.one_line(wording.country(name), 60)}"
+        for name, count in fix.sites.countries.items()
+    ]
+    if len(places) > 5:
+        rest = list(fix.sites.countries.values())[4:]
+        places[4:] = [f"{sum(rest)} in {len(rest)} other countries"]
+    more_to_come = (projection.planned_sites or 0) > projection.sites_open
+    return (
+        f"Add {wording.plural(fix.sites.count, 'site')}{' beyond those planned' * more_to_come}, open by "
+        f"{wording.day(fix.sites_open_on)}{': ' * bool(places)}{wording.listing(places)}."
+    )
+
+
+def _no_sites(fix: Fix) -> str:
+    opening = wording.day(fix.sites_open_on)
+    if not fix.most_sites_tried:
+        return f"No number of new sites can do it: they would open on {opening}, after the deadline."
+    return f"New sites cannot do it: even {wording.count(fix.most_sites_tried)} more, open by {opening}, fall short."
+
+
+def _multiple(pace: float) -> str:
+    return f"{pace - 1:.0%} above" if pace < 2 else f"{pace:g} times"
+
+
+def _details(fix: Fix) -> list[str]:
+    if fix.sites is None:
+        return []
+    # Rounding down keeps a chance that falls short from reading as the confidence itself.
+    short = math.floor(1000 * fix.sites.probability_with_one_fewer) / 1000
+    text = (
+        f"With {wording.plural(fix.sites.count, 'more site')} the chance on time is "
+        f"{fix.sites.probability_on_time:.1%}, and with one fewer {short:.1%}. Each is taken to be as good as "
+        "any new site."
+    )
+    return [text + " The countries are those whose sites have done best." * bool(fix.sites.countries)]

@@ -1,0 +1,98 @@
+"""Whether the pace has changed, and the rate over time with the two periods that were tested."""
+
+from collections.abc import Callable
+
+from trialpace.records.forecast_settings import DAYS_PER_MONTH
+from trialpace.records.homogeneity import Homogeneity, Period
+from trialpace.records.projection import Projection
+from trialpace.records.report import StudyReport
+from trialpace.reports import wording
+from trialpace.reports.chart import Band, Chart, Line, Mark, date_axis, number_axis
+from trialpace.reports.section import Section
+from trialpace.reports.summary import finish_of, has_sites
+
+
+def pace_section(report: StudyReport) -> Section | None:
+    projection = report.projection
+    lines, charts = pace_lines(projection) + _if_pace_holds(projection), _charts(projection)
+    return Section("pace", "Pace", lines, details=[charts]) if lines or charts else None
+
+
+def pace_lines(projection: Projection) -> list[str]:
+    """The pace of the same sites, then that of the whole study: new sites can hide a slowdown."""
+    test, sites = projection.homogeneity, has_sites(projection)
+    if projection.state != "forecast":
+        return []
+    if test.verdict == "too_few_data":
+        return ["There is too little data to tell whether the pace has changed."]
+    lines = [_same_sites(test, " at sites that were already open" if sites else "")]
+    if sites and test.total_ratio is not None and test.later and test.earlier:
+        span = wording.span((test.later.end - test.later.start).days + 1).removeprefix("1 ")
+        lines.append(
+            f"The study's total pace, new sites included, is {wording.ratio_change(test.total_ratio)} "
+            f"in the last {span}."
+        )
+    for verdict, word in (("slowing", "Slowing"), ("rising", "Picking up")):
+        names = [each.country for each in projection.countries if each.homogeneity.verdict == verdict]
+        if names and len(projection.countries) > 1:
+            places = [wording.one_line(wording.country(name), 60) for name in names]
+            lines.append(f"{word} in {wording.listing(places)}.")
+    return lines
+
+
+def _same_sites(test: Homogeneity, where: str) -> str:
+    if test.verdict == "steady":
+        return f"No clear change of pace{where}."
+    ratio = test.rate_ratio.estimate if test.rate_ratio else None
+    size = "" if ratio is None else f": {wording.ratio_change(ratio)}"
+    since = f" since around {wording.month(test.changed_around)}" if test.changed_around else ""
+    return f"Recruitment has {'slowed' if test.verdict == 'slowing' else 'picked up'}{where}{size}{since}."
+
+
+def _if_pace_holds(projection: Projection) -> list[str]:
+    if projection.if_pace_holds is None or projection.state != "forecast":
+        return []
+    day = projection.if_pace_holds.completion.get("0.5")
+    if day is None:
+        return [f"If today's pace holds, the target is not reached by {projection.horizon.year}."]
+    return [f"If today's pace holds, the study finishes around {finish_of(projection).long(day)}."]
+
+
+def _charts(projection: Projection) -> list[Chart]:
+    """The study's total pace and, where it has sites, the pace of an open site."""
+    if not projection.pace or not projection.enrolled:
+        return []
+    charts = [
+        _chart(projection, "Subjects a month, whole study", lambda each: (each.end - each.start).days + 1)
+    ]
+    if has_sites(projection):
+        charts.append(_chart(projection, "Subjects a month for each open site", lambda each: each.site_days))
+    return charts
+
+
+def _chart(projection: Projection, title: str, days_in: Callable[[Period], float]) -> Chart:
+    def rate(period: Period) -> float:
+        return DAYS_PER_MONTH * period.enrolled / days_in(period) if days_in(period) > 0 else 0.0
+
+    def edges(period: Period) -> list[float]:
+        return [period.start.toordinal(), period.end.toordinal() + 1]
+
+    x = [edge for period in projection.pace for edge in edges(period)]
+    y = [rate(period) for period in projection.pace for _ in range(2)]
+    marks: list[Mark] = [Band(x, [0.0] * len(x), y, "inner")]
+    earlier, later = projection.homogeneity.earlier, projection.homogeneity.later
+    alt = f"Chart over time. {title}."
+    if earlier and later:
+        before, after = wording.number(rate(earlier), 2), wording.number(rate(later), 2)
+        marks.append(Line(edges(later), [rate(later)] * 2, "second", f"Later period tested: {after}"))
+        marks.append(
+            Line(edges(earlier), [rate(earlier)] * 2, "ink", f"Earlier period tested: {before}", "dotted")
+        )
+        alt += f" It went from {before} to {after} between the two periods tested."
+        y = [*y, rate(earlier), rate(later)]
+    return Chart(
+        alt=alt,
+        x=date_axis(projection.pace[0].start, projection.pace[-1].end),
+        y=number_axis(max(y) * 1.05, title, whole=False),
+        marks=tuple(marks),
+    )

@@ -1,0 +1,84 @@
+"""What-ifs, beside the baseline."""
+
+import datetime as dt
+
+from trialpace.records.advice import WhatIf
+from trialpace.records.projection import Completion, Projection
+from trialpace.records.report import StudyReport
+from trialpace.records.scenario import Scenario
+from trialpace.reports import wording
+from trialpace.reports.finish import Finish
+from trialpace.reports.section import Section
+from trialpace.reports.table import Column, Table, Value
+
+_MOST_IN_WORDS = 8
+
+
+def scenarios_section(report: StudyReport) -> Section | None:
+    if report.advice is None or not (scenarios := report.advice.scenarios):
+        return None
+    lines = [scenario_line(each, report.projection) for each in scenarios[:_MOST_IN_WORDS]]
+    if left_out := len(scenarios) - len(lines):
+        lines.append(f"And {wording.plural(left_out, 'more scenario')}, in the report's table.")
+    answered = [each for each in scenarios if each.problem is None]
+    details = [_table(answered, report.projection)] if answered else []
+    return Section("scenarios", "What if", lines, details=details)
+
+
+def scenario_line(what_if: WhatIf, baseline: Projection) -> str:
+    name = f"{wording.one_line(wording.sentence(what_if.name), 60)} ({describe(what_if.scenario)})"
+    if what_if.problem:
+        return f"{name} was not forecast. {wording.one_line(what_if.problem, 400)}"
+    finish = Finish.of(what_if.completion, baseline.horizon)
+    line = f"{name}: finish {'around ' * bool(finish.likely)}{finish.short(finish.likely)}"
+    if what_if.days_later is not None:
+        line += f", {wording.shift(what_if.days_later)}"
+    if what_if.probability_on_time is not None:
+        line += f"; chance on time {wording.probability(what_if.probability_on_time)}"
+        if baseline.probability_on_time is not None:
+            line += f", against {wording.probability(baseline.probability_on_time)} as things stand"
+    return f"{line}."
+
+
+def describe(scenario: Scenario) -> str:
+    parts = []
+    for group in scenario.add_sites:
+        where = f" in {wording.country(group.country)}" if group.country else ""
+        parts.append(
+            f"{wording.plural(group.count, 'more site')}{where} from {wording.short_day(group.opens_from)}"
+        )
+    if closed := list(scenario.close_sites):
+        parts.append(f"closing {'site' if len(closed) == 1 else 'sites'} {wording.listing(closed, 3)}")
+    for pause in scenario.pauses:
+        days = f"{wording.short_day(pause.start)} to {wording.short_day(pause.end)}"
+        parts.append(f"hold {wording.place(pause.countries, pause.sites)}, {days}")
+    if scenario.pace != 1:
+        parts.append(f"pace {'up' if scenario.pace > 1 else 'down'} {abs(scenario.pace - 1):.0%}")
+    if scenario.target:
+        parts.append(f"target {wording.count(scenario.target)}")
+    if scenario.deadline:
+        parts.append(f"deadline {wording.short_day(scenario.deadline)}")
+    return wording.one_line("; ".join(parts), 300) or "no change"
+
+
+def _table(scenarios: list[WhatIf], baseline: Projection) -> Table:
+    beyond = f"after {wording.short_month(baseline.horizon)}"
+    columns = (
+        Column("Scenario"),
+        Column("Early (10%)", wording.short_day, beyond, wide_only=True),
+        Column("Likely finish", wording.short_day, beyond),
+        Column("Late (90%)", wording.short_day, beyond, wide_only=True),
+        Column("Days moved", wording.signed),
+        Column("Chance on time", wording.probability),
+    )
+
+    def dates(completion: Completion) -> list[dt.date | None]:
+        return [completion.get(level) for level in ("0.1", "0.5", "0.9")]
+
+    rows: list[list[Value]] = [
+        ["As things stand", *dates(baseline.completion), None, baseline.probability_on_time]
+    ]
+    rows += [
+        [each.name, *dates(each.completion), each.days_later, each.probability_on_time] for each in scenarios
+    ]
+    return Table("Scenarios", columns, rows, f"scenarios_{baseline.as_of}.csv")

@@ -1,0 +1,177 @@
+"""Sites against expectation: those that call for action, the funnel plot, and the table of them all."""
+
+import math
+
+from trialpace.records.projection import Projection
+from trialpace.records.report import StudyReport
+from trialpace.records.standings import EmptySites, Standing, Standings
+from trialpace.reports import wording
+from trialpace.reports.chart import Axis, Band, Chart, Dots, Line, Mark, Tone, number_axis
+from trialpace.reports.looks import FLAGS
+from trialpace.reports.section import Detail, Section
+from trialpace.reports.sections import standing_columns
+from trialpace.reports.table import Column, Table
+
+_TONES: dict[str, Tone] = {"quiet": "second", "slow": "bad", "fast": "good"}
+
+
+def sites_section(report: StudyReport) -> Section | None:
+    projection = report.projection
+    if not projection.sites:
+        return None
+    standings = report.advice.standings if report.advice else Standings()
+    enrolled = {site.site_id: site.enrolled for site in projection.sites}
+    lines = []
+    for flag, label in FLAGS.items():
+        flagged = sorted(
+            (each for each in standings.sites if each.flag == flag), key=lambda each: -each.expected
+        )
+        if flagged:
+            named = wording.listing([_named(each, enrolled[each.name]) for each in flagged], 4)
+            lines.append(f"{label}: {'site' if len(flagged) == 1 else 'sites'} {named}.")
+    details: list[Detail] = []
+    if standings.funnel and not lines and projection.state == "forecast":
+        details.append(
+            "No site stands out by more than chance and the usual differences between sites explain."
+        )
+    if (
+        (empty := standings.empty)
+        and empty.observed > empty.most_by_chance
+        and projection.state != "complete"
+    ):
+        lines.append(_empty_sites(empty))
+    elif empty:
+        details.append(_empty_sites(empty))
+    charts = [
+        *([_funnel(standings)] if standings.funnel else []),
+        *([_shares(standings)] if standings.best else []),
+    ]
+    details += [charts, _table(projection, {each.name: each for each in standings.sites})]
+    return Section("sites", "Sites", lines, details=details)
+
+
+def _named(site: Standing, enrolled: int) -> str:
+    name = wording.one_line(site.name, 40)
+    if site.flag == "late":
+        return f"{name} (planned for {wording.short_day(site.since)})"
+    if site.flag == "quiet":
+        return (
+            f"{name} ({wording.count(enrolled)} enrolled, but nobody since {wording.short_day(site.since)})"
+        )
+    expected = site.expected + enrolled - site.counted
+    return f"{name} ({wording.count(enrolled)} enrolled, {wording.count(expected)} expected)"
+
+
+def _empty_sites(empty: EmptySites) -> str:
+    have = "has" if empty.observed == 1 else "have"
+    return (
+        f"{wording.count(empty.observed)} of {wording.plural(empty.sites, 'activated site')} {have} enrolled "
+        f"nobody. Chance alone explains up to {wording.count(empty.most_by_chance)} "
+        f"({wording.tenths(empty.expected)} on average)."
+    )
+
+
+def _funnel(standings: Standings) -> Chart:
+    """Across on a log scale and up on a root scale, which spread the many small sites and can show zero."""
+    funnel, sites = standings.funnel, [each for each in standings.sites if each.expected > 0]
+    x = [math.log10(point.expected) for point in funnel]
+
+    def place(site: Standing) -> tuple[float, float]:
+        return max(math.log10(site.expected), x[0]), math.sqrt(site.counted / site.expected)
+
+    top = 1.06 * max(
+        math.sqrt(funnel[len(funnel) // 3].high),
+        1,
+        *(place(each)[1] for each in sites if each.expected >= funnel[0].expected),
+    )
+    low, high = ([math.sqrt(getattr(point, side)) for point in funnel] for side in ("low", "high"))
+    marks: list[Mark] = [
+        Band(x, low, high, "outer", "95% of sites"),
+        Line([x[0], x[-1]], [1, 1], "muted", dash="dashed"),
+    ]
+    for flag in (None, *_TONES):
+        if chosen := [each for each in sites if each.flag == flag]:
+            across, up = zip(*map(place, chosen), strict=True)
+            names = [
+                f"{each.name}: {each.counted} against {wording.tenths(each.expected)}" for each in chosen
+            ]
+            tone, label = (_TONES[flag], FLAGS[flag]) if flag else ("accent", "Site")
+            marks.append(
+                Dots(
+                    across,
+                    [min(y, top) for y in up],
+                    tone,
+                    label,
+                    names,
+                    hollow=flag == "quiet",
+                    large=bool(flag),
+                )
+            )
+    rounds = [
+        step * 10**power for power in range(7) for step in ((1, 2, 5) if x[-1] - x[0] < 1.8 else (1, 3))
+    ]
+    ratios = [0, 1, 4, 10, 25, 50, 100] if top > 3.3 else [0, 0.25, 1, 2, 4, 8]
+    return Chart(
+        alt="Funnel plot of each site's enrollment against what was expected of it. The table lists the sites.",
+        x=Axis(
+            x[0],
+            x[-1],
+            tuple(
+                (math.log10(each), wording.count(each))
+                for each in rounds
+                if x[0] <= math.log10(each) <= x[-1]
+            ),
+            "Expected of an average site open on the same days",
+        ),
+        y=Axis(
+            0,
+            top,
+            tuple((math.sqrt(each), f"{each:g}\N{MULTIPLICATION SIGN}") for each in ratios if each <= top**2),
+            "Enrolled, as a multiple of expected",
+        ),
+        marks=tuple(marks),
+        caption="One site in 20 falls outside the funnel by chance, so a flag takes stronger evidence.",
+    )
+
+
+def _shares(standings: Standings) -> Chart:
+    x = [100 * point.sites for point in standings.best]
+    fifth = min(standings.best, key=lambda point: abs(point.sites - 0.2))
+    caption = (
+        f"The best {wording.percent(fifth.sites)} of sites have enrolled {wording.percent(fifth.observed)} of the "
+        f"subjects. The model expects {wording.percent(fifth.expected)}."
+    )
+    return Chart(
+        alt=f"Chart of the share of subjects from the best sites. {caption}",
+        x=number_axis(100, "Share of sites, best first", unit="%"),
+        y=number_axis(100, "Share of subjects", unit="%"),
+        marks=(
+            Line(x, [100 * point.expected for point in standings.best], "second", "Model", "dashed"),
+            Line(x, [100 * point.observed for point in standings.best], "accent", "This study"),
+        ),
+        caption=caption,
+    )
+
+
+def _table(projection: Projection, standings: dict[str, Standing]) -> Table:
+    columns = (
+        Column("Site"),
+        Column("Country", wide_only=True),
+        *standing_columns.COLUMNS,
+        Column("Opened", wording.short_day, wide_only=True),
+        Column("Closed", wording.short_day, wide_only=True),
+        Column("Last enrolled", wording.short_day, wide_only=True),
+    )
+    flagged = {name for name, each in standings.items() if each.flag}
+    rows = [
+        [
+            site.site_id,
+            site.country and wording.country(site.country),
+            *standing_columns.cells(site.enrolled, standings.get(site.site_id), site.further),
+            site.opened_on,
+            site.closed_on,
+            site.last_enrolled_on,
+        ]
+        for site in sorted(projection.sites, key=lambda site: (site.site_id not in flagged, -site.enrolled))
+    ]
+    return Table("Sites", columns, rows, f"sites_{projection.as_of}.csv").filled()

@@ -1,0 +1,97 @@
+"""This study's past forecasts against what came, and the predicted finish over time."""
+
+import datetime as dt
+from collections.abc import Sequence
+
+from trialpace.records.advice import PastForecast
+from trialpace.records.projection import NEAR_DAYS, Projection
+from trialpace.records.report import StudyReport
+from trialpace.reports import wording
+from trialpace.reports.chart import Band, Chart, Dots, Line, Mark, Rule, date_axis, ordinals
+from trialpace.reports.section import Detail, Section
+from trialpace.reports.table import Column, Table
+
+
+def track_record_section(report: StudyReport) -> Section | None:
+    if report.advice is None or not (record := report.advice.track_record):
+        return None
+    details: list[Detail] = [_verdict(record)]
+    if chart := _finish_chart(record, report.projection):
+        details.append([chart])
+    return Section("track-record", "Track record", details=[*details, _table(record, report.projection)])
+
+
+def _verdict(record: Sequence[PastForecast]) -> str:
+    judged = [past.within for past in record if past.within is not None]
+    text = "The earlier forecasts are too recent to judge."
+    if judged:
+        text = (
+            f"Enrollment up to {NEAR_DAYS} days later fell within the 80% range for {sum(judged)} of "
+            f"{wording.plural(len(judged), 'earlier forecast')}. About 4 in 5 should, though so few prove little."
+        )
+    if any(past.replayed for past in record):
+        text += " A replayed forecast was made today, with today's settings, from the data up to its date."
+    return text
+
+
+def _finish_chart(record: Sequence[PastForecast], now: Projection) -> Chart | None:
+    days = [*(past.as_of for past in record), now.as_of]
+    completions = [*(past.completion for past in record), now.completion]
+    early, likely, late = ([each.get(level) for each in completions] for level in ("0.1", "0.5", "0.9"))
+    if not (known := [day for day in likely if day]):
+        return None
+    # The scale suits the likely dates and today's range. Remoter bounds run off its top.
+    shown = [day for day in (*known, *early, now.deadline) if day and day <= max(known)] + [
+        now.deadline or known[0]
+    ]
+    first, last = min(shown), max(shown)
+    last = max(last, min(late[-1] or dt.date.max, last + (last - first) + dt.timedelta(90)))
+    margin = dt.timedelta(max((last - first).days // 10, 14))
+    y, x = date_axis(first - margin, last + margin, "Predicted finish"), ordinals(days)
+    low, high = ([min(day.toordinal(), y.high) if day else y.high for day in side] for side in (early, late))
+    points = [(at, day.toordinal()) for at, day in zip(x, likely, strict=True) if day]
+    across, up = zip(*points, strict=True)
+    marks: list[Mark] = [
+        Band(x, low, high, "outer", "80% range"),
+        Line(across, up, label="Likely finish"),
+        Dots(across, up),
+    ]
+    if now.deadline:
+        marks.append(Rule("y", now.deadline.toordinal(), "Deadline"))
+    return Chart(
+        alt="Chart of the predicted finish date by the date of the forecast. The table lists the forecasts.",
+        x=date_axis(days[0], days[-1], "Date of the forecast"),
+        y=y,
+        marks=tuple(marks),
+    )
+
+
+def _table(record: Sequence[PastForecast], now: Projection) -> Table:
+    columns = (
+        Column("Made on", wording.short_day),
+        Column("Source", wide_only=True),
+        Column("Target", wording.count, wide_only=True),
+        Column("Likely finish", wording.short_month, "not in sight", wide_only=True),
+        Column("Total by", wording.short_day, wide_only=True),
+        Column("Low (10%)", wording.count),
+        Column("Forecast", wording.count, wide_only=True),
+        Column("High (90%)", wording.count),
+        Column("Actual", wording.count),
+        Column("In range"),
+    )
+    rows = [
+        [
+            past.as_of,
+            "Replayed" if past.replayed else "Reported",
+            past.target,
+            past.completion.get("0.5"),
+            past.checked_on,
+            past.low,
+            past.median,
+            past.high,
+            past.actual,
+            None if past.within is None else "Yes" if past.within else "No",
+        ]
+        for past in reversed(record)
+    ]
+    return Table("Earlier forecasts", columns, rows, f"track_record_{now.as_of}.csv").filled()

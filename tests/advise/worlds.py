@@ -1,0 +1,82 @@
+"""Simulated studies, drawn in plain NumPy so that they owe nothing to the code under test."""
+
+import datetime as dt
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from trialpace.records.export import AsOf, ExportSettings, Snapshot
+from trialpace.records.report import Provenance, StudyReport
+from trialpace.records.settings import StudySettings
+from trialpace.tasks.advise import advise
+from trialpace.tasks.ingest import read_frame, read_sites
+from trialpace.tasks.project import check_pace, prepare, refit
+
+START = dt.date(2025, 1, 1)
+COUNTRIES = ("DEU", "ESP", "FRA", "GBR", "ITA", "POL", "USA", "CAN", "JPN", "AUS")
+
+
+def date(day):
+    return START + dt.timedelta(int(day))
+
+
+@dataclass
+class World:
+    rates: np.ndarray
+    opens: np.ndarray
+    daily: np.ndarray
+    """[site, day]: enrollments."""
+    countries: int = 4
+
+    @property
+    def sites(self):
+        at = np.arange(len(self.rates))
+        return pd.DataFrame(
+            {
+                "site_id": [f"S{site:03}" for site in at],
+                "country": np.array(COUNTRIES)[at % self.countries],
+                "activated_on": [date(day).isoformat() for day in self.opens],
+            }
+        )
+
+    def enrollments(self, as_of):
+        day, site = np.nonzero(self.daily.T[: as_of + 1])
+        day, site = (np.repeat(each, self.daily[site, day]) for each in (day, site))
+        rows = self.sites.iloc[site][["site_id", "country"]].reset_index(drop=True)
+        return rows.assign(enrolled_on=(np.datetime64(START) + day).astype(str))
+
+    def study(self, as_of, sites=None, **settings):
+        export = read_frame(self.enrollments(as_of), ExportSettings())
+        listed = read_sites(self.sites if sites is None else sites, None)
+        return prepare(
+            Snapshot(export, AsOf(day=date(as_of), source="given")), listed, StudySettings(**settings)
+        )
+
+    def report(self, as_of, earlier=(), sites=None, **settings):
+        """As the nightly run makes it."""
+        study = self.study(as_of, sites, **settings)
+        projection = refit(study, check_pace(study))
+        return StudyReport(
+            study="aurora",
+            title=study.settings.title or "AURORA (simulated)",
+            projection=projection,
+            findings=(),
+            provenance=Provenance(
+                files=(f"export_{date(as_of)}.csv",),
+                sha256="ab" * 32,
+                as_of=study.as_of,
+                rule=f"{study.enrolled} enrolled: every row",
+                version="0.1.0",
+                seed=0,
+            ),
+            advice=advise(study, projection, study.settings, earlier),
+        )
+
+
+def world(rng, sites=40, days=500, rate=0.05, shape=2.0, opening_days=120, pace=1.0, batch=1.0, countries=4):
+    """Gamma rates and Poisson arrivals. `pace` multiplies the rates, by day or by site and day."""
+    rng = np.random.default_rng(rng)
+    rates, opens = rng.gamma(shape, rate / shape, sites), rng.integers(0, opening_days + 1, sites)
+    batches = rng.poisson(rates[:, None] * pace * (np.arange(days) >= opens[:, None]) / batch)
+    return World(rates, opens, batches + rng.poisson(batches * (batch - 1)), countries)

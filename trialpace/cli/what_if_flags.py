@@ -1,0 +1,60 @@
+"""The flags of `trialpace forecast` that together make one scenario."""
+
+import datetime as dt
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+from cyclopts import Parameter
+
+from trialpace.records.errors import InputError
+
+_DAY = r"\d{4}-\d\d-\d\d"
+
+
+@Parameter(name="*", group="What if (shown beside the forecast)")
+@dataclass(frozen=True)
+class WhatIfFlags:
+    add_sites: tuple[str, ...] = ()
+    """COUNT, COUNT:COUNTRY or either with @DATE, such as 5:ESP@2027-01-15. Without a date they open after the
+    start-up delay. May be repeated."""
+    close_site: tuple[str, ...] = ()
+    """SITE, or SITE@DATE with its last day. May be repeated."""
+    pause: tuple[str, ...] = ()
+    """START..END for the study, or PLACE@START..END for a country or a site. May be repeated."""
+    pace: float | None = None
+    """Multiply the pace of every site from now on: 1.2 is 20% faster."""
+    new_target: int | None = None
+    """Another target."""
+    new_deadline: str | None = None
+    """Another deadline, as YYYY-MM-DD."""
+
+    def scenario(self, as_of: dt.date, opens_on: dt.date, site_ids: Collection[str]) -> dict[str, Any]:
+        """As study.toml would have it."""
+        added, closed, pauses = [], {}, []
+        for text in self.add_sites:
+            count, country, day = _parts(
+                "--add-sites", text, rf"(\d+)(?::([^@]+))?(?:@({_DAY}))?", "5:ESP@2027-01-15"
+            )
+            added.append({"count": count, "country": country, "opens_from": day or opens_on})
+        for text in self.close_site:
+            site, day = _parts("--close-site", text, rf"(.+?)(?:@({_DAY}))?", "104@2027-01-15")
+            closed[site] = day or as_of
+        for text in self.pause:
+            pattern = rf"(?:(.+)@)?({_DAY})\.\.({_DAY})"
+            place, start, end = _parts("--pause", text, pattern, "ESP@2027-01-01..2027-02-28")
+            where = {"sites" if place in site_ids else "countries": [place]} if place else {}
+            pauses.append({"start": start, "end": end, **where})
+        changes = {"pace": self.pace, "target": self.new_target, "deadline": self.new_deadline}
+        given = {key: value for key, value in changes.items() if value is not None}
+        return {"add_sites": added, "close_sites": closed, "pauses": pauses, **given}
+
+
+def _parts(flag: str, text: str, pattern: str, example: str) -> tuple[Any, ...]:
+    if match := re.fullmatch(pattern, text.strip()):
+        return match.groups()
+    raise InputError(f'{flag} "{text}" is not understood. Write it like {flag} {example}')
+
+
+NO_WHAT_IF = WhatIfFlags()
