@@ -1,7 +1,7 @@
 """Whether the same sites now enroll faster or slower, by how much, and since when."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from scipy.optimize import brentq
@@ -9,7 +9,7 @@ from scipy.special import expit, ndtri, stdtr, stdtrit
 
 from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.core.dispersion import Dispersion, within_site_dispersion
-from trialpace.core.rate_tests import PValues, comparable_sites, stratified_test
+from trialpace.core.rate_tests import PValues, comparable_sites, stratified_chances
 from trialpace.core.recruitment import Recruitment
 
 Verdict = Literal["steady", "slowing", "rising", "too_few_data"]
@@ -18,6 +18,8 @@ FEWEST_SUBJECTS = 10
 """At sites that were open in both windows. With fewer, even a halving is missed most of the time."""
 SHORTEST_WINDOW_DAYS = 7
 MOST_SCAN_POINTS = 24
+MOST_CHANGE_DAYS = 270
+WEEKDAY_PRIOR_SUBJECTS = 10
 
 # The verdict's level is shared among three looks. A missed slowdown costs far more than a missed rise.
 SLOWING_SHARE, SUDDEN_FALL_SHARE, RISING_SHARE = 0.8, 0.04, 0.16
@@ -32,7 +34,8 @@ class Comparison:
     ratio: float | None
     """Later over earlier; None where nobody enrolled earlier."""
     p: PValues
-    """Mid-p values of the stratified test, with the allowance for batches."""
+    """Mid-p values of the stratified test, with the variance of its statistic multiplied by `inflation`."""
+    inflation: float
 
 
 @dataclass(frozen=True)
@@ -51,19 +54,23 @@ def last_two_windows(days: int, window_days: int) -> IntArray:
     return days - min(window_days, days // 2) * np.array([2, 1, 0])
 
 
-def judge_pace(recruitment: Recruitment, window_days: int, level: float) -> PaceChange:
-    """The verdict. A study whose sites do not change is called slowing or rising with probability `level`."""
+def judge_pace(
+    recruitment: Recruitment, window_days: int, level: float, delay_sd_days: float = 0
+) -> PaceChange:
+    """The verdict. A study whose sites do not change is called slowing or rising with probability `level`.
+
+    `delay_sd_days` is the standard error of the mean entry delay for which the exposure was corrected.
+    """
     edges = last_two_windows(recruitment.days, window_days)
     if edges[2] - edges[1] < SHORTEST_WINDOW_DAYS:
         return PaceChange("too_few_data")
-    recruitment = recruitment.without_marking_days()
+    recruitment = _comparable_days(recruitment)
     dispersion = within_site_dispersion(recruitment, edges)
-    main = compare(recruitment, edges, dispersion)
+    main = compare(recruitment, edges, dispersion, delay_sd_days)
     if main.subjects < FEWEST_SUBJECTS:
         return PaceChange("too_few_data", main, dispersion)
-    sudden = compare(
-        recruitment, np.array([edges[0], edges[2] - (edges[2] - edges[1]) // 3, edges[2]]), dispersion
-    )
+    last_third = np.array([edges[0], edges[2] - (edges[2] - edges[1]) // 3, edges[2]])
+    sudden = compare(recruitment, last_third, dispersion, delay_sd_days)
     looks: list[tuple[float, Verdict, Comparison]] = [
         (main.p.upper / SLOWING_SHARE, "slowing", main),
         (main.p.lower / RISING_SHARE, "rising", main),
@@ -73,55 +80,81 @@ def judge_pace(recruitment: Recruitment, window_days: int, level: float) -> Pace
     if fall <= level < looks[0][0]:
         looks = [(fall, "slowing", sudden)]
     p_value, verdict, comparison = min(looks, key=lambda look: look[0])
-    interval = _ratio_interval(recruitment, comparison.edges, dispersion)
+    interval = _ratio_interval(recruitment, comparison, dispersion)
     if p_value > level:
         return PaceChange("steady", main, dispersion, min(1.0, p_value, fall), interval)
     change_day = _likeliest_change(recruitment, max(0, 2 * edges[0] - edges[1]), slowing=verdict == "slowing")
     return PaceChange(verdict, comparison, dispersion, p_value, interval, change_day)
 
 
-def compare(recruitment: Recruitment, edges: IntArray, dispersion: Dispersion) -> Comparison:
-    """Batches make a count's variance `factor` times the Poisson's, so the test's z shrinks by its root."""
+def compare(
+    recruitment: Recruitment, edges: IntArray, dispersion: Dispersion, delay_sd_days: float = 0
+) -> Comparison:
+    """Batches make a count's variance `factor` times the Poisson's, so the test's z shrinks by its root.
+
+    An error of d days in the mean entry delay moves the log ratio by d over the later period's length.
+    """
     counts, exposure = comparable_sites(recruitment.counts(edges), recruitment.exposure.by_period(edges))
-    exact = stratified_test(counts, exposure)
-    observed_mass = max(0.0, exact.upper + exact.lower - 1)
-    smaller = max(min(exact.upper, exact.lower) - observed_mass / 2, 1e-300)
-    tail = float(stdtr(dispersion.degrees_of_freedom, ndtri(smaller) / np.sqrt(dispersion.factor)))
-    p = PValues(tail, 1 - tail) if exact.upper < exact.lower else PValues(1 - tail, tail)
-    return Comparison(edges, int(counts.sum()), _ratio_at(counts, exposure, 0.0), p)
+    below, at, above = stratified_chances(counts, exposure)
+    surplus, variance = _surplus(counts, exposure)
+    smaller = min(below, above) + at / 2
+    # Further out than the convolution goes, the normal approximation will do.
+    z = ndtri(smaller) if smaller > 1e-50 else -abs(surplus) / np.sqrt(variance)
+    inflation = dispersion.factor + float(variance * (delay_sd_days / (edges[2] - edges[1])) ** 2)
+    tail = float(stdtr(dispersion.degrees_of_freedom, z / np.sqrt(inflation)))
+    p = PValues(tail, 1 - tail) if above < below else PValues(1 - tail, tail)
+    return Comparison(edges, int(counts.sum()), _ratio_at(counts, exposure, 0.0), p, inflation)
 
 
-def scan(recruitment: Recruitment, window_days: int) -> list[Comparison]:
+def scan(recruitment: Recruitment, window_days: int, delay_sd_days: float = 0) -> list[Comparison]:
     """Two adjacent windows, moved over the study's history up to its last day."""
     latest = last_two_windows(recruitment.days, window_days)
     if latest[2] - latest[1] < SHORTEST_WINDOW_DAYS:
         return []
-    recruitment = recruitment.without_marking_days()
+    recruitment = _comparable_days(recruitment)
     step = max(window_days // 3, -(-latest[0] // (MOST_SCAN_POINTS - 1)))
     positions = [latest - back for back in range(0, latest[0] + 1, step)][::-1]
     dispersion = within_site_dispersion(recruitment, np.arange(latest[2], -1, latest[1] - latest[2])[::-1])
-    found = [compare(recruitment, edges, dispersion) for edges in positions]
+    found = [compare(recruitment, edges, dispersion) for edges in positions[:-1]]
+    found.append(compare(recruitment, latest, dispersion, delay_sd_days))
     return [comparison for comparison in found if comparison.subjects >= FEWEST_SUBJECTS]
 
 
 def clearest_change(comparisons: list[Comparison], level: float) -> Comparison | None:
-    """The scan's clearest change, if it stands after Bonferroni's allowance for every position and direction."""
+    """The scan's clearest change, if it stands Bonferroni's allowance for all positions and directions."""
     clearest = min(comparisons, key=lambda one: min(one.p.upper, one.p.lower), default=None)
     if clearest is None or 2 * len(comparisons) * min(clearest.p.upper, clearest.p.lower) > level:
         return None
     return clearest
 
 
+def _comparable_days(recruitment: Recruitment) -> Recruitment:
+    """Weighs each weekday by its subjects. In a large study, one weekend more would pass for a slowdown."""
+    recruitment = recruitment.without_marking_days()
+    in_whole_weeks = recruitment.event_day[recruitment.event_day >= recruitment.days % 7]
+    subjects = np.bincount(in_whole_weeks % 7, minlength=7) + WEEKDAY_PRIOR_SUBJECTS
+    weights = np.resize(subjects / subjects.mean(), recruitment.days)
+    return recruitment.under(recruitment.exposure.calendars * weights)
+
+
+def _surplus(counts: IntArray, exposure: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The earlier count less its expectation, and its variance, given `[..., site, period]`."""
+    totals, share = counts.sum(axis=-1), exposure[..., 0] / np.maximum(exposure.sum(axis=-1), 1e-12)
+    variance = np.sum(totals * share * (1 - share), axis=-1)
+    return np.sum(counts[..., 0] - totals * share, axis=-1), variance.clip(1e-9)
+
+
 def _ratio_interval(
-    recruitment: Recruitment, edges: IntArray, dispersion: Dispersion
+    recruitment: Recruitment, comparison: Comparison, dispersion: Dispersion
 ) -> tuple[float, float | None]:
+    edges = comparison.edges
     counts, exposure = comparable_sites(recruitment.counts(edges), recruitment.exposure.by_period(edges))
-    z = stdtrit(dispersion.degrees_of_freedom, 0.95) * np.sqrt(dispersion.factor)
+    z = stdtrit(dispersion.degrees_of_freedom, 0.95) * np.sqrt(comparison.inflation)
     return _ratio_at(counts, exposure, z) or 0.0, _ratio_at(counts, exposure, -z)
 
 
 def _ratio_at(counts: IntArray, exposure: FloatArray, z: float) -> float | None:
-    """The ratio under which the later count lies z standard deviations above its expectation; None if infinite."""
+    """The ratio that puts the later count z standard deviations above its mean; None if infinite."""
     if len(counts) == 0:
         return None
     totals, later, log_odds = counts.sum(axis=1), counts[:, 1].sum(), np.log(exposure[:, 1] / exposure[:, 0])
@@ -136,11 +169,14 @@ def _ratio_at(counts: IntArray, exposure: FloatArray, z: float) -> float | None:
 
 
 def _likeliest_change(recruitment: Recruitment, start: int, *, slowing: bool) -> int:
-    """The day since `start` at which a split gives the largest stratified score in the verdict's direction."""
-    edges = np.unique(np.linspace(start, recruitment.days, 41).round().astype(np.int64))
-    counts = np.cumsum(recruitment.counts(edges), axis=1)
-    exposure = np.cumsum(recruitment.exposure.by_period(edges), axis=1)
-    share = exposure[:, :-1] / np.maximum(exposure[:, -1:], 1e-12)
-    surplus = np.sum(counts[:, :-1] - counts[:, -1:] * share, axis=0)
-    score = surplus / np.sqrt(np.sum(counts[:, -1:] * share * (1 - share), axis=0).clip(1e-9))
+    """The day since `start` on which a split gives the largest score in the verdict's direction."""
+    edges = np.unique(np.linspace(start, recruitment.days, MOST_CHANGE_DAYS + 1).round().astype(np.int64))
+
+    def around_each_split(by_period: Any) -> Any:
+        before = np.cumsum(by_period.T, axis=0)
+        return np.stack([before[:-1], before[-1] - before[:-1]], axis=-1)
+
+    counts, exposure = recruitment.counts(edges), recruitment.exposure.by_period(edges)
+    surplus, variance = _surplus(around_each_split(counts), around_each_split(exposure))
+    score = surplus / np.sqrt(variance)
     return int(edges[1 + np.argmax(score if slowing else -score)])

@@ -61,6 +61,13 @@ def log_likelihood(rates: GammaRate, counts: IntArray, exposure_days: FloatArray
     return float(terms.sum())
 
 
+def log_likelihood_slopes(rates: GammaRate, counts: IntArray, exposure_days: FloatArray) -> FloatArray:
+    """The derivatives of `log_likelihood` in log shape and log mean."""
+    shape, expected = rates.shape, rates.mean_per_day * exposure_days
+    mean_slope = np.sum(shape * (counts - expected) / (shape + expected))
+    return np.array([shape_slope(shape, expected, counts), mean_slope])
+
+
 def fit_rates(counts: IntArray, exposure_days: FloatArray) -> GammaRate | None:
     """The maximum-likelihood spread of rates, or None where nobody has enrolled."""
     exposed = exposure_days > 0
@@ -70,11 +77,10 @@ def fit_rates(counts: IntArray, exposure_days: FloatArray) -> GammaRate | None:
     pooled = float(counts.sum() / exposure_days.sum())
 
     def cost(logs: FloatArray) -> tuple[float, FloatArray]:
-        shape, mean = np.exp(logs)
-        expected = mean * exposure_days
-        mean_slope = np.sum(shape * (counts - expected) / (shape + expected))
-        value = log_likelihood(GammaRate(shape, mean), counts, exposure_days)
-        return -value, -np.array([shape_slope(shape, expected, counts), mean_slope])
+        rates = GammaRate(*np.exp(logs))
+        return -log_likelihood(rates, counts, exposure_days), -log_likelihood_slopes(
+            rates, counts, exposure_days
+        )
 
     bounds = [np.log(SHAPE_LIMITS), (np.log(pooled) - 20, np.log(pooled) + 20)]
     best = minimize(cost, [0.0, np.log(pooled)], jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-12)

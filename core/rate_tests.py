@@ -6,7 +6,6 @@ unusual the earlier count is. The first three are from Anisimov and Oliver, sect
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
 from typing import Literal
 
 import numpy as np
@@ -28,6 +27,8 @@ class PValues:
 
 
 NO_EVIDENCE = PValues(1.0, 1.0)
+NEGLIGIBLE = 1e-100
+"""Tails are cut off at this probability, which makes the stratified test fast."""
 
 
 def binomial_test(counts: IntArray, exposure_days: FloatArray) -> PValues:
@@ -49,7 +50,7 @@ def poisson_test(counts: IntArray, exposure_days: FloatArray) -> PValues:
 
 
 def poisson_gamma_test(counts: IntArray, exposure_days: FloatArray) -> PValues:
-    """The earlier count is negative binomial, under the Poisson-gamma model fitted to both periods together."""
+    """The earlier count is negative binomial, under the Poisson-gamma model fitted to both periods."""
     rates = fit_rates(counts.sum(axis=1), exposure_days.sum(axis=1))
     if rates is None:
         return NO_EVIDENCE
@@ -65,9 +66,15 @@ def stratified_test(counts: IntArray, exposure_days: FloatArray) -> PValues:
 
     The statistic is the sum over sites, and its distribution the convolution.
     """
+    below, at, above = stratified_chances(counts, exposure_days)
+    return PValues(min(1.0, at + above), min(1.0, below + at))
+
+
+def stratified_chances(counts: IntArray, exposure_days: FloatArray) -> tuple[float, float, float]:
+    """The probabilities that the stratified statistic is below, at and above the observed one."""
     counts, exposure_days = comparable_sites(counts, exposure_days)
     if len(counts) == 0:
-        return NO_EVIDENCE
+        return 0.0, 1.0, 0.0
     share = np.clip((exposure_days[:, 0] / exposure_days.sum(axis=1)).round(12), 1e-12, 1 - 1e-12)
     shares, group = np.unique(share, return_inverse=True)
     totals = np.bincount(group, counts.sum(axis=1)).astype(np.int64)
@@ -77,11 +84,15 @@ def stratified_test(counts: IntArray, exposure_days: FloatArray) -> PValues:
     masses = np.exp(
         gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1) + k * np.log(p) + (n - k) * np.log1p(-p)
     )
-    # Denormal numbers make the convolution very slow, and are of no consequence.
-    masses[masses < 1e-100] = 0
-    mass = reduce(np.convolve, np.split(masses, ends[:-1]))
-    earlier = counts[:, 0].sum()
-    return PValues(min(1.0, float(mass[earlier:].sum())), min(1.0, float(mass[: earlier + 1].sum())))
+    mass, least = np.ones(1), 0
+    for binomial in np.split(masses, ends[:-1]):
+        kept = np.flatnonzero(binomial > NEGLIGIBLE)
+        mass = np.convolve(mass, binomial[kept])
+        left = np.flatnonzero(mass > NEGLIGIBLE)
+        mass, least = mass[left], least + kept[0] + left[0]
+    side = np.sign(least + np.arange(len(mass)) - counts[:, 0].sum())
+    below, at, above = np.bincount(side + 1, mass, minlength=3).tolist()
+    return below, at, above
 
 
 def comparable_sites(counts: IntArray, exposure_days: FloatArray) -> tuple[IntArray, FloatArray]:

@@ -48,6 +48,11 @@ class Exposure:
         """[site, period]: weighted days of exposure."""
         return self.by_age(edges, ALL_AGES)[..., 0]
 
+    def counts_day(self, site: IntArray, day: IntArray) -> BoolArray:
+        """Whether each day has any weight in its site's calendar."""
+        days = self.calendars.shape[1]
+        return np.asarray((day < days) & (self.calendars[self.site_calendar[site], day % days] > 0))
+
     def of_sites(self, sites: IntArray) -> "Exposure":
         return Exposure(self.opens[sites], self.closes[sites], self.calendars, self.site_calendar[sites])
 
@@ -99,15 +104,20 @@ class Recruitment:
 
     def without_marking_days(self) -> "Recruitment":
         """Drops the whole day that marks an opening: a batch on it would pass for a fast start."""
-        opens = self.exposure.opens + self.marked
-        kept = self.event_day >= opens[self.event_site]
-        return replace(
-            self,
-            exposure=replace(self.exposure, opens=opens),
-            event_site=self.event_site[kept],
-            event_day=self.event_day[kept],
-            marked=np.zeros_like(self.marked),
-        )
+        return self.opened_on(self.exposure.opens + self.marked)
+
+    def opened_on(self, opens: IntArray) -> "Recruitment":
+        """The record as if each site were known to have opened on this day, no earlier than it did."""
+        later = replace(self, exposure=replace(self.exposure, opens=opens), marked=np.zeros_like(self.marked))
+        return later._with_events(self.event_day >= opens[self.event_site])
+
+    def under(self, calendars: FloatArray) -> "Recruitment":
+        """The record with other weights, which may end sooner. A day without weight is left out."""
+        record = replace(self, exposure=replace(self.exposure, calendars=calendars))
+        return record._with_events(record.exposure.counts_day(self.event_site, self.event_day))
+
+    def _with_events(self, kept: BoolArray) -> "Recruitment":
+        return replace(self, event_site=self.event_site[kept], event_day=self.event_day[kept])
 
 
 def plain_exposure(opens: IntArray, days: int, pace: FloatArray | None = None) -> Exposure:

@@ -52,12 +52,14 @@ class Homogeneity(Record):
     earlier: Period | None = None
     later: Period | None = None
     rate_ratio: RateRatio | None = None
+    """`later` over `earlier`; where a sudden fall decides, the last third of `later` over the rest."""
     total_ratio: float | None = None
-    """The whole study's enrollments a day, later over earlier, new sites included."""
+    """The whole study's enrollments a day, `later` over `earlier`, new sites included."""
     dispersion: float = 1.0
     """Variance over mean of enrollments within sites: 1 when subjects come one by one."""
     p_value: float | None = None
-    """Behind the verdict, to compare with `level`: it allows for batches and for the verdict's three looks."""
+    """Behind the verdict, to compare with `level`: it allows for batches, the verdict's three looks and,
+    in a country, the number of countries tested."""
     changed_around: dt.date | None = None
     """Only with the verdict slowing or rising."""
     clearest_change: ScanPoint | None = None

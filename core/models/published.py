@@ -5,6 +5,7 @@ sampling around its mode, so that the forecast carries their uncertainty.
 """
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -15,6 +16,7 @@ from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.core.models.draws import SHAPE_PRIOR, Fit, Question, RateDraws, resample
 from trialpace.core.poisson_gamma import fit_rates, posterior_moments, shape_slope, site_log_likelihoods
 from trialpace.core.rate_tests import PValues, TestName
+from trialpace.core.recruitment import Recruitment
 
 TrendForm = Literal["exponential", "linear"]
 Curve = Callable[[FloatArray, FloatArray], tuple[FloatArray, FloatArray]]
@@ -29,7 +31,7 @@ _PROPOSAL_DEGREES = 6
 def fit_constant(question: Question, rng: np.random.Generator, window_days: int | None = None) -> Fit:
     """Poisson-gamma on all data, or on the last `window_days`."""
     recruitment = question.recruitment
-    start = 0 if window_days is None else max(0, recruitment.days - window_days)
+    start = _window_start(recruitment, window_days)
     mode, rates = _posterior(question, np.array([start, recruitment.days]), None, rng)
     best = fit_rates(*recruitment.totals(start))
     shape, mean = np.exp(mode) if best is None else (best.shape, best.mean_per_day)
@@ -47,9 +49,9 @@ def fit_trend(
 ) -> Fit:
     """Poisson-gamma with rates that all follow one fitted r(t), scaled so that r(now) = 1."""
     days = question.recruitment.days
-    start = 0 if window_days is None else max(0, days - window_days)
+    start = _window_start(question.recruitment, window_days)
     edges = np.unique(np.linspace(start, days, TREND_BINS + 1).round().astype(np.int64))
-    mode, rates = _posterior(question, edges, _exponential if form == "exponential" else _linear, rng)
+    mode, rates = _posterior(question, edges, CURVES[form], rng)
     parameters: dict[str, float | str | None] = {
         "shape": float(np.exp(mode[0])),
         "mean_rate_per_day": float(np.exp(mode[1])),
@@ -66,6 +68,15 @@ def procedure_fires(tests: Mapping[TestName, PValues], level: float, *, confirm:
     return all(p.upper <= level for p in deciding) or all(p.lower <= level for p in deciding)
 
 
+def _window_start(recruitment: Recruitment, window_days: int | None) -> int:
+    """A window reaches back over a pause of the whole study until half its length in days is unpaused."""
+    calendars = recruitment.exposure.calendars[np.unique(recruitment.exposure.site_calendar)]
+    unpaused = np.flatnonzero(calendars.any(axis=0))
+    if window_days is None or len(unpaused) <= window_days // 2:
+        return 0
+    return max(0, min(recruitment.days - window_days, int(unpaused[-(window_days // 2)])))
+
+
 def _exponential(log_ratio: FloatArray, before_now: FloatArray) -> tuple[FloatArray, FloatArray]:
     return np.exp(np.clip(log_ratio * before_now, -50, 20)), before_now
 
@@ -75,41 +86,58 @@ def _linear(log_ratio: FloatArray, before_now: FloatArray) -> tuple[FloatArray, 
     return pace, np.exp(log_ratio) * before_now / pace
 
 
+CURVES: dict[TrendForm, Curve] = {"exponential": _exponential, "linear": _linear}
+
+
+@dataclass(frozen=True)
+class Density:
+    """The log posterior of theta: log shape, log mean, and the curve's log ratio if there is a curve."""
+
+    counts: IntArray
+    exposure_days: FloatArray
+    """Both are [site, period]."""
+    before_now: FloatArray
+    curve: Curve | None
+    prior_mean: FloatArray
+    prior_sd: FloatArray
+
+    def pace(self, theta: FloatArray, before_now: FloatArray) -> tuple[FloatArray, FloatArray]:
+        level = np.ones((*theta.shape[:-1], len(before_now)))
+        return self.curve(theta[..., 2:], before_now) if self.curve else (level, level)
+
+    def log(self, theta: FloatArray) -> FloatArray:
+        rate = np.exp(theta[..., 1:2]) * self.pace(theta, self.before_now)[0]
+        expected = rate @ self.exposure_days.T
+        sites = site_log_likelihoods(np.exp(theta[..., :1]), expected, self.counts.sum(axis=1)).sum(axis=-1)
+        prior = np.sum(((theta - self.prior_mean) / self.prior_sd) ** 2, axis=-1) / 2
+        return np.asarray(sites + np.log(rate) @ self.counts.sum(axis=0) - prior)
+
+    def gradient(self, theta: FloatArray) -> FloatArray:
+        shape, (pace, slope) = np.exp(theta[0]), self.pace(theta, self.before_now)
+        rate = np.exp(theta[1]) * pace
+        totals, expected = self.counts.sum(axis=1), self.exposure_days @ rate
+        effects = (shape + totals) / (shape + expected)
+        surplus = self.counts.sum(axis=0) - rate * (effects @ self.exposure_days)
+        slopes = np.array([shape_slope(shape, expected, totals), surplus.sum(), surplus @ slope])
+        return np.asarray(slopes[: len(theta)] - (theta - self.prior_mean) / self.prior_sd**2)
+
+
 def _posterior(
     question: Question, edges: IntArray, curve: Curve | None, rng: np.random.Generator
 ) -> tuple[FloatArray, RateDraws]:
-    """The mode of (log shape, log mean, and the curve's log ratio if there is one), and draws of the rates."""
-    cell_counts, exposure = question.recruitment.counts(edges), question.recruitment.exposure.by_period(edges)
-    counts, period_counts = cell_counts.sum(axis=1), cell_counts.sum(axis=0)
+    """The mode of theta, and draws of the rates."""
+    counts, exposure = question.recruitment.counts(edges), question.recruitment.exposure.by_period(edges)
     length = max(1, edges[-1] - edges[0])
     before_now = (edges[-1] - (edges[1:] + edges[:-1]) / 2) / length
-    prior_mean, prior_sd = np.array(
-        [SHAPE_PRIOR, question.log_rate_prior, (0, TREND_LOG_SD)][: 3 if curve else 2]
-    ).T
-
-    def pace_at(theta: FloatArray, times: FloatArray) -> tuple[FloatArray, FloatArray]:
-        level = np.ones((*theta.shape[:-1], len(times)))
-        return curve(theta[..., 2:], times) if curve else (level, level)
-
-    def log_density(theta: FloatArray) -> FloatArray:
-        rate = np.exp(theta[..., 1:2]) * pace_at(theta, before_now)[0]
-        sites = site_log_likelihoods(np.exp(theta[..., :1]), rate @ exposure.T, counts).sum(axis=-1)
-        prior = np.sum(((theta - prior_mean) / prior_sd) ** 2, axis=-1) / 2
-        return np.asarray(sites + np.log(rate) @ period_counts - prior)
-
-    def gradient(theta: FloatArray) -> FloatArray:
-        shape, (pace, slope) = np.exp(theta[0]), pace_at(theta, before_now)
-        rate = np.exp(theta[1]) * pace
-        expected = exposure @ rate
-        surplus = period_counts - rate * (((shape + counts) / (shape + expected)) @ exposure)
-        slopes = np.array([shape_slope(shape, expected, counts), surplus.sum(), surplus @ slope])
-        return np.asarray(slopes[: len(theta)] - (theta - prior_mean) / prior_sd**2)
+    priors = [SHAPE_PRIOR, question.log_rate_prior, (0, TREND_LOG_SD)]
+    prior_mean, prior_sd = np.array(priors[: 3 if curve else 2]).T
+    density = Density(counts, exposure, before_now, curve, prior_mean, prior_sd)
 
     bounds = list(zip(prior_mean - 8 * prior_sd, prior_mean + 8 * prior_sd, strict=True))
     mode = minimize(
-        lambda x: (-log_density(x), -gradient(x)), prior_mean, jac=True, bounds=bounds, tol=1e-11
+        lambda x: (-density.log(x), -density.gradient(x)), prior_mean, jac=True, bounds=bounds, tol=1e-11
     ).x
-    curvature = -approx_fprime(mode, gradient, 1e-5)
+    curvature = -approx_fprime(mode, density.gradient, 1e-5)
     values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
     root = vectors / np.sqrt(np.maximum(values, prior_sd.max() ** -2))
 
@@ -120,9 +148,11 @@ def _posterior(
     log_proposal = (
         -(_PROPOSAL_DEGREES + len(mode)) / 2 * np.log1p(np.sum(steps**2, axis=1) / _PROPOSAL_DEGREES)
     )
-    theta = proposed[resample(log_density(proposed) - log_proposal, question.draws, rng)]
+    theta = proposed[resample(density.log(proposed) - log_proposal, question.draws, rng)]
 
     shape, mean = np.exp(theta[:, 0]), np.exp(theta[:, 1])
-    paced_exposure = pace_at(theta, before_now)[0] @ exposure.T
-    means, variances = posterior_moments(shape[:, None], mean[:, None], counts, paced_exposure)
-    return mode, RateDraws(shape, mean, means, pace_at(theta, -question.step_middles / length)[0], variances)
+    paced_exposure = density.pace(theta, before_now)[0] @ exposure.T
+    means, variances = posterior_moments(shape[:, None], mean[:, None], counts.sum(axis=1), paced_exposure)
+    return mode, RateDraws(
+        shape, mean, means, density.pace(theta, -question.step_middles / length)[0], variances
+    )

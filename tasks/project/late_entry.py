@@ -3,7 +3,7 @@
 import numpy as np
 
 from trialpace.core.arrays import FloatArray
-from trialpace.core.entry_delay import EntryDelay, fit_entry_delay
+from trialpace.core.entry_delay import EntryDelay, fit_entry_delay, stated_delay
 from trialpace.records.arrivals import Arrivals
 from trialpace.records.export import AsOf
 from trialpace.tasks.project.days import day_number, day_numbers
@@ -14,7 +14,7 @@ LEARNED_FROM_DAYS = 365
 
 def entry_delay(arrivals: Arrivals | None, stated_days: float | None) -> EntryDelay | None:
     """Learned from the study's snapshots where there are several, else as stated. None means no delay."""
-    stated = EntryDelay(1.0, stated_days) if stated_days else None
+    stated = stated_delay(stated_days) if stated_days else None
     if stated_days == 0 or arrivals is None or len(arrivals.snapshot_days) < 2:
         return stated
     snapshots = np.array([day_number(day) for day in arrivals.snapshot_days])
@@ -33,5 +33,6 @@ def seen_shares(days: int, as_of: AsOf, delay: EntryDelay | None) -> FloatArray:
     """For each day up to the as-of date."""
     shares = np.ones(days) if delay is None else delay.completeness(np.arange(days)[::-1])
     # An export made at midnight may still hold a subject of that day, who needs some exposure.
-    shares[-1] *= max(as_of.day_fraction, 0.01)
+    # A learned delay already holds the usual hour of the export, so the two are not multiplied.
+    shares[-1] = min(shares[-1], max(as_of.day_fraction, 0.01))
     return shares
