@@ -3,20 +3,31 @@
 import datetime as dt
 from typing import Literal, Self
 
-from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
+from pydantic import (
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    field_validator,
+    model_validator,
+)
 
 from trialpace.records.base import Record
 
 ModelName = Literal["auto", "constant", "window", "trend", "procedure", "plateau"]
 
 DAYS_PER_MONTH = 365.25 / 12
+NO_END = dt.date.max
 
 
 class Pause(Record):
     """Days without recruitment, both ends included: for the whole study, unless countries or sites are named."""
 
     start: dt.date
-    end: dt.date
+    end: dt.date = NO_END
+    restart_between: tuple[dt.date, dt.date] | None = None
+    """In place of `end`: the earliest and the latest first day of recruitment. With neither, a range is assumed."""
     countries: tuple[str, ...] = ()
     sites: tuple[str, ...] = ()
     reason: str = ""
@@ -27,6 +38,14 @@ class Pause(Record):
             raise ValueError(
                 f"the pause ends on {self.end}, before its start on {self.start}; swap the dates"
             )
+        if self.restart_between is not None:
+            earliest, latest = self.restart_between
+            if self.end != NO_END:
+                raise ValueError("the pause has both end and restart_between; keep end if it is known")
+            if not self.start < earliest <= latest:
+                raise ValueError(
+                    f"restart_between must be two dates in order, both after the start on {self.start}"
+                )
         return self
 
 
@@ -62,6 +81,34 @@ class SiteGroup(Record):
         return self
 
 
+class Cohort(Record):
+    target: PositiveInt
+    cap: PositiveInt | None = None
+    """The cohort closes at this many subjects. By default it stays open."""
+    opens_on: dt.date | None = None
+    """By default it is open from the study's start."""
+    planned_rate_per_month: PositiveFloat | None = None
+    """Its subjects a month at the average site."""
+
+    @model_validator(mode="after")
+    def _can_be_reached(self) -> Self:
+        if self.cap is not None and self.cap < self.target:
+            raise ValueError(f"the cap of {self.cap} is below the target of {self.target}; raise the cap")
+        return self
+
+
+class ScreeningSettings(Record):
+    in_forecast: bool = True
+    """Whether the forecast starts from screenings, where the export has them."""
+    confidence: float = Field(default=0.9, ge=0.5, le=0.99)
+    """The chance of reaching the target that the advice to stop screening must give."""
+
+
+def cohort_key(name: str) -> str:
+    """Cohorts' names match whatever their case and spacing."""
+    return " ".join(name.split()).casefold()
+
+
 class ForecastSettings(Record):
     target: PositiveInt
     deadline: dt.date | None = None
@@ -76,6 +123,9 @@ class ForecastSettings(Record):
     pauses: tuple[Pause, ...] = ()
     breaks: tuple[dt.date, ...] = ()
     """First days of a change that may make the pace jump, such as wider eligibility."""
+    cohorts: dict[str, Cohort] = Field(default_factory=dict, max_length=50)
+    """By their names in the export's cohort column."""
+    screening: ScreeningSettings = Field(default_factory=ScreeningSettings)
     entry_delay_days: float | None = Field(default=None, ge=0, le=60)
     """The mean, until the study's own snapshots show it. 0 turns the correction off."""
     window_days: int = Field(default=90, ge=7)
@@ -88,3 +138,10 @@ class ForecastSettings(Record):
     rate_curves: tuple[RateCurve, ...] = ()
     covariates: tuple[str, ...] = ()
     """Columns of the site list that scale the sites' rates in `plateau`."""
+
+    @field_validator("cohorts")
+    @classmethod
+    def _distinct(cls, cohorts: dict[str, Cohort]) -> dict[str, Cohort]:
+        if len({cohort_key(name) for name in cohorts} - {""}) < len(cohorts):
+            raise ValueError("a name is blank, or differs from another only in case or spacing; rename it")
+        return cohorts

@@ -6,7 +6,9 @@ from typing import Literal
 from pydantic import Field
 
 from trialpace.records.base import Record
-from trialpace.records.homogeneity import Homogeneity, Period
+from trialpace.records.cohorts import CohortForecast
+from trialpace.records.homogeneity import Homogeneity, Period, RateRatio
+from trialpace.records.screening import Screening
 
 COMPLETION_LEVELS = (0.05, 0.1, 0.5, 0.9, 0.95)
 FAN_LEVELS = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)
@@ -88,6 +90,31 @@ class Alternative(Record):
     fan: tuple[FanPoint, ...]
 
 
+class HoldForecast(Record):
+    """A pause whose end is not known. It is of the whole study unless countries or sites are named."""
+
+    start: dt.date
+    countries: tuple[str, ...]
+    sites: tuple[str, ...]
+    reason: str
+    earliest_restart: dt.date
+    latest_restart: dt.date
+    assumed: bool
+    """The range is the product's assumption, not the user's."""
+    days_per_month: int | None
+    """How much later the likely finish is if the hold lasts 30 days longer. None beyond the horizon."""
+
+
+class BreakCheck(Record):
+    """Whether the pace jumped at a declared break, each site compared with itself."""
+
+    day: dt.date
+    verdict: Literal["rose", "fell", "no_clear_change", "too_few_data", "to_come"]
+    rate_ratio: RateRatio | None = None
+    before: Period | None = None
+    after: Period | None = None
+
+
 class Projection(Record):
     as_of: dt.date
     enrolled: int
@@ -113,3 +140,9 @@ class Projection(Record):
     countries: tuple[CountryForecast, ...] = ()
     sites: tuple[SiteForecast, ...] = ()
     occupancy: tuple[OccupancyRow, ...] = ()
+    screening: Screening | None = None
+    cohorts: tuple[CohortForecast, ...] = ()
+    last_cohort: str | None = None
+    """The cohort that holds the study up: the likeliest to finish last, or the one that did."""
+    holds: tuple[HoldForecast, ...] = ()
+    breaks: tuple[BreakCheck, ...] = ()

@@ -59,6 +59,15 @@ def _cautions(study: Study) -> Iterator[tuple[str, str]]:
             "The export names no sites, so those of the site list or the plan are not used. Name its site column.",
         )
 
+    yield from _cohort_cautions(study)
+    for hold in study.holds:
+        if hold.assumed and hold.declared.restart_between:
+            yield (
+                "restart_overdue",
+                f"The pause from {hold.declared.start} was to end by {hold.declared.restart_between[1]}. It is "
+                "taken to go on. Give it its end, or a new restart_between.",
+            )
+
     exposure = study.recruitment.exposure
     paused = exposure.calendars[exposure.site_calendar[study.enrollment_site], study.enrollment_day] == 0
     if count := int(np.sum(paused)):
@@ -67,3 +76,35 @@ def _cautions(study: Study) -> Iterator[tuple[str, str]]:
             f"{count} of the subjects were enrolled during a declared pause. They count toward the target, but "
             "not toward the pace. Check the dates of the pause.",
         )
+
+
+def _cohort_cautions(study: Study) -> Iterator[tuple[str, str]]:
+    cohorts = study.settings.cohorts
+    if not cohorts:
+        return
+    if study.enrollment_cohort is None:
+        yield (
+            "cohorts_unused",
+            "The export names no cohorts, so the study is forecast as a whole. Set cohort under [export] to the "
+            "column that holds them.",
+        )
+        return
+    if others := len(study.cohort_days(len(cohorts))):
+        yield (
+            "unknown_cohort",
+            f"{others} of the subjects are in none of the cohorts {', '.join(cohorts)}. They count toward the "
+            "study's total alone. Write each cohort's name as the export does, or add the missing one.",
+        )
+    if (together := sum(cohort.target for cohort in cohorts.values())) != study.settings.target:
+        yield (
+            "cohort_targets_differ",
+            f"The cohorts' targets add up to {together}, but target is {study.settings.target}. The study "
+            "finishes only when all of these are reached. If that is not meant, make them agree.",
+        )
+    for at, (name, cohort) in enumerate(cohorts.items()):
+        if cohort.opens_on and (early := int(np.sum(study.cohort_days(at) < study.day(cohort.opens_on)))):
+            yield (
+                "enrolled_before_cohort_opened",
+                f'{early} of the subjects in cohort "{name}" were enrolled before it opens on {cohort.opens_on}. '
+                "They count toward its target, but not toward its pace. Check opens_on.",
+            )

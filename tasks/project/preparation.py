@@ -3,13 +3,15 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from trialpace.records.arrivals import Arrivals
 from trialpace.records.export import SiteList, Snapshot
 from trialpace.records.forecast_settings import ForecastSettings
 from trialpace.tasks.project.cautions import cautions
-from trialpace.tasks.project.days import day_number
+from trialpace.tasks.project.cohort_parts import enrollment_cohorts
+from trialpace.tasks.project.days import day_number, day_numbers
+from trialpace.tasks.project.holds import settle
+from trialpace.tasks.project.intake import screening_table
 from trialpace.tasks.project.late_entry import entry_delay
 from trialpace.tasks.project.names import with_known_names
 from trialpace.tasks.project.sites import NO_SITE, covariates_of, place_enrollments
@@ -26,9 +28,15 @@ def prepare(
         table = table.reindex([NO_SITE]).assign(opens=as_of + 1.0, marked=False, enrolled=0)
     first_day = int(np.nanmin(np.append(table["opens"].to_numpy(dtype=float), as_of)))
     rows = snapshot.export.enrollments
-    months = rows["month_only"][rows["enrolled_on"] <= pd.Timestamp(snapshot.as_of.day)]
+    rows = rows[day_numbers(rows["enrolled_on"]) <= as_of]
+    months = rows["month_only"]
+    screenings = screening_table(snapshot.export, settings)
+    settings = with_known_names(settings, table)
+    pauses, holds = settle(settings.pauses, snapshot.as_of.day)
     study = Study(
-        settings=with_known_names(settings, table),
+        settings=settings.model_copy(
+            update={"pauses": pauses, "planned_rate_per_month": _planned_rate(settings)}
+        ),
         as_of=snapshot.as_of,
         first_day=first_day,
         sites=table,
@@ -38,5 +46,14 @@ def prepare(
         enrollment_day=day - first_day,
         month_dates=bool(2 * months.sum() > len(months)),
         delay=entry_delay(arrivals, settings.entry_delay_days),
+        holds=holds,
+        screenings=screenings,
     )
+    study = replace(study, enrollment_cohort=enrollment_cohorts(study, rows))
     return replace(study, findings=cautions(study))
+
+
+def _planned_rate(settings: ForecastSettings) -> float | None:
+    """The study's own, else the sum of its cohorts' where they all have one."""
+    rates = [cohort.planned_rate_per_month or 0.0 for cohort in settings.cohorts.values()]
+    return settings.planned_rate_per_month or (sum(rates) if rates and all(rates) else None)

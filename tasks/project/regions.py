@@ -5,7 +5,6 @@ import datetime as dt
 import numpy as np
 
 from trialpace.core.outlook import capped_mean, mixture_quantiles
-from trialpace.core.projection import project_sites
 from trialpace.core.recruitment import NEVER
 from trialpace.records.homogeneity import Homogeneity
 from trialpace.records.projection import (
@@ -64,7 +63,7 @@ def site_forecasts(study: Study, fitted: Fitted | None, prospects: Prospects | N
     further: list[tuple[CountRange | None, float | None]] = [(None, None)] * len(study.sites)
     if fitted is not None and fitted.rates is not None and prospects is not None:
         future = prospects.future
-        mean, variance = project_sites(fitted.rates, future, NEAR_DAYS)
+        mean, variance = prospects.sites().loc[study.sites.index, ["mean", "variance"]].to_numpy().T
         room = np.minimum(future.site_room, future.region_room[future.site_region])
         quantiles = mixture_quantiles(np.array(_RANGE_LEVELS), np.ones(1), mean[None], variance[None])
         for site in np.flatnonzero(study.opens < NEVER):

@@ -1,9 +1,10 @@
 """A study on its as-of date, as the arrays that the models take."""
 
 import datetime as dt
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,8 +17,12 @@ from trialpace.records.finding import Finding
 from trialpace.records.forecast_settings import ForecastSettings, RateCurve
 from trialpace.tasks.project.calendars import Place, build_calendars
 from trialpace.tasks.project.days import date_of, day_number
+from trialpace.tasks.project.holds import Hold
 from trialpace.tasks.project.late_entry import seen_shares
 from trialpace.tasks.project.sites import NO_SITE
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,14 @@ class Study:
     month_dates: bool
     delay: EntryDelay | None
     findings: tuple[Finding, ...] = ()
+    holds: tuple[Hold, ...] = ()
+    """The pauses whose end is not known. In `settings`, each ends in the middle of its range."""
+    enrollment_cohort: IntArray | None = None
+    """Positions in `settings.cohorts`, one past its end for the others. None in a study without cohorts."""
+    screenings: pd.DataFrame | None = None
+    """As `screening_table` gives it. It may run past the as-of date."""
+    part_number: int = 0
+    """From 1 for a cohort, which has random numbers of its own."""
 
     @property
     def days(self) -> int:
@@ -49,6 +62,35 @@ class Study:
     @property
     def has_sites(self) -> bool:
         return list(self.sites.index) != [NO_SITE]
+
+    @property
+    def own_seed(self) -> int:
+        return self.settings.seed + (self.part_number << 64)
+
+    @property
+    def finished_on(self) -> dt.date | None:
+        """The day on which the target was reached, and that of every cohort too."""
+        goals = [(self.enrollment_day, self.settings.target)]
+        if self.enrollment_cohort is not None:
+            goals += [
+                (self.cohort_days(at), one.target) for at, one in enumerate(self.settings.cohorts.values())
+            ]
+        if any(len(days) < target for days, target in goals):
+            return None
+        return self.date(max(days[target - 1] for days, target in goals))
+
+    def in_cohort(self, at: int) -> BoolArray:
+        """Which enrollments. A study that was wound back to an earlier day has kept only the first ones."""
+        if self.enrollment_cohort is None:
+            return np.zeros(self.enrolled, dtype=bool)
+        return np.asarray(self.enrollment_cohort[: self.enrolled] == at)
+
+    def cohort_days(self, at: int) -> IntArray:
+        return self.enrollment_day[self.in_cohort(at)]
+
+    @cached_property
+    def memo(self) -> dict[Hashable, Any]:
+        return {}
 
     def day(self, date: dt.date) -> int:
         return day_number(date) - self.first_day
@@ -124,3 +166,17 @@ class Study:
         enrolling, first = np.unique(site, return_index=True)
         evidence[first[marked[enrolling]]] = False
         return Recruitment(exposure, site[evidence], day[evidence], marked, 30 if self.month_dates else 1)
+
+
+def remembered(work: Callable[Concatenate[Study, P], R]) -> Callable[Concatenate[Study, P], R]:
+    """Keeps a function's results with the study, so that every scenario shares one fit."""
+
+    @wraps(work)
+    def recall(study: Study, /, *args: P.args, **kwargs: P.kwargs) -> R:
+        key = (work.__qualname__, args, tuple(kwargs.items()))
+        if key not in study.memo:
+            study.memo[key] = work(study, *args, **kwargs)
+        result: R = study.memo[key]
+        return result
+
+    return recall

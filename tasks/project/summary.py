@@ -19,7 +19,11 @@ from trialpace.records.projection import (
     OccupancyRow,
     Projection,
 )
+from trialpace.tasks.project.breaks import break_checks
+from trialpace.tasks.project.cohort_forecasts import cohort_forecasts, last_cohort
 from trialpace.tasks.project.fitting import HORIZON_DAYS, Fitted, fit_model
+from trialpace.tasks.project.funnel import screening_of
+from trialpace.tasks.project.hold_costs import hold_forecasts
 from trialpace.tasks.project.homogeneity import periods
 from trialpace.tasks.project.prospects import Prospects, foresee
 from trialpace.tasks.project.regions import country_forecasts, site_forecasts
@@ -31,7 +35,7 @@ FEWEST_SITES_FOR_FIT_CHECK = 5
 
 
 def refit(study: Study, homogeneity: Homogeneity) -> Projection:
-    if study.enrolled >= study.settings.target:
+    if study.finished_on is not None:
         return final_projection(study)
     fitted = fit_model(study, homogeneity)
     return summarize(fitted, homogeneity, None if fitted.rates is None else foresee(fitted))
@@ -40,7 +44,7 @@ def refit(study: Study, homogeneity: Homogeneity) -> Projection:
 def final_projection(study: Study) -> Projection:
     """Once the target is reached, the real date is every quantile, and nothing is tested or forecast."""
     settings = study.settings
-    reached = study.date(study.enrollment_day[settings.target - 1])
+    reached = study.finished_on or study.date(study.enrollment_day[settings.target - 1])
     reason = f"The target was reached on {reached}, so there is nothing left to forecast."
     return Projection(
         **_facts(study, None, None),
@@ -72,7 +76,7 @@ def summarize(fitted: Fitted, homogeneity: Homogeneity, prospects: Prospects | N
         **facts,
         state="forecast",
         homogeneity=homogeneity,
-        model=fitted.model.model_copy(update={"assumptions": prospects.assumptions}),
+        model=prospects.model.model_copy(update={"assumptions": prospects.assumptions}),
         completion=completion,
         probability_on_time=prospects.study.probability_by(settings.target, settings.deadline),
         probability_by_horizon=prospects.study.probability_by(settings.target, facts["horizon"]),
@@ -91,9 +95,10 @@ def alternative(
     fitted = fit_model(study, homogeneity, model)
     if fitted.rates is None:
         return None
-    prospect = foresee(fitted).study
+    prospects = foresee(fitted)
+    prospect = prospects.study
     return Alternative(
-        model=fitted.model,
+        model=prospects.model,
         completion=prospect.completion(study.settings.target),
         probability_on_time=prospect.probability_by(study.settings.target, study.settings.deadline),
         fan=prospect.fan(days),
@@ -102,6 +107,7 @@ def alternative(
 
 def _facts(study: Study, fitted: Fitted | None, prospects: Prospects | None) -> dict[str, Any]:
     days, counts = np.unique(study.enrollment_day, return_counts=True)
+    cohorts = cohort_forecasts(study, prospects)
     return {
         "as_of": study.as_of.day,
         "enrolled": study.enrolled,
@@ -117,6 +123,11 @@ def _facts(study: Study, fitted: Fitted | None, prospects: Prospects | None) -> 
         "pace": periods(study, _period_edges(study), np.ones(len(study.sites), dtype=bool)),
         "countries": country_forecasts(study, prospects, tested=fitted is not None),
         "sites": site_forecasts(study, fitted, prospects),
+        "screening": screening_of(study, prospects),
+        "cohorts": cohorts,
+        "last_cohort": last_cohort(cohorts),
+        "holds": () if fitted is None else hold_forecasts(fitted),
+        "breaks": () if fitted is None else break_checks(study),
     }
 
 
