@@ -2,9 +2,9 @@
 
 import datetime as dt
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from trialpace.records.base import Record
 from trialpace.records.finding import Finding
@@ -16,6 +16,30 @@ DateOrder = Literal["dmy", "mdy"]
 ScreenOutcome = Literal["screening", "failed", "randomized"]
 
 
+def _as_cell(value: Any) -> Any:
+    """Every cell is read as text, so 701 in a settings file means "701"."""
+    return str(value) if isinstance(value, int | dt.date) else value
+
+
+def _as_conditions(given: Any) -> Any:
+    """Also takes one value in the place of a list, and "COLUMN=VALUE" as the command line has it."""
+    if isinstance(given, dict):
+        return {name: one if isinstance(one, list | tuple) else [one] for name, one in given.items()}
+    conditions: dict[str, list[str]] = {}
+    for condition in given if isinstance(given, list | tuple) else [given]:
+        column, equals, value = str(condition).partition("=")
+        if not equals:
+            raise ValueError('write it as where = { COLUMN = "VALUE" }')
+        conditions.setdefault(column.strip(), []).append(value.strip())
+    return conditions
+
+
+_Cell = Annotated[str, BeforeValidator(_as_cell)]
+_Conditions = Annotated[
+    dict[str, Annotated[tuple[_Cell, ...], Field(min_length=1)]], BeforeValidator(_as_conditions)
+]
+
+
 class ExportSettings(Record):
     """The [export] table of study.toml. What is left out is detected."""
 
@@ -24,13 +48,13 @@ class ExportSettings(Record):
     country: str | None = None
     date: str | None = None
     date_order: DateOrder | None = None
-    where: dict[str, tuple[str, ...]] = Field(default_factory=dict)
+    where: _Conditions = Field(default_factory=dict)
     """A row counts when each of these columns holds one of its values."""
     cohort: str | None = None
     screened: str | None = None
     """The column with the date on which screening began. Screening is read only when this is given."""
     screen_outcome: str | None = None
-    """The column that says how screening ended. By default the marks that leave a subject out of the count."""
+    """The column that says how screening ended. By default, any status column."""
     screen_outcome_codes: dict[str, ScreenOutcome] = Field(default_factory=dict)
     """What the values of that column mean, where they are not the usual words."""
     screen_failed: str | None = None
@@ -42,7 +66,7 @@ class ExportSettings(Record):
     table: str | None = None
     """The sheet, or the file in an archive, to read."""
     encoding: str | None = None
-    site_aliases: dict[str, str] = Field(default_factory=dict)
+    site_aliases: dict[str, _Cell] = Field(default_factory=dict)
     """The export's name for a site, and the site list's name for it."""
     incremental: bool = False
     """Each export holds only what is new or changed since the one before."""
@@ -62,6 +86,8 @@ class Reading(Record):
     date_order: DateOrder | None = None
     left_out_by: tuple[str, ...] = ()
     """Columns, such as a status, by which dated rows were left out."""
+    screening_apart: bool = False
+    """The screenings came from another file or sheet than the enrollments."""
     asked: str = ""
     """The settings behind `counting`, which tell a change that was asked for from one that was not."""
 
@@ -83,8 +109,9 @@ class Export:
     """File names, without their folders."""
     sha256: str
     enrollments: "pd.DataFrame"
-    """One line for each enrollment: `row` (int); `subject_id`, `site_id`, `country` and `cohort` (text, missing
-    where blank or not given); `enrolled_on` (datetime64[s], the first of the month where `month_only`)."""
+    """One line for each enrollment: `row` (int); `subject_id`, `site_id`, `country` and `cohort` (text,
+    missing where blank or not given); `enrolled_on` (datetime64[s], the first of the month where
+    `month_only`)."""
     reading: Reading
     rule: str
     """Such as "254 enrolled: rows with RFSTDTC, less 52 screen failures"."""
@@ -96,7 +123,7 @@ class Export:
     screenings: "pd.DataFrame | None" = None
     """One line for each screened subject, if the settings name a screening date: `row` (int); `subject_id`,
     `site_id`, `country` and `cohort` (text); `screened_on` (datetime64[s], never missing); `outcome` (a
-    ScreenOutcome, "randomized" for exactly those in `enrollments`); `decided_on` (datetime64[s]: the
+    ScreenOutcome, "randomized" only for those in `enrollments`); `decided_on` (datetime64[s]: the
     enrollment date, or the failure's date where that is known, else missing)."""
 
 

@@ -3,6 +3,7 @@
 from trialpace.tasks.ingest.as_of import as_of_in_name, resolve_as_of
 from trialpace.tasks.ingest.columns import UnclearDate
 from trialpace.tasks.ingest.countries import country_code
+from trialpace.tasks.ingest.dates import UnclearOrder
 from trialpace.tasks.ingest.drops import IncompleteDrop, group_drops
 from trialpace.tasks.ingest.exports import read_export, read_frame
 from trialpace.tasks.ingest.increments import merge_increment
@@ -12,6 +13,7 @@ from trialpace.tasks.ingest.site_matching import match_sites
 __all__ = [
     "IncompleteDrop",
     "UnclearDate",
+    "UnclearOrder",
     "as_of_in_name",
     "country_code",
     "group_drops",

@@ -1,7 +1,7 @@
 """Chooses the columns: as the settings say, else as the study remembers, else by their names."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from trialpace.records.errors import InputError
@@ -14,6 +14,8 @@ from trialpace.tasks.ingest.wording import listed, quoted, setting
 
 DETECTED_BY_NAME = {"subject": names.SUBJECT, "site": names.SITE, "country": names.COUNTRY}
 """A further role needs an entry here, a setting of the same name, and a use in `enrollments.py`."""
+
+_ONLY_WHEN_NAMED = ("cohort", "screened", "screen_outcome", "screen_failed")
 
 _MAX_CANDIDATES = 40
 _SOUNDS_LIKE_A_DATE = re.compile(r"date|datum|(?:dat|dtc?|dtm)$")
@@ -29,6 +31,7 @@ class UnclearDate(InputError):
         self.candidates = dict(candidates or {})
         """The columns that hold dates, and how many subjects each would count."""
         self.columns: dict[str, str | None] = {}
+        self.layout = ""
         self.subjects = 0
         self.by_site: dict[str, int] = {}
 
@@ -53,6 +56,13 @@ def choose_columns(layout: Layout, settings: ExportSettings, remembered: Mapping
         return table.find(remembered.get(role) or "")
 
     chosen = {role: known(role) for role in (*DETECTED_BY_NAME, "date", "count")}
+    chosen |= {
+        role: table.require(given, f"the setting {role}")
+        for role in _ONLY_WHEN_NAMED
+        if (given := getattr(settings, role))
+    }
+    if "screened" in chosen and layout.columns.get("screen_failed"):
+        chosen.setdefault("screen_failed", layout.columns["screen_failed"])
     for role, aliases in DETECTED_BY_NAME.items():
         if role == "subject" and chosen["count"]:
             continue
@@ -61,8 +71,14 @@ def choose_columns(layout: Layout, settings: ExportSettings, remembered: Mapping
         elif chosen[role] is None:
             found = (index[alias] for index in (by_key, by_label) for alias in aliases if alias in index)
             chosen[role] = next((column for column in found if column not in chosen.values()), None)
+    site = chosen["site"]
+    if site and not (chosen["subject"] or chosen["count"]) and names.role_of(site) == "subject":
+        # Ids such as 701-1015 name both.
+        chosen["subject"] = (
+            site if any(re.search(r"\d[-_/]\d", cell) for cell in table.peek()[site]) else None
+        )
     guess = chosen["date"] is None and not layout.columns.get("date")
-    chosen["date"] = chosen["date"] or layout.columns.get("date") or clear_date(layout)
+    chosen["date"] = chosen["date"] or layout.columns.get("date") or clear_date(layout, chosen.values())
     if chosen["count"] is None and chosen["subject"] is None:
         chosen["count"] = layout.columns.get("count") or _count_column(
             table, [column for column in chosen.values() if column]
@@ -84,11 +100,11 @@ def choose_columns(layout: Layout, settings: ExportSettings, remembered: Mapping
     return Columns(chosen, guess)
 
 
-def clear_date(layout: Layout) -> str | None:
+def clear_date(layout: Layout, taken: Collection[str | None] = ()) -> str | None:
     """The one randomization date, else the one enrollment date, else a lone column that is just "date"."""
     table = layout.table
     first = table.peek()
-    eligible = _eligible(layout)
+    eligible = [column for column in _eligible(layout) if column not in taken]
     dated = [column for column in eligible if _holds_dates(first.get(column, ()))]
     for rank in (0, 1):
         matches = [
@@ -153,11 +169,13 @@ def _count_column(table: Table, taken: Sequence[str]) -> str | None:
     return None
 
 
-def date_candidates(layout: Layout, subject: str | None) -> dict[str, int]:
+def date_candidates(layout: Layout, chosen: Columns) -> dict[str, int]:
     """The columns that hold dates, with the number of subjects that each would count."""
     table = layout.table
     first = table.peek()
-    eligible = [column for column in _eligible(layout) if column != subject]
+    subject = chosen["subject"]
+    taken = [column for role, column in chosen.by_role.items() if role != "date"]
+    eligible = [column for column in _eligible(layout) if column not in taken]
     named = [column for column in eligible if _SOUNDS_LIKE_A_DATE.search(names.key(column))]
     likely = [column for column in eligible if _holds_dates(first.get(column, ()))]
     ranked = sorted(

@@ -28,7 +28,7 @@ def one_row_each(name: str, column: str, rows: pd.DataFrame, cumulative: bool | 
     """`rows` are enrollments with a further column, `count`."""
     place = f"{name}, column {quoted(column)}"
     rows = rows.dropna(subset="count").sort_values("enrolled_on", kind="stable")
-    steps = rows.groupby(["site_id", "country"], dropna=False)["count"].diff()
+    steps = rows.groupby(["site_id", "country", "cohort"], dropna=False)["count"].diff()
     if cumulative is None:
         cumulative = is_running_total(column)
         if not cumulative and not (steps < 0).any() and (steps > 0).sum() >= _RISES_THAT_SUGGEST_TOTALS:
@@ -38,8 +38,9 @@ def one_row_each(name: str, column: str, rows: pd.DataFrame, cumulative: bool | 
             )
     if cumulative and (steps < 0).any():
         raise InputError(
-            f"{place}, row {rows.loc[steps < 0, 'row'].iloc[0]}: the running total falls. Correct the earlier "
-            "totals, or set cumulative = false under [export] in study.toml if these are not running totals."
+            f"{place}, row {rows.loc[steps < 0, 'row'].iloc[0]}: the running total falls. Correct the "
+            "earlier totals, or set cumulative = false under [export] in study.toml if these are not running "
+            "totals."
         )
     counts = steps.fillna(rows["count"]) if cumulative else rows["count"]
     if counts.sum() > MAX_ROWS:

@@ -16,6 +16,14 @@ ORDER_IN_WORDS = {"dmy": "day-first", "mdy": "month-first"}
 _SET_ORDER = 'Pass --date-order dmy or mdy, or set date_order = "dmy" or "mdy" under [export] in study.toml.'
 
 
+class UnclearOrder(InputError):
+    """The dates could be day-first or month-first."""
+
+    def __init__(self, message: str, example: str = "") -> None:
+        super().__init__(message)
+        self.example = example
+
+
 @dataclass(frozen=True)
 class DateColumn:
     values: "pd.Series[str]"
@@ -70,9 +78,10 @@ def read_dates(column: DateColumn, order: DateOrder | None) -> pd.DataFrame:
         text for text, date in written.items() if date.kind == "either order" and date.month != date.day
     ]
     if unclear and order is None:
-        raise InputError(
-            f"{column.place}: {counted(int(column.values.isin(unclear).sum()), 'date')} could be day-first or "
-            f"month-first ({column.example(unclear[0])}), and no other date shows which. {_SET_ORDER}"
+        raise UnclearOrder(
+            f"{column.place}: {counted(int(column.values.isin(unclear).sum()), 'date')} could be day-first "
+            f"or month-first ({column.example(unclear[0])}), and no other date shows which. {_SET_ORDER}",
+            f"{column.place}, {column.example(unclear[0])}",
         )
     settled = {text: _in_order(date, order) for text, date in written.items()}
     if bad := [text for text, date in settled.items() if date.kind == "bad"]:

@@ -10,6 +10,10 @@ from trialpace.records.errors import InputError
 from trialpace.tasks.ingest.as_of import as_of_in_name
 
 _DOMAIN = re.compile(r"(?<![a-z])(dm|ds|ae|cm|dv|eg|ex|ie|lb|mh|qs|se|sv|vs|suppdm|suppds)(?![a-z])")
+_SYSTEM = re.compile(
+    r"(?<![a-z])(?:(?P<edc>edc|screen(?:ed|ings?))|irt|i[xwv]rs|rtsm|rand|randomi[sz](?:ed|ations?))(?![a-z])"
+)
+_PARTNERS = {"dm": "ds", "ds": "dm", "edc": "irt", "irt": "edc"}
 _ONE_FORM_OF_MANY = re.compile(r"(.+_\d{8}_\d{6})_[A-Z][A-Za-z0-9_]*\.csv")
 
 
@@ -20,7 +24,8 @@ class IncompleteDrop(InputError):
 def group_drops(paths: Sequence[Path]) -> list[tuple[Path, ...]]:
     """SDTM files whose names differ in the domain alone are one drop, as are the forms of a Viedoc export.
 
-    A DM or DS file that is left over joins the last one of the other kind with the same date in its name.
+    So are an EDC's screenings and an IRT's randomizations. One of a pair that is left over joins the last
+    file of the other kind with the same date in its name.
     """
     groups: dict[tuple[Path, str], dict[str, Path]] = defaultdict(dict)
     for path in sorted(set(paths)):
@@ -31,13 +36,13 @@ def group_drops(paths: Sequence[Path]) -> list[tuple[Path, ...]]:
 
     partners: dict[tuple[Path, dt.date, str], Path] = {}
     for parts in groups.values():
-        for domain in parts.keys() & {"dm", "ds"}:
+        for domain in parts.keys() & _PARTNERS:
             if stated := as_of_in_name(parts[domain].name):
                 partners[parts[domain].parent, stated.day, domain] = parts[domain]
 
     drops: list[tuple[Path, ...]] = []
     for parts in groups.values():
-        for present, absent in (("dm", "ds"), ("ds", "dm")):
+        for present, absent in _PARTNERS.items():
             lone = parts.get(present) if absent not in parts else None
             stated = as_of_in_name(lone.name) if lone else None
             if lone and stated and (partner := partners.get((lone.parent, stated.day, absent))):
@@ -55,4 +60,7 @@ def _split(name: str) -> tuple[str, str]:
     if domains := list(_DOMAIN.finditer(stem)):
         domain = domains[-1]
         return f"{stem[: domain.start()]}*{stem[domain.end() :]}", domain[1]
+    if systems := list(_SYSTEM.finditer(stem)):
+        system = systems[-1]
+        return f"{stem[: system.start()]}+{stem[system.end() :]}", "edc" if system["edc"] else "irt"
     return name, ""

@@ -15,7 +15,8 @@ from trialpace.tasks.ingest.dates import DateColumn, evident_order, read_dates
 from trialpace.tasks.ingest.identities import blank_as_missing, one_spelling, sites_in_subjects
 from trialpace.tasks.ingest.layout import Layout
 from trialpace.tasks.ingest.memory import asked_for
-from trialpace.tasks.ingest.selection import conditions_of, exclusions_of, select
+from trialpace.tasks.ingest.names import key
+from trialpace.tasks.ingest.selection import conditions_of, exclusions_of, named_outcome, select
 from trialpace.tasks.ingest.table import Cells
 from trialpace.tasks.ingest.wording import counted, cut_off, finding, quoted
 
@@ -33,6 +34,8 @@ class Counted:
 
 def count_enrollments(layout: Layout, settings: ExportSettings, remembered: Reading | None) -> Counted:
     table = layout.table
+    if settings.screened:
+        layout = replace(layout, undated_is_usual=True)
     columns = choose_columns(layout, settings, remembered.columns if remembered else {})
     conditions = conditions_of(layout, settings)
     mapped = [column for column in columns.by_role.values() if column]
@@ -42,18 +45,20 @@ def count_enrollments(layout: Layout, settings: ExportSettings, remembered: Read
     cells = table.load(list(dict.fromkeys(wanted)))
     # Tables that are joined repeat their row numbers, so rows are known by position from here on.
     text = cells.text.reset_index(drop=True)
-    rows, findings = _identities(layout, columns, cells)
+    rows, findings = identities_of(layout, columns, cells)
+    if (outcome := columns["screen_outcome"]) and outcome not in conditions:
+        exclusions += named_outcome(outcome, text[outcome], settings.screen_outcome_codes)
     spanning = rows["subject_id"] if layout.several_rows and columns["subject"] else None
     selection = select(table.name, text, conditions, exclusions, spanning)
     keep = selection.keep
 
     date = columns["date"]
     if date is None or (columns.date_is_guess and len(text) and not text[date].str.contains(r"\d").any()):
-        candidates = date_candidates(layout, columns["subject"])
+        candidates = date_candidates(layout, columns)
         if candidates or date is None:
             error = unclear_date(layout, candidates)
             listed = rows[keep] if spanning is None else rows[keep].drop_duplicates("subject_id")
-            error.columns, error.subjects = columns.by_role, len(listed)
+            error.columns, error.layout, error.subjects = columns.by_role, layout.name, len(listed)
             error.by_site = {str(site): int(n) for site, n in listed.groupby("site_id").size().items()}
             raise error
 
@@ -71,6 +76,9 @@ def count_enrollments(layout: Layout, settings: ExportSettings, remembered: Read
     dates = read_dates(replace(column, values=column.values.where(keep.to_numpy(), "")), order)
     rows["enrolled_on"] = dates["day"].to_numpy()
     rows["month_only"] = (dates["kind"] == "month").to_numpy()
+    if _stand_for_months(dates["day"], date, bool(columns["count"])):
+        rows["month_only"] = rows["enrolled_on"].notna()
+        rows["enrolled_on"] = rows["enrolled_on"].to_numpy().astype("datetime64[M]").astype("datetime64[s]")
     if count := columns["count"]:
         counts = cells.text[count].where(keep.to_numpy(), "")
         rows["count"] = read_counts(f"{table.name}, column {quoted(count)}", counts).to_numpy()
@@ -128,7 +136,7 @@ def count_enrollments(layout: Layout, settings: ExportSettings, remembered: Read
     )
 
 
-def _identities(layout: Layout, columns: Columns, cells: Cells) -> tuple[pd.DataFrame, list[Finding]]:
+def identities_of(layout: Layout, columns: Columns, cells: Cells) -> tuple[pd.DataFrame, list[Finding]]:
     """`row`, `subject_id`, `site_id`, `country` and `cohort` of every row."""
     text, name = cells.text, layout.table.name
 
@@ -149,7 +157,7 @@ def _identities(layout: Layout, columns: Columns, cells: Cells) -> tuple[pd.Data
             "subject_id": subjects.array,
             "site_id": sites.array,
             "country": country_codes(of("country")).array,
-            "cohort": blank_as_missing(of("cohort")).array,
+            "cohort": one_spelling(name, blank_as_missing(of("cohort")))[0].array,
         }
     )
     if layout.several_rows and columns["subject"]:
@@ -176,6 +184,14 @@ def _one_row_for_each_subject(
             findings.append(finding("warning", code, message, torn["row"]))
     in_order = dated.sort_values("enrolled_on", kind="stable")
     return in_order[in_order["subject_id"].isna() | ~in_order.duplicated("subject_id")].sort_index(), findings
+
+
+def _stand_for_months(days: "pd.Series[pd.Timestamp]", column: str, counts: bool) -> bool:
+    """A spreadsheet keeps March 2026 as 1 March, and monthly counts are also dated by their last day."""
+    distinct = days.dropna().drop_duplicates()
+    if not ("month" in key(column) or (counts and len(distinct) > 2)):
+        return False
+    return bool(distinct.dt.is_month_start.all() or distinct.dt.is_month_end.all())
 
 
 def _refuse_cut_date(layout: Layout, cells: Cells, date: str) -> None:

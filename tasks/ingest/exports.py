@@ -13,8 +13,10 @@ from trialpace.tasks.ingest.as_of import as_of_in_name, earliest
 from trialpace.tasks.ingest.enrollments import count_enrollments
 from trialpace.tasks.ingest.formats import open_tables
 from trialpace.tasks.ingest.formats.typed import frame_table
-from trialpace.tasks.ingest.layouts import find_layout
-from trialpace.tasks.ingest.memory import switches
+from trialpace.tasks.ingest.layouts import find_layouts
+from trialpace.tasks.ingest.memory import require_all_parts, switches
+from trialpace.tasks.ingest.screening_file import settings_for
+from trialpace.tasks.ingest.screenings import read_screenings
 from trialpace.tasks.ingest.table import Table
 from trialpace.tasks.ingest.wording import finding, listed
 
@@ -31,8 +33,8 @@ def read_export(paths: Sequence[Path], settings: ExportSettings, remembered: Rea
     findings = export.findings
     if len({as_of.day for as_of in named}) > 1:
         message = (
-            f"The names of {listed(names)} give different dates, and the earliest is taken as the as-of date. "
-            "Export the files of one drop together."
+            f"The names of {listed(names)} give different dates, and the earliest is taken as the as-of "
+            "date. Export the files of one drop together."
         )
         findings += (finding("warning", "dates_of_files_differ", message),)
     return replace(
@@ -48,7 +50,8 @@ def read_frame(frame: pd.DataFrame, settings: ExportSettings) -> Export:
     if frame.columns.empty and len(frame) == 0:
         frame = pd.DataFrame(columns=[settings.date or "enrolled_on"])
     export = _read_tables([frame_table(frame, "the DataFrame")], settings, None)
-    return replace(export, files=("DataFrame",), sha256=digest_of_frame(export.enrollments))
+    read = pd.concat([export.enrollments, export.screenings])
+    return replace(export, files=("DataFrame",), sha256=digest_of_frame(read))
 
 
 def digest_of_files(paths: Sequence[Path]) -> str:
@@ -65,9 +68,17 @@ def digest_of_frame(frame: pd.DataFrame) -> str:
 
 
 def _read_tables(tables: Sequence[Table], settings: ExportSettings, remembered: Reading | None) -> Export:
-    layout = find_layout(tables, settings, remembered.columns.get("date") if remembered else None)
-    result = count_enrollments(layout, settings, remembered)
-    used = layout.parts or (layout.table,)
+    layout, apart = find_layouts(tables, settings, remembered.columns.get("date") if remembered else None)
+    if remembered:
+        require_all_parts(layout, apart, remembered, settings)
+    result = count_enrollments(
+        layout, settings_for(layout, apart, settings) if apart else settings, remembered
+    )
+    used = tuple(part for one in (layout, apart) if one for part in one.parts or (one.table,))
+    screenings = None
+    if settings.screened:
+        own = settings_for(apart, layout, settings) if apart else settings
+        screenings, result = read_screenings(apart or layout, own, result, apart is not None)
     findings = list(result.findings)
     if unused := [table.name for table in tables if table.name not in {part.name for part in used}]:
         message = f"Read {listed([part.name for part in used], 3)}, and not {listed(unused, 3)}."
@@ -83,4 +94,5 @@ def _read_tables(tables: Sequence[Table], settings: ExportSettings, remembered: 
         stated_as_of=earliest(part.as_of for part in used),
         findings=tuple(findings),
         excluded=result.excluded,
+        screenings=screenings,
     )

@@ -33,8 +33,8 @@ def merge_increment(previous: Export, increment: Export) -> Export:
         )
         if alike.any():
             message = (
-                f"{name}: the ids of {counted(int(alike.sum()), 'new subject')} differ from earlier ones only in "
-                "leading zeros, so they may be counted twice. Export the ids as before."
+                f"{name}: the ids of {counted(int(alike.sum()), 'new subject')} differ from earlier ones "
+                "only in leading zeros, so they may be counted twice. Export the ids as before."
             )
             findings.append(finding("error", "subject_near_match", message, added.loc[alike, "row"]))
     else:
@@ -42,17 +42,43 @@ def merge_increment(previous: Export, increment: Export) -> Export:
         withdrawn = pd.Series(False, old.index)
         if replaced.any():
             message = (
-                f"{name} has no subjects, so its rows replace {counted(int(replaced.sum()), 'earlier enrollment')} "
-                "with the same site and date. Each increment must hold the whole of its days or months."
+                f"{name} has no subjects, so its rows replace "
+                f"{counted(int(replaced.sum()), 'earlier enrollment')} with the same site and date. Each "
+                "increment must hold the whole of its days or months."
             )
             findings.append(finding("warning", "increment_overlaps", message))
     carried = old[~replaced & ~withdrawn].assign(row=0)
     merged = pd.concat([carried, new], ignore_index=True).astype(new.dtypes.to_dict())
-    rule = f"{len(merged)} enrolled: {len(carried)} from earlier exports, and {increment.rule.replace(' enrolled:', '', 1)}"
+    own_rule = increment.rule.replace(" enrolled:", "", 1)
+    rule = f"{len(merged)} enrolled: {len(carried)} from earlier exports, and {own_rule}"
     if withdrawn.any():
         rule += f"; {int(withdrawn.sum())} taken back"
-    return replace(increment, enrollments=merged, rule=rule, findings=(*increment.findings, *findings))
+    return replace(
+        increment,
+        enrollments=merged,
+        screenings=_merged_screenings(previous, increment, merged),
+        rule=rule,
+        findings=(*increment.findings, *findings),
+    )
 
 
-def _site_days(enrollments: pd.DataFrame) -> pd.MultiIndex:
-    return pd.MultiIndex.from_arrays([enrollments["site_id"].fillna(""), enrollments["enrolled_on"]])
+def _merged_screenings(previous: Export, increment: Export, enrollments: pd.DataFrame) -> pd.DataFrame | None:
+    old, new = previous.screenings, increment.screenings
+    if old is None or new is None:
+        return new
+    # A subject who had no id while in screening is known again by its site and screening date.
+    by_day = old["subject_id"].isna() & _site_days(old, "screened_on").isin(_site_days(new, "screened_on"))
+    carried = old[~by_day & ~old["subject_id"].isin(new["subject_id"].dropna())].assign(row=0)
+    merged = pd.concat([carried, new], ignore_index=True)
+    # The randomization may come in another increment than the screening.
+    dates = enrollments.dropna(subset="subject_id").drop_duplicates("subject_id").set_index("subject_id")
+    enrolled_on = dates["enrolled_on"].reindex(merged["subject_id"]).set_axis(merged.index)
+    taken_back = (merged["outcome"] == "randomized") & merged["subject_id"].notna() & enrolled_on.isna()
+    merged["outcome"] = merged["outcome"].mask(enrolled_on.notna(), "randomized")
+    merged["decided_on"] = enrolled_on.fillna(merged["decided_on"])
+    return merged[~taken_back].reset_index(drop=True).astype(new.dtypes.to_dict())
+
+
+def _site_days(rows: pd.DataFrame, day: str = "enrolled_on") -> pd.MultiIndex:
+    places = rows.reindex(columns=["site_id", "cohort"]).astype("str").fillna("")
+    return pd.MultiIndex.from_arrays([places["site_id"], places["cohort"], rows[day]])

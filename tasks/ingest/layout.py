@@ -19,6 +19,10 @@ class Exclusion:
     whole_subject: bool = True
     """Where a subject has several rows, one such row rules out all of them."""
 
+    @property
+    def failure(self) -> bool:
+        return self.noun == "screen failure"
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -49,7 +53,8 @@ def values(pattern: str) -> re.Pattern[str]:
 
 
 SCREEN_FAILURE = values(
-    r"(?:trial |subject )?scr(?:een|eening|n)?[ _-]*fail(?:ure|ed|s)?(?:\W.*)?|failed[ _-]*(?:at )?screen(?:ing)?|scrnfl|scrf"
+    r"(?:trial |subject )?scr(?:een|eening|n)?[ _-]*fail(?:ure|ed|s)?(?:\W.*)?"
+    r"|failed[ _-]*(?:at )?screen(?:ing)?|scrnfl|scrf"
 )
 YES = values(r"y|yes|true|t|1|1\.0|ja|oui")
 NO = values(r"n|no|false|f|0|0\.0|nein|non")

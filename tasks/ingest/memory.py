@@ -7,6 +7,7 @@ from trialpace.records.export import ExportSettings, Reading
 from trialpace.records.finding import Finding
 from trialpace.tasks.ingest.dates import ORDER_IN_WORDS
 from trialpace.tasks.ingest.drops import IncompleteDrop
+from trialpace.tasks.ingest.layout import Layout
 from trialpace.tasks.ingest.layouts.sdtm import DM_ALONE, DM_AND_DS
 from trialpace.tasks.ingest.names import key
 from trialpace.tasks.ingest.table import Table
@@ -15,21 +16,41 @@ from trialpace.tasks.ingest.wording import finding, quoted
 
 def asked_for(settings: ExportSettings) -> str:
     """A digest of the settings that decide what counts. It is empty when there are none."""
-    asked = settings.model_dump(include={"date", "where", "count"}, exclude_defaults=True)
+    asked = settings.model_dump(include={"date", "where", "count", "screen_outcome"}, exclude_defaults=True)
     return hashlib.sha256(json.dumps(asked, sort_keys=True).encode()).hexdigest()[:16] if asked else ""
+
+
+def require_all_parts(
+    layout: Layout, screening: Layout | None, before: Reading, settings: ExportSettings
+) -> None:
+    """Raises IncompleteDrop when a file that the last export had may be yet to come."""
+    table = layout.table
+    accepted = key(settings.accept or "").startswith(key(DM_ALONE + "rows"))
+    if (before.layout, layout.name) == (DM_AND_DS, DM_ALONE) and not accepted:
+        wording = f"{DM_ALONE}: rows with {layout.columns['date']}, less {layout.always_less}"
+        undo = "remove date and " if settings.date and not table.has(settings.date) else ""
+        raise IncompleteDrop(
+            f"{table.name} came without the DS file that this study's last export had. Add the DS file of "
+            f"the same date. To go on without DS, {undo}{_to_accept(wording)}."
+        )
+    if before.screening_apart and settings.screened and screening is None:
+        for column in (settings.screened, settings.date or before.columns["date"]):
+            if column and not table.has(column):
+                raise IncompleteDrop(
+                    f"{table.name} came without the file that has {quoted(column)}, which this study's last "
+                    "export had. Add that file, with the same date in its name."
+                )
+
+
+def _to_accept(wording: str) -> str:
+    return f"set accept = {json.dumps(wording, ensure_ascii=False)} under [export] in study.toml"
 
 
 def switches(table: Table, now: Reading, before: Reading, settings: ExportSettings) -> list[Finding]:
     name = table.name
     wording = f"{now.layout}: {now.counting}"
     accepted = key(settings.accept or "") == key(wording)
-    to_accept = f"set accept = {json.dumps(wording, ensure_ascii=False)} under [export] in study.toml"
-    if (before.layout, now.layout) == (DM_AND_DS, DM_ALONE) and not accepted:
-        raise IncompleteDrop(
-            f"{name} came without the DS file that this study's last export had. Add the DS file of the same "
-            f"date. To go on without DS, {to_accept}."
-        )
-
+    to_accept = _to_accept(wording)
     findings = []
 
     def report(code: str, change: str, allowed: bool, remedy: str = to_accept) -> None:

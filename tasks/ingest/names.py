@@ -8,11 +8,13 @@ _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 
 
 def tidy(text: str) -> str:
-    """A cell without padding, invisible marks, or the ="007" that keeps a spreadsheet from dropping zeros."""
+    """A cell without padding, invisible marks, or the ="007" and '=x that make a spreadsheet see text."""
     if not text.isascii():
         text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
     if text.startswith('="') and text.endswith('"'):
         text = text[2:-1]
+    elif text.startswith(("'=", "'+", "'-", "'@")):
+        text = text[1:]
     return " ".join(text.split())
 
 

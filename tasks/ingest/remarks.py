@@ -92,8 +92,9 @@ def about_columns(layout: Layout, columns: Columns, enrolled: pd.DataFrame) -> l
         ]
         if numeric and not enrolled.duplicated(["site_id", "country", "enrolled_on"]).any():
             message = (
-                f"{table.name} has no subject column, so each row counts as one subject. If {quoted(numeric[0])} "
-                f"says how many were enrolled, name it with {setting('count', 'COLUMN')}."
+                f"{table.name} has no subject column, so each row counts as one subject. If "
+                f"{quoted(numeric[0])} says how many were enrolled, name it with "
+                f"{setting('count', 'COLUMN')}."
             )
             findings.append(finding("warning", "may_be_counts", message))
     return findings

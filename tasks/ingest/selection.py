@@ -6,10 +6,12 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from trialpace.records.export import ExportSettings
+from trialpace.records.export import ExportSettings, ScreenOutcome
 from trialpace.records.finding import Finding
 from trialpace.tasks.ingest.layout import NO, SCREEN_FAILURE, YES, Exclusion, Layout, values
 from trialpace.tasks.ingest.names import key, tidy
+from trialpace.tasks.ingest.outcomes import FAILED_FLAG, rules_out
+from trialpace.tasks.ingest.table import Table
 from trialpace.tasks.ingest.wording import did_you_mean, finding, quoted
 
 _STATUS = re.compile(
@@ -19,7 +21,6 @@ _STATUS = re.compile(
 _ENROLLED_FLAG = re.compile(
     r"(?:is)?(?:enrol+(?:ed)?|enrl?|rand|randomi[sz]ed)(?:yn|fl|flag)|(?:is)?(?:enrolled|randomi[sz]ed)"
 )
-_FAILED_FLAG = re.compile(r"(?:is)?scr(?:een|n)?fail(?:ure|ed)?(?:yn|fl|flag)?")
 _NOT_ENROLLED = values(
     r"not[ _]?(?:enrolled|randomi[sz]ed|eligible)|ineligible|(?:in |pre-?)?screen(?:ing|ed)"
 )
@@ -50,11 +51,24 @@ def exclusions_of(layout: Layout, taken: Sequence[str | None]) -> list[Exclusion
         if _STATUS.fullmatch(key(column)):
             rules.append(Exclusion(column, SCREEN_FAILURE, "screen failure"))
             rules.append(Exclusion(column, _NOT_ENROLLED, "unenrolled subject", whole_subject=False))
-        elif _FAILED_FLAG.fullmatch(key(column)):
+        elif FAILED_FLAG.fullmatch(key(column)):
             rules.append(Exclusion(column, YES, "screen failure"))
         elif _ENROLLED_FLAG.fullmatch(key(column)):
             rules.append(Exclusion(column, NO, f'"{column} = no" row', whole_subject=False))
     return [rule for rule in rules if rule.column not in taken]
+
+
+def status_columns(table: Table) -> list[str]:
+    kinds = (_STATUS, FAILED_FLAG, _ENROLLED_FLAG)
+    return [column for column in table.header if any(kind.fullmatch(key(column)) for kind in kinds)]
+
+
+def named_outcome(
+    column: str, cells: "pd.Series[str]", codes: Mapping[str, ScreenOutcome]
+) -> list[Exclusion]:
+    """The failures in the column that the settings name as the outcome of screening."""
+    failures = [re.escape(cell) for cell in cells.unique().tolist() if rules_out(column, cell, codes)]
+    return [Exclusion(column, values("|".join(failures)), "screen failure")] if failures else []
 
 
 def holds(cells: "pd.Series[str]", wanted: Sequence[str]) -> "pd.Series[bool]":
@@ -62,8 +76,9 @@ def holds(cells: "pd.Series[str]", wanted: Sequence[str]) -> "pd.Series[bool]":
     return cells.isin([cell for cell in cells.unique().tolist() if cell.casefold() in accepted])
 
 
-def matching(cells: "pd.Series[str]", pattern: re.Pattern[str]) -> "pd.Series[bool]":
-    return cells.isin([cell for cell in cells.unique().tolist() if pattern.fullmatch(cell)])
+def marked_by(rule: Exclusion, text: pd.DataFrame) -> "pd.Series[bool]":
+    cells = text[rule.column]
+    return cells.isin([cell for cell in cells.unique().tolist() if rule.values.fullmatch(cell)])
 
 
 def select(
@@ -73,7 +88,7 @@ def select(
     exclusions: Sequence[Exclusion],
     subjects: "pd.Series[str] | None",
 ) -> Selection:
-    """`subjects` is given where a subject spans rows. Then a blank cell defers to the subject's other rows."""
+    """`subjects` is given where a subject spans rows. Then a blank cell defers to its other rows."""
     keep = pd.Series(True, text.index)
     findings = []
     for column, wanted in conditions.items():
@@ -91,7 +106,7 @@ def select(
     left_out: dict[str, pd.Series[bool]] = {}
     marks: dict[str, pd.Series[bool]] = {}
     for rule in exclusions:
-        marked = matching(text[rule.column], rule.values)
+        marked = marked_by(rule, text)
         if subjects is not None:
             others = subjects.isin(subjects[marked].dropna())
             if not rule.whole_subject:

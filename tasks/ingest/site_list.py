@@ -86,8 +86,8 @@ def read_sites(source: Path | pd.DataFrame, date_order: DateOrder | None = None)
             )
         if (vague := month | (dates["kind"] == "partial")).any():
             message = (
-                f"{place(role)} has no whole date for {counted(int(vague.sum()), 'site')}. A month is read as "
-                f"its {'last' if role == 'closed_on' else 'first'} day, and a bare year as unknown."
+                f"{place(role)} has no whole date for {counted(int(vague.sum()), 'site')}. A month is read "
+                f"as its {'last' if role == 'closed_on' else 'first'} day, and a bare year as unknown."
             )
             findings.append(finding("warning", "site_date_partial", message, text.index[vague]))
     sites["cap"] = read_counts(place("cap"), of("cap"))
@@ -164,7 +164,8 @@ def _one_line_for_each_site(name: str, sites: pd.DataFrame) -> tuple[pd.DataFram
     if (torn := facts.duplicated("site")).any():
         same = sites[facts["site"] == facts.loc[torn, "site"].iloc[0]]
         raise InputError(
-            f"{name}, rows {listed([str(row) for row in same['row']])}: the site {quoted(same['site_id'].iloc[0])} "
-            "is listed more than once, with different details. Keep one row for each site."
+            f"{name}, rows {listed([str(row) for row in same['row']])}: the site "
+            f"{quoted(same['site_id'].iloc[0])} is listed more than once, with different details. Keep one "
+            "row for each site."
         )
     return sites, findings

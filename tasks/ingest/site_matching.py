@@ -5,6 +5,8 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 
+import pandas as pd
+
 from trialpace.records.export import Export, SiteList
 from trialpace.tasks.ingest import names
 from trialpace.tasks.ingest.identities import site_key
@@ -17,7 +19,7 @@ def match_sites(
     """Renames sites by the aliases and to the list's spelling, and fills in countries from the list."""
     enrollments = export.enrollments
     by_alias = {site_key(name): names.tidy(site) for name, site in (aliases or {}).items()}
-    given = enrollments["site_id"].dropna().unique().tolist()
+    given = pd.concat([enrollments, export.screenings])["site_id"].dropna().unique().tolist()
     renamed = {site: by_alias.get(site_key(site), site) for site in given}
     findings = []
     countries = enrollments["country"]
@@ -27,8 +29,8 @@ def match_sites(
         for site, alias in renamed.items():
             if alias not in spelling and site_key(site) in by_alias:
                 message = (
-                    f"site_aliases calls {quoted(site)} {quoted(alias)}, which {site_list.file} does not have."
-                    f"{did_you_mean(alias, listed_sites)} Correct the alias in study.toml."
+                    f"site_aliases calls {quoted(site)} {quoted(alias)}, which {site_list.file} does not "
+                    f"have.{did_you_mean(alias, listed_sites)} Correct the alias in study.toml."
                 )
                 findings.append(finding("warning", "alias_not_listed", message))
         renamed = {site: spelling.get(alias, alias) for site, alias in renamed.items()}
@@ -36,8 +38,10 @@ def match_sites(
             pairs = listed([f"{quoted(site)} as {quoted(spelling[site])}" for site in loosely], 3)
             findings.append(finding("info", "sites_matched", f"To match {site_list.file}, read {pairs}."))
     sites = enrollments["site_id"].map(renamed).astype("str")
+    listed_countries = {}
     if site_list is not None:
-        in_list = sites.map(dict(zip(listed_sites, site_list.sites["country"], strict=True))).astype("str")
+        listed_countries = dict(zip(listed_sites, site_list.sites["country"], strict=True))
+        in_list = sites.map(listed_countries).astype("str")
         if (differs := countries.notna() & in_list.notna() & (countries != in_list)).any():
             message = (
                 f"The export and {site_list.file} give different countries for "
@@ -45,8 +49,13 @@ def match_sites(
             )
             findings.append(finding("warning", "country_differs", message, enrollments.loc[differs, "row"]))
         countries = in_list.fillna(countries)
+    if (screenings := export.screenings) is not None:
+        screened_at = screenings["site_id"].map(renamed).astype("str")
+        screened_in = screened_at.map(listed_countries).astype("str").fillna(screenings["country"])
+        screenings = screenings.assign(site_id=screened_at, country=screened_in)
     return replace(
         export,
+        screenings=screenings,
         enrollments=enrollments.assign(site_id=sites, country=countries),
         findings=(*export.findings, *(new for new in findings if new not in export.findings)),
     )

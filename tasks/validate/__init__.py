@@ -1,11 +1,15 @@
 """Is this export fit to forecast from?"""
 
 import datetime as dt
+from collections.abc import Iterable
+
+import pandas as pd
 
 from trialpace.records.export import SiteList, Snapshot
 from trialpace.records.finding import Finding
 from trialpace.tasks.validate.changes import compare
 from trialpace.tasks.validate.rows import row_findings
+from trialpace.tasks.validate.wording import counted, finding_at
 
 _WORST_FIRST = {"error": 0, "warning": 1, "info": 2}
 
@@ -26,6 +30,10 @@ def validate(
         *row_findings(snapshot, sites),
         *(compare(snapshot, previous) if previous else ()),
     ]
+    return worst_first(findings)
+
+
+def worst_first(findings: Iterable[Finding]) -> tuple[Finding, ...]:
     return tuple(sorted(findings, key=lambda finding: _WORST_FIRST[finding.severity]))
 
 
@@ -33,6 +41,14 @@ def _as_of_findings(snapshot: Snapshot, today: dt.date | None) -> list[Finding]:
     as_of = snapshot.as_of
     if today is None or as_of.day <= today + dt.timedelta(days=1):
         return []
+    if as_of.source == "last enrollment":
+        enrollments = snapshot.export.enrollments
+        ahead = enrollments[enrollments["enrolled_on"] > pd.Timestamp(today + dt.timedelta(days=1))]
+        text = (
+            f"{counted(len(ahead), 'enrollment')} dated in the future (the latest: {as_of.day}). "
+            "Correct the date at its source."
+        )
+        return [finding_at(snapshot.export, ahead["row"], "error", "future_date", text)]
     origin = "" if as_of.source == "given" else f", taken from the {as_of.source},"
     message = (
         f"{', '.join(snapshot.export.files)}: the as-of date {as_of.day}{origin} is in the future. "

@@ -1,7 +1,7 @@
 """The flags of every command that reads exports."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from cyclopts import Parameter
 
@@ -26,24 +26,34 @@ class ExportFlags:
     """Count only rows with COLUMN=VALUE. May be repeated."""
     date_order: Literal["dmy", "mdy"] | None = None
     """Whether 03/04/2026 is day-first or month-first."""
+    count: str | None = None
+    """Column with the number enrolled, in a table of daily or monthly counts."""
+    cumulative: Annotated[bool | None, Parameter(negative="--no-cumulative")] = None
+    """Whether those counts are running totals."""
+    table: str | None = None
+    """Sheet, or file in an archive, to read."""
+    encoding: str | None = None
+    """Encoding of a text file, such as cp1250."""
+    cohort: str | None = None
+    """Column that names the cohort."""
+    screened: str | None = None
+    """Column with the date on which screening began."""
+    screen_outcome: str | None = None
+    """Column that says how screening ended."""
+    screen_failed: str | None = None
+    """Column with the date on which a screen failure was decided."""
 
     def settings(self) -> "ExportSettings":
         from trialpace.records.export import ExportSettings
 
-        conditions: dict[str, tuple[str, ...]] = {}
         for condition in self.where:
-            column, equals, value = condition.partition("=")
-            if not equals:
+            if "=" not in condition:
                 raise InputError(f'--where "{condition}" has no "=". Write it as --where COLUMN=VALUE.')
-            conditions[column] = (*conditions.get(column, ()), value)
-        return ExportSettings(
-            subject=self.subject,
-            site=self.site,
-            country=self.country,
-            date=self.date,
-            where=conditions,
-            date_order=self.date_order,
-        )
+        return ExportSettings.model_validate(asdict(self))
+
+    def over(self, saved: "ExportSettings") -> "ExportSettings":
+        """The saved settings, with each flag that was given in the place of its setting."""
+        return saved.model_copy(update=self.settings().model_dump(exclude_defaults=True))
 
 
 NO_EXPORT_FLAGS = ExportFlags()

@@ -61,7 +61,8 @@ class _Text:
         reader = csv.reader(self.lines(), delimiter=self.delimiter, skipinitialspace=True, strict=not loose)
         number = width = 0
         try:
-            for number, row in enumerate(reader, 1):
+            for row in reader:
+                number += 1
                 # A stray quote is harmless only while it swallows no line end.
                 if loose and any("\n" in cell for cell in row):
                     break
@@ -118,8 +119,8 @@ def read_tables(source: Source) -> list[Table]:
         findings = cells.findings
         if guessed and not all("".join(cells.text[column].unique()).isascii() for column in columns):
             message = (
-                f"{source.name} is not UTF-8 throughout, and was read as {encoding}. If the sites' names look "
-                f"wrong, name the encoding with {setting('encoding', 'NAME')}."
+                f"{source.name} is not UTF-8 throughout, and was read as {encoding}. If the sites' names "
+                f"look wrong, name the encoding with {setting('encoding', 'NAME')}."
             )
             findings += (finding("info", "encoding_guessed", message),)
         return replace(cells, findings=findings, open_ended=open_ended)

@@ -18,7 +18,8 @@ Row = Sequence[str]
 TOP_ROWS = 300
 
 TOTAL = re.compile(
-    r"\s*(?:(?:grand|sub|site|study|overall)[ -]?)?(?:totals?|totaal|totale|sum|summe|gesamt|all sites|overall)"
+    r"\s*(?:(?:grand|sub|site|study|overall)[ -]?)?(?:totals?|totaal|totale|sum|summe|gesamt"
+    r"|all sites|overall)"
     r"(?:\s*[:(=].*|\s+(?:\d.*|(?:for|of|subjects|patients|participants|enrolled|rows|records|randomi\w+)\b.*))?\s*",
     re.IGNORECASE,
 )
@@ -57,9 +58,11 @@ def find_heading(top: Sequence[Row]) -> Heading | None:
         months_across = familiar and dates > 1 and dates >= len(cells) - 3
         if dates and not months_across:
             dated_width = max(dated_width, len(cells))
-        elif familiar or (len(cells) > dated_width and not any(cell.isdigit() for cell in cells)):
-            if (score := (familiar, len(cells) if familiar else 0)) > best_score:
-                best, best_score = number, score
+            continue
+        score = (familiar, len(cells) if familiar else 0)
+        plausible = familiar or (len(cells) > dated_width and not any(cell.isdigit() for cell in cells))
+        if plausible and score > best_score:
+            best, best_score = number, score
     if best is None:
         return None
     for first in (best - 1, best):
@@ -118,8 +121,10 @@ def _stated_date(preamble: Iterable[Row]) -> AsOf | None:
 
 
 def _is_total(row: Row) -> bool:
-    for cell in row[:3]:
+    for position, cell in enumerate(row[:3]):
         if TOTAL.fullmatch(cell):
+            if cell.strip().lower() == "sum" and "".join(row[:position]).strip():  # A site's initials.
+                continue
             # In a table of counts, a month's total has its date first. A subject's row has the date later.
             return not any(map(is_date, row[3:]))
     return False
@@ -143,7 +148,8 @@ def _body(name: str, heading: Heading, rows: Iterable[tuple[int, Row]], columns:
         if len(row) > width and "".join(row[width:]).strip() and not _is_note(row):
             raise InputError(
                 f"{name}, row {number} has {len(row)} cells, but the header has {width}, so its values may "
-                "be in the wrong columns. Put quotes around text that holds the separator, or export it again."
+                "be in the wrong columns. Put quotes around text that holds the separator, or export it "
+                "again."
             )
         if _is_note(row):
             notes.append(row[0].strip())

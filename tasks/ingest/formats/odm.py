@@ -81,8 +81,8 @@ class _Replay:
         )
         if what:
             return NotATable(
-                f"{self.name} is {what}. If it shows the data, open it in a spreadsheet and save it as xlsx or "
-                "CSV. If it shows a login or an error, download the export again."
+                f"{self.name} is {what}. If it shows the data, open it in a spreadsheet and save it as xlsx "
+                "or CSV. If it shows a login or an error, download the export again."
             )
         return NotATable(f"{self.name} is XML, but not CDISC ODM. Export the data as ODM or as CSV.")
 

@@ -35,10 +35,27 @@ def find_layout(tables: Sequence[Table], settings: ExportSettings, remembered_da
     parts = tuple(layout.table for layout in layouts)
     if len({frozenset(map(names.key, part.header)) for part in parts}) > 1:
         raise InputError(
-            f"{listed([part.name for part in parts])} could each hold the enrollments. Give one file, name its "
-            f"date column with --date, or choose with {setting('table', 'NAME')}."
+            f"{listed([part.name for part in parts])} could each hold the enrollments. Give one file, name "
+            f"its date column with --date, or choose with {setting('table', 'NAME')}."
         )
     return replace(layouts[0], table=reshaping.stacked(parts), parts=parts)
+
+
+def find_layouts(
+    tables: Sequence[Table], settings: ExportSettings, remembered_date: str | None
+) -> tuple[Layout, Layout | None]:
+    """Where the enrollments are, and where the screenings are if that is another table."""
+    screened, date = settings.screened, settings.date or remembered_date
+    with_screening = [table for table in tables if screened and _layout_of(table).table.has(screened)]
+    others = [table for table in tables if table not in with_screening]
+    if with_screening and others and not sdtm.has_domains(tables):
+        screening = find_layout(
+            with_screening, settings.model_copy(update={"table": None, "date": screened}), None
+        )
+        column = screening.table.find(screened or "")
+        if not (screening.table.has(date) if date else clear_date(screening, [column])):
+            return find_layout(others, settings, remembered_date), screening
+    return find_layout(tables, settings, remembered_date), None
 
 
 def _layout_of(table: Table) -> Layout:

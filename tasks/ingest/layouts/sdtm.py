@@ -22,6 +22,11 @@ _UNASSIGNED = values(r"notassgn|not[ _]?assigned|not randomi[sz]ed")
 _RANDOMIZED = values(r"(?:subject |patient )?(?:is |was )?randomi[sz](?:ed|ation)(?: (?:in)?to .*)?")
 _ARMS = ("ARMCD", "ARM", "ARMNRS", "ACTARMCD", "ACTARM")
 _DS_STATUS = "DSDECOD"
+_FAILED_ON = "DSSTDTC of the screen failure"
+
+
+def has_domains(tables: Sequence[Table]) -> bool:
+    return any(table.has("USUBJID", "RFSTDTC") for table in tables)
 
 
 def recognize(tables: Sequence[Table], settings: ExportSettings) -> Layout | None:
@@ -56,7 +61,7 @@ def recognize(tables: Sequence[Table], settings: ExportSettings) -> Layout | Non
 
 
 def _with_disposition(layout: Layout, ds: Table, settings: ExportSettings) -> Layout:
-    """Adds two columns to DM: the date of each subject's randomization, and whether DS has it as failed."""
+    """Adds to DM the date of each subject's randomization, and whether and when DS has it as failed."""
     dm = layout.table
     subject, term, date = (ds.require(name, "SDTM DS") for name in ("USUBJID", _DS_STATUS, "DSSTDTC"))
     conditions = {
@@ -72,9 +77,10 @@ def _with_disposition(layout: Layout, ds: Table, settings: ExportSettings) -> La
     records = text[chosen]
     dated = records[[read_date(value).kind != "missing" for value in records[date]] or slice(0)]
     dates = dated.sort_values(date).groupby(subject)[date].first()
-    failed = set(text.loc[text[term].str.fullmatch(SCREEN_FAILURE), subject]) - set(records[subject])
+    failures = text[text[term].str.fullmatch(SCREEN_FAILURE) & ~text[subject].isin(records[subject])]
+    failed = dict(zip(failures[subject], failures[date], strict=True))
     dm_subject, first_dose = dm.require("USUBJID", "SDTM DM"), dm.require("RFSTDTC", "SDTM DM")
-    added = list(dict.fromkeys([date, term, *conditions]))
+    added = list(dict.fromkeys([date, term, _FAILED_ON, *conditions]))
     arms = [rule.column for rule in layout.exclusions]
 
     def load(columns: Sequence[str]) -> Cells:
@@ -89,6 +95,7 @@ def _with_disposition(layout: Layout, ds: Table, settings: ExportSettings) -> La
             subjects.map(dates.to_dict()).astype("str").fillna("" if conditions else rows[first_dose])
         )
         rows[term] = pd.Series("", rows.index, "str").mask(subjects.isin(failed), "SCREEN FAILURE")
+        rows[_FAILED_ON] = subjects.map(failed).astype("str").fillna("")
         for column, wanted in conditions.items():
             rows[column] = pd.Series("", rows.index, "str").mask(subjects.isin(records[subject]), wanted[0])
         failed_in_dm = pd.Series(False, rows.index)
@@ -113,8 +120,8 @@ def _with_disposition(layout: Layout, ds: Table, settings: ExportSettings) -> La
         stand_ins = ~recorded & ~failed_in_dm & ~subjects.isin(failed) & rows[date].str.contains(r"\d")
         if stand_ins.any() and date in columns:
             message = (
-                f"{dm.name}: {first_dose}, often the first dose, dates {counted(int(stand_ins.sum()), 'subject')} "
-                f"with no dated randomization record in {ds.name}."
+                f"{dm.name}: {first_dose}, often the first dose, dates "
+                f"{counted(int(stand_ins.sum()), 'subject')} with no dated randomization record in {ds.name}."
             )
             findings.append(finding("warning", "no_randomization_record", message, rows.index[stand_ins]))
         return replace(cells, text=rows, findings=tuple(findings))
@@ -129,7 +136,11 @@ def _with_disposition(layout: Layout, ds: Table, settings: ExportSettings) -> La
         name=DM_AND_DS,
         table=replace(dm, header=(*dm.header, *added), load=load),
         parts=(dm, ds),
-        columns={**layout.columns, "date": date if len(dates) or conditions else first_dose},
+        columns={
+            **layout.columns,
+            "date": date if len(dates) or conditions else first_dose,
+            "screen_failed": _FAILED_ON,
+        },
         exclusions=(Exclusion(term, SCREEN_FAILURE, "screen failure"), *layout.exclusions),
         counted_as=counted_as,
     )

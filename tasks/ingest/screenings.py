@@ -1,0 +1,228 @@
+"""Who was screened and with what outcome: from the enrollments' own table, or from another of the drop."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from trialpace.records.errors import InputError
+from trialpace.records.export import DateOrder, ExportSettings
+from trialpace.records.finding import Finding
+from trialpace.tasks.ingest.columns import Columns, choose_columns
+from trialpace.tasks.ingest.dates import DateColumn, evident_order, read_dates
+from trialpace.tasks.ingest.enrollments import Counted, identities_of
+from trialpace.tasks.ingest.layout import Layout
+from trialpace.tasks.ingest.outcomes import outcome_of
+from trialpace.tasks.ingest.screening_file import PLACES, placed_as_screened
+from trialpace.tasks.ingest.selection import conditions_of, exclusions_of, marked_by, select, status_columns
+from trialpace.tasks.ingest.wording import counted, finding, listed, quoted, setting
+
+COLUMNS = ["row", "subject_id", "site_id", "country", "cohort", "screened_on", "outcome", "decided_on"]
+
+
+def read_screenings(
+    layout: Layout, settings: ExportSettings, enrolled: Counted, apart: bool
+) -> tuple[pd.DataFrame, Counted]:
+    """The screenings, and the enrollments with what the screenings add to them.
+
+    `apart` says that `layout` is not the table that the enrollments were counted in.
+    """
+    name = layout.table.name
+    columns = choose_columns(layout, settings, {})
+    if apart and not (columns["subject"] and enrolled.reading.columns["subject"]):
+        raise InputError(
+            f"{name} is joined to the randomizations on the subject, so both need a column of subjects. "
+            f"Name it with {setting('subject', 'COLUMN')}."
+        )
+    if not apart:
+        columns = Columns(columns.by_role | enrolled.reading.columns, date_is_guess=False)
+    order = settings.date_order or (None if apart else enrolled.reading.date_order) or layout.date_order
+    rows, statuses, findings = _read_rows(layout, settings, columns, order)
+    left_out = set(rows["subject_id"].dropna()) - set(rows.loc[rows["kept"], "subject_id"])
+    rows = rows[rows["kept"]]
+    enrollments = enrolled.enrollments
+    rule = enrolled.rule
+    if apart:
+        outside = enrollments["subject_id"].isin(left_out)
+        enrollments, joining = placed_as_screened(name, enrollments[~outside].reset_index(drop=True), rows)
+        findings += joining
+        if outside.any():
+            rule = f"{len(enrollments)} {rule.partition(' ')[2]}, less {outside.sum()} that {name} leaves out"
+
+    rows, repeats = _one_row_for_each_subject(name, rows, layout.several_rows)
+    dates = enrollments.set_index(_keys(enrollments))
+    dates = dates[~dates.index.duplicated()]
+    own = dates.reindex(_keys(rows)).set_axis(rows.index)
+    randomized = own["enrolled_on"].notna()
+    findings += repeats + _doubts(name, rows, own, statuses, bool(settings.screen_outcome))
+
+    screenings = rows.assign(
+        **{place: own[place].fillna(rows[place]) for place in PLACES},
+        screened_on=rows["screened_on"].mask(rows["screened_on"] > own["enrolled_on"], own["enrolled_on"]),
+        outcome=pd.array(
+            np.select([randomized, rows["failed"]], ["randomized", "failed"], "screening"), "str"
+        ),
+        decided_on=own["enrolled_on"].fillna(rows["failed_on"].mask(rows["failed_on"] < rows["screened_on"])),
+    )
+    screenings = screenings.loc[screenings["screened_on"].notna(), COLUMNS].reset_index(drop=True)
+    outcomes = screenings["outcome"].tolist()
+    marks = listed([quoted(column) for column in (*statuses, columns["screen_failed"]) if column])
+    message = (
+        f"{name}: {len(outcomes)} screened, by {quoted(columns['screened'] or '')}: "
+        f"{outcomes.count('randomized')} randomized, {outcomes.count('failed')} failed"
+        f"{f' (by {marks})' if marks else ''} and {outcomes.count('screening')} still in screening."
+    )
+    if not marks:
+        message += f" No column says who failed. Name one with {setting('screen_outcome', 'COLUMN')}."
+    findings.append(finding("info" if marks else "warning", "screening_rule", message))
+    used: dict[str, str | None] = {
+        role: column for role, column in columns.by_role.items() if column and role not in ("date", "count")
+    }
+    # The subject stays the enrollments' own, since the study remembers it for that table.
+    used = enrolled.reading.columns | used | {"subject": enrolled.reading.columns["subject"]}
+    return screenings, replace(
+        enrolled,
+        enrollments=enrollments,
+        rule=rule,
+        reading=enrolled.reading.model_copy(update={"columns": used, "screening_apart": apart}),
+        findings=tuple(dict.fromkeys([*enrolled.findings, *findings])),
+    )
+
+
+def _read_rows(
+    layout: Layout, settings: ExportSettings, columns: Columns, order: DateOrder | None
+) -> tuple[pd.DataFrame, list[str], list[Finding]]:
+    """Each row with its dates, its marks and whether it is `kept`; and the columns that the marks came from."""
+    table = layout.table
+    conditions = conditions_of(layout, settings)
+    rules = exclusions_of(layout, [])
+    usual = list(dict.fromkeys([*status_columns(table), *(rule.column for rule in rules if rule.failure)]))
+    statuses = [named] if (named := columns["screen_outcome"]) else usual
+    mapped = [column for role, column in columns.by_role.items() if column and role != "count"]
+    cells = table.load(
+        list(dict.fromkeys([*mapped, *conditions, *statuses, *(rule.column for rule in rules)]))
+    )
+    text = cells.text.reset_index(drop=True)
+    rows, _ = identities_of(layout, columns, cells)
+    spanning = rows["subject_id"] if layout.several_rows and columns["subject"] else None
+
+    # A condition on a status, an event or a form picks the enrollments. Any other picks the study's subjects.
+    population = {
+        column: wanted
+        for column, wanted in conditions.items()
+        if column not in (*usual, *statuses)
+        and (
+            spanning is None
+            or not (text[column].mask(text[column] == "").groupby(spanning).nunique() > 1).any()
+        )
+    }
+    unreal = [rule for rule in layout.exclusions if rule.column not in (*usual, *conditions)]
+    selection = select(table.name, text, population, unreal, spanning)
+    keep = selection.keep
+
+    for role, column in (("screened", "screened_on"), ("screen_failed", "failed_on")):
+        source = columns[role]
+        values = (
+            cells.text[source].where(keep.to_numpy(), "")
+            if source
+            else pd.Series("", cells.text.index, "str")
+        )
+        place = f"{table.name}, column {quoted(source or role)}"
+        dated = DateColumn(values, place, table.format == "sas", frozenset(rows["subject_id"].dropna()))
+        order = settings.date_order or evident_order(dated) or order
+        rows[column] = read_dates(dated, order)["day"].to_numpy()
+
+    rows["failed"] = rows["failed_on"].notna()
+    rows["called_randomized"], rows["unknown"] = False, pd.Series(None, rows.index, "str")
+    for column in statuses:
+        meanings = {
+            value: outcome_of(column, value, settings.screen_outcome_codes) for value in text[column].unique()
+        }
+        said = text[column].map(meanings)
+        rows["failed"] |= said == "failed"
+        rows["called_randomized"] |= said == "randomized"
+        if named or not column.upper().removeprefix("ACT").startswith("ARM"):
+            rows["unknown"] = rows["unknown"].fillna(text[column].where(said.isna()))
+    for rule in () if named else (rule for rule in rules if rule.failure):
+        marked = marked_by(rule, text)
+        rows["failed"] |= marked
+        rows["unknown"] = rows["unknown"].mask(marked)
+    return rows.assign(kept=keep), statuses, [*cells.findings, *selection.findings]
+
+
+def _keys(rows: pd.DataFrame) -> "pd.Index[str]":
+    """A subject without an id is known by its row."""
+    by_row = "\n" + rows["row"].astype("str") + " " + rows["site_id"].fillna("")
+    return pd.Index(rows["subject_id"].fillna(by_row))
+
+
+def _one_row_for_each_subject(
+    name: str, rows: pd.DataFrame, several_rows: bool
+) -> tuple[pd.DataFrame, list[Finding]]:
+    if several_rows:
+        subjects = rows.sort_values("screened_on", kind="stable").groupby("subject_id", sort=False)
+        marks = dict.fromkeys(("failed", "called_randomized"), "max")
+        merged = subjects.agg({column: marks.get(column, "first") for column in rows.columns}).drop(
+            columns="subject_id"
+        )
+        nameless = rows[rows["subject_id"].isna()]
+        return pd.concat([merged.reset_index(), nameless]).sort_values("row").reset_index(drop=True), []
+    in_order = rows.sort_values("screened_on", kind="stable", na_position="first")
+    earlier = in_order[in_order["subject_id"].notna() & in_order.duplicated("subject_id", keep="last")]
+    if earlier.empty:
+        return rows, []
+    message = (
+        f"{name}: {counted(earlier['subject_id'].nunique(), 'subject')} with more than one screening. "
+        "The latest counts."
+    )
+    return rows.drop(earlier.index), [finding("info", "screened_again", message, earlier["row"])]
+
+
+def _doubts(
+    name: str, rows: pd.DataFrame, own: pd.DataFrame, statuses: Sequence[str], named: bool
+) -> list[Finding]:
+    """`own` holds each row's enrollment, if it has one."""
+    dated, randomized = rows["screened_on"].notna(), own["enrolled_on"].notna()
+    waiting = dated & ~randomized & ~rows["failed"]
+    unknown = waiting & rows["unknown"].notna()
+    codes = [
+        code for code in rows.loc[unknown, "unknown"].unique() if not rows["subject_id"].isin([code]).any()
+    ]
+    example = quoted(codes[0]) if codes else '"VALUE"'
+    doubts: Mapping[str, tuple[pd.Series[bool], str]] = {
+        "no_screening_date": (
+            ~dated & (randomized | rows["failed"]),
+            "an outcome but no screening date, left out of the screened. Enter the dates.",
+        ),
+        "screened_after_enrollment": (
+            (rows["screened_on"] > own["enrolled_on"]) & ~own["month_only"].isin([True]),
+            "a screening date after the enrollment, whose date is used for both. Correct one of the two.",
+        ),
+        "failed_before_screening": (
+            ~randomized & (rows["failed_on"] < rows["screened_on"]),
+            "a failure dated before the screening, which is read as undated. Correct one of the two.",
+        ),
+        "randomized_without_date": (
+            waiting & rows["called_randomized"],
+            "a status of randomized but no enrollment, counted as still in screening. Enter the dates.",
+        ),
+        "unknown_screen_outcome": (
+            unknown,
+            f"a value of {listed([quoted(column) for column in statuses])} whose meaning is unknown, such as "
+            f"{example}{'' if named else ', counted as still in screening'}. Say what each means under "
+            "[export] in "
+            f'study.toml, as in screen_outcome_codes = {{ {example} = "failed" }}; or "screening", or '
+            '"randomized".',
+        ),
+    }
+    return [
+        finding(
+            "error" if named and code == "unknown_screen_outcome" else "warning",
+            code,
+            f"{name}: {counted(int(marked.sum()), 'subject')} with {text}",
+            rows.loc[marked, "row"],
+        )
+        for code, (marked, text) in doubts.items()
+        if marked.any()
+    ]

@@ -1,0 +1,68 @@
+"""Exports of real systems, against answers that were worked out from the files by other means."""
+
+import json
+
+import pytest
+
+# Flags choose a study's own field or filter, and nothing else.
+FLAGS = {
+    "openclinica/docetaxel_demo_odm13_full.xml": ["--date", "I_ELIGI_INFORMED_CONSENT_DAT"],
+    "openclinica/DERIVED_docetaxel_demo_TAB.tsv": ["--date", "INFORMED_CONSENT_DAT_E1_C2"],
+    "castor/api_library_study_archived.csv": ["--date", "ic_date"],
+    "rave/clinical_view_VITAL.csv": ["--date", "VDAT"],
+    "rave/rws_audit_records_odm.xml": ["--date", "RAND.DSSTDT"],
+    "secutrial/s_export_XML_CTU05_20191115-092559_CDISC.zip": ["--date", "FF.VISITDY"],
+    "generic/DERIVED_ds_raw.csv": [
+        "--date",
+        "IT.DSSTDAT",
+        "--site",
+        "PATNUM",
+        "--where",
+        "IT.DSDECOD=Randomized",
+    ],
+}
+ANSWERS = 29
+KEYS = ("enrolled", "sites", "first", "last", "by_site")
+
+
+@pytest.fixture(scope="module")
+def answers(shared):
+    listed = json.loads((shared / "exports/expected.json").read_text(encoding="utf-8"))
+    wanted = [answer for answer in listed if "time of entry" not in answer["enrolled_rule"]]
+    assert len(wanted) == ANSWERS
+    return wanted
+
+
+@pytest.mark.parametrize("number", range(ANSWERS))
+def test_a_sample_gives_its_known_answer_and_so_does_the_study_made_from_it(
+    cli, shared, answers, tmp_path, number
+):
+    answer = answers[number]
+    files = [shared / "exports" / name for name in answer["files"]]
+    flags = FLAGS.get(answer["files"][0], [])
+    expected = {key: answer[key] for key in KEYS if key in answer}
+    if answer["first"] is None:
+        outcome = cli("check", *files, "--json")
+        assert outcome.status == 2
+        assert "has no enrollment date" in outcome.err
+        assert {key: outcome.json[key] for key in expected} == expected
+        return
+    added = cli("init", tmp_path, "S", "--export", *files, "--target", 5000, *flags, "--json")
+    study = tmp_path / "studies/S"
+    checked = cli("check", *(study / "inbox").iterdir(), "--settings", study / "study.toml", "--json")
+    for outcome in (added, checked):
+        assert outcome.status == 0, outcome.err
+        assert {key: outcome.json[key] for key in expected} == expected
+
+
+def test_the_rule_is_printed_with_the_count(cli, shared):
+    outcome = cli("check", shared / "exports/sdtm/pilot_dm.xpt")
+    assert outcome.out.startswith("254 enrolled: rows with RFSTDTC, less 52 screen failures\n")
+
+
+def test_a_ctms_site_list_is_read_under_its_own_column_names(cli, shared):
+    folder = shared / "exports/ctms_irt"
+    outcome = cli("check", folder / "DERIVED_edc_enroll.csv", "--sites", folder / "ctms_site.csv")
+    assert "176 sites in ctms_site.csv" in outcome.out
+    assert 'activated_on from "site_active_dt"' in outcome.out
+    assert "Warning" not in outcome.out

@@ -1,0 +1,103 @@
+"""Reads and validates an export, and forecasts nothing."""
+
+import datetime as dt
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from trialpace.records.export import AsOf, Export, ExportSettings, SiteList, Snapshot
+from trialpace.records.finding import Finding
+from trialpace.tasks.ingest import UnclearDate, match_sites, read_export, read_sites, resolve_as_of
+from trialpace.tasks.ingest.wording import counted, quoted
+from trialpace.tasks.validate import validate, worst_first
+
+
+@dataclass(frozen=True)
+class Check:
+    export: Export
+    sites: SiteList | None
+    as_of: AsOf | None
+    """None for an export with no enrollments and no date of its own."""
+    findings: tuple[Finding, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `trialpace check --json` prints."""
+        export = self.export
+        days = export.enrollments["enrolled_on"].to_numpy().astype("datetime64[D]")
+        by_site = {str(site): int(n) for site, n in export.enrollments.groupby("site_id").size().items()}
+        result = {
+            "schema": 1,
+            "enrolled": len(days),
+            "sites": len(by_site) if by_site or export.reading.columns["site"] else None,
+            "first": str(days.min()) if len(days) else None,
+            "last": str(days.max()) if len(days) else None,
+            "by_site": by_site,
+            "columns": export.reading.columns,
+            "rule": export.rule,
+            "layout": export.reading.layout,
+            "as_of": self.as_of and self.as_of.day.isoformat(),
+            "findings": [finding.model_dump(mode="json") for finding in self.findings],
+        }
+        if export.reading.columns.get("cohort"):
+            result["by_cohort"] = export.enrollments.groupby("cohort").size().to_dict()
+        if export.screenings is not None:
+            outcomes = export.screenings["outcome"].tolist()
+            result["screenings"] = {one: outcomes.count(one) for one in ("screening", "failed", "randomized")}
+        return result
+
+    def __str__(self) -> str:
+        facts, reading = self.to_dict(), self.export.reading
+        columns = [f"{role} {quoted(name)}" for role, name in reading.columns.items() if name]
+        order = {"dmy": ", written day-first", "mdy": ", written month-first", None: ""}[reading.date_order]
+        lines = {"Read": f"{', '.join(self.export.files)} ({reading.layout})", "Columns": ", ".join(columns)}
+        if facts["first"]:
+            lines["Dates"] = f"{facts['first']} to {facts['last']}{order}"
+        if self.as_of:
+            lines["As of"] = f"{self.as_of.day}, from the {self.as_of.source}"
+        lines["Sites"] = "none named, so the study is one series"
+        if facts["sites"] is not None:
+            lines["Sites"] = f"{facts['sites']} with an enrollment"
+        if self.sites:
+            lines["Site list"] = f"{counted(len(self.sites.sites), 'site')} in {self.sites.file}"
+        if "by_cohort" in facts:
+            lines["Cohorts"] = ", ".join(f"{quoted(name)} {n}" for name, n in facts["by_cohort"].items())
+        return "\n".join(
+            [
+                self.export.rule,
+                *(f"  {label:<10} {text}" for label, text in lines.items()),
+                *(f"{finding.severity.capitalize()}: {finding.message}" for finding in self.findings),
+            ]
+        )
+
+
+def check(paths: Sequence[Path], settings: ExportSettings, sites: Path | None = None) -> Check:
+    """Raises InputError if the export cannot be read. One that would be quarantined has error findings."""
+    export = read_export(paths, settings)
+    site_list = read_sites(sites, settings.date_order) if sites else None
+    export = match_sites(export, site_list, settings.site_aliases)
+    findings = [*export.findings, *(site_list.findings if site_list else ())]
+    as_of = resolve_as_of(export) if len(export.enrollments) else export.stated_as_of
+    if as_of:
+        findings += validate(Snapshot(export, as_of), site_list, today=dt.date.today())
+    return Check(export, site_list, as_of, worst_first(findings))
+
+
+def without_a_date(error: UnclearDate) -> dict[str, Any]:
+    """The keys of `Check.to_dict`, for an export whose date column is absent or must still be chosen."""
+    listed = not error.candidates
+    finding = Finding(severity="error", code="no_date_column", message=str(error))
+    return {
+        "schema": 1,
+        "enrolled": error.subjects if listed else None,
+        "sites": len(error.by_site) if listed and error.columns.get("site") else None,
+        "first": None,
+        "last": None,
+        "by_site": error.by_site if listed else {},
+        "columns": {**error.columns, "date": None},
+        "rule": f"{error.subjects} listed, with no enrollment date" if listed else None,
+        "layout": error.layout,
+        "as_of": None,
+        "findings": [finding.model_dump(mode="json")],
+        "date_candidates": error.candidates,
+    }

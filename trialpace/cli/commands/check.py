@@ -1,0 +1,51 @@
+"""`trialpace check`."""
+
+from pathlib import Path
+
+from trialpace.cli.export_flags import NO_EXPORT_FLAGS, ExportFlags
+from trialpace.cli.output import JsonFlag, print_json
+from trialpace.records.errors import InputError
+
+
+def command(
+    *exports: Path,
+    sites: Path | None = None,
+    settings: Path | None = None,
+    reading: ExportFlags = NO_EXPORT_FLAGS,
+    json: JsonFlag = False,
+) -> int:
+    """Read and validate an export: how many are enrolled, by what rule, and what is wrong.
+
+    Exits with 1 if the export would be quarantined, and with 2 if it cannot be read.
+
+    Parameters
+    ----------
+    exports
+        The export, or its parts (such as DM and DS).
+    sites
+        A site list to check the export against.
+    settings
+        A study.toml that says how to read the export. Flags override it.
+    """
+    from trialpace.api.checking import check, without_a_date
+    from trialpace.records.finding import blocking
+    from trialpace.records.settings import StudySettings
+    from trialpace.tasks.ingest import UnclearDate
+    from trialpace.tasks.settings_file import parse_settings, read_toml
+
+    if not exports:
+        raise InputError("Name the export, as in: trialpace check export.csv")
+    # The target may be among a portfolio's defaults, and plays no part here.
+    values = {"target": 1, **(read_toml(settings) if settings else {})}
+    saved = parse_settings(values, StudySettings, str(settings)).export
+    try:
+        result = check(exports, reading.over(saved), sites)
+    except UnclearDate as error:
+        if json:
+            print_json(without_a_date(error))
+        raise
+    if json:
+        print_json(result.to_dict())
+    else:
+        print(result)
+    return 1 if blocking(result.findings) else 0
