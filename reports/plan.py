@@ -100,7 +100,7 @@ def _comparison_lines(pair: TrialComparison) -> list[str]:
     shared = f"{wording.plural(len(pair.rates_per_day), 'site')} took part in both"
     if line := pair.regression:
         shared += (
-            f". The second's rates a month on the first's: slope {line.slope:.2f}, "
+            f". Rates a month, second on first: slope {line.slope:.2f}, "
             f"intercept {line.intercept * DAYS_PER_MONTH:.2f}, correlation {line.correlation:.2f}"
         )
     return [*lines, f"{shared}."]

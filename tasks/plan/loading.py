@@ -15,21 +15,6 @@ def load_plan(path: str | Path) -> Plan:
     return parse_plan(read_toml(path), str(path), Path(path).parent)
 
 
-def with_named_plan(values: Mapping[str, Any], folder: Path, source: str) -> dict[str, Any]:
-    """A study's keys, with its plan in place of the path. Target and deadline default to the plan's."""
-    name = values.get("plan")
-    if name is None:
-        return dict(values)
-    if not isinstance(name, str | Path):
-        raise InputError(f'{source}: "plan" must be the path of a plan file, as in plan = "plan.toml".')
-    plan = load_plan(folder / name)
-    if any(trial.study and trial.study.resolve() == folder.resolve() for trial in plan.history):
-        raise InputError(
-            f'{folder / name}: "history" names the very study that follows this plan. Remove it.'
-        )
-    return {"target": plan.target, "deadline": plan.deadline, **values, "plan": plan}
-
-
 def parse_plan(values: Mapping[str, Any], source: str, folder: Path) -> Plan:
     """Countries become their codes, and paths start from `folder`."""
     plan = parse_settings(values, Plan, source)

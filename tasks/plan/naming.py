@@ -1,0 +1,26 @@
+"""A study's settings, with the plan that they name."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from trialpace.records.errors import InputError
+from trialpace.records.settings import StudySettings
+from trialpace.tasks.settings_file import parse_settings
+
+
+def parse_study_settings(values: Mapping[str, Any], folder: Path, source: str) -> StudySettings:
+    """The plan's path starts from `folder`. Target and deadline default to the plan's."""
+    name = values.get("plan")
+    if name is None:
+        return parse_settings(values, StudySettings, source)
+    if not isinstance(name, str | Path):
+        raise InputError(f'{source}: "plan" must be the path of a plan file, as in plan = "plan.toml".')
+    # It brings pandas, which a look at the status of other studies can do without.
+    from trialpace.tasks.plan.loading import load_plan
+
+    plan = load_plan(folder / name)
+    if any(trial.study and trial.study.resolve() == folder.resolve() for trial in plan.history):
+        raise InputError(f'{folder / name}: "history" names the very study that follows it. Remove that.')
+    inherited = {"target": plan.target, "deadline": plan.deadline}
+    return parse_settings({**inherited, **values, "plan": plan}, StudySettings, source)
