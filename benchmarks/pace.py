@@ -1,0 +1,220 @@
+"""The verdict on the pace, the published models and the late-entry correction, on simulated studies.
+
+python -m benchmarks.pace [level power countries nightly models late]
+"""
+
+import sys
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from benchmarks.pace_studies import (
+    Accuracy,
+    Simulated,
+    curve_of_section_five,
+    date,
+    draws,
+    evenly,
+    fast_sites_join,
+    section_five,
+    share,
+    simulate,
+    step,
+)
+from trialpace.core.pace_change import clearest_change, judge_pace, scan
+from trialpace.records.export import AsOf
+from trialpace.records.homogeneity import Homogeneity
+from trialpace.tasks.project.homogeneity import pace_of_sites
+
+LEVEL, WINDOW_DAYS = 0.1, 90
+PAUSE = [{"start": date(135), "end": date(164)}]
+UNDATED = AsOf(day=date(180), source="last enrollment")
+
+STEADY: dict[str, Callable[[np.random.Generator], Homogeneity]] = {
+    "200 sites": lambda rng: simulate(rng, 200, step(180), 0.02).pace(180),
+    "fast sites join": lambda rng: fast_sites_join(rng).pace(300),
+    "fast sites join, no site list": lambda rng: fast_sites_join(rng, site_list=False).pace(300),
+    "200 sites, batches of 3": lambda rng: simulate(rng, 200, step(180), 0.02, batch=3).pace(180),
+    "joining, batches, no site list": lambda rng: fast_sites_join(rng, batch=3, site_list=False).pace(300),
+    "8 sites, batches of 3": lambda rng: simulate(rng, 8, step(180), batch=3).pace(180),
+    "weekdays only, 3,000 a window": lambda rng: simulate(
+        rng, 100, np.resize([0.0, 1, 1, 1, 1, 1, 0], 187), 0.5
+    ).pace(180 + int(rng.integers(7))),
+    "a declared pause": lambda rng: simulate(rng, 60, step(181, 135, 0, 165)).pace(181, pauses=PAUSE),
+    "months, batches": lambda rng: simulate(rng, 60, step(181), batch=3, months=True).pace(181),
+    "months, batches, no site list": lambda rng: simulate(
+        rng, 60, step(181), batch=3, months=True, site_list=False
+    ).pace(181),
+    "months, a declared pause": lambda rng: simulate(rng, 60, step(181, 135, 0, 165), months=True).pace(
+        181, pauses=PAUSE
+    ),
+    "months, undated export": lambda rng: simulate(rng, 60, step(161), months=True).pace(161, as_of=UNDATED),
+}
+
+
+def row(name: str, *figures: float) -> None:
+    print(f"{name:36}", *(f"{figure:8.3f}" for figure in figures), flush=True)
+
+
+def fires(paces: Sequence[Homogeneity], test: int) -> float:
+    """At the verdict's level, shared between the two directions."""
+    return float(
+        np.mean([min(one.tests[test].p_upper, one.tests[test].p_lower) <= LEVEL / 2 for one in paces])
+    )
+
+
+def level() -> None:
+    print("Steady studies, 1,000 each: slowing, rising; the binomial test, the stratified test")
+    for name, one in STEADY.items():
+        paces = draws(1000, one)
+        row(name, share(paces, "slowing"), share(paces, "rising"), fires(paces, 0), fires(paces, 3))
+
+
+def power() -> None:
+    print(
+        "A change 90 days ago, 1,000 each: caught, the interval covers, days off in its start (median, 90%)"
+    )
+
+    def measure(name: str, sites: int, ratio: float, **simulated: float) -> None:
+        paces = draws(1000, lambda rng: simulate(rng, sites, step(270, 180, ratio), **simulated).pace(270))
+        verdict = "slowing" if ratio < 1 else "rising"
+        ratios = [pace.rate_ratio for pace in paces if pace.rate_ratio]
+        covers = np.mean([one.low <= ratio <= (one.high or np.inf) for one in ratios])
+        off = [abs((pace.changed_around - date(180)).days) for pace in paces if pace.verdict == verdict]
+        row(name, share(paces, verdict), covers, *np.quantile(off, [0.5, 0.9]))
+
+    measure("0.7, 26 equal sites", 26, 0.7, cv=0)
+    measure("0.7, 26 sites", 26, 0.7)
+    measure("0.7, 26 equal sites, no site list", 26, 0.7, cv=0, site_list=False)
+    measure("0.7, 26 sites, batches of 3", 26, 0.7, batch=3)
+    measure("0.5, 60 sites", 60, 0.5)
+    measure("1.5, 60 sites", 60, 1.5)
+
+
+def countries() -> None:
+    print("Ten countries of 26 sites, 300 studies: the first is called slowing; another is called changed")
+
+    def verdicts(rng: np.random.Generator, ratio: float) -> tuple[bool, bool]:
+        whole = simulate(rng, 260, step(180), countries=10)
+        lost = (whole.site % 10 == 0) & (whole.day >= 90) & (rng.random(len(whole.day)) > ratio)
+        study = replace(whole, entered=np.where(lost, 180, whole.entered)).study(180)
+        first, *others = (pace_of_sites(study, study.site_country == at).verdict for at in range(10))
+        return first == "slowing", bool({"slowing", "rising"} & set(others))
+
+    for ratio in (1.0, 0.7, 0.5):
+        row(
+            f"the first goes to {ratio}",
+            *np.mean(draws(300, lambda rng, to=ratio: verdicts(rng, to)), axis=0),
+        )
+
+
+def nightly() -> None:
+    print("100 steady studies of 60 sites, on every night of their second year:")
+    print("share of nights, spells a year, share of studies with any")
+
+    def alarms(rng: np.random.Generator) -> np.ndarray:
+        record = simulate(rng, 60, step(730)).study(730).recruitment
+        nights = []
+        for days in range(366, 731):
+            so_far = record.under(record.exposure.calendars[:, :days])
+            change = judge_pace(so_far, WINDOW_DAYS, LEVEL)
+            slowing = change.verdict == "slowing"
+            found = clearest_change(scan(so_far, WINDOW_DAYS), LEVEL) is not None
+            nights.append([slowing, change.verdict == "rising", slowing and change.p_value <= 0.01, found])
+        return np.array(nights, dtype=int)
+
+    names = ("slowing", "rising", "slowing with p_value at most 0.01", "clearest_change")
+    for name, nights in zip(names, np.transpose(draws(100, alarms), (2, 0, 1)), strict=True):
+        spells = np.sum(np.diff(nights, prepend=0) > 0, axis=1)
+        row(name, nights.mean(), spells.mean(), nights.any(axis=1).mean())
+
+
+def accuracy(name: str, count: int, one: Callable[[np.random.Generator], np.ndarray]) -> None:
+    found = Accuracy.of(draws(count, one))
+    row(f"{name} ({count})", found.coverage, found.bias, found.error)
+
+
+def models() -> None:
+    print(
+        "Days 201-400 from day 200: coverage of the 90% interval; mean and mean absolute error of the median"
+    )
+
+    def measure(name: str, count: int, world: Callable[[np.random.Generator], Simulated], **settings) -> None:
+        accuracy(name, count, lambda rng: world(rng).further(200, 400, **settings))
+
+    for sites in (200, 20, 3):
+
+        def steady(rng: np.random.Generator, sites: int = sites) -> Simulated:
+            return simulate(rng, sites, step(400), 0.02 if sites > 3 else 0.2, opens=evenly(sites, 120))
+
+        measure(f"steady {sites}: constant", 400, steady, model="constant")
+        if sites == 200:
+            measure("steady 200: window", 400, steady, model="window")
+    measure("section 5: constant", 100, section_five, model="constant")
+    measure("section 5: window of 60", 100, section_five, model="window", window_days=60)
+    measure("section 5: procedure, 60", 100, section_five, model="procedure", window_days=60)
+    measure("section 5: trend", 100, section_five, model="trend")
+    measure("section 5: given curve", 100, section_five, model="trend", rate_curves=curve_of_section_five())
+    measure("section 5: linear trend", 100, section_five, model="trend", trend_form="linear")
+    straight = np.linspace(2.5, 0.2, 400)
+    measure(
+        "straight fall: linear",
+        100,
+        lambda rng: section_five(rng, straight),
+        model="trend",
+        trend_form="linear",
+    )
+
+
+def late() -> None:
+    def delayed(rng: np.random.Generator, pace: np.ndarray) -> Simulated:
+        study = simulate(rng, 60, pace)
+        return study.entered_late(rng.exponential(10, len(study.day)), rng)
+
+    print("1,000 steady studies of 60 sites, entered 10 days late: called slowing, rising")
+    studies = draws(1000, lambda rng: delayed(rng, step(400)))
+    cases = {
+        "no delay": lambda study: replace(study, entered=study.day).pace(400),
+        "uncorrected": lambda study: study.pace(400),
+        "stated": lambda study: study.pace(400, entry_delay_days=10),
+    }
+    for count, apart in ((2, 1), (7, 1), (30, 1), (180, 1), (13, 7), (4, 30)):
+        exports = range(399 - apart * (count - 1), 400, apart)
+        cases[f"learned from {count}, {apart} days apart"] = lambda study, days=exports: study.pace(
+            400, exports=days
+        )
+    for name, one in cases.items():
+        paces = [one(study) for study in studies]
+        row(name, share(paces, "slowing"), share(paces, "rising"))
+
+    print("300 that halve, called slowing after 30, 45 and 60 days")
+    studies = draws(300, lambda rng: delayed(rng, step(400, 340, 0.5)))
+    for name, halved in (
+        ("no delay", [replace(one, entered=one.day) for one in studies]),
+        ("learned", studies),
+    ):
+        nights = ([one.pace(days, exports=range(200, 400)) for one in halved] for days in (370, 385, 400))
+        row(name, *(share(paces, "slowing") for paces in nights))
+
+    print("`constant`, days 201-290 from day 200: coverage, mean and mean absolute error")
+    corrections = {
+        "uncorrected": {},
+        "stated": {"entry_delay_days": 10},
+        "learned": {"exports": range(140, 200)},
+    }
+    for name, how in corrections.items():
+        accuracy(
+            name, 300, lambda rng, how=how: delayed(rng, step(290)).further(200, 290, model="constant", **how)
+        )
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (level, power, countries, nightly, models, late)}
+    with threadpool_limits(1):
+        for name in sys.argv[1:] or parts:
+            started = time.process_time()
+            parts[name]()
+            print(f"{time.process_time() - started:.0f} s of CPU\n")
