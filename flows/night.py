@@ -17,6 +17,8 @@ from trialpace.tasks.night.quiet import failed_status, note_failure, quiet_statu
 from trialpace.tasks.portfolio import Portfolio, StudyFolder, open_portfolio
 from trialpace.tasks.prefect_tasks import mail_task, overview_task, study_task
 
+ALL_STUDIES = "*"
+
 listener: ContextVar[Callable[[StudyOutcome | NightOutcome], None]] = ContextVar(
     "listener", default=lambda outcome: None
 )
@@ -36,11 +38,11 @@ def nightly(
 
 
 @flow(name="trialpace-drop", flow_run_name="drop in {study}", persist_result=False)
-def drop(portfolio: str, study: str = "*") -> State[Any]:
+def drop(portfolio: str, study: str = ALL_STUDIES, workers: int = 1, dask: str | None = None) -> State[Any]:
     """Reports on a study in whose inbox a file has landed. The study "*" stands for all that have one."""
-    return _night(
-        open_portfolio(portfolio), None if study == "*" else study, None, 1, None, send_digest=False
-    )
+    if study == ALL_STUDIES:
+        return _night(open_portfolio(portfolio), None, None, workers, dask, send_digest=False)
+    return _night(open_portfolio(portfolio), study, None, 1, None, send_digest=False)
 
 
 def _night(

@@ -5,6 +5,7 @@ machine, and crashes when two start on a new database. Run as a module, this fil
 """
 
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -13,6 +14,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 
 import httpx
 from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
@@ -25,36 +27,53 @@ START_SECONDS = 300
 STOP_SECONDS = 15
 
 
+@dataclass(frozen=True)
+class Api:
+    address: str
+    """Without a password, so it can be shown."""
+    process: subprocess.Popen[bytes] | None = None
+
+    def is_alive(self) -> bool:
+        """Someone else's server may go and come back; Prefect's clients wait for it."""
+        return self.process is None or self.process.poll() is None
+
+
+def configured_url() -> str | None:
+    return get_current_settings().api.url
+
+
 @contextmanager
-def prefect_api(port: int = 0, *, lasting: bool = False) -> Iterator[str]:
-    """The address of the API: PREFECT_API_URL, else that of a server started here and ended with the block.
+def prefect_api(port: int = 0, *, lasting: bool = False) -> Iterator[Api]:
+    """The server that PREFECT_API_URL names, else one that is started here and ends with the block.
 
     A `lasting` server also has the UI, the schedules and the triggers.
     """
-    if url := get_current_settings().api.url:
-        _require_reachable(url)
-        yield url
+    if url := configured_url():
+        yield _reachable(url)
         return
-    with _server(port, lasting) as url, temporary_settings({PREFECT_API_URL: url}):
+    with _server(port, lasting) as api, temporary_settings({PREFECT_API_URL: api.address}):
         try:
-            yield url
+            yield api
         finally:
-            _hand_over_records()
+            if api.is_alive():
+                _hand_over_records()
 
 
-def _require_reachable(url: str) -> None:
+def _reachable(url: str) -> Api:
     from prefect.client.orchestration import get_client
 
+    api = Api(re.sub(r"//[^/]*@", "//", url))
     with get_client(sync_client=True) as client:
         if client.api_healthcheck() is not None:
             raise InputError(
-                f"No Prefect server answers at {httpx.URL(url).copy_with(userinfo=b'')}. Start it, or unset "
+                f"No Prefect server answers at {api.address}. Start it, or unset "
                 "PREFECT_API_URL to let trialpace start its own."
             )
+    return api
 
 
 @contextmanager
-def _server(port: int, lasting: bool) -> Iterator[str]:
+def _server(port: int, lasting: bool) -> Iterator[Api]:
     settings = get_current_settings()
     # A proxy must not be asked for loopback, by this process or by its children.
     for name in ("NO_PROXY", "no_proxy"):
@@ -82,7 +101,7 @@ def _server(port: int, lasting: bool) -> Iterator[str]:
         )
         _await_health(process, url)
     try:
-        yield url
+        yield Api(url, process)
     finally:
         _stop(process)
 

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from threadpoolctl import threadpool_limits
+
 from trialpace.records.arrivals import Arrivals
 from trialpace.records.export import SiteList, Snapshot
 from trialpace.records.finding import Finding
@@ -32,9 +34,11 @@ class Material:
 def assemble_report(material: Material, step: Step = plain_step) -> StudyReport:
     settings, export = material.settings, material.snapshot.export
     study = prepare(material.snapshot, material.sites, settings, material.arrivals)
-    homogeneity = step("test homogeneity", lambda: check_pace(study))
-    projection = step("refit", lambda: refit(study, homogeneity))
-    advice = step("advise", lambda: advise(study, projection, settings, material.earlier))
+    # More threads only cost time on arrays this small, and change the order in which sums are taken.
+    with threadpool_limits(1):
+        homogeneity = step("test homogeneity", lambda: check_pace(study))
+        projection = step("refit", lambda: refit(study, homogeneity))
+        advice = step("advise", lambda: advise(study, projection, settings, material.earlier))
     return StudyReport(
         study=material.study,
         title=settings.title or material.study or export.files[0],

@@ -56,6 +56,10 @@ def queue_report(
     if mail is not None and mail.content_key == content_key:
         mails.address_mail(store, mail, settings.recipients)
     elif mail is None or _is_due(store, mail, report, settings, has_server):
+        if mail and has_server:
+            # In the report's own transaction, so that no sender ever finds both mails pending.
+            for recipient in mails.pending(store).get(mail, ()):
+                mails.settle(store, mail, recipient, "superseded")
         mail = mails.add_mail(store, report.study, "report", content_key, now, report_id)
         mails.address_mail(store, mail, settings.recipients)
 

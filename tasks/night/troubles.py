@@ -20,9 +20,6 @@ from trialpace.tasks.store import snapshots
 from trialpace.tasks.store.mails import Mail
 from trialpace.tasks.store.snapshots import SnapshotHead, accepted
 
-NEVER_ACCEPTABLE = frozenset({"unreadable_export", "future_as_of", "impossible_date", "missing_date"})
-"""Errors that no one can vouch for: the forecast would be nonsense, or later exports would be shut out."""
-
 
 @dataclass(frozen=True)
 class Problem:

@@ -16,6 +16,15 @@ def quiet_prefect() -> None:
     os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
 
 
+def check_scale_out(workers: int, dask: str | None) -> None:
+    if workers < 1:
+        raise InputError(f"--workers is {workers}, but must be 1 or more.")
+    if dask and workers > 1:
+        raise InputError(
+            "--workers starts local processes, and --dask uses a cluster. Give only one of them."
+        )
+
+
 def run_portfolio(
     portfolio: Portfolio,
     study: str | None = None,
@@ -25,12 +34,7 @@ def run_portfolio(
     on_study: Callable[[StudyOutcome, int, int], None] = lambda outcome, done, total: None,
 ) -> NightOutcome:
     """`on_study` is told of each study as it ends, with how many have ended and how many there are."""
-    if workers < 1:
-        raise InputError(f"--workers is {workers}, but must be 1 or more.")
-    if dask and workers > 1:
-        raise InputError(
-            "--workers starts local processes, and --dask uses a cluster. Give only one of them."
-        )
+    check_scale_out(workers, dask)
     total = len(portfolio.studies() if study is None else [portfolio.study(study)])
     print("Starting Prefect ...", file=sys.stderr)
     quiet_prefect()

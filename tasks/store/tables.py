@@ -1,0 +1,95 @@
+"""The whole portfolio as a few tables without subject ids, for other tools."""
+
+import tempfile
+from contextlib import closing
+from pathlib import Path
+
+import duckdb
+
+from trialpace.records.errors import InputError
+from trialpace.tasks.failures import describe_failure
+from trialpace.tasks.files import locked, replacing
+from trialpace.tasks.portfolio import Portfolio
+from trialpace.tasks.store.connection import CONFIG, Store, open_store, transaction
+
+_MARK = "made by trialpace tables"
+
+# Columns are named one by one, so that one added to the store stays there until it is listed here.
+QUERIES = {
+    "snapshots": "SELECT snapshot_id, as_of, state, sha256, files, enrolled, stored_at FROM snapshots",
+    "findings": "SELECT snapshot_id, severity, code, message FROM findings",
+    "acceptances": "SELECT snapshot_id, accepted_by, accepted_at, reason FROM acceptances",
+    "enrollment_counts": """
+        SELECT snapshot_id, site_id, country, enrolled_on, month_only, count(*) AS enrolled
+        FROM snapshot_enrollments
+        WHERE snapshot_id = (SELECT arg_max(snapshot_id, report_id) FROM reports WHERE occasion = 'latest')
+        GROUP BY ALL ORDER BY ALL""",
+    "reports": """
+        SELECT report_id, snapshot_id, as_of, occasion,
+               coalesce(report_id = max(report_id) FILTER (occasion = 'latest') OVER (), false) AS is_latest,
+               made_at, version, enrolled, target, deadline, status, state, verdict, model, parameters,
+               probability_on_time
+        FROM reports""",
+    "tests": "SELECT report_id, name, p_upper, p_lower FROM tests",
+    "quantiles": "SELECT report_id, quantity, level, day, enrolled FROM quantiles",
+    "deliveries": """
+        SELECT message_id, kind, report_id, queued_at, recipient, state, attempts, last_attempt_at, detail
+        FROM deliveries JOIN mails USING (mail_id)""",
+}
+
+
+def write_tables(portfolio: Portfolio, output: Path) -> dict[str, str | None]:
+    """A DuckDB file if `output` ends in .duckdb, else a folder of Parquet files.
+
+    Returns each study that has a store, with why it was left out, if it was.
+    """
+    if output.suffix == ".duckdb":
+        _require_replaceable(output)
+        with replacing(output) as draft, closing(duckdb.connect(draft, config=CONFIG)) as view:
+            return _gather(portfolio, view)
+    if output.resolve().is_relative_to(portfolio.root / "studies"):
+        raise InputError(f"{output} is among the studies' own files. Choose another folder.")
+    with tempfile.TemporaryDirectory() as scratch:
+        with closing(duckdb.connect(Path(scratch) / "view.duckdb", config=CONFIG)) as view:
+            studies = _gather(portfolio, view)
+            for name in QUERIES:
+                with replacing(output / f"{name}.parquet") as draft:
+                    view.table(name).write_parquet(str(draft))
+        return studies
+
+
+def _gather(portfolio: Portfolio, view: Store) -> dict[str, str | None]:
+    studies: dict[str, str | None] = {}
+    for study in portfolio.studies():
+        if not study.ledger.store.exists():
+            continue
+        try:
+            with locked(study.ledger.lock), open_store(study.ledger.store, read_only=True) as store:
+                tables = {name: store.sql(query).to_arrow_table() for name, query in QUERIES.items()}
+        except Exception as error:
+            studies[study.id] = describe_failure(error)
+            continue
+        with transaction(view):
+            for name, table in tables.items():
+                view.register("part", table)
+                view.execute(f"CREATE TABLE IF NOT EXISTS {name} AS SELECT '' AS study, * FROM part LIMIT 0")
+                view.execute(f"INSERT INTO {name} SELECT ?, * FROM part", [study.id])
+        studies[study.id] = None
+    if all(studies.values()):
+        why = next(iter(studies.values()), None) or "Run it first: trialpace run PORTFOLIO"
+        raise InputError(f"No study of {portfolio.root} has a store that can be read. {why}")
+    view.execute(f"COMMENT ON TABLE reports IS '{_MARK}'")
+    return studies
+
+
+def _require_replaceable(path: Path) -> None:
+    """Only an earlier view is replaced: never a study's store, nor a user's own database."""
+    if not path.exists():
+        return
+    try:
+        with closing(duckdb.connect(path, read_only=True, config=CONFIG)) as old:
+            tables = dict(old.execute("SELECT table_name, comment FROM duckdb_tables()").fetchall())
+    except duckdb.Error:
+        tables = {}
+    if tables.get("reports") != _MARK or not tables.keys() <= QUERIES.keys():
+        raise InputError(f"{path} is in use, or is not an earlier view. Close it, or choose another name.")

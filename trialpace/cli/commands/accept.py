@@ -1,0 +1,57 @@
+"""`trialpace accept`."""
+
+import datetime as dt
+import getpass
+from pathlib import Path
+
+from trialpace.cli.output import JsonFlag, print_json
+
+
+def command(
+    portfolio: Path,
+    study: str,
+    *,
+    reason: str,
+    by: str | None = None,
+    export: Path | None = None,
+    json: JsonFlag = False,
+) -> int:
+    """Accept a quarantined export that is right after all, and report on it.
+
+    The next run mails the report, as does `serve` within a minute.
+
+    Parameters
+    ----------
+    portfolio
+        The portfolio's folder.
+    study
+        The study's id.
+    reason
+        Why the export is right. It is stored and shown in the report, so name no subject.
+    by
+        Who vouches for it. By default your login name.
+    export
+        The export's file name. By default the one that holds the study up.
+    """
+    from trialpace.cli import statuses
+    from trialpace.records.outcome import MailOutcome, NightOutcome
+    from trialpace.tasks.deliver.sender import unsent_mail
+    from trialpace.tasks.failures import explained
+    from trialpace.tasks.night.acceptance import accept_export
+    from trialpace.tasks.night.overview import publish_overview
+    from trialpace.tasks.night.study import run_study
+    from trialpace.tasks.portfolio import open_portfolio
+
+    folder, now = open_portfolio(portfolio), dt.datetime.now(dt.UTC)
+    with explained():
+        by = getpass.getuser() if by is None else by
+        head = accept_export(folder.study(study), export.name if export else None, by, reason, now)
+        outcome = run_study(folder.study(study), now)
+        publish_overview(folder, now, [outcome.status])
+    night = NightOutcome(studies=(outcome,), mail=MailOutcome(unsent=sum(unsent_mail(folder).values())))
+    if json:
+        print_json(statuses.night_json(night))
+    else:
+        statuses.say(f"Accepted {', '.join(head.files)} on the word of {by}.")
+        statuses.print_night(night)
+    return int(night.is_faulty)

@@ -1,0 +1,59 @@
+"""`trialpace render`."""
+
+import sys
+from pathlib import Path
+
+from trialpace.cli.output import JsonFlag, print_json, write_file
+
+
+def command(
+    portfolio: Path,
+    study: str,
+    *,
+    as_of: str | None = None,
+    number: int | None = None,
+    refit: bool = False,
+    report: Path | None = None,
+    json: JsonFlag = False,
+) -> int:
+    """Show a past report again from the study's store. It changes nothing, and sends no mail.
+
+    Parameters
+    ----------
+    portfolio
+        The portfolio's folder.
+    study
+        The study's id.
+    as_of
+        The report's as-of date (YYYY-MM-DD). By default the latest report.
+    number
+        The report's number in the store, where a date has several.
+    refit
+        Fit it again from its stored snapshot and settings. The exit status is 1 if any figure differs.
+    report
+        Write the HTML report to this file.
+    """
+    from trialpace.reports import study_page, study_text
+    from trialpace.tasks.failures import explained
+    from trialpace.tasks.night.recall import differences, recall_report, refit_report
+    from trialpace.tasks.portfolio import open_portfolio, parse_day
+
+    folder = open_portfolio(portfolio).study(study)
+    with explained():
+        number, stored = recall_report(folder, parse_day(as_of), number)
+        shown = refit_report(folder, number) if refit else stored
+    if report is not None:
+        write_file(report, study_page(shown), inputs=[*folder.path.glob("*"), *folder.inbox.glob("*")])
+    if json:
+        print_json(shown.to_dict())
+    else:
+        print(study_text(shown))
+    differing = differences(stored, shown)
+    if refit:
+        verdict = f"differs in {', '.join(differing)}" if differing else "gives the same figures"
+        print(
+            f"The refit by version {shown.provenance.version} {verdict}. "
+            f"Report {number} was made by version {stored.provenance.version}.",
+            file=sys.stderr,
+        )
+    return int(bool(differing))

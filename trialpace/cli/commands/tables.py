@@ -1,0 +1,34 @@
+"""`trialpace tables`."""
+
+from pathlib import Path
+
+from trialpace.cli.output import JsonFlag, print_json
+
+
+def command(portfolio: Path, output: Path, *, json: JsonFlag = False) -> int:
+    """Write the whole portfolio's tables, without subject ids, for other tools.
+
+    Parameters
+    ----------
+    portfolio
+        The portfolio's folder.
+    output
+        A file whose name ends in .duckdb, or a folder for Parquet files.
+    """
+    from trialpace.cli.statuses import say
+    from trialpace.records.version import JSON_SCHEMA
+    from trialpace.tasks.failures import explained
+    from trialpace.tasks.portfolio import open_portfolio
+    from trialpace.tasks.store.tables import QUERIES, write_tables
+
+    with explained():
+        studies = write_tables(open_portfolio(portfolio), output)
+    left_out = {study: why for study, why in studies.items() if why}
+    written = len(studies) - len(left_out)
+    if json:
+        print_json({"schema": JSON_SCHEMA, "studies": written, "tables": list(QUERIES), "left_out": left_out})
+    else:
+        print(f"Wrote {output}. Studies: {written}. Tables: {', '.join(QUERIES)}.")
+        for study, why in left_out.items():
+            say(f"Left out {study}: {why}")
+    return int(bool(left_out))
