@@ -67,9 +67,9 @@ def fires(paces: Sequence[Homogeneity], test: int) -> float:
 
 
 def level() -> None:
-    print("Steady studies, 1,000 each: slowing, rising; the binomial test, the stratified test")
+    print("Steady studies, 500 each: slowing, rising; the binomial test, the stratified test")
     for name, one in STEADY.items():
-        paces = draws(1000, one)
+        paces = draws(500, one)
         row(name, share(paces, "slowing"), share(paces, "rising"), fires(paces, 0), fires(paces, 3))
 
 
@@ -95,7 +95,7 @@ def power() -> None:
 
 
 def countries() -> None:
-    print("Ten countries of 26 sites, 300 studies: the first is called slowing; another is called changed")
+    print("Ten countries of 26 sites, 200 studies: the first is called slowing; another is called changed")
 
     def verdicts(rng: np.random.Generator, ratio: float) -> tuple[bool, bool]:
         whole = simulate(rng, 260, step(180), countries=10)
@@ -107,12 +107,12 @@ def countries() -> None:
     for ratio in (1.0, 0.7, 0.5):
         row(
             f"the first goes to {ratio}",
-            *np.mean(draws(300, lambda rng, to=ratio: verdicts(rng, to)), axis=0),
+            *np.mean(draws(200, lambda rng, to=ratio: verdicts(rng, to)), axis=0),
         )
 
 
 def nightly() -> None:
-    print("100 steady studies of 60 sites, on every night of their second year:")
+    print("40 steady studies of 60 sites, on every night of their second year:")
     print("share of nights, spells a year, share of studies with any")
 
     def alarms(rng: np.random.Generator) -> np.ndarray:
@@ -127,7 +127,7 @@ def nightly() -> None:
         return np.array(nights, dtype=int)
 
     names = ("slowing", "rising", "slowing with p_value at most 0.01", "clearest_change")
-    for name, nights in zip(names, np.transpose(draws(100, alarms), (2, 0, 1)), strict=True):
+    for name, nights in zip(names, np.transpose(draws(40, alarms), (2, 0, 1)), strict=True):
         spells = np.sum(np.diff(nights, prepend=0) > 0, axis=1)
         row(name, nights.mean(), spells.mean(), nights.any(axis=1).mean())
 
@@ -174,8 +174,8 @@ def late() -> None:
         study = simulate(rng, 60, pace)
         return study.entered_late(rng.exponential(10, len(study.day)), rng)
 
-    print("1,000 steady studies of 60 sites, entered 10 days late: called slowing, rising")
-    studies = draws(1000, lambda rng: delayed(rng, step(400)))
+    print("500 steady studies of 60 sites, entered 10 days late: called slowing, rising")
+    studies = draws(500, lambda rng: delayed(rng, step(400)))
     cases = {
         "no delay": lambda study: replace(study, entered=study.day).pace(400),
         "uncorrected": lambda study: study.pace(400),
@@ -190,8 +190,8 @@ def late() -> None:
         paces = [one(study) for study in studies]
         row(name, share(paces, "slowing"), share(paces, "rising"))
 
-    print("300 that halve, called slowing after 30, 45 and 60 days")
-    studies = draws(300, lambda rng: delayed(rng, step(400, 340, 0.5)))
+    print("200 that halve, called slowing after 30, 45 and 60 days")
+    studies = draws(200, lambda rng: delayed(rng, step(400, 340, 0.5)))
     for name, halved in (
         ("no delay", [replace(one, entered=one.day) for one in studies]),
         ("learned", studies),
@@ -207,7 +207,7 @@ def late() -> None:
     }
     for name, how in corrections.items():
         accuracy(
-            name, 300, lambda rng, how=how: delayed(rng, step(290)).further(200, 290, model="constant", **how)
+            name, 200, lambda rng, how=how: delayed(rng, step(290)).further(200, 290, model="constant", **how)
         )
 
 

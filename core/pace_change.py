@@ -106,6 +106,16 @@ def compare(
     return Comparison(edges, int(counts.sum()), _ratio_at(counts, exposure, 0.0), p, inflation)
 
 
+def compare_periods(
+    recruitment: Recruitment, edges: IntArray
+) -> tuple[Comparison, tuple[float, float | None]]:
+    """Any two adjacent periods, each site against itself, and the 90% interval of their ratio."""
+    recruitment = _comparable_days(recruitment)
+    dispersion = within_site_dispersion(recruitment, edges)
+    comparison = compare(recruitment, edges, dispersion)
+    return comparison, _ratio_interval(recruitment, comparison, dispersion)
+
+
 def scan(recruitment: Recruitment, window_days: int, delay_sd_days: float = 0) -> list[Comparison]:
     """Two adjacent windows, moved over the study's history up to its last day."""
     latest = last_two_windows(recruitment.days, window_days)

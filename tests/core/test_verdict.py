@@ -9,7 +9,7 @@ from scipy import stats
 from benchmarks.pace import PAUSE, STEADY
 from benchmarks.pace_studies import date, draws, fast_sites_join, share, simulate, step
 from trialpace.core.dispersion import Dispersion, within_site_dispersion
-from trialpace.core.pace_change import compare, judge_pace
+from trialpace.core.pace_change import compare, compare_periods, judge_pace
 from trialpace.core.recruitment import plain_exposure
 from trialpace.core.simulation import observed, simulate_study
 from trialpace.records.export import AsOf
@@ -101,6 +101,14 @@ def test_large_batches_are_allowed_for_however_small_the_exact_p_value(later):
     assert compare(study, np.array([0, 90, 180]), Dispersion(400)).p.upper == pytest.approx(
         stats.norm.sf(z), rel=0.02
     )
+
+
+def test_any_two_periods_can_be_compared(rng):
+    comparison, (low, high) = compare_periods(
+        record(rng, np.ones(50), step(300, 70, 0.5)), np.array([20, 70, 100])
+    )
+    assert comparison.ratio == pytest.approx(0.5, rel=0.1)
+    assert np.log(high / low) == pytest.approx(2 * 1.645 * np.sqrt(1 / 2500 + 1 / 750), rel=0.1)
 
 
 def test_weekends_do_not_move_the_ratio(rng):
