@@ -34,7 +34,7 @@ class Levels:
 SITE_LEVELS = Levels(quiet=0.04, pace=0.02)
 COUNTRY_LEVELS = Levels(quiet=0.01, pace=0.01)
 
-_PERIODS, _SWEEPS, _DISPERSION_WINDOW_DAYS = 24, 25, 90
+_PERIODS, _DISPERSION_WINDOW_DAYS = 24, 90
 
 
 @dataclass(frozen=True)
@@ -60,23 +60,23 @@ def fit_yardstick(recruitment: Recruitment) -> Yardstick | None:
     cells, exposure = recruitment.counts(edges), recruitment.exposure.by_period(edges)
     cells = np.where(exposure > 0, cells, 0)
     counts, totals = cells.sum(axis=1), cells.sum(axis=0)
-    windows = np.linspace(0, days, max(1, days // _DISPERSION_WINDOW_DAYS) + 1).round().astype(np.int64)
-    spread = fit_rates(counts, exposure.sum(axis=1))
-    if spread is None:
+    if not counts.any():
         return None
+    windows = np.linspace(0, days, max(1, days // _DISPERSION_WINDOW_DAYS) + 1).round().astype(np.int64)
     dispersion = within_site_dispersion(recruitment, windows).factor
 
-    # Expectation-maximization of the pace, so that fast sites joining late do not pass for a rise in it.
-    effects = np.ones(len(counts))
-    for _ in range(_SWEEPS):
-        pace = totals / np.maximum(effects @ exposure, 1e-12)
-        effects = (spread.shape + counts) / (spread.shape + exposure @ pace)
-    spread = fit_rates(counts / dispersion, exposure @ pace / dispersion) or spread  # type: ignore[arg-type]
-
+    # The pace is the plain rate of each period. Fitting it jointly with the sites' rates goes astray where
+    # sites start fast and fade, and then expects far more of the early sites than the whole study enrolled.
+    pace = totals / np.maximum(exposure.sum(axis=0), 1e-12)
+    paced = exposure @ pace
+    spread = fit_rates(counts / dispersion, paced / dispersion)  # type: ignore[arg-type]
+    if spread is None:
+        return None
+    effects = (spread.shape + counts) / (spread.shape + paced)
     weighted = effects[:, None] * exposure
     others = weighted.sum(axis=0) - weighted
     others_pace = np.where(others > 1e-9, (totals - cells) / np.maximum(others, 1e-9), pace)
-    expected = spread.mean_per_day * (exposure @ pace)
+    expected = spread.mean_per_day * paced
     return Yardstick(recruitment, counts, expected, spread.shape, dispersion, edges, others_pace)
 
 

@@ -11,6 +11,7 @@ from trialpace.records.export import AsOf
 from trialpace.records.finding import Finding
 from trialpace.records.projection import Projection
 from trialpace.records.status import Status, Thresholds
+from trialpace.records.supply_outlook import SupplyOutlook
 from trialpace.records.version import JSON_SCHEMA
 
 
@@ -31,6 +32,7 @@ class StudyReport(Record):
     findings: tuple[Finding, ...]
     provenance: Provenance
     advice: Advice | None = None
+    supply: SupplyOutlook | None = None
 
     @property
     def status(self) -> Status:

@@ -52,3 +52,5 @@ class Standings(Record):
     funnel: tuple[FunnelPoint, ...] = ()
     empty: EmptySites | None = None
     best: tuple[BestSites, ...] = ()
+    month_dates: bool = False
+    """Whether the export gives only months, so that the day of a site's last enrollment means nothing."""

@@ -12,15 +12,18 @@ _HEADROOM = 1.14
 
 
 def fan_chart(projection: Projection, plan: PlanToDate | None = None) -> Chart:
-    first = min([projection.as_of - dt.timedelta(7), *(point.day for point in projection.history[:1])])
-    last = _last_day(projection, first)
-    marks = [*_forecast(projection), enrolled_line(projection, first)]
+    starts = [*(point.day for point in projection.history[:1]), *([min(plan.curve)] if plan else [])]
+    start = min([projection.as_of - dt.timedelta(7), *starts])
+    last = _last_day(projection, start)
+    first = _first_day(projection, start, last)
+    before = max((point.enrolled for point in projection.history if point.day < first), default=0)
+    marks = [*_forecast(projection), _enrolled(projection, start)]
     if plan is not None:
         label = "Plan" if plan.source == "plan" else "Plan (even pace)"
         line = Line(ordinals(plan.curve), list(plan.curve.values()), "muted", label, "dotted")
         marks.insert(sum(isinstance(mark, Band) for mark in marks), line)
     marks.append(Rule("y", projection.target, f"Target {wording.count(projection.target)}"))
-    notes = []
+    notes = [f"The chart starts from {wording.count(before)} in {wording.month(first)}."] if before else []
     if deadline := projection.deadline:
         if first <= deadline <= last:
             marks.append(Rule("x", deadline.toordinal(), f"Deadline {wording.short_day(deadline)}"))
@@ -30,19 +33,27 @@ def fan_chart(projection: Projection, plan: PlanToDate | None = None) -> Chart:
         finish = finish_of(projection)
         notes.insert(
             0,
-            "On any one date, enrollment should be in the inner band 1 time in 2, and the outer 4 times in 5.",
+            "On any date, enrollment should be in the inner band 1 time in 2, the outer 4 times in 5.",
         )
         if finish.late is None or finish.late > last:
             end = wording.month(finish.late) if finish.late else f"{projection.horizon.year} or later"
             notes.append(f"At the slow end, the finish is beyond the chart's edge: {end}.")
+    top = max(projection.target, projection.enrolled)
     return Chart(
         alt=f"Chart of enrollment over time: {enrolled_of_target(projection)} so far. {headline(projection)}",
         x=date_axis(first, last),
-        y=number_axis(max(projection.target, projection.enrolled) * _HEADROOM, "Subjects enrolled"),
+        y=number_axis(before + (top - before) * _HEADROOM, "Subjects enrolled", low=before),
         marks=tuple(marks),
         caption=" ".join(notes),
         tall=projection.enrolled > 0,
     )
+
+
+def _first_day(projection: Projection, start: dt.date, last: dt.date) -> dt.date:
+    """Near the end of a long study, the whole past would squeeze the forecast into a corner."""
+    ahead = max(last - projection.as_of, dt.timedelta(45))
+    is_squeezed = projection.state == "forecast" and projection.as_of - start > 5 * ahead
+    return projection.as_of - 2 * ahead if is_squeezed else start
 
 
 def _last_day(projection: Projection, first: dt.date) -> dt.date:
@@ -62,7 +73,7 @@ def _last_day(projection: Projection, first: dt.date) -> dt.date:
     return min(last, projection.fan[-1].day) if projection.fan else last
 
 
-def enrolled_line(projection: Projection, first: dt.date) -> Line:
+def _enrolled(projection: Projection, first: dt.date) -> Line:
     days = [first, *(point.day for point in projection.history), projection.as_of]
     totals = [0, *(point.enrolled for point in projection.history), projection.enrolled]
     return Line(*steps(ordinals(days), totals), "ink", "Enrolled")

@@ -111,8 +111,9 @@ def status_rule(report: StudyReport) -> str:
         return ""
     limits = advice.thresholds if advice else Thresholds()
     rule = (
-        f"The chance on time is {wording.probability(projection.probability_on_time)}. A study is on track from "
-        f"{wording.percent(limits.on_track)}, off track below {wording.percent(limits.off_track)}, and at risk between."
+        f"The chance on time is {wording.probability(projection.probability_on_time)}. "
+        f"A study is on track from {wording.percent(limits.on_track)}, "
+        f"off track below {wording.percent(limits.off_track)}, and at risk between."
     )
     if advice and advice.status_held:
         rule += " This one has only just crossed a threshold, so it keeps its status for now."

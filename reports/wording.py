@@ -18,6 +18,7 @@ _ODDS = (
     (1, 20), (1, 10), (1, 7), (1, 5), (1, 4), (1, 3), (2, 5), (1, 2),
     (3, 5), (2, 3), (3, 4), (4, 5), (6, 7), (9, 10), (19, 20),
 )  # fmt: skip
+_TAKES_THE = re.compile("^United |^(Netherlands|Philippines|Gambia)$| (Republic|Federation|Islands)$")
 _DIRECTION_MARKS = re.compile("[\u202a-\u202e\u2066-\u2069]")
 
 
@@ -158,16 +159,23 @@ def country(name: str) -> str:
     return name if found is None else str(getattr(found, "common_name", found.name))
 
 
+def country_in_text(name: str) -> str:
+    """As it stands in a sentence: "Spain", "the Netherlands"."""
+    full = one_line(country(name), 60)
+    return f"the {full}" if _TAKES_THE.search(full) else full
+
+
 def place(countries: Sequence[str], sites: Sequence[str]) -> str:
     """Where a hold is: "in Spain", "at site 12", "on the study"."""
     at_sites = f"at {'site' if len(sites) == 1 else 'sites'} {listing(sites, 3)}" if sites else ""
-    in_countries = f"in {listing([country(name) for name in countries], 3)}" if countries else ""
+    in_countries = f"in {listing([country_in_text(name) for name in countries], 3)}" if countries else ""
     return one_line(" and ".join(filter(None, (in_countries, at_sites))), 120) or "on the study"
 
 
 def rows(numbers: Sequence[int]) -> str:
     """Rows 3, 4 and 17."""
-    return f"{'Row' if len(numbers) == 1 else 'Rows'} {listing([str(row) for row in numbers], 12)}"
+    shown = listing([str(row) for row in numbers], 12 if len(numbers) <= 50 else 4)
+    return f"{'Row' if len(numbers) == 1 else 'Rows'} {shown}"
 
 
 FILTERS: dict[str, Callable[..., str]] = {

@@ -10,6 +10,7 @@ from trialpace.reports.sections.fixes import fixes_section
 from trialpace.reports.sections.pace import pace_section
 from trialpace.reports.sections.scenarios import scenarios_section
 from trialpace.reports.sections.sites import sites_section
+from trialpace.reports.sections.supply import supply_section
 from trialpace.reports.sections.track_record import track_record_section
 
 SECTIONS: tuple[Callable[[StudyReport], Section | None], ...] = (
@@ -19,6 +20,7 @@ SECTIONS: tuple[Callable[[StudyReport], Section | None], ...] = (
     pace_section,
     sites_section,
     countries_section,
+    supply_section,
     track_record_section,
 )
 

@@ -45,9 +45,7 @@ def change_sentences(change: Change, report: StudyReport) -> list[str]:
     else:
         sentences = ["there is now a finish date." if finish else "there is still no likely finish."]
     if change.status != report.status:
-        sentences.append(
-            f"The status was \N{LEFT DOUBLE QUOTATION MARK}{LOOKS[change.status].label}\N{RIGHT DOUBLE QUOTATION MARK}."
-        )
+        sentences.append(f'The status was "{LOOKS[change.status].label}".')
     if change.target != now.target:
         sentences.append(f"The target was {wording.count(change.target)}.")
     if change.deadline != now.deadline:

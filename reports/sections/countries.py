@@ -16,9 +16,7 @@ def countries_section(report: StudyReport) -> Section | None:
     standings = report.advice.standings.countries if report.advice else ()
     lines = []
     for flag, label in FLAGS.items():
-        if names := [
-            wording.one_line(wording.country(each.name), 60) for each in standings if each.flag == flag
-        ]:
+        if names := [wording.country_in_text(each.name) for each in standings if each.flag == flag]:
             lines.append(f"{label}: {wording.listing(names)}.")
     table = _table(report.projection, {each.name: each for each in standings})
     return Section("countries", "Countries", lines, details=[table])

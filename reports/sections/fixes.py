@@ -41,16 +41,13 @@ def fixes_section(report: StudyReport) -> Section | None:
 
 def _add_sites(fix: Fix, projection: Projection) -> str:
     assert fix.sites is not None
-    places = [
-        f"{count} in {wording.one_line(wording.country(name), 60)}"
-        for name, count in fix.sites.countries.items()
-    ]
+    places = [f"{count} in {wording.country_in_text(name)}" for name, count in fix.sites.countries.items()]
     if len(places) > 5:
         rest = list(fix.sites.countries.values())[4:]
         places[4:] = [f"{sum(rest)} in {len(rest)} other countries"]
-    more_to_come = (projection.planned_sites or 0) > projection.sites_open
+    beyond = " beyond those planned" if (projection.planned_sites or 0) > projection.sites_open else ""
     return (
-        f"Add {wording.plural(fix.sites.count, 'site')}{' beyond those planned' * more_to_come}, open by "
+        f"Add {wording.plural(fix.sites.count, 'site')}{beyond}, open by "
         f"{wording.day(fix.sites_open_on)}{': ' * bool(places)}{wording.listing(places)}."
     )
 
@@ -59,7 +56,8 @@ def _no_sites(fix: Fix) -> str:
     opening = wording.day(fix.sites_open_on)
     if not fix.most_sites_tried:
         return f"No number of new sites can do it: they would open on {opening}, after the deadline."
-    return f"New sites cannot do it: even {wording.count(fix.most_sites_tried)} more, open by {opening}, fall short."
+    most = wording.count(fix.most_sites_tried)
+    return f"New sites cannot do it: even {most} more, open by {opening}, fall short."
 
 
 def _multiple(pace: float) -> str:
@@ -73,7 +71,7 @@ def _details(fix: Fix) -> list[str]:
     short = math.floor(1000 * fix.sites.probability_with_one_fewer) / 1000
     text = (
         f"With {wording.plural(fix.sites.count, 'more site')} the chance on time is "
-        f"{fix.sites.probability_on_time:.1%}, and with one fewer {short:.1%}. Each is taken to be as good as "
-        "any new site."
+        f"{fix.sites.probability_on_time:.1%}, and with one fewer {short:.1%}. Each is taken to be "
+        "as good as any new site."
     )
     return [text + " The countries are those whose sites have done best." * bool(fix.sites.countries)]

@@ -35,7 +35,7 @@ def pace_lines(projection: Projection) -> list[str]:
     for verdict, word in (("slowing", "Slowing"), ("rising", "Picking up")):
         names = [each.country for each in projection.countries if each.homogeneity.verdict == verdict]
         if names and len(projection.countries) > 1:
-            places = [wording.one_line(wording.country(name), 60) for name in names]
+            places = [wording.country_in_text(name) for name in names]
             lines.append(f"{word} in {wording.listing(places)}.")
     return lines
 

@@ -43,7 +43,7 @@ def scenario_line(what_if: WhatIf, baseline: Projection) -> str:
 def describe(scenario: Scenario) -> str:
     parts = []
     for group in scenario.add_sites:
-        where = f" in {wording.country(group.country)}" if group.country else ""
+        where = f" in {wording.country_in_text(group.country)}" if group.country else ""
         parts.append(
             f"{wording.plural(group.count, 'more site')}{where} from {wording.short_day(group.opens_from)}"
         )

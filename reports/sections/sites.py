@@ -46,7 +46,7 @@ def sites_section(report: StudyReport) -> Section | None:
         *([_funnel(standings)] if standings.funnel else []),
         *([_shares(standings)] if standings.best else []),
     ]
-    details += [charts, _table(projection, {each.name: each for each in standings.sites})]
+    details += [charts, _table(projection, standings)]
     return Section("sites", "Sites", lines, details=details)
 
 
@@ -54,10 +54,8 @@ def _named(site: Standing, enrolled: int) -> str:
     name = wording.one_line(site.name, 40)
     if site.flag == "late":
         return f"{name} (planned for {wording.short_day(site.since)})"
-    if site.flag == "quiet":
-        return (
-            f"{name} ({wording.count(enrolled)} enrolled, but nobody since {wording.short_day(site.since)})"
-        )
+    if site.flag == "quiet" and site.since:
+        return f"{name} ({wording.count(enrolled)} enrolled, the last in {wording.short_month(site.since)})"
     expected = site.expected + enrolled - site.counted
     return f"{name} ({wording.count(enrolled)} enrolled, {wording.count(expected)} expected)"
 
@@ -112,7 +110,7 @@ def _funnel(standings: Standings) -> Chart:
     ]
     ratios = [0, 1, 4, 10, 25, 50, 100] if top > 3.3 else [0, 0.25, 1, 2, 4, 8]
     return Chart(
-        alt="Funnel plot of each site's enrollment against what was expected of it. The table lists the sites.",
+        alt="Funnel plot of each site's enrollment against what was expected. The table lists the sites.",
         x=Axis(
             x[0],
             x[-1],
@@ -138,8 +136,8 @@ def _shares(standings: Standings) -> Chart:
     x = [100 * point.sites for point in standings.best]
     fifth = min(standings.best, key=lambda point: abs(point.sites - 0.2))
     caption = (
-        f"The best {wording.percent(fifth.sites)} of sites have enrolled {wording.percent(fifth.observed)} of the "
-        f"subjects. The model expects {wording.percent(fifth.expected)}."
+        f"The best {wording.percent(fifth.sites)} of sites have enrolled {wording.percent(fifth.observed)} "
+        f"of the subjects. The model expects {wording.percent(fifth.expected)}."
     )
     return Chart(
         alt=f"Chart of the share of subjects from the best sites. {caption}",
@@ -153,21 +151,23 @@ def _shares(standings: Standings) -> Chart:
     )
 
 
-def _table(projection: Projection, standings: dict[str, Standing]) -> Table:
+def _table(projection: Projection, standings: Standings) -> Table:
+    by_name = {each.name: each for each in standings.sites}
+    day = wording.short_month if standings.month_dates else wording.short_day
     columns = (
         Column("Site"),
         Column("Country", wide_only=True),
         *standing_columns.COLUMNS,
-        Column("Opened", wording.short_day, wide_only=True),
+        Column("Opened", day, wide_only=True),
         Column("Closed", wording.short_day, wide_only=True),
-        Column("Last enrolled", wording.short_day, wide_only=True),
+        Column("Last enrolled", day, wide_only=True),
     )
-    flagged = {name for name, each in standings.items() if each.flag}
+    flagged = {name for name, each in by_name.items() if each.flag}
     rows = [
         [
             site.site_id,
             site.country and wording.country(site.country),
-            *standing_columns.cells(site.enrolled, standings.get(site.site_id), site.further),
+            *standing_columns.cells(site.enrolled, by_name.get(site.site_id), site.further),
             site.opened_on,
             site.closed_on,
             site.last_enrolled_on,

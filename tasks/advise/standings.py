@@ -44,6 +44,7 @@ def standings_of(study: Study) -> Standings:
     return Standings(
         sites=tuple(late.get(site.name, site) for site in sites if site.name != NO_SITE),
         countries=tuple(countries),
+        month_dates=study.month_dates,
         funnel=_funnel(yardstick) if exposed.sum() >= FEWEST_TO_COMPARE else (),
         empty=_empty_sites(study, yardstick) if exposed.sum() >= FEWEST_TO_COMPARE else None,
         best=_best_sites(study, yardstick) if exposed.sum() >= _FEWEST_SITES_FOR_SHARES else (),

@@ -44,7 +44,7 @@ def compare(before: Report, after: Report) -> ReportComparison:
     first, second = sorted(map(_load, (before, after)), key=lambda report: report.projection.as_of)
     if first.study and second.study and first.study != second.study:
         raise InputError(
-            f'The reports are of two studies, "{first.study}" and "{second.study}". Name two of the same study.'
+            f'The reports are of two studies, "{first.study}" and "{second.study}". Name two of one study.'
         )
     change = what_changed(first, second.projection, second.advice.premises if second.advice else None)
     return ReportComparison(Comparison(before=first, after=second, change=change))

@@ -1,0 +1,134 @@
+"""The advice in simulated studies: false flags, quiet sites caught, the advised sites, and the time taken.
+
+python -m benchmarks.advice [flags | sites | time] [RUNS]
+"""
+
+import sys
+import time
+from collections.abc import Callable
+
+import numpy as np
+from scipy.stats import poisson
+from threadpoolctl import threadpool_limits
+
+from tests.advise.worlds import World, date, world
+from trialpace.reports import study_mail, study_page
+from trialpace.tasks.advise import advise
+from trialpace.tasks.advise.fixes import find_fix
+from trialpace.tasks.advise.pooling import pooled
+from trialpace.tasks.advise.standings import standings_of
+from trialpace.tasks.project import check_pace, refit
+from trialpace.tasks.project.fitting import fit_model
+from trialpace.tasks.project.prospects import foresee
+from trialpace.tasks.project.summary import summarize
+
+YEAR, SILENCE = 365, 122
+ORDINARY = {
+    "10 sites": {"sites": 10},
+    "40 sites": {},
+    "200 sites, CV 1.2": {"sites": 200, "shape": 0.7, "countries": 10},
+    "100 sites, batches of 2.5": {"sites": 100, "batch": 2.5},
+    "100 sites, all slowing to a third": {"sites": 100, "pace": np.linspace(1.5, 0.5, 500)},
+    "100 sites, opening until the end": {"sites": 100, "opening_days": 480},
+}
+NOW, START_UP, DEADLINE, RATE, SHAPE = 299, 90, 660, 0.05, 2.0
+
+
+def flags(runs: int) -> None:
+    print("Reports with any flag, where no site is unusual (goal: at most 0.10). Baseline: any site outside")
+    print("the 95% funnel.")
+    for name, options in ORDINARY.items():
+        found = [standings_of(world(run, **options).study(499, target=10**6)) for run in range(runs)]
+        flagged = np.mean([any(one.flag for one in (*each.sites, *each.countries)) for each in found])
+        outside = np.mean([_outside_funnel(each) for each in found])
+        print(f"  {name:36} {flagged:.3f}   baseline {outside:.3f}")
+    print("Three a month for a year, then nobody for four months: flagged (goal: at least 0.80).")
+    for sites, rate in ((20, 0.05), (100, 0.05), (100, 0.1), (400, 0.05)):
+        caught = []
+        for run in range(runs):
+            standings = standings_of(
+                with_quiet_site(run, sites, rate).study(YEAR + SILENCE - 1, target=10**6)
+            )
+            caught.append(standings.sites[0].flag == "quiet")
+        print(f"  among {sites} sites at {rate * 30.44:.1f} a month: {np.mean(caught):.3f}")
+
+
+def with_quiet_site(seed: int, sites: int, rate: float) -> World:
+    rng = np.random.default_rng([seed, 1])
+    simulated = world(rng, sites, YEAR + SILENCE, rate)
+    simulated.opens[0] = 0
+    simulated.daily[0] = np.append(rng.poisson(36 / YEAR, YEAR), np.zeros(SILENCE, dtype=int))
+    return simulated
+
+
+def _outside_funnel(standings) -> bool:
+    expected, low, high = np.array([(at.expected, at.low, at.high) for at in standings.funnel]).T
+    sites = [each for each in standings.sites if each.expected > 0]
+    at, ratio = np.array([(each.expected, each.counted / each.expected) for each in sites]).T
+    return bool(np.any((ratio < np.interp(at, expected, low)) | (ratio > np.interp(at, expected, high))))
+
+
+def sites(runs: int) -> None:
+    print("Adding the advised sites, for 80% confidence: the mean stated chance, and the mean true chance")
+    print("given each study's true rates, with its standard error. Baseline: adding none.")
+    for model, wander in (("constant", 0.0), ("auto", 0.0), ("auto", 0.3), ("auto", 0.6)):
+        rows = np.array([row for run in range(runs) if (row := _advised(run, model, wander))])
+        count, stated, true, fewer, none = rows.mean(axis=0)
+        print(
+            f"  {model:8} pace wanders {wander} a root year, {len(rows)} advised, {count:.0f} sites: stated "
+            f"{stated:.3f}, true {true:.3f} (±{rows[:, 2].std() / len(rows) ** 0.5:.3f}), one fewer {fewer:.3f}, "
+            f"baseline {none:.3f}"
+        )
+
+
+def _advised(seed: int, model: str, wander: float) -> tuple[float, ...] | None:
+    """The target asks 15% more than the average of the last half year would bring."""
+    rng = np.random.default_rng([seed, 2])
+    step = wander / YEAR**0.5
+    log_pace = np.cumsum(step * rng.standard_normal(NOW + 1))
+    simulated = world(rng, 40, NOW + 1, RATE, SHAPE, pace=np.exp(log_pace))
+    enrolled = int(simulated.daily.sum())
+    needed = round(1.15 * simulated.daily[:, -180:].sum() / 180 * (DEADLINE - NOW))
+    study = simulated.study(NOW, target=enrolled + needed, deadline=date(DEADLINE), model=model)
+    homogeneity = check_pace(study)
+    fitted = pooled(fit_model(study, homogeneity))
+    prospects = foresee(fitted)
+    projection = summarize(fitted, homogeneity, prospects)
+    extra = find_fix(fitted, prospects.study, projection, standings_of(fitted.study), study.settings).sites
+    if extra is None:
+        return None
+    pace = np.exp(log_pace[-1] + np.cumsum(step * rng.standard_normal((2000, DEADLINE - NOW)), axis=1))
+    old, new = simulated.rates.sum() * pace.sum(axis=1), pace[:, START_UP:].sum(axis=1)
+    added = np.cumsum(rng.gamma(SHAPE, RATE / SHAPE, (extra.count, 2000)), axis=0)
+    rates = (added[-1], added[-2] if extra.count > 1 else 0, 0)
+    chances = [float(poisson.sf(needed - 1, old + rate * new).mean()) for rate in rates]
+    return extra.count, extra.probability_on_time, *chances
+
+
+def cpu_time(runs: int) -> None:
+    simulated = world(0, 100, 401, 0.036, 1.5, 250, countries=10)
+    settings = {"target": 2300, "deadline": date(700), "planned_sites": 110}
+    earlier = [simulated.report(day, **settings) for day in (370, 399)]
+    study, report = simulated.study(400, **settings), simulated.report(400, earlier, **settings)
+    steps: dict[str, Callable[[], object]] = {
+        "baseline: tests and forecast": lambda: refit(study, check_pace(study)),
+        "advice, first report": lambda: advise(study, report.projection, study.settings),
+        "advice, later reports": lambda: advise(study, report.projection, study.settings, earlier),
+        "page": lambda: study_page(report),
+        "mail with its chart": lambda: study_mail(report),
+    }
+    print(f"Median CPU seconds for 100 sites and {study.enrolled} subjects, {report.status}:")
+    for name, step in steps.items():
+        times = []
+        for _ in range(min(runs, 9)):
+            began = time.process_time()
+            step()
+            times.append(time.process_time() - began)
+        print(f"  {name:30} {np.median(times):.3f}")
+
+
+if __name__ == "__main__":
+    parts = {"flags": flags, "sites": sites, "time": cpu_time}
+    with threadpool_limits(1):
+        for part in sys.argv[1:2] or parts:
+            parts[part](int(sys.argv[2]) if len(sys.argv) > 2 else 200)
