@@ -1,0 +1,155 @@
+"""Simulated studies with a 35-day lag and 45% screen failures: is the advice to stop screening as sure as it
+says, and do the screening data improve the forecast of the next 60 days?
+
+    python -m benchmarks.screening [--studies 300] [--world NAME ...] [--model auto]
+"""
+
+import argparse
+import datetime as dt
+import time
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from trialpace.records.export import AsOf, Export, Reading, Snapshot
+from trialpace.records.forecast_settings import ForecastSettings
+from trialpace.tasks.project import Study, check_pace, prepare
+from trialpace.tasks.project.fitting import fit_model
+from trialpace.tasks.project.funnel import stop_advice
+from trialpace.tasks.project.prospects import foresee
+
+START = dt.date(2025, 1, 1)
+SITES, AS_OF_DAY, DAYS, AHEAD_DAYS = 30, 300, 900, 60
+STILL_NEEDED = 100
+LEVELS = np.array([0.025, 0.05, *np.arange(1, 10) / 10, 0.95, 0.975])
+
+
+@dataclass(frozen=True)
+class World:
+    """`marks` says what the export shows of a failure: its date, only its status, or nothing."""
+
+    marks: str = "dated"
+    wander: float = 0.0
+    """The sd of the log pace, per root year."""
+
+
+WORLDS = {
+    "steady": World(),
+    "undated": World(marks="undated"),
+    "unmarked": World(marks="never"),
+    "wandering": World(wander=0.5),
+}
+
+
+def simulate(rng: np.random.Generator, world: World = WORLDS["steady"]) -> pd.DataFrame:
+    """Everyone ever screened, in order. Sites differ in pace and in pass rate, and open over 120 days."""
+    rates, opens = rng.gamma(2, 0.06 / 2, SITES), rng.integers(0, 120, SITES)
+    pace = np.exp(np.cumsum(rng.normal(0, world.wander / np.sqrt(365), DAYS)))
+    counts = rng.poisson(pace[:, None] * rates * (np.arange(DAYS)[:, None] >= opens))
+    day, site = np.divmod(np.repeat(np.arange(counts.size), counts.ravel()), SITES)
+    order = np.lexsort((rng.random(len(day)), day))
+    day, site = day[order], site[order]
+    passes = rng.random(len(day)) < rng.beta(0.55 * 20, 0.45 * 20, SITES)[site]
+    wait = np.where(
+        passes, rng.lognormal(np.log(35), 0.35, len(day)), rng.lognormal(np.log(18), 0.6, len(day))
+    )
+    return pd.DataFrame(
+        {"site": site, "day": day, "passes": passes, "decided": day + wait.round().astype(int)}
+    )
+
+
+def export_on(people: pd.DataFrame, day: int, marks: str = "dated") -> Snapshot:
+    """What an export made on `day` shows."""
+    seen = people[people["day"] <= day]
+    decided = seen["decided"] <= day
+    randomized, failed = decided & seen["passes"], decided & ~seen["passes"] & (marks != "never")
+    dated = randomized | (failed & (marks == "dated"))
+    who = pd.DataFrame(
+        {
+            "row": seen.index + 2,
+            "subject_id": seen.index.astype(str),
+            "site_id": "S" + seen["site"].astype(str),
+            "country": np.array(["DEU", "ESP", "USA"])[seen["site"] % 3],
+            "cohort": seen.get("cohort"),
+        },
+        index=seen.index,
+    )
+    screenings = who.assign(
+        screened_on=_dates(seen["day"]),
+        outcome=np.select([randomized, failed], ["randomized", "failed"], "screening"),
+        decided_on=_dates(seen["decided"]).where(dated),
+    )
+    enrollments = who.assign(enrolled_on=screenings["decided_on"], month_only=False)[randomized]
+    reading = Reading(layout="table", columns={}, counting="simulated")
+    export = Export(("simulated",), "", enrollments, reading, "simulated", screenings=screenings)
+    return Snapshot(export, AsOf(day=START + dt.timedelta(day), source="given"))
+
+
+def _dates(days: pd.Series) -> pd.Series:
+    return (pd.Timestamp(START) + pd.to_timedelta(days, unit="D")).astype("datetime64[s]")
+
+
+def interval_score(quantiles: np.ndarray, truth: int) -> float:
+    """Twice the mean pinball loss of the logarithms of 1 + count, as in the backtest."""
+    error = np.log1p(truth) - np.log1p(quantiles)
+    return float(2 * np.mean(np.maximum(LEVELS * error, (LEVELS - 1) * error)))
+
+
+def one_study(seed: int, world: World, model: str) -> dict[str, float]:
+    people = simulate(np.random.default_rng([seed, 2026]), world)
+    snapshot = export_on(people, AS_OF_DAY, world.marks)
+    enrolled = len(snapshot.export.enrollments)
+    target, passes = enrolled + STILL_NEEDED, people["passes"].to_numpy()
+    truth = int(np.sum(passes & (people["decided"] <= AS_OF_DAY + AHEAD_DAYS))) - enrolled
+    result: dict[str, float] = {}
+    for name, used in (("without", False), ("with", True)):
+        started = time.process_time()
+        settings = ForecastSettings.model_validate(
+            {"target": target, "planned_sites": SITES, "model": model, "screening": {"in_forecast": used}}
+        )
+        study: Study = prepare(snapshot, None, settings)
+        prospects = foresee(fit_model(study, check_pace(study)))
+        quantiles = prospects.study.outlook.count_quantiles([AHEAD_DAYS], list(LEVELS))[0]
+        result[f"score {name}"] = interval_score(quantiles, truth)
+        result[f"90% coverage {name}"] = quantiles[1] <= truth <= quantiles[-2]
+        result[f"CPU seconds {name}"] = time.process_time() - started
+    result["score gain"] = result["score without"] - result["score with"]
+    if prospects.pipeline and (advice := stop_advice(study, prospects.pipeline, STILL_NEEDED)):
+        rules = {"count": (people.index < advice.at_screened, advice.probability, advice.overshoot)}
+        if advice.on_date and (last := (advice.on_date - START).days) < DAYS:
+            rules["date"] = (people["day"] <= last, advice.probability_on_date, advice.overshoot_on_date)
+        for rule, (screened, probability, overshoot) in rules.items():
+            surplus = passes[screened].sum() - target
+            if rule == "date" or advice.at_screened <= len(people):
+                result[f"{rule} rule: stated"], result[f"{rule} rule: reached"] = probability, surplus >= 0
+                result[f"{rule} rule: overshoot stated"] = overshoot
+                result[f"{rule} rule: overshoot"] = max(0, surplus)
+    return result
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--studies", type=int, default=300)
+    parser.add_argument("--world", nargs="+", choices=WORLDS, default=list(WORLDS))
+    parser.add_argument("--model", default="auto")
+    options = parser.parse_args()
+    every: list[dict[str, float]] = []
+    for name in options.world:
+        # Each world has studies of its own.
+        first = list(WORLDS).index(name) * 10**6
+        with threadpool_limits(1):
+            rows = [one_study(first + at, WORLDS[name], options.model) for at in range(options.studies)]
+        _show(f"{name}, model {options.model}", rows)
+        every += rows
+    _show("all together", every)
+
+
+def _show(title: str, rows: list[dict[str, float]]) -> None:
+    table = pd.DataFrame(rows).astype(float).agg(["mean", "sem", "count"]).T
+    print(f"\n{title}\n{table.round(3).to_string()}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,93 @@
+"""Each cohort's progress, and the one that holds the study up."""
+
+from trialpace.records.cohorts import CohortForecast
+from trialpace.records.projection import Projection
+from trialpace.records.report import StudyReport
+from trialpace.reports import wording
+from trialpace.reports.finish import Finish
+from trialpace.reports.section import Section
+from trialpace.reports.sections.screening import stop_line
+from trialpace.reports.table import Column, Table
+
+_MOST_LINES = 8
+
+
+def cohorts_section(report: StudyReport) -> Section | None:
+    projection = report.projection
+    if not projection.cohorts:
+        return None
+    cohorts = sorted(
+        projection.cohorts, key=lambda one: (one.state == "complete", -(one.probability_last or 0))
+    )
+    lines = [_line(cohort, projection) for cohort in cohorts[:_MOST_LINES]]
+    if left_out := len(cohorts) - len(lines):
+        lines.append(f"And {wording.plural(left_out, 'more cohort')}.")
+    return Section("cohorts", "Cohorts", lines, _holding_up(projection), [_table(projection)], urgent=True)
+
+
+def _holding_up(projection: Projection) -> str:
+    last = next((one for one in projection.cohorts if one.name == projection.last_cohort), None)
+    if last is None:
+        return "The study finishes when its last cohort does."
+    name = wording.one_line(last.name, 60)
+    if last.state == "complete":
+        return f"Every cohort has reached its target. The last was {name}."
+    if last.probability_last is None or last.probability_last > 0.95:
+        return f"The study finishes when its last cohort does, and {name} holds it up."
+    return (
+        f"The study finishes when its last cohort does. {name} is the likeliest to hold it up, with a chance of "
+        f"{wording.chance(last.probability_last)}."
+    )
+
+
+def _line(cohort: CohortForecast, projection: Projection) -> str:
+    finish = Finish.of(cohort.completion, projection.horizon)
+    line = f"{wording.one_line(cohort.name, 60)}: {wording.count(cohort.enrolled)} of {wording.count(cohort.target)}"
+    if cohort.state == "complete":
+        return f"{line}, target reached on {wording.day(finish.likely)}."
+    if cohort.state == "planned":
+        line += f", opens on {wording.day(cohort.opens_on)}"
+    if projection.state != "forecast":
+        return f"{line}."
+    if finish.likely is None:
+        line += f", unlikely to reach its target by {projection.horizon.year}."
+    else:
+        line += f", likely to reach its target around {finish.long(finish.likely)}."
+    if cohort.rate_assumed:
+        line += " Its pace is not yet known, and is taken to be that of the average cohort."
+    return f"{line} {stop_line(cohort.stop, projection.horizon)}" if cohort.stop else line
+
+
+def _table(projection: Projection) -> Table:
+    beyond = f"after {projection.horizon.year}" if projection.state == "forecast" else wording.MISSING
+    columns = (
+        Column("Cohort"),
+        Column("Opening", wording.short_day, wide_only=True),
+        Column("Enrolled", wording.count),
+        Column("Target", wording.count),
+        Column("Cap", wording.count, wide_only=True),
+        Column("Likely finish", wording.short_day, beyond),
+        Column("Early (10%)", wording.short_day, beyond, wide_only=True),
+        Column("Late (90%)", wording.short_day, beyond, wide_only=True),
+        Column("Chance on time", wording.percent, wide_only=True),
+        Column("Chance of being last", wording.percent, wide_only=True),
+    )
+    rows = [
+        [
+            one.name,
+            one.opens_on,
+            one.enrolled,
+            one.target,
+            one.cap,
+            *(one.completion[level] for level in ("0.5", "0.1", "0.9")),
+            _uncertain(one.probability_on_time, one),
+            _uncertain(one.probability_last, one),
+        ]
+        for one in projection.cohorts
+    ]
+    return Table("Cohorts", columns, rows, f"cohorts_{projection.as_of}.csv").filled()
+
+
+def _uncertain(chance: float | None, cohort: CohortForecast) -> float | None:
+    """Only a cohort that is done may read 0% or 100%."""
+    return chance if chance is None or cohort.state == "complete" else min(max(chance, 0.001), 0.999)

@@ -1,0 +1,121 @@
+"""The screening funnel, and when to stop screening."""
+
+import datetime as dt
+from collections.abc import Sequence
+
+from trialpace.records.report import StudyReport
+from trialpace.records.screening import Funnel, Screening, StopAdvice
+from trialpace.reports import wording
+from trialpace.reports.finish import Finish
+from trialpace.reports.section import Detail, Section
+from trialpace.reports.table import Column, Table, Value
+
+_SOON_DAYS = 60
+
+
+def screening_section(report: StudyReport) -> Section | None:
+    projection, screening = report.projection, report.projection.screening
+    if screening is None:
+        return None
+    lines, stop = _funnel_lines(screening), screening.stop
+    details: list[Detail] = []
+    if stop is not None:
+        lines.insert(0, stop_line(stop, projection.horizon))
+        details += _fixed_date(stop)
+    if screening.unused_because and projection.state == "forecast":
+        lines.append(f"The forecast uses randomizations alone: {screening.unused_because}.")
+    if screening.lag is not None:
+        details.append(
+            f"Four in five of those who pass are randomized {screening.lag.short} to {screening.lag.long} days "
+            "after screening. Pass rates allow for the undecided, and a site with few subjects is given a rate "
+            "near the study's."
+        )
+    for kind, funnels in (("Country", screening.countries), ("Site", screening.sites)):
+        if len(funnels) > 1:
+            details.append(_table(kind, funnels, projection.as_of))
+    first = stop and stop.count_reached["0.1"]
+    urgent = bool(first and (first - projection.as_of).days <= _SOON_DAYS)
+    return Section("screening", "Screening", lines, details=details, urgent=urgent)
+
+
+def stop_line(stop: StopAdvice, horizon: dt.date) -> str:
+    outcome = (
+        f"The chance of reaching the target is then {wording.probability(stop.probability)}, and it would be "
+        f"passed by about {wording.plural(round(stop.overshoot), 'subject')}."
+    )
+    if stop.more_to_screen == 0:
+        return f"Screening can stop now. {outcome}"
+    finish = Finish.of(stop.count_reached, horizon)
+    when = (
+        f"around {finish.long(finish.likely)} (80% range: {finish.range})"
+        if finish.likely
+        else finish.short(None)
+    )
+    return (
+        f"Stop screening at {wording.count(stop.at_screened)} screened: {wording.count(stop.more_to_screen)} "
+        f"more, likely {when}. {outcome}"
+    )
+
+
+def _fixed_date(stop: StopAdvice) -> list[str]:
+    if not stop.more_to_screen or stop.on_date is None or stop.overshoot_on_date is None:
+        return []
+    return [
+        f"If the last day of screening must be fixed today, make it {wording.day(stop.on_date)}. That gives a "
+        f"chance of {wording.probability(stop.probability_on_date)}, and passes the target by about "
+        f"{wording.plural(round(stop.overshoot_on_date), 'subject')}."
+    ]
+
+
+def _funnel_lines(screening: Screening) -> list[str]:
+    funnel = screening.funnel
+    lines = [
+        f"{wording.count(funnel.screened)} screened: {wording.count(funnel.randomized)} randomized, "
+        f"{wording.count(funnel.failed)} failed and {wording.count(funnel.in_screening)} in screening."
+    ]
+    if funnel.pass_rate and screening.lag:
+        after = f"typically after {wording.plural(screening.lag.median, 'day')}"
+        lines.append(
+            f"About {wording.percent(funnel.pass_rate.estimate)} pass, "
+            f"{after if screening.lag.median else 'mostly on the same day'}."
+        )
+        if funnel.in_screening:
+            lines[-1] += (
+                f" Of those in screening, expect about {wording.count(funnel.expected)} to be randomized."
+            )
+    if screening.overdue:
+        lines.append(
+            f"{wording.count(screening.overdue)} of those in screening {'has' if screening.overdue == 1 else 'have'} "
+            "waited longer than almost anyone who passed. Check whether they failed."
+        )
+    return lines
+
+
+def _table(kind: str, funnels: Sequence[Funnel], as_of: dt.date) -> Table:
+    columns = (
+        Column(kind),
+        Column("Screened", wording.count),
+        Column("In screening", wording.count),
+        Column("Failed", wording.count, wide_only=True),
+        Column("Randomized", wording.count, wide_only=True),
+        Column("Pass rate", wording.percent),
+        Column("Low (5%)", wording.percent, wide_only=True),
+        Column("High (95%)", wording.percent, wide_only=True),
+    )
+    rows: list[list[Value]] = [
+        [
+            wording.country(one.name or "") if kind == "Country" else one.name,
+            one.screened,
+            one.in_screening,
+            one.failed,
+            one.randomized,
+            *(
+                (one.pass_rate.estimate, one.pass_rate.low, one.pass_rate.high)
+                if one.pass_rate
+                else [None] * 3
+            ),
+        ]
+        for one in sorted(funnels, key=lambda one: -one.screened)
+    ]
+    name = kind.lower()
+    return Table(f"Screening by {name}", columns, rows, f"screening_by_{name}_{as_of}.csv").filled()
