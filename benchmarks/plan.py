@@ -1,1 +1,71 @@
-"""Times a plan with 40 countries and 1,000 sites, with its cheapest allocation. python -m benchmarks.plan"""
+"""Times a plan with 40 countries and 1,000 sites, with its cheapest allocation: python -m benchmarks.plan
+
+The plans are simulated. The baseline is the greedy allocation, which adds the site with the most subjects for
+its cost until the confidence is reached.
+"""
+
+import datetime as dt
+import time
+from typing import Any
+
+import numpy as np
+
+from trialpace.api.planning import plan
+from trialpace.core.planning.allocation import Market
+
+PLANS = 10
+TARGET, DAYS = 9000, 540
+
+
+def simulated_plan(seed: int) -> dict[str, Any]:
+    random, start = np.random.default_rng(seed), dt.date(2027, 1, 1)
+    sites = [
+        {
+            "country": f"Country {number}",
+            "count": 25,
+            "max_sites": 50,
+            "rate_per_day": random.uniform(0.01, 0.04),
+            "rate_cv": random.uniform(0.7, 1.3),
+            "opening_days": [first := random.uniform(0, 120), first + random.uniform(60, 240)],
+            "site_cost": random.uniform(15_000, 60_000),
+            "patient_cost": random.uniform(4000, 15_000),
+        }
+        for number in range(40)
+    ]
+    return {"target": TARGET, "start": start, "deadline": start + dt.timedelta(DAYS - 1), "sites": sites}
+
+
+def greedy_cost(keys: dict[str, Any]) -> float:
+    column = {key: np.array([table[key] for table in keys["sites"]]) for key in keys["sites"][0]}
+    rate, exposure = column["rate_per_day"], DAYS - column["opening_days"].mean(axis=1)
+    mean = rate * exposure
+    square = (
+        rate**2
+        * (1 + column["rate_cv"] ** 2)
+        * (exposure**2 + np.ptp(column["opening_days"], axis=1) ** 2 / 12)
+    )
+    sites = np.zeros(len(mean), dtype=np.int64)
+    market = Market(
+        TARGET, 0.9, mean, square - mean**2, column["site_cost"], column["patient_cost"], sites, sites
+    )
+    for country in np.repeat(np.argsort(market.site_cost / mean + market.patient_cost), 50):
+        if market.chance(sites) < market.confidence:
+            sites[country] += 1
+    return float(market.cost(sites))
+
+
+def main() -> None:
+    print("plan  wall s  CPU s        cost  proven  saved on greedy")
+    for seed in range(PLANS):
+        keys, wall, cpu = simulated_plan(seed), time.perf_counter(), time.process_time()
+        cheapest = plan(keys).cheapest
+        wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+        assert cheapest is not None
+        saved = greedy_cost(keys) - cheapest.cost
+        print(
+            f"{seed:4}  {wall:6.2f}  {cpu:5.2f}  {cheapest.cost:10,.0f}  {cheapest.proven!s:6}  {saved:,.0f}"
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -83,10 +83,11 @@ def _sizing(plan: PlanOutlook) -> list[str]:
 
 def _performance(plan: PlanOutlook) -> list[str]:
     sites = plan.performance
+    best = wording.percent(sites.subjects_by_best_sites["0.2"])
     return [
         f"By {wording.day(sites.day)}, expect {wording.percent(sites.empty_sites)} of sites to have enrolled "
         f"nobody, and {wording.percent(sites.slow_sites)} no more than {SLOW_SITE_SUBJECTS} subjects.",
-        f"The best fifth of sites should bring {wording.percent(sites.subjects_by_best_sites['0.2'])} of subjects.",
+        f"The best fifth of sites should bring {best} of subjects.",
     ]
 
 

@@ -5,6 +5,7 @@ horizon. A site with rate L that opens at time u enrolls a Poisson number with m
 the integral of r from u to t (Anisimov 2009, section 3.1; Powers 2012; Anisimov and Oliver, section 3).
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -147,10 +148,17 @@ def site_moments(groups: Sequence[Group], clock: Clock) -> tuple[FloatArray, Flo
 
 
 def total_moments(groups: Sequence[Group], clock: Clock) -> tuple[FloatArray, FloatArray]:
-    """`site_moments`, summed over all sites."""
-    counts = np.array([group.count for group in groups], dtype=float)
-    mean, variance = site_moments(groups, clock)
-    return counts @ mean, counts @ variance
+    """`site_moments`, summed over all sites. Those that open alike share the work."""
+    sums: dict[Opening, FloatArray] = defaultdict(lambda: np.zeros(3))
+    for group in groups:
+        rates = group.rates
+        sums[group.opening] += group.count * np.array([rates.mean, rates.moment(2), rates.mean**2])
+    mean, variance = np.zeros((2, len(clock.days)))
+    for opening, (rate, rate_square, squared_rate) in sums.items():
+        exposure, exposure_square = exposure_moments(opening, clock)
+        mean += rate * exposure
+        variance += rate_square * exposure_square - squared_rate * exposure**2
+    return mean, np.maximum(variance, 0.0)
 
 
 def draw_sites(

@@ -11,6 +11,8 @@ from trialpace.tasks.plan.groups import groups_given
 from trialpace.tasks.plan.history import History, compare_trials, past_fit, rate_fit
 from trialpace.tasks.plan.timing import all_groups, at_deadline, simulated_timing, timing
 
+RUNS = 2000
+
 
 def feasibility(plan: Plan, history: History, clock: Clock) -> Feasibility:
     evidence = history.evidence
@@ -44,5 +46,5 @@ def _assumed(plan: Plan, history: History, clock: Clock) -> Assumed:
         shared=plan.shared,
         unshared=plan.unshared,
         at_deadline=at_deadline(plan, curve),
-        simulated=simulated_timing(plan, groups, clock),
+        simulated=simulated_timing(plan, groups, clock, RUNS),
     )

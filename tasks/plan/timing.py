@@ -29,8 +29,10 @@ def timing(plan: Plan, curve: Curve) -> Timing:
     return _timing(plan, np.maximum.accumulate(chance_of(plan.target, *curve)))
 
 
-def simulated_timing(plan: Plan, groups: Sequence[Group], clock: Clock) -> Simulated:
-    runs = int(np.clip(SIMULATED_SITES // sum(group.count for group in groups), FEWEST_RUNS, MOST_RUNS))
+def simulated_timing(
+    plan: Plan, groups: Sequence[Group], clock: Clock, most_runs: int = MOST_RUNS
+) -> Simulated:
+    runs = int(np.clip(SIMULATED_SITES // sum(group.count for group in groups), FEWEST_RUNS, most_runs))
     times = np.sort(completion_times(groups, clock, plan.target, runs, plan.seed))
     return Simulated(
         **dict(_timing(plan, np.searchsorted(times, clock.days, side="right") / runs)), runs=runs

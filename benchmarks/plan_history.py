@@ -1,0 +1,103 @@
+"""Forecasts the International Stroke Trial from 1994 on, with the years before as history.
+
+python -m benchmarks.plan_history TRIALS/ist.csv
+
+The plan holds the sites that enrolled after 1993. Those already open start on day 1. Each of the others opens
+in the month of its first enrollment, and that subject, who only marks the opening, is left out of the truth.
+"""
+
+import datetime as dt
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import pandas as pd
+
+from trialpace.core.planning.groups import total_moments
+from trialpace.records.plan import Plan
+from trialpace.records.plan_outlook import Feasibility
+from trialpace.tasks.plan.feasibility import feasibility, under_each_assumption
+from trialpace.tasks.plan.groups import groups_given, plan_clock
+from trialpace.tasks.plan.history import History, plan_history
+from trialpace.tasks.plan.loading import parse_plan
+from trialpace.tasks.plan.timing import all_groups, count_range
+
+START = dt.date(1994, 1, 1)
+
+
+def split_plan(rows: pd.DataFrame, folder: Path) -> tuple[Plan, "pd.Series[int]"]:
+    """The plan, whose deadline is the true end, and each country's true count."""
+    is_new = rows["enrolled_on"] >= f"{START:%Y-%m}"
+    rows[~is_new].to_csv(folder / "before.csv", index=False)
+    sites = rows.groupby("site_id").agg(country=("country", "first"), opened=("enrolled_on", "min"))
+    sites = sites.join(rows[is_new].groupby("site_id").size().rename("enrolled"), how="inner")
+    sites["opened"] = sites["opened"].where(sites["opened"] >= f"{START:%Y-%m}", "")
+    truth = (sites["enrolled"] - (sites["opened"] != "")).groupby(sites["country"]).sum()
+    tables = [
+        {"country": country, "site_ids": list(group.index), "opening_days": _days_of(str(month))}
+        for (country, month), group in sites.groupby(["country", "opened"])
+    ]
+    keys = {
+        "target": int(truth.sum()),
+        "start": START,
+        "deadline": pd.Period(rows["enrolled_on"].max()).end_time.date(),
+        "sites": tables,
+        "history": [{"files": "before.csv", "as_of": START - dt.timedelta(1)}],
+    }
+    return parse_plan(keys, "IST", folder), truth
+
+
+def _days_of(month: str) -> list[int]:
+    if not month:
+        return [0, 0]
+    first = (pd.Period(month).start_time.date() - START).days
+    return [first, first + pd.Period(month).days_in_month]
+
+
+def countries_covered(plan: Plan, history: History, truth: "pd.Series[int]") -> int:
+    """Those whose true count lies in its 90% interval."""
+    assert plan.deadline is not None
+    tables, clock, covered = groups_given(plan, history), plan_clock(plan), 0
+    for country, count in truth.items():
+        groups = all_groups(
+            one for one, table in zip(tables, plan.sites, strict=True) if table.country == country
+        )
+        bounds = count_range(plan, total_moments(groups, clock), plan.deadline)
+        covered += bounds.low <= count <= bounds.high
+    return covered
+
+
+def print_scores(plan: Plan, history: History, found: Feasibility, truth: "pd.Series[int]") -> None:
+    assert plan.deadline is not None
+    days = plan.day(plan.deadline)
+    print(f"Truth: {plan.target:,} subjects in {days} days, in {len(truth)} countries.")
+    print("| Returning | New | Days (90%) | Simulated | Error | Holds the truth | Countries covered |")
+    print("|---|---|---|---|---|---|---|")
+    for variant, each in zip(under_each_assumption(plan), found.assumptions, strict=True):
+        closed, simulated = (
+            [plan.day(timing.completion[level] or dt.date.max) for level in ("0.5", "0.05", "0.95")]
+            for timing in (each, each.simulated)
+        )
+        ranges = " | ".join("{} ({}-{})".format(*one) for one in (closed, simulated))
+        holds = "yes" if closed[1] <= days <= closed[2] else "no"
+        covered = countries_covered(variant, history, truth)
+        error = closed[0] / days - 1
+        print(f"| {each.shared} | {each.unshared} | {ranges} | {error:+.0%} | {holds} | {covered} |")
+
+
+def main(path: str) -> None:
+    rows = pd.read_csv(path, dtype=str)
+    with TemporaryDirectory() as folder:
+        plan, truth = split_plan(rows, Path(folder))
+        history = plan_history(plan)
+    assert history is not None
+    found = feasibility(plan, history, plan_clock(plan))
+    print(f"History: {found.trials[0].enrolled:,} subjects at {found.trials[0].sites} sites; {found.fit}")
+    print(f"Plan: {sum(table.sites for table in plan.sites)} sites, of which {found.shared_sites} return.")
+    print_scores(plan, history, found, truth)
+
+
+if __name__ == "__main__":
+    if len(sys.argv) != 2:
+        sys.exit(__doc__)
+    main(sys.argv[1])

@@ -1,0 +1,53 @@
+"""The cheapest allocation, against brute force."""
+
+from itertools import product
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import trialpace
+from tests.plan.plans import SITES, keys
+from trialpace.core.planning.allocation import Market, cheapest_allocation
+
+
+def brute_force(market):
+    sites = np.array(list(product(*map(range, market.low, market.high + 1))))
+    sites = sites[sites @ market.mean > 0]
+    mean, excess = sites @ market.mean, sites @ market.variance
+    chance = stats.nbinom.sf(market.target - 1, mean**2 / excess, mean / (mean + excess))
+    cost = sites @ market.site_cost + market.target * (sites * market.mean) @ market.patient_cost / mean
+    return min(cost[chance >= market.confidence], default=None)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_the_cheapest_allocation_equals_brute_force(seed):
+    random = np.random.default_rng(seed)
+    size = random.integers(1, 5)
+    mean, high = random.uniform(1, 12, size), random.integers(3, 13, size)
+    market = Market(
+        target=max(int(high @ mean * random.uniform(0.1, 0.7)), 1),
+        confidence=random.choice([0.5, 0.8, 0.95]),
+        mean=mean,
+        variance=(mean * random.uniform(0.2, 1.5, size)) ** 2,
+        site_cost=random.uniform(0, 50, size) * (seed % 5 != 0),
+        patient_cost=random.uniform(1, 20, size) * (seed % 5 != 1),
+        low=random.integers(0, 3, size),
+        high=high,
+    )
+    found = cheapest_allocation(market)
+    assert (found and found.cost) == pytest.approx(brute_force(market))
+
+
+def test_a_cheaper_candidate_country_is_filled_to_its_limit():
+    dear = {**SITES, "site_cost": 20, "patient_cost": 1}
+    candidate = {**dear, "country": "POL", "count": 0, "max_sites": 30, "site_cost": 10}
+    result = trialpace.plan(keys(dear, candidate))
+    assert (result.cheapest.sites, result.cheapest.proven) == ((55, 30), True)
+    assert (result.cheapest.cost, result.cost) == pytest.approx((55 * 20 + 30 * 10 + 400, 80 * 20 + 400))
+
+
+def test_no_allocation_within_the_limits_is_said_plainly():
+    result = trialpace.plan(keys({**SITES, "site_cost": 20, "max_sites": 84}))
+    assert result.cheapest is None
+    assert "No allocation within the limits" in str(result)
