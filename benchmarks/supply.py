@@ -1,6 +1,8 @@
 """Drug supply on the two cases of Anisimov (2009): the risk achieved, the kits to spare, and the time taken.
 
 python -m benchmarks.supply [RUNS]
+
+Times are CPU seconds on one thread.
 """
 
 import itertools
@@ -9,6 +11,7 @@ import time
 from collections.abc import Iterator
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.core.planning.groups import Clock, Group, Opening, Rates
@@ -76,7 +79,9 @@ def least_kits(chain: Chain, policy: Policy, runs: int, seed: int) -> int:
     held = [stock.site_stock[0] for stock in own.depots]
     stocks = range(max(min(held) - 2, 1), max(held) + 2)
     centrals = sorted({round(c) for c in np.linspace(0, chain.target / arms, 21)} | {own.central})
-    parts = [levels_needed(chain, part, stocks, centrals) for part in simulation.draw_orders(chain, runs, seed)]
+    parts = [
+        levels_needed(chain, part, stocks, centrals) for part in simulation.draw_orders(chain, runs, seed)
+    ]
     sites = [depot.groups[0].count for depot in chain.depots]
     return arms * min(
         central + kits
@@ -95,7 +100,9 @@ def _safe_kits(least: IntArray, at_sites: IntArray) -> Iterator[int]:
         for depot in list(range(depots)) * 2:
             failed[depot] = False
             spared = ~failed.any(axis=0)
-            counts = np.array([np.bincount(least[depot, s, spared], minlength=top + 1) for s in range(stocks)])
+            counts = np.array(
+                [np.bincount(least[depot, s, spared], minlength=top + 1) for s in range(stocks)]
+            )
             failures = (spared.sum() - np.cumsum(counts, axis=1))[:, :top]
             cost = at_sites[depot][:, None] + np.arange(top)
             stock, level = np.unravel_index(np.argmin(cost + price * failures), cost.shape)
@@ -125,4 +132,5 @@ def main(runs: int = 10_000) -> None:
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    with threadpool_limits(1):
+        main(*map(int, sys.argv[1:]))

@@ -10,10 +10,11 @@ from trialpace.records.base import Record
 
 MOST_ARMS = 8
 LARGEST_BLOCK = 120
+LONGEST_RESUPPLY_DAYS = 730
 
 Randomization = Literal["stratified", "unstratified"]
 LeadDays = Annotated[int, Field(ge=0, le=365)]
-ResupplyDays = Annotated[int, Field(ge=1, le=730)]
+ResupplyDays = Annotated[int, Field(ge=1, le=LONGEST_RESUPPLY_DAYS)]
 Price = Annotated[float, Field(ge=0, le=1e12)]
 Kits = Annotated[int, Field(ge=1, le=100)]
 
@@ -46,6 +47,7 @@ class SupplySettings(Record):
     shipment_cost: Price | None = None
     """From the central store to a depot."""
     site_shipment_cost: Price | None = None
+    """By default the same."""
     depots: dict[str, DepotSettings] = Field(default_factory=dict)
     scenarios: dict[str, dict[str, Any]] = Field(default_factory=dict)
     """By name, the keys of this table that each one changes."""

@@ -10,6 +10,10 @@ def by_arm(kits: Sequence[int]) -> str:
     return " / ".join(map(wording.count, kits[:1] if len(set(kits)) == 1 else kits))
 
 
-def exact_percent(share: float) -> str:
+def exact_percent(share: float, digits: int = 4) -> str:
     """A risk, which can be well below 1%."""
-    return f"{wording.number(100 * share)}%"
+    return f"{wording.number(100 * share, digits)}%"
+
+
+def overage(share: float) -> str:
+    return f"{wording.count(100 * share)}%"

@@ -9,7 +9,7 @@ from trialpace.core.arrays import FloatArray
 from trialpace.core.outlook import count_cdf
 from trialpace.core.planning.groups import Clock, Group, total_moments
 from trialpace.core.supply.blocks import arm_variances
-from trialpace.core.supply.chain import Chain, Depot
+from trialpace.core.supply.chain import Chain, Depot, Visit
 from trialpace.core.supply.counts import site_counts
 
 OPENING_NODES = 12
@@ -81,14 +81,29 @@ class Demand:
 def depot_demand(
     course: Course, depot: Depot, arm: int, start: FloatArray, end: FloatArray, stop: float
 ) -> Demand:
-    """Orders from `start` to `end`, when enrollment stops at `stop`.
+    """Orders from `start` to `end`, in a study that reaches its target at `stop`."""
+    # A study that is still going after its usual end is a slow one.
+    enrolled = np.interp(np.clip(end, course.usual_end, stop), course.chain.clock.days, course.enrolled)
+    return _demand(course, depot, arm, start, end, stop, course.chain.target / enrolled)
+
+
+def arm_patients(chain: Chain, groups: tuple[Group, ...], arm: int, start: float, end: float) -> Demand:
+    """The patients whom these sites randomize to one arm in an interval, were there no target."""
+    chain = replace(chain, visits=(Visit(0, 1),))
+    enrolled = total_moments(chain.groups, chain.clock)[0]
+    course, one = Course(chain, enrolled, np.ones(len(enrolled))), np.ones(1)
+    return _demand(course, Depot(groups, 0, 1), arm, start * one, end * one, end, one)
+
+
+def _demand(
+    course: Course, depot: Depot, arm: int, start: FloatArray, end: FloatArray, stop: float, scale: FloatArray
+) -> Demand:
+    """The rates are `scale` times the plan's.
 
     A patient adds X kits to the window. With p the arm's share, the variance is p sum(X^2) for Poisson
     arrivals, plus p^2 times that of the sites' cumulative rates, less what the blocks take out.
     """
     chain, share = course.chain, course.chain.blocks.share(arm)
-    # A study that is still going after its usual end is a slow one.
-    scale = chain.target / np.interp(np.clip(end, course.usual_end, stop), chain.clock.days, course.enrolled)
     early, late = (chain.clock.elapsed(np.minimum(t[..., None] - course.offsets, stop)) for t in (start, end))
     mean, square, evened, rate_variance = np.zeros((4, *end.shape))
     for group in depot.groups:

@@ -9,7 +9,7 @@ from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.core.supply.chain import Depot
 from trialpace.core.supply.counts import exceeds
 from trialpace.core.supply.demand import Course, Demand, arm_total, depot_demand, given_total
-from trialpace.core.supply.sites import shortfall, site_ladder
+from trialpace.core.supply.sites import Shortfall, shortfall, site_ladders
 
 MOST_CYCLES = 12
 MOST_LEVELS = 18
@@ -64,11 +64,12 @@ def arm_choices(course: Course, arm: int, risk: float) -> ArmChoices:
 
     choices = []
     endings = _endings(course, arm, uncovered, total)
-    for depot, cycle, ending, study, level in zip(depots, cycles, endings, whole, levels, strict=True):
-        ladder = site_ladder(course, depot, arm, risk)
+    each_depot = zip(depots, site_ladders(course, arm, risk), cycles, endings, whole, levels, strict=True)
+    for depot, ladder, cycle, ending, study, level in each_depot:
+        at_sites = shortfall(course.chain, depot, arm, ladder.stock)
         ever = exceeds(level, study.mean, study.variance)
-        in_cycles = _window_risks(course, depot, arm, ladder.stock, level, cycle, ever).sum(axis=0)
-        at_end = _window_risks(course, depot, arm, ladder.stock, level, ending, np.ones(len(level)))
+        in_cycles = _window_risks(course, at_sites, level, cycle, ever).sum(axis=0)
+        at_end = _window_risks(course, at_sites, level, ending, np.ones(len(level)))
         at_end = np.tensordot(blend, np.concatenate([at_end, np.ones_like(at_end[:1])]), 1)
         depot_risk = np.minimum(in_cycles + at_end, ever[:, None])
         choices.append(DepotChoices(ladder.stock, level, ladder.risk + depot_risk))
@@ -136,13 +137,7 @@ def _levels(cycles: Demand, study: Demand, depth: float) -> IntArray:
 
 
 def _window_risks(
-    course: Course,
-    depot: Depot,
-    arm: int,
-    stock: IntArray,
-    levels: IntArray,
-    windows: _Windows,
-    ever: FloatArray,
+    course: Course, at_sites: Shortfall, levels: IntArray, windows: _Windows, ever: FloatArray
 ) -> FloatArray:
     """By window, level and rung: the chance that the depot runs empty and a patient then goes without."""
     demand = windows.demand
@@ -151,11 +146,11 @@ def _window_risks(
     emptying = np.diff(empty, axis=1, prepend=0) * windows.weights[..., None]
     if len(course.chain.visits) > 1:
         # Kits for later visits come straight from the depot, so no site's stock can stand in for it.
-        return np.repeat(emptying.sum(axis=1)[..., None], len(stock), axis=-1)
+        return np.repeat(emptying.sum(axis=1)[..., None], at_sites.log_chances.shape[1], axis=-1)
     # A depot that has run empty is likely to have fast sites: this is the regression of rate on demand.
     rate_part = demand.rate_variance[..., None] / np.maximum(variance, 1e-12)
     surge = np.maximum(1 + np.minimum(rate_part, 1) * ((levels + 1) / np.maximum(mean, 1e-9) - 1), 1)
     since = (windows.times[:, :-1, None] + windows.times[:, 1:, None]) / 2
     until = windows.times[:, -1:, None] + course.chain.site_lead_days
-    missed = shortfall(course, depot, arm, stock, since, until, surge)
+    missed = at_sites.after(surge * (course.chain.clock.elapsed(until) - course.chain.clock.elapsed(since)))
     return np.asarray(np.einsum("wtl,wtlr->wlr", emptying, missed))

@@ -6,6 +6,7 @@ moments given each draw.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -27,9 +28,14 @@ class Need:
     pack: int
 
     def chances_above(self, kits: int) -> FloatArray:
-        packs = kits // self.pack
-        certain = self.variance < 1e-9
-        return np.where(certain, self.mean > packs + 1e-9, exceeds(packs, self.mean, self.variance))
+        packs, (mean, variance, path_kind) = kits // self.pack, self._distinct
+        return np.where(variance < 1e-9, mean > packs + 1e-9, exceeds(packs, mean, variance))[path_kind]
+
+    @cached_property
+    def _distinct(self) -> tuple[FloatArray, FloatArray, IntArray]:
+        """Many paths have the same moments."""
+        pairs, path_kind = np.unique(self.mean + 1j * self.variance, return_inverse=True)
+        return np.real(pairs), np.imag(pairs), path_kind
 
     def enough(self, risk: float) -> int:
         """The fewest kits that fall short with at most this chance."""

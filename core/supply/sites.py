@@ -8,7 +8,7 @@ from scipy import special
 from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.core.planning.groups import Group
 from trialpace.core.supply.blocks import arm_tails, independent_tails
-from trialpace.core.supply.chain import Depot
+from trialpace.core.supply.chain import Chain, Depot
 from trialpace.core.supply.counts import site_counts
 from trialpace.core.supply.demand import Course
 
@@ -28,11 +28,21 @@ class Ladder:
     """That some site runs out although the depot never does."""
 
 
-def site_ladder(course: Course, depot: Depot, arm: int, risk: float) -> Ladder:
+def site_ladders(course: Course, arm: int, risk: float) -> list[Ladder]:
+    """One for each depot."""
+    kinds = {(group.rates, group.opening): group for group in course.chain.groups}
+    risks = {kind: _own_risk(course, group, arm) for kind, group in kinds.items()}
+    return [
+        _ladder(depot, [risks[group.rates, group.opening] for group in depot.groups], risk)
+        for depot in course.chain.depots
+    ]
+
+
+def _ladder(depot: Depot, risks: list[FloatArray], risk: float) -> Ladder:
     """Each choice gives every site the least stock that keeps its own risk below one common bound."""
-    risks = [_own_risk(course, group, arm) for group in depot.groups]
     bounds = np.geomspace(risk, risk * 1e-9, 60)[:, None]
-    stock = np.unique(np.column_stack([1 + np.argmax(own[1:] <= bounds, axis=1) for own in risks]), axis=0)
+    stock = np.column_stack([1 + np.argmax(own[1:] <= bounds, axis=1) for own in risks])
+    stock = stock[np.diff(stock.sum(axis=1), prepend=0) > 0]
     total = np.sum([g.count * own[s] for g, own, s in zip(depot.groups, risks, stock.T, strict=True)], axis=0)
     useful = np.flatnonzero(total <= max(risk, total[-1]))
     # Lean choices are the likely winners, so they lie closer together.
@@ -100,23 +110,28 @@ def _thinned(chances: FloatArray, kept: FloatArray) -> FloatArray:
     return thinned
 
 
-def shortfall(
-    course: Course,
-    depot: Depot,
-    arm: int,
-    stock: IntArray,
-    since: FloatArray,
-    until: FloatArray,
-    surge: FloatArray,
-) -> FloatArray:
-    """By choice of stock (a new last axis), the chance that some site runs out while its depot is empty.
+@dataclass(frozen=True)
+class Shortfall:
+    """The chance that some site runs out while its depot is empty, tabled on a log scale."""
 
-    The depot is empty from `since` to `until`, and its sites' rates are `surge` times the usual. A site runs
-    out with more than S patients. The one whose order found the depot empty needs only S, and is a busy one.
+    log_days: FloatArray
+    log_chances: FloatArray
+    """By days (rows) and choice of stock (columns)."""
+
+    def after(self, days: FloatArray) -> FloatArray:
+        """For each choice of stock (a new last axis), after this many days at the usual rates."""
+        grid, table = self.log_days, self.log_chances
+        place = (np.log(np.maximum(days, 1e-12)) - grid[0]) / (grid[1] - grid[0])
+        place = np.clip(place, 0, len(grid) - 1.001)
+        below = place.astype(int)
+        return np.asarray(np.exp(table[below] + (place - below)[..., None] * np.diff(table, axis=0)[below]))
+
+
+def shortfall(chain: Chain, depot: Depot, arm: int, stock: IntArray) -> Shortfall:
+    """A site runs out with more than S patients.
+
+    The one whose order found the depot empty needs only S, and is likely to be a busy one.
     """
-    chain = course.chain
-    exposure = chain.clock.elapsed(until) - chain.clock.elapsed(since)
-    log_exposure = np.log(np.maximum(exposure * surge, 1e-12))
     grid = LOG_MEANS - np.log(max(max(group.rates.mean for group in depot.groups), 1e-12))
     deepest = int(stock.max())
     most = int(min((deepest + 6 * np.sqrt(deepest) + 8) / chain.blocks.share(arm), chain.target))
@@ -127,7 +142,4 @@ def shortfall(
         shape, means = group.rates.shape, group.rates.mean * np.exp(grid)
         hazard += group.count * site_counts(shape, means, most) @ tails[:, held]
         first += weight * site_counts(shape + 1, means * (1 + 1 / shape), most) @ tails[:, held - 1]
-    table = np.log(np.maximum(first + (1 - first) * -np.expm1(-hazard), 1e-300))
-    place = np.clip((log_exposure - grid[0]) / (grid[1] - grid[0]), 0, len(grid) - 1.001)
-    below = place.astype(int)
-    return np.asarray(np.exp(table[below] + (place - below)[..., None] * np.diff(table, axis=0)[below]))
+    return Shortfall(grid, np.log(np.maximum(first + (1 - first) * -np.expm1(-hazard), 1e-300)))

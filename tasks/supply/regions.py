@@ -2,27 +2,13 @@
 
 from collections.abc import Iterable
 
-from trialpace.records.errors import InputError
 from trialpace.records.finding import Finding
 from trialpace.records.supply_settings import SupplySettings
 from trialpace.tasks.ingest.countries import country_code
 from trialpace.tasks.ingest.names import key
 from trialpace.tasks.ingest.wording import listed, quoted
 from trialpace.tasks.project.study import Study
-from trialpace.tasks.supply.treatment import ONLY_DEPOT, OTHER_DEPOT
-
-
-def named_depots(settings: SupplySettings, source: str) -> dict[str, str]:
-    """For each country under [supply.depots], by its code, the depot."""
-    depots: dict[str, str] = {}
-    for name, depot in settings.depots.items():
-        for country in depot.countries:
-            if (first := depots.setdefault(country_code(country), name)) != name:
-                raise InputError(
-                    f'{source}: "supply.depots" puts {quoted(country)} under both {quoted(first)} and '
-                    f"{quoted(name)}. Keep one."
-                )
-    return depots
+from trialpace.tasks.supply.table import ONLY_DEPOT, OTHER_DEPOT, named_depots
 
 
 def study_depots(study: Study, settings: SupplySettings) -> tuple[list[str], list[Finding]]:

@@ -20,7 +20,7 @@ from trialpace.tasks.project.prospects import Prospects, foresee
 from trialpace.tasks.project.study import Study
 from trialpace.tasks.supply.regions import study_depots
 from trialpace.tasks.supply.stock import STOCK_FILE, Lot, Shelves, shelves_by_depot
-from trialpace.tasks.supply.treatment import blocks_of, visits_of
+from trialpace.tasks.supply.table import blocks_of, visits_of
 
 NeedOf = Callable[[int, int, int | None], Need]
 """One depot's orders after a day and up to a later one, for one arm or, with None, for all."""
@@ -103,6 +103,7 @@ def _needs(
             for name, own, part in zip(outlooks, paths, parts, strict=True)
         }
 
+    @cache
     def need(name: str, since: int, until: int, arm: int | None) -> Need:
         own = patients(until)[name]
         return kits_needed(

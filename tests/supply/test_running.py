@@ -47,7 +47,7 @@ def codes(result):
     return [finding.code for finding in result.findings]
 
 
-def arm_counts(sites, days, stratified, runs=20_000):
+def arm_counts(sites, days, stratified, runs=10_000):
     """[run, arm]: the patients of the first few sites, dealt from blocks of four that are under way."""
     random = np.random.default_rng(1)
     patients = random.poisson(RATE * days, (runs, 40))

@@ -1,11 +1,27 @@
-"""The blocks and the visits of a [supply] table, as core takes them."""
+"""The depots, blocks and visits of a [supply] table."""
 
 from trialpace.core.supply.blocks import Blocks
 from trialpace.core.supply.chain import Visit
+from trialpace.records.errors import InputError
 from trialpace.records.supply_settings import SupplySettings
+from trialpace.tasks.ingest.countries import country_code
+from trialpace.tasks.ingest.wording import quoted
 
 ONLY_DEPOT = "All sites"
 OTHER_DEPOT = "Other sites"
+
+
+def named_depots(settings: SupplySettings, source: str) -> dict[str, str]:
+    """For each country under [supply.depots], by its code, the depot."""
+    depots: dict[str, str] = {}
+    for name, depot in settings.depots.items():
+        for country in depot.countries:
+            if (first := depots.setdefault(country_code(country), name)) != name:
+                raise InputError(
+                    f'{source}: "supply.depots" puts {quoted(country)} under both {quoted(first)} and '
+                    f"{quoted(name)}. Keep one."
+                )
+    return depots
 
 
 def blocks_of(settings: SupplySettings) -> Blocks:

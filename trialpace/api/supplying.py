@@ -1,0 +1,67 @@
+"""`trialpace.supply`."""
+
+import datetime as dt
+from typing import Any
+
+from pydantic import PrivateAttr
+
+from trialpace.api.plan_source import PlanSource, plan_source
+from trialpace.api.reading import as_date
+from trialpace.records.errors import InputError
+from trialpace.records.plan import Plan
+from trialpace.records.supply_plan import SupplyPlan
+from trialpace.reports.supply import supply_page, supply_text
+from trialpace.tasks.plan.loading import parse_plan
+from trialpace.tasks.supply.curves import overage_curves
+from trialpace.tasks.supply.network import Network, network_of, recruiters_of
+from trialpace.tasks.supply.patients import patients_by_arm
+from trialpace.tasks.supply.planned import supply_plan
+from trialpace.tasks.supply.scenarios import supply_settings
+
+MOST_RUNS = 1_000_000
+
+
+class SupplyResult(SupplyPlan):
+    """Its attributes are the keys of `to_dict()`, which is what `trialpace supply --json` prints."""
+
+    _plan: Plan = PrivateAttr()
+    _network: Network = PrivateAttr()
+
+    def patients(self, first: dt.date, last: dt.date) -> list[dict[str, Any]]:
+        """Those randomized to each arm from `first` to `last`, by depot and site, were there no target."""
+        start, end = (self._plan.day(as_date(*day)) for day in ((first, "first"), (last, "last")))
+        if not 1 <= start <= end <= (days := len(self._network.chain.clock.pace)):
+            raise InputError(
+                f"{first} to {last} is not an interval within the plan. Give two days in order, from "
+                f"{self._plan.start} to {self._plan.date(days)}."
+            )
+        return [row.model_dump() for row in patients_by_arm(self._network, start, end)]
+
+    def to_html(self) -> str:
+        """The full report, as one self-contained page. Its charts take some forty more scenarios."""
+        return supply_page(self, overage_curves(self._network))
+
+    def __str__(self) -> str:
+        return supply_text(self)
+
+
+def supply(
+    source: PlanSource, *, runs: int | None = None, seed: int | None = None, **changes: Any
+) -> SupplyResult:
+    """The kits that a plan needs for a stated risk of running out. Bad input raises InputError.
+
+    `source` is a plan file, or its keys as a dict. Further keywords replace keys of its [supply] table, as
+    in `risk=0.01`. `runs` is the size of the simulation that checks the answer; 0 leaves it out.
+    """
+    if runs is not None and not (type(runs) is int and 0 <= runs <= MOST_RUNS):
+        raise InputError(f"runs is {runs}, but must be a whole number from 0 to {MOST_RUNS:,}.")
+    values, name, folder = plan_source(source)
+    plan = parse_plan(values if seed is None else {**values, "seed": seed}, name, folder)
+    settings = supply_settings(plan, changes, name)
+    recruiters = recruiters_of(plan)
+    network = network_of(recruiters, settings, name)
+    result = SupplyResult(
+        **dict(supply_plan(recruiters, network, plan.title or "Drug supply", runs, plan.seed))
+    )
+    result._plan, result._network = plan, network
+    return result
