@@ -12,6 +12,17 @@ from scipy.stats import poisson
 from threadpoolctl import threadpool_limits
 
 from tests.advise.worlds import World, date, world
+from trialpace.core.recruitment import plain_exposure
+from trialpace.core.simulation import observed
+from trialpace.core.site_flags import (
+    COUNTRY_LEVELS,
+    SITE_LEVELS,
+    Oddity,
+    Yardstick,
+    fit_yardstick,
+    flag_groups,
+)
+from trialpace.core.site_spread import funnel_limit
 from trialpace.reports import study_mail, study_page
 from trialpace.tasks.advise import advise
 from trialpace.tasks.advise.fixes import find_fix
@@ -35,22 +46,25 @@ NOW, START_UP, DEADLINE, RATE, SHAPE = 299, 90, 660, 0.05, 2.0
 
 
 def flags(runs: int) -> None:
-    print("Reports with any flag, where no site is unusual (goal: at most 0.10). Baseline: any site outside")
-    print("the 95% funnel.")
+    print("Reports with any flag, where no site is unusual (goal: at most 0.10).")
+    print("Baseline: any site outside the 95% funnel.")
     for name, options in ORDINARY.items():
-        found = [standings_of(world(run, **options).study(499, target=10**6)) for run in range(runs)]
-        flagged = np.mean([any(one.flag for one in (*each.sites, *each.countries)) for each in found])
-        outside = np.mean([_outside_funnel(each) for each in found])
+        worlds = (world(run, **options) for run in range(runs))
+        flagged, outside = np.mean([(any(flags_of(each)), _outside_funnel(each)) for each in worlds], axis=0)
         print(f"  {name:36} {flagged:.3f}   baseline {outside:.3f}")
     print("Three a month for a year, then nobody for four months: flagged (goal: at least 0.80).")
     for sites, rate in ((20, 0.05), (100, 0.05), (100, 0.1), (400, 0.05)):
-        caught = []
-        for run in range(runs):
-            standings = standings_of(
-                with_quiet_site(run, sites, rate).study(YEAR + SILENCE - 1, target=10**6)
-            )
-            caught.append(standings.sites[0].flag == "quiet")
+        caught = [flags_of(with_quiet_site(run, sites, rate))[0].get(0) == "quiet" for run in range(runs)]
         print(f"  among {sites} sites at {rate * 30.44:.1f} a month: {np.mean(caught):.3f}")
+
+
+def flags_of(simulated: World) -> tuple[dict[int, Oddity], dict[int, Oddity]]:
+    """Of the sites, and of the countries."""
+    yardstick, at = _yardstick(simulated), np.arange(len(simulated.opens))
+    return (
+        flag_groups(yardstick, at, at >= 0, SITE_LEVELS),
+        flag_groups(yardstick, at % simulated.countries, at >= 0, COUNTRY_LEVELS),
+    )
 
 
 def with_quiet_site(seed: int, sites: int, rate: float) -> World:
@@ -61,23 +75,28 @@ def with_quiet_site(seed: int, sites: int, rate: float) -> World:
     return simulated
 
 
-def _outside_funnel(standings) -> bool:
-    expected, low, high = np.array([(at.expected, at.low, at.high) for at in standings.funnel]).T
-    sites = [each for each in standings.sites if each.expected > 0]
-    at, ratio = np.array([(each.expected, each.counted / each.expected) for each in sites]).T
-    return bool(np.any((ratio < np.interp(at, expected, low)) | (ratio > np.interp(at, expected, high))))
+def _yardstick(simulated: World) -> Yardstick:
+    day, site = np.nonzero(simulated.daily.T)
+    site, day = (np.repeat(each, simulated.daily[site, day]) for each in (site, day))
+    return fit_yardstick(observed(site, day, plain_exposure(simulated.opens, simulated.daily.shape[1])))
+
+
+def _outside_funnel(simulated: World) -> bool:
+    fit = _yardstick(simulated)
+    low, high = (funnel_limit(fit.shape, fit.dispersion, fit.expected, level) for level in (0.025, 0.975))
+    return bool(np.any((fit.counts < low) | (fit.counts > high)))
 
 
 def sites(runs: int) -> None:
     print("Adding the advised sites, for 80% confidence: the mean stated chance, and the mean true chance")
     print("given each study's true rates, with its standard error. Baseline: adding none.")
-    for model, wander in (("constant", 0.0), ("auto", 0.0), ("auto", 0.3), ("auto", 0.6)):
+    for model, wander in (("constant", 0.0), ("auto", 0.0), ("auto", 0.3)):
         rows = np.array([row for run in range(runs) if (row := _advised(run, model, wander))])
         count, stated, true, fewer, none = rows.mean(axis=0)
         print(
             f"  {model:8} pace wanders {wander} a root year, {len(rows)} advised, {count:.0f} sites: stated "
-            f"{stated:.3f}, true {true:.3f} (±{rows[:, 2].std() / len(rows) ** 0.5:.3f}), one fewer {fewer:.3f}, "
-            f"baseline {none:.3f}"
+            f"{stated:.3f}, true {true:.3f} (±{rows[:, 2].std() / len(rows) ** 0.5:.3f}), "
+            f"one fewer {fewer:.3f}, baseline {none:.3f}"
         )
 
 
@@ -97,9 +116,9 @@ def _advised(seed: int, model: str, wander: float) -> tuple[float, ...] | None:
     extra = find_fix(fitted, prospects.study, projection, standings_of(fitted.study), study.settings).sites
     if extra is None:
         return None
-    pace = np.exp(log_pace[-1] + np.cumsum(step * rng.standard_normal((2000, DEADLINE - NOW)), axis=1))
+    pace = np.exp(log_pace[-1] + np.cumsum(step * rng.standard_normal((1000, DEADLINE - NOW)), axis=1))
     old, new = simulated.rates.sum() * pace.sum(axis=1), pace[:, START_UP:].sum(axis=1)
-    added = np.cumsum(rng.gamma(SHAPE, RATE / SHAPE, (extra.count, 2000)), axis=0)
+    added = np.cumsum(rng.gamma(SHAPE, RATE / SHAPE, (extra.count, 1000)), axis=0)
     rates = (added[-1], added[-2] if extra.count > 1 else 0, 0)
     chances = [float(poisson.sf(needed - 1, old + rate * new).mean()) for rate in rates]
     return extra.count, extra.probability_on_time, *chances

@@ -3,6 +3,7 @@
 import datetime as dt
 
 from trialpace.records.advice import WhatIf
+from trialpace.records.forecast_settings import NO_END, Pause
 from trialpace.records.projection import Completion, Projection
 from trialpace.records.report import StudyReport
 from trialpace.records.scenario import Scenario
@@ -50,8 +51,7 @@ def describe(scenario: Scenario) -> str:
     if closed := list(scenario.close_sites):
         parts.append(f"closing {'site' if len(closed) == 1 else 'sites'} {wording.listing(closed, 3)}")
     for pause in scenario.pauses:
-        days = f"{wording.short_day(pause.start)} to {wording.short_day(pause.end)}"
-        parts.append(f"hold {wording.place(pause.countries, pause.sites)}, {days}")
+        parts.append(f"hold {wording.place(pause.countries, pause.sites)} {_days(pause)}")
     if scenario.pace != 1:
         parts.append(f"pace {'up' if scenario.pace > 1 else 'down'} {abs(scenario.pace - 1):.0%}")
     if scenario.target:
@@ -59,6 +59,15 @@ def describe(scenario: Scenario) -> str:
     if scenario.deadline:
         parts.append(f"deadline {wording.short_day(scenario.deadline)}")
     return wording.one_line("; ".join(parts), 300) or "no change"
+
+
+def _days(pause: Pause) -> str:
+    start = f"from {wording.short_day(pause.start)}"
+    if pause.restart_between:
+        return f"{start}, restarting between {' and '.join(map(wording.short_day, pause.restart_between))}"
+    return (
+        f"{start}, with no end given" if pause.end == NO_END else f"{start} to {wording.short_day(pause.end)}"
+    )
 
 
 def _table(scenarios: list[WhatIf], baseline: Projection) -> Table:

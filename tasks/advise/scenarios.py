@@ -47,8 +47,7 @@ def what_if(
     study: Study, prospect: Prospect | None, baseline: Projection, name: str, scenario: Scenario
 ) -> WhatIf:
     target, deadline = scenario.target or baseline.target, scenario.deadline or baseline.deadline
-    if target <= study.enrolled and not (prospect and prospect.race):
-        reached = study.date(study.enrollment_day[target - 1])
+    if reached := study.reached_on(target):
         completion: Completion = dict.fromkeys(baseline.completion, reached)
         chance = None if deadline is None else float(reached <= deadline)
     elif prospect is None:

@@ -26,7 +26,7 @@ def standings_of(study: Study) -> Standings:
     """Nothing is flagged once the target is reached, since there is nothing left to do."""
     if not study.has_sites:
         return Standings()
-    running = study.enrolled < study.settings.target
+    running = study.finished_on is None
     late = _late_sites(study) if running else {}
     yardstick = fit_yardstick(study.recruitment)
     if yardstick is None:

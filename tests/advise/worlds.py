@@ -80,3 +80,18 @@ def world(rng, sites=40, days=500, rate=0.05, shape=2.0, opening_days=120, pace=
     rates, opens = rng.gamma(shape, rate / shape, sites), rng.integers(0, opening_days + 1, sites)
     batches = rng.poisson(rates[:, None] * pace * (np.arange(days) >= opens[:, None]) / batch)
     return World(rates, opens, batches + rng.poisson(batches * (batch - 1)), countries)
+
+
+def eventful_reports():
+    """Two reports a month apart, of a study with a slowdown, a hold, a higher target and a quiet site."""
+    pace = np.ones((40, 400))
+    pace[:, 300:], pace[1::4, 390:], pace[0, 270:] = 0.75, 0, 0
+    simulated = world(3, days=400, pace=pace)
+    settings = {"deadline": date(640), "title": "AURORA (simulated)"}
+    settings["planned_totals"] = {date(60): 40, date(120): 130, date(640): 1000}
+    first = simulated.report(365, target=940, **settings)
+    settings["pauses"] = [{"start": date(390), "end": date(450), "countries": ["ESP"]}]
+    settings["scenarios"] = {
+        "Open Poland": {"add_sites": [{"count": 8, "country": "POL", "opens_from": date(470)}]}
+    }
+    return first, simulated.report(395, [first], target=1000, **settings)

@@ -48,9 +48,9 @@ class _Quantiles:
 
     def completion_quantiles(self, levels: Iterable[float]) -> list[dt.date | None]:
         """The day by which the target is reached with each probability; None past the horizon."""
-        levels, study = _levels(levels), self._study
-        if study.enrolled >= self._target:
-            return [study.date(study.enrollment_day[self._target - 1])] * len(levels)
+        levels = _levels(levels)
+        if reached := self._study.reached_on(self._target):
+            return [reached] * len(levels)
         if self._prospect is None:
             return [None] * len(levels)
         return self._prospect.completion_dates(self._target, levels)
@@ -115,7 +115,7 @@ class Forecast(_Quantiles):
 
     @cached_property
     def _projection(self) -> Projection:
-        if self._study.enrolled >= self._target:
+        if self._study.finished_on is not None:
             return final_projection(self._study)
         return summarize(self._fitted, self._homogeneity, self._prospects)
 

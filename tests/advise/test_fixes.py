@@ -1,0 +1,123 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.stats import nbinom, poisson
+
+from tests.advise.worlds import date, world
+from trialpace.records.scenario import Scenario
+from trialpace.reports import study_text
+from trialpace.tasks.advise.fixes import fewest
+from trialpace.tasks.advise.pooling import pooled
+from trialpace.tasks.project import check_pace
+from trialpace.tasks.project.fitting import fit_model
+from trialpace.tasks.project.prospects import foresee
+
+NOW, DEADLINE = 299, 660
+
+
+def behind(simulated, **settings):
+    """A report whose target asks 15% more than the pace of the last half year brings."""
+    needed = round(1.15 * simulated.daily[:, NOW - 179 : NOW + 1].sum() / 180 * (DEADLINE - NOW))
+    target = int(simulated.daily[:, : NOW + 1].sum()) + needed
+    return simulated.report(NOW, **{"target": target, "deadline": date(DEADLINE), **settings})
+
+
+def words(report):
+    return " ".join(study_text(report).split())
+
+
+def simulated_chance(simulated, needed, added=0, pace=1.0, draws=40_000):
+    """Shape and mean from their likelihood on a grid, then each site's rate, then the Poisson total."""
+    rng = np.random.default_rng(0)
+    counts, days = simulated.daily[:, : NOW + 1].sum(axis=1), NOW + 1 - simulated.opens
+    shape, mean = (
+        each.ravel() for each in np.meshgrid(np.geomspace(0.5, 20, 60), np.geomspace(0.02, 0.1, 90))
+    )
+    weight = nbinom.logpmf(
+        counts, shape[:, None], shape[:, None] / (shape[:, None] + np.outer(mean, days))
+    ).sum(1)
+    weight = np.exp(weight - weight.max())
+    pick = rng.choice(len(weight), draws, p=weight / weight.sum())
+    shape, rate = shape[pick], shape[pick] / mean[pick]
+    old = rng.gamma(shape[:, None] + counts, 1 / (rate[:, None] + days)).sum(axis=1)
+    new = rng.gamma(added * shape, 1 / rate)
+    return poisson.sf(needed - 1, pace * (old * (DEADLINE - NOW) + new * (DEADLINE - NOW - 90))).mean()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_advice_gives_the_stated_chance_and_one_step_less_misses(seed):
+    simulated = world(seed)
+    report = behind(simulated, model="constant")
+    fix, needed = report.advice.fix, report.projection.target - report.projection.enrolled
+    assert simulated_chance(simulated, needed, fix.sites.count) == pytest.approx(
+        fix.sites.probability_on_time, abs=0.03
+    )
+    assert fix.sites.probability_on_time >= 0.8 > simulated_chance(simulated, needed, fix.sites.count - 1)
+    assert simulated_chance(simulated, needed, pace=fix.pace) >= 0.79
+    assert simulated_chance(simulated, needed, pace=fix.pace - 0.05) < 0.8
+    assert sum(fix.sites.countries.values()) == fix.sites.count
+
+
+def test_trying_the_advice_as_scenarios_gives_the_same_chances():
+    simulated = world(4)
+    fix = behind(simulated, confidence=0.9, start_up_days=30).advice.fix
+    assert fix.sites_open_on == date(NOW + 31)
+
+    def adding(countries):
+        groups = [
+            {"count": count, "country": name, "opens_from": fix.sites_open_on} for name, count in countries
+        ]
+        return {"add_sites": groups}
+
+    scenarios = {
+        "advised": adding([(None, fix.sites.count)]),
+        "one fewer": adding([(None, fix.sites.count - 1)]),
+        "by country": adding(fix.sites.countries.items()),
+        "promise": {"deadline": fix.promise},
+        "a day sooner": {"deadline": date((fix.promise - date(0)).days - 1)},
+    }
+    chance = {
+        each.name: each.probability_on_time
+        for each in behind(simulated, scenarios=scenarios).advice.scenarios
+    }
+    assert chance["advised"] == fix.sites.probability_on_time >= 0.9 > chance["one fewer"]
+    assert chance["by country"] == pytest.approx(chance["advised"], abs=0.03)
+    assert chance["promise"] >= 0.9 >= chance["a day sooner"]
+
+
+def test_no_number_of_sites_helps_if_they_would_open_after_the_deadline():
+    report = behind(world(0), start_up_days=400, model="constant")
+    assert report.advice.fix.sites is None
+    assert "No number of new sites can do it" in words(report)
+
+
+def test_a_hopeless_target_is_called_so():
+    text = words(behind(world(0), target=100_000, model="constant"))
+    assert "Reconsider the target" in text
+    assert "New sites cannot do it" in text
+
+
+def test_a_country_that_is_capped_or_on_hold_gets_no_new_site():
+    hold = {"start": date(NOW + 80), "end": date(NOW + 100), "countries": ["ESP"]}
+    fix = behind(world(0), model="constant", country_caps={"DEU": 5000}, pauses=[hold]).advice.fix
+    assert fix.sites.countries
+    assert set(fix.sites.countries) <= {"FRA", "GBR"}
+
+
+@pytest.mark.parametrize("model", ["auto", "constant"])
+def test_pooling_the_countries_leaves_the_total_as_it_was(model):
+    study = world(0).study(NOW, target=1000, planned_sites=50, model=model)
+    fitted = fit_model(study, check_pace(study))
+    assert not pooled(fitted).study.countries
+    whole, parts = (foresee(each, Scenario(pace=1.2)).study.outlook for each in (pooled(fitted), fitted))
+    np.testing.assert_allclose(whole.mean, parts.mean, rtol=1e-5)
+    np.testing.assert_allclose(whole.variance, parts.variance, rtol=1e-5)
+
+
+@given(st.integers(1, 300), st.floats(0, 1000), st.floats(0.01, 50))
+def test_the_search_finds_the_first_that_suffices(first, guess, steepness):
+    def chance(n):
+        return 0.8 + 0.199 * np.tanh(steepness * (n - first + 0.5))
+
+    assert fewest(chance, 0.8, guess, 200) == (first if first <= 200 else None)

@@ -1,0 +1,157 @@
+"""What the mails and the terminal say."""
+
+import re
+from email import message_from_bytes, policy
+from email.message import EmailMessage
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.reports import samples
+from tests.reports.samples import completion, day
+from trialpace.records.advice import Advice, PlanToDate
+from trialpace.records.change import Cause, Change
+from trialpace.records.finding import Finding
+from trialpace.records.report import Digest, StudyLine, StudyReport
+from trialpace.reports import alert_mail, digest_mail, study_mail, study_page, study_text, wording
+from trialpace.reports.fan_chart import fan_chart
+
+CHANGE = Change(
+    since=day(-7),
+    status="at_risk",
+    enrolled=400,
+    target=570,
+    deadline=day(123),
+    probability_on_time=0.5,
+    finish=day(118),
+    days=47,
+    causes=(
+        Cause(kind="target", label="higher target", days=30),
+        Cause(kind="hold", label="hold in Spain", days=12),
+        Cause(kind="pace", label="slower pace", days=5),
+    ),
+)
+PLAN = PlanToDate(source="plan", due=450, curve={day(-300): 0, day(123): 600})
+
+
+def advised():
+    return samples.report().model_copy(
+        update={"advice": Advice(status="off_track", since_last=CHANGE, plan=PLAN)}
+    )
+
+
+def flat(text):
+    return " ".join(text.split())
+
+
+def test_the_subject_and_both_parts_of_the_mail_carry_the_verdict():
+    mail = study_mail(advised())
+    assert mail.subject == (
+        "[Off track] AURORA (simulated): finish around 14 Mar 2027 (26 Jan to 14 Jun 2027), "
+        "chance on time about 1 in 5, 412 of 600 enrolled, 38 behind plan"
+    )
+    for part in (flat(mail.text), mail.html):
+        assert "Likely to finish around 14 March 2027, 6 weeks after the deadline." in part
+        assert "47 days later: higher target +30, hold in Spain +12, slower pace +5." in part
+        assert "slowed at sites that were already open: down about 35%" in part
+        assert "new sites included, is up about 10%" in part
+        assert "on track from 70%, off track below 30%" in part
+
+
+def test_the_mail_suits_mail_clients(eventful):
+    many = tuple(
+        Finding(severity="warning", code="x", message="<" * 5000, rows=range(1, 999)) for _ in range(99)
+    )
+    mail = study_mail(eventful[1].model_copy(update={"findings": many}))
+    (image,) = mail.images
+    assert re.findall(r'<img src="(.*?)"', mail.html) == [f"cid:{image.content_id}"]
+    assert re.search(r'alt="Chart of enrollment[^"]*Likely to finish', mail.html)
+    assert not re.search(r"<svg|<script|data:|https?:", mail.html)
+    assert len(mail.html.encode()) < 100_000
+    assert len(digest_mail(samples.digest(500)).html.encode()) < 100_000
+
+
+@pytest.mark.parametrize(
+    ("report", "expected"),
+    [
+        (samples.empty_report(), "TOO EARLY TO SAY. Nobody is enrolled yet"),
+        (
+            samples.complete_report(),
+            "COMPLETE. Reached the target of 400 on 21 September 2026, 4 months before",
+        ),
+        (
+            samples.report(deadline=day(-30), probability_on_time=0),
+            "OFF TRACK. The deadline passed on 31 August 2026.",
+        ),
+        (samples.report(deadline=None, probability_on_time=None), "Likely to finish around 14 March 2027. "),
+        (samples.report(deadline=day(164)), "14 March 2027, close to the deadline."),
+        (
+            samples.report(completion=completion(90, 100, 400, None, None)),
+            "around November 2027, 9 months after",
+        ),
+        (
+            samples.report(completion=completion(*[None] * 5)),
+            "the target of 600 is unlikely to be reached by 2036",
+        ),
+    ],
+)
+def test_each_state_has_its_own_words(report, expected):
+    assert expected in flat(study_text(report))
+    assert "None" not in study_page(report).partition("<main>")[2]
+
+
+def test_a_remote_upper_bound_does_not_crowd_out_the_past():
+    chart = fan_chart(samples.projection(completion=completion(90, 100, 165, 3000, None)))
+    assert chart.x.share(samples.AS_OF.toordinal()) > 0.35
+    assert "December 2034" in chart.caption
+
+
+def test_a_long_past_does_not_crowd_out_the_forecast():
+    history = [{"day": day(20 * (at - 103)), "enrolled": 4 * at} for at in range(1, 104)]
+    chart = fan_chart(samples.projection(history=history))
+    assert chart.x.share(samples.AS_OF.toordinal()) < 0.7
+
+
+@pytest.mark.parametrize("title", [samples.HOSTILE, "=?utf-8?q?a=0D=0ABcc:_x?=", "a\u2028b\x85c\x00"])
+def test_a_title_cannot_break_out_of_a_header_or_the_html(title):
+    digest = Digest(
+        title=title,
+        day=day(1),
+        studies=(StudyLine(study="a", title=title, trouble="failed", message=title, report=None),),
+    )
+    for mail in (
+        study_mail(samples.empty_report().model_copy(update={"title": title})),
+        alert_mail(samples.alert(title=title)),
+        digest_mail(digest),
+    ):
+        message = EmailMessage(policy.SMTP)
+        message["Subject"] = mail.subject
+        received = message_from_bytes(message.as_bytes(), policy=policy.SMTP)
+        assert received.keys() == ["Subject"]
+        assert received["Subject"].isprintable()
+        assert "<script" not in mail.html
+
+
+def test_the_digest_orders_studies_by_need_and_says_what_moved():
+    digest = samples.digest()
+    moved = StudyLine(study="m", title="Mover", trouble=None, message=None, report=advised())
+    mail = digest_mail(digest.model_copy(update={"studies": (*digest.studies, moved)}))
+    assert mail.subject.endswith("6 of 9 studies need attention")
+    assert re.findall(r"Simulated study (\d)", mail.text) == list("65423701")
+    assert "Mover. Since 23 Sep 2026: off track, was at risk; 47 days later" in flat(mail.text)
+
+
+def test_a_report_survives_its_json_and_renders_the_same(eventful):
+    assert study_page(StudyReport.from_dict(eventful[1].to_dict())) == study_page(eventful[1])
+
+
+@given(st.floats(0, 1))
+def test_odds_are_honest(chance):
+    words = wording.chance(chance)
+    times, out_of = map(int, re.findall(r"\d+", words))
+    if words.startswith("about"):
+        assert abs(times / out_of - chance) <= 0.05 + 1e-9
+    else:
+        assert chance < times / out_of if words.startswith("less") else chance > times / out_of
+    assert wording.probability(chance) not in ("0%", "100%")
