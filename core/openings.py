@@ -13,24 +13,31 @@ EARLY_DAYS = 14
 """Slippage is log-normal after this shift, which leaves room for a site that opens a little early."""
 TYPICAL_SLIP_DAYS = 30
 
-TUNE = {"memory": 0.5, "pace_sd": 0.5}
+_MEMORY_SHARE = 0.5
+"""Of the time since the first opening: the pace of openings is that of about the later half."""
+_PACE_LOG_SD = 0.5
+_LEAST_WAVE_DAYS = 365
 
 
 def at_recent_pace(
-    days_since_opening: IntArray, sites: int, draws: int, rng: np.random.Generator
+    days_since_opening: IntArray, sites: int, draws: int, rng: np.random.Generator, *, planned: bool = True
 ) -> FloatArray:
     """Openings go on as a Poisson process at their recent pace, which is uncertain and may change.
 
-    Past openings are weighted by exp(-age / memory). The first only starts the clock.
+    Past openings are weighted by exp(-age / memory). The first only starts the clock. A plan for far
+    more sites than that pace would deliver foretells a new wave. The pace then lies anywhere, in logarithms,
+    between the recent one and the one that would open the rest in as long again, or a year if that is longer.
     """
     if len(days_since_opening) == 0:
         return np.sort(rng.uniform(0, FIRST_OPENINGS_DAYS, (draws, sites)), axis=1)
     ages = np.sort(days_since_opening)
     span = max(1, ages[-1])
-    memory = TUNE["memory"] * span
+    memory = _MEMORY_SHARE * span
     recent = np.exp(-ages[:-1] / memory).sum()
     pace = rng.gamma(recent + 1, 1 / (-memory * np.expm1(-span / memory)), draws)
-    pace *= rng.lognormal(0, TUNE["pace_sd"], draws)
+    pace *= rng.lognormal(0, _PACE_LOG_SD, draws)
+    needed = sites / max(span, _LEAST_WAVE_DAYS) * planned
+    pace *= np.maximum(needed / pace, 1) ** rng.random(draws)
     return np.cumsum(rng.standard_exponential((sites, draws)), axis=0).T / pace[:, None]
 
 
@@ -41,7 +48,7 @@ def while_they_last(days_since_opening: IntArray, draws: int, rng: np.random.Gen
     by the odds that openings have already ended, which grow with the wait since the last one.
     """
     sites, span, wait = len(days_since_opening), days_since_opening.max(), days_since_opening.min()
-    days = at_recent_pace(days_since_opening, sites, draws, rng)
+    days = at_recent_pace(days_since_opening, sites, draws, rng, planned=False)
     usual_gap = max(1, span - wait) / sites
     going_on = rng.random(draws) < (1 + wait / (sites * usual_gap)) ** -float(sites)
     return np.where(days < (going_on * rng.exponential(span / 2, draws))[:, None], days, np.inf)
@@ -89,7 +96,7 @@ def regions_of_new_sites(
     """
     if len(site_region) == 0 or regions == 1:
         return np.full(shape, regions - 1)
-    recency = np.exp(-days_since_opening / (TUNE["memory"] * max(1, days_since_opening.max())))
+    recency = np.exp(-days_since_opening / (_MEMORY_SHARE * max(1, days_since_opening.max())))
     weights = np.bincount(site_region, recency, regions)
     firsts = [recency[site_region == region].min() for region in np.unique(site_region)]
     weights[-1] += sum(firsts) - min(firsts)

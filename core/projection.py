@@ -25,6 +25,8 @@ class Openings:
     room: float = np.inf
     """The cap, where this is a single site."""
     closes: int = NEVER
+    first_subjects: float = 0.0
+    """Where the first enrollment is what marks an opening, each opening brings a subject."""
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,7 @@ def project_regions(
     regions = range(len(future.region_room))
     drift = _share_drift(rates, future, share_rng)
     opened = _opened_rates(future, [group for group in openings if np.isinf(group.room)])
+    firsts = _first_subjects(future, [group for group in openings if np.isinf(group.room)], len(rates.shape))
     free_steps, spread = [], []
     for region in regions:
         sites = np.flatnonzero((future.site_region == region) & np.isinf(future.site_room))
@@ -70,7 +73,7 @@ def project_regions(
         for closes, at_knots in opened.items():
             if at_knots[region].any():
                 steps += _opening_steps(rates, future, at_knots[region], region, closes)
-        free_steps.append(steps)
+        free_steps.append(steps + firsts[region])
         spread.append(_rate_variance(rates, sites, exposure))
     if drift is not None:
         drift *= sum(free_steps) / np.maximum(np.einsum("rdk,rdk->dk", drift, np.array(free_steps)), 1e-300)
@@ -164,6 +167,22 @@ def _opened_rates(future: Future, openings: Sequence[Openings]) -> dict[int, Flo
     return opened
 
 
+def _first_subjects(future: Future, openings: Sequence[Openings], draws: int) -> FloatArray:
+    """[region, draw, step]: the subjects who mark these openings. A pause keeps them out like any other."""
+    regions, steps = len(future.region_room), len(future.knots)
+    subjects = np.zeros((regions, draws, steps))
+    for group in openings:
+        if group.first_subjects:
+            step = np.searchsorted(future.knots, group.days).clip(1, steps - 1)
+            in_time = group.days < min(future.knots[-1], group.closes - future.now)
+            np.add.at(
+                subjects, (group.regions, np.arange(draws)[:, None], step), in_time * group.first_subjects
+            )
+    edges = future.step_edges
+    open_share = np.add.reduceat(future.exposure.calendars > 0, edges[:-1], axis=1) / np.diff(edges)
+    return np.asarray(subjects * open_share[future.region_calendar][:, None, :])
+
+
 def _opening_steps(
     rates: RateDraws, future: Future, opened: FloatArray, region: int, closes: int
 ) -> FloatArray:
@@ -204,7 +223,8 @@ def _capped_sites(
     for group in openings:
         if np.isfinite(group.room) and group.regions.item() == region:
             opened = _opened_rates(future, [group])[group.closes][region]
-            yield _opening_steps(rates, future, opened, region, group.closes), group.room
+            first = _first_subjects(future, [group], len(rates.shape))[region]
+            yield first + _opening_steps(rates, future, opened, region, group.closes), group.room
 
 
 def _simulated(

@@ -21,6 +21,8 @@ class Question:
     """Days from now, starting at 0. Step k ends at knot k; step 0 is the part of the past not yet seen."""
     draws: int
     planned_rate_per_day: float | None = None
+    breaks: tuple[int, ...] = ()
+    """The study's days, past or to come, from which the pace may be different."""
 
     @property
     def step_middles(self) -> FloatArray:

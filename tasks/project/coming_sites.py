@@ -1,6 +1,7 @@
 """The sites that have no certain opening day: when they open, and what had to be assumed for that."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -39,7 +40,7 @@ def coming_sites(
     grouped = sum(group.count for group in settings.coming_sites)
     unnamed = max(0, (settings.planned_sites or 0) - int(named.sum()) - grouped)
 
-    openings = group_openings(study, rates, settings.coming_sites, countries, stream=3)
+    openings: list[Openings] = []
     notes = []
     if dated := int(np.sum((study.opens >= study.days) & (study.opens < NEVER))):
         notes.append(f"{_sites(dated)} will open as dated in the site list.")
@@ -63,7 +64,11 @@ def coming_sites(
     days = np.empty((draws, 0))
     if count := len(undated) + unnamed:
         days = pace_rng.permuted(at_recent_pace(since_opening, count, draws, pace_rng), axis=1)
-        how = "at the recent pace of openings" if opened.any() else f"evenly over {FIRST_OPENINGS_DAYS} days"
+        how = (
+            "at the recent pace of openings, or faster if that would take years"
+            if opened.any()
+            else f"evenly over {FIRST_OPENINGS_DAYS} days"
+        )
         notes.append(f"{_sites(count)} without a date will open {how}.")
         openings += _named(future, undated, days[:, : len(undated)], drawn_rates(rates, undated, rate_rng))
         days = days[:, len(undated) :]
@@ -79,6 +84,9 @@ def coming_sites(
             future.site_region[opened], since_opening, len(countries) + 1, days.shape, region_rng
         )
         openings.append(Openings(where, days, new_site_rates(rates, days.shape[1], rate_rng)))
+    marked = float(study.sites["marked"].to_numpy(dtype=bool)[opened].mean()) if opened.any() else 0.0
+    openings = [replace(group, first_subjects=marked) for group in openings]
+    openings += group_openings(study, rates, settings.coming_sites, countries, stream=3)
     return openings, notes or ["No further site will open."]
 
 

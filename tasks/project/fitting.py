@@ -7,17 +7,21 @@ import numpy as np
 
 from trialpace.core.arrays import IntArray
 from trialpace.core.models.draws import Fit, Question, RateDraws
+from trialpace.core.models.pace_prior import Change
 from trialpace.core.models.published import fit_constant, fit_trend, procedure_fires
+from trialpace.core.models.wandering import fit_wandering
 from trialpace.core.projection import knot_days
 from trialpace.core.rate_tests import PValues
 from trialpace.records.forecast_settings import DAYS_PER_MONTH, ModelName, RateCurve
-from trialpace.records.homogeneity import Homogeneity
+from trialpace.records.homogeneity import Homogeneity, Verdict
 from trialpace.records.projection import NEAR_DAYS, ModelSummary
+from trialpace.tasks.project.plateau import fit_plateau_model
 from trialpace.tasks.project.study import Study
 
 HORIZON_DAYS = 3653
 FEWEST_SUBJECTS = 3
 FEWEST_DAYS = 7
+MOST_DRAWS = 2000
 
 Fitter = Callable[[Study, Homogeneity, Question, np.random.Generator], tuple[Fit, str]]
 
@@ -34,8 +38,10 @@ class Fitted:
     """The given r(t), where the model uses it."""
 
 
-def fit_model(study: Study, homogeneity: Homogeneity, model: ModelName | None = None) -> Fitted:
-    """Fits `model`, by default that of the study's settings."""
+def fit_model(
+    study: Study, homogeneity: Homogeneity, model: ModelName | None = None, most_draws: int = MOST_DRAWS
+) -> Fitted:
+    """Fits `model`, by default that of the study's settings. `most_draws` is even."""
     settings = study.settings
     requested = model or settings.model
     curves = settings.rate_curves if requested == "trend" else ()
@@ -50,7 +56,9 @@ def fit_model(study: Study, homogeneity: Homogeneity, model: ModelName | None = 
                 f"are {evidence}. To forecast from the plan meanwhile, set planned_rate_per_month."
             )
             return Fitted(study, ModelSummary(requested=requested, name="none", reason=reason), knots)
-    question = Question(recruitment, knots, _draws(study), _planned_rate_per_day(study))
+    breaks = tuple(sorted({study.day(day) for day in settings.breaks}))
+    draws = min(_draws(study), most_draws)
+    question = Question(recruitment, knots, draws, _planned_rate_per_day(study), breaks)
     fit, reason = _FITTERS[requested](study, homogeneity, question, np.random.default_rng([settings.seed, 0]))
     summary = ModelSummary(requested=requested, name=fit.name, reason=reason, parameters=fit.parameters)
     return Fitted(study, summary, knots, fit.rates, curves)
@@ -65,10 +73,10 @@ def _knots(study: Study) -> IntArray:
 
 
 def _draws(study: Study) -> int:
-    """Fewer for very large studies, whose sites average out, and where many capped sites must be simulated."""
+    """Fewer for very large studies, whose sites average out, and where capped sites must be simulated."""
     sites = max(len(study.sites), study.settings.planned_sites or 1)
     capped = int(study.sites["cap"].notna().sum())
-    return 2 * int(np.clip(min(1_000_000 // sites, 30_000 // max(capped, 1)), 250, 1000))
+    return 2 * int(np.clip(min(1_000_000 // sites, 30_000 // max(capped, 1)), 250, MOST_DRAWS // 2))
 
 
 def _planned_rate_per_day(study: Study) -> float | None:
@@ -107,10 +115,8 @@ def _trend(
         given = replace(fit_constant(question, rng), name="trend")
         return given, "As requested: the sites' rates follow the curve given in rate_curves."
     fit = fit_trend(question, rng, settings.trend_form, settings.trend_days)
-    return (
-        fit,
-        f"As requested: the {settings.trend_form} trend of the last {fit.parameters['fitted_days']} days goes on.",
-    )
+    days = fit.parameters["fitted_days"]
+    return fit, f"As requested: the {settings.trend_form} trend of the last {days} days goes on."
 
 
 def _procedure(
@@ -138,10 +144,36 @@ def _procedure(
     return fit_constant(question, rng), f"{reason}, so all data are used."
 
 
+def _auto(
+    study: Study, homogeneity: Homogeneity, question: Question, rng: np.random.Generator
+) -> tuple[Fit, str]:
+    fit = fit_wandering(question, rng, change_found(study, homogeneity))
+    return fit, f"{_TESTS_SAY[homogeneity.verdict]} {_FORMS[fit.name]}"
+
+
+def change_found(study: Study, homogeneity: Homogeneity) -> Change:
+    day, p_value = homogeneity.changed_around, homogeneity.p_value
+    return Change(1.0 if p_value is None else p_value, None if day is None else study.days - study.day(day))
+
+
+_TESTS_SAY: dict[Verdict, str] = {
+    "steady": "The rate tests find no change, so a lasting trend was given little weight.",
+    "slowing": "The rate tests find a slowdown, so a trend and a step were given more weight.",
+    "rising": "The rate tests find a rise, so a trend and a step were given more weight.",
+    "too_few_data": "There are too few data for the rate tests.",
+}
+_FORMS = {
+    "wandering": "The pace is taken to wander from today's level, by as much as this study's record and "
+    "other trials suggest.",
+    "fading_trend": "A steady trend fits the record best, so it is carried on, and fades over the years.",
+    "step": "A step to a new pace fits the record best, so the pace is taken to wander from that level.",
+}
+
 _FITTERS: dict[ModelName, Fitter] = {
-    "auto": _procedure,
+    "auto": _auto,
     "constant": _constant,
     "window": _window,
     "trend": _trend,
     "procedure": _procedure,
+    "plateau": fit_plateau_model,
 }

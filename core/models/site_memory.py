@@ -1,0 +1,50 @@
+"""How long a site's record speaks for its rate, judged by how well it foretold each next period."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammaln, softmax
+
+from trialpace.core.arrays import FloatArray
+from trialpace.core.models.draws import SHAPE_PRIOR
+
+_MEMORY_DAYS = np.array([np.inf, 1440, 720, 360, 180, 90, 45])
+_SHAPES = np.exp(np.linspace(-2, 5, 15))
+_MOST_SITES = 400
+"""More sites than this say no more about two numbers, so an even sample of them is used."""
+
+
+@dataclass(frozen=True)
+class SiteMemory:
+    days: float
+    """A period's counts and exposure weigh exp(-days since / this)."""
+    shapes: FloatArray
+    shape_log_weights: FloatArray
+
+
+def site_memory(counts: FloatArray, expected: FloatArray, days_since: FloatArray) -> SiteMemory:
+    """`counts` and `expected` (of an average site) are [site, period].
+
+    Each period's count is negative binomial given the site's discounted past (Harvey and Fernandes's
+    discounted gamma filter). With an infinite memory that is the Poisson-gamma likelihood itself.
+    """
+    every = -(-len(counts) // _MOST_SITES)
+    counts, expected = counts[::every], expected[::every]
+    exposed = expected > 0
+    count, mean = counts[exposed], expected[exposed]
+    some = count > 0
+    gaps = days_since[:, None] - days_since
+    log_weights = np.empty((len(_MEMORY_DAYS), len(_SHAPES)))
+    for index, memory in enumerate(_MEMORY_DAYS):
+        earlier = np.where(gaps > 0, np.exp(-np.abs(gaps) / memory), 0)
+        shape, rate = (_SHAPES[:, None] + (past @ earlier)[exposed] for past in (counts, expected))
+        ways = gammaln(shape[:, some] + count[some]) - gammaln(shape[:, some])
+        chances = shape * np.log(rate) - (shape + count) * np.log(rate + mean)
+        log_weights[index] = ways.sum(axis=1) + chances.sum(axis=1)
+    weights = softmax(log_weights + shape_log_prior(_SHAPES))
+    forgetting = float(weights.sum(axis=1) @ (1 / _MEMORY_DAYS))
+    return SiteMemory(1 / max(forgetting, 1e-6), _SHAPES, np.log(weights.sum(axis=0) + 1e-300))
+
+
+def shape_log_prior(shapes: FloatArray) -> FloatArray:
+    return np.asarray(-(((np.log(shapes) - SHAPE_PRIOR[0]) / SHAPE_PRIOR[1]) ** 2) / 2)
