@@ -26,9 +26,7 @@ def on_dask(
     if address:
         runner = DaskTaskRunner(address=address, client_kwargs={"timeout": CONNECT_SECONDS})
     else:
-        runner = DaskTaskRunner(
-            cluster_class=distributed.LocalCluster, cluster_kwargs=_local_cluster(workers)
-        )
+        runner = DaskTaskRunner(cluster_class=distributed.LocalCluster, cluster_kwargs=local_cluster(workers))
     with runner:
         try:
             runner.client.wait_for_workers(1, timeout=WORKER_WAIT_SECONDS)
@@ -51,7 +49,7 @@ def on_dask(
             yield names[future], state
 
 
-def _local_cluster(workers: int) -> dict[str, Any]:
+def local_cluster(workers: int) -> dict[str, Any]:
     return {
         "n_workers": workers,
         "threads_per_worker": 1,

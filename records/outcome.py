@@ -10,7 +10,7 @@ from trialpace.records.projection import Completion
 from trialpace.records.status import Status
 
 Trouble = Literal["quarantined", "stale", "failed", "waiting"]
-MailKind = Literal["report", "quarantined", "stale", "failed", "digest"]
+MailKind = Literal["report", "plan", "quarantined", "stale", "failed", "digest"]
 
 
 class LastExport(Record):

@@ -11,6 +11,8 @@ from trialpace.records.advice_settings import AdviceSettings
 from trialpace.records.base import Record
 from trialpace.records.export import ExportSettings
 from trialpace.records.forecast_settings import ForecastSettings
+from trialpace.records.plan import Plan
+from trialpace.records.supply_settings import SupplySettings
 
 DEFAULT_SENDER = "trialpace@localhost"
 _MAILBOX = re.compile(r"[A-Za-z0-9.!#$%&'*+/=?^_`{|}~-]+@[A-Za-z0-9-]+(\.[A-Za-z0-9-]+)*")
@@ -48,6 +50,9 @@ class StudySettings(ForecastSettings, AdviceSettings):
     """A likely finish that has moved by this many days since the last mail is a material change."""
     stale_days: PositiveInt = 7
     export: ExportSettings = Field(default_factory=ExportSettings)
+    plan: Plan | None = None
+    """study.toml gives its path. The plan itself stands here, so that a change to it changes the settings."""
+    supply: SupplySettings | None = None
 
 
 class EmailSettings(Record):

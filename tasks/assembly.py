@@ -9,10 +9,13 @@ from trialpace.records.export import SiteList, Snapshot
 from trialpace.records.finding import Finding
 from trialpace.records.report import Provenance, StudyReport
 from trialpace.records.settings import StudySettings
+from trialpace.records.supply_outlook import Stock
 from trialpace.records.version import product_version
 from trialpace.tasks.advise import advise
+from trialpace.tasks.plan.running import planned_settings
 from trialpace.tasks.project import check_pace, prepare, refit
 from trialpace.tasks.steps import Step, plain_step
+from trialpace.tasks.supply.running import supply_outlook
 
 
 @dataclass(frozen=True)
@@ -29,21 +32,26 @@ class Material:
     arrivals: Arrivals | None = None
     earlier: tuple[StudyReport, ...] = ()
     """In the order in which they were made."""
+    stock: Stock | None = None
 
 
 def assemble_report(material: Material, step: Step = plain_step) -> StudyReport:
-    settings, export = material.settings, material.snapshot.export
+    settings = planned_settings(material.settings, material.snapshot, material.sites)
+    export = material.snapshot.export
     study = prepare(material.snapshot, material.sites, settings, material.arrivals)
     # More threads only cost time on arrays this small, and change the order in which sums are taken.
     with threadpool_limits(1):
         homogeneity = step("test homogeneity", lambda: check_pace(study))
         projection = step("refit", lambda: refit(study, homogeneity))
         advice = step("advise", lambda: advise(study, projection, settings, material.earlier))
+        supply = None
+        if chain := settings.supply:
+            supply = step("supply", lambda: supply_outlook(study, homogeneity, chain, material.stock))
     return StudyReport(
         study=material.study,
         title=settings.title or material.study or export.files[0],
         projection=projection,
-        findings=material.findings + study.findings,
+        findings=material.findings + study.findings + (supply.findings if supply else ()),
         provenance=Provenance(
             files=export.files,
             sha256=export.sha256,
@@ -53,4 +61,5 @@ def assemble_report(material: Material, step: Step = plain_step) -> StudyReport:
             seed=settings.seed,
         ),
         advice=advice,
+        supply=supply,
     )

@@ -9,6 +9,7 @@ from zoneinfo import ZoneInfo
 
 from trialpace.records.errors import InputError
 from trialpace.records.settings import PortfolioSettings, StudySettings
+from trialpace.tasks.plan.naming import parse_study_settings
 from trialpace.tasks.settings_file import load_toml, parse_settings, read_toml
 
 
@@ -84,6 +85,10 @@ class StudyFolder:
         return self.path / "sites.csv"
 
     @property
+    def stock_file(self) -> Path:
+        return self.path / "stock.csv"
+
+    @property
     def reports(self) -> Path:
         return self.portfolio.root / "reports" / self.id
 
@@ -93,7 +98,7 @@ class StudyFolder:
 
     def settings(self) -> StudySettings:
         values = _merged(self.portfolio.settings.defaults, read_toml(self.path / "study.toml"))
-        return parse_settings(values, StudySettings, f"studies/{self.id}/study.toml")
+        return parse_study_settings(values, self.path, f"studies/{self.id}/study.toml")
 
 
 def open_portfolio(path: str | Path) -> Portfolio:
@@ -105,7 +110,7 @@ def open_portfolio(path: str | Path) -> Portfolio:
         )
     file = root / "portfolio.toml"
     settings = load_toml(file, PortfolioSettings) if file.exists() else PortfolioSettings()
-    parse_settings({"target": 1, **settings.defaults}, StudySettings, f"{file}, [defaults]")
+    parse_settings({"target": 1, **settings.defaults, "plan": None}, StudySettings, f"{file}, [defaults]")
     return Portfolio(root, settings)
 
 

@@ -30,7 +30,7 @@ def compose(
         html.add_related(image.png, "image", "png", cid=f"<{image.content_id}>", disposition="inline")
     if page:
         name, text = page
-        message.add_attachment(text, subtype="html", filename=name, cte="base64")
+        message.add_attachment(text.encode(), "text", "html", filename=name, params={"charset": "utf-8"})
     return message.as_bytes()
 
 

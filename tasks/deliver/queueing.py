@@ -73,9 +73,15 @@ def _is_due(store: Store, last: Mail, report: StudyReport, settings: StudySettin
         return True
     assert last.report_id is not None
     mailed = load_report(store, last.report_id)
+    if _depots_at_risk(report) - _depots_at_risk(mailed):
+        return True
     if settings.mail == "weekly":
         return report.projection.as_of - mailed.projection.as_of >= WEEK
     return is_material_change(mailed, report, settings.material_days)
+
+
+def _depots_at_risk(report: StudyReport) -> set[str]:
+    return {one.depot for one in report.supply.at_risk} if report.supply else set()
 
 
 def is_material_change(mailed: StudyReport, now: StudyReport, days: int) -> bool:

@@ -71,7 +71,7 @@ def _send_from(
                 problems += faults
                 if len(faults) < len(recipients):
                     sent.append(mail.message_id)
-            status = memo.status.model_copy(update={"mail": mails.undelivered(store)})
+            status = memo.status.model_copy(update={"mail": mails.undelivered(store, memo.recipients)})
         key = store_key(ledger) if in_step else None
         write_memo(ledger, memo.model_copy(update={"status": status, "store_key": key}))
     if unusable:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from trialpace.records.export import SiteList, Snapshot
 from trialpace.records.finding import Finding
 from trialpace.records.settings import StudySettings
+from trialpace.records.supply_outlook import Stock
 from trialpace.tasks.files import key_of
 from trialpace.tasks.ingest import match_sites
 from trialpace.tasks.portfolio import StudyFolder
@@ -26,6 +27,7 @@ class StudyRun:
     store: Store
     now: dt.datetime
     step: Step = plain_step
+    stock: Stock | None = None
     validated: dict[tuple[int, int | None], tuple[Finding, ...]] = field(default_factory=dict)
     """This run's validations, by the ids of a snapshot and of the one that it was compared with."""
 

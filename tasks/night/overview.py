@@ -31,14 +31,15 @@ def publish_overview(
         )
         write_atomically(portfolio.index_page, portfolio_page(digest))
         if failures or portfolio.settings.digest.recipients or portfolio.ledger.store.exists():
+            listed = portfolio.settings.digest.recipients
             with open_store(portfolio.ledger.store) as store:
                 with transaction(store):
                     _queue_failure_alerts(store, portfolio, digest, statuses, now)
                     _queue_digest(store, portfolio, digest if send_digest else None, statuses, now)
                     mails.forget_settled_messages(store)
                 mirror_outbox(store, portfolio)
-                status = StudyStatus(study="", title=digest.title, mail=mails.undelivered(store))
-            write_memo(portfolio.ledger, Memo(status=status))
+                status = StudyStatus(study="", title=digest.title, mail=mails.undelivered(store, listed))
+            write_memo(portfolio.ledger, Memo(status=status, recipients=listed))
 
 
 def _line(study: StudyFolder, status: StudyStatus) -> StudyLine:

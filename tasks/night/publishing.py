@@ -10,6 +10,7 @@ from trialpace.tasks.night.context import StudyRun
 from trialpace.tasks.night.intake import Drop, Intake
 from trialpace.tasks.night.pages import write_overtaken, write_report
 from trialpace.tasks.night.quiet import has_its_files
+from trialpace.tasks.plan.waiting import publish_plan
 from trialpace.tasks.store import mails, results
 from trialpace.tasks.store.connection import transaction
 from trialpace.tasks.store.snapshots import SnapshotHead, accepted
@@ -46,6 +47,7 @@ def publish(
         with transaction(run.store):
             current = troubles.queue_alerts(run, problems, latest[1].projection if latest else None)
             current += filter(None, [last_mail(run.store, study.id, "report")])
+            current += [] if latest else publish_plan(run)
             retire_outdated(run.store, study.portfolio, study.id, current, run.settings.recipients)
         mirror_outbox(run.store, study.portfolio, page_of)
     return Memo(
@@ -75,7 +77,7 @@ def status_of(
         export=export,
         forecast=_summary(*latest) if latest else None,
         findings=problems[0].findings if bad else latest[1].findings if latest else (),
-        mail=mails.undelivered(run.store),
+        mail=mails.undelivered(run.store, run.settings.recipients),
     )
 
 

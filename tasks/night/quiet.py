@@ -20,7 +20,8 @@ from trialpace.tasks.store.status_file import (
 
 def settings_key(study: StudyFolder) -> str:
     has_server = study.portfolio.settings.email is not None
-    return key_of(study.settings().model_dump(mode="json"), file_stamp(study.site_list), has_server)
+    stamps = file_stamp(study.site_list), file_stamp(study.stock_file)
+    return key_of(study.settings().model_dump(mode="json"), stamps, has_server)
 
 
 def has_its_files(study: StudyFolder, forecast: ForecastSummary | None) -> bool:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from trialpace.records.export import Snapshot
 from trialpace.records.finding import Finding
 from trialpace.records.report import StudyReport
+from trialpace.records.supply_outlook import Stock
 from trialpace.tasks.advise import reports_to_recall
 from trialpace.tasks.assembly import Material, assemble_report
 from trialpace.tasks.deliver.queueing import queue_report
@@ -28,7 +29,8 @@ def update_latest(run: StudyRun, chain: list[SnapshotHead], *, mail: bool = True
     latest = results.latest_head(run.store)
     if latest:
         still_reached = latest.target == run.settings.target <= (chain[-1].enrolled or 0)
-        if (latest.state == "complete" and still_reached) or latest.inputs_key == _inputs_key(run, chain):
+        is_final = latest.state == "complete" and still_reached
+        if is_final or latest.inputs_key == _inputs_key(run, chain, "latest"):
             return False
     report, inputs = _make_report(run, chain, "latest")
     # A report that was loaded without mail stays so, until there is news.
@@ -44,7 +46,7 @@ def update_latest(run: StudyRun, chain: list[SnapshotHead], *, mail: bool = True
 
 def report_for_the_past(run: StudyRun, chain: list[SnapshotHead], occasion: Occasion) -> int:
     """The number of a report on the last of `chain`. It is never mailed, and never the latest."""
-    key = _inputs_key(run, chain)
+    key = _inputs_key(run, chain, occasion)
     if made := [head for head in results.report_heads(run.store) if head.inputs_key == key]:
         return made[-1].id
     report, inputs = _make_report(run, chain, occasion)
@@ -59,6 +61,7 @@ def material_of(store: Store, study: str, inputs: ReportInputs, snapshot: Snapsh
         snapshot=with_listed_sites(snapshot, inputs.sites, inputs.settings),
         sites=inputs.sites,
         settings=inputs.settings,
+        stock=inputs.stock,
         arrivals=load_arrivals(store, inputs.snapshot_id, inputs.history_ids),
         earlier=tuple(results.load_report(store, number) for number in inputs.earlier_ids),
     )
@@ -69,16 +72,26 @@ def _history(chain: list[SnapshotHead]) -> tuple[int, ...]:
     return tuple(head.id for head in chain if head.counting_key == chain[-1].counting_key)
 
 
-def _inputs_key(run: StudyRun, chain: list[SnapshotHead]) -> str:
+def _stock(run: StudyRun, head: SnapshotHead, occasion: Occasion) -> Stock | None:
+    """Today's stock says nothing of a past date, nor of a study that has reached its target."""
+    return run.stock if occasion == "latest" and (head.enrolled or 0) < run.settings.target else None
+
+
+def _files_key(run: StudyRun, head: SnapshotHead, occasion: Occasion) -> tuple[object, ...]:
+    stock = _stock(run, head, occasion)
+    return run.sites and run.sites.sha256, stock and stock.model_dump(mode="json", exclude_defaults=True)
+
+
+def _inputs_key(run: StudyRun, chain: list[SnapshotHead], occasion: Occasion) -> str:
     """Defaults and the version are left out, so that an upgrade refits nothing."""
     settings = run.settings.model_dump(mode="json", exclude_defaults=True)
-    return key_of(_history(chain), settings, run.sites and run.sites.sha256)
+    return key_of(_history(chain), settings, _files_key(run, chain[-1], occasion))
 
 
-def _news_key(run: StudyRun, head: SnapshotHead) -> str:
+def _news_key(run: StudyRun, head: SnapshotHead, occasion: Occasion) -> str:
     """What makes a report news. An older export that came late does not, nor does a new recipient."""
     settings = run.settings.model_dump(mode="json", exclude_defaults=True, exclude=_NOT_IN_A_REPORT)
-    return key_of(head.sha256, head.as_of, head.enrolled, settings, run.sites and run.sites.sha256)
+    return key_of(head.sha256, head.as_of, head.enrolled, settings, _files_key(run, head, occasion))
 
 
 def _earlier_ids(run: StudyRun, as_of: dt.date, news_key: str) -> tuple[int, ...]:
@@ -95,15 +108,16 @@ def _make_report(
     run: StudyRun, chain: list[SnapshotHead], occasion: Occasion
 ) -> tuple[StudyReport, ReportInputs]:
     head, before = chain[-1], next(reversed(chain[:-1]), None)
-    news_key = _news_key(run, head)
+    news_key = _news_key(run, head, occasion)
     inputs = ReportInputs(
-        key=_inputs_key(run, chain),
+        key=_inputs_key(run, chain, occasion),
         news_key=news_key,
         snapshot_id=head.id,
         history_ids=_history(chain),
         earlier_ids=_earlier_ids(run, head.as_of, news_key),
         settings=run.settings,
         sites=run.sites,
+        stock=_stock(run, head, occasion),
     )
     snapshot = load_snapshot(run.store, head.id)
     checks = run.validated.get((head.id, before.id if before else None))

@@ -19,12 +19,14 @@ from trialpace.tasks.night.intake import drops_in, take_drops
 from trialpace.tasks.night.pages import write_report
 from trialpace.tasks.night.publishing import publish, status_of
 from trialpace.tasks.night.quiet import failed_status, note_failure, quiet_status, settings_key
+from trialpace.tasks.plan.running import self_contained
 from trialpace.tasks.portfolio import StudyFolder
 from trialpace.tasks.steps import Step, plain_step
 from trialpace.tasks.store import results
 from trialpace.tasks.store.connection import open_store
 from trialpace.tasks.store.snapshots import accepted, snapshot_heads
 from trialpace.tasks.store.status_file import store_key, write_memo
+from trialpace.tasks.supply.stock import read_stock
 
 
 def run_study(
@@ -50,10 +52,11 @@ def run_study(
 @contextmanager
 def opened(study: StudyFolder, now: dt.datetime, step: Step = plain_step) -> Iterator[StudyRun]:
     """The caller holds the study's lock."""
-    settings = study.settings()
+    settings = self_contained(study.settings())
     sites = _read_site_list(study, settings)
+    stock = read_stock(study.stock_file, settings.export.date_order) if settings.supply else None
     with open_store(study.ledger.store) as store:
-        yield StudyRun(study, settings, sites, store, now, step)
+        yield StudyRun(study, settings, sites, store, now, step, stock)
 
 
 def _bring_up_to_date(study: StudyFolder, now: dt.datetime, step: Step) -> StudyOutcome:

@@ -104,6 +104,8 @@ def waiting_problem(run: StudyRun, intake: Intake, heads: list[SnapshotHead]) ->
         )
     if not heads and not matters:
         matters.append(f"No export has arrived yet. Put one in studies/{run.study.id}/inbox.")
+        if run.settings.plan:
+            matters.append(f"Meanwhile, reports/{run.study.id}/latest.html shows what its plan promises.")
     findings = tuple(Finding(severity="warning", code="waiting", message=text) for text in matters)
     return Problem("waiting", findings) if findings else None
 

@@ -56,7 +56,7 @@ def save_enrollments(store: Store, snapshot_id: int, snapshot: Snapshot) -> None
     )
     store.unregister("frame")
     store.execute(
-        f"""INSERT INTO enrollments
+        f"""INSERT INTO enrollments (enrollment_id, {", ".join(_IDENTITY)})
             SELECT ? - 1 + row_number() OVER (ORDER BY position), {", ".join(_IDENTITY)}
             FROM incoming ANTI JOIN enrollments ON {_SAME}""",
         [next_id(store, "enrollments")],

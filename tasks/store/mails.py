@@ -122,14 +122,15 @@ def settle(store: Store, mail: Mail, recipient: str, state: DeliveryState, detai
     )
 
 
-def undelivered(store: Store) -> tuple[UndeliveredMail, ...]:
-    """All that is pending, and each recipient whose last mail was refused."""
+def undelivered(store: Store, listed: Iterable[str]) -> tuple[UndeliveredMail, ...]:
+    """All that is pending, and each of the `listed` recipients whose last mail was refused."""
     rows = store.execute(
         """SELECT mail_id, recipient, state, attempts, detail FROM deliveries
            QUALIFY state = 'pending' OR (state = 'refused' AND mail_id = max(mail_id)
                FILTER (state IN ('sent', 'refused')) OVER (PARTITION BY recipient))
            ORDER BY mail_id, recipient"""
     ).fetchall()
+    current = {mailbox(one).lower() for one in listed}
     mails = {mail.id: mail for mail in mails_of(store)} if rows else {}
     return tuple(
         UndeliveredMail(
@@ -142,4 +143,5 @@ def undelivered(store: Store) -> tuple[UndeliveredMail, ...]:
             detail=detail,
         )
         for number, recipient, state, attempts, detail in rows
+        if state == "pending" or recipient.lower() in current
     )

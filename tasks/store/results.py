@@ -13,6 +13,7 @@ from trialpace.records.export import SiteList
 from trialpace.records.finding import Finding
 from trialpace.records.report import StudyReport
 from trialpace.records.settings import StudySettings
+from trialpace.records.supply_outlook import Stock
 from trialpace.tasks.store.connection import Store, insert, next_id, to_stored
 
 Occasion = Literal["latest", "backfill", "look_back"]
@@ -32,6 +33,7 @@ class ReportInputs:
     """The reports that this one is compared with."""
     settings: StudySettings
     sites: SiteList | None
+    stock: Stock | None
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,7 @@ def add_report(
         news_key=inputs.news_key,
         settings=inputs.settings.model_dump_json(),
         site_list_sha256=inputs.sites.sha256 if inputs.sites else None,
+        stock=inputs.stock.model_dump_json() if inputs.stock else None,
         history_ids=str(list(inputs.history_ids)),
         earlier_ids=str(list(inputs.earlier_ids)),
         enrolled=projection.enrolled,
@@ -110,9 +113,7 @@ def add_report(
         for level, count in point.quantiles.items()
     ]
     store.register("frame", pd.DataFrame(quantiles, columns=["quantity", "level", "day", "enrolled"]))
-    store.execute(
-        "INSERT INTO quantiles SELECT ?, quantity, level::DOUBLE, day::DATE, enrolled FROM frame", [report_id]
-    )
+    store.execute("INSERT INTO quantiles BY NAME SELECT ? AS report_id, * FROM frame", [report_id])
     store.unregister("frame")
     return report_id
 
@@ -123,8 +124,9 @@ def load_report(store: Store, report_id: int) -> StudyReport:
 
 
 def load_inputs(store: Store, report_id: int) -> ReportInputs:
-    ((key, news_key, snapshot_id, history_ids, earlier_ids, settings, sha256),) = store.execute(
-        """SELECT inputs_key, news_key, snapshot_id, history_ids, earlier_ids, settings, site_list_sha256
+    ((key, news_key, snapshot_id, history_ids, earlier_ids, settings, sha256, stock),) = store.execute(
+        """SELECT inputs_key, news_key, snapshot_id, history_ids, earlier_ids, settings,
+                  site_list_sha256, stock
            FROM reports WHERE report_id = ?""",
         [report_id],
     ).fetchall()
@@ -136,6 +138,7 @@ def load_inputs(store: Store, report_id: int) -> ReportInputs:
         earlier_ids=tuple(earlier_ids),
         settings=StudySettings.model_validate_json(settings),
         sites=_load_site_list(store, sha256) if sha256 else None,
+        stock=Stock.model_validate_json(stock) if stock else None,
     )
 
 

@@ -33,7 +33,7 @@ CREATE TABLE reports (
     report_id INTEGER NOT NULL, snapshot_id INTEGER NOT NULL, as_of DATE NOT NULL,
     occasion VARCHAR NOT NULL, for_mail BOOLEAN NOT NULL, made_at TIMESTAMP NOT NULL,
     version VARCHAR NOT NULL, inputs_key VARCHAR NOT NULL, news_key VARCHAR NOT NULL,
-    settings VARCHAR NOT NULL, site_list_sha256 VARCHAR,
+    settings VARCHAR NOT NULL, site_list_sha256 VARCHAR, stock VARCHAR,
     history_ids INTEGER[] NOT NULL, earlier_ids INTEGER[] NOT NULL,
     enrolled BIGINT NOT NULL, target BIGINT NOT NULL, deadline DATE, status VARCHAR NOT NULL,
     state VARCHAR NOT NULL, verdict VARCHAR NOT NULL, model VARCHAR NOT NULL, parameters VARCHAR NOT NULL,

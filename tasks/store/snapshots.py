@@ -197,6 +197,7 @@ def _add_findings(store: Store, snapshot_id: int, findings: Iterable[Finding]) -
     for position, finding in enumerate(findings, 1):
         # DuckDB converts a Python list one item at a time, which is slow for thousands of rows.
         store.execute(
-            "INSERT INTO findings VALUES (?, ?, ?, ?, ?, ?::VARCHAR::INTEGER[])",
+            """INSERT INTO findings (snapshot_id, position, severity, code, message, file_rows)
+               VALUES (?, ?, ?, ?, ?, ?::VARCHAR::INTEGER[])""",
             [snapshot_id, position, finding.severity, finding.code, finding.message, str(list(finding.rows))],
         )

@@ -1,0 +1,105 @@
+"""Mail gets through, once, whatever the server does."""
+
+import pytest
+
+from tests.deliver.mailbox import Mailbox, free_port, mail_server
+from tests.flows.portfolios import DAY, LEAD, Study, configure, day, night
+from trialpace.tasks.deliver import smtp
+
+
+@pytest.fixture(autouse=True)
+def _short_pauses(monkeypatch):
+    monkeypatch.setattr(smtp, "RETRY_SECONDS", (0.01, 0.02))
+
+
+def outbox(study):
+    return sorted((study.root / "outbox").glob("*.eml"))
+
+
+def test_without_a_server_mail_stays_in_the_outbox_which_can_be_rebuilt(tmp_path, mailbox):
+    study = Study(configure(tmp_path)).configure('title = "Étude\\nBcc: other@example.org"')
+    study.drop()
+    assert night(tmp_path).mail.unsent == 1
+    (file,) = outbox(study)
+    file.unlink()
+    study.run()
+    assert outbox(study) == [file]
+
+    configure(tmp_path, mailbox.toml())
+    study.run()
+    (letter,) = mailbox.letters
+    assert (letter.recipients, letter.message["Bcc"], outbox(study)) == ([LEAD], None, [])
+    assert "Étude" in letter.message["Subject"]
+    assert [part.get_content_type() for part in letter.message.walk()] == [
+        *("multipart/mixed", "multipart/alternative", "text/plain"),
+        *("multipart/related", "text/html", "image/png", "text/html"),
+    ]
+    image = next(part for part in letter.message.walk() if part.get_content_maintype() == "image")
+    assert f"cid:{image['Content-ID'][1:-1]}" in letter.message.get_body(("html",)).get_content()
+
+
+def test_a_server_that_was_down_gets_only_the_newest_report(tmp_path, cli):
+    port = free_port()
+    study = Study(configure(tmp_path, Mailbox(port).toml())).configure()
+    for ago in (1, 0):
+        study.drop(ago)
+        outcome = night(tmp_path).mail
+        assert (outcome.sent, outcome.unsent) == (0, 1)
+        assert f"127.0.0.1:{port}" in outcome.problems[0]
+    assert f"Unsent mail (report) to {LEAD}" in cli("status", tmp_path).out
+    with mail_server(port) as mailbox:
+        assert night(tmp_path).mail.sent == 1
+    assert [list(letter.attachments) for letter in mailbox.letters] == [[f"alpha_{DAY}.html"]]
+    assert study.query("SELECT state FROM deliveries ORDER BY mail_id") == [("superseded",), ("sent",)]
+
+
+def test_each_recipient_is_tracked_and_a_refusal_is_reported(study, mailbox, cli):
+    mailbox.replies = {"gone@example.org": "550 No such user", "full@example.org": "452 Try later"}
+    study.configure(recipients=[LEAD, *mailbox.replies]).drop()
+    assert len(night(study.root).mail.problems) == 2
+    mailbox.replies = {}
+    night(study.root)
+    assert [letter.recipients for letter in mailbox.letters] == [[LEAD], ["full@example.org"]]
+    assert "Refused mail (report) to gone@example.org: 550 No such user" in cli("status", study.root).out
+
+    study.configure(recipients=[LEAD, "new@example.org"])
+    study.run()
+    assert [letter.recipients for letter in mailbox.letters[2:]] == [["new@example.org"]]
+    assert "Refused" not in cli("status", study.root).out
+
+
+@pytest.mark.parametrize(("hang_ups", "copies"), [(["before"] * 4, 1), (["after"], 2)])
+def test_a_dropped_connection_loses_nothing_and_repeats_only_the_same_message(
+    study, mailbox, hang_ups, copies
+):
+    mailbox.hang_ups = list(hang_ups)
+    study.drop()
+    for _ in range(3):
+        study.run()
+    ((message_id,),) = study.query("SELECT message_id FROM mails")
+    assert [letter.message["Message-ID"] for letter in mailbox.letters] == [message_id] * copies
+    assert study.query("SELECT state FROM deliveries") == [("sent",)]
+
+
+@pytest.mark.parametrize(
+    ("choice", "mailed"),
+    [('mail = "weekly"', [8, 1]), ('mail = "change"\nmaterial_days = 1000', [8])],
+)
+def test_a_study_can_choose_less_mail(study, mailbox, choice, mailed):
+    study.configure(choice, target=60)
+    for ago in (8, 4, 1):
+        study.drop(ago)
+        assert study.run().reported
+    assert [name for letter in mailbox.letters for name in letter.attachments] == [
+        f"alpha_{day(ago)}.html" for ago in mailed
+    ]
+
+
+def test_a_finish_that_moves_far_enough_is_a_material_change(study, mailbox):
+    study.configure('mail = "change"')
+    export = study.drop(15)
+    study.run()
+    # Fifteen more days without a subject halve the pace.
+    study.drop(text=export.read_text())
+    study.run()
+    assert len(mailbox.letters) == 2

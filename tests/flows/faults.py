@@ -1,0 +1,105 @@
+"""Runs a night on copies of a portfolio, each with a fault at another point. Used by test_faults.py.
+
+A point is a call that touches a store, a file or the mail server. Each copy runs in a fork, which spares it
+the imports. Prints, for each copy, its fault and whether a mail was with the server but not yet on record.
+"""
+
+import datetime as dt
+import json
+import os
+import random
+import resource
+import shutil
+import signal
+import smtplib
+import sys
+import threading
+import time
+from pathlib import Path
+
+import duckdb
+
+from tests.flows.portfolios import night
+
+KILLS, KILLS_INSIDE_CALLS, FULL_DISKS = 20, 2, 5
+_POINTS = {
+    duckdb.DuckDBPyConnection: ("execute", "commit", "close"),
+    os: ("fsync", "replace"),
+    smtplib.SMTP: ("send", "getreply"),
+}
+
+
+class Points:
+    def __init__(self):
+        self.passed, self.at, self.fault, self.in_window = [], None, None, False
+        for owner, names in _POINTS.items():
+            for name in names:
+                setattr(owner, name, self.counting(name, getattr(owner, name)))
+
+    def counting(self, name, call):
+        def counted(*arguments, **keywords):
+            if len(self.passed) == self.at:
+                self.fault()
+            self.passed.append(name)
+            result = call(*arguments, **keywords)
+            if name == "send" and isinstance(arguments[1], bytes) and arguments[1].endswith(b"\r\n.\r\n"):
+                self.in_window = True
+            elif name == "commit":
+                self.in_window = False
+            return result
+
+        return counted
+
+
+def kill():
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+def fill_disk():
+    resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))
+
+
+def kill_soon():
+    threading.Timer(0.002, kill).start()
+
+
+def copy_of(template, name):
+    """Each copy mails under its own sender."""
+    root = shutil.copytree(template, template.with_name(name))
+    settings = root / "portfolio.toml"
+    settings.write_text(settings.read_text().replace("trialpace@", f"{name}@"))
+    return root
+
+
+def main(template, now):
+    points, rng = Points(), random.Random(0)
+    night(copy_of(template, "clean"), now)
+    by_name = {name: [at for at, one in enumerate(points.passed) if one == name] for name in points.passed}
+
+    def spread(count):
+        """Every kind of call in turn, since queries far outnumber the rest."""
+        names = sorted(by_name) * count
+        return [by_name[name].pop(rng.randrange(len(by_name[name]))) for name in names[:count]]
+
+    faults = [(kill_soon, at) for at in rng.sample(by_name["close"][:-1], KILLS_INSIDE_CALLS)]
+    faults += [(kill, at) for at in spread(KILLS)]
+    faults += [(fill_disk, at) for at in sorted(rng.sample(range(len(points.passed)), FULL_DISKS))]
+    for number, (fault, at) in enumerate(faults):
+        root = copy_of(template, f"copy{number}")
+
+        def announced(fault=fault, root=root):
+            print(json.dumps([root.name, fault.__name__, points.in_window]), flush=True)
+            fault()
+
+        if (child := os.fork()) == 0:
+            points.passed, points.at, points.fault = [], at, announced
+            try:
+                night(root, now)
+                time.sleep(fault is kill_soon)
+            finally:
+                os._exit(0)
+        assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == (0 if fault is fill_disk else -9)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), dt.datetime.fromisoformat(sys.argv[2]))

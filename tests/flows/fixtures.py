@@ -1,0 +1,17 @@
+"""Fixtures that the tests of the flows, the store and delivery share."""
+
+import pytest
+
+from tests.deliver.mailbox import mail_server
+from tests.flows.portfolios import Study, configure
+
+
+@pytest.fixture
+def mailbox():
+    with mail_server() as started:
+        yield started
+
+
+@pytest.fixture
+def study(tmp_path, mailbox):
+    return Study(configure(tmp_path / "portfolio", mailbox.toml())).configure()

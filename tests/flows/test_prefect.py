@@ -1,0 +1,241 @@
+"""The flows against one real Prefect server."""
+
+import csv
+import os
+import shutil
+import sqlite3
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from pathlib import Path
+from threading import Event
+
+import httpx
+import pytest
+from aiosmtpd.smtp import AuthResult
+
+from tests.deliver.mailbox import mail_server
+from tests.flows.portfolios import (
+    DIGEST,
+    HEAD,
+    LEAD,
+    MARKER,
+    UNMAPPED_MARKER,
+    Study,
+    configure,
+    export_text,
+    night,
+    report_files,
+    stored_rows,
+)
+from tests.flows.processes import PATIENCE_SECONDS, started, wait_for
+from trialpace.tasks import assembly
+from trialpace.tasks.portfolio import open_portfolio
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    """A client of a server that this process and its children use."""
+    home = tmp_path_factory.mktemp("prefect")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PREFECT_HOME", str(home))
+        from prefect import settings
+
+        from trialpace.flows.server import prefect_api
+
+        own = {
+            settings.PREFECT_HOME: home,
+            settings.PREFECT_API_URL: None,
+            settings.PREFECT_API_DATABASE_CONNECTION_URL: f"sqlite+aiosqlite:///{home}/prefect.db",
+        }
+        with (
+            settings.temporary_settings(own),
+            prefect_api(lasting=True) as api,
+            httpx.Client(base_url=api.address, trust_env=False, timeout=60) as client,
+        ):
+            patch.setenv("PREFECT_API_URL", api.address)
+            client.home = home
+            yield client
+
+
+def task_states(server, study):
+    query = {"task_runs": {"name": {"like_": study}}}
+    return {run["name"]: run["state_type"] for run in server.post("/task_runs/filter", json=query).json()}
+
+
+def test_nine_real_trials_are_delivered(server, shared, tmp_path, mailbox, cli):
+    root, enrolled = configure(tmp_path, mailbox.toml()), {"pilot": 254}
+    pilot = Study(root, "pilot").configure(target=300, model="auto")
+    shutil.copy(shared / "exports/sdtm/pilot_dm.xpt", pilot.path / "inbox/pilot_dm_2014-09-02.xpt")
+    for trial in sorted((shared / "trials").glob("*.csv")):
+        header, *rows = csv.reader(trial.read_text().splitlines())
+        dates = sorted(row[-1] for row in rows)
+        cut, last = (day if len(day) == 10 else f"{day}-28" for day in (dates[len(dates) // 2], dates[-1]))
+        kept = [row for row in rows if row[-1] <= cut]
+        study = Study(root, trial.stem).configure(f"deadline = {last}", target=len(rows), model="auto")
+        study.drop(name=f"{trial.stem}_{cut}.csv", text="\n".join(map(",".join, [header, *kept])))
+        enrolled[trial.stem] = len(kept)
+
+    outcome = cli("run", root, "--json")
+    assert outcome.status == 0, outcome.out
+    assert {one["study"]: one["forecast"]["enrolled"] for one in outcome.json["studies"]} == enrolled
+    assert {one["forecast"]["state"] for one in outcome.json["studies"]} == {"forecast"}
+    assert pilot.report()["sites_open"] == 17
+    attached = [name.rpartition("_")[0] for letter in mailbox.letters for name in letter.attachments]
+    assert (attached, len(attached)) == (sorted(enrolled), 9)
+
+
+def test_a_failure_shows_in_prefect_and_no_marker_gets_out(
+    server, tmp_path, mailbox, cli, monkeypatch, caplog
+):
+    root = configure(tmp_path, mailbox.toml() + DIGEST)
+    Study(root, "sound").configure().drop()
+    Study(root, "crashing").configure(target=666).drop()
+    Study(root, "doubled").configure().drop(text=export_text() + f"{MARKER}-0,B,2020-01-01,\n")
+    Study(root, "shifted").configure().drop(text=export_text() + f"x,A,{MARKER}-9,{UNMAPPED_MARKER}\n")
+
+    def refit(study, homogeneity, refit=assembly.refit):
+        if study.settings.target == 666:
+            raise KeyError(f"{MARKER}-1") from ValueError(UNMAPPED_MARKER)
+        return refit(study, homogeneity)
+
+    monkeypatch.setattr(assembly, "refit", refit)
+    outcome = cli("run", root)
+    assert outcome.status == 1
+    troubles = [one["trouble"] for one in cli("status", root, "--json").json["studies"]]
+    assert troubles == ["failed", "quarantined", "quarantined", None]
+    assert (len(mailbox.to(LEAD)), len(mailbox.to(HEAD))) == (4, 1)
+    wait_for(lambda: task_states(server, "crashing").get("crashing") == "FAILED")
+    wait_for(lambda: task_states(server, "sound").get("sound") == "COMPLETED")
+    assert task_states(server, "crashing")["crashing: refit"] == "FAILED"
+    assert {"sound: ingest", "sound: validate", "sound: refit"} <= task_states(server, "sound").keys()
+
+    def prefect_database():
+        with closing(sqlite3.connect(server.home / "prefect.db")) as database:
+            tables = database.execute("SELECT name FROM sqlite_master WHERE type = 'table'").fetchall()
+            return {name: str(database.execute(f'SELECT * FROM "{name}"').fetchall()) for (name,) in tables}
+
+    wait_for(lambda: "crashing failed" in prefect_database()["log"])
+    parts = [part for letter in mailbox.letters for part in letter.message.walk()]
+    files = [path for path in root.rglob("*") if path.suffix in (".html", ".json")]
+    outputs = {
+        "mail": [
+            (part.items(), part.get_content_maintype() == "text" and part.get_content()) for part in parts
+        ],
+        "files": [path.read_text() for path in files],
+        "logs": [outcome.out, outcome.err, caplog.text],
+        "prefect": prefect_database(),
+    }
+    for place, content in outputs.items():
+        assert MARKER not in str(content), place
+        assert UNMAPPED_MARKER not in str(content), place
+    assert UNMAPPED_MARKER not in str(stored_rows(root))
+
+
+def test_the_mail_password_can_come_from_a_secret(server, tmp_path, cli, monkeypatch):
+    from prefect.blocks.system import Secret
+
+    def authenticator(server, session, envelope, mechanism, given):
+        return AuthResult(success=given.password == b"sesame", handled=False)
+
+    monkeypatch.delenv("TRIALPACE_SMTP_PASSWORD", raising=False)
+    with mail_server(authenticator=authenticator, auth_require_tls=False) as mailbox:
+        root = configure(tmp_path, mailbox.toml() + 'username = "bot"\npassword_secret = "smtp"\n')
+        Study(root).configure().drop(text="unreadable")
+        assert 'Secret "smtp" cannot be read' in cli("run", root).err
+        Secret(value="sesame").save("smtp")
+        cli("run", root)
+    assert len(mailbox.letters) == 1
+
+
+def test_a_dask_cluster_that_loses_a_worker_gives_the_results_of_a_serial_run(server, tmp_path, mailbox, cli):
+    import distributed
+
+    from trialpace.flows.cluster import local_cluster
+
+    root = configure(tmp_path / "cluster", mailbox.toml())
+    studies = [Study(root, f"dask{number}").configure(model="auto") for number in range(4)]
+    for number, study in enumerate(studies):
+        study.drop(without=number)
+    serial = configure(shutil.copytree(root, tmp_path / "serial"))
+    night(serial)
+
+    def in_mid_study(worker):
+        return any(file.path.endswith("study.duckdb") for file in worker.open_files())
+
+    with (
+        distributed.LocalCluster(**local_cluster(0)) as cluster,
+        ExitStack() as stack,
+        ThreadPoolExecutor(1) as pool,
+    ):
+        flags = ["--host", "127.0.0.1", "--nthreads", 1, "--no-nanny", "--no-dashboard"]
+        flags += ["--dashboard-address", "127.0.0.1:0", cluster.scheduler_address]
+        workers = [
+            stack.enter_context(started("distributed.cli.dask_worker", *flags, log=tmp_path / name))
+            for name in ("one.log", "two.log")
+        ]
+        cluster.wait_for_workers(2, timeout=PATIENCE_SECONDS)
+        killing = pool.submit(lambda: wait_for(lambda: next(filter(in_mid_study, workers), None)).kill())
+        outcome = cli("run", root, "--dask", cluster.scheduler_address)
+        killing.result()
+    assert outcome.status == 0, outcome.out
+    assert report_files(root) == report_files(serial)
+    assert len({letter.message["Message-ID"] for letter in mailbox.letters}) == len(mailbox.letters) == 4
+
+
+def test_local_workers_report_a_failed_study_like_a_serial_run(server, tmp_path, cli):
+    root = configure(tmp_path)
+    Study(root, "empty").configure()
+    Study(root, "mistyped").configure("traget = 5")
+    outcome = cli("run", root, "--workers", 2, "--json")
+    assert outcome.status == 1
+    assert [one["trouble"] for one in outcome.json["studies"]] == ["waiting", "failed"]
+    assert "traget" in outcome.json["studies"][1]["message"]
+
+
+def test_prefect_yaml_deploys_and_a_worker_runs_what_a_drop_sets_off(server, study, mailbox, tmp_path):
+    from prefect.workers.process import ProcessWorker
+
+    from trialpace.flows.serving import announce_drops
+
+    pool = {
+        "name": "trialpace",
+        "type": "process",
+        "base_job_template": ProcessWorker.get_default_base_job_template(),
+    }
+    server.post("/work_pools/", json=pool).raise_for_status()
+    shutil.copy(Path(__file__).parents[2] / "prefect.yaml", tmp_path)
+    options = {"cwd": tmp_path, "env": os.environ | {"TRIALPACE_PORTFOLIO": str(study.root)}}
+    with started(
+        "prefect", "--no-prompt", "deploy", "--all", log=tmp_path / "deploy.log", **options
+    ) as deploy:
+        assert deploy.wait(PATIENCE_SECONDS) == 0
+    deployments = {one["name"]: one for one in server.post("/deployments/filter").json()}
+    assert [one["schedule"]["cron"] for one in deployments["nightly"]["schedules"]] == ["0 2 * * *"]
+    server.delete(f"/deployments/{deployments['nightly']['id']}")
+
+    study.drop()
+    stop = Event()
+    arguments = ["worker", "start", "--pool", "trialpace", "--install-policy", "never"]
+    with started("prefect", *arguments, log=tmp_path / "worker.log", **options) as worker:
+        deadline = time.monotonic() + PATIENCE_SECONDS
+        announce_drops(
+            open_portfolio(study.root),
+            stop,
+            print,
+            lambda: not mailbox.letters and worker.poll() is None and time.monotonic() < deadline,
+        )
+        stop.set()
+    assert len(mailbox.letters) == 1
+
+
+def test_the_demo_catches_its_planted_fault_and_spares_other_folders(server, tmp_path, cli):
+    outcome = cli("demo", tmp_path / "demo")
+    assert outcome.status == 0, outcome.out
+    assert "simulated" in outcome.out
+    studies = {one["study"]: one for one in cli("status", tmp_path / "demo", "--json").json["studies"]}
+    assert studies["bad-export"]["trouble"] == "quarantined"
+    for name in ("steady", "slowing", "rising"):
+        assert studies[name]["forecast"]["verdict"] == name
+    assert cli("demo", tmp_path / "demo").status == 0
+    assert "already holds something else" in cli("demo", tmp_path).err

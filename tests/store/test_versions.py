@@ -1,0 +1,68 @@
+"""Stores of other versions, and stores that are in use."""
+
+import subprocess
+import sys
+
+import duckdb
+import pytest
+
+from trialpace.records.errors import InputError
+from trialpace.tasks.store import connection, schema
+from trialpace.tasks.store.connection import open_store
+
+VERSION = len(schema.MIGRATIONS)
+NEXT = "ALTER TABLE enrollments ADD COLUMN mood VARCHAR; CREATE TABLE moods (name VARCHAR);"
+
+
+def test_an_older_store_is_backed_up_and_migrated_and_then_refused_by_the_older_version(study, monkeypatch):
+    study.drop(1)
+    study.run()
+    path = study.path / "study.duckdb"
+    before = path.read_bytes()
+    study.drop()
+    with monkeypatch.context() as newer:
+        newer.setattr(schema, "MIGRATIONS", (*schema.MIGRATIONS, NEXT))
+        assert study.run().status.forecast.enrolled == 30
+    assert path.with_name(f"study.duckdb.v{VERSION}.bak").read_bytes() == before
+    assert study.query("SELECT schema_version, (SELECT count(*) FROM moods) FROM meta") == [(VERSION + 1, 0)]
+
+    migrated = path.read_bytes()
+    study.configure(target=200)
+    status = study.run().status
+    assert status.trouble == "failed"
+    assert "written by a newer trialpace" in status.message
+    assert path.read_bytes() == migrated
+
+
+def test_a_migration_that_fails_changes_nothing(tmp_path, monkeypatch):
+    path = tmp_path / "study.duckdb"
+    with open_store(path):
+        pass
+    with monkeypatch.context() as newer:
+        newer.setattr(schema, "MIGRATIONS", (*schema.MIGRATIONS, NEXT, "DROP TABLE missing"))
+        with pytest.raises(duckdb.CatalogException), open_store(path):
+            pass
+    with open_store(path) as store:
+        assert store.execute("SELECT schema_version FROM meta").fetchall() == [(VERSION,)]
+        assert not store.execute("FROM duckdb_tables() WHERE table_name = 'moods'").fetchall()
+
+
+def test_another_database_is_not_taken_for_a_store(tmp_path):
+    duckdb.connect(tmp_path / "other.duckdb").close()
+    with pytest.raises(InputError, match="not a trialpace store"), open_store(tmp_path / "other.duckdb"):
+        pass
+
+
+def test_a_store_that_someone_has_open_is_reported_and_status_does_not_need_it(study, cli, monkeypatch):
+    monkeypatch.setattr(connection, "RETRY_SECONDS", (0.01,))
+    study.drop(1)
+    study.run()
+    study.drop()
+    hold = "import duckdb, sys; held = duckdb.connect(sys.argv[1]); print(flush=True); sys.stdin.read()"
+    command = [sys.executable, "-c", hold, study.path / "study.duckdb"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as reader:
+        reader.stdout.readline()
+        assert "open in another program" in study.run().status.message
+        (status,) = cli("status", study.root, "--json").json["studies"]
+        assert (status["trouble"], status["forecast"]["enrolled"]) == ("failed", 29)
+    assert study.run().status.forecast.enrolled == 30
