@@ -102,6 +102,12 @@ class ScreeningSettings(Record):
     """Whether the forecast starts from screenings, where the export has them."""
     confidence: float = Field(default=0.9, ge=0.5, le=0.99)
     """The chance of reaching the target that the advice to stop screening must give."""
+    last_day: dt.date | None = Field(default=None, lt=NO_END)
+    """Nobody is screened after it. Unlike in a pause, those in screening are still randomized."""
+
+    @property
+    def stopped(self) -> tuple[Pause, ...]:
+        return () if self.last_day is None else (Pause(start=self.last_day + dt.timedelta(days=1)),)
 
 
 def cohort_key(name: str) -> str:

@@ -5,8 +5,7 @@ import datetime as dt
 import numpy as np
 
 from trialpace.core.arrays import IntArray
-from trialpace.core.dispersion import within_site_dispersion
-from trialpace.core.pace_change import FEWEST_SUBJECTS, SHORTEST_WINDOW_DAYS, _ratio_interval, compare
+from trialpace.core.pace_change import FEWEST_SUBJECTS, SHORTEST_WINDOW_DAYS, compare_periods
 from trialpace.records.homogeneity import RateRatio
 from trialpace.records.projection import BreakCheck
 from trialpace.tasks.project.homogeneity import periods
@@ -33,9 +32,7 @@ def _check(study: Study, date: dt.date, edges: IntArray) -> BreakCheck:
         return BreakCheck(day=date, verdict="to_come")
     if np.diff(edges).min() < max(SHORTEST_WINDOW_DAYS, 2 * study.recruitment.resolution_days):
         return BreakCheck(day=date, verdict="too_few_data")
-    record = study.recruitment.without_marking_days()
-    dispersion = within_site_dispersion(record, edges)
-    comparison, (low, high) = compare(record, edges, dispersion), _ratio_interval(record, edges, dispersion)
+    comparison, (low, high) = compare_periods(study.recruitment, edges)
     if comparison.subjects < FEWEST_SUBJECTS:
         return BreakCheck(day=date, verdict="too_few_data")
     before, after = periods(study, edges, np.ones(len(study.sites), dtype=bool))

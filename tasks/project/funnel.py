@@ -84,6 +84,8 @@ def _funnel(intake: Intake, sites: BoolArray, name: str | None, country: str | N
 
 def stop_advice(study: Study, pipeline: Pipeline, needed: int) -> StopAdvice | None:
     """For `needed` more randomizations. None where the caps or the closed sites do not allow so many."""
+    if study.screening_has_stopped:
+        return None
     confidence, passes, chances = study.settings.screening.confidence, pipeline.passes, pipeline.chances
     rng = np.random.default_rng([study.settings.seed, 6])
     rounds = _REPLICATES // len(chances)

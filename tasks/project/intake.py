@@ -76,7 +76,8 @@ def intake_of(study: Study) -> Intake | None:
         passing = fit_passing(log.only(_learned_from(study, log)), len(sites), rng)
         planned = planned and planned / float(passing.rate.mean())
     coverage = min(1.0, log.randomized.sum() / max(study.enrolled, 1))
-    screenings = part_of(study, sites, log.site, day, 1.0, planned_rate_per_month=planned)
+    pauses = study.settings.pauses + study.settings.screening.stopped
+    screenings = part_of(study, sites, log.site, day, 1.0, planned_rate_per_month=planned, pauses=pauses)
     return Intake(screenings, log, passing, coverage, _unused_because(study, log, passing, coverage))
 
 
@@ -125,6 +126,7 @@ def _unused_because(study: Study, log: ScreeningLog, passing: Passing | None, co
         return "the export shows no screen failures, so the pass rate is unknown"
     # By Little's law, the last lag's worth of randomizations is about as many as should be waiting.
     lately = np.sum(study.enrollment_day >= study.days - lags.mean())
-    if lately >= _TOO_MANY_TO_MISS and not np.any(log.undecided & (log.age_days <= longest)):
+    nobody = not np.any(log.undecided & (log.age_days <= longest))
+    if nobody and lately >= _TOO_MANY_TO_MISS and not study.screening_has_stopped:
         return "the export shows nobody in screening, although subjects are still being randomized"
     return None

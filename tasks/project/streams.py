@@ -135,7 +135,9 @@ def _through_screening(
     waiting &= fitted.study.closes[intake.log.site] >= future.now
     site, ages = intake.log.site[waiting], intake.log.age_days[waiting]
     chances = _within_caps(passing.chances(site, ages), site, future)
-    left = _less_reserved(future, site, chances.mean(axis=0))
+    stopped = fitted.study.settings.screening.stopped
+    screening = future_of(fitted, scenario, (*pauses, *stopped)) if stopped else future
+    left = _less_reserved(screening, site, chances.mean(axis=0))
     passes = _direct(fitted, passing_rates(rates, passing, 1 / intake.coverage), scenario, left)
     near = int(np.searchsorted(future.knots, NEAR_DAYS))
 

@@ -69,8 +69,11 @@ class Study:
 
     @property
     def finished_on(self) -> dt.date | None:
-        """The day on which the target was reached, and that of every cohort too."""
-        goals = [(self.enrollment_day, self.settings.target)]
+        return self.reached_on(self.settings.target)
+
+    def reached_on(self, total: int) -> dt.date | None:
+        """The first day with `total` subjects in all, and with every cohort at its target."""
+        goals = [(self.enrollment_day, total)]
         if self.enrollment_cohort is not None:
             goals += [
                 (self.cohort_days(at), one.target) for at, one in enumerate(self.settings.cohorts.values())
@@ -78,6 +81,10 @@ class Study:
         if any(len(days) < target for days, target in goals):
             return None
         return self.date(max(days[target - 1] for days, target in goals))
+
+    @property
+    def screening_has_stopped(self) -> bool:
+        return (self.settings.screening.last_day or dt.date.max) <= self.as_of.day
 
     def in_cohort(self, at: int) -> BoolArray:
         """Which enrollments. A study that was wound back to an earlier day has kept only the first ones."""
