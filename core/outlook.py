@@ -4,18 +4,21 @@ Given the parameters, a region's count is taken as the negative binomial with it
 (Anisimov and Oliver, Lemma 3.1). Uncertain parameters make it a mixture of those, one for each draw.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import betainc, ndtr
 
-from trialpace.core.arrays import FloatArray, IntArray
+from trialpace.core.arrays import BoolArray, FloatArray, IntArray
 
 LARGEST_COUNT = 10**9
 
 _GROUP_EDGES = ndtr(np.linspace(-3, 3, 25))
-"""Draws are ranked by their mean and pooled into groups, small ones in the tails, to save most of the work."""
+"""Draws are ranked by their mean and pooled into groups, small ones in the tails, to save work."""
+
+_Reaches = Callable[[FloatArray, IntArray, IntArray], BoolArray]
+"""Given counts, with the case and the level of each: whether the count's probability reaches the level."""
 
 
 def count_cdf(count: FloatArray | IntArray, mean: FloatArray, variance: FloatArray) -> FloatArray:
@@ -46,13 +49,42 @@ def mixture_quantiles(
     low = np.floor((mean[..., None] - spread * np.sqrt((1 - levels) / levels)).min(axis=0)).clip(0) - 1
     high = np.ceil((mean[..., None] + spread * np.sqrt(levels / (1 - levels))).max(axis=0))
     low, high = low.clip(max=LARGEST_COUNT - 1), high.clip(max=LARGEST_COUNT)
-    while (unsettled := high - low > 1).any():
-        case, level = np.nonzero(unsettled)
-        below, above = low[unsettled], high[unsettled]
-        middle = np.clip(np.round(np.sqrt((below + 2) * (above + 2)) - 2), below + 1, above - 1)
-        reached = weights @ count_cdf(middle, mean[:, case], variance[:, case]) >= levels[level]
-        low[unsettled], high[unsettled] = np.where(reached, below, middle), np.where(reached, middle, above)
-    return np.asarray(high, dtype=np.int64)
+
+    def reaches(cdf: Callable[[FloatArray, FloatArray, FloatArray], FloatArray]) -> _Reaches:
+        return lambda count, case, level: (
+            weights @ cdf(count, mean[:, case], variance[:, case]) >= levels[level]
+        )
+
+    # The exact probabilities are slow, so their search starts from the answer that the rough ones give.
+    guess = _least_count(reaches(_rough_cdf), low, high)
+    return _least_count(reaches(count_cdf), low, high, guess).astype(np.int64)
+
+
+def _rough_cdf(count: FloatArray, mean: FloatArray, variance: FloatArray) -> FloatArray:
+    """The Wilson-Hilferty approximation, with the negative binomial's skewness."""
+    sd = np.sqrt(variance + 1e-6)
+    skew = np.minimum(np.maximum(2 * variance / (mean + 1e-12) - 1, 1) / sd, 3)
+    return np.asarray(ndtr(6 / skew * (np.cbrt(1 + skew * (count + 0.5 - mean) / (2 * sd)) - 1) + skew / 6))
+
+
+def _least_count(
+    reaches: _Reaches, low: FloatArray, high: FloatArray, guess: FloatArray | None = None
+) -> FloatArray:
+    """Searches (low, high] by bisection; given a guess, first by ever longer strides away from it."""
+    least = high.copy()
+    case, level = np.nonzero(high - low > 1)
+    low, high = low[case, level], high[case, level]
+    probe, stride = (high, np.inf) if guess is None else (np.minimum(guess[case, level], high - 1), 1.0)
+    while len(case):
+        middle = np.clip(np.round(np.sqrt((low + 2) * (high + 2)) - 2), low + 1, high - 1)
+        probe = np.where((low < probe) & (probe < high), probe, middle)
+        reached = reaches(probe, case, level)
+        low, high = np.where(reached, low, probe), np.where(reached, probe, high)
+        probe, stride = np.where(reached, probe - stride, probe + stride), 3 * stride
+        least[case, level] = high
+        unsettled = high - low > 1
+        case, level, low, high, probe = (array[unsettled] for array in (case, level, low, high, probe))
+    return least
 
 
 @dataclass(frozen=True)
@@ -103,9 +135,8 @@ class Outlook:
         variances = self.variance[:, knot], self.variance[:, knot + 1]
         poisson = np.minimum(means[0], variances[0]), np.minimum(means[1], variances[1])
         excess = (1 - part) * np.sqrt(variances[0] - poisson[0]) + part * np.sqrt(variances[1] - poisson[1])
-        return (1 - part) * means[0] + part * means[1], (1 - part) * poisson[0] + part * poisson[
-            1
-        ] + excess**2
+        variance = (1 - part) * poisson[0] + part * poisson[1] + excess**2
+        return (1 - part) * means[0] + part * means[1], variance
 
     def _groups(self, days: IntArray) -> tuple[FloatArray, FloatArray, FloatArray]:
         mean, variance = self.moments(days)
@@ -123,6 +154,6 @@ class Outlook:
 def known_rates_outlook(
     days: IntArray, rate_means: FloatArray, rate_variances: FloatArray, exposure_days: FloatArray
 ) -> Outlook:
-    """Lemma 3.1: mean E = sum of m R and variance E + sum of s^2 R^2, with R = `exposure_days[site, k]` to day k."""
+    """Lemma 3.1: mean E = sum(m R), variance E + sum(s^2 R^2), with R = `exposure_days[site, k]` to day k."""
     mean = rate_means @ exposure_days
     return Outlook(days, mean[None, :], (mean + rate_variances @ exposure_days**2)[None, :])

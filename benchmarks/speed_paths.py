@@ -1,0 +1,78 @@
+"""Three routes to the daily forecast of a study and its countries, for `benchmarks.speed`.
+
+Each answers for the countries and then, last, the study.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from trialpace.core.arrays import FloatArray, IntArray
+from trialpace.core.outlook import known_rates_outlook
+from trialpace.core.poisson_gamma import GammaRate
+from trialpace.core.projection import total
+from trialpace.core.recruitment import plain_exposure
+from trialpace.core.simulation import simulate_paths
+
+SITES, COUNTRIES, DAYS, RUNS = 200, 20, 400, 10_000
+LEVELS = (0.05, 0.5, 0.95)
+
+
+@dataclass(frozen=True)
+class Trial:
+    rates: GammaRate
+    opens: IntArray
+    country: IntArray
+    pace: FloatArray
+
+    def site_arrays(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Each site's mean rate, its variance, and its exposure on each day."""
+        daily = plain_exposure(self.opens, DAYS, self.pace).by_period(np.arange(DAYS + 1))
+        return np.full(SITES, self.rates.mean_per_day), np.full(SITES, self.rates.variance), daily
+
+
+def section_5_trial() -> Trial:
+    """The rates, openings and r(t) of Anisimov and Oliver's section 5."""
+    opens = np.linspace(0, 120, SITES).astype(np.int64)
+    return Trial(
+        GammaRate(1 / 1.2**2, 0.02), opens, np.arange(SITES) % COUNTRIES, np.geomspace(2.5, 0.2, DAYS)
+    )
+
+
+def day_by_day(trial: Trial, rng: np.random.Generator) -> list[IntArray]:
+    """The baseline, from their section 3.2.1: a Poisson count for every run, site and day.
+
+    It draws runs in blocks, skips the days before a site opens, and sums over days once for each country.
+    """
+    paths = np.zeros((COUNTRIES, RUNS, DAYS), dtype=np.int32)
+    rates = rng.gamma(trial.rates.shape, trial.rates.mean_per_day / trial.rates.shape, (SITES, RUNS, 1))
+    for start in range(0, RUNS, 200):
+        block = paths[:, start : start + 200]
+        for rate, opens, country in zip(
+            rates[:, start : start + 200], trial.opens, trial.country, strict=True
+        ):
+            block[country, :, opens:] += rng.poisson(rate * trial.pace[opens:])
+        np.cumsum(block, axis=2, out=block)
+    return [*paths, paths.sum(axis=0, dtype=np.int32)]
+
+
+def our_paths(trial: Trial, rng: np.random.Generator) -> list[IntArray]:
+    paths = simulate_paths(*trial.site_arrays(), trial.country, RUNS, rng)
+    return [*paths, paths.sum(axis=0)]
+
+
+def path_quantiles(paths: list[IntArray]) -> IntArray:
+    """[region, day, level]. NumPy sorts small integers faster than it selects among them."""
+    ranks = np.ceil(np.multiply(LEVELS, RUNS)).astype(int) - 1
+    return np.array([np.sort(np.ascontiguousarray(path.T, dtype=np.int32))[:, ranks] for path in paths])
+
+
+def analytic_quantiles(trial: Trial) -> IntArray:
+    """[region, day, level]."""
+    means, variances, daily = trial.site_arrays()
+    days, exposure = np.arange(1, DAYS + 1), np.cumsum(daily, axis=1)
+    outlooks = [
+        known_rates_outlook(days, means[inside], variances[inside], exposure[inside])
+        for inside in trial.country == np.arange(COUNTRIES)[:, None]
+    ]
+    return np.array([outlook.count_quantiles(days, LEVELS) for outlook in (*outlooks, total(outlooks))])
