@@ -104,7 +104,7 @@ def thesis_interval(best: Estimates, recruitment: Recruitment, ahead: int) -> Fl
 
 
 def replicate(scenario: Scenario, look: int, opens: IntArray, rng: np.random.Generator) -> FloatArray:
-    """For our interval and then the thesis's: whether it holds, its relative error, and its relative width."""
+    """For our interval, then the thesis's: whether it holds, and its relative error and width."""
     counts, ahead = simulate(scenario, opens, rng), scenario.last_day - look
     recruitment, truth = seen_by(look, counts, opens), counts[:, look:].sum()
     fit = fit_plateau(Question(recruitment, np.array([0, ahead]), DRAWS), np.empty((len(opens), 0)), rng)

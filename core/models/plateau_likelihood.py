@@ -144,7 +144,7 @@ class Likelihood:
 
 
 def age_bins(days: IntArray | int, bins: int) -> IntArray:
-    """Edges from 0 to `days`: single days if there are bins enough, else ever wider, as the curve flattens."""
+    """Edges from 0 to `days`: single days if there are bins enough, else ever wider ones."""
     index = np.arange(bins + 1)
     return np.minimum(np.maximum(index, np.round(days * (index / bins) ** 2)), days).astype(np.int64)
 

@@ -19,7 +19,7 @@ CLIMB_LOG_SD = 1.5
 """Before the data, a coefficient lies within a factor of 20 of the plateau, 19 times in 20."""
 SLOPE_SD = 1.0
 LATEST_PLATEAU_SHARE = 0.9
-"""Of the oldest site's age. A plateau that no site has spent time on cannot be told from a curve that goes on."""
+"""Of the oldest site's age. A plateau that no site has spent time on cannot be told from a climb."""
 
 _FIRST_GRID = 14
 _LARGEST_GAP_WEIGHT = 0.05
@@ -83,7 +83,7 @@ def search(record: ByAge, prior: Prior) -> tuple[list[Candidate], FloatArray]:
         new = (days[gaps] + days[gaps + 1]) // 2
         starts = [candidate.mode for day in days[gaps + 1] for candidate in fitted[day]]
 
-    # Each fitted day stands for those around it. Beforehand, all days and all nine forms are equally likely.
+    # Each fitted day stands for those around it. All days, and all nine forms, start equally likely.
     spans = np.diff(np.concatenate([[days[0] - 0.5], (days[1:] + days[:-1]) / 2, [days[-1] + 0.5]]))
     log_weights = np.append(-flat.bic / 2, np.log(spans / spans.sum())[:, None] - bic / 2)
     return [flat, *(candidate for day in days for candidate in fitted[day])], log_weights
@@ -118,7 +118,7 @@ def fit_curves(record: ByAge, curves: Sequence[Curve], prior: Prior, start: Floa
             break
         step /= np.maximum(np.abs(step).max(axis=1, keepdims=True) / 2, 1)
 
-    # Below eight sites, log(sites) would charge less for a parameter than AIC does, and nothing at one site.
+    # Below eight sites, log(sites) would charge less for a parameter than AIC does; at one, nothing.
     charge = max(np.log(max(len(record.exposed), 1)), 2)
     sizes = np.array([curve.coefficients + 1 + (curve != FLAT) for curve in curves])
     bic = (sizes + record.covariates.shape[1]) * charge - 2 * log_likelihood
@@ -126,7 +126,7 @@ def fit_curves(record: ByAge, curves: Sequence[Curve], prior: Prior, start: Floa
 
 
 def _gaps_to_halve(days: IntArray, bic: FloatArray) -> IntArray:
-    """Those that hold much of the weight or lie beside the best day, and then those that might hide a better."""
+    """Those that hold much of the weight, lie beside the best day, or might hide a better one."""
     widths, ends = np.diff(days), np.minimum(bic[1:], bic[:-1]) - bic.min()
     weighty = softmax(np.log(widths) - ends / 2) > _LARGEST_GAP_WEIGHT
     close = ends <= (_CLOSE_BIC if len(days) < _MOST_PLATEAU_DAYS else 0)
