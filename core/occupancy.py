@@ -11,7 +11,7 @@ from trialpace.core.poisson_gamma import SHAPE_LIMITS
 def expected_sites(shape: float, expected_counts: FloatArray, class_starts: IntArray) -> FloatArray:
     """Expected number of sites in each class of counts; the first starts at 0 and the last has no end."""
     below = betainc(shape, class_starts[1:, None], shape / (shape + expected_counts)).sum(axis=1)
-    return np.diff(below, prepend=0, append=len(expected_counts))
+    return np.asarray(np.diff(below, prepend=0, append=len(expected_counts)))
 
 
 def count_classes(largest: int) -> IntArray:

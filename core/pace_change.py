@@ -51,7 +51,7 @@ class PaceChange:
 
 def last_two_windows(days: int, window_days: int) -> IntArray:
     """The edges of the last two windows, which are the two halves of a younger study."""
-    return days - min(window_days, days // 2) * np.array([2, 1, 0])
+    return np.asarray(days - min(window_days, days // 2) * np.array([2, 1, 0]))
 
 
 def judge_pace(

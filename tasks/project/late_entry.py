@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from trialpace.core.arrays import FloatArray
+from trialpace.core.arrays import BoolArray, FloatArray, IntArray
 from trialpace.core.entry_delay import EntryDelay, fit_entry_delay, stated_delay
 from trialpace.records.arrivals import Arrivals
 from trialpace.records.export import AsOf
@@ -10,6 +10,8 @@ from trialpace.tasks.project.days import day_number, day_numbers
 
 LEARNED_FROM_DAYS = 365
 """Sites' habits change, so only the last year's subjects teach the delay."""
+OVERDUE_DAYS = 30
+BULK_SUBJECTS, BULK_SHARE = 10, 0.1
 
 
 def entry_delay(arrivals: Arrivals | None, stated_days: float | None) -> EntryDelay | None:
@@ -24,9 +26,24 @@ def entry_delay(arrivals: Arrivals | None, stated_days: float | None) -> EntryDe
     enrolled, seen = enrolled[recent], seen[recent]
     before = np.searchsorted(snapshots, seen) - 1
     unseen_days = np.where(before < 0, -1, snapshots[before] - enrolled)
+    unseen_days[_loaded_in_bulk(snapshots, enrolled, before, max(OVERDUE_DAYS, 3 * (stated_days or 0)))] = -1
     if stated is None and not np.any(unseen_days >= 0):
         return None
     return fit_entry_delay(unseen_days, seen - enrolled, snapshots[-1] - enrolled, stated_days)
+
+
+def _loaded_in_bulk(
+    snapshots: IntArray, enrolled: IntArray, last_without: IntArray, overdue_days: float
+) -> BoolArray:
+    """The subjects of an export that suddenly shows many old ones, as after new ids or a merged database.
+
+    They say nothing of how late the next subjects will be entered.
+    """
+    old_by = snapshots - overdue_days
+    overdue = (last_without >= 0) & (enrolled <= old_by[last_without])
+    newcomers = np.bincount(last_without[overdue], minlength=len(snapshots))
+    old = np.searchsorted(np.sort(enrolled), old_by, side="right")
+    return np.asarray(newcomers > BULK_SUBJECTS + BULK_SHARE * old)[last_without]
 
 
 def seen_shares(days: int, as_of: AsOf, delay: EntryDelay | None) -> FloatArray:

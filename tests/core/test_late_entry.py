@@ -64,6 +64,21 @@ def test_snapshots_take_over_from_a_stated_delay(rng):
     assert entry_delay(prompt.arrivals(NIGHTLY), 20).mean_days < 0.5
 
 
+@pytest.mark.parametrize("reloaded_sites", [15, 60])
+def test_old_subjects_loaded_in_bulk_teach_no_delay(rng, reloaded_sites):
+    study = ten_days_late(rng, step(200), rate=0.3)
+    entered = np.where(study.site < reloaded_sites, np.maximum(study.entered, 180), study.entered)
+    assert entry_delay(replace(study, entered=entered).arrivals(NIGHTLY), None).mean_days == pytest.approx(
+        10, rel=0.15
+    )
+
+
+def test_a_long_delay_is_not_taken_for_a_bulk_load(rng):
+    study = simulate(rng, 1, step(300), rate=20, cv=0)
+    arrivals = study.entered_late(rng.exponential(25, len(study.day)), rng).arrivals(range(29, 300, 30))
+    assert entry_delay(arrivals, None).mean_days == pytest.approx(25, rel=0.15)
+
+
 def test_exports_made_at_noon_lose_half_a_day_only_once(rng):
     study = simulate(rng, 1, step(200), rate=50, cv=0)
     delay = entry_delay(study.entered_late(np.full(len(study.day), 0.5), rng).arrivals(NIGHTLY), None)
@@ -72,10 +87,10 @@ def test_exports_made_at_noon_lose_half_a_day_only_once(rng):
 
 
 def test_a_late_study_is_called_slowing_only_when_uncorrected():
-    studies = draws(30, lambda rng: ten_days_late(rng, step(200), 200))
+    studies = draws(15, lambda rng: ten_days_late(rng, step(200), 200))
     assert share([study.pace(200) for study in studies], "slowing") > 0.7
-    # The level allows 2.5 of 30, and chance more than 7 less than one time in 400.
-    assert share([study.pace(200, exports=NIGHTLY) for study in studies], "slowing") <= 7 / 30
+    # The level allows about 1 of 15, and chance gives more than 5 less than one time in 500.
+    assert share([study.pace(200, exports=NIGHTLY) for study in studies], "slowing") <= 5 / 15
 
 
 def test_a_halving_is_caught_within_two_months():

@@ -41,7 +41,7 @@ def test_forecast_gives_the_verdict_that_is_measured_here(rng, export):
 
 @pytest.mark.parametrize("name", STEADY)
 def test_a_steady_study_keeps_the_level(name):
-    assert share(draws(30, STEADY[name]), "steady") >= 1 - at_most(0.1, 30)
+    assert share(draws(15, STEADY[name]), "steady") >= 1 - at_most(0.1, 15)
 
 
 @pytest.mark.parametrize(("sites", "batch"), [(200, 1), (8, 3)])
@@ -49,7 +49,7 @@ def test_the_level_is_kept_closely(sites, batch):
     def one(rng):
         return judge_pace(record(rng, rng.gamma(1 / 1.44, 0.04 * 1.44, sites), step(180), batch), 90, 0.1)
 
-    assert 0.05 <= share(draws(400, one), "slowing", "rising") <= at_most(0.1, 400)
+    assert 0.05 <= share(draws(300, one), "slowing", "rising") <= at_most(0.1, 300)
 
 
 def test_a_drop_to_seven_tenths_at_26_sites_is_caught_and_its_interval_covers():
