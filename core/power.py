@@ -56,7 +56,9 @@ class PValueLaw:
     def critical_value(self, level: float) -> float:
         """The bound that a share `level` of p-values meet, or as near below as their steps allow."""
         order = np.argsort(self.values)
-        beyond = min(np.searchsorted(np.cumsum(self.weights[order]), level, side="right"), len(order) - 1)
+        beyond = min(
+            int(np.searchsorted(np.cumsum(self.weights[order]), level, side="right")), len(order) - 1
+        )
         return float(self.values[order[beyond]]) * (1 - 1e-9)
 
 

@@ -81,9 +81,9 @@ class PlannedSites(Record):
     @property
     def cv(self) -> float:
         if self.rate_cv is not None:
-            return self.rate_cv
+            return round(self.rate_cv, 9)
         rates = self._own_rates
-        return stdev(rates) / fmean(rates) if len(rates) > 1 else DEFAULT_CV
+        return round(stdev(rates) / fmean(rates), 9) if len(rates) > 1 else DEFAULT_CV
 
     @property
     def assumes_cv(self) -> bool:

@@ -8,7 +8,7 @@ allocations that could beat the best so far. Those are listed and judged exactly
 """
 
 import heapq
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import brentq, linprog
@@ -20,6 +20,7 @@ SLAB_WIDTH = 0.004
 """Relative to M."""
 MOST_SLABS = 60
 QUICK_LIST, FULL_LIST = 300, 6000
+MOST_SWAPPED = 60
 TOLERANCE = 1e-9
 
 
@@ -62,13 +63,16 @@ class _Relaxation:
     point: FloatArray
 
 
-def cheapest_allocation(market: Market) -> Allocation | None:
+def cheapest_allocation(market: Market, guess: IntArray | None = None) -> Allocation | None:
     """None where nothing within the limits is found to reach the confidence, which must be 0.5 or more."""
+    market = replace(market, high=np.where(market.mean > 0, market.high, market.low))
     most = float(market.high @ market.mean)
     if chance_of(market.target, most, 0) < market.confidence:
         return None
     least = brentq(lambda mean: chance_of(market.target, mean, 0) - market.confidence, 0, most)
     search = _Search(market)
+    if guess is not None:
+        search.offer(np.clip(guess, market.low, market.high)[None, :])
     search.offer(market.high[None, :])
     slabs = [(0.0, max(least * (1 - TOLERANCE), float(market.low @ market.mean)), most)]
     listed = 0
@@ -81,6 +85,7 @@ def cheapest_allocation(market: Market) -> Allocation | None:
                     heapq.heappush(slabs, (min(each.bound for each in relaxations), *part))
         else:
             listed += search.list_slab(start, end)
+    search.polish()
     if search.best is None:
         return None
     return Allocation(
@@ -107,6 +112,18 @@ class _Search:
             self.best = sites[np.argmin(self.market.cost(sites))]
             self.cost = float(self.market.cost(self.best))
 
+    def polish(self) -> None:
+        """Drops or moves one site at a time while that saves money. It matters where lists were cut short."""
+        market = self.market
+        moves = -np.eye(len(market.mean), dtype=np.int64)[market.high > market.low]
+        if len(moves) <= MOST_SWAPPED:
+            moves = np.vstack([moves, (moves[:, None] - moves).reshape(-1, len(market.mean))])
+        before = None
+        while self.best is not before and self.best is not None:
+            before = self.best
+            near = before + moves
+            self.offer(near[((near >= market.low) & (near <= market.high)).all(axis=1)])
+
     def allowed_variance(self, mean: float) -> float:
         """The most that still reaches the confidence. It is convex in the mean, so chords lie above it."""
 
@@ -126,6 +143,8 @@ class _Search:
         slope = (self.allowed_variance(end) - first) / max(end - start, 1e-12)
         rows = np.array([-market.mean, market.mean, market.variance - slope * market.mean])
         limits = np.array([-start, end, first - slope * start])
+        scales = np.maximum(np.abs(rows).max(axis=1), 1e-300)
+        rows, limits = rows / scales[:, None], limits / scales
         found = []
         for total in (start, end) if np.ptp(market.patient_cost) else (start,):
             costs = market.site_cost + market.target * (market.patient_cost - usual) * market.mean / total
@@ -140,7 +159,7 @@ class _Search:
             found.append(_Relaxation(bound, reduced, corner, result.x if result.success else corner))
         point = found[0].point
         self.usual_patient_cost = float(
-            point @ (market.patient_cost * market.mean) / max(point @ market.mean, 1e-300)
+            point @ (market.patient_cost * market.mean) / np.maximum(point @ market.mean, 1e-300)
         )
         return found
 

@@ -63,14 +63,14 @@ def fit_history(records: SiteRecords) -> Fit | None:
 
 def ellipse_radius(confidence: float) -> float:
     """In standard errors: the region's axes are this times those of the shape and the mean (equation 3)."""
-    return float(chdtri(2, 1 - confidence)) ** 0.5
+    return float(np.sqrt(chdtri(2, 1 - confidence)))
 
 
 def wald_p_values(first: Fit, second: Fit) -> tuple[float | None, float]:
     """Two-sided, for equal shapes and for equal means, with the two trials taken as independent."""
 
-    def p_value(difference: float, *errors: float) -> float:
-        return float(2 * ndtr(-abs(difference) / np.hypot(*errors)))
+    def p_value(difference: float, error: float, other_error: float) -> float:
+        return float(2 * ndtr(-abs(difference) / np.hypot(error, other_error)))
 
     means = p_value(
         first.spread.mean_per_day - second.spread.mean_per_day, first.mean_error, second.mean_error

@@ -54,7 +54,7 @@ def plan_outlook(plan: Plan) -> PlanOutlook:
         factor: sizing.sites_needed(plan, yields, factor) if yields else None for factor in RATE_FACTORS
     }
     totals = {factor: None if sites is None else int(sites.sum()) for factor, sites in needed.items()}
-    cheapest = sizing.cheapest(plan, yields) if yields and plan.has_costs else None
+    cheapest = sizing.cheapest(plan, yields, needed[1]) if yields and plan.has_costs else None
     last = _last_day(plan, closed, clock)
     outlook = PlanOutlook(
         **dict(closed),
@@ -145,6 +145,9 @@ def _notes(plan: Plan, outlook: PlanOutlook) -> Iterator[str]:
             f"The simulated chance on time is {simulated:.0%}, against {closed:.0%} in closed form, which is "
             "rough when a few sites decide the result. Trust the simulation."
         )
+    chosen = zip(plan.sites, outlook.cheapest.sites, strict=True) if outlook.cheapest else ()
+    if len(plan.sites) > 1 and any(one.max_sites is None and sites > 2 * one.sites for one, sites in chosen):
+        yield "The cheapest allocation more than doubles a group that has no max_sites. Set real limits."
     if outlook.cheapest and not outlook.cheapest.proven:
         yield "Many allocations cost nearly the same, so the one shown is the cheapest found, without proof."
 

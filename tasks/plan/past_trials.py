@@ -4,25 +4,18 @@ import datetime as dt
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 from trialpace.records.errors import InputError
-from trialpace.records.export import Export, SiteList, Snapshot
+from trialpace.records.export import Snapshot
 from trialpace.records.finding import blocking
 from trialpace.records.plan import PastTrial
 from trialpace.records.settings import StudySettings
-from trialpace.tasks.files import locked
 from trialpace.tasks.ingest import match_sites, read_export, read_sites, resolve_as_of
 from trialpace.tasks.ingest.identities import site_key
-from trialpace.tasks.portfolio import open_portfolio
 from trialpace.tasks.project import prepare
 from trialpace.tasks.project.sites import NO_SITE
-from trialpace.tasks.store.connection import open_store
-from trialpace.tasks.store.enrollments import load_snapshot
-from trialpace.tasks.store.snapshots import accepted, snapshot_heads
+from trialpace.tasks.stored import stored_study
 from trialpace.tasks.validate import validate
-
-LOCK_WAIT_SECONDS = 120
 
 
 @dataclass(frozen=True)
@@ -64,7 +57,8 @@ def read_history(trials: Sequence[PastTrial]) -> list[Finished]:
 
 def _finished(trial: PastTrial, name: str) -> Finished:
     if trial.study:
-        export, site_list, settings = _stored(trial.study)
+        stored, site_list, settings = stored_study(trial.study)
+        export = stored.export
     else:
         export, settings = (
             read_export(trial.files, trial.export),
@@ -86,7 +80,7 @@ def _finished(trial: PastTrial, name: str) -> Finished:
     sites = {
         site_key(site): PastSite(site, country, int(count), float(days))
         for (site, country), count, days in zip(study.places, *study.recruitment.totals(), strict=True)
-        if site != NO_SITE and days > 0
+        if site and site != NO_SITE and days > 0
     }
     warnings = [finding.message for finding in findings if finding.severity == "warning"]
     if study.recruitment.marked.any():
@@ -95,22 +89,3 @@ def _finished(trial: PastTrial, name: str) -> Finished:
             "enrolled nobody are unseen. That flatters the rates. A site list with activation dates mends it."
         )
     return Finished(name, study.enrolled, snapshot.as_of.day, sites, tuple(warnings))
-
-
-def _stored(folder: Path) -> tuple[Export, SiteList | None, StudySettings]:
-    """A study's newest accepted export."""
-    if not (folder / "study.toml").is_file() or folder.resolve().parent.name != "studies":
-        raise InputError(
-            f"{folder} is not a study. Name a folder such as PORTFOLIO/studies/ID, or an export."
-        )
-    study = open_portfolio(folder.resolve().parents[1]).study(folder.resolve().name)
-    settings = study.settings()
-    sites = read_sites(study.site_list, settings.export.date_order) if study.site_list.exists() else None
-    if study.ledger.store.exists():
-        with (
-            locked(study.ledger.lock, LOCK_WAIT_SECONDS),
-            open_store(study.ledger.store, read_only=True) as store,
-        ):
-            if heads := accepted(snapshot_heads(store)):
-                return load_snapshot(store, heads[-1].id).export, sites, settings
-    raise InputError(f'{folder} has no accepted export. Run "trialpace run" on its portfolio first.')

@@ -51,9 +51,12 @@ def planned_cost(plan: Plan, yields: Yields) -> float:
     return float(_market(plan, yields).cost(np.append(yields.returning, _planned(plan) - yields.returning)))
 
 
-def cheapest(plan: Plan, yields: Yields) -> Cheapest | None:
+def cheapest(plan: Plan, yields: Yields, needed: IntArray | None) -> Cheapest | None:
+    """The search starts from `needed`, the fewest sites in the planned proportions."""
     market = _market(plan, yields)
-    found = cheapest_allocation(market)
+    found = cheapest_allocation(
+        market, None if needed is None else np.append(yields.returning, needed - yields.returning)
+    )
     if found is None:
         return None
     return Cheapest(

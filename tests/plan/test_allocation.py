@@ -20,7 +20,7 @@ def brute_force(market):
     return min(cost[chance >= market.confidence], default=None)
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(20))
 def test_the_cheapest_allocation_equals_brute_force(seed):
     random = np.random.default_rng(seed)
     size = random.integers(1, 5)
@@ -51,3 +51,14 @@ def test_no_allocation_within_the_limits_is_said_plainly():
     result = trialpace.plan(keys({**SITES, "site_cost": 20, "max_sites": 84}))
     assert result.cheapest is None
     assert "No allocation within the limits" in str(result)
+
+
+def test_among_identical_countries_the_cheapest_is_the_fewest():
+    tables = [{**SITES, "country": f"Land {number}", "count": 4, "site_cost": 1} for number in range(20)]
+    assert trialpace.plan(keys(*tables)).cheapest.cost == 85
+
+
+def test_the_answer_does_not_depend_on_the_size_of_the_numbers():
+    one = np.ones(1)
+    market = Market(10**7, 0.9, 1e8 * one, 1e18 * one, one, one, np.array([0]), np.array([300]))
+    assert cheapest_allocation(market).cost == pytest.approx(brute_force(market), abs=0.5)

@@ -5,13 +5,12 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from trialpace.api.plan_source import PlanSource, plan_source
 from trialpace.api.reading import PathLike
-from trialpace.records.errors import InputError
 from trialpace.records.plan_outlook import PlanOutlook
 from trialpace.reports.plan import plan_page, plan_text
 from trialpace.tasks.plan.loading import parse_plan
 from trialpace.tasks.plan.outlook import plan_outlook
-from trialpace.tasks.settings_file import read_toml
 
 
 class PlanResult(PlanOutlook):
@@ -26,7 +25,7 @@ class PlanResult(PlanOutlook):
 
 
 def plan(
-    source: PathLike | Mapping[str, Any],
+    source: PlanSource,
     confidence: float | None = None,
     *,
     history: PathLike | Sequence[PathLike | Mapping[str, Any]] = (),
@@ -37,12 +36,7 @@ def plan(
     `source` is a plan file, or its keys as a dict. `history` adds finished trials to those that it names:
     each an export, a study's folder, or the keys of a [[history]] table.
     """
-    if isinstance(source, Mapping):
-        values, name, folder = dict(source), "plan", Path()
-    elif isinstance(source, str | os.PathLike):
-        values, name, folder = read_toml(Path(source)), str(source), Path(source).parent
-    else:
-        raise InputError("The plan must be the path of a plan file, or its keys as a dict.")
+    values, name, folder = plan_source(source)
     values |= {key: value for key, value in (("confidence", confidence), ("seed", seed)) if value is not None}
     trials, named = (
         [history] if isinstance(history, str | os.PathLike) else history,

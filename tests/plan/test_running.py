@@ -1,0 +1,159 @@
+"""A study that names its plan."""
+
+import datetime as dt
+import email
+import email.policy
+import json
+import os
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+from tests.plan.plans import PLAN_FILE, SITES, day, parsed, write_export, write_site_list
+from trialpace.records.export import AsOf, ExportSettings, Snapshot
+from trialpace.records.settings import StudySettings
+from trialpace.tasks.ingest import read_frame
+from trialpace.tasks.night.study import run_study
+from trialpace.tasks.plan.running import planned_settings, planned_totals
+from trialpace.tasks.portfolio import open_portfolio
+
+NOW = dt.datetime(2025, 3, 2, 12, tzinfo=dt.UTC)
+SPAIN = {"country": "Spain", "count": 20, "rate_per_day": 0.08, "opening_days": [100, 140]}
+
+
+def filled_in(plan, as_of, open_sites, **own):
+    countries = [country for country, count in open_sites.items() for _ in range(count)]
+    rows = pd.DataFrame({"site_id": range(len(countries)), "country": countries, "enrolled_on": day(1)})
+    snapshot = Snapshot(read_frame(rows, ExportSettings()), AsOf(day=day(as_of), source="given"))
+    return planned_settings(StudySettings(target=400, plan=plan, **own), snapshot, None)
+
+
+def coming(settings):
+    return [
+        (one.country, one.count, one.opens_from, one.opens_until, one.pace) for one in settings.coming_sites
+    ]
+
+
+def test_the_planned_curve_is_the_expected_total_up_to_the_target():
+    totals = planned_totals(parsed())
+    for date, total in totals.items():
+        t = (date - day(0)).days
+        assert total == pytest.approx(min(3.2 * (t**2 / 240 if t < 120 else t - 60), 400), abs=0.01)
+    assert (min(totals), max(totals.values())) == (day(0), 400)
+
+
+def test_sites_that_are_open_do_not_come_again():
+    settings = filled_in(parsed(SITES, SPAIN), 60, {"DEU": 40})
+    assert settings.planned_sites == 100
+    assert settings.planned_rate_per_month == pytest.approx(0.04 * 365.25 / 12)
+    assert coming(settings) == [("DEU", 40, day(61), day(121), 1), ("ESP", 20, day(101), day(141), 2)]
+
+
+def test_late_openings_keep_the_plans_pace_and_are_not_crammed_into_what_is_left():
+    assert coming(filled_in(parsed(), 110, {"DEU": 20})) == [("DEU", 60, day(111), day(201), 1)]
+
+
+def test_overdue_sites_are_left_to_the_studys_own_pace_of_openings():
+    settings = filled_in(parsed(), 300, {"DEU": 20})
+    assert (settings.planned_sites, settings.coming_sites) == (80, ())
+
+
+def test_sites_in_an_unplanned_country_count_toward_the_total():
+    assert sum(group.count for group in filled_in(parsed(), 10, {"DEU": 5, "PER": 7}).coming_sites) == 68
+    assert filled_in(parsed(), 10, {"PER": 90}).planned_sites == 90
+
+
+def test_a_beta_opening_is_followed_by_its_quartiles():
+    settings = filled_in(parsed({**SITES, "opening_shape": [2, 1]}, start=day(11)), 5, {"DEU": 1})
+    assert [group.opens_until for group in settings.coming_sites] == [
+        day(11 + round(120 * (sites / 80) ** 0.5)) for sites in (21, 41, 60, 80)
+    ]
+
+
+def test_the_studys_own_settings_win():
+    settings = filled_in(parsed(), 10, {"DEU": 5}, planned_sites=30, planned_rate_per_month=2)
+    assert (settings.planned_rate_per_month, sum(one.count for one in settings.coming_sites)) == (2, 25)
+
+
+def add_study(root, name="heart", plan=PLAN_FILE, keys='plan = "plan.toml"\nrecipients = "lead@example.org"'):
+    folder = root / "studies" / name
+    (folder / "inbox").mkdir(parents=True)
+    (root / "portfolio.toml").write_text("[inbox]\nsettle_seconds = 0\n")
+    (folder / "study.toml").write_text(keys)
+    (folder / "plan.toml").write_text(plan)
+    return folder
+
+
+def night(root, name="heart"):
+    return run_study(open_portfolio(root).study(name), NOW)
+
+
+def latest(root, name="heart"):
+    return json.loads((root / "reports" / name / "latest.json").read_text())
+
+
+def test_a_study_without_an_export_gets_its_plans_report_and_one_mail(tmp_path):
+    folder = add_study(tmp_path, keys='plan = "plan.toml"\ntarget = 448\nrecipients = "lead@example.org"')
+    assert night(tmp_path).status.trouble == "waiting"
+    (folder / "inbox" / "notes.txt").write_text("not an export")
+    night(tmp_path)
+    assert latest(tmp_path)["at_deadline"]["mean"] == pytest.approx(448)
+    assert latest(tmp_path)["probability_on_time"] == pytest.approx(0.5, abs=0.02)
+    assert "no export yet" in (tmp_path / "reports/heart/latest.html").read_text()
+    (mail,) = (tmp_path / "outbox").glob("*.plan.*.eml")
+    assert (
+        "no export yet" in email.message_from_bytes(mail.read_bytes(), policy=email.policy.default)["subject"]
+    )
+
+
+def test_a_changed_plan_causes_a_refit_and_a_comment_does_not(tmp_path):
+    folder = add_study(tmp_path, keys='plan = "plan.toml"\nmodel = "constant"')
+    write_export(folder / "inbox" / "export_2025-03-01.csv", {"a": 1, "b": 1}, 60)
+    assert night(tmp_path).reported
+    before = latest(tmp_path)["completion"]["0.5"]
+    (folder / "plan.toml").write_text(f"# Agreed in May.\n{PLAN_FILE}")
+    assert not night(tmp_path).reported
+    (folder / "plan.toml").write_text(PLAN_FILE.replace("0.04", "0.01"))
+    assert night(tmp_path).reported
+    assert latest(tmp_path)["completion"]["0.5"] > before
+
+
+def test_a_bad_plan_fails_its_study_with_the_key(tmp_path):
+    add_study(tmp_path, plan=PLAN_FILE.replace("rate_cv", "rate_vc"))
+    status = night(tmp_path).status
+    assert status.trouble == "failed"
+    assert 'plan.toml: unknown key "sites[1].rate_vc". Did you mean "rate_cv"?' in status.message
+
+
+def test_a_plan_can_learn_from_another_study_of_the_portfolio(tmp_path):
+    old = add_study(tmp_path, "old", keys="target = 60")
+    counts = dict.fromkeys("abcdef", 10)
+    write_export(old / "inbox" / "export_2025-03-01.csv", counts, 50)
+    write_site_list(old / "sites.csv", counts)
+    plan = PLAN_FILE.replace("rate_per_day = 0.04\nrate_cv = 1.0\n", "") + '[[history]]\nstudy = "../old"\n'
+    add_study(tmp_path, plan=plan)
+    assert "trialpace run" in night(tmp_path).status.message
+    night(tmp_path, "old")
+    night(tmp_path)
+    assert latest(tmp_path)["at_deadline"]["mean"] == pytest.approx(80 * 10 / 50 * 140)
+    (tmp_path / "studies/heart/plan.toml").write_text(plan.replace("../old", "."))
+    assert "the very study" in night(tmp_path).status.message
+
+
+def test_run_judges_a_study_against_its_plan(tmp_path):
+    add_study(tmp_path, "waiting")
+    folder = add_study(tmp_path)
+    counts = {f"s{site}": 2 for site in range(15)}
+    write_export(folder / "inbox" / "export_2025-03-01.csv", counts, 60)
+    write_site_list(folder / "sites.csv", counts)
+    own = {name: value for name, value in os.environ.items() if not name.startswith("PREFECT_")}
+    command = [sys.executable, "-m", "trialpace", "run", tmp_path]
+    run = subprocess.run(command, env={**own, "PREFECT_HOME": str(tmp_path / "prefect")}, capture_output=True)
+    assert run.returncode == 0, run.stderr
+    report = latest(tmp_path)
+    assert (report["target"], report["deadline"], report["planned_sites"]) == (400, "2025-07-19", 80)
+    assert (report["advice"]["plan"]["source"], report["advice"]["plan"]["due"]) == ("plan", 48)
+    assert any("65 sites will open" in line for line in report["model"]["assumptions"])
+    assert latest(tmp_path, "waiting")["sites_needed"] == 85
