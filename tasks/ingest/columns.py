@@ -157,7 +157,9 @@ def _count_column(table: Table, taken: Sequence[str]) -> str | None:
     totals = [column for column in free if _RUNNING_TOTAL.sub("", names.key(column)) in ("", *names.COUNT)]
     for group in (named, totals):
         numeric = [
-            c for c in group if not any(first[c]) or any(re.fullmatch(r"-?[\d.,]+", v) for v in first[c])
+            c
+            for c in group
+            if not any(first[c]) or any(re.search(r"\d", v) and not is_date(v) for v in first[c])
         ]
         if len(numeric) > 1:
             raise InputError(

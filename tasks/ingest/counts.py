@@ -10,18 +10,21 @@ from trialpace.tasks.ingest.limits import MAX_ROWS
 from trialpace.tasks.ingest.wording import quoted
 
 _RISES_THAT_SUGGEST_TOTALS = 5
+_THOUSANDS = r"^([1-9][0-9]{0,2})(?:[ ']|[.,](?!000))([0-9]{3})$"
 
 
 def read_counts(place: str, cells: "pd.Series[str]") -> "pd.Series[float]":
     """Whole numbers, missing where blank. 1.000 may be one or a thousand, so it is refused."""
-    cells = blank_as_missing(cells)
-    bad = cells.notna() & ~cells.str.fullmatch(r"[0-9]{1,7}(?:[.,]0{1,2})?")
+    cells = blank_as_missing(cells).str.replace(_THOUSANDS, r"\1\2", regex=True)
+    plain = cells.str.fullmatch(r"\+?[0-9]{1,7}(?:[.,]0{1,2})?|[0-9](?:[.,][0-9]+)?[eE]\+?0?[0-6]")
+    numbers = cells.where(plain).str.replace(",", ".").astype(float).round(6)
+    bad = cells.notna() & (numbers % 1 != 0)
     if bad.any():
         raise InputError(
             f"{place}, row {cells.index[bad][0]} is not a count. Write a whole number, 0 or more, "
             "without a thousands separator."
         )
-    return cells.str.replace(",", ".").astype(float)
+    return numbers
 
 
 def one_row_each(name: str, column: str, rows: pd.DataFrame, cumulative: bool | None) -> pd.DataFrame:

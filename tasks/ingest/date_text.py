@@ -111,7 +111,8 @@ def _from_parts(parts: list[str]) -> Written:
     year_first = len(parts[0]) == 4 and parts[0].isdigit()
     year, rest = (parts[0], parts[1:]) if year_first else (parts[-1], parts[:-1])
     if not year.isdigit() or len(year) not in ((2, 4) if len(parts) == 3 else (4,)):
-        return PARTIAL if _UNKNOWN.fullmatch(year) else BAD
+        dated = all(part in _MONTHS or part.isdigit() or _UNKNOWN.fullmatch(part) for part in rest)
+        return PARTIAL if dated and _UNKNOWN.fullmatch(year) else BAD
     if year == "9999" or "2995" <= year <= "2999":  # Castor's reasons for a missing value.
         return MISSING
     known = [part for part in rest if not _UNKNOWN.fullmatch(part)]

@@ -39,7 +39,8 @@ def count_enrollments(layout: Layout, settings: ExportSettings, remembered: Read
     columns = choose_columns(layout, settings, remembered.columns if remembered else {})
     conditions = conditions_of(layout, settings)
     mapped = [column for column in columns.by_role.values() if column]
-    exclusions = exclusions_of(layout, [*mapped, *conditions])
+    meant_otherwise = [columns[role] or "" for role in ("date", "count", "screen_outcome")]
+    exclusions = exclusions_of(layout, [*meant_otherwise, *conditions])
     allocations = remarks.allocation_columns(table)
     wanted = [*mapped, *conditions, *(rule.column for rule in exclusions), *allocations]
     cells = table.load(list(dict.fromkeys(wanted)))
@@ -82,6 +83,7 @@ def count_enrollments(layout: Layout, settings: ExportSettings, remembered: Read
     if count := columns["count"]:
         counts = cells.text[count].where(keep.to_numpy(), "")
         rows["count"] = read_counts(f"{table.name}, column {quoted(count)}", counts).to_numpy()
+        findings += remarks.about_counts(layout, count, rows, text[count])
 
     enrolled = rows[rows["enrolled_on"].notna()]
     if spanning is not None:

@@ -5,12 +5,15 @@ import unicodedata
 from functools import lru_cache
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+_CONTROL = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x1f\x7f-\x9f]")
 
 
 def tidy(text: str) -> str:
     """A cell without padding, invisible marks, or the ="007" and '=x that make a spreadsheet see text."""
     if not text.isascii():
         text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+    if not text.isprintable():
+        text = _CONTROL.sub(" ", text)
     if text.startswith('="') and text.endswith('"'):
         text = text[2:-1]
     elif text.startswith(("'=", "'+", "'-", "'@")):

@@ -56,6 +56,20 @@ def about_undated(
     return findings
 
 
+def about_counts(layout: Layout, column: str, rows: pd.DataFrame, cells: "pd.Series[str]") -> list[Finding]:
+    """In a grid of sites and months a blank is the usual way to write 0."""
+    unknown = rows["enrolled_on"].notna() & rows["count"].isna()
+    if layout.columns.get("count"):
+        unknown &= ~cells.isin(["", "-", "."])
+    if not unknown.any():
+        return []
+    message = (
+        f"{layout.table.name}, column {quoted(column)}: left out {counted(int(unknown.sum()), 'row')} with "
+        "no count. Enter the number, or 0."
+    )
+    return [finding("warning", "no_count", message, rows.loc[unknown, "row"])]
+
+
 def about_dates(column: DateColumn, enrolled: pd.DataFrame) -> list[Finding]:
     findings = []
     if len(months := enrolled[enrolled["month_only"]]):
@@ -76,6 +90,13 @@ def about_dates(column: DateColumn, enrolled: pd.DataFrame) -> list[Finding]:
 def about_columns(layout: Layout, columns: Columns, enrolled: pd.DataFrame) -> list[Finding]:
     table, subject = layout.table, columns["subject"]
     findings = []
+    for role, so in (("subject", "each row counts as one"), ("site", "the study is one series")):
+        if (column := columns[role]) and len(enrolled) and enrolled[f"{role}_id"].isna().all():
+            message = (
+                f"{table.name}: the {role} column {quoted(column)} is empty, so {so}. If another column has "
+                f"the {role}, name it with {setting(role, 'COLUMN')}."
+            )
+            findings.append(finding("warning", "empty_column", message))
     if subject and not columns["site"] and seem_to_hold_sites(enrolled["subject_id"]):
         message = (
             f"{table.name} has no site column, so the study is one series. If each subject's id starts with "

@@ -93,7 +93,7 @@ def read_screenings(
 def _read_rows(
     layout: Layout, settings: ExportSettings, columns: Columns, order: DateOrder | None
 ) -> tuple[pd.DataFrame, list[str], list[Finding]]:
-    """Each row with its dates, its marks and whether it is `kept`; and the columns that the marks came from."""
+    """Each row with its dates, its marks and whether it is `kept`; and the columns behind the marks."""
     table = layout.table
     conditions = conditions_of(layout, settings)
     rules = exclusions_of(layout, [])

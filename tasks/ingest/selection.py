@@ -1,7 +1,7 @@
 """Which rows count: the user's conditions, and the marks that say that a row is no enrollment."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
@@ -44,7 +44,7 @@ def conditions_of(layout: Layout, settings: ExportSettings) -> dict[str, tuple[s
     return conditions
 
 
-def exclusions_of(layout: Layout, taken: Sequence[str | None]) -> list[Exclusion]:
+def exclusions_of(layout: Layout, judged: Collection[str]) -> list[Exclusion]:
     """The system's own marks and the common ones. A column with a condition on it is the user's to judge."""
     rules = list(layout.exclusions)
     for column in layout.table.header:
@@ -55,7 +55,7 @@ def exclusions_of(layout: Layout, taken: Sequence[str | None]) -> list[Exclusion
             rules.append(Exclusion(column, YES, "screen failure"))
         elif _ENROLLED_FLAG.fullmatch(key(column)):
             rules.append(Exclusion(column, NO, f'"{column} = no" row', whole_subject=False))
-    return [rule for rule in rules if rule.column not in taken]
+    return [rule for rule in rules if rule.column not in judged]
 
 
 def status_columns(table: Table) -> list[str]:

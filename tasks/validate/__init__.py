@@ -7,9 +7,10 @@ import pandas as pd
 
 from trialpace.records.export import SiteList, Snapshot
 from trialpace.records.finding import Finding
+from trialpace.tasks.ingest.wording import counted
 from trialpace.tasks.validate.changes import compare
 from trialpace.tasks.validate.rows import row_findings
-from trialpace.tasks.validate.wording import counted, finding_at
+from trialpace.tasks.validate.wording import finding_at
 
 _WORST_FIRST = {"error": 0, "warning": 1, "info": 2}
 

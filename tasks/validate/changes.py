@@ -6,7 +6,8 @@ import pandas as pd
 
 from trialpace.records.export import Snapshot
 from trialpace.records.finding import Finding, Severity
-from trialpace.tasks.validate.wording import counted, finding_at
+from trialpace.tasks.ingest.wording import counted
+from trialpace.tasks.validate.wording import finding_at
 
 VANISHED_SHARE = 0.05
 VANISHED_COUNT = 2

@@ -7,8 +7,9 @@ import pandas as pd
 
 from trialpace.records.export import SiteList, Snapshot
 from trialpace.records.finding import Finding, Severity
+from trialpace.tasks.ingest.wording import counted
 from trialpace.tasks.validate.expectations import Expect, failing_lines
-from trialpace.tasks.validate.wording import counted, finding_at, some_of
+from trialpace.tasks.validate.wording import finding_at, some_of
 
 EARLIEST_DAY = dt.date(1950, 1, 1)
 

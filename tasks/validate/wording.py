@@ -4,18 +4,13 @@ from collections.abc import Iterable
 
 from trialpace.records.export import Export
 from trialpace.records.finding import Finding, Severity
+from trialpace.tasks.ingest.wording import listed
 
 MOST_NAMED = 5
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def some_of(items: Iterable[object]) -> str:
-    names = [str(item) for item in items]
-    more = f" and {len(names) - MOST_NAMED:,} more" if len(names) > MOST_NAMED else ""
-    return ", ".join(names[:MOST_NAMED]) + more
+    return listed([str(item) for item in items], MOST_NAMED)
 
 
 def finding_at(export: Export, rows: Iterable[int], severity: Severity, code: str, text: str) -> Finding:

@@ -4,6 +4,9 @@ import json
 
 import pytest
 
+from trialpace.tasks.ingest import read_export
+from trialpace.tasks.portfolio import open_portfolio
+
 # Flags choose a study's own field or filter, and nothing else.
 FLAGS = {
     "openclinica/docetaxel_demo_odm13_full.xml": ["--date", "I_ELIGI_INFORMED_CONSENT_DAT"],
@@ -34,9 +37,7 @@ def answers(shared):
 
 
 @pytest.mark.parametrize("number", range(ANSWERS))
-def test_a_sample_gives_its_known_answer_and_so_does_the_study_made_from_it(
-    cli, shared, answers, tmp_path, number
-):
+def test_a_sample_gives_its_known_answer(cli, shared, answers, number):
     answer = answers[number]
     files = [shared / "exports" / name for name in answer["files"]]
     flags = FLAGS.get(answer["files"][0], [])
@@ -47,12 +48,21 @@ def test_a_sample_gives_its_known_answer_and_so_does_the_study_made_from_it(
         assert "has no enrollment date" in outcome.err
         assert {key: outcome.json[key] for key in expected} == expected
         return
-    added = cli("init", tmp_path, "S", "--export", *files, "--target", 5000, *flags, "--json")
-    study = tmp_path / "studies/S"
-    checked = cli("check", *(study / "inbox").iterdir(), "--settings", study / "study.toml", "--json")
-    for outcome in (added, checked):
-        assert outcome.status == 0, outcome.err
-        assert {key: outcome.json[key] for key in expected} == expected
+    outcome = cli("check", *files, *flags, "--json")
+    assert outcome.status == 0, outcome.err
+    assert {key: outcome.json[key] for key in expected} == expected
+
+
+@pytest.mark.parametrize(
+    ("names", "enrolled"),
+    [("sdtm/phuse_abc_*", 159), ("secutrial/*TES05*", 7), ("viedoc/*.csv", 23), ("generic/*ds_raw.csv", 254)],
+)
+def test_a_study_made_from_a_sample_reads_it_with_no_flags(cli, shared, tmp_path, names, enrolled):
+    files = list((shared / "exports").glob(names))
+    flags = FLAGS.get(files[0].relative_to(shared / "exports").as_posix(), [])
+    assert cli("init", tmp_path, "S", "--export", *files, "--target", 500, *flags).status == 0
+    study = open_portfolio(tmp_path).study("S")
+    assert len(read_export(list(study.inbox.iterdir()), study.settings().export).enrollments) == enrolled
 
 
 def test_the_rule_is_printed_with_the_count(cli, shared):

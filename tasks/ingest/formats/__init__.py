@@ -92,9 +92,11 @@ def _reader(name: str, head: bytes) -> str:
             raise NotATable(
                 f"{name} is {what}, which trialpace does not read. Export the data as CSV or Excel."
             )
+    heads = [head]
     if encoding := marked_encoding(head):
-        head = head.decode(encoding, "ignore").lstrip("\ufeff").encode()
-    return next((module for start, module in _READERS if re.match(start, head, re.DOTALL)), "delimited")
+        heads.append(head.decode(encoding, "ignore").lstrip("\ufeff").encode())
+    fitting = (module for one in heads for start, module in _READERS if re.match(start, one, re.DOTALL))
+    return next(fitting, "delimited")
 
 
 def _read(module: str, source: Source) -> list[Table]:

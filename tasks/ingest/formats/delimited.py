@@ -162,7 +162,7 @@ def _delimiter(top: Sequence[str]) -> str:
         return heading.familiar, width > 1, Counter(map(len, rows))[width], width
 
     present = [delimiter for delimiter in ",;\t|" if any(delimiter in line for line in top)]
-    if len(present) == 1 and present != [","]:
+    if len(present) == 1 and (present != [","] or all("," in line for line in top if line.strip())):
         return present[0]
     # A lone column of dates such as March 4, 2026 holds commas that separate nothing.
     return max([*present, "\x1f"], key=merit)

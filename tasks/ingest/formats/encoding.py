@@ -18,7 +18,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_LATIN = ("cp1252", "cp1250", "mac_roman", "cp850", "iso8859_2")
+_LATIN = ("cp1252", "mac_roman", "cp1250", "cp850", "iso8859_2")
 _OTHER_SCRIPTS = [
     "cp1251",
     "koi8_r",

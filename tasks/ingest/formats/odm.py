@@ -152,8 +152,9 @@ class _Replay:
             first.append(value[:100])
         if item in self.wanted:
             if self._place not in subject.items:
+                if subject.items:  # Its first row was counted with the subject.
+                    self._count_row()
                 subject.items[self._place] = (self._parser.CurrentLineNumber, {})
-                self._count_row()
             subject.items[self._place][1][item] = value
 
     def _count_row(self) -> None:

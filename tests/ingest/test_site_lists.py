@@ -1,0 +1,58 @@
+import pytest
+
+from tests.ingest.results import enrolled, found, lines
+from trialpace.records.errors import InputError
+from trialpace.tasks.ingest import match_sites, read_sites
+
+COLUMNS = ("site_id", "country", "activated_on", "planned_on", "closed_on", "cap")
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        ";".join(COLUMNS),
+        "Site Number;Country Name;Actual Activation Date;Planned Activation Date;Site Close Date;Max "
+        "Subjects",
+        "SITEMNEMONIC;SITECOUNTRY;SITESTUDYINITIATIONDATE;Planned SIV;SITESTUDYTERMINATIONDATE;Cap",
+    ],
+)
+def test_a_ctms_may_use_its_own_column_names(write, header):
+    text = f"Site status report\n\n{header}\n007;NA;03/04/2026;;25/12/2026;20\n7;Germany;;01/06/2026;;\n"
+    assert lines(read_sites(write(text)).sites, *COLUMNS) == [
+        ("007", "NAM", "2026-04-03", None, "2026-12-25", 20),
+        ("7", "DEU", None, "2026-06-01", None, None),
+    ]
+
+
+def test_a_cap_may_have_a_thousands_separator(write):
+    sites = read_sites(write("site_id;cap\nA;1,200\nB;1.200\nC;1 000\n"))
+    assert sites.sites["cap"].tolist() == [1200, 1200, 1000]
+
+
+def test_a_slip_in_a_column_name_gets_a_suggestion(write):
+    sites = read_sites(write("site_id,activted_on,beds\nA,2026-01-05,300\n"))
+    assert 'Did you mean "activated_on"?' in sites.findings[0].message
+    assert sites.sites["beds"].tolist() == ["300"]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("sit_id,country\nA,DE\n", 'Did you mean "sit_id" as site_id?'),
+        ("site_id,country\nA,DE\na,FR\n", "rows 2, 3"),
+        ("site_id,cap\nA,many\n", 'column "cap", row 2 is not a count'),
+        ("site_id,activated_on\nA,03/04/2026\n", "day-first or month-first"),
+    ],
+)
+def test_a_list_that_cannot_be_believed_is_refused(write, text, expected):
+    with pytest.raises(InputError) as caught:
+        read_sites(write(text))
+    assert expected in str(caught.value)
+
+
+def test_zeros_that_a_spreadsheet_dropped_still_match_and_the_list_gives_countries(read, write):
+    sites = read_sites(write("site_id,country\n7,DE\n", "sites.csv"))
+    export = match_sites(read("subject,site,rand_dt\n1,007,2026-01-05\n"), sites)
+    assert enrolled(export) == [("1", "7", "2026-01-05")]
+    assert export.enrollments["country"].tolist() == ["DEU"]
+    assert "sites_matched" in found(export)
