@@ -1,13 +1,12 @@
 """Simulated studies with a 35-day lag and 45% screen failures: is the advice to stop screening as sure as it
 says, and do the screening data improve the forecast of the next 60 days?
 
-    python -m benchmarks.screening [--studies 300] [--world NAME ...] [--model auto]
+    python -m benchmarks.screening [--studies 250] [--world NAME ...] [--model auto]
 """
 
 import argparse
 import datetime as dt
-import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -15,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from trialpace.records.export import AsOf, Export, Reading, Snapshot
 from trialpace.records.forecast_settings import ForecastSettings
-from trialpace.tasks.project import Study, check_pace, prepare
+from trialpace.tasks.project import check_pace, prepare
 from trialpace.tasks.project.fitting import fit_model
 from trialpace.tasks.project.funnel import stop_advice
 from trialpace.tasks.project.prospects import foresee
@@ -104,17 +103,14 @@ def one_study(seed: int, world: World, model: str) -> dict[str, float]:
     target, passes = enrolled + STILL_NEEDED, people["passes"].to_numpy()
     truth = int(np.sum(passes & (people["decided"] <= AS_OF_DAY + AHEAD_DAYS))) - enrolled
     result: dict[str, float] = {}
-    for name, used in (("without", False), ("with", True)):
-        started = time.process_time()
-        settings = ForecastSettings.model_validate(
-            {"target": target, "planned_sites": SITES, "model": model, "screening": {"in_forecast": used}}
-        )
-        study: Study = prepare(snapshot, None, settings)
-        prospects = foresee(fit_model(study, check_pace(study)))
+    settings = ForecastSettings.model_validate({"target": target, "planned_sites": SITES, "model": model})
+    study = prepare(snapshot, None, settings)
+    fitted = fit_model(study, check_pace(study))
+    for name, seen in (("without", replace(study, screenings=None)), ("with", study)):
+        prospects = foresee(replace(fitted, study=seen))
         quantiles = prospects.study.outlook.count_quantiles([AHEAD_DAYS], list(LEVELS))[0]
         result[f"score {name}"] = interval_score(quantiles, truth)
         result[f"90% coverage {name}"] = quantiles[1] <= truth <= quantiles[-2]
-        result[f"CPU seconds {name}"] = time.process_time() - started
     result["score gain"] = result["score without"] - result["score with"]
     if prospects.pipeline and (advice := stop_advice(study, prospects.pipeline, STILL_NEEDED)):
         rules = {"count": (people.index < advice.at_screened, advice.probability, advice.overshoot)}
@@ -131,7 +127,7 @@ def one_study(seed: int, world: World, model: str) -> dict[str, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--studies", type=int, default=300)
+    parser.add_argument("--studies", type=int, default=250)
     parser.add_argument("--world", nargs="+", choices=WORLDS, default=list(WORLDS))
     parser.add_argument("--model", default="auto")
     options = parser.parse_args()

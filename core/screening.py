@@ -6,10 +6,10 @@ estimates of p and f need neither the dates of failures nor that failures are ma
 only to say how likely an unmarked subject is to be still in the running.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
-from scipy.special import betaln, expit, logit, ndtr, xlog1py, xlogy
+from scipy.special import betaln, expit, logit, ndtr
 
 from trialpace.core.arrays import BoolArray, FloatArray, IntArray
 from trialpace.core.models.draws import resample
@@ -22,8 +22,11 @@ _PRIOR_LAG_DAYS, _PRIOR_LAG_LOG_SD = 21.0, 0.9
 _SITE_WEIGHTS = np.geomspace(1, 3000, 36)
 """How many subjects the study's pass rate is worth at one site. The grid is the prior."""
 _MARKED_SHARES = np.array([0.001, 0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.999])
-_MARKING_DAYS = np.geomspace(0.25, 180, 28)
-_MARKING_SLOPES = np.array([1.5, 2.5, 4.0, 7.0])
+_MARKING_DAYS = np.append([0.1, 0.5, 1, 2], np.geomspace(3, 150, 40))
+_MARKING_LOG_SDS = np.geomspace(0.15, 1.3, 8)
+_ENTRY_DAYS = np.array([0.01, 0.01, 0.01, 1, 3, 5, 8, 12, 20, 30])
+"""Mean delays in entering a dated failure. None at all is the likeliest."""
+_FEWEST_DATED = 30
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,8 @@ class ScreeningLog:
     lag_days: IntArray
     """From screening to randomization; -1 for those not randomized."""
     failed: BoolArray
+    failure_days: IntArray
+    """From screening to the failure's date; -1 without one."""
 
     @property
     def randomized(self) -> BoolArray:
@@ -46,7 +51,7 @@ class ScreeningLog:
         return ~self.randomized & ~self.failed
 
     def only(self, kept: BoolArray) -> "ScreeningLog":
-        return ScreeningLog(self.site[kept], self.age_days[kept], self.lag_days[kept], self.failed[kept])
+        return ScreeningLog(*(getattr(self, column.name)[kept] for column in fields(self)))
 
 
 @dataclass(frozen=True)
@@ -78,14 +83,14 @@ def fit_passing(log: ScreeningLog, sites: int, rng: np.random.Generator) -> Pass
     longest = int(np.clip(1.5 * log.lag_days.max(initial=0), 120, LONGEST_LAG_DAYS))
     reached = _randomized_by(log, longest, rng)
     rate = reached[:, -1].clip(1e-6, 1 - 1e-6)
-    ages, mean = np.minimum(log.age_days, longest), reached.mean(axis=0)
+    ages, lag_cdf = np.minimum(log.age_days, longest), reached / reached[:, -1:]
     # Of those not randomized at each age, the share who never will be.
-    lost = (1 - mean[-1]) / (1 - mean)
+    lost = (1 - rate[:, None]) / (1 - rate[:, None] * lag_cdf)
     return Passing(
         rate,
-        _site_rates(log, sites, rate, (mean / mean[-1] * lost)[ages], rng),
-        reached / reached[:, -1:],
-        _marking(ages[~log.randomized], log.failed[~log.randomized], lost, rng),
+        _site_rates(log, sites, rate, np.mean(lag_cdf * lost, axis=0)[ages], rng),
+        lag_cdf,
+        _marking(log, lost, rng),
     )
 
 
@@ -123,16 +128,42 @@ def _site_rates(
     return np.asarray(expit(odds))
 
 
-def _marking(ages: IntArray, marked: BoolArray, lost: FloatArray, rng: np.random.Generator) -> FloatArray:
-    """[draw, day]: a share of the failures is marked, after a log-logistic time.
+def _marking(log: ScreeningLog, lost: FloatArray, rng: np.random.Generator) -> FloatArray:
+    """[draw, day]: a share of the failures is marked, after a time that is learned from who is marked when."""
+    days, usual = lost.shape[1], lost.mean(axis=0)
+    families = [_usual_times(days), _dated_times(log, days)]
+    times = np.concatenate(families)
+    log_prior = np.concatenate([np.full(len(one), -np.log(max(len(one), 1))) for one in families])
+    # The last day stands for all older subjects, who tell of the share alone.
+    times[:, -1] = 1
+    curves = (_MARKED_SHARES[:, None, None] * times).reshape(-1, days)
+    ages = np.minimum(log.age_days, days - 1)
+    yes, no = (np.bincount(ages[chosen], minlength=days) for chosen in (log.failed, log.undecided))
+    log_weights = np.tile(log_prior, len(_MARKED_SHARES)) + np.log(curves[:, yes > 0] + 1e-9) @ yes[yes > 0]
+    log_weights += np.log1p(-curves[:, no > 0] * usual[no > 0]) @ no[no > 0]
+    drawn = curves[rng.permutation(resample(log_weights, DRAWS, rng))]
+    # The data fix the product of the two, so a draw with more failures has fewer of them marked.
+    return np.asarray(np.minimum(drawn * usual / lost, _MARKED_SHARES[-1]))
 
-    It is learned from who is marked at which age. A failure's own date would not do: it is often entered
-    weeks later, and until then the subject looks undecided.
+
+def _usual_times(days: int) -> FloatArray:
+    """[candidate, day]: log-normal and Weibull distribution functions."""
+    log_ratio = np.log(np.arange(days) + 0.5) - np.log(_MARKING_DAYS)[:, None]
+    scaled = log_ratio / _MARKING_LOG_SDS[:, None, None]
+    return np.concatenate([ndtr(scaled), -np.expm1(-np.exp(scaled))]).reshape(-1, days)
+
+
+def _dated_times(log: ScreeningLog, days: int) -> FloatArray:
+    """[candidate, day]: the times to the dated failures, each plus an exponential delay.
+
+    A failure is often entered weeks after its date, and until then the subject looks undecided. The newest
+    subjects are left out, since only their quick failures show.
     """
-    share, days, slope = (
-        grid.reshape(-1, 1) for grid in np.meshgrid(_MARKED_SHARES, _MARKING_DAYS, _MARKING_SLOPES)
-    )
-    curves = share * expit(slope * np.log((np.arange(len(lost)) + 0.5) / days))
-    yes, no = (np.bincount(ages[chosen], minlength=len(lost)) for chosen in (marked, ~marked))
-    log_weights = np.sum(xlogy(yes, curves * lost) + xlog1py(no, -curves * lost), axis=1)
-    return np.asarray(curves[rng.permutation(resample(log_weights, DRAWS, rng))])
+    waits = log.failure_days[log.failure_days >= 0]
+    if len(waits):
+        waits = waits[log.age_days[log.failure_days >= 0] >= np.quantile(waits, 0.98)]
+    if len(waits) < _FEWEST_DATED:
+        return np.empty((0, days))
+    shares = np.bincount(np.minimum(waits, days - 1), minlength=days) / (len(waits) + 1)
+    entered = -np.expm1(-(np.arange(days) + 1) / _ENTRY_DAYS[:, None])
+    return np.array([np.convolve(shares, one)[:days] for one in entered])

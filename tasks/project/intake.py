@@ -62,13 +62,13 @@ def intake_of(study: Study) -> Intake | None:
     decided, outcome = rows["decided"].to_numpy(), rows["outcome"].to_numpy()
     # Looking back from a later export, an undated failure may not have happened yet.
     looking_back = (table[["screened", "decided"]] > as_of + 1).any(axis=None)
+    waited = np.where(decided <= as_of, (decided - day).clip(0), -1).astype(np.int64)
     log = ScreeningLog(
         site=site.astype(np.int64),
         age_days=as_of - day,
-        lag_days=np.where((outcome == "randomized") & (decided <= as_of), (decided - day).clip(0), -1).astype(
-            np.int64
-        ),
+        lag_days=np.where(outcome == "randomized", waited, -1),
         failed=(outcome == "failed") & ((decided <= as_of) | (np.isnan(decided) & ~looking_back)),
+        failure_days=np.where(outcome == "failed", waited, -1),
     )
     passing, planned = None, study.settings.planned_rate_per_month
     if log.randomized.sum() >= FEWEST_RANDOMIZED:
