@@ -129,7 +129,7 @@ def _site_rates(
 
 
 def _marking(log: ScreeningLog, lost: FloatArray, rng: np.random.Generator) -> FloatArray:
-    """[draw, day]: a share of the failures is marked, after a time that is learned from who is marked when."""
+    """[draw, day]: a share of the failures is marked, after a time learned from who is marked when."""
     days, usual = lost.shape[1], lost.mean(axis=0)
     families = [_usual_times(days), _dated_times(log, days)]
     times = np.concatenate(families)

@@ -58,7 +58,7 @@ def after_lag(passes: Outlook, passing: Passing, open_days: IntArray) -> Outlook
 def from_screening(
     chances: FloatArray, age_days: IntArray, passing: Passing, open_days: IntArray
 ) -> tuple[FloatArray, FloatArray]:
-    """Mean and variance, [draw, knot], of the randomizations of those now in screening: a sum of Bernoullis."""
+    """Mean and variance, [draw, knot], of the randomizations of those now in screening."""
     ages, which = np.unique(np.minimum(age_days, passing.longest_lag), return_inverse=True)
     by_age = np.eye(len(ages))[which]
     ahead, knot = np.unique(np.clip(open_days, 0, passing.longest_lag), return_inverse=True)

@@ -22,12 +22,12 @@ NO_END = dt.date.max
 
 
 class Pause(Record):
-    """Days without recruitment, both ends included: for the whole study, unless countries or sites are named."""
+    """Days without recruitment, both ends included. Without countries or sites, it is the whole study's."""
 
     start: dt.date
     end: dt.date = NO_END
     restart_between: tuple[dt.date, dt.date] | None = None
-    """In place of `end`: the earliest and the latest first day of recruitment. With neither, a range is assumed."""
+    """In place of `end`: the range of the first day of recruitment. With neither, one is assumed."""
     countries: tuple[str, ...] = ()
     sites: tuple[str, ...] = ()
     reason: str = ""

@@ -35,14 +35,15 @@ def _holding_up(projection: Projection) -> str:
     if last.probability_last is None or last.probability_last > 0.95:
         return f"The study finishes when its last cohort does, and {name} holds it up."
     return (
-        f"The study finishes when its last cohort does. {name} is the likeliest to hold it up, with a chance of "
-        f"{wording.chance(last.probability_last)}."
+        f"The study finishes when its last cohort does. {name} is the likeliest to hold it up, "
+        f"with a chance of {wording.chance(last.probability_last)}."
     )
 
 
 def _line(cohort: CohortForecast, projection: Projection) -> str:
     finish = Finish.of(cohort.completion, projection.horizon)
-    line = f"{wording.one_line(cohort.name, 60)}: {wording.count(cohort.enrolled)} of {wording.count(cohort.target)}"
+    name = wording.one_line(cohort.name, 60)
+    line = f"{name}: {wording.count(cohort.enrolled)} of {wording.count(cohort.target)}"
     if cohort.state == "complete":
         return f"{line}, target reached on {wording.day(finish.likely)}."
     if cohort.state == "planned":

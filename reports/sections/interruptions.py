@@ -1,5 +1,6 @@
 """Holds whose end is not known, and whether the pace jumped at a declared break."""
 
+from trialpace.records.homogeneity import Period
 from trialpace.records.projection import BreakCheck, HoldForecast
 from trialpace.records.report import StudyReport
 from trialpace.reports import wording
@@ -17,14 +18,17 @@ def breaks_section(report: StudyReport) -> Section | None:
     if not checks:
         return None
     details = [
-        f"{wording.day(check.day)}: {wording.short_day(check.after.start)} to {wording.short_day(check.after.end)} "
-        f"against {wording.short_day(check.before.start)} to {wording.short_day(check.before.end)}, each site "
-        f"compared with itself. Ratio {wording.number(ratio.estimate)}; 90% interval {wording.number(ratio.low)} "
+        f"{wording.day(check.day)}: {_days(check.after)} against {_days(check.before)}, each site compared "
+        f"with itself. Ratio {wording.number(ratio.estimate)}; 90% interval {wording.number(ratio.low)} "
         f"{'or more' if ratio.high is None else 'to ' + wording.number(ratio.high)}."
         for check in checks
         if check.before and check.after and (ratio := check.rate_ratio)
     ]
     return Section("breaks", "Declared changes", [_break_line(check) for check in checks], details=details)
+
+
+def _days(period: Period) -> str:
+    return f"{wording.short_day(period.start)} to {wording.short_day(period.end)}"
 
 
 def _hold_line(hold: HoldForecast, *, begun: bool) -> str:
@@ -35,7 +39,8 @@ def _hold_line(hold: HoldForecast, *, begun: bool) -> str:
     line = (
         f"Hold {wording.place(hold.countries, hold.sites)} {'since' if begun else 'from'} "
         f"{wording.day(hold.start)}{reason}. "
-        f"{'No restart date is given, so the' if hold.assumed else 'The'} forecast assumes a restart {restart}."
+        f"{'No restart date is given, so the' if hold.assumed else 'The'} "
+        f"forecast assumes a restart {restart}."
     )
     if hold.days_per_month is None:
         return line

@@ -26,9 +26,9 @@ def screening_section(report: StudyReport) -> Section | None:
         lines.append(f"The forecast uses randomizations alone: {screening.unused_because}.")
     if screening.lag is not None:
         details.append(
-            f"Four in five of those who pass are randomized {screening.lag.short} to {screening.lag.long} days "
-            "after screening. Pass rates allow for the undecided, and a site with few subjects is given a rate "
-            "near the study's."
+            f"Four in five of those who pass are randomized {screening.lag.short} to {screening.lag.long} "
+            "days after screening. Pass rates allow for the undecided, and a site with few subjects is given "
+            "a rate near the study's."
         )
     for kind, funnels in (("Country", screening.countries), ("Site", screening.sites)):
         if len(funnels) > 1:
@@ -61,8 +61,8 @@ def _fixed_date(stop: StopAdvice) -> list[str]:
     if not stop.more_to_screen or stop.on_date is None or stop.overshoot_on_date is None:
         return []
     return [
-        f"If the last day of screening must be fixed today, make it {wording.day(stop.on_date)}. That gives a "
-        f"chance of {wording.probability(stop.probability_on_date)}, and passes the target by about "
+        f"If the last day of screening must be fixed today, make it {wording.day(stop.on_date)}. That gives "
+        f"a chance of {wording.probability(stop.probability_on_date)}, and passes the target by about "
         f"{wording.plural(round(stop.overshoot_on_date), 'subject')}."
     ]
 
@@ -85,8 +85,8 @@ def _funnel_lines(screening: Screening) -> list[str]:
             )
     if screening.overdue:
         lines.append(
-            f"{wording.count(screening.overdue)} of those in screening {'has' if screening.overdue == 1 else 'have'} "
-            "waited longer than almost anyone who passed. Check whether they failed."
+            f"Of those in screening, {wording.plural(screening.overdue, 'has', 'have')} waited longer than "
+            "almost anyone who passed. Check whether they failed."
         )
     return lines
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from trialpace.core.arrays import IntArray
 from trialpace.records.finding import Finding
 from trialpace.tasks.ingest.wording import did_you_mean
 from trialpace.tasks.project.sites import NO_SITE
@@ -50,13 +51,14 @@ def _cautions(study: Study) -> Iterator[tuple[str, str]]:
     if settings.planned_sites is not None and settings.planned_sites < known_sites:
         yield (
             "planned_sites_exceeded",
-            f"planned_sites is {settings.planned_sites}, but {known_sites} sites are known already, so no others "
-            "are expected. Set it to the final number of sites.",
+            f"planned_sites is {settings.planned_sites}, but {known_sites} sites are known already, so no "
+            "others are expected. Set it to the final number of sites.",
         )
     if not study.has_sites and study.enrolled and (study.has_site_list or settings.coming_sites):
         yield (
             "sites_unused",
-            "The export names no sites, so those of the site list or the plan are not used. Name its site column.",
+            "The export names no sites, so those of the site list or the plan are not used. "
+            "Name its site column.",
         )
 
     yield from _cohort_cautions(study)
@@ -64,8 +66,8 @@ def _cautions(study: Study) -> Iterator[tuple[str, str]]:
         if hold.assumed and hold.declared.restart_between:
             yield (
                 "restart_overdue",
-                f"The pause from {hold.declared.start} was to end by {hold.declared.restart_between[1]}. It is "
-                "taken to go on. Give it its end, or a new restart_between.",
+                f"The pause from {hold.declared.start} was to end by {hold.declared.restart_between[1]}. "
+                "It is taken to go on. Give it its end, or a new restart_between.",
             )
 
     exposure = study.recruitment.exposure
@@ -73,8 +75,8 @@ def _cautions(study: Study) -> Iterator[tuple[str, str]]:
     if count := int(np.sum(paused)):
         yield (
             "enrolled_in_pause",
-            f"{count} of the subjects were enrolled during a declared pause. They count toward the target, but "
-            "not toward the pace. Check the dates of the pause.",
+            f"{count} of the subjects were enrolled during a declared pause. They count toward the target, "
+            "but not toward the pace. Check the dates of the pause.",
         )
 
 
@@ -85,15 +87,15 @@ def _cohort_cautions(study: Study) -> Iterator[tuple[str, str]]:
     if study.enrollment_cohort is None:
         yield (
             "cohorts_unused",
-            "The export names no cohorts, so the study is forecast as a whole. Set cohort under [export] to the "
-            "column that holds them.",
+            "The export names no cohorts, so the study is forecast as a whole. Set cohort under [export] "
+            "to the column that holds them.",
         )
         return
     if others := len(study.cohort_days(len(cohorts))):
         yield (
             "unknown_cohort",
-            f"{others} of the subjects are in none of the cohorts {', '.join(cohorts)}. They count toward the "
-            "study's total alone. Write each cohort's name as the export does, or add the missing one.",
+            f"{others} of the subjects are in none of the cohorts {', '.join(cohorts)}. They count toward "
+            "the study's total alone. Write each cohort's name as the export does, or add the missing one.",
         )
     if (together := sum(cohort.target for cohort in cohorts.values())) != study.settings.target:
         yield (
@@ -105,6 +107,20 @@ def _cohort_cautions(study: Study) -> Iterator[tuple[str, str]]:
         if cohort.opens_on and (early := int(np.sum(study.cohort_days(at) < study.day(cohort.opens_on)))):
             yield (
                 "enrolled_before_cohort_opened",
-                f'{early} of the subjects in cohort "{name}" were enrolled before it opens on {cohort.opens_on}. '
-                "They count toward its target, but not toward its pace. Check opens_on.",
+                f'{early} of the subjects in cohort "{name}" were enrolled before it opens on '
+                f"{cohort.opens_on}. They count toward its target, but not toward its pace. Check opens_on.",
             )
+        if cohort.opens_on is None and _began_late(study, days := study.cohort_days(at)):
+            yield (
+                "cohort_opened_late",
+                f'Cohort "{name}" had nobody until {study.date(days[0])}, but is taken to have been open '
+                "from the start, which understates its pace. Set its opens_on.",
+            )
+
+
+def _began_late(study: Study, days: IntArray) -> bool:
+    """Whether chance can hardly explain that so many subjects all came after so much of the exposure."""
+    if len(days) == 0:
+        return False
+    before, since = study.recruitment.exposure.by_period(np.array([0, days[0], study.days])).sum(axis=0)
+    return bool(before > since / 10 and (since / (before + since)) ** len(days) < 1e-4)

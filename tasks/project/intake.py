@@ -26,7 +26,7 @@ _TOO_MANY_TO_MISS = 5
 @dataclass(frozen=True)
 class Intake:
     screenings: Study
-    """The study whose events are screenings. It also has the sites that have screened, but enrolled nobody."""
+    """The study whose events are screenings. It also has the sites that have only screened."""
     log: ScreeningLog
     passing: Passing | None
     coverage: float

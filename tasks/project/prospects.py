@@ -182,8 +182,8 @@ def _cohort_notes(parts: Sequence[CohortPart]) -> list[str]:
     return [
         "Each cohort is fitted and forecast by itself, and takes no subjects from another.",
         *(
-            f'Cohort "{part.name}" has too few subjects to show its pace, so it is taken to enroll as the average '
-            "cohort does. Set its planned_rate_per_month to replace this guess."
+            f'Cohort "{part.name}" has too few subjects to show its pace, so it is taken to enroll as the '
+            "average cohort does. Set its planned_rate_per_month to replace this guess."
             for part in parts
             if part.rate_assumed
         ),
@@ -198,12 +198,13 @@ def _assumptions(study: Study) -> list[str]:
         )
     if study.delay is not None and study.delay.mean_days >= 0.5:
         notes.append(
-            f"Subjects reach the export about {study.delay.mean_days:.0f} days late on average. The tests and "
-            "the forecast allow for those not yet entered."
+            f"Subjects reach the export about {study.delay.mean_days:.0f} days late on average. The tests "
+            "and the forecast allow for those not yet entered."
         )
     if (planned := study.settings.planned_rate_per_month) is not None:
         notes.append(
-            f"The plan of {planned:g} subjects a month at each site is a first guess, which the data take over."
+            f"The plan of {planned:g} subjects a month at each site is a first guess, which the data "
+            "take over."
         )
     holds = {hold.pause(): hold for hold in study.holds}
     for pause in study.settings.pauses:

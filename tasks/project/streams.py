@@ -129,7 +129,7 @@ def _through_screening(
     scenario: Scenario,
     pauses: Sequence[Pause],
 ) -> Stream:
-    """The model forecasts screenings. Those who pass are randomized after the lag, as are those now waiting."""
+    """The model forecasts screenings. Those who pass are randomized after the lag."""
     future, waiting = future_of(fitted, scenario, pauses), intake.log.undecided
     waiting = waiting & (intake.log.age_days < passing.longest_lag)
     waiting &= fitted.study.closes[intake.log.site] >= future.now
@@ -169,7 +169,7 @@ def _through_screening(
 
 
 def _open_days(future: Future, region: int) -> IntArray:
-    """For each knot, the last day on which the region is not on hold. Those in screening wait for the restart."""
+    """For each knot, the region's last day off hold. Those in screening wait for the restart."""
     running = future.exposure.calendars[future.region_calendar[region], future.now :] > 0
     days = np.maximum.accumulate(np.append(0, np.where(running, np.arange(len(running)) + 1, 0)))
     return np.asarray(days[future.knots])

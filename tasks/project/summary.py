@@ -138,7 +138,7 @@ def _period_edges(study: Study) -> IntArray:
 
 
 def _fan_days(study: Study, completion: Completion) -> list[dt.date]:
-    """To past the deadline and the likely finish, but not so far that a remote upper bound crowds out the rest."""
+    """To past the deadline and the likely finish, but not out to a remote upper bound."""
     as_of, deadline = study.as_of.day, study.settings.deadline
     soon, likely, late = (
         None if day is None else (day - as_of).days for day in map(completion.get, ("0.1", "0.5", "0.9"))
