@@ -36,7 +36,7 @@ class Future:
     now: int
     knots: IntArray
     exposure: Exposure
-    """Its calendars run from day 0 to the horizon. Before `now` they hold what the export does not yet show."""
+    """Its calendars run from day 0 to the horizon. Before `now` they hold what the export has yet to show."""
     site_region: IntArray
     region_calendar: IntArray
     site_room: FloatArray
@@ -139,7 +139,7 @@ def _expected_steps(rates: RateDraws, site_rates: FloatArray, exposure: FloatArr
 
 
 def _rate_variance(rates: RateDraws, sites: IntArray, exposure: FloatArray) -> FloatArray | float:
-    """[draw, knot]: the sum of s^2 R^2 in Lemma 3.1. Most sites share their future, and are taken together."""
+    """[draw, knot]: the sum of s^2 R^2 in Lemma 3.1. Sites that share a future are taken together."""
     if rates.site_variances is None:
         return 0.0
     variance = np.zeros_like(rates.pace)

@@ -29,7 +29,7 @@ def width(quantiles: FloatArray) -> float:
 
 
 def share_below(quantiles: FloatArray, truths: FloatArray) -> FloatArray:
-    """For each level, the share of truths below that quantile; a tie counts half. Calibration makes it the level."""
+    """The share of truths below each quantile, which should be the level. Ties count half."""
     return np.asarray(np.mean((truths[:, None] < quantiles) + (truths[:, None] == quantiles) / 2, axis=0))
 
 

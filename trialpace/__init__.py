@@ -13,15 +13,33 @@ os.environ.setdefault("PREFECT_TELEMETRY_ENABLE_RESOURCE_METRICS", "false")
 os.environ.setdefault("GX_ANALYTICS_ENABLED", "false")
 
 if TYPE_CHECKING:
+    from trialpace.api.backtesting import backtest
+    from trialpace.api.comparing import compare
+    from trialpace.api.forecasting import Forecast, forecast
+    from trialpace.api.planning import plan
+    from trialpace.api.powering import power
+    from trialpace.api.sizing import sample_size
+    from trialpace.api.supplying import supply
     from trialpace.records.errors import InputError
 
-__all__ = ["InputError"]
+__all__ = [
+    "Forecast",
+    "InputError",
+    "backtest",
+    "compare",
+    "forecast",
+    "plan",
+    "power",
+    "sample_size",
+    "supply",
+]
 
 _HOMES = {
-    "InputError": "trialpace.records.errors",
     "Forecast": "trialpace.api.forecasting",
-    "forecast": "trialpace.api.forecasting",
+    "InputError": "trialpace.records.errors",
     "backtest": "trialpace.api.backtesting",
+    "compare": "trialpace.api.comparing",
+    "forecast": "trialpace.api.forecasting",
     "plan": "trialpace.api.planning",
     "power": "trialpace.api.powering",
     "sample_size": "trialpace.api.sizing",

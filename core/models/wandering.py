@@ -149,7 +149,7 @@ def _prior(question: Question, candidates: list[Candidate], periods: int, belief
 
 
 def _posterior(cells: Cells, prior: _Prior) -> _Posterior:
-    """The approximation is made at the mode under the best candidate, which three rounds are enough to find."""
+    """The approximation is made at the best candidate's mode, which three rounds are enough to find."""
     covariances = prior.covariances[:, prior.seen][:, :, prior.seen]
     precisions = np.linalg.inv(covariances)
     prior_log_determinants = np.linalg.slogdet(covariances)[1]

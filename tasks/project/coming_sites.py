@@ -20,6 +20,8 @@ from trialpace.records.forecast_settings import SiteGroup
 from trialpace.tasks.project.sites import NO_SITE
 from trialpace.tasks.project.study import Study
 
+_AT_RECENT_PACE = "at the recent pace of openings, or faster if that would take years"
+
 
 def coming_sites(
     study: Study, rates: RateDraws, future: Future, countries: Sequence[str], *, open_ended: bool
@@ -64,11 +66,7 @@ def coming_sites(
     days = np.empty((draws, 0))
     if count := len(undated) + unnamed:
         days = pace_rng.permuted(at_recent_pace(since_opening, count, draws, pace_rng), axis=1)
-        how = (
-            "at the recent pace of openings, or faster if that would take years"
-            if opened.any()
-            else f"evenly over {FIRST_OPENINGS_DAYS} days"
-        )
+        how = _AT_RECENT_PACE if opened.any() else f"evenly over {FIRST_OPENINGS_DAYS} days"
         notes.append(f"{_sites(count)} without a date will open {how}.")
         openings += _named(future, undated, days[:, : len(undated)], drawn_rates(rates, undated, rate_rng))
         days = days[:, len(undated) :]
@@ -77,7 +75,8 @@ def coming_sites(
         more = np.isfinite(days).sum(axis=1)
         notes.append(
             f"The final number of sites is not given, so openings are assumed to go on for a while: about "
-            f"{np.median(more):.0f} more, and perhaps {np.quantile(more, 0.95):.0f}. Set planned_sites to replace this guess."
+            f"{np.median(more):.0f} more, and perhaps {np.quantile(more, 0.95):.0f}. "
+            "Set planned_sites to replace this guess."
         )
     if days.size:
         where = regions_of_new_sites(

@@ -45,23 +45,31 @@ def fit_model(
     settings = study.settings
     requested = model or settings.model
     curves = settings.rate_curves if requested == "trend" else ()
-    recruitment = study.recruitment_under(curves) if curves else study.recruitment
-    knots = _knots(study)
+    question = question_of(study, curves, most_draws)
     if settings.planned_rate_per_month is None:
-        evidence = len(recruitment.without_marking_days().event_day)
+        evidence = len(question.recruitment.without_marking_days().event_day)
         if evidence < FEWEST_SUBJECTS or study.days < FEWEST_DAYS:
             reason = (
                 f"There are too few data for a forecast. It needs {FEWEST_DAYS} days of recruitment and "
                 f"{FEWEST_SUBJECTS} subjects, not counting those whose day only marks a site's opening; there "
                 f"are {evidence}. To forecast from the plan meanwhile, set planned_rate_per_month."
             )
-            return Fitted(study, ModelSummary(requested=requested, name="none", reason=reason), knots)
-    breaks = tuple(sorted({study.day(day) for day in settings.breaks}))
-    draws = min(_draws(study), most_draws)
-    question = Question(recruitment, knots, draws, _planned_rate_per_day(study), breaks)
+            return Fitted(
+                study, ModelSummary(requested=requested, name="none", reason=reason), question.knots
+            )
     fit, reason = _FITTERS[requested](study, homogeneity, question, np.random.default_rng([settings.seed, 0]))
     summary = ModelSummary(requested=requested, name=fit.name, reason=reason, parameters=fit.parameters)
-    return Fitted(study, summary, knots, fit.rates, curves)
+    return Fitted(study, summary, question.knots, fit.rates, curves)
+
+
+def question_of(study: Study, curves: tuple[RateCurve, ...] = (), most_draws: int = MOST_DRAWS) -> Question:
+    return Question(
+        recruitment=study.recruitment_under(curves) if curves else study.recruitment,
+        knots=_knots(study),
+        draws=min(_draws(study), most_draws),
+        planned_rate_per_day=_planned_rate_per_day(study),
+        breaks=tuple(sorted({study.day(day) for day in study.settings.breaks})),
+    )
 
 
 def _knots(study: Study) -> IntArray:
@@ -93,18 +101,15 @@ def _planned_rate_per_day(study: Study) -> float | None:
 def _constant(
     study: Study, homogeneity: Homogeneity, question: Question, rng: np.random.Generator
 ) -> tuple[Fit, str]:
-    return fit_constant(
-        question, rng
-    ), "As requested: each site keeps the rate that it has shown since it opened."
+    reason = "As requested: each site keeps the rate that it has shown since it opened."
+    return fit_constant(question, rng), reason
 
 
 def _window(
     study: Study, homogeneity: Homogeneity, question: Question, rng: np.random.Generator
 ) -> tuple[Fit, str]:
-    days = min(study.settings.window_days, study.days)
-    return fit_constant(
-        question, rng, days
-    ), f"As requested: each site keeps its rate of the last {days} days."
+    fit = fit_constant(question, rng, min(study.settings.window_days, study.days))
+    return fit, f"As requested: each site keeps its rate of the last {fit.parameters['window_days']} days."
 
 
 def _trend(
@@ -124,9 +129,8 @@ def _procedure(
 ) -> tuple[Fit, str]:
     settings = study.settings
     if homogeneity.later is None:
-        return fit_constant(
-            question, rng
-        ), "The study is too young to compare two windows, so all data are used."
+        reason = "The study is too young to compare two windows, so all data are used."
+        return fit_constant(question, rng), reason
     tests = {test.name: PValues(test.p_upper, test.p_lower) for test in homogeneity.tests}
     days = (homogeneity.later.end - homogeneity.later.start).days + 1
     between = f"between the last two {days}-day windows"
@@ -134,9 +138,8 @@ def _procedure(
         finders = (
             "binomial and Poisson-gamma tests find" if settings.confirm_change else "binomial test finds"
         )
-        return fit_constant(
-            question, rng, days
-        ), f"The {finders} a change {between}, so only the later is used."
+        reason = f"The {finders} a change {between}, so only the later is used."
+        return fit_constant(question, rng, days), reason
     if procedure_fires(tests, settings.level, confirm=False):
         reason = f"The binomial test finds a change {between}, but the Poisson-gamma test does not"
     else:

@@ -1,1 +1,1 @@
-"""Replays a study at past dates, with no sight of what came after, and scores the forecasts."""
+"""Replays studies at past dates: `cut_study`, then `replay`."""

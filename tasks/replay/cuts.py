@@ -1,4 +1,4 @@
-"""Where a finished record is cut, and what a forecaster may know at each cut."""
+"""Where a record is cut, and what a forecaster may know at each cut."""
 
 import datetime as dt
 from collections.abc import Sequence
@@ -12,6 +12,10 @@ from trialpace.tasks.project import Study, prepare
 
 CUT_FRACTIONS = (0.3, 0.45, 0.6, 0.75)
 LONGEST_SPANS = 8
+_TIMELESS_SETTINGS = (
+    *("seed", "window_days", "level", "confirm_change", "trend_form", "trend_days", "covariates"),
+    *("planned_rate_per_month", "country_caps"),
+)
 
 
 @dataclass(frozen=True)
@@ -51,42 +55,34 @@ def cut_study(
 
     first, last = dates.min().date(), settled(dates.max().date())
     span = (last - first).days + 1
-    final_sites = {
-        *rows["site_id"].dropna(),
-        *(() if sites is None else _ever_opened(sites, last, known_openings)),
-    }
+    final_sites = set(rows["site_id"].dropna())
+    if sites is not None:
+        final_sites |= set(sites.sites["site_id"][sites.sites["activated_on"] <= pd.Timestamp(last)])
+    days = {settled(first + dt.timedelta(days=round(fraction * span) - 1)) for fraction in fractions}
     cuts = []
-    for day in sorted(
-        {settled(first + dt.timedelta(days=round(fraction * span) - 1)) for fraction in fractions}
-    ):
-        if not first <= day < last:
-            continue
+    for day in sorted(day for day in days if first <= day < last):
         known = dates <= pd.Timestamp(day)
-        past = Snapshot(replace(snapshot.export, enrollments=rows[known]), AsOf(day=day, source="given"))
-        changes = {
-            "target": len(rows),
-            "planned_sites": len(final_sites) or None,
-            "coming_sites": (),
-            "entry_delay_days": None,
-            "pauses": tuple(pause for pause in settings.pauses if pause.start <= day),
-        }
-        then = None if sites is None else _site_list_on(sites, day, known_openings)
+        export = replace(snapshot.export, enrollments=rows[known], screenings=None)
+        study = prepare(
+            Snapshot(export, AsOf(day=day, source="given")),
+            None if sites is None else _site_list_on(sites, day, known_openings),
+            _settings_on(settings, day, len(rows), len(final_sites)),
+        )
         halfway = settled(day + dt.timedelta(days=max(1, round((last - day).days / 2))))
         further = int((~known & (dates <= pd.Timestamp(halfway))).sum()), int((~known).sum())
-        cuts.append(
-            Cut(
-                prepare(past, then, settings.model_copy(update=changes)),
-                (halfway, last),
-                further,
-                LONGEST_SPANS * span,
-            )
-        )
+        cuts.append(Cut(study, (halfway, last), further, LONGEST_SPANS * span))
     return cuts
 
 
-def _ever_opened(sites: SiteList, last: dt.date, known_openings: bool) -> list[str]:
-    table = sites.sites
-    return list(table["site_id"][(table["activated_on"] <= pd.Timestamp(last)) | known_openings])
+def _settings_on(settings: ForecastSettings, day: dt.date, total: int, sites: int) -> ForecastSettings:
+    """Pauses and breaks count as known once they have begun."""
+    return ForecastSettings(
+        **{name: getattr(settings, name) for name in _TIMELESS_SETTINGS},
+        target=total,
+        planned_sites=sites or None,
+        pauses=tuple(pause for pause in settings.pauses if pause.start <= day),
+        breaks=tuple(start for start in settings.breaks if start <= day),
+    )
 
 
 def _site_list_on(sites: SiteList, day: dt.date, known_openings: bool) -> SiteList:

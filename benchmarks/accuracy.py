@@ -1,0 +1,161 @@
+"""How well the forecasts hold on real trials, and on simulated studies whose truth is known.
+
+python -m benchmarks.accuracy TRIALS [trials countries held_out simulated steadiness]
+
+TRIALS is a folder of real trials, one export each, among them ist.csv.
+"""
+
+import datetime as dt
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+import trialpace
+from benchmarks.held_out import held_out_looks
+from benchmarks.pace_studies import Accuracy, Simulated, draws, evenly, section_five, simulate, step
+from trialpace.api.reading import read_inputs
+from trialpace.core import scores
+from trialpace.records.export import ExportSettings
+from trialpace.records.forecast_settings import ForecastSettings
+from trialpace.tasks.project import Study, check_pace, prepare
+from trialpace.tasks.project.fitting import fit_model
+from trialpace.tasks.project.prospects import foresee
+from trialpace.tasks.replay.cuts import Cut, cut_study
+from trialpace.tasks.replay.scoring import score
+
+LARGE, SMALL = 450, 60
+"""The fewest patients of the IST's larger and smaller countries."""
+
+
+def real_trials(folder: Path) -> dict[str, pd.DataFrame]:
+    files = sorted(folder.glob("*.csv"))
+    return {path.stem: pd.read_csv(path, dtype=str, keep_default_na=False) for path in files}
+
+
+def ist_countries(folder: Path, fewest: int = LARGE, most: float = np.inf) -> dict[str, pd.DataFrame]:
+    groups = real_trials(folder)["ist"].groupby("country")
+    return {str(country): rows for country, rows in groups if fewest <= len(rows) < most}
+
+
+def cuts_of(rows: pd.DataFrame) -> list[Cut]:
+    return cut_study(
+        read_inputs(rows, None, ExportSettings(), None).snapshot, None, ForecastSettings(target=1)
+    )
+
+
+def show(name: str, scored: Mapping[str, dict]) -> None:
+    count, date = scored["count"], scored["date"]
+    print(
+        f"  {name:16} {scored['looks']:3} looks  coverage {count['coverage']:.2f} / {date['coverage']:.2f}  "
+        f"WIS {count['wis']:.3f} / {date['wis']:.3f}  width {count['width']:.1f}"
+    )
+
+
+def trials(folder: Path) -> None:
+    groups = {
+        "The real trials": real_trials(folder),
+        f"IST countries with {LARGE} patients or more": ist_countries(folder),
+        f"IST countries with {SMALL} to {LARGE - 1}": ist_countries(folder, SMALL, LARGE),
+    }
+    for title, studies in groups.items():
+        result = trialpace.backtest(studies).to_dict()
+        print(f"{title} ({len(studies)}): count / date")
+        for scored in result["models"]:
+            show(scored["model"], scored)
+        for scored in result["by_study"]:
+            if scored["model"] == "auto" and "real" in title:
+                show(f"auto, {scored['study']}", scored)
+
+
+def countries(folder: Path) -> None:
+    print("Each open country's count, from one fit of the whole IST")
+    rows = real_trials(folder)["ist"]
+    days, quantiles, truths = pd.to_datetime(rows["enrolled_on"]).dt.date, [], []
+    for cut in cuts_of(rows):
+        prospects = foresee(fit_model(cut.study, check_pace(cut.study)))
+        for country, prospect in prospects.countries.items():
+            quantiles += list(prospect.outlook.count_quantiles(cut.horizon_days, scores.SCORED_LEVELS))
+            mine = days[rows["country"] == country]
+            truths += [(mine <= horizon).sum() - prospect.enrolled for horizon in cut.horizons]
+    scored = 1.0 + np.array(quantiles), 1.0 + np.array(truths)
+    print(
+        f"  {len(truths)} forecasts  coverage {scores.coverage(*scored):.2f}  "
+        f"WIS {scores.interval_score(*scored):.3f}  width {scores.width(scored[0]):.1f}"
+    )
+
+
+def held_out(folder: Path) -> None:
+    print("Each study scored with constants retuned on the others")
+    for name, studies in (("real trials", real_trials(folder)), ("IST countries", ist_countries(folder))):
+        looks = held_out_looks({study: cuts_of(rows) for study, rows in studies.items()})
+        show(name, score(looks).model_dump())
+
+
+def simulated(folder: Path) -> None:
+    print("Simulated, 200 days ahead: coverage; mean and mean absolute error of the median; width")
+
+    def steady(rng: np.random.Generator) -> Simulated:
+        return simulate(rng, 200, step(400), 0.02, opens=evenly(200, 120))
+
+    def halved(days_ago: int) -> Callable[[np.random.Generator], Simulated]:
+        return lambda rng: simulate(rng, 60, step(700, 500 - days_ago, 0.5), 0.05, opens=evenly(60, 120))
+
+    for name, world, day, model in (
+        ("section 5", section_five, 200, "auto"),
+        ("steady", steady, 200, "auto"),
+        ("steady", steady, 200, "constant"),
+        ("halved 45 days ago", halved(45), 500, "auto"),
+        ("halved 100 days ago", halved(100), 500, "auto"),
+    ):
+        found = [study.further(day, day + 200, model=model) for study in draws(200, world)]
+        accuracy, width = Accuracy.of(found), np.median([high / low for low, _, high, _ in found])
+        print(
+            f"  {name:20} {model:9} {accuracy.coverage:.2f}  {accuracy.bias:+.2f}  {accuracy.error:.2f}  {width:.2f}"
+        )
+
+
+def steadiness(folder: Path) -> None:
+    print("Days that the median finish moves overnight: median, 95th percentile, most; days to go")
+
+    def simulated_nights(rng: np.random.Generator) -> list[float]:
+        study = simulate(rng, 60, step(700), opens=evenly(60, 120))
+        return [_median_finish(study.study(days), study.total(700)) for days in range(340, 351)]
+
+    def real_nights() -> Iterator[list[float]]:
+        for rows in real_trials(folder).values():
+            snapshot, cut = read_inputs(rows, None, ExportSettings(), None).snapshot, cuts_of(rows)[2].study
+            if not cut.month_dates:
+                days = [cut.as_of.day + dt.timedelta(night) for night in range(11)]
+                nights = [replace(snapshot, as_of=cut.as_of.model_copy(update={"day": day})) for day in days]
+                yield [_median_finish(prepare(night, None, cut.settings), len(rows)) for night in nights]
+
+    for name, finishes in (
+        ("30 simulated", draws(30, simulated_nights)),
+        ("real trials", list(real_nights())),
+    ):
+        _show_moves(name, finishes)
+
+
+def _median_finish(study: Study, target: int) -> float:
+    """In days from the as-of date."""
+    outlook = foresee(fit_model(study, check_pace(study))).study.outlook
+    return outlook.completion_days(target - study.enrolled, [0.5])[0] or np.inf
+
+
+def _show_moves(name: str, days_to_go: Sequence[Sequence[float]]) -> None:
+    moves = np.abs(np.diff(days_to_go) + 1)
+    print(f"  {name:14}", *np.quantile(moves, [0.5, 0.95, 1]).round(), f"; {np.median(days_to_go):.0f}")
+
+
+if __name__ == "__main__":
+    if len(sys.argv) < 2:
+        sys.exit(__doc__)
+    parts = {part.__name__: part for part in (trials, countries, held_out, simulated, steadiness)}
+    with threadpool_limits(1):
+        for chosen in sys.argv[2:] or parts:
+            parts[chosen](Path(sys.argv[1]))

@@ -1,0 +1,58 @@
+"""Leave-one-out figures for `auto`: each study is scored with constants retuned without it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, replace
+
+import numpy as np
+
+from trialpace.core.models.beliefs import BELIEFS, Beliefs
+from trialpace.core.models.wandering import fit_wandering
+from trialpace.records.backtest import Look
+from trialpace.tasks.project import check_pace
+from trialpace.tasks.project.fitting import change_found, fit_model, question_of
+from trialpace.tasks.replay.cuts import Cut
+from trialpace.tasks.replay.looks import model_look
+from trialpace.tasks.replay.scoring import score
+
+FACTORS = (1.0, 0.5, 2.0)
+DRAWS = 600
+
+
+def scaled(name: str, factor: float) -> object:
+    """Of a (size, odds) pair, only the size is scaled."""
+    value = getattr(BELIEFS, name)
+    if not isinstance(value, tuple):
+        return value * factor
+    return tuple((one[0] * factor, one[1]) if isinstance(one, tuple) else one * factor for one in value)
+
+
+def held_out_looks(studies: Mapping[str, Sequence[Cut]]) -> list[Look]:
+    """Each constant is kept, halved or doubled, whichever gives the other studies the best WIS."""
+    prepared = {
+        name: [(cut, pace, fit_model(cut.study, pace)) for cut in cuts for pace in [check_pace(cut.study)]]
+        for name, cuts in studies.items()
+    }
+
+    def looks(name: str, beliefs: Beliefs) -> list[Look]:
+        found = []
+        for cut, pace, fitted in prepared[name]:
+            if fitted.rates is not None:
+                question, rng = question_of(cut.study, most_draws=DRAWS), np.random.default_rng(0)
+                fit = fit_wandering(question, rng, change_found(cut.study, pace), beliefs)
+                found.append(model_look(name, cut, replace(fitted, rates=fit.rates)))
+        return list(filter(None, found))
+
+    def losses(**changes: object) -> np.ndarray:
+        scored = [score(looks(name, replace(BELIEFS, **changes))) for name in studies]
+        return np.array([one.count.wis + one.date.wis for one in scored])
+
+    chosen: list[dict[str, object]] = [{} for _ in studies]
+    as_shipped = losses()
+    for constant in (field.name for field in fields(Beliefs)):
+        tried = np.array([as_shipped, *(losses(**{constant: scaled(constant, by)}) for by in FACTORS[1:])])
+        for changes, best in zip(
+            chosen, (tried.sum(axis=1, keepdims=True) - tried).argmin(axis=0), strict=True
+        ):
+            changes[constant] = scaled(constant, FACTORS[best])
+    retuned = [replace(BELIEFS, **changes) for changes in chosen]
+    return [look for name, beliefs in zip(studies, retuned, strict=True) for look in looks(name, beliefs)]

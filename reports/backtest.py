@@ -1,0 +1,112 @@
+"""A backtest as a page and as text."""
+
+from collections.abc import Sequence
+
+from trialpace.records.backtest import STRAIGHT_LINE, ModelScore, Replay
+from trialpace.reports import wording
+from trialpace.reports.chart import Chart, Dots, Line, number_axis
+from trialpace.reports.rendering import render
+from trialpace.reports.section import Section
+from trialpace.reports.table import Column, Table
+from trialpace.reports.text_table import text_table
+
+_HOW_TO_READ = (
+    "Coverage is the share of outcomes inside the 90% interval, and should be near 0.90. WIS, the weighted "
+    "interval score of logarithms, is better when lower. Width is the 95% over the 5% quantile of the count."
+)
+_LIMITS = (
+    "Each study is cut at 30, 45, 60 and 75% of its span. The models see the enrollments up to the cut and, "
+    "with a little hindsight, the final number of sites. Counts are forecast to halfway and to the end, and "
+    "the date is that of the final total. Looks at one study are not independent, so a few studies say little."
+)
+
+
+def backtest_page(replay: Replay) -> str:
+    calibration = [_calibration(replay.levels, score) for score in replay.models]
+    sections = [
+        Section("scores", "Scores", details=[_scores("All studies", replay.models), _HOW_TO_READ]),
+        Section(
+            "calibration",
+            "Calibration",
+            details=[
+                "A model that means what it says follows the diagonal. A flatter line means that it is too "
+                "sure of itself. Counts above the diagonal, or dates below it, mean that it was too hopeful.",
+                *(calibration[at : at + 2] for at in range(0, len(calibration), 2)),
+            ],
+        ),
+        Section("studies", "Each study", details=[_scores("By study", replay.by_study, "scores.csv")]),
+        Section("looks", "Each forecast", details=[_looks(replay)]),
+        Section("limits", "Method and limits", lines=[_LIMITS, *replay.notes]),
+    ]
+    return render("backtest.html", headline=_headline(replay), sections=sections)
+
+
+def backtest_text(replay: Replay) -> str:
+    table = text_table(_scores("Scores", replay.models))
+    paragraphs = [_HOW_TO_READ, _LIMITS, *replay.notes]
+    return render("backtest.txt", headline=_headline(replay), table=table, paragraphs=paragraphs).rstrip()
+
+
+def _name(model: str) -> str:
+    return "straight line" if model == STRAIGHT_LINE else model
+
+
+def _headline(replay: Replay) -> str:
+    first = replay.models[0]
+    studies = wording.plural(len({look.study for look in replay.looks}), "study", "studies")
+    return (
+        f"At {wording.plural(first.looks, 'past date')} in {studies}, the 90% intervals of {first.model} held "
+        f"{wording.percent(first.count.coverage)} of the counts and {wording.percent(first.date.coverage)} of "
+        "the finish dates."
+    )
+
+
+def _scores(title: str, scores: Sequence[ModelScore], file_name: str | None = None) -> Table:
+    two = "{:.2f}".format
+    columns = [
+        *(Column("Study"), Column("Model")),
+        *(Column("Count coverage", two), Column("Date coverage", two)),
+        *(Column("Count WIS", two), Column("Date WIS", two), Column("Width", wording.tenths)),
+    ]
+    rows = [
+        [
+            *(one.study, _name(one.model), one.count.coverage, one.date.coverage),
+            *(one.count.wis, one.date.wis, one.count.width),
+        ]
+        for one in scores
+    ]
+    return Table(title, columns, rows, file_name).filled()
+
+
+def _looks(replay: Replay) -> Table:
+    shown = [replay.levels.index(level) for level in (0.05, 0.5, 0.95)]
+    titles = ("Enrolled", "Days to go: 5%", "Median", "95%", "Really")
+    return Table(
+        "Each forecast of the finish",
+        [Column("Study"), Column("Model"), Column("As of", wording.short_day)]
+        + [Column(title, wording.count, wide_only=title == "Enrolled") for title in titles],
+        [
+            [
+                *(look.study, _name(look.model), look.as_of, look.enrolled),
+                *(*(look.days_quantiles[at] for at in shown), look.days_truth),
+            ]
+            for look in replay.looks
+        ],
+        "forecasts.csv",
+    )
+
+
+def _calibration(levels: Sequence[float], score: ModelScore) -> Chart:
+    stated = [100 * level for level in levels]
+    counts, dates = ([100 * share for share in kind.below] for kind in (score.count, score.date))
+    return Chart(
+        alt=f"For {_name(score.model)}, the share of outcomes below each quantile, against its level.",
+        x=number_axis(104, "Level of the quantile", unit="%"),
+        y=number_axis(104, f"{_name(score.model)}: outcomes below it", unit="%"),
+        marks=(
+            Line([0, 100], [0, 100], "muted", "Calibrated", "dotted"),
+            Line(stated, dates, "second", "Dates", "dashed"),
+            Line(stated, counts, "accent", "Counts"),
+            Dots(stated, counts),
+        ),
+    )

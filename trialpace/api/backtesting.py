@@ -1,0 +1,114 @@
+"""`trialpace.backtest`."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, cast, get_args
+
+import pandas as pd
+
+from trialpace.api.reading import Enrollments, Sites, read_inputs
+from trialpace.records.backtest import Replay
+from trialpace.records.errors import InputError
+from trialpace.records.forecast_settings import ModelName
+from trialpace.records.settings import StudySettings
+from trialpace.reports.backtest import backtest_page, backtest_text
+from trialpace.tasks.ingest import match_sites
+from trialpace.tasks.replay.cuts import Cut, cut_study
+from trialpace.tasks.replay.scoring import replay
+from trialpace.tasks.replay.sources import Source, find_studies
+from trialpace.tasks.settings_file import parse_settings
+from trialpace.tasks.stored import stored_study
+
+Studies = Enrollments | Mapping[str, Enrollments]
+
+
+class Backtest:
+    """The result of `trialpace.backtest`."""
+
+    def __init__(self, replayed: Replay) -> None:
+        self._replay = replayed
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `trialpace backtest --json` prints."""
+        return {"schema": 1, **self._replay.model_dump(mode="json")}
+
+    def to_html(self) -> str:
+        """The scores and calibration plots, as one self-contained page."""
+        return backtest_page(self._replay)
+
+    def __str__(self) -> str:
+        return backtest_text(self._replay)
+
+
+def backtest(
+    studies: Studies,
+    *,
+    sites: Sites | None = None,
+    models: Sequence[str] | None = None,
+    known_openings: bool = False,
+    seed: int = 0,
+    export: Mapping[str, Any] | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> Backtest:
+    """Replays studies at past dates, and scores each model and a straight line against what came.
+
+    `studies` is a DataFrame, paths (of exports, folders of them, studies or portfolios), or a dict of names
+    and enrollments. `sites` is the site list of a single study, and `export` the [export] table of
+    study.toml. With `known_openings`, each cut knows the site list's later activation dates. `progress` is
+    called with each study's name. Bad input raises InputError.
+    """
+    chosen = _models(models)
+    settings = parse_settings({"target": 1, "seed": seed, "export": export or {}}, StudySettings, "backtest")
+    sources = _sources(studies)
+    if not sources or (sites is not None and len(sources) > 1):
+        raise InputError(
+            f"A site list belongs to one study, but there are {len(sources)}. Give each study a folder with "
+            "its export and its sites.csv."
+            if sources
+            else "Name an export or a folder of studies, as in: trialpace backtest export.csv"
+        )
+    cuts: dict[str, list[Cut]] = {}
+    notes = []
+    for name, source in sources.items():
+        if isinstance(source, Source) and source.folder:
+            try:
+                cuts[name] = _cut_stored(source.folder, seed, known_openings)
+            except InputError as error:
+                notes.append(f"{name} is left out: {error}")
+            continue
+        rows, listed = (source.files, source.sites) if isinstance(source, Source) else (source, None)
+        inputs = read_inputs(rows, listed if sites is None else sites, settings.export, None)
+        cuts[name] = cut_study(inputs.snapshot, inputs.sites, settings, known_openings=known_openings)
+        notes += [f"{name}: {one.message}" for one in inputs.findings if one.severity == "warning"]
+    if known_openings:
+        notes.append("Each cut knew the later activation dates of the site list.")
+    return Backtest(replay(cuts, chosen, notes, progress or (lambda name: None)))
+
+
+def _cut_stored(folder: Path, seed: int, known_openings: bool) -> list[Cut]:
+    snapshot, sites, settings = stored_study(folder)
+    matched = replace(snapshot, export=match_sites(snapshot.export, sites, settings.export.site_aliases))
+    return cut_study(
+        matched, sites, settings.model_copy(update={"seed": seed}), known_openings=known_openings
+    )
+
+
+def _sources(studies: Studies) -> Mapping[str, Source | Enrollments]:
+    if isinstance(studies, pd.DataFrame):
+        return {"study": studies}
+    if isinstance(studies, Mapping):
+        return {str(name): rows for name, rows in studies.items()}
+    paths = [studies] if isinstance(studies, str | os.PathLike) else studies
+    if not isinstance(paths, Sequence) or not all(isinstance(path, str | os.PathLike) for path in paths):
+        raise InputError("studies must be a DataFrame, paths, or a dict of names and DataFrames.")
+    return find_studies([Path(path) for path in paths])
+
+
+def _models(models: Sequence[str] | None) -> list[ModelName]:
+    known = get_args(ModelName)
+    names = [models] if isinstance(models, str) else list(dict.fromkeys(models or known))
+    if unknown := [name for name in names if name not in known]:
+        raise InputError(f'There is no model "{unknown[0]}". Choose from {", ".join(known)}.')
+    return cast(list[ModelName], names)
