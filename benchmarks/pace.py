@@ -67,19 +67,17 @@ def fires(paces: Sequence[Homogeneity], test: int) -> float:
 
 
 def level() -> None:
-    print("Steady studies, 500 each: slowing, rising; the binomial test, the stratified test")
+    print("Steady studies, 300 each: slowing, rising; the binomial test, the stratified test")
     for name, one in STEADY.items():
-        paces = draws(500, one)
+        paces = draws(300, one)
         row(name, share(paces, "slowing"), share(paces, "rising"), fires(paces, 0), fires(paces, 3))
 
 
 def power() -> None:
-    print(
-        "A change 90 days ago, 1,000 each: caught, the interval covers, days off in its start (median, 90%)"
-    )
+    print("A change 90 days ago, 500 each: caught, the interval covers, days off in its start (median, 90%)")
 
     def measure(name: str, sites: int, ratio: float, **simulated: float) -> None:
-        paces = draws(1000, lambda rng: simulate(rng, sites, step(270, 180, ratio), **simulated).pace(270))
+        paces = draws(500, lambda rng: simulate(rng, sites, step(270, 180, ratio), **simulated).pace(270))
         verdict = "slowing" if ratio < 1 else "rising"
         ratios = [pace.rate_ratio for pace in paces if pace.rate_ratio]
         covers = np.mean([one.low <= ratio <= (one.high or np.inf) for one in ratios])
@@ -95,7 +93,7 @@ def power() -> None:
 
 
 def countries() -> None:
-    print("Ten countries of 26 sites, 200 studies: the first is called slowing; another is called changed")
+    print("Ten countries of 26 sites, 100 studies: the first is called slowing; another is called changed")
 
     def verdicts(rng: np.random.Generator, ratio: float) -> tuple[bool, bool]:
         whole = simulate(rng, 260, step(180), countries=10)
@@ -107,18 +105,18 @@ def countries() -> None:
     for ratio in (1.0, 0.7, 0.5):
         row(
             f"the first goes to {ratio}",
-            *np.mean(draws(200, lambda rng, to=ratio: verdicts(rng, to)), axis=0),
+            *np.mean(draws(100, lambda rng, to=ratio: verdicts(rng, to)), axis=0),
         )
 
 
 def nightly() -> None:
-    print("40 steady studies of 60 sites, on every night of their second year:")
+    print("30 steady studies of 60 sites, on each of the 365 nights from day 181:")
     print("share of nights, spells a year, share of studies with any")
 
     def alarms(rng: np.random.Generator) -> np.ndarray:
         record = simulate(rng, 60, step(730)).study(730).recruitment
         nights = []
-        for days in range(366, 731):
+        for days in range(181, 546):
             so_far = record.under(record.exposure.calendars[:, :days])
             change = judge_pace(so_far, WINDOW_DAYS, LEVEL)
             slowing = change.verdict == "slowing"
@@ -127,7 +125,7 @@ def nightly() -> None:
         return np.array(nights, dtype=int)
 
     names = ("slowing", "rising", "slowing with p_value at most 0.01", "clearest_change")
-    for name, nights in zip(names, np.transpose(draws(40, alarms), (2, 0, 1)), strict=True):
+    for name, nights in zip(names, np.transpose(draws(30, alarms), (2, 0, 1)), strict=True):
         spells = np.sum(np.diff(nights, prepend=0) > 0, axis=1)
         row(name, nights.mean(), spells.mean(), nights.any(axis=1).mean())
 

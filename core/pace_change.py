@@ -9,6 +9,7 @@ from scipy.special import expit, ndtri, stdtr, stdtrit
 
 from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.core.dispersion import Dispersion, within_site_dispersion
+from trialpace.core.power import detectable_ratio
 from trialpace.core.rate_tests import PValues, comparable_sites, stratified_chances
 from trialpace.core.recruitment import Recruitment
 
@@ -47,6 +48,7 @@ class PaceChange:
     """Of the verdict, allowing for its three looks."""
     ratio_interval: tuple[float, float | None] = (0.0, None)
     change_day: int | None = None
+    detectable_ratio: float | None = None
 
 
 def last_two_windows(days: int, window_days: int) -> IntArray:
@@ -82,7 +84,11 @@ def judge_pace(
     p_value, verdict, comparison = min(looks, key=lambda look: look[0])
     interval = _ratio_interval(recruitment, comparison, dispersion)
     if p_value > level:
-        return PaceChange("steady", main, dispersion, min(1.0, p_value, fall), interval)
+        record = recruitment.counts(edges), recruitment.exposure.by_period(edges)
+        ratio = detectable_ratio(
+            *record, level * SLOWING_SHARE, main.inflation, dispersion.degrees_of_freedom
+        )
+        return PaceChange("steady", main, dispersion, min(1.0, p_value, fall), interval, None, ratio)
     change_day = _likeliest_change(recruitment, max(0, 2 * edges[0] - edges[1]), slowing=verdict == "slowing")
     return PaceChange(verdict, comparison, dispersion, p_value, interval, change_day)
 
@@ -116,13 +122,15 @@ def compare_periods(
     return comparison, _ratio_interval(recruitment, comparison, dispersion)
 
 
-def scan(recruitment: Recruitment, window_days: int, delay_sd_days: float = 0) -> list[Comparison]:
+def scan(
+    recruitment: Recruitment, window_days: int, delay_sd_days: float = 0, steps_a_window: int = 3
+) -> list[Comparison]:
     """Two adjacent windows, moved over the study's history up to its last day."""
     latest = last_two_windows(recruitment.days, window_days)
     if latest[2] - latest[1] < SHORTEST_WINDOW_DAYS:
         return []
     recruitment = _comparable_days(recruitment)
-    step = max(window_days // 3, -(-latest[0] // (MOST_SCAN_POINTS - 1)))
+    step = max(window_days // steps_a_window, -(-latest[0] // (MOST_SCAN_POINTS - 1)))
     positions = [latest - back for back in range(0, latest[0] + 1, step)][::-1]
     dispersion = within_site_dispersion(recruitment, np.arange(latest[2], -1, latest[1] - latest[2])[::-1])
     found = [compare(recruitment, edges, dispersion) for edges in positions[:-1]]

@@ -60,6 +60,8 @@ class Homogeneity(Record):
     p_value: float | None = None
     """Behind the verdict, to compare with `level`: it allows for batches, the verdict's three looks and,
     in a country, the number of countries tested."""
+    detectable_ratio: float | None = None
+    """With the verdict steady: the rate ratio that it would have caught 4 times in 5. 0 if there is none."""
     changed_around: dt.date | None = None
     """Only with the verdict slowing or rising."""
     clearest_change: ScanPoint | None = None

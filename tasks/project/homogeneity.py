@@ -36,7 +36,7 @@ def pace_of_sites(study: Study, chosen: BoolArray) -> Homogeneity:
     counts, exposure = recruitment.counts(windows), recruitment.exposure.by_period(windows)
     results = {name: test(counts, exposure) for name, test in RATE_TESTS.items()}
     earlier, later = periods(study, windows, chosen)
-    comparisons = scan(recruitment, window, delay_sd_days)
+    comparisons = scan(recruitment, window, delay_sd_days, steps_a_window=3 if chosen.all() else 1)
     clearest = clearest_change(comparisons, level)
     low, high = change.ratio_interval
     judged = change.verdict != "too_few_data"
@@ -49,6 +49,7 @@ def pace_of_sites(study: Study, chosen: BoolArray) -> Homogeneity:
         total_ratio=_total_ratio(study, record.exposure, windows, chosen),
         dispersion=change.dispersion.factor,
         p_value=None if change.p_value is None else min(1.0, looks * change.p_value),
+        detectable_ratio=change.detectable_ratio,
         changed_around=None if change.change_day is None else study.date(change.change_day),
         clearest_change=None if clearest is None else _scan_point(study, clearest),
         scan=tuple(_scan_point(study, comparison) for comparison in comparisons),

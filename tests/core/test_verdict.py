@@ -111,6 +111,11 @@ def test_any_two_periods_can_be_compared(rng):
     assert np.log(high / low) == pytest.approx(2 * 1.645 * np.sqrt(1 / 2500 + 1 / 750), rel=0.1)
 
 
+def test_a_steady_verdict_says_what_fall_it_would_have_caught(rng):
+    # Table 2 of Anisimov and Oliver: 26 sites catch a drop to 0.7 four times in five.
+    assert simulate(rng, 26, step(180), cv=0).pace(180).detectable_ratio == pytest.approx(0.7, abs=0.05)
+
+
 def test_weekends_do_not_move_the_ratio(rng):
     study = simulate(rng, 20, np.resize([0.0, 1, 1, 1, 1, 1, 0], 29), rate=200, cv=0)
     assert study.pace(29, window_days=9).rate_ratio.estimate == pytest.approx(1, abs=0.03)
