@@ -77,20 +77,22 @@ def _is_due(store: Store, last: Mail, report: StudyReport, settings: StudySettin
         return True
     if settings.mail == "weekly":
         return report.projection.as_of - mailed.projection.as_of >= WEEK
-    return is_material_change(mailed, report, settings.material_days)
+    return is_material_change(mailed, report, settings)
 
 
 def _depots_at_risk(report: StudyReport) -> set[str]:
     return {one.depot for one in report.supply.at_risk} if report.supply else set()
 
 
-def is_material_change(mailed: StudyReport, now: StudyReport, days: int) -> bool:
+def is_material_change(mailed: StudyReport, now: StudyReport, settings: StudySettings) -> bool:
     """Against the last report that was mailed, so that a slow drift adds up to a mail."""
 
     def facts(report: StudyReport) -> tuple[object, ...]:
-        projection = report.projection
-        return report.status, projection.homogeneity.verdict, projection.target, projection.deadline
+        return report.status, report.projection.target, report.projection.deadline
 
     before, after = (report.projection.completion.get("0.5") for report in (mailed, now))
-    moved = abs((after - before).days) >= days if before and after else before != after
-    return facts(mailed) != facts(now) or moved
+    moved = abs((after - before).days) >= settings.material_days if before and after else before != after
+    paces = mailed.projection.homogeneity, now.projection.homogeneity
+    # Tested every night, a steady study crosses the level itself several times a year.
+    is_sure = any(pace.p_value is not None and pace.p_value <= settings.level / 10 for pace in paces)
+    return facts(mailed) != facts(now) or moved or (is_sure and paces[0].verdict != paces[1].verdict)

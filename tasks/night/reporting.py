@@ -16,7 +16,7 @@ from trialpace.tasks.night.context import StudyRun, with_listed_sites
 from trialpace.tasks.store import results, snapshots
 from trialpace.tasks.store.connection import Store, transaction
 from trialpace.tasks.store.enrollments import load_arrivals, load_snapshot
-from trialpace.tasks.store.results import Occasion, ReportInputs
+from trialpace.tasks.store.results import Occasion, ReportHead, ReportInputs
 from trialpace.tasks.store.snapshots import SnapshotHead
 
 _NOT_IN_A_REPORT = {"recipients", "mail", "material_days", "stale_days"}
@@ -27,11 +27,10 @@ def update_latest(run: StudyRun, chain: list[SnapshotHead], *, mail: bool = True
     if not chain:
         return False
     latest = results.latest_head(run.store)
-    if latest:
-        still_reached = latest.target == run.settings.target <= (chain[-1].enrolled or 0)
-        is_final = latest.state == "complete" and still_reached
-        if is_final or latest.inputs_key == _inputs_key(run, chain, "latest"):
-            return False
+    if latest and (
+        latest.inputs_key == _inputs_key(run, chain, "latest") or _is_final(run, latest, chain[-1])
+    ):
+        return False
     report, inputs = _make_report(run, chain, "latest")
     # A report that was loaded without mail stays so, until there is news.
     was_silent = latest and latest.news_key == inputs.news_key and not latest.for_mail
@@ -67,9 +66,23 @@ def material_of(store: Store, study: str, inputs: ReportInputs, snapshot: Snapsh
     )
 
 
-def _history(chain: list[SnapshotHead]) -> tuple[int, ...]:
-    """Subjects who first show because the counting rule changed were not entered late."""
-    return tuple(head.id for head in chain if head.counting_key == chain[-1].counting_key)
+def _history(store: Store, chain: list[SnapshotHead]) -> tuple[int, ...]:
+    """Subjects who first show with a new counting rule, or under new ids, were not entered late.
+
+    New ids look like vanished subjects, so they come with an acceptance.
+    """
+    vouched_for = snapshots.vouched_for(store)
+    start = max((at for at, head in enumerate(chain) if head.id in vouched_for), default=0)
+    return tuple(head.id for head in chain[start:] if head.counting_key == chain[-1].counting_key)
+
+
+def _is_final(run: StudyRun, latest: ReportHead, newest: SnapshotHead) -> bool:
+    """Whether the latest report found the targets reached, and they still are."""
+    if latest.state != "complete":
+        return False
+    then = results.load_inputs(run.store, latest.id).settings
+    same_targets = (then.target, then.cohorts) == (run.settings.target, run.settings.cohorts)
+    return same_targets and (newest.enrolled or 0) >= min(latest.enrolled, then.target)
 
 
 def _stock(run: StudyRun, head: SnapshotHead, occasion: Occasion) -> Stock | None:
@@ -85,7 +98,7 @@ def _files_key(run: StudyRun, head: SnapshotHead, occasion: Occasion) -> tuple[o
 def _inputs_key(run: StudyRun, chain: list[SnapshotHead], occasion: Occasion) -> str:
     """Defaults and the version are left out, so that an upgrade refits nothing."""
     settings = run.settings.model_dump(mode="json", exclude_defaults=True)
-    return key_of(_history(chain), settings, _files_key(run, chain[-1], occasion))
+    return key_of(_history(run.store, chain), settings, _files_key(run, chain[-1], occasion))
 
 
 def _news_key(run: StudyRun, head: SnapshotHead, occasion: Occasion) -> str:
@@ -113,7 +126,7 @@ def _make_report(
         key=_inputs_key(run, chain, occasion),
         news_key=news_key,
         snapshot_id=head.id,
-        history_ids=_history(chain),
+        history_ids=_history(run.store, chain),
         earlier_ids=_earlier_ids(run, head.as_of, news_key),
         settings=run.settings,
         sites=run.sites,

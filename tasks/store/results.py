@@ -45,13 +45,13 @@ class ReportHead:
     inputs_key: str
     news_key: str
     state: str
-    target: int
+    enrolled: int
 
 
 def report_heads(store: Store) -> list[ReportHead]:
     """In the order in which they were made."""
     rows = store.execute(
-        """SELECT report_id, as_of, occasion, for_mail, inputs_key, news_key, state, target
+        """SELECT report_id, as_of, occasion, for_mail, inputs_key, news_key, state, enrolled
            FROM reports ORDER BY report_id"""
     ).fetchall()
     return [ReportHead(*row) for row in rows]

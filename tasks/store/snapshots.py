@@ -148,6 +148,11 @@ def add_acceptance(store: Store, snapshot_id: int, by: str, reason: str, now: dt
     )
 
 
+def vouched_for(store: Store) -> set[int]:
+    """The snapshots that were taken out of quarantine."""
+    return {number for (number,) in store.execute("SELECT snapshot_id FROM acceptances").fetchall()}
+
+
 def acceptance_of(store: Store, snapshot_id: int) -> tuple[str, dt.datetime, str] | None:
     """Who took the snapshot out of quarantine, when and why."""
     query = "SELECT accepted_by, accepted_at, reason FROM acceptances WHERE snapshot_id = ?"

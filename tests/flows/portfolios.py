@@ -27,11 +27,11 @@ def day(ago):
     return DAY - dt.timedelta(ago)
 
 
-def export_text(ago=0, without=0, entry_delay=0):
-    """One subject a day at three sites in turn: 30 on DAY, less the first `without`."""
+def export_text(ago=0, without=0, entry_delay=0, last_day=DAY):
+    """One subject a day at three sites in turn: 30 on `last_day`, less the first `without`."""
     rows = [
-        f"{MARKER}-{number},{'ABC'[number % 3]},{day(29 - number)},{UNMAPPED_MARKER}{number}\n"
-        for number in range(without, 30 - ago - entry_delay)
+        f"{MARKER}-{n},{'ABC'[n % 3]},{last_day - dt.timedelta(29 - n)},{UNMAPPED_MARKER}{n}\n"
+        for n in range(without, 30 - ago - entry_delay)
     ]
     return "subject_id,site_id,enrolled_on,initials\n" + "".join(rows)
 

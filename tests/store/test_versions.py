@@ -1,11 +1,15 @@
 """Stores of other versions, and stores that are in use."""
 
+import datetime as dt
+import lzma
 import subprocess
 import sys
 
 import duckdb
 import pytest
 
+from tests.flows.portfolios import export_text
+from tests.store.keep_release import RELEASED
 from trialpace.records.errors import InputError
 from trialpace.tasks.store import connection, schema
 from trialpace.tasks.store.connection import open_store
@@ -66,3 +70,20 @@ def test_a_store_that_someone_has_open_is_reported_and_status_does_not_need_it(s
         (status,) = cli("status", study.root, "--json").json["studies"]
         assert (status["trouble"], status["forecast"]["enrolled"]) == ("failed", 29)
     assert study.run().status.forecast.enrolled == 30
+
+
+def test_the_store_of_every_release_can_be_rendered_refitted_and_run_on(study, mailbox, cli):
+    releases = sorted(RELEASED.glob("*.duckdb.xz"))
+    assert releases
+    for release in releases:
+        (study.path / "study.duckdb").write_bytes(lzma.decompress(release.read_bytes()))
+        for number, enrolled in ((1, 22), (2, 29)):
+            assert (
+                cli("render", study.root, "alpha", "--number", number, "--json").json["enrolled"] == enrolled
+            )
+        assert cli("render", study.root, "alpha", "--refit", "--json").json["enrolled"] == 29
+        ((last_day,),) = study.query("SELECT max(as_of) FROM snapshots")
+        then = export_text(1, last_day=last_day)
+        study.drop(name=f"export_{last_day + dt.timedelta(1)}.csv", text=then)
+        assert study.run().status.trouble is None
+        assert study.report()["advice"]["since_last"]["enrolled"] == 29
