@@ -83,7 +83,8 @@ def _least_count(
         probe, stride = np.where(reached, probe - stride, probe + stride), 3 * stride
         least[case, level] = high
         unsettled = high - low > 1
-        case, level, low, high, probe = (array[unsettled] for array in (case, level, low, high, probe))
+        case, level = case[unsettled], level[unsettled]
+        low, high, probe = low[unsettled], high[unsettled], probe[unsettled]
     return least
 
 

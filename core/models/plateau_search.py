@@ -90,7 +90,7 @@ def search(record: ByAge, prior: Prior) -> tuple[list[Candidate], FloatArray]:
 
 
 def maximum_likelihood(record: ByAge, candidate: Candidate, prior: Prior) -> Candidate:
-    """The same curve with the prior all but removed, except from the slopes, which may need it to be unique."""
+    """The same curve with next to no prior, except on the slopes, which may need it to be unique."""
     kept = np.full(len(prior.mean), 0.03)
     kept[MOST_COEFFICIENTS:-1] = 1
     faint = Prior(prior.mean, prior.precision * np.outer(kept, kept))

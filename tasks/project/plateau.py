@@ -52,8 +52,9 @@ def _finding(fit: PlateauFit, study: Study) -> str:
         return f"As requested: {whose} rate may change with its age, but so far a level rate fits best."
     if day >= NEAR_LATEST * fit.latest_plateau_day:
         return (
-            f"As requested: {whose} rate changes with its age. No plateau shows yet, so the forecast assumes "
-            f'one from day {day} on. Compare it with model = "auto".'
+            f"As requested: {whose} rate may change with its age. No plateau shows yet, as the rate still "
+            f"moves or subjects come in batches, so the forecast assumes one from day {day} on. Compare it "
+            'with model = "auto".'
         )
     finding = f"As requested: {whose} rate changes with its age, and levels off on its day {day}."
     if study.has_sites:
