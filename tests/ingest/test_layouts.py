@@ -25,6 +25,10 @@ P1,Baseline,A,,2026-01-05 10:30,Complete
 """,
     "REDCap items": "record,field_name,value\nP1,site,A\nP1,rand_date,2026-01-05\nP2,site,A\n",
     "Rave": RAVE,
+    "Rave, rearranged": """siteid,subjectId,StudySiteId,Site,Subject,RANDDT
+71,91,81,A,P1,2026-01-05
+,EOF,,,,
+""",
     "OpenClinica": """Dataset Name:\tAll
 Subjects:\t2
 

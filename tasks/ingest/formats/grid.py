@@ -140,8 +140,10 @@ def _body(name: str, heading: Heading, rows: Iterable[tuple[int, Row]], columns:
     for number, row in rows:
         if not number % 4096:
             check_rows(name, number - heading.first_row - heading.height)
-        if not (row and row[0].strip()) and not "".join(row).strip():
-            continue
+        if not (row and row[0].strip()):
+            if not (content := "".join(row).strip()):
+                continue
+            row = [content] if content == "EOF" else row  # Its column may have been moved.
         if _is_total(row) or row == heading.names:
             skipped.append(number)
             continue

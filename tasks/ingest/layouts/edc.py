@@ -58,9 +58,9 @@ def redcap(table: Table) -> Layout | None:
 
 
 def rave(table: Table) -> Layout | None:
-    if not table.has("StudySiteId", "Subject", "SiteNumber", "environmentName"):
+    if not (table.has("Subject", "subjectId") and table.find("StudySiteId", "environmentName")):
         return None
-    environment = table.require("environmentName", "Rave")
+    environment = [column for column in [table.find("environmentName")] if column]
 
     def load(columns: Sequence[str]) -> Cells:
         # X and X_INT fill in the parts of a date that nobody knows. X_RAW is what was entered.
@@ -69,7 +69,7 @@ def rave(table: Table) -> Layout | None:
             for column in columns
             if (entered := table.find(f"{column.removesuffix('_INT')}_RAW"))
         }
-        cells = table.load(list(dict.fromkeys([*columns, environment, *raw.values()])))
+        cells = table.load(list(dict.fromkeys([*columns, *environment, *raw.values()])))
         if table.format == "text" and cells.last_line != "EOF":
             raise cut_off(
                 table.name, "a whole Rave download ends with a line that says EOF, and this does not"
@@ -80,7 +80,8 @@ def rave(table: Table) -> Layout | None:
                 text[entered].str.contains(r"(?i)(?<![a-z])un|unk"), text[entered]
             )
         findings = cells.findings
-        if others := [name for name in text[environment].unique() if not name.lower().startswith("prod")]:
+        environments = [name for column in environment for name in text[column].unique()]
+        if others := [name for name in environments if not name.lower().startswith("prod")]:
             message = (
                 f"{table.name} comes from Rave's environment {quoted(others[0])}. Is that the live study?"
             )
@@ -91,7 +92,7 @@ def rave(table: Table) -> Layout | None:
     return Layout(
         "Rave",
         replace(table, load=load),
-        columns={"subject": table.find("Subject"), "site": table.find("SiteNumber")},
+        columns={"subject": table.find("Subject"), "site": table.find("SiteNumber", "Site")},
         several_rows=True,
         exclusions=(Exclusion(active, NO, "inactive record", whole_subject=False),) if active else (),
         never_the_date=values(r"SaveTs|MinCreated|MaxUpdated|.*_(?:RAW|INT|YYYY|MM|DD)"),
@@ -121,17 +122,17 @@ def castor(table: Table) -> Layout | None:
     subject = table.find("Participant Id", "Record Id")
     site = table.find("Site Abbreviation", "Institute Abbreviation")
     site = site or (table.find("institute") if table.has("archived") else None)
-    if not (subject and site):
+    if not (subject and (site or table.find("Participant Creation Date", "Record Creation date"))):
         return None
     return Layout(
         "Castor",
         table,
-        columns={"subject": subject, "site": site},
+        columns={"subject": subject, **({"site": site} if site else {})},
         exclusions=_exclusions(
             table,
             ("archived", YES, "archived record"),
             (subject, values("ARCHIVED-.*"), "archived record"),
-            (site, values("TEST?|Test (?:Site|Institute)"), "test-site record"),
+            (site or "", values("TEST?|Test (?:Site|Institute)"), "test-site record"),
         ),
         date_order="dmy",
     )
