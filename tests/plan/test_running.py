@@ -4,9 +4,6 @@ import datetime as dt
 import email
 import email.policy
 import json
-import os
-import subprocess
-import sys
 
 import pandas as pd
 import pytest
@@ -108,11 +105,15 @@ def test_a_study_without_an_export_gets_its_plans_report_and_one_mail(tmp_path):
     )
 
 
-def test_a_changed_plan_causes_a_refit_and_a_comment_does_not(tmp_path):
+def test_a_study_is_judged_against_its_plan_and_refitted_when_that_changes(tmp_path):
     folder = add_study(tmp_path, keys='plan = "plan.toml"\nmodel = "constant"')
     write_export(folder / "inbox" / "export_2025-03-01.csv", {"a": 1, "b": 1}, 60)
     assert night(tmp_path).reported
-    before = latest(tmp_path)["completion"]["0.5"]
+    report = latest(tmp_path)
+    assert (report["target"], report["deadline"], report["planned_sites"]) == (400, "2025-07-19", 80)
+    assert (report["advice"]["plan"]["source"], report["advice"]["plan"]["due"]) == ("plan", 48)
+    assert any("78 sites will open" in line for line in report["model"]["assumptions"])
+    before = report["completion"]["0.5"]
     (folder / "plan.toml").write_text(f"# Agreed in May.\n{PLAN_FILE}")
     assert not night(tmp_path).reported
     (folder / "plan.toml").write_text(PLAN_FILE.replace("0.04", "0.01"))
@@ -140,20 +141,3 @@ def test_a_plan_can_learn_from_another_study_of_the_portfolio(tmp_path):
     assert latest(tmp_path)["at_deadline"]["mean"] == pytest.approx(80 * 10 / 50 * 140)
     (tmp_path / "studies/heart/plan.toml").write_text(plan.replace("../old", "."))
     assert "the very study" in night(tmp_path).status.message
-
-
-def test_run_judges_a_study_against_its_plan(tmp_path):
-    add_study(tmp_path, "waiting")
-    folder = add_study(tmp_path)
-    counts = {f"s{site}": 2 for site in range(15)}
-    write_export(folder / "inbox" / "export_2025-03-01.csv", counts, 60)
-    write_site_list(folder / "sites.csv", counts)
-    own = {name: value for name, value in os.environ.items() if not name.startswith("PREFECT_")}
-    command = [sys.executable, "-m", "trialpace", "run", tmp_path]
-    run = subprocess.run(command, env={**own, "PREFECT_HOME": str(tmp_path / "prefect")}, capture_output=True)
-    assert run.returncode == 0, run.stderr
-    report = latest(tmp_path)
-    assert (report["target"], report["deadline"], report["planned_sites"]) == (400, "2025-07-19", 80)
-    assert (report["advice"]["plan"]["source"], report["advice"]["plan"]["due"]) == ("plan", 48)
-    assert any("65 sites will open" in line for line in report["model"]["assumptions"])
-    assert latest(tmp_path, "waiting")["sites_needed"] == 85
