@@ -40,9 +40,18 @@ def pace_lines(projection: Projection) -> list[str]:
     return lines
 
 
+def _blind_spot(detectable_ratio: float | None) -> str:
+    if detectable_ratio is None:
+        return ""
+    if detectable_ratio < 0.1:
+        return " With so few subjects, even a steep fall could have gone unseen."
+    fall = max(5 * round((1 - detectable_ratio) * 20), 5)
+    return f" A fall of less than about {fall}% could have gone unseen."
+
+
 def _same_sites(test: Homogeneity, where: str) -> str:
     if test.verdict == "steady":
-        return f"No clear change of pace{where}."
+        return f"No clear change of pace{where}.{_blind_spot(test.detectable_ratio)}"
     ratio = test.rate_ratio.estimate if test.rate_ratio else None
     size = "" if ratio is None else f": {wording.ratio_change(ratio)}"
     since = f" since around {wording.month(test.changed_around)}" if test.changed_around else ""

@@ -27,7 +27,7 @@ def _verdict(record: Sequence[PastForecast]) -> str:
     if judged:
         text = (
             f"Enrollment up to {NEAR_DAYS} days later fell within the 80% range for {sum(judged)} of "
-            f"{wording.plural(len(judged), 'earlier forecast')}. About 4 in 5 should; so few prove little."
+            f"{wording.plural(len(judged), 'earlier forecast')}. In the long run, 4 in 5 should."
         )
     if any(past.replayed for past in record):
         text += " A replayed forecast was made afterward, from the data up to its date."

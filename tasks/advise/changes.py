@@ -63,7 +63,9 @@ def _revisions(report: StudyReport, after: Projection, premises: Premises | None
     finish = course.finish(facts, target)
     for revise in REVISIONS:
         for kind, (later, earlier), revised in revise(facts, news):
-            days = course.finish(revised, target) - finish if revised != facts else 0
+            moved = course.finish(revised, target) if revised != facts else finish
+            # Both reports see a finish, so a revision that loses sight of it is undone by a later one.
+            days = moved - finish if moved <= len(course.pace) else 0
             yield Cause(kind=kind, label=later if days > 0 else earlier, days=days)
             facts, finish = revised, finish + days
 
@@ -113,7 +115,7 @@ def _with_remainder(causes: list[Cause], before: Projection, after: Projection, 
         kind, label = "model", "a change of model" if no_new_days else "pace and a change of model"
     elif not no_new_days:
         kind, label = "pace", "slower pace" if days > 0 else "faster pace"
-        # The earlier forecast took an undeclared hold for a slowdown, which is now undone.
+        # A hold that was declared late had passed for a slowdown, and a bare "faster" would puzzle.
         if days < 0 and any(cause.kind == "hold" and cause.days > 0 for cause in causes):
             label = "better pace outside the hold"
     elif (main := max(causes, key=lambda cause: abs(cause.days))).days * (main.days + days) > 0:

@@ -1,6 +1,5 @@
 """What would meet the deadline: more sites (Anisimov 2009, section 3.3), a faster pace, or a later date."""
 
-import datetime as dt
 import math
 from collections import Counter
 from collections.abc import Callable
@@ -65,7 +64,7 @@ def find_fix(
                 count=count,
                 probability_on_time=chance(sites=count),
                 probability_with_one_fewer=chance(sites=count - 1),
-                countries=_where(count, study, projection, standings, opens_on),
+                countries=_where(count, study, projection, standings),
             )
     return Fix(
         confidence=confidence,
@@ -102,14 +101,14 @@ def fewest(chance: Callable[[int], float], confidence: float, guess: float, most
     return high
 
 
-def _where(
-    count: int, study: Study, projection: Projection, standings: Standings, opens_on: dt.date
-) -> dict[str, int]:
+def _where(count: int, study: Study, projection: Projection, standings: Standings) -> dict[str, int]:
     """Shares the sites among the countries whose sites have done best, in proportion to the sites they have.
 
     A country that is capped, on hold, slowing, slow or quiet gets none.
     """
-    held = {name for pause in study.settings.pauses if pause.end >= opens_on for name in pause.countries}
+    held = {
+        name for pause in study.settings.pauses if pause.end >= projection.as_of for name in pause.countries
+    }
     sites = {
         country.country: country.sites_open
         for country in projection.countries

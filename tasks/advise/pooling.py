@@ -15,6 +15,8 @@ def pooled(fitted: Fitted) -> Fitted:
     countries_matter = (
         settings.country_caps
         or fitted.curves
+        or study.screenings is not None
+        or study.enrollment_cohort is not None
         or study.sites["cap"].notna().any()
         or names_countries(Scenario(add_sites=settings.coming_sites, pauses=settings.pauses))
     )

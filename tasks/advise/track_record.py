@@ -19,6 +19,7 @@ from trialpace.tasks.project.study import Study
 MOST_RECALLED = 12
 SOONEST_CHECK_DAYS = 14
 _MONTH_DAYS = 30
+_REPLAY_DRAWS = 400
 _REPLAYED_AT = (0.4, 0.6, 0.8)
 """Shares of the study's time so far."""
 
@@ -114,7 +115,7 @@ def _replayed(study: Study, day: dt.date, now: Projection) -> PastForecast | Non
     then = study_on(study, day)
     if then.enrolled == 0:
         return None
-    fitted = fit_model(then, check_pace(then))
+    fitted = fit_model(then, check_pace(then), most_draws=_REPLAY_DRAWS)
     if fitted.rates is None:
         return None
     prospect = foresee(pooled(fitted)).study
@@ -125,7 +126,7 @@ def _replayed(study: Study, day: dt.date, now: Projection) -> PastForecast | Non
 
 
 def study_on(study: Study, day: dt.date) -> Study:
-    """The study as far as it had come on an earlier day, with today's settings but no later pause.
+    """The study as far as it had come on an earlier day, with today's settings but no later pause or break.
 
     Sites that opened later lose their dates, or are not there at all where only the export names them.
     """
@@ -143,7 +144,8 @@ def study_on(study: Study, day: dt.date) -> Study:
     )[kept].assign(last=last, enrolled=np.bincount(site, minlength=len(last)))
     as_of = study.as_of.model_copy(update={"day": day, "day_fraction": 1.0})
     pauses = tuple(pause for pause in study.settings.pauses if pause.start <= day)
-    settings = study.settings.model_copy(update={"pauses": pauses})
+    breaks = tuple(start for start in study.settings.breaks if start <= day)
+    settings = study.settings.model_copy(update={"pauses": pauses, "breaks": breaks})
     return replace(
         study,
         settings=settings,
@@ -151,5 +153,7 @@ def study_on(study: Study, day: dt.date) -> Study:
         sites=sites,
         enrollment_site=site,
         enrollment_day=when,
+        enrollment_cohort=None if study.enrollment_cohort is None else study.enrollment_cohort[seen],
+        holds=tuple(hold for hold in study.holds if hold.declared.start <= day),
         delay=None,
     )

@@ -117,6 +117,18 @@ def test_at_night_a_bad_scenario_does_not_cost_the_report():
     assert fine.days_later == pytest.approx(-150, abs=3)
 
 
+def test_cohorts_and_open_holds_pass_through_the_advice():
+    rows = clockwork().enrollments(NOW)
+    rows["cohort"] = ["A", "A", "A", "B"] * 200
+    settings = {"cohorts": {"A": {"target": 500}, "B": {"target": 300}}, "export": {"cohort": "cohort"}}
+    result = trialpace.forecast(rows, 800, date(NOW), date(560), model="constant", **settings)
+    # The total is at the target, but cohort B needs 100 more, at 1 in 2 days.
+    assert result.to_dict()["status"] == "off_track"
+    assert len(result.to_dict()["advice"]["track_record"]) == 3
+    assert result.what_if(pace=2).to_dict()["days_later"] == pytest.approx(-100, abs=8)
+    assert "with no end given" in repr(result.what_if(pauses=[{"start": date(410)}]))
+
+
 def test_sites_cannot_be_added_to_a_study_without_any():
     result = trialpace.forecast(clockwork().enrollments(100)[["enrolled_on"]], 500, model="constant")
     with pytest.raises(trialpace.InputError, match="names none"):

@@ -101,6 +101,13 @@ def test_each_state_has_its_own_words(report, expected):
     assert "None" not in study_page(report).partition("<main>")[2]
 
 
+def test_a_quiet_test_says_what_it_could_have_missed():
+    steady = samples.SLOWING.model_copy(update={"verdict": "steady", "detectable_ratio": 0.61})
+    assert "less than about 40% could have gone unseen" in flat(
+        study_text(samples.report(homogeneity=steady))
+    )
+
+
 def test_a_remote_upper_bound_does_not_crowd_out_the_past():
     chart = fan_chart(samples.projection(completion=completion(90, 100, 165, 3000, None)))
     assert chart.x.share(samples.AS_OF.toordinal()) > 0.35

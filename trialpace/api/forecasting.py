@@ -3,23 +3,27 @@
 import datetime as dt
 from collections.abc import Iterable
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from trialpace.api.frames import report_frames
 from trialpace.api.reading import Enrollments, Inputs, Sites, as_date, read_inputs
 from trialpace.records.advice import WhatIf
 from trialpace.records.errors import InputError
 from trialpace.records.projection import Projection
-from trialpace.records.report import Provenance, StudyReport
+from trialpace.records.report import StudyReport
 from trialpace.records.scenario import Scenario
 from trialpace.records.settings import StudySettings
-from trialpace.records.version import JSON_SCHEMA, product_version
+from trialpace.records.version import JSON_SCHEMA
 from trialpace.reports import scenario_line, study_notebook, study_page, study_text
-from trialpace.tasks.advise import advise
 from trialpace.tasks.advise.scenarios import check_scenario, prospect_under, what_if
+from trialpace.tasks.assembly import Material, report_on
+from trialpace.tasks.plan.naming import parse_study_settings
+from trialpace.tasks.plan.running import planned_settings
 from trialpace.tasks.project import Study, check_pace, prepare
 from trialpace.tasks.project.fitting import HORIZON_DAYS, fit_model
 from trialpace.tasks.project.prospects import Prospect, foresee
@@ -75,6 +79,7 @@ class Forecast(_Quantiles):
     """The result of `trialpace.forecast`. Where there are too few data, its quantiles are None."""
 
     def __init__(self, inputs: Inputs, settings: StudySettings) -> None:
+        settings = planned_settings(settings, inputs.snapshot, inputs.sites)
         self._inputs, self._settings = inputs, settings
         study = prepare(inputs.snapshot, inputs.sites, settings)
         for scenario in settings.scenarios.values():
@@ -121,22 +126,10 @@ class Forecast(_Quantiles):
 
     @cached_property
     def _report(self) -> StudyReport:
-        study, export = self._study, self._inputs.snapshot.export
-        return StudyReport(
-            study=None,
-            title=self._settings.title or export.files[0],
-            projection=self._projection,
-            findings=self._inputs.findings + study.findings,
-            provenance=Provenance(
-                files=export.files,
-                sha256=export.sha256,
-                as_of=study.as_of,
-                rule=export.rule,
-                version=product_version(),
-                seed=self._settings.seed,
-            ),
-            advice=advise(study, self._projection, self._settings, fitted=self._fitted),
-        )
+        inputs = self._inputs
+        material = Material(None, inputs.snapshot, inputs.sites, self._settings, inputs.findings)
+        with threadpool_limits(1):
+            return report_on(material, self._study, self._projection, fitted=self._fitted)
 
 
 def forecast(
@@ -155,15 +148,15 @@ def forecast(
     `enrollments` and `sites` are DataFrames or paths. Rows after `as_of` are ignored. Further keywords are
     keys of study.toml, such as `window_days=60` or `export={"date": "rand_dt"}`. Bad input raises InputError.
     """
-    deadline = None if deadline is None else as_date(deadline, "deadline")
     given = {
         "target": target,
-        "deadline": deadline,
         "planned_sites": planned_sites,
         "model": model,
         "seed": seed,
     }
-    parsed = parse_settings({**given, **settings}, StudySettings, "forecast")
+    if deadline is not None:
+        settings["deadline"] = as_date(deadline, "deadline")
+    parsed = parse_study_settings({**given, **settings}, Path(), "forecast")
     as_of = None if as_of is None else as_date(as_of, "as_of")
     return Forecast(read_inputs(enrollments, sites, parsed.export, as_of), parsed)
 

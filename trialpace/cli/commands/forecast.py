@@ -58,7 +58,7 @@ def command(
     from trialpace.api.forecasting import Forecast
     from trialpace.api.reading import as_date, read_inputs
     from trialpace.records.scenario import Scenario
-    from trialpace.records.settings import StudySettings
+    from trialpace.tasks.plan.naming import parse_study_settings
     from trialpace.tasks.settings_file import parse_settings, read_toml
 
     values: dict[str, Any] = read_toml(settings) if settings else {}
@@ -73,9 +73,11 @@ def command(
     }
     values |= {key: value for key, value in flags.items() if value is not None}
     values["export"] = {**values.get("export", {}), **reading.settings().model_dump(exclude_defaults=True)}
-    if not exports or "target" not in values:
+    if not exports or not values.keys() & {"target", "plan"}:
         raise InputError("Name the export and the target, as in: trialpace forecast export.csv --target 600")
-    parsed = parse_settings(values, StudySettings, str(settings or "forecast"))
+    parsed = parse_study_settings(
+        values, settings.parent if settings else Path(), str(settings or "forecast")
+    )
     inputs = read_inputs(exports, sites, parsed.export, None if as_of is None else as_date(as_of, "--as-of"))
     if what_if != NO_WHAT_IF:
         today, tables = inputs.snapshot.as_of.day, [inputs.snapshot.export.enrollments]
