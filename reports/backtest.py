@@ -17,7 +17,7 @@ _HOW_TO_READ = (
 _LIMITS = (
     "Each study is cut at 30, 45, 60 and 75% of its span. The models see the enrollments up to the cut and, "
     "with a little hindsight, the final number of sites. Counts are forecast to halfway and to the end, and "
-    "the date is that of the final total. Looks at one study are not independent, so a few studies say little."
+    "the date is that of the final total. Looks at one study are not independent, so few studies say little."
 )
 
 
@@ -54,10 +54,10 @@ def _name(model: str) -> str:
 def _headline(replay: Replay) -> str:
     first = replay.models[0]
     studies = wording.plural(len({look.study for look in replay.looks}), "study", "studies")
+    counts, dates = (wording.percent(kind.coverage) for kind in (first.count, first.date))
     return (
-        f"At {wording.plural(first.looks, 'past date')} in {studies}, the 90% intervals of {first.model} held "
-        f"{wording.percent(first.count.coverage)} of the counts and {wording.percent(first.date.coverage)} of "
-        "the finish dates."
+        f"At {wording.plural(first.looks, 'past date')} in {studies}, the 90% intervals of {first.model} "
+        f"held {counts} of the counts and {dates} of the finish dates."
     )
 
 

@@ -51,8 +51,8 @@ def fit_model(
         if evidence < FEWEST_SUBJECTS or study.days < FEWEST_DAYS:
             reason = (
                 f"There are too few data for a forecast. It needs {FEWEST_DAYS} days of recruitment and "
-                f"{FEWEST_SUBJECTS} subjects, not counting those whose day only marks a site's opening; there "
-                f"are {evidence}. To forecast from the plan meanwhile, set planned_rate_per_month."
+                f"{FEWEST_SUBJECTS} subjects, not counting those whose day only marks a site's opening; "
+                f"there are {evidence}. To forecast from the plan meanwhile, set planned_rate_per_month."
             )
             return Fitted(
                 study, ModelSummary(requested=requested, name="none", reason=reason), question.knots

@@ -1,0 +1,99 @@
+"""The default forecaster, against real trials and simulated studies whose truth is known."""
+
+import numpy as np
+import pytest
+from scipy.optimize import approx_fprime
+from scipy.stats import norm, poisson
+
+import trialpace
+from benchmarks.accuracy import ist_countries, real_trials
+from benchmarks.pace_studies import Accuracy, date, draws, evenly, section_five, simulate, step
+from trialpace.core.models.beliefs import BELIEFS
+from trialpace.core.models.cells import tabulate
+from trialpace.core.models.pace_prior import Change, pace_candidates
+from trialpace.core.models.wandering import AGE_EDGES
+
+
+@pytest.mark.parametrize(
+    ("studies", "coverage", "wis"), [(real_trials, 0.80, (0.35, 0.32)), (ist_countries, 0.85, (0.17, 0.17))]
+)
+def test_it_holds_on_real_trials(shared, studies, coverage, wis):
+    scored = trialpace.backtest(studies(shared / "trials"), models=["auto"]).to_dict()["models"][0]
+    assert min(scored["count"]["coverage"], scored["date"]["coverage"]) >= coverage
+    assert scored["count"]["wis"] <= wis[0]
+    assert scored["date"]["wis"] <= wis[1]
+
+
+def test_it_follows_the_falling_pace_of_section_five():
+    accuracy = Accuracy.of(draws(40, lambda rng: section_five(rng).further(200, 400)))
+    assert accuracy.error <= 0.30
+    assert accuracy.coverage >= 0.85
+
+
+def test_it_is_not_misled_by_a_steady_study():
+    found = draws(10, lambda rng: simulate(rng, 60, step(500), opens=evenly(60, 120)).further(300, 500))
+    accuracy = Accuracy.of(found)
+    assert accuracy.coverage >= 0.9
+    assert abs(accuracy.bias) < 0.1
+
+
+def test_the_rate_tests_bear_on_the_form_and_the_result_says_so():
+    rng = np.random.default_rng(0)
+    results = [
+        simulate(rng, 100, pace, 0.1).forecast(400).to_dict()
+        for pace in (step(400), step(400, 330, 0.4), np.geomspace(2, 0.2, 400))
+    ]
+    assert [result["model"]["name"] for result in results] == ["wandering", "step", "fading_trend"]
+    assert "no change" in results[0]["model"]["reason"]
+    assert "slowdown" in results[1]["model"]["reason"]
+    assert all(result["if_pace_holds"]["model"]["requested"] == "procedure" for result in results)
+
+
+def test_a_declared_break_is_followed_sooner_than_an_undeclared_one():
+    studies = draws(10, lambda rng: simulate(rng, 60, step(500, 385, 1.6)))
+    blind, told = (
+        Accuracy.of([study.further(400, 500, breaks=breaks) for study in studies]).error
+        for breaks in ([], [date(385)])
+    )
+    assert told < 0.7 * blind
+
+
+def test_the_data_take_over_from_a_planned_rate_that_is_three_times_too_high():
+    study = simulate(np.random.default_rng(0), 20, step(500), 0.03, cv=0.5)
+    planned_rate = 0.09 * 365.25 / 12
+    early, late = (study.further(day, day + 100, planned_rate_per_month=planned_rate) for day in (1, 400))
+    # The plan's lognormal prior, times the Poisson likelihood of the first day's 20 site-days.
+    rates = 0.09 * np.exp(0.7 * np.linspace(-5, 5, 2001))
+    posterior = np.cumsum(norm.pdf(np.linspace(-5, 5, 2001)) * poisson.pmf(study.total(1), 20 * rates))
+    assert early[1] == pytest.approx(2000 * np.interp(0.5, posterior / posterior[-1], rates), rel=0.15)
+    assert late[1] == pytest.approx(study.further(400, 500)[1], rel=0.05)
+
+
+def test_the_likelihood_has_the_derivatives_that_it_claims():
+    rng = np.random.default_rng(0)
+    record = simulate(rng, 9, step(200), 0.2, opens=evenly(9, 100)).study(200).recruitment
+    cells = tabulate(record, np.array([0, 50, 120, 200]), AGE_EDGES, rng.normal(size=(9, 2)), 1.3)
+    at = rng.normal(-0.5, 0.3, 3 + 7 + 2)
+    gradient, information = cells.derivatives(at, 1.7)
+    assert gradient == pytest.approx(approx_fprime(at, lambda x: cells.log_likelihood(x, 1.7)), abs=1e-3)
+    numerical = approx_fprime(at, lambda x: cells.derivatives(x, 1.7)[0])
+    assert information == pytest.approx(-numerical, abs=1e-3)
+
+
+def test_the_prior_of_the_pace_is_that_of_its_three_simulated_processes():
+    rng, runs, edges = np.random.default_rng(0), 6000, np.array([0, 10, 40, 200, 230])
+    candidate = pace_candidates(edges[:-1], edges[1:], np.empty(0), Change(), BELIEFS)[6]
+
+    def passing(sd, days):
+        """An Ornstein-Uhlenbeck process, day by day."""
+        keep, path = np.exp(-1 / days), [rng.normal(0, sd, runs)]
+        for _ in range(229):
+            path.append(keep * path[-1] + rng.normal(0, sd * np.sqrt(1 - keep**2), runs))
+        return np.array(path)
+
+    level_sd, slope_sd, noise_sd = candidate.sizes
+    level = passing(level_sd * np.sqrt(BELIEFS.level_years / 2), 365.25 * BELIEFS.level_years)
+    drift = np.cumsum(passing(slope_sd, 365.25 * BELIEFS.slope_years), axis=0) / 365.25
+    spells = np.add.reduceat(passing(noise_sd, BELIEFS.noise_days), edges[:-1]) / np.diff(edges)[:, None]
+    paths = (level - level[0] + drift)[(edges[1:] + edges[:-1]) // 2] + spells
+    assert candidate.covariance == pytest.approx(np.cov(paths), abs=0.025)
