@@ -147,5 +147,6 @@ def _site_csv(path: Path, site_list: SiteList) -> bytes:
         return value.date().isoformat() if isinstance(value, pd.Timestamp) else f"{value:.0f}"
 
     table, text = site_list.sites.drop(columns="row"), io.StringIO()
-    csv.writer(text).writerows(map(cell, row) for row in [table.columns, *table.itertuples(index=False)])
+    rows = [tuple(table.columns), *table.itertuples(index=False, name=None)]
+    csv.writer(text).writerows(map(cell, row) for row in rows)
     return text.getvalue().encode("utf-8-sig")

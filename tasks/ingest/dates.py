@@ -39,7 +39,7 @@ class DateColumn:
 
     def example(self, text: str) -> str:
         """Names the first row with this text. Text that is no attempt at a date shows only its shape."""
-        row = self.values.index[np.argmax((self.values == text).to_numpy())]
+        row = self.values.index[self.values == text][0]
         if text in self.private or len(text) > 40:
             text = re.sub(r"\d", "9", re.sub(r"[^\W\d]", "A", text))
             return f"row {row}: text shaped like {quoted(text)}"

@@ -151,10 +151,10 @@ def _read_rows(
     return rows.assign(kept=keep), statuses, [*cells.findings, *selection.findings]
 
 
-def _keys(rows: pd.DataFrame) -> "pd.Index[str]":
+def _keys(rows: pd.DataFrame) -> "pd.Series[str]":
     """A subject without an id is known by its row."""
     by_row = "\n" + rows["row"].astype("str") + " " + rows["site_id"].fillna("")
-    return pd.Index(rows["subject_id"].fillna(by_row))
+    return rows["subject_id"].fillna(by_row)
 
 
 def _one_row_for_each_subject(

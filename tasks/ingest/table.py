@@ -95,7 +95,7 @@ def unique_names(names: Sequence[str]) -> tuple[str, ...]:
 
 
 def text_frame(columns: Mapping[str, Sequence[str]], rows: Sequence[int]) -> pd.DataFrame:
-    index = pd.Index(rows, dtype="int64")
+    index = pd.Index(list(rows), dtype="int64")
     return pd.DataFrame(
         {
             name: pd.Series([tidy(value) for value in values], index, "str")

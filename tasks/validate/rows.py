@@ -2,6 +2,7 @@
 
 import datetime as dt
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
@@ -123,7 +124,7 @@ def row_findings(snapshot: Snapshot, sites: SiteList | None) -> list[Finding]:
 def _measures(enrollments: pd.DataFrame, as_of: dt.date, sites: SiteList | None) -> pd.DataFrame:
     """Numbers for the rules to look at. Subjects are numbered, so no id can reach a library's log."""
     day, site = enrollments["enrolled_on"], enrollments["site_id"]
-    measures = {
+    measures: dict[str, pd.Series[Any]] = {
         "days_since_earliest": (day - pd.Timestamp(EARLIEST_DAY).as_unit("s")).dt.days,
         "days_after_as_of": (day - pd.Timestamp(as_of).as_unit("s")).dt.days,
     }

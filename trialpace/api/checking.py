@@ -26,7 +26,7 @@ class Check:
         export = self.export
         days = export.enrollments["enrolled_on"].to_numpy().astype("datetime64[D]")
         by_site = {str(site): int(n) for site, n in export.enrollments.groupby("site_id").size().items()}
-        result = {
+        result: dict[str, Any] = {
             "schema": 1,
             "enrolled": len(days),
             "sites": len(by_site) if by_site or export.reading.columns["site"] else None,

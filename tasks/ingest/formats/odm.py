@@ -196,7 +196,7 @@ def read_tables(source: Source) -> list[Table]:
         raise NotATable(
             f"{source.name} is ODM with no subjects and no items. Export it with its clinical data."
         )
-    first = {item: [] for item in outline.labels if item} | outline.first_values
+    first: dict[str, list[str]] = {item: [] for item in outline.labels if item} | outline.first_values
     own: dict[str, list[str]] = {SUBJECT: [], **{f"{level}OID": [] for level in _LEVELS}}
     for key, subject in outline.subjects.items():
         for name, value in outline.about(key, subject).items():

@@ -1,7 +1,7 @@
 """SAS transport (XPT) and sas7bdat files."""
 
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,7 +19,7 @@ _CARD = 80
 
 def read_tables(source: Source) -> list[Table]:
     transport = source.head().startswith(b"HEADER RECORD")
-    reader = pyreadstat.read_xport if transport else pyreadstat.read_sas7bdat
+    reader: Callable[..., Any] = pyreadstat.read_xport if transport else pyreadstat.read_sas7bdat
 
     def parse(**options: Any) -> Any:
         with parsing(source.name, "a SAS data set"), source.open() as stream:
