@@ -18,7 +18,7 @@ def power_text(power: RatePower) -> str:
     asked = power.question
     scenario = (
         f"A {'fall' if asked.ratio < 1 else 'rise'} of {100 * abs(asked.ratio - 1):g}% from "
-        f"{wording.number(asked.rate_per_day)} subjects a day at the average of "
+        f"{wording.number(asked.rate_per_day)} subjects per site and day, at "
         f"{wording.plural(asked.sites or 0, 'site')} (CV {asked.rate_cv:g}), "
         f"between two windows of {wording.plural(asked.window_days, 'day')}."
     )

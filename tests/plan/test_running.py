@@ -8,6 +8,7 @@ import json
 import pandas as pd
 import pytest
 
+import trialpace
 from tests.plan.plans import PLAN_FILE, SITES, day, parsed, write_export, write_site_list
 from trialpace.records.export import AsOf, ExportSettings, Snapshot
 from trialpace.records.settings import StudySettings
@@ -141,3 +142,13 @@ def test_a_plan_can_learn_from_another_study_of_the_portfolio(tmp_path):
     assert latest(tmp_path)["at_deadline"]["mean"] == pytest.approx(80 * 10 / 50 * 140)
     (tmp_path / "studies/heart/plan.toml").write_text(plan.replace("../old", "."))
     assert "the very study" in night(tmp_path).status.message
+
+
+def test_a_forecast_follows_a_plan_and_says_what_fall_could_have_gone_unseen(tmp_path):
+    (tmp_path / "plan.toml").write_text(PLAN_FILE)
+    rows = pd.DataFrame({"site_id": "a", "enrolled_on": [day(number) for number in range(1, 201)]})
+    result = trialpace.forecast(rows, target=400, model="constant", plan=tmp_path / "plan.toml")
+    assert result.to_dict()["planned_sites"] == 80
+    # Of 180 subjects, 90 + 1.405 * 6.71 must come early: 4 times in 5 if 58.5% do, a ratio of 0.71.
+    assert result.to_dict()["homogeneity"]["detectable_ratio"] == pytest.approx(0.71, abs=0.02)
+    assert "about 30% could have gone unseen" in " ".join(str(result).split())
