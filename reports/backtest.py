@@ -31,7 +31,7 @@ def backtest_page(replay: Replay) -> str:
             details=[
                 "A model that means what it says follows the diagonal. A flatter line means that it is too "
                 "sure of itself. Counts above the diagonal, or dates below it, mean that it was too hopeful.",
-                *(calibration[at : at + 2] for at in range(0, len(calibration), 2)),
+                calibration,
             ],
         ),
         Section("studies", "Each study", details=[_scores("By study", replay.by_study, "scores.csv")]),

@@ -25,7 +25,7 @@ class SiteMemory:
 def site_memory(counts: FloatArray, expected: FloatArray, days_since: FloatArray) -> SiteMemory:
     """`counts` and `expected` (of an average site) are [site, period].
 
-    Each period's count is negative binomial given the site's discounted past (Harvey and Fernandes's
+    Each period's count is negative binomial given the site's discounted past (a
     discounted gamma filter). With an infinite memory that is the Poisson-gamma likelihood itself.
     """
     every = -(-len(counts) // _MOST_SITES)
