@@ -29,6 +29,7 @@ from tests.flows.portfolios import (
     stored_rows,
 )
 from tests.flows.processes import PATIENCE_SECONDS, started, wait_for
+from tests.plan.plans import PLAN_FILE
 from trialpace.tasks import assembly
 from trialpace.tasks.portfolio import open_portfolio
 
@@ -227,6 +228,18 @@ def test_prefect_yaml_deploys_and_a_worker_runs_what_a_drop_sets_off(server, stu
         )
         stop.set()
     assert len(mailbox.letters) == 1
+
+
+def test_run_follows_a_studys_plan(server, tmp_path, cli):
+    running, waiting = (
+        Study(configure(tmp_path), name).configure('plan = "plan.toml"', 400) for name in "ab"
+    )
+    for one in (running, waiting):
+        (one.path / "plan.toml").write_text(PLAN_FILE)
+    running.drop()
+    assert cli("run", tmp_path).status == 0
+    assert (running.report()["planned_sites"], running.report()["advice"]["plan"]["source"]) == (80, "plan")
+    assert waiting.report()["sites_needed"] == 85
 
 
 def test_the_demo_catches_its_planted_fault_and_spares_other_folders(server, tmp_path, cli):

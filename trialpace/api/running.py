@@ -8,12 +8,16 @@ from collections.abc import Callable
 
 from trialpace.records.errors import InputError
 from trialpace.records.outcome import NightOutcome, StudyOutcome
+from trialpace.tasks.failures import explained
 from trialpace.tasks.portfolio import Portfolio
 
 
-def quiet_prefect() -> None:
-    """Commands speak for themselves, so Prefect's log goes to its server alone. Call before importing it."""
-    os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
+def quiet_prefect(level: str = "CRITICAL") -> None:
+    """Commands speak for themselves, so Prefect's log below `level` goes to its server alone.
+
+    Call it before Prefect is imported.
+    """
+    os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", level)
 
 
 def check_scale_out(workers: int, dask: str | None) -> None:
@@ -47,7 +51,7 @@ def run_portfolio(
         lambda one: nights.append(one) if isinstance(one, NightOutcome) else on_study(one, next(done), total)
     )
     try:
-        with prefect_api():
+        with explained(), prefect_api():
             state = nightly(str(portfolio.root), study, as_of, workers, dask, return_state=True)
             if not nights:
                 state.result()

@@ -7,6 +7,7 @@ from threading import Event
 
 from trialpace.api.running import check_scale_out, quiet_prefect
 from trialpace.records.errors import InputError
+from trialpace.tasks.failures import explained
 from trialpace.tasks.files import locked
 from trialpace.tasks.portfolio import Portfolio
 
@@ -29,14 +30,14 @@ def serve_portfolio(
 
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, end)
-    quiet_prefect()
+    quiet_prefect("WARNING")
     from trialpace.flows import serving
     from trialpace.flows.server import configured_url, prefect_api
 
     if watch_only and not configured_url():
         raise InputError("--watch-only sends its events to your own Prefect server. Set PREFECT_API_URL.")
     schedule = serving.schedule_of(portfolio)
-    with ExitStack() as stack:
+    with explained(), ExitStack() as stack:
         stack.enter_context(locked(portfolio.ledger.workings / "serve.lock", wait_seconds=0))
         say("Starting Prefect ...")
         api = stack.enter_context(prefect_api(port, lasting=True))
