@@ -122,7 +122,7 @@ def main(runs: int = 10_000) -> None:
         solved = time.process_time()
         risk = simulation.simulate(chain, policy.arms, runs, seed=0).ran_out.mean()
         closed, simulated = (solved - started) / 10, time.process_time() - solved
-        least = least_kits(chain, policy, runs // 2, seed=1)
+        least = least_kits(chain, policy, runs // 5, seed=1)
         print(
             f"| {target:,} | {arms} | {'stratified' if stratified else 'unstratified'} | {kits:,} "
             f"| {kits / target - 1:.0%} | {risk:.1%} | {least:,} | {kits / least - 1:.1%} "

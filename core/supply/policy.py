@@ -1,95 +1,143 @@
-"""The policy with the fewest kits whose risks, summed over arms and depots, stay within the stated one."""
+"""The policy with the fewest kits whose risks, summed over arms and depots, stay within the stated one.
 
-from collections.abc import Callable
+Risk is given a price, and each depot takes the choice that is cheapest at that price. For each central
+stock, the search is for the price at which those choices become safe enough.
+"""
+
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from trialpace.core.arrays import FloatArray
+from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.core.supply.chain import ArmStock, Chain, DepotStock, pack_size
 from trialpace.core.supply.demand import Course, study_course
 from trialpace.core.supply.risk import ArmChoices, arm_choices
 from trialpace.core.supply.totals import expiry_days
+
+CONVEX_RISK = 0.3
+HIGHEST_LOG_PRICE = 32.0
 
 
 @dataclass(frozen=True)
 class Policy:
     arms: tuple[ArmStock, ...]
     risk: float
-    """As the closed form bounds it."""
+    """As the closed form estimates it."""
 
 
 @dataclass(frozen=True)
-class _Pick:
-    central: int
-    places: tuple[tuple[int, int], ...]
-    """The level and the rung at each depot."""
-    risk: float
+class _Menu:
+    """What the arms with one share can choose from. Costs and risks are those of all these arms together."""
+
+    levels: IntArray
+    """By depot and level."""
+    costs: FloatArray
+    risks: FloatArray
+    """Both by central stock, depot, level and rung."""
+
+    def with_rungs(self, rungs: IntArray) -> "_Menu":
+        costs, risks = (np.take_along_axis(t, rungs[..., None, None], -1) for t in (self.costs, self.risks))
+        return _Menu(self.levels, costs, risks)
+
+
+@dataclass(frozen=True)
+class _Picks:
+    """One menu's choices, by central stock and depot."""
+
+    levels: FloatArray
+    rungs: IntArray
+    costs: FloatArray
+    risks: FloatArray
 
 
 def choose_policy(course: Course, risk: float) -> Policy:
-    """Puts one price on risk, and finds the lowest at which the cheapest choices are safe enough.
+    """A kit more at every site is a large step, which leaves risk unspent.
 
-    A kit more at every site is a large step, which can leave risk unspent. So the search is run again with
-    the site stock fixed. Arms with equal shares get equal stock.
+    So the site stocks on both sides of the price are each fixed in turn, and the search is run again for the
+    levels. Arms with equal shares get equal stock.
     """
-    slots = course.chain.blocks.slots
-    pack = pack_size(course.chain.visits)
-    packed = course if pack == 1 else study_course(_in_packs(course.chain, pack))
-    renewals = float(course.still_recruiting(expiry_days(course) - course.offsets[-1]).sum())
-    kinds = sorted(set(slots))
-    choices = [arm_choices(packed, slots.index(kind), risk) for kind in kinds]
-    costs = [_costs(packed.chain, arm, 1 + renewals) for arm in choices]
-
-    def cheapest(price: float) -> list[_Pick]:
-        return [_pick(arm, cost, price) for arm, cost in zip(choices, costs, strict=True)]
-
-    def spent(picks: list[_Pick]) -> float:
-        return sum(slots.count(kind) * pick.risk for kind, pick in zip(kinds, picks, strict=True))
-
-    picks = cheapest(_lowest(lambda price: spent(cheapest(price)) <= risk))
-    for pick, tables in zip(picks, costs, strict=True):
-        for (_, rung), table in zip(pick.places, tables, strict=True):
-            table[:, np.arange(table.shape[1]) != rung] = np.inf
-    picks = cheapest(_lowest(lambda price: spent(cheapest(price)) <= risk))
-    stocks = [_stock(arm, pick, pack, course.chain) for arm, pick in zip(choices, picks, strict=True)]
-    return Policy(tuple(stocks[kinds.index(kind)] for kind in slots), spent(picks))
+    chain, slots = course.chain, course.chain.blocks.slots
+    pack = pack_size(chain.visits)
+    packed = course if pack == 1 else study_course(_in_packs(chain, pack))
+    # Kits in the field are made again whenever a lot expires.
+    times_made = 1 + float(course.still_recruiting(expiry_days(course) - course.offsets[-1]).sum())
+    choices = {kind: arm_choices(packed, slots.index(kind), risk) for kind in set(slots)}
+    menus = [_menu(packed.chain, arm, slots.count(kind), times_made) for kind, arm in choices.items()]
+    sides = [_with_site_stock(menus, side, risk) for side in _either_side(menus, risk)]
+    risks = np.array([_risks(side) for side in sides])
+    costs = np.array([sum(picks.costs.sum(axis=1) for picks in side) for side in sides])
+    side, central = divmod(int(np.lexsort((costs.ravel(), risks.ravel().clip(risk)))[0]), risks.shape[1])
+    stocks = {
+        kind: _stock(arm, picks, central, chain)
+        for (kind, arm), picks in zip(choices.items(), sides[side], strict=True)
+    }
+    return Policy(tuple(stocks[kind] for kind in slots), float(risks[side, central]))
 
 
 def _in_packs(chain: Chain, pack: int) -> Chain:
     return replace(chain, visits=tuple(replace(visit, kits=visit.kits // pack) for visit in chain.visits))
 
 
-def _costs(chain: Chain, arm: ArmChoices, times_made: float) -> list[FloatArray]:
-    """Kits in the field at each depot, by level and rung. They are made again whenever a lot expires."""
-    costs = []
-    for depot, choices in zip(chain.depots, arm.depots, strict=True):
-        at_sites = chain.visits[0].kits * choices.site_stock @ [group.count for group in depot.groups]
-        costs.append(times_made * (choices.levels[:, None] + at_sites))
-    return costs
+def _menu(chain: Chain, choices: ArmChoices, arms: int, times_made: float) -> _Menu:
+    """Shorter lists of levels and rungs repeat their last. The depots share the central stock's cost."""
+    most_levels, most_rungs = np.max([depot.risk.shape[1:] for depot in choices.depots], axis=0)
+    levels, in_field, risks = [], [], []
+    for depot, own in zip(chain.depots, choices.depots, strict=True):
+        level = np.minimum(np.arange(most_levels), len(own.levels) - 1)
+        rung = np.minimum(np.arange(most_rungs), len(own.site_stock) - 1)
+        at_sites = chain.visits[0].kits * own.site_stock[rung] @ [group.count for group in depot.groups]
+        levels.append(own.levels[level])
+        in_field.append(own.levels[level, None] + at_sites)
+        risks.append(own.risk[:, level[:, None], rung])
+    costs = np.add.outer(choices.central / len(levels), times_made * np.array(in_field))
+    return _Menu(np.array(levels), arms * costs, arms * np.stack(risks, axis=1))
 
 
-def _pick(arm: ArmChoices, costs: list[FloatArray], price: float) -> _Pick:
-    priced = [cost + price * depot.risk for depot, cost in zip(arm.depots, costs, strict=True)]
-    central = int(np.argmin(arm.central + sum(table.min(axis=(1, 2)) for table in priced)))
-    places = tuple(divmod(int(table[central].argmin()), table.shape[2]) for table in priced)
-    risk = sum(depot.risk[central][place] for depot, place in zip(arm.depots, places, strict=True))
-    return _Pick(central, places, float(risk))
+def _cheapest(menu: _Menu, log_prices: FloatArray) -> _Picks:
+    priced = menu.costs + np.exp(log_prices)[:, None, None, None] * menu.risks
+    level, rung = np.divmod(priced.reshape(*priced.shape[:2], -1).argmin(axis=2), priced.shape[3])
+    central, depot = np.indices(level.shape, sparse=True)
+    place = central, depot, level, rung
+    return _Picks(menu.levels[depot, level].astype(float), rung, menu.costs[place], menu.risks[place])
 
 
-def _lowest(is_safe: Callable[[float], bool]) -> float:
-    low, high = 0.0, 32.0
-    for _ in range(12):
-        middle = (low + high) / 2
-        low, high = (low, middle) if is_safe(np.exp(middle)) else (middle, high)
-    return float(np.exp(high))
+def _risks(side: list[_Picks]) -> FloatArray:
+    return np.asarray(sum(picks.risks.sum(axis=1) for picks in side))
 
 
-def _stock(arm: ArmChoices, pick: _Pick, pack: int, chain: Chain) -> ArmStock:
-    depots = tuple(
-        DepotStock(
-            pack * int(depot.levels[level]), tuple((chain.visits[0].kits * depot.site_stock[rung]).tolist())
+def _either_side(menus: list[_Menu], risk: float) -> tuple[list[_Picks], list[_Picks]]:
+    """The picks at the lowest safe price, and just below it."""
+    low, step = np.zeros(len(menus[0].costs)), HIGHEST_LOG_PRICE
+    while step > 0.05:
+        step /= 2
+        low += step * (_risks([_cheapest(menu, low + step) for menu in menus]) > risk)
+    return [_cheapest(menu, low + step) for menu in menus], [_cheapest(menu, low) for menu in menus]
+
+
+def _with_site_stock(menus: list[_Menu], fixed: list[_Picks], risk: float) -> list[_Picks]:
+    """Goes from the safe levels toward the leaner ones, as far as the risk allows.
+
+    A small risk is convex in the level, so between two levels it lies below the line that joins them.
+    """
+    safe, lean = _either_side([m.with_rungs(own.rungs) for m, own in zip(menus, fixed, strict=True)], risk)
+    spare = (0.999 * risk - _risks(safe)) / np.maximum(_risks(lean) - _risks(safe), 1e-12)
+    part = (spare.clip(0, 1) * (_risks(lean) <= CONVEX_RISK))[:, None]
+    return [
+        _Picks(
+            one.levels + part * (other.levels - one.levels),
+            own.rungs,
+            one.costs + part * (other.costs - one.costs),
+            one.risks + part * (other.risks - one.risks),
         )
-        for depot, (level, rung) in zip(arm.depots, pick.places, strict=True)
+        for one, other, own in zip(safe, lean, fixed, strict=True)
+    ]
+
+
+def _stock(arm: ArmChoices, picks: _Picks, central: int, chain: Chain) -> ArmStock:
+    pack = pack_size(chain.visits)
+    depots = tuple(
+        DepotStock(pack * math.ceil(level), tuple((chain.visits[0].kits * depot.site_stock[rung]).tolist()))
+        for depot, level, rung in zip(arm.depots, picks.levels[central], picks.rungs[central], strict=True)
     )
-    return ArmStock(depots, pack * int(arm.central[pick.central]))
+    return ArmStock(depots, pack * int(arm.central[central]))

@@ -12,8 +12,14 @@ from trialpace.core.supply.demand import Course, Demand, arm_total, depot_demand
 from trialpace.core.supply.sites import Shortfall, shortfall, site_ladders
 
 MOST_CYCLES = 12
-MOST_LEVELS = 18
+FEWEST_LEVELS = 18
+LEVELS_IN_ALL = 90
+"""With few depots each one's demand is less uncertain, and needs finer steps."""
+MARGIN = 1.25
+"""A depot's risk is counted this much higher, since its demand is known by two moments only."""
+FEW_SITES = 6
 ENDINGS = 11
+WIDEST_CV = 0.25
 MOMENTS = np.linspace(0, 1, 8)
 """When in a window the depot may run empty."""
 
@@ -30,6 +36,7 @@ class DepotChoices:
 @dataclass(frozen=True)
 class ArmChoices:
     central: IntArray
+    """The same number for every arm, and in step with each other's."""
     depots: tuple[DepotChoices, ...]
 
 
@@ -52,27 +59,35 @@ def arm_choices(course: Course, arm: int, risk: float) -> ArmChoices:
     whole = given_total(
         [depot_demand(course, depot, arm, 0 * end, end, course.usual_end) for depot in depots]
     )
-    depth = 3 - special.ndtri(risk / len(depots) / len(course.chain.blocks.slots))
+    depth = 3 - special.ndtri(min(risk, 0.01) / len(depots) / len(course.chain.blocks.slots))
     whole = [Demand(w.mean, w.variance + (w.mean / total * spread) ** 2, w.rate_variance) for w in whole]
-    levels = [_levels(cycle.demand, study, depth) for cycle, study in zip(cycles, whole, strict=True)]
+    steps = max(LEVELS_IN_ALL // len(depots), FEWEST_LEVELS)
+    levels = [_levels(cycle.demand, study, depth, steps) for cycle, study in zip(cycles, whole, strict=True)]
 
     usual = sum(float(cycle.demand.mean.max()) for cycle in cycles)
     reach = min(total + depth * spread, 0.5 * usual + 0.5 * sum(level[-1] for level in levels) + 2 * spread)
     uncovered = np.linspace(0, reach, ENDINGS)
-    central = np.unique(np.maximum(np.ceil(total - np.append(uncovered, -np.arange(1, depth) * spread)), 0))
-    blend = _blend(total - central, spread, uncovered)
+    central = np.maximum(np.ceil(total - np.append(uncovered, -np.arange(1, depth, 2) * spread)), 0)
+    # The total's spread widens the last stretch's demand, as far as a count of that size can bear it.
+    # The rest of it is blended in from longer and shorter stretches.
+    left_over = np.sqrt(np.maximum(spread**2 - (WIDEST_CV * np.maximum(total - central, 0)) ** 2, 0))
+    blend = _blend(total - central, left_over, uncovered)
 
     choices = []
-    endings = _endings(course, arm, uncovered, total)
+    endings = _endings(course, arm, uncovered, total, np.minimum(spread / uncovered.clip(1e-9), WIDEST_CV))
     each_depot = zip(depots, site_ladders(course, arm, risk), cycles, endings, whole, levels, strict=True)
     for depot, ladder, cycle, ending, study, level in each_depot:
         at_sites = shortfall(course.chain, depot, arm, ladder.stock)
         ever = exceeds(level, study.mean, study.variance)
         in_cycles = _window_risks(course, at_sites, level, cycle, ever).sum(axis=0)
         at_end = _window_risks(course, at_sites, level, ending, np.ones(len(level)))
+        if sum(counts := [group.count for group in depot.groups]) <= FEW_SITES:
+            held = level[:, None] + course.chain.visits[0].kits * ladder.stock @ counts
+            in_cycles = np.maximum(in_cycles, _all_gone(cycle, held).max(axis=0))
+            at_end = np.maximum(at_end, _all_gone(ending, held))
         at_end = np.tensordot(blend, np.concatenate([at_end, np.ones_like(at_end[:1])]), 1)
         depot_risk = np.minimum(in_cycles + at_end, ever[:, None])
-        choices.append(DepotChoices(ladder.stock, level, ladder.risk + depot_risk))
+        choices.append(DepotChoices(ladder.stock, level, ladder.risk + MARGIN * depot_risk))
     return ArmChoices(central.astype(np.int64), tuple(choices))
 
 
@@ -96,7 +111,7 @@ def _cycles(course: Course, depot: Depot, arm: int) -> _Windows:
     return _Windows(times, weights, depot_demand(course, depot, arm, starts, times[:, 1:], course.late_end))
 
 
-def _endings(course: Course, arm: int, uncovered: FloatArray, total: float) -> list[_Windows]:
+def _endings(course: Course, arm: int, uncovered: FloatArray, total: float, cv: FloatArray) -> list[_Windows]:
     """For each depot, the study's last stretch, whose `uncovered` kits the central store cannot replace."""
     grid = np.linspace(0, course.usual_end + course.offsets[-1], 400)
     ordered = course.chain.blocks.share(arm) * course.ordered(grid)
@@ -107,24 +122,23 @@ def _endings(course: Course, arm: int, uncovered: FloatArray, total: float) -> l
         depot_demand(course, d, arm, starts, times[:, 1:], course.usual_end) for d in course.chain.depots
     ]
     beyond = np.maximum(uncovered / total, 1)[:, None]
-    return [
-        _Windows(
-            times, np.ones(starts.shape), Demand(d.mean * beyond, d.variance * beyond**2, d.rate_variance)
-        )
+    widened = [
+        Demand(d.mean * beyond, (d.variance + (d.mean * cv[:, None]) ** 2) * beyond**2, d.rate_variance)
         for d in given_total(demands)
     ]
+    return [_Windows(times, np.ones(starts.shape), demand) for demand in widened]
 
 
-def _blend(expected: FloatArray, spread: float, uncovered: FloatArray) -> FloatArray:
+def _blend(expected: FloatArray, spread: FloatArray, uncovered: FloatArray) -> FloatArray:
     """Weights on `uncovered`, and on more than that, when the arm's total is normal about its mean."""
     scores = np.linspace(-6, 6, 49)
     weights = np.exp(-(scores**2) / 2)
-    place = np.clip((expected[:, None] + spread * scores) / uncovered[1], 0, ENDINGS)
+    place = np.clip((expected[:, None] + spread[:, None] * scores) / uncovered[1], 0, ENDINGS)
     hats = np.maximum(1 - np.abs(place[..., None] - np.arange(ENDINGS + 1)), 0)
     return np.asarray(weights @ hats / weights.sum())
 
 
-def _levels(cycles: Demand, study: Demand, depth: float) -> IntArray:
+def _levels(cycles: Demand, study: Demand, depth: float, steps: int) -> IntArray:
     def top(demand: Demand) -> float:
         spread = np.sqrt(demand.variance)
         skew = np.maximum(2 * demand.variance / np.maximum(demand.mean, 1e-9) - 1, 0)
@@ -132,8 +146,17 @@ def _levels(cycles: Demand, study: Demand, depth: float) -> IntArray:
 
     high, low = min(top(cycles), top(study)), 0.4 * min(cycles.mean.max(), study.mean.max())
     # The highest is far out, so that some choice is always safe.
-    steps = np.append(low + (high - low) * np.linspace(0, 1, MOST_LEVELS - 1) ** 1.25, 2 * high)
-    return np.unique(np.maximum(np.round(steps), 1).astype(np.int64))
+    levels = np.append(low + (high - low) * np.linspace(0, 1, steps - 1) ** 1.25, 2 * high)
+    return np.unique(np.maximum(np.round(levels), 1).astype(np.int64))
+
+
+def _all_gone(windows: _Windows, held: IntArray) -> FloatArray:
+    """The chance that demand exceeds the depot's and its sites' kits together, which is a sure failure.
+
+    With a few sites the target all but fixes their demand, and their rates understate it.
+    """
+    mean, variance = windows.demand.mean[:, -1, None, None], windows.demand.variance[:, -1, None, None]
+    return exceeds(held, mean, variance) * np.minimum(windows.weights[:, -1, None, None], 1)
 
 
 def _window_risks(

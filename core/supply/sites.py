@@ -96,6 +96,8 @@ def _own_risk(course: Course, group: Group, arm: int) -> FloatArray:
     shares = np.array([exposure[pool].sum() for pool in pools]) / exposure.sum()
     events = patients[:, None] * np.tensordot(shares, chances.reshape(len(pools), len(rates), -1), 1)
     events[:, -1] = 0
+    # A busy site is seldom at a low count, but passed it on the way up.
+    events = np.maximum.accumulate(events[:, ::-1], axis=1)[:, ::-1]
     return np.asarray(weights @ -np.expm1(-events))
 
 

@@ -18,8 +18,8 @@ from trialpace.tasks.supply.network import Network, Recruiters, network_of
 from trialpace.tasks.supply.scenarios import scenario_settings, scenario_source
 
 MOST_KITS = 2_000_000
-MOST_IN_A_LEAD_TIME = 200
-"""Patients at the average site. Beyond it, the tables of a site's stock outgrow the memory."""
+MOST_IN_A_LEAD_TIME = 100
+"""Patients at a busy site. Beyond it, the tables of a site's stock outgrow the memory."""
 USUAL_RUNS = 10_000
 FEWEST_RUNS = 20
 SIMULATED_KITS = 10_000_000
@@ -83,10 +83,11 @@ def _solved(network: Network) -> tuple[Course, Policy]:
             f"{source}: the patients could use {_most_kits(chain):,} kits, and supply is planned for at most "
             f"{MOST_KITS:,}. Plan each region on its own, or count a box of kits as one."
         )
-    busiest = max(group.rates.mean for group in chain.groups) * chain.clock.pace.max() * chain.site_lead_days
+    busy_rate = max(group.rates.mean * max(1 / group.rates.shape, 1) for group in chain.groups)
+    busiest = busy_rate * chain.clock.pace.max() * chain.site_lead_days
     if busiest > MOST_IN_A_LEAD_TIME:
         raise InputError(
-            f"{source}: a site would enroll {busiest:,.0f} patients while it waits for one delivery, and "
+            f"{source}: a site could enroll {busiest:,.0f} patients while it waits for one delivery, and "
             f"supply is planned for at most {MOST_IN_A_LEAD_TIME}. Check the rates, which are for one site."
         )
     course = study_course(chain)

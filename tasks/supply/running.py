@@ -27,10 +27,10 @@ NeedOf = Callable[[int, int, int | None], Need]
 
 
 def supply_outlook(
-    study: Study, homogeneity: Homogeneity, settings: SupplySettings | None, stock: Stock | None
+    study: Study, homogeneity: Homogeneity, settings: SupplySettings, stock: Stock | None
 ) -> SupplyOutlook | None:
-    """None without a [supply] table, and once the target is reached."""
-    if settings is None or study.enrolled >= study.settings.target:
+    """None once the target is reached."""
+    if study.enrolled >= study.settings.target:
         return None
     fitted = fit_model(study, homogeneity)
     if fitted.rates is None:

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from benchmarks.supply import CASES, RISK, least_kits, paper_case, solve
-from trialpace.core.planning.groups import Clock
+from trialpace.core.planning.groups import Clock, Group, Opening, Rates
 from trialpace.core.supply.blocks import Blocks
-from trialpace.core.supply.chain import Visit
+from trialpace.core.supply.chain import Depot, Visit
 from trialpace.core.supply.demand import study_course
 from trialpace.core.supply.simulation import simulate
 from trialpace.core.supply.totals import policy_totals
@@ -75,6 +75,13 @@ def test_overage_is_higher_without_stratification(target, arms):
 )
 def test_other_designs_meet_the_stated_risk(changes):
     chain = replace(paper_case(500, 2, True), **changes)
+    assert_safe(simulate(chain, solve(chain)[0].arms, RUNS, seed=0))
+
+
+@pytest.mark.parametrize(("sites", "rate_cv"), [(1, 1.0), (4, 0.0)])
+def test_a_few_very_busy_sites_meet_the_stated_risk(sites, rate_cv):
+    depot = Depot((Group(sites, Rates(10, rate_cv), Opening(0, 9)),), 60, 30)
+    chain = replace(paper_case(500, 2, True), depots=(depot,), site_lead_days=7)
     assert_safe(simulate(chain, solve(chain)[0].arms, RUNS, seed=0))
 
 
