@@ -13,6 +13,7 @@ import pandas as pd
 
 from trialpace.records.errors import InputError
 from trialpace.records.export import Export, SiteList
+from trialpace.tasks.ingest import group_drops
 
 _STUDY_ID = re.compile(r"\w(?:[\w.-]{0,62}\w)?")
 _WINDOWS_DEVICE = re.compile(r"(?:con|prn|aux|nul|com\d|lpt\d)(?:\..*)?", re.IGNORECASE)
@@ -90,6 +91,11 @@ def write_study(
     files = {folder / "inbox" / path.name: path for path in exports}
     if len(files) < len(set(exports)):
         raise InputError("Two of the export's files have the same name. Rename one.")
+    if len(group_drops(list(files))) > 1:
+        raise InputError(
+            f"In an inbox, {', '.join(path.name for path in files)} would be taken for separate exports. "
+            "Pack them into one ZIP file, or name them alike but for dm and ds, or edc and irt."
+        )
     site_file, settings = folder / "sites.csv", folder.parent.parent / "portfolio.toml"
     try:
         site_bytes = _site_csv(*sites) if sites else None

@@ -34,21 +34,26 @@ def group_drops(paths: Sequence[Path]) -> list[tuple[Path, ...]]:
             shared = path.name
         groups[path.parent, shared][part] = path
 
-    partners: dict[tuple[Path, dt.date, str], Path] = {}
+    partners: dict[tuple[Path, dt.date | None, str], Path] = {}
     for parts in groups.values():
         for domain in parts.keys() & _PARTNERS:
-            if stated := as_of_in_name(parts[domain].name):
-                partners[parts[domain].parent, stated.day, domain] = parts[domain]
+            day = _day(parts[domain])
+            if day or domain in ("edc", "irt"):  # Two systems seldom name their files alike.
+                partners[parts[domain].parent, day, domain] = parts[domain]
 
     drops: list[tuple[Path, ...]] = []
     for parts in groups.values():
         for present, absent in _PARTNERS.items():
             lone = parts.get(present) if absent not in parts else None
-            stated = as_of_in_name(lone.name) if lone else None
-            if lone and stated and (partner := partners.get((lone.parent, stated.day, absent))):
+            if lone and (partner := partners.get((lone.parent, _day(lone), absent))):
                 parts[absent] = partner
         drops.append(tuple(sorted(parts.values())))
     return sorted(set(drops))
+
+
+def _day(path: Path) -> dt.date | None:
+    stated = as_of_in_name(path.name)
+    return stated.day if stated else None
 
 
 def _split(name: str) -> tuple[str, str]:

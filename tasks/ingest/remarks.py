@@ -15,6 +15,7 @@ from trialpace.tasks.ingest.table import Table
 from trialpace.tasks.ingest.wording import counted, finding, quoted, setting
 
 _ALLOCATION = re.compile(r"rand(?:o|omi[sz]ation)?(?:group|arm|id|num|number|no|result)|allocation|armcd")
+_SOUNDS_LIKE_A_SITE = re.compile(r"^(?:site|cent(?:er|re)|hosp|investigator|location|facility|practice)")
 _IN_UTC = r"(?i)\d:\d\d(?:\.\d+)? ?(?:z|utc|\+00:?00)$"
 
 
@@ -97,6 +98,13 @@ def about_columns(layout: Layout, columns: Columns, enrolled: pd.DataFrame) -> l
                 f"the {role}, name it with {setting(role, 'COLUMN')}."
             )
             findings.append(finding("warning", "empty_column", message))
+    alike = [column for column in table.header if _SOUNDS_LIKE_A_SITE.search(key(column))]
+    if not columns["site"] and layout.name == "table" and (alike := [c for c in alike if c != subject]):
+        message = (
+            f"{table.name} has no column that is clearly the site, so the study is one series. If it is "
+            f"{quoted(alike[0])}, say so with {setting('site', 'COLUMN')}."
+        )
+        findings.append(finding("warning", "site_not_chosen", message))
     if subject and not columns["site"] and seem_to_hold_sites(enrolled["subject_id"]):
         message = (
             f"{table.name} has no site column, so the study is one series. If each subject's id starts with "

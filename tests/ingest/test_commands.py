@@ -60,7 +60,7 @@ def test_check_lists_the_date_candidates_and_gives_no_count(cli, write):
 
 
 def test_flags_override_the_settings_file(cli, write):
-    settings = write('[export]\ndate = "dosed"\ndate_order = "dmy"\n', "study.toml")
+    settings = write('plan = "plan.toml"\n[export]\ndate = "dosed"\ndate_order = "dmy"\n', "study.toml")
     outcome = cli("check", write(UNCLEAR), "--settings", settings, "--date", "consent", "--json")
     assert outcome.json["first"] == "2020-04-03"
 
@@ -120,6 +120,11 @@ def test_init_without_a_terminal_refuses_and_writes_nothing(
     assert outcome.status == 2
     assert expected in outcome.err
     assert not (tmp_path / "p").exists()
+
+
+def test_init_refuses_files_that_an_inbox_would_not_read_together(cli, write, tmp_path):
+    parts = [write(PLAIN, "north.csv"), write(PLAIN.replace("P", "Q"), "south.csv")]
+    assert "one ZIP file" in cli("init", tmp_path, "S", "--export", *parts, "--target", 50).err
 
 
 def test_init_never_overwrites_a_study(cli, write, tmp_path):

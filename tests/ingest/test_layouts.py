@@ -117,6 +117,7 @@ def test_the_files_of_a_drop_are_grouped_by_name():
         {"abc_dm_2026-03-30.xpt", "abc_ds_2026-03-30.xpt"},
         {"abc_dm_2026-03-31.xpt"},
         {"export_2026-03-31.csv"},
+        {"edc_subjects.csv", "irt_report.parquet"},
         {"export_2026-03-31 (1).csv"},
     ]
     grouped = group_drops([Path(name) for drop in drops for name in drop])
@@ -177,6 +178,15 @@ def test_a_column_of_counts_is_never_passed_over(read, refusal):
 
 def test_an_empty_site_column_is_a_warning(read):
     assert list(found(read("subject,site,rand_dt\n1,,2026-01-05\n"))) == ["empty_column"]
+
+
+def test_a_column_that_may_be_the_site_is_suggested(read):
+    assert 'If it is "Hosp"' in read("subject,Hosp,rand_dt\n1,A,2026-01-05\n").findings[0].message
+
+
+def test_subtotals_are_skipped_and_a_subject_never_is(read):
+    export = read("subject,site,rand_dt\n1,Overall,2026-01-05\n,Overall Total,1\n,Grand Total,1\n")
+    assert (enrolled(export), found(export)) == ([("1", "Overall", "2026-01-05")], {"rows_skipped": (3, 4)})
 
 
 def test_counts_that_may_be_running_totals_must_be_declared(read, refusal):

@@ -97,7 +97,8 @@ def grid_table(name: str, rows: Callable[[], Iterator[Row]], format: str) -> Tab
     header = unique_names(heading.names)
     start = heading.first_row + heading.height
     preamble = tuple(tuple(tidy(cell) for cell in row if cell.strip()) for row in top[: heading.first_row])
-    first = [row for row in top[start : start + PEEK_ROWS] if not _is_total(row)]
+    by_subject = "subject" in map(role_of, header)
+    first = [row for row in top[start : start + PEEK_ROWS] if not _is_total(row, by_subject)]
     return Table(
         name=name,
         header=header,
@@ -120,19 +121,21 @@ def _stated_date(preamble: Iterable[Row]) -> AsOf | None:
     return None
 
 
-def _is_total(row: Row) -> bool:
+def _is_total(row: Row, by_subject: bool) -> bool:
     for position, cell in enumerate(row[:3]):
         if TOTAL.fullmatch(cell):
             if cell.strip().lower() == "sum" and "".join(row[:position]).strip():  # A site's initials.
                 continue
             # In a table of counts, a month's total has its date first. A subject's row has the date later.
-            return not any(map(is_date, row[3:]))
+            return not any(map(is_date, row if by_subject and position else row[3:]))
+        if cell.endswith((" Total", " total")):  # A spreadsheet's subtotal, such as "Site 1 Total".
+            return not any(map(is_date, row))
     return False
 
 
 def _body(name: str, heading: Heading, rows: Iterable[tuple[int, Row]], columns: Sequence[str]) -> Cells:
     header = unique_names(heading.names)
-    width = len(header)
+    width, by_subject = len(header), "subject" in map(role_of, header)
     kept: list[tuple[int, list[str]]] = [(header.index(column), []) for column in columns]
     numbers: list[int] = []
     skipped: list[int] = []
@@ -144,7 +147,7 @@ def _body(name: str, heading: Heading, rows: Iterable[tuple[int, Row]], columns:
             if not (content := "".join(row).strip()):
                 continue
             row = [content] if content == "EOF" else row  # Its column may have been moved.
-        if _is_total(row) or row == heading.names:
+        if _is_total(row, by_subject) or row == heading.names:
             skipped.append(number)
             continue
         if len(row) > width and "".join(row[width:]).strip() and not _is_note(row):

@@ -35,8 +35,8 @@ def command(
 
     if not exports:
         raise InputError("Name the export, as in: trialpace check export.csv")
-    # The target may be among a portfolio's defaults, and plays no part here.
-    values = {"target": 1, **(read_toml(settings) if settings else {})}
+    # Neither the target, which may be among a portfolio's defaults, nor the plan plays a part here.
+    values = {"target": 1, **(read_toml(settings) if settings else {}), "plan": None}
     saved = parse_settings(values, StudySettings, str(settings)).export
     try:
         result = check(exports, reading.over(saved), sites)
