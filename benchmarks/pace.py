@@ -1,6 +1,6 @@
 """The verdict on the pace, the published models and the late-entry correction, on simulated studies.
 
-python -m benchmarks.pace [level power countries nightly models late]
+python -m benchmarks.pace [level power countries nightly models late corrected]
 """
 
 import sys
@@ -67,9 +67,9 @@ def fires(paces: Sequence[Homogeneity], test: int) -> float:
 
 
 def level() -> None:
-    print("Steady studies, 300 each: slowing, rising; the binomial test, the stratified test")
+    print("Steady studies, 200 each: slowing, rising; the binomial test, the stratified test")
     for name, one in STEADY.items():
-        paces = draws(300, one)
+        paces = draws(200, one)
         row(name, share(paces, "slowing"), share(paces, "rising"), fires(paces, 0), fires(paces, 3))
 
 
@@ -110,7 +110,7 @@ def countries() -> None:
 
 
 def nightly() -> None:
-    print("30 steady studies of 60 sites, on each of the 365 nights from day 181:")
+    print("20 steady studies of 60 sites, on each of the 365 nights from day 181:")
     print("share of nights, spells a year, share of studies with any")
 
     def alarms(rng: np.random.Generator) -> np.ndarray:
@@ -125,7 +125,7 @@ def nightly() -> None:
         return np.array(nights, dtype=int)
 
     names = ("slowing", "rising", "slowing with p_value at most 0.01", "clearest_change")
-    for name, nights in zip(names, np.transpose(draws(30, alarms), (2, 0, 1)), strict=True):
+    for name, nights in zip(names, np.transpose(draws(20, alarms), (2, 0, 1)), strict=True):
         spells = np.sum(np.diff(nights, prepend=0) > 0, axis=1)
         row(name, nights.mean(), spells.mean(), nights.any(axis=1).mean())
 
@@ -167,11 +167,12 @@ def models() -> None:
     )
 
 
-def late() -> None:
-    def delayed(rng: np.random.Generator, pace: np.ndarray) -> Simulated:
-        study = simulate(rng, 60, pace)
-        return study.entered_late(rng.exponential(10, len(study.day)), rng)
+def delayed(rng: np.random.Generator, pace: np.ndarray) -> Simulated:
+    study = simulate(rng, 60, pace)
+    return study.entered_late(rng.exponential(10, len(study.day)), rng)
 
+
+def late() -> None:
     print("500 steady studies of 60 sites, entered 10 days late: called slowing, rising")
     studies = draws(500, lambda rng: delayed(rng, step(400)))
     cases = {
@@ -188,8 +189,10 @@ def late() -> None:
         paces = [one(study) for study in studies]
         row(name, share(paces, "slowing"), share(paces, "rising"))
 
-    print("200 that halve, called slowing after 30, 45 and 60 days")
-    studies = draws(200, lambda rng: delayed(rng, step(400, 340, 0.5)))
+
+def corrected() -> None:
+    print("100 late studies that halve, called slowing after 30, 45 and 60 days")
+    studies = draws(100, lambda rng: delayed(rng, step(400, 340, 0.5)))
     for name, halved in (
         ("no delay", [replace(one, entered=one.day) for one in studies]),
         ("learned", studies),
@@ -205,12 +208,12 @@ def late() -> None:
     }
     for name, how in corrections.items():
         accuracy(
-            name, 200, lambda rng, how=how: delayed(rng, step(290)).further(200, 290, model="constant", **how)
+            name, 100, lambda rng, how=how: delayed(rng, step(290)).further(200, 290, model="constant", **how)
         )
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (level, power, countries, nightly, models, late)}
+    parts = {part.__name__: part for part in (level, power, countries, nightly, models, late, corrected)}
     with threadpool_limits(1):
         for name in sys.argv[1:] or parts:
             started = time.process_time()
