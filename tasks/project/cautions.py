@@ -1,5 +1,6 @@
 """Findings about settings that do not fit the data, and so do less than their author expects."""
 
+import datetime as dt
 from collections.abc import Iterator
 
 import numpy as np
@@ -61,6 +62,20 @@ def _cautions(study: Study) -> Iterator[tuple[str, str]]:
             "Name its site column.",
         )
 
+    if study.month_dates and study.as_of.source == "last enrollment":
+        yield (
+            "last_month_unsure",
+            "The dates are only months, and the export has no date of its own, so its last month counts as "
+            "whole. If it is not, the pace is understated. Give the day of the export as the as-of date.",
+        )
+    mid_month = (study.as_of.day + dt.timedelta(days=1)).day != 1
+    if study.month_dates and study.as_of.source == "given" and mid_month:
+        yield (
+            "last_month_unsure",
+            "The dates are only months, so all subjects of the last one count as enrolled by "
+            f"{study.as_of.day}. If the export was made later, the pace is overstated. Give the last day of "
+            "a month as the as-of date.",
+        )
     yield from _cohort_cautions(study)
     for hold in study.holds:
         if hold.assumed and hold.declared.restart_between:

@@ -49,3 +49,10 @@ def spread_over_months(
     return np.asarray(
         first + np.floor(np.frombuffer(digests, ">u4") / 2**32 * (last - first + 1)), dtype=np.int64
     )
+
+
+def level_by_month(calendars: FloatArray, first_day: int) -> FloatArray:
+    """Gives each day its month's mean weight, since subjects dated by month are spread over all its days."""
+    months = (first_day + np.arange(calendars.shape[1])).astype("datetime64[D]").astype("datetime64[M]")
+    _, starts, month, lengths = np.unique(months, return_index=True, return_inverse=True, return_counts=True)
+    return np.asarray((np.add.reduceat(calendars, starts, axis=1) / lengths)[:, month])

@@ -16,7 +16,7 @@ from trialpace.records.export import AsOf
 from trialpace.records.finding import Finding
 from trialpace.records.forecast_settings import ForecastSettings, RateCurve
 from trialpace.tasks.project.calendars import Place, build_calendars
-from trialpace.tasks.project.days import date_of, day_number
+from trialpace.tasks.project.days import date_of, day_number, level_by_month
 from trialpace.tasks.project.holds import Hold
 from trialpace.tasks.project.late_entry import seen_shares
 from trialpace.tasks.project.sites import NO_SITE
@@ -163,6 +163,8 @@ class Study:
         calendars, followed = build_calendars(
             [*self.places, (None, None)], self.settings.pauses, curves, self.first_day, self.days
         )
+        if self.month_dates:
+            calendars = level_by_month(calendars, self.first_day)
         exposure = Exposure(self.opens, self.closes, calendars * self.seen, followed[:-1])
         site, day, marked = (
             self.enrollment_site,

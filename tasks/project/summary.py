@@ -72,6 +72,8 @@ def summarize(fitted: Fitted, homogeneity: Homogeneity, prospects: Prospects | N
         )
     completion = prospects.study.completion(settings.target)
     days = _fan_days(study, completion)
+    # After a change, the published rule may still choose all the data, which is not today's pace.
+    todays_pace: ModelName = "window" if homogeneity.verdict in ("slowing", "rising") else "procedure"
     return Projection(
         **facts,
         state="forecast",
@@ -81,7 +83,7 @@ def summarize(fitted: Fitted, homogeneity: Homogeneity, prospects: Prospects | N
         probability_on_time=prospects.study.probability_by(settings.target, settings.deadline),
         probability_by_horizon=prospects.study.probability_by(settings.target, facts["horizon"]),
         fan=prospects.study.fan(days),
-        if_pace_holds=alternative(study, homogeneity, "procedure", days)
+        if_pace_holds=alternative(study, homogeneity, todays_pace, days)
         if settings.model == "auto"
         else None,
         occupancy=_occupancy(study),

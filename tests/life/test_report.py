@@ -7,7 +7,7 @@ import trialpace
 from benchmarks.screening import export_on, simulate
 from tests.life.worlds import day
 from tests.reports.browser import browser, check_page  # noqa: F401
-from trialpace.records.report import StudyReport
+from trialpace.records.report import Provenance, StudyReport
 from trialpace.reports import study_mail, study_page
 
 HOSTILE = "<b>Adults</b>"
@@ -38,10 +38,16 @@ def eventful_forecast():
 
 @pytest.fixture(scope="module")
 def report():
-    values = eventful_forecast().to_dict()
-    del values["schema"]
-    own = {name: values.pop(name) for name in StudyReport.model_fields if name in values}
-    return StudyReport.model_validate({**own, "projection": values})
+    return without_advice(eventful_forecast())
+
+
+def without_advice(result):
+    """The advice has tests of its own, and takes many more forecasts."""
+    facts = {"files": (), "sha256": "", "rule": "simulated", "version": "0", "seed": 0}
+    provenance = Provenance(as_of=result._study.as_of, **facts)
+    return StudyReport(
+        study=None, title="Eventful", projection=result._projection, findings=(), provenance=provenance
+    )
 
 
 def test_the_mail_says_what_holds_the_study_up_and_when_to_stop_screening(report):

@@ -138,9 +138,34 @@ def test_the_study_is_the_sum_of_its_countries_in_every_draw(model):
 
 
 def test_dates_that_are_only_months_give_nearly_the_same_forecast():
-    months = ROWS.assign(enrolled_on=pd.to_datetime(ROWS["enrolled_on"]).dt.strftime("%Y-%m"))
+    months = by_month(ROWS)
     result = forecast(months)
     assert further(result, ROWS, 120) == pytest.approx(closed_form(len(ROWS), DAYS, 120), abs=2)
     history = projected(result)["history"]
     assert history[-1]["day"] <= str(AS_OF)
     assert history == projected(forecast(months.iloc[::-1]))["history"]
+
+
+def by_month(rows):
+    return rows.assign(enrolled_on=pd.to_datetime(rows["enrolled_on"]).dt.strftime("%Y-%m"))
+
+
+def test_a_pause_within_months_loses_none_of_the_subjects_dated_by_month():
+    rows = enrollments(4, 0.05 * ((WHEN < 315) | (WHEN >= 355)))
+    result = forecast(by_month(rows), pauses=[{"start": day(315), "end": day(354)}])
+    assert further(result, rows, 120) == pytest.approx(closed_form(len(rows), 360, 120), abs=2)
+    assert "enrolled_in_pause" not in {finding["code"] for finding in projected(result)["findings"]}
+
+
+@pytest.mark.parametrize(("as_of", "unsure"), [(None, True), (day(380), True), (day(364), False)])
+def test_a_last_month_that_may_be_incomplete_is_pointed_out(as_of, unsure):
+    findings = projected(forecast(by_month(ROWS), as_of=as_of))["findings"]
+    assert ("last_month_unsure" in {finding["code"] for finding in findings}) == unsure
+
+
+def test_todays_pace_after_a_slowdown_is_the_slower_one():
+    rows = enrollments(5, 0.2 * np.where(WHEN < 310, 1, 0.7))
+    report = projected(forecast(rows, model="auto"))
+    assert report["homogeneity"]["verdict"] == "slowing"
+    finish = dt.date.fromisoformat(report["if_pace_holds"]["completion"]["0.5"])
+    assert (finish - AS_OF).days == pytest.approx(200 / (np.sum(rows["enrolled_on"] >= day(310)) / 90), abs=2)
