@@ -4,8 +4,8 @@ import logging
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from prefect import Task
-from prefect.states import Crashed, State
+from prefect import State, Task
+from prefect.states import Crashed
 
 from trialpace.records.errors import InputError
 
@@ -21,7 +21,7 @@ def on_dask(
     Dask gives the calls of a worker that dies to another.
     """
     import distributed
-    from prefect_dask import DaskTaskRunner
+    from prefect_dask.task_runners import DaskTaskRunner
 
     if address:
         runner = DaskTaskRunner(address=address, client_kwargs={"timeout": CONNECT_SECONDS})

@@ -9,9 +9,10 @@ from threading import Event, Thread
 
 import psutil
 from prefect.client.schemas.schedules import CronSchedule
-from prefect.deployments.runner import EntrypointType, RunnerDeployment
+from prefect.deployments.runner import RunnerDeployment
 from prefect.events import DeploymentEventTrigger, emit_event
 from prefect.runner import Runner
+from prefect.types.entrypoint import EntrypointType
 from tzlocal import get_localzone_name
 
 from trialpace.flows.night import ALL_STUDIES, drop, nightly

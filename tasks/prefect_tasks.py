@@ -85,7 +85,7 @@ def send_with_secret(portfolio: Portfolio) -> MailOutcome:
         if (given := password_from_environment()) or not name:
             return given
         with suppress(Exception):
-            secret: Any = Secret.load(name, _sync=True)
+            secret: Any = Secret.load(name)
             return str(secret.get())
         raise ServerUnusable(
             f'The Prefect Secret "{name}" cannot be read. Create it, or correct password_secret.'

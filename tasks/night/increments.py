@@ -43,4 +43,5 @@ def _own_part(run: StudyRun, summed: Export, before: Export | None) -> Export:
     had = set() if before is None else set(before.enrollments["subject_id"].dropna())
     taken_back = frozenset(had - set(summed.enrollments["subject_id"].dropna()))
     rule = f"{len(own)} enrolled: {summed.reading.counting}"
-    return replace(summed, enrollments=own, rule=rule, excluded=taken_back)
+    screenings = None if summed.screenings is None else summed.screenings[summed.screenings["row"] > 0]
+    return replace(summed, enrollments=own, screenings=screenings, rule=rule, excluded=taken_back)

@@ -12,11 +12,15 @@ CREATE TABLE snapshots (
     snapshot_id INTEGER NOT NULL, as_of DATE NOT NULL, state VARCHAR NOT NULL, sha256 VARCHAR NOT NULL,
     files VARCHAR[] NOT NULL, enrolled INTEGER, stored_at TIMESTAMP NOT NULL,
     settings_key VARCHAR NOT NULL, counting_key VARCHAR, description VARCHAR,
-    enrollment_ids INTEGER[], file_rows INTEGER[]
+    enrollment_ids INTEGER[], file_rows INTEGER[], screening_ids INTEGER[], screening_rows INTEGER[]
 );
 CREATE TABLE enrollments (
-    enrollment_id INTEGER NOT NULL, subject_id VARCHAR, site_id VARCHAR, country VARCHAR,
-    enrolled_on DATE, month_only BOOLEAN NOT NULL, further VARCHAR, occurrence INTEGER NOT NULL
+    enrollment_id INTEGER NOT NULL, subject_id VARCHAR, site_id VARCHAR, country VARCHAR, cohort VARCHAR,
+    enrolled_on DATE, month_only BOOLEAN NOT NULL, occurrence INTEGER NOT NULL
+);
+CREATE TABLE screenings (
+    screening_id INTEGER NOT NULL, subject_id VARCHAR, site_id VARCHAR, country VARCHAR, cohort VARCHAR,
+    screened_on DATE, outcome VARCHAR, decided_on DATE, occurrence INTEGER NOT NULL
 );
 CREATE TABLE findings (
     snapshot_id INTEGER NOT NULL, position INTEGER NOT NULL,
@@ -52,7 +56,7 @@ CREATE TABLE deliveries (
     last_attempt_at TIMESTAMP, detail VARCHAR
 );
 CREATE VIEW snapshot_enrollments AS
-    SELECT snapshot_id, file_row, subject_id, site_id, country, enrolled_on, month_only
+    SELECT snapshot_id, file_row, subject_id, site_id, country, cohort, enrolled_on, month_only
     FROM (SELECT snapshot_id, unnest(enrollment_ids) AS enrollment_id, unnest(file_rows) AS file_row
           FROM snapshots)
     JOIN enrollments USING (enrollment_id);

@@ -20,7 +20,7 @@ QUERIES = {
     "findings": "SELECT snapshot_id, severity, code, message FROM findings",
     "acceptances": "SELECT snapshot_id, accepted_by, accepted_at, reason FROM acceptances",
     "enrollment_counts": """
-        SELECT snapshot_id, site_id, country, enrolled_on, month_only, count(*) AS enrolled
+        SELECT snapshot_id, site_id, country, cohort, enrolled_on, month_only, count(*) AS enrolled
         FROM snapshot_enrollments
         WHERE snapshot_id = (SELECT arg_max(snapshot_id, report_id) FROM reports WHERE occasion = 'latest')
         GROUP BY ALL ORDER BY ALL""",
