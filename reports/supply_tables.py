@@ -3,7 +3,7 @@
 from trialpace.records.supply_plan import OverageCurves, SupplyPlan
 from trialpace.reports import wording
 from trialpace.reports.supply_wording import exact_percent, overage
-from trialpace.reports.table import Column, Table
+from trialpace.reports.table import Column, Table, Value
 
 
 def depot_table(plan: SupplyPlan) -> Table:
@@ -16,7 +16,7 @@ def depot_table(plan: SupplyPlan) -> Table:
         Column("First shipment", wording.count),
         Column("Resupply level", wording.count),
     )
-    rows = [
+    rows: list[list[Value]] = [
         [
             name,
             label,
@@ -40,7 +40,7 @@ def site_table(plan: SupplyPlan) -> Table:
         Column("Sites", wording.count),
         Column("Kits at each", wording.count),
     )
-    rows = [
+    rows: list[list[Value]] = [
         [name, stock.country and wording.country(stock.country), label, stock.sites, stock.kits[arm]]
         for name, depot in plan.by_depot.items()
         for stock in depot.site_stock
@@ -60,7 +60,7 @@ def scenario_table(plan: SupplyPlan) -> Table:
         Column("Site shipments", wording.count, wide_only=True),
         Column("Cost", wording.count),
     )
-    rows = [
+    rows: list[list[Value]] = [
         [
             name,
             one.risk,
@@ -77,7 +77,7 @@ def scenario_table(plan: SupplyPlan) -> Table:
 
 
 def curve_table(curves: OverageCurves) -> Table:
-    rows = [
+    rows: list[list[Value]] = [
         [what, value, stratified, each["unstratified"][value]]
         for what, each in (("Risk", curves.by_risk), ("Arms", curves.by_arms), ("Depots", curves.by_depots))
         for value, stratified in each["stratified"].items()

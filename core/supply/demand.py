@@ -151,7 +151,7 @@ def _evening(chain: Chain, group: Group, arm: int, patients: FloatArray) -> Floa
     left = site_counts(group.rates.shape, means, size) @ arm_variances(
         chain.blocks, arm, np.arange(size + 1)
     ).mean(axis=0)
-    return np.interp(patients, means, 1 - left / (share * (1 - share) * means))
+    return np.asarray(np.interp(patients, means, 1 - left / (share * (1 - share) * means)))
 
 
 def arm_total(course: Course, arm: int) -> tuple[float, float]:

@@ -5,7 +5,7 @@ from trialpace.records.supply_outlook import DepotOutlook, SupplyOutlook
 from trialpace.reports import wording
 from trialpace.reports.section import Section
 from trialpace.reports.supply_wording import by_arm, exact_percent
-from trialpace.reports.table import Column, Table
+from trialpace.reports.table import Column, Table, Value
 
 _MOST_LINES = 6
 _STOCK_COLUMNS = (
@@ -61,10 +61,10 @@ def _table(supply: SupplyOutlook, counted: bool) -> Table:
         Column("Likely demand", wording.count),
         Column("Low", wording.count, wide_only=True),
         Column("High", wording.count, wide_only=True),
-        Column("Level for each arm"),
+        Column("Level for each arm", str),
         *(_STOCK_COLUMNS if counted else ()),
     ]
-    rows = [
+    rows: list[list[Value]] = [
         [
             depot.depot,
             depot.resupply_days,
