@@ -69,7 +69,7 @@ def fit_yardstick(recruitment: Recruitment) -> Yardstick | None:
     # sites start fast and fade, and then expects far more of the early sites than the whole study enrolled.
     pace = totals / np.maximum(exposure.sum(axis=0), 1e-12)
     paced = exposure @ pace
-    spread = fit_rates(counts / dispersion, paced / dispersion)  # type: ignore[arg-type]
+    spread = fit_rates(counts / dispersion, paced / dispersion)
     if spread is None:
         return None
     effects = (spread.shape + counts) / (spread.shape + paced)
@@ -97,7 +97,9 @@ def flag_groups(
             flags[int(group)] = "slow" if slow[group] < fast[group] else "fast"
     # The silence test is conditional on the counts, so they may weight it: silence shows best, and matters
     # most, where many have enrolled.
-    for group in discoveries(silence_p_values(yardstick, site_group), tested * counts, levels.quiet):
+    for group in discoveries(
+        silence_p_values(yardstick, site_group), tested * counts.astype(float), levels.quiet
+    ):
         flags[int(group)] = "quiet"
     return flags
 

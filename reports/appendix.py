@@ -36,9 +36,7 @@ def model_table(report: StudyReport) -> Table:
         (f"{projection.model.requested} (used)", projection.completion, projection.probability_on_time)
     ]
     if held := projection.if_pace_holds:
-        answers.append(
-            (f"{held.model.requested} (if today's pace holds)", held.completion, held.probability_on_time)
-        )
+        answers.append((f"{held.model.requested} (dashed line)", held.completion, held.probability_on_time))
     for other in report.advice.other_models if report.advice else ():
         answers.append((other.model.requested, other.completion, other.probability_on_time))
     rows = [

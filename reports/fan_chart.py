@@ -6,7 +6,7 @@ from trialpace.records.advice import PlanToDate
 from trialpace.records.projection import Projection
 from trialpace.reports import wording
 from trialpace.reports.chart import Band, Chart, Line, Mark, Rule, date_axis, number_axis, ordinals, steps
-from trialpace.reports.summary import enrolled_of_target, finish_of, headline
+from trialpace.reports.summary import enrolled_of_target, finish_of, headline, held_pace
 
 _HEADROOM = 1.14
 
@@ -19,7 +19,7 @@ def fan_chart(projection: Projection, plan: PlanToDate | None = None) -> Chart:
     before = max((point.enrolled for point in projection.history if point.day < first), default=0)
     marks = [*_forecast(projection), _enrolled(projection, start)]
     if plan is not None:
-        label = "Plan" if plan.source == "plan" else "Plan (even pace)"
+        label = "Plan" if plan.source == "plan" else "Even pace"
         line = Line(ordinals(plan.curve), list(plan.curve.values()), "muted", label, "dotted")
         marks.insert(sum(isinstance(mark, Band) for mark in marks), line)
     marks.append(Rule("y", projection.target, f"Target {wording.count(projection.target)}"))
@@ -90,5 +90,5 @@ def _forecast(projection: Projection) -> list[Mark]:
     ]
     if projection.if_pace_holds and (held := projection.if_pace_holds.fan):
         x, y = ordinals(point.day for point in held), [point.quantiles["0.5"] for point in held]
-        marks.append(Line(x, y, "second", "If today's pace holds", "dashed"))
+        marks.append(Line(x, y, "second", held_pace(projection), "dashed"))
     return [*marks, Line(days, level["0.5"], "accent", "Forecast")]

@@ -30,7 +30,7 @@ class Finish:
     @property
     def blur_days(self) -> int:
         """A difference of this many days means nothing beside the width of the range."""
-        return min(((self.late or self.horizon) - (self.early or self.horizon)).days // 20, 14)
+        return (self.late - self.early).days // 20 if self.early and self.late and self.to_the_day else 15
 
     def short(self, day: dt.date | None) -> str:
         if day is None:

@@ -20,5 +20,7 @@ class Section:
     """Leads into the lines."""
     details: Sequence[Detail] = ()
     """On the page only."""
+    outro: str = ""
+    """Follows the lines."""
     urgent: bool = False
     """In a mail it comes before the chart."""

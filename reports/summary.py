@@ -44,8 +44,12 @@ def headline(projection: Projection) -> str:
     if finish.likely is None:
         return f"{missed}As things are going, {target} is unlikely to be reached by {finish.horizon.year}."
     lateness = against_deadline(finish.likely, deadline)
-    if deadline and not missed and abs((finish.likely - deadline).days) <= finish.blur_days:
-        lateness = ", close to the deadline"
+    if deadline and not missed:
+        days = (finish.likely - deadline).days
+        if abs(days) <= finish.blur_days:
+            lateness = ", close to the deadline"
+        elif abs(days) < 45 and not finish.to_the_day:
+            lateness = f", about a month {'after' if days > 0 else 'before'} the deadline"
     if missed:
         lateness = lateness.replace("after the deadline", "late")
     return f"{missed}Likely to finish around {finish.long(finish.likely)}{lateness}."
@@ -98,6 +102,13 @@ def _progress(projection: Projection) -> str:
     if projection.planned_sites and projection.planned_sites > projection.sites_open:
         return f"{share}; {wording.count(projection.sites_open)} of {projection.planned_sites:,} sites open"
     return f"{share}; {wording.plural(projection.sites_open, 'site')} open"
+
+
+def held_pace(projection: Projection) -> str:
+    """What `if_pace_holds` assumes. Once the pace has changed, the average so far is not today's."""
+    is_recent = projection.if_pace_holds is not None and projection.if_pace_holds.model.name == "window"
+    has_changed = projection.homogeneity.verdict in ("slowing", "rising")
+    return "At the average pace so far" if has_changed and not is_recent else "If today's pace holds"
 
 
 def status_rule(report: StudyReport) -> str:

@@ -19,24 +19,27 @@ def fixes_section(report: StudyReport) -> Section | None:
     if not fix.needed or summary.missed_deadline(projection):
         return Section("fix", "What can be promised", [promise if fix.promise else no_promise], urgent=True)
 
-    ways, dead_ends = [], []
+    ways, remarks = [], []
     if fix.sites:
         ways.append(_add_sites(fix, projection))
     elif fix.sites_open_on:
-        dead_ends.append(_no_sites(fix))
+        remarks.append(_no_sites(fix))
     if fix.pace:
         ways.append(f"Raise the pace to {_multiple(fix.pace)} the forecast, starting now.")
     else:
-        dead_ends.append(f"Even {fix.most_pace_tried:g} times the pace would fall short.")
+        remarks.append(f"Even {fix.most_pace_tried:g} times the pace would fall short.")
     if fix.promise:
         ways.append(f"Move the deadline to {wording.day(fix.promise)}, the date that can be promised.")
     else:
-        dead_ends.append(no_promise)
+        remarks.append(no_promise)
     intro = f"To meet the deadline with {confidence} confidence{', do one of these' * (len(ways) > 1)}:"
     if not ways:
         intro = f"Nothing tried meets the deadline with {confidence} confidence. Reconsider the target."
+        ways, remarks = remarks, []
+    if fix.sites and projection.model.requested == "auto":
+        remarks.append("These allow for the pace to drift. If it holds steady, less will do.")
     title = "What would make it safer" if report.status == "on_track" else "What would fix it"
-    return Section("fix", title, ways + dead_ends, intro, _details(fix), urgent=True)
+    return Section("fix", title, ways, intro, _details(fix), " ".join(remarks), urgent=True)
 
 
 def _add_sites(fix: Fix, projection: Projection) -> str:
@@ -45,10 +48,14 @@ def _add_sites(fix: Fix, projection: Projection) -> str:
     if len(places) > 5:
         rest = list(fix.sites.countries.values())[4:]
         places[4:] = [f"{sum(rest)} in {len(rest)} other countries"]
+    where = f": {wording.listing(places)}" if places else ""
+    if len(places) == 1:
+        where = f", {'all ' * (fix.sites.count > 1)}{places[0].partition(' ')[2]}"
+    size = " That is more sites than are open now." if fix.sites.count > projection.sites_open > 0 else ""
     beyond = " beyond those planned" if (projection.planned_sites or 0) > projection.sites_open else ""
     return (
         f"Add {wording.plural(fix.sites.count, 'site')}{beyond}, open by "
-        f"{wording.day(fix.sites_open_on)}{': ' * bool(places)}{wording.listing(places)}."
+        f"{wording.day(fix.sites_open_on)}{where}.{size}"
     )
 
 
@@ -57,11 +64,11 @@ def _no_sites(fix: Fix) -> str:
     if not fix.most_sites_tried:
         return f"No number of new sites can do it: they would open on {opening}, after the deadline."
     most = wording.count(fix.most_sites_tried)
-    return f"New sites cannot do it: even {most} more, open by {opening}, fall short."
+    return f"New sites are no remedy: even {most} more, open by {opening}, fall short."
 
 
 def _multiple(pace: float) -> str:
-    return f"{pace - 1:.0%} above" if pace < 2 else f"{pace:g} times"
+    return f"{pace - 1:.0%} above" if pace < 2 else f"{math.ceil(round(10 * pace, 6)) / 10:g} times"
 
 
 def _details(fix: Fix) -> list[str]:

@@ -9,7 +9,7 @@ from trialpace.records.report import StudyReport
 from trialpace.reports import wording
 from trialpace.reports.chart import Band, Chart, Line, Mark, date_axis, number_axis
 from trialpace.reports.section import Section
-from trialpace.reports.summary import finish_of, has_sites
+from trialpace.reports.summary import finish_of, has_sites, held_pace
 
 
 def pace_section(report: StudyReport) -> Section | None:
@@ -62,9 +62,12 @@ def _if_pace_holds(projection: Projection) -> list[str]:
     if projection.if_pace_holds is None or projection.state != "forecast":
         return []
     day = projection.if_pace_holds.completion.get("0.5")
+    premise = held_pace(projection)
+    if premise.startswith("If") and projection.if_pace_holds.model.name != "window":
+        premise += " (taken as the average so far)"
     if day is None:
-        return [f"If today's pace holds, the target is not reached by {projection.horizon.year}."]
-    return [f"If today's pace holds, the study finishes around {finish_of(projection).long(day)}."]
+        return [f"{premise}, the target is not reached by {projection.horizon.year}."]
+    return [f"{premise}, the study finishes around {finish_of(projection).long(day)}."]
 
 
 def _charts(projection: Projection) -> list[Chart]:

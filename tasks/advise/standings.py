@@ -33,7 +33,7 @@ def standings_of(study: Study) -> Standings:
         return Standings(sites=tuple(late.values()))
     exposed_today = study.recruitment.exposure.by_period(np.array([study.days - 2, study.days]))[:, 0] > 0
     recruiting = study.open_now & exposed_today & running
-    names = [site_id for site_id, _ in study.places]
+    names = [str(site_id) for site_id in study.sites.index]
     sites = _standings(study, yardstick, names, np.arange(len(names)), recruiting, SITE_LEVELS)
     countries = []
     if len(study.countries) > 1:

@@ -95,7 +95,7 @@ def test_no_number_of_sites_helps_if_they_would_open_after_the_deadline():
 def test_a_hopeless_target_is_called_so():
     text = words(behind(world(0), target=100_000, model="constant"))
     assert "Reconsider the target" in text
-    assert "New sites cannot do it" in text
+    assert "New sites are no remedy" in text
 
 
 def test_a_country_that_is_capped_or_on_hold_gets_no_new_site():

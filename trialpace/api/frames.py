@@ -61,5 +61,5 @@ def _with_standings(
 
 
 def _frame(rows: Iterable[Mapping[str, Any]], columns: Sequence[str]) -> pd.DataFrame:
-    frame = pd.json_normalize([dict(row) for row in rows]).reindex(columns=columns)
+    frame = pd.json_normalize([dict(row) for row in rows]).reindex(columns=list(columns))
     return frame.assign(**{name: pd.to_datetime(frame[name]) for name in columns if name in _DATES})
