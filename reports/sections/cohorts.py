@@ -56,7 +56,7 @@ def _line(cohort: CohortForecast, projection: Projection) -> str:
         line += f", likely to reach its target around {finish.long(finish.likely)}."
     if cohort.rate_assumed:
         line += " Its pace is not yet known, and is taken to be that of the average cohort."
-    return f"{line} {stop_line(cohort.stop, projection.horizon)}" if cohort.stop else line
+    return f"{line} {stop_line(cohort.stop, projection.horizon, ' in this cohort')}" if cohort.stop else line
 
 
 def _table(projection: Projection) -> Table:

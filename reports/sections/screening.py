@@ -38,13 +38,13 @@ def screening_section(report: StudyReport) -> Section | None:
     return Section("screening", "Screening", lines, details=details, urgent=urgent)
 
 
-def stop_line(stop: StopAdvice, horizon: dt.date) -> str:
+def stop_line(stop: StopAdvice, horizon: dt.date, whose: str = "") -> str:
     outcome = (
         f"The chance of reaching the target is then {wording.probability(stop.probability)}, and it would be "
         f"passed by about {wording.plural(round(stop.overshoot), 'subject')}."
     )
     if stop.more_to_screen == 0:
-        return f"Screening can stop now. {outcome}"
+        return f"Screening{whose} can stop now. {outcome}"
     finish = Finish.of(stop.count_reached, horizon)
     when = (
         f"around {finish.long(finish.likely)} (80% range: {finish.range})"
@@ -52,8 +52,8 @@ def stop_line(stop: StopAdvice, horizon: dt.date) -> str:
         else finish.short(None)
     )
     return (
-        f"Stop screening at {wording.count(stop.at_screened)} screened: {wording.count(stop.more_to_screen)} "
-        f"more, likely {when}. {outcome}"
+        f"Stop screening at {wording.count(stop.at_screened)} screened{whose}: "
+        f"{wording.count(stop.more_to_screen)} more, likely {when}. {outcome}"
     )
 
 

@@ -11,7 +11,6 @@ from trialpace.records.forecast_settings import (
     DAYS_PER_MONTH,
     Cohort,
     ForecastSettings,
-    ModelName,
     Pause,
     cohort_key,
 )
@@ -57,7 +56,7 @@ def enrollment_cohorts(study: Study, rows: pd.DataFrame) -> IntArray | None:
 
 
 @remembered
-def cohort_parts(study: Study, model: ModelName) -> tuple[CohortPart, ...]:
+def cohort_parts(study: Study, model: str) -> tuple[CohortPart, ...]:
     """Those that can still enroll. The room left under a site's or a country's cap is shared by need."""
     cohorts = study.settings.cohorts
     needs = [max(0, one.target - len(study.cohort_days(at))) for at, one in enumerate(cohorts.values())]

@@ -27,7 +27,7 @@ def screening_of(study: Study, prospects: Prospects | None) -> Screening | None:
         short, median, long, longest = passing.lag_quantiles([0.1, 0.5, 0.9, 0.99])
         lag, overdue = (
             Lag(short=short, median=median, long=long),
-            np.sum(log.undecided & (log.age_days > longest)),
+            int(np.sum(log.undecided & (log.age_days > longest))),
         )
     everywhere = np.arange(len(part.sites))
     countries = [
@@ -42,7 +42,7 @@ def screening_of(study: Study, prospects: Prospects | None) -> Screening | None:
         countries=tuple(funnel for funnel in countries if funnel.screened),
         sites=tuple(funnel for funnel in sites if funnel.screened),
         lag=lag,
-        overdue=int(overdue),
+        overdue=overdue,
         unused_because=_unused_because(intake, prospects),
         stop=pipeline and stop_advice(study, pipeline, study.settings.target - study.enrolled),
     )

@@ -47,7 +47,9 @@ def blended(streams: Sequence[Stream], seed: int) -> Stream:
 
 def _restart_positions(draws: int, seed: int) -> FloatArray:
     """Evenly spread, and the same for a draw in every cohort, however many draws each has."""
-    return (np.random.default_rng([seed, 7]).random() + np.arange(draws) * (np.sqrt(5) - 1) / 2) % 1
+    return np.asarray(
+        (np.random.default_rng([seed, 7]).random() + np.arange(draws) * (np.sqrt(5) - 1) / 2) % 1
+    )
 
 
 def aligned(streams: Sequence[Stream]) -> list[Stream]:

@@ -1,7 +1,7 @@
 """Studies within a study: its screenings, or one cohort. Each is fitted and forecast as any study is."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -42,7 +42,7 @@ def part_of(
 
 
 @remembered
-def fit_part(part: Study, model: ModelName) -> Fitted:
+def fit_part(part: Study, model: str) -> Fitted:
     """The seed is the part's own for the fit alone, so that all parts see the same sites open."""
     seeded = replace(part, settings=part.settings.model_copy(update={"seed": part.own_seed}))
-    return replace(fit_model(seeded, check_pace(part), model), study=part)
+    return replace(fit_model(seeded, check_pace(part), cast("ModelName", model)), study=part)

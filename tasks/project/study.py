@@ -126,9 +126,8 @@ class Study:
 
     @cached_property
     def opens(self) -> IntArray:
-        return np.nan_to_num(self.sites["opens"].to_numpy(dtype=float) - self.first_day, nan=NEVER).astype(
-            np.int64
-        )
+        opens = self.sites["opens"].to_numpy(dtype=float) - self.first_day
+        return np.asarray(np.nan_to_num(opens, nan=NEVER), dtype=np.int64)
 
     @cached_property
     def closes(self) -> IntArray:
