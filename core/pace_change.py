@@ -89,7 +89,7 @@ def judge_pace(
             *record, level * SLOWING_SHARE, main.inflation, dispersion.degrees_of_freedom
         )
         return PaceChange("steady", main, dispersion, min(1.0, p_value, fall), interval, None, ratio)
-    change_day = _likeliest_change(recruitment, max(0, 2 * edges[0] - edges[1]), slowing=verdict == "slowing")
+    change_day = _likeliest_change(recruitment, edges, slowing=verdict == "slowing")
     return PaceChange(verdict, comparison, dispersion, p_value, interval, change_day)
 
 
@@ -186,8 +186,12 @@ def _ratio_at(counts: IntArray, exposure: FloatArray, z: float) -> float | None:
     return None if surplus(15) >= 0 else float(np.exp(brentq(surplus, -15, 15, xtol=1e-6)))
 
 
-def _likeliest_change(recruitment: Recruitment, start: int, *, slowing: bool) -> int:
-    """The day since `start` on which a split gives the largest score in the verdict's direction."""
+def _likeliest_change(recruitment: Recruitment, windows: IntArray, *, slowing: bool) -> int:
+    """The day within the windows on which a split gives the largest score in the verdict's direction.
+
+    One more window before them serves as a baseline.
+    """
+    start = max(0, 2 * windows[0] - windows[1])
     edges = np.unique(np.linspace(start, recruitment.days, MOST_CHANGE_DAYS + 1).round().astype(np.int64))
 
     def around_each_split(by_period: Any) -> Any:
@@ -197,4 +201,6 @@ def _likeliest_change(recruitment: Recruitment, start: int, *, slowing: bool) ->
     counts, exposure = recruitment.counts(edges), recruitment.exposure.by_period(edges)
     surplus, variance = _surplus(around_each_split(counts), around_each_split(exposure))
     score = surplus / np.sqrt(variance)
-    return int(edges[1 + np.argmax(score if slowing else -score)])
+    # Next to either end, a single busy day would win.
+    possible = (edges[1:-1] >= windows[0]) & (variance >= variance.max() / 10)
+    return int(edges[1 + np.argmax(np.where(possible, score if slowing else -score, -np.inf))])
