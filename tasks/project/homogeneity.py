@@ -70,19 +70,18 @@ def periods(study: Study, edges: IntArray, chosen: BoolArray) -> list[Period]:
 def _whole_months(study: Study) -> Recruitment:
     """The record without the months whose subjects may have been spread over the wrong days.
 
-    Those are a month that is partly paused, the month that marks a site's opening, and the last month unless
-    the export says how much of it is covered.
+    Those are the month that marks a site's opening, and the last month unless the export says how much of it
+    is covered.
     """
     record = study.recruitment
     months = (study.first_day + np.arange(study.days + 1)).astype("datetime64[D]").astype("datetime64[M]")
-    _, starts, month = np.unique(months[:-1], return_index=True, return_inverse=True)
-    paused = np.minimum.reduceat(record.exposure.calendars, starts, axis=1) == 0
+    _, starts = np.unique(months[:-1], return_index=True)
     source, ends_midway = study.as_of.source, months[-1] == months[-2]
     doubtful = source == "last enrollment" or (source == "given" and ends_midway)
     end = max(1, starts[-1]) if doubtful else study.days
     next_month = np.append(starts, study.days)[np.searchsorted(starts, study.opens, side="right")]
     record = record.opened_on(np.where(record.marked, next_month, study.opens))
-    return record.under(np.where(paused[:, month], 0, record.exposure.calendars)[:, :end])
+    return record.under(record.exposure.calendars[:, :end])
 
 
 def _countries_tested(study: Study, record: Recruitment) -> int:
