@@ -24,6 +24,8 @@ class Beliefs:
     trend_odds: float = 0.02
     """Of a steady trend against wandering. They are divided by the root of the rate tests' p-value."""
     most_trend_odds: float = 2.0
+    trend_sites: float = 10.0
+    """Where this few sites carry the study, the odds are halved: their own ups and downs mimic a trend."""
     trend_sd: float = 1.5
     """Such a trend's change over the study so far."""
     trend_years: tuple[float, ...] = (1.0, 3.0, 10.0)

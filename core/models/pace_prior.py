@@ -39,6 +39,7 @@ def pace_candidates(
     end_days: FloatArray,
     break_days: FloatArray,
     change: Change,
+    effective_sites: float,
     beliefs: Beliefs,
 ) -> list[Candidate]:
     """Days count from now, so the past is negative."""
@@ -70,6 +71,7 @@ def pace_candidates(
     found = [candidate("wandering", weight, sizes) for weight, sizes in wandering]
 
     trend_odds = min(beliefs.most_trend_odds, beliefs.trend_odds / np.sqrt(max(change.p_value, 1e-12)))
+    trend_odds /= 1 + beliefs.trend_sites / effective_sites
     slope = beliefs.trend_sd / max(-start[0], _SHORTEST_TREND_YEARS)
     for years in beliefs.trend_years:
         trend = slope * middle * np.exp(-middle.clip(0) / years)

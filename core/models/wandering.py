@@ -26,7 +26,8 @@ AGE_EDGES = np.array([0, 30, 90, 180, 360, 720, 1440, 2 * NEVER])
 _USUAL_BAND = 2
 """The age curve is 1 in this band, which the planned rate is therefore about."""
 _MOST_PERIODS = 40
-_DISPERSION_PERIOD_DAYS = 60
+_DISPERSION_WINDOW_DAYS = 28
+"""Counted from the first day, so that one more day does not reshuffle the whole past."""
 _UNSEEN_DAYS = 3.0
 _SHAPES = np.exp(np.linspace(-3, 5, 49))
 _JITTER = 1e-6
@@ -60,8 +61,8 @@ def fit_wandering(
     record = question.recruitment.without_marking_days()
     days, draws = record.days, question.draws
     edges = _period_edges(days, question.breaks)
-    coarse = np.linspace(0, days, max(1, round(days / _DISPERSION_PERIOD_DAYS)) + 1).astype(np.int64)
-    dispersion = within_site_dispersion(record, coarse).factor
+    window = max(_DISPERSION_WINDOW_DAYS, 2 * record.resolution_days)
+    dispersion = within_site_dispersion(record, np.append(np.arange(0, days, window), days)).factor
     order = _opening_order(record)
     cells = tabulate(record, edges, AGE_EDGES, order[:, None], dispersion)
     candidates = pace_candidates(
@@ -69,6 +70,7 @@ def fit_wandering(
         np.concatenate([edges[1:] - days, [0.0], question.knots[1:]]),
         np.array(question.breaks, dtype=float) - days,
         change,
+        _effective_sites(cells.site_counts),
         beliefs,
     )
     prior = _prior(question, candidates, len(edges) - 1, beliefs)
@@ -126,6 +128,11 @@ def _opening_order(record: Recruitment) -> FloatArray:
         return np.zeros(len(opens))
     ranks = np.searchsorted(earlier, opens, "left") + np.searchsorted(earlier, opens, "right")
     return np.asarray(ranks / (2 * len(earlier)) - 0.5)
+
+
+def _effective_sites(counts: FloatArray) -> float:
+    """How many equal sites would be as concentrated. A single series may hide any number."""
+    return float(counts.sum() ** 2 / (counts @ counts)) if len(counts) > 1 and counts.any() else np.inf
 
 
 def _prior(question: Question, candidates: list[Candidate], periods: int, beliefs: Beliefs) -> _Prior:

@@ -46,7 +46,8 @@ def test_the_rate_tests_bear_on_the_form_and_the_result_says_so():
     assert [result["model"]["name"] for result in results] == ["wandering", "step", "fading_trend"]
     assert "no change" in results[0]["model"]["reason"]
     assert "slowdown" in results[1]["model"]["reason"]
-    assert all(result["if_pace_holds"]["model"]["requested"] == "procedure" for result in results)
+    beside = [result["if_pace_holds"]["model"]["requested"] for result in results]
+    assert beside == ["procedure", "window", "window"]
 
 
 def test_a_declared_break_is_followed_sooner_than_an_undeclared_one():
@@ -82,7 +83,7 @@ def test_the_likelihood_has_the_derivatives_that_it_claims():
 
 def test_the_prior_of_the_pace_is_that_of_its_three_simulated_processes():
     rng, runs, edges = np.random.default_rng(0), 6000, np.array([0, 10, 40, 200, 230])
-    candidate = pace_candidates(edges[:-1], edges[1:], np.empty(0), Change(), BELIEFS)[6]
+    candidate = pace_candidates(edges[:-1], edges[1:], np.empty(0), Change(), np.inf, BELIEFS)[6]
 
     def passing(sd, days):
         """An Ornstein-Uhlenbeck process, day by day."""
