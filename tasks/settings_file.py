@@ -60,6 +60,11 @@ def parse_settings(values: Mapping[str, Any], model: type[R], source: str) -> R:
     except ValidationError as error:
         # A misspelled key is also a missing one, and the misspelling is the more useful news.
         details = sorted(error.errors(), key=lambda detail: detail["type"] != "extra_forbidden")
+        # A list whose one item is at fault is also reported as too short.
+        outer = {detail["loc"][:-1] for detail in details}
+        details = [
+            detail for detail in details if detail["type"] != "too_short" or detail["loc"] not in outer
+        ]
         faults = list(dict.fromkeys(_explain(detail, model, values) for detail in details))
     else:
         faults = [

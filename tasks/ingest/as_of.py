@@ -12,9 +12,16 @@ from trialpace.records.export import AsOf, Export
 from trialpace.tasks.ingest.date_text import Written, checked, read_date
 
 _YEAR = r"(?:19[5-9]|20\d)\d"
+_YEAR_FIRST = (
+    rf"{_YEAR}(?P<mark>[-_. ]?)\d\d(?P=mark)\d\d|{_YEAR}-\d\d?-\d\d?|{_YEAR}[-_. ]?[a-z]{{3,9}}[-_. ]?\d\d"
+)
+_BEFORE_YEAR = (
+    r"\d\d?[-_.]\d\d?[-_.]|\d\d?[-_. ]?[a-z]{3,9}[-_. ]?|(?<![a-z])(?:\d{4}|[a-z]{3,9}[-_. ]?\d\d?,?[-_. ])"
+)
+# In DEC-01_2026-03-31 the year starts a date, and does not end one.
+_STARTS_A_DATE = r"(?P<between>[-_.]?)(?:0[1-9]|1[0-2])(?P=between)[0-3]\d(?![-_.:]?\d\d(?!\d))"
 _DATE_IN_NAME = re.compile(
-    rf"(?<!\d)(?P<date>{_YEAR}(?P<mark>[-_. ]?)\d\d(?P=mark)\d\d|\d\d[-_.]\d\d[-_.]{_YEAR}"
-    rf"|\d\d?[-_. ]?[a-z]{{3,9}}[-_. ]?{_YEAR}|{_YEAR}[-_. ]?[a-z]{{3,9}}[-_. ]?\d\d)"
+    rf"(?<!\d)(?P<date>{_YEAR_FIRST}|(?:{_BEFORE_YEAR}){_YEAR}(?!{_STARTS_A_DATE}))"
     r"(?:[-_t ]?(?P<hour>[01]\d|2[0-3])[-_.:h]?(?P<minute>[0-5]\d)(?:[-_.:]?(?P<second>[0-5]\d)(?:\d{3})?)?)?"
     r"(?!\d)",
     re.IGNORECASE,
@@ -76,7 +83,7 @@ def resolve_as_of(export: Export, given: dt.date | None = None, modified: dt.dat
     if last is None:
         raise InputError(
             f"{', '.join(export.files)} has no enrollments and no date of its own. "
-            "Pass --as-of YYYY-MM-DD, or put the date in the file's name."
+            "Give the as-of date (--as-of, or as_of in Python), or put the date in the file's name."
         )
     months = enrollments.loc[enrollments["month_only"], "enrolled_on"]
     if not months.empty:

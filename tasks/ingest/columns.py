@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from trialpace.records.errors import InputError
 from trialpace.records.export import ExportSettings
@@ -71,6 +72,11 @@ def choose_columns(layout: Layout, settings: ExportSettings, remembered: Mapping
         elif chosen[role] is None:
             found = (index[alias] for index in (by_key, by_label) for alias in aliases if alias in index)
             chosen[role] = next((column for column in found if column not in chosen.values()), None)
+    if chosen["subject"] is None and not chosen["count"] and "subject" not in layout.columns:
+        # Many a study calls its subjects' numbers the study id.
+        own = table.find("study id", "study number", "study no", "trial id")
+        ids = [cell for cell in table.peek()[own] if cell] if own else []
+        chosen["subject"] = own if len(set(ids)) > max(len(ids) / 2, 1) else None
     site = chosen["site"]
     if site and not (chosen["subject"] or chosen["count"]) and names.role_of(site) == "subject":
         # Ids such as 701-1015 name both.
@@ -83,6 +89,8 @@ def choose_columns(layout: Layout, settings: ExportSettings, remembered: Mapping
         chosen["count"] = layout.columns.get("count") or _count_column(
             table, [column for column in chosen.values() if column]
         )
+    elif chosen["count"] is None and names.key(chosen["subject"] or "") == "id" and not known("subject"):
+        _refuse_numbered_counts(table, [column for column in chosen.values() if column])
     if chosen["count"] is None:
         del chosen["count"]
     for role in DETECTED_BY_NAME:
@@ -150,9 +158,33 @@ def is_running_total(column: str) -> bool:
     return bool(_RUNNING_TOTAL.search(names.key(column).removeprefix("total")))
 
 
+def _refuse_numbered_counts(table: Table, taken: Sequence[str]) -> None:
+    """A bare "id" may number the rows of a table of counts."""
+    count = _count_column(table, taken)
+    if count and any(cell.isdecimal() and cell.lstrip("0") not in ("", "1") for cell in table.peek()[count]):
+        raise InputError(
+            f"{table.name} has both an id and {quoted(count)}, so a row may be one subject or a count. "
+            f"Choose with {setting('count', count)}; or name the id as the subject."
+        )
+
+
+def _numbers_the_rows(column: str, cells: Sequence[str]) -> bool:
+    """A column "N" that goes 1, 2, 3, 4 is no count."""
+    numbers = [int(cell) for cell in cells if cell.isdecimal() and len(cell) < 10]
+    return (
+        names.key(column) in ("n", "subjects", "patients", "participants")
+        and len(numbers) > 3
+        and all(after == before + 1 for before, after in pairwise(numbers))
+    )
+
+
 def _count_column(table: Table, taken: Sequence[str]) -> str | None:
     first = table.peek()
-    free = [column for column in table.header if column not in taken]
+    free = [
+        column
+        for column in table.header
+        if column not in taken and not _numbers_the_rows(column, first.get(column, ()))
+    ]
     named = [column for column in free if names.key(column) in names.COUNT]
     totals = [column for column in free if _RUNNING_TOTAL.sub("", names.key(column)) in ("", *names.COUNT)]
     for group in (named, totals):

@@ -1,5 +1,7 @@
 """Daily or monthly counts, which become one enrollment for each subject counted."""
 
+import datetime as dt
+
 import numpy as np
 import pandas as pd
 
@@ -25,6 +27,19 @@ def read_counts(place: str, cells: "pd.Series[str]") -> "pd.Series[float]":
             "without a thousands separator."
         )
     return numbers
+
+
+def last_zero(rows: pd.DataFrame) -> dt.date | None:
+    """The last day for which the counts say that nobody was enrolled, if no enrollment follows it."""
+    zeros = rows[(rows["count"] == 0) & rows["enrolled_on"].notna()]
+    if zeros.empty or zeros["enrolled_on"].max() <= rows.loc[rows["count"] > 0, "enrolled_on"].max():
+        return None
+    last = zeros.loc[zeros["enrolled_on"].idxmax()]
+    day: dt.date = (
+        last["enrolled_on"] + pd.offsets.MonthEnd(0) if last["month_only"] else last["enrolled_on"]
+    ).date()
+    # Zeros that run into the future are a form that was filled in ahead, and show nothing.
+    return day if day <= dt.date.today() else None
 
 
 def one_row_each(name: str, column: str, rows: pd.DataFrame, cumulative: bool | None) -> pd.DataFrame:

@@ -52,6 +52,11 @@ _TIME = re.compile(
     r" ?(?:[ap]\.?m\.?)? ?\(?(?:[a-z]{1,5})?\)? ?(?:[+-]\d{1,2}(?::?\d\d)?)?(?: ?[(\[][\w/+ -]+[)\]])?$"
     r"|(?<=\d)t\d{2,6}(?:z|[+-]\d\d:?\d\d)?$|(?<=\d\d-\d\d)(?:z|[+-]\d\d:\d\d)$"
 )
+# After a date that is plainly whole, a clock may be written more freely: 10.30, 10h30, 3 PM, any zone.
+_DAY_THEN_CLOCK = re.compile(
+    r"^(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ](?:\d\d?|[a-z]{3,9})[-/. ]\d{4}),? \d\d?"
+    r"(?:(?:[.:h]\d\d){1,2}(?: ?[ap]m)?| ?[ap]m)(?: ?\(?(?:[a-z_/]{1,32}|[+-]\d\d?(?::?\d\d)?)\)?){0,2}$"
+)
 _CLOCK_BEFORE_YEAR = re.compile(r" \d\d:\d\d:\d\d(?: [a-z]{3,4})?(?= \d{4}$)")
 
 # Excel counts days from 1900 and SAS from 1960. Excel's 1980 is SAS's 2040, so the two ranges do not meet.
@@ -67,11 +72,11 @@ def read_date(text: str, sas: bool = False) -> Written:
     text = plain(text).strip().lstrip("'")
     if not text or _MISSING_CODE.fullmatch(text):
         return MISSING
-    text = _TIME.sub("", _CLOCK_BEFORE_YEAR.sub("", text))
+    text = _TIME.sub("", _DAY_THEN_CLOCK.sub(r"\1", _CLOCK_BEFORE_YEAR.sub("", text)))
     if number := re.fullmatch(r"(\d{5,14})(?:[.,]\d+)?", text, re.ASCII):
         return _from_number(number[1], sas)
     if re.fullmatch(r"\d{4}(?:---\d\d|-*)", text):
-        return PARTIAL if 1900 <= int(text[:4]) < 2100 else BAD
+        return Written("partial", int(text[:4])) if 1900 <= int(text[:4]) < 2100 else BAD
     if month := re.fullmatch(r"([a-z]{3,9})-(\d\d)", text):  # How Excel shows a month.
         return _dated(month[2], _MONTHS[month[1]], None) if month[1] in _MONTHS else BAD
     if re.search(r"[^a-z0-9?\s,./\-\u2010-\u2014\u2212年月日]", text):

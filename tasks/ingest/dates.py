@@ -46,6 +46,15 @@ class DateColumn:
         return f"row {row}: {quoted(text)}"
 
 
+def order_of(column: DateColumn, remembered: DateOrder | None, system: DateOrder | None) -> DateOrder | None:
+    """By the column's dates, else the study's last export, the column's name, or the system's own style."""
+    named = re.search(r"(dd\W?mm|mm\W?dd)\W?yy", column.place.rpartition(", column ")[2], re.IGNORECASE)
+    in_name: DateOrder | None = None if not named else "dmy" if named[1][0] in "dD" else "mdy"
+    # No system with an order of its own writes slashes. A spreadsheet did, in its owner's order.
+    resaved = column.values.str.contains("/", regex=False).any()
+    return evident_order(column) or remembered or in_name or (None if resaved else system)
+
+
 def evident_order(column: DateColumn) -> DateOrder | None:
     """The order that the column itself proves."""
     open_dates = {text: date for text, date in column.written().items() if date.kind == "either order"}
@@ -83,11 +92,11 @@ def read_dates(column: DateColumn, order: DateOrder | None) -> pd.DataFrame:
             f"or month-first ({column.example(unclear[0])}), and no other date shows which. {_SET_ORDER}",
             f"{column.place}, {column.example(unclear[0])}",
         )
-    settled = {text: _in_order(date, order) for text, date in written.items()}
+    settled = {text: in_order(date, order) for text, date in written.items()}
     if bad := [text for text, date in settled.items() if date.kind == "bad"]:
         others = int(column.values.isin(bad).sum()) - 1
         reversed_order: DateOrder = "mdy" if order == "dmy" else "dmy"
-        if order and _in_order(written[bad[0]], reversed_order).kind != "bad":
+        if order and in_order(written[bad[0]], reversed_order).kind != "bad":
             what, remedy = f"a {ORDER_IN_WORDS[order]} date", f"Is the order right? {_SET_ORDER}"
         else:
             what, remedy = "a date", "Correct it in the source system, or write it as YYYY-MM-DD."
@@ -105,7 +114,7 @@ def read_dates(column: DateColumn, order: DateOrder | None) -> pd.DataFrame:
     return pd.DataFrame({"day": days[positions], "kind": kinds[positions]}, index=column.values.index)
 
 
-def _in_order(date: Written, order: DateOrder | None) -> Written:
+def in_order(date: Written, order: DateOrder | None) -> Written:
     if date.kind != "either order":
         return date
     month, day = (date.day, date.month) if order == "dmy" else (date.month, date.day)

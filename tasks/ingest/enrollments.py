@@ -1,22 +1,30 @@
 """Turns a table into enrollments, and accounts for every row that is not one."""
 
+import datetime as dt
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from trialpace.records.export import DateOrder, ExportSettings, Reading
+from trialpace.records.export import ExportSettings, Reading
 from trialpace.records.finding import Finding
 from trialpace.tasks.ingest import remarks
 from trialpace.tasks.ingest.columns import Columns, choose_columns, date_candidates, unclear_date
 from trialpace.tasks.ingest.countries import country_codes
-from trialpace.tasks.ingest.counts import one_row_each, read_counts
-from trialpace.tasks.ingest.dates import DateColumn, evident_order, read_dates
+from trialpace.tasks.ingest.counts import last_zero, one_row_each, read_counts
+from trialpace.tasks.ingest.dates import DateColumn, order_of, read_dates
+from trialpace.tasks.ingest.hindsight import later_rows
 from trialpace.tasks.ingest.identities import blank_as_missing, one_spelling, sites_in_subjects
 from trialpace.tasks.ingest.layout import Layout
 from trialpace.tasks.ingest.memory import asked_for
 from trialpace.tasks.ingest.names import key
-from trialpace.tasks.ingest.selection import conditions_of, exclusions_of, named_outcome, select
+from trialpace.tasks.ingest.selection import (
+    conditions_of,
+    exclusions_of,
+    named_outcome,
+    select,
+    unmet_conditions,
+)
 from trialpace.tasks.ingest.table import Cells
 from trialpace.tasks.ingest.wording import counted, cut_off, finding, quoted
 
@@ -30,9 +38,16 @@ class Counted:
     rule: str
     findings: tuple[Finding, ...]
     excluded: frozenset[str]
+    later: frozenset[str]
+    """Subjects who were enrolled after the last day that was asked for."""
+    last_zero: dt.date | None
+    """In a table of counts, the last day for which it says that nobody was enrolled."""
 
 
-def count_enrollments(layout: Layout, settings: ExportSettings, remembered: Reading | None) -> Counted:
+def count_enrollments(
+    layout: Layout, settings: ExportSettings, remembered: Reading | None, until: dt.date | None = None
+) -> Counted:
+    """Rows that are dated after `until` are read as if the table did not have them."""
     table = layout.table
     if settings.screened:
         layout = replace(layout, undated_is_usual=True)
@@ -40,21 +55,32 @@ def count_enrollments(layout: Layout, settings: ExportSettings, remembered: Read
     conditions = conditions_of(layout, settings)
     mapped = [column for column in columns.by_role.values() if column]
     meant_otherwise = [columns[role] or "" for role in ("date", "count", "screen_outcome")]
-    exclusions = exclusions_of(layout, [*meant_otherwise, *conditions])
+    date = columns["date"]
+    exclusions = exclusions_of(layout, [*meant_otherwise, *conditions], date)
     allocations = remarks.allocation_columns(table)
-    wanted = [*mapped, *conditions, *(rule.column for rule in exclusions), *allocations]
-    cells = table.load(list(dict.fromkeys(wanted)))
+    telling = [column for column in remarks.telling_columns(table) if column not in (*mapped, *conditions)]
+    wanted = [*mapped, *conditions, *(rule.column for rule in exclusions), *allocations, *telling]
+    whole = table.load(list(dict.fromkeys(wanted)))
+    subjects = whole.of(columns["subject"])
+    place = f"{table.name}, column {quoted(date or '')}"
+    column = DateColumn(whole.of(date), place, table.format == "sas", frozenset(subjects.tolist()))
+    _refuse_cut_date(layout, whole, date)
+    order = settings.date_order or order_of(
+        column, remembered.date_order if remembered else None, layout.date_order
+    )
+    no_dates = len(whole.text) and not column.values.str.contains(r"\d").any()
+    later = later_rows(column, order, until, subjects if layout.several_rows and columns["subject"] else None)
+    cells, column = replace(whole, text=whole.text[~later]), replace(column, values=column.values[~later])
     # Tables that are joined repeat their row numbers, so rows are known by position from here on.
     text = cells.text.reset_index(drop=True)
     rows, findings = identities_of(layout, columns, cells)
     if (outcome := columns["screen_outcome"]) and outcome not in conditions:
         exclusions += named_outcome(outcome, text[outcome], settings.screen_outcome_codes)
     spanning = rows["subject_id"] if layout.several_rows and columns["subject"] else None
-    selection = select(table.name, text, conditions, exclusions, spanning)
+    selection = select(text, conditions, exclusions, spanning)
     keep = selection.keep
 
-    date = columns["date"]
-    if date is None or (columns.date_is_guess and len(text) and not text[date].str.contains(r"\d").any()):
+    if date is None or (columns.date_is_guess and no_dates):
         candidates = date_candidates(layout, columns)
         if candidates or date is None:
             error = unclear_date(layout, candidates)
@@ -63,17 +89,6 @@ def count_enrollments(layout: Layout, settings: ExportSettings, remembered: Read
             error.by_site = {str(site): int(n) for site, n in listed.groupby("site_id").size().items()}
             raise error
 
-    private = frozenset(rows["subject_id"].dropna().tolist())
-    column = DateColumn(
-        cells.text[date], f"{table.name}, column {quoted(date)}", table.format == "sas", private
-    )
-    _refuse_cut_date(layout, cells, date)
-    order: DateOrder | None = (
-        settings.date_order
-        or evident_order(column)
-        or (remembered.date_order if remembered else None)
-        or layout.date_order
-    )
     dates = read_dates(replace(column, values=column.values.where(keep.to_numpy(), "")), order)
     rows["enrolled_on"] = dates["day"].to_numpy()
     rows["month_only"] = (dates["kind"] == "month").to_numpy()
@@ -110,6 +125,8 @@ def count_enrollments(layout: Layout, settings: ExportSettings, remembered: Read
     less += [f"{len(partial)} with a partial date"] if len(partial) else []
     findings += remarks.about_undated(layout, column.place, undated, partial, allocated)
     findings += remarks.about_dates(column, enrolled)
+    findings += remarks.about_counted(table.name, text.loc[enrolled.index.unique(), telling], rows["row"])
+    findings += layout.doubts(cells.text, date) if layout.doubts else []
     findings += remarks.about_columns(layout, columns, enrolled)
 
     counting = _counting(layout, columns, date, conditions)
@@ -133,8 +150,10 @@ def count_enrollments(layout: Layout, settings: ExportSettings, remembered: Read
         enrollments=enrolled[COLUMNS].reset_index(drop=True),
         reading=reading,
         rule=rule,
-        findings=(*cells.findings, *selection.findings, *findings),
+        findings=(*cells.findings, *unmet_conditions(table.name, whole.text, conditions), *findings),
         excluded=frozenset(ruled_out.tolist()) - frozenset(enrolled["subject_id"].tolist()),
+        later=frozenset(subjects[later].tolist()),
+        last_zero=last_zero(rows) if count else None,
     )
 
 
@@ -143,8 +162,7 @@ def identities_of(layout: Layout, columns: Columns, cells: Cells) -> tuple[pd.Da
     text, name = cells.text, layout.table.name
 
     def of(role: str) -> "pd.Series[str]":
-        column = columns[role]
-        return text[column] if column else pd.Series("", text.index, "str")
+        return cells.of(columns[role])
 
     subjects = blank_as_missing(of("subject"))
     if (site := columns["site"]) and site == columns["subject"]:
@@ -196,9 +214,9 @@ def _stand_for_months(days: "pd.Series[pd.Timestamp]", column: str, counts: bool
     return bool(distinct.dt.is_month_start.all() or distinct.dt.is_month_end.all())
 
 
-def _refuse_cut_date(layout: Layout, cells: Cells, date: str) -> None:
+def _refuse_cut_date(layout: Layout, cells: Cells, date: str | None) -> None:
     """A file that stops at 2026-03-1 would otherwise be read as 1 March."""
-    if not cells.open_ended or date != layout.table.header[-1]:
+    if not (date and cells.open_ended) or date != layout.table.header[-1]:
         return
     last, earlier = cells.text[date].iloc[-1], cells.text[date].iloc[:-1]
     earlier = earlier[earlier != ""]

@@ -1,5 +1,6 @@
 """Reads a drop of files, or a DataFrame, as an export."""
 
+import datetime as dt
 import hashlib
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from trialpace.records.errors import InputError
-from trialpace.records.export import Export, ExportSettings, Reading
+from trialpace.records.export import AsOf, Export, ExportSettings, Reading
 from trialpace.tasks.ingest.as_of import as_of_in_name, earliest
 from trialpace.tasks.ingest.enrollments import count_enrollments
 from trialpace.tasks.ingest.formats import open_tables
@@ -21,13 +22,18 @@ from trialpace.tasks.ingest.table import Table
 from trialpace.tasks.ingest.wording import finding, listed
 
 
-def read_export(paths: Sequence[Path], settings: ExportSettings, remembered: Reading | None = None) -> Export:
-    """`remembered` is how the study's last accepted export was read."""
+def read_export(
+    paths: Sequence[Path],
+    settings: ExportSettings,
+    remembered: Reading | None = None,
+    until: dt.date | None = None,
+) -> Export:
+    """`remembered` is how the study's last accepted export was read. Rows after `until` are ignored."""
     paths = list(dict.fromkeys(map(Path, paths)))
     if not paths:
         raise InputError("No export was given. Name at least one file.")
     tables = [table for path in paths for table in open_tables(path, settings.encoding)]
-    export = _read_tables(tables, settings, remembered)
+    export = _read_tables(tables, settings, remembered, until)
     names = tuple(path.name for path in paths)
     named = [as_of for name in names if (as_of := as_of_in_name(name))]
     findings = export.findings
@@ -46,10 +52,10 @@ def read_export(paths: Sequence[Path], settings: ExportSettings, remembered: Rea
     )
 
 
-def read_frame(frame: pd.DataFrame, settings: ExportSettings) -> Export:
+def read_frame(frame: pd.DataFrame, settings: ExportSettings, until: dt.date | None = None) -> Export:
     if frame.columns.empty and len(frame) == 0:
         frame = pd.DataFrame(columns=[settings.date or "enrolled_on"])
-    export = _read_tables([frame_table(frame, "the DataFrame")], settings, None)
+    export = _read_tables([frame_table(frame, "the DataFrame")], settings, None, until)
     read = pd.concat([export.enrollments, export.screenings])
     return replace(export, files=("DataFrame",), sha256=digest_of_frame(read))
 
@@ -67,31 +73,34 @@ def digest_of_frame(frame: pd.DataFrame) -> str:
     return hashlib.sha256(frame.to_csv(index=False, lineterminator="\n").encode(errors="replace")).hexdigest()
 
 
-def _read_tables(tables: Sequence[Table], settings: ExportSettings, remembered: Reading | None) -> Export:
+def _read_tables(
+    tables: Sequence[Table], settings: ExportSettings, remembered: Reading | None, until: dt.date | None
+) -> Export:
     layout, apart = find_layouts(tables, settings, remembered.columns.get("date") if remembered else None)
     if remembered:
         require_all_parts(layout, apart, remembered, settings)
     result = count_enrollments(
-        layout, settings_for(layout, apart, settings) if apart else settings, remembered
+        layout, settings_for(layout, apart, settings) if apart else settings, remembered, until
     )
     used = tuple(part for one in (layout, apart) if one for part in one.parts or (one.table,))
     screenings = None
     if settings.screened:
         own = settings_for(apart, layout, settings) if apart else settings
-        screenings, result = read_screenings(apart or layout, own, result, apart is not None)
+        screenings, result = read_screenings(apart or layout, own, result, apart is not None, until)
     findings = list(result.findings)
     if unused := [table.name for table in tables if table.name not in {part.name for part in used}]:
         message = f"Read {listed([part.name for part in used], 3)}, and not {listed(unused, 3)}."
         findings.append(finding("info", "tables_not_read", message))
     if remembered:
         findings += switches(layout.table, result.reading, remembered, settings)
+    covered = AsOf(day=result.last_zero, source="file metadata") if result.last_zero else None
     return Export(
         files=(),
         sha256="",
         enrollments=result.enrollments,
         reading=result.reading,
         rule=result.rule,
-        stated_as_of=earliest(part.as_of for part in used),
+        stated_as_of=earliest(part.as_of for part in used) or covered,
         findings=tuple(findings),
         excluded=result.excluded,
         screenings=screenings,

@@ -4,7 +4,10 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
+import pandas as pd
+
 from trialpace.records.export import DateOrder
+from trialpace.records.finding import Finding
 from trialpace.tasks.ingest.table import Table
 
 
@@ -46,6 +49,8 @@ class Layout:
     """Words for the rule, given the date column, where "rows with" that column would not say it."""
     always_less: str = ""
     """What the rule leaves out, even while there is none of it."""
+    doubts: Callable[[pd.DataFrame, str], list[Finding]] | None = None
+    """The system's own findings, given the rows that were loaded and the date column."""
 
 
 def values(pattern: str) -> re.Pattern[str]:

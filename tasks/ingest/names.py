@@ -61,7 +61,8 @@ COUNTRY = (
     *_with_suffixes("country sitecountry", ",code,iso,name"),
     *["cntry", "ctry", "land", "pays", "pais", "paese"],
 )
-PLAIN_DATE = ("date", "datum", "fecha", "data", "day", "month", "yearmonth", "period", "week", "weekstarting")
+PERIOD = ("month", "yearmonth", "period", "week", "weekstarting", "weekending")
+PLAIN_DATE = ("date", "datum", "fecha", "data", "day", "yearmonthday", *PERIOD)
 COUNT = (
     *["count", "n", "enrollments", "enrolments", "randomizations", "randomisations", "accrual", "accruals"],
     *(

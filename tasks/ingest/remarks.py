@@ -9,14 +9,55 @@ from trialpace.records.finding import Finding
 from trialpace.tasks.ingest.columns import Columns
 from trialpace.tasks.ingest.dates import DateColumn
 from trialpace.tasks.ingest.identities import blank_as_missing, seem_to_hold_sites
-from trialpace.tasks.ingest.layout import Layout
-from trialpace.tasks.ingest.names import key
+from trialpace.tasks.ingest.layout import NO, Layout
+from trialpace.tasks.ingest.names import PERIOD, key
+from trialpace.tasks.ingest.selection import status_columns
 from trialpace.tasks.ingest.table import Table
 from trialpace.tasks.ingest.wording import counted, finding, quoted, setting
 
 _ALLOCATION = re.compile(r"rand(?:o|omi[sz]ation)?(?:group|arm|id|num|number|no|result)|allocation|armcd")
 _SOUNDS_LIKE_A_SITE = re.compile(r"^(?:site|cent(?:er|re)|hosp|investigator|location|facility|practice)")
+_STUDY = re.compile(r"(?:study|trial|protocol)(?:id|name|code|number|no)?")
+_WHY_FAILED = re.compile(
+    r"(?:reason|date)(?:for|of)?scr(?:een|n)?fail(?:ure)?|scr(?:een|n)?fail(?:ure)?(?:reason|date|dt)"
+)
+_NO_REAL_SUBJECT = (
+    r"(?i)fail(?:ed)?|deleted|removed|duplicate|cancell?ed|void(?:ed)?|invalid|dummy|test(?: \w+)?"
+    r"|.*\bin error"
+)
+_ENOUGH_TO_SEE_A_PATTERN = 3
 _IN_UTC = r"(?i)\d:\d\d(?:\.\d+)? ?(?:z|utc|\+00:?00)$"
+
+
+def telling_columns(table: Table) -> list[str]:
+    """Those that `about_counted` looks at."""
+    statuses = [column for column in status_columns(table) if not key(column).startswith("arm")]
+    kinds = (_STUDY, _WHY_FAILED)
+    return statuses + [
+        column for column in table.header if any(kind.fullmatch(key(column)) for kind in kinds)
+    ]
+
+
+def about_counted(name: str, text: pd.DataFrame, rows: "pd.Series[int]") -> list[Finding]:
+    """Enrollments that another column calls into doubt. `text` has those columns, for the enrolled."""
+    findings = []
+    for column, cells in text.items():
+        code, marked = "doubtful_status", cells.str.fullmatch(_NO_REAL_SUBJECT)
+        what = f"counted {counted(int(marked.sum()), 'row')} marked as failed, deleted, a test or an error"
+        if _WHY_FAILED.fullmatch(key(str(column))):
+            marked = blank_as_missing(cells).notna() & ~cells.str.fullmatch(NO)
+            what = f"counted {counted(int(marked.sum()), 'row')} with a value here"
+        elif _STUDY.fullmatch(key(str(column))):
+            studies = cells[cells != ""].value_counts()
+            marked = cells.isin(studies.index[1:]) & (len(studies) <= len(cells) / 2)
+            code, what = "several_studies", f"counted the rows of {len(studies)} studies together"
+        if marked.any():
+            message = (
+                f"{name}, column {quoted(str(column))}: {what}. To count only some rows, name their values "
+                "with --where COLUMN=VALUE, or with where under [export] in study.toml."
+            )
+            findings.append(finding("warning", code, message, rows[cells.index[marked]]))
+    return findings
 
 
 def allocation_columns(table: Table) -> list[str]:
@@ -62,13 +103,21 @@ def about_counts(layout: Layout, column: str, rows: pd.DataFrame, cells: "pd.Ser
     unknown = rows["enrolled_on"].notna() & rows["count"].isna()
     if layout.columns.get("count"):
         unknown &= ~cells.isin(["", "-", "."])
+    findings = []
+    days = rows["enrolled_on"].dropna().drop_duplicates()
+    if len(days) > _ENOUGH_TO_SEE_A_PATTERN and days.dt.day_of_week.nunique() == 1:
+        message = (
+            f"{layout.table.name} seems to count by the week, and each count is put on the day that is "
+            "written. Unless that is the week's last day, all dates are up to six days early."
+        )
+        findings.append(finding("warning", "weekly_counts", message))
     if not unknown.any():
-        return []
+        return findings
     message = (
         f"{layout.table.name}, column {quoted(column)}: left out {counted(int(unknown.sum()), 'row')} with "
         "no count. Enter the number, or 0."
     )
-    return [finding("warning", "no_count", message, rows.loc[unknown, "row"])]
+    return [*findings, finding("warning", "no_count", message, rows.loc[unknown, "row"])]
 
 
 def about_dates(column: DateColumn, enrolled: pd.DataFrame) -> list[Finding]:
@@ -79,6 +128,16 @@ def about_dates(column: DateColumn, enrolled: pd.DataFrame) -> list[Finding]:
             "over its month, so changes of pace within a month cannot be seen."
         )
         findings.append(finding("warning", "month_only_dates", message, months["row"]))
+    written = [date for date in column.written().values() if date.kind in ("day", "either order")]
+    left = [max(date.month, date.day) > 12 for date in written if date.kind == "either order"]
+    converted = [date.day <= 12 for date in written if date.kind == "day"]
+    if all(left + converted) and min(len(left), len(converted)) >= _ENOUGH_TO_SEE_A_PATTERN:
+        message = (
+            f"{column.place}: days after the 12th are written one way, and earlier days another. A "
+            "spreadsheet does that when it swaps day and month, so the earlier ones may be wrong. Use the "
+            "file as the system wrote it."
+        )
+        findings.append(finding("warning", "day_and_month_swapped", message))
     if column.values.str.contains(_IN_UTC).any():
         message = (
             f"{column.place} has times in UTC, and each counts on the day that is written. Far from "
@@ -123,7 +182,9 @@ def about_columns(layout: Layout, columns: Columns, enrolled: pd.DataFrame) -> l
             message = (
                 f"{table.name} has no subject column, so each row counts as one subject. If "
                 f"{quoted(numeric[0])} says how many were enrolled, name it with "
-                f"{setting('count', 'COLUMN')}."
+                f"{setting('count', 'COLUMN')}. If it tells the subjects apart, name it as the subject."
             )
-            findings.append(finding("warning", "may_be_counts", message))
+            # One row for each month is not how subjects are listed.
+            by_period = key(columns["date"] or "") in PERIOD
+            findings.append(finding("error" if by_period else "warning", "may_be_counts", message))
     return findings

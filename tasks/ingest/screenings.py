@@ -1,5 +1,6 @@
 """Who was screened and with what outcome: from the enrollments' own table, or from another of the drop."""
 
+import datetime as dt
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -10,19 +11,27 @@ from trialpace.records.errors import InputError
 from trialpace.records.export import DateOrder, ExportSettings
 from trialpace.records.finding import Finding
 from trialpace.tasks.ingest.columns import Columns, choose_columns
-from trialpace.tasks.ingest.dates import DateColumn, evident_order, read_dates
+from trialpace.tasks.ingest.dates import DateColumn, order_of, read_dates
 from trialpace.tasks.ingest.enrollments import Counted, identities_of
+from trialpace.tasks.ingest.hindsight import screenings_on
 from trialpace.tasks.ingest.layout import Layout
 from trialpace.tasks.ingest.outcomes import outcome_of
 from trialpace.tasks.ingest.screening_file import PLACES, placed_as_screened
-from trialpace.tasks.ingest.selection import conditions_of, exclusions_of, marked_by, select, status_columns
+from trialpace.tasks.ingest.selection import (
+    conditions_of,
+    exclusions_of,
+    marked_by,
+    select,
+    status_columns,
+    unmet_conditions,
+)
 from trialpace.tasks.ingest.wording import counted, finding, listed, quoted, setting
 
 COLUMNS = ["row", "subject_id", "site_id", "country", "cohort", "screened_on", "outcome", "decided_on"]
 
 
 def read_screenings(
-    layout: Layout, settings: ExportSettings, enrolled: Counted, apart: bool
+    layout: Layout, settings: ExportSettings, enrolled: Counted, apart: bool, until: dt.date | None
 ) -> tuple[pd.DataFrame, Counted]:
     """The screenings, and the enrollments with what the screenings add to them.
 
@@ -37,10 +46,12 @@ def read_screenings(
         )
     if not apart:
         columns = Columns(columns.by_role | enrolled.reading.columns, date_is_guess=False)
-    order = settings.date_order or (None if apart else enrolled.reading.date_order) or layout.date_order
+    order = settings.date_order or (None if apart else enrolled.reading.date_order)
     rows, statuses, findings = _read_rows(layout, settings, columns, order)
     left_out = set(rows["subject_id"].dropna()) - set(rows.loc[rows["kept"], "subject_id"])
     rows = rows[rows["kept"]]
+    if until:
+        rows = screenings_on(until, rows, enrolled.later)
     enrollments = enrolled.enrollments
     rule = enrolled.rule
     if apart:
@@ -118,19 +129,14 @@ def _read_rows(
         )
     }
     unreal = [rule for rule in layout.exclusions if rule.column not in (*usual, *conditions)]
-    selection = select(table.name, text, population, unreal, spanning)
-    keep = selection.keep
+    keep = select(text, population, unreal, spanning).keep
 
     for role, column in (("screened", "screened_on"), ("screen_failed", "failed_on")):
         source = columns[role]
-        values = (
-            cells.text[source].where(keep.to_numpy(), "")
-            if source
-            else pd.Series("", cells.text.index, "str")
-        )
+        values = cells.of(source).where(keep.to_numpy(), "")
         place = f"{table.name}, column {quoted(source or role)}"
         dated = DateColumn(values, place, table.format == "sas", frozenset(rows["subject_id"].dropna()))
-        order = settings.date_order or evident_order(dated) or order
+        order = settings.date_order or order_of(dated, order, layout.date_order)
         rows[column] = read_dates(dated, order)["day"].to_numpy()
 
     rows["failed"] = rows["failed_on"].notna()
@@ -148,7 +154,11 @@ def _read_rows(
         marked = marked_by(rule, text)
         rows["failed"] |= marked
         rows["unknown"] = rows["unknown"].mask(marked)
-    return rows.assign(kept=keep), statuses, [*cells.findings, *selection.findings]
+    return (
+        rows.assign(kept=keep),
+        statuses,
+        [*cells.findings, *unmet_conditions(table.name, text, population)],
+    )
 
 
 def _keys(rows: pd.DataFrame) -> "pd.Series[str]":

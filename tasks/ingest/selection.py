@@ -9,7 +9,7 @@ import pandas as pd
 from trialpace.records.export import ExportSettings, ScreenOutcome
 from trialpace.records.finding import Finding
 from trialpace.tasks.ingest.layout import NO, SCREEN_FAILURE, YES, Exclusion, Layout, values
-from trialpace.tasks.ingest.names import key, tidy
+from trialpace.tasks.ingest.names import date_rank, key, tidy
 from trialpace.tasks.ingest.outcomes import FAILED_FLAG, rules_out
 from trialpace.tasks.ingest.table import Table
 from trialpace.tasks.ingest.wording import did_you_mean, finding, quoted
@@ -21,9 +21,10 @@ _STATUS = re.compile(
 _ENROLLED_FLAG = re.compile(
     r"(?:is)?(?:enrol+(?:ed)?|enrl?|rand|randomi[sz]ed)(?:yn|fl|flag)|(?:is)?(?:enrolled|randomi[sz]ed)"
 )
-_NOT_ENROLLED = values(
-    r"not[ _]?(?:enrolled|randomi[sz]ed|eligible)|ineligible|(?:in |pre-?)?screen(?:ing|ed)"
-)
+_NOT_ENROLLED = values(r"not[ _]?(?:enrolled|randomi[sz]ed)")
+_NOT_YET = values(r"not[ _]?eligible|ineligible|(?:in |pre-?)?screen(?:ing|ed)")
+_FAILED_STATUS = values(rf"{SCREEN_FAILURE.pattern}|sf")
+_FAILED_SCREENING = values(rf"{_FAILED_STATUS.pattern}|fail(?:ed|ure)?|not[ _]?eligible|ineligible")
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,6 @@ class Selection:
     """The rows that each kind of mark took out, by its noun."""
     marks: dict[str, "pd.Series[bool]"]
     """The same rows, by the column that marked them."""
-    findings: tuple[Finding, ...]
 
 
 def conditions_of(layout: Layout, settings: ExportSettings) -> dict[str, tuple[str, ...]]:
@@ -44,13 +44,25 @@ def conditions_of(layout: Layout, settings: ExportSettings) -> dict[str, tuple[s
     return conditions
 
 
-def exclusions_of(layout: Layout, judged: Collection[str]) -> list[Exclusion]:
-    """The system's own marks and the common ones. A column with a condition on it is the user's to judge."""
+def exclusions_of(layout: Layout, judged: Collection[str], date: str | None = None) -> list[Exclusion]:
+    """The system's own marks and the common ones. A column with a condition on it is the user's to judge.
+
+    A date of randomization outweighs a status that is only out of date, or an ineligibility found later.
+    """
     rules = list(layout.exclusions)
+    randomized = any(
+        date_rank(name, True) == 0 for name in (date or "", layout.table.labels.get(date or "", ""))
+    )
     for column in layout.table.header:
         if _STATUS.fullmatch(key(column)):
-            rules.append(Exclusion(column, SCREEN_FAILURE, "screen failure"))
-            rules.append(Exclusion(column, _NOT_ENROLLED, "unenrolled subject", whole_subject=False))
+            # In a column about screening, "screened" says that it is done and "failed" how it ended.
+            of_screening = key(column).startswith("screening")
+            failed = _FAILED_SCREENING if of_screening else _FAILED_STATUS
+            rules.append(Exclusion(column, failed, "screen failure"))
+            unenrolled = _NOT_ENROLLED.pattern
+            if not randomized:
+                unenrolled += "|(?:in )?screening" if of_screening else f"|{_NOT_YET.pattern}"
+            rules.append(Exclusion(column, values(unenrolled), "unenrolled subject", whole_subject=False))
         elif FAILED_FLAG.fullmatch(key(column)):
             rules.append(Exclusion(column, YES, "screen failure"))
         elif _ENROLLED_FLAG.fullmatch(key(column)):
@@ -81,8 +93,19 @@ def marked_by(rule: Exclusion, text: pd.DataFrame) -> "pd.Series[bool]":
     return cells.isin([cell for cell in cells.unique().tolist() if rule.values.fullmatch(cell)])
 
 
+def unmet_conditions(name: str, text: pd.DataFrame, conditions: Mapping[str, Sequence[str]]) -> list[Finding]:
+    findings = []
+    for column, wanted in conditions.items():
+        if len(text) and not holds(text[column], wanted).any():
+            seen = text[column].unique().tolist()
+            # A column with many values may be one of subjects, which no message repeats.
+            hint = did_you_mean(wanted[0], seen) if wanted and len(seen) <= min(20, len(text) / 2) else ""
+            message = f"{name}: no row meets the condition on {quoted(column)}.{hint} Check its value."
+            findings.append(finding("error", "where_matches_nothing", message))
+    return findings
+
+
 def select(
-    name: str,
     text: pd.DataFrame,
     conditions: Mapping[str, Sequence[str]],
     exclusions: Sequence[Exclusion],
@@ -90,15 +113,8 @@ def select(
 ) -> Selection:
     """`subjects` is given where a subject spans rows. Then a blank cell defers to its other rows."""
     keep = pd.Series(True, text.index)
-    findings = []
     for column, wanted in conditions.items():
         met = holds(text[column], wanted)
-        if len(text) and not met.any():
-            seen = text[column].unique().tolist()
-            # A column with many values may be one of subjects, which no message repeats.
-            hint = did_you_mean(wanted[0], seen) if wanted and len(seen) <= min(20, len(text) / 2) else ""
-            message = f"{name}: no row meets the condition on {quoted(column)}.{hint} Check its value."
-            findings.append(finding("error", "where_matches_nothing", message))
         if subjects is not None:
             met |= (text[column] == "") & subjects.isin(subjects[met].dropna())
         keep &= met
@@ -117,4 +133,4 @@ def select(
             left_out[rule.noun] = marked | left_out.get(rule.noun, False)
             marks[rule.column] = marked | marks.get(rule.column, False)
             keep &= ~marked
-    return Selection(keep, left_out, marks, tuple(findings))
+    return Selection(keep, left_out, marks)

@@ -22,7 +22,8 @@ from trialpace.tasks.ingest.identities import blank_as_missing, site_key
 from trialpace.tasks.ingest.table import Table
 from trialpace.tasks.ingest.wording import counted, finding, listed, quoted
 
-_OPENING = r"(?:activat(?:ed|ion)|active|open(?:ed|ing)?|start(?:ed)?|greenlight|readytoenrol+)"
+_ACTIVATION = r"activat(?:ed|ion)"
+_OPENING = rf"(?:{_ACTIVATION}|active|open(?:ed|ing)?|start(?:ed)?|greenlight|readytoenrol+)"
 _INITIATION = r"(?:initiat(?:ed|ion)|siv)"
 _CLOSING = r"(?:clos(?:ed|ure|ing|e|eout)|terminat(?:ed|ion)|deactivat(?:ed|ion)|end)"
 _PLAN = r"(?:planned|plan|expected|projected|target|estimated|forecast)"
@@ -31,7 +32,7 @@ _NOISE = re.compile(
 )
 # For each column, its names without the noise, in order of preference.
 _NAMES = {
-    "activated_on": (_OPENING, _INITIATION),
+    "activated_on": (_ACTIVATION, _OPENING, _INITIATION),
     "planned_on": (
         rf"{_PLAN}{_OPENING}?|{_OPENING}(?:date)?{_PLAN}",
         rf"{_PLAN}{_INITIATION}|{_INITIATION}(?:date)?{_PLAN}",
@@ -40,6 +41,13 @@ _NAMES = {
     "cap": (r"cap|max(?:imum)?(?:subjects|patients|participants)?|(?:subject|patient)cap",),
 }
 _DATES = ("activated_on", "planned_on", "closed_on")
+_NO_END = r"(?i)ongoing|open|active|recruiting|none|no (?:cap|limit)|unlimited|uncapped|inf|tbd|tbc"
+_OVER = (
+    r"(?i)clos(?:ed|e[- ]?out).*|terminated|withdrawn|dropped|cancell?ed|retired|deactivated|declined"
+    r"|not selected|(?:enroll?ment|recruitment) (?:closed|completed?)"
+)
+_DAY_ZERO = pd.Timestamp("1970-01-01")
+"""Systems write this day, or 1900-01-01, for a date that they do not have."""
 
 
 def read_sites(source: Path | pd.DataFrame, date_order: DateOrder | None = None) -> SiteList:
@@ -61,7 +69,8 @@ def read_sites(source: Path | pd.DataFrame, date_order: DateOrder | None = None)
     blank = pd.Series("", text.index, "str")
 
     def of(role: str) -> "pd.Series[str]":
-        return text[columns[role]] if role in columns else blank
+        given = text[columns[role]] if role in columns else blank
+        return given.mask(given.str.fullmatch(_NO_END), "") if role in ("closed_on", "cap") else given
 
     def place(role: str) -> str:
         return f"{table.name}, column {quoted(columns.get(role, role))}"
@@ -78,7 +87,13 @@ def read_sites(source: Path | pd.DataFrame, date_order: DateOrder | None = None)
     order = evident_order(together) or date_order
     for role in _DATES:
         dates = read_dates(DateColumn(of(role), place(role), together.sas), order)
-        sites[role] = dates["day"]
+        sites[role] = dates["day"].mask(unreal := dates["day"] <= _DAY_ZERO)
+        if unreal.any():
+            message = (
+                f"{place(role)} has a date of {_DAY_ZERO.date()} or earlier for "
+                f"{counted(int(unreal.sum()), 'site')}, which is read as unknown. Correct or clear it."
+            )
+            findings.append(finding("warning", "site_date_placeholder", message, text.index[unreal]))
         month = dates["kind"] == "month"
         if role == "closed_on":
             sites[role] = (
@@ -94,8 +109,32 @@ def read_sites(source: Path | pd.DataFrame, date_order: DateOrder | None = None)
     for column in table.header:
         if column not in columns.values() and column not in sites:
             sites[column] = text[column].mask(text[column] == "")
+    findings += _doubts(table, text, sites)
     sites, repeats = _one_line_for_each_site(table.name, sites)
     return SiteList(file, digest, sites.reset_index(drop=True), (*findings, *repeats))
+
+
+def _doubts(table: Table, text: pd.DataFrame, sites: pd.DataFrame) -> list[Finding]:
+    status = table.find("site status", "status")
+    over = text[status].str.fullmatch(_OVER) if status else False
+    doubts = {
+        "site_closed_without_date": (
+            sites["closed_on"].isna() & over,
+            "whose status says closed or dropped, but with no closing date. The status is not used, so the "
+            "forecast may count on them. Give each a closed_on, or take it off the list if it never opened.",
+        ),
+        "site_closed_before_opening": (
+            sites["closed_on"] < sites["activated_on"],
+            "with a closing date before the activation date. Correct one of the two.",
+        ),
+    }
+    return [
+        finding(
+            "warning", code, f"{table.name}: {counted(int(marked.sum()), 'site')} {what}", text.index[marked]
+        )
+        for code, (marked, what) in doubts.items()
+        if marked.any()
+    ]
 
 
 def _columns(table: Table) -> dict[str, str]:

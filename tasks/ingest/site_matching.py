@@ -62,8 +62,9 @@ def match_sites(
 
 
 def _without_zeros(site: str) -> str:
-    """Also without accents and punctuation, but 1-11 and 11-1 stay apart."""
-    return "-".join(part.lstrip("0") for part in re.findall(r"\d+|[^\W\d_]+", names.plain(site)))
+    """Also without accents and punctuation, and "Site 7" and 7.0 are 7. But 1-11 and 11-1 stay apart."""
+    bare = re.sub(r"^(?:site|cent(?:er|re))[\W_]*(?=\d)|(?<=\d)\.0$", "", names.plain(site))
+    return "-".join(part.lstrip("0") for part in re.findall(r"\d+|[^\W\d_]+", bare))
 
 
 def _spellings(sites: Sequence[str], site_list: SiteList) -> tuple[dict[str, str], list[str]]:

@@ -30,6 +30,10 @@ class Cells:
     open_ended: bool = False
     """The file stops in its last cell, with no line end, so that cell may be cut short."""
 
+    def of(self, column: str | None) -> "pd.Series[str]":
+        """All blank, where there is no such column."""
+        return self.text[column] if column else pd.Series("", self.text.index, "str")
+
 
 @dataclass(frozen=True)
 class Table:

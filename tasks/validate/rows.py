@@ -13,6 +13,7 @@ from trialpace.tasks.validate.expectations import Expect, failing_lines
 from trialpace.tasks.validate.wording import finding_at, some_of
 
 EARLIEST_DAY = dt.date(1950, 1, 1)
+STRAY_DAYS = 730
 
 
 @dataclass(frozen=True)
@@ -39,13 +40,8 @@ RULES = (
         "error",
         Expect("ExpectColumnValuesToBeUnique", "subject"),
         "{count} share a subject id with another, so a subject would count twice. Remove the repeats. "
-        "If the file has several rows for each subject, choose the enrollment's row with a filter (where).",
-    ),
-    Rule(
-        "missing_date",
-        "error",
-        _present("days_since_earliest"),
-        "{count} without a date. Fill in the date of enrollment.",
+        "If the file has several rows for each subject, choose the enrollment's row with a filter (where). "
+        'If the numbers start again at each site, name both columns as the subject, as in "Site + Number".',
     ),
     Rule(
         "impossible_date",
@@ -68,6 +64,13 @@ RULES = (
         "They will count from the next export on.",
     ),
     Rule(
+        "stray_date",
+        "warning",
+        _between("days_from_the_rest", None, STRAY_DAYS),
+        "{count} dated years apart from the rest (the first: {date}). A slip in the year makes recruitment "
+        "look far slower than it is. Check the date at its source.",
+    ),
+    Rule(
         "missing_subject",
         "warning",
         _present("subject"),
@@ -86,7 +89,8 @@ RULES = (
         "warning",
         _between("site_is_listed", 1, None),
         "{count} at sites that are not in {site_list} ({sites}). They are counted, and each such site is "
-        "taken to have opened with its first enrollment. Add the sites to the list.",
+        "taken to have opened with its first enrollment. Add the sites to the list or, if it has them under "
+        "other names, pair those with site_aliases under [export] in study.toml.",
     ),
     Rule(
         "before_activation",
@@ -128,6 +132,12 @@ def _measures(enrollments: pd.DataFrame, as_of: dt.date, sites: SiteList | None)
         "days_since_earliest": (day - pd.Timestamp(EARLIEST_DAY).as_unit("s")).dt.days,
         "days_after_as_of": (day - pd.Timestamp(as_of).as_unit("s")).dt.days,
     }
+    if len(day) >= 10:
+        # The bulk is all but the first and last twentieth, and a stray is further off than the bulk is long.
+        number = measures["days_after_as_of"]
+        first, last = number.quantile([0.05], "higher").iloc[0], number.quantile([0.95], "lower").iloc[0]
+        apart = (number - number.clip(first, last)).abs()
+        measures["days_from_the_rest"] = apart.where((apart > last - first) & (number <= 0))
     if enrollments["subject_id"].notna().any():
         measures["subject"] = _numbered(enrollments["subject_id"])
     if site.notna().any():

@@ -50,9 +50,32 @@ def test_a_list_that_cannot_be_believed_is_refused(write, text, expected):
     assert expected in str(caught.value)
 
 
-def test_zeros_that_a_spreadsheet_dropped_still_match_and_the_list_gives_countries(read, write):
+@pytest.mark.parametrize("site", ["007", "7.0", "Site 07"])
+def test_a_number_written_another_way_still_matches_and_the_list_gives_countries(read, write, site):
     sites = read_sites(write("site_id,country\n7,DE\n", "sites.csv"))
-    export = match_sites(read("subject,site,rand_dt\n1,007,2026-01-05\n"), sites)
+    export = match_sites(read(f"subject,site,rand_dt\n1,{site},2026-01-05\n"), sites)
     assert enrolled(export) == [("1", "7", "2026-01-05")]
     assert export.enrollments["country"].tolist() == ["DEU"]
     assert "sites_matched" in found(export)
+
+
+def test_the_last_sites_may_have_only_a_name(write):
+    text = "site,activated_on\nA,2026-01-05\nMayo Clinic,\nAddenbrookes,\n\nFor internal use\n"
+    assert read_sites(write(text)).sites["site_id"].tolist() == ["A", "Mayo Clinic", "Addenbrookes"]
+
+
+def test_placeholders_are_no_dates_and_contradictions_are_warnings(write):
+    sites = read_sites(
+        write(
+            "site_id,Study Start Date,activated on,closed_on,cap,status\n"
+            "A,2025-01-01,1900-01-01,ongoing,unlimited,Active\n"
+            "B,2025-01-01,2026-01-05,,,Closed\n"
+            "C,2025-01-01,2026-01-05,2025-01-09,,Closed\n"
+        )
+    )
+    assert lines(sites.sites, "activated_on", "closed_on", "cap")[0] == (None, None, None)
+    assert found(sites) == {
+        "site_date_placeholder": (2,),
+        "site_closed_without_date": (3,),
+        "site_closed_before_opening": (4,),
+    }

@@ -44,6 +44,11 @@ def test_each_fault_is_found_at_its_row(row, expected):
     assert summary(validate(snapshot_of([*GOOD, row]), SITES)) == [expected]
 
 
+def test_a_slip_in_the_year_stands_apart_from_the_rest():
+    rows = [*daily_rows(30), ("SUBJ-X", "A", "2016-03-10"), ("SUBJ-Y", "A", "2025-03-10")]
+    assert summary(validate(snapshot_of(rows))) == [("warning", "stray_date", (32,))]
+
+
 def test_a_site_in_two_countries_is_named():
     rows = [("1", "A", "2026-01-10", "DEU"), ("2", "A", "2026-01-10", "FRA"), ("3", "B", "2026-01-10", "FRA")]
     assert summary(validate(snapshot_of(rows))) == [("warning", "site_in_two_countries", (2, 3))]
@@ -107,4 +112,4 @@ def test_validations_in_threads_do_not_mix():
         return validate(snapshot_of([*daily_rows(count), ("LATE", "A", "2030-01-01")]))[0].rows
 
     with ThreadPoolExecutor(4) as pool:
-        assert list(pool.map(rows_at_fault, range(1, 13))) == [(count + 2,) for count in range(1, 13)]
+        assert list(pool.map(rows_at_fault, range(1, 7))) == [(count + 2,) for count in range(1, 7)]

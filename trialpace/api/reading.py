@@ -31,7 +31,7 @@ def read_inputs(
 ) -> Inputs:
     """Raises InputError for whatever would quarantine the export in a portfolio."""
     if isinstance(enrollments, pd.DataFrame):
-        export = read_frame(enrollments, settings)
+        export = read_frame(enrollments, settings, as_of)
     else:
         paths = [enrollments] if isinstance(enrollments, str | os.PathLike) else enrollments
         if (
@@ -42,9 +42,11 @@ def read_inputs(
             raise InputError(
                 "enrollments must be a DataFrame, the path of an export, or the paths of its parts."
             )
-        export = read_export([Path(path) for path in paths], settings)
+        export = read_export([Path(path) for path in paths], settings, until=as_of)
     site_list = None
     if sites is not None:
+        if not isinstance(sites, pd.DataFrame | str | os.PathLike):
+            raise InputError("sites must be a DataFrame with a column site_id, or the path of a site list.")
         site_list = read_sites(sites if isinstance(sites, pd.DataFrame) else Path(sites), settings.date_order)
     export = match_sites(export, site_list, settings.site_aliases)
     snapshot = Snapshot(export, resolve_as_of(export, as_of))

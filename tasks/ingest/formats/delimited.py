@@ -11,8 +11,9 @@ from itertools import islice
 from typing import Literal
 
 from trialpace.records.errors import InputError
+from trialpace.tasks.ingest.formats.asides import Row
 from trialpace.tasks.ingest.formats.encoding import STRAY_BYTES, find_encoding
-from trialpace.tasks.ingest.formats.grid import TOP_ROWS, Row, find_heading, grid_table
+from trialpace.tasks.ingest.formats.grid import TOP_ROWS, find_heading, grid_table
 from trialpace.tasks.ingest.formats.source import Source
 from trialpace.tasks.ingest.limits import MAX_LINE_CHARACTERS
 from trialpace.tasks.ingest.table import Cells, NotATable, Table
@@ -85,7 +86,10 @@ def read_tables(source: Source) -> list[Table]:
     text = _Text(source, encoding)
     top = list(islice(text.lines(), TOP_ROWS))
     if any(re.search(r"[\x01-\x08\x0e-\x19]", line) for line in top[:3]):
-        raise unknown_format(source.name)
+        raise NotATable(
+            f"{source.name} is in no format that trialpace reads. Export it as CSV, Excel, Parquet, SAS, "
+            "Dataset-JSON or ODM XML."
+        )
     text.delimiter = _delimiter(top)
     if any(re.search(r'\\"[^,;\t|\n"]', line) for line in top):
         text.quoting = "backslash"
@@ -126,13 +130,6 @@ def read_tables(source: Source) -> list[Table]:
         return replace(cells, findings=findings, open_ended=open_ended)
 
     return [replace(table, load=load)]
-
-
-def unknown_format(name: str) -> NotATable:
-    return NotATable(
-        f"{name} is in no format that trialpace reads. Export it as CSV, Excel, Parquet, SAS, Dataset-JSON "
-        "or ODM XML."
-    )
 
 
 def _split(lines: Sequence[str], delimiter: str) -> list[Row]:

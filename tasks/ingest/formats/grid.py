@@ -9,20 +9,14 @@ from trialpace.records.errors import InputError
 from trialpace.records.export import AsOf
 from trialpace.tasks.ingest.as_of import as_of_in_metadata
 from trialpace.tasks.ingest.date_text import is_date
+from trialpace.tasks.ingest.formats.asides import Row, is_note, is_ruled_line, is_total
 from trialpace.tasks.ingest.limits import check_rows
 from trialpace.tasks.ingest.names import role_of, tidy
 from trialpace.tasks.ingest.table import PEEK_ROWS, Cells, NotATable, Table, text_frame, unique_names
 from trialpace.tasks.ingest.wording import counted, finding
 
-Row = Sequence[str]
 TOP_ROWS = 300
 
-TOTAL = re.compile(
-    r"\s*(?:(?:grand|sub|site|study|overall)[ -]?)?(?:totals?|totaal|totale|sum|summe|gesamt"
-    r"|all sites|overall)"
-    r"(?:\s*[:(=].*|\s+(?:\d.*|(?:for|of|subjects|patients|participants|enrolled|rows|records|randomi\w+)\b.*))?\s*",
-    re.IGNORECASE,
-)
 _FORMAT_HINT = re.compile(r"\(?(?:dd|mm|yyyy)[-/. ](?:dd|mm|mmm|mon)[-/. ](?:dd|yy|yyyy)\)?", re.IGNORECASE)
 _STATED_DATE = re.compile(
     r"(?:as[ -]of(?: date)?|data cut(?:-?off)?(?: date)?|(?:export|extract|report) date|^date(?=:)"
@@ -97,8 +91,10 @@ def grid_table(name: str, rows: Callable[[], Iterator[Row]], format: str) -> Tab
     header = unique_names(heading.names)
     start = heading.first_row + heading.height
     preamble = tuple(tuple(tidy(cell) for cell in row if cell.strip()) for row in top[: heading.first_row])
-    by_subject = "subject" in map(role_of, header)
-    first = [row for row in top[start : start + PEEK_ROWS] if not _is_total(row, by_subject)]
+    roles = list(map(role_of, header))
+    first = [
+        row for row in top[start : start + PEEK_ROWS] if not (is_total(row, roles) or is_ruled_line(row))
+    ]
     return Table(
         name=name,
         header=header,
@@ -121,21 +117,9 @@ def _stated_date(preamble: Iterable[Row]) -> AsOf | None:
     return None
 
 
-def _is_total(row: Row, by_subject: bool) -> bool:
-    for position, cell in enumerate(row[:3]):
-        if TOTAL.fullmatch(cell):
-            if cell.strip().lower() == "sum" and "".join(row[:position]).strip():  # A site's initials.
-                continue
-            # In a table of counts, a month's total has its date first. A subject's row has the date later.
-            return not any(map(is_date, row if by_subject and position else row[3:]))
-        if cell.endswith((" Total", " total")):  # A spreadsheet's subtotal, such as "Site 1 Total".
-            return not any(map(is_date, row))
-    return False
-
-
 def _body(name: str, heading: Heading, rows: Iterable[tuple[int, Row]], columns: Sequence[str]) -> Cells:
     header = unique_names(heading.names)
-    width, by_subject = len(header), "subject" in map(role_of, header)
+    width, roles = len(header), list(map(role_of, header))
     kept: list[tuple[int, list[str]]] = [(header.index(column), []) for column in columns]
     numbers: list[int] = []
     skipped: list[int] = []
@@ -147,16 +131,17 @@ def _body(name: str, heading: Heading, rows: Iterable[tuple[int, Row]], columns:
             if not (content := "".join(row).strip()):
                 continue
             row = [content] if content == "EOF" else row  # Its column may have been moved.
-        if _is_total(row, by_subject) or row == heading.names:
+        if is_total(row, roles) or is_ruled_line(row) or row == heading.names:
             skipped.append(number)
             continue
-        if len(row) > width and "".join(row[width:]).strip() and not _is_note(row):
+        note = is_note(row, roles, set_apart=bool(notes or (numbers and number > numbers[-1] + 1)))
+        if len(row) > width and "".join(row[width:]).strip() and not note:
             raise InputError(
                 f"{name}, row {number} has {len(row)} cells, but the header has {width}, so its values may "
                 "be in the wrong columns. Put quotes around text that holds the separator, or export it "
                 "again."
             )
-        if _is_note(row):
+        if note:
             notes.append(row[0].strip())
         elif notes:
             notes.clear()
@@ -177,20 +162,3 @@ def _body(name: str, heading: Heading, rows: Iterable[tuple[int, Row]], columns:
         message = f"{name}: skipped {counted(len(skipped), 'row')} of totals, notes or repeated headers."
         findings.append(finding("info", "rows_skipped", message, skipped))
     return Cells(text, tuple(findings), last_line=notes[-1] if notes else "")
-
-
-def _is_note(row: Row) -> bool:
-    """Words in the first cell and nothing else. At the foot of a table, that is no subject."""
-    first = row[0].strip()
-    if (
-        first != "EOF"
-        and " " not in first
-        and not first.startswith(("#", "*", "--"))
-        and not (first.isalpha() and len(first) > 9)
-    ):
-        return False
-    return (
-        not any(cell.strip() for cell in row[1:])
-        and not is_date(first)
-        and not re.fullmatch(r"\w+ \d+", first)
-    )

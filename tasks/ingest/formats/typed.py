@@ -54,8 +54,8 @@ def typed_table(name: str, names: Sequence[str], read: ReadColumns, format: str,
 def frame_table(frame: pd.DataFrame, name: str) -> Table:
     """Rows are numbered as in the frame's CSV file, where the header is row 1."""
     check_rows(name, len(frame))
-    if any(level is not None and level not in frame.columns for level in frame.index.names):
-        frame = frame.reset_index(allow_duplicates=True)
+    if levels := [level for level in frame.index.names if level is not None and level not in frame.columns]:
+        frame = frame.reset_index(levels)
 
     def read(positions: Sequence[int], limit: int | None) -> list[Iterable[object]]:
         return [frame.iloc[:limit, position].tolist() for position in positions]

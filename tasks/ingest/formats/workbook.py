@@ -2,13 +2,15 @@
 
 import io
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import lru_cache, partial
 
 from python_calamine import CalamineSheet, CalamineWorkbook, PasswordError, SheetTypeEnum, SheetVisibleEnum
 
 from trialpace.records.errors import InputError
-from trialpace.tasks.ingest.formats.grid import Row, grid_table
+from trialpace.tasks.ingest.formats.asides import Row
+from trialpace.tasks.ingest.formats.grid import grid_table
 from trialpace.tasks.ingest.formats.source import Source, parsing
 from trialpace.tasks.ingest.formats.typed import as_text
 from trialpace.tasks.ingest.limits import MAX_SHEET_CELLS
@@ -42,6 +44,26 @@ def _column_number(letters: bytes) -> int:
     return sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters[:8])))
 
 
+def _rows_of(sheet: CalamineSheet) -> Iterator[Row]:
+    """A cell that is merged down a column, such as a site beside its subjects, holds for each of its rows."""
+    if sheet.start is None:
+        return
+    merged = defaultdict(list)
+    for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
+        if left == right >= sheet.start[1]:
+            merged[top].append((left - sheet.start[1], bottom))
+    carried: dict[int, tuple[str, int]] = {}
+    for number, cells in enumerate(sheet.iter_rows()):
+        row = list(map(as_text, cells))
+        carried = {column: held for column, held in carried.items() if number <= held[1]}
+        for column, (value, _) in carried.items():
+            row[column] = value
+        carried |= {
+            column: (row[column], last) for column, last in merged.get(number, ()) if column < len(row)
+        }
+        yield row
+
+
 def read_tables(source: Source) -> list[Table]:
     with source.open() as stream:
         content = stream.read()
@@ -64,10 +86,7 @@ def read_tables(source: Source) -> list[Table]:
 
     def rows(title: str) -> Iterator[Row]:
         with parsing(source.name, _KIND):
-            sheet = sheet_called(title)
-            if sheet.start is not None:
-                for row in sheet.iter_rows():
-                    yield [cell if isinstance(cell, str) else as_text(cell) for cell in row]
+            yield from _rows_of(sheet_called(title))
 
     tables, refusals = [], []
     for title in titles:

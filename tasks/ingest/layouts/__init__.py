@@ -13,7 +13,12 @@ from trialpace.tasks.ingest.table import Table
 from trialpace.tasks.ingest.wording import did_you_mean, listed, quoted, setting
 
 
-def find_layout(tables: Sequence[Table], settings: ExportSettings, remembered_date: str | None) -> Layout:
+def _find_layout(tables: Sequence[Table], settings: ExportSettings, remembered_date: str | None) -> Layout:
+    layout = _recognize(tables, settings, remembered_date)
+    return replace(layout, table=reshaping.with_subject_from_parts(layout.table, settings.subject))
+
+
+def _recognize(tables: Sequence[Table], settings: ExportSettings, remembered_date: str | None) -> Layout:
     if settings.table:
         tables = _called(tables, settings.table)
     date = settings.date or remembered_date
@@ -49,17 +54,17 @@ def find_layouts(
     with_screening = [table for table in tables if screened and _layout_of(table).table.has(screened)]
     others = [table for table in tables if table not in with_screening]
     if with_screening and others and not sdtm.has_domains(tables):
-        screening = find_layout(
+        screening = _find_layout(
             with_screening, settings.model_copy(update={"table": None, "date": screened}), None
         )
         column = screening.table.find(screened or "")
         if not (screening.table.has(date) if date else clear_date(screening, [column])):
-            return find_layout(others, settings, remembered_date), screening
-    return find_layout(tables, settings, remembered_date), None
+            return _find_layout(others, settings, remembered_date), screening
+    return _find_layout(tables, settings, remembered_date), None
 
 
 def _layout_of(table: Table) -> Layout:
-    table = reshaping.one_row_for_each_item(table)
+    table = reshaping.with_date_from_parts(reshaping.one_row_for_each_item(table))
     for recognize in (reshaping.redcap_items, *edc.SYSTEMS, reshaping.counts_across):
         if layout := recognize(table):
             return layout

@@ -46,6 +46,10 @@ def redcap(table: Table) -> Layout | None:
         return None
     # The record's id comes first, under any name, unless someone has moved the columns.
     moved = names.role_of(first or "") not in (None, "subject") or names.key(first or "").startswith("redcap")
+    after_first = set(table.header[1:3])
+    if first and table.find(*names.SUBJECT) and not after_first & {*_REDCAP_ROWS, *_REDCAP_LABELED_ROWS}:
+        ids = [cell for cell in table.peek()[first] if cell]
+        moved = moved or len(set(ids)) < len(ids)
     subject = table.find("record_id") or (table.find(*names.SUBJECT, "study_id") if moved else first)
     has_group = group and (any(table.peek()[group]) or table.find(*names.SITE) == group)
     return Layout(

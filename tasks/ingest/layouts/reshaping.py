@@ -1,6 +1,6 @@
 """Tables that need another shape before they have a column of dates."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 
@@ -43,6 +43,44 @@ def one_row_for_each_item(table: Table) -> Table:
         peek=lambda: {**table.peek(), **first},
         labels={**table.labels, **labels},
     )
+
+
+def with_date_from_parts(table: Table) -> Table:
+    """Columns Year and Month, with or without Day, become one column."""
+    parts = [column for name in ("year", "month", "day") if (column := table.find(name))]
+    if not table.has("year", "month") or any(
+        (column not in parts and names.role_of(column) == "date") or any(map(is_date, cells[:8]))
+        for column, cells in table.peek().items()
+    ):
+        return table
+    whole = _with_joined(table, "-".join(parts), parts)
+    return replace(whole, header=tuple(column for column in whole.header if column not in parts))
+
+
+def with_subject_from_parts(table: Table, subject: str | None) -> Table:
+    """The setting "Site + Number" tells apart subjects whose numbers start again at each site."""
+    if not subject or table.has(subject) or not table.has(*subject.split("+")):
+        return table
+    return _with_joined(table, subject, [table.require(part, "the subject") for part in subject.split("+")])
+
+
+def _with_joined(table: Table, name: str, parts: Sequence[str]) -> Table:
+    """Adds a column of these, joined by hyphens. It is blank where one of them is."""
+
+    def joined(text: Mapping[str, Iterable[str]]) -> list[str]:
+        rows = zip(*(text[part] for part in parts), strict=False)
+        return ["-".join(row) if all(row) else "" for row in rows]
+
+    def load(columns: Sequence[str]) -> Cells:
+        cells = table.load([column for column in dict.fromkeys([*columns, *parts]) if column != name])
+        added = pd.Series(joined({part: cells.text[part] for part in parts}), cells.text.index, "str")
+        return replace(cells, text=cells.text.assign(**{name: added}), open_ended=False)
+
+    def peek() -> Mapping[str, Sequence[str]]:
+        first = table.peek()
+        return {**first, name: joined(first)}
+
+    return replace(table, header=(*table.header, name), load=load, peek=peek)
 
 
 def redcap_items(table: Table) -> Layout | None:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from trialpace.records.errors import InputError
 from trialpace.records.export import ExportSettings
+from trialpace.records.finding import Finding
 from trialpace.tasks.ingest.date_text import read_date
 from trialpace.tasks.ingest.drops import IncompleteDrop
 from trialpace.tasks.ingest.layout import SCREEN_FAILURE, Exclusion, Layout, values
@@ -34,7 +35,9 @@ def recognize(tables: Sequence[Table], settings: ExportSettings) -> Layout | Non
         table for table in tables if table.has("USUBJID", "RFSTDTC") and not table.find("RANDDT", "DSSTDTC")
     ]
     dss = [
-        table for table in tables if table.has("USUBJID", "DSSTDTC", "DSDECOD") and not table.has("SITEID")
+        table
+        for table in tables
+        if table.has("USUBJID", "DSSTDTC", "DSDECOD") and (dms or not table.has("SITEID"))
     ]
     if len(dms) > 1 or len(dss) > 1:
         names = listed([table.name for table in (dms if len(dms) > 1 else dss)])
@@ -69,8 +72,12 @@ def _with_disposition(layout: Layout, ds: Table, settings: ExportSettings) -> La
         for name, wanted in settings.where.items()
         if not dm.find(name) and (column := ds.find(name))
     }
-    events = ds.load(list(dict.fromkeys([subject, term, date, *conditions])))
-    text = events.text
+    verbatim = ds.find("DSTERM") or term
+    events = ds.load(list(dict.fromkeys([subject, term, verbatim, date, *conditions])))
+    # While a study runs, the terms that were entered may not be coded yet.
+    text = events.text.assign(
+        **{term: events.text[term].mask(events.text[term] == "", events.text[verbatim])}
+    )
     chosen = pd.Series(True, text.index) if conditions else text[term].str.fullmatch(_RANDOMIZED)
     for column, wanted in conditions.items():
         chosen &= holds(text[column], wanted)
@@ -89,7 +96,6 @@ def _with_disposition(layout: Layout, ds: Table, settings: ExportSettings) -> La
         )
         rows = cells.text.copy()
         subjects = rows[dm_subject]
-        findings = [*cells.findings, *events.findings]
         recorded = subjects.isin(dates.index)
         rows[date] = (
             subjects.map(dates.to_dict()).astype("str").fillna("" if conditions else rows[first_dose])
@@ -98,12 +104,11 @@ def _with_disposition(layout: Layout, ds: Table, settings: ExportSettings) -> La
         rows[_FAILED_ON] = subjects.map(failed).astype("str").fillna("")
         for column, wanted in conditions.items():
             rows[column] = pd.Series("", rows.index, "str").mask(subjects.isin(records[subject]), wanted[0])
-        failed_in_dm = pd.Series(False, rows.index)
         for column in arms:
-            failed_in_dm |= rows[column].str.fullmatch(_FAILED)
             # A blinded study may show a randomized subject as not assigned.
             rows[column] = rows[column].mask(recorded & rows[column].str.fullmatch(_UNASSIGNED), "")
 
+        findings = [*cells.findings, *events.findings]
         strangers = text[~text[subject].isin(subjects)]
         if len(strangers):
             message = (
@@ -111,6 +116,13 @@ def _with_disposition(layout: Layout, ds: Table, settings: ExportSettings) -> La
                 "not have. Export DM and DS at the same time."
             )
             findings.append(finding("warning", "subject_not_in_dm", message, strangers.index))
+        return replace(cells, text=rows, findings=tuple(findings))
+
+    def doubts(rows: pd.DataFrame, counted_by: str) -> list[Finding]:
+        subjects, findings = rows[dm_subject], []
+        recorded, failed_in_dm = subjects.isin(dates.index), pd.Series(False, rows.index)
+        for column in arms:
+            failed_in_dm |= rows[column].str.fullmatch(_FAILED)
         if (both := recorded & failed_in_dm).any() and not conditions:
             message = (
                 f"{dm.name}: left out {counted(int(both.sum()), 'screen failure')} that {ds.name} has as "
@@ -118,13 +130,13 @@ def _with_disposition(layout: Layout, ds: Table, settings: ExportSettings) -> La
             )
             findings.append(finding("warning", "randomized_screen_failure", message, rows.index[both]))
         stand_ins = ~recorded & ~failed_in_dm & ~subjects.isin(failed) & rows[date].str.contains(r"\d")
-        if stand_ins.any() and date in columns:
+        if stand_ins.any() and date == counted_by:
             message = (
                 f"{dm.name}: {first_dose}, often the first dose, dates "
                 f"{counted(int(stand_ins.sum()), 'subject')} with no dated randomization record in {ds.name}."
             )
             findings.append(finding("warning", "no_randomization_record", message, rows.index[stand_ins]))
-        return replace(cells, text=rows, findings=tuple(findings))
+        return findings
 
     def counted_as(column: str) -> str:
         if column != date or conditions:
@@ -143,4 +155,5 @@ def _with_disposition(layout: Layout, ds: Table, settings: ExportSettings) -> La
         },
         exclusions=(Exclusion(term, SCREEN_FAILURE, "screen failure"), *layout.exclusions),
         counted_as=counted_as,
+        doubts=doubts,
     )

@@ -1,5 +1,6 @@
 """`trialpace init`."""
 
+import datetime as dt
 import shlex
 import sys
 from collections.abc import Callable, Mapping
@@ -126,6 +127,7 @@ def _is_target(text: str) -> bool:
 
 
 def _is_day(text: str) -> bool:
-    from trialpace.tasks.ingest.date_text import read_date
-
-    return not text or "{0.year}-{0.month:02}-{0.day:02}".format(read_date(text)) == text
+    try:
+        return not text or dt.date.fromisoformat(text).isoformat() == text
+    except ValueError:
+        return False

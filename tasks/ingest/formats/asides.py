@@ -1,0 +1,63 @@
+"""Rows of a text file or a sheet that are no data: totals, ruled lines, and notes at the foot."""
+
+import re
+from collections.abc import Sequence
+
+from trialpace.tasks.ingest.date_text import is_date
+
+Row = Sequence[str]
+Roles = Sequence[str | None]
+"""What each column holds, going by its name."""
+
+_TOTAL = re.compile(
+    r"\s*(?:(?:grand|sub|site|study|overall)[ -]?)?(?:totals?|totaal|totale|sum|summe|gesamt"
+    r"|all sites|overall)"
+    r"(?:\s*[:(=].*|\s+(?:\d.*|(?:for|of|subjects|patients|participants|enrolled|rows|records|randomi\w+)\b.*))?\s*",
+    re.IGNORECASE,
+)
+_RULED_LINE = re.compile(r"[\s:+]*[-=]{3}[-=\s:+]*")
+_STAMP = re.compile(
+    r"(?:(?:report|data|file|last) )?(?:(?:generated|exported|extracted|printed|created|downloaded|prepared"
+    r"|updated)(?: (?:on|at|by))?|run (?:on|at|by)|as[ -]of|cut-?off|(?:export|extract|report|run) date) ?:?",
+    re.IGNORECASE,
+)
+_PLAINLY_A_NOTE = re.compile(
+    r"^(?:EOF$|[#*(`]|--|n ?= ?\d|page \d|end of |\d+ (?:rows?|records?|sites|subjects)\b)|:(?: |$)"
+    r"|\b(?:confidential|copyright|generated|exported|extracted|printed|report)\b",
+    re.IGNORECASE,
+)
+
+
+def is_total(row: Row, roles: Roles) -> bool:
+    for position, (cell, role) in enumerate(zip(row[:3], roles, strict=False)):
+        if _TOTAL.fullmatch(cell):
+            if cell.strip().lower() == "sum" and "".join(row[:position]).strip():  # A site's initials.
+                continue
+            if role == "subject":
+                return True
+            # In a table of counts, a month's total has its date first. A subject's row has the date later.
+            one_each = "subject" in roles or cell == "SUM"
+            return not any(map(is_date, row if one_each else row[3:]))
+        if cell.endswith((" Total", " total")):  # A spreadsheet's subtotal, such as "Site 1 Total".
+            return not any(map(is_date, row))
+    return False
+
+
+def is_ruled_line(row: Row) -> bool:
+    """As SQL clients and Markdown draw under the header."""
+    return any("---" in cell or "===" in cell for cell in row[:2]) and bool(
+        _RULED_LINE.fullmatch("".join(row))
+    )
+
+
+def is_note(row: Row, roles: Roles, set_apart: bool) -> bool:
+    """Whether this would be a note at the foot of the table. `set_apart` is after an empty row or a note."""
+    first = row[0].strip()
+    if _STAMP.fullmatch(first):
+        return True
+    plainly = _PLAINLY_A_NOTE.search(first)
+    wordy = " " in first or (first.isalpha() and len(first) > 9)
+    if not (plainly or wordy) or any(cell.strip() for cell in row[1:]) or is_date(first):
+        return False
+    # In a site list, a name with nothing beside it is a site whose dates are not known yet.
+    return bool(plainly) or ((set_apart or roles[0] != "site") and not re.fullmatch(r"\w+ \d+", first))
