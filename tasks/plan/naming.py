@@ -6,6 +6,7 @@ from typing import Any
 
 from trialpace.records.errors import InputError
 from trialpace.records.settings import StudySettings
+from trialpace.tasks.files import file_stamp
 from trialpace.tasks.settings_file import parse_settings
 
 
@@ -24,3 +25,13 @@ def parse_study_settings(values: Mapping[str, Any], folder: Path, source: str) -
         raise InputError(f'{folder / name}: "history" names the very study that follows it. Remove that.')
     inherited = {"target": plan.target, "deadline": plan.deadline}
     return parse_settings({**inherited, **values, "plan": plan}, StudySettings, source)
+
+
+def history_stamps(settings: StudySettings) -> list[tuple[int, int] | None]:
+    """They change whenever a file does from which the study's plan takes its rates."""
+    paths: list[Path | None] = []
+    for trial in settings.plan.history if settings.plan else ():
+        paths += [*trial.files, trial.sites]
+        if trial.study:
+            paths += [trial.study / name for name in ("study.duckdb", "study.toml", "sites.csv")]
+    return [file_stamp(path) for path in paths if path]
