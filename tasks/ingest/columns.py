@@ -129,6 +129,7 @@ def clear_date(layout: Layout, taken: Collection[str | None] = ()) -> str | None
         ]
         if len(matches) > 1:  # Such as a date beside its time of day.
             matches = [column for column in matches if column in dated or not any(first.get(column, ()))]
+            matches = [column for column in matches if not names.key(column).endswith("utc")] or matches
         if matches:
             return matches[0] if len(matches) == 1 else None
     plain = [column for column in eligible if names.key(column) in names.PLAIN_DATE]

@@ -6,10 +6,13 @@ import numpy as np
 import pandas as pd
 
 from trialpace.records.errors import InputError
+from trialpace.records.finding import Finding
 from trialpace.tasks.ingest.columns import is_running_total
+from trialpace.tasks.ingest.formats.asides import TOTAL
 from trialpace.tasks.ingest.identities import blank_as_missing
 from trialpace.tasks.ingest.limits import MAX_ROWS
-from trialpace.tasks.ingest.wording import quoted
+from trialpace.tasks.ingest.names import key
+from trialpace.tasks.ingest.wording import counted, finding, quoted
 
 _RISES_THAT_SUGGEST_TOTALS = 5
 _THOUSANDS = r"^([1-9][0-9]{0,2})(?:[ ']|[.,](?!000))([0-9]{3})$"
@@ -29,12 +32,29 @@ def read_counts(place: str, cells: "pd.Series[str]") -> "pd.Series[float]":
     return numbers
 
 
+def without_totals(name: str, rows: pd.DataFrame) -> tuple[pd.DataFrame, list[Finding]]:
+    """Drops the rows that add up the sites: by their label, or without one if they always equal the sum."""
+    site = rows["site_id"]
+    labeled = site.str.fullmatch(TOTAL) & (site != "SUM") | (site.str.lower() == "all")
+    named = rows[site.notna() & ~labeled]
+    if named.empty:
+        return rows, []
+    sums = rows["count"].where(site.notna() & ~labeled).groupby(rows["enrolled_on"]).transform("sum")
+    blank = site.isna() & rows["count"].notna()
+    adds_up = named["site_id"].nunique() > 1 and (rows["count"] == sums)[blank].all()
+    totals = labeled | blank if adds_up else labeled
+    if not totals.any():
+        return rows, []
+    message = f"{name}: skipped {counted(rows.loc[totals, 'row'].nunique(), 'row')} of totals over the sites."
+    return rows[~totals], [finding("info", "rows_skipped", message, rows.loc[totals, "row"])]
+
+
 def last_zero(rows: pd.DataFrame) -> dt.date | None:
     """The last day for which the counts say that nobody was enrolled, if no enrollment follows it."""
     zeros = rows[(rows["count"] == 0) & rows["enrolled_on"].notna()]
     if zeros.empty or zeros["enrolled_on"].max() <= rows.loc[rows["count"] > 0, "enrolled_on"].max():
         return None
-    last = zeros.loc[zeros["enrolled_on"].idxmax()]
+    last = zeros.sort_values("enrolled_on").iloc[-1]
     day: dt.date = (
         last["enrolled_on"] + pd.offsets.MonthEnd(0) if last["month_only"] else last["enrolled_on"]
     ).date()
@@ -49,7 +69,8 @@ def one_row_each(name: str, column: str, rows: pd.DataFrame, cumulative: bool | 
     steps = rows.groupby(["site_id", "country", "cohort"], dropna=False)["count"].diff()
     if cumulative is None:
         cumulative = is_running_total(column)
-        if not cumulative and not (steps < 0).any() and (steps > 0).sum() >= _RISES_THAT_SUGGEST_TOTALS:
+        enough = 1 if "total" in key(column) else _RISES_THAT_SUGGEST_TOTALS
+        if not cumulative and not (steps < 0).any() and (steps > 0).sum() >= enough:
             raise InputError(
                 f"{place} never falls, so it may hold running totals. Pass --cumulative or --no-cumulative, "
                 "or set cumulative = true or false under [export] in study.toml."

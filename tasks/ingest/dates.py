@@ -73,7 +73,9 @@ def _refuse_year_first(column: DateColumn, open_dates: Mapping[str, Written]) ->
     """26-03-14 may be 14 March 2026. It shows in a last number that varies far more than the first."""
     firsts = [date.month for date in open_dates.values() if date.short_year and date.day <= 12]
     lasts = [date.year % 100 for date in open_dates.values() if date.short_year and date.day <= 12]
-    if len(firsts) == len(open_dates) > 1 and max(lasts) <= 31 and np.ptp(lasts) > max(np.ptp(firsts), 3):
+    if not len(firsts) == len(open_dates) > 1 or max(lasts) > 31:
+        return
+    if np.ptp(lasts) > max(np.ptp(firsts), 3) or (np.ptp(lasts) > np.ptp(firsts) == 0 and firsts[0] > 12):
         raise InputError(
             f"{column.place}: the dates have two-digit years, and may start with the year "
             f"({column.example(next(iter(open_dates)))}). Export them with four-digit years."

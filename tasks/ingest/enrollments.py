@@ -11,7 +11,7 @@ from trialpace.records.finding import Finding
 from trialpace.tasks.ingest import remarks
 from trialpace.tasks.ingest.columns import Columns, choose_columns, date_candidates, unclear_date
 from trialpace.tasks.ingest.countries import country_codes
-from trialpace.tasks.ingest.counts import last_zero, one_row_each, read_counts
+from trialpace.tasks.ingest.counts import last_zero, one_row_each, read_counts, without_totals
 from trialpace.tasks.ingest.dates import DateColumn, order_of, read_dates
 from trialpace.tasks.ingest.hindsight import later_rows
 from trialpace.tasks.ingest.identities import blank_as_missing, one_spelling, sites_in_subjects
@@ -105,6 +105,8 @@ def count_enrollments(
         enrolled, conflicts = _one_row_for_each_subject(table.name, date, enrolled)
         findings += conflicts
     if count:
+        enrolled, totals = without_totals(table.name, enrolled)
+        findings += totals + remarks.about_repeats(table.name, enrolled)
         enrolled = one_row_each(table.name, count, enrolled, settings.cumulative)
 
     def lost(marked: "pd.Series[bool]") -> pd.DataFrame:
@@ -125,8 +127,9 @@ def count_enrollments(
     less += [f"{len(partial)} with a partial date"] if len(partial) else []
     findings += remarks.about_undated(layout, column.place, undated, partial, allocated)
     findings += remarks.about_dates(column, enrolled)
-    findings += remarks.about_counted(table.name, text.loc[enrolled.index.unique(), telling], rows["row"])
+    findings += remarks.about_counted(table, text.loc[enrolled.index.unique(), telling], rows["row"])
     findings += layout.doubts(cells.text, date) if layout.doubts else []
+    findings += remarks.about_near_matches(table.name, enrolled)
     findings += remarks.about_columns(layout, columns, enrolled)
 
     counting = _counting(layout, columns, date, conditions)

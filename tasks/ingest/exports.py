@@ -10,7 +10,7 @@ import pandas as pd
 
 from trialpace.records.errors import InputError
 from trialpace.records.export import AsOf, Export, ExportSettings, Reading
-from trialpace.tasks.ingest.as_of import as_of_in_name, earliest
+from trialpace.tasks.ingest.as_of import as_of_in_metadata, as_of_in_name, earliest
 from trialpace.tasks.ingest.enrollments import count_enrollments
 from trialpace.tasks.ingest.formats import open_tables
 from trialpace.tasks.ingest.formats.typed import frame_table
@@ -73,6 +73,12 @@ def digest_of_frame(frame: pd.DataFrame) -> str:
     return hashlib.sha256(frame.to_csv(index=False, lineterminator="\n").encode(errors="replace")).hexdigest()
 
 
+def _own_date(table: Table) -> AsOf | None:
+    """The name of a file in an archive is among the archive's metadata."""
+    packed = "/" in table.name and table.format != "workbook"
+    return (as_of_in_metadata(table.short_name) if packed else None) or table.as_of
+
+
 def _read_tables(
     tables: Sequence[Table], settings: ExportSettings, remembered: Reading | None, until: dt.date | None
 ) -> Export:
@@ -100,7 +106,7 @@ def _read_tables(
         enrollments=result.enrollments,
         reading=result.reading,
         rule=result.rule,
-        stated_as_of=earliest(part.as_of for part in used) or covered,
+        stated_as_of=earliest(map(_own_date, used)) or covered,
         findings=tuple(findings),
         excluded=result.excluded,
         screenings=screenings,

@@ -58,7 +58,7 @@ def values(pattern: str) -> re.Pattern[str]:
 
 
 SCREEN_FAILURE = values(
-    r"(?:trial |subject )?scr(?:een|eening|n)?[ _-]*fail(?:ure|ed|s)?(?:\W.*)?"
+    r"(?:trial |subject )?scr(?:een|eening|n)?[ _-]*fail(?:ures?|ed|s)?(?:\W.*)?"
     r"|failed[ _-]*(?:at )?screen(?:ing)?|scrnfl|scrf"
 )
 YES = values(r"y|yes|true|t|1|1\.0|ja|oui")

@@ -46,12 +46,15 @@ SUBJECT = (
     ),
     *_with_suffixes("screening randomization randomisation rand case trial", "number,no,num,nr"),
     *["pid", "id", "caseid", "personid", "patienten", "patientennummer", "paciente", "sujet"],
+    *["npatient", "numeropatient", "idpatient", "idpaciente"],
 )
 SITE = (
     *_with_suffixes("site center centre", "id,number,no,num,nr,code,mnemonic,abbreviation,,name"),
     *["redcapdataaccessgroup", "dataaccessgroup", "dag", "studysiteidentifier"],
     *_with_suffixes(
         "studysite studycenter studycentre trialsite recruitingsite enrollingsite investigationalsite "
+        "clinicalsite clinicalcenter clinicalcentre investigatorsite recruitmentsite recruitmentcenter "
+        "recruitmentcentre recruitingcenter recruitingcentre "
         "hospital clinic institute institution zentrum prufzentrum centro centrum",
         "id,number,no,code,abbreviation,,name",
     ),

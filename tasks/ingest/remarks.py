@@ -9,14 +9,16 @@ from trialpace.records.finding import Finding
 from trialpace.tasks.ingest.columns import Columns
 from trialpace.tasks.ingest.dates import DateColumn
 from trialpace.tasks.ingest.identities import blank_as_missing, seem_to_hold_sites
-from trialpace.tasks.ingest.layout import NO, Layout
+from trialpace.tasks.ingest.layout import NO, SCREEN_FAILURE, Layout
 from trialpace.tasks.ingest.names import PERIOD, key
 from trialpace.tasks.ingest.selection import status_columns
 from trialpace.tasks.ingest.table import Table
 from trialpace.tasks.ingest.wording import counted, finding, quoted, setting
 
 _ALLOCATION = re.compile(r"rand(?:o|omi[sz]ation)?(?:group|arm|id|num|number|no|result)|allocation|armcd")
-_SOUNDS_LIKE_A_SITE = re.compile(r"^(?:site|cent(?:er|re)|hosp|investigator|location|facility|practice)")
+_SOUNDS_LIKE_A_SITE = re.compile(
+    r"^(?:site|cent(?:er|re)|hosp|investigator|location|facility|practice)|cent(?:er|re)$"
+)
 _STUDY = re.compile(r"(?:study|trial|protocol)(?:id|name|code|number|no)?")
 _WHY_FAILED = re.compile(
     r"(?:reason|date)(?:for|of)?scr(?:een|n)?fail(?:ure)?|scr(?:een|n)?fail(?:ure)?(?:reason|date|dt)"
@@ -26,23 +28,27 @@ _NO_REAL_SUBJECT = (
     r"|.*\bin error"
 )
 _ENOUGH_TO_SEE_A_PATTERN = 3
+_MOST_TELLING_COLUMNS = 8
+_CHOOSE_ROWS = "choose them with --where COLUMN=VALUE, or with where under [export] in study.toml."
+_MAY_HOLD_A_STATUS = re.compile(r".*status.*|event|visit|type|category|group|treatment(?:arm|group)?")
 _IN_UTC = r"(?i)\d:\d\d(?:\.\d+)? ?(?:z|utc|\+00:?00)$"
 
 
 def telling_columns(table: Table) -> list[str]:
     """Those that `about_counted` looks at."""
     statuses = [column for column in status_columns(table) if not key(column).startswith("arm")]
-    kinds = (_STUDY, _WHY_FAILED)
-    return statuses + [
-        column for column in table.header if any(kind.fullmatch(key(column)) for kind in kinds)
-    ]
+    kinds = (_STUDY, _WHY_FAILED, _MAY_HOLD_A_STATUS)
+    others = [column for kind in kinds for column in table.header if kind.fullmatch(key(column))]
+    return list(dict.fromkeys(statuses + others[:_MOST_TELLING_COLUMNS]))
 
 
-def about_counted(name: str, text: pd.DataFrame, rows: "pd.Series[int]") -> list[Finding]:
+def about_counted(table: Table, text: pd.DataFrame, rows: "pd.Series[int]") -> list[Finding]:
     """Enrollments that another column calls into doubt. `text` has those columns, for the enrolled."""
+    name, statuses = table.name, status_columns(table)
     findings = []
     for column, cells in text.items():
-        code, marked = "doubtful_status", cells.str.fullmatch(_NO_REAL_SUBJECT)
+        marks = _NO_REAL_SUBJECT if column in statuses else SCREEN_FAILURE
+        code, marked = "doubtful_status", cells.str.fullmatch(marks)
         what = f"counted {counted(int(marked.sum()), 'row')} marked as failed, deleted, a test or an error"
         if _WHY_FAILED.fullmatch(key(str(column))):
             marked = blank_as_missing(cells).notna() & ~cells.str.fullmatch(NO)
@@ -52,10 +58,7 @@ def about_counted(name: str, text: pd.DataFrame, rows: "pd.Series[int]") -> list
             marked = cells.isin(studies.index[1:]) & (len(studies) <= len(cells) / 2)
             code, what = "several_studies", f"counted the rows of {len(studies)} studies together"
         if marked.any():
-            message = (
-                f"{name}, column {quoted(str(column))}: {what}. To count only some rows, name their values "
-                "with --where COLUMN=VALUE, or with where under [export] in study.toml."
-            )
+            message = f"{name}, column {quoted(str(column))}: {what}. To count only some, {_CHOOSE_ROWS}"
             findings.append(finding("warning", code, message, rows[cells.index[marked]]))
     return findings
 
@@ -118,6 +121,33 @@ def about_counts(layout: Layout, column: str, rows: pd.DataFrame, cells: "pd.Ser
         "no count. Enter the number, or 0."
     )
     return [*findings, finding("warning", "no_count", message, rows.loc[unknown, "row"])]
+
+
+def about_repeats(name: str, counts: pd.DataFrame) -> list[Finding]:
+    """Counts by arm add up rightly. Planned beside actual ones, or screened beside randomized, do not."""
+    filled = counts[counts["count"] > 0]
+    repeats = filled[filled.duplicated(["site_id", "country", "cohort", "enrolled_on"], keep=False)]
+    if not (repeats["count"] > 1).any():
+        return []
+    message = (
+        f"{name}: added up {counted(len(repeats), 'count')} that share a site and date with another. If only "
+        f"some are enrollments, {_CHOOSE_ROWS}"
+    )
+    return [finding("warning", "repeated_counts", message, repeats["row"])]
+
+
+def about_near_matches(name: str, enrolled: pd.DataFrame) -> list[Finding]:
+    findings = []
+    for column, what, same in (
+        ("subject_id", "subjects whose ids differ only in case", enrolled["subject_id"].str.lower()),
+        ("site_id", "sites that differ only in leading zeros", enrolled["site_id"].str.lstrip("0")),
+    ):
+        if (alike := enrolled[column].groupby(same.to_numpy()).transform("nunique") > 1).any():
+            message = (
+                f"{name} has {what}, and they are counted apart. If they are the same, write them alike."
+            )
+            findings.append(finding("warning", "near_match", message, enrolled.loc[alike, "row"]))
+    return findings
 
 
 def about_dates(column: DateColumn, enrolled: pd.DataFrame) -> list[Finding]:

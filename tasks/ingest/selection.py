@@ -17,6 +17,7 @@ from trialpace.tasks.ingest.wording import did_you_mean, finding, quoted
 _STATUS = re.compile(
     r"(?:subject|subj|patient|participant|enrol+ment|screening|randomi[sz]ation|current)?"
     r"(?:status|state|disposition|outcome|result)|arm|armcd|armnrs"
+    r"|(?:current)?(?:subject|patient|participant|study|trial|recruitment)?status(?:desc(?:ription)?|name|label)?"
 )
 _ENROLLED_FLAG = re.compile(
     r"(?:is)?(?:enrol+(?:ed)?|enrl?|rand|randomi[sz]ed)(?:yn|fl|flag)|(?:is)?(?:enrolled|randomi[sz]ed)"

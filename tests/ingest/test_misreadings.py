@@ -6,6 +6,7 @@ import io
 import openpyxl
 import pytest
 
+from tests.ingest import writers
 from tests.ingest.results import days, enrolled, errors, found, lines
 from trialpace.tasks.ingest import resolve_as_of
 
@@ -39,6 +40,8 @@ def test_a_merged_cell_holds_for_each_of_its_rows(read):
 @pytest.mark.parametrize(
     "text",
     [
+        f"N° patient,Clinical site,date,Study status\n{ROWS}3,A,2026-01-07,Screen failure\n",
+        "id,site,Rand date (UTC),Rand date (local)\n1,A,2026-01-06,2026-01-05\n2,A,2026-01-07,2026-01-06\n",
         f"Study ID,Site,Date randomised\n{ROWS}",
         "trial,subject,site,Repeat Instance,rand_dt\nX,1,A,1,2026-01-05\nX,2,A,1,2026-01-06\n",
         "id,site,year,month,day\n1,A,2026,1,5\n2,A,2026,Jan,6\n",
@@ -62,6 +65,7 @@ def test_numbers_that_start_again_at_each_site_are_told_apart(read):
     [
         ("status", ("SF", "Active", "Deleted", "Randomized in error"), {"doubtful_status": (4, 5)}),
         ("Screen failure reason", ("", "N/A", "No", "Low Hb"), {"doubtful_status": (5,)}),
+        ("event", ("Test", "Screen failure"), {"doubtful_status": (3,)}),
         ("protocol", "XXYX", {"several_studies": (4,)}),
         ("study_id", "1234", {}),
     ],
@@ -117,3 +121,43 @@ def test_weekly_counts_are_pointed_out(read):
 )
 def test_months_that_counted_nobody_are_covered_unless_they_are_yet_to_come(read, last, expected):
     assert resolve_as_of(read(f"month,count\n2020-01,3\n2020-02,0\n{last},0\n")).day == expected
+
+
+@pytest.mark.parametrize("label", ["Total", "All", ""])
+def test_a_total_over_the_sites_is_not_counted_again(read, label):
+    rows = "".join(f"x,y,z,{site},2026-01-05,{n}\n" for site, n in (("A", 2), ("B", 3), (label, 5)))
+    export = read("a,b,c,site,date,count\n" + rows)
+    assert (len(days(export)), found(export)) == (5, {"rows_skipped": (4,)})
+
+
+def test_a_count_without_a_site_that_is_no_total_stays(read):
+    assert len(days(read("site,date,n\nA,2026-01-05,2\nB,2026-01-05,3\n,2026-01-05,4\n"))) == 9
+
+
+def test_counts_that_may_overlap_are_never_added_in_silence(read, refusal):
+    assert found(read("date,kind,n\n2026-01-05,planned,5\n2026-01-05,actual,2\n")) == {
+        "repeated_counts": (2, 3)
+    }
+    assert "--cumulative" in refusal("date,total_enrolled\n2026-01-05,2\n2026-01-06,5\n")
+    twice = read(writers.zipped(dict.fromkeys(["a.csv", "b.csv"], "date\n2026-01-05\n")))
+    assert [finding.severity for finding in twice.findings] == ["warning"]
+
+
+def test_a_sheet_of_screen_failures_is_not_joined_to_the_enrolled(read):
+    header = ["subject", "date"]
+    book = writers.xlsx([header, [1, "2026-01-05"]], Screen_failures=[header, [2, "2026-01-06"]])
+    assert days(read(book)) == ["2026-01-05"]
+
+
+def test_a_file_in_an_archive_dates_it(read):
+    export = read(writers.zipped({"export_2026-03-31.csv": "date\n2026-01-05\n"}))
+    assert resolve_as_of(export).day == dt.date(2026, 3, 31)
+
+
+def test_ids_that_nearly_match_are_pointed_out(read):
+    assert found(read("subject,date\nab1,2026-01-05\nAB1,2026-01-05\n")) == {"near_match": (2, 3)}
+    assert found(read("site,date\n001,2026-01-05\n1,2026-01-05\n")) == {"near_match": (2, 3)}
+
+
+def test_dates_that_may_start_with_a_short_year_are_refused(refusal):
+    assert "two-digit years" in refusal("date\n26-01-13\n26-01-14\n")

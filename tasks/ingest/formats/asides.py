@@ -9,7 +9,7 @@ Row = Sequence[str]
 Roles = Sequence[str | None]
 """What each column holds, going by its name."""
 
-_TOTAL = re.compile(
+TOTAL = re.compile(
     r"\s*(?:(?:grand|sub|site|study|overall)[ -]?)?(?:totals?|totaal|totale|sum|summe|gesamt"
     r"|all sites|overall)"
     r"(?:\s*[:(=].*|\s+(?:\d.*|(?:for|of|subjects|patients|participants|enrolled|rows|records|randomi\w+)\b.*))?\s*",
@@ -30,7 +30,7 @@ _PLAINLY_A_NOTE = re.compile(
 
 def is_total(row: Row, roles: Roles) -> bool:
     for position, (cell, role) in enumerate(zip(row[:3], roles, strict=False)):
-        if _TOTAL.fullmatch(cell):
+        if TOTAL.fullmatch(cell):
             if cell.strip().lower() == "sum" and "".join(row[:position]).strip():  # A site's initials.
                 continue
             if role == "subject":

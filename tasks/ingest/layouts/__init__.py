@@ -7,7 +7,7 @@ from trialpace.records.errors import InputError
 from trialpace.records.export import ExportSettings
 from trialpace.tasks.ingest import names
 from trialpace.tasks.ingest.columns import clear_date
-from trialpace.tasks.ingest.layout import Layout
+from trialpace.tasks.ingest.layout import SCREEN_FAILURE, Layout
 from trialpace.tasks.ingest.layouts import edc, reshaping, sdtm, secutrial
 from trialpace.tasks.ingest.table import Table
 from trialpace.tasks.ingest.wording import did_you_mean, listed, quoted, setting
@@ -31,6 +31,7 @@ def _recognize(tables: Sequence[Table], settings: ExportSettings, remembered_dat
         lambda layout: layout.columns.get("subject") or layout.table.find(*names.SUBJECT),
         lambda layout: layout.columns.get("date") or clear_date(layout),
         lambda layout: any(map(names.role_of, layout.table.header)),
+        lambda layout: not SCREEN_FAILURE.fullmatch(layout.table.short_name),
     )
     for narrower in tests:
         if len(layouts) > 1:

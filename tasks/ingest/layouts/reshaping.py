@@ -110,12 +110,15 @@ def counts_across(table: Table) -> Layout | None:
 def stacked(tables: Sequence[Table]) -> Table:
     """Files or sheets with the same columns, such as one for each site, as one table."""
     name = listed([table.name for table in tables], 3)
+    message = f"Read {name} as one table, each with its own row numbers."
+    joined = finding("info", "tables_joined", message)
+    if not tables[0].find(*names.SUBJECT):
+        message += " Without subjects, one that repeats another cannot be seen, and would count twice."
+        joined = finding("warning", "tables_joined", message)
 
     def load(columns: Sequence[str]) -> Cells:
         texts = []
-        findings = [
-            finding("info", "tables_joined", f"Read {name} as one table, each with its own row numbers.")
-        ]
+        findings = [joined]
         for table in tables:
             cells = table.load(own := [table.require(column, "joining the tables") for column in columns])
             texts.append(cells.text[own].set_axis(list(columns), axis="columns"))

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from trialpace.records.errors import InputError
-from trialpace.tasks.ingest.as_of import as_of_in_metadata
 from trialpace.tasks.ingest.layout import Layout, values
 from trialpace.tasks.ingest.table import Cells, Table
 from trialpace.tasks.ingest.wording import listed
@@ -39,11 +38,10 @@ def recognize(tables: Sequence[Table], date: str | None) -> Layout | None:
         raise InputError(
             f"{listed([form.name for form in with_date])} all have that date column. Export one of them."
         )
-    stamp = as_of_in_metadata(table.short_name) if "/" in table.name else None
     return Layout(
         "secuTrial",
         table,
-        parts=tuple(replace(part, as_of=stamp) for part in parts),
+        parts=tuple(parts),
         columns={
             "subject": table.find("mnpaid", _KEY),
             "site": table.find(_SITE, _SITE_KEY),
