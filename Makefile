@@ -4,7 +4,7 @@ UV := .tools/bin/uv
 BIN := .venv/bin
 export UV_CACHE_DIR ?= $(CURDIR)/.tools/cache
 
-.PHONY: install demo test lint constraints
+.PHONY: install demo test lint wheel-check constraints
 
 install: .venv/installed
 
@@ -19,6 +19,9 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+wheel-check: install
+	$(BIN)/python .ci/check_wheel.py $(UV)
 
 constraints: $(UV)
 	$(UV) pip compile --quiet --universal --python-version 3.11 --extra dev --no-header --no-annotate \

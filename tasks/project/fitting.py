@@ -22,6 +22,8 @@ HORIZON_DAYS = 3653
 FEWEST_SUBJECTS = 3
 FEWEST_DAYS = 7
 MOST_DRAWS = 2000
+SIDE_DRAWS = 400
+"""Enough for a forecast that is only shown beside the main one."""
 
 Fitter = Callable[[Study, Homogeneity, Question, np.random.Generator], tuple[Fit, str]]
 

@@ -21,7 +21,7 @@ from trialpace.records.projection import (
 )
 from trialpace.tasks.project.breaks import break_checks
 from trialpace.tasks.project.cohort_forecasts import cohort_forecasts, last_cohort
-from trialpace.tasks.project.fitting import HORIZON_DAYS, Fitted, fit_model
+from trialpace.tasks.project.fitting import HORIZON_DAYS, SIDE_DRAWS, Fitted, fit_model
 from trialpace.tasks.project.funnel import screening_of
 from trialpace.tasks.project.hold_costs import hold_forecasts
 from trialpace.tasks.project.homogeneity import periods
@@ -35,10 +35,14 @@ FEWEST_SITES_FOR_FIT_CHECK = 5
 
 
 def refit(study: Study, homogeneity: Homogeneity) -> Projection:
+    return fit_and_summarize(study, homogeneity)[1]
+
+
+def fit_and_summarize(study: Study, homogeneity: Homogeneity) -> tuple[Fitted | None, Projection]:
     if study.finished_on is not None:
-        return final_projection(study)
+        return None, final_projection(study)
     fitted = fit_model(study, homogeneity)
-    return summarize(fitted, homogeneity, None if fitted.rates is None else foresee(fitted))
+    return fitted, summarize(fitted, homogeneity, None if fitted.rates is None else foresee(fitted))
 
 
 def final_projection(study: Study) -> Projection:
@@ -94,7 +98,7 @@ def alternative(
     study: Study, homogeneity: Homogeneity, model: ModelName, days: list[dt.date]
 ) -> Alternative | None:
     """Another model's answer, with its fan on `days`."""
-    fitted = fit_model(study, homogeneity, model)
+    fitted = fit_model(study, homogeneity, model, SIDE_DRAWS)
     if fitted.rates is None:
         return None
     prospects = foresee(fitted)

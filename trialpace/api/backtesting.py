@@ -7,12 +7,14 @@ from pathlib import Path
 from typing import Any, cast, get_args
 
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from trialpace.api.reading import Enrollments, Sites, read_inputs
 from trialpace.records.backtest import Replay
 from trialpace.records.errors import InputError
 from trialpace.records.forecast_settings import ModelName
 from trialpace.records.settings import StudySettings
+from trialpace.records.version import JSON_SCHEMA
 from trialpace.reports.backtest import backtest_page, backtest_text
 from trialpace.tasks.ingest import match_sites
 from trialpace.tasks.replay.cuts import Cut, cut_study
@@ -32,13 +34,13 @@ class Backtest:
 
     def to_dict(self) -> dict[str, Any]:
         """What `trialpace backtest --json` prints."""
-        return {"schema": 1, **self._replay.model_dump(mode="json")}
+        return {"schema": JSON_SCHEMA, **self._replay.model_dump(mode="json")}
 
     def to_html(self) -> str:
         """The scores and calibration plots, as one self-contained page."""
         return backtest_page(self._replay)
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         return backtest_text(self._replay)
 
 
@@ -84,7 +86,8 @@ def backtest(
         notes += [f"{name}: {one.message}" for one in inputs.findings if one.severity == "warning"]
     if known_openings:
         notes.append("Each cut knew the later activation dates of the site list.")
-    return Backtest(replay(cuts, chosen, notes, progress or (lambda name: None)))
+    with threadpool_limits(1):
+        return Backtest(replay(cuts, chosen, notes, progress or (lambda name: None)))
 
 
 def _cut_stored(folder: Path, seed: int, known_openings: bool) -> list[Cut]:

@@ -1,5 +1,7 @@
 """Finds the commands, runs one, and turns bad input into a message and exit status 2."""
 
+import gc
+import os
 import pkgutil
 import sys
 from collections.abc import Sequence
@@ -18,6 +20,7 @@ def build_app() -> App:
         help="When will each trial finish recruiting, how sure is that, and has the pace changed?",
         version=product_version,
         default_parameter=Parameter(negative=()),
+        help_format="plaintext",
         result_action="return_value",
     )
     for module in pkgutil.iter_modules(commands.__path__):
@@ -39,4 +42,11 @@ def run_command(arguments: Sequence[str]) -> int:
 
 
 def main() -> None:
-    sys.exit(run_command(sys.argv[1:]))
+    # The arrays are small, so further threads would only spin. This must precede NumPy's import.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # The dependencies' imports make millions of lasting objects. Searching those for garbage, as they are
+    # made and again at exit, is time lost.
+    gc.set_threshold(100_000)
+    status = run_command(sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)
