@@ -52,6 +52,7 @@ class PastForecast(Record):
     replayed: bool
     """Made today from the data up to that date, rather than reported at the time."""
     target: int
+    """The one in force on `as_of`."""
     completion: Completion
     checked_on: dt.date | None = None
     low: int | None = None
@@ -59,6 +60,8 @@ class PastForecast(Record):
     high: int | None = None
     actual: int | None = None
     within: bool | None = None
+    reached_on: dt.date | None = None
+    """When the target that was then in force was reached."""
 
 
 class WhatIf(Record):

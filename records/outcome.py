@@ -7,10 +7,10 @@ from trialpace.records.base import Record
 from trialpace.records.finding import Finding
 from trialpace.records.homogeneity import Verdict
 from trialpace.records.projection import Completion
-from trialpace.records.status import Status
+from trialpace.records.status import Status, StudyState
 
-Trouble = Literal["quarantined", "stale", "failed", "waiting"]
-MailKind = Literal["report", "plan", "quarantined", "stale", "failed", "digest"]
+Trouble = Literal["quarantined", "stale", "failed", "waiting", "held"]
+MailKind = Literal["report", "plan", "quarantined", "stale", "failed", "held", "digest"]
 
 
 class LastExport(Record):
@@ -47,6 +47,8 @@ class UndeliveredMail(Record):
 class StudyStatus(Record):
     study: str
     title: str
+    state: StudyState = "recruiting"
+    shadow: bool = False
     trouble: Trouble | None = None
     message: str | None = None
     """What the trouble is and how to mend it."""

@@ -123,7 +123,7 @@ class Projection(Record):
     sites_open: int
     """0 where the export names no sites."""
     planned_sites: int | None
-    state: Literal["forecast", "complete", "too_few_data"]
+    state: Literal["forecast", "complete", "too_few_data", "closed", "terminated"]
     homogeneity: Homogeneity
     horizon: dt.date
     model: ModelSummary

@@ -6,11 +6,12 @@ from typing import Any, Literal, Self
 
 from trialpace.records.advice import Advice
 from trialpace.records.base import Record
+from trialpace.records.baseline import Baseline
 from trialpace.records.change import Change
 from trialpace.records.export import AsOf
 from trialpace.records.finding import Finding
 from trialpace.records.projection import Projection
-from trialpace.records.status import Status, Thresholds
+from trialpace.records.status import Status, StudyState, Thresholds
 from trialpace.records.supply_outlook import SupplyOutlook
 from trialpace.records.version import JSON_SCHEMA
 
@@ -33,6 +34,10 @@ class StudyReport(Record):
     provenance: Provenance
     advice: Advice | None = None
     supply: SupplyOutlook | None = None
+    study_state: StudyState = "recruiting"
+    state_reason: str = ""
+    baselines: tuple[Baseline, ...] = ()
+    """From the original to the one in force."""
 
     @property
     def status(self) -> Status:
@@ -75,7 +80,7 @@ class Comparison(Record):
 class Alert(Record):
     """Why a study has no new report."""
 
-    kind: Literal["quarantined", "stale", "failed"]
+    kind: Literal["quarantined", "stale", "failed", "held"]
     study: str
     title: str
     files: tuple[str, ...]
@@ -89,11 +94,12 @@ class StudyLine(Record):
 
     study: str
     title: str
-    trouble: Literal["quarantined", "stale", "failed", "waiting"] | None
+    trouble: Literal["quarantined", "stale", "failed", "waiting", "held"] | None
     message: str | None
     """What the trouble is and how to mend it."""
     report: StudyReport | None
     """The latest, which is at reports/STUDY/latest.html."""
+    state: StudyState = "recruiting"
 
 
 class Digest(Record):

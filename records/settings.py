@@ -2,15 +2,16 @@
 
 import re
 from email.utils import getaddresses
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo
 
-from pydantic import AfterValidator, BeforeValidator, Field, PositiveInt
+from pydantic import AfterValidator, BeforeValidator, Field, NonNegativeInt, PositiveInt, model_validator
 
 from trialpace.records.advice_settings import AdviceSettings
 from trialpace.records.base import Record
 from trialpace.records.export import ExportSettings
-from trialpace.records.forecast_settings import ForecastSettings
+from trialpace.records.forecast_settings import NO_END, ForecastSettings, Pause
+from trialpace.records.life_settings import LifeSettings
 from trialpace.records.plan import Plan
 from trialpace.records.supply_settings import SupplySettings
 
@@ -41,7 +42,7 @@ Address = Annotated[str, AfterValidator(_address)]
 Recipients = Annotated[tuple[Address, ...], BeforeValidator(_listed)]
 
 
-class StudySettings(ForecastSettings, AdviceSettings):
+class StudySettings(ForecastSettings, AdviceSettings, LifeSettings):
     title: str | None = None
     recipients: Recipients = ()
     mail: Literal["every", "weekly", "change"] = "every"
@@ -49,10 +50,39 @@ class StudySettings(ForecastSettings, AdviceSettings):
     material_days: PositiveInt = 14
     """A likely finish that has moved by this many days since the last mail is a material change."""
     stale_days: PositiveInt = 7
+    owner: Address | None = None
+    shadow: bool = False
+    """The study's mail goes to its owner alone, and the digest leaves the study out."""
+    review_days: NonNegativeInt | None = None
+    """A report whose likely finish has moved by more days than this is held until it is released."""
     export: ExportSettings = Field(default_factory=ExportSettings)
     plan: Plan | None = None
     """study.toml gives its path. The plan itself stands here, so that a change to it changes the settings."""
     supply: SupplySettings | None = None
+
+    @property
+    def addressees(self) -> tuple[str, ...]:
+        """Who gets reports and alerts."""
+        return self.owners if self.shadow else self.recipients
+
+    @property
+    def owners(self) -> tuple[str, ...]:
+        return (self.owner,) if self.owner else ()
+
+    @property
+    def study_pauses(self) -> list[Pause]:
+        return [pause for pause in self.pauses if not (pause.countries or pause.sites)]
+
+    @model_validator(mode="after")
+    def _has_what_it_needs(self) -> Self:
+        if self.shadow and not self.owner:
+            raise ValueError('shadow = true sends mail to the owner alone. Add owner = "you@example.org"')
+        if self.state == "on_hold" and all(pause.end != NO_END for pause in self.study_pauses):
+            raise ValueError(
+                'state = "on_hold" needs the day on which the hold began. Add a [[pauses]] table with '
+                "start = DATE and no end, or remove the state if the hold is over"
+            )
+        return self
 
 
 class EmailSettings(Record):

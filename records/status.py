@@ -1,13 +1,19 @@
 """Whether a study is on time, in one word."""
 
-from typing import Literal, Self
+from typing import Final, Literal, Self
 
 from pydantic import Field, model_validator
 
 from trialpace.records.base import Record
 from trialpace.records.projection import Projection
 
-Status = Literal["on_track", "at_risk", "off_track", "complete", "too_early", "no_deadline"]
+Status = Literal[
+    "on_track", "at_risk", "off_track", "complete", "too_early", "no_deadline", "closed", "terminated"
+]
+StudyState = Literal["planned", "recruiting", "on_hold", "closed", "terminated"]
+ENDED: Final = ("closed", "terminated")
+"""States of a study that ended short of its target, and of its final report."""
+FINAL: Final = ("complete", "closed", "terminated")
 
 
 class Thresholds(Record):
@@ -29,8 +35,8 @@ class Thresholds(Record):
     def status(self, projection: Projection, previous: Status | None = None) -> Status:
         """The status that a forecast earns, given that of the report before it."""
         chance = projection.probability_on_time
-        if projection.state == "complete":
-            return "complete"
+        if projection.state in FINAL:
+            return projection.state
         if projection.deadline is not None and projection.deadline <= projection.as_of:
             return "off_track"
         if projection.state == "too_few_data":

@@ -23,6 +23,11 @@ _WORDS = {
         "No report could be made for this study.",
         "Pass this to whoever runs trialpace. The next run tries again.",
     ),
+    "held": (
+        "a report awaits your review",
+        "The likely finish has moved so far that the new report has been sent to nobody.",
+        "Until it is released, recipients and the digest keep the last report.",
+    ),
 }
 
 

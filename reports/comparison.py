@@ -48,7 +48,7 @@ def _figures(report: StudyReport) -> dict[str, str | None]:
     return {
         "Status": LOOKS[report.status].label,
         "Likely finish": None
-        if projection.state == "too_few_data"
+        if projection.state not in ("forecast", "complete")
         else wording.short_day(finish.likely)
         if finish.likely
         else finish.short(None),

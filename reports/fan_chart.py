@@ -4,6 +4,7 @@ import datetime as dt
 
 from trialpace.records.advice import PlanToDate
 from trialpace.records.projection import Projection
+from trialpace.records.status import FINAL
 from trialpace.reports import wording
 from trialpace.reports.chart import Band, Chart, Line, Mark, Rule, date_axis, number_axis, ordinals, steps
 from trialpace.reports.summary import enrolled_of_target, finish_of, headline, held_pace
@@ -62,7 +63,7 @@ def _last_day(projection: Projection, first: dt.date) -> dt.date:
     past = (today - first).days
     to_deadline = (projection.deadline - today).days if projection.deadline else 0
     ahead = min(max(to_deadline, 0), (projection.horizon - today).days if projection.fan else 3660)
-    if projection.state == "complete":
+    if projection.state in FINAL:
         ahead = min(ahead, past)
     elif projection.state == "forecast":
         likely = (finish.likely - today).days if finish.likely else 2 * past

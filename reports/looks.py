@@ -19,11 +19,16 @@ LOOKS = {
     "off_track": Look("Off track", "\N{MULTIPLICATION X}", "bad"),
     "at_risk": Look("At risk", "\N{BLACK UP-POINTING TRIANGLE}", "warn"),
     "stale": Look("No new data", "?", "warn"),
+    "held": Look("Held for review", "?", "warn"),
+    "on_hold": Look("On hold", "\N{DOUBLE VERTICAL LINE}", "warn"),
+    "planned": Look("Planned", "\N{WHITE DIAMOND}", "muted"),
     "waiting": Look("Waiting for data", "\N{HORIZONTAL ELLIPSIS}", "muted"),
     "too_early": Look("Too early to say", "\N{WHITE CIRCLE}", "muted"),
     "no_deadline": Look("No deadline", "\N{BLACK CIRCLE}", "accent"),
     "on_track": Look("On track", "\N{CHECK MARK}", "good"),
     "complete": Look("Complete", "\N{BLACK STAR}", "good"),
+    "closed": Look("Closed", "\N{BLACK SQUARE}", "muted"),
+    "terminated": Look("Terminated", "\N{BLACK SQUARE}", "muted"),
 }
 
 VERDICTS = {"steady": "Steady", "slowing": "Slowing", "rising": "Rising", "too_few_data": "Too little data"}

@@ -8,6 +8,7 @@ from urllib.parse import quote
 from trialpace.records.change import Change
 from trialpace.records.projection import Projection
 from trialpace.records.report import Digest, MailContent, StudyLine
+from trialpace.records.status import FINAL
 from trialpace.reports import summary, wording
 from trialpace.reports.chart import Axis, date_axis
 from trialpace.reports.finish import Finish
@@ -16,7 +17,7 @@ from trialpace.reports.rendering import render, render_mail
 from trialpace.reports.sections.changes import movement
 from trialpace.reports.table import Column, Table, Value
 
-_NEED_ATTENTION = ("failed", "quarantined", "off_track", "at_risk", "stale")
+_NEED_ATTENTION = ("failed", "quarantined", "off_track", "at_risk", "stale", "held")
 _MOST_IN_MAIL, _MOST_MOVERS = 40, 8
 _LEAST_MOVE_DAYS = 7
 _FINISH_IS_NEWS = dt.timedelta(14)
@@ -44,7 +45,7 @@ class Entry:
 
     @property
     def finish(self) -> Finish | None:
-        known = self.projection and self.projection.state != "too_few_data"
+        known = self.projection and self.projection.state in ("forecast", "complete")
         return summary.finish_of(self.projection) if self.projection and known else None
 
     @property
@@ -114,7 +115,10 @@ def _entries(digest: Digest) -> list[Entry]:
     entries = []
     for line in digest.studies:
         states = [line.trouble, line.report.status if line.report else None]
-        entries.append(Entry(line, tuple(sorted(filter(None, states), key=order.index)) or ("waiting",)))
+        state = None if line.state == "recruiting" or "complete" in states else line.state
+        entries.append(
+            Entry(line, tuple(sorted(filter(None, {*states, state}), key=order.index)) or ("waiting",))
+        )
     return sorted(entries, key=lambda each: (order.index(each.states[0]), each.chance or 0, each.line.study))
 
 
@@ -143,7 +147,7 @@ def _movers(today: dt.date, entries: list[Entry]) -> list[Entry]:
     ranked = []
     for entry in entries:
         if entry.moved and entry.change and (report := entry.line.report):
-            if report.status == "complete" and today - report.projection.as_of > _FINISH_IS_NEWS:
+            if report.status in FINAL and today - report.projection.as_of > _FINISH_IS_NEWS:
                 continue
             ranked.append((entry.change.status == report.status, -abs(entry.change.days or 0), entry))
     return [entry for *_, entry in sorted(ranked, key=lambda each: each[:2])]

@@ -1,6 +1,7 @@
 """A study's report: as a page, as a mail, as plain text and in a notebook."""
 
 import base64
+from collections.abc import Sequence
 
 from trialpace.records.finding import Finding
 from trialpace.records.report import MailContent, StudyReport
@@ -14,9 +15,20 @@ from trialpace.reports.sections import sections_of
 _MOST_FINDINGS = 8
 
 
-def study_page(report: StudyReport) -> str:
-    """The full report, as one offline HTML file."""
-    return render("study.html", **_content(report), fan=_fan(report), appendix=appendix, verdicts=VERDICTS)
+def study_page(report: StudyReport, troubles: Sequence[tuple[str, str]] = ()) -> str:
+    """The full report, as one offline HTML file. `troubles` head it: each a key of LOOKS, and a message."""
+    return render(
+        "study.html",
+        **_content(report),
+        troubles=[(LOOKS[kind], message) for kind, message in troubles],
+        fan=_fan(report),
+        appendix=appendix,
+        verdicts=VERDICTS,
+    )
+
+
+def shows_trouble(page: str) -> bool:
+    return '<section id="trouble"' in page
 
 
 def study_mail(report: StudyReport) -> MailContent:
@@ -62,7 +74,7 @@ def _content(report: StudyReport) -> dict[str, object]:
         "report": report,
         "projection": projection,
         "look": LOOKS[report.status],
-        "headline": summary.headline(projection),
+        "headline": f"{summary.headline(projection)} {summary.state_note(report)}".rstrip(),
         "figures": summary.key_figures(projection, report.advice.plan if report.advice else None),
         "status_rule": summary.status_rule(report),
         "sections": sections_of(report),
@@ -73,7 +85,7 @@ def _content(report: StudyReport) -> dict[str, object]:
 
 def _subject(report: StudyReport) -> str:
     projection, finish = report.projection, summary.finish_of(report.projection)
-    parts = []
+    parts = ["on hold"] if report.study_state == "on_hold" and projection.state != "complete" else []
     if projection.state == "complete":
         parts.append(f"finished {wording.short_day(finish.likely)}")
     elif projection.state == "forecast":

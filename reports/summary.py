@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from trialpace.records.advice import PlanToDate
 from trialpace.records.projection import Projection
 from trialpace.records.report import StudyReport
-from trialpace.records.status import Thresholds
+from trialpace.records.status import ENDED, FINAL, Thresholds
 from trialpace.reports import wording
 from trialpace.reports.finish import Finish, against_deadline
 
@@ -27,7 +27,7 @@ def has_sites(projection: Projection) -> bool:
 
 def missed_deadline(projection: Projection) -> bool:
     deadline = projection.deadline
-    return projection.state != "complete" and deadline is not None and deadline <= projection.as_of
+    return projection.state not in FINAL and deadline is not None and deadline <= projection.as_of
 
 
 def headline(projection: Projection) -> str:
@@ -36,6 +36,9 @@ def headline(projection: Projection) -> str:
     if projection.state == "complete":
         day = finish.likely or projection.as_of
         return f"Reached {target} on {wording.day(day)}{against_deadline(day, deadline)}."
+    if projection.state in ENDED:
+        ended = "Recruitment is closed" if projection.state == "closed" else "The study is terminated"
+        return f"{ended}, with {enrolled_of_target(projection)} enrolled."
     missed = f"The deadline passed on {wording.day(deadline)}. " if missed_deadline(projection) else ""
     if projection.state == "too_few_data":
         if projection.enrolled == 0:
@@ -53,6 +56,18 @@ def headline(projection: Projection) -> str:
     if missed:
         lateness = lateness.replace("after the deadline", "late")
     return f"{missed}Likely to finish around {finish.long(finish.likely)}{lateness}."
+
+
+def state_note(report: StudyReport) -> str:
+    """What the headline leaves out of a state other than recruiting."""
+    state = report.study_state
+    if state == "recruiting" or report.projection.state == "complete":
+        return ""
+    note = {"planned": "The study has not started recruiting.", "on_hold": "The study is on hold."}.get(
+        state, "This is the final report."
+    )
+    reason = wording.one_line(report.state_reason, 300).rstrip(".")
+    return f"{note} Reason: {reason}." if reason else note
 
 
 def key_figures(projection: Projection, plan: PlanToDate | None = None) -> list[Figure]:
@@ -85,7 +100,7 @@ def key_figures(projection: Projection, plan: PlanToDate | None = None) -> list[
 
 def against_plan(projection: Projection, plan: PlanToDate | None) -> str:
     """Such as "38 behind"; empty where there is no plan left to follow."""
-    if plan is None or projection.state == "complete" or missed_deadline(projection):
+    if plan is None or projection.state in FINAL or missed_deadline(projection):
         return ""
     ahead = projection.enrolled - plan.due
     return f"{wording.count(abs(ahead))} {'ahead' if ahead > 0 else 'behind'}" if ahead else "level"
@@ -97,7 +112,7 @@ def enrolled_of_target(projection: Projection) -> str:
 
 def _progress(projection: Projection) -> str:
     share = f"{wording.percent(projection.enrolled / projection.target)} of target"
-    if not projection.sites_open or projection.state == "complete":
+    if not projection.sites_open or projection.state in FINAL:
         return share
     if projection.planned_sites and projection.planned_sites > projection.sites_open:
         return f"{share}; {wording.count(projection.sites_open)} of {projection.planned_sites:,} sites open"

@@ -8,9 +8,9 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 from trialpace.records.errors import InputError
-from trialpace.records.settings import PortfolioSettings, StudySettings
-from trialpace.tasks.plan.naming import parse_study_settings
+from trialpace.records.settings import DEFAULT_SENDER, PortfolioSettings, StudySettings
 from trialpace.tasks.settings_file import load_toml, parse_settings, read_toml
+from trialpace.tasks.study_settings import study_settings
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ class StudyFolder:
 
     def settings(self) -> StudySettings:
         values = _merged(self.portfolio.settings.defaults, read_toml(self.path / "study.toml"))
-        return parse_study_settings(values, self.path, f"studies/{self.id}/study.toml")
+        return study_settings(values, self.path, f"studies/{self.id}/study.toml")
 
 
 def open_portfolio(path: str | Path) -> Portfolio:
@@ -110,7 +110,9 @@ def open_portfolio(path: str | Path) -> Portfolio:
         )
     file = root / "portfolio.toml"
     settings = load_toml(file, PortfolioSettings) if file.exists() else PortfolioSettings()
-    parse_settings({"target": 1, **settings.defaults, "plan": None}, StudySettings, f"{file}, [defaults]")
+    # Each study may name its own owner for a shadow mode that is the default.
+    stand_ins = {"target": 1, "owner": DEFAULT_SENDER}
+    parse_settings({**stand_ins, **settings.defaults, "plan": None}, StudySettings, f"{file}, [defaults]")
     return Portfolio(root, settings)
 
 

@@ -5,18 +5,20 @@ from pathlib import Path
 from trialpace.records.errors import InputError
 from trialpace.records.export import SiteList, Snapshot
 from trialpace.records.settings import StudySettings
+from trialpace.tasks.amendments import settings_on
 from trialpace.tasks.files import locked
 from trialpace.tasks.ingest import read_sites
 from trialpace.tasks.portfolio import open_portfolio
 from trialpace.tasks.store.connection import open_store
 from trialpace.tasks.store.enrollments import load_snapshot
 from trialpace.tasks.store.snapshots import accepted, snapshot_heads
+from trialpace.tasks.transfers import credited
 
 _LOCK_WAIT_SECONDS = 120
 
 
 def stored_study(folder: Path) -> tuple[Snapshot, SiteList | None, StudySettings]:
-    """The newest accepted snapshot, with today's site list and settings."""
+    """The newest accepted snapshot, with today's site list, and the settings in force on its date."""
     if not (folder / "study.toml").is_file() or folder.resolve().parent.name != "studies":
         raise InputError(
             f"{folder} is not a study. Name a folder such as PORTFOLIO/studies/ID, or an export."
@@ -30,5 +32,7 @@ def stored_study(folder: Path) -> tuple[Snapshot, SiteList | None, StudySettings
             open_store(study.ledger.store, read_only=True) as store,
         ):
             if heads := accepted(snapshot_heads(store)):
-                return load_snapshot(store, heads[-1].id), sites, settings
+                snapshot = load_snapshot(store, heads[-1].id)
+                snapshot = credited(store, snapshot, [head.id for head in heads], sites, settings)
+                return snapshot, sites, settings_on(settings, snapshot.as_of.day)
     raise InputError(f'{folder} has no accepted export. Run "trialpace run" on its portfolio first.')

@@ -1,9 +1,12 @@
 """The sections of a study's report. A new one is a module here, and one entry in SECTIONS."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from trialpace.records.report import StudyReport
+from trialpace.records.status import ENDED
 from trialpace.reports.section import Section
+from trialpace.reports.sections.amendments import amendments_section
 from trialpace.reports.sections.changes import changes_section
 from trialpace.reports.sections.cohorts import cohorts_section
 from trialpace.reports.sections.countries import countries_section
@@ -19,6 +22,7 @@ from trialpace.reports.sections.track_record import track_record_section
 SECTIONS: tuple[Callable[[StudyReport], Section | None], ...] = (
     changes_section,
     holds_section,
+    amendments_section,
     cohorts_section,
     screening_section,
     fixes_section,
@@ -33,4 +37,8 @@ SECTIONS: tuple[Callable[[StudyReport], Section | None], ...] = (
 
 
 def sections_of(report: StudyReport) -> list[Section]:
-    return [section for build in SECTIONS if (section := build(report))]
+    sections = [section for build in SECTIONS if (section := build(report))]
+    if report.projection.state in ENDED:
+        # Nobody can act on a slow site any more.
+        return [replace(one, lines=()) if one.id in ("sites", "countries") else one for one in sections]
+    return sections

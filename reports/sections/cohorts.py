@@ -3,6 +3,7 @@
 from trialpace.records.cohorts import CohortForecast
 from trialpace.records.projection import Projection
 from trialpace.records.report import StudyReport
+from trialpace.records.status import ENDED
 from trialpace.reports import wording
 from trialpace.reports.finish import Finish
 from trialpace.reports.section import Section
@@ -26,6 +27,8 @@ def cohorts_section(report: StudyReport) -> Section | None:
 
 
 def _holding_up(projection: Projection) -> str:
+    if projection.state in ENDED:
+        return ""
     last = next((one for one in projection.cohorts if one.name == projection.last_cohort), None)
     if last is None:
         return "The study finishes when its last cohort does."
@@ -46,7 +49,7 @@ def _line(cohort: CohortForecast, projection: Projection) -> str:
     line = f"{name}: {wording.count(cohort.enrolled)} of {wording.count(cohort.target)}"
     if cohort.state == "complete":
         return f"{line}, target reached on {wording.day(finish.likely)}."
-    if cohort.state == "planned":
+    if cohort.state == "planned" and projection.state not in ENDED:
         line += f", opens on {wording.day(cohort.opens_on)}"
     if projection.state != "forecast":
         return f"{line}."

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from trialpace.records.report import StudyReport
 from trialpace.records.screening import Funnel, Screening, StopAdvice
+from trialpace.records.status import ENDED
 from trialpace.reports import wording
 from trialpace.reports.finish import Finish
 from trialpace.reports.section import Detail, Section
@@ -18,6 +19,8 @@ def screening_section(report: StudyReport) -> Section | None:
     if screening is None:
         return None
     lines, stop = _funnel_lines(screening), screening.stop
+    if projection.state in ENDED:
+        lines = lines[:1]
     details: list[Detail] = []
     if stop is not None:
         lines.insert(0, stop_line(stop, projection.horizon))

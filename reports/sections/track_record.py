@@ -15,13 +15,13 @@ from trialpace.reports.table import Column, Table
 def track_record_section(report: StudyReport) -> Section | None:
     if report.advice is None or not (record := report.advice.track_record):
         return None
-    details: list[Detail] = [_verdict(record)]
+    details: list[Detail] = [_verdict(record, report.projection.target)]
     if chart := _finish_chart(record, report.projection):
         details.append([chart])
     return Section("track-record", "Track record", details=[*details, _table(record, report.projection)])
 
 
-def _verdict(record: Sequence[PastForecast]) -> str:
+def _verdict(record: Sequence[PastForecast], target: int) -> str:
     judged = [past.within for past in record if past.within is not None]
     text = "The earlier forecasts are too recent to judge."
     if judged:
@@ -29,6 +29,8 @@ def _verdict(record: Sequence[PastForecast]) -> str:
             f"Enrollment up to {NEAR_DAYS} days later fell within the 80% range for {sum(judged)} of "
             f"{wording.plural(len(judged), 'earlier forecast')}. In the long run, 4 in 5 should."
         )
+    if any(past.target != target for past in record):
+        text += " Each forecast is of the target that was then in force, so a new target moves the finish."
     if any(past.replayed for past in record):
         text += " A replayed forecast was made afterward, from the data up to its date."
     return text
@@ -72,6 +74,7 @@ def _table(record: Sequence[PastForecast], now: Projection) -> Table:
         Column("Source", wide_only=True),
         Column("Target", wording.count, wide_only=True),
         Column("Likely finish", wording.short_month, "not in sight", wide_only=True),
+        Column("Target reached", wording.short_day, wide_only=True),
         Column("Total by", wording.short_day, wide_only=True),
         Column("Low (10%)", wording.count),
         Column("Forecast", wording.count, wide_only=True),
@@ -85,6 +88,7 @@ def _table(record: Sequence[PastForecast], now: Projection) -> Table:
             "Replayed" if past.replayed else "Reported",
             past.target,
             past.completion.get("0.5"),
+            past.reached_on,
             past.checked_on,
             past.low,
             past.median,

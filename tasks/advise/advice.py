@@ -7,9 +7,11 @@ import numpy as np
 
 from trialpace.records.advice import Advice, PlanToDate, WhatIf
 from trialpace.records.advice_settings import AdviceSettings
+from trialpace.records.baseline import Baseline
 from trialpace.records.forecast_settings import ModelName
 from trialpace.records.projection import Alternative, Projection
 from trialpace.records.report import StudyReport
+from trialpace.records.status import ENDED
 from trialpace.tasks.advise.changes import what_changed
 from trialpace.tasks.advise.fixes import find_fix
 from trialpace.tasks.advise.pooling import pooled
@@ -17,7 +19,7 @@ from trialpace.tasks.advise.premises import premises_of
 from trialpace.tasks.advise.scenarios import try_scenarios
 from trialpace.tasks.advise.standings import standings_of
 from trialpace.tasks.advise.track_record import month_ago, track_record
-from trialpace.tasks.project.fitting import Fitted, fit_model
+from trialpace.tasks.project.fitting import SIDE_DRAWS, Fitted, fit_model
 from trialpace.tasks.project.prospects import foresee
 from trialpace.tasks.project.study import Study
 
@@ -31,6 +33,7 @@ def advise(
     earlier: Sequence[StudyReport] = (),
     planned: Mapping[dt.date, float] | None = None,
     fitted: Fitted | None = None,
+    baselines: tuple[Baseline, ...] = (),
 ) -> Advice:
     """`earlier` are the study's reports in the order made, or those that `reports_to_recall` picks.
 
@@ -48,6 +51,9 @@ def advise(
     status = settings.status.status(projection, last.status if last and same_question else None)
 
     standings = standings_of(study)
+    if projection.state in ENDED:
+        record = track_record(study, projection, earlier, baselines)
+        return Advice(status=status, thresholds=settings.status, standings=standings, track_record=record)
     premises = fix = None
     scenarios: tuple[WhatIf, ...] = ()
     if projection.state == "forecast" or settings.scenarios:
@@ -70,7 +76,7 @@ def advise(
         since_month=what_changed(monthly, projection, premises) if monthly else None,
         fix=fix,
         standings=standings,
-        track_record=track_record(study, projection, earlier),
+        track_record=track_record(study, projection, earlier, baselines),
         other_models=tuple(_other_models(study, projection)) if projection.state == "forecast" else (),
         scenarios=scenarios,
         premises=premises,
@@ -81,7 +87,7 @@ def _other_models(study: Study, projection: Projection) -> Iterator[Alternative]
     for name in _OTHER_MODELS:
         if name == projection.model.requested:
             continue
-        fitted = fit_model(study, projection.homogeneity, name)
+        fitted = fit_model(study, projection.homogeneity, name, SIDE_DRAWS)
         if fitted.rates is not None:
             prospect = foresee(pooled(fitted)).study
             yield Alternative(

@@ -7,19 +7,19 @@ from dataclasses import replace
 import numpy as np
 
 from trialpace.records.advice import PastForecast
+from trialpace.records.baseline import Baseline, terms_on
 from trialpace.records.projection import NEAR_DAYS, FanPoint, Projection
 from trialpace.records.report import StudyReport
 from trialpace.tasks.advise.course import total_on
 from trialpace.tasks.advise.pooling import pooled
 from trialpace.tasks.project import check_pace
-from trialpace.tasks.project.fitting import fit_model
+from trialpace.tasks.project.fitting import SIDE_DRAWS, fit_model
 from trialpace.tasks.project.prospects import foresee
 from trialpace.tasks.project.study import Study
 
 MOST_RECALLED = 12
 SOONEST_CHECK_DAYS = 14
 _MONTH_DAYS = 30
-_REPLAY_DRAWS = 400
 _REPLAYED_AT = (0.4, 0.6, 0.8)
 """Shares of the study's time so far."""
 
@@ -49,7 +49,7 @@ def month_ago(as_of_dates: Sequence[dt.date], as_of: dt.date) -> int | None:
 
 
 def track_record(
-    study: Study, projection: Projection, earlier: Sequence[StudyReport]
+    study: Study, projection: Projection, earlier: Sequence[StudyReport], baselines: tuple[Baseline, ...]
 ) -> tuple[PastForecast, ...]:
     """Until the reports go back far enough to be judged, forecasts replayed for earlier dates come first."""
     made = [report.projection for report in earlier if report.projection.state == "forecast"]
@@ -72,7 +72,7 @@ def track_record(
     if not replays:
         days = dict.fromkeys(_replay_day(study, share) for share in _REPLAYED_AT)
         due = [day for day in days if study.date(0) < day < first and _check_day(day, projection)]
-        replays = list(filter(None, (_replayed(study, day, projection) for day in due)))
+        replays = list(filter(None, (_replayed(study, day, projection, baselines) for day in due)))
     return (*replays, *record)
 
 
@@ -92,7 +92,7 @@ def _check_day(as_of: dt.date, now: Projection) -> dt.date | None:
 def _judged(forecast: PastForecast, fan: Sequence[FanPoint], now: Projection) -> PastForecast:
     day = _check_day(forecast.as_of, now)
     if day is None or not fan:
-        return forecast
+        return _checked(forecast, now)
     day, days = min(day, fan[-1].day), [point.day.toordinal() for point in fan]
     low, median, high = (
         round(np.interp(day.toordinal(), days, [point.quantiles[level] for point in fan]))
@@ -105,23 +105,35 @@ def _judged(forecast: PastForecast, fan: Sequence[FanPoint], now: Projection) ->
 
 def _checked(past: PastForecast, now: Projection) -> PastForecast:
     """Against today's data, which may have corrected the past."""
+    reached = next((point.day for point in now.history if point.enrolled >= past.target), None)
+    # With cohorts a forecast is of the last one's date, which the total does not tell.
+    past = past.model_copy(update={"reached_on": None if now.cohorts else reached})
     if past.checked_on is None or past.low is None or past.high is None:
         return past
     actual = total_on(now, past.checked_on)
     return past.model_copy(update={"actual": actual, "within": past.low <= actual <= past.high})
 
 
-def _replayed(study: Study, day: dt.date, now: Projection) -> PastForecast | None:
+def _replayed(
+    study: Study, day: dt.date, now: Projection, baselines: tuple[Baseline, ...]
+) -> PastForecast | None:
     then = study_on(study, day)
     if then.enrolled == 0:
         return None
-    fitted = fit_model(then, check_pace(then), most_draws=_REPLAY_DRAWS)
+    if baselines:
+        terms = terms_on(baselines, day)
+        cohorts = {
+            name: cohort.model_copy(update={"target": terms.cohort_targets.get(name, cohort.target)})
+            for name, cohort in then.settings.cohorts.items()
+        }
+        in_force = {"target": terms.target, "deadline": terms.deadline, "cohorts": cohorts}
+        then = replace(then, settings=then.settings.model_copy(update=in_force))
+    fitted = fit_model(then, check_pace(then), most_draws=SIDE_DRAWS)
     if fitted.rates is None:
         return None
     prospect = foresee(pooled(fitted)).study
-    forecast = PastForecast(
-        as_of=day, replayed=True, target=now.target, completion=prospect.completion(now.target)
-    )
+    target = then.settings.target
+    forecast = PastForecast(as_of=day, replayed=True, target=target, completion=prospect.completion(target))
     return _judged(forecast, prospect.fan([_check_day(day, now) or day]), now)
 
 

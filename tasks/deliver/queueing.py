@@ -1,11 +1,13 @@
 """Which mail is due. Each function may be repeated: mail that is already queued is not queued again."""
 
 import datetime as dt
+import math
 from collections.abc import Callable, Sequence
 
 from trialpace.records.outcome import MailKind
 from trialpace.records.report import MailContent, StudyReport
 from trialpace.records.settings import StudySettings
+from trialpace.records.status import FINAL
 from trialpace.tasks.deliver.compose import compose
 from trialpace.tasks.store import mails
 from trialpace.tasks.store.connection import Store
@@ -49,23 +51,23 @@ def queue_report(
     has_server: bool,
     now: dt.datetime,
 ) -> None:
-    if not settings.recipients:
+    if not settings.addressees:
         return
     assert report.study is not None
     mail = last_mail(store, report.study, "report")
     if mail is not None and mail.content_key == content_key:
-        mails.address_mail(store, mail, settings.recipients)
+        mails.address_mail(store, mail, settings.addressees)
     elif mail is None or _is_due(store, mail, report, settings, has_server):
         if mail and has_server:
             # In the report's own transaction, so that no sender ever finds both mails pending.
             for recipient in mails.pending(store).get(mail, ()):
                 mails.settle(store, mail, recipient, "superseded")
         mail = mails.add_mail(store, report.study, "report", content_key, now, report_id)
-        mails.address_mail(store, mail, settings.recipients)
+        mails.address_mail(store, mail, settings.addressees)
 
 
 def _is_due(store: Store, last: Mail, report: StudyReport, settings: StudySettings, has_server: bool) -> bool:
-    if settings.mail == "every" or report.projection.state == "complete":
+    if settings.mail == "every" or report.projection.state in FINAL:
         return True
     follows_an_alert = mails.mails_of(store)[-1] != last
     replaces_unsent_mail = has_server and last in mails.pending(store)
@@ -84,14 +86,22 @@ def _depots_at_risk(report: StudyReport) -> set[str]:
     return {one.depot for one in report.supply.at_risk} if report.supply else set()
 
 
+def finish_moved_by(earlier: StudyReport, now: StudyReport) -> float:
+    """In days, either way. Infinite where only one of the two has a likely finish."""
+    before, after = (report.projection.completion.get("0.5") for report in (earlier, now))
+    return abs((after - before).days) if before and after else 0 if before == after else math.inf
+
+
 def is_material_change(mailed: StudyReport, now: StudyReport, settings: StudySettings) -> bool:
     """Against the last report that was mailed, so that a slow drift adds up to a mail."""
 
     def facts(report: StudyReport) -> tuple[object, ...]:
-        return report.status, report.projection.target, report.projection.deadline
+        projection, stops = report.projection, [report.projection.screening, *report.projection.cohorts]
+        can_stop = [bool(one and one.stop and one.stop.more_to_screen == 0) for one in stops]
+        aim = projection.target, projection.deadline, len(report.baselines)
+        return report.status, report.study_state, aim, can_stop
 
-    before, after = (report.projection.completion.get("0.5") for report in (mailed, now))
-    moved = abs((after - before).days) >= settings.material_days if before and after else before != after
+    moved = finish_moved_by(mailed, now) >= settings.material_days
     paces = mailed.projection.homogeneity, now.projection.homogeneity
     # Tested every night, a steady study crosses the level itself several times a year.
     is_sure = any(pace.p_value is not None and pace.p_value <= settings.level / 10 for pace in paces)

@@ -59,8 +59,8 @@ def _report_on_past(run: StudyRun, chain: list[SnapshotHead], loaded: set[int], 
     for at, head in enumerate(chain[:-1]):
         if head.id not in loaded or head.as_of in had or head.as_of == chain[at + 1].as_of:
             continue
-        if (head.enrolled or 0) >= run.settings.target:
-            break
+        if run.has_target(head):
+            continue
         if not days or (head.as_of - days[-1]).days >= every_days:
             report_id = reporting.report_for_the_past(run, chain[: at + 1], "backfill")
             write_report(run.study, results.load_report(run.store, report_id))

@@ -7,6 +7,7 @@ from trialpace.records.export import SiteList, Snapshot
 from trialpace.records.finding import Finding
 from trialpace.records.settings import StudySettings
 from trialpace.records.supply_outlook import Stock
+from trialpace.tasks.amendments import settings_on
 from trialpace.tasks.files import key_of
 from trialpace.tasks.ingest import match_sites
 from trialpace.tasks.portfolio import StudyFolder
@@ -14,6 +15,7 @@ from trialpace.tasks.steps import Step, plain_step
 from trialpace.tasks.store.connection import Store
 from trialpace.tasks.store.enrollments import load_snapshot
 from trialpace.tasks.store.snapshots import SnapshotHead
+from trialpace.tasks.transfers import as_transfer
 from trialpace.tasks.validate import validate
 
 
@@ -44,6 +46,11 @@ class StudyRun:
         """Of the settings that bear on how a file is read."""
         return key_of(self.settings.export.model_dump(exclude_defaults=True, exclude={"site_aliases"}))
 
+    def has_target(self, head: SnapshotHead) -> bool:
+        """Whether a snapshot is sure to have reached the target. With cohorts its total does not tell."""
+        settings = settings_on(self.settings, head.as_of)
+        return not settings.cohorts and (head.enrolled or 0) >= settings.target
+
     def validate(self, snapshot: Snapshot, before: SnapshotHead | None) -> tuple[Finding, ...]:
         """`before` is the accepted snapshot that precedes this one."""
         # One file that is read again under new settings differs from itself on purpose.
@@ -51,9 +58,10 @@ class StudyRun:
             previous = None
         else:
             previous = with_listed_sites(load_snapshot(self.store, before.id), self.sites, self.settings)
-        return validate(
+        findings = validate(
             with_listed_sites(snapshot, self.sites, self.settings), self.sites, previous, self.today
         )
+        return tuple(map(as_transfer, findings)) if self.settings.keep_first_site else findings
 
 
 def with_listed_sites(snapshot: Snapshot, sites: SiteList | None, settings: StudySettings) -> Snapshot:

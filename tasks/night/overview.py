@@ -5,12 +5,15 @@ from collections.abc import Iterable
 from functools import partial
 
 from trialpace.records.finding import Finding
-from trialpace.records.outcome import StudyStatus
+from trialpace.records.outcome import MailOutcome, NightOutcome, StudyStatus
 from trialpace.records.report import Alert, Digest, StudyLine
+from trialpace.records.status import ENDED
 from trialpace.reports import alert_mail, digest_mail, portfolio_page
 from trialpace.tasks.deliver.outbox import mirror_outbox, retire_outdated
 from trialpace.tasks.deliver.queueing import last_mail, queue_notice
+from trialpace.tasks.deliver.sender import unsent_mail
 from trialpace.tasks.files import key_of, locked, write_atomically
+from trialpace.tasks.night.study import run_study
 from trialpace.tasks.portfolio import Portfolio, StudyFolder
 from trialpace.tasks.store import mails
 from trialpace.tasks.store.connection import Store, open_store, transaction
@@ -42,6 +45,14 @@ def publish_overview(
             write_memo(portfolio.ledger, Memo(status=status, recipients=listed))
 
 
+def run_without_sending(study: StudyFolder, now: dt.datetime) -> NightOutcome:
+    """Brings one study and the portfolio's page up to date. The mail waits for the next sender."""
+    outcome = run_study(study, now)
+    publish_overview(study.portfolio, now, [outcome.status])
+    unsent = sum(unsent_mail(study.portfolio).values())
+    return NightOutcome(studies=(outcome,), mail=MailOutcome(unsent=unsent))
+
+
 def _line(study: StudyFolder, status: StudyStatus) -> StudyLine:
     refused = [
         f'Mail to {mail.recipient} was refused ("{mail.detail}").'
@@ -54,6 +65,7 @@ def _line(study: StudyFolder, status: StudyStatus) -> StudyLine:
         trouble=status.trouble,
         message=" ".join(filter(None, [status.message, *refused])) or None,
         report=read_latest_report(study),
+        state=status.state,
     )
 
 
@@ -63,7 +75,7 @@ def _queue_failure_alerts(
     failing = set()
     for line in digest.studies:
         standing = line.report.projection if line.report else None
-        if line.trouble != "failed" or (standing and standing.state == "complete"):
+        if line.trouble != "failed" or line.state in ENDED or (standing and standing.state == "complete"):
             continue
         failing.add(line.study)
         status, memo = statuses[line.study], read_memo(StudyFolder(portfolio, line.study).ledger)
@@ -87,12 +99,17 @@ def _queue_digest(
     statuses: dict[str, StudyStatus],
     now: dt.datetime,
 ) -> None:
-    """A digest that would say what the last one said is not sent."""
+    """A digest that would say what the last one said is not sent. It leaves out studies in shadow mode."""
     recipients = portfolio.settings.digest.recipients
-    if digest:
+    statuses = {name: status for name, status in statuses.items() if not status.shadow}
+    if digest and (statuses or not digest.studies):
+        shown = tuple(line for line in digest.studies if line.study in statuses)
+        digest = digest.model_copy(update={"studies": shown})
         forecasts = [
             one.forecast and one.forecast.model_dump(exclude={"report"}) for one in statuses.values()
         ]
-        key = key_of([(line.study, line.trouble, line.message) for line in digest.studies], forecasts)
+        key = key_of(
+            [(line.study, line.state, line.trouble, line.message) for line in digest.studies], forecasts
+        )
         queue_notice(store, "", "digest", key, partial(digest_mail, digest), recipients, now)
     retire_outdated(store, portfolio, "", list(filter(None, [last_mail(store, "", "digest")])), recipients)

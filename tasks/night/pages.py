@@ -1,10 +1,11 @@
 """A study's files under reports/. They mirror the store, so any that is missing can be written again."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from trialpace.records.report import StudyReport
 from trialpace.reports import study_page
+from trialpace.reports.study import shows_trouble
 from trialpace.tasks.files import write_atomically
 from trialpace.tasks.portfolio import StudyFolder
 from trialpace.tasks.store import results
@@ -28,6 +29,13 @@ def write_report(
             write_atomically(study.reports / f"{name}.{extension}", content)
     if is_latest:
         write_atomically(latest_report_file(study), report.model_dump_json())
+
+
+def mark_troubles(study: StudyFolder, latest: StudyReport, troubles: Sequence[tuple[str, str]]) -> None:
+    """Heads latest.html with why it is not up to date, or takes that away again."""
+    page = study.reports / "latest.html"
+    if troubles or shows_trouble(page.read_text(encoding="utf-8", errors="replace")):
+        write_atomically(page, study_page(latest, troubles))
 
 
 def write_overtaken(study: StudyFolder, store: Store, after: int, latest: results.ReportHead) -> None:

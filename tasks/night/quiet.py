@@ -5,6 +5,7 @@ from contextlib import suppress
 
 from trialpace.records.errors import InputError
 from trialpace.records.outcome import ForecastSummary, StudyStatus
+from trialpace.records.status import ENDED
 from trialpace.tasks.files import file_stamp, key_of, locked
 from trialpace.tasks.night.inbox import list_inbox, listing_key
 from trialpace.tasks.portfolio import StudyFolder
@@ -20,8 +21,9 @@ from trialpace.tasks.store.status_file import (
 
 def settings_key(study: StudyFolder) -> str:
     has_server = study.portfolio.settings.email is not None
-    stamps = file_stamp(study.site_list), file_stamp(study.stock_file)
-    return key_of(study.settings().model_dump(mode="json"), stamps, has_server)
+    settings = study.settings()
+    stamps = () if settings.state in ENDED else (file_stamp(study.site_list), file_stamp(study.stock_file))
+    return key_of(settings.model_dump(mode="json"), stamps, has_server)
 
 
 def has_its_files(study: StudyFolder, forecast: ForecastSummary | None) -> bool:
@@ -38,7 +40,8 @@ def quiet_status(study: StudyFolder, now: dt.datetime) -> StudyStatus | None:
         return None
     unsent = {mail.file for mail in memo.status.mail if mail.state == "pending"}
     with suppress(InputError, OSError):
-        keys = settings_key(study), listing_key(list_inbox(study.inbox)), store_key(study.ledger)
+        inbox_key = memo.inbox_key if memo.status.state in ENDED else listing_key(list_inbox(study.inbox))
+        keys = settings_key(study), inbox_key, store_key(study.ledger)
         if (
             keys == (memo.settings_key, memo.inbox_key, memo.store_key)
             and has_its_files(study, memo.status.forecast)
@@ -64,8 +67,11 @@ def note_failure(study: StudyFolder, message: str) -> None:
         )
         with suppress(InputError):
             settings = study.settings()
-            status = status.model_copy(update={"title": settings.title or study.id})
-            recipients = settings.recipients
+            known = {"title": settings.title or study.id, "shadow": settings.shadow}
+            # A study that was opened again raises alerts again.
+            if status.state in ENDED and settings.state not in ENDED:
+                known["state"] = settings.state
+            status, recipients = status.model_copy(update=known), settings.addressees
         with suppress(OSError):
             inbox_key = listing_key(list_inbox(study.inbox))
         write_memo(study.ledger, Memo(status=status, recipients=recipients, inbox_key=inbox_key))

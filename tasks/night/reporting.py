@@ -7,31 +7,40 @@ from dataclasses import replace
 from trialpace.records.export import Snapshot
 from trialpace.records.finding import Finding
 from trialpace.records.report import StudyReport
+from trialpace.records.settings import StudySettings
+from trialpace.records.status import ENDED
 from trialpace.records.supply_outlook import Stock
 from trialpace.tasks.advise import reports_to_recall
+from trialpace.tasks.amendments import settings_on
 from trialpace.tasks.assembly import Material, assemble_report
 from trialpace.tasks.deliver.queueing import queue_report
 from trialpace.tasks.files import key_of
 from trialpace.tasks.night.context import StudyRun, with_listed_sites
+from trialpace.tasks.night.review import needs_review
 from trialpace.tasks.store import results, snapshots
 from trialpace.tasks.store.connection import Store, transaction
 from trialpace.tasks.store.enrollments import load_arrivals, load_snapshot
 from trialpace.tasks.store.results import Occasion, ReportHead, ReportInputs
 from trialpace.tasks.store.snapshots import SnapshotHead
+from trialpace.tasks.transfers import credited
 
-_NOT_IN_A_REPORT = {"recipients", "mail", "material_days", "stale_days"}
+_NOT_IN_A_REPORT = {"recipients", "mail", "material_days", "stale_days", "owner", "shadow", "review_days"}
 
 
 def update_latest(run: StudyRun, chain: list[SnapshotHead], *, mail: bool = True) -> bool:
     """Reports on the newest of the accepted snapshots, unless that was done. Says whether it did."""
     if not chain:
         return False
-    latest = results.latest_head(run.store)
-    if latest and (
-        latest.inputs_key == _inputs_key(run, chain, "latest") or _is_final(run, latest, chain[-1])
-    ):
+    latest, held = results.latest_head(run.store), results.held_head(run.store)
+    if (newest := held or latest) and newest.inputs_key == _inputs_key(run, chain, "latest"):
+        return False
+    if latest and not held and _is_final(run, latest, chain[-1]):
         return False
     report, inputs = _make_report(run, chain, "latest")
+    if needs_review(run, report):
+        with transaction(run.store):
+            results.add_report(run.store, report, inputs, "held", False, run.now)
+        return True
     # A report that was loaded without mail stays so, until there is news.
     was_silent = latest and latest.news_key == inputs.news_key and not latest.for_mail
     mail = mail and not was_silent
@@ -55,6 +64,7 @@ def report_for_the_past(run: StudyRun, chain: list[SnapshotHead], occasion: Occa
 
 def material_of(store: Store, study: str, inputs: ReportInputs, snapshot: Snapshot) -> Material:
     """`snapshot` is that of `inputs`, as stored."""
+    snapshot = credited(store, snapshot, inputs.chain_ids, inputs.sites, inputs.settings)
     return Material(
         study=study,
         snapshot=with_listed_sites(snapshot, inputs.sites, inputs.settings),
@@ -77,17 +87,30 @@ def _history(store: Store, chain: list[SnapshotHead]) -> tuple[int, ...]:
 
 
 def _is_final(run: StudyRun, latest: ReportHead, newest: SnapshotHead) -> bool:
-    """Whether the latest report found the targets reached, and they still are."""
+    """Whether the latest report found the study ended or its targets reached, and that still holds."""
+    if latest.state in ENDED:
+        return latest.state == run.settings.state
     if latest.state != "complete":
         return False
-    then = results.load_inputs(run.store, latest.id).settings
-    same_targets = (then.target, then.cohorts) == (run.settings.target, run.settings.cohorts)
+    then = settings_on(results.load_inputs(run.store, latest.id).settings, latest.as_of)
+    now = settings_on(run.settings, newest.as_of)
+    same_targets = (then.target, then.cohorts) == (now.target, now.cohorts)
     return same_targets and (newest.enrolled or 0) >= min(latest.enrolled, then.target)
+
+
+def _is_running(run: StudyRun, head: SnapshotHead, occasion: Occasion) -> bool:
+    return occasion == "latest" and run.settings.state not in ENDED and not run.has_target(head)
 
 
 def _stock(run: StudyRun, head: SnapshotHead, occasion: Occasion) -> Stock | None:
     """Today's stock says nothing of a past date, nor of a study that has reached its target."""
-    return run.stock if occasion == "latest" and (head.enrolled or 0) < run.settings.target else None
+    return run.stock if _is_running(run, head, occasion) else None
+
+
+def _settings_for(run: StudyRun, occasion: Occasion) -> StudySettings:
+    """Today's state says nothing of a past date."""
+    past = {"state": "recruiting", "state_reason": ""}
+    return run.settings if occasion == "latest" else run.settings.model_copy(update=past)
 
 
 def _files_key(run: StudyRun, head: SnapshotHead, occasion: Occasion) -> tuple[object, ...]:
@@ -97,22 +120,24 @@ def _files_key(run: StudyRun, head: SnapshotHead, occasion: Occasion) -> tuple[o
 
 def _inputs_key(run: StudyRun, chain: list[SnapshotHead], occasion: Occasion) -> str:
     """Defaults and the version are left out, so that an upgrade refits nothing."""
-    settings = run.settings.model_dump(mode="json", exclude_defaults=True)
+    settings = _settings_for(run, occasion).model_dump(mode="json", exclude_defaults=True)
     return key_of(_history(run.store, chain), settings, _files_key(run, chain[-1], occasion))
 
 
 def _news_key(run: StudyRun, head: SnapshotHead, occasion: Occasion) -> str:
     """What makes a report news. An older export that came late does not, nor does a new recipient."""
-    settings = run.settings.model_dump(mode="json", exclude_defaults=True, exclude=_NOT_IN_A_REPORT)
+    settings = _settings_for(run, occasion).model_dump(
+        mode="json", exclude_defaults=True, exclude=_NOT_IN_A_REPORT
+    )
     return key_of(head.sha256, head.as_of, head.enrolled, settings, _files_key(run, head, occasion))
 
 
 def _earlier_ids(run: StudyRun, as_of: dt.date, news_key: str) -> tuple[int, ...]:
-    """A report is not compared with an earlier version of itself, nor with one that was only a look back."""
+    """A report is not compared with an earlier version of itself, a look back, or one never released."""
     heads = [
         head
         for head in results.report_heads(run.store)
-        if head.occasion != "look_back" and head.news_key != news_key
+        if head.occasion in ("latest", "backfill") and head.news_key != news_key
     ]
     return tuple(heads[at].id for at in reports_to_recall([head.as_of for head in heads], as_of))
 
@@ -126,9 +151,10 @@ def _make_report(
         key=_inputs_key(run, chain, occasion),
         news_key=news_key,
         snapshot_id=head.id,
+        chain_ids=tuple(one.id for one in chain),
         history_ids=_history(run.store, chain),
         earlier_ids=_earlier_ids(run, head.as_of, news_key),
-        settings=run.settings,
+        settings=_settings_for(run, occasion),
         sites=run.sites,
         stock=_stock(run, head, occasion),
     )
@@ -138,7 +164,8 @@ def _make_report(
         checks = run.step("validate", lambda: run.validate(snapshot, before))
     material = material_of(run.store, run.study.id, inputs, snapshot)
     findings = [
-        *_circumstances(run, head, occasion == "latest" and (head.enrolled or 0) < run.settings.target),
+        *_circumstances(run, head, _is_running(run, head, occasion)),
+        *(_left_out(run, head) if occasion == "latest" and run.settings.state in ENDED else ()),
         *material.snapshot.export.findings,
         *(run.sites.findings if run.sites else ()),
         *checks,
@@ -148,6 +175,17 @@ def _make_report(
         one.model_copy(update={"severity": "warning"}) if one.severity == "error" else one for one in findings
     )
     return assemble_report(replace(material, findings=softened), run.step), inputs
+
+
+def _left_out(run: StudyRun, head: SnapshotHead) -> Iterator[Finding]:
+    """An ended study raises no alert, so its final report must tell of a newer export that failed."""
+    newest = snapshots.snapshot_heads(run.store)[-1]
+    if newest.id != head.id and newest.state in ("quarantined", "unreadable"):
+        message = (
+            f"{', '.join(newest.files)} failed its checks, so this final report has data only to "
+            f"{head.as_of}. To use a corrected export, remove state from study.toml for one run."
+        )
+        yield Finding(severity="warning", code="final_export_not_used", message=message)
 
 
 def _circumstances(run: StudyRun, head: SnapshotHead, should_be_fresh: bool) -> Iterator[Finding]:

@@ -9,13 +9,14 @@ from trialpace.records.export import SiteList
 from trialpace.records.finding import blocking
 from trialpace.records.outcome import StudyOutcome, StudyStatus
 from trialpace.records.settings import StudySettings
+from trialpace.records.status import ENDED
 from trialpace.tasks.failures import describe_failure
 from trialpace.tasks.files import locked
 from trialpace.tasks.ingest import read_sites
 from trialpace.tasks.night import reporting, troubles
 from trialpace.tasks.night.context import StudyRun
 from trialpace.tasks.night.inbox import list_inbox, listing_key
-from trialpace.tasks.night.intake import drops_in, take_drops
+from trialpace.tasks.night.intake import Intake, drops_in, take_drops
 from trialpace.tasks.night.pages import write_report
 from trialpace.tasks.night.publishing import publish, status_of
 from trialpace.tasks.night.quiet import failed_status, note_failure, quiet_status, settings_key
@@ -52,7 +53,7 @@ def run_study(
 @contextmanager
 def opened(study: StudyFolder, now: dt.datetime, step: Step = plain_step) -> Iterator[StudyRun]:
     """The caller holds the study's lock."""
-    settings = self_contained(study.settings())
+    settings = _self_contained(study.settings())
     sites = _read_site_list(study, settings)
     stock = read_stock(study.stock_file, settings.export.date_order) if settings.supply else None
     with open_store(study.ledger.store) as store:
@@ -65,7 +66,7 @@ def _bring_up_to_date(study: StudyFolder, now: dt.datetime, step: Step) -> Study
     drops = drops_in(listing)
     with opened(study, now, step) as run:
         known = {head.id for head in snapshot_heads(run.store)}
-        intake = take_drops(run, listing, drops)
+        intake = Intake() if _has_ended(run) else take_drops(run, listing, drops)
         heads = snapshot_heads(run.store)
         reported = reporting.update_latest(run, accepted(heads))
         memo = step("report", lambda: publish(run, heads, drops, intake))
@@ -75,6 +76,23 @@ def _bring_up_to_date(study: StudyFolder, now: dt.datetime, step: Step) -> Study
     write_memo(study.ledger, memo.model_copy(update=keys))
     not_used = tuple(error for error in errors if error not in (memo.status.message or ""))
     return StudyOutcome(status=memo.status, reported=reported, not_used=not_used)
+
+
+def _has_ended(run: StudyRun) -> bool:
+    """Whether the final report is made, after which the inbox is left alone."""
+    if run.settings.state not in ENDED:
+        return False
+    latest = results.latest_head(run.store)
+    return latest is not None and latest.state == run.settings.state
+
+
+def _self_contained(settings: StudySettings) -> StudySettings:
+    """Also the amendments' plans."""
+    amendments = tuple(
+        one.model_copy(update={"plan": self_contained(settings.model_copy(update={"plan": one.plan})).plan})
+        for one in settings.amendments
+    )
+    return self_contained(settings).model_copy(update={"amendments": amendments})
 
 
 def _look_back(study: StudyFolder, now: dt.datetime, as_of: dt.date, step: Step) -> StudyOutcome:

@@ -23,7 +23,7 @@ from trialpace.tasks.store.snapshots import SnapshotHead, accepted
 
 @dataclass(frozen=True)
 class Problem:
-    kind: Literal["quarantined", "stale", "waiting"]
+    kind: Literal["quarantined", "stale", "waiting", "held"]
     findings: tuple[Finding, ...]
     files: tuple[str, ...] = ()
     key: str = ""
@@ -111,7 +111,10 @@ def waiting_problem(run: StudyRun, intake: Intake, heads: list[SnapshotHead]) ->
 
 
 def queue_alerts(run: StudyRun, problems: list[Problem], standing: Projection | None) -> list[Mail]:
-    """One mail for each problem, however many runs find it. Waiting is no cause for an alert by itself."""
+    """One mail for each problem, however many runs find it. Waiting is no cause for an alert by itself.
+
+    Only the owner is told of a held report.
+    """
     waiting = [one for problem in problems if problem.kind == "waiting" for one in problem.findings]
     queued = []
     for problem in problems:
@@ -124,7 +127,8 @@ def queue_alerts(run: StudyRun, problems: list[Problem], standing: Projection | 
                 findings=(*problem.findings, *waiting),
                 standing=standing,
             )
-            content, recipients = partial(alert_mail, alert), run.settings.recipients
+            content = partial(alert_mail, alert)
+            recipients = run.settings.owners if problem.kind == "held" else run.settings.addressees
             queued.append(
                 queue_notice(run.store, run.study.id, problem.kind, problem.key, content, recipients, run.now)
             )

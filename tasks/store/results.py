@@ -16,8 +16,11 @@ from trialpace.records.settings import StudySettings
 from trialpace.records.supply_outlook import Stock
 from trialpace.tasks.store.connection import Store, insert, next_id, to_stored
 
-Occasion = Literal["latest", "backfill", "look_back"]
-"""Why a report was made: as the study's latest, for a loaded past export, or for `run --as-of`."""
+Occasion = Literal["latest", "backfill", "look_back", "held"]
+"""Why a report was made: as the study's latest, for a loaded past export, or for `run --as-of`.
+
+One that was made as the latest is "held" for as long as nobody has released it from review.
+"""
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,8 @@ class ReportInputs:
     news_key: str
     """While it stays the same, there is nothing to mail."""
     snapshot_id: int
+    chain_ids: tuple[int, ...]
+    """The accepted snapshots up to this one, which tell where each subject was enrolled."""
     history_ids: tuple[int, ...]
     """The accepted snapshots from which the entry delay is learned, this one included."""
     earlier_ids: tuple[int, ...]
@@ -61,6 +66,17 @@ def latest_head(store: Store) -> ReportHead | None:
     return next((head for head in reversed(report_heads(store)) if head.occasion == "latest"), None)
 
 
+def held_head(store: Store) -> ReportHead | None:
+    """The report that awaits review. A newer report, held or not, takes its place."""
+    heads = [head for head in report_heads(store) if head.occasion in ("latest", "held")]
+    return heads[-1] if heads and heads[-1].occasion == "held" else None
+
+
+def add_release(store: Store, report_id: int, by: str, now: dt.datetime) -> None:
+    store.execute("UPDATE reports SET occasion = 'latest', for_mail = true WHERE report_id = ?", [report_id])
+    insert(store, "releases", report_id=report_id, released_by=by, released_at=to_stored(now))
+
+
 def add_report(
     store: Store,
     report: StudyReport,
@@ -87,6 +103,7 @@ def add_report(
         settings=inputs.settings.model_dump_json(),
         site_list_sha256=inputs.sites.sha256 if inputs.sites else None,
         stock=inputs.stock.model_dump_json() if inputs.stock else None,
+        chain_ids=str(list(inputs.chain_ids)),
         history_ids=str(list(inputs.history_ids)),
         earlier_ids=str(list(inputs.earlier_ids)),
         enrolled=projection.enrolled,
@@ -124,8 +141,8 @@ def load_report(store: Store, report_id: int) -> StudyReport:
 
 
 def load_inputs(store: Store, report_id: int) -> ReportInputs:
-    ((key, news_key, snapshot_id, history_ids, earlier_ids, settings, sha256, stock),) = store.execute(
-        """SELECT inputs_key, news_key, snapshot_id, history_ids, earlier_ids, settings,
+    ((key, news_key, snapshot_id, chain, history_ids, earlier_ids, settings, sha256, stock),) = store.execute(
+        """SELECT inputs_key, news_key, snapshot_id, chain_ids, history_ids, earlier_ids, settings,
                   site_list_sha256, stock
            FROM reports WHERE report_id = ?""",
         [report_id],
@@ -134,6 +151,7 @@ def load_inputs(store: Store, report_id: int) -> ReportInputs:
         key=key,
         news_key=news_key,
         snapshot_id=snapshot_id,
+        chain_ids=tuple(chain),
         history_ids=tuple(history_ids),
         earlier_ids=tuple(earlier_ids),
         settings=StudySettings.model_validate_json(settings),

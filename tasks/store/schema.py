@@ -38,10 +38,13 @@ CREATE TABLE reports (
     occasion VARCHAR NOT NULL, for_mail BOOLEAN NOT NULL, made_at TIMESTAMP NOT NULL,
     version VARCHAR NOT NULL, inputs_key VARCHAR NOT NULL, news_key VARCHAR NOT NULL,
     settings VARCHAR NOT NULL, site_list_sha256 VARCHAR, stock VARCHAR,
-    history_ids INTEGER[] NOT NULL, earlier_ids INTEGER[] NOT NULL,
+    chain_ids INTEGER[] NOT NULL, history_ids INTEGER[] NOT NULL, earlier_ids INTEGER[] NOT NULL,
     enrolled BIGINT NOT NULL, target BIGINT NOT NULL, deadline DATE, status VARCHAR NOT NULL,
     state VARCHAR NOT NULL, verdict VARCHAR NOT NULL, model VARCHAR NOT NULL, parameters VARCHAR NOT NULL,
     probability_on_time DOUBLE, body BLOB NOT NULL
+);
+CREATE TABLE releases (
+    report_id INTEGER NOT NULL, released_by VARCHAR NOT NULL, released_at TIMESTAMP NOT NULL
 );
 CREATE TABLE tests (report_id INTEGER NOT NULL, name VARCHAR NOT NULL, p_upper DOUBLE, p_lower DOUBLE);
 CREATE TABLE quantiles (

@@ -30,6 +30,7 @@ QUERIES = {
                made_at, version, enrolled, target, deadline, status, state, verdict, model, parameters,
                probability_on_time
         FROM reports""",
+    "releases": "SELECT report_id, released_by, released_at FROM releases",
     "tests": "SELECT report_id, name, p_upper, p_lower FROM tests",
     "quantiles": "SELECT report_id, quantity, level, day, enrolled FROM quantiles",
     "deliveries": """

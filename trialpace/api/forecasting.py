@@ -18,17 +18,17 @@ from trialpace.records.projection import Projection
 from trialpace.records.report import StudyReport
 from trialpace.records.scenario import Scenario
 from trialpace.records.settings import StudySettings
+from trialpace.records.status import ENDED
 from trialpace.records.version import JSON_SCHEMA
 from trialpace.reports import scenario_line, study_notebook, study_page, study_text
 from trialpace.tasks.advise.scenarios import check_scenario, prospect_under, what_if
-from trialpace.tasks.assembly import Material, report_on
-from trialpace.tasks.plan.naming import parse_study_settings
-from trialpace.tasks.plan.running import planned_settings
+from trialpace.tasks.assembly import Material, in_force, report_on
 from trialpace.tasks.project import Study, check_pace, prepare
 from trialpace.tasks.project.fitting import HORIZON_DAYS, fit_model
 from trialpace.tasks.project.prospects import Prospect, foresee
 from trialpace.tasks.project.summary import final_projection, summarize
 from trialpace.tasks.settings_file import parse_settings
+from trialpace.tasks.study_settings import study_settings
 
 
 class _Quantiles:
@@ -79,8 +79,11 @@ class Forecast(_Quantiles):
     """The result of `trialpace.forecast`. Where there are too few data, its quantiles are None."""
 
     def __init__(self, inputs: Inputs, settings: StudySettings) -> None:
-        settings = planned_settings(settings, inputs.snapshot, inputs.sites)
-        self._inputs, self._settings = inputs, settings
+        if settings.state in ENDED or settings.site_corrections:
+            key = "site_corrections" if settings.site_corrections else f'state = "{settings.state}"'
+            raise InputError(f"forecast: {key} applies only to a portfolio's runs. Leave it out here.")
+        self._material = in_force(Material(None, inputs.snapshot, inputs.sites, settings, inputs.findings))
+        settings = self._material.settings
         study = prepare(inputs.snapshot, inputs.sites, settings)
         for scenario in settings.scenarios.values():
             check_scenario(study, scenario)
@@ -126,10 +129,8 @@ class Forecast(_Quantiles):
 
     @cached_property
     def _report(self) -> StudyReport:
-        inputs = self._inputs
-        material = Material(None, inputs.snapshot, inputs.sites, self._settings, inputs.findings)
         with threadpool_limits(1):
-            return report_on(material, self._study, self._projection, fitted=self._fitted)
+            return report_on(self._material, self._study, self._projection, fitted=self._fitted)
 
 
 def forecast(
@@ -156,7 +157,7 @@ def forecast(
     }
     if deadline is not None:
         settings["deadline"] = as_date(deadline, "deadline")
-    parsed = parse_study_settings({**given, **settings}, Path(), "forecast")
+    parsed = study_settings({**given, **settings}, Path(), "forecast")
     as_of = None if as_of is None else as_date(as_of, "as_of")
     return Forecast(read_inputs(enrollments, sites, parsed.export, as_of), parsed)
 

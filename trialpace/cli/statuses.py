@@ -11,10 +11,12 @@ from trialpace.reports.wording import chance, one_line, plural
 def headline(status: StudyStatus) -> str:
     """Such as: "at risk, 412 of 600 on 2026-03-31, likely finish 2026-11-02"."""
     forecast = status.forecast
+    notes = [] if status.state == "recruiting" else [status.state.replace("_", " ")]
+    notes += ["in shadow mode"] if status.shadow else []
     if forecast is None:
-        return (status.trouble or "no forecast").upper()
+        return ", ".join([(status.trouble or "no forecast").upper(), *notes])
     parts = [
-        forecast.status.replace("_", " "),
+        *dict.fromkeys([forecast.status.replace("_", " "), *notes]),
         f"{forecast.enrolled:,} of {forecast.target:,} on {forecast.as_of}",
     ]
     if forecast.state == "forecast":

@@ -34,21 +34,16 @@ def command(
         The export's file name. By default the one that holds the study up.
     """
     from trialpace.cli import statuses
-    from trialpace.records.outcome import MailOutcome, NightOutcome
-    from trialpace.tasks.deliver.sender import unsent_mail
     from trialpace.tasks.failures import explained
     from trialpace.tasks.night.acceptance import accept_export
-    from trialpace.tasks.night.overview import publish_overview
-    from trialpace.tasks.night.study import run_study
+    from trialpace.tasks.night.overview import run_without_sending
     from trialpace.tasks.portfolio import open_portfolio
 
     folder, now = open_portfolio(portfolio), dt.datetime.now(dt.UTC)
     with explained():
         by = getpass.getuser() if by is None else by
         head = accept_export(folder.study(study), export.name if export else None, by, reason, now)
-        outcome = run_study(folder.study(study), now)
-        publish_overview(folder, now, [outcome.status])
-    night = NightOutcome(studies=(outcome,), mail=MailOutcome(unsent=sum(unsent_mail(folder).values())))
+        night = run_without_sending(folder.study(study), now)
     if json:
         print_json(statuses.night_json(night))
     else:

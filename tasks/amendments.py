@@ -1,0 +1,35 @@
+"""The settings in force on a day."""
+
+import datetime as dt
+from typing import Any
+
+from trialpace.records.forecast_settings import cohort_key
+from trialpace.records.life_settings import Amendment
+from trialpace.records.scenario import Scenario
+from trialpace.records.settings import StudySettings
+from trialpace.reports import wording
+
+
+def settings_on(settings: StudySettings, day: dt.date) -> StudySettings:
+    """With the amendments up to `day` applied. One still to come is a scenario, and its break is declared."""
+    for amendment in settings.amendments:
+        changes: dict[str, Any] = {}
+        if amendment.effective <= day:
+            changes = _changes(settings, amendment)
+        elif (amendment.target or amendment.deadline) and not amendment.cohorts:
+            name = f"The amendment of {wording.day(amendment.effective)}"
+            scenario = Scenario(target=amendment.target, deadline=amendment.deadline)
+            changes["scenarios"] = {**settings.scenarios, name: scenario}
+        if amendment.changes_pace:
+            changes["breaks"] = (*settings.breaks, amendment.effective)
+        settings = settings.model_copy(update=changes)
+    return settings
+
+
+def _changes(settings: StudySettings, amendment: Amendment) -> dict[str, Any]:
+    changes = {name: value for name in ("target", "deadline", "plan") if (value := getattr(amendment, name))}
+    if amendment.plan or amendment.planned_totals:
+        changes["planned_totals"] = amendment.planned_totals
+    names = {cohort_key(name): name for name in settings.cohorts}
+    cohorts = {names.get(cohort_key(name), name): cohort for name, cohort in amendment.cohorts.items()}
+    return {**changes, "cohorts": settings.cohorts | cohorts}
