@@ -20,7 +20,7 @@ _THOUSANDS = r"^([1-9][0-9]{0,2})(?:[ ']|[.,](?!000))([0-9]{3})$"
 
 def read_counts(place: str, cells: "pd.Series[str]") -> "pd.Series[float]":
     """Whole numbers, missing where blank. 1.000 may be one or a thousand, so it is refused."""
-    cells = blank_as_missing(cells).str.replace(_THOUSANDS, r"\1\2", regex=True)
+    cells = blank_as_missing(cells).str.normalize("NFKC").str.replace(_THOUSANDS, r"\1\2", regex=True)
     plain = cells.str.fullmatch(r"\+?[0-9]{1,7}(?:[.,]0{1,2})?|[0-9](?:[.,][0-9]+)?[eE]\+?0?[0-6]")
     numbers = cells.where(plain).str.replace(",", ".").astype(float).round(6)
     bad = cells.notna() & (numbers % 1 != 0)

@@ -149,6 +149,15 @@ def test_a_sheet_of_screen_failures_is_not_joined_to_the_enrolled(read):
     assert days(read(book)) == ["2026-01-05"]
 
 
+def test_a_table_of_screen_failures_under_the_enrolled_is_refused(refusal):
+    table = f"subject,site,date\n{ROWS}"
+    assert "row 6 starts a second table" in refusal(f"{table}\nScreen failures\n{table}")
+
+
+def test_a_count_may_be_in_full_width_digits(read):
+    assert len(days(read("date,count\n2026-01-05,\uff11\uff12\n"))) == 12
+
+
 def test_a_file_in_an_archive_dates_it(read):
     export = read(writers.zipped({"export_2026-03-31.csv": "date\n2026-01-05\n"}))
     assert resolve_as_of(export).day == dt.date(2026, 3, 31)

@@ -10,6 +10,7 @@ from trialpace.records.export import AsOf
 from trialpace.tasks.ingest.as_of import as_of_in_metadata
 from trialpace.tasks.ingest.date_text import is_date
 from trialpace.tasks.ingest.formats.asides import Row, is_note, is_ruled_line, is_total
+from trialpace.tasks.ingest.layout import SCREEN_FAILURE
 from trialpace.tasks.ingest.limits import check_rows
 from trialpace.tasks.ingest.names import role_of, tidy
 from trialpace.tasks.ingest.table import PEEK_ROWS, Cells, NotATable, Table, text_frame, unique_names
@@ -131,6 +132,11 @@ def _body(name: str, heading: Heading, rows: Iterable[tuple[int, Row]], columns:
             if not (content := "".join(row).strip()):
                 continue
             row = [content] if content == "EOF" else row  # Its column may have been moved.
+        if notes and row == heading.names and SCREEN_FAILURE.fullmatch(notes[-1]):
+            raise InputError(
+                f"{name}, row {number} starts a second table, of screen failures, which would be counted. "
+                "Move it to a sheet or file of its own."
+            )
         if is_total(row, roles) or is_ruled_line(row) or row == heading.names:
             skipped.append(number)
             continue
