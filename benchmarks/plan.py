@@ -28,7 +28,7 @@ def simulated_plan(seed: int) -> dict[str, Any]:
             "rate_cv": random.uniform(0.7, 1.3),
             "opening_days": [first := random.uniform(0, 120), first + random.uniform(60, 240)],
             "site_cost": random.uniform(15_000, 60_000),
-            "patient_cost": random.uniform(4000, 15_000),
+            "subject_cost": random.uniform(4000, 15_000),
         }
         for number in range(40)
     ]
@@ -46,9 +46,9 @@ def greedy_cost(keys: dict[str, Any]) -> float:
     )
     sites = np.zeros(len(mean), dtype=np.int64)
     market = Market(
-        TARGET, 0.9, mean, square - mean**2, column["site_cost"], column["patient_cost"], sites, sites
+        TARGET, 0.9, mean, square - mean**2, column["site_cost"], column["subject_cost"], sites, sites
     )
-    for country in np.repeat(np.argsort(market.site_cost / mean + market.patient_cost), 50):
+    for country in np.repeat(np.argsort(market.site_cost / mean + market.subject_cost), 50):
         if market.chance(sites) < market.confidence:
             sites[country] += 1
     return float(market.cost(sites))

@@ -112,7 +112,7 @@ def _safe_kits(least: IntArray, at_sites: IntArray) -> Iterator[int]:
 
 
 def main(runs: int = 10_000) -> None:
-    print("| Patients | Arms | Scheme | Kits | Overage | Simulated risk | Least in simulation | Excess "
+    print("| Subjects | Arms | Scheme | Kits | Overage | Simulated risk | Least in simulation | Excess "
           "| Closed form | Simulation | Ratio |\n" + "|---" * 11 + "|")  # fmt: skip
     for target, arms, stratified in itertools.product(CASES, (2, 4, 8), (True, False)):
         started = time.process_time()

@@ -6,6 +6,7 @@ The stratified test is the binomial test here. Only the Poisson-gamma test, whic
 """
 
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 from scipy import special
@@ -102,17 +103,22 @@ def _simulated(change: Change, site_mean: float, share: float, runs: int, seed: 
     random = np.random.default_rng(seed)
     totals, chances = _classes(site_mean, site_mean + (site_mean * change.rate_cv) ** 2)
     sites = random.multinomial(change.sites, chances, runs)
-    total = sites @ totals
-    earlier = random.binomial(total.astype(np.int64), share)
-    mean = total / 2
-    variance = mean + mean**2 / (change.sites * fitted_shapes(totals, sites / change.sites))
-    values = (
-        1 - count_cdf(earlier - 1, mean, variance) if change.ratio < 1 else count_cdf(earlier, mean, variance)
+    earlier = random.binomial((sites @ totals).astype(np.int64), share)
+    return PValueLaw(
+        poisson_gamma_p_values(totals, sites, earlier, change.ratio < 1), np.full(runs, 1 / runs)
     )
-    return PValueLaw(values, np.full(runs, 1 / runs))
 
 
-def fitted_shapes(totals: FloatArray, shares: FloatArray) -> FloatArray:
+def poisson_gamma_p_values(
+    totals: FloatArray, sites: IntArray, earlier: IntArray, slowing: bool
+) -> FloatArray:
+    """The test on many studies at once. `sites` counts each study's (rows) sites with each of `totals`."""
+    mean, count = sites @ totals / 2, sites.sum(axis=1)
+    variance = mean + mean**2 / (count * _fitted_shapes(totals, sites / count[:, None]))
+    return 1 - count_cdf(earlier - 1, mean, variance) if slowing else count_cdf(earlier, mean, variance)
+
+
+def _fitted_shapes(totals: FloatArray, shares: FloatArray) -> FloatArray:
     """The maximum-likelihood shape in each run (rows of `shares`), where its score changes sign."""
     shapes = np.exp(LOG_SHAPES)
     scores = shares @ (special.digamma(totals[:, None] + shapes) - special.digamma(shapes))
@@ -124,34 +130,24 @@ def fitted_shapes(totals: FloatArray, shares: FloatArray) -> FloatArray:
     return np.where((scores < 0).any(axis=1), np.exp(logs), np.inf)
 
 
-def sites_needed(
-    test: TestName, change: Change, level: float, power: float, runs: int, seed: int
+def least_needed(
+    what: Literal["sites", "window_days"],
+    test: TestName,
+    change: Change,
+    *,
+    level: float,
+    power: float,
+    runs: int,
+    seed: int,
 ) -> int | None:
-    """With the window as it is."""
-    return least_whole(
-        lambda sites: (
-            p_value_law(test, replace(change, sites=sites), changed=True, runs=runs, seed=seed).at_most(level)
-            >= power
-        ),
-        1,
-        int(min(MOST_SUBJECTS / change.subjects * change.sites, MOST_SITES)),
-    )
+    """The sites, or the days in each window, that reach the power with the other as it is."""
 
+    def is_enough(number: int) -> bool:
+        tried = replace(change, sites=number) if what == "sites" else replace(change, window_days=number)
+        return p_value_law(test, tried, changed=True, runs=runs, seed=seed).at_most(level) >= power
 
-def days_needed(
-    test: TestName, change: Change, level: float, power: float, runs: int, seed: int
-) -> int | None:
-    """In each window, with the sites as they are."""
-    return least_whole(
-        lambda days: (
-            p_value_law(test, replace(change, window_days=days), changed=True, runs=runs, seed=seed).at_most(
-                level
-            )
-            >= power
-        ),
-        1,
-        int(min(MOST_SUBJECTS / change.subjects * change.window_days, MOST_DAYS)),
-    )
+    given, most = (change.sites, MOST_SITES) if what == "sites" else (change.window_days, MOST_DAYS)
+    return least_whole(is_enough, 1, int(min(MOST_SUBJECTS / change.subjects * given, most)))
 
 
 def detectable_ratio(

@@ -1,6 +1,7 @@
 """A plan file: the trial as it is meant to go, before its first patient."""
 
 import datetime as dt
+from collections.abc import Mapping
 from pathlib import Path
 from statistics import fmean, stdev
 from typing import Annotated, Any, Self
@@ -30,6 +31,12 @@ def _pair(value: Any) -> Any:
 
 def _listed(value: Any) -> Any:
     return [value] if isinstance(value, str | Path) else value
+
+
+def _tables(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        raise ValueError("its heading needs two brackets on each side, as in [[sites]] and [[history]]")
+    return value
 
 
 def _as_text(value: Any) -> Any:
@@ -62,7 +69,7 @@ class PlannedSites(Record):
     """Days after the start. One number is a fixed opening."""
     opening_shape: Annotated[tuple[Shape, Shape], BeforeValidator(_pair)] = (1.0, 1.0)
     site_cost: Cost | None = None
-    patient_cost: Cost | None = None
+    subject_cost: Cost | None = None
     min_sites: Sites = 0
     max_sites: Sites | None = None
     depot: str | None = None
@@ -153,9 +160,9 @@ class Plan(Record):
     confidence: float = Field(default=0.9, ge=0.5, le=0.9999)
     """The chance of finishing on time that the number of sites is chosen for."""
     seed: NonNegativeInt = 0
-    sites: tuple[PlannedSites, ...]
+    sites: Annotated[tuple[PlannedSites, ...], BeforeValidator(_tables)]
     rate_curve: RateCurve | None = None
-    history: tuple[PastTrial, ...] = ()
+    history: Annotated[tuple[PastTrial, ...], BeforeValidator(_tables)] = ()
     shared: Shared = "S2(s)"
     unshared: Unshared = "U2"
     """The assumptions for sites that were in the history, and for those that were not."""
@@ -168,8 +175,12 @@ class Plan(Record):
         return self.start + dt.timedelta(days=day - 1)
 
     @property
+    def takes_past_rates(self) -> bool:
+        return any(table.mean_rate_per_day is None for table in self.sites)
+
+    @property
     def has_costs(self) -> bool:
-        return any(table.site_cost is not None or table.patient_cost is not None for table in self.sites)
+        return any(table.site_cost is not None or table.subject_cost is not None for table in self.sites)
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
@@ -191,7 +202,7 @@ class Plan(Record):
                     f'"sites[{number}].rate_per_day" is missing. Add it or rate_per_month, '
                     "or name a finished trial under [[history]]"
                 )
-            for key in ("site_cost", "patient_cost"):
+            for key in ("site_cost", "subject_cost"):
                 if getattr(table, key) is None and any(getattr(one, key) is not None for one in self.sites):
                     raise ValueError(f'"sites[{number}].{key}" is missing. Give it for every group, or none')
         return self

@@ -10,6 +10,11 @@ from trialpace.records.version import JSON_SCHEMA
 
 SLOW_SITE_SUBJECTS = 2
 REGION_LEVEL = 0.95
+PAST_RATES_CAUTION = (
+    "Rates from finished trials often do not hold in a new one, and no range here allows for that. On the "
+    "one real trial tested, the default forecast of the time to finish was 29% too short, and under 15 of 18 "
+    "assumptions the truth lay outside the 90% range."
+)
 
 
 class Moments(Record):
@@ -126,11 +131,15 @@ class Feasibility(Record):
     """Of the plan's sites, those that were in a past trial."""
     shared: Shared
     unshared: Unshared
+    used: bool
+    """Whether the main answer takes any rate from here."""
     comparisons: tuple[TrialComparison, ...]
     assumptions: tuple[Assumed, ...]
 
 
 class PlanOutlook(Timing):
+    """Its own timing is `closed_form`, or `simulated` where the two disagree."""
+
     title: str
     target: int
     start: dt.date
@@ -143,11 +152,14 @@ class PlanOutlook(Timing):
     """None without a deadline, or where no number within the limits is enough."""
     cost: float | None
     cheapest: Cheapest | None
+    closed_form: Timing
     simulated: Simulated
     performance: SitePerformance
     other_rates: tuple[OtherRates, ...]
     countries: tuple[CountryPlan, ...]
     history: Feasibility | None
+    warnings: tuple[str, ...]
+    """Reasons not to rely on the answer."""
     notes: tuple[str, ...]
     fan: tuple[FanPoint, ...]
 

@@ -42,7 +42,7 @@ class SizeQuestion(Record):
         ):
             if getattr(self, key) is not None and getattr(self, needs) is None:
                 raise ValueError(f'"{key}" is given without "{needs}". Give both')
-        if self.strategies and self.strategies[0][0] == self.strategies[1][0]:
+        if self.strategies and self.strategies[0][0].casefold() == self.strategies[1][0].casefold():
             raise ValueError(
                 '"strategies" begin with the same treatment, but the formulas need different ones'
             )

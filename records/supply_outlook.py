@@ -22,6 +22,8 @@ class Stock(Record):
     """A study's stock.csv."""
 
     lines: tuple[StockLine, ...] = ()
+    unread: tuple[str, ...] = ()
+    """Its other columns, which might have marked kits as expired or not yet there."""
     fault: str | None = None
     """Why the file could not be read. That must not hold up the recruitment report."""
 
@@ -50,7 +52,7 @@ class SupplyOutlook(Record):
     risk: float
     """That some depot runs out before the top-up after this one arrives."""
     depots: tuple[DepotOutlook, ...]
-    """None while there are too few data for a forecast."""
+    """Empty while there are too few data for a forecast."""
     assumptions: tuple[str, ...] = ()
     findings: tuple[Finding, ...] = ()
 

@@ -63,7 +63,7 @@ class SupplyPlan(SupplyTotals):
         return {"schema": JSON_SCHEMA, **self.model_dump(mode="json")}
 
 
-class ArmPatients(Record):
+class ArmSubjects(Record):
     """Those randomized to one arm in an interval, at a whole depot or at one site of a [[sites]] table."""
 
     depot: str

@@ -41,7 +41,7 @@ class SupplySettings(Record):
     visit_days: tuple[Annotated[int, Field(ge=0, le=3653)], ...] = Field(default=(0,), max_length=120)
     kits_per_visit: Kits | tuple[Kits, ...] = 1
     dropout: float = Field(default=0, ge=0, lt=1)
-    """The share of patients who leave before the last visit, at a steady rate."""
+    """The share of subjects who leave before the last visit, at a steady rate."""
     shelf_life_days: int | None = Field(default=None, ge=1)
     kit_cost: Price | None = None
     shipment_cost: Price | None = None

@@ -1,7 +1,12 @@
 """A plan's report: as a page, as a mail and as plain text."""
 
 from trialpace.records.forecast_settings import DAYS_PER_MONTH
-from trialpace.records.plan_outlook import SLOW_SITE_SUBJECTS, PlanOutlook, TrialComparison
+from trialpace.records.plan_outlook import (
+    PAST_RATES_CAUTION,
+    SLOW_SITE_SUBJECTS,
+    PlanOutlook,
+    TrialComparison,
+)
 from trialpace.records.report import MailContent
 from trialpace.reports import plan_charts, plan_tables, wording
 from trialpace.reports.finish import Finish, against_deadline
@@ -28,10 +33,11 @@ def plan_mail(plan: PlanOutlook, study: str) -> MailContent:
 
 def plan_headline(plan: PlanOutlook) -> str:
     finish = Finish.of(plan.completion, plan.horizon)
+    basis = "If past rates hold" if plan.history and plan.history.used else "As planned"
     if finish.likely is None:
-        return f"As planned, the target is unlikely to be reached by {plan.horizon.year}."
+        return f"{basis}, the target is unlikely to be reached by {plan.horizon.year}."
     lateness = against_deadline(finish.likely, plan.deadline)
-    return f"As planned, likely to finish around {finish.long(finish.likely)}{lateness}."
+    return f"{basis}, likely to finish around {finish.long(finish.likely)}{lateness}."
 
 
 def _summary(plan: PlanOutlook) -> dict[str, object]:
@@ -42,6 +48,7 @@ def _summary(plan: PlanOutlook) -> dict[str, object]:
         "sizing": _sizing(plan),
         "performance": _performance(plan),
         "comparison_lines": _comparison_lines,
+        "caution": PAST_RATES_CAUTION,
         "tables": plan_tables,
     }
 

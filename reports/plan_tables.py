@@ -50,7 +50,7 @@ def methods_table(plan: PlanOutlook) -> Table:
     levels = [Column(f"{float(level):.0%}", wording.short_day, "Later") for level in plan.completion]
     rows: list[list[Value]] = [
         [name, *timing.completion.values(), timing.probability_on_time]
-        for name, timing in (("Closed form", plan), ("Simulation", plan.simulated))
+        for name, timing in (("Closed form", plan.closed_form), ("Simulation", plan.simulated))
     ]
     return _filled(
         "Quantiles of the finish", [Column("Method"), *levels, Column("On time", wording.probability)], rows

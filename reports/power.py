@@ -16,9 +16,10 @@ _NAMES = {
 
 def power_text(power: RatePower) -> str:
     asked = power.question
+    rate, unit = (asked.rate_per_month, "month") if asked.rate_per_month else (asked.rate_per_day, "day")
     scenario = (
         f"A {'fall' if asked.ratio < 1 else 'rise'} of {100 * abs(asked.ratio - 1):g}% from "
-        f"{wording.number(asked.rate_per_day)} subjects per site and day, at "
+        f"{wording.number(rate)} subjects per site and {unit}, at "
         f"{wording.plural(asked.sites or 0, 'site')} (CV {asked.rate_cv:g}), "
         f"between two windows of {wording.plural(asked.window_days, 'day')}."
     )

@@ -9,7 +9,7 @@ def sample_size_text(size: SmartSize) -> str:
     bayesian = (
         "none is enough. Narrow the design prior, or ask for less power."
         if size.bayesian is None
-        else f"{wording.count(size.bayesian)} subjects (variance {size.variance_scale:.5g}, {known})"
+        else f"{wording.plural(size.bayesian, 'subject')} (variance {size.variance_scale:.5g}, {known})"
     )
     lines = [
         f"To show a difference of {size.difference:g} between two strategies,",

@@ -32,7 +32,7 @@ def _headline(plan: SupplyPlan) -> str:
     """Replacements are an average, so they are no part of the promise."""
     line = (
         f"Make {wording.plural(plan.kits - plan.kits_expired, 'kit')} for "
-        f"{wording.plural(plan.target, 'patient')}, so that with a chance of {exact_percent(1 - plan.risk)} "
+        f"{wording.plural(plan.target, 'subject')}, so that with a chance of {exact_percent(1 - plan.risk)} "
         "or more nobody finds the right kit missing."
     )
     if plan.kits_expired:
@@ -43,7 +43,7 @@ def _headline(plan: SupplyPlan) -> str:
 def _figures(plan: SupplyPlan) -> list[Figure]:
     shipped = sum(sum(depot.first_shipment) for depot in plan.by_depot.values())
     figures = [
-        Figure("Overage", overage(plan.overage), f"patients use about {wording.count(plan.kits_used)} kits"),
+        Figure("Overage", overage(plan.overage), f"subjects use about {wording.count(plan.kits_used)} kits"),
         Figure(
             "First shipments", wording.count(shipped), f"to {wording.plural(len(plan.by_depot), 'depot')}"
         ),
@@ -70,7 +70,9 @@ def _cheapest(plan: SupplyPlan) -> str:
     name = min(costs, key=costs.__getitem__)
     if costs[name] >= plan.cost:
         return "No scenario costs less than the plan."
-    return f'The cheapest scenario is "{name}", which saves {wording.count(plan.cost - costs[name])}.'
+    risk = plan.scenarios[name].risk
+    price = f", but raises the risk to {exact_percent(risk)}" if risk > plan.risk else ""
+    return f'The cheapest scenario is "{name}", which saves {wording.count(plan.cost - costs[name])}{price}.'
 
 
 def _assumptions(plan: SupplyPlan) -> list[str]:
@@ -87,7 +89,7 @@ def _assumptions(plan: SupplyPlan) -> list[str]:
     ]
     if len(visit_days) > 1:
         lines.append(
-            f"A patient takes {sum(settings.visit_kits)} kits over {len(visit_days)} visits in "
+            f"A subject takes {sum(settings.visit_kits)} kits over {len(visit_days)} visits in "
             f"{wording.plural(visit_days[-1], 'day')}, and {exact_percent(settings.dropout)} leave before "
             "the last. Kits for later visits are ordered from the depot just in time."
         )

@@ -1,7 +1,7 @@
 """The cheapest numbers of sites that meet the deadline at a given confidence.
 
 With n sites in each group, the cost is sum(c n) + target sum(p m n) / sum(m n): enrollment stops at the
-target, and each group supplies its expected share of the patients. Neither that nor the constraint is
+target, and each group supplies its expected share of the subjects. Neither that nor the constraint is
 linear, but both nearly are while the expected total M = sum(m n) stays in a narrow slab. So this is branch
 and bound on M. A linear program bounds a slab's cost from below, and its reduced costs leave few whole-number
 allocations that could beat the best so far. Those are listed and judged exactly.
@@ -33,12 +33,12 @@ class Market:
     mean: FloatArray
     variance: FloatArray
     site_cost: FloatArray
-    patient_cost: FloatArray
+    subject_cost: FloatArray
     low: IntArray
     high: IntArray
 
     def cost(self, sites: IntArray) -> FloatArray:
-        each = sites @ (self.patient_cost * self.mean) / np.maximum(sites @ self.mean, 1e-300)
+        each = sites @ (self.subject_cost * self.mean) / np.maximum(sites @ self.mean, 1e-300)
         return np.asarray(sites @ self.site_cost + self.target * each)
 
     def chance(self, sites: IntArray) -> FloatArray:
@@ -99,7 +99,7 @@ class _Search:
         self.best: IntArray | None = None
         self.cost = np.inf
         self.proven = True
-        self.usual_patient_cost = float(market.patient_cost.mean())
+        self.usual_subject_cost = float(market.subject_cost.mean())
 
     @property
     def to_beat(self) -> float:
@@ -137,8 +137,8 @@ class _Search:
         )
 
     def relax(self, start: float, end: float) -> list[_Relaxation]:
-        """The patients' cost is target (p0 + D / M), with D linear. D / M is least at one end of the slab."""
-        market, usual = self.market, self.usual_patient_cost
+        """The subjects' cost is target (p0 + D / M), with D linear. D / M is least at one end of the slab."""
+        market, usual = self.market, self.usual_subject_cost
         first = self.allowed_variance(start)
         slope = (self.allowed_variance(end) - first) / max(end - start, 1e-12)
         rows = np.array([-market.mean, market.mean, market.variance - slope * market.mean])
@@ -146,8 +146,8 @@ class _Search:
         scales = np.maximum(np.abs(rows).max(axis=1), 1e-300)
         rows, limits = rows / scales[:, None], limits / scales
         found = []
-        for total in (start, end) if np.ptp(market.patient_cost) else (start,):
-            costs = market.site_cost + market.target * (market.patient_cost - usual) * market.mean / total
+        for total in (start, end) if np.ptp(market.subject_cost) else (start,):
+            costs = market.site_cost + market.target * (market.subject_cost - usual) * market.mean / total
             unit = max(float(np.abs(costs).max()), 1e-300)
             result = linprog(costs / unit, rows, limits, bounds=np.column_stack([market.low, market.high]))
             if result.status == 2:
@@ -158,8 +158,8 @@ class _Search:
             bound = float(market.target * usual + reduced @ corner - prices @ limits)
             found.append(_Relaxation(bound, reduced, corner, result.x if result.success else corner))
         point = found[0].point
-        self.usual_patient_cost = float(
-            point @ (market.patient_cost * market.mean) / np.maximum(point @ market.mean, 1e-300)
+        self.usual_subject_cost = float(
+            point @ (market.subject_cost * market.mean) / np.maximum(point @ market.mean, 1e-300)
         )
         return found
 

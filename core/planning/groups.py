@@ -87,11 +87,11 @@ class Opening:
             whole *= (self.p + k) / (self.p + self.q + k)
         return np.maximum(total, 0.0)
 
-    def nodes(self, count: int) -> FloatArray:
-        """Equally likely opening times, to average over."""
+    def nodes(self, count: int, share: float = 1.0) -> FloatArray:
+        """Equally likely opening times of the first `share` of sites, to average over."""
         if self.first == self.last:
             return np.array([self.first], dtype=float)
-        shares = special.betaincinv(self.p, self.q, (np.arange(count) + 0.5) / count)
+        shares = special.betaincinv(self.p, self.q, share * (np.arange(count) + 0.5) / count)
         return np.asarray(self.first + (self.last - self.first) * shares)
 
     def draw(self, random: np.random.Generator, size: tuple[int, int]) -> FloatArray:

@@ -23,16 +23,15 @@ def site_shares(
     )
     sites = np.zeros(len(starts))
     for group in groups:
-        exposure = np.maximum(clock.elapsed(time) - clock.elapsed(group.opening.nodes(OPENING_NODES)), 0)
-        sites += (
-            group.count
-            / len(exposure)
-            * expected_sites(group.rates.shape, group.rates.mean * exposure, starts)
-        )
+        opened = min(group.opening.moment(0, np.array([time], dtype=float)).item(), 1)
+        openings = group.opening.nodes(OPENING_NODES, opened)
+        means = group.rates.mean * np.maximum(clock.elapsed(time) - clock.elapsed(openings), 0)
+        sites += group.count * opened / len(means) * expected_sites(group.rates.shape, means, starts)
+        sites[0] += group.count * (1 - opened)
     return np.append((starts[:-1] + starts[1:] - 1) / 2, starts[-1]), sites / sites.sum()
 
 
 def concentration(counts: FloatArray, shares: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """From the best sites down: the share of sites, and the share of patients that they enroll."""
-    patients = np.append(0, np.cumsum((counts * shares)[::-1]))
-    return np.append(0, np.cumsum(shares[::-1])), patients / max(patients[-1], 1e-300)
+    """From the best sites down: the share of sites, and the share of subjects that they enroll."""
+    subjects = np.append(0, np.cumsum((counts * shares)[::-1]))
+    return np.append(0, np.cumsum(shares[::-1])), subjects / max(subjects[-1], 1e-300)

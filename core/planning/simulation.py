@@ -13,7 +13,7 @@ SITES_AT_ONCE = 500_000
 def completion_times(groups: Sequence[Group], clock: Clock, target: int, runs: int, seed: int) -> FloatArray:
     """Infinite beyond the horizon.
 
-    The last patient comes when the sites' cumulative rate reaches a Gamma(target) variable. That rate is the
+    The last subject comes when the sites' cumulative rate reaches a Gamma(target) variable. That rate is the
     greatest of the lines that count only the first k sites to open, so the time is the least of theirs.
     """
     random = np.random.default_rng(seed)
@@ -28,3 +28,12 @@ def completion_times(groups: Sequence[Group], clock: Clock, target: int, runs: i
         )
         times.append(clock.time(np.min(needed / np.maximum(np.cumsum(rates, axis=1), 1e-100), axis=1)))
     return np.concatenate(times)
+
+
+def cumulative_rates(
+    groups: Sequence[Group], clock: Clock, time: float, runs: int, random: np.random.Generator
+) -> FloatArray:
+    """The expected count by `time` at the first 0, 1, 2 ... of these sites (columns), in each run (rows)."""
+    rates, openings = draw_sites(groups, runs, random)
+    each = rates * np.maximum(clock.elapsed(time) - clock.elapsed(openings), 0)
+    return np.pad(np.cumsum(each, axis=1), ((0, 0), (1, 0)))

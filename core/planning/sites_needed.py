@@ -1,5 +1,7 @@
 """The chance of reaching the target, and the fewest sites that make it high enough (Anisimov 2009, 3.1)."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from trialpace.core.arrays import FloatArray, IntArray
@@ -31,21 +33,15 @@ def in_proportion(total: int, weights: FloatArray, low: IntArray, high: IntArray
 
 
 def fewest_sites(
-    target: int, confidence: float, planned: IntArray, limits: IntArray, own: FloatArray, added: FloatArray
+    is_enough: Callable[[IntArray], bool], planned: IntArray, limits: IntArray
 ) -> IntArray | None:
-    """Each group's sites, in the planned proportions as far as `limits[group]` (low, high) allow.
-
-    `own[group]` holds the mean and variance of a planned site, and `added[group]` those of a further one.
-    """
+    """Each group's sites, in the planned proportions as far as `limits[group]` (low, high) allow."""
     low, high = limits[:, 0], np.where(planned > 0, limits[:, 1], limits[:, 0])
 
     def counts(total: int) -> IntArray:
         return in_proportion(total, planned.astype(float), low, high)
 
-    def is_enough(total: int) -> bool:
-        sites = counts(total)
-        kept = np.minimum(sites, planned)
-        return bool(chance_of(target, *(kept @ own + (sites - kept) @ added)) >= confidence)
-
-    total = least_whole(is_enough, int(low.sum()), min(int(high.sum()), MOST_SITES))
+    total = least_whole(
+        lambda total: is_enough(counts(total)), int(low.sum()), min(int(high.sum()), MOST_SITES)
+    )
     return None if total is None else counts(total)

@@ -1,4 +1,4 @@
-"""Permuted blocks: how many of n patients in a row are on one arm."""
+"""Permuted blocks: how many of n subjects in a row are on one arm."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -29,36 +29,36 @@ class Blocks:
         return self.share(arm) * (1 - self.share(arm)) * (self.size + 1) / 6
 
 
-def _split(size: int, patients: IntArray) -> tuple[IntArray, IntArray, IntArray]:
+def _split(size: int, subjects: IntArray) -> tuple[IntArray, IntArray, IntArray]:
     """The rest of a block, whole blocks, and the start of a block. Rows are the places already used."""
-    head = np.minimum(patients, size - np.arange(size)[:, None])
-    whole, tail = np.divmod(patients - head, size)
+    head = np.minimum(subjects, size - np.arange(size)[:, None])
+    whole, tail = np.divmod(subjects - head, size)
     return head, whole, tail
 
 
-def arm_variances(blocks: Blocks, arm: int, patients: IntArray) -> FloatArray:
+def arm_variances(blocks: Blocks, arm: int, subjects: IntArray) -> FloatArray:
     """The variance of the arm's count among n in a row (columns), by the places already used (rows).
 
     Whole blocks add none, and h places of a block add the hypergeometric p (1 - p) h (B - h) / (B - 1).
     """
     size, share = blocks.size, blocks.share(arm)
-    head, _, tail = _split(size, patients)
+    head, _, tail = _split(size, subjects)
     return np.asarray(share * (1 - share) * (head * (size - head) + tail * (size - tail)) / (size - 1))
 
 
-def independent_tails(blocks: Blocks, arm: int, most_patients: int, most_count: int) -> FloatArray:
-    """`arm_tails` for patients far apart on a list, whose arms are binomial. Blocks only lessen that."""
-    patients, counts = np.arange(most_patients + 1)[:, None], np.arange(most_count + 1)
-    return np.asarray(special.bdtrc(np.minimum(counts, patients), patients, blocks.share(arm)))
+def independent_tails(blocks: Blocks, arm: int, most_subjects: int, most_count: int) -> FloatArray:
+    """`arm_tails` for subjects far apart on a list, whose arms are binomial. Blocks only lessen that."""
+    subjects, counts = np.arange(most_subjects + 1)[:, None], np.arange(most_count + 1)
+    return np.asarray(special.bdtrc(np.minimum(counts, subjects), subjects, blocks.share(arm)))
 
 
-def arm_tails(blocks: Blocks, arm: int, most_patients: int, most_count: int) -> FloatArray:
+def arm_tails(blocks: Blocks, arm: int, most_subjects: int, most_count: int) -> FloatArray:
     """P(more than k are on the arm), for n in a row (rows) from anywhere in a block, and each k (columns)."""
-    patients, counts = np.arange(most_patients + 1), np.arange(most_count + 1)
+    subjects, counts = np.arange(most_subjects + 1), np.arange(most_count + 1)
     size, slots = blocks.size, blocks.slots[arm]
-    shifts = np.maximum(patients // size - 1, 0)[:, None]
+    shifts = np.maximum(subjects // size - 1, 0)[:, None]
     columns = np.clip(counts + 1 - shifts * slots, 0, 3 * slots + 1)
-    return np.asarray(_at_least(size, slots)[patients[:, None] - shifts * size, columns])
+    return np.asarray(_at_least(size, slots)[subjects[:, None] - shifts * size, columns])
 
 
 @cache

@@ -21,7 +21,7 @@ class Visit:
     """Days after randomization."""
     kits: int
     staying: float = 1.0
-    """The chance that a patient is still in the study."""
+    """The chance that a subject is still in the study."""
 
     def ordered_on(self, site_lead_days: float) -> float:
         """Days from randomization to the site's order: just in time, or at once to refill the shelf."""

@@ -35,7 +35,7 @@ class Course:
 
     @cached_property
     def list_rates(self) -> FloatArray:
-        """The whole study's patients on each day, raised because fast studies weigh more in a risk."""
+        """The whole study's subjects on each day, raised because fast studies weigh more in a risk."""
         groups = self.chain.groups
         mean = sum(group.count * group.rates.mean for group in groups)
         variance = sum(group.count * group.rates.mean**2 / group.rates.shape for group in groups)
@@ -48,7 +48,7 @@ class Course:
 
     @cached_property
     def kits(self) -> FloatArray:
-        """What one patient is expected to use at each visit."""
+        """What one subject is expected to use at each visit."""
         return np.array([visit.kits * visit.staying for visit in self.chain.visits])
 
     def still_recruiting(self, times: FloatArray) -> FloatArray:
@@ -87,8 +87,8 @@ def depot_demand(
     return _demand(course, depot, arm, start, end, stop, course.chain.target / enrolled)
 
 
-def arm_patients(chain: Chain, groups: tuple[Group, ...], arm: int, start: float, end: float) -> Demand:
-    """The patients whom these sites randomize to one arm in an interval, were there no target."""
+def arm_subjects(chain: Chain, groups: tuple[Group, ...], arm: int, start: float, end: float) -> Demand:
+    """The subjects whom these sites randomize to one arm in an interval, were there no target."""
     chain = replace(chain, visits=(Visit(0, 1),))
     enrolled = total_moments(chain.groups, chain.clock)[0]
     course, one = Course(chain, enrolled, np.ones(len(enrolled))), np.ones(1)
@@ -100,7 +100,7 @@ def _demand(
 ) -> Demand:
     """The rates are `scale` times the plan's.
 
-    A patient adds X kits to the window. With p the arm's share, the variance is p sum(X^2) for Poisson
+    A subject adds X kits to the window. With p the arm's share, the variance is p sum(X^2) for Poisson
     arrivals, plus p^2 times that of the sites' cumulative rates, less what the blocks take out.
     """
     chain, share = course.chain, course.chain.blocks.share(arm)
@@ -120,7 +120,7 @@ def _demand(
             site_evened *= _evening(chain, group, arm, (after - before).max(axis=-1))
         evened += group.count * site_evened
     if not chain.blocks.stratified:
-        # A patient's block-mates are at this depot as often as its share of all patients.
+        # A subject's block-mates are at this depot as often as its share of all subjects.
         everyone = np.interp(end[..., None] - course.offsets, chain.clock.days, course.enrolled)
         everyone -= np.interp(start[..., None] - course.offsets, chain.clock.days, course.enrolled)
         part = np.minimum(mean / np.maximum(scale * (everyone @ course.kits), 1e-12), 1)
@@ -131,7 +131,7 @@ def _demand(
 
 
 def _squares(course: Course, before: FloatArray, after: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """The sums of E[X^2] and E[X]^2 over the patients whose j-th visit falls between `before` and `after`."""
+    """The sums of E[X^2] and E[X]^2 over the subjects whose j-th visit falls between `before` and `after`."""
     needed = np.array([visit.kits for visit in course.chain.visits])
     square, mean_square = np.zeros((2, *after.shape[:-1]))
     for lag in range(len(needed)):
@@ -144,14 +144,14 @@ def _squares(course: Course, before: FloatArray, after: FloatArray) -> tuple[Flo
     return square, mean_square
 
 
-def _evening(chain: Chain, group: Group, arm: int, patients: FloatArray) -> FloatArray:
-    """The part of the binomial variance that a site's own blocks take out, by its mean number of patients."""
+def _evening(chain: Chain, group: Group, arm: int, subjects: FloatArray) -> FloatArray:
+    """The part of the binomial variance that a site's own blocks take out, by its mean number of subjects."""
     size, share = chain.blocks.size, chain.blocks.share(arm)
-    means = np.geomspace(0.01, max(patients.max(), 1), 40)
+    means = np.geomspace(0.01, max(subjects.max(), 1), 40)
     left = site_counts(group.rates.shape, means, size) @ arm_variances(
         chain.blocks, arm, np.arange(size + 1)
     ).mean(axis=0)
-    return np.asarray(np.interp(patients, means, 1 - left / (share * (1 - share) * means)))
+    return np.asarray(np.interp(subjects, means, 1 - left / (share * (1 - share) * means)))
 
 
 def arm_total(course: Course, arm: int) -> tuple[float, float]:

@@ -27,7 +27,7 @@ MOMENTS = np.linspace(0, 1, 8)
 @dataclass(frozen=True)
 class DepotChoices:
     site_stock: IntArray
-    """In patients, for each rung (rows) and group (columns)."""
+    """In subjects, for each rung (rows) and group (columns)."""
     levels: IntArray
     risk: FloatArray
     """By central stock, level and rung."""
@@ -162,7 +162,7 @@ def _all_gone(windows: _Windows, held: IntArray) -> FloatArray:
 def _window_risks(
     course: Course, at_sites: Shortfall, levels: IntArray, windows: _Windows, ever: FloatArray
 ) -> FloatArray:
-    """By window, level and rung: the chance that the depot runs empty and a patient then goes without."""
+    """By window, level and rung: the chance that the depot runs empty and a subject then goes without."""
     demand = windows.demand
     mean, variance = demand.mean[..., None], demand.variance[..., None]
     empty = np.maximum.accumulate(np.minimum(exceeds(levels, mean, variance), ever), axis=1)

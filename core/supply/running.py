@@ -48,7 +48,7 @@ class Need:
 
 
 @dataclass(frozen=True)
-class Patients:
+class Subjects:
     """Those of one depot."""
 
     past_days: IntArray
@@ -78,7 +78,7 @@ def draw_paths(
 
 
 def kits_needed(
-    patients: Patients,
+    subjects: Subjects,
     visits: Sequence[Visit],
     site_lead_days: float,
     since: int,
@@ -87,11 +87,11 @@ def kits_needed(
 ) -> Need:
     """The kits ordered after day `since`, to the paths' last day: one arm's, or with no `blocks` all.
 
-    A patient adds X kits. With share p, the mean is p sum(E[X]) and the variance is p sum(Var X) plus that
+    A subject adds X kits. With share p, the mean is p sum(E[X]) and the variance is p sum(Var X) plus that
     of the arms, which is at most the binomial p (1 - p) sum(E[X]^2).
     """
-    pack, last = pack_size(visits), patients.paths.shape[1] - 1
-    past, counts = np.unique(patients.past_days, return_counts=True)
+    pack, last = pack_size(visits), subjects.paths.shape[1] - 1
+    past, counts = np.unique(subjects.past_days, return_counts=True)
     enrolled = np.append(past, np.arange(last + 1))
     ordered = enrolled[:, None] + [visit.ordered_on(site_lead_days) for visit in visits]
     kits = ((ordered > since) & (ordered <= last)) * np.array([visit.kits // pack for visit in visits])
@@ -100,16 +100,16 @@ def kits_needed(
     each_variance = np.maximum((expected * (2 * np.cumsum(kits, axis=1) - kits)).sum(axis=1) - each**2, 0)
 
     def summed(values: FloatArray) -> FloatArray:
-        return np.asarray(counts @ values[: len(past)] + patients.paths @ values[len(past) :])
+        return np.asarray(counts @ values[: len(past)] + subjects.paths @ values[len(past) :])
 
     if blocks is None:
         return Need(summed(each), summed(each_variance), pack)
     share = blocks.share(arm)
     binomial = share * (1 - share) * summed(each**2)
-    # Each visit's patients are a run on a list, which has an unfinished block at either end.
+    # Each visit's subjects are a run on a list, which has an unfinished block at either end.
     edges = 2 * blocks.imbalance(arm) * expected.max(axis=0).sum() ** 2
     if blocks.stratified:
-        blocked = np.full(len(binomial), patients.sites * edges)
+        blocked = np.full(len(binomial), subjects.sites * edges)
     else:
-        blocked = (1 - patients.part) * binomial + patients.part**2 * edges
+        blocked = (1 - subjects.part) * binomial + subjects.part**2 * edges
     return Need(share * summed(each), share * summed(each_variance) + np.minimum(binomial, blocked), pack)

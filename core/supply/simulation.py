@@ -1,7 +1,7 @@
-"""Simulates patients, blocks, shipments and stock. It uses none of the closed forms, and so can check them.
+"""Simulates subjects, blocks, shipments and stock. It uses none of the closed forms, and so can check them.
 
 Kits leave every store first in, first out. So the j-th order that a depot gets is met by its j-th kit, and
-each kit can be traced from the central store to the patient.
+each kit can be traced from the central store to the subject.
 """
 
 from collections.abc import Iterator, Sequence
@@ -26,7 +26,7 @@ class Orders:
     site: IntArray
     arm: IntArray
     restock: BoolArray
-    """It replaces a kit just taken from the site's shelf. The others are for a patient's later visit."""
+    """It replaces a kit just taken from the site's shelf. The others are for a subject's later visit."""
 
 
 @dataclass(frozen=True)
@@ -55,20 +55,20 @@ def draw_orders(chain: Chain, runs: int, seed: int) -> Iterator[Orders]:
 
 
 def _orders(chain: Chain, runs: int, random: np.random.Generator) -> Orders:
-    time, site = _patients(chain, runs, random)
+    time, site = _subjects(chain, runs, random)
     run = np.repeat(np.arange(runs), chain.target)
     arm = _randomize(chain, run * (site.max() + 1) + site if chain.blocks.stratified else run, random)
     kits = [visit for visit in chain.visits for _ in range(visit.kits)]
     stays = random.random(len(time))[:, None] < [visit.staying for visit in kits]
-    patient, kit = np.nonzero(stays & np.isfinite(time)[:, None])
+    subject, kit = np.nonzero(stays & np.isfinite(time)[:, None])
     day = np.array([visit.day for visit in kits])[kit]
-    ordered = time[patient] + np.maximum(day - chain.site_lead_days, 0)
-    order = np.lexsort((ordered, run[patient]))
-    patient = patient[order]
-    return Orders(runs, run[patient], ordered[order], site[patient], arm[patient], day[order] == 0)
+    ordered = time[subject] + np.maximum(day - chain.site_lead_days, 0)
+    order = np.lexsort((ordered, run[subject]))
+    subject = subject[order]
+    return Orders(runs, run[subject], ordered[order], site[subject], arm[subject], day[order] == 0)
 
 
-def _patients(chain: Chain, runs: int, random: np.random.Generator) -> tuple[FloatArray, IntArray]:
+def _subjects(chain: Chain, runs: int, random: np.random.Generator) -> tuple[FloatArray, IntArray]:
     """Arrivals at the open sites' summed rate. Each goes to a site in proportion to its rate."""
     rates, openings = draw_sites(chain.groups, runs, random)
     times, sites = [], []
@@ -114,7 +114,7 @@ def replacements_sent(chain: Chain, central: Sequence[int], orders: Orders) -> F
 
 
 def needed_at_depot(chain: Chain, site_stock: IntArray, orders: Orders) -> FloatArray:
-    """The last moment at which each order's kit can leave the depot and still be there for its patient.
+    """The last moment at which each order's kit can leave the depot and still be there for its subject.
 
     `site_stock` is by arm and site. A kit that joins a shelf of S is taken by the S-th dispensing after it.
     """

@@ -1,4 +1,4 @@
-"""The chance that a site runs out of one arm. Stock is counted in patients."""
+"""The chance that a site runs out of one arm. Stock is counted in subjects."""
 
 from dataclasses import dataclass
 
@@ -52,7 +52,7 @@ def _ladder(depot: Depot, risks: list[FloatArray], risk: float) -> Ladder:
 
 
 def _own_risk(course: Course, group: Group, arm: int) -> FloatArray:
-    """For each stock S, the chance that a patient finds S others of the arm within the last lead time.
+    """For each stock S, the chance that a subject finds S others of the arm within the last lead time.
 
     Given the site's rate those events are about Poisson, so the chance is 1 - E[exp(-their mean)].
     """
@@ -66,7 +66,7 @@ def _own_risk(course: Course, group: Group, arm: int) -> FloatArray:
     exposure = pace * course.recruiting[:-1] * group.opening.moment(0, chain.clock.days[1:])
     # A fast site brings the study to its end sooner.
     expected = rates * exposure.sum()
-    patients = (
+    subjects = (
         expected
         * chain.target
         / np.maximum(chain.target + expected - group.rates.mean * exposure.sum(), expected)
@@ -94,7 +94,7 @@ def _own_risk(course: Course, group: Group, arm: int) -> FloatArray:
     if others.any():
         chances = _thinned(chances, own / listed)
     shares = np.array([exposure[pool].sum() for pool in pools]) / exposure.sum()
-    events = patients[:, None] * np.tensordot(shares, chances.reshape(len(pools), len(rates), -1), 1)
+    events = subjects[:, None] * np.tensordot(shares, chances.reshape(len(pools), len(rates), -1), 1)
     events[:, -1] = 0
     # A busy site is seldom at a low count, but passed it on the way up.
     events = np.maximum.accumulate(events[:, ::-1], axis=1)[:, ::-1]
@@ -130,7 +130,7 @@ class Shortfall:
 
 
 def shortfall(chain: Chain, depot: Depot, arm: int, stock: IntArray) -> Shortfall:
-    """A site runs out with more than S patients.
+    """A site runs out with more than S subjects.
 
     The one whose order found the depot empty needs only S, and is likely to be a busy one.
     """

@@ -6,10 +6,17 @@ from typing import get_args
 from trialpace.core.planning.groups import Clock, total_moments
 from trialpace.core.planning.history import Shared, Unshared
 from trialpace.records.plan import RATE_KEYS, Plan
-from trialpace.records.plan_outlook import Assumed, Feasibility
+from trialpace.records.plan_outlook import Assumed, Feasibility, Simulated
 from trialpace.tasks.plan.groups import groups_given
 from trialpace.tasks.plan.history import History, compare_trials, past_fit, rate_fit
-from trialpace.tasks.plan.timing import all_groups, at_deadline, simulated_timing, timing
+from trialpace.tasks.plan.timing import (
+    all_groups,
+    at_deadline,
+    closed_chances,
+    runs_for,
+    simulated_chances,
+    timing,
+)
 
 RUNS = 2000
 
@@ -23,6 +30,7 @@ def feasibility(plan: Plan, history: History, clock: Clock) -> Feasibility:
         shared_sites=sum(map(len, history.own_rates)),
         shared=plan.shared,
         unshared=plan.unshared,
+        used=plan.takes_past_rates,
         comparisons=compare_trials(history.trials),
         assumptions=tuple(_assumed(each, history, clock) for each in under_each_assumption(plan)),
     )
@@ -40,11 +48,11 @@ def under_each_assumption(plan: Plan) -> list[Plan]:
 
 def _assumed(plan: Plan, history: History, clock: Clock) -> Assumed:
     groups = all_groups(groups_given(plan, history))
-    curve = total_moments(groups, clock)
+    curve, runs = total_moments(groups, clock), min(runs_for(sum(group.count for group in groups)), RUNS)
     return Assumed(
-        **dict(timing(plan, curve)),
+        **dict(timing(plan, closed_chances(plan, curve))),
         shared=plan.shared,
         unshared=plan.unshared,
         at_deadline=at_deadline(plan, curve),
-        simulated=simulated_timing(plan, groups, clock, RUNS),
+        simulated=Simulated(**dict(timing(plan, simulated_chances(plan, groups, clock, runs))), runs=runs),
     )

@@ -25,8 +25,7 @@ def plan_clock(plan: Plan) -> Clock:
 
 def plan_groups(plan: Plan) -> list[list[Group]]:
     """`groups_given` the history that the plan names, which is read only if a rate is left to it."""
-    needs_history = any(table.mean_rate_per_day is None for table in plan.sites)
-    return groups_given(plan, plan_history(plan) if needs_history else None)
+    return groups_given(plan, plan_history(plan) if plan.takes_past_rates else None)
 
 
 def groups_given(plan: Plan, history: History | None) -> list[list[Group]]:

@@ -12,10 +12,12 @@ from trialpace.core.planning.performance import concentration, site_shares
 from trialpace.records.forecast_settings import DAYS_PER_MONTH
 from trialpace.records.plan import DEFAULT_CV, Plan
 from trialpace.records.plan_outlook import (
+    PAST_RATES_CAUTION,
     SLOW_SITE_SUBJECTS,
     CountryPlan,
     OtherRates,
     PlanOutlook,
+    Simulated,
     SitePerformance,
     Timing,
 )
@@ -28,10 +30,12 @@ from trialpace.tasks.plan.timing import (
     Curve,
     all_groups,
     at_deadline,
+    closed_chances,
     count_range,
     day_of_target,
     fan,
-    simulated_timing,
+    runs_for,
+    simulated_chances,
     spaced_days,
     timing,
 )
@@ -39,60 +43,72 @@ from trialpace.tasks.plan.timing import (
 RATE_FACTORS = (0.5, 0.67, 0.8, 0.9, 1.0, 1.1, 1.25)
 FAN_POINTS, COUNTRY_FAN_POINTS = 60, 24
 COUNTRY_LEVELS = (0.05, 0.5, 0.95)
-NOTABLE_GAP = 0.03
-"""Between the closed form's chance and the simulated one, beyond the simulation's own error."""
+NOTABLE_GAP = 0.02
+"""Between the closed form's chance and the simulated one on any day, beyond the simulation's own error."""
+KOLMOGOROV_BOUND = 1.5
+"""Root n times the largest error of n runs is below this 49 times in 50."""
 
 
 def plan_outlook(plan: Plan) -> PlanOutlook:
     history, clock = plan_history(plan), plan_clock(plan)
     tables = groups_given(plan, history)
-    groups = all_groups(tables)
-    curve = total_moments(groups, clock)
-    closed, simulated = timing(plan, curve), simulated_timing(plan, groups, clock)
-    yields = sizing.site_yields(tables, clock, plan.day(plan.deadline)) if plan.deadline else None
-    needed = {
-        factor: sizing.sites_needed(plan, yields, factor) if yields else None for factor in RATE_FACTORS
+    groups, sites = all_groups(tables), sum(table.sites for table in plan.sites)
+    curve, runs = total_moments(groups, clock), runs_for(sites)
+    closed, simulated = closed_chances(plan, curve), simulated_chances(plan, groups, clock, runs)
+    is_rough = bool(np.abs(closed - simulated).max() > NOTABLE_GAP + KOLMOGOROV_BOUND / runs**0.5)
+    timings = {
+        factor: timing(
+            plan,
+            simulated_chances(plan, groups, clock, runs, factor)
+            if is_rough
+            else closed_chances(plan, curve, factor),
+        )
+        for factor in RATE_FACTORS
     }
-    totals = {factor: None if sites is None else int(sites.sum()) for factor, sites in needed.items()}
+    yields, needed = None, dict.fromkeys(RATE_FACTORS)
+    if plan.deadline:
+        day = plan.day(plan.deadline)
+        yields = sizing.site_yields(tables, clock, day)
+        drawn = sizing.simulated_yields(plan, tables, clock, day) if is_rough else []
+        needed = {factor: sizing.sites_needed(plan, yields, drawn, factor) for factor in RATE_FACTORS}
+    totals = {factor: None if each is None else int(each.sum()) for factor, each in needed.items()}
     cheapest = sizing.cheapest(plan, yields, needed[1]) if yields and plan.has_costs else None
-    last = _last_day(plan, closed, clock)
+    last = _last_day(plan, timings[1], clock)
     outlook = PlanOutlook(
-        **dict(closed),
+        **dict(timings[1]),
         title=plan.title or "Recruitment plan",
         target=plan.target,
         start=plan.start,
         deadline=plan.deadline,
         horizon=plan.date(len(clock.pace)),
-        sites=sum(table.sites for table in plan.sites),
+        sites=sites,
         at_deadline=at_deadline(plan, curve),
         confidence=plan.confidence,
         sites_needed=totals[1],
         cost=sizing.planned_cost(plan, yields) if yields and plan.has_costs else None,
         cheapest=cheapest,
-        simulated=simulated,
+        closed_form=timing(plan, closed),
+        simulated=Simulated(**dict(timing(plan, simulated)), runs=runs),
         performance=_performance(plan, groups, clock, curve),
         other_rates=tuple(
-            OtherRates(
-                **dict(timing(plan, (factor * curve[0], factor**2 * curve[1]))),
-                factor=factor,
-                sites_needed=total,
-            )
+            OtherRates(**dict(timings[factor]), factor=factor, sites_needed=total)
             for factor, total in totals.items()
         ),
         countries=tuple(
             _countries(plan, tables, clock, last, needed[1], cheapest.sites if cheapest else None)
         ),
         history=feasibility(plan, history, clock) if history else None,
+        warnings=(PAST_RATES_CAUTION,) if plan.takes_past_rates else (),
         notes=(),
         fan=fan(plan, curve, spaced_days(last, FAN_POINTS), FAN_LEVELS),
     )
-    notes = (*_notes(plan, outlook), *(_history_notes(plan, history) if history else ()))
+    notes = (*_notes(plan, outlook, is_rough), *(_history_notes(plan, history) if history else ()))
     return outlook.model_copy(update={"notes": notes})
 
 
-def _last_day(plan: Plan, closed: Timing, clock: Clock) -> int:
+def _last_day(plan: Plan, finish: Timing, clock: Clock) -> int:
     """Of the curves: a little past the deadline and the latest finish in sight."""
-    dates = [date for date in (plan.deadline, *closed.completion.values()) if date]
+    dates = [date for date in (plan.deadline, *finish.completion.values()) if date]
     return min(int(1.05 * plan.day(max(dates))) + 1, len(clock.pace)) if dates else len(clock.pace)
 
 
@@ -134,16 +150,16 @@ def _countries(
         )
 
 
-def _notes(plan: Plan, outlook: PlanOutlook) -> Iterator[str]:
+def _notes(plan: Plan, outlook: PlanOutlook, is_rough: bool) -> Iterator[str]:
     if plan.deadline is None:
         yield "The plan has no deadline. Add one for the chance on time, the sites needed and the costs."
     if any(table.assumes_cv for table in plan.sites):
         yield f"Where rate_cv is not given it is {DEFAULT_CV:g}: sites' rates spread as widely as their mean."
-    closed, simulated = outlook.probability_on_time, outlook.simulated.probability_on_time
-    if closed is not None and simulated is not None and abs(closed - simulated) > NOTABLE_GAP:
+    if is_rough:
         yield (
-            f"The simulated chance on time is {simulated:.0%}, against {closed:.0%} in closed form, which is "
-            "rough when a few sites decide the result. Trust the simulation."
+            "A few sites decide this plan's result, which the closed form does not capture. So the finish, "
+            "the chances and the sites needed are simulated. Counts over time and the cheapest allocation "
+            "are rough."
         )
     chosen = zip(plan.sites, outlook.cheapest.sites, strict=True) if outlook.cheapest else ()
     if len(plan.sites) > 1 and any(one.max_sites is None and sites > 2 * one.sites for one, sites in chosen):
@@ -154,15 +170,12 @@ def _notes(plan: Plan, outlook: PlanOutlook) -> Iterator[str]:
 
 def _history_notes(plan: Plan, history: History) -> Iterator[str]:
     shared = sum(map(len, history.own_rates))
-    if all(table.mean_rate_per_day is not None for table in plan.sites):
+    if not plan.takes_past_rates:
         yield "The main answer uses the plan's own rates. To take them from history, leave them out."
+        yield PAST_RATES_CAUTION
     if shared == 0:
         yield "No site of the plan is in the history, so all count as new. Name returning sites in site_ids."
     elif history.evidence.shared_fit is None:
         yield f"The returning sites cannot be fitted alone (that needs {FEWEST_SITES}), so S2(s) is S2(g)."
-    yield (
-        "Rates from history are taken to hold in the new trial. They often do not, so the ranges are too "
-        "narrow: see how the answer moves with the rates."
-    )
     for trial in history.trials:
         yield from trial.warnings

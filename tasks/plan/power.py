@@ -1,8 +1,9 @@
 """The power of each rate test against a given change."""
 
 from dataclasses import replace
+from functools import partial
 
-from trialpace.core.power import MOST_SUBJECTS, Change, days_needed, p_value_law, sites_needed
+from trialpace.core.power import MOST_SUBJECTS, Change, least_needed, p_value_law
 from trialpace.core.rate_tests import TestName
 from trialpace.records.errors import InputError
 from trialpace.records.power import PowerQuestion, RatePower, RateTestPower
@@ -11,7 +12,7 @@ from trialpace.records.power import PowerQuestion, RatePower, RateTestPower
 def rate_power(question: PowerQuestion) -> RatePower:
     """Without a number of sites, it takes as many as the verdict's test needs."""
     change = Change(
-        question.sites or 1, question.window_days, question.rate_per_day, question.rate_cv, question.ratio
+        question.sites or 1, question.window_days, question.daily_rate, question.rate_cv, question.ratio
     )
     if change.subjects > MOST_SUBJECTS:
         raise InputError(
@@ -19,7 +20,7 @@ def rate_power(question: PowerQuestion) -> RatePower:
             f"of {MOST_SUBJECTS:,}. Check that the rate is that of one site."
         )
     if question.sites is None:
-        sites = sites_needed("binomial", change, question.level, question.power, question.runs, question.seed)
+        sites = _needed(question)("sites", "binomial", change)
         if sites is None:
             raise InputError(
                 f"power: no study of up to {MOST_SUBJECTS:,} subjects detects this change. Ask about a "
@@ -30,6 +31,12 @@ def rate_power(question: PowerQuestion) -> RatePower:
     others = (_of_test("poisson", change, question), _of_test("poisson_gamma", change, question))
     return RatePower(
         question=question, tests=(binomial, *others, binomial.model_copy(update={"name": "stratified"}))
+    )
+
+
+def _needed(question: PowerQuestion) -> "partial[int | None]":
+    return partial(
+        least_needed, level=question.level, power=question.power, runs=question.runs, seed=question.seed
     )
 
 
@@ -46,6 +53,6 @@ def _of_test(name: TestName, change: Change, question: PowerQuestion) -> RateTes
         calibrated_power=changed.at_most(critical),
         mean_p_unchanged=null.mean,
         mean_p_changed=changed.mean,
-        sites_needed=sites_needed(name, change, level, question.power, runs, seed),
-        window_days_needed=days_needed(name, change, level, question.power, runs, seed),
+        sites_needed=_needed(question)("sites", name, change),
+        window_days_needed=_needed(question)("window_days", name, change),
     )

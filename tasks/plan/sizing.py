@@ -1,16 +1,21 @@
 """How many sites a plan needs, where, and at what cost."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import gammainc
 
 from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.core.planning.allocation import Market, cheapest_allocation
 from trialpace.core.planning.groups import Clock, Group, site_moments
-from trialpace.core.planning.sites_needed import MOST_SITES, fewest_sites
+from trialpace.core.planning.simulation import cumulative_rates
+from trialpace.core.planning.sites_needed import MOST_SITES, chance_of, fewest_sites
 from trialpace.records.plan import MOST_SITES_IN_A_GROUP, Plan
 from trialpace.records.plan_outlook import Cheapest
-from trialpace.tasks.plan.timing import all_groups
+from trialpace.tasks.plan.timing import all_groups, runs_for
+
+USUAL_SIMULATED, MOST_SIMULATED = 400, 2000
+"""Sites, where the number needed is found by simulation."""
 
 
 @dataclass(frozen=True)
@@ -38,13 +43,37 @@ def site_yields(tables: list[list[Group]], clock: Clock, day: int) -> Yields:
     )
 
 
-def sites_needed(plan: Plan, yields: Yields, factor: float = 1.0) -> IntArray | None:
-    """For each table, if the rates are `factor` times those planned."""
+def simulated_yields(plan: Plan, tables: list[list[Group]], clock: Clock, day: int) -> list[FloatArray]:
+    """For each table, `cumulative_rates` of its planned sites and of more like them. A vast plan has none."""
+    planned, random = _planned(plan), np.random.default_rng(plan.seed)
+    if planned.sum() > MOST_SIMULATED:
+        return []
+    added = planned * max(USUAL_SIMULATED // planned.sum() - 1, 1)
+    runs = runs_for(int(np.sum(planned + added)))
+    return [
+        cumulative_rates([*groups, replace(groups[-1], count=more)], clock, day, runs, random)
+        for groups, more in zip(tables, added.tolist(), strict=True)
+    ]
+
+
+def sites_needed(plan: Plan, yields: Yields, drawn: list[FloatArray], factor: float) -> IntArray | None:
+    """For each table, if the rates are `factor` times those planned.
+
+    The chance is simulated as far as the sites in `drawn` go. With still more, the closed form is close.
+    """
     planned, scale = _planned(plan), np.array([factor, factor**2])
     returning = (yields.returning / np.maximum(planned, 1))[:, None]
     own = returning * yields.of_returning + (1 - returning) * yields.of_new
-    limits = _limits(plan, MOST_SITES)
-    return fewest_sites(plan.target, plan.confidence, planned, limits, own * scale, yields.of_new * scale)
+
+    def is_enough(sites: IntArray) -> bool:
+        if drawn and (sites < [table.shape[1] for table in drawn]).all():
+            rates = np.sum([table[:, count] for table, count in zip(drawn, sites, strict=True)], axis=0)
+            return bool(gammainc(plan.target, factor * rates).mean() >= plan.confidence)
+        kept = np.minimum(sites, planned)
+        moments = (kept @ own + (sites - kept) @ yields.of_new) * scale
+        return bool(chance_of(plan.target, *moments) >= plan.confidence)
+
+    return fewest_sites(is_enough, planned, _limits(plan, MOST_SITES))
 
 
 def planned_cost(plan: Plan, yields: Yields) -> float:
@@ -77,7 +106,7 @@ def _market(plan: Plan, yields: Yields) -> Market:
         mean=moments[:, 0],
         variance=moments[:, 1],
         site_cost=np.tile([table.site_cost or 0.0 for table in plan.sites], 2),
-        patient_cost=np.tile([table.patient_cost or 0.0 for table in plan.sites], 2),
+        subject_cost=np.tile([table.subject_cost or 0.0 for table in plan.sites], 2),
         low=np.append(yields.returning, low),
         high=np.append(yields.returning, high),
     )

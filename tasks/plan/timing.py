@@ -11,7 +11,7 @@ from trialpace.core.planning.groups import Clock, Group
 from trialpace.core.planning.simulation import completion_times
 from trialpace.core.planning.sites_needed import chance_of
 from trialpace.records.plan import Plan
-from trialpace.records.plan_outlook import Moments, Simulated, Timing
+from trialpace.records.plan_outlook import Moments, Timing
 from trialpace.records.projection import COMPLETION_LEVELS, CountRange, FanPoint
 
 Curve = tuple[FloatArray, FloatArray]
@@ -25,21 +25,23 @@ def all_groups(tables: Iterable[list[Group]]) -> list[Group]:
     return [group for groups in tables for group in groups]
 
 
-def timing(plan: Plan, curve: Curve) -> Timing:
-    return _timing(plan, np.maximum.accumulate(chance_of(plan.target, *curve)))
+def closed_chances(plan: Plan, curve: Curve, factor: float = 1.0) -> FloatArray:
+    """Of having finished by the end of each day, if the rates are `factor` times those planned."""
+    return np.maximum.accumulate(chance_of(plan.target, factor * curve[0], factor**2 * curve[1]))
 
 
-def simulated_timing(
-    plan: Plan, groups: Sequence[Group], clock: Clock, most_runs: int = MOST_RUNS
-) -> Simulated:
-    runs = int(np.clip(SIMULATED_SITES // sum(group.count for group in groups), FEWEST_RUNS, most_runs))
-    times = np.sort(completion_times(groups, clock, plan.target, runs, plan.seed))
-    return Simulated(
-        **dict(_timing(plan, np.searchsorted(times, clock.days, side="right") / runs)), runs=runs
-    )
+def runs_for(sites: int) -> int:
+    return int(np.clip(SIMULATED_SITES // sites, FEWEST_RUNS, MOST_RUNS))
 
 
-def _timing(plan: Plan, chances: FloatArray) -> Timing:
+def simulated_chances(
+    plan: Plan, groups: Sequence[Group], clock: Clock, runs: int, factor: float = 1.0
+) -> FloatArray:
+    times = np.sort(completion_times(groups, Clock(factor * clock.pace), plan.target, runs, plan.seed))
+    return np.searchsorted(times, clock.days, side="right") / runs
+
+
+def timing(plan: Plan, chances: FloatArray) -> Timing:
     days = np.searchsorted(chances, COMPLETION_LEVELS)
     return Timing(
         completion={

@@ -25,7 +25,9 @@ def publish_plan(run: StudyRun) -> list[Mail]:
             "deadline": settings.deadline if has_deadline else None,
         }
     )
-    outlook = plan_outlook(plan)
+    # The run's plan has the history folded into its rates, but the report must show where they came from.
+    written = study.settings().plan or plan
+    outlook = plan_outlook(plan.model_copy(update={"sites": written.sites, "history": written.history}))
     values = {**outlook.to_dict(), "study": study.id, "as_of": None, "enrolled": 0}
     write_atomically(study.reports / "latest.html", plan_page(outlook, waiting=True))
     write_atomically(study.reports / "latest.json", json.dumps(values, indent=2, allow_nan=False) + "\n")

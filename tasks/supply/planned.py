@@ -12,6 +12,8 @@ from trialpace.core.supply.policy import Policy, choose_policy
 from trialpace.core.supply.simulation import simulate
 from trialpace.core.supply.totals import policy_totals
 from trialpace.records.errors import InputError
+from trialpace.records.plan import Plan
+from trialpace.records.plan_outlook import PAST_RATES_CAUTION
 from trialpace.records.supply_plan import DepotPlan, SiteStock, SupplyPlan, SupplySimulation, SupplyTotals
 from trialpace.records.supply_settings import SupplySettings
 from trialpace.tasks.supply.network import Network, Recruiters, network_of
@@ -19,37 +21,60 @@ from trialpace.tasks.supply.scenarios import scenario_settings, scenario_source
 
 MOST_KITS = 2_000_000
 MOST_IN_A_LEAD_TIME = 100
-"""Patients at a busy site. Beyond it, the tables of a site's stock outgrow the memory."""
+"""Subjects at a busy site. Beyond it, the tables of a site's stock outgrow the memory."""
 USUAL_RUNS = 10_000
 FEWEST_RUNS = 20
 SIMULATED_KITS = 10_000_000
+ENOUGH_FAILURES = 100
+STRICTEST = 4096
+SMALL_STUDY = 200
 
 
-def supply_plan(
-    recruiters: Recruiters, network: Network, title: str, runs: int | None, seed: int
-) -> SupplyPlan:
+def supply_plan(plan: Plan, recruiters: Recruiters, network: Network, runs: int | None) -> SupplyPlan:
     """By default a large study is simulated fewer times. With 0 runs there is no simulation."""
-    settings, source = network.settings, network.source
-    course, policy = _solved(network)
+    settings, source, chain = network.settings, network.source, network.chain
+    course = _course(network)
+    if runs is None:
+        runs = min(max(SIMULATED_KITS // _most_kits(chain), FEWEST_RUNS), USUAL_RUNS)
+    policy, simulation, strictness = _checked_policy(chain, course, settings.risk, runs, plan.seed)
     scenarios = {}
     for name, changed in scenario_settings(settings, source).items():
-        other = network_of(recruiters, changed, scenario_source(source, name))
-        scenarios[name] = totals_of(*_solved(other), changed)
-    if runs is None:
-        runs = min(max(SIMULATED_KITS // _most_kits(network.chain), FEWEST_RUNS), USUAL_RUNS)
-    simulation = _simulation(network.chain, policy, runs, seed) if runs else None
+        other = _course(network_of(recruiters, changed, scenario_source(source, name)))
+        scenarios[name] = totals_of(other, choose_policy(other, changed.risk / strictness), changed)
     return SupplyPlan(
         **dict(totals_of(course, policy, settings)),
-        title=title,
-        target=recruiters.target,
+        title=plan.title or "Drug supply",
+        target=plan.target,
         settings=settings,
         central_stock=tuple(arm.central for arm in policy.arms),
         by_depot={name: _depot(network, name, index, policy) for index, name in enumerate(network.depots)},
         simulated_risk=simulation.ran_out / runs if simulation else None,
         simulation=simulation,
         scenarios=scenarios,
-        warnings=tuple(_warnings(course, policy, settings, simulation)),
+        warnings=(
+            *_risk_warnings(policy, settings.risk, simulation, strictness),
+            *_plan_warnings(plan, course, simulation),
+        ),
     )
+
+
+def _checked_policy(
+    chain: Chain, course: Course, risk: float, runs: int, seed: int
+) -> tuple[Policy, SupplySimulation | None, int]:
+    """While the simulation shows the risk to be missed, the closed form aims lower: at risk / strictness."""
+    policy, strictness = choose_policy(course, risk), 1
+    simulation = _simulation(chain, policy, runs, seed) if runs else None
+    while simulation and _misses(simulation, risk) and strictness < STRICTEST:
+        strictness *= 2
+        if (stricter := choose_policy(course, risk / strictness)).arms != policy.arms:
+            policy, simulation = stricter, _simulation(chain, stricter, runs, seed)
+    return policy, simulation, strictness
+
+
+def _misses(simulation: SupplySimulation, risk: float) -> bool:
+    """A few runs must not move the answer by chance, so they count only by the low end of their interval."""
+    is_precise = simulation.ran_out >= ENOUGH_FAILURES
+    return (simulation.ran_out / simulation.runs if is_precise else simulation.risk_range[0]) > risk
 
 
 def totals_of(course: Course, policy: Policy, settings: SupplySettings) -> SupplyTotals:
@@ -76,18 +101,18 @@ def _most_kits(chain: Chain) -> int:
     return chain.target * sum(visit.kits for visit in chain.visits)
 
 
-def _solved(network: Network) -> tuple[Course, Policy]:
+def _course(network: Network) -> Course:
     chain, source = network.chain, network.source
     if _most_kits(chain) > MOST_KITS:
         raise InputError(
-            f"{source}: the patients could use {_most_kits(chain):,} kits, and supply is planned for at most "
+            f"{source}: the subjects could use {_most_kits(chain):,} kits, and supply is planned for at most "
             f"{MOST_KITS:,}. Plan each region on its own, or count a box of kits as one."
         )
     busy_rate = max(group.rates.mean * max(1 / group.rates.shape, 1) for group in chain.groups)
     busiest = busy_rate * chain.clock.pace.max() * chain.site_lead_days
     if busiest > MOST_IN_A_LEAD_TIME:
         raise InputError(
-            f"{source}: a site could enroll {busiest:,.0f} patients while it waits for one delivery, and "
+            f"{source}: a site could enroll {busiest:,.0f} subjects while it waits for one delivery, and "
             f"supply is planned for at most {MOST_IN_A_LEAD_TIME}. Check the rates, which are for one site."
         )
     course = study_course(chain)
@@ -97,7 +122,7 @@ def _solved(network: Network) -> tuple[Course, Policy]:
             f"{len(chain.clock.pace) // 365} years, so there is no whole study to supply. Check the rates, "
             "or add sites: trialpace plan says how many."
         )
-    return course, choose_policy(course, network.settings.risk)
+    return course
 
 
 def _depot(network: Network, name: str, index: int, policy: Policy) -> DepotPlan:
@@ -134,11 +159,23 @@ def _simulation(chain: Chain, policy: Policy, runs: int, seed: int) -> SupplySim
     )
 
 
-def _warnings(
-    course: Course, policy: Policy, settings: SupplySettings, simulation: SupplySimulation | None
+def _risk_warnings(
+    policy: Policy, risk: float, simulation: SupplySimulation | None, strictness: int
 ) -> Iterator[str]:
-    if policy.risk > settings.risk or (simulation and simulation.risk_range[0] > settings.risk):
-        yield "This supply misses the stated risk. State a lower one, until the simulated risk is right."
+    if _misses(simulation, risk) if simulation else policy.risk > risk:
+        yield "This supply misses the stated risk. Try fewer depots, or shorter lead times."
+    elif strictness > 1:
+        yield (
+            "The closed form alone missed the stated risk in simulation, so the stock was raised until it "
+            "was met. Scenarios are raised alike, but not simulated. Charts show the closed form alone."
+        )
+
+
+def _plan_warnings(plan: Plan, course: Course, simulation: SupplySimulation | None) -> Iterator[str]:
+    if simulation is None and plan.target < SMALL_STUDY:
+        yield "In so small a study the closed form can miss the stated risk. Let the simulation check it."
+    if plan.takes_past_rates:
+        yield f"{PAST_RATES_CAUTION} A slower study has more kits expire, and a faster one runs out sooner."
     if course.recruiting[-1] > 0.05:
         yield (
             f"There is a {course.recruiting[-1]:.0%} chance that recruitment is not over after "

@@ -7,14 +7,14 @@ import numpy as np
 
 from trialpace.core.outlook import Outlook
 from trialpace.core.projection import total
-from trialpace.core.supply.running import PATHS, Need, Patients, draw_paths, kits_needed
+from trialpace.core.supply.running import PATHS, Need, Subjects, draw_paths, kits_needed
 from trialpace.records.errors import InputError
 from trialpace.records.finding import Finding
 from trialpace.records.homogeneity import Homogeneity
 from trialpace.records.projection import CountRange
 from trialpace.records.supply_outlook import DepotOutlook, Stock, SupplyOutlook
 from trialpace.records.supply_settings import SupplySettings
-from trialpace.tasks.ingest.wording import quoted
+from trialpace.tasks.ingest.wording import listed, quoted
 from trialpace.tasks.project.fitting import fit_model
 from trialpace.tasks.project.prospects import Prospects, foresee
 from trialpace.tasks.project.study import Study
@@ -84,17 +84,17 @@ def _needs(
     site_depot = np.array(served_by)[study.site_country]
     to_come = max((study.settings.planned_sites or 0) - len(study.sites), 0)
     to_come += sum(group.count for group in study.settings.coming_sites)
-    # Where the sites are unknown, any two patients may be on different lists.
+    # Where the sites are unknown, any two subjects may be on different lists.
     to_come = to_come if study.has_sites else study.settings.target
     blocks, visits = blocks_of(settings), visits_of(settings)
 
     @cache
-    def patients(until: int) -> dict[str, Patients]:
+    def subjects(until: int) -> dict[str, Subjects]:
         random = np.random.default_rng([study.settings.seed, 5, until])
         paths = draw_paths(list(outlooks.values()), until, study.settings.target - study.enrolled, random)
         parts = paths.sum(axis=2) / np.maximum(paths.sum(axis=(0, 2)), 1e-12)
         return {
-            name: Patients(
+            name: Subjects(
                 study.enrollment_day[(site_depot == name)[study.enrollment_site]] - (study.days - 1),
                 own,
                 part,
@@ -105,7 +105,7 @@ def _needs(
 
     @cache
     def need(name: str, since: int, until: int, arm: int | None) -> Need:
-        own = patients(until)[name]
+        own = subjects(until)[name]
         return kits_needed(
             own, visits, settings.site_lead_days, since, None if arm is None else blocks, arm or 0
         )
@@ -187,5 +187,7 @@ def _assumptions(settings: SupplySettings, stock: Stock | None) -> Iterator[str]
         yield f"The arms of {STOCK_FILE}, in alphabetical order, are taken to be those of the ratio."
     if not all(line.counted_on for line in stock.lines):
         yield f"Stock with no counted_on date in {STOCK_FILE} is taken to be that of the as-of date."
+    if stock.unread:
+        yield f"Not read from {STOCK_FILE}: {listed([quoted(name) for name in stock.unread])}."
     if any(line.expires_on for line in stock.lines):
         yield "Kits that expire within a period do not count toward it."

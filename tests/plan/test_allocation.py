@@ -16,7 +16,7 @@ def brute_force(market):
     sites = sites[sites @ market.mean > 0]
     mean, excess = sites @ market.mean, sites @ market.variance
     chance = stats.nbinom.sf(market.target - 1, mean**2 / excess, mean / (mean + excess))
-    cost = sites @ market.site_cost + market.target * (sites * market.mean) @ market.patient_cost / mean
+    cost = sites @ market.site_cost + market.target * (sites * market.mean) @ market.subject_cost / mean
     return min(cost[chance >= market.confidence], default=None)
 
 
@@ -31,7 +31,7 @@ def test_the_cheapest_allocation_equals_brute_force(seed):
         mean=mean,
         variance=(mean * random.uniform(0.2, 1.5, size)) ** 2,
         site_cost=random.uniform(0, 50, size) * (seed % 5 != 0),
-        patient_cost=random.uniform(1, 20, size) * (seed % 5 != 1),
+        subject_cost=random.uniform(1, 20, size) * (seed % 5 != 1),
         low=random.integers(0, 3, size),
         high=high,
     )
@@ -40,7 +40,7 @@ def test_the_cheapest_allocation_equals_brute_force(seed):
 
 
 def test_a_cheaper_candidate_country_is_filled_to_its_limit():
-    dear = {**SITES, "site_cost": 20, "patient_cost": 1}
+    dear = {**SITES, "site_cost": 20, "subject_cost": 1}
     candidate = {**dear, "country": "POL", "count": 0, "max_sites": 30, "site_cost": 10}
     result = trialpace.plan(keys(dear, candidate))
     assert (result.cheapest.sites, result.cheapest.proven) == ((55, 30), True)

@@ -84,13 +84,13 @@ def test_empty_and_slow_sites_follow_the_negative_binomial():
 
 
 def test_the_best_sites_of_anisimovs_study_a():
-    """The sites that bring half and four fifths of the patients. The paper's "about 22% and 52%" are 24% and
+    """The sites that bring half and four fifths of the subjects. The paper's "about 22% and 52%" are 24% and
     54% in its own data, so the expected values are simulated from its model."""
     counts = -np.sort(-np.random.default_rng(0).negative_binomial(2.84, 2.84 / (2.84 + 629 / 91), 200_000))
     expected = np.searchsorted(np.cumsum(counts) / counts.sum(), [0.5, 0.8]) / len(counts)
     group = Group(91, Rates(629 / 91, 2.84**-0.5), Opening(0, 0))
-    sites, patients = concentration(*site_shares([group], Clock(np.ones(1)), 1, 200))
-    assert np.interp([0.5, 0.8], patients, sites) == pytest.approx(expected, abs=0.002)
+    sites, subjects = concentration(*site_shares([group], Clock(np.ones(1)), 1, 200))
+    assert np.interp([0.5, 0.8], subjects, sites) == pytest.approx(expected, abs=0.002)
 
 
 def test_a_tercile_of_rates_has_the_moments_of_its_draws():
@@ -116,8 +116,30 @@ def test_a_hopeless_plan_has_no_date_and_says_so():
     assert "Later" in result.to_html()
 
 
-def test_a_rough_closed_form_is_flagged():
-    lone = {"count": 1, "rate_per_day": 4, "rate_cv": 0, "opening_days": [0, 400]}
-    result = trialpace.plan(keys(lone))
-    assert result.simulated.probability_on_time == pytest.approx(0.25, abs=0.015)
-    assert any("Trust the simulation" in note for note in result.notes)
+def test_where_a_few_sites_decide_the_answer_is_simulated():
+    """The site needs about 100 days, and opens on any of 400."""
+    result = trialpace.plan(keys({"count": 1, "rate_per_day": 4, "rate_cv": 0, "opening_days": [0, 400]}))
+    chances = {each.factor: each.probability_on_time for each in result.other_rates}
+    assert (result.probability_on_time, chances[0.8]) == pytest.approx((100 / 400, 75 / 400), abs=0.015)
+    assert result.closed_form.probability_on_time < 0.21
+    assert any("are simulated" in note for note in result.notes)
+
+
+def test_the_sites_needed_are_simulated_too():
+    """Any site that opens in time is enough, and each does so with a chance of 0.2. 1 - 0.8^11 is 0.914."""
+    result = trialpace.plan(keys({"count": 2, "rate_per_day": 1e4, "rate_cv": 0, "opening_days": [0, 1000]}))
+    assert (result.probability_on_time, result.sites_needed) == (pytest.approx(0.36, abs=0.015), 11)
+
+
+def test_one_uncertain_large_site_does_not_put_the_finish_out_of_sight():
+    """The small sites alone need 250 days, give or take 15."""
+    large, small = (
+        {"count": 1, "rate_per_day": 2, "rate_cv": 2},
+        {"count": 40, "rate_per_day": 0.04, "rate_cv": 0.2},
+    )
+    assert day(250) < trialpace.plan(keys(large, small)).completion["0.95"] < day(275)
+
+
+def test_sites_that_open_early_count_although_most_are_still_closed():
+    sites = trialpace.plan(keys({**SITES, "rate_per_day": 1e4, "rate_cv": 0})).performance
+    assert (sites.empty_sites, sites.subjects_by_best_sites["0.05"]) == pytest.approx((119 / 120, 1))

@@ -36,6 +36,7 @@ def test_a_plan_without_a_deadline_still_has_a_finish(plan_file, cli, tmp_path):
     ("old", "new", "words"),
     [
         ("target = 400", "", '"target" is missing'),
+        ("[[sites]]", "[sites]", '"sites": its heading needs two brackets'),
         ("count = 80", "count = -1", '"sites[1].count" is -1'),
         ("count = 80", "count = 0", '"sites" has a total count of 0'),
         ("count = 80", "", '"sites[1]": count is missing'),

@@ -7,10 +7,14 @@ from scipy import stats
 
 import trialpace
 from benchmarks.plan_history import split_plan
-from tests.plan.plans import keys, write_export, write_site_list
+from tests.plan.plans import SITES, keys, write_export, write_site_list
 from trialpace.core.planning import history
-from trialpace.core.planning.groups import Rates
-from trialpace.tasks.plan.groups import plan_groups
+from trialpace.core.planning.groups import Rates, total_moments
+from trialpace.records.plan_outlook import PAST_RATES_CAUTION
+from trialpace.tasks.plan.feasibility import under_each_assumption
+from trialpace.tasks.plan.groups import groups_given, plan_clock
+from trialpace.tasks.plan.history import plan_history
+from trialpace.tasks.plan.timing import all_groups, closed_chances
 
 COUNTS = dict(zip("abcdefghij", (30, 2, 14, 22, 7, 1, 3, 12, 9, 0), strict=True))
 RETURNING = {"country": "DEU", "count": 8, "site_ids": list("ABCDE")}
@@ -76,17 +80,36 @@ def test_two_trials_are_compared_and_another_countrys_site_does_not_match(trials
     assert "slow against fast" in str(result)
 
 
+def test_an_answer_from_history_comes_with_its_caution(trials):
+    from_history, own = (trialpace.plan(keys(one), history=trials[:1]) for one in (RETURNING, SITES))
+    text = " ".join(str(from_history).split())
+    assert text.index("If past rates hold") < text.index(PAST_RATES_CAUTION) < text.index("It takes")
+    assert (from_history.warnings, own.warnings) == ((PAST_RATES_CAUTION,), ())
+    assert PAST_RATES_CAUTION in own.notes
+    supply = trialpace.supply(keys(RETURNING, history=trials[:1]), arms=2, runs=0)
+    assert PAST_RATES_CAUTION in supply.warnings[0]
+
+
 def test_too_small_a_history_is_refused(tmp_path):
     export = write_export(tmp_path / "old.csv", {"a": 9, "b": 9}, 100)
     with pytest.raises(trialpace.InputError, match="needs 5 sites"):
         trialpace.plan(keys(RETURNING), history=export)
 
 
-def test_ists_later_sites_are_matched_to_its_earlier_ones(shared, tmp_path):
+def test_ists_sites_are_matched_and_the_caution_gives_its_true_figures(shared, tmp_path):
     rows = pd.read_csv(shared / "trials" / "ist.csv", dtype=str)
     plan, _ = split_plan(rows, tmp_path)
     before, after = (set(rows["site_id"][(rows["enrolled_on"] >= "1994") == late]) for late in (False, True))
-    tables = plan_groups(plan)
+    past, clock = plan_history(plan), plan_clock(plan)
+    tables = groups_given(plan, past)
     assert sum(group.count for groups in tables for group in groups[:-1]) == len(before & after)
     assert sum(groups[-1].count for groups in tables) == len(after - before)
     assert plan.target == np.sum(rows["enrolled_on"] >= "1994") - len(after - before)
+
+    def days(assumed):
+        curve = total_moments(all_groups(groups_given(assumed, past)), clock)
+        return np.searchsorted(closed_chances(assumed, curve), [0.05, 0.5, 0.95])
+
+    truth = plan.day(plan.deadline)
+    misses = sum(not low <= truth <= high for low, _, high in map(days, under_each_assumption(plan)))
+    assert f"{1 - days(plan)[1] / truth:.0%} too short, and under {misses} of 18" in PAST_RATES_CAUTION

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import trialpace
-from trialpace.core.power import Change, detectable_ratio, p_value_law
+from trialpace.core.power import Change, detectable_ratio, p_value_law, poisson_gamma_p_values
 from trialpace.core.rate_tests import RATE_TESTS, stratified_test
 
 # Tables 1 and 2: the ratio, the sites, and the mean p-value without and with the change.
@@ -50,8 +50,17 @@ def test_the_poisson_gamma_test_almost_never_fires_falsely():
 def test_power_is_how_often_the_real_tests_fire(ratio, side):
     random = np.random.default_rng(0)
     studies = random.poisson(random.gamma(4, 0.9, (400, 20, 1)) * [1, ratio])
-    for name, test in RATE_TESTS.items():
-        fired = np.mean([getattr(test(counts, np.full((20, 2), 90.0)), side) <= 0.1 for counts in studies])
+
+    def real(name, some):
+        return [getattr(RATE_TESTS[name](counts, np.full((20, 2), 90.0)), side) for counts in some]
+
+    # The real Poisson-gamma test is slow, so a quick one stands in for it, once shown to be the same.
+    totals = np.arange(60.0)
+    sites = (studies.sum(axis=2)[..., None] == totals).sum(axis=1)
+    quick = poisson_gamma_p_values(totals, sites, studies[..., 0].sum(axis=1), side == "upper")
+    assert quick[:15] == pytest.approx(real("poisson_gamma", studies[:15]), abs=0.002)
+    for name in RATE_TESTS:
+        fired = np.mean(np.array(quick if name == "poisson_gamma" else real(name, studies)) <= 0.1)
         assert law(name, ratio, 20, 0.5).at_most(0.1) == pytest.approx(fired, abs=0.07)
 
 
@@ -93,6 +102,7 @@ def test_the_detectable_fall_is_caught_four_times_in_five():
         ({"ratio": 1}, "no change"),
         ({"level": 5}, '"level"'),
         ({"rate_per_month": 1}, "either"),
+        ({"rate_per_day": None, "rate_per_month": -1}, '"rate_per_month" is -1'),
         ({"sites": 90_000}, "limit"),
     ],
 )

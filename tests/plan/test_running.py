@@ -11,6 +11,7 @@ import pytest
 import trialpace
 from tests.plan.plans import PLAN_FILE, SITES, day, parsed, write_export, write_site_list
 from trialpace.records.export import AsOf, ExportSettings, Snapshot
+from trialpace.records.plan_outlook import PAST_RATES_CAUTION
 from trialpace.records.settings import StudySettings
 from trialpace.tasks.ingest import read_frame
 from trialpace.tasks.night.study import run_study
@@ -18,6 +19,7 @@ from trialpace.tasks.plan.running import planned_settings, planned_totals
 from trialpace.tasks.portfolio import open_portfolio
 
 NOW = dt.datetime(2025, 3, 2, 12, tzinfo=dt.UTC)
+FROM_HISTORY = PLAN_FILE.replace("rate_per_day = 0.04\nrate_cv = 1.0\n", "") + "[[history]]\n"
 SPAIN = {"country": "Spain", "count": 20, "rate_per_day": 0.08, "opening_days": [100, 140]}
 
 
@@ -134,12 +136,18 @@ def test_a_plan_can_learn_from_another_study_of_the_portfolio(tmp_path):
     counts = dict.fromkeys("abcdef", 10)
     write_export(old / "inbox" / "export_2025-03-01.csv", counts, 50)
     write_site_list(old / "sites.csv", counts)
-    plan = PLAN_FILE.replace("rate_per_day = 0.04\nrate_cv = 1.0\n", "") + '[[history]]\nstudy = "../old"\n'
+    plan = FROM_HISTORY + 'study = "../old"\n'
     add_study(tmp_path, plan=plan)
     assert "trialpace run" in night(tmp_path).status.message
     night(tmp_path, "old")
     night(tmp_path)
     assert latest(tmp_path)["at_deadline"]["mean"] == pytest.approx(80 * 10 / 50 * 140)
+    assert latest(tmp_path)["warnings"] == [PAST_RATES_CAUTION]
+    assert PAST_RATES_CAUTION in (tmp_path / "reports/heart/latest.html").read_text()
+    (mail,) = (tmp_path / "outbox").glob("*.plan.*.eml")
+    message = email.message_from_bytes(mail.read_bytes(), policy=email.policy.default)
+    for kind in ("plain", "html"):
+        assert PAST_RATES_CAUTION in " ".join(message.get_body(kind).get_content().split())
     (tmp_path / "studies/heart/plan.toml").write_text(plan.replace("../old", "."))
     assert "the very study" in night(tmp_path).status.message
 

@@ -49,6 +49,10 @@ def test_a_wide_design_prior_puts_the_power_out_of_reach(cli):
         ("A,AC,x,0", "row 2: outcome must be a number"),
         ("A,AC,1,maybe", "row 2: responded must be 1 or 0"),
         ("A,AC,1,0\nB,BF,2,0", 'nobody had "B", did not respond, and then had "BE"'),
+        ("A,AC,1,0\nA,AD,1,0\nB,BE,2,0\nB,BF,2,0\nA.,AC,1,0", "row 6: first_treatment must be one of two"),
+        ("A,AC,1,0\nA,AD,1,0\nA,AC,1,0\nA,AD,1,0\nA,ACC,1,0", "row 6: second_treatment must be one of two"),
+        ("A,AC,1,0\nA,,1,0", "row 3: second_treatment must be filled in"),
+        ('A,AC,"1,234",0', "row 2: outcome must be a number"),
         ("A,AC,1,0\nB,BE,2,0", "does not vary"),
     ],
 )
@@ -56,6 +60,20 @@ def test_a_bad_pilot_names_its_fault(tmp_path, cli, rows, words):
     (tmp_path / "pilot.csv").write_text(f"first_treatment,second_treatment,outcome,responded\n{rows}\n")
     outcome = cli("sample-size", "--difference", 2, "--pilot", tmp_path / "pilot.csv", *STRATEGIES)
     assert (outcome.status, words in outcome.err) == (2, True), outcome.err
+
+
+def test_a_pilot_is_read_as_a_spreadsheet_saves_it(tmp_path):
+    rows = "A;AC;\N{MINUS SIGN}1,5;0,0\na;;6;1,0\nB;be;2,25;0\nB;BF;9;0\n"
+    (tmp_path / "pilot.csv").write_text(f"tr1;tr2;outcome;R\n{rows}", encoding="utf-8")
+    found = trialpace.sample_size(
+        difference=1, pilot=tmp_path / "pilot.csv", strategies=(("A", "AC"), ("B", "BE"))
+    )
+    assert found.pilot.means == pytest.approx(((4 * -1.5 + 2 * 6) / 6, 2.25))
+
+
+def test_a_size_beyond_any_trial_is_refused():
+    with pytest.raises(trialpace.InputError, match="Check that both are in the outcome's units"):
+        trialpace.sample_size(difference=0.001, variance=400)
 
 
 def test_the_variance_has_one_source():

@@ -69,6 +69,25 @@ def test_the_text_says_what_to_make(cli, plan):
     assert f"Make {supply(risk=0.01).kits:,} kits" in cli("supply", plan(), "--risk", 0.01, "--runs", 50).out
 
 
+def test_stock_is_raised_where_the_closed_form_misses_the_risk():
+    sites = [
+        {"count": 4, "rate_per_day": 0.48, "rate_cv": 2, "depot": "First"},
+        {"count": 1, "rate_per_day": 0.48, "opening_days": [0, 200], "depot": "Late"},
+    ]
+    plan = {"target": 24, "start": dt.date(2027, 1, 1), "sites": sites}
+    design = {"arms": 2, "randomization": "unstratified", "resupply_days": 90, "visit_days": [0, 28, 56]}
+    unchecked, checked = (trialpace.supply(plan, runs=runs, **design) for runs in (0, 2000))
+    assert checked.simulated_risk <= 0.05
+    assert checked.kits > unchecked.kits
+    assert "the stock was raised" in checked.warnings[0]
+    assert "can miss the stated risk" in unchecked.warnings[0]
+
+
+def test_a_scenario_that_saves_by_taking_more_risk_says_so():
+    result = supply(kit_cost=1, scenarios={"Bold": {"risk": 0.3}})
+    assert "but raises the risk to 30%" in " ".join(str(result).split())
+
+
 def test_a_larger_arm_gets_more_kits():
     large, small = supply(ratio=[3, 1]).by_depot["EU"].resupply_level
     assert large > small
@@ -111,8 +130,8 @@ def test_with_costs_alone_kits_are_weighed_against_shipments():
 
 
 @pytest.mark.parametrize("scheme", ["stratified", "unstratified"])
-def test_patients_by_arm_have_the_simulated_mean_and_variance(scheme):
-    rows = supply(ratio=[2, 1], randomization=scheme).patients(dt.date(2027, 3, 2), dt.date(2027, 4, 30))
+def test_subjects_by_arm_have_the_simulated_mean_and_variance(scheme):
+    rows = supply(ratio=[2, 1], randomization=scheme).subjects(dt.date(2027, 3, 2), dt.date(2027, 4, 30))
     depots = tuple(Depot((Group(sites, Rates(0.04, 1), Opening(0, 120)),), 30, 30) for sites in (60, 20))
     chain = Chain(400, Clock(np.ones(3653)), depots, Blocks((2, 1), scheme == "stratified"), 3)
     counts = []

@@ -1,4 +1,4 @@
-"""A study with a [supply] table, through `trialpace run`."""
+"""A study with a [supply] table, through a night."""
 
 import email
 import email.policy
@@ -16,7 +16,7 @@ def mail_texts(study):
     return [" ".join(message.get_body("plain").get_content().split()) for message in messages]
 
 
-def test_the_report_gives_demand_then_risk_and_follows_the_stock_file(tmp_path, cli):
+def test_the_report_gives_demand_then_risk_and_follows_the_stock_file(tmp_path):
     study = Study(configure(tmp_path / "portfolio")).configure(SUPPLY, target=500)
     study.drop()
     assert study.run().reported
@@ -26,7 +26,7 @@ def test_the_report_gives_demand_then_risk_and_follows_the_stock_file(tmp_path, 
 
     stock = study.path / "stock.csv"
     stock.write_text("depot,arm,kits\nMain,active,3\nMain,placebo,200\n")
-    assert cli("run", study.root).status == 0
+    assert study.run().reported
     (depot,) = study.report()["supply"]["depots"]
     assert depot["risk"] > 0.95
     assert depot["top_up"] == depot["levels"][0] - 3

@@ -48,9 +48,9 @@ def codes(result):
 
 
 def arm_counts(sites, days, stratified, runs=10_000):
-    """[run, arm]: the patients of the first few sites, dealt from blocks of four that are under way."""
+    """[run, arm]: the subjects of the first few sites, dealt from blocks of four that are under way."""
     random = np.random.default_rng(1)
-    patients = random.poisson(RATE * days, (runs, 40))
+    subjects = random.poisson(RATE * days, (runs, 40))
 
     def first_arm(counts):
         blocks = np.tile([0, 0, 1, 1], (counts.size, counts.max() // 4 + 2, 1))
@@ -58,9 +58,9 @@ def arm_counts(sites, days, stratified, runs=10_000):
         start, each = random.integers(0, 4, counts.size), np.arange(counts.size)
         return (dealt[each, start + counts.ravel()] - dealt[each, start]).reshape(counts.shape)
 
-    own, everyone = patients[:, :sites].sum(axis=1), patients.sum(axis=1)
+    own, everyone = subjects[:, :sites].sum(axis=1), subjects.sum(axis=1)
     if stratified:
-        first = first_arm(patients[:, :sites]).sum(axis=1)
+        first = first_arm(subjects[:, :sites]).sum(axis=1)
     else:
         on_arm = first_arm(everyone)
         first = random.hypergeometric(on_arm, everyone - on_arm, own)
@@ -131,6 +131,14 @@ def test_kits_on_order_count_from_their_arrival_and_until_their_expiry(outlook):
     assert (soon.stock, soon.on_order, soon.risk, soon.top_up) == (40, 400, 0, 0)
     assert late.risk == expiring.risk > 0.5
     assert expiring.top_up == sum(expiring.levels) - 40
+
+
+def test_one_date_shows_the_order_of_all_and_other_columns_are_named(outlook):
+    result = outlook(
+        "depot,kits,counted_on,ETA,status\nEU,40,30/03/2026,,ok\nEU,9,30/03/2026,02/04/2026,ok\n"
+    )
+    assert (result.depots[0].stock, result.depots[0].on_order) == (40, 9)
+    assert 'Not read from stock.csv: "status".' in result.assumptions
 
 
 def test_subjects_arms_in_the_export_change_nothing(outlook):

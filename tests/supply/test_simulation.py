@@ -87,7 +87,7 @@ def test_every_whole_block_of_a_list_is_balanced(stratified):
     assert len(blocks) == 6
 
 
-def test_the_last_patient_comes_at_the_time_of_pearsons_type_vi():
+def test_the_last_subject_comes_at_the_time_of_pearsons_type_vi():
     depot = Depot((Group(6, Rates(0.1, 0.5), Opening(0, 0)),), 10, 14)
     chain = Chain(40, Clock(np.ones(3653)), (depot,), Blocks((1, 1), True), 2)
     (orders,) = draw_orders(chain, 2000, seed=0)

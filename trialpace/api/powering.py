@@ -1,7 +1,5 @@
 """`trialpace.power`."""
 
-from trialpace.records.errors import InputError
-from trialpace.records.forecast_settings import DAYS_PER_MONTH
 from trialpace.records.power import PowerQuestion, RatePower
 from trialpace.reports.power import power_text
 from trialpace.tasks.plan.power import rate_power
@@ -32,13 +30,10 @@ def power(
 
     Also the sites, and the window, that each test needs to reach `power`. Bad input raises InputError.
     """
-    if (rate_per_day is None) == (rate_per_month is None):
-        raise InputError(
-            'power: give one site\'s earlier rate, as either "rate_per_day" or "rate_per_month".'
-        )
     values = {
         "ratio": ratio,
-        "rate_per_day": rate_per_day if rate_per_month is None else rate_per_month / DAYS_PER_MONTH,
+        "rate_per_day": rate_per_day,
+        "rate_per_month": rate_per_month,
         "sites": sites,
         "window_days": window_days,
         "rate_cv": rate_cv,

@@ -14,9 +14,9 @@ from trialpace.reports.supply import supply_page, supply_text
 from trialpace.tasks.plan.loading import parse_plan
 from trialpace.tasks.supply.curves import overage_curves
 from trialpace.tasks.supply.network import Network, network_of, recruiters_of
-from trialpace.tasks.supply.patients import patients_by_arm
 from trialpace.tasks.supply.planned import supply_plan
 from trialpace.tasks.supply.scenarios import supply_settings
+from trialpace.tasks.supply.subjects import subjects_by_arm
 
 MOST_RUNS = 1_000_000
 
@@ -27,7 +27,7 @@ class SupplyResult(SupplyPlan):
     _plan: Plan = PrivateAttr()
     _network: Network = PrivateAttr()
 
-    def patients(self, first: dt.date, last: dt.date) -> list[dict[str, Any]]:
+    def subjects(self, first: dt.date, last: dt.date) -> list[dict[str, Any]]:
         """Those randomized to each arm from `first` to `last`, by depot and site, were there no target."""
         start, end = (self._plan.day(as_date(*day)) for day in ((first, "first"), (last, "last")))
         if not 1 <= start <= end <= (days := len(self._network.chain.clock.pace)):
@@ -35,7 +35,7 @@ class SupplyResult(SupplyPlan):
                 f"{first} to {last} is not an interval within the plan. Give two days in order, from "
                 f"{self._plan.start} to {self._plan.date(days)}."
             )
-        return [row.model_dump() for row in patients_by_arm(self._network, start, end)]
+        return [row.model_dump() for row in subjects_by_arm(self._network, start, end)]
 
     def to_html(self) -> str:
         """The full report, as one self-contained page. Its charts take some forty more scenarios."""
@@ -60,8 +60,6 @@ def supply(
     settings = supply_settings(plan, changes, name)
     recruiters = recruiters_of(plan)
     network = network_of(recruiters, settings, name)
-    result = SupplyResult(
-        **dict(supply_plan(recruiters, network, plan.title or "Drug supply", runs, plan.seed))
-    )
+    result = SupplyResult(**dict(supply_plan(plan, recruiters, network, runs)))
     result._plan, result._network = plan, network
     return result

@@ -22,7 +22,7 @@ def command(
     plan
         The plan, a TOML file with a supply table.
     risk
-        The chance that any patient finds the right kit missing, such as 0.05. Overrides the plan's.
+        The chance that any subject finds the right kit missing, such as 0.05. Overrides the plan's.
     runs
         Simulated studies that check the answer; up to 10,000 by default, and 0 for none.
     seed
