@@ -47,14 +47,11 @@ def rates_table(plan: PlanOutlook) -> Table:
 
 
 def methods_table(plan: PlanOutlook) -> Table:
-    levels = [Column(f"{float(level):.0%}", wording.short_day, "Later") for level in plan.completion]
     rows: list[list[Value]] = [
-        [name, *timing.completion.values(), timing.probability_on_time]
+        [name, *_timing(timing)]
         for name, timing in (("Closed form", plan.closed_form), ("Simulation", plan.simulated))
     ]
-    return _filled(
-        "Quantiles of the finish", [Column("Method"), *levels, Column("On time", wording.probability)], rows
-    )
+    return _filled("The finish by each method", [Column("Method"), *_timing_columns()], rows)
 
 
 def fits_table(history: Feasibility) -> Table:

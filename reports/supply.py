@@ -48,7 +48,9 @@ def _figures(plan: SupplyPlan) -> list[Figure]:
             "First shipments", wording.count(shipped), f"to {wording.plural(len(plan.by_depot), 'depot')}"
         ),
         Figure(
-            "Central store", wording.count(sum(plan.central_stock)), f"by arm: {by_arm(plan.central_stock)}"
+            "Central store",
+            wording.count(sum(plan.central_stock)),
+            f"{by_arm(plan.central_stock)} for each arm",
         ),
     ]
     if plan.settings.shelf_life_days:
@@ -59,7 +61,7 @@ def _figures(plan: SupplyPlan) -> list[Figure]:
         figures.append(Figure("Simulated risk", exact_percent(plan.simulated_risk, 2), note))
     if plan.cost is not None:
         shipments = wording.plural(round(plan.depot_shipments + plan.site_shipments), "shipment")
-        figures.append(Figure("Cost", wording.count(plan.cost), f"kits, and about {shipments}"))
+        figures.append(Figure("Cost", wording.count(plan.cost), f"for the kits and about {shipments}"))
     return figures
 
 

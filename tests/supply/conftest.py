@@ -1,0 +1,1 @@
+from tests.plan.conftest import one_thread  # noqa: F401
