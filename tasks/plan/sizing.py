@@ -59,16 +59,19 @@ def simulated_yields(plan: Plan, tables: list[list[Group]], clock: Clock, day: i
 def sites_needed(plan: Plan, yields: Yields, drawn: list[FloatArray], factor: float) -> IntArray | None:
     """For each table, if the rates are `factor` times those planned.
 
-    The chance is simulated as far as the sites in `drawn` go. With still more, the closed form is close.
+    The chance is simulated as far as the sites in `drawn` go. Only if those are too few is it in closed form.
     """
     planned, scale = _planned(plan), np.array([factor, factor**2])
     returning = (yields.returning / np.maximum(planned, 1))[:, None]
     own = returning * yields.of_returning + (1 - returning) * yields.of_new
 
     def is_enough(sites: IntArray) -> bool:
-        if drawn and (sites < [table.shape[1] for table in drawn]).all():
-            rates = np.sum([table[:, count] for table, count in zip(drawn, sites, strict=True)], axis=0)
-            return bool(gammainc(plan.target, factor * rates).mean() >= plan.confidence)
+        if drawn:
+            within = np.minimum(sites, [table.shape[1] - 1 for table in drawn])
+            rates = np.sum([table[:, count] for table, count in zip(drawn, within, strict=True)], axis=0)
+            reached = bool(gammainc(plan.target, factor * rates).mean() >= plan.confidence)
+            if reached or (within == sites).all():
+                return reached
         kept = np.minimum(sites, planned)
         moments = (kept @ own + (sites - kept) @ yields.of_new) * scale
         return bool(chance_of(plan.target, *moments) >= plan.confidence)

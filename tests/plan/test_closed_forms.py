@@ -140,6 +140,15 @@ def test_one_uncertain_large_site_does_not_put_the_finish_out_of_sight():
     assert day(250) < trialpace.plan(keys(large, small)).completion["0.95"] < day(275)
 
 
+def test_the_search_for_sites_keeps_to_the_simulation_while_that_has_enough():
+    """The small sites alone bring 8 each, so 290 are sure to reach the target."""
+    large, small = (
+        {"count": 1, "rate_per_day": 40, "rate_cv": 2},
+        {"count": 199, "rate_per_day": 0.04, "rate_cv": 0},
+    )
+    assert 250 < trialpace.plan(keys(large, small, target=2200)).sites_needed < 290
+
+
 def test_sites_that_open_early_count_although_most_are_still_closed():
     sites = trialpace.plan(keys({**SITES, "rate_per_day": 1e4, "rate_cv": 0})).performance
     assert (sites.empty_sites, sites.subjects_by_best_sites["0.05"]) == pytest.approx((119 / 120, 1))

@@ -124,6 +124,20 @@ def test_a_study_is_judged_against_its_plan_and_refitted_when_that_changes(tmp_p
     assert latest(tmp_path)["completion"]["0.5"] > before
 
 
+def test_a_changed_history_file_causes_a_refit(tmp_path):
+    folder = add_study(
+        tmp_path, plan=FROM_HISTORY + 'files = "old.csv"\n', keys='plan = "plan.toml"\nmodel = "constant"'
+    )
+    write_export(folder / "inbox" / "export_2025-03-01.csv", {"a": 1, "b": 1}, 60)
+    finishes = []
+    for count in (12, 4):
+        write_export(folder / "old.csv", dict.fromkeys("abcdef", count), 200)
+        assert night(tmp_path).reported
+        finishes.append(latest(tmp_path)["completion"]["0.5"])
+    assert finishes[0] < finishes[1]
+    assert not night(tmp_path).reported
+
+
 def test_a_bad_plan_fails_its_study_with_the_key(tmp_path):
     add_study(tmp_path, plan=PLAN_FILE.replace("rate_cv", "rate_vc"))
     status = night(tmp_path).status
