@@ -36,6 +36,8 @@ def fan_chart(projection: Projection, plan: PlanToDate | None = None) -> Chart:
             0,
             "On any date, enrollment should be in the inner band 1 time in 2, the outer 4 times in 5.",
         )
+        if projection.cohorts:
+            notes.append("The total may pass the target before the last cohort has reached its own.")
         if finish.late is None or finish.late > last:
             end = wording.month(finish.late) if finish.late else f"{projection.horizon.year} or later"
             notes.append(f"At the slow end, the finish is beyond the chart's edge: {end}.")

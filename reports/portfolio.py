@@ -8,7 +8,7 @@ from urllib.parse import quote
 from trialpace.records.change import Change
 from trialpace.records.projection import Projection
 from trialpace.records.report import Digest, MailContent, StudyLine
-from trialpace.records.status import FINAL
+from trialpace.records.status import ENDED, FINAL
 from trialpace.reports import summary, wording
 from trialpace.reports.chart import Axis, date_axis
 from trialpace.reports.finish import Finish
@@ -79,6 +79,8 @@ class Entry:
     def outlook(self) -> str:
         if self.projection is None:
             return ""
+        if self.projection.state in ENDED:
+            return summary.headline(self.projection)
         words = f"{summary.headline(self.projection)} {summary.enrolled_of_target(self.projection)} enrolled"
         if self.chance is not None and not summary.missed_deadline(self.projection):
             words += f"; chance on time {wording.chance(self.chance)}"

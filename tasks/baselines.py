@@ -21,22 +21,29 @@ def baselines_of(settings: StudySettings, day: dt.date, kept: tuple[Baseline, ..
         if (at := _place_of(amendment, baselines, due)) is not None:
             baselines[at] = baselines[at].model_copy(update=amendment.model_dump(include=_LABELS))
             continue
-        terms = _terms(settings_on(settings, amendment.effective))
-        new = Baseline(terms=terms, effective=amendment.effective, reason=amendment.reason)
-        edits = [at for at, one in enumerate(baselines) if at and not one.reason and one.terms == terms]
-        later = [
-            at
-            for at, one in enumerate(baselines)
-            if one.reason and one.effective and one.effective > amendment.effective
-        ]
-        if edits:
-            baselines[edits[-1]] = new
-        else:
-            baselines.insert(min(later, default=len(baselines)), new)
+        _add(baselines, amendment, _terms(settings_on(settings, amendment.effective)))
     current = _terms(settings_on(settings, day)) if due or kept else baselines[0].terms
     if current != baselines[-1].terms:
         baselines.append(Baseline(terms=current, effective=day))
     return tuple(baselines)
+
+
+def _add(baselines: list[Baseline], amendment: Amendment, terms: Terms) -> None:
+    """A new amendment explains an edit to the same terms. A backdated one reaches into those after it."""
+    new = Baseline(terms=terms, effective=amendment.effective, reason=amendment.reason)
+    later = [at for at, one in enumerate(baselines) if one.effective and one.effective > amendment.effective]
+    for at in [*later, len(baselines) - 1]:
+        if at and not baselines[at].reason and baselines[at].terms == terms:
+            baselines[at] = new
+            return
+    place = min((at for at in later if baselines[at].reason), default=len(baselines))
+    before = baselines[place - 1].terms
+    for at, one in enumerate(baselines[place:], place):
+        inherited = {
+            name: value for name, value in terms if getattr(one.terms, name) == getattr(before, name)
+        }
+        baselines[at] = one.model_copy(update={"terms": one.terms.model_copy(update=inherited)})
+    baselines.insert(place, new)
 
 
 def _place_of(amendment: Amendment, baselines: list[Baseline], due: list[Amendment]) -> int | None:

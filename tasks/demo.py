@@ -14,8 +14,10 @@ from trialpace.records.errors import InputError
 from trialpace.tasks.files import write_atomically
 
 BAD_STUDY = "bad-export"
+EVENTFUL_STUDY = "amended"
 PAST_EXPORTS = "past-exports"
 _PAST_DAYS = (35, 7)
+_LATE_DAYS = 90
 _COUNTRIES = ("DEU", "ESP", "POL", "USA", "CAN")
 
 _PORTFOLIO = """\
@@ -33,6 +35,29 @@ recipients = ["study.lead@example.org"]
 """
 
 
+_EVENTS = """
+[export]
+date = "enrolled_on"
+cohort = "cohort"
+screened = "screened_on"
+screen_outcome = "outcome"
+screen_failed = "failed_on"
+
+[cohorts.Adults]
+target = 400
+
+[cohorts.Adolescents]
+target = 150
+
+[[amendments]]
+effective = {effective}
+reason = "Wider eligibility, and more adolescents"
+target = 640
+cohorts.Adolescents.target = 240
+changes_pace = true
+"""
+
+
 @dataclass(frozen=True)
 class SimulatedStudy:
     title: str
@@ -44,14 +69,14 @@ class SimulatedStudy:
     opening_days: int = 200
     rate_per_day: float = 0.03
     late_pace: float = 1.0
-    """Multiplies every site's rate in the last 90 days."""
+    """Multiplies every site's rate in the last _LATE_DAYS."""
     more_settings: str = ""
 
     def tables(self, last_day: dt.date, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Its enrollments up to `last_day`, and its site list."""
+        """Its subjects up to `last_day`, and its site list."""
         rng, start = np.random.default_rng(seed), np.datetime64(last_day) - (self.days - 1)
         opens = np.linspace(0, self.opening_days, self.sites).astype(np.int64)
-        pace = np.where(np.arange(self.days) >= self.days - 90, self.late_pace, 1.0)
+        pace = np.where(np.arange(self.days) >= self.days - _LATE_DAYS, self.late_pace, 1.0)
         exposure = Exposure(opens, np.full(self.sites, NEVER), pace[None, :], np.zeros_like(opens))
         site, day = simulate_study(
             draw_rates(GammaRate(2.0, self.rate_per_day), self.sites, rng), exposure, rng
@@ -76,6 +101,37 @@ class SimulatedStudy:
         deadline = last_day + dt.timedelta(self.days_left)
         return f'title = "{self.title}"\ntarget = {self.target}\ndeadline = {deadline}\n{self.more_settings}'
 
+    def export(self, subjects: pd.DataFrame, day: dt.date) -> pd.DataFrame:
+        return subjects[subjects["enrolled_on"] <= pd.Timestamp(day)]
+
+
+class EventfulStudy(SimulatedStudy):
+    """Its rate is of screenings, of which 55% pass after about 35 days. An amendment raised its pace."""
+
+    def tables(self, last_day: dt.date, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+        subjects, sites = super().tables(last_day, seed)
+        rng, count = np.random.default_rng([seed, 1]), len(subjects)
+        passes = rng.random(count) < 0.55
+        waits = rng.lognormal(np.log(np.where(passes, 35, 18)), 0.35).round()
+        subjects = subjects.rename(columns={"enrolled_on": "screened_on"})
+        return subjects.assign(
+            cohort=np.where(rng.random(count) < 0.7, "Adults", "Adolescents"),
+            outcome=np.where(passes, "randomized", "failed"),
+            decided_on=subjects["screened_on"] + pd.to_timedelta(waits, unit="D"),
+        ), sites
+
+    def settings(self, last_day: dt.date) -> str:
+        return super().settings(last_day) + _EVENTS.format(effective=last_day - dt.timedelta(_LATE_DAYS - 1))
+
+    def export(self, subjects: pd.DataFrame, day: dt.date) -> pd.DataFrame:
+        seen = subjects[subjects["screened_on"] <= pd.Timestamp(day)]
+        outcome = seen["outcome"].where(seen["decided_on"] <= pd.Timestamp(day), "screening")
+        return seen.drop(columns="decided_on").assign(
+            outcome=outcome,
+            enrolled_on=seen["decided_on"].where(outcome == "randomized"),
+            failed_on=seen["decided_on"].where(outcome == "failed"),
+        )
+
 
 STUDIES = {
     "steady": SimulatedStudy("Simulated steady study", target=640, days_left=330, sites=40),
@@ -90,6 +146,9 @@ STUDIES = {
     "rising": SimulatedStudy("Simulated rising study", target=900, days_left=250, sites=45, late_pace=1.7),
     "early": SimulatedStudy("Simulated early study", 400, 480, sites=36, days=100, opening_days=240),
     BAD_STUDY: SimulatedStudy("Simulated study with a bad export", target=500, days_left=330, sites=30),
+    EVENTFUL_STUDY: EventfulStudy(
+        "Simulated study with screening and cohorts", 550, 240, sites=40, rate_per_day=0.05, late_pace=2.0
+    ),
 }
 
 
@@ -104,10 +163,11 @@ def write_demo(folder: Path, today: dt.date) -> None:
     files = {folder / "portfolio.toml": _PORTFOLIO}
     for seed, (name, study) in enumerate(STUDIES.items()):
         home = folder / "studies" / name
-        enrollments, sites = study.tables(last_day, seed)
+        subjects, sites = study.tables(last_day, seed)
         for day in (last_day - dt.timedelta(days) for days in _PAST_DAYS):
-            past = enrollments[enrollments["enrolled_on"] <= pd.Timestamp(day)]
+            past = study.export(subjects, day)
             files[home / PAST_EXPORTS / f"export_{day}.csv"] = past.to_csv(index=False)
+        enrollments = study.export(subjects, last_day)
         if name == BAD_STUDY:
             # As if the export's filter had left a country out.
             enrollments = enrollments[enrollments["country"] != _COUNTRIES[0]]

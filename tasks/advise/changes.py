@@ -26,8 +26,14 @@ def what_changed(report: StudyReport, after: Projection, premises: Premises | No
     days = (now - was).days if was and now else None
     causes = []
     if days is not None:
-        causes = [_target(before, after, days), *_revisions(report, after, premises)]
-        causes = _with_remainder(causes, before, after, days - sum(cause.days for cause in causes))
+        causes = list(_revisions(report, after, premises))
+        if (before.cohorts or after.cohorts) and _targets(before) != _targets(after):
+            # The total's course does not tell what a cohort's new target costs, so it is not split off.
+            label = "new targets" if before.as_of == after.as_of else "new targets together with the pace"
+            causes.append(Cause(kind="target", label=label, days=days - sum(cause.days for cause in causes)))
+        else:
+            causes.insert(0, _target(before, after, days))
+            causes = _with_remainder(causes, before, after, days - sum(cause.days for cause in causes))
     return Change(
         since=before.as_of,
         status=report.status,
@@ -39,6 +45,10 @@ def what_changed(report: StudyReport, after: Projection, premises: Premises | No
         days=days,
         causes=tuple(sorted((cause for cause in causes if cause.days), key=lambda cause: -abs(cause.days))),
     )
+
+
+def _targets(projection: Projection) -> tuple[int, dict[str, int]]:
+    return projection.target, {cohort.name: cohort.target for cohort in projection.cohorts}
 
 
 def _target(before: Projection, after: Projection, days: int) -> Cause:
@@ -60,6 +70,10 @@ def _revisions(report: StudyReport, after: Projection, premises: Premises | None
     news = replace(news, corrected=_corrected(before, after))
     course = Course.of(before, facts, assumed.site_weights if assumed else {})
     target = min(before.target, after.target)
+    if before.cohorts and (likely := before.completion["0.5"]):
+        # The last cohort finishes when the total is well past the target.
+        passed = [point.quantiles["0.5"] for point in before.fan if point.day <= likely]
+        target = max([target, *passed])
     finish = course.finish(facts, target)
     for revise in REVISIONS:
         for kind, (later, earlier), revised in revise(facts, news):

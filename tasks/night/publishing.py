@@ -62,9 +62,8 @@ def publish(
             current = troubles.queue_alerts(run, problems, latest[1].projection if latest else None)
             if report_mail := last_mail(run.store, study.id, "report"):
                 current.append(report_mail)
-                # No new report will carry it to someone who was added, or whom shadow mode kept out.
-                if held or (head and is_final and report_mail.content_key == head.news_key):
-                    mails.address_mail(run.store, report_mail, run.settings.addressees)
+                # For someone who was added, or whom shadow mode kept out.
+                mails.address_mail(run.store, report_mail, run.settings.addressees)
             if not (latest or is_final):
                 today = settings_on(run.settings, run.today)
                 current += publish_plan(

@@ -8,6 +8,7 @@ from trialpace.records.outcome import ForecastSummary, StudyStatus
 from trialpace.records.status import ENDED
 from trialpace.tasks.files import file_stamp, key_of, locked
 from trialpace.tasks.night.inbox import list_inbox, listing_key
+from trialpace.tasks.plan.naming import history_stamps
 from trialpace.tasks.portfolio import StudyFolder
 from trialpace.tasks.store.status_file import (
     Memo,
@@ -22,7 +23,8 @@ from trialpace.tasks.store.status_file import (
 def settings_key(study: StudyFolder) -> str:
     has_server = study.portfolio.settings.email is not None
     settings = study.settings()
-    stamps = () if settings.state in ENDED else (file_stamp(study.site_list), file_stamp(study.stock_file))
+    files = file_stamp(study.site_list), file_stamp(study.stock_file), *history_stamps(settings)
+    stamps = () if settings.state in ENDED else files
     return key_of(settings.model_dump(mode="json"), stamps, has_server)
 
 

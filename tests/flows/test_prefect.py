@@ -29,6 +29,7 @@ from tests.flows.portfolios import (
     stored_rows,
 )
 from tests.flows.processes import PATIENCE_SECONDS, started, wait_for
+from tests.life.year import Year
 from tests.plan.plans import PLAN_FILE
 from trialpace.tasks import assembly
 from trialpace.tasks.portfolio import open_portfolio
@@ -95,12 +96,12 @@ def test_a_failure_shows_in_prefect_and_no_marker_gets_out(
     Study(root, "doubled").configure().drop(text=export_text() + f"{MARKER}-0,B,2020-01-01,\n")
     Study(root, "shifted").configure().drop(text=export_text() + f"x,A,{MARKER}-9,{UNMAPPED_MARKER}\n")
 
-    def refit(study, homogeneity, refit=assembly.refit):
+    def refit(study, homogeneity, refit=assembly.fit_and_summarize):
         if study.settings.target == 666:
             raise KeyError(f"{MARKER}-1") from ValueError(UNMAPPED_MARKER)
         return refit(study, homogeneity)
 
-    monkeypatch.setattr(assembly, "refit", refit)
+    monkeypatch.setattr(assembly, "fit_and_summarize", refit)
     outcome = cli("run", root)
     assert outcome.status == 1
     troubles = [one["trouble"] for one in cli("status", root, "--json").json["studies"]]
@@ -242,6 +243,20 @@ def test_run_follows_a_studys_plan(server, tmp_path, cli):
     assert waiting.report()["sites_needed"] == 85
 
 
+def test_every_mail_of_an_eventful_year_says_what_happened(server, tmp_path, mailbox, cli):
+    year = Year(Study(configure(tmp_path, mailbox.toml() + DIGEST)))
+    for name, expected in year.nights(release=lambda: cli("release", tmp_path, "alpha")):
+        mailbox.letters.clear()
+        outcome = cli("run", tmp_path)
+        assert outcome.status == 0, (name, outcome.out)
+        assert [letter.recipients for letter in mailbox.letters] == [[one.to] for one in expected], name
+        for letter, one in zip(mailbox.letters, expected, strict=True):
+            assert one.subject in letter.message["Subject"], name
+            assert [words for words in one.says if words not in letter.text] == [], (name, letter.text)
+            assert [words for words in one.never if words in letter.text] == [], (name, letter.text)
+            assert MARKER not in letter.text + str(letter.attachments), name
+
+
 def test_the_demo_catches_its_planted_fault_and_spares_other_folders(server, tmp_path, cli):
     outcome = cli("demo", tmp_path / "demo")
     assert outcome.status == 0, outcome.out
@@ -250,5 +265,8 @@ def test_the_demo_catches_its_planted_fault_and_spares_other_folders(server, tmp
     assert studies["bad-export"]["trouble"] == "quarantined"
     for name in ("steady", "slowing", "rising"):
         assert studies[name]["forecast"]["verdict"] == name
+    page = (tmp_path / "demo/reports/amended/latest.html").read_text()
+    for words in ("Stop screening at", "Adolescents", "Original baseline: 550", "The pace rose after"):
+        assert words in page
     assert cli("demo", tmp_path / "demo").status == 0
     assert "already holds something else" in cli("demo", tmp_path).err

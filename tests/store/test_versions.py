@@ -1,15 +1,15 @@
 """Stores of other versions, and stores that are in use."""
 
-import datetime as dt
-import lzma
 import subprocess
 import sys
+import tarfile
+from email import message_from_bytes
 
 import duckdb
 import pytest
 
-from tests.flows.portfolios import export_text
-from tests.store.keep_release import RELEASED
+from tests.flows.portfolios import DIGEST, Study, configure, export_text, night
+from tests.store.keep_release import LAST_DAY, NOW, RELEASED, SCHEDULE, drop
 from trialpace.records.errors import InputError
 from trialpace.tasks.store import connection, schema
 from trialpace.tasks.store.connection import open_store
@@ -72,18 +72,33 @@ def test_a_store_that_someone_has_open_is_reported_and_status_does_not_need_it(s
     assert study.run().status.forecast.enrolled == 30
 
 
-def test_the_store_of_every_release_can_be_rendered_refitted_and_run_on(study, mailbox, cli):
-    releases = sorted(RELEASED.glob("*.duckdb.xz"))
+def test_the_portfolio_of_every_release_can_be_opened_and_run_on(tmp_path, mailbox, cli):
+    releases = sorted(RELEASED.glob("*.tar.xz"))
     assert releases
     for release in releases:
-        (study.path / "study.duckdb").write_bytes(lzma.decompress(release.read_bytes()))
-        for number, enrolled in ((1, 22), (2, 29)):
-            assert (
-                cli("render", study.root, "alpha", "--number", number, "--json").json["enrolled"] == enrolled
-            )
-        assert cli("render", study.root, "alpha", "--refit", "--json").json["enrolled"] == 29
-        ((last_day,),) = study.query("SELECT max(as_of) FROM snapshots")
-        then = export_text(1, last_day=last_day)
-        study.drop(name=f"export_{last_day + dt.timedelta(1)}.csv", text=then)
-        assert study.run().status.trouble is None
-        assert study.report()["advice"]["since_last"]["enrolled"] == 29
+        with tarfile.open(release) as archive:
+            archive.extractall(tmp_path / release.name, filter="data")
+        root = tmp_path / release.name / "portfolio"
+        troubles = {"alpha": "quarantined", "amended": None, "closed": None, "held": "held"}
+        studies = cli("status", root, "--json").json["studies"]
+        assert {one["study"]: one["trouble"] for one in studies} == troubles
+        assert cli("render", root, "alpha", "--number", 1, "--json").json["enrolled"] == 22
+        assert cli("render", root, "alpha", "--refit", "--json").json["enrolled"] == 29
+        page = cli("render", root, "amended").out
+        assert all(heading in page for heading in ("Amendments", "Cohorts", "Screening"))
+
+        # Nothing is reported or queued again, and the mail that waited goes out.
+        waiting = {message_from_bytes(one.read_bytes())["Message-ID"] for one in root.glob("outbox/*.eml")}
+        mailbox.letters.clear()
+        outcome = night(configure(root, mailbox.toml() + DIGEST + SCHEDULE), NOW)
+        assert {one.status.study: one.status.trouble for one in outcome.studies} == troubles
+        assert not any(one.reported for one in outcome.studies)
+        assert {letter.message["Message-ID"] for letter in mailbox.letters} <= waiting
+        assert any("Recruitment is closed" in letter.text for letter in mailbox.letters)
+
+        assert cli("release", root, "held").status == 0
+        assert Study(root, "held").report()["target"] == 500
+        alpha = Study(root)
+        drop(alpha, -1, export_text(last_day=LAST_DAY))
+        assert night(root, NOW).studies[0].status.trouble is None
+        assert (alpha.report()["enrolled"], alpha.report()["advice"]["since_last"]["enrolled"]) == (30, 29)

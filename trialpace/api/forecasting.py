@@ -87,9 +87,10 @@ class Forecast(_Quantiles):
         study = prepare(inputs.snapshot, inputs.sites, settings)
         for scenario in settings.scenarios.values():
             check_scenario(study, scenario)
-        self._homogeneity = check_pace(study)
-        self._fitted = fit_model(study, self._homogeneity)
-        self._prospects = None if self._fitted.rates is None else foresee(self._fitted)
+        with threadpool_limits(1):
+            self._homogeneity = check_pace(study)
+            self._fitted = fit_model(study, self._homogeneity)
+            self._prospects = None if self._fitted.rates is None else foresee(self._fitted)
         super().__init__(study, settings.target, self._prospects.study if self._prospects else None)
 
     def what_if(self, **changes: Any) -> WhatIfForecast:
@@ -125,7 +126,8 @@ class Forecast(_Quantiles):
     def _projection(self) -> Projection:
         if self._study.finished_on is not None:
             return final_projection(self._study)
-        return summarize(self._fitted, self._homogeneity, self._prospects)
+        with threadpool_limits(1):
+            return summarize(self._fitted, self._homogeneity, self._prospects)
 
     @cached_property
     def _report(self) -> StudyReport:

@@ -39,6 +39,7 @@ def command(folder: Path = Path("trialpace-demo"), *, json: JsonFlag = False) ->
         print(f"All of these data are simulated.{planted}\n")
         print(f"Portfolio:  {portfolio.index_page}")
         print(f"One report: {portfolio.study('slowing').reports / 'latest.html'}")
+        print(f"Amended:    {portfolio.study(demo.EVENTFUL_STUDY).reports / 'latest.html'}")
         print(f"Mail:       {portfolio.outbox}")
     statuses.print_problems(night)
     return 0 if caught and len(faults) == 1 and not night.problems else 1

@@ -1,0 +1,111 @@
+"""A study's state, shadow mode, and reports that are held for review."""
+
+import pytest
+
+from tests.flows.portfolios import DIGEST, HEAD, LEAD, configure, day
+from tests.life.year import OWNER
+from trialpace.records.errors import InputError
+from trialpace.tasks.night.watching import Drops
+from trialpace.tasks.portfolio import open_portfolio
+
+REVIEW = f'owner = "{OWNER}"\nreview_days = 30'
+
+
+def test_a_closed_study_gets_one_final_report_and_is_then_left_alone(study, mailbox):
+    study.drop(3)
+    study.drop(2, without=20)
+    assert study.configure('state = "closed"').run().status.trouble is None
+    (letter,) = mailbox.letters
+    assert "Recruitment is closed, with 27 of 100 enrolled. This is the final report." in letter.text
+    assert "failed its checks, so this final report has data only to" in letter.text
+    assert (study.report()["status"], study.report()["completion"]["0.5"]) == ("closed", None)
+
+    study.drop()
+    store = (study.path / "study.duckdb").stat()
+    assert study.run(days_later=30).status.trouble is None
+    assert (study.path / "study.duckdb").stat().st_mtime_ns == store.st_mtime_ns
+    assert not Drops().ready(open_portfolio(study.root).studies())
+    assert not study.configure('state = "closed"', recipients=(LEAD, HEAD)).run().reported
+    assert [letter.recipients for letter in mailbox.letters] == [[LEAD], [HEAD]]
+
+    assert study.configure().run().status.forecast.enrolled == 30
+
+
+def test_a_planned_study_is_not_stale(study, mailbox):
+    study.configure('state = "planned"').drop(text="subject_id,site_id,enrolled_on\n")
+    study.run()
+    status = study.run(days_later=30).status
+    assert (status.state, status.trouble) == ("planned", None)
+    (letter,) = mailbox.letters
+    assert "The study has not started recruiting." in letter.text
+
+
+@pytest.mark.parametrize(
+    ("line", "remedy"), [("shadow = true", "Add owner"), ('state = "on_hold"', r"Add a \[\[pauses")]
+)
+def test_a_setting_says_what_it_lacks(study, line, remedy):
+    with pytest.raises(InputError, match=remedy):
+        open_portfolio(study.configure(line).root).study("alpha").settings()
+
+
+def test_in_shadow_mode_alerts_too_reach_the_owner_alone(study, mailbox):
+    configure(study.root, mailbox.toml() + DIGEST)
+    study.configure(f'shadow = true\nowner = "{OWNER}"').drop(text="unreadable")
+    assert study.run().status.trouble == "quarantined"
+    (study.path / "study.toml").write_text("not toml")
+    assert study.run().status.trouble == "failed"
+    assert [letter.recipients for letter in mailbox.letters] == [[OWNER], [OWNER]]
+
+
+def test_a_held_report_reaches_nobody_until_the_one_that_was_read_is_released(study, mailbox, cli):
+    configure(study.root, mailbox.toml() + DIGEST)
+    study.configure(REVIEW).drop(3)
+    study.run()
+    assert "no report held" in cli("release", study.root, "alpha").err
+    standing = study.report()
+    assert study.configure(REVIEW, target=7777).run().status.trouble == "held"
+    assert "7,777" in (study.path / "held.html").read_text()
+    study.drop(2)
+    study.drop(1, without=20)
+    assert study.run().status.trouble == "quarantined"
+
+    assert study.report() == standing
+    published = [path.read_text() for path in (study.root / "reports").rglob("*.*")]
+    assert "7,777" not in str([published, [(one.text, one.attachments) for one in mailbox.letters]])
+    assert ["awaits" in letter.message["Subject"] for letter in mailbox.to(OWNER)] == [True, True]
+    assert "is number 3, not 2" in cli("release", study.root, "alpha", "--number", 2).err
+
+    cli("release", study.root, "alpha", "--number", 3, "--by", "stats")
+    study.run()
+    assert "28 of 7,777" in mailbox.to(LEAD)[-1].text
+    assert "28 of 7,777" in mailbox.to(HEAD)[-1].text
+    assert study.query("SELECT report_id, released_by FROM releases") == [(3, "stats")]
+    assert not (study.path / "held.html").exists()
+
+
+def test_a_held_report_lapses_when_its_cause_is_undone(study, mailbox):
+    study.configure(REVIEW).drop(1)
+    study.run()
+    study.configure(REVIEW, target=1000).run()
+    assert study.configure(REVIEW).run().status.trouble is None
+    assert len(mailbox.to(LEAD)) == 1
+    assert [one["terms"]["target"] for one in study.report()["baselines"]] == [100]
+
+
+def test_latest_html_says_at_its_top_why_it_is_not_up_to_date(study):
+    def top():
+        return (study.reports / "latest.html").read_text().partition("<main>")[2].partition("Summary")[0]
+
+    study.drop(1)
+    study.run()
+    standing, page = study.report(), (study.reports / "latest.html").read_bytes()
+    bad = study.drop(without=20)
+    study.run()
+    assert "Data problem" in top()
+    assert study.report() == standing
+    assert (study.reports / f"{day(1)}.html").read_bytes() == page
+    bad.unlink()
+    study.run()
+    assert (study.reports / "latest.html").read_bytes() == page
+    study.run(days_later=9)
+    assert "No new data" in top()
