@@ -1,1 +1,0 @@
-from tests.plan.conftest import one_thread  # noqa: F401
