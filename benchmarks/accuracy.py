@@ -126,19 +126,25 @@ def steadiness(folder: Path) -> None:
         study = simulate(rng, 60, step(700), opens=evenly(60, 120))
         return [_median_finish(study.study(days), study.total(700)) for days in range(340, 351)]
 
-    def real_nights() -> Iterator[list[float]]:
-        for rows in real_trials(folder).values():
+    def opening_nights(rng: np.random.Generator) -> list[float]:
+        study = simulate(rng, 200, step(700), opens=np.sort(rng.integers(0, 700, 200)), site_list=False)
+        return [_median_finish(study.study(days), study.total(700)) for days in range(340, 351)]
+
+    def real_nights() -> Iterator[tuple[str, list[float]]]:
+        for name, rows in real_trials(folder).items():
             snapshot, cut = read_inputs(rows, None, ExportSettings(), None).snapshot, cuts_of(rows)[2].study
             if not cut.month_dates:
                 days = [cut.as_of.day + dt.timedelta(night) for night in range(11)]
                 nights = [replace(snapshot, as_of=cut.as_of.model_copy(update={"day": day})) for day in days]
-                yield [_median_finish(prepare(night, None, cut.settings), len(rows)) for night in nights]
+                yield (
+                    name,
+                    [_median_finish(prepare(night, None, cut.settings), len(rows)) for night in nights],
+                )
 
-    for name, finishes in (
-        ("30 simulated", draws(30, simulated_nights)),
-        ("real trials", list(real_nights())),
-    ):
-        _show_moves(name, finishes)
+    _show_moves("all sites open", draws(30, simulated_nights))
+    _show_moves("still opening", draws(10, opening_nights))
+    for name, finishes in real_nights():
+        _show_moves(name, [finishes])
 
 
 def _median_finish(study: Study, target: int) -> float:

@@ -105,6 +105,22 @@ def plateau() -> Iterator[Row]:
     yield "`plateau` on slow60: read, fit, forecast", str(ours), baseline, "under 1.5 s", ours.seconds < 1.5
 
 
+def decay() -> Iterator[Row]:
+    folder = SHARED / "reference" / "decay200"
+
+    def job() -> list[int | None]:
+        result = trialpace.forecast(
+            folder / "enrollments.csv", 1000, dt.date(2020, 12, 25), sites=folder / "sites.csv"
+        )
+        result.completion_quantiles([0.05, 0.5, 0.95])
+        return result.count_quantiles(dt.date(2021, 8, 22), [0.025, 0.5, 0.975])
+
+    ours, (low, median, high) = timed(job), job()
+    baseline = "205 s for Urbas and others' method (not run here)"
+    name = f"`auto` on decay200: read, fit, forecast {median} (95%: {low}-{high}; truth 628)"
+    yield name, str(ours), baseline, "under 0.5 s", ours.seconds < 0.5
+
+
 def commands() -> Iterator[Row]:
     command = str(Path(sysconfig.get_path("scripts")) / "trialpace")
     forecast = ["forecast", str(SHARED / "trials" / "ist.csv"), "--target", "25000", "--json"]

@@ -50,7 +50,10 @@ def while_they_last(days_since_opening: IntArray, draws: int, rng: np.random.Gen
     sites, span, wait = len(days_since_opening), days_since_opening.max(), days_since_opening.min()
     days = at_recent_pace(days_since_opening, sites, draws, rng, planned=False)
     usual_gap = max(1, span - wait) / sites
-    going_on = rng.random(draws) < (1 + wait / (sites * usual_gap)) ** -float(sites)
+    # A wait is explained by openings that go on but leave a gap, or by openings that ended during it.
+    gap = (1 + wait / (sites * usual_gap)) ** -float(sites) * np.exp(-2 * wait / max(1, span))
+    ended = (1 - gap) * usual_gap / (usual_gap + span / 2)
+    going_on = rng.random(draws) < gap / (gap + ended)
     return np.where(days < (going_on * rng.exponential(span / 2, draws))[:, None], days, np.inf)
 
 

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import expit, ndtri, stdtr, stdtrit
+from scipy.special import expit, ndtri, stdtr, stdtrit, xlogy
 
 from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.core.dispersion import Dispersion, within_site_dispersion
@@ -70,7 +70,7 @@ def judge_pace(
     dispersion = within_site_dispersion(recruitment, edges)
     main = compare(recruitment, edges, dispersion, delay_sd_days)
     if main.subjects < FEWEST_SUBJECTS:
-        return PaceChange("too_few_data", main, dispersion)
+        return _stall(recruitment, edges, level) or PaceChange("too_few_data", main, dispersion)
     last_third = np.array([edges[0], edges[2] - (edges[2] - edges[1]) // 3, edges[2]])
     sudden = compare(recruitment, last_third, dispersion, delay_sd_days)
     looks: list[tuple[float, Verdict, Comparison]] = [
@@ -91,6 +91,21 @@ def judge_pace(
         return PaceChange("steady", main, dispersion, min(1.0, p_value, fall), interval, None, ratio)
     change_day = _likeliest_change(recruitment, edges, slowing=verdict == "slowing")
     return PaceChange(verdict, comparison, dispersion, p_value, interval, change_day)
+
+
+def _stall(recruitment: Recruitment, windows: IntArray, level: float) -> PaceChange | None:
+    """Too few subjects in both windows is itself a slowdown, where the time before them had plenty."""
+    if windows[0] < SHORTEST_WINDOW_DAYS:
+        return None
+    edges = np.array([0, windows[0], windows[2]])
+    dispersion = within_site_dispersion(recruitment, edges)
+    comparison = compare(recruitment, edges, dispersion)
+    p_value = comparison.p.upper / SUDDEN_FALL_SHARE
+    if comparison.subjects < FEWEST_SUBJECTS or p_value > level:
+        return None
+    interval = _ratio_interval(recruitment, comparison, dispersion)
+    change_day = _likeliest_change(recruitment, edges, slowing=True)
+    return PaceChange("slowing", comparison, dispersion, p_value, interval, change_day)
 
 
 def compare(
@@ -187,7 +202,7 @@ def _ratio_at(counts: IntArray, exposure: FloatArray, z: float) -> float | None:
 
 
 def _likeliest_change(recruitment: Recruitment, windows: IntArray, *, slowing: bool) -> int:
-    """The day within the windows on which a split gives the largest score in the verdict's direction.
+    """The day within the windows on which a split gives the largest likelihood ratio in the verdict's direction.
 
     One more window before them serves as a baseline.
     """
@@ -199,8 +214,11 @@ def _likeliest_change(recruitment: Recruitment, windows: IntArray, *, slowing: b
         return np.stack([before[:-1], before[-1] - before[:-1]], axis=-1)
 
     counts, exposure = recruitment.counts(edges), recruitment.exposure.by_period(edges)
-    surplus, variance = _surplus(around_each_split(counts), around_each_split(exposure))
-    score = surplus / np.sqrt(variance)
+    counts, exposure = around_each_split(counts), around_each_split(exposure)
+    surplus, variance = _surplus(counts, exposure)
+    observed = np.sum(counts * (exposure > 0).all(axis=-1, keepdims=True), axis=1)
+    expected = (observed - surplus[:, None] * [1, -1]).clip(1e-9)
+    score = np.sign(surplus) * xlogy(observed, observed / expected).sum(axis=1)
     # Next to either end, a single busy day would win.
     possible = (edges[1:-1] >= windows[0]) & (variance >= variance.max() / 10)
     return int(edges[1 + np.argmax(np.where(possible, score if slowing else -score, -np.inf))])

@@ -13,7 +13,7 @@ from pydantic import (
     model_validator,
 )
 
-from trialpace.records.base import Record
+from trialpace.records.base import Day, Record, Target
 
 ModelName = Literal["auto", "constant", "window", "trend", "procedure", "plateau"]
 
@@ -26,7 +26,7 @@ class Pause(Record):
 
     start: dt.date
     end: dt.date = NO_END
-    restart_between: tuple[dt.date, dt.date] | None = None
+    restart_between: tuple[Day, Day] | None = None
     """In place of `end`: the range of the first day of recruitment. With neither, one is assumed."""
     countries: tuple[str, ...] = ()
     sites: tuple[str, ...] = ()
@@ -52,7 +52,7 @@ class Pause(Record):
 class RateCurve(Record):
     """A known r(t) for the model `trend`: for the named countries, else for all that no other curve names."""
 
-    points: dict[dt.date, NonNegativeFloat] = Field(min_length=1)
+    points: dict[Day, NonNegativeFloat] = Field(min_length=1)
     form: Literal["linear", "exponential"] = "linear"
     countries: tuple[str, ...] = ()
 
@@ -67,8 +67,8 @@ class SiteGroup(Record):
     """Sites that are in no site list, and that open at random between two dates."""
 
     count: int = Field(ge=1, le=10_000)
-    opens_from: dt.date
-    opens_until: dt.date | None = None
+    opens_from: Day
+    opens_until: Day | None = None
     """By default they all open on `opens_from`."""
     country: str | None = None
     pace: PositiveFloat = 1.0
@@ -82,10 +82,10 @@ class SiteGroup(Record):
 
 
 class Cohort(Record):
-    target: PositiveInt
+    target: Target
     cap: PositiveInt | None = None
     """The cohort closes at this many subjects. By default it stays open."""
-    opens_on: dt.date | None = None
+    opens_on: Day | None = None
     """By default it is open from the study's start."""
     planned_rate_per_month: PositiveFloat | None = None
     """Its subjects a month at the average site."""
@@ -102,7 +102,7 @@ class ScreeningSettings(Record):
     """Whether the forecast starts from screenings, where the export has them."""
     confidence: float = Field(default=0.9, ge=0.5, le=0.99)
     """The chance of reaching the target that the advice to stop screening must give."""
-    last_day: dt.date | None = Field(default=None, lt=NO_END)
+    last_day: Day | None = None
     """Nobody is screened after it. Unlike in a pause, those in screening are still randomized."""
 
     @property
@@ -116,18 +116,18 @@ def cohort_key(name: str) -> str:
 
 
 class ForecastSettings(Record):
-    target: PositiveInt
-    deadline: dt.date | None = None
+    target: Target
+    deadline: Day | None = None
     planned_sites: int | None = Field(default=None, ge=1, le=50_000)
     model: ModelName = "auto"
     seed: NonNegativeInt = 0
-    country_targets: dict[str, PositiveInt] = Field(default_factory=dict)
+    country_targets: dict[str, Target] = Field(default_factory=dict)
     country_caps: dict[str, NonNegativeInt] = Field(default_factory=dict)
     planned_rate_per_month: PositiveFloat | None = None
     """Subjects a month at the average site. It is a prior, which the data take over."""
     coming_sites: tuple[SiteGroup, ...] = ()
     pauses: tuple[Pause, ...] = ()
-    breaks: tuple[dt.date, ...] = ()
+    breaks: tuple[Day, ...] = ()
     """First days of a change that may make the pace jump, such as wider eligibility."""
     cohorts: dict[str, Cohort] = Field(default_factory=dict, max_length=50)
     """By their names in the export's cohort column."""

@@ -35,7 +35,7 @@ class Beliefs:
     step_years: tuple[float, ...] = (0.5, 3.0, np.inf)
     """Likewise a step may soon be undone, as after an undeclared hold, or last."""
     jump_sd: float = 0.5
-    """A step or a declared break may well change the pace by half."""
+    """A step or a declared break may well change the pace by half; a step more, if the tests say so."""
     age_mean: float = -0.05
     """With each doubling of its age a site slows a little, as its pool of known patients runs out."""
     age_sd: float = 0.12

@@ -22,6 +22,8 @@ class Change:
 
     p_value: float = 1.0
     days_ago: int | None = None
+    log_size: float = 0.0
+    """The least that the pace has changed by, at 90% confidence."""
 
 
 @dataclass(frozen=True)
@@ -53,13 +55,13 @@ def pace_candidates(
 
     def jumps(days: FloatArray) -> FloatArray:
         after = ((end_days[:, None] - days) / (end_days - start_days)[:, None]).clip(0, 1)
-        return np.asarray(beliefs.jump_sd * (after - (days <= start_days[0])))
+        return np.asarray(after - (days <= start_days[0]))
 
     def candidate(
         form: Form, weight: float, sizes: tuple[float, float, float], *own: FloatArray
     ) -> Candidate:
         """`own` are further shapes, each with a standard normal coefficient."""
-        shapes = np.column_stack([jumps(break_days), *own])
+        shapes = np.column_stack([beliefs.jump_sd * jumps(break_days), *own])
         return Candidate(form, weight, sizes, np.tensordot(np.square(sizes), parts, 1) + shapes @ shapes.T)
 
     grid = list(product(beliefs.level_sds, beliefs.noise_sds))
@@ -77,8 +79,9 @@ def pace_candidates(
         trend = slope * middle * np.exp(-middle.clip(0) / years)
         found.append(candidate("fading_trend", trend_odds / len(beliefs.trend_years), calmest, trend))
     if change.days_ago is not None:
+        size = max(beliefs.jump_sd, change.log_size)
         for years in beliefs.step_years:
-            step = jumps(np.array([-change.days_ago]))[:, 0] * np.exp(-middle.clip(0) / years)
+            step = size * jumps(np.array([-change.days_ago]))[:, 0] * np.exp(-middle.clip(0) / years)
             share = beliefs.step_share * trend_odds / len(beliefs.step_years)
             found += [candidate("step", share * weight, sizes, step) for weight, sizes in wandering]
     return found

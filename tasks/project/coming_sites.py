@@ -72,10 +72,10 @@ def coming_sites(
         days = days[:, len(undated) :]
     elif open_ended and opened.any() and not (settings.planned_sites or study.has_site_list or grouped):
         days = while_they_last(since_opening, draws, pace_rng)
-        more = np.isfinite(days).sum(axis=1)
+        likely, most = np.quantile(np.isfinite(days).sum(axis=1), [0.5, 0.95]).round()
+        guess = f"to go on for a while: about {likely:.0f} more, and perhaps {most:.0f}"
         notes.append(
-            f"The final number of sites is not given, so openings are assumed to go on for a while: about "
-            f"{np.median(more):.0f} more, and perhaps {np.quantile(more, 0.95):.0f}. "
+            f"The final number of sites is not given, so openings are assumed {guess if most else 'over'}. "
             "Set planned_sites to replace this guess."
         )
     if days.size:

@@ -21,6 +21,7 @@ from trialpace.tasks.project.study import Study
 HORIZON_DAYS = 3653
 FEWEST_SUBJECTS = 3
 FEWEST_DAYS = 7
+FEWEST_FOR_A_TREND = 20
 MOST_DRAWS = 2000
 SIDE_DRAWS = 400
 """Enough for a forecast that is only shown beside the main one."""
@@ -121,6 +122,9 @@ def _trend(
     if settings.rate_curves:
         given = replace(fit_constant(question, rng), name="trend")
         return given, "As requested: the sites' rates follow the curve given in rate_curves."
+    if len(question.recruitment.event_day) < FEWEST_FOR_A_TREND:
+        reason = f"A trend needs {FEWEST_FOR_A_TREND} subjects, so each site keeps its rate so far."
+        return fit_constant(question, rng), reason
     fit = fit_trend(question, rng, settings.trend_form, settings.trend_days)
     days = fit.parameters["fitted_days"]
     return fit, f"As requested: the {settings.trend_form} trend of the last {days} days goes on."
@@ -157,8 +161,12 @@ def _auto(
 
 
 def change_found(study: Study, homogeneity: Homogeneity) -> Change:
-    day, p_value = homogeneity.changed_around, homogeneity.p_value
-    return Change(1.0 if p_value is None else p_value, None if day is None else study.days - study.day(day))
+    day, ratio = homogeneity.changed_around, homogeneity.rate_ratio
+    p_value = 1.0 if homogeneity.p_value is None else homogeneity.p_value
+    if day is None or ratio is None:
+        return Change(p_value)
+    nearest_to_one = np.clip(1, ratio.low, ratio.high or np.inf)
+    return Change(p_value, study.days - study.day(day), abs(float(np.log(nearest_to_one))))
 
 
 _TESTS_SAY: dict[Verdict, str] = {

@@ -14,6 +14,7 @@ from trialpace.tasks.project.holds import settle
 from trialpace.tasks.project.intake import screening_table
 from trialpace.tasks.project.late_entry import entry_delay
 from trialpace.tasks.project.names import with_known_names
+from trialpace.tasks.project.obstacles import obstacles
 from trialpace.tasks.project.sites import NO_SITE, covariates_of, place_enrollments
 from trialpace.tasks.project.study import Study
 
@@ -50,7 +51,7 @@ def prepare(
         screenings=screenings,
     )
     study = replace(study, enrollment_cohort=enrollment_cohorts(study, rows))
-    return replace(study, findings=cautions(study))
+    return replace(study, findings=(*obstacles(study), *cautions(study)))
 
 
 def _planned_rate(settings: ForecastSettings) -> float | None:
