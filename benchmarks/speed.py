@@ -1,8 +1,8 @@
 """The speed goals, each measured beside its baseline.
 
-python -m benchmarks.speed [paths] [scale] [plateau] [commands]
+python -m benchmarks.speed [paths] [scale] [plateau] [decay] [commands]
 
-With no names, all are run. `plateau` and `commands` read ../shared.
+With no names, all are run. The last three read ../shared.
 """
 
 import datetime as dt
@@ -193,7 +193,7 @@ def _cpu_seconds() -> float:
     return time.process_time() + times.children_user + times.children_system
 
 
-JOBS = {job.__name__: job for job in (paths, scale, plateau, commands)}
+JOBS = {job.__name__: job for job in (paths, scale, plateau, decay, commands)}
 
 
 def main(names: list[str]) -> None:

@@ -202,7 +202,7 @@ def _ratio_at(counts: IntArray, exposure: FloatArray, z: float) -> float | None:
 
 
 def _likeliest_change(recruitment: Recruitment, windows: IntArray, *, slowing: bool) -> int:
-    """The day within the windows on which a split gives the largest likelihood ratio in the verdict's direction.
+    """The day within the windows whose split has the largest likelihood ratio in the direction found.
 
     One more window before them serves as a baseline.
     """

@@ -17,6 +17,7 @@ from trialpace.core.openings import (
 from trialpace.core.projection import Future, Openings, drawn_rates, new_site_rates
 from trialpace.core.recruitment import NEVER
 from trialpace.records.forecast_settings import SiteGroup
+from trialpace.reports.wording import plural
 from trialpace.tasks.project.sites import NO_SITE
 from trialpace.tasks.project.study import Study
 
@@ -45,29 +46,29 @@ def coming_sites(
     openings: list[Openings] = []
     notes = []
     if dated := int(np.sum((study.opens >= study.days) & (study.opens < NEVER))):
-        notes.append(f"{_sites(dated)} will open as dated in the site list.")
+        notes.append(f"{plural(dated, 'site')} will open as dated in the site list.")
     if grouped:
-        notes.append(f"{_sites(grouped)} will open as the settings plan.")
+        notes.append(f"{plural(grouped, 'site')} will open as the settings plan.")
     if len(scheduled):
         learned = opened & ~np.isnan(planned)
         slips, overdue = study.opens[learned] - planned[learned], study.days - planned[scheduled]
         days = with_slippage(slips.astype(np.int64), overdue.astype(np.int64), draws, slip_rng)
         openings += _named(future, scheduled, days, drawn_rates(rates, scheduled, rate_rng))
         source = (
-            f"learned from {_sites(len(slips))} already open"
+            f"learned from {plural(len(slips), 'site')} already open"
             if len(slips)
             else "assumed: none has opened yet"
         )
         late = np.median(days + overdue)
         notes.append(
-            f"{_sites(len(scheduled))} with a planned date will open about {late:.0f} days late ({source})."
+            f"{plural(len(scheduled), 'site')} with a planned date will open about {late:.0f} days late ({source})."
         )
 
     days = np.empty((draws, 0))
     if count := len(undated) + unnamed:
         days = pace_rng.permuted(at_recent_pace(since_opening, count, draws, pace_rng), axis=1)
         how = _AT_RECENT_PACE if opened.any() else f"evenly over {FIRST_OPENINGS_DAYS} days"
-        notes.append(f"{_sites(count)} without a date will open {how}.")
+        notes.append(f"{plural(count, 'site')} without a date will open {how}.")
         openings += _named(future, undated, days[:, : len(undated)], drawn_rates(rates, undated, rate_rng))
         days = days[:, len(undated) :]
     elif open_ended and opened.any() and not (settings.planned_sites or study.has_site_list or grouped):
@@ -119,7 +120,3 @@ def _named(future: Future, sites: IntArray, days: FloatArray, rates: FloatArray)
         )
         for column, site in enumerate(sites)
     ]
-
-
-def _sites(count: int) -> str:
-    return "1 site" if count == 1 else f"{count} sites"

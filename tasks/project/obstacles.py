@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from trialpace.records.finding import Finding
-from trialpace.tasks.ingest.wording import counted
+from trialpace.reports.wording import plural
 from trialpace.tasks.project.sites import NO_SITE
 from trialpace.tasks.project.study import Study
 
@@ -63,6 +63,6 @@ def _lack_of_room(study: Study) -> Iterator[tuple[str, str]]:
     elif most < settings.target:
         yield (
             "caps_below_target",
-            f"The caps allow {counted(int(most), 'subject')} in all, but the target is {settings.target:,}. "
+            f"The caps allow {plural(int(most), 'subject')} in all, but the target is {settings.target:,}. "
             "Raise the caps or add sites.",
         )
