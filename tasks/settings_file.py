@@ -91,7 +91,10 @@ def _explain(detail: ErrorDetails, model: type[BaseModel], values: Mapping[str, 
         return f'"{key}": {reason}.' if key else f"{reason}."
     wanted = _WANTED.get(kind) or _WANTED.get(kind.partition("_")[0])
     reason = f"must be {wanted}" if wanted else reason.replace("Input should", "must")
-    return f'"{key}" is {_shown(detail["input"])}, but {reason[0].lower()}{reason[1:]}.'
+    reason = reason[0].lower() + reason[1:]
+    if "where" in place:  # A condition may list subjects.
+        return f'"{key}" {reason}.' if reason.startswith("must") else f'"{key}": {reason}.'
+    return f'"{key}" is {_shown(detail["input"])}, but {reason}.'
 
 
 def _key(place: Place, values: Any) -> str:
@@ -108,6 +111,8 @@ def _key(place: Place, values: Any) -> str:
 def _shown(value: Any) -> str:
     if isinstance(value, Mapping):
         return "a table"
+    if isinstance(value, list) and any(isinstance(item, Mapping) for item in value):
+        return "a list of tables"
     text = f'"{value}"' if isinstance(value, str) else str(value)
     return text if len(text) <= 60 else f"{text[:57]}..."
 

@@ -59,6 +59,17 @@ _DAY_THEN_CLOCK = re.compile(
 )
 _CLOCK_BEFORE_YEAR = re.compile(r" \d\d:\d\d:\d\d(?: [a-z]{3,4})?(?= \d{4}$)")
 
+_DATE_WORD = re.compile(
+    r"not?|an?|the|yet|date[ds]?|day|week|month|year|time|today|tomorrow|yesterday|last|next|this|soon|later"
+    r"|never|early|mid|late|end|about|approx|ca|spring|summer|autumn|fall|winter|bad|wrong|invalid|valid"
+    r"|error|value|ref|garbage|nonsense|unknown|dd|mm|mmm|yy|yyyy"
+)
+# The numbers of a date, right or wrong: 2026-13-45, 31/02/2026, 13/2026, 20261345. Not 555-123-4567.
+_DATE_NUMBERS = re.compile(
+    r"(?:19|20)\d{2,3}(?: \d{1,3}){1,2}|\d{4} \d\d? \d\d?|\d\d? \d\d? \d{1,5}|\d{1,3} \d{1,3} (?:19|20)\d\d"
+    r"|\d\d? (?:19|20)\d\d|(?:19|20)\d{6}"
+)
+
 # Excel counts days from 1900 and SAS from 1960. Excel's 1980 is SAS's 2040, so the two ranges do not meet.
 _EXCEL_DAYS = range(29221, 73051)
 _SAS_DAYS = range(3653, 29221)
@@ -89,6 +100,22 @@ def is_date(text: str) -> bool:
     if len(text) < 6 or (text.replace(".", "", 1).isdigit() and not re.fullmatch(r"(19|20)\d{6}", text)):
         return False
     return read_date(text).kind in ("day", "month", "either order")
+
+
+def is_attempt_at_date(text: str) -> bool:
+    """Whether this has only a date's numbers and words, and so is nothing from another column."""
+    text = re.sub(r"[t ]\d\d?:\d\d(?::\d\d)?(?: ?[ap]m|z)?$", "", plain(text))
+    numbers = " ".join(re.findall(r"\d+", text))
+    words = re.findall(r"[^\W\d_]+", text)
+    if not all(
+        word in _MONTHS or any(kind.fullmatch(word) for kind in (_FILLER, _UNKNOWN, _DATE_WORD))
+        for word in words
+    ):
+        # A month that is misspelled, as in 04-Mzr-2026.
+        return bool(re.fullmatch(r"\d\d?[-/. ]?[a-z]{3}[-/. ]?(?:19|20)\d\d", text))
+    if any(word in _MONTHS for word in words):
+        return bool(re.fullmatch(r"\d{1,4}(?: \d{1,5})?", numbers))
+    return not numbers or bool(_DATE_NUMBERS.fullmatch(numbers))
 
 
 def _from_number(digits: str, sas: bool) -> Written:

@@ -9,7 +9,8 @@ import pandas as pd
 
 from trialpace.records.errors import InputError
 from trialpace.records.export import DateOrder
-from trialpace.tasks.ingest.date_text import Written, checked, read_date
+from trialpace.tasks.ingest.date_text import Written, checked, is_attempt_at_date, is_date, read_date
+from trialpace.tasks.ingest.privacy import series_of, shape
 from trialpace.tasks.ingest.wording import counted, quoted
 
 ORDER_IN_WORDS = {"dmy": "day-first", "mdy": "month-first"}
@@ -33,6 +34,8 @@ class DateColumn:
     sas: bool = False
     private: Collection[str] = ()
     """Values that a message must not quote: the subjects."""
+    beside_unmapped: bool = False
+    """The table has columns that nobody asked for, whose cells a damaged row may have moved here."""
 
     def written(self) -> dict[str, Written]:
         return {text: read_date(text, self.sas) for text in self.values.unique().tolist()}
@@ -40,10 +43,22 @@ class DateColumn:
     def example(self, text: str) -> str:
         """Names the first row with this text. Text that is no attempt at a date shows only its shape."""
         row = self.values.index[self.values == text][0]
-        if text in self.private or len(text) > 40:
-            text = re.sub(r"\d", "9", re.sub(r"[^\W\d]", "A", text))
-            return f"row {row}: text shaped like {quoted(text)}"
-        return f"row {row}: {quoted(text)}"
+        if self._may_quote(text):
+            return f"row {row}: {quoted(text)}"
+        return f"row {row}: text shaped like {quoted(shape(text))}"
+
+    def _may_quote(self, text: str) -> bool:
+        # A row whose cells have changed places has its date among the subjects.
+        ids = [one for one in self.private if one and not is_date(one)]
+        if len(text) > 40 or text in self.private or series_of(text) in map(series_of, ids):
+            return False
+        if is_date(text) or is_attempt_at_date(text):
+            return True
+        if self.beside_unmapped:
+            return False
+        # Words can be no id where all ids have digits, and a short number none where all have letters.
+        mark = r"[^\W\d]" if re.fullmatch(r"\d{1,4}", text) else "" if re.search(r"\d", text) else r"\d"
+        return all(mark and re.search(mark, one) for one in ids)
 
 
 def order_of(column: DateColumn, remembered: DateOrder | None, system: DateOrder | None) -> DateOrder | None:

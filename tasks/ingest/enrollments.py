@@ -17,7 +17,8 @@ from trialpace.tasks.ingest.hindsight import later_rows
 from trialpace.tasks.ingest.identities import blank_as_missing, one_spelling, sites_in_subjects
 from trialpace.tasks.ingest.layout import Layout
 from trialpace.tasks.ingest.memory import asked_for
-from trialpace.tasks.ingest.names import key
+from trialpace.tasks.ingest.names import key, role_of
+from trialpace.tasks.ingest.privacy import refuse_misplaced_ids
 from trialpace.tasks.ingest.selection import (
     conditions_of,
     exclusions_of,
@@ -63,7 +64,8 @@ def count_enrollments(
     whole = table.load(list(dict.fromkeys(wanted)))
     subjects = whole.of(columns["subject"])
     place = f"{table.name}, column {quoted(date or '')}"
-    column = DateColumn(whole.of(date), place, table.format == "sas", frozenset(subjects.tolist()))
+    unmapped = not set(table.header) <= set(mapped)
+    column = DateColumn(whole.of(date), place, table.format == "sas", frozenset(subjects.tolist()), unmapped)
     _refuse_cut_date(layout, whole, date)
     order = settings.date_order or order_of(
         column, remembered.date_order if remembered else None, layout.date_order
@@ -153,7 +155,11 @@ def count_enrollments(
         enrollments=enrolled[COLUMNS].reset_index(drop=True),
         reading=reading,
         rule=rule,
-        findings=(*cells.findings, *unmet_conditions(table.name, whole.text, conditions), *findings),
+        findings=(
+            *cells.findings,
+            *unmet_conditions(table.name, whole.text, conditions, subjects),
+            *findings,
+        ),
         excluded=frozenset(ruled_out.tolist()) - frozenset(enrolled["subject_id"].tolist()),
         later=frozenset(subjects[later].tolist()),
         last_zero=last_zero(rows) if count else None,
@@ -167,7 +173,11 @@ def identities_of(layout: Layout, columns: Columns, cells: Cells) -> tuple[pd.Da
     def of(role: str) -> "pd.Series[str]":
         return cells.of(columns[role])
 
+    cells.refuse_fused(*(columns[role] for role in ("subject", "site", "country", "cohort")))
     subjects = blank_as_missing(of("subject"))
+    for role in ("site", "country", "cohort"):
+        if (label := columns[role]) and columns["subject"] not in (None, label):
+            refuse_misplaced_ids(f"{name}, column {quoted(label)}", blank_as_missing(of(role)), subjects)
     if (site := columns["site"]) and site == columns["subject"]:
         sites = sites_in_subjects(f"{name}, column {quoted(site)}", subjects)
     else:
@@ -237,6 +247,7 @@ def _counting(layout: Layout, columns: Columns, date: str, conditions: Mapping[s
     else:
         counting = f"{'subjects' if layout.several_rows else 'rows'} with {date}"
     for column, wanted in conditions.items():
-        shown = "a listed subject" if column == columns["subject"] else " or ".join(wanted) or "blank"
+        of_ids = column == columns["subject"] or role_of(column) == "subject"
+        shown = "a listed subject" if of_ids else " or ".join(wanted) or "blank"
         counting += f" and {column} = {shown}"
     return counting

@@ -16,6 +16,7 @@ from trialpace.tasks.ingest.enrollments import Counted, identities_of
 from trialpace.tasks.ingest.hindsight import screenings_on
 from trialpace.tasks.ingest.layout import Layout
 from trialpace.tasks.ingest.outcomes import outcome_of
+from trialpace.tasks.ingest.privacy import shared_values
 from trialpace.tasks.ingest.screening_file import PLACES, placed_as_screened
 from trialpace.tasks.ingest.selection import (
     conditions_of,
@@ -131,11 +132,14 @@ def _read_rows(
     unreal = [rule for rule in layout.exclusions if rule.column not in (*usual, *conditions)]
     keep = select(text, population, unreal, spanning).keep
 
+    unmapped = not set(table.header) <= set(mapped)
     for role, column in (("screened", "screened_on"), ("screen_failed", "failed_on")):
         source = columns[role]
         values = cells.of(source).where(keep.to_numpy(), "")
         place = f"{table.name}, column {quoted(source or role)}"
-        dated = DateColumn(values, place, table.format == "sas", frozenset(rows["subject_id"].dropna()))
+        dated = DateColumn(
+            values, place, table.format == "sas", frozenset(rows["subject_id"].dropna()), unmapped
+        )
         order = settings.date_order or order_of(dated, order, layout.date_order)
         rows[column] = read_dates(dated, order)["day"].to_numpy()
 
@@ -157,7 +161,7 @@ def _read_rows(
     return (
         rows.assign(kept=keep),
         statuses,
-        [*cells.findings, *unmet_conditions(table.name, text, population)],
+        [*cells.findings, *unmet_conditions(table.name, text, population, rows["subject_id"])],
     )
 
 
@@ -196,8 +200,12 @@ def _doubts(
     dated, randomized = rows["screened_on"].notna(), own["enrolled_on"].notna()
     waiting = dated & ~randomized & ~rows["failed"]
     unknown = waiting & rows["unknown"].notna()
+    # A value that only one subject has may have come from another column, unless it is as short as a code.
+    shared, ids = set(shared_values(rows["unknown"], rows["subject_id"])), set(rows["subject_id"])
     codes = [
-        code for code in rows.loc[unknown, "unknown"].unique() if not rows["subject_id"].isin([code]).any()
+        code
+        for code in rows.loc[unknown, "unknown"].unique()
+        if code in shared or (len(code) < 3 and code not in ids)
     ]
     example = quoted(codes[0]) if codes else '"VALUE"'
     doubts: Mapping[str, tuple[pd.Series[bool], str]] = {

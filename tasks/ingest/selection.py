@@ -9,8 +9,9 @@ import pandas as pd
 from trialpace.records.export import ExportSettings, ScreenOutcome
 from trialpace.records.finding import Finding
 from trialpace.tasks.ingest.layout import NO, SCREEN_FAILURE, YES, Exclusion, Layout, values
-from trialpace.tasks.ingest.names import date_rank, key, tidy
+from trialpace.tasks.ingest.names import date_rank, key, role_of, tidy
 from trialpace.tasks.ingest.outcomes import FAILED_FLAG, rules_out
+from trialpace.tasks.ingest.privacy import shared_values
 from trialpace.tasks.ingest.table import Table
 from trialpace.tasks.ingest.wording import did_you_mean, finding, quoted
 
@@ -94,13 +95,14 @@ def marked_by(rule: Exclusion, text: pd.DataFrame) -> "pd.Series[bool]":
     return cells.isin([cell for cell in cells.unique().tolist() if rule.values.fullmatch(cell)])
 
 
-def unmet_conditions(name: str, text: pd.DataFrame, conditions: Mapping[str, Sequence[str]]) -> list[Finding]:
+def unmet_conditions(
+    name: str, text: pd.DataFrame, conditions: Mapping[str, Sequence[str]], subjects: "pd.Series[str]"
+) -> list[Finding]:
     findings = []
     for column, wanted in conditions.items():
         if len(text) and not holds(text[column], wanted).any():
-            seen = text[column].unique().tolist()
-            # A column with many values may be one of subjects, which no message repeats.
-            hint = did_you_mean(wanted[0], seen) if wanted and len(seen) <= min(20, len(text) / 2) else ""
+            seen = [] if role_of(column) == "subject" else shared_values(text[column], subjects)
+            hint = did_you_mean(wanted[0], seen) if wanted and len(seen) <= 20 else ""
             message = f"{name}: no row meets the condition on {quoted(column)}.{hint} Check its value."
             findings.append(finding("error", "where_matches_nothing", message))
     return findings

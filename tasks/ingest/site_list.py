@@ -64,7 +64,13 @@ def read_sites(source: Path | pd.DataFrame, date_order: DateOrder | None = None)
         close = get_close_matches("siteid", {names.key(name): name for name in table.header}, n=1)
         hint = f" Did you mean {quoted(table.find(close[0]) or '')} as site_id?" if close else ""
         raise InputError(f"{table.name} has no column that names the site.{hint} Call that column site_id.")
+    if subject := table.find("usubjid", "subjid", "subject id", "patient id", "participant id"):
+        raise InputError(
+            f"{table.name} has the column {quoted(subject)}, so it lists subjects. Give a list with one row "
+            "for each site."
+        )
     cells = table.load(table.header)
+    cells.refuse_fused(columns["site_id"], columns.get("country"))
     text = cells.text[(cells.text != "").any(axis="columns")]
     blank = pd.Series("", text.index, "str")
 

@@ -9,6 +9,7 @@ from trialpace.records.errors import InputError
 from trialpace.records.export import AsOf
 from trialpace.records.finding import Finding
 from trialpace.tasks.ingest.names import key, role_of, tidy
+from trialpace.tasks.ingest.privacy import holds_rows
 from trialpace.tasks.ingest.wording import did_you_mean, listed, quoted
 
 PEEK_ROWS = 200
@@ -29,6 +30,17 @@ class Cells:
     """A closing line that is no data, such as Rave's EOF."""
     open_ended: bool = False
     """The file stops in its last cell, with no line end, so that cell may be cut short."""
+    fused: Mapping[str, str] = field(default_factory=dict)
+    """By column, the file and row of the first cell that seems to hold parts of several rows."""
+
+    def refuse_fused(self, *columns: str | None) -> None:
+        """For columns of names and ids. In free text, such a cell may be meant."""
+        for column in columns:
+            if column and column in self.fused:
+                raise InputError(
+                    f"{self.fused[column]}: a cell holds parts of several rows, as happens between two stray "
+                    "quotation marks. Mend that row, or export the file again."
+                )
 
     def of(self, column: str | None) -> "pd.Series[str]":
         """All blank, where there is no such column."""
@@ -75,7 +87,7 @@ class Table:
             return column
         raise InputError(
             f"{self.name} has no column {quoted(name)}, which was given for {purpose}."
-            f"{did_you_mean(name, self.header)}{self.columns_in_words()} "
+            f"{did_you_mean(name, self._sure_names())}{self.columns_in_words()} "
             "Correct the name, or export the file with that column."
         )
 
@@ -83,7 +95,17 @@ class Table:
         # Where no name is familiar, the header may be a row of data, which a message must not repeat.
         if not any(map(role_of, self.header)):
             return ""
-        return f" Its columns are {listed([quoted(name) for name in self.header], 12)}."
+        return f" Its columns are {listed([quoted(name) for name in self._sure_names()], 12)}."
+
+    def _sure_names(self) -> list[str]:
+        """Where the header has run into the first row, its last name and all after it are that row's."""
+        if self.format != "text":
+            return list(self.header)
+        first = self.peek()
+        reached = [name for name in self.header if first.get(name, True)]
+        if len(reached) == len(self.header):
+            return reached
+        return [name for name in self.header if name in reached[:-1] or role_of(name)]
 
 
 def unique_names(names: Sequence[str]) -> tuple[str, ...]:
@@ -96,6 +118,18 @@ def unique_names(names: Sequence[str]) -> tuple[str, ...]:
             name = f"{base} ({taken[base]})"
         taken[name] = 1
     return tuple(taken)
+
+
+def fused_cells(
+    name: str, columns: Mapping[str, Sequence[str]], rows: Sequence[int], width: int
+) -> dict[str, str]:
+    """`Cells.fused`, from cells that still have their line breaks."""
+    places: dict[str, str] = {}
+    for column, cells in columns.items():
+        for row, cell in zip(rows, cells, strict=True):
+            if "\n" in cell and holds_rows(cell, width):
+                places.setdefault(column, f"{name}, row {row}")
+    return places
 
 
 def text_frame(columns: Mapping[str, Sequence[str]], rows: Sequence[int]) -> pd.DataFrame:

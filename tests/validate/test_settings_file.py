@@ -51,8 +51,8 @@ def test_a_file_saved_by_notepad_with_one_recipient_is_read(tmp_path):
     assert load_toml(path, StudySettings).recipients == ("lead@example.org",)
 
 
-def test_one_slip_in_a_list_is_one_fault(tmp_path):
+def test_one_slip_in_a_condition_is_one_fault_and_its_value_is_not_repeated(tmp_path):
     path = tmp_path / "study.toml"
     path.write_text("target = 5\n[export]\nwhere = { part = 1.5 }")
-    with pytest.raises(InputError, match=r'toml: "export.where.part" is 1.5, but must be text in quotes.$'):
+    with pytest.raises(InputError, match=r'toml: "export.where.part" must be text in quotes.$'):
         load_toml(path, StudySettings)

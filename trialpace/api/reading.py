@@ -18,6 +18,8 @@ PathLike = str | os.PathLike[str]
 Enrollments = pd.DataFrame | PathLike | Sequence[PathLike]
 Sites = pd.DataFrame | PathLike
 
+FIRST_YEAR, LAST_YEAR = 1950, 2200
+
 
 @dataclass(frozen=True)
 class Inputs:
@@ -50,7 +52,9 @@ def read_inputs(
         site_list = read_sites(sites if isinstance(sites, pd.DataFrame) else Path(sites), settings.date_order)
     export = match_sites(export, site_list, settings.site_aliases)
     snapshot = Snapshot(export, resolve_as_of(export, as_of))
-    findings = (*export.findings, *(site_list.findings if site_list else ()), *validate(snapshot, site_list))
+    # An as-of date that was given may lie anywhere, as in a simulation. One from the export may be a slip.
+    checks = validate(snapshot, site_list, today=None if as_of else dt.date.today())
+    findings = (*export.findings, *(site_list.findings if site_list else ()), *checks)
     if errors := blocking(findings):
         raise InputError(" ".join(error.message for error in errors))
     return Inputs(snapshot, site_list, findings)
@@ -59,8 +63,15 @@ def read_inputs(
 def as_date(value: object, name: str) -> dt.date:
     """A date, a timestamp, or text such as 2026-03-31."""
     if isinstance(value, dt.date) and not pd.isna(value):
-        return value.date() if isinstance(value, dt.datetime) else value
-    try:
-        return dt.datetime.fromisoformat(str(value)[:19]).date()
-    except ValueError:
-        raise InputError(f'{name} is "{value}", which is not a date. Write it as YYYY-MM-DD.') from None
+        day = value.date() if isinstance(value, dt.datetime) else value
+    else:
+        try:
+            day = dt.datetime.fromisoformat(str(value)[:19]).date()
+        except ValueError:
+            raise InputError(f'{name} is "{value}", which is not a date. Write it as YYYY-MM-DD.') from None
+    if not FIRST_YEAR <= day.year <= LAST_YEAR:
+        raise InputError(
+            f'{name} is "{day}", but must lie in the years {FIRST_YEAR} to {LAST_YEAR}. Correct the year or, '
+            "if it stands for no date, leave it out."
+        )
+    return day

@@ -13,7 +13,16 @@ from trialpace.tasks.ingest.formats.asides import Row, is_note, is_ruled_line, i
 from trialpace.tasks.ingest.layout import SCREEN_FAILURE
 from trialpace.tasks.ingest.limits import check_rows
 from trialpace.tasks.ingest.names import role_of, tidy
-from trialpace.tasks.ingest.table import PEEK_ROWS, Cells, NotATable, Table, text_frame, unique_names
+from trialpace.tasks.ingest.privacy import holds_rows, is_data
+from trialpace.tasks.ingest.table import (
+    PEEK_ROWS,
+    Cells,
+    NotATable,
+    Table,
+    fused_cells,
+    text_frame,
+    unique_names,
+)
 from trialpace.tasks.ingest.wording import counted, finding
 
 TOP_ROWS = 300
@@ -56,7 +65,7 @@ def find_heading(top: Sequence[Row]) -> Heading | None:
             continue
         score = (familiar, len(cells) if familiar else 0)
         plausible = familiar or (len(cells) > dated_width and not any(cell.isdigit() for cell in cells))
-        if plausible and score > best_score:
+        if plausible and score > best_score and not _is_a_row_of_data(top, number):
             best, best_score = number, score
     if best is None:
         return None
@@ -66,6 +75,22 @@ def find_heading(top: Sequence[Row]) -> Heading | None:
             return Heading(first, names, labels, 2, best_score[0])
     hints = best + 1 < len(top) and any(_FORMAT_HINT.fullmatch(cell) for cell in filled[best + 1])
     return Heading(best, top[best], (), 2 if hints else 1, best_score[0])
+
+
+def _is_a_row_of_data(top: Sequence[Row], number: int) -> bool:
+    """Without a header, an undated subject at a site called "Hospital" could pass for one."""
+    names = [tidy(cell) for cell in top[number]]
+    others = [row for row in top if len(row) == len(names) and row != top[number]]
+    familiar = [position for position, name in enumerate(names) if role_of(name)]
+    if len(familiar) == 1 and any(
+        row[familiar[0]] == names[familiar[0]] and any(map(is_date, row)) for row in others
+    ):
+        return True
+    if any(holds_rows(cell, len(names)) for cell in top[number]):
+        return True
+    return len(familiar) < 2 and is_data(
+        names, ([tidy(cell) for cell in cells] for cells in zip(*others, strict=True))
+    )
 
 
 def _name_the_same(upper: Row, lower: Row) -> bool:
@@ -89,6 +114,9 @@ def grid_table(name: str, rows: Callable[[], Iterator[Row]], format: str) -> Tab
             f"{name} has no header row. Add a first row that names the columns, such as "
             "subject_id,site_id,country,enrolled_on."
         )
+    down = {role_of(row[0]) for row in top[heading.first_row :] if row}
+    if heading.familiar < 2 and role_of(heading.names[0]) and down >= {"subject", "date"}:
+        raise NotATable(f"{name} has a column for each subject. Transpose it, so that each has a row.")
     header = unique_names(heading.names)
     start = heading.first_row + heading.height
     preamble = tuple(tuple(tidy(cell) for cell in row if cell.strip()) for row in top[: heading.first_row])
@@ -160,11 +188,10 @@ def _body(name: str, heading: Heading, rows: Iterable[tuple[int, Row]], columns:
 
     end = len(numbers) - len(notes)
     skipped += [number for number, note in zip(numbers[end:], notes, strict=True) if note != "EOF"]
-    text = text_frame(
-        {column: values[:end] for column, (_, values) in zip(columns, kept, strict=True)}, numbers[:end]
-    )
+    raw = {column: values[:end] for column, (_, values) in zip(columns, kept, strict=True)}
+    text, fused = text_frame(raw, numbers[:end]), fused_cells(name, raw, numbers[:end], width)
     findings = []
     if skipped:
         message = f"{name}: skipped {counted(len(skipped), 'row')} of totals, notes or repeated headers."
         findings.append(finding("info", "rows_skipped", message, skipped))
-    return Cells(text, tuple(findings), last_line=notes[-1] if notes else "")
+    return Cells(text, tuple(findings), last_line=notes[-1] if notes else "", fused=fused)

@@ -9,7 +9,17 @@ import pandas as pd
 
 from trialpace.tasks.ingest.formats.encoding import STRAY_BYTES
 from trialpace.tasks.ingest.limits import check_rows
-from trialpace.tasks.ingest.table import PEEK_ROWS, Cells, Table, text_frame, unique_names
+from trialpace.tasks.ingest.names import role_of
+from trialpace.tasks.ingest.privacy import is_data
+from trialpace.tasks.ingest.table import (
+    PEEK_ROWS,
+    Cells,
+    NotATable,
+    Table,
+    fused_cells,
+    text_frame,
+    unique_names,
+)
 
 ReadColumns = Callable[[Sequence[int], int | None], Sequence[Iterable[object]]]
 """Gives the columns at these positions, whole or at least up to this many rows."""
@@ -43,7 +53,8 @@ def typed_table(name: str, names: Sequence[str], read: ReadColumns, format: str,
         text = columns_of(columns or header[:1], None)
         length = len(next(iter(text.values()), ()))
         check_rows(name, length)
-        return Cells(text_frame(text, range(first_row, first_row + length)))
+        rows = range(first_row, first_row + length)
+        return Cells(text_frame(text, rows), fused=fused_cells(name, text, rows, len(header)))
 
     def peek() -> Mapping[str, Sequence[str]]:
         return columns_of(header, PEEK_ROWS)
@@ -60,4 +71,10 @@ def frame_table(frame: pd.DataFrame, name: str) -> Table:
     def read(positions: Sequence[int], limit: int | None) -> list[Iterable[object]]:
         return [frame.iloc[:limit, position].tolist() for position in positions]
 
-    return typed_table(name, [as_text(column) for column in frame.columns], read, "frame", first_row=2)
+    table = typed_table(name, [as_text(column) for column in frame.columns], read, "frame", first_row=2)
+    if sum(map(bool, map(role_of, table.header))) < 2 and is_data(table.header, table.peek().values()):
+        raise NotATable(
+            f"{name} has a row of data for its column names. Name the columns, such as subject_id, site_id, "
+            "country and enrolled_on."
+        )
+    return table

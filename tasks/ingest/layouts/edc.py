@@ -13,6 +13,7 @@ from trialpace.tasks.ingest.wording import cut_off, finding, quoted
 _REDCAP_ROWS = ("redcap_event_name", "redcap_repeat_instrument", "redcap_repeat_instance")
 _REDCAP_LABELED_ROWS = ("Event Name", "Repeat Instrument", "Repeat Instance")
 _DELETED = values(r"(?:auto-)?removed|deleted")
+_ENVIRONMENT = values(r"(?:dev|uat|test|train|qa|qc|val|demo|sandbox|stag|aux|mig)[a-z]*\d?")
 
 
 def _exclusions(table: Table, *rules: tuple[str, re.Pattern[str], str]) -> tuple[Exclusion, ...]:
@@ -86,9 +87,9 @@ def rave(table: Table) -> Layout | None:
         findings = cells.findings
         environments = [name for column in environment for name in text[column].unique()]
         if others := [name for name in environments if not name.lower().startswith("prod")]:
-            message = (
-                f"{table.name} comes from Rave's environment {quoted(others[0])}. Is that the live study?"
-            )
+            known = [quoted(name) for name in others if _ENVIRONMENT.fullmatch(name)]
+            which = f"Rave's environment {known[0]}" if known else "a Rave environment other than Prod"
+            message = f"{table.name} comes from {which}. Is that the live study?"
             findings += (finding("warning", "not_production", message),)
         return replace(cells, text=text, findings=findings)
 

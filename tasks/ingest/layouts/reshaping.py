@@ -9,8 +9,9 @@ import pandas as pd
 from trialpace.tasks.ingest import names
 from trialpace.tasks.ingest.date_text import is_date
 from trialpace.tasks.ingest.layout import Layout
+from trialpace.tasks.ingest.privacy import refuse_ids_among
 from trialpace.tasks.ingest.table import Cells, Table
-from trialpace.tasks.ingest.wording import finding, listed
+from trialpace.tasks.ingest.wording import finding, listed, quoted
 
 
 def one_row_for_each_item(table: Table) -> Table:
@@ -22,7 +23,12 @@ def one_row_for_each_item(table: Table) -> Table:
     else:
         return table
     label = table.find("ItemExportLabel")
-    text = table.load([item, value, *([label] if label else [])]).text
+    subject = table.find("SubjectId", "record")
+    listing = table.load([column for column in (item, value, label, subject) if column])
+    listing.refuse_fused(item)
+    text = listing.text
+    # The items become the names of columns, which messages quote.
+    refuse_ids_among(f"{table.name}, column {quoted(item)}", text[item], listing.of(subject))
     text = text[(text[item] != "") & ~text[item].isin(table.header)]
     filled = text[~text[value].isin(["", "NA"])].groupby(item).head(8)
     first = {name: filled.loc[filled[item] == name, value].tolist() for name in text[item].unique().tolist()}
@@ -119,10 +125,14 @@ def stacked(tables: Sequence[Table]) -> Table:
     def load(columns: Sequence[str]) -> Cells:
         texts = []
         findings = [joined]
+        fused: dict[str, str] = {}
         for table in tables:
             cells = table.load(own := [table.require(column, "joining the tables") for column in columns])
             texts.append(cells.text[own].set_axis(list(columns), axis="columns"))
             findings += cells.findings
-        return Cells(pd.concat(texts), tuple(findings))
+            fused |= {
+                ours: cells.fused[its] for ours, its in zip(columns, own, strict=True) if its in cells.fused
+            }
+        return Cells(pd.concat(texts), tuple(findings), fused=fused)
 
     return replace(tables[0], name=name, load=load)
