@@ -114,9 +114,8 @@ def simulated(folder: Path) -> None:
     ):
         found = [study.further(day, day + 200, model=model) for study in draws(200, world)]
         accuracy, width = Accuracy.of(found), np.median([high / low for low, _, high, _ in found])
-        print(
-            f"  {name:20} {model:9} {accuracy.coverage:.2f}  {accuracy.bias:+.2f}  {accuracy.error:.2f}  {width:.2f}"
-        )
+        figures = f"{accuracy.coverage:.2f}  {accuracy.bias:+.2f}  {accuracy.error:.2f}  {width:.2f}"
+        print(f"  {name:20} {model:9} {figures}")
 
 
 def steadiness(folder: Path) -> None:

@@ -108,4 +108,4 @@ def regions_of_new_sites(
     picks = (
         np.searchsorted((bounds / bounds[:, -1:] + draw).ravel(), rng.random(shape) + draw) - regions * draw
     )
-    return np.clip(picks, 0, regions - 1)
+    return np.asarray(np.clip(picks, 0, regions - 1))

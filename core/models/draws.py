@@ -65,4 +65,4 @@ class Fit:
 def resample(log_weights: FloatArray, count: int, rng: np.random.Generator) -> IntArray:
     """Indices in proportion to the weights, spread evenly so that little noise is added."""
     weights = np.cumsum(np.exp(log_weights - log_weights.max()))
-    return np.searchsorted(weights, (np.arange(count) + rng.random()) / count * weights[-1])
+    return np.asarray(np.searchsorted(weights, (np.arange(count) + rng.random()) / count * weights[-1]))

@@ -173,7 +173,7 @@ def _posterior(cells: Cells, prior: _Prior) -> _Posterior:
         log_determinants = prior_log_determinants + np.linalg.slogdet(information + precisions)[1]
         log_weights = prior.log_weights + ((shifts * pulls + at_means).sum(axis=1) - log_determinants) / 2
         best = int(log_weights.argmax())
-    return _Posterior(mode, information, precisions, shifts, log_weights)
+    return _Posterior(mode, information, precisions.astype(float), shifts.astype(float), log_weights)
 
 
 def _draw(prior: _Prior, posterior: _Posterior, draws: int, rng: np.random.Generator) -> FloatArray:

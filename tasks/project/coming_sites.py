@@ -61,7 +61,8 @@ def coming_sites(
         )
         late = np.median(days + overdue)
         notes.append(
-            f"{plural(len(scheduled), 'site')} with a planned date will open about {late:.0f} days late ({source})."
+            f"{plural(len(scheduled), 'site')} with a planned date will open about {late:.0f} days late "
+            f"({source})."
         )
 
     days = np.empty((draws, 0))

@@ -33,3 +33,9 @@ def test_a_date_outside_the_years_is_refused(value):
 def test_the_first_and_last_days_pass():
     assert as_date("1950-01-01", "as_of") == dt.date(1950, 1, 1)
     assert as_date(dt.datetime(2200, 12, 31, 9), "as_of") == dt.date(2200, 12, 31)
+
+
+def test_a_study_simulated_in_the_future_is_read_with_a_warning(tmp_path):
+    (tmp_path / "export.csv").write_text("date\n" + "".join(f"2162-01-{day}\n" for day in range(10, 20)))
+    findings = read_inputs(tmp_path / "export.csv", None, ExportSettings(), None).findings
+    assert [(one.code, one.severity) for one in findings] == [("future_date", "warning")]

@@ -18,6 +18,8 @@ PathLike = str | os.PathLike[str]
 Enrollments = pd.DataFrame | PathLike | Sequence[PathLike]
 Sites = pd.DataFrame | PathLike
 
+_FUTURE = ("future_date", "future_as_of")
+
 FIRST_YEAR, LAST_YEAR = 1950, 2200
 
 
@@ -52,12 +54,22 @@ def read_inputs(
         site_list = read_sites(sites if isinstance(sites, pd.DataFrame) else Path(sites), settings.date_order)
     export = match_sites(export, site_list, settings.site_aliases)
     snapshot = Snapshot(export, resolve_as_of(export, as_of))
-    # An as-of date that was given may lie anywhere, as in a simulation. One from the export may be a slip.
-    checks = validate(snapshot, site_list, today=None if as_of else dt.date.today())
+    # An as-of date that was given may lie anywhere. One from the export may be a slip.
+    today = dt.date.today()
+    checks = validate(snapshot, site_list, today=None if as_of else today)
+    if _is_set_in_the_future(export.enrollments["enrolled_on"], today):
+        checks = tuple(
+            one.model_copy(update={"severity": "warning"}) if one.code in _FUTURE else one for one in checks
+        )
     findings = (*export.findings, *(site_list.findings if site_list else ()), *checks)
     if errors := blocking(findings):
         raise InputError(" ".join(error.message for error in errors))
     return Inputs(snapshot, site_list, findings)
+
+
+def _is_set_in_the_future(days: "pd.Series[pd.Timestamp]", today: dt.date) -> bool:
+    """A few future dates are slips. Many are a simulation, which may be forecast with a warning."""
+    return int((days > pd.Timestamp(today)).sum()) > max(2, len(days) / 20)
 
 
 def as_date(value: object, name: str) -> dt.date:
