@@ -79,6 +79,8 @@ class Advice(Record):
     status: Status
     status_held: bool = False
     """Whether the chance has crossed a threshold, but by less than the margin."""
+    level: float = 0.1
+    """Of the verdicts on the pace."""
     thresholds: Thresholds = Field(default_factory=Thresholds)
     plan: PlanToDate | None = None
     since_last: Change | None = None

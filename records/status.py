@@ -13,6 +13,10 @@ Status = Literal[
 StudyState = Literal["planned", "recruiting", "on_hold", "closed", "terminated"]
 ENDED: Final = ("closed", "terminated")
 """States of a study that ended short of its target, and of its final report."""
+OUT_OF_ROOM: Final = ("no_open_sites", "caps_below_target")
+"""Codes of findings by which no pace reaches the target."""
+STANDSTILL: Final = ("enrollment_stopped", "nobody_enrolling")
+"""Codes of findings that put a study at risk, whatever its forecast says."""
 FINAL: Final = ("complete", "closed", "terminated")
 
 

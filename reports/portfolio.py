@@ -84,7 +84,10 @@ class Entry:
         words = f"{summary.headline(self.projection)} {summary.enrolled_of_target(self.projection)} enrolled"
         if self.chance is not None and not summary.missed_deadline(self.projection):
             words += f"; chance on time {wording.chance(self.chance)}"
-        return f"As of {wording.day(self.projection.as_of)}: {words}." if self.line.trouble else f"{words}."
+        obstacles = summary.obstacles(self.line.report) if self.line.report else []
+        words = " ".join([*(f"{one.message.partition('. ')[0]}." for one in obstacles[:1]), words])
+        is_old = self.line.trouble or "stale" in self.states
+        return f"As of {wording.day(self.projection.as_of)}: {words}." if is_old else f"{words}."
 
 
 def portfolio_page(digest: Digest) -> str:
@@ -117,6 +120,8 @@ def _entries(digest: Digest) -> list[Entry]:
     entries = []
     for line in digest.studies:
         states = [line.trouble, line.report.status if line.report else None]
+        findings = line.report.findings if line.report and line.state != "planned" else ()
+        states += ["stale" for finding in findings if finding.code == "old_export"]
         state = None if line.state == "recruiting" or "complete" in states else line.state
         entries.append(
             Entry(line, tuple(sorted(filter(None, {*states, state}), key=order.index)) or ("waiting",))

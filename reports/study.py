@@ -13,6 +13,8 @@ from trialpace.reports.rendering import render, render_mail
 from trialpace.reports.sections import sections_of
 
 _MOST_FINDINGS = 8
+_TOLD_ONCE = ("month_only_dates",)
+"""Codes of findings that hold for every export of a study. Only its first mail has them."""
 
 
 def study_page(report: StudyReport, troubles: Sequence[tuple[str, str]] = ()) -> str:
@@ -34,7 +36,8 @@ def shows_trouble(page: str) -> bool:
 def study_mail(report: StudyReport) -> MailContent:
     """The summary. The sender attaches `study_page` to it."""
     chart = _fan(report) if report.projection.enrolled or report.projection.fan else None
-    return render_mail("study_mail", _subject(report), chart, **_content(report))
+    told = _TOLD_ONCE if report.advice and report.advice.since_last else ()
+    return render_mail("study_mail", _subject(report), chart, **_content(report, told))
 
 
 def study_text(report: StudyReport) -> str:
@@ -68,18 +71,20 @@ def _fan(report: StudyReport) -> Chart:
     return fan_chart(report.projection, report.advice.plan if report.advice else None)
 
 
-def _content(report: StudyReport) -> dict[str, object]:
-    projection = report.projection
+def _content(report: StudyReport, left_out: Sequence[str] = ()) -> dict[str, object]:
+    projection, obstacles = report.projection, summary.obstacles(report)
+    findings = [one for one in report.findings if one not in obstacles and one.code not in left_out]
     return {
         "report": report,
         "projection": projection,
         "look": LOOKS[report.status],
         "headline": f"{summary.headline(projection)} {summary.state_note(report)}".rstrip(),
+        "obstacles": " ".join(one.message for one in obstacles),
         "figures": summary.key_figures(projection, report.advice.plan if report.advice else None),
         "status_rule": summary.status_rule(report),
         "sections": sections_of(report),
-        "warnings": finding_lines([finding for finding in report.findings if finding.severity != "info"]),
-        "notes": finding_lines([finding for finding in report.findings if finding.severity == "info"]),
+        "warnings": finding_lines([finding for finding in findings if finding.severity != "info"]),
+        "notes": finding_lines([finding for finding in findings if finding.severity == "info"]),
     }
 
 
@@ -97,7 +102,7 @@ def _subject(report: StudyReport) -> str:
         parts.append(f"chance on time {wording.chance(projection.probability_on_time)}")
     parts.append(f"{summary.enrolled_of_target(projection)} enrolled")
     plan = report.advice.plan if report.advice else None
-    if plan and (gap := summary.against_plan(projection, plan)):
+    if plan and plan.source == "plan" and (gap := summary.against_plan(projection, plan)):
         gap = gap.replace("ahead", "ahead of").replace("level", "level with")
-        parts.append(f"{gap} {'plan' if plan.source == 'plan' else 'an even pace'}")
+        parts.append(f"{gap} plan")
     return f"[{LOOKS[report.status].label}] {wording.one_line(report.title, 60)}: {', '.join(parts)}"

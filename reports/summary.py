@@ -3,11 +3,14 @@
 from dataclasses import dataclass
 
 from trialpace.records.advice import PlanToDate
+from trialpace.records.finding import Finding
 from trialpace.records.projection import Projection
 from trialpace.records.report import StudyReport
-from trialpace.records.status import ENDED, FINAL, Thresholds
+from trialpace.records.status import ENDED, FINAL, OUT_OF_ROOM, STANDSTILL, Thresholds
 from trialpace.reports import wording
 from trialpace.reports.finish import Finish, against_deadline
+
+_SAME_PACE = 0.15
 
 
 @dataclass(frozen=True)
@@ -87,7 +90,7 @@ def key_figures(projection: Projection, plan: PlanToDate | None = None) -> list[
         figures.append(Figure("Deadline", deadline))
     figures.append(Figure("Enrolled", enrolled_of_target(projection), _progress(projection)))
     if plan and (gap := against_plan(projection, plan)):
-        basis = "Planned by now" if plan.source == "plan" else "Due by now"
+        basis = "Planned by now" if plan.source == "plan" else "An even pace would give"
         figures.append(
             Figure(
                 "Against plan" if plan.source == "plan" else "Against an even pace",
@@ -120,10 +123,24 @@ def _progress(projection: Projection) -> str:
 
 
 def held_pace(projection: Projection) -> str:
-    """What `if_pace_holds` assumes. Once the pace has changed, the average so far is not today's."""
+    """What `if_pace_holds` assumes. The average so far passes for today's pace only where the two agree."""
     is_recent = projection.if_pace_holds is not None and projection.if_pace_holds.model.name == "window"
-    has_changed = projection.homogeneity.verdict in ("slowing", "rising")
-    return "At the average pace so far" if has_changed and not is_recent else "If today's pace holds"
+    later, site_days = projection.homogeneity.later, sum(period.site_days for period in projection.pace)
+    if projection.homogeneity.verdict == "steady" and later and site_days:
+        usual = later.site_days * sum(period.enrolled for period in projection.pace) / site_days
+        is_recent |= abs(later.enrolled - usual) <= _SAME_PACE * usual
+    whose = "sites' " if has_sites(projection) else ""
+    return "If today's pace holds" if is_recent else f"At the {whose}average pace so far"
+
+
+def obstacles(report: StudyReport) -> list[Finding]:
+    """What plainly stands in the study's way, and so is said before any forecast."""
+    running = report.projection.state not in FINAL
+    return [one for one in report.findings if running and one.code in (*STANDSTILL, *OUT_OF_ROOM)]
+
+
+def is_out_of_room(report: StudyReport) -> bool:
+    return any(one.code in OUT_OF_ROOM for one in report.findings)
 
 
 def status_rule(report: StudyReport) -> str:
@@ -141,6 +158,8 @@ def status_rule(report: StudyReport) -> str:
         f"A study is on track from {wording.percent(limits.on_track)}, "
         f"off track below {wording.percent(limits.off_track)}, and at risk between."
     )
-    if advice and advice.status_held:
+    if report.status == "at_risk" and projection.probability_on_time >= limits.on_track and obstacles(report):
+        rule += " This one is at risk because nobody is being enrolled."
+    elif advice and advice.status_held:
         rule += " This one has only just crossed a threshold, so it keeps its status for now."
     return rule

@@ -26,7 +26,7 @@ def fixes_section(report: StudyReport) -> Section | None:
         remarks.append(_no_sites(fix))
     if fix.pace:
         ways.append(f"Raise the pace to {_multiple(fix.pace)} the forecast, starting now.")
-    else:
+    elif not summary.is_out_of_room(report):
         remarks.append(f"Even {fix.most_pace_tried:g} times the pace would fall short.")
     if fix.promise:
         ways.append(f"Move the deadline to {wording.day(fix.promise)}, the date that can be promised.")
@@ -36,7 +36,7 @@ def fixes_section(report: StudyReport) -> Section | None:
     if not ways:
         intro = f"Nothing tried meets the deadline with {confidence} confidence. Reconsider the target."
         ways, remarks = remarks, []
-    if fix.sites and projection.model.requested == "auto":
+    if fix.sites and projection.model.requested == "auto" and not summary.is_out_of_room(report):
         remarks.append("These allow for the pace to drift. If it holds steady, less will do.")
     title = "What would make it safer" if report.status == "on_track" else "What would fix it"
     return Section("fix", title, ways, intro, _details(fix), " ".join(remarks), urgent=True)

@@ -1,7 +1,9 @@
 """Whether the pace has changed, and the rate over time with the two periods that were tested."""
 
+import datetime as dt
 from collections.abc import Callable
 
+from trialpace.records.advice import Advice
 from trialpace.records.forecast_settings import DAYS_PER_MONTH
 from trialpace.records.homogeneity import Homogeneity, Period
 from trialpace.records.projection import Projection
@@ -9,35 +11,62 @@ from trialpace.records.report import StudyReport
 from trialpace.reports import wording
 from trialpace.reports.chart import Band, Chart, Line, Mark, date_axis, number_axis
 from trialpace.reports.section import Section
-from trialpace.reports.summary import finish_of, has_sites, held_pace
+from trialpace.reports.summary import finish_of, has_sites, held_pace, is_out_of_room
+
+_LONG_HOLD_DAYS = 30
+_RECENT_DAYS = 90
+_COUNTRY_WORDS = {
+    ("slowing", True): "Slowing",
+    ("slowing", False): "Perhaps slowing",
+    ("rising", True): "Picking up",
+    ("rising", False): "Perhaps picking up",
+}
 
 
 def pace_section(report: StudyReport) -> Section | None:
     projection = report.projection
-    lines, charts = pace_lines(projection) + _if_pace_holds(projection), _charts(projection)
+    lines = [] if is_out_of_room(report) else _pace_lines(report) + _if_pace_holds(projection)
+    charts = _charts(projection)
     return Section("pace", "Pace", lines, details=[charts]) if lines or charts else None
 
 
-def pace_lines(projection: Projection) -> list[str]:
+def _pace_lines(report: StudyReport) -> list[str]:
     """The pace of the same sites, then that of the whole study: new sites can hide a slowdown."""
+    projection = report.projection
+    # A steady study crosses the level itself on about one night in ten.
+    sure_below = (report.advice or Advice(status=report.status)).level / 5
     test, sites = projection.homogeneity, has_sites(projection)
     if projection.state != "forecast":
         return []
     if test.verdict == "too_few_data":
-        return ["There is too little data to tell whether the pace has changed."]
-    lines = [_same_sites(test, " at sites that were already open" if sites else "")]
+        why = "Because of the hold, there" if _was_on_hold(report) else "There"
+        return [f"{why} is too little data to tell whether the pace has changed."]
+    lines = [_same_sites(test, " at sites that were already open" if sites else "", sure_below)]
     if sites and test.total_ratio is not None and test.later and test.earlier:
         span = wording.span((test.later.end - test.later.start).days + 1).removeprefix("1 ")
         lines.append(
             f"The study's total pace, new sites included, is {wording.ratio_change(test.total_ratio)} "
             f"in the last {span}."
         )
-    for verdict, word in (("slowing", "Slowing"), ("rising", "Picking up")):
-        names = [each.country for each in projection.countries if each.homogeneity.verdict == verdict]
-        if names and len(projection.countries) > 1:
-            places = [wording.country_in_text(name) for name in names]
-            lines.append(f"{word} in {wording.listing(places)}.")
+    for (verdict, sure), words in _COUNTRY_WORDS.items():
+        places = [
+            wording.country_in_text(each.country)
+            for each in projection.countries
+            if (each.homogeneity.verdict, (each.homogeneity.p_value or 0) <= sure_below) == (verdict, sure)
+        ]
+        if places and len(projection.countries) > 1:
+            lines.append(f"{words} in {wording.listing(places)}.")
     return lines
+
+
+def _was_on_hold(report: StudyReport) -> bool:
+    """Whether the whole study was paused for much of the time that the test looks at."""
+    premises, today = report.advice and report.advice.premises, report.projection.as_of
+    return any(
+        (min(pause.end, today) - max(pause.start, today - dt.timedelta(_RECENT_DAYS))).days >= _LONG_HOLD_DAYS
+        for pause in (premises.pauses if premises else ())
+        if not (pause.countries or pause.sites)
+    )
 
 
 def _blind_spot(detectable_ratio: float | None) -> str:
@@ -49,13 +78,14 @@ def _blind_spot(detectable_ratio: float | None) -> str:
     return f" A fall of less than about {fall}% could have gone unseen."
 
 
-def _same_sites(test: Homogeneity, where: str) -> str:
+def _same_sites(test: Homogeneity, where: str, sure_below: float) -> str:
     if test.verdict == "steady":
         return f"No clear change of pace{where}.{_blind_spot(test.detectable_ratio)}"
     ratio = test.rate_ratio.estimate if test.rate_ratio else None
     size = "" if ratio is None else f": {wording.ratio_change(ratio)}"
     since = f" since around {wording.month(test.changed_around)}" if test.changed_around else ""
-    return f"Recruitment has {'slowed' if test.verdict == 'slowing' else 'picked up'}{where}{size}{since}."
+    has = "has" if (test.p_value or 0) <= sure_below else "may have"
+    return f"Recruitment {has} {'slowed' if test.verdict == 'slowing' else 'picked up'}{where}{size}{since}."
 
 
 def _if_pace_holds(projection: Projection) -> list[str]:

@@ -11,7 +11,7 @@ from trialpace.records.baseline import Baseline
 from trialpace.records.forecast_settings import ModelName
 from trialpace.records.projection import Alternative, Projection
 from trialpace.records.report import StudyReport
-from trialpace.records.status import ENDED
+from trialpace.records.status import ENDED, OUT_OF_ROOM, STANDSTILL
 from trialpace.tasks.advise.changes import what_changed
 from trialpace.tasks.advise.fixes import find_fix
 from trialpace.tasks.advise.pooling import pooled
@@ -49,6 +49,9 @@ def advise(
     asked = (projection.target, projection.deadline)
     same_question = last is not None and (last.projection.target, last.projection.deadline) == asked
     status = settings.status.status(projection, last.status if last and same_question else None)
+    status_held, codes = status != settings.status.status(projection), {one.code for one in study.findings}
+    if status in ("on_track", "too_early") and codes.intersection(STANDSTILL):
+        status, status_held = "at_risk", False
 
     standings = standings_of(study)
     if projection.state in ENDED:
@@ -65,13 +68,15 @@ def advise(
         premises = premises_of(whole, baseline)
         fix = find_fix(whole, baseline.study, projection, standings, settings)
 
+    planned = planned or settings.planned_totals
     month = month_ago([report.projection.as_of for report in earlier], projection.as_of)
     monthly = None if month is None or earlier[month] is last else earlier[month]
     return Advice(
         status=status,
-        status_held=status != settings.status.status(projection),
+        status_held=status_held,
+        level=study.settings.level,
         thresholds=settings.status,
-        plan=_plan_to_date(study, planned or settings.planned_totals),
+        plan=_plan_to_date(study, planned) if planned or codes.isdisjoint(OUT_OF_ROOM) else None,
         since_last=what_changed(last, projection, premises) if last else None,
         since_month=what_changed(monthly, projection, premises) if monthly else None,
         fix=fix,

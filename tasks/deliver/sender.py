@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable
 from contextlib import closing
 
-from trialpace.records.outcome import MailOutcome
+from trialpace.records.outcome import MailOutcome, StudyStatus
 from trialpace.tasks.deliver.compose import addressed
 from trialpace.tasks.deliver.outbox import message_of
 from trialpace.tasks.deliver.smtp import PASSWORD_VARIABLE, MailServer, ServerUnusable
@@ -60,6 +60,7 @@ def _send_from(
         assert memo is not None
         in_step = memo.store_key == store_key(ledger)
         with open_store(ledger.store) as store:
+            _drop_backlog(store, portfolio, memo.status)
             for mail, recipients in mails.pending(store).items():
                 try:
                     faults = _send_one(store, portfolio, server, mail, recipients)
@@ -76,6 +77,17 @@ def _send_from(
         write_memo(ledger, memo.model_copy(update={"status": status, "store_key": key}))
     if unusable:
         raise unusable
+
+
+def _drop_backlog(store: Store, portfolio: Portfolio, status: StudyStatus) -> None:
+    """Mail that piled up while there was no server is outdated, though its study may not have run since."""
+    newest = {(mail.study, mail.kind): mail for mail in mails.mails_of(store)}
+    for mail, waiting in mails.pending(store).items():
+        is_mended = mail.kind in ("quarantined", "stale", "held") and status.trouble is None
+        if is_mended or mail != newest[mail.study, mail.kind] or (mail.kind == "plan" and status.forecast):
+            for recipient in waiting:
+                mails.settle(store, mail, recipient, "superseded")
+            (portfolio.outbox / mail.file).unlink(missing_ok=True)
 
 
 def _send_one(

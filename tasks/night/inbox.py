@@ -11,7 +11,7 @@ from trialpace.tasks.files import file_stamp, key_of
 
 Listing = dict[Path, tuple[int, int]]
 
-_PASSING_STARTS = (".", "~", "#")
+_PASSING_STARTS = (".", "~", "#", "readme.", "read me.", "read_me.")
 _PASSING_ENDS = (
     *("~", ".tmp", ".temp", ".part", ".partial", ".filepart", ".crdownload", ".download", ".swp", ".lock"),
     *(".bak", ".md5", ".sha256", ".done", "thumbs.db", "desktop.ini"),
@@ -19,7 +19,7 @@ _PASSING_ENDS = (
 
 
 def list_inbox(inbox: Path) -> Listing:
-    """The size and time of each file, less hidden, temporary and lock files."""
+    """The size and time of each file, less hidden, temporary, lock and README files."""
     try:
         with os.scandir(inbox) as entries:
             paths = [Path(entry) for entry in entries if not _is_passing(entry.name) and entry.is_file()]
@@ -44,7 +44,7 @@ def is_at_rest(path: Path, listing: Listing) -> bool:
 
 
 def _is_passing(name: str) -> bool:
-    return name.startswith(_PASSING_STARTS) or name.lower().endswith(_PASSING_ENDS)
+    return f"{name.lower()}.".startswith(_PASSING_STARTS) or name.lower().endswith(_PASSING_ENDS)
 
 
 def _has_writer(path: Path) -> bool:

@@ -174,7 +174,7 @@ def _stored_already(
 
 
 def _judge(run: StudyRun, snapshot: Snapshot, heads: list[SnapshotHead]) -> int:
-    before = next(reversed(accepted(heads, snapshot.as_of.day)), None)
+    before = snapshots.preceding(heads, snapshot.as_of)
     if before and run.settings.export.incremental:
         whole = merge_increment(load_snapshot(run.store, before.id).export, snapshot.export)
         snapshot = Snapshot(whole, snapshot.as_of)

@@ -84,7 +84,7 @@ def _queue_failure_alerts(
         alert = Alert(
             kind="failed", study=line.study, title=line.title, files=(), findings=findings, standing=standing
         )
-        key = key_of(status.message, status.forecast and status.forecast.report)
+        key = key_of(status.message, status.forecast and status.forecast.report, memo and memo.failures)
         mail = queue_notice(store, line.study, "failed", key, partial(alert_mail, alert), recipients, now)
         retire_outdated(store, portfolio, line.study, [mail] if mail else [], recipients)
     for mail, waiting in mails.pending(store).items():

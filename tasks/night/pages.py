@@ -19,6 +19,7 @@ def write_report(
     page_of: Callable[[StudyReport], str] = study_page,
     *,
     is_latest: bool = False,
+    folder: str = "",
 ) -> None:
     contents = {
         "html": page_of(report),
@@ -26,7 +27,7 @@ def write_report(
     }
     for name in [str(report.projection.as_of), *(["latest"] if is_latest else [])]:
         for extension, content in contents.items():
-            write_atomically(study.reports / f"{name}.{extension}", content)
+            write_atomically(study.reports / folder / f"{name}.{extension}", content)
     if is_latest:
         write_atomically(latest_report_file(study), report.model_dump_json())
 

@@ -43,6 +43,15 @@ def publish(
     held, state = publish_held(run), _state(run, latest)
     is_final = state in ENDED or bool(head and head.state in FINAL and not held)
     bad, stale_at, problems = None, None, []
+    if is_final and state not in ENDED:
+        # An export that contradicts a final report is the one thing that its readers must still hear of.
+        doubt = troubles.open_quarantine(run, heads, drops)
+        if (
+            doubt
+            and doubt.enrolled is not None
+            and doubt.enrolled < settings_on(run.settings, doubt.as_of).target
+        ):
+            bad, problems = doubt, [troubles.quarantine_problem(run, doubt)]
     if not is_final:
         bad = troubles.open_quarantine(run, heads, drops)
         stale_at = None if state == "planned" else troubles.stale_at(run)
@@ -74,6 +83,7 @@ def publish(
     return Memo(
         status=status_of(run, heads, bad, problems, latest),
         recipients=run.settings.addressees,
+        failures=before.failures if before else 0,
         stale_at=stale_at if stale_at and stale_at > run.now else None,
     )
 

@@ -76,4 +76,6 @@ def note_failure(study: StudyFolder, message: str) -> None:
             status, recipients = status.model_copy(update=known), settings.addressees
         with suppress(OSError):
             inbox_key = listing_key(list_inbox(study.inbox))
-        write_memo(study.ledger, Memo(status=status, recipients=recipients, inbox_key=inbox_key))
+        failures = before.failures + (before.status.trouble != "failed") if before else 1
+        memo = Memo(status=status, recipients=recipients, inbox_key=inbox_key, failures=failures)
+        write_memo(study.ledger, memo)

@@ -19,7 +19,7 @@ from trialpace.tasks.night.context import StudyRun, with_listed_sites
 from trialpace.tasks.night.review import needs_review
 from trialpace.tasks.store import results, snapshots
 from trialpace.tasks.store.connection import Store, transaction
-from trialpace.tasks.store.enrollments import load_arrivals, load_snapshot
+from trialpace.tasks.store.enrollments import content_key, load_arrivals, load_snapshot
 from trialpace.tasks.store.results import Occasion, ReportHead, ReportInputs
 from trialpace.tasks.store.snapshots import SnapshotHead
 from trialpace.tasks.transfers import credited
@@ -115,7 +115,8 @@ def _settings_for(run: StudyRun, occasion: Occasion) -> StudySettings:
 
 def _files_key(run: StudyRun, head: SnapshotHead, occasion: Occasion) -> tuple[object, ...]:
     stock = _stock(run, head, occasion)
-    return run.sites and run.sites.sha256, stock and stock.model_dump(mode="json", exclude_defaults=True)
+    sites = run.sites and run.sites.sites.drop(columns="row").to_csv(index=False, lineterminator="\n")
+    return sites, stock and stock.model_dump(mode="json", exclude_defaults=True)
 
 
 def _inputs_key(run: StudyRun, chain: list[SnapshotHead], occasion: Occasion) -> str:
@@ -125,11 +126,11 @@ def _inputs_key(run: StudyRun, chain: list[SnapshotHead], occasion: Occasion) ->
 
 
 def _news_key(run: StudyRun, head: SnapshotHead, occasion: Occasion) -> str:
-    """What makes a report news. An older export that came late does not, nor does a new recipient."""
+    """What makes a report news. A late older export does not, nor a new recipient or a file saved again."""
     settings = _settings_for(run, occasion).model_dump(
         mode="json", exclude_defaults=True, exclude=_NOT_IN_A_REPORT
     )
-    return key_of(head.sha256, head.as_of, head.enrolled, settings, _files_key(run, head, occasion))
+    return key_of(content_key(run.store, head.id), head.as_of, settings, _files_key(run, head, occasion))
 
 
 def _earlier_ids(run: StudyRun, as_of: dt.date, news_key: str) -> tuple[int, ...]:

@@ -109,8 +109,24 @@ def _look_back(study: StudyFolder, now: dt.datetime, as_of: dt.date, step: Step)
             return StudyOutcome(status=status_of(run, heads, bad, problems, None) if bad else waiting)
         report_id = reporting.report_for_the_past(run, accepted(heads), "look_back")
         report = results.load_report(run.store, report_id)
-        step("report", lambda: write_report(study, report))
-        return StudyOutcome(status=status_of(run, heads, bad, problems, (report_id, report)), reported=True)
+        folder = "look-back" if _would_replace_another(run, report_id) else ""
+        step("report", lambda: write_report(study, report, folder=folder))
+        status = status_of(run, heads, bad, problems, (report_id, report))
+    if folder:
+        note = (
+            f"The report of {report.projection.as_of} was made from other settings or data, and is kept. "
+            f"This one is in reports/{study.id}/{folder}/."
+        )
+        status = status.model_copy(update={"message": f"{status.message or ''} {note}".lstrip()})
+    return StudyOutcome(status=status, reported=True)
+
+
+def _would_replace_another(run: StudyRun, report_id: int) -> bool:
+    """Whether its date has a report that went out, and that said something else."""
+    heads = {head.id: head for head in results.report_heads(run.store)}
+    own = heads[report_id]
+    issued = [head for head in heads.values() if head.occasion == "latest" and head.as_of == own.as_of]
+    return bool(issued) and issued[-1].news_key != own.news_key
 
 
 def _read_site_list(study: StudyFolder, settings: StudySettings) -> SiteList | None:

@@ -48,7 +48,7 @@ def open_quarantine(run: StudyRun, heads: list[SnapshotHead], drops: Iterable[Dr
         elif run.settings.export.incremental:
             made_up_for = any(other.as_of == head.as_of for other in later)
         else:
-            made_up_for = any(other.rank > head.rank for other in good)
+            made_up_for = bool(accepted(heads[heads.index(head) + 1 :]))
         if not made_up_for:
             return head
     return None

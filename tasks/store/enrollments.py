@@ -6,6 +6,7 @@ from trialpace.records.arrivals import Arrivals
 from trialpace.records.base import Record
 from trialpace.records.export import AsOf, Export, Reading, Snapshot
 from trialpace.records.finding import Finding
+from trialpace.tasks.files import key_of
 from trialpace.tasks.store.connection import Store
 from trialpace.tasks.store.lines import ENROLLMENTS, SCREENINGS, load_lines, save_lines
 
@@ -47,6 +48,22 @@ def load_snapshot(store: Store, snapshot_id: int) -> Snapshot:
         screenings=load_lines(store, SCREENINGS, snapshot_id) if description.has_screenings else None,
     )
     return Snapshot(export, description.as_of)
+
+
+def content_key(store: Store, snapshot_id: int) -> str:
+    """The same for snapshots with the same subjects, whatever else their files held and in whatever order."""
+    digests = [
+        store.execute(
+            f"""SELECT md5(string_agg(line, '' ORDER BY line)) FROM (
+                    SELECT row({", ".join(lines.types)})::VARCHAR AS line
+                    FROM (SELECT unnest({lines.noun}_ids) AS {lines.noun}_id FROM snapshots
+                          WHERE snapshot_id = ?)
+                    JOIN {lines.noun}s USING ({lines.noun}_id))""",
+            [snapshot_id],
+        ).fetchall()[0][0]
+        for lines in (ENROLLMENTS, SCREENINGS)
+    ]
+    return key_of(digests)
 
 
 def load_arrivals(store: Store, snapshot_id: int, history_ids: Sequence[int]) -> Arrivals:

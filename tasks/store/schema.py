@@ -11,7 +11,7 @@ CREATE TABLE drops (
 CREATE TABLE snapshots (
     snapshot_id INTEGER NOT NULL, as_of DATE NOT NULL, state VARCHAR NOT NULL, sha256 VARCHAR NOT NULL,
     files VARCHAR[] NOT NULL, enrolled INTEGER, stored_at TIMESTAMP NOT NULL,
-    settings_key VARCHAR NOT NULL, counting_key VARCHAR, description VARCHAR,
+    settings_key VARCHAR NOT NULL, counting_key VARCHAR, day_fraction DOUBLE, description VARCHAR,
     enrollment_ids INTEGER[], file_rows INTEGER[], screening_ids INTEGER[], screening_rows INTEGER[]
 );
 CREATE TABLE enrollments (

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
-from trialpace.records.export import Reading, Snapshot
+from trialpace.records.export import AsOf, Reading, Snapshot
 from trialpace.records.finding import Finding, blocking
 from trialpace.tasks.files import key_of
 from trialpace.tasks.store.connection import Store, from_stored, insert, next_id, to_stored
@@ -31,11 +31,8 @@ class SnapshotHead:
     """Of the [export] settings that it was read with."""
     counting_key: str | None
     """Snapshots that share it count subjects in the same way."""
-
-    @property
-    def rank(self) -> tuple[dt.date, int]:
-        """The later date is the newer state, and on one date the later arrival."""
-        return self.as_of, self.id
+    day_fraction: float | None
+    """The time of day, where the export itself states one."""
 
 
 @dataclass(frozen=True)
@@ -52,15 +49,34 @@ class SeenDrop:
 
 
 def snapshot_heads(store: Store) -> list[SnapshotHead]:
-    """Oldest first."""
+    """Oldest first. On one date the later arrival is the newer, unless both state a time of day."""
     rows = store.execute(
-        """SELECT snapshot_id, as_of, state, sha256, files, enrolled, stored_at, settings_key, counting_key
+        """SELECT snapshot_id, as_of, state, sha256, files, enrolled, stored_at, settings_key, counting_key,
+                  day_fraction
            FROM snapshots ORDER BY as_of, snapshot_id"""
     ).fetchall()
-    return [
+    heads = [
         SnapshotHead(number, as_of, state, sha256, tuple(files), enrolled, from_stored(stored_at), *rest)
         for number, as_of, state, sha256, files, enrolled, stored_at, *rest in rows
     ]
+    timed = [head for head in heads if head.day_fraction is not None]
+    in_order = iter(sorted(timed, key=lambda head: (head.as_of, head.day_fraction)))
+    return [head if head.day_fraction is None else next(in_order) for head in heads]
+
+
+def stated_time(as_of: AsOf) -> float | None:
+    return as_of.day_fraction if as_of.day_fraction < 1 and as_of.source != "modification time" else None
+
+
+def preceding(heads: Iterable[SnapshotHead], as_of: AsOf) -> SnapshotHead | None:
+    """The accepted snapshot that a new one with this as-of date follows."""
+    time = stated_time(as_of)
+    earlier = [
+        head
+        for head in accepted(heads, as_of.day)
+        if time is None or head.as_of < as_of.day or (head.day_fraction or 0) <= time
+    ]
+    return earlier[-1] if earlier else None
 
 
 def accepted(heads: Iterable[SnapshotHead], until: dt.date | None = None) -> list[SnapshotHead]:
@@ -90,6 +106,7 @@ def add_snapshot(
         stored_at=to_stored(now),
         settings_key=settings_key,
         counting_key=key_of(export.reading.counting, columns.get("subject"), columns.get("date")),
+        day_fraction=stated_time(snapshot.as_of),
     )
     save_enrollments(store, snapshot_id, snapshot)
     _add_findings(store, snapshot_id, findings)

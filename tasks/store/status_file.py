@@ -23,6 +23,8 @@ class Memo(Record):
     store_key: str | None = None
     stale_at: dt.datetime | None = None
     """When the study will go stale unless an export comes."""
+    failures: int = 0
+    """How often the study has begun to fail, so that a fault which comes back raises a new alert."""
 
 
 def read_memo(ledger: Ledger) -> Memo | None:

@@ -16,6 +16,7 @@ recipients = ["{lead}"]
 owner = "{owner}"
 planned_sites = 30
 stale_days = 36500
+confidence = 0.5
 target = 240
 deadline = {deadline}
 {top}
@@ -65,7 +66,7 @@ class Year:
         self.new_sites = {}
         (study.path / "inbox").mkdir(parents=True)
 
-    def configure(self, top="", tables="", deadline="2026-06-30"):
+    def configure(self, top="", tables="", deadline="2033-06-30"):
         text = BASE.format(lead=LEAD, owner=OWNER, top=top, tables=tables, deadline=deadline)
         (self.study.path / "study.toml").write_text(text)
 
@@ -140,7 +141,7 @@ class Year:
 
         release()
         amended = (
-            "Original baseline: 240 subjects by 30 June 2026. Current: 480 subjects by 30 June 2026.",
+            "Original baseline: 240 subjects by 30 June 2033. Current: 480 subjects by 30 June 2033.",
             "From 10 June 2025 (Wider eligibility): target from 240 to 480, cohort Teens from 120 to 360.",
         )
         news = (
@@ -175,12 +176,12 @@ class Year:
         )
 
         tables = AMENDMENT + PAST_HOLD + correction
-        self.configure(tables=tables, deadline="2029-12-31")
+        self.configure(tables=tables, deadline="2033-12-31")
         self.drop(320)
         edited = (
-            "Original baseline: 240 subjects by 30 June 2026. Current: 480 subjects by 31 December 2029.",
+            "Original baseline: 240 subjects by 30 June 2033. Current: 480 subjects by 31 December 2033.",
             "Edited for the report of 17 November 2025, with no reason given: "
-            "deadline from 30 Jun 2026 to 31 Dec 2029.",
+            "deadline from 30 Jun 2033 to 31 Dec 2033.",
         )
         yield (
             "restarted",
@@ -197,7 +198,7 @@ class Year:
         past = {one["as_of"]: one["target"] for one in self.study.report()["advice"]["track_record"]}
         assert (past[str(day(150))], past[str(day(210))]) == (240, 480)
 
-        self.configure('state = "terminated"\nstate_reason = "Futility"', tables, "2029-12-31")
+        self.configure('state = "terminated"\nstate_reason = "Futility"', tables, "2033-12-31")
         self.drop(365)
         end = f"The study is terminated, with {self.progress(365, 480)} enrolled."
         final = (end, "This is the final report. Reason: Futility.", *edited, self.teens(365, 360))

@@ -1,0 +1,81 @@
+"""What a report says of a study that has stopped, has no room, or whose pace is in doubt."""
+
+import pandas as pd
+import pytest
+
+import trialpace
+from tests.reports import samples
+from tests.reports.samples import SLOWING, day
+from tests.reports.test_words import PLAN, advised
+from trialpace.records.finding import Finding
+from trialpace.records.report import Digest, StudyLine, StudyReport
+from trialpace.reports import digest_mail, study_mail, study_text
+from trialpace.reports.summary import held_pace
+
+
+def report_of(days, target, **settings):
+    """Subjects on these days, at ten sites in turn."""
+    rows = pd.DataFrame(
+        {"site_id": [f"S{at % 10}" for at in range(len(days))], "enrolled_on": map(day, days)}
+    )
+    result = trialpace.forecast(rows, target, day(0), day(365), model="constant", **settings)
+    return StudyReport.from_dict(result.to_dict())
+
+
+def words(text):
+    return " ".join(text.split())
+
+
+def sites(**columns):
+    return pd.DataFrame({"site_id": [f"S{at}" for at in range(10)], "activated_on": day(-600), **columns})
+
+
+def test_a_study_that_has_stopped_dead_says_so_first_and_is_not_on_track():
+    report = report_of(range(-550, -170, 2), 200)
+    assert report.projection.probability_on_time > 0.9
+    assert "AT RISK. Nobody has been enrolled since" in words(study_mail(report).text)
+    assert "at risk because nobody is being enrolled" in words(study_text(report))
+    line = StudyLine(study="a", title="a", trouble=None, message=None, report=report)
+    assert "Nobody has been enrolled" in digest_mail(Digest(title="", day=day(0), studies=(line,))).text
+
+
+def test_sites_that_enroll_nobody_for_long_are_at_risk_and_not_too_early():
+    assert report_of([-500], 100, sites=sites()).status == "at_risk"
+
+
+def test_where_the_caps_are_too_low_nothing_is_said_of_the_pace():
+    text = words(study_text(report_of(range(-590, 0, 3), 400, sites=sites(cap=30))))
+    assert "OFF TRACK. The caps allow 300 subjects in all, but the target is 400." in text
+    assert "pace" not in text.partition("Model:")[0].lower()
+
+
+def test_a_hold_is_named_as_the_reason_why_the_pace_cannot_be_tested():
+    report = report_of(range(-400, -100, 2), 400, pauses=[{"start": day(-100)}])
+    assert "Because of the hold, there is too little data" in words(study_text(report))
+
+
+@pytest.mark.parametrize(("p_value", "said"), [(0.019, "has slowed"), (0.021, "may have slowed")])
+def test_a_verdict_near_the_level_is_put_as_a_doubt(p_value, said):
+    projection = samples.projection(homogeneity=SLOWING.model_copy(update={"p_value": p_value}))
+    assert f"Recruitment {said}" in words(
+        study_text(samples.report().model_copy(update={"projection": projection}))
+    )
+
+
+@pytest.mark.parametrize(("ratio", "is_todays"), [(1.1, True), (1.3, False), (0.7, False)])
+def test_the_average_pace_is_called_todays_only_where_it_is(ratio, is_todays):
+    whole = SLOWING.earlier.model_copy(update={"enrolled": 400, "site_days": 4000})
+    later = SLOWING.later.model_copy(update={"enrolled": round(100 * ratio), "site_days": 1000})
+    steady = SLOWING.model_copy(update={"verdict": "steady", "later": later})
+    projection = samples.projection(homogeneity=steady, pace=(whole,), if_pace_holds=None)
+    assert ("today" in held_pace(projection)) == is_todays
+
+
+def test_a_standing_note_is_mailed_once_and_an_even_pace_stays_out_of_the_subject():
+    note = Finding(severity="warning", code="month_only_dates", message="Only months.")
+    later = advised().model_copy(update={"findings": (note,)})
+    even = {"since_last": None, "plan": PLAN.model_copy(update={"source": "straight line"})}
+    first = study_mail(later.model_copy(update={"advice": later.advice.model_copy(update=even)}))
+    assert ["Only months" in text for text in (first.text, study_mail(later).text)] == [True, False]
+    assert "behind" not in first.subject
+    assert "An even pace would give: 450" in words(first.text)
