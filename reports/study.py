@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from trialpace.records.finding import Finding
 from trialpace.records.report import MailContent, StudyReport
+from trialpace.records.status import STANDSTILL
 from trialpace.reports import appendix, summary, wording
 from trialpace.reports.chart import Chart
 from trialpace.reports.fan_chart import fan_chart
@@ -13,6 +14,7 @@ from trialpace.reports.rendering import render, render_mail
 from trialpace.reports.sections import sections_of
 
 _MOST_FINDINGS = 8
+_RESUMES = " The forecast assumes that enrollment resumes."
 _TOLD_ONCE = ("month_only_dates",)
 """Codes of findings that hold for every export of a study. Only its first mail has them."""
 
@@ -73,13 +75,14 @@ def _fan(report: StudyReport) -> Chart:
 
 def _content(report: StudyReport, left_out: Sequence[str] = ()) -> dict[str, object]:
     projection, obstacles = report.projection, summary.obstacles(report)
+    assumes_a_restart = projection.state == "forecast" and any(one.code in STANDSTILL for one in obstacles)
     findings = [one for one in report.findings if one not in obstacles and one.code not in left_out]
     return {
         "report": report,
         "projection": projection,
         "look": LOOKS[report.status],
         "headline": f"{summary.headline(projection)} {summary.state_note(report)}".rstrip(),
-        "obstacles": " ".join(one.message for one in obstacles),
+        "obstacles": " ".join(one.message for one in obstacles) + (_RESUMES if assumes_a_restart else ""),
         "figures": summary.key_figures(projection, report.advice.plan if report.advice else None),
         "status_rule": summary.status_rule(report),
         "sections": sections_of(report),

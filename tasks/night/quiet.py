@@ -42,7 +42,7 @@ def quiet_status(study: StudyFolder, now: dt.datetime) -> StudyStatus | None:
         return None
     unsent = {mail.file for mail in memo.status.mail if mail.state == "pending"}
     with suppress(InputError, OSError):
-        inbox_key = memo.inbox_key if memo.status.state in ENDED else listing_key(list_inbox(study.inbox))
+        inbox_key = memo.inbox_key if memo.ignores_inbox else listing_key(list_inbox(study.inbox))
         keys = settings_key(study), inbox_key, store_key(study.ledger)
         if (
             keys == (memo.settings_key, memo.inbox_key, memo.store_key)

@@ -68,7 +68,9 @@ def _bring_up_to_date(study: StudyFolder, now: dt.datetime, step: Step) -> Study
         known = {head.id for head in snapshot_heads(run.store)}
         intake = Intake() if _has_ended(run) else take_drops(run, listing, drops)
         heads = snapshot_heads(run.store)
-        reported = reporting.update_latest(run, accepted(heads))
+        # A final report is made once, so it waits for an export that is on its way.
+        too_soon = run.settings.state in ENDED and bool(intake.being_copied)
+        reported = not too_soon and reporting.update_latest(run, accepted(heads))
         memo = step("report", lambda: publish(run, heads, drops, intake))
         errors = troubles.errors_of(run, [head for head in heads if head.id not in known])
     inbox_key = None if intake.being_copied else listing_key(listing)

@@ -13,7 +13,6 @@ from threading import Event
 
 import watchfiles
 
-from trialpace.records.status import ENDED
 from trialpace.tasks.night.inbox import is_at_rest, list_inbox, listing_key, seconds_to_settle
 from trialpace.tasks.portfolio import Portfolio, StudyFolder
 from trialpace.tasks.store.status_file import read_memo
@@ -45,7 +44,7 @@ class Drops:
     def _is_ready(self, study: StudyFolder) -> bool:
         listing, memo = list_inbox(study.inbox), read_memo(study.ledger)
         key = listing_key(listing)
-        if key == (memo.inbox_key if memo else listing_key({})) or (memo and memo.status.state in ENDED):
+        if key == (memo.inbox_key if memo else listing_key({})) or (memo and memo.ignores_inbox):
             self.announced.pop(study.id, None)
             return False
         last_key, when = self.announced.get(study.id, ("", 0.0))

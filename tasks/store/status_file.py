@@ -8,6 +8,7 @@ from pydantic import ValidationError
 from trialpace.records.base import Record
 from trialpace.records.outcome import StudyStatus
 from trialpace.records.report import StudyReport
+from trialpace.records.status import ENDED
 from trialpace.tasks.files import file_stamp, key_of, write_atomically
 from trialpace.tasks.portfolio import Ledger, StudyFolder
 
@@ -25,6 +26,11 @@ class Memo(Record):
     """When the study will go stale unless an export comes."""
     failures: int = 0
     """How often the study has begun to fail, so that a fault which comes back raises a new alert."""
+
+    @property
+    def ignores_inbox(self) -> bool:
+        """The study has ended, and no file was still being copied when it last ran."""
+        return self.status.state in ENDED and self.inbox_key is not None
 
 
 def read_memo(ledger: Ledger) -> Memo | None:

@@ -1,5 +1,7 @@
 """A study's state, shadow mode, and reports that are held for review."""
 
+import sys
+
 import pytest
 
 from tests.flows.portfolios import DIGEST, HEAD, LEAD, configure, day
@@ -29,6 +31,14 @@ def test_a_closed_study_gets_one_final_report_and_is_then_left_alone(study, mail
     assert [letter.recipients for letter in mailbox.letters] == [[LEAD], [HEAD]]
 
     assert study.configure().run().status.forecast.enrolled == 30
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells whether a file is open for writing")
+def test_the_final_report_waits_for_an_export_that_is_being_copied(study):
+    study.configure('state = "closed"').drop(5)
+    with study.drop().open("a"):
+        assert not study.run().reported
+    assert study.run().status.forecast.enrolled == 30
 
 
 def test_a_planned_study_is_not_stale(study, mailbox):

@@ -34,6 +34,7 @@ def test_a_study_that_has_stopped_dead_says_so_first_and_is_not_on_track():
     report = report_of(range(-550, -170, 2), 200)
     assert report.projection.probability_on_time > 0.9
     assert "AT RISK. Nobody has been enrolled since" in words(study_mail(report).text)
+    assert "The forecast assumes that enrollment resumes. Likely to finish" in words(study_text(report))
     assert "at risk because nobody is being enrolled" in words(study_text(report))
     line = StudyLine(study="a", title="a", trouble=None, message=None, report=report)
     assert "Nobody has been enrolled" in digest_mail(Digest(title="", day=day(0), studies=(line,))).text
