@@ -8,8 +8,8 @@ import pandas as pd
 from trialpace.records.export import Export, SiteList, Snapshot
 from trialpace.records.finding import Finding
 from trialpace.records.settings import StudySettings
+from trialpace.reports.wording import plural
 from trialpace.tasks.ingest.identities import site_key
-from trialpace.tasks.ingest.wording import counted
 from trialpace.tasks.store.connection import Store
 from trialpace.tasks.store.site_history import load_stays
 from trialpace.tasks.validate.wording import finding_at
@@ -33,7 +33,7 @@ def credited(
         places = places.drop(list(settings.site_corrections), errors="ignore")
         if len(places):
             text = (
-                f"{counted(len(places), 'subject')} moved to another site after enrollment. "
+                f"{plural(len(places), 'subject')} moved to another site after enrollment. "
                 "The site that enrolled a subject keeps the credit."
             )
             export = _moved(export, places, "subjects_transferred", text)
@@ -93,12 +93,12 @@ def _corrected(export: Export, corrections: dict[str, str]) -> Export:
     named = places.index.isin(rows["subject_id"].drop_duplicates(keep=False))
     if not named.all():
         message = (
-            f"site_corrections in study.toml: {counted(int((~named).sum()), 'line')} of {len(named)} "
+            f"site_corrections in study.toml: {plural(int((~named).sum()), 'line')} of {len(named)} "
             "cannot be used. Give the id of exactly one enrolled subject, spelled as in the export."
         )
         unused = Finding(severity="warning", code="correction_unused", message=message)
         export = replace(export, findings=(*export.findings, unused))
-    text = f"site_corrections in study.toml gives the site of {counted(int(named.sum()), 'subject')}."
+    text = f"site_corrections in study.toml gives the site of {plural(int(named.sum()), 'subject')}."
     return _moved(export, places[named], "sites_corrected", text) if named.any() else export
 
 

@@ -7,12 +7,13 @@ import pandas as pd
 
 from trialpace.records.errors import InputError
 from trialpace.records.finding import Finding
+from trialpace.reports.wording import plural
 from trialpace.tasks.ingest.columns import is_running_total
 from trialpace.tasks.ingest.formats.asides import TOTAL
 from trialpace.tasks.ingest.identities import blank_as_missing
 from trialpace.tasks.ingest.limits import MAX_ROWS
 from trialpace.tasks.ingest.names import key
-from trialpace.tasks.ingest.wording import counted, finding, quoted
+from trialpace.tasks.ingest.wording import finding, quoted
 
 _RISES_THAT_SUGGEST_TOTALS = 5
 _THOUSANDS = r"^([1-9][0-9]{0,2})(?:[ ']|[.,](?!000))([0-9]{3})$"
@@ -45,7 +46,7 @@ def without_totals(name: str, rows: pd.DataFrame) -> tuple[pd.DataFrame, list[Fi
     totals = labeled | blank if adds_up else labeled
     if not totals.any():
         return rows, []
-    message = f"{name}: skipped {counted(rows.loc[totals, 'row'].nunique(), 'row')} of totals over the sites."
+    message = f"{name}: skipped {plural(rows.loc[totals, 'row'].nunique(), 'row')} of totals over the sites."
     return rows[~totals], [finding("info", "rows_skipped", message, rows.loc[totals, "row"])]
 
 

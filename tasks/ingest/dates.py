@@ -9,9 +9,10 @@ import pandas as pd
 
 from trialpace.records.errors import InputError
 from trialpace.records.export import DateOrder
+from trialpace.reports.wording import plural
 from trialpace.tasks.ingest.date_text import Written, checked, is_attempt_at_date, is_date, read_date
 from trialpace.tasks.ingest.privacy import series_of, shape
-from trialpace.tasks.ingest.wording import counted, quoted
+from trialpace.tasks.ingest.wording import quoted
 
 ORDER_IN_WORDS = {"dmy": "day-first", "mdy": "month-first"}
 _SET_ORDER = 'Pass --date-order dmy or mdy, or set date_order = "dmy" or "mdy" under [export] in study.toml.'
@@ -105,7 +106,7 @@ def read_dates(column: DateColumn, order: DateOrder | None) -> pd.DataFrame:
     ]
     if unclear and order is None:
         raise UnclearOrder(
-            f"{column.place}: {counted(int(column.values.isin(unclear).sum()), 'date')} could be day-first "
+            f"{column.place}: {plural(int(column.values.isin(unclear).sum()), 'date')} could be day-first "
             f"or month-first ({column.example(unclear[0])}), and no other date shows which. {_SET_ORDER}",
             f"{column.place}, {column.example(unclear[0])}",
         )
@@ -117,7 +118,7 @@ def read_dates(column: DateColumn, order: DateOrder | None) -> pd.DataFrame:
             what, remedy = f"a {ORDER_IN_WORDS[order]} date", f"Is the order right? {_SET_ORDER}"
         else:
             what, remedy = "a date", "Correct it in the source system, or write it as YYYY-MM-DD."
-        likewise = f" (likewise {counted(others, 'other row')})" if others else ""
+        likewise = f" (likewise {plural(others, 'other row')})" if others else ""
         raise InputError(f"{column.place}, {column.example(bad[0])} is not {what}{likewise}. {remedy}")
     days = np.array(
         [

@@ -8,6 +8,7 @@ import pandas as pd
 
 from trialpace.records.export import ExportSettings, Reading
 from trialpace.records.finding import Finding
+from trialpace.reports.wording import plural
 from trialpace.tasks.ingest import remarks
 from trialpace.tasks.ingest.columns import Columns, choose_columns, date_candidates, unclear_date
 from trialpace.tasks.ingest.countries import country_codes
@@ -27,7 +28,7 @@ from trialpace.tasks.ingest.selection import (
     unmet_conditions,
 )
 from trialpace.tasks.ingest.table import Cells
-from trialpace.tasks.ingest.wording import counted, cut_off, finding, quoted
+from trialpace.tasks.ingest.wording import cut_off, finding, quoted
 
 COLUMNS = ["row", "subject_id", "site_id", "country", "cohort", "enrolled_on", "month_only"]
 
@@ -124,7 +125,7 @@ def count_enrollments(
     if spanning is not None:
         undated = undated[~undated["subject_id"].isin(partial["subject_id"])]
     allocated = lost(keep & rows["enrolled_on"].isna() & remarks.allocated(text, allocations))
-    less = [counted(n, noun) for noun, marked in selection.left_out.items() if (n := len(lost(marked)))]
+    less = [plural(n, noun) for noun, marked in selection.left_out.items() if (n := len(lost(marked)))]
     less += [f"{len(undated)} without a date"] if len(undated) else []
     less += [f"{len(partial)} with a partial date"] if len(partial) else []
     findings += remarks.about_undated(layout, column.place, undated, partial, allocated)
@@ -148,7 +149,7 @@ def count_enrollments(
     for marked in selection.left_out.values():
         unmet &= ~marked
     rule = f"{len(enrolled)} enrolled: {counting}"
-    rule += f" ({counted(int(unmet.sum()), 'other row')} left out)" if unmet.any() else ""
+    rule += f" ({plural(int(unmet.sum()), 'other row')} left out)" if unmet.any() else ""
     rule += f", less {' and '.join(less)}" if less else ""
     ruled_out = rows.loc[~keep & (~unmet | (spanning is None)), "subject_id"].dropna()
     return Counted(
@@ -211,7 +212,7 @@ def _one_row_for_each_subject(
         torn = dated[by_subject[column].transform("nunique") > 1]
         if len(torn):
             message = (
-                f"{name} has more than one {what} for {counted(torn['subject_id'].nunique(), 'subject')}. "
+                f"{name} has more than one {what} for {plural(torn['subject_id'].nunique(), 'subject')}. "
                 f"{used}. To choose an event or form, add a where condition."
             )
             findings.append(finding("warning", code, message, torn["row"]))

@@ -5,8 +5,9 @@ from dataclasses import replace
 import pandas as pd
 
 from trialpace.records.export import Export
+from trialpace.reports.wording import plural
 from trialpace.tasks.ingest.identities import site_key
-from trialpace.tasks.ingest.wording import counted, finding
+from trialpace.tasks.ingest.wording import finding
 
 
 def merge_increment(previous: Export, increment: Export) -> Export:
@@ -33,7 +34,7 @@ def merge_increment(previous: Export, increment: Export) -> Export:
         )
         if alike.any():
             message = (
-                f"{name}: the ids of {counted(int(alike.sum()), 'new subject')} differ from earlier ones "
+                f"{name}: the ids of {plural(int(alike.sum()), 'new subject')} differ from earlier ones "
                 "only in leading zeros, so they may be counted twice. Export the ids as before."
             )
             findings.append(finding("error", "subject_near_match", message, added.loc[alike, "row"]))
@@ -43,7 +44,7 @@ def merge_increment(previous: Export, increment: Export) -> Export:
         if replaced.any():
             message = (
                 f"{name} has no subjects, so its rows replace "
-                f"{counted(int(replaced.sum()), 'earlier enrollment')} with the same site and date. Each "
+                f"{plural(int(replaced.sum()), 'earlier enrollment')} with the same site and date. Each "
                 "increment must hold the whole of its days or months."
             )
             findings.append(finding("warning", "increment_overlaps", message))

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from trialpace.records.finding import Finding
+from trialpace.reports.wording import plural
 from trialpace.tasks.ingest.columns import Columns
 from trialpace.tasks.ingest.dates import DateColumn
 from trialpace.tasks.ingest.identities import blank_as_missing, seem_to_hold_sites
@@ -13,7 +14,7 @@ from trialpace.tasks.ingest.layout import NO, SCREEN_FAILURE, Layout
 from trialpace.tasks.ingest.names import PERIOD, key
 from trialpace.tasks.ingest.selection import status_columns
 from trialpace.tasks.ingest.table import Table
-from trialpace.tasks.ingest.wording import counted, finding, quoted, setting
+from trialpace.tasks.ingest.wording import finding, quoted, setting
 
 _ALLOCATION = re.compile(r"rand(?:o|omi[sz]ation)?(?:group|arm|id|num|number|no|result)|allocation|armcd")
 _SOUNDS_LIKE_A_SITE = re.compile(
@@ -49,10 +50,10 @@ def about_counted(table: Table, text: pd.DataFrame, rows: "pd.Series[int]") -> l
     for column, cells in text.items():
         marks = _NO_REAL_SUBJECT if column in statuses else SCREEN_FAILURE
         code, marked = "doubtful_status", cells.str.fullmatch(marks)
-        what = f"counted {counted(int(marked.sum()), 'row')} marked as failed, deleted, a test or an error"
+        what = f"counted {plural(int(marked.sum()), 'row')} marked as failed, deleted, a test or an error"
         if _WHY_FAILED.fullmatch(key(str(column))):
             marked = blank_as_missing(cells).notna() & ~cells.str.fullmatch(NO)
-            what = f"counted {counted(int(marked.sum()), 'row')} with a value here"
+            what = f"counted {plural(int(marked.sum()), 'row')} with a value here"
         elif _STUDY.fullmatch(key(str(column))):
             studies = cells[cells != ""].value_counts()
             marked = cells.isin(studies.index[1:]) & (len(studies) <= len(cells) / 2)
@@ -80,7 +81,7 @@ def about_undated(
     findings = []
     if len(undated):
         message = (
-            f"{place}: left out {counted(len(undated), 'subject' if layout.several_rows else 'row')} with no "
+            f"{place}: left out {plural(len(undated), 'subject' if layout.several_rows else 'row')} with no "
             "date, or a code for a missing one. If they are enrolled, enter their dates."
         )
         findings.append(
@@ -88,13 +89,13 @@ def about_undated(
         )
     if len(allocated):
         message = (
-            f"{place}: left out {counted(len(allocated), 'subject')} with an allocation but no date. "
+            f"{place}: left out {plural(len(allocated), 'subject')} with an allocation but no date. "
             "The count is too low until their dates are entered."
         )
         findings.append(finding("warning", "allocated_without_date", message, allocated["row"]))
     if len(partial):
         message = (
-            f"{place}: left out {counted(len(partial), 'row')} whose date lacks its month or year. "
+            f"{place}: left out {plural(len(partial), 'row')} whose date lacks its month or year. "
             "The count is too low until those dates are completed."
         )
         findings.append(finding("warning", "partial_date", message, partial["row"]))
@@ -117,7 +118,7 @@ def about_counts(layout: Layout, column: str, rows: pd.DataFrame, cells: "pd.Ser
     if not unknown.any():
         return findings
     message = (
-        f"{layout.table.name}, column {quoted(column)}: left out {counted(int(unknown.sum()), 'row')} with "
+        f"{layout.table.name}, column {quoted(column)}: left out {plural(int(unknown.sum()), 'row')} with "
         "no count. Enter the number, or 0."
     )
     return [*findings, finding("warning", "no_count", message, rows.loc[unknown, "row"])]
@@ -130,7 +131,7 @@ def about_repeats(name: str, counts: pd.DataFrame) -> list[Finding]:
     if not (repeats["count"] > 1).any():
         return []
     message = (
-        f"{name}: added up {counted(len(repeats), 'count')} that share a site and date with another. If only "
+        f"{name}: added up {plural(len(repeats), 'count')} that share a site and date with another. If only "
         f"some are enrollments, {_CHOOSE_ROWS}"
     )
     return [finding("warning", "repeated_counts", message, repeats["row"])]
@@ -154,7 +155,7 @@ def about_dates(column: DateColumn, enrolled: pd.DataFrame) -> list[Finding]:
     findings = []
     if len(months := enrolled[enrolled["month_only"]]):
         message = (
-            f"{column.place} gives only the month for {counted(len(months), 'enrollment')}. Each is spread "
+            f"{column.place} gives only the month for {plural(len(months), 'enrollment')}. Each is spread "
             "over its month, so changes of pace within a month cannot be seen."
         )
         findings.append(finding("warning", "month_only_dates", message, months["row"]))

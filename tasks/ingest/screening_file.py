@@ -4,8 +4,9 @@ import pandas as pd
 
 from trialpace.records.export import ExportSettings
 from trialpace.records.finding import Finding
+from trialpace.reports.wording import plural
 from trialpace.tasks.ingest.layout import Layout
-from trialpace.tasks.ingest.wording import counted, finding, setting
+from trialpace.tasks.ingest.wording import finding, setting
 
 PLACES = ("site_id", "country", "cohort")
 
@@ -48,5 +49,5 @@ def placed_as_screened(
         if grave
         else "They count as enrolled, but not among the screened. Export both files at the same time."
     )
-    message = f"{name} lacks {counted(int(strangers.sum()), 'randomized subject')}. {remedy}"
+    message = f"{name} lacks {plural(int(strangers.sum()), 'randomized subject')}. {remedy}"
     return placed, [finding("error" if grave else "warning", "not_among_screened", message)]

@@ -10,6 +10,7 @@ import pandas as pd
 from trialpace.records.errors import InputError
 from trialpace.records.export import DateOrder, ExportSettings
 from trialpace.records.finding import Finding
+from trialpace.reports.wording import plural
 from trialpace.tasks.ingest.columns import Columns, choose_columns
 from trialpace.tasks.ingest.dates import DateColumn, order_of, read_dates
 from trialpace.tasks.ingest.enrollments import Counted, identities_of
@@ -26,7 +27,7 @@ from trialpace.tasks.ingest.selection import (
     status_columns,
     unmet_conditions,
 )
-from trialpace.tasks.ingest.wording import counted, finding, listed, quoted, setting
+from trialpace.tasks.ingest.wording import finding, listed, quoted, setting
 
 COLUMNS = ["row", "subject_id", "site_id", "country", "cohort", "screened_on", "outcome", "decided_on"]
 
@@ -187,7 +188,7 @@ def _one_row_for_each_subject(
     if earlier.empty:
         return rows, []
     message = (
-        f"{name}: {counted(earlier['subject_id'].nunique(), 'subject')} with more than one screening. "
+        f"{name}: {plural(earlier['subject_id'].nunique(), 'subject')} with more than one screening. "
         "The latest counts."
     )
     return rows.drop(earlier.index), [finding("info", "screened_again", message, earlier["row"])]
@@ -238,7 +239,7 @@ def _doubts(
         finding(
             "error" if named and code == "unknown_screen_outcome" else "warning",
             code,
-            f"{name}: {counted(int(marked.sum()), 'subject')} with {text}",
+            f"{name}: {plural(int(marked.sum()), 'subject')} with {text}",
             rows.loc[marked, "row"],
         )
         for code, (marked, text) in doubts.items()

@@ -10,6 +10,7 @@ import pandas as pd
 from trialpace.records.errors import InputError
 from trialpace.records.export import DateOrder, SiteList
 from trialpace.records.finding import Finding
+from trialpace.reports.wording import plural
 from trialpace.tasks.ingest import names
 from trialpace.tasks.ingest.countries import country_codes
 from trialpace.tasks.ingest.counts import read_counts
@@ -20,7 +21,7 @@ from trialpace.tasks.ingest.formats import open_tables
 from trialpace.tasks.ingest.formats.typed import frame_table
 from trialpace.tasks.ingest.identities import blank_as_missing, site_key
 from trialpace.tasks.ingest.table import Table
-from trialpace.tasks.ingest.wording import counted, finding, listed, quoted
+from trialpace.tasks.ingest.wording import finding, listed, quoted
 
 _ACTIVATION = r"activat(?:ed|ion)"
 _OPENING = rf"(?:{_ACTIVATION}|active|open(?:ed|ing)?|start(?:ed)?|greenlight|readytoenrol+)"
@@ -97,7 +98,7 @@ def read_sites(source: Path | pd.DataFrame, date_order: DateOrder | None = None)
         if unreal.any():
             message = (
                 f"{place(role)} has a date of {_DAY_ZERO.date()} or earlier for "
-                f"{counted(int(unreal.sum()), 'site')}, which is read as unknown. Correct or clear it."
+                f"{plural(int(unreal.sum()), 'site')}, which is read as unknown. Correct or clear it."
             )
             findings.append(finding("warning", "site_date_placeholder", message, text.index[unreal]))
         month = dates["kind"] == "month"
@@ -107,7 +108,7 @@ def read_sites(source: Path | pd.DataFrame, date_order: DateOrder | None = None)
             )
         if (vague := month | (dates["kind"] == "partial")).any():
             message = (
-                f"{place(role)} has no whole date for {counted(int(vague.sum()), 'site')}. A month is read "
+                f"{place(role)} has no whole date for {plural(int(vague.sum()), 'site')}. A month is read "
                 f"as its {'last' if role == 'closed_on' else 'first'} day, and a bare year as unknown."
             )
             findings.append(finding("warning", "site_date_partial", message, text.index[vague]))
@@ -136,7 +137,7 @@ def _doubts(table: Table, text: pd.DataFrame, sites: pd.DataFrame) -> list[Findi
     }
     return [
         finding(
-            "warning", code, f"{table.name}: {counted(int(marked.sum()), 'site')} {what}", text.index[marked]
+            "warning", code, f"{table.name}: {plural(int(marked.sum()), 'site')} {what}", text.index[marked]
         )
         for code, (marked, what) in doubts.items()
         if marked.any()
@@ -198,12 +199,12 @@ def _unused_columns(table: Table, columns: Mapping[str, str]) -> list[Finding]:
 def _one_line_for_each_site(name: str, sites: pd.DataFrame) -> tuple[pd.DataFrame, list[Finding]]:
     findings = []
     if (nameless := sites["site_id"].isna()).any():
-        message = f"{name}: left out {counted(int(nameless.sum()), 'row')} with no site. Fill in the site."
+        message = f"{name}: left out {plural(int(nameless.sum()), 'row')} with no site. Fill in the site."
         findings.append(finding("warning", "site_list_blank_site", message, sites.loc[nameless, "row"]))
         sites = sites[~nameless]
     facts = sites[["country", *_NAMES]].assign(site=sites["site_id"].map(site_key))
     if (repeated := facts.duplicated()).any():
-        message = f"{name}: skipped {counted(int(repeated.sum()), 'row')} that repeat a site."
+        message = f"{name}: skipped {plural(int(repeated.sum()), 'row')} that repeat a site."
         findings.append(finding("info", "site_list_repeats", message, sites.loc[repeated, "row"]))
         sites, facts = sites[~repeated], facts[~repeated]
     if (torn := facts.duplicated("site")).any():

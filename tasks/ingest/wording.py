@@ -7,10 +7,6 @@ from trialpace.records.errors import InputError
 from trialpace.records.finding import Finding, Severity
 
 
-def counted(number: int, noun: str) -> str:
-    return f"{number} {noun}{'' if number == 1 else 's'}"
-
-
 def quoted(text: str) -> str:
     """Text from a file, short and free of control characters."""
     printable = "".join(character if character.isprintable() else " " for character in text[:80])

@@ -10,11 +10,12 @@ import pandas as pd
 from trialpace.records.errors import InputError
 from trialpace.records.export import DateOrder
 from trialpace.records.supply_outlook import Stock, StockLine
+from trialpace.reports.wording import plural
 from trialpace.tasks.ingest.counts import read_counts
 from trialpace.tasks.ingest.dates import DateColumn, evident_order, read_dates
 from trialpace.tasks.ingest.formats import open_tables
 from trialpace.tasks.ingest.table import Table
-from trialpace.tasks.ingest.wording import counted, listed, quoted
+from trialpace.tasks.ingest.wording import listed, quoted
 
 STOCK_FILE = "stock.csv"
 _COLUMNS = {
@@ -99,7 +100,7 @@ def shelves_by_depot(
     arms = sorted({line.arm.casefold() for line in stock.lines if line.arm})
     if arms and len(arms) != len(shares):
         raise InputError(
-            f"{STOCK_FILE} names {counted(len(arms), 'kind')} of kit, but [supply] has {len(shares)} arms. "
+            f"{STOCK_FILE} names {plural(len(arms), 'kind')} of kit, but [supply] has {len(shares)} arms. "
             "List each arm under one name, also where it has 0 kits."
         )
     known = {depot.casefold(): depot for depot in depots}

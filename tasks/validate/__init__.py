@@ -7,7 +7,7 @@ import pandas as pd
 
 from trialpace.records.export import SiteList, Snapshot
 from trialpace.records.finding import Finding
-from trialpace.tasks.ingest.wording import counted
+from trialpace.reports.wording import plural
 from trialpace.tasks.validate.changes import compare
 from trialpace.tasks.validate.rows import row_findings
 from trialpace.tasks.validate.wording import finding_at
@@ -46,7 +46,7 @@ def _as_of_findings(snapshot: Snapshot, today: dt.date | None) -> list[Finding]:
         enrollments = snapshot.export.enrollments
         ahead = enrollments[enrollments["enrolled_on"] > pd.Timestamp(today + dt.timedelta(days=1))]
         text = (
-            f"{counted(len(ahead), 'enrollment')} dated in the future (the latest: {as_of.day}). "
+            f"{plural(len(ahead), 'enrollment')} dated in the future (the latest: {as_of.day}). "
             "Correct the date at its source."
         )
         return [finding_at(snapshot.export, ahead["row"], "error", "future_date", text)]

@@ -6,7 +6,7 @@ import pandas as pd
 
 from trialpace.records.export import Snapshot
 from trialpace.records.finding import Finding, Severity
-from trialpace.tasks.ingest.wording import counted
+from trialpace.reports.wording import plural
 from trialpace.tasks.validate.wording import finding_at
 
 VANISHED_SHARE = 0.05
@@ -41,7 +41,7 @@ def compare(snapshot: Snapshot, previous: Snapshot) -> Iterator[Finding]:
         grave = vanished > VANISHED_COUNT and vanished > VANISHED_SHARE * len(before)
         yield found(
             "subjects_vanished",
-            f"{vanished:,} of the {counted(len(before), 'subject')} in {since} "
+            f"{vanished:,} of the {plural(len(before), 'subject')} in {since} "
             f"{'is' if vanished == 1 else 'are'} gone. Check that the export is whole and has no filter on.",
             severity="error" if grave else "warning",
         )
@@ -58,7 +58,7 @@ def compare(snapshot: Snapshot, previous: Snapshot) -> Iterator[Finding]:
         ("ids_respelled", respelled, "an id that differs from {} only in zeros or case. Each counts once."),
     ):
         if changed.any():
-            text = f"{counted(int(changed.sum()), 'subject')} with {what.format(since)}"
+            text = f"{plural(int(changed.sum()), 'subject')} with {what.format(since)}"
             yield found(code, text, pairs.loc[changed, "row"])
 
     gained, days = len(now) - len(before), max((snapshot.as_of.day - previous.as_of.day).days, 1)

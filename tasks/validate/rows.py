@@ -8,7 +8,7 @@ import pandas as pd
 
 from trialpace.records.export import SiteList, Snapshot
 from trialpace.records.finding import Finding, Severity
-from trialpace.tasks.ingest.wording import counted
+from trialpace.reports.wording import plural
 from trialpace.tasks.validate.expectations import Expect, failing_lines
 from trialpace.tasks.validate.wording import finding_at, some_of
 
@@ -161,7 +161,7 @@ def _numbered(labels: "pd.Series[str]") -> "pd.Series[float]":
 
 def _finding(rule: Rule, at_fault: pd.DataFrame, snapshot: Snapshot, sites: SiteList | None) -> Finding:
     text = rule.text.format(
-        count=counted(len(at_fault), "enrollment"),
+        count=plural(len(at_fault), "enrollment"),
         date=at_fault["enrolled_on"].to_numpy().astype("datetime64[D]")[0],
         sites=some_of(at_fault["site_id"].dropna().unique()),
         as_of=snapshot.as_of.day,

@@ -8,8 +8,9 @@ from typing import Any
 
 from trialpace.records.export import AsOf, Export, ExportSettings, SiteList, Snapshot
 from trialpace.records.finding import Finding
+from trialpace.reports.wording import plural
 from trialpace.tasks.ingest import UnclearDate, match_sites, read_export, read_sites, resolve_as_of
-from trialpace.tasks.ingest.wording import counted, quoted
+from trialpace.tasks.ingest.wording import quoted
 from trialpace.tasks.validate import validate, worst_first
 
 
@@ -59,7 +60,7 @@ class Check:
         if facts["sites"] is not None:
             lines["Sites"] = f"{facts['sites']} with an enrollment"
         if self.sites:
-            lines["Site list"] = f"{counted(len(self.sites.sites), 'site')} in {self.sites.file}"
+            lines["Site list"] = f"{plural(len(self.sites.sites), 'site')} in {self.sites.file}"
         if "by_cohort" in facts:
             lines["Cohorts"] = ", ".join(f"{quoted(name)} {n}" for name, n in facts["by_cohort"].items())
         return "\n".join(

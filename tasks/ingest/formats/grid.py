@@ -7,6 +7,7 @@ from itertools import islice
 
 from trialpace.records.errors import InputError
 from trialpace.records.export import AsOf
+from trialpace.reports.wording import plural
 from trialpace.tasks.ingest.as_of import as_of_in_metadata
 from trialpace.tasks.ingest.date_text import is_date
 from trialpace.tasks.ingest.formats.asides import Row, is_note, is_ruled_line, is_total
@@ -23,7 +24,7 @@ from trialpace.tasks.ingest.table import (
     text_frame,
     unique_names,
 )
-from trialpace.tasks.ingest.wording import counted, finding
+from trialpace.tasks.ingest.wording import finding
 
 TOP_ROWS = 300
 
@@ -192,6 +193,6 @@ def _body(name: str, heading: Heading, rows: Iterable[tuple[int, Row]], columns:
     text, fused = text_frame(raw, numbers[:end]), fused_cells(name, raw, numbers[:end], width)
     findings = []
     if skipped:
-        message = f"{name}: skipped {counted(len(skipped), 'row')} of totals, notes or repeated headers."
+        message = f"{name}: skipped {plural(len(skipped), 'row')} of totals, notes or repeated headers."
         findings.append(finding("info", "rows_skipped", message, skipped))
     return Cells(text, tuple(findings), last_line=notes[-1] if notes else "", fused=fused)

@@ -8,12 +8,13 @@ import pandas as pd
 from trialpace.records.errors import InputError
 from trialpace.records.export import ExportSettings
 from trialpace.records.finding import Finding
+from trialpace.reports.wording import plural
 from trialpace.tasks.ingest.date_text import read_date
 from trialpace.tasks.ingest.drops import IncompleteDrop
 from trialpace.tasks.ingest.layout import SCREEN_FAILURE, Exclusion, Layout, values
 from trialpace.tasks.ingest.selection import holds
 from trialpace.tasks.ingest.table import Cells, Table
-from trialpace.tasks.ingest.wording import counted, finding, listed
+from trialpace.tasks.ingest.wording import finding, listed
 
 DM_ALONE = "SDTM DM"
 DM_AND_DS = "SDTM DM and DS"
@@ -112,7 +113,7 @@ def _with_disposition(layout: Layout, ds: Table, settings: ExportSettings) -> La
         strangers = text[~text[subject].isin(subjects)]
         if len(strangers):
             message = (
-                f"{ds.name}: left out {counted(strangers[subject].nunique(), 'subject')} that {dm.name} does "
+                f"{ds.name}: left out {plural(strangers[subject].nunique(), 'subject')} that {dm.name} does "
                 "not have. Export DM and DS at the same time."
             )
             findings.append(finding("warning", "subject_not_in_dm", message, strangers.index))
@@ -125,7 +126,7 @@ def _with_disposition(layout: Layout, ds: Table, settings: ExportSettings) -> La
             failed_in_dm |= rows[column].str.fullmatch(_FAILED)
         if (both := recorded & failed_in_dm).any() and not conditions:
             message = (
-                f"{dm.name}: left out {counted(int(both.sum()), 'screen failure')} that {ds.name} has as "
+                f"{dm.name}: left out {plural(int(both.sum()), 'screen failure')} that {ds.name} has as "
                 "randomized. Correct one of the two."
             )
             findings.append(finding("warning", "randomized_screen_failure", message, rows.index[both]))
@@ -133,7 +134,7 @@ def _with_disposition(layout: Layout, ds: Table, settings: ExportSettings) -> La
         if stand_ins.any() and date == counted_by:
             message = (
                 f"{dm.name}: {first_dose}, often the first dose, dates "
-                f"{counted(int(stand_ins.sum()), 'subject')} with no dated randomization record in {ds.name}."
+                f"{plural(int(stand_ins.sum()), 'subject')} with no dated randomization record in {ds.name}."
             )
             findings.append(finding("warning", "no_randomization_record", message, rows.index[stand_ins]))
         return findings

@@ -54,7 +54,8 @@ def command(
     """
     from trialpace.api.initializing import add_study
     from trialpace.tasks.ingest import UnclearDate, UnclearOrder
-    from trialpace.tasks.ingest.wording import counted, quoted
+    from trialpace.reports.wording import plural
+from trialpace.tasks.ingest.wording import quoted
     from trialpace.tasks.new_study import free_folder
 
     free_folder(portfolio, study)
@@ -83,7 +84,7 @@ def command(
             if not asking or not error.candidates:
                 raise
             columns = {
-                name: f"{quoted(name)}: {counted(n, 'subject')}" for name, n in error.candidates.items()
+                name: f"{quoted(name)}: {plural(n, 'subject')}" for name, n in error.candidates.items()
             }
             values["export"]["date"] = _choose("Which column holds the date of enrollment?", columns)
         except UnclearOrder as error:
