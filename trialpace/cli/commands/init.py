@@ -53,9 +53,9 @@ def command(
         A site list, which becomes the study's sites.csv.
     """
     from trialpace.api.initializing import add_study
-    from trialpace.tasks.ingest import UnclearDate, UnclearOrder
     from trialpace.reports.wording import plural
-from trialpace.tasks.ingest.wording import quoted
+    from trialpace.tasks.ingest import UnclearDate, UnclearOrder
+    from trialpace.tasks.ingest.wording import quoted
     from trialpace.tasks.new_study import free_folder
 
     free_folder(portfolio, study)
