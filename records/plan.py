@@ -1,4 +1,4 @@
-"""A plan file: the trial as it is meant to go, before its first patient."""
+"""A plan file: the trial as it is meant to go, before its first subject."""
 
 import datetime as dt
 from collections.abc import Mapping

@@ -1,1 +1,1 @@
-"""A trial before its first patient."""
+"""A trial before its first subject."""

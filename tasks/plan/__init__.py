@@ -1,1 +1,1 @@
-"""A trial before its first patient: its plan, what that promises, and what a running study takes from it."""
+"""A trial before its first subject: its plan, what that promises, and what a running study takes from it."""

@@ -31,7 +31,7 @@ def plan(
     history: PathLike | Sequence[PathLike | Mapping[str, Any]] = (),
     seed: int | None = None,
 ) -> PlanResult:
-    """What a plan promises, before its first patient. Bad input raises InputError.
+    """What a plan promises, before its first subject. Bad input raises InputError.
 
     `source` is a plan file, or its keys as a dict. `history` adds finished trials to those that it names:
     each an export, a study's folder, or the keys of a [[history]] table.

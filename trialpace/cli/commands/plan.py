@@ -18,7 +18,7 @@ def command(
     reading: ExportFlags = NO_EXPORT_FLAGS,
     json: JsonFlag = False,
 ) -> int:
-    """Before the first patient: when a plan finishes, the sites that it needs, and the cheapest.
+    """Before the first subject: when a plan finishes, the sites that it needs, and the cheapest.
 
     Parameters
     ----------
