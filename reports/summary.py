@@ -64,11 +64,14 @@ def headline(projection: Projection) -> str:
 def state_note(report: StudyReport) -> str:
     """What the headline leaves out of a state other than recruiting."""
     state = report.study_state
-    if state == "recruiting" or report.projection.state == "complete":
+    is_complete = report.projection.state == "complete"
+    if state == "recruiting" or (is_complete and state not in ENDED):
         return ""
     note = {"planned": "The study has not started recruiting.", "on_hold": "The study is on hold."}.get(
         state, "This is the final report."
     )
+    if is_complete:
+        note = f"The study is {state}. {note}"
     reason = wording.one_line(report.state_reason, 300).rstrip(".")
     return f"{note} Reason: {reason}." if reason else note
 

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from email import message_from_bytes, policy
 from email.message import EmailMessage
 from email.utils import format_datetime
+from itertools import takewhile
+from pathlib import Path
 
 from trialpace.records.report import MailContent
 from trialpace.records.settings import DEFAULT_SENDER, PortfolioSettings
@@ -32,6 +34,12 @@ def compose(
         name, text = page
         message.add_attachment(text.encode(), "text", "html", filename=name, params={"charset": "utf-8"})
     return message.as_bytes()
+
+
+def is_addressed_to(file: Path, recipients: Sequence[str]) -> bool:
+    with file.open("rb") as lines:
+        head = b"".join(takewhile(lambda line: line != b"\r\n", lines))
+    return POLICY.fold_binary(*POLICY.header_store_parse("To", ", ".join(recipients))) in head
 
 
 def addressed(message: bytes, settings: PortfolioSettings, recipients: Sequence[str]) -> bytes:

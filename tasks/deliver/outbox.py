@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Sequence
 
 from trialpace.records.report import StudyReport
 from trialpace.reports import study_mail, study_page
-from trialpace.tasks.deliver.compose import addressed, compose
+from trialpace.tasks.deliver.compose import addressed, compose, is_addressed_to
 from trialpace.tasks.files import write_atomically
 from trialpace.tasks.portfolio import Portfolio
 from trialpace.tasks.store import mails
@@ -32,15 +32,16 @@ def retire_outdated(
 def mirror_outbox(
     store: Store, portfolio: Portfolio, page_of: Callable[[StudyReport], str] = study_page
 ) -> None:
-    """Writes the files that are missing, and removes those that nobody awaits."""
+    """Writes the files that are missing or have other recipients, and removes those that nobody awaits."""
     waiting = mails.pending(store)
     present = {path.name for path in portfolio.outbox.glob("*.eml")}
     for mail in mails.mails_of(store):
+        file = portfolio.outbox / mail.file
         if mail not in waiting and mail.file in present:
-            (portfolio.outbox / mail.file).unlink(missing_ok=True)
-        elif mail in waiting and mail.file not in present:
+            file.unlink(missing_ok=True)
+        elif mail in waiting and not (mail.file in present and is_addressed_to(file, waiting[mail])):
             message = addressed(message_of(store, mail, page_of), portfolio.settings, waiting[mail])
-            write_atomically(portfolio.outbox / mail.file, message)
+            write_atomically(file, message)
 
 
 def message_of(store: Store, mail: Mail, page_of: Callable[[StudyReport], str] = study_page) -> bytes:

@@ -61,7 +61,9 @@ def _send_from(
         in_step = memo.store_key == store_key(ledger)
         with open_store(ledger.store) as store:
             _drop_backlog(store, portfolio, memo.status)
-            for mail, recipients in mails.pending(store).items():
+            for mail, waiting in mails.pending(store).items():
+                if not (recipients := _still_listed(portfolio, ledger, mail, waiting)):
+                    continue
                 try:
                     faults = _send_one(store, portfolio, server, mail, recipients)
                 except ServerUnusable as error:
@@ -77,6 +79,15 @@ def _send_from(
         write_memo(ledger, memo.model_copy(update={"status": status, "store_key": key}))
     if unusable:
         raise unusable
+
+
+def _still_listed(portfolio: Portfolio, ledger: Ledger, mail: mails.Mail, waiting: list[str]) -> list[str]:
+    """The study may not have run since it was put in shadow mode. Settings that cannot be read raise."""
+    if ledger == portfolio.ledger:
+        return waiting
+    settings = portfolio.study(mail.study).settings()
+    listed = {mails.mailbox(one).lower() for one in (*settings.addressees, *settings.owners)}
+    return [recipient for recipient in waiting if recipient.lower() in listed]
 
 
 def _drop_backlog(store: Store, portfolio: Portfolio, status: StudyStatus) -> None:

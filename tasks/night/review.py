@@ -22,7 +22,7 @@ from trialpace.tasks.store.results import ReportHead
 def needs_review(run: StudyRun, report: StudyReport) -> bool:
     """Against the latest report and the last one mailed, so that unmailed steps add up."""
     limit = run.settings.review_days
-    if limit is None or run.settings.shadow or report.projection.state in ENDED:
+    if limit is None or run.settings.shadow or run.settings.state in ENDED:
         return False
     latest, mail = results.latest_head(run.store), last_mail(run.store, run.study.id, "report")
     known = {number for number in (latest and latest.id, mail and mail.report_id) if number}

@@ -1,12 +1,14 @@
 """A study's state, shadow mode, and reports that are held for review."""
 
 import sys
+from email import message_from_bytes
 
 import pytest
 
 from tests.flows.portfolios import DIGEST, HEAD, LEAD, configure, day
 from tests.life.year import OWNER
 from trialpace.records.errors import InputError
+from trialpace.tasks.deliver.sender import send_mail
 from trialpace.tasks.night.watching import Drops
 from trialpace.tasks.portfolio import open_portfolio
 
@@ -119,3 +121,34 @@ def test_latest_html_says_at_its_top_why_it_is_not_up_to_date(study):
     assert (study.reports / "latest.html").read_bytes() == page
     study.run(days_later=9)
     assert "No new data" in top()
+
+
+def test_a_study_that_ends_past_its_target_is_not_held_and_says_why_it_ended(study, mailbox):
+    study.configure(REVIEW).drop()
+    study.run()
+    study.configure(f'{REVIEW}\nstate = "terminated"\nstate_reason = "Safety"', target=25).run()
+    said = " ".join(mailbox.to(LEAD)[-1].text.split())
+    assert "The study is terminated. This is the final report. Reason: Safety." in said
+
+
+def test_the_outbox_follows_shadow_mode(study):
+    def addressees():
+        return [message_from_bytes(one.read_bytes())["To"] for one in (study.root / "outbox").glob("*.eml")]
+
+    configure(study.root)
+    study.drop()
+    for shadow, expected in (("false", LEAD), ("true", OWNER), ("false", LEAD)):
+        study.configure(f'owner = "{OWNER}"\nshadow = {shadow}').run()
+        assert addressees() == [expected]
+
+
+@pytest.mark.parametrize("settings", ["shadow = true", f'shadow = true\nowner = "{OWNER}"'])
+def test_waiting_mail_stays_once_shadow_is_set_though_the_study_has_not_run(study, mailbox, settings):
+    configure(study.root)
+    study.drop()
+    study.run()
+    configure(study.root, mailbox.toml())
+    study.configure(settings)
+    assert (send_mail(open_portfolio(study.root)).unsent, mailbox.letters) == (1, [])
+    study.configure().run()
+    assert [letter.recipients for letter in mailbox.letters] == [[LEAD]]
