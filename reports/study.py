@@ -1,6 +1,7 @@
 """A study's report: as a page, as a mail, as plain text and in a notebook."""
 
 import base64
+import re
 from collections.abc import Sequence
 
 from trialpace.records.finding import Finding
@@ -61,7 +62,8 @@ def finding_lines(findings: list[Finding] | tuple[Finding, ...]) -> list[str]:
     """Findings for a mail, the gravest first, cut to a length that no client clips."""
     ordered = sorted(findings, key=lambda finding: ("error", "warning", "info").index(finding.severity))
     lines = [
-        wording.one_line(finding.message, 1000) + (f" {wording.rows(finding.rows)}." if finding.rows else "")
+        wording.one_line(finding.message, 1000)
+        + (f" {wording.rows(finding.rows)}." if _omits_rows(finding) else "")
         for finding in ordered[:_MOST_FINDINGS]
     ]
     if left_out := len(ordered) - len(lines):
@@ -109,3 +111,7 @@ def _subject(report: StudyReport) -> str:
         gap = gap.replace("ahead", "ahead of").replace("level", "level with")
         parts.append(f"{gap} plan")
     return f"[{LOOKS[report.status].label}] {wording.one_line(report.title, 60)}: {', '.join(parts)}"
+
+
+def _omits_rows(finding: Finding) -> bool:
+    return bool(finding.rows) and not re.search(rf"\brows? {finding.rows[0]}\b", finding.message)

@@ -31,5 +31,11 @@ def _changes(settings: StudySettings, amendment: Amendment) -> dict[str, Any]:
     if amendment.plan or amendment.planned_totals:
         changes["planned_totals"] = amendment.planned_totals
     names = {cohort_key(name): name for name in settings.cohorts}
-    cohorts = {names.get(cohort_key(name), name): cohort for name, cohort in amendment.cohorts.items()}
-    return {**changes, "cohorts": settings.cohorts | cohorts}
+    cohorts = dict(settings.cohorts)
+    for written, cohort in amendment.cohorts.items():
+        name = names.get(cohort_key(written), written)
+        # Days before a cohort existed would pass for days on which it found nobody.
+        added_on = amendment.effective if settings.cohorts else None
+        opened = settings.cohorts[name].opens_on if name in settings.cohorts else added_on
+        cohorts[name] = cohort.model_copy(update={"opens_on": cohort.opens_on or opened})
+    return {**changes, "cohorts": cohorts}

@@ -21,6 +21,7 @@ from trialpace.tasks.plan.running import planned_settings
 from trialpace.tasks.project import Study, check_pace, prepare
 from trialpace.tasks.project.fitting import Fitted
 from trialpace.tasks.project.summary import fit_and_summarize
+from trialpace.tasks.screening_end import screening_findings, without_premature_stops
 from trialpace.tasks.steps import Step, plain_step
 from trialpace.tasks.study_state import ended_projection, state_findings, state_on
 from trialpace.tasks.supply.running import supply_outlook
@@ -90,10 +91,11 @@ def report_on(
     return StudyReport(
         study=material.study,
         title=settings.title or material.study or export.files[0],
-        projection=projection,
+        projection=without_premature_stops(projection, settings),
         findings=(
             *material.findings,
             *state_findings(settings, study.enrolled),
+            *screening_findings(projection, settings),
             *study.findings,
             *(supply.findings if supply else ()),
         ),

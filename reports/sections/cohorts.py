@@ -29,6 +29,11 @@ def cohorts_section(report: StudyReport) -> Section | None:
 def _holding_up(projection: Projection) -> str:
     if projection.state in ENDED:
         return ""
+    if projection.state == "forecast" and projection.target > sum(one.target for one in projection.cohorts):
+        return (
+            f"The study also needs {wording.count(projection.target)} in all, so it would fall short if "
+            "every cohort stopped at its target."
+        )
     last = next((one for one in projection.cohorts if one.name == projection.last_cohort), None)
     if last is None:
         return "The study finishes when its last cohort does."
@@ -58,7 +63,9 @@ def _line(cohort: CohortForecast, projection: Projection) -> str:
     else:
         line += f", likely to reach its target around {finish.long(finish.likely)}."
     if cohort.rate_assumed:
-        line += " Its pace is not yet known, and is taken to be that of the average cohort."
+        line += " Its pace is not yet known, and is taken to be that of the average cohort"
+        has_begun = cohort.state != "planned"
+        line += ", adjusted for how few it has enrolled since it opened." if has_begun else "."
     return f"{line} {stop_line(cohort.stop, projection.horizon, ' in this cohort')}" if cohort.stop else line
 
 

@@ -19,7 +19,7 @@ def screening_section(report: StudyReport) -> Section | None:
     if screening is None:
         return None
     lines, stop = _funnel_lines(screening), screening.stop
-    if projection.state in ENDED:
+    if report.study_state in ENDED:
         lines = lines[:1]
     details: list[Detail] = []
     if stop is not None:
@@ -49,15 +49,14 @@ def stop_line(stop: StopAdvice, horizon: dt.date, whose: str = "") -> str:
     if stop.more_to_screen == 0:
         return f"Screening{whose} can stop now. {outcome}"
     finish = Finish.of(stop.count_reached, horizon)
-    when = (
-        f"around {finish.long(finish.likely)} (80% range: {finish.range})"
-        if finish.likely
-        else finish.short(None)
-    )
-    return (
-        f"Stop screening at {wording.count(stop.at_screened)} screened{whose}: "
-        f"{wording.count(stop.more_to_screen)} more, likely {when}. {outcome}"
-    )
+    count = f"{wording.count(stop.at_screened)} screened{whose}: {wording.count(stop.more_to_screen)} more"
+    if finish.likely is None:
+        return (
+            f"A chance of {wording.probability(stop.probability)} of reaching the target takes {count}. "
+            "As things stand, so many are unlikely to be screened."
+        )
+    when = f"around {finish.long(finish.likely)} (80% range: {finish.range})"
+    return f"Stop screening at {count}, likely {when}. {outcome}"
 
 
 def _fixed_date(stop: StopAdvice) -> list[str]:

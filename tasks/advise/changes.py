@@ -69,11 +69,12 @@ def _revisions(report: StudyReport, after: Projection, premises: Premises | None
     news = facts_of(after, premises) if assumed and premises else facts
     news = replace(news, corrected=_corrected(before, after))
     course = Course.of(before, facts, assumed.site_weights if assumed else {})
-    target = min(before.target, after.target)
+    target: float = min(before.target, after.target)
     if before.cohorts and (likely := before.completion["0.5"]):
         # The last cohort finishes when the total is well past the target.
-        passed = [point.quantiles["0.5"] for point in before.fan if point.day <= likely]
-        target = max([target, *passed])
+        last = max((likely - before.as_of).days, 1)
+        course = course.of_last_cohort(before, last)
+        target = course.totals(facts)[last]
     finish = course.finish(facts, target)
     for revise in REVISIONS:
         for kind, (later, earlier), revised in revise(facts, news):

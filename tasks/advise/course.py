@@ -7,7 +7,7 @@ pace for each unit of capacity. Other facts change the capacity, and leave the p
 import datetime as dt
 from bisect import bisect_right
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -66,11 +66,26 @@ class Course:
             pace[edges[0] : edges[-1]] = np.repeat(in_step, np.diff(edges))
         return cls(projection.as_of, totals[0], weights, pace)
 
-    def finish(self, facts: Facts, target: int) -> int:
+    def finish(self, facts: Facts, target: float) -> int:
         """Days from `as_of` until the target is reached, or until the horizon."""
+        return int(np.searchsorted(self.totals(facts), target - 1e-6))
+
+    def totals(self, facts: Facts) -> FloatArray:
+        """On `as_of`, and on each day after it."""
         daily = self.pace * _capacity(facts, self.weights, self.as_of, len(self.pace))
-        totals = self.start + facts.corrected + np.append(0, np.cumsum(daily))
-        return int(np.searchsorted(totals, target - 1e-6))
+        return np.asarray(self.start + facts.corrected + np.append(0, np.cumsum(daily)))
+
+    def of_last_cohort(self, projection: Projection, finish: int) -> Self:
+        """The total's pace jumps when a cohort opens or fills, but that of the last cohort does not."""
+        opens = {
+            one.name: max((one.opens_on - self.as_of).days - 1, 0) if one.opens_on else 0
+            for one in projection.cohorts
+        }
+        if not any(one.cap or opens[one.name] for one in projection.cohorts):
+            return self
+        first = min(opens.get(projection.last_cohort or "", 0), finish - 1)
+        pace = np.where(np.arange(len(self.pace)) < first, 0, self.pace[first:finish].mean())
+        return replace(self, pace=pace)
 
 
 def _capacity(facts: Facts, weights: Mapping[str, float], as_of: dt.date, days: int) -> FloatArray:

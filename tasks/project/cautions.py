@@ -7,6 +7,7 @@ import numpy as np
 
 from trialpace.core.arrays import IntArray
 from trialpace.records.finding import Finding
+from trialpace.reports.wording import plural
 from trialpace.tasks.ingest.wording import did_you_mean
 from trialpace.tasks.project.sites import NO_SITE
 from trialpace.tasks.project.study import Study
@@ -90,8 +91,8 @@ def _cautions(study: Study) -> Iterator[tuple[str, str]]:
     if count := int(np.sum(paused)):
         yield (
             "enrolled_in_pause",
-            f"{count} of the subjects were enrolled during a declared pause. They count toward the target, "
-            "but not toward the pace. Check the dates of the pause.",
+            f"{plural(count, 'subject was', 'subjects were')} enrolled during a declared pause. That counts "
+            "toward the target, but not toward the pace. Check the dates of the pause.",
         )
 
 

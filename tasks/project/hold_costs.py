@@ -1,7 +1,9 @@
 """What each further month of a hold costs."""
 
 import datetime as dt
+from contextlib import suppress
 
+from trialpace.records.errors import InputError
 from trialpace.records.projection import HoldForecast
 from trialpace.records.scenario import Scenario
 from trialpace.tasks.project.fitting import Fitted
@@ -17,7 +19,10 @@ def hold_forecasts(fitted: Fitted) -> list[HoldForecast]:
     usual = _likely_finish(fitted, None) if study.holds and fitted.rates is not None else None
     forecasts = []
     for hold in study.holds:
-        later = usual and _likely_finish(fitted, hold)
+        later = None
+        # A hold may name a site or a country that the study does not have yet, which no scenario may.
+        with suppress(InputError):
+            later = usual and _likely_finish(fitted, hold)
         forecasts.append(
             HoldForecast(
                 **hold.declared.model_dump(include={"start", "countries", "sites", "reason"}),
