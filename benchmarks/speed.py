@@ -125,7 +125,7 @@ def commands() -> Iterator[Row]:
     command = str(Path(sysconfig.get_path("scripts")) / "trialpace")
     forecast = ["forecast", str(SHARED / "trials" / "ist.csv"), "--target", "25000", "--json"]
     for job, arguments, imports, goal in (
-        ("`trialpace --help`", ["--help"], "cyclopts, rich.markdown", 0.4),
+        ("`trialpace --help`", ["--help"], "cyclopts, rich.console", 0.4),
         (
             "`trialpace forecast` on IST",
             forecast,
