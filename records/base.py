@@ -5,7 +5,9 @@ from typing import Annotated
 
 from pydantic import BaseModel, ConfigDict, Field
 
-Day = Annotated[dt.date, Field(ge=dt.date(1950, 1, 1), le=dt.date(2200, 12, 31))]
+EARLIEST_DAY, LATEST_DAY = dt.date(1950, 1, 1), dt.date(2200, 12, 31)
+
+Day = Annotated[dt.date, Field(ge=EARLIEST_DAY, le=LATEST_DAY)]
 """A date that a user sets. Data systems write 9999-12-31 for "none", and no arithmetic survives that."""
 Target = Annotated[int, Field(gt=0, le=100_000_000)]
 

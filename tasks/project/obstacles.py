@@ -6,12 +6,12 @@ import numpy as np
 
 from trialpace.records.finding import Finding
 from trialpace.reports.wording import plural
+from trialpace.tasks.project.fitting import FEWEST_SUBJECTS
 from trialpace.tasks.project.sites import NO_SITE
 from trialpace.tasks.project.study import Study
 
 _SHORTEST_STOP_DAYS = 30
 _BY_CHANCE = 1e-4
-_FEWEST_SUBJECTS = 3
 _WHAT_TO_DO = "If the study is on hold, declare the pause; if not, check the export."
 
 
@@ -35,7 +35,7 @@ def _silence(study: Study) -> Iterator[tuple[str, str]]:
             f"Nobody has been enrolled since {study.date(last)}, where the earlier pace would have brought "
             f"about {len(record.event_day) * since / before:,.0f}. {_WHAT_TO_DO}",
         )
-    elif len(record.event_day) < _FEWEST_SUBJECTS and open_days >= study.settings.window_days:
+    elif len(record.event_day) < FEWEST_SUBJECTS and open_days >= study.settings.window_days:
         when = f"since {study.date(last)}" if study.enrolled else "yet"
         yield (
             "nobody_enrolling",

@@ -1,7 +1,6 @@
 """Where a record is cut, and what a forecaster may know at each cut."""
 
 import datetime as dt
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import pandas as pd
@@ -38,7 +37,6 @@ def cut_study(
     snapshot: Snapshot,
     sites: SiteList | None,
     settings: ForecastSettings,
-    fractions: Sequence[float] = CUT_FRACTIONS,
     *,
     known_openings: bool = False,
 ) -> list[Cut]:
@@ -58,7 +56,7 @@ def cut_study(
     final_sites = set(rows["site_id"].dropna())
     if sites is not None:
         final_sites |= set(sites.sites["site_id"][sites.sites["activated_on"] <= pd.Timestamp(last)])
-    days = {settled(first + dt.timedelta(days=round(fraction * span) - 1)) for fraction in fractions}
+    days = {settled(first + dt.timedelta(days=round(fraction * span) - 1)) for fraction in CUT_FRACTIONS}
     cuts = []
     for day in sorted(day for day in days if first <= day < last):
         known = dates <= pd.Timestamp(day)

@@ -8,6 +8,7 @@ from typing import Any
 
 from trialpace.records.export import AsOf, Export, ExportSettings, SiteList, Snapshot
 from trialpace.records.finding import Finding
+from trialpace.records.version import JSON_SCHEMA
 from trialpace.reports.wording import plural
 from trialpace.tasks.ingest import UnclearDate, match_sites, read_export, read_sites, resolve_as_of
 from trialpace.tasks.ingest.wording import quoted
@@ -28,7 +29,7 @@ class Check:
         days = export.enrollments["enrolled_on"].to_numpy().astype("datetime64[D]")
         by_site = {str(site): int(n) for site, n in export.enrollments.groupby("site_id").size().items()}
         result: dict[str, Any] = {
-            "schema": 1,
+            "schema": JSON_SCHEMA,
             "enrolled": len(days),
             "sites": len(by_site) if by_site or export.reading.columns["site"] else None,
             "first": str(days.min()) if len(days) else None,
@@ -89,7 +90,7 @@ def without_a_date(error: UnclearDate) -> dict[str, Any]:
     listed = not error.candidates
     finding = Finding(severity="error", code="no_date_column", message=str(error))
     return {
-        "schema": 1,
+        "schema": JSON_SCHEMA,
         "enrolled": error.subjects if listed else None,
         "sites": len(error.by_site) if listed and error.columns.get("site") else None,
         "first": None,

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from trialpace.records.base import EARLIEST_DAY, LATEST_DAY
 from trialpace.records.errors import InputError
 from trialpace.records.export import ExportSettings, SiteList, Snapshot
 from trialpace.records.finding import Finding, blocking
@@ -19,8 +20,6 @@ Enrollments = pd.DataFrame | PathLike | Sequence[PathLike]
 Sites = pd.DataFrame | PathLike
 
 _FUTURE = ("future_date", "future_as_of")
-
-FIRST_YEAR, LAST_YEAR = 1950, 2200
 
 
 @dataclass(frozen=True)
@@ -81,9 +80,9 @@ def as_date(value: object, name: str) -> dt.date:
             day = dt.datetime.fromisoformat(str(value)[:19]).date()
         except ValueError:
             raise InputError(f'{name} is "{value}", which is not a date. Write it as YYYY-MM-DD.') from None
-    if not FIRST_YEAR <= day.year <= LAST_YEAR:
+    if not EARLIEST_DAY <= day <= LATEST_DAY:
         raise InputError(
-            f'{name} is "{day}", but must lie in the years {FIRST_YEAR} to {LAST_YEAR}. Correct the year or, '
-            "if it stands for no date, leave it out."
+            f'{name} is "{day}", but must lie in the years {EARLIEST_DAY.year} to {LATEST_DAY.year}. '
+            "Correct the year or, if it stands for no date, leave it out."
         )
     return day
