@@ -1,7 +1,11 @@
 """Scale-out through Dask."""
 
 import logging
+import multiprocessing
+import os
+import sys
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 from prefect import State, Task
@@ -12,6 +16,17 @@ from trialpace.records.errors import InputError
 CONNECT_SECONDS = 30
 WORKER_WAIT_SECONDS = 300
 
+_WORKER_MODULE = "trialpace.flows.worker"
+_LOCAL_SETTINGS = {
+    # Dask's value makes each large array come from the kernel anew, which slows a refit by half.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    # These feed a dashboard that a local cluster does not have, and each sample interrupts the study.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.tick.interval": "500ms",
+}
+
 
 def on_dask(
     task: Task[..., Any], calls: Mapping[str, dict[str, Any]], workers: int, address: str | None
@@ -20,14 +35,18 @@ def on_dask(
 
     Dask gives the calls of a worker that dies to another.
     """
+    import dask
     import distributed
     from prefect_dask.task_runners import DaskTaskRunner
 
     if address:
         runner = DaskTaskRunner(address=address, client_kwargs={"timeout": CONNECT_SECONDS})
+        settings = {}
     else:
-        runner = DaskTaskRunner(cluster_class=distributed.LocalCluster, cluster_kwargs=local_cluster(workers))
-    with runner:
+        cluster = local_cluster(workers) | {"preload": [_WORKER_MODULE]}
+        runner = DaskTaskRunner(cluster_class=distributed.LocalCluster, cluster_kwargs=cluster)
+        settings = _LOCAL_SETTINGS | {"distributed.worker.multiprocessing-method": prepare_workers()}
+    with dask.config.set(settings), runner:
         try:
             runner.client.wait_for_workers(1, timeout=WORKER_WAIT_SECONDS)
         except (OSError, ValueError, distributed.TimeoutError):
@@ -47,6 +66,24 @@ def on_dask(
                     "memory, and that it has this version of trialpace and reaches Prefect and the portfolio."
                 )
             yield names[future], state
+
+
+def prepare_workers() -> str:
+    """Starts, in the background, the process that local workers are forked from. Returns how they start.
+
+    Forks load the libraries once for all workers, and share their memory. That is safe on Linux alone.
+    """
+    if sys.platform == "linux":
+        from multiprocessing import forkserver
+
+        multiprocessing.set_forkserver_preload([_WORKER_MODULE])
+        # Else a file in the current folder could pass for a library.
+        os.environ.setdefault("PYTHONSAFEPATH", "1")
+        # Its socket cannot be made where the temporary folder has a long path.
+        with suppress(OSError):
+            forkserver.ensure_running()
+            return "forkserver"
+    return "spawn"
 
 
 def local_cluster(workers: int) -> dict[str, Any]:

@@ -4,18 +4,20 @@ import datetime as dt
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from contextvars import ContextVar
+from itertools import islice
 from typing import Any
 
 from prefect import State, flow, get_run_logger
 from prefect.states import Completed, Failed
 
-from trialpace.flows.cluster import on_dask
+from trialpace.flows.cluster import on_dask, prepare_workers
 from trialpace.records.errors import InputError
 from trialpace.records.outcome import MailOutcome, NightOutcome, StudyOutcome
 from trialpace.tasks.failures import StudyFailed
 from trialpace.tasks.night.quiet import failed_status, note_failure, quiet_status
 from trialpace.tasks.portfolio import Portfolio, StudyFolder, open_portfolio
 from trialpace.tasks.prefect_tasks import mail_task, overview_task, study_task
+from trialpace.tasks.runtime import load_libraries
 
 ALL_STUDIES = "*"
 
@@ -43,6 +45,16 @@ def drop(portfolio: str, study: str = ALL_STUDIES, workers: int = 1, dask: str |
     if study == ALL_STUDIES:
         return _night(open_portfolio(portfolio), None, None, workers, dask, send_digest=False)
     return _night(open_portfolio(portfolio), study, None, 1, None, send_digest=False)
+
+
+def get_ready(studies: list[StudyFolder], workers: int) -> None:
+    """Loads what these studies will need, for a caller that has to wait for its server anyway."""
+    now = dt.datetime.now(dt.UTC)
+    due = list(islice((study for study in studies if not quiet_status(study, now)), workers))
+    if len(due) > 1:
+        prepare_workers()
+    elif due:
+        load_libraries()
 
 
 def _night(

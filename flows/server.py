@@ -12,8 +12,8 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 
 import httpx
@@ -21,6 +21,7 @@ from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_se
 
 from trialpace.records.errors import InputError
 from trialpace.tasks.files import locked
+from trialpace.tasks.runtime import tune_process
 
 HOST = "127.0.0.1"
 START_SECONDS = 300
@@ -43,15 +44,17 @@ def configured_url() -> str | None:
 
 
 @contextmanager
-def prefect_api(port: int = 0, *, lasting: bool = False) -> Iterator[Api]:
+def prefect_api(
+    port: int = 0, *, lasting: bool = False, meanwhile: Callable[[], None] = lambda: None
+) -> Iterator[Api]:
     """The server that PREFECT_API_URL names, else one that is started here and ends with the block.
 
-    A `lasting` server also has the UI, the schedules and the triggers.
+    A `lasting` server also has the UI, the schedules and the triggers. `meanwhile` is done while one starts.
     """
     if url := configured_url():
         yield _reachable(url)
         return
-    with _server(port, lasting) as api, temporary_settings({PREFECT_API_URL: api.address}):
+    with _server(port, lasting, meanwhile) as api, temporary_settings({PREFECT_API_URL: api.address}):
         try:
             yield api
         finally:
@@ -73,19 +76,23 @@ def _reachable(url: str) -> Api:
 
 
 @contextmanager
-def _server(port: int, lasting: bool) -> Iterator[Api]:
+def _server(port: int, lasting: bool, meanwhile: Callable[[], None]) -> Iterator[Api]:
     settings = get_current_settings()
     # A proxy must not be asked for loopback, by this process or by its children.
     for name in ("NO_PROXY", "no_proxy"):
         os.environ[name] = ",".join(
             filter(None, [os.environ.get(name) or os.environ.get(name.swapcase()), HOST])
         )
-    with locked(settings.home / "trialpace-start.lock"):
+    with ExitStack() as running, ExitStack() as starting:
+        starting.enter_context(locked(settings.home / "trialpace-start.lock"))
         port = _free_port(port)
         url = f"http://{HOST}:{port}/api"
         environment = {
             "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
             "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(settings.home / "trialpace-ui"),
+            # One transaction for each change of a task's state would cost a third of a study's time.
+            "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_BATCH_SIZE": "200",
+            "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_BATCH_SIZE": "200",
             **os.environ,
             **settings.to_environment_variables(exclude_unset=True),
             "PREFECT_API_URL": url,
@@ -99,11 +106,11 @@ def _server(port: int, lasting: bool) -> Iterator[Api]:
             stdout=subprocess.DEVNULL,
             start_new_session=True,
         )
+        running.callback(_stop, process)
+        meanwhile()
         _await_health(process, url)
-    try:
+        starting.close()
         yield Api(url, process)
-    finally:
-        _stop(process)
 
 
 def _free_port(wanted: int) -> int:
@@ -126,8 +133,7 @@ def _await_health(process: subprocess.Popen[bytes], url: str) -> None:
             with suppress(httpx.TransportError):
                 if client.get(f"{url}/health").is_success:
                     return
-            time.sleep(0.2)
-    _stop(process)
+            time.sleep(0.1)
     raise InputError(
         "The Prefect server did not start; its own message is above. Check that "
         f"{get_current_settings().home} can be written and has space, or set PREFECT_HOME to another folder."
@@ -155,6 +161,7 @@ def _stop(process: subprocess.Popen[bytes]) -> None:
 
 def _serve_until_orphaned(port: int, lasting: bool) -> None:
     """The parent holds standard input open, so the server ends with it, however it ends."""
+    tune_process()
     import uvicorn
     from prefect.server.api.server import create_app
 

@@ -39,10 +39,11 @@ def run_portfolio(
 ) -> NightOutcome:
     """`on_study` is told of each study as it ends, with how many have ended and how many there are."""
     check_scale_out(workers, dask)
-    total = len(portfolio.studies() if study is None else [portfolio.study(study)])
+    studies = portfolio.studies() if study is None else [portfolio.study(study)]
+    total = len(studies)
     print("Starting Prefect ...", file=sys.stderr)
     quiet_prefect()
-    from trialpace.flows.night import listener, nightly
+    from trialpace.flows.night import get_ready, listener, nightly
     from trialpace.flows.server import prefect_api
 
     nights: list[NightOutcome] = []
@@ -51,7 +52,7 @@ def run_portfolio(
         lambda one: nights.append(one) if isinstance(one, NightOutcome) else on_study(one, next(done), total)
     )
     try:
-        with explained(), prefect_api():
+        with explained(), prefect_api(meanwhile=lambda: get_ready([] if dask else studies, workers)):
             state = nightly(str(portfolio.root), study, as_of, workers, dask, return_state=True)
             if not nights:
                 state.result()

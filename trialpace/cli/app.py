@@ -1,7 +1,6 @@
 """Finds the commands, runs one, and turns bad input into a message and exit status 2."""
 
 import gc
-import os
 import pkgutil
 import sys
 from collections.abc import Sequence
@@ -12,6 +11,7 @@ from cyclopts import App, CycloptsError, Parameter
 from trialpace.cli import commands
 from trialpace.records.errors import InputError
 from trialpace.records.version import product_version
+from trialpace.tasks.runtime import tune_process
 
 
 def build_app() -> App:
@@ -42,11 +42,7 @@ def run_command(arguments: Sequence[str]) -> int:
 
 
 def main() -> None:
-    # The arrays are small, so further threads would only spin. This must precede NumPy's import.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # The dependencies' imports make millions of lasting objects. Searching those for garbage, as they are
-    # made and again at exit, is time lost.
-    gc.set_threshold(100_000)
+    tune_process()
     status = run_command(sys.argv[1:])
     gc.freeze()
     sys.exit(status)

@@ -1,0 +1,13 @@
+"""Importing this module makes a process ready to be a local Dask worker, or to be forked into several."""
+
+import gc
+from importlib import import_module
+
+from trialpace.tasks.runtime import load_libraries, tune_process
+
+tune_process()
+import_module("prefect_dask")
+import_module("trialpace.tasks.prefect_tasks")
+load_libraries()
+# The collector writes to each object that it visits, so forks would stop sharing the libraries' memory.
+gc.freeze()
