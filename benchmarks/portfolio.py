@@ -1,10 +1,10 @@
 """A night on a large simulated portfolio, as whole processes, with mail to a loopback SMTP server.
 
 python -m benchmarks.portfolio scale [STUDIES]    time, memory, a quiet night, and a tenth the size
-python -m benchmarks.portfolio flow [STUDIES]     the flow against a plain loop, and two workers against one
 python -m benchmarks.portfolio drop [DROPS]       from a drop to its mail under `serve`
 
 Each study has 100 sites and about 1,000 subjects. The night is its first, and so also creates its store.
+`benchmarks.speed flow` uses the same portfolio.
 """
 
 import datetime as dt
@@ -13,7 +13,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -24,7 +25,13 @@ from tests.deliver.mailbox import free_port
 from trialpace.tasks.demo import SimulatedStudy
 
 STUDY = SimulatedStudy("Simulated", target=2000, days_left=300, sites=100, rate_per_day=1000 / 100 / 320)
-PLAIN_LOOP = "import sys, pathlib; from tests.flows.portfolios import night; night(pathlib.Path(sys.argv[1]))"
+PLAIN_LOOP = """
+import pathlib, sys
+from trialpace.tasks.runtime import tune_process
+tune_process()
+from tests.flows.portfolios import night
+night(pathlib.Path(sys.argv[1]))
+"""
 
 
 @dataclass
@@ -71,6 +78,10 @@ class Bench:
     def run(self, root: Path, workers: int, mails: int) -> Cost:
         return self.measure(["-m", "trialpace", "run", str(root), "--workers", str(workers)], mails)
 
+    def loop(self, root: Path, mails: int) -> Cost:
+        """The night's steps without Prefect, in a process that is tuned like ours."""
+        return self.measure(["-c", PLAIN_LOOP, str(root)], mails)
+
     def measure(self, arguments: list[str], mails: int) -> Cost:
         """Memory is the peak of the sum over all its processes, with shared pages counted once on Linux."""
         self.mails, peak, cpu, start = 0, 0, {}, time.monotonic()
@@ -90,6 +101,20 @@ class Bench:
         return Cost(time.monotonic() - start, sum(cpu.values()), peak / 1e9)
 
 
+@contextmanager
+def new_bench() -> Iterator[Bench]:
+    """With its mail server up, and Prefect's database made, which happens once on a machine."""
+    with tempfile.TemporaryDirectory() as folder:
+        bench = Bench(Path(folder), free_port())
+        server = Controller(bench, hostname="127.0.0.1", port=bench.port, server_hostname="bench")
+        server.start()
+        try:
+            bench.run(bench.portfolio(0), 1, 1)
+            yield bench
+        finally:
+            server.stop()
+
+
 def scale(bench: Bench, studies: int = 500) -> None:
     fewer, root = max(studies // 10, 2), bench.portfolio(studies)
     large = bench.run(root, 2, studies + 1)
@@ -100,17 +125,6 @@ def scale(bench: Bench, studies: int = 500) -> None:
     ratio = (large.seconds / studies) / (small.seconds / fewer)
     print(f"Time for each study, start-up included, at {studies} against {fewer}: {ratio:.2f} (goal: 1.2)")
     print(f"Each further study: {(large.cpu_seconds - small.cpu_seconds) / (studies - fewer):.2f} CPU s")
-
-
-def flow(bench: Bench, studies: int = 100) -> None:
-    loop = bench.measure(["-c", PLAIN_LOOP, str(bench.portfolio(studies))], studies + 1)
-    print(f"{studies} studies, plain loop: {loop}", flush=True)
-    one = bench.run(bench.portfolio(studies), 1, studies + 1)
-    print(
-        f"One worker: {one}; {one.seconds / loop.seconds:.2f} times the loop's time (goal: 1.5)", flush=True
-    )
-    two = bench.run(bench.portfolio(studies), 2, studies + 1)
-    print(f"Two workers: {two}; {one.seconds / two.seconds:.2f} times as fast as one (goal: 1.5)")
 
 
 def drop(bench: Bench, drops: int = 3) -> None:
@@ -134,17 +148,8 @@ def drop(bench: Bench, drops: int = 3) -> None:
 
 
 def main(name: str = "scale", *size: str) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        bench = Bench(Path(folder), free_port())
-        server = Controller(bench, hostname="127.0.0.1", port=bench.port, server_hostname="bench")
-        server.start()
-        try:
-            print(
-                f"No studies, and a new Prefect database: {bench.run(bench.portfolio(0), 1, 1)}", flush=True
-            )
-            {"scale": scale, "flow": flow, "drop": drop}[name](bench, *map(int, size))
-        finally:
-            server.stop()
+    with new_bench() as bench:
+        {"scale": scale, "drop": drop}[name](bench, *map(int, size))
 
 
 if __name__ == "__main__":

@@ -1,13 +1,14 @@
 """The speed goals, each measured beside its baseline.
 
-python -m benchmarks.speed [paths] [scale] [plateau] [decay] [commands]
+python -m benchmarks.speed [paths] [scale] [plateau] [decay] [commands] [flow]
 
-With no names, all are run. The last three read ../shared.
+With no names, all are run. `plateau`, `decay` and `commands` read ../shared. `flow` takes 15 minutes.
 """
 
 import datetime as dt
 import os
 import platform
+import statistics
 import subprocess
 import sys
 import sysconfig
@@ -28,6 +29,7 @@ from threadpoolctl import threadpool_limits
 
 import trialpace
 from benchmarks import speed_paths
+from benchmarks.portfolio import new_bench
 from trialpace.core.poisson_gamma import GammaRate
 from trialpace.core.recruitment import plain_exposure
 from trialpace.core.simulation import draw_rates, simulate_study
@@ -140,6 +142,30 @@ def commands() -> Iterator[Row]:
         yield job, str(ours), f"{floor} to import {imports}", f"under {goal} s", ours.seconds < goal
 
 
+def flow(studies: int = 100, rounds: int = 3) -> Iterator[Row]:
+    """The three ways take turns, so that a machine whose speed drifts favors none. Medians are compared."""
+    loop, one, two = [], [], []
+    with new_bench() as bench:
+        for _ in range(rounds):
+            loop.append(bench.loop(bench.portfolio(studies), studies + 1).seconds)
+            one.append(bench.run(bench.portfolio(studies), 1, studies + 1).seconds)
+            two.append(bench.run(bench.portfolio(studies), 2, studies + 1).seconds)
+
+    def shown(times: list[float]) -> str:
+        return f"{statistics.median(times):.0f} s ({', '.join(f'{each:.0f}' for each in times)})"
+
+    cost, gain = (statistics.median(one) / statistics.median(other) for other in (loop, two))
+    job = f"The nightly flow on {studies} studies, on one worker"
+    yield job, f"{shown(one)}: {cost:.2f} times", f"{shown(loop)} in a plain loop", "1.5 times", cost <= 1.5
+    yield (
+        "... on two workers",
+        f"{shown(two)}: {gain:.2f} times faster",
+        shown(one),
+        "1.5 times faster",
+        gain >= 1.5,
+    )
+
+
 def _faster(job: str, ours: Timing, baseline: Timing, goal: int) -> Row:
     ratio = baseline.seconds / ours.seconds
     return job, f"{ours}: {ratio:.1f} times faster", str(baseline), f"{goal} times faster", ratio >= goal
@@ -193,7 +219,7 @@ def _cpu_seconds() -> float:
     return time.process_time() + times.children_user + times.children_system
 
 
-JOBS = {job.__name__: job for job in (paths, scale, plateau, decay, commands)}
+JOBS = {job.__name__: job for job in (paths, scale, plateau, decay, commands, flow)}
 
 
 def main(names: list[str]) -> None:

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any
+from unittest.mock import patch
 
 from prefect import State, Task
 from prefect.states import Crashed
@@ -18,7 +19,7 @@ WORKER_WAIT_SECONDS = 300
 
 _WORKER_MODULE = "trialpace.flows.worker"
 _LOCAL_SETTINGS = {
-    # Dask's value makes each large array come from the kernel anew, which slows a refit by half.
+    # Dask's value makes each large array come from the kernel anew, which slows every refit.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
     # These feed a dashboard that a local cluster does not have, and each sample interrupts the study.
     "distributed.worker.profile.enabled": False,
@@ -77,10 +78,9 @@ def prepare_workers() -> str:
         from multiprocessing import forkserver
 
         multiprocessing.set_forkserver_preload([_WORKER_MODULE])
-        # Else a file in the current folder could pass for a library.
-        os.environ.setdefault("PYTHONSAFEPATH", "1")
-        # Its socket cannot be made where the temporary folder has a long path.
-        with suppress(OSError):
+        # Without a safe path, a file in the current folder could pass for a library. The error is that of
+        # a temporary folder whose path is too long for a socket.
+        with patch.dict(os.environ, PYTHONSAFEPATH="1"), suppress(OSError):
             forkserver.ensure_running()
             return "forkserver"
     return "spawn"

@@ -17,7 +17,7 @@ from trialpace.tasks.failures import StudyFailed
 from trialpace.tasks.night.quiet import failed_status, note_failure, quiet_status
 from trialpace.tasks.portfolio import Portfolio, StudyFolder, open_portfolio
 from trialpace.tasks.prefect_tasks import mail_task, overview_task, study_task
-from trialpace.tasks.runtime import load_libraries
+from trialpace.tasks.runtime import load_libraries, tune_process
 
 ALL_STUDIES = "*"
 
@@ -65,6 +65,7 @@ def _night(
     dask: str | None,
     send_digest: bool,
 ) -> State[Any]:
+    tune_process()
     now, tell = dt.datetime.now(dt.UTC), listener.get()
     studies = portfolio.studies() if study is None else [portfolio.study(study)]
     outcomes = []

@@ -27,6 +27,18 @@ HOST = "127.0.0.1"
 START_SECONDS = 300
 STOP_SECONDS = 15
 
+# A transaction for each change of a task's state would cost a third as much as the study itself.
+_IN_BATCHES = {
+    "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_BATCH_SIZE": "200",
+    "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_FLUSH_INTERVAL": "2",
+    "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_BATCH_SIZE": "200",
+}
+_WITHOUT_EVENTS = {
+    "PREFECT_SERVER_SERVICES_TRIGGERS_ENABLED": "false",
+    "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_ENABLED": "false",
+    "PREFECT_SERVER_EVENTS_STREAM_OUT_ENABLED": "false",
+}
+
 
 @dataclass(frozen=True)
 class Api:
@@ -49,7 +61,8 @@ def prefect_api(
 ) -> Iterator[Api]:
     """The server that PREFECT_API_URL names, else one that is started here and ends with the block.
 
-    A `lasting` server also has the UI, the schedules and the triggers. `meanwhile` is done while one starts.
+    Any server records runs, tasks and logs. A `lasting` one also has the UI, the event feed, the schedules
+    and the triggers. `meanwhile` is done while one starts.
     """
     if url := configured_url():
         yield _reachable(url)
@@ -90,9 +103,8 @@ def _server(port: int, lasting: bool, meanwhile: Callable[[], None]) -> Iterator
         environment = {
             "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
             "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(settings.home / "trialpace-ui"),
-            # One transaction for each change of a task's state would cost a third of a study's time.
-            "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_BATCH_SIZE": "200",
-            "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_BATCH_SIZE": "200",
+            **_IN_BATCHES,
+            **({} if lasting else _WITHOUT_EVENTS),
             **os.environ,
             **settings.to_environment_variables(exclude_unset=True),
             "PREFECT_API_URL": url,

@@ -1,10 +1,16 @@
 """`run` and `serve` as processes, on a machine where Prefect has never run."""
 
+import shutil
+import sqlite3
+import sys
+from contextlib import closing
+
 import httpx
+import pytest
 
 from tests.deliver.mailbox import free_port
 from tests.flows.connections import assert_loopback_only, recording_environment
-from tests.flows.portfolios import DAY, MARKER, UNMAPPED_MARKER, Study, configure
+from tests.flows.portfolios import DAY, MARKER, UNMAPPED_MARKER, Study, configure, night, report_files
 from tests.flows.processes import PATIENCE_SECONDS, is_gone, started, wait_for
 
 
@@ -21,6 +27,47 @@ def test_two_runs_at_once_mail_once_and_connect_to_loopback_alone(study, mailbox
     for log in logs:
         assert not any(word in log.read_text() for word in ("Traceback", MARKER, UNMAPPED_MARKER))
     assert_loopback_only(tmp_path, processes=4)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="workers are forked on Linux alone")
+def test_a_killed_run_leaves_no_worker_behind_and_the_next_makes_up_for_it(tmp_path, mailbox):
+    root = configure(tmp_path / "portfolio", mailbox.toml())
+    studies = [Study(root, f"s{number}").configure() for number in range(4)]
+    for number, study in enumerate(studies):
+        study.drop(without=number)
+    serial = configure(shutil.copytree(root, tmp_path / "serial"))
+    night(serial)
+    command, environment = ("trialpace", "run", root, "--workers", 2), recording_environment(tmp_path)
+
+    (tmp_path / "cwd").mkdir()
+    (tmp_path / "cwd" / "great_expectations.py").write_text("raise SystemExit('no library')")
+    with started(*command, log=tmp_path / "one.log", env=environment, cwd=tmp_path / "cwd") as run:
+        wait_for(lambda: list(root.glob("reports/*/latest.json")) or run.poll() is not None)
+        children = run.children(recursive=True)
+        run.kill()
+    wait_for(lambda: all(map(is_gone, children)))
+    assert len(children) >= 4, "the server, two workers, and what they are forked from"
+
+    # Forks need a socket, which this folder's path is too long for.
+    (long := tmp_path / ("t" * 120)).mkdir()
+    Study(root, "s4").configure()
+    Study(root, "s5").configure()
+    with started(*command, log=tmp_path / "two.log", env=environment | {"TMPDIR": str(long)}) as run:
+        assert run.wait(PATIENCE_SECONDS) == 0
+    for name in ("s4", "s5"):
+        Study(serial, name).configure()
+    night(serial)
+    assert report_files(root) == report_files(serial)
+    assert len({letter.message["Message-ID"] for letter in mailbox.letters}) == len(mailbox.letters) == 4
+    assert_loopback_only(tmp_path, processes=8)
+
+    with closing(sqlite3.connect(tmp_path / "prefect" / "prefect.db")) as database:
+        last_run = "SELECT id FROM flow_run ORDER BY created DESC LIMIT 1"
+        states = dict(
+            database.execute(f"SELECT name, state_type FROM task_run WHERE flow_run_id = ({last_run})")
+        )
+    assert {"s4", "s5", "s5: report", "portfolio: send mail"} <= states.keys()
+    assert set(states.values()) == {"COMPLETED"}
 
 
 def test_serve_takes_old_and_new_drops_and_ends_with_all_its_children(tmp_path, mailbox):
