@@ -5,6 +5,8 @@ from typing import Annotated
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from trialpace.records.errors import InputError
+
 EARLIEST_DAY, LATEST_DAY = dt.date(1950, 1, 1), dt.date(2200, 12, 31)
 
 Day = Annotated[dt.date, Field(ge=EARLIEST_DAY, le=LATEST_DAY)]
@@ -16,3 +18,21 @@ class Record(BaseModel):
     """A frozen, validated value that turns into JSON and back without loss."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+
+def as_date(value: object, name: str) -> dt.date:
+    """A date, a timestamp, or text such as 2026-03-31."""
+    # pandas' NaT passes for a date, but does not equal itself.
+    if isinstance(value, dt.date) and value == value:
+        day = value.date() if isinstance(value, dt.datetime) else value
+    else:
+        try:
+            day = dt.datetime.fromisoformat(str(value)[:19]).date()
+        except ValueError:
+            raise InputError(f'{name} is "{value}", which is not a date. Write it as YYYY-MM-DD.') from None
+    if not EARLIEST_DAY <= day <= LATEST_DAY:
+        raise InputError(
+            f'{name} is "{day}", but must lie in the years {EARLIEST_DAY.year} to {LATEST_DAY.year}. '
+            "Correct the year or, if it stands for no date, leave it out."
+        )
+    return day

@@ -116,13 +116,6 @@ def open_portfolio(path: str | Path) -> Portfolio:
     return Portfolio(root, settings)
 
 
-def parse_day(text: str | None) -> dt.date | None:
-    try:
-        return None if text is None else dt.date.fromisoformat(text)
-    except ValueError:
-        raise InputError(f'--as-of "{text}" is not a date. Write it as YYYY-MM-DD.') from None
-
-
 def _is_study(folder: Path) -> bool:
     try:
         return (folder / "study.toml").exists() or (folder / "inbox").is_dir()

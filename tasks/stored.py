@@ -7,7 +7,7 @@ from trialpace.records.export import SiteList, Snapshot
 from trialpace.records.settings import StudySettings
 from trialpace.tasks.amendments import settings_on
 from trialpace.tasks.files import locked
-from trialpace.tasks.ingest import read_sites
+from trialpace.tasks.ingest import read_sites, with_listed_sites
 from trialpace.tasks.portfolio import open_portfolio
 from trialpace.tasks.store.connection import open_store
 from trialpace.tasks.store.enrollments import load_snapshot
@@ -18,7 +18,7 @@ _LOCK_WAIT_SECONDS = 120
 
 
 def stored_study(folder: Path) -> tuple[Snapshot, SiteList | None, StudySettings]:
-    """The newest accepted snapshot, with today's site list, and the settings in force on its date."""
+    """The newest accepted snapshot under the names of today's site list, that list, and the settings of its date."""
     if not (folder / "study.toml").is_file() or folder.resolve().parent.name != "studies":
         raise InputError(
             f"{folder} is not a study. Name a folder such as PORTFOLIO/studies/ID, or an export."
@@ -34,5 +34,6 @@ def stored_study(folder: Path) -> tuple[Snapshot, SiteList | None, StudySettings
             if heads := accepted(snapshot_heads(store)):
                 snapshot = load_snapshot(store, heads[-1].id)
                 snapshot = credited(store, snapshot, [head.id for head in heads], sites, settings)
+                snapshot = with_listed_sites(snapshot, sites, settings)
                 return snapshot, sites, settings_on(settings, snapshot.as_of.day)
     raise InputError(f'{folder} has no accepted export. Run "trialpace run" on its portfolio first.')

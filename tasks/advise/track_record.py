@@ -155,12 +155,9 @@ def study_on(study: Study, day: dt.date) -> Study:
         closed=study.sites["closed"].mask(study.sites["closed"] > number),
     )[kept].assign(last=last, enrolled=np.bincount(site, minlength=len(last)))
     as_of = study.as_of.model_copy(update={"day": day, "day_fraction": 1.0})
-    pauses = tuple(pause for pause in study.settings.pauses if pause.start <= day)
-    breaks = tuple(start for start in study.settings.breaks if start <= day)
-    settings = study.settings.model_copy(update={"pauses": pauses, "breaks": breaks})
     return replace(
         study,
-        settings=settings,
+        settings=study.settings.known_on(day),
         as_of=as_of,
         sites=sites,
         enrollment_site=site,

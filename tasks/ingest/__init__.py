@@ -8,7 +8,7 @@ from trialpace.tasks.ingest.drops import IncompleteDrop, group_drops
 from trialpace.tasks.ingest.exports import read_export, read_frame
 from trialpace.tasks.ingest.increments import merge_increment
 from trialpace.tasks.ingest.site_list import read_sites
-from trialpace.tasks.ingest.site_matching import match_sites
+from trialpace.tasks.ingest.site_matching import match_sites, with_listed_sites
 
 __all__ = [
     "IncompleteDrop",
@@ -23,4 +23,5 @@ __all__ = [
     "read_frame",
     "read_sites",
     "resolve_as_of",
+    "with_listed_sites",
 ]

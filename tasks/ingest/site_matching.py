@@ -7,7 +7,8 @@ from dataclasses import replace
 
 import pandas as pd
 
-from trialpace.records.export import Export, SiteList
+from trialpace.records.export import Export, SiteList, Snapshot
+from trialpace.records.settings import StudySettings
 from trialpace.tasks.ingest import names
 from trialpace.tasks.ingest.identities import site_key
 from trialpace.tasks.ingest.wording import did_you_mean, finding, listed, quoted
@@ -101,3 +102,8 @@ def _grouped(pairs: Iterable[tuple[str, str]], key: Callable[[str], str]) -> dic
     for name, site in pairs:
         groups[key(name)].append(site)
     return groups
+
+
+def with_listed_sites(snapshot: Snapshot, sites: SiteList | None, settings: StudySettings) -> Snapshot:
+    """The store keeps an export's own site names, so a changed site list needs no second reading."""
+    return Snapshot(match_sites(snapshot.export, sites, settings.export.site_aliases), snapshot.as_of)

@@ -9,7 +9,7 @@ from trialpace.records.settings import StudySettings
 from trialpace.records.supply_outlook import Stock
 from trialpace.tasks.amendments import settings_on
 from trialpace.tasks.files import key_of
-from trialpace.tasks.ingest import match_sites
+from trialpace.tasks.ingest import with_listed_sites
 from trialpace.tasks.portfolio import StudyFolder
 from trialpace.tasks.steps import Step, plain_step
 from trialpace.tasks.store.connection import Store
@@ -62,8 +62,3 @@ class StudyRun:
             with_listed_sites(snapshot, self.sites, self.settings), self.sites, previous, self.today
         )
         return tuple(map(as_transfer, findings)) if self.settings.keep_first_site else findings
-
-
-def with_listed_sites(snapshot: Snapshot, sites: SiteList | None, settings: StudySettings) -> Snapshot:
-    """The store keeps an export's own site names, so a changed site list needs no second reading."""
-    return Snapshot(match_sites(snapshot.export, sites, settings.export.site_aliases), snapshot.as_of)

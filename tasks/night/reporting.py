@@ -15,7 +15,8 @@ from trialpace.tasks.amendments import settings_on
 from trialpace.tasks.assembly import Material, assemble_report
 from trialpace.tasks.deliver.queueing import queue_report
 from trialpace.tasks.files import key_of
-from trialpace.tasks.night.context import StudyRun, with_listed_sites
+from trialpace.tasks.ingest import with_listed_sites
+from trialpace.tasks.night.context import StudyRun
 from trialpace.tasks.night.review import needs_review
 from trialpace.tasks.store import results, snapshots
 from trialpace.tasks.store.connection import Store, transaction

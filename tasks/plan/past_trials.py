@@ -65,13 +65,14 @@ def _finished(trial: PastTrial, name: str) -> Finished:
             StudySettings(target=1, export=trial.export),
         )
         site_list = read_sites(trial.sites, trial.export.date_order) if trial.sites else None
+        export = match_sites(export, site_list, trial.export.site_aliases)
     if export.enrollments["site_id"].isna().all():
         raise InputError(
             f"{name} has no enrollments with a site, so it says nothing of sites' rates. "
             "Name its site column, or leave it out of the history."
         )
     # An export is often made long after recruitment ended, and those months were no exposure.
-    export = replace(match_sites(export, site_list, settings.export.site_aliases), stated_as_of=None)
+    export = replace(export, stated_as_of=None)
     snapshot = Snapshot(export, resolve_as_of(export, trial.as_of))
     findings = [] if trial.study else [*export.findings, *validate(snapshot, site_list)]
     if errors := blocking(findings):

@@ -11,9 +11,9 @@ from trialpace.tasks.project import Study, prepare
 
 CUT_FRACTIONS = (0.3, 0.45, 0.6, 0.75)
 LONGEST_SPANS = 8
-_TIMELESS_SETTINGS = (
+_KEPT_SETTINGS = (
     *("seed", "window_days", "level", "confirm_change", "trend_form", "trend_days", "covariates"),
-    *("planned_rate_per_month", "country_caps"),
+    *("planned_rate_per_month", "country_caps", "pauses", "breaks"),
 )
 
 
@@ -73,14 +73,11 @@ def cut_study(
 
 
 def _settings_on(settings: ForecastSettings, day: dt.date, total: int, sites: int) -> ForecastSettings:
-    """Pauses and breaks count as known once they have begun."""
     return ForecastSettings(
-        **{name: getattr(settings, name) for name in _TIMELESS_SETTINGS},
+        **{name: getattr(settings, name) for name in _KEPT_SETTINGS},
         target=total,
         planned_sites=sites or None,
-        pauses=tuple(pause for pause in settings.pauses if pause.start <= day),
-        breaks=tuple(start for start in settings.breaks if start <= day),
-    )
+    ).known_on(day)
 
 
 def _site_list_on(sites: SiteList, day: dt.date, known_openings: bool) -> SiteList:

@@ -22,7 +22,7 @@ from trialpace.tasks.settings_file import parse_settings
     ("arguments", "remedy"),
     [
         (["run", "--study", "alpah"], 'Did you mean "alpha"?'),
-        (["run", "--as-of", "31/03/2026"], '"31/03/2026" is not a date'),
+        (["run", "--as-of", "31/03/2026"], '--as-of is "31/03/2026", which is not a date'),
         (["run", "--workers", "0"], "1 or more"),
         (["run", "--workers", "2", "--dask", "tcp://127.0.0.1:1"], "only one"),
         (["backfill", "alpha", "missing"], "Check the path"),

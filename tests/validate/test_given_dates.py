@@ -4,7 +4,8 @@ import datetime as dt
 
 import pytest
 
-from trialpace.api.reading import as_date, read_inputs
+from trialpace.api.reading import read_inputs
+from trialpace.records.base import as_date
 from trialpace.records.errors import InputError
 from trialpace.records.export import ExportSettings
 

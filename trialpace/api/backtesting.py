@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast, get_args
 
@@ -16,7 +15,6 @@ from trialpace.records.forecast_settings import ModelName
 from trialpace.records.settings import StudySettings
 from trialpace.records.version import JSON_SCHEMA
 from trialpace.reports.backtest import backtest_page, backtest_text
-from trialpace.tasks.ingest import match_sites
 from trialpace.tasks.replay.cuts import Cut, cut_study
 from trialpace.tasks.replay.scoring import replay
 from trialpace.tasks.replay.sources import Source, find_studies
@@ -92,9 +90,8 @@ def backtest(
 
 def _cut_stored(folder: Path, seed: int, known_openings: bool) -> list[Cut]:
     snapshot, sites, settings = stored_study(folder)
-    matched = replace(snapshot, export=match_sites(snapshot.export, sites, settings.export.site_aliases))
     return cut_study(
-        matched, sites, settings.model_copy(update={"seed": seed}), known_openings=known_openings
+        snapshot, sites, settings.model_copy(update={"seed": seed}), known_openings=known_openings
     )
 
 

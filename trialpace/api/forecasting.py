@@ -11,8 +11,9 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from trialpace.api.frames import report_frames
-from trialpace.api.reading import Enrollments, Inputs, Sites, as_date, read_inputs
+from trialpace.api.reading import Enrollments, Inputs, Sites, read_inputs
 from trialpace.records.advice import WhatIf
+from trialpace.records.base import as_date
 from trialpace.records.errors import InputError
 from trialpace.records.projection import Projection
 from trialpace.records.report import StudyReport

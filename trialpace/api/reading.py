@@ -8,7 +8,6 @@ from pathlib import Path
 
 import pandas as pd
 
-from trialpace.records.base import EARLIEST_DAY, LATEST_DAY
 from trialpace.records.errors import InputError
 from trialpace.records.export import ExportSettings, SiteList, Snapshot
 from trialpace.records.finding import Finding, blocking
@@ -69,20 +68,3 @@ def read_inputs(
 def _is_set_in_the_future(days: "pd.Series[pd.Timestamp]", today: dt.date) -> bool:
     """A few future dates are slips. Many are a simulation, which may be forecast with a warning."""
     return int((days > pd.Timestamp(today)).sum()) > max(2, len(days) / 20)
-
-
-def as_date(value: object, name: str) -> dt.date:
-    """A date, a timestamp, or text such as 2026-03-31."""
-    if isinstance(value, dt.date) and not pd.isna(value):
-        day = value.date() if isinstance(value, dt.datetime) else value
-    else:
-        try:
-            day = dt.datetime.fromisoformat(str(value)[:19]).date()
-        except ValueError:
-            raise InputError(f'{name} is "{value}", which is not a date. Write it as YYYY-MM-DD.') from None
-    if not EARLIEST_DAY <= day <= LATEST_DAY:
-        raise InputError(
-            f'{name} is "{day}", but must lie in the years {EARLIEST_DAY.year} to {LATEST_DAY.year}. '
-            "Correct the year or, if it stands for no date, leave it out."
-        )
-    return day

@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import PrivateAttr
 
 from trialpace.api.plan_source import PlanSource, plan_source
-from trialpace.api.reading import as_date
+from trialpace.records.base import as_date
 from trialpace.records.errors import InputError
 from trialpace.records.plan import Plan
 from trialpace.records.supply_plan import SupplyPlan

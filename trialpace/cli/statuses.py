@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterator
 
+from trialpace.cli.output import print_json
 from trialpace.records.outcome import NightOutcome, StudyOutcome, StudyStatus
 from trialpace.records.version import JSON_SCHEMA
 from trialpace.reports.wording import chance, one_line, plural
@@ -60,6 +61,16 @@ def print_night(night: NightOutcome) -> None:
             say(line, 2)
     reports = plural(sum(outcome.reported for outcome in night.studies), "new report")
     print(f"\n{reports}; {plural(night.mail.sent, 'mail')} sent, {night.mail.unsent:,} left in the outbox.")
+
+
+def tell_decision(decision: str, night: NightOutcome, json: bool) -> int:
+    """What a person's decision led to. Returns the exit status."""
+    if json:
+        print_json(night_json(night))
+    else:
+        say(decision)
+        print_night(night)
+    return int(night.is_faulty)
 
 
 def print_problems(night: NightOutcome) -> None:

@@ -4,7 +4,7 @@ import datetime as dt
 import getpass
 from pathlib import Path
 
-from trialpace.cli.output import JsonFlag, print_json
+from trialpace.cli.output import JsonFlag
 
 
 def command(
@@ -44,9 +44,4 @@ def command(
         by = getpass.getuser() if by is None else by
         head = accept_export(folder.study(study), export.name if export else None, by, reason, now)
         night = run_without_sending(folder.study(study), now)
-    if json:
-        print_json(statuses.night_json(night))
-    else:
-        statuses.say(f"Accepted {', '.join(head.files)} on the word of {by}.")
-        statuses.print_night(night)
-    return int(night.is_faulty)
+    return statuses.tell_decision(f"Accepted {', '.join(head.files)} on the word of {by}.", night, json)

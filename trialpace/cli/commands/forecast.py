@@ -56,7 +56,8 @@ def command(
         Days from deciding on a new site to its opening; 90 by default.
     """
     from trialpace.api.forecasting import Forecast
-    from trialpace.api.reading import as_date, read_inputs
+    from trialpace.api.reading import read_inputs
+    from trialpace.records.base import as_date
     from trialpace.records.scenario import Scenario
     from trialpace.tasks.plan.naming import parse_study_settings
     from trialpace.tasks.settings_file import parse_settings, read_toml

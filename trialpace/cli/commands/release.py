@@ -4,7 +4,7 @@ import datetime as dt
 import getpass
 from pathlib import Path
 
-from trialpace.cli.output import JsonFlag, print_json
+from trialpace.cli.output import JsonFlag
 
 
 def command(
@@ -36,9 +36,6 @@ def command(
         by = getpass.getuser() if by is None else by
         head = release_report(folder.study(study), number, by, now)
         night = run_without_sending(folder.study(study), now)
-    if json:
-        print_json(statuses.night_json(night))
-    else:
-        statuses.say(f"Released the report with data to {head.as_of} on the word of {by}.")
-        statuses.print_night(night)
-    return int(night.is_faulty)
+    return statuses.tell_decision(
+        f"Released the report with data to {head.as_of} on the word of {by}.", night, json
+    )

@@ -31,9 +31,10 @@ def command(
     """
     from trialpace.api.running import run_portfolio
     from trialpace.cli import statuses
-    from trialpace.tasks.portfolio import open_portfolio, parse_day
+    from trialpace.records.base import as_date
+    from trialpace.tasks.portfolio import open_portfolio
 
-    folder, day = open_portfolio(portfolio), parse_day(as_of)
+    folder, day = open_portfolio(portfolio), None if as_of is None else as_date(as_of, "--as-of")
     night = run_portfolio(folder, study, day, workers, dask, statuses.tell_progress)
     if json:
         print_json(statuses.night_json(night))
