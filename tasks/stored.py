@@ -18,7 +18,7 @@ _LOCK_WAIT_SECONDS = 120
 
 
 def stored_study(folder: Path) -> tuple[Snapshot, SiteList | None, StudySettings]:
-    """The newest accepted snapshot under the names of today's site list, that list, and the settings of its date."""
+    """The newest accepted snapshot with today's site names, the site list, and the settings of its date."""
     if not (folder / "study.toml").is_file() or folder.resolve().parent.name != "studies":
         raise InputError(
             f"{folder} is not a study. Name a folder such as PORTFOLIO/studies/ID, or an export."

@@ -88,6 +88,23 @@ def test_rows_that_two_stray_quotes_fused_are_refused(refusal, rows):
         assert not private(message)
 
 
+@pytest.mark.parametrize("delimiter", ",;\t")
+@pytest.mark.parametrize(
+    ("cell", "suspect"),
+    [
+        ('"Vreni\nZQXJ-80,A,2026-01-06,5 ft 11"', True),
+        ('"Vreni\nZQXJ-80,A,2026-01-06,x\nZQXJ-81,B,2026-01-07,Vreni"', True),
+        ('"Vreni, Praed St,\nLondon, W2, UK"', False),
+        ('"seen on\n2026-01-06"', False),
+    ],
+)
+def test_rows_that_stray_quotes_hide_in_an_unmapped_column_get_a_warning(read, cell, suspect, delimiter):
+    export = read(f"{TABLE}ZQXJ-79,A,2026-01-05,{cell}\nZQXJ-90,B,2026-01-08,x\n".replace(",", delimiter))
+    warnings = [one for one in export.findings if one.code == "rows_inside_a_cell"]
+    assert [(one.severity, one.rows) for one in warnings] == [("warning", (14,))] * suspect
+    assert not private(str(export.findings))
+
+
 @pytest.mark.parametrize(
     ("subject", "sites"), [("ZQXJ-{}", "AB"), ("10{}", ("01", "02")), ("701-10{}", ("701", "702"))]
 )

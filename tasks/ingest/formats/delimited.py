@@ -6,11 +6,12 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Literal
 
 from trialpace.records.errors import InputError
+from trialpace.tasks.ingest.date_text import is_date
 from trialpace.tasks.ingest.formats.asides import Row
 from trialpace.tasks.ingest.formats.encoding import STRAY_BYTES, find_encoding
 from trialpace.tasks.ingest.formats.grid import TOP_ROWS, find_heading, grid_table
@@ -35,6 +36,8 @@ class _Text:
     ends_in_line_end: bool = True
     last_row: tuple[int, int] = (0, 0)
     """The number and the width of the last row, once all have been read."""
+    overfull: dict[int, int] = field(default_factory=dict)
+    """By number, the rows with a date amid a cell of several lines, and their cells if quotes were text."""
 
     def lines(self) -> Iterator[str]:
         name = self.source.name
@@ -60,14 +63,16 @@ class _Text:
     def rows(self) -> Iterator[Row]:
         loose = self.quoting == "loose"
         reader = csv.reader(self.lines(), delimiter=self.delimiter, skipinitialspace=True, strict=not loose)
-        number = width = 0
+        number = width = line = 0
         try:
             for row in reader:
                 number += 1
                 # A stray quote is harmless only while it swallows no line end.
                 if loose and any("\n" in cell for cell in row):
                     break
-                width = len(row)
+                if reader.line_num > line + 1 and (hidden := self._hidden_cells(row)):
+                    self.overfull[number] = len(row) + hidden
+                width, line = len(row), reader.line_num
                 yield row
             else:
                 self.last_row = number, width
@@ -78,6 +83,10 @@ class _Text:
             f"{self.source.name}, row {number}: a quotation mark is not closed, so the file is cut off or "
             "rows run together. Mend that row, or export the file again."
         )
+
+    def _hidden_cells(self, row: Row) -> int:
+        split = (re.split(f"[{re.escape(self.delimiter)}\n]", cell) for cell in row if "\n" in cell)
+        return sum(len(pieces) - 1 for pieces in split if any(is_date(one.strip()) for one in pieces))
 
 
 def read_tables(source: Source) -> list[Table]:
@@ -121,6 +130,13 @@ def read_tables(source: Source) -> list[Table]:
         ):
             raise cut_off(source.name, f"row {number} stops after {width} of {len(table.header)} cells")
         findings = cells.findings
+        if fused := [number for number, count in text.overfull.items() if count >= 2 * len(table.header)]:
+            message = (
+                f"{source.name}, row {fused[0]}: a cell of several lines seems to hold further rows, as "
+                "happens between two stray quotation marks. Those rows are not counted. Check the cell, "
+                "and remove the marks if they are stray."
+            )
+            findings += (finding("warning", "rows_inside_a_cell", message, fused),)
         if guessed and not all("".join(cells.text[column].unique()).isascii() for column in columns):
             message = (
                 f"{source.name} is not UTF-8 throughout, and was read as {encoding}. If the sites' names "
