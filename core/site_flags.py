@@ -35,6 +35,8 @@ SITE_LEVELS = Levels(quiet=0.04, pace=0.02)
 COUNTRY_LEVELS = Levels(quiet=0.01, pace=0.01)
 
 _PERIODS, _DISPERSION_WINDOW_DAYS = 24, 90
+_MOST_WEIGHT = 50
+"""With this many subjects, a silence of a fifth of a site's time has p = 0.00001, and needs no help."""
 
 
 @dataclass(frozen=True)
@@ -96,10 +98,9 @@ def flag_groups(
         for group in discoveries(2 * np.minimum(slow, fast), tested.astype(float), levels.pace):
             flags[int(group)] = "slow" if slow[group] < fast[group] else "fast"
     # The silence test is conditional on the counts, so they may weight it: silence shows best, and matters
-    # most, where many have enrolled.
-    for group in discoveries(
-        silence_p_values(yardstick, site_group), tested * counts.astype(float), levels.quiet
-    ):
+    # most, where many have enrolled. The cap keeps one giant from taking all the weight.
+    weights = tested * np.minimum(counts, _MOST_WEIGHT).astype(float)
+    for group in discoveries(silence_p_values(yardstick, site_group), weights, levels.quiet):
         flags[int(group)] = "quiet"
     return flags
 

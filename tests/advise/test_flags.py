@@ -22,6 +22,15 @@ def test_a_site_silent_for_four_months_is_flagged_eight_times_in_ten(sites):
     assert np.mean(caught) >= 0.8
 
 
+def test_one_giant_site_does_not_hide_a_small_one_that_has_stopped():
+    # Ten subjects in the first half of its time: p = 2 ** -10, far below 0.04 / 6.
+    simulated = world(0, 6, opening_days=0)
+    simulated.daily[:] = 0
+    simulated.daily[0], simulated.daily[1, 24:250:25], simulated.daily[2:, 9::50] = 2, 1, 1
+    standings = standings_of(simulated.study(499, target=10**6))
+    assert [each.name for each in standings.sites if each.flag == "quiet"] == ["S001"]
+
+
 def test_each_kind_of_flag_names_its_site():
     pace = np.ones((60, 500))
     pace[0, 300:], pace[1], pace[2] = 0, 6, 0
