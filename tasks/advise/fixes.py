@@ -21,6 +21,7 @@ from trialpace.tasks.project.study import Study
 _PACE_STEP, _MOST_PACE_STEPS = 0.05, 80
 _FEWEST_SITES_TRIED, _MOST_SITES_TRIED = 100, 2000
 _MOST_COUNTRIES = 3
+_ABOUT_AVERAGE = 0.95
 _PRIOR_SITES = 3
 """A country's record counts as if it also had this many average sites."""
 
@@ -104,7 +105,7 @@ def fewest(chance: Callable[[int], float], confidence: float, guess: float, most
 def _where(count: int, study: Study, projection: Projection, standings: Standings) -> dict[str, int]:
     """Shares the sites among the countries whose sites have done best, in proportion to the sites they have.
 
-    A country that is capped, on hold, slowing, slow or quiet gets none.
+    A country that is capped, on hold, slowing, slow, quiet or below the average gets none.
     """
     held = {
         name for pause in study.settings.pauses if pause.end >= projection.as_of for name in pause.countries
@@ -122,7 +123,7 @@ def _where(count: int, study: Study, projection: Projection, standings: Standing
         for each in standings.countries
         if each.name in sites and each.expected > 0 and each.flag not in ("slow", "quiet")
     }
-    ranked = sorted(merit, key=lambda name: -merit[name])
+    ranked = sorted((name for name in merit if merit[name] >= _ABOUT_AVERAGE), key=lambda name: -merit[name])
     # More countries are drawn in until none would have to do more than double its sites.
     chosen = [name for name in ranked[:_MOST_COUNTRIES] if merit[name] >= 1]
     for name in ranked[len(chosen) :]:

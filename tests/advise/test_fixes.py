@@ -121,3 +121,11 @@ def test_the_search_finds_the_first_that_suffices(first, guess, steepness):
         return 0.8 + 0.199 * np.tanh(steepness * (n - first + 0.5))
 
     assert fewest(chance, 0.8, guess, 200) == (first if first <= 200 else None)
+
+
+def test_no_site_is_advised_in_a_country_that_has_done_badly():
+    pace = np.ones((40, 500))
+    pace[2::4] = pace[3::4] = 0.4
+    fix = behind(world(0, shape=20, pace=pace), target=1500, model="constant").advice.fix
+    assert fix.sites.count > 20, "more than the two good countries have"
+    assert set(fix.sites.countries) == {"DEU", "ESP"}
