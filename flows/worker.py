@@ -12,6 +12,6 @@ import_module("prefect_dask")
 import_module("trialpace.tasks.prefect_tasks")
 load_libraries()
 # Prefect makes two clients for each task that Dask hands over, and each would parse the certificates anew.
-ssl.create_default_context = cache(ssl.create_default_context)
+ssl.create_default_context = cache(ssl.create_default_context)  # type: ignore[assignment]
 # The collector writes to each object that it visits, so forks would stop sharing the libraries' memory.
 gc.freeze()

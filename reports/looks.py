@@ -31,5 +31,6 @@ LOOKS = {
     "terminated": Look("Terminated", "\N{BLACK SQUARE}", "muted"),
 }
 
+SEVERITIES = {"error": "Error", "warning": "Warning", "info": "Note"}
 VERDICTS = {"steady": "Steady", "slowing": "Slowing", "rising": "Rising", "too_few_data": "Too little data"}
 FLAGS = {"quiet": "Gone quiet", "late": "Late to open", "slow": "Unusually slow", "fast": "Unusually fast"}

@@ -13,6 +13,7 @@ from trialpace.tasks.validate.rows import row_findings
 from trialpace.tasks.validate.wording import finding_at
 
 _WORST_FIRST = {"error": 0, "warning": 1, "info": 2}
+_SILENCE_DAYS, _SILENCE_GAPS = 14, 10
 
 
 def validate(
@@ -28,6 +29,7 @@ def validate(
     """
     findings = [
         *_as_of_findings(snapshot, today),
+        *_dated_by_saving(snapshot),
         *row_findings(snapshot, sites),
         *(compare(snapshot, previous) if previous else ()),
     ]
@@ -56,3 +58,20 @@ def _as_of_findings(snapshot: Snapshot, today: dt.date | None) -> list[Finding]:
         "Correct it to the last day that the export covers."
     )
     return [Finding(severity="error", code="future_as_of", message=message)]
+
+
+def _dated_by_saving(snapshot: Snapshot) -> list[Finding]:
+    """A copy of an old export looks like a study that has stopped: silent for many of its usual gaps."""
+    days, as_of = snapshot.export.enrollments["enrolled_on"], snapshot.as_of
+    if as_of.source != "modification time" or days.empty:
+        return []
+    first, last = days.min().date(), days.max().date()
+    least = _SILENCE_DAYS + 31 * snapshot.export.enrollments["month_only"].any()
+    if (as_of.day - last).days <= max(least, _SILENCE_GAPS * (last - first).days / len(days)):
+        return []
+    message = (
+        f"{', '.join(snapshot.export.files)} has no date in its name, so it is taken to cover the days up to "
+        f"{as_of.day}, when it was saved. Its last enrollment is on {last}. If it was exported earlier, put "
+        f"that day in its name, as in export_{last}.csv."
+    )
+    return [Finding(severity="warning", code="dated_by_saving", message=message)]

@@ -1,9 +1,11 @@
 import datetime as dt
 import io
+import os
 import tomllib
 
 import pytest
 
+from tests.flows.portfolios import night
 from tests.ingest import writers
 from trialpace.tasks.ingest import read_sites
 from trialpace.tasks.portfolio import open_portfolio
@@ -142,3 +144,22 @@ def test_a_site_list_becomes_a_csv_file_in_which_text_stays_text(cli, write, tmp
     written = tmp_path / "studies/S/sites.csv"
     assert written.read_text().splitlines()[1:] == ["A,,2020-01-01,,,5", "'@SUM(1),,,,,"]
     assert read_sites(written).sites["site_id"].tolist() == ["A", "@SUM(1)"]
+
+
+@pytest.mark.parametrize(
+    ("saved", "warned"), [(dt.datetime(2020, 2, 9), False), (dt.datetime(2021, 3, 1), True)]
+)
+def test_init_tells_the_as_of_date_that_a_run_will_use(cli, write, tmp_path, saved, warned):
+    export = write(PLAIN)
+    os.utime(export, (saved.timestamp(),) * 2)
+    told = cli("init", tmp_path / "p", "S", "--export", export, "--target", 50, "--json").json
+    assert told["as_of"] == str(saved.date())
+    (status,) = [one.status for one in night(tmp_path / "p").studies]
+    assert status.export.as_of == saved.date()
+    for codes in ({one["code"] for one in told["findings"]}, {one.code for one in status.findings}):
+        assert ("dated_by_saving" in codes) == warned
+
+
+def test_check_takes_an_as_of_date_as_forecast_does(cli, write):
+    told = cli("check", write(PLAIN), "--as-of", "2020-01-31", "--json").json
+    assert (told["enrolled"], told["as_of"]) == (1, "2020-01-31")

@@ -9,6 +9,7 @@ from typing import Any
 from trialpace.records.export import AsOf, Export, ExportSettings, SiteList, Snapshot
 from trialpace.records.finding import Finding
 from trialpace.records.version import JSON_SCHEMA
+from trialpace.reports.looks import SEVERITIES
 from trialpace.reports.wording import plural
 from trialpace.tasks.ingest import UnclearDate, match_sites, read_export, read_sites, resolve_as_of
 from trialpace.tasks.ingest.wording import quoted
@@ -56,7 +57,8 @@ class Check:
         if facts["first"]:
             lines["Dates"] = f"{facts['first']} to {facts['last']}{order}"
         if self.as_of:
-            lines["As of"] = f"{self.as_of.day}, from the {self.as_of.source}"
+            origin = "as given" if self.as_of.source == "given" else f"from the {self.as_of.source}"
+            lines["As of"] = f"{self.as_of.day}, {origin}"
         lines["Sites"] = "none named, so the study is one series"
         if facts["sites"] is not None:
             lines["Sites"] = f"{facts['sites']} with an enrollment"
@@ -68,20 +70,33 @@ class Check:
             [
                 self.export.rule,
                 *(f"  {label:<10} {text}" for label, text in lines.items()),
-                *(f"{finding.severity.capitalize()}: {finding.message}" for finding in self.findings),
+                *(f"{SEVERITIES[finding.severity]}: {finding.message}" for finding in self.findings),
             ]
         )
 
 
-def check(paths: Sequence[Path], settings: ExportSettings, sites: Path | None = None) -> Check:
-    """Raises InputError if the export cannot be read. One that would be quarantined has error findings."""
-    export = read_export(paths, settings)
+def check(
+    paths: Sequence[Path],
+    settings: ExportSettings,
+    sites: Path | None = None,
+    given: dt.date | None = None,
+    *,
+    as_in_an_inbox: bool = False,
+) -> Check:
+    """Raises InputError if the export cannot be read. One that would be quarantined has error findings.
+
+    `given` is an as-of date. In an inbox, an export without a date of its own has its modification time.
+    """
+    export = read_export(paths, settings, until=given)
     site_list = read_sites(sites, settings.date_order) if sites else None
     export = match_sites(export, site_list, settings.site_aliases)
     findings = [*export.findings, *(site_list.findings if site_list else ())]
-    as_of = resolve_as_of(export) if len(export.enrollments) else export.stated_as_of
+    saved = dt.datetime.fromtimestamp(max(path.stat().st_mtime for path in paths)) if as_in_an_inbox else None
+    as_of = export.stated_as_of
+    if given or saved or len(export.enrollments):
+        as_of = resolve_as_of(export, given, saved)
     if as_of:
-        findings += validate(Snapshot(export, as_of), site_list, today=dt.date.today())
+        findings += validate(Snapshot(export, as_of), site_list, today=None if given else dt.date.today())
     return Check(export, site_list, as_of, worst_first(findings))
 
 

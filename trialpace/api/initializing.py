@@ -21,7 +21,7 @@ def add_study(
     """
     folder = free_folder(portfolio, study_id)
     settings = parse_settings(values, StudySettings, "trialpace init")
-    result = check(exports, settings.export, sites)
+    result = check(exports, settings.export, sites, as_in_an_inbox=True)
     if errors := blocking(result.findings):
         raise InputError(" ".join([*(error.message for error in errors), "No study was added."]))
     toml = study_toml(settings.model_dump(exclude_defaults=True), result.export)

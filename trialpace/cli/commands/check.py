@@ -9,6 +9,7 @@ from trialpace.records.errors import InputError
 
 def command(
     *exports: Path,
+    as_of: str | None = None,
     sites: Path | None = None,
     settings: Path | None = None,
     reading: ExportFlags = NO_EXPORT_FLAGS,
@@ -22,12 +23,15 @@ def command(
     ----------
     exports
         The export, or its parts (such as DM and DS).
+    as_of
+        The last day that the export covers. Later rows are ignored.
     sites
         A site list to check the export against.
     settings
         A study.toml that says how to read the export. Flags override it.
     """
     from trialpace.api.checking import check, without_a_date
+    from trialpace.records.base import as_date
     from trialpace.records.finding import blocking
     from trialpace.records.settings import StudySettings
     from trialpace.tasks.ingest import UnclearDate
@@ -39,7 +43,9 @@ def command(
     values = {"target": 1, **(read_toml(settings) if settings else {}), "plan": None}
     saved = parse_settings(values, StudySettings, str(settings)).export
     try:
-        result = check(exports, reading.over(saved), sites)
+        result = check(
+            exports, reading.over(saved), sites, None if as_of is None else as_date(as_of, "--as-of")
+        )
     except UnclearDate as error:
         if json:
             print_json(without_a_date(error))
