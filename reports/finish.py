@@ -46,7 +46,8 @@ class Finish:
             return self.short(None)
         early = self.short(self.early)
         if self.late is None:
-            return f"{early} to {self.horizon.year} or later"
+            until = "" if self.early.year == self.horizon.year else f" to {self.horizon.year}"
+            return f"{early}{until} or later"
         if self.early == self.late:
             return early
         same_year = self.early.year == self.late.year

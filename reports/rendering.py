@@ -6,11 +6,12 @@ from functools import cache
 from importlib.resources import files
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, select_autoescape
-from markupsafe import Markup
+from markupsafe import Markup, escape
 
 from trialpace.records.report import InlineImage, MailContent
 from trialpace.reports import chart_svg, wording
 from trialpace.reports.chart import Chart
+from trialpace.reports.looks import SEVERITIES
 from trialpace.reports.table import Table, sort_key
 
 
@@ -35,6 +36,7 @@ def _environment() -> Environment:
     environment.tests["table"] = lambda detail: isinstance(detail, Table)
     environment.globals.update(
         svg=chart_svg,
+        severities=SEVERITIES,
         stylesheet=Markup(_asset("page.css")),
         script=Markup(script),
         script_hash=Markup(base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()),
@@ -45,6 +47,14 @@ def _environment() -> Environment:
 def render(template: str, **context: object) -> str:
     """Fills a template. In one whose name ends in .html, every value is escaped."""
     return _environment().get_template(template).render(context)
+
+
+def framed(page: str) -> str:
+    """A page as a notebook's output. The frame keeps its styles and scripts apart from the notebook's."""
+    return (
+        '<iframe title="trialpace report" sandbox="allow-scripts allow-downloads" '
+        f'style="width: 100%; height: 44rem; border: 0" srcdoc="{escape(page)}"></iframe>'
+    )
 
 
 def render_mail(name: str, subject: str, chart: Chart | None = None, **context: object) -> MailContent:

@@ -15,7 +15,7 @@ R = TypeVar("R", bound=BaseModel)
 Place = tuple[int | str, ...]
 
 MOST_FAULTS = 5
-_TABLE = "a table, under a [heading] of its own"
+_TABLE = "a table of keys and values: a [heading] of its own in a file, or a dict in Python"
 _LIST = 'a list in square brackets, such as ["a", "b"]'
 _WANTED = {
     "bool": "true or false",
@@ -90,11 +90,16 @@ def _explain(detail: ErrorDetails, model: type[BaseModel], values: Mapping[str, 
     if kind == "value_error" or not key:
         return f'"{key}": {reason}.' if key else f"{reason}."
     wanted = _WANTED.get(kind) or _WANTED.get(kind.partition("_")[0])
+    if wanted == _LIST and (keys := _keys_at(place, model, strict=True)):
+        wanted = f"a list of tables, with keys such as {' and '.join(keys[:2])}"
     reason = f"must be {wanted}" if wanted else reason.replace("Input should", "must")
     reason = reason[0].lower() + reason[1:]
     if "where" in place:  # A condition may list subjects.
         return f'"{key}" {reason}.' if reason.startswith("must") else f'"{key}": {reason}.'
-    return f'"{key}" is {_shown(detail["input"])}, but {reason}.'
+    given, limits = detail["input"], detail.get("ctx", {})
+    is_percent = type(given) in (int, float) and limits.get("le", limits.get("lt", 2)) < 1 < given < 100
+    hint = f" Write {given:g}% as {given / 100:g}." if is_percent else ""
+    return f'"{key}" is {_shown(given)}, but {reason}.{hint}'
 
 
 def _key(place: Place, values: Any) -> str:
@@ -121,11 +126,11 @@ def _suggestion(place: Place, model: type[BaseModel]) -> str:
     name, known = str(place[-1]), _keys_at(place[:-1], model)
     if len(place) > 1 and name in _fields(model):
         return f'"{name}" belongs at the top of the file, above the first [heading].'
-    if close := get_close_matches(name.lower().replace("-", "_"), known, n=1):
-        return f'Did you mean "{close[0]}"?'
-    for table in known:
-        if name in _keys_at((*place[:-1], table), model, strict=True):
-            return f"Did you mean to put it under [{table}]?"
+    close = get_close_matches(name.lower().replace("-", "_"), known, n=1)
+    tables = [table for table in known if name in _keys_at((*place[:-1], table), model, strict=True)]
+    guesses = [f'"{key}"' for key in close] + [f"to put it under [{table}]" for table in tables[:1]]
+    if guesses:
+        return f"Did you mean {', or '.join(guesses)}?"
     return f"The keys here are: {', '.join(known)}."
 
 

@@ -1,12 +1,12 @@
 """Countries against expectation, with their own pace, forecast and target."""
 
-from trialpace.records.projection import Projection
 from trialpace.records.report import StudyReport
 from trialpace.records.standings import Standing
 from trialpace.reports import wording
-from trialpace.reports.looks import FLAGS, VERDICTS
+from trialpace.reports.looks import FLAGS
 from trialpace.reports.section import Section
 from trialpace.reports.sections import standing_columns
+from trialpace.reports.sections.pace import pace_words
 from trialpace.reports.table import Column, Table
 
 
@@ -18,11 +18,12 @@ def countries_section(report: StudyReport) -> Section | None:
     for flag, label in FLAGS.items():
         if names := [wording.country_in_text(each.name) for each in standings if each.flag == flag]:
             lines.append(f"{label}: {wording.listing(names)}.")
-    table = _table(report.projection, {each.name: each for each in standings})
+    table = _table(report, {each.name: each for each in standings})
     return Section("countries", "Countries", lines, details=[table])
 
 
-def _table(projection: Projection, standings: dict[str, Standing]) -> Table:
+def _table(report: StudyReport, standings: dict[str, Standing]) -> Table:
+    projection = report.projection
     columns = (
         Column("Country"),
         Column("Code", wide_only=True),
@@ -39,7 +40,7 @@ def _table(projection: Projection, standings: dict[str, Standing]) -> Table:
             None if wording.country(each.country) == each.country else each.country,
             each.sites_open,
             *standing_columns.cells(each.enrolled, standings.get(each.country), each.further),
-            VERDICTS[each.homogeneity.verdict] if projection.state == "forecast" else None,
+            pace_words(report, each.homogeneity) if projection.state == "forecast" else None,
             each.target,
             (each.completion or {}).get("0.5"),
             each.probability_on_time,

@@ -10,6 +10,7 @@ from trialpace.records.projection import Projection
 from trialpace.records.report import StudyReport
 from trialpace.reports import wording
 from trialpace.reports.chart import Band, Chart, Line, Mark, date_axis, number_axis
+from trialpace.reports.looks import VERDICTS
 from trialpace.reports.section import Section
 from trialpace.reports.summary import finish_of, has_sites, held_pace, is_out_of_room
 
@@ -30,11 +31,21 @@ def pace_section(report: StudyReport) -> Section | None:
     return Section("pace", "Pace", lines, details=[charts]) if lines or charts else None
 
 
+def pace_words(report: StudyReport, test: Homogeneity) -> str:
+    """A country's pace, such as "Perhaps slowing"."""
+    sure = (test.p_value or 0) <= _sure_below(report)
+    return _COUNTRY_WORDS.get((test.verdict, sure), VERDICTS[test.verdict])
+
+
+def _sure_below(report: StudyReport) -> float:
+    """A steady study crosses the level itself on about one night in ten."""
+    return (report.advice or Advice(status=report.status)).level / 5
+
+
 def _pace_lines(report: StudyReport) -> list[str]:
     """The pace of the same sites, then that of the whole study: new sites can hide a slowdown."""
     projection = report.projection
-    # A steady study crosses the level itself on about one night in ten.
-    sure_below = (report.advice or Advice(status=report.status)).level / 5
+    sure_below = _sure_below(report)
     test, sites = projection.homogeneity, has_sites(projection)
     if projection.state != "forecast":
         return []
@@ -48,11 +59,11 @@ def _pace_lines(report: StudyReport) -> list[str]:
             f"The study's total pace, new sites included, is {wording.ratio_change(test.total_ratio)} "
             f"in the last {span}."
         )
-    for (verdict, sure), words in _COUNTRY_WORDS.items():
+    for words in _COUNTRY_WORDS.values():
         places = [
             wording.country_in_text(each.country)
             for each in projection.countries
-            if (each.homogeneity.verdict, (each.homogeneity.p_value or 0) <= sure_below) == (verdict, sure)
+            if pace_words(report, each.homogeneity) == words
         ]
         if places and len(projection.countries) > 1:
             lines.append(f"{words} in {wording.listing(places)}.")

@@ -27,7 +27,8 @@ def scenarios_section(report: StudyReport) -> Section | None:
 
 
 def scenario_line(what_if: WhatIf, baseline: Projection) -> str:
-    name = f"{wording.one_line(wording.sentence(what_if.name), 60)} ({describe(what_if.scenario)})"
+    changes = describe(what_if.scenario, baseline.as_of)
+    name = f"{wording.one_line(wording.sentence(what_if.name), 60)} ({changes})"
     if what_if.problem:
         return f"{name} was not forecast. {wording.one_line(what_if.problem, 400)}"
     finish = Finish.of(what_if.completion, baseline.horizon)
@@ -41,17 +42,18 @@ def scenario_line(what_if: WhatIf, baseline: Projection) -> str:
     return f"{line}."
 
 
-def describe(scenario: Scenario) -> str:
-    parts = []
+def describe(scenario: Scenario, as_of: dt.date) -> str:
+    """As it was forecast: a scenario cannot change the past."""
+    parts, tomorrow = [], as_of + dt.timedelta(days=1)
     for group in scenario.add_sites:
         where = f" in {wording.country_in_text(group.country)}" if group.country else ""
-        parts.append(
-            f"{wording.plural(group.count, 'more site')}{where} from {wording.short_day(group.opens_from)}"
-        )
+        opening = wording.short_day(max(group.opens_from, tomorrow))
+        parts.append(f"{wording.plural(group.count, 'more site')}{where} from {opening}")
     if closed := list(scenario.close_sites):
         parts.append(f"closing {'site' if len(closed) == 1 else 'sites'} {wording.listing(closed, 3)}")
     for pause in scenario.pauses:
-        parts.append(f"hold {wording.place(pause.countries, pause.sites)} {_days(pause)}")
+        kind, over = "hold" if pause.end == NO_END else "pause", ", which is over" * (pause.end <= as_of)
+        parts.append(f"{kind} {wording.place(pause.countries, pause.sites)} {_days(pause)}{over}")
     if scenario.pace != 1:
         parts.append(f"pace {'up' if scenario.pace > 1 else 'down'} {abs(scenario.pace - 1):.0%}")
     if scenario.target:

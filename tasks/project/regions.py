@@ -1,6 +1,7 @@
 """The forecast of each country and each site."""
 
 import datetime as dt
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -56,8 +57,13 @@ def country_forecasts(study: Study, prospects: Prospects | None, *, tested: bool
     return forecasts
 
 
-def site_forecasts(study: Study, fitted: Fitted | None, prospects: Prospects | None) -> list[SiteForecast]:
-    """A site with no certain opening day has no forecast of its own; it counts in its country's."""
+def site_forecasts(
+    study: Study, fitted: Fitted | None, prospects: Prospects | None, countries: Sequence[CountryForecast]
+) -> list[SiteForecast]:
+    """A site with no certain opening day has no forecast of its own; it counts in its country's.
+
+    A site's range comes from two moments alone, so it is held within its country's, which is more exact.
+    """
     if not study.has_sites:
         return []
     further: list[tuple[CountRange | None, float | None]] = [(None, None)] * len(study.sites)
@@ -66,6 +72,10 @@ def site_forecasts(study: Study, fitted: Fitted | None, prospects: Prospects | N
         mean, variance = prospects.sites().loc[study.sites.index, ["mean", "variance"]].to_numpy().T
         room = np.minimum(future.site_room, future.region_room[future.site_region])
         quantiles = mixture_quantiles(np.array(_RANGE_LEVELS), np.ones(1), mean[None], variance[None])
+        for index, country in enumerate(countries):
+            if whole := country.further:
+                inside = study.site_country == index
+                quantiles[inside] = np.minimum(quantiles[inside], [whole.low, whole.median, whole.high])
         for site in np.flatnonzero(study.opens < NEVER):
             expected = capped_mean(mean[site], variance[site], room[site])
             further[site] = _range(*np.minimum(quantiles[site], room[site])), round(expected, 3)

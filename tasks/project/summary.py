@@ -114,6 +114,7 @@ def alternative(
 def _facts(study: Study, fitted: Fitted | None, prospects: Prospects | None) -> dict[str, Any]:
     days, counts = np.unique(study.enrollment_day, return_counts=True)
     cohorts = cohort_forecasts(study, prospects)
+    countries = country_forecasts(study, prospects, tested=fitted is not None)
     return {
         "as_of": study.as_of.day,
         "enrolled": study.enrolled,
@@ -127,8 +128,8 @@ def _facts(study: Study, fitted: Fitted | None, prospects: Prospects | None) -> 
             for day, total in zip(days, np.cumsum(counts), strict=True)
         ],
         "pace": periods(study, _period_edges(study), np.ones(len(study.sites), dtype=bool)),
-        "countries": country_forecasts(study, prospects, tested=fitted is not None),
-        "sites": site_forecasts(study, fitted, prospects),
+        "countries": countries,
+        "sites": site_forecasts(study, fitted, prospects, countries),
         "screening": screening_of(study, prospects),
         "cohorts": cohorts,
         "last_cohort": last_cohort(cohorts),

@@ -7,7 +7,7 @@ import pytest
 
 import trialpace
 from tests.advise.test_changes import NOW, clockwork
-from tests.advise.worlds import date
+from tests.advise.worlds import date, world
 from trialpace.api.comparing import compare
 
 LEVELS = [0.1, 0.5, 0.9]
@@ -188,3 +188,37 @@ def test_compare_refuses_two_studies(cli, result, tmp_path):
     for study in "ab":
         (tmp_path / f"{study}.json").write_text(json.dumps(result.to_dict() | {"study": study}))
     assert "two studies" in cli("compare", tmp_path / "a.json", tmp_path / "b.json").err
+
+
+def test_a_what_if_is_told_as_it_was_forecast(result):
+    past = {"start": date(10), "end": date(20)}
+    told = repr(result.what_if(add_sites=[{"count": 5, "opens_from": date(0)}], pauses=[past]))
+    tomorrow = date(NOW + 1)
+    assert f"5 more sites from {tomorrow.day} {tomorrow:%b %Y}; pause" in told
+    assert "which is over" in told
+    (group,) = result.what_if(add_sites=[{"count": 5}]).to_dict()["scenario"]["add_sites"]
+    assert group["opens_from"] == str(date(NOW + 1 + 90)), "decided tomorrow, as with the flag"
+
+
+@pytest.mark.parametrize(
+    ("call", "remedy"),
+    [
+        (lambda result: result.completion_quantiles(0.5), "a list of numbers"),
+        (lambda result: result.what_if(add_sites=5), "a list of tables, with keys such as count"),
+        (lambda result: result.what_if(close_sites=["S001"]), "a dict in Python"),
+        (lambda result: compare(result, result.what_if(pace=1.2)), "two results of trialpace.forecast"),
+        (lambda result: trialpace.forecast("export.csv", 10, date="day"), r"under \[export\]"),
+        (lambda result: trialpace.forecast("export.csv", 10, confidence=90), "Write 90% as 0.9"),
+    ],
+)
+def test_a_slip_in_python_gets_its_remedy(result, call, remedy):
+    with pytest.raises(trialpace.InputError, match=remedy):
+        call(result)
+
+
+def test_no_site_is_forecast_more_than_its_country():
+    simulated = world(0, 3, rate=1, countries=3)
+    forecast = trialpace.forecast(simulated.enrollments(400), 5000, planned_sites=3).to_dict()
+    countries = {one["country"]: one["further"] for one in forecast["countries"]}
+    for site in forecast["sites"]:
+        assert all(count <= countries[site["country"]][level] for level, count in site["further"].items())

@@ -8,6 +8,7 @@ from typing import Any, cast, get_args
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from trialpace.api.frames import backtest_frames
 from trialpace.api.reading import Enrollments, Sites, read_inputs
 from trialpace.records.backtest import Replay
 from trialpace.records.errors import InputError
@@ -15,6 +16,7 @@ from trialpace.records.forecast_settings import ModelName
 from trialpace.records.settings import StudySettings
 from trialpace.records.version import JSON_SCHEMA
 from trialpace.reports.backtest import backtest_page, backtest_text
+from trialpace.reports.rendering import framed
 from trialpace.tasks.replay.cuts import Cut, cut_study
 from trialpace.tasks.replay.scoring import replay
 from trialpace.tasks.replay.sources import Source, find_studies
@@ -34,12 +36,19 @@ class Backtest:
         """What `trialpace backtest --json` prints."""
         return {"schema": JSON_SCHEMA, **self._replay.model_dump(mode="json")}
 
+    def to_frames(self) -> dict[str, pd.DataFrame]:
+        """The tables models and by_study."""
+        return backtest_frames(self._replay)
+
     def to_html(self) -> str:
         """The scores and calibration plots, as one self-contained page."""
         return backtest_page(self._replay)
 
     def __repr__(self) -> str:
         return backtest_text(self._replay)
+
+    def _repr_html_(self) -> str:
+        return framed(self.to_html())
 
 
 def backtest(

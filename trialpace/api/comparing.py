@@ -5,13 +5,16 @@ import os
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from pydantic import ValidationError
 
 from trialpace.api.forecasting import Forecast
+from trialpace.api.frames import change_frames
 from trialpace.records.errors import InputError
 from trialpace.records.report import Comparison, StudyReport
 from trialpace.records.version import JSON_SCHEMA
 from trialpace.reports import comparison_page, comparison_text
+from trialpace.reports.rendering import framed
 from trialpace.tasks.advise.changes import what_changed
 
 Report = Forecast | str | os.PathLike[str]
@@ -28,12 +31,19 @@ class ReportComparison:
         """What `trialpace compare --json` prints."""
         return self._comparison.to_dict()
 
+    def to_frames(self) -> dict[str, pd.DataFrame]:
+        """The table causes."""
+        return change_frames(self._comparison.change)
+
     def to_html(self) -> str:
         """One self-contained page."""
         return comparison_page(self._comparison)
 
     def __repr__(self) -> str:
         return comparison_text(self._comparison)
+
+    def _repr_html_(self) -> str:
+        return framed(self.to_html())
 
 
 def compare(before: Report, after: Report) -> ReportComparison:
@@ -59,6 +69,11 @@ def json_of(page_or_json: str | os.PathLike[str]) -> Path:
 def _load(report: Report) -> StudyReport:
     if isinstance(report, Forecast):
         return StudyReport.from_dict(report.to_dict())
+    if not isinstance(report, str | os.PathLike):
+        raise InputError(
+            "compare takes two results of trialpace.forecast, or the paths of their JSON. "
+            "A what-if says by itself how far it moves the finish."
+        )
     path = json_of(report)
     try:
         values = json.loads(path.read_bytes())

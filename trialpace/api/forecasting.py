@@ -100,6 +100,9 @@ class Forecast(_Quantiles):
         The keywords are those of a scenario in study.toml: add_sites, close_sites, pauses, pace, target and
         deadline. For example `what_if(add_sites=[{"count": 5, "country": "ESP", "opens_from": day}])`.
         """
+        if isinstance(groups := changes.get("add_sites"), list | tuple):
+            usual = {"opens_from": self._material.settings.new_sites_open_on(self._study.as_of.day)}
+            changes["add_sites"] = [usual | one if isinstance(one, dict) else one for one in groups]
         scenario = parse_settings(changes, Scenario, "what_if")
         prospect = prospect_under(self._fitted, scenario)
         answer = what_if(self._study, prospect, self._projection, "what if", scenario)
@@ -166,7 +169,10 @@ def forecast(
 
 
 def _levels(levels: Iterable[float]) -> list[float]:
-    checked = [float(level) for level in levels]
+    try:
+        checked = [float(level) for level in levels]
+    except (TypeError, ValueError):
+        raise InputError("The levels must be a list of numbers, such as [0.05, 0.5, 0.95].") from None
     if not all(0 < level < 1 for level in checked):
         raise InputError(f"The levels {checked} must each lie between 0 and 1, such as [0.05, 0.5, 0.95].")
     return checked

@@ -1,4 +1,7 @@
-"""A report's tables as DataFrames, whose columns are named as in its JSON."""
+"""Results' tables as DataFrames, whose columns are named as in the JSON.
+
+A table has the same columns whether or not it has rows.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -6,10 +9,15 @@ from typing import Any
 import pandas as pd
 
 from trialpace.records.advice import Advice
+from trialpace.records.backtest import Replay
 from trialpace.records.base import Record
-from trialpace.records.projection import COMPLETION_LEVELS, FAN_LEVELS
+from trialpace.records.change import Cause, Change
+from trialpace.records.plan_outlook import PlanOutlook
+from trialpace.records.power import RatePower, RateTestPower
+from trialpace.records.projection import COMPLETION_LEVELS, FAN_LEVELS, FanPoint
 from trialpace.records.report import StudyReport
 from trialpace.records.standings import Standing
+from trialpace.records.supply_plan import SupplyPlan, SupplyTotals
 
 _ANSWER = (*(f"completion.{level}" for level in COMPLETION_LEVELS), "probability_on_time")
 _OUTLOOK = ("further.low", "further.median", "further.high", "counted", "expected", "flag")
@@ -17,15 +25,12 @@ _DATES = ("day", "as_of", "checked_on", "opened_on", "closed_on", "last_enrolled
 
 
 def report_frames(report: StudyReport) -> dict[str, pd.DataFrame]:
-    """A table has the same columns whether or not it has rows."""
     projection, advice = report.projection, report.advice or Advice(status=report.status)
     baseline = projection.model_dump(include={"model", "completion", "probability_on_time"})
     held = [projection.if_pace_holds] if projection.if_pace_holds else []
     return {
         "history": _frame(_rows(projection.history), ["day", "enrolled"]),
-        "fan": _frame(
-            ({"day": at.day, **at.quantiles} for at in projection.fan), ["day", *map(str, FAN_LEVELS)]
-        ),
+        "fan": _fan(projection.fan),
         "countries": _frame(
             _with_standings(projection.countries, "country", advice.standings.countries),
             ["country", "enrolled", "sites_open", *_OUTLOOK, "homogeneity.verdict", "target", *_ANSWER],
@@ -47,6 +52,57 @@ def report_frames(report: StudyReport) -> dict[str, pd.DataFrame]:
             ["as_of", "replayed", *_ANSWER[:-1], "checked_on", "low", "median", "high", "actual", "within"],
         ),
     }
+
+
+def plan_frames(plan: PlanOutlook) -> dict[str, pd.DataFrame]:
+    counts = [f"at_deadline.{name}" for name in ("low", "median", "high")]
+    return {
+        "fan": _fan(plan.fan),
+        "countries": _frame(
+            _rows(plan.countries),
+            ["country", "sites", "rate_per_month", *counts, "sites_needed", "cheapest_sites"],
+        ),
+        "other_rates": _frame(_rows(plan.other_rates), ["factor", *_ANSWER, "sites_needed"]),
+    }
+
+
+def supply_frames(supply: SupplyPlan) -> dict[str, pd.DataFrame]:
+    """Kits have a row for each arm, numbered from 1."""
+    depots, sites = [], []
+    for name, depot in supply.by_depot.items():
+        for arm, (first, level) in enumerate(zip(depot.first_shipment, depot.resupply_level, strict=True), 1):
+            place = {"depot": name, "arm": arm}
+            depots.append(depot.model_dump() | place | {"first_shipment": first, "resupply_level": level})
+            sites += [one.model_dump() | place | {"kits": one.kits[arm - 1]} for one in depot.site_stock]
+    scenarios = ({"name": name, **totals.model_dump()} for name, totals in supply.scenarios.items())
+    return {
+        "depots": _frame(
+            depots,
+            ["depot", "arm", "sites", "lead_days", "resupply_days", "first_shipment", "resupply_level"],
+        ),
+        "site_stock": _frame(sites, ["depot", "arm", "country", "sites", "kits"]),
+        "scenarios": _frame(scenarios, ["name", *SupplyTotals.model_fields]),
+    }
+
+
+def backtest_frames(replay: Replay) -> dict[str, pd.DataFrame]:
+    scores = [f"{what}.{score}" for what in ("count", "date") for score in ("coverage", "wis", "width")]
+    return {
+        "models": _frame(_rows(replay.models), ["model", "looks", *scores]),
+        "by_study": _frame(_rows(replay.by_study), ["study", "model", "looks", *scores]),
+    }
+
+
+def change_frames(change: Change) -> dict[str, pd.DataFrame]:
+    return {"causes": _frame(_rows(change.causes), list(Cause.model_fields))}
+
+
+def power_frames(power: RatePower) -> dict[str, pd.DataFrame]:
+    return {"tests": _frame(_rows(power.tests), list(RateTestPower.model_fields))}
+
+
+def _fan(points: Iterable[FanPoint]) -> pd.DataFrame:
+    return _frame(({"day": at.day, **at.quantiles} for at in points), ["day", *map(str, FAN_LEVELS)])
 
 
 def _rows(records: Iterable[Record]) -> list[dict[str, Any]]:

@@ -5,10 +5,14 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
+from trialpace.api.frames import plan_frames
 from trialpace.api.plan_source import PlanSource, plan_source
 from trialpace.api.reading import PathLike
 from trialpace.records.plan_outlook import PlanOutlook
 from trialpace.reports.plan import plan_page, plan_text
+from trialpace.reports.rendering import framed
 from trialpace.tasks.plan.loading import parse_plan
 from trialpace.tasks.plan.outlook import plan_outlook
 
@@ -16,12 +20,21 @@ from trialpace.tasks.plan.outlook import plan_outlook
 class PlanResult(PlanOutlook):
     """Its attributes are the keys of `to_dict()`, which is what `trialpace plan --json` prints."""
 
+    def to_frames(self) -> dict[str, pd.DataFrame]:
+        """The tables fan, countries and other_rates."""
+        return plan_frames(self)
+
     def to_html(self) -> str:
         """The full report, as one self-contained page."""
         return plan_page(self)
 
     def __str__(self) -> str:
         return plan_text(self)
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return framed(self.to_html())
 
 
 def plan(
@@ -37,7 +50,10 @@ def plan(
     each an export, a study's folder, or the keys of a [[history]] table.
     """
     values, name, folder = plan_source(source)
-    values |= {key: value for key, value in (("confidence", confidence), ("seed", seed)) if value is not None}
+    if given := {
+        key: value for key, value in (("confidence", confidence), ("seed", seed)) if value is not None
+    }:
+        values, name = values | given, f"{name}, with the {' and '.join(given)} given beside it"
     trials, named = (
         [history] if isinstance(history, str | os.PathLike) else history,
         values.get("history", []),

@@ -1,5 +1,8 @@
 """`trialpace.power`."""
 
+import pandas as pd
+
+from trialpace.api.frames import power_frames
 from trialpace.records.power import PowerQuestion, RatePower
 from trialpace.reports.power import power_text
 from trialpace.tasks.plan.power import rate_power
@@ -9,8 +12,14 @@ from trialpace.tasks.settings_file import parse_settings
 class PowerResult(RatePower):
     """`to_dict()` is what `trialpace power --json` prints."""
 
+    def to_frames(self) -> dict[str, pd.DataFrame]:
+        """The table tests."""
+        return power_frames(self)
+
     def __str__(self) -> str:
         return power_text(self)
+
+    __repr__ = __str__
 
 
 def power(

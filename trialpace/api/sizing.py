@@ -14,6 +14,8 @@ class SampleSizeResult(SmartSize):
     def __str__(self) -> str:
         return sample_size_text(self)
 
+    __repr__ = __str__
+
 
 def sample_size(
     *,

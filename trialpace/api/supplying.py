@@ -3,13 +3,16 @@
 import datetime as dt
 from typing import Any
 
+import pandas as pd
 from pydantic import PrivateAttr
 
+from trialpace.api.frames import supply_frames
 from trialpace.api.plan_source import PlanSource, plan_source
 from trialpace.records.base import as_date
 from trialpace.records.errors import InputError
 from trialpace.records.plan import Plan
 from trialpace.records.supply_plan import SupplyPlan
+from trialpace.reports.rendering import framed
 from trialpace.reports.supply import supply_page, supply_text
 from trialpace.tasks.plan.loading import parse_plan
 from trialpace.tasks.supply.curves import overage_curves
@@ -37,12 +40,21 @@ class SupplyResult(SupplyPlan):
             )
         return [row.model_dump() for row in subjects_by_arm(self._network, start, end)]
 
+    def to_frames(self) -> dict[str, pd.DataFrame]:
+        """The tables depots, site_stock and scenarios."""
+        return supply_frames(self)
+
     def to_html(self) -> str:
         """The full report, as one self-contained page. Its charts take some forty more scenarios."""
         return supply_page(self, overage_curves(self._network))
 
     def __str__(self) -> str:
         return supply_text(self)
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return framed(self.to_html())
 
 
 def supply(

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from trialpace.cli.output import print_json
 from trialpace.records.outcome import NightOutcome, StudyOutcome, StudyStatus
 from trialpace.records.version import JSON_SCHEMA
+from trialpace.reports.looks import SEVERITIES
 from trialpace.reports.wording import chance, one_line, plural
 
 
@@ -37,7 +38,7 @@ def details(status: StudyStatus) -> Iterator[str]:
         yield f"Last export: {', '.join(export.files)}, as of {export.as_of}, {state}."
     for finding in status.findings:
         if finding.message not in (status.message or ""):
-            yield f"{finding.severity.capitalize()}: {finding.message}"
+            yield f"{SEVERITIES[finding.severity]}: {finding.message}"
     for mail in status.mail:
         state = "Unsent" if mail.state == "pending" else "Refused"
         yield f"{state} mail ({mail.kind}) to {mail.recipient}" + (f": {mail.detail}" if mail.detail else ".")

@@ -72,12 +72,12 @@ def command(
         "confidence": confidence,
         "start_up_days": start_up_days,
     }
-    values |= {key: value for key, value in flags.items() if value is not None}
+    given = {key: value for key, value in flags.items() if value is not None}
+    values |= given
     if not exports or not values.keys() & {"target", "plan"}:
         raise InputError("Name the export and the target, as in: trialpace forecast export.csv --target 600")
-    parsed = parse_study_settings(
-        values, settings.parent if settings else Path(), str(settings or "forecast")
-    )
+    source = f"{settings}{', with the flags given beside it' * bool(given)}" if settings else "forecast"
+    parsed = parse_study_settings(values, settings.parent if settings else Path(), source)
     parsed = parsed.model_copy(update={"export": reading.over(parsed.export)})
     inputs = read_inputs(exports, sites, parsed.export, None if as_of is None else as_date(as_of, "--as-of"))
     if what_if != NO_WHAT_IF:

@@ -28,7 +28,8 @@ def command(portfolio: Path, output: Path, *, json: JsonFlag = False) -> int:
     if json:
         print_json({"schema": JSON_SCHEMA, "studies": written, "tables": list(QUERIES), "left_out": left_out})
     else:
-        print(f"Wrote {output}. Studies: {written}. Tables: {', '.join(QUERIES)}.")
+        what = output if output.suffix == ".duckdb" else f"Parquet files in the folder {output}"
+        print(f"Wrote {what}. Studies: {written}. Tables: {', '.join(QUERIES)}.")
         for study, why in left_out.items():
             say(f"Left out {study}: {why}")
     return int(bool(left_out))
