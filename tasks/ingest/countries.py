@@ -4,6 +4,7 @@ from functools import cache
 
 import pandas as pd
 
+from trialpace.tasks.ingest.identities import SHEET_ERRORS
 from trialpace.tasks.ingest.names import key
 
 _EVERYDAY_NAMES = {
@@ -26,7 +27,7 @@ _EVERYDAY_NAMES = {
     "BRA": "brasil",
 }
 _REGIONS = {"oth", "row", "eu", "eur", "apac", "emea", "latam", "asia", "europe"}
-_BLANK = {"", "n/a", "#n/a", "null", "none", "nan", "unk", "unknown", ".", "-"}
+_BLANK = {"", "n/a", "null", "none", "nan", "unk", "unknown", ".", "-", *map(str.lower, SHEET_ERRORS)}
 
 
 @cache

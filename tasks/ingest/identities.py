@@ -8,7 +8,8 @@ from trialpace.records.errors import InputError
 from trialpace.records.finding import Finding
 from trialpace.tasks.ingest.wording import finding, listed, quoted
 
-_BLANK = ["", "N/A", "n/a", "#N/A", "NULL", "null", "NaN", "nan", "<NA>", "None", ".", "-"]
+SHEET_ERRORS = ("#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!")
+_BLANK = ["", "N/A", "n/a", "NULL", "null", "NaN", "nan", "<NA>", "None", ".", "-", *SHEET_ERRORS]
 _SITE_THEN_NUMBER = r"^(.+)[-_/. ][^-_/. ]+$"
 
 

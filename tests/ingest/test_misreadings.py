@@ -170,3 +170,16 @@ def test_ids_that_nearly_match_are_pointed_out(read):
 
 def test_dates_that_may_start_with_a_short_year_are_refused(refusal):
     assert "two-digit years" in refusal("date\n26-01-13\n26-01-14\n")
+
+
+def test_a_spreadsheets_error_is_no_site_or_country(read):
+    export = read("subject,site,country,date\n1,#REF!,#DIV/0!,2026-01-05\n2,A,ESP,2026-01-06\n")
+    assert export.enrollments[["site_id", "country"]].isna().to_numpy().tolist() == [[True] * 2, [False] * 2]
+
+
+def test_a_redcap_forms_status_is_not_the_record_though_it_comes_first(read):
+    export = read(
+        "visit_complete,date_enrolled,redcap_event_name,study_id\n"
+        "2,2026-01-05,base_arm_1,1\n,,visit_arm_1,1\n2,2026-01-06,base_arm_1,2\n"
+    )
+    assert list(export.enrollments["subject_id"]) == ["1", "2"]

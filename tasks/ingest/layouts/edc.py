@@ -47,6 +47,7 @@ def redcap(table: Table) -> Layout | None:
         return None
     # The record's id comes first, under any name, unless someone has moved the columns.
     moved = names.role_of(first or "") not in (None, "subject") or names.key(first or "").startswith("redcap")
+    moved = moved or first in forms
     after_first = set(table.header[1:3])
     if first and table.find(*names.SUBJECT) and not after_first & {*_REDCAP_ROWS, *_REDCAP_LABELED_ROWS}:
         ids = [cell for cell in table.peek()[first] if cell]
