@@ -1,5 +1,7 @@
 """Countries, given as names or codes, become ISO 3166 three-letter codes."""
 
+from collections.abc import Collection
+from difflib import get_close_matches
 from functools import cache
 
 import pandas as pd
@@ -45,6 +47,14 @@ def _codes() -> dict[str, str]:
 def country_code(name: str) -> str:
     """The code of a country, or the text as it is when it names none."""
     return _codes().get(key(name), name)
+
+
+def misspelled(name: str, countries: Collection[str]) -> str | None:
+    """The one of these codes that the text nearly names, if it names no country."""
+    if name in countries or key(name) in _codes():
+        return None
+    spellings = [spelling for spelling, code in _codes().items() if code in countries]
+    return next((_codes()[near] for near in get_close_matches(key(name), spellings, 1, 0.8)), None)
 
 
 def country_codes(values: "pd.Series[str]") -> "pd.Series[str]":

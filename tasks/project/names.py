@@ -9,6 +9,7 @@ from trialpace.records.errors import InputError
 from trialpace.records.forecast_settings import ForecastSettings, Pause, SiteGroup
 from trialpace.records.scenario import Scenario
 from trialpace.tasks.ingest import country_code
+from trialpace.tasks.ingest.countries import misspelled
 from trialpace.tasks.ingest.identities import site_key
 from trialpace.tasks.ingest.wording import did_you_mean
 
@@ -37,6 +38,12 @@ def scenario_with_known_names(scenario: Scenario, sites: pd.DataFrame, countries
         return scenario
     site, country = _spellings(sites)
     added, pauses = _groups(scenario.add_sites, country), _pauses(scenario.pauses, site, country)
+    for group in added:
+        # As a new country, it would escape the cap and the holds of the one that is meant.
+        if group.country and (meant := misspelled(group.country, countries)):
+            raise InputError(
+                f'The scenario adds sites in "{group.country}", which is no country. Did you mean "{meant}"?'
+            )
     closed = {site(name): day for name, day in scenario.close_sites.items()}
     known_countries = countries + [group.country for group in added if group.country]
     for kind, names, known in (

@@ -205,6 +205,7 @@ def test_a_what_if_is_told_as_it_was_forecast(result):
     [
         (lambda result: result.completion_quantiles(0.5), "a list of numbers"),
         (lambda result: result.what_if(add_sites=5), "a list of tables, with keys such as count"),
+        (lambda result: result.what_if(add_sites=[{"count": 5, "country": "Spian"}]), 'mean "ESP"'),
         (lambda result: result.what_if(close_sites=["S001"]), "a dict in Python"),
         (lambda result: compare(result, result.what_if(pace=1.2)), "two results of trialpace.forecast"),
         (lambda result: trialpace.forecast("export.csv", 10, date="day"), r"under \[export\]"),
