@@ -134,6 +134,7 @@ def _take(run: StudyRun, drop: Drop, last: SeenDrop | None, listing: Listing) ->
         else:
             snapshot = Snapshot(outcome, resolve_as_of(outcome, modified=modified))
             snapshot_id = _stored_already(run, snapshot, heads, last) or _judge(run, snapshot, heads)
+            _retire_misdated(run, snapshot_id, sighting, listing)
         snapshots.add_drop(run.store, replace(sighting, snapshot_id=snapshot_id))
     return True
 
@@ -171,6 +172,21 @@ def _stored_already(
             overtaken = any(other.id > head.id for other in accepted(same_day))
             return None if last and overtaken else head.id
     return None
+
+
+def _retire_misdated(run: StudyRun, snapshot_id: int, drop: SeenDrop, listing: Listing) -> None:
+    """Renaming an export to an earlier date corrects it. Under the wrong one it would stay the newest."""
+    present = {path.name for path in listing}
+    former_names = {
+        other.files
+        for other in snapshots.seen_drops(run.store).values()
+        if other.stamp == drop.stamp and present.isdisjoint(other.files)
+    }
+    chain = accepted(snapshot_heads(run.store)) if former_names else []
+    own = next((head for head in chain if head.id == snapshot_id), None)
+    for head in chain:
+        if own and head.as_of > own.as_of and head.sha256 == own.sha256 and head.files in former_names:
+            snapshots.set_state(run.store, head.id, "replaced")
 
 
 def _judge(run: StudyRun, snapshot: Snapshot, heads: list[SnapshotHead]) -> int:

@@ -170,7 +170,8 @@ def _make_report(
         *(_left_out(run, head) if occasion == "latest" and run.settings.state in ENDED else ()),
         *material.snapshot.export.findings,
         *(run.sites.findings if run.sites else ()),
-        *checks,
+        # Silence is no cause for doubt once recruitment is over.
+        *(one for one in checks if one.code != "dated_by_saving" or _is_running(run, head, occasion)),
     ]
     # The snapshot is accepted, so what would have been an error is now something to know.
     softened = tuple(

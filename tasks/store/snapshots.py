@@ -13,7 +13,8 @@ from trialpace.tasks.store.connection import Store, from_stored, insert, next_id
 from trialpace.tasks.store.enrollments import save_enrollments
 
 SnapshotState = Literal["accepted", "quarantined", "unreadable", "replaced"]
-"""A snapshot is replaced when it was summed from increments, and an earlier increment came late."""
+"""A snapshot is replaced when its file is renamed to an earlier date, or when it was summed from increments
+and an earlier increment came late."""
 
 
 @dataclass(frozen=True)
@@ -145,8 +146,8 @@ def reading_of(store: Store, snapshot_id: int) -> Reading:
 
 def replace_snapshot(store: Store, old_id: int, new_id: int) -> None:
     """The new snapshot takes over from an accepted one, also its acceptance by a person."""
-    _set_state(store, old_id, "replaced")
-    _set_state(store, new_id, "accepted")
+    set_state(store, old_id, "replaced")
+    set_state(store, new_id, "accepted")
     store.execute(
         "INSERT INTO acceptances SELECT * REPLACE (? AS snapshot_id) FROM acceptances WHERE snapshot_id = ?",
         [new_id, old_id],
@@ -154,7 +155,7 @@ def replace_snapshot(store: Store, old_id: int, new_id: int) -> None:
 
 
 def add_acceptance(store: Store, snapshot_id: int, by: str, reason: str, now: dt.datetime) -> None:
-    _set_state(store, snapshot_id, "accepted")
+    set_state(store, snapshot_id, "accepted")
     insert(
         store,
         "acceptances",
@@ -211,7 +212,7 @@ def add_drop(store: Store, drop: SeenDrop) -> None:
     )
 
 
-def _set_state(store: Store, snapshot_id: int, state: SnapshotState) -> None:
+def set_state(store: Store, snapshot_id: int, state: SnapshotState) -> None:
     store.execute("UPDATE snapshots SET state = ? WHERE snapshot_id = ?", [state, snapshot_id])
 
 

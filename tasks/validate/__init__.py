@@ -70,8 +70,8 @@ def _dated_by_saving(snapshot: Snapshot) -> list[Finding]:
     if (as_of.day - last).days <= max(least, _SILENCE_GAPS * (last - first).days / len(days)):
         return []
     message = (
-        f"{', '.join(snapshot.export.files)} has no date in its name, so it is taken to cover the days up to "
-        f"{as_of.day}, when it was saved. Its last enrollment is on {last}. If it was exported earlier, put "
-        f"that day in its name, as in export_{last}.csv."
+        f"{', '.join(snapshot.export.files)} has no clear date in its name, so it is taken to cover the days "
+        f"up to {as_of.day}, when it was saved. Its last enrollment is on {last}. If it was exported "
+        f"earlier, rename it with that day, as in export_{last}.csv."
     )
     return [Finding(severity="warning", code="dated_by_saving", message=message)]

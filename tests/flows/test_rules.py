@@ -244,3 +244,40 @@ def test_runs_at_once_make_one_report_and_one_mail(study, mailbox):
         nights = list(pool.map(night, [study.root] * 3))
     assert sorted(one.studies[0].reported for one in nights) == [False, False, True]
     assert len(mailbox.letters) == 1
+
+
+@pytest.mark.parametrize("wrong_name", ["export.csv", f"export_{DAY}.csv"])
+@pytest.mark.parametrize("more", ["", "[export]\nincremental = true\n"])
+def test_renaming_an_export_to_an_earlier_date_corrects_its_date(study, mailbox, wrong_name, more):
+    export = study.configure(more).drop(20, name=wrong_name)
+    study.run()
+    assert ("dated_by_saving" in study.codes()) == (wrong_name == "export.csv")
+    export.rename(export.with_name(f"export_{day(20)}.csv"))
+    assert study.run().status.export.as_of == day(20)
+    assert (study.report()["as_of"], study.report()["enrolled"]) == (str(day(20)), 10)
+    assert not study.codes() & {"dated_by_saving", "unchanged_export"}
+    study.drop(3)
+    study.run()
+    assert (study.report()["as_of"], study.report()["enrolled"]) == (str(day(3)), 27)
+    assert study.query("SELECT as_of FROM snapshots WHERE state = 'accepted' ORDER BY 1") == [
+        (day(20),),
+        (day(3),),
+    ]
+    assert len(mailbox.letters) == 3
+
+
+def test_an_older_export_with_the_same_bytes_corrects_nothing(study):
+    export = study.drop(0, text=export_text(5))
+    study.run()
+    os.utime(study.drop(5), ns=(export.stat().st_mtime_ns,) * 2)
+    study.run()
+    export.unlink()
+    os.utime(study.drop(4, text=export_text(5)), (0, 0))
+    study.run()
+    assert study.query("SELECT count(*) FROM snapshots WHERE state = 'accepted'") == [(3,)]
+
+
+def test_a_complete_study_may_be_silent(study):
+    study.configure(target=10).drop(20, name="export.csv")
+    study.run()
+    assert "dated_by_saving" not in study.codes()

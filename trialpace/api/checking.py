@@ -57,7 +57,8 @@ class Check:
         if facts["first"]:
             lines["Dates"] = f"{facts['first']} to {facts['last']}{order}"
         if self.as_of:
-            origin = "as given" if self.as_of.source == "given" else f"from the {self.as_of.source}"
+            given = self.as_of.source == "given"
+            origin = "as given; later rows are left out" if given else f"from the {self.as_of.source}"
             lines["As of"] = f"{self.as_of.day}, {origin}"
         lines["Sites"] = "none named, so the study is one series"
         if facts["sites"] is not None:
