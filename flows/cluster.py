@@ -3,6 +3,7 @@
 import logging
 import multiprocessing
 import os
+import signal
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -75,13 +76,19 @@ def prepare_workers() -> str:
     Forks load the libraries once for all workers, and share their memory. That is safe on Linux alone.
     """
     if sys.platform == "linux":
-        from multiprocessing import forkserver
+        from multiprocessing import forkserver, resource_tracker
 
         multiprocessing.set_forkserver_preload([_WORKER_MODULE])
         # Without a safe path, a file in the current folder could pass for a library. The error is that of
         # a temporary folder whose path is too long for a socket.
         with patch.dict(os.environ, PYTHONSAFEPATH="1"), suppress(OSError):
-            forkserver.ensure_running()
+            resource_tracker.ensure_running()
+            # The forks inherit the mask, and so leave Ctrl-C to this process, which ends them.
+            mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+            try:
+                forkserver.ensure_running()
+            finally:
+                signal.pthread_sigmask(signal.SIG_SETMASK, mask)
             return "forkserver"
     return "spawn"
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextvars
+import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -78,6 +79,8 @@ def deployments(portfolio: Portfolio, workers: int, dask: str | None) -> list[Ru
 @contextmanager
 def running(served: list[RunnerDeployment], stop: Event) -> Iterator[None]:
     """Runs the deployments' flow runs, each in a child process. Sets `stop` if it can no longer do so."""
+    # In those processes, a file in the current folder must not pass for a library.
+    os.environ["PYTHONSAFEPATH"] = "1"
     runner = Runner(name="trialpace", query_seconds=2, limit=3)
     for deployment in served:
         runner.add_deployment(deployment)

@@ -1,6 +1,8 @@
 """`run` and `serve` as processes, on a machine where Prefect has never run."""
 
+import os
 import shutil
+import signal
 import sqlite3
 import sys
 from contextlib import closing
@@ -29,6 +31,12 @@ def test_two_runs_at_once_mail_once_and_connect_to_loopback_alone(study, mailbox
     assert_loopback_only(tmp_path, processes=4)
 
 
+def folder_with_a_false_library(tmp_path):
+    (tmp_path / "cwd").mkdir()
+    (tmp_path / "cwd" / "great_expectations.py").write_text("raise SystemExit('no library')")
+    return tmp_path / "cwd"
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="workers are forked on Linux alone")
 def test_a_killed_run_leaves_no_worker_behind_and_the_next_makes_up_for_it(tmp_path, mailbox):
     root = configure(tmp_path / "portfolio", mailbox.toml())
@@ -39,9 +47,8 @@ def test_a_killed_run_leaves_no_worker_behind_and_the_next_makes_up_for_it(tmp_p
     night(serial)
     command, environment = ("trialpace", "run", root, "--workers", 2), recording_environment(tmp_path)
 
-    (tmp_path / "cwd").mkdir()
-    (tmp_path / "cwd" / "great_expectations.py").write_text("raise SystemExit('no library')")
-    with started(*command, log=tmp_path / "one.log", env=environment, cwd=tmp_path / "cwd") as run:
+    cwd = folder_with_a_false_library(tmp_path)
+    with started(*command, log=tmp_path / "one.log", env=environment, cwd=cwd) as run:
         wait_for(lambda: list(root.glob("reports/*/latest.json")) or run.poll() is not None)
         children = run.children(recursive=True)
         run.kill()
@@ -70,15 +77,35 @@ def test_a_killed_run_leaves_no_worker_behind_and_the_next_makes_up_for_it(tmp_p
     assert set(states.values()) == {"COMPLETED"}
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="workers are forked on Linux alone")
+def test_ctrl_c_ends_a_run_and_its_workers_quietly(tmp_path):
+    root, log = configure(tmp_path / "portfolio"), tmp_path / "log"
+    for number in range(8):
+        Study(root, f"s{number}").configure().drop()
+    as_in_a_terminal = {
+        "process_group": 0,
+        "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    }
+    environment = recording_environment(tmp_path)
+    with started(
+        "trialpace", "run", root, "--workers", 2, log=log, env=environment, **as_in_a_terminal
+    ) as run:
+        wait_for(lambda: "[1/8]" in log.read_text() or run.poll() is not None)
+        children = run.children(recursive=True)
+        os.killpg(run.pid, signal.SIGINT)
+        assert run.wait(PATIENCE_SECONDS) == 130
+    wait_for(lambda: all(map(is_gone, children)))
+    assert "Traceback" not in log.read_text()
+
+
 def test_serve_takes_old_and_new_drops_and_ends_with_all_its_children(tmp_path, mailbox):
     schedule = '[schedule]\ncron = "30 3 1 1 *"\ntimezone = "Asia/Tokyo"\n'
     study = Study(configure(tmp_path / "portfolio", mailbox.toml() + schedule), "007").configure()
     study.drop(1)
     port, environment = free_port(), recording_environment(tmp_path)
+    options = {"log": tmp_path / "log", "env": environment, "cwd": folder_with_a_false_library(tmp_path)}
     with (
-        started(
-            "trialpace", "serve", study.root, "--port", port, log=tmp_path / "log", env=environment
-        ) as serve,
+        started("trialpace", "serve", study.root, "--port", port, **options) as serve,
         httpx.Client(base_url=f"http://127.0.0.1:{port}", trust_env=False, timeout=60) as server,
     ):
         wait_for(lambda: mailbox.letters or serve.poll() is not None)
