@@ -63,9 +63,9 @@ def project_regions(
     share_rng, cap_rng = np.random.default_rng([seed, 1]).spawn(2)
     regions = range(len(future.region_room))
     drift = _share_drift(rates, future, share_rng)
-    opened = _opened_rates(future, [group for group in openings if np.isinf(group.room)])
-    firsts = _first_subjects(future, [group for group in openings if np.isinf(group.room)], len(rates.shape))
-    free_steps, spread = [], []
+    uncapped = [group for group in openings if np.isinf(group.room)]
+    opened = _opened_rates(future, uncapped)
+    free_steps, spread = _first_subjects(future, uncapped, len(rates.shape)), []
     for region in regions:
         sites = np.flatnonzero((future.site_region == region) & np.isinf(future.site_room))
         exposure = future.exposure.of_sites(sites).by_age(future.step_edges, rates.age_edges)
@@ -73,12 +73,13 @@ def project_regions(
         for closes, at_knots in opened.items():
             if at_knots[region].any():
                 steps += _opening_steps(rates, future, at_knots[region], region, closes)
-        free_steps.append(steps + firsts[region])
+        free_steps[region] += steps
         spread.append(_rate_variance(rates, sites, exposure))
     if drift is not None:
-        drift *= sum(free_steps) / np.maximum(np.einsum("rdk,rdk->dk", drift, np.array(free_steps)), 1e-300)
-        drift[:, sum(free_steps) == 0] = 1
-        free_steps = list(drift * free_steps)
+        together = free_steps.sum(axis=0)
+        drift *= together / np.maximum(np.einsum("rdk,rdk->dk", drift, free_steps), 1e-300)
+        drift[:, together == 0] = 1
+        free_steps *= drift
 
     outlooks = []
     for region in regions:
@@ -158,13 +159,21 @@ def _opened_rates(future: Future, openings: Sequence[Openings]) -> dict[int, Flo
     opened: dict[int, FloatArray] = {}
     for group in openings:
         draws, knots = len(group.days), len(future.knots)
-        position = np.interp(group.days, future.knots, np.arange(knots))
+        region, draw, day, rate = _opening_before(future.knots[-1], group)
+        position = np.interp(day, future.knots, np.arange(knots))
         before = np.minimum(position.astype(np.int64), knots - 2)
-        cell = (group.regions, np.arange(draws)[:, None])
-        at_knots = opened.setdefault(group.closes, np.zeros((len(future.region_room), draws, knots)))
-        np.add.at(at_knots, (*cell, before), group.rates * (1 + before - position))
-        np.add.at(at_knots, (*cell, before + 1), group.rates * (position - before))
+        if group.closes not in opened:
+            opened[group.closes] = np.zeros((len(future.region_room), draws, knots))
+        np.add.at(opened[group.closes], (region, draw, before), rate * (1 + before - position))
+        np.add.at(opened[group.closes], (region, draw, before + 1), rate * (position - before))
     return opened
+
+
+def _opening_before(end: int, group: Openings) -> tuple[IntArray, IntArray, FloatArray, FloatArray]:
+    """The region, draw, day and rate of each opening. Of sites that are only guessed at, most never open."""
+    chosen = draw, _ = np.nonzero(group.days < end)
+    regions = np.broadcast_to(group.regions, group.days.shape)
+    return regions[chosen], draw, group.days[chosen], group.rates[chosen]
 
 
 def _first_subjects(future: Future, openings: Sequence[Openings], draws: int) -> FloatArray:
@@ -173,14 +182,13 @@ def _first_subjects(future: Future, openings: Sequence[Openings], draws: int) ->
     subjects = np.zeros((regions, draws, steps))
     for group in openings:
         if group.first_subjects:
-            step = np.searchsorted(future.knots, group.days).clip(1, steps - 1)
-            in_time = group.days < min(future.knots[-1], group.closes - future.now)
-            np.add.at(
-                subjects, (group.regions, np.arange(draws)[:, None], step), in_time * group.first_subjects
-            )
+            region, draw, day, _ = _opening_before(min(future.knots[-1], group.closes - future.now), group)
+            step = np.searchsorted(future.knots, day).clip(1, steps - 1)
+            np.add.at(subjects, (region, draw, step), group.first_subjects)
     edges = future.step_edges
     open_share = np.add.reduceat(future.exposure.calendars > 0, edges[:-1], axis=1) / np.diff(edges)
-    return np.asarray(subjects * open_share[future.region_calendar][:, None, :])
+    subjects *= open_share[future.region_calendar][:, None, :]
+    return subjects
 
 
 def _opening_steps(
@@ -206,10 +214,12 @@ def _share_drift(rates: RateDraws, future: Future, rng: np.random.Generator) -> 
     concentration = np.where(sums > 0, squares / np.maximum(sums**2, 1e-300), 1)
     sd = rates.local_drift * np.sqrt((1 + 3 * concentration) / 4)
     elapsed = np.diff(future.knots, prepend=0)
-    walk = np.cumsum(
-        rng.standard_normal((regions, *rates.pace.shape), dtype=np.float32) * np.sqrt(elapsed), axis=2
-    )
-    return np.asarray(np.exp(sd[:, None, None] * walk))
+    shocks = rng.standard_normal((regions, *rates.pace.shape), dtype=np.float32)
+    walk: FloatArray = np.multiply(shocks, np.sqrt(elapsed))
+    # In place: fresh memory of this size costs more than the arithmetic.
+    np.cumsum(walk, axis=2, out=walk)
+    walk *= sd[:, None, None]
+    return np.exp(walk, out=walk)
 
 
 def _capped_sites(

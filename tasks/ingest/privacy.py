@@ -106,7 +106,7 @@ def _like_ids(labels: "pd.Series[str]", ids: Collection[str]) -> set[str]:
 def _swapped(lone: pd.DataFrame, rows: pd.DataFrame, ids: set[str]) -> set[str]:
     """Labels that are shaped as only the subjects are, beside a subject that is another row's label."""
     known = set(rows["label"].tolist())
-    pairs = lone[lone["subject"].isin(known) & ~lone["label"].isin(ids)]
+    pairs = lone[lone["subject"].isin(known) & ~lone["label"].isin(ids & known)]
     of_ids = {shape(one) for one in ids - known} if len(pairs) else set()
     of_labels = {shape(one) for one in known - set(pairs["label"])}
     return {

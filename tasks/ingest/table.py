@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 
 import pandas as pd
 
@@ -134,10 +135,8 @@ def fused_cells(
 
 def text_frame(columns: Mapping[str, Sequence[str]], rows: Sequence[int]) -> pd.DataFrame:
     index = pd.Index(list(rows), dtype="int64")
+    tidied = cache(tidy)
     return pd.DataFrame(
-        {
-            name: pd.Series([tidy(value) for value in values], index, "str")
-            for name, values in columns.items()
-        },
+        {name: pd.Series(list(map(tidied, values)), index, "str") for name, values in columns.items()},
         index=index,
     )
