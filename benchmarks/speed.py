@@ -2,7 +2,7 @@
 
 python -m benchmarks.speed [paths] [scale] [plateau] [decay] [commands] [flow]
 
-With no names, all are run. `plateau`, `decay` and `commands` read ../shared. `flow` takes 15 minutes.
+With no names, all are run. `plateau`, `decay` and `commands` read ../shared. `flow` takes 20 minutes.
 """
 
 import datetime as dt
