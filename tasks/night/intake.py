@@ -72,9 +72,13 @@ def take_drops(run: StudyRun, listing: Listing, drops: list[Drop]) -> Intake:
     )
     paths = [path for drop in due for path in drop.paths]
     time.sleep(seconds_to_settle(paths, run.study.portfolio.settings.inbox.settle_seconds))
+    present = {path.name for path in listing}
+    gone = [old for old in seen.values() if present.isdisjoint(old.files)]
     for drop in due:
+        stamp = drop.stamp
+        former_names = {old.files for old in gone if old.stamp == stamp}
         try:
-            if not _take(run, drop, seen.get(drop.files), listing):
+            if not _take(run, drop, seen.get(drop.files), listing, former_names):
                 intake.being_copied += drop.files
         except IncompleteDrop as error:
             intake.incomplete[str(error)] = _likely_day(run, drop)
@@ -102,8 +106,10 @@ def _due(run: StudyRun, drops: list[Drop], seen: dict[tuple[str, ...], SeenDrop]
     ]
 
 
-def _take(run: StudyRun, drop: Drop, last: SeenDrop | None, listing: Listing) -> bool:
-    """False if the files turn out to be still changing."""
+def _take(
+    run: StudyRun, drop: Drop, last: SeenDrop | None, listing: Listing, former_names: set[tuple[str, ...]]
+) -> bool:
+    """False if the files turn out to be still changing. A renamed drop has `former_names`."""
     if not all(is_at_rest(path, listing) for path in drop.paths):
         return False
     sha256 = digest_of_files(drop.paths)
@@ -134,7 +140,8 @@ def _take(run: StudyRun, drop: Drop, last: SeenDrop | None, listing: Listing) ->
         else:
             snapshot = Snapshot(outcome, resolve_as_of(outcome, modified=modified))
             snapshot_id = _stored_already(run, snapshot, heads, last) or _judge(run, snapshot, heads)
-            _retire_misdated(run, snapshot_id, sighting, listing)
+            if former_names:
+                _retire_misdated(run, snapshot_id, former_names)
         snapshots.add_drop(run.store, replace(sighting, snapshot_id=snapshot_id))
     return True
 
@@ -174,15 +181,9 @@ def _stored_already(
     return None
 
 
-def _retire_misdated(run: StudyRun, snapshot_id: int, drop: SeenDrop, listing: Listing) -> None:
+def _retire_misdated(run: StudyRun, snapshot_id: int, former_names: set[tuple[str, ...]]) -> None:
     """Renaming an export to an earlier date corrects it. Under the wrong one it would stay the newest."""
-    present = {path.name for path in listing}
-    former_names = {
-        other.files
-        for other in snapshots.seen_drops(run.store).values()
-        if other.stamp == drop.stamp and present.isdisjoint(other.files)
-    }
-    chain = accepted(snapshot_heads(run.store)) if former_names else []
+    chain = accepted(snapshot_heads(run.store))
     own = next((head for head in chain if head.id == snapshot_id), None)
     for head in chain:
         if own and head.as_of > own.as_of and head.sha256 == own.sha256 and head.files in former_names:
