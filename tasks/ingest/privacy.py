@@ -38,11 +38,16 @@ def holds_rows(cell: str, width: int) -> bool:
     An address may have a line break and commas too, but it has no date, and spaces after its commas.
     """
     return "\n" in cell and any(
-        len(re.findall(rf"[{mark}](?! )", cell)) >= max(width - 1, 2)
-        or any(is_date(piece.strip()) for piece in re.split(rf"[{mark}\n]", cell))
+        len(re.findall(rf"[{mark}](?! )", cell)) >= max(width - 1, 2) or hidden_cells(cell, mark)
         for mark in _SEPARATORS
         if mark in cell
     )
+
+
+def hidden_cells(cell: str, separator: str) -> int:
+    """How many more cells it would make without its quotes, if one of them is a date; else none."""
+    pieces = re.split(f"[{re.escape(separator)}\n]", cell)
+    return len(pieces) - 1 if any(is_date(piece.strip()) for piece in pieces) else 0
 
 
 def is_data(names: Sequence[str], columns: Iterable[Sequence[str]]) -> bool:

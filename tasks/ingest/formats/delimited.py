@@ -11,12 +11,12 @@ from itertools import islice
 from typing import Literal
 
 from trialpace.records.errors import InputError
-from trialpace.tasks.ingest.date_text import is_date
 from trialpace.tasks.ingest.formats.asides import Row
 from trialpace.tasks.ingest.formats.encoding import STRAY_BYTES, find_encoding
 from trialpace.tasks.ingest.formats.grid import TOP_ROWS, find_heading, grid_table
 from trialpace.tasks.ingest.formats.source import Source
 from trialpace.tasks.ingest.limits import MAX_LINE_CHARACTERS
+from trialpace.tasks.ingest.privacy import hidden_cells
 from trialpace.tasks.ingest.table import Cells, NotATable, Table
 from trialpace.tasks.ingest.wording import cut_off, finding, setting
 
@@ -85,8 +85,7 @@ class _Text:
         )
 
     def _hidden_cells(self, row: Row) -> int:
-        split = (re.split(f"[{re.escape(self.delimiter)}\n]", cell) for cell in row if "\n" in cell)
-        return sum(len(pieces) - 1 for pieces in split if any(is_date(one.strip()) for one in pieces))
+        return sum(hidden_cells(cell, self.delimiter) for cell in row if "\n" in cell)
 
 
 def read_tables(source: Source) -> list[Table]:
