@@ -36,3 +36,7 @@ def as_date(value: object, name: str) -> dt.date:
             "Correct the year or, if it stands for no date, leave it out."
         )
     return day
+
+
+def optional_date(value: object, name: str) -> dt.date | None:
+    return None if value is None else as_date(value, name)

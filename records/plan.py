@@ -9,7 +9,7 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field, NonNegativeInt, model_validator
 
 from trialpace.core.planning.history import Shared, Unshared
-from trialpace.records.base import Record
+from trialpace.records.base import EARLIEST_DAY, LATEST_DAY, Record
 from trialpace.records.export import ExportSettings
 from trialpace.records.forecast_settings import DAYS_PER_MONTH, RateCurve
 
@@ -184,8 +184,10 @@ class Plan(Record):
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
-        if not 1950 <= self.start.year <= 2200:
-            raise ValueError(f'"start" is {self.start}, but must lie between 1950 and 2200')
+        if not EARLIEST_DAY <= self.start <= LATEST_DAY:
+            raise ValueError(
+                f'"start" is {self.start}, but must lie between {EARLIEST_DAY.year} and {LATEST_DAY.year}'
+            )
         if self.deadline and self.deadline < self.start:
             raise ValueError(f'"deadline" ({self.deadline}) is before "start" ({self.start}). Correct one')
         if self.deadline and self.day(self.deadline) > LONGEST_DAYS:

@@ -178,10 +178,14 @@ def rows(numbers: Sequence[int]) -> str:
     return f"{'Row' if len(numbers) == 1 else 'Rows'} {shown}"
 
 
+def as_of_origin(source: str) -> str:
+    return "as given; later rows are left out" if source == "given" else f"from the {source}"
+
+
 FILTERS: dict[str, Callable[..., str]] = {
     function.__name__: function
     for function in (
-        chance, count, country, day, listing, month, number, one_line, p_value, percent, plural, probability,
-        ratio_change, rows, sentence, shift, short_day, short_month, signed, span, tenths,
+        as_of_origin, chance, count, country, day, listing, month, number, one_line, p_value, percent, plural,
+        probability, ratio_change, rows, sentence, shift, short_day, short_month, signed, span, tenths,
     )
 }  # fmt: skip

@@ -10,7 +10,7 @@ from trialpace.records.export import AsOf, Export, ExportSettings, SiteList, Sna
 from trialpace.records.finding import Finding
 from trialpace.records.version import JSON_SCHEMA
 from trialpace.reports.looks import SEVERITIES
-from trialpace.reports.wording import plural
+from trialpace.reports.wording import as_of_origin, plural
 from trialpace.tasks.ingest import UnclearDate, match_sites, read_export, read_sites, resolve_as_of
 from trialpace.tasks.ingest.wording import quoted
 from trialpace.tasks.validate import validate, worst_first
@@ -57,9 +57,7 @@ class Check:
         if facts["first"]:
             lines["Dates"] = f"{facts['first']} to {facts['last']}{order}"
         if self.as_of:
-            given = self.as_of.source == "given"
-            origin = "as given; later rows are left out" if given else f"from the {self.as_of.source}"
-            lines["As of"] = f"{self.as_of.day}, {origin}"
+            lines["As of"] = f"{self.as_of.day}, {as_of_origin(self.as_of.source)}"
         lines["Sites"] = "none named, so the study is one series"
         if facts["sites"] is not None:
             lines["Sites"] = f"{facts['sites']} with an enrollment"

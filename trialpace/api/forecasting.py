@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 from trialpace.api.frames import report_frames
 from trialpace.api.reading import Enrollments, Inputs, Sites, read_inputs
 from trialpace.records.advice import WhatIf
-from trialpace.records.base import as_date
+from trialpace.records.base import as_date, optional_date
 from trialpace.records.errors import InputError
 from trialpace.records.projection import Projection
 from trialpace.records.report import StudyReport
@@ -164,7 +164,7 @@ def forecast(
     if deadline is not None:
         settings["deadline"] = as_date(deadline, "deadline")
     parsed = study_settings({**given, **settings}, Path(), "forecast")
-    as_of = None if as_of is None else as_date(as_of, "as_of")
+    as_of = optional_date(as_of, "as_of")
     return Forecast(read_inputs(enrollments, sites, parsed.export, as_of), parsed)
 
 

@@ -31,7 +31,7 @@ def command(
         A study.toml that says how to read the export. Flags override it.
     """
     from trialpace.api.checking import check, without_a_date
-    from trialpace.records.base import as_date
+    from trialpace.records.base import optional_date
     from trialpace.records.finding import blocking
     from trialpace.records.settings import StudySettings
     from trialpace.tasks.ingest import UnclearDate
@@ -43,9 +43,7 @@ def command(
     values = {"target": 1, **(read_toml(settings) if settings else {}), "plan": None}
     saved = parse_settings(values, StudySettings, str(settings)).export
     try:
-        result = check(
-            exports, reading.over(saved), sites, None if as_of is None else as_date(as_of, "--as-of")
-        )
+        result = check(exports, reading.over(saved), sites, optional_date(as_of, "--as-of"))
     except UnclearDate as error:
         if json:
             print_json(without_a_date(error))

@@ -57,7 +57,7 @@ def command(
     """
     from trialpace.api.forecasting import Forecast
     from trialpace.api.reading import read_inputs
-    from trialpace.records.base import as_date
+    from trialpace.records.base import as_date, optional_date
     from trialpace.records.scenario import Scenario
     from trialpace.tasks.plan.naming import parse_study_settings
     from trialpace.tasks.settings_file import parse_settings, read_toml
@@ -79,7 +79,7 @@ def command(
     source = f"{settings}{', with the flags given beside it' * bool(given)}" if settings else "forecast"
     parsed = parse_study_settings(values, settings.parent if settings else Path(), source)
     parsed = parsed.model_copy(update={"export": reading.over(parsed.export)})
-    inputs = read_inputs(exports, sites, parsed.export, None if as_of is None else as_date(as_of, "--as-of"))
+    inputs = read_inputs(exports, sites, parsed.export, optional_date(as_of, "--as-of"))
     if what_if != NO_WHAT_IF:
         today, tables = inputs.snapshot.as_of.day, [inputs.snapshot.export.enrollments]
         tables += [inputs.sites.sites] if inputs.sites else []

@@ -33,7 +33,7 @@ def command(
     report
         Write the HTML report to this file.
     """
-    from trialpace.records.base import as_date
+    from trialpace.records.base import optional_date
     from trialpace.reports import study_page, study_text
     from trialpace.tasks.failures import explained
     from trialpace.tasks.night.recall import differences, recall_report, refit_report
@@ -41,7 +41,7 @@ def command(
 
     folder = open_portfolio(portfolio).study(study)
     with explained():
-        number, stored = recall_report(folder, None if as_of is None else as_date(as_of, "--as-of"), number)
+        number, stored = recall_report(folder, optional_date(as_of, "--as-of"), number)
         shown = refit_report(folder, number) if refit else stored
     if report is not None:
         write_file(report, study_page(shown), inputs=[*folder.path.glob("*"), *folder.inbox.glob("*")])

@@ -31,10 +31,10 @@ def command(
     """
     from trialpace.api.running import run_portfolio
     from trialpace.cli import statuses
-    from trialpace.records.base import as_date
+    from trialpace.records.base import optional_date
     from trialpace.tasks.portfolio import open_portfolio
 
-    folder, day = open_portfolio(portfolio), None if as_of is None else as_date(as_of, "--as-of")
+    folder, day = open_portfolio(portfolio), optional_date(as_of, "--as-of")
     night = run_portfolio(folder, study, day, workers, dask, statuses.tell_progress)
     if json:
         print_json(statuses.night_json(night))
