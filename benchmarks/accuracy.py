@@ -1,13 +1,13 @@
 """How well the forecasts hold on real trials, and on simulated studies whose truth is known.
 
-python -m benchmarks.accuracy DATA [held_out trials countries simulated weekly]
+python -m benchmarks.accuracy DATA [held_out trials simulated weekly]
 
 DATA holds the folders `trials` and `more-trials` of real trials, one export each, among them ist.csv.
 """
 
 import datetime as dt
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -17,8 +17,7 @@ from threadpoolctl import threadpool_limits
 import trialpace
 from benchmarks.held_out import GRID, Case, cross_validated, further, outcomes, pooled, show_outcomes
 from tests.support.pace_studies import Accuracy, Simulated, draws, evenly, section_five, simulate, step
-from tests.support.real_trials import LARGE, SMALL, ist_countries, real_trials
-from trialpace.core.forecast import scores
+from tests.support.real_trials import LARGE, ist_countries, real_trials
 from trialpace.core.models.priors import PacePriors
 from trialpace.records.inputs import ReportInputs
 from trialpace.records.settings.study import StudySettings
@@ -41,49 +40,22 @@ def show(name: str, scored: Mapping[str, dict]) -> None:
 
 
 def trials(folder: Path) -> None:
-    groups = {
-        "The real trials": real_trials(folder),
-        f"IST countries with {LARGE} patients or more": ist_countries(folder),
-        f"IST countries with {SMALL} to {LARGE - 1}": ist_countries(folder, SMALL, LARGE),
-    }
-    for title, studies in groups.items():
-        result = trialpace.backtest(studies).to_dict()
+    for title, studies, models in (
+        ("The real trials", real_trials(folder), None),
+        (f"IST countries with {LARGE} subjects or more", ist_countries(folder), ["auto"]),
+    ):
         print(f"{title} ({len(studies)}): count / date")
-        for scored in result["models"]:
+        for scored in trialpace.backtest(studies, models=models).to_dict()["models"]:
             show(scored["model"], scored)
-        for scored in result["by_study"]:
-            if scored["model"] == "auto" and "real" in title:
-                show(f"auto, {scored['study']}", scored)
-
-
-def countries(folder: Path) -> None:
-    print("Each open country's count, from one fit of the whole IST")
-    rows = real_trials(folder)["ist"]
-    days, quantiles, truths = pd.to_datetime(rows["enrolled_on"]).dt.date, [], []
-    for cut in cuts_of(rows):
-        prediction = Analysis(cut.inputs).predict()
-        for country, own in prediction.countries.items():
-            quantiles += list(own.further.count_quantiles(cut.horizon_days, scores.SCORED_LEVELS))
-            mine = days[rows["country"] == country]
-            truths += [(mine <= horizon).sum() - own.enrolled for horizon in cut.horizons]
-    scored = 1.0 + np.array(quantiles), 1.0 + np.array(truths)
-    print(
-        f"  {len(truths)} forecasts  coverage {scores.coverage(*scored):.2f}  "
-        f"WIS {scores.interval_score(*scored):.3f}  width {scores.width(scored[0]):.1f}"
-    )
 
 
 def held_out(folder: Path) -> None:
-    def cases(studies: Mapping[str, pd.DataFrame]) -> dict[str, list[Case]]:
-        return {name: [Case.of(cut) for cut in cuts_of(rows)] for name, rows in studies.items()}
-
-    real = cases(real_trials(folder))
+    real = {name: [Case.of(cut) for cut in cuts_of(rows)] for name, rows in real_trials(folder).items()}
     scored, chosen = cross_validated(real)
     show_outcomes("Each trial with the constants that the others choose", scored)
     print("All the trials choose", {name: getattr(chosen, name) for name in GRID})
-    for title, studies in (("The trials", real), ("The IST countries", cases(ist_countries(folder)))):
-        shipped = [outcomes(own, PacePriors(), MOST_DRAWS) for own in studies.values()]
-        show_outcomes(f"{title} with the constants as shipped", pooled(shipped))
+    for title, constants in (("Their choice", chosen), ("As shipped", PacePriors())):
+        show_outcomes(title, pooled([outcomes(cases, constants, MOST_DRAWS) for cases in real.values()]))
 
 
 def simulated(folder: Path) -> None:
@@ -92,17 +64,12 @@ def simulated(folder: Path) -> None:
     def steady(rng: np.random.Generator) -> Simulated:
         return simulate(rng, 200, step(400), 0.02, opens=evenly(200, 120))
 
-    def halved(days_ago: int) -> Callable[[np.random.Generator], Simulated]:
-        return lambda rng: simulate(rng, 60, step(700, 500 - days_ago, 0.5), 0.05, opens=evenly(60, 120))
-
-    for name, world, day, model in (
-        ("section 5", section_five, 200, "auto"),
-        ("steady", steady, 200, "auto"),
-        ("steady", steady, 200, "constant"),
-        ("halved 45 days ago", halved(45), 500, "auto"),
-        ("halved 100 days ago", halved(100), 500, "auto"),
+    for name, world, model in (
+        ("section 5", section_five, "auto"),
+        ("steady", steady, "auto"),
+        ("steady", steady, "constant"),
     ):
-        found = [study.further(day, day + 200, model=model) for study in draws(40, world)]
+        found = [study.further(200, 400, model=model) for study in draws(40, world)]
         accuracy, width = Accuracy.of(found), np.median([high / low for low, _, high, _ in found])
         figures = f"{accuracy.coverage:.2f}  {accuracy.bias:+.2f}  {accuracy.error:.2f}  {width:.2f}"
         print(f"  {name:20} {model:9} {figures}")
@@ -110,10 +77,11 @@ def simulated(folder: Path) -> None:
 
 def weekly(folder: Path) -> None:
     print("A week's move of the median finish, as a share of the time to go, from 20% to 85% of each trial:")
-    print("weeks, median, 95th percentile; empty weeks, those that gain over 3%, the largest gain")
+    print("weeks, median, 95th percentile; empty weeks, and the largest gain in one")
     replayed = {}
-    for name, rows in real_trials(folder).items():
-        inputs = cuts_of(rows)[0].inputs
+    studies = real_trials(folder)
+    for name in sorted(path.stem for path in folder.glob("trials/*.csv")):
+        inputs = cuts_of(studies[name])[0].inputs
         if not inputs.snapshot.export.enrollments["month_only"].any():
             replayed[name] = _weekly_moves(inputs)
             _show_moves(name, replayed[name])
@@ -135,14 +103,14 @@ def _weekly_moves(inputs: ReportInputs) -> np.ndarray:
 
 def _show_moves(name: str, weeks: np.ndarray) -> None:
     moves, gains = np.quantile(np.abs(weeks[:, 0]), [0.5, 0.95]), -weeks[weeks[:, 1] == 0, 0]
-    empty = f"{len(gains):4} {np.sum(gains > 0.03):2} {gains.max(initial=0):.3f}"
+    empty = f"{len(gains):4} {gains.max(initial=0):.3f}"
     print(f"  {name:14} {len(weeks):5} {moves[0]:.3f} {moves[1]:.3f}; {empty}", flush=True)
 
 
 if __name__ == "__main__":
     if len(sys.argv) < 2:
         sys.exit(__doc__)
-    parts = {part.__name__: part for part in (held_out, trials, countries, simulated, weekly)}
+    parts = {part.__name__: part for part in (held_out, trials, simulated, weekly)}
     with threadpool_limits(1):
         for chosen in sys.argv[2:] or parts:
             parts[chosen](Path(sys.argv[1]))

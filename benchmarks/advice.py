@@ -1,48 +1,31 @@
-"""The advice in simulated studies: false flags, quiet sites caught, the advised sites, and the time taken.
+"""The advice in simulated studies: false flags, quiet sites caught, and the advised sites.
 
-python -m benchmarks.advice [flags | sites | odd | time] [RUNS]
+python -m benchmarks.advice [flags | sites] [RUNS]
 """
 
 import sys
-import time
-from collections.abc import Callable
 
 import numpy as np
 from scipy.stats import poisson
 from threadpoolctl import threadpool_limits
 
-from tests.support.odd_studies import KINDS, contradictions, odd_study
-from tests.support.worlds import (
-    ORDINARY,
-    YEAR,
-    World,
-    date,
-    flags_of,
-    with_quiet_site,
-    world,
-    yardstick_of,
-)
-from trialpace.core.advice.site_performance import (
-    funnel_limit,
-)
-from trialpace.reports import study_mail, study_page
-from trialpace.tasks.forecast.forecaster import Forecaster
-from trialpace.tasks.forecast.summary import summarize
+from tests.support.worlds import ORDINARY, YEAR, World, date, flags_of, with_quiet_site, world, yardstick_of
+from trialpace.core.advice.site_performance import funnel_limit
 
 NOW, START_UP, DEADLINE, RATE, SHAPE = 299, 90, 660, 0.05, 2.0
 
 
 def flags(runs: int) -> None:
-    print("Reports with any flag, where no site is unusual (goal: at most 0.10).")
+    print("Reports with any flag, where no site is unusual.")
     print("Baseline: any site outside the 95% funnel.")
     for name, options in ORDINARY.items():
         worlds = (world(run, **options) for run in range(runs))
         flagged, outside = np.mean([(any(flags_of(each)), _outside_funnel(each)) for each in worlds], axis=0)
         print(f"  {name:36} {flagged:.3f}   baseline {outside:.3f}")
-    print("Three a month for a year, then nobody for four months: flagged (goal: at least 0.80).")
-    for sites, rate in ((20, 0.05), (100, 0.05), (100, 0.1), (400, 0.05)):
-        caught = [flags_of(with_quiet_site(run, sites, rate))[0].get(0) == "quiet" for run in range(runs)]
-        print(f"  among {sites} sites at {rate * 30.44:.1f} a month: {np.mean(caught):.3f}")
+    print("Three a month for a year, then nobody for four months: flagged.")
+    for sites in (20, 100, 400):
+        caught = [flags_of(with_quiet_site(run, sites, RATE))[0].get(0) == "quiet" for run in range(runs)]
+        print(f"  among {sites} sites: {np.mean(caught):.3f}")
 
 
 def _outside_funnel(simulated: World) -> bool:
@@ -53,14 +36,13 @@ def _outside_funnel(simulated: World) -> bool:
 
 def sites(runs: int) -> None:
     print("Adding the advised sites, for 80% confidence: the mean stated chance, and the mean true chance")
-    print("given each study's true rates, with its standard error. Baseline: adding none.")
+    print("given each study's true rates, with its standard error.")
     for model, wander in (("constant", 0.0), ("auto", 0.0), ("auto", 0.3)):
         rows = np.array([row for run in range(runs) if (row := _advised(run, model, wander))])
-        count, stated, true, fewer, none = rows.mean(axis=0)
+        count, stated, true = rows.mean(axis=0)
         print(
             f"  {model:8} pace wanders {wander} a root year, {len(rows)} advised, {count:.0f} sites: stated "
-            f"{stated:.3f}, true {true:.3f} (±{rows[:, 2].std() / len(rows) ** 0.5:.3f}), "
-            f"one fewer {fewer:.3f}, baseline {none:.3f}"
+            f"{stated:.3f}, true {true:.3f} (±{rows[:, 2].std() / len(rows) ** 0.5:.3f})"
         )
 
 
@@ -79,43 +61,12 @@ def _advised(seed: int, model: str, wander: float) -> tuple[float, ...] | None:
         return None
     pace = np.exp(log_pace[-1] + np.cumsum(step * rng.standard_normal((1000, DEADLINE - NOW)), axis=1))
     old, new = simulated.rates.sum() * pace.sum(axis=1), pace[:, START_UP:].sum(axis=1)
-    added = np.cumsum(rng.gamma(SHAPE, RATE / SHAPE, (extra.count, 1000)), axis=0)
-    rates = (added[-1], added[-2] if extra.count > 1 else 0, 0)
-    chances = [float(poisson.sf(needed - 1, old + rate * new).mean()) for rate in rates]
-    return extra.count, extra.probability_on_time, *chances
-
-
-def odd(runs: int) -> None:
-    print("Reports of odd studies that contradict themselves or the record (goal: none).")
-    for kind in KINDS:
-        found = {seed: faults for seed in range(runs) if (faults := contradictions(*odd_study(kind, seed)))}
-        print(f"  {kind:12} {len(found)} of {runs} {found or ''}")
-
-
-def cpu_time(runs: int) -> None:
-    simulated = world(0, 100, 401, 0.036, 1.5, 250, countries=10)
-    settings = {"target": 2300, "deadline": date(700), "planned_sites": 110}
-    earlier = [simulated.report(day, **settings) for day in (370, 399)]
-    study, report = simulated.study(400, **settings), simulated.report(400, earlier, **settings)
-    steps: dict[str, Callable[[], object]] = {
-        "baseline: tests and forecast": lambda: summarize(Forecaster(study)),
-        "the same with advice, first report": lambda: simulated.report(400, **settings),
-        "the same with advice, later reports": lambda: simulated.report(400, earlier, **settings),
-        "page": lambda: study_page(report),
-        "mail with its chart": lambda: study_mail(report),
-    }
-    print(f"Median CPU seconds for 100 sites and {study.enrolled} subjects, {report.status}:")
-    for name, step in steps.items():
-        times = []
-        for _ in range(min(runs, 9)):
-            began = time.process_time()
-            step()
-            times.append(time.process_time() - began)
-        print(f"  {name:30} {np.median(times):.3f}")
+    added = rng.gamma(SHAPE, RATE / SHAPE, (extra.count, 1000)).sum(axis=0)
+    return extra.count, extra.probability_on_time, float(poisson.sf(needed - 1, old + added * new).mean())
 
 
 if __name__ == "__main__":
-    parts = {"flags": flags, "sites": sites, "odd": odd, "time": cpu_time}
+    parts = {"flags": flags, "sites": sites}
     with threadpool_limits(1):
         for part in sys.argv[1:2] or parts:
             parts[part](int(sys.argv[2]) if len(sys.argv) > 2 else 200)

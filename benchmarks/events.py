@@ -1,10 +1,9 @@
-"""Event milestones: their accuracy on real trials, their coverage on simulated ones, and their cost.
+"""Event milestones: their accuracy on real trials, and their coverage on simulated ones.
 
 python -m benchmarks.events [FOLDER OF TRIALS]
 """
 
 import sys
-import time
 
 import numpy as np
 
@@ -19,18 +18,6 @@ def coverage(day: int, delay_days: int, stated_days: int) -> float:
     return float(np.mean([holds_its_date(trial, day, 220, entry_delay_days=stated_days) for trial in trials]))
 
 
-def seconds(subjects: int) -> tuple[float, float]:
-    """Times a report without milestones, and what two of them add."""
-    trial = event_trial(np.random.default_rng(0), round(1.25 * subjects), subjects / 400)
-    targets = {"interim": subjects // 2, "final": 3 * subjects // 4}
-    times = []
-    for settings in ({}, {}, {"events": {"targets": targets}}):
-        started = time.process_time()
-        trial.analysis(400, **settings).report  # noqa: B018
-        times.append(time.process_time() - started)
-    return times[1], times[2] - times[1]
-
-
 if __name__ == "__main__":
     folder = sys.argv[1] if sys.argv[1:] else "../shared/events"
     real = trialpace.backtest(folder, models=["auto"], events=True).to_dict()
@@ -43,9 +30,3 @@ if __name__ == "__main__":
     )
     for day in (300, 500):
         print(f"  day {day}:", *(coverage(day, *delays) for delays in ((0, 0), (60, 60), (60, 0))))
-    for subjects in (1_000, 10_000, 50_000):
-        print(
-            "{:,} subjects: a report takes {:.2f} CPU s, and milestones add {:.2f}".format(
-                subjects, *seconds(subjects)
-            )
-        )

@@ -58,10 +58,9 @@ def silences(rows: pd.DataFrame, every_days: int) -> Counter:
     counts, settings = Counter(), StudySettings(target=len(rows))
     for _, run in groupby(exports_of(rows, every_days), key=lambda one: len(one.export.enrollments)):
         first, *repeats = run
-        if repeats and (days := (repeats[-1].as_of.day - first.as_of.day).days) >= settings.stale_days:
+        if repeats and (repeats[-1].as_of.day - first.as_of.day).days >= settings.stale_days:
             study = Analysis(ReportInputs(None, repeats[-1], None, settings)).study
-            is_alerted = chance_of_silence(study, first.as_of.day) < IMPLAUSIBLE
-            counts.update(silences=1, alerted=is_alerted, alerted_within_4_weeks=is_alerted and days < 28)
+            counts.update(silences=1, alerted=chance_of_silence(study, first.as_of.day) < IMPLAUSIBLE)
     return counts
 
 
@@ -71,9 +70,8 @@ def main() -> None:
     parser.add_argument("--every", type=int, default=7)
     arguments = parser.parse_args()
     trials = real_trials(arguments.folder)
-    silent = {name: silences(rows, arguments.every) for name, rows in trials.items()}
-    print(f"Silences: {dict(sum(silent.values(), Counter()))}")
-    print({name: counts["alerted"] for name, counts in silent.items() if counts["alerted"]}, flush=True)
+    silent = sum((silences(rows, arguments.every) for rows in trials.values()), Counter())
+    print(f"Silences: {dict(silent)}", flush=True)
     for label, dropped in (("With subject ids", []), ("Without", ["subject_id"])):
         total = Counter()
         print(label)

@@ -133,22 +133,12 @@ def models() -> None:
             return simulate(rng, sites, step(400), 0.02 if sites > 3 else 0.2, opens=evenly(sites, 120))
 
         measure(f"steady {sites}: constant", 400, steady, model="constant")
-        if sites == 200:
-            measure("steady 200: window", 400, steady, model="window")
     measure("section 5: constant", 100, section_five, model="constant")
     measure("section 5: window of 60", 100, section_five, model="window", window_days=60)
     measure("section 5: procedure, 60", 100, section_five, model="procedure", window_days=60)
     measure("section 5: trend", 100, section_five, model="trend")
     measure("section 5: given curve", 100, section_five, model="trend", rate_curves=curve_of_section_five())
     measure("section 5: linear trend", 100, section_five, model="trend", trend_form="linear")
-    straight = np.linspace(2.5, 0.2, 400)
-    measure(
-        "straight fall: linear",
-        100,
-        lambda rng: section_five(rng, straight),
-        model="trend",
-        trend_form="linear",
-    )
 
 
 def delayed(rng: np.random.Generator, pace: np.ndarray) -> Simulated:

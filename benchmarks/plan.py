@@ -1,11 +1,10 @@
-"""Times a plan with 40 countries and 1,000 sites, with its cheapest allocation: python -m benchmarks.plan
+"""The cheapest allocation of plans with 40 countries and 1,000 sites: python -m benchmarks.plan
 
 The plans are simulated. The baseline is the greedy allocation, which adds the site with the most subjects for
 its cost until the confidence is reached.
 """
 
 import datetime as dt
-import time
 from typing import Any
 
 import numpy as np
@@ -55,16 +54,12 @@ def greedy_cost(keys: dict[str, Any]) -> float:
 
 
 def main() -> None:
-    print("plan  wall s  CPU s        cost  proven  saved on greedy")
     for seed in range(PLANS):
-        keys, wall, cpu = simulated_plan(seed), time.perf_counter(), time.process_time()
+        keys = simulated_plan(seed)
         cheapest = plan(keys).cheapest
-        wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
         assert cheapest is not None
-        saved = greedy_cost(keys) - cheapest.cost
-        print(
-            f"{seed:4}  {wall:6.2f}  {cpu:5.2f}  {cheapest.cost:10,.0f}  {cheapest.proven!s:6}  {saved:,.0f}"
-        )
+        saved = 1 - cheapest.cost / greedy_cost(keys)
+        print(f"Plan {seed}: proven {cheapest.proven}, {saved:.2%} saved on the greedy allocation")
 
 
 if __name__ == "__main__":

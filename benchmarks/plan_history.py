@@ -8,6 +8,7 @@ in the month of its first enrollment, and that subject, who only marks the openi
 
 import datetime as dt
 import sys
+from collections.abc import Mapping
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -19,7 +20,7 @@ from trialpace.core.planning.groups import all_groups, total_moments
 from trialpace.records.plan import Feasibility
 from trialpace.records.settings.plan import Plan
 from trialpace.tasks.load.past_trials import read_history
-from trialpace.tasks.plan.forecast import count_range, plan_forecast, under_each_assumption
+from trialpace.tasks.plan.forecast import count_range, plan_forecast
 from trialpace.tasks.plan.groups import plan_clock, plan_groups
 from trialpace.tasks.plan.history import History, plan_history
 
@@ -36,27 +37,19 @@ def country_ranges(plan: Plan, history: History, truth: "pd.Series[int]") -> pd.
     return pd.DataFrame(ranges, index=truth.index)
 
 
-def countries_covered(plan: Plan, history: History, truth: "pd.Series[int]") -> int:
-    ranges = country_ranges(plan, history, truth)
-    return int(truth.between(ranges["low"], ranges["high"]).sum())
+def days_of(plan: Plan, completion: Mapping[str, dt.date | None]) -> list[int]:
+    """Returns the median days to the finish, and their 90% interval."""
+    return [plan.day(completion[level] or dt.date.max) for level in ("0.5", "0.05", "0.95")]
 
 
-def print_scores(plan: Plan, history: History, found: Feasibility, truth: "pd.Series[int]") -> None:
+def print_scores(plan: Plan, found: Feasibility, truth: "pd.Series[int]") -> None:
     assert plan.deadline is not None
     days = plan.day(plan.deadline)
     print(f"Truth: {plan.target:,} subjects in {days} days, in {len(truth)} countries.")
-    print("| Returning | New | Days (90%) | Simulated | Error | Holds the truth | Countries covered |")
-    print("|---|---|---|---|---|---|---|")
-    for variant, each in zip(under_each_assumption(plan), found.assumptions, strict=True):
-        closed, simulated = (
-            [plan.day(timing.completion[level] or dt.date.max) for level in ("0.5", "0.05", "0.95")]
-            for timing in (each, each.simulated)
-        )
-        ranges = " | ".join("{} ({}-{})".format(*one) for one in (closed, simulated))
-        holds = "yes" if closed[1] <= days <= closed[2] else "no"
-        covered = countries_covered(variant, history, truth)
-        error = closed[0] / days - 1
-        print(f"| {each.shared} | {each.unshared} | {ranges} | {error:+.0%} | {holds} | {covered} |")
+    for each in found.assumptions:
+        median, low, high = days_of(plan, each.completion)
+        holds = "holds" if low <= days <= high else "misses"
+        print(f"{each.shared:5} {each.unshared:5} {median} ({low}-{high}) days: {holds} the truth")
 
 
 def main(path: str) -> None:
@@ -67,15 +60,16 @@ def main(path: str) -> None:
     history, forecast = plan_history(plan, trials), plan_forecast(plan, trials)
     assert history is not None
     found = forecast.history
-    print(f"History: {found.trials[0].enrolled:,} subjects at {found.trials[0].sites} sites; {found.fit}")
     print(f"Plan: {sum(table.sites for table in plan.sites)} sites, of which {found.shared_sites} return.")
-    print_scores(plan, history.as_published(), found, truth)
-    for name, timing in (("Countries pooled", forecast), ("And an uncertain pace", forecast.uncertain_pace)):
-        days = [plan.day(timing.completion[level] or dt.date.max) for level in ("0.5", "0.05", "0.95")]
-        print("{}: {} ({}-{}) days".format(name, *days))
+    print_scores(plan, found, truth)
+    print("The leading answer: {} ({}-{}) days".format(*days_of(plan, forecast.uncertain_pace.completion)))
     for name, each in (("alike", history.as_published()), ("pooled", history)):
-        share = misplaced(country_ranges(plan, each, truth)["median"], truth)
-        print(f"Countries {name}: {countries_covered(plan, each, truth)} covered, {share:.0%} misplaced")
+        ranges = country_ranges(plan, each, truth)
+        covered, share = (
+            truth.between(ranges["low"], ranges["high"]).sum(),
+            misplaced(ranges["median"], truth),
+        )
+        print(f"Countries {name}: {covered} covered, {share:.0%} misplaced")
 
 
 if __name__ == "__main__":

@@ -18,23 +18,22 @@ WORLDS: dict[str, Callable[[np.random.Generator], Simulated]] = {
     "August and Christmas": lambda rng: simulate(rng, 30, holiday_pace(1800), 0.05, opens=evenly(30, 180)),
     "no season": lambda rng: simulate(rng, 30, np.ones(1800), 0.03, opens=evenly(30, 180)),
 }
-AHEAD_DAYS = (90, 270)
+AHEAD_DAYS = 90
 
 
 def look(study: Simulated, days: int, season: str) -> list[float]:
-    """Returns the log error and the coverage at each horizon, and whether the verdict found a change."""
+    """Returns the log error, the coverage, and whether the verdict found a change."""
     forecaster = Forecaster(study.study(days, season=season))
     prediction, seen = forecaster.predict(), study.total(days)
-    totals = prediction.totals([date(days + ahead - 1) for ahead in AHEAD_DAYS], (0.05, 0.5, 0.95))
-    low, median, high = 1 - seen + np.transpose(totals)
-    truth = 1 - seen + np.array([study.total(days + ahead) for ahead in AHEAD_DAYS])
+    totals = prediction.totals([date(days + AHEAD_DAYS - 1)], (0.05, 0.5, 0.95))[0]
+    low, median, high, truth = 1 - seen + np.array([*totals, study.total(days + AHEAD_DAYS)])
     changed = forecaster.homogeneity.verdict in ("slowing", "rising")
-    return [*np.abs(np.log(median / truth)), *((low <= truth) & (truth <= high)), changed]
+    return [abs(np.log(median / truth)), low <= truth <= high, changed]
 
 
 if __name__ == "__main__":
     studies = int(sys.argv[1]) if sys.argv[1:] else 40
-    print("After 2.5 to 3.5 years: mean log error and 90% coverage at 90 and 270 days; share called changed")
+    print("After 2.5 to 3.5 years: mean log error and 90% coverage at 90 days; share called changed")
     for name, world in WORLDS.items():
         simulated = [
             (world(np.random.default_rng([2027, at])), 913 + 365 * at // studies) for at in range(studies)

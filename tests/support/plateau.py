@@ -30,7 +30,6 @@ class Scenario:
     slow_start: bool
     last_day: int
     staggered_looks: tuple[int, ...]
-    together_looks: tuple[int, ...]
 
     def mean_rate(self, age: IntArray) -> FloatArray:
         gamma = stats.gamma.cdf if self.slow_start else stats.gamma.pdf
@@ -39,11 +38,11 @@ class Scenario:
 
 
 SCENARIOS = {
-    1: Scenario(0.5, 0.55, 0.09, 60, True, 300, (80, 110), (80, 160)),
-    2: Scenario(0.5, 10, 0.15, 150, True, 500, (200, 260), (200, 300)),
-    3: Scenario(8, 1, 0.05, 130, False, 500, (160, 220), (160, 250)),
-    4: Scenario(13, 2.4, 0.11, 100, False, 400, (120, 170), (120, 200)),
-    5: Scenario(0, 1, 1, 1, True, 300, (), (80, 160)),
+    1: Scenario(0.5, 0.55, 0.09, 60, True, 300, (80, 110)),
+    2: Scenario(0.5, 10, 0.15, 150, True, 500, (200, 260)),
+    3: Scenario(8, 1, 0.05, 130, False, 500, (160, 220)),
+    4: Scenario(13, 2.4, 0.11, 100, False, 400, (120, 170)),
+    5: Scenario(0, 1, 1, 1, True, 300, ()),
 }
 
 

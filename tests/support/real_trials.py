@@ -3,14 +3,13 @@
 import datetime as dt
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from trialpace.records.settings.plan import Plan
 from trialpace.tasks.config.settings import parse_plan
 
-LARGE, SMALL = 450, 60
-"""The fewest patients of the IST's larger and smaller countries."""
+LARGE = 450
+"""The fewest subjects of an IST country that is scored as a study."""
 
 
 def real_trials(folder: Path) -> dict[str, pd.DataFrame]:
@@ -19,9 +18,9 @@ def real_trials(folder: Path) -> dict[str, pd.DataFrame]:
     return {path.stem: pd.read_csv(path, dtype=str, keep_default_na=False) for path in files}
 
 
-def ist_countries(folder: Path, fewest: int = LARGE, most: float = np.inf) -> dict[str, pd.DataFrame]:
+def ist_countries(folder: Path) -> dict[str, pd.DataFrame]:
     groups = real_trials(folder)["ist"].groupby("country")
-    return {str(country): rows for country, rows in groups if fewest <= len(rows) < most}
+    return {str(country): rows for country, rows in groups if len(rows) >= LARGE}
 
 
 START = dt.date(1994, 1, 1)
