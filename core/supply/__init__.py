@@ -1,1 +1,1 @@
-"""Drug supply for a stated risk of running out. docs/supply.md has the derivation."""
+"""Drug supply for a stated risk of running out. docs/methods/supply.md has the derivation."""
