@@ -2,7 +2,7 @@
 #
 #   TRIALPACE_PORTFOLIO=/srv/portfolio prefect --no-prompt deploy --all
 #
-# The path is absolute, without symbolic links. See docs/operating.md.
+# The path is absolute, without symbolic links. See docs/how-to/run-every-night.md.
 name: trialpace
 
 # The workers have trialpace installed, so no code is fetched.

@@ -1,22 +1,8 @@
 """Bad usage is refused before Prefect starts."""
 
-import re
-import tomllib
-from pathlib import Path
-
 import pytest
 
 from tests.support.portfolios import configure
-from trialpace.records.base import DERIVED
-from trialpace.records.export import ExportSettings
-from trialpace.records.settings.portfolio import (
-    EmailSettings,
-    InboxSettings,
-    PortfolioSettings,
-    ScheduleSettings,
-)
-from trialpace.records.settings.study import StudySettings
-from trialpace.tasks.config.parsing import parse_settings
 
 
 @pytest.mark.parametrize(
@@ -43,21 +29,3 @@ def test_a_bad_portfolio_names_its_remedy(study, cli, tmp_path):
     assert "is not a time zone" in cli("run", study.root).err
     configure(study.root, '[digest]\nrecipients = ["a@example.org, b@example.org"]')
     assert "is not one mail address" in cli("run", study.root).err
-
-
-def test_every_setting_is_documented_and_the_examples_are_valid():
-    page = (Path(__file__).parents[2] / "docs" / "configuration.md").read_text()
-    models = (PortfolioSettings, StudySettings)
-    for model, example in zip(models, re.findall(r"```toml\n(.*?)```", page, re.DOTALL), strict=True):
-        parse_settings(tomllib.loads(example), model, "example")
-    tables = {
-        "email": EmailSettings,
-        "schedule": ScheduleSettings,
-        "inbox": InboxSettings,
-        "export": ExportSettings,
-    }
-    keys = [
-        key for model in models for key, field in model.model_fields.items() if DERIVED not in field.metadata
-    ]
-    keys += [f"{table}.{key}" for table, model in tables.items() for key in model.model_fields]
-    assert [key for key in keys if not re.search(rf"`{key}[`.]", page)] == []

@@ -23,8 +23,9 @@ from trialpace.tasks.config.parsing import parse_settings
 from trialpace.tasks.config.settings import parse_plan
 from trialpace.tasks.demo import SimulatedStudy
 
-ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+ROOT = Path(__file__).resolve().parents[2]
+MANUAL = sorted((ROOT / "docs").rglob("*.md"))
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *MANUAL]
 AS_OF = dt.date(2026, 3, 31)
 # These need the reader's own portfolio, or stay up. Their lines are parsed here, and other tests run them.
 ONLY_PARSED = re.compile(r"PORTFOLIO|/srv/|^(serve|demo)\b")
@@ -52,7 +53,7 @@ def desk(page, tmp_path, monkeypatch):
     for name in ("export.csv", f"export_{AS_OF}.csv"):
         rows.to_csv(name, index=False)
     sites.to_csv("sites.csv", index=False)
-    plans = [block for block in blocks(page, "toml") if block.startswith("target") and "[[sites]]" in block]
+    plans = [block for block in blocks(page, "toml") if {"target", "start"} <= tomllib.loads(block).keys()]
     Path("plan.toml").write_text(plans[0] if plans else "")
     rng = np.random.default_rng(0)
     pilot = pd.DataFrame(
@@ -110,16 +111,21 @@ def test_each_settings_example_is_a_study_a_portfolio_or_a_plan(page):
         assert accepted, block
 
 
-def test_links_lead_somewhere_and_the_readme_lists_every_page():
+def links(page):
+    found = re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8"))
+    return [((page.parent / file).resolve() if file else page, anchor) for file, anchor in found]
+
+
+def test_links_lead_somewhere():
     for page in PAGES:
-        for file, anchor in re.findall(
-            r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")
-        ):
-            target = page.parent / file if file else page
-            assert target.exists(), f"{page.name}: {file}"
+        for target, anchor in links(page):
+            assert target.exists(), f"{page.name}: {target}"
             if anchor:
                 headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
                 slugs = [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
-                assert anchor in slugs, f"{page.name}: {file}#{anchor}"
-    readme = PAGES[0].read_text(encoding="utf-8")
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+                assert anchor in slugs, f"{page.name}: {target.name}#{anchor}"
+
+
+def test_the_index_lists_every_page():
+    index = ROOT / "docs" / "README.md"
+    assert {target for target, _ in links(index)} == set(MANUAL) - {index}

@@ -93,7 +93,7 @@ def test_the_portfolio_as_tables_holds_no_subject(loaded, cli, tmp_path):
 
 
 def test_every_table_and_column_is_documented(loaded):
-    page = (Path(__file__).parents[2] / "docs" / "store.md").read_text()
-    rows = dict(re.findall(r"^\| `(\w+)` \|(.*)$", page.partition("## The portfolio")[0], re.MULTILINE))
+    page = (Path(__file__).parents[2] / "docs" / "reference" / "store.md").read_text()
+    rows = dict(re.findall(r"^\| `(\w+)` \|(.*)$", page, re.MULTILINE))
     columns = loaded.query("SELECT table_name, column_name FROM duckdb_columns() WHERE NOT internal")
     assert [(table, name) for table, name in columns if f"`{name}`" not in rows.get(table, "")] == []

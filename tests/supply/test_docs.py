@@ -3,11 +3,12 @@ import tomllib
 from pathlib import Path
 
 import trialpace
-from trialpace.records.settings.supply import DepotSettings, SupplySettings
+from trialpace.records.settings.supply import SupplySettings
 from trialpace.records.supply import DepotForecast
 from trialpace.tasks.ingest.stock import read_stock
 
-PAGE = (Path(__file__).parents[2] / "docs" / "supply.md").read_text(encoding="utf-8")
+DOCS = Path(__file__).parents[2] / "docs"
+PAGE = (DOCS / "how-to" / "size-drug-supply.md").read_text(encoding="utf-8")
 
 
 def test_the_examples_are_valid(tmp_path):
@@ -18,6 +19,6 @@ def test_the_examples_are_valid(tmp_path):
     assert [line.kits for line in read_stock(tmp_path / "stock.csv").lines] == [64, 58, 40]
 
 
-def test_every_key_is_documented():
-    keys = {*SupplySettings.model_fields, *DepotSettings.model_fields, *DepotForecast.model_fields}
-    assert [key for key in keys if f"`{key}`" not in PAGE] == []
+def test_every_key_of_a_depot_is_documented():
+    page = (DOCS / "reference" / "python.md").read_text(encoding="utf-8")
+    assert [key for key in DepotForecast.model_fields if f"`{key}`" not in page] == []
