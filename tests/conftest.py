@@ -1,5 +1,9 @@
+"""What all tests share. The fixtures import their libraries late, because `make floors` lacks them."""
+
+import gc
 import json
 import os
+import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,14 +12,36 @@ from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 from trialpace.cli.app import run_command
+from trialpace.flows.runtime import tune_process
 
-# On small arrays, idle BLAS threads take far more CPU time than the work. Child processes inherit this.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+tune_process()
 
+MEMORY = Path("/dev/shm")
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure():
+    """Keeps temporary folders in memory, where there is room: the product syncs each file that it writes."""
+    if os.access(MEMORY, os.W_OK) and shutil.disk_usage(MEMORY).free > 4e9:
+        os.environ.setdefault("PYTEST_DEBUG_TEMPROOT", str(MEMORY))
+
+
+def pytest_collection_modifyitems(items):
+    """Starts the longest files first, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: not item.get_closest_marker("processes"))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtestloop():
+    """Spares the garbage collector the libraries' millions of objects, during the tests and at exit."""
+    gc.freeze()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
 
 
 @pytest.hookimpl(wrapper=True)
@@ -62,3 +88,52 @@ def cli(capsys):
         return Outcome(status, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def rng():
+    import numpy as np
+
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def mailbox():
+    from tests.support.mailbox import mail_server
+
+    with mail_server() as started:
+        yield started
+
+
+@pytest.fixture
+def study(tmp_path, mailbox):
+    from tests.support.portfolios import Study, configure
+
+    return Study(configure(tmp_path / "portfolio", mailbox.toml())).configure()
+
+
+# Playwright keeps an event loop running, which would upset Prefect's tests if it outlived the module.
+@pytest.fixture(scope="module")
+def browser():
+    from tests.support.browser import chromium
+
+    if not shutil.which("chromium"):
+        pytest.skip("chromium is not on the PATH (on Debian: apt-get install chromium)")
+    with chromium() as launched:
+        yield launched
+
+
+@pytest.fixture(scope="session")
+def prefect_database(pytestconfig):
+    """An empty database of Prefect's, kept in pytest's cache. Its migrations take longer than most tests."""
+    from tests.flows.machines import migrated_database
+
+    return migrated_database(pytestconfig.cache.mkdir("prefect"))
+
+
+@pytest.fixture
+def machine(tmp_path, prefect_database):
+    """The environment of a machine where Prefect has started before. It records every connection."""
+    from tests.flows.machines import new_machine, with_database
+
+    return new_machine(tmp_path) | with_database(prefect_database, tmp_path / "prefect" / "trialpace.db")

@@ -8,7 +8,7 @@ import pytest
 from scipy.stats import norm
 
 import trialpace
-from tests.support.browser import browser, check_page  # noqa: F401
+from tests.support.browser import check_page
 from tests.support.pace_studies import date, evenly, simulate, step
 from trialpace.core.forecast import scores
 
@@ -97,7 +97,7 @@ def test_the_interval_score_is_twice_the_mean_pinball_loss_of_logarithms():
     assert scores.width(quantiles) == pytest.approx(np.exp(2 * 1.6449), rel=1e-3)
 
 
-def test_a_folder_of_studies_gives_a_table_json_and_a_page(cli, tmp_path, browser):  # noqa: F811
+def test_a_folder_of_studies_gives_a_table_json_and_a_page(cli, tmp_path, browser):
     folder = tmp_path / "trials"
     (folder / "listed").mkdir(parents=True)
     ROWS.to_csv(folder / "listed" / "export.csv", index=False)

@@ -17,11 +17,6 @@ from trialpace.tasks.store.snapshots import add_snapshot
 NIGHTLY = range(140, 200)
 
 
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
-
-
 def ten_days_late(rng, pace, sites=60, rate=0.04):
     study = simulate(rng, sites, pace, rate)
     return study.entered_late(rng.exponential(10, len(study.day)), rng)

@@ -22,11 +22,6 @@ from trialpace.tasks.forecast.forecaster import Forecaster
 QUIET, SLOWER, FASTER = PValues(0.11, 0.9), PValues(0.1, 0.92), PValues(0.95, 0.06)
 
 
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
-
-
 def model_of(simulated, days, **settings):
     study = simulated.study(days, **settings)
     return Forecaster(study).fit().model

@@ -27,11 +27,6 @@ def record(rng, rates, pace, batch=1.0):
     )
 
 
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
-
-
 @pytest.mark.parametrize("export", [{}, {"site_list": False}, {"months": True}])
 def test_forecast_gives_the_verdict_that_is_measured_here(rng, export):
     study = fast_sites_join(rng, batch=2, **export)

@@ -3,10 +3,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from tests.flows.fixtures import mailbox, study
 from trialpace.tasks.deliver import oauth, sender, smtp
-
-__all__ = ["mailbox", "study"]
 
 
 @pytest.fixture(autouse=True)

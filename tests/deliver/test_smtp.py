@@ -7,13 +7,12 @@ from contextlib import closing
 
 import pytest
 import trustme
-from aiosmtpd.smtp import AuthResult
 from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
-from tests.support.mailbox import mail_server
+from tests.support.mailbox import authenticator, mail_server
 from trialpace.records.settings.portfolio import EmailSettings
 from trialpace.tasks.deliver import smtp
 from trialpace.tasks.deliver.smtp import MailServer, ServerUnusable
@@ -30,9 +29,6 @@ def secured(request, tmp_path):
         options = {"ssl_context": context, "auth_require_tls": False}
     else:
         options = {"tls_context": context, "require_starttls": True}
-
-    def authenticator(server, session, envelope, mechanism, given):
-        return AuthResult(success=(given.login, given.password) == (b"bot", b"sesame"), handled=False)
 
     with mail_server(authenticator=authenticator, **options) as mailbox:
         settings = EmailSettings(

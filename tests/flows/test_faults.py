@@ -11,6 +11,8 @@ import pytest
 
 from tests.support.portfolios import DIGEST, Study, configure, night, report_files, stored_rows
 
+pytestmark = pytest.mark.processes
+
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forks, and limits the size of files")
 def test_the_next_run_makes_up_for_a_kill_or_a_full_disk_at_any_point(tmp_path, mailbox):

@@ -15,12 +15,12 @@ from threading import Event
 
 import httpx
 import pytest
-from aiosmtpd.smtp import AuthResult
 
+from tests.flows.machines import with_database
 from tests.flows.processes import PATIENCE_SECONDS, started, wait_for
 from tests.life.year import Year
 from tests.plan.plans import PLAN_FILE
-from tests.support.mailbox import mail_server
+from tests.support.mailbox import authenticator, mail_server
 from tests.support.portfolios import (
     DIGEST,
     HEAD,
@@ -38,13 +38,17 @@ from trialpace.tasks import analysis
 from trialpace.tasks.config.portfolio import open_portfolio
 from trialpace.tasks.nightly import intake
 
+pytestmark = pytest.mark.processes
+
 
 @pytest.fixture(scope="module")
-def server(tmp_path_factory):
+def server(tmp_path_factory, prefect_database):
     """A client of a server that this process and its children use."""
     home = tmp_path_factory.mktemp("prefect")
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("PREFECT_HOME", str(home))
+        for name, value in with_database(prefect_database, home / "prefect.db").items():
+            patch.setenv(name, value)
         from prefect import settings
 
         from trialpace.flows.runtime.server import prefect_api
@@ -154,13 +158,13 @@ def test_a_failure_shows_in_prefect_and_no_marker_gets_out(
     rows = json.loads(max(tables, key=lambda one: one["created"])["data"])
     assert [row["Trouble"] for row in rows] == ["failed", "quarantined", "quarantined", ""]
 
-    def prefect_database():
+    def recorded():
         with closing(sqlite3.connect(server.home / "prefect.db")) as database:
             tables = database.execute("SELECT name FROM sqlite_master WHERE type = 'table'").fetchall()
             return {name: str(database.execute(f'SELECT * FROM "{name}"').fetchall()) for (name,) in tables}
 
-    wait_for(lambda: "crashing failed" in prefect_database()["log"])
-    assert not re.search("Traceback|NoneType", prefect_database()["log"])
+    wait_for(lambda: "crashing failed" in recorded()["log"])
+    assert not re.search("Traceback|NoneType", recorded()["log"])
     parts = [part for letter in mailbox.letters for part in letter.message.walk()]
     files = [path for path in root.rglob("*") if path.suffix in (".html", ".json")]
     outputs = {
@@ -169,7 +173,7 @@ def test_a_failure_shows_in_prefect_and_no_marker_gets_out(
         ],
         "files": [path.read_text() for path in files],
         "logs": [outcome.out, outcome.err, caplog.text],
-        "prefect": prefect_database(),
+        "prefect": recorded(),
     }
     for place, content in outputs.items():
         assert MARKER not in str(content), place
@@ -196,9 +200,6 @@ def test_a_stage_is_tried_again_after_a_fault_that_passes(server, tmp_path, cli,
 
 def test_the_mail_password_can_come_from_a_secret(server, tmp_path, cli, monkeypatch):
     from prefect.blocks.system import Secret
-
-    def authenticator(server, session, envelope, mechanism, given):
-        return AuthResult(success=given.password == b"sesame", handled=False)
 
     monkeypatch.delenv("TRIALPACE_SMTP_PASSWORD", raising=False)
     with mail_server(authenticator=authenticator, auth_require_tls=False) as mailbox:

@@ -5,7 +5,7 @@ import pytest
 
 import trialpace
 from tests.life.worlds import day
-from tests.support.browser import browser, check_page  # noqa: F401
+from tests.support.browser import check_page
 from tests.support.screening import export_on, simulate
 from trialpace.records.report import Provenance, StudyReport
 from trialpace.reports import study_mail, study_page
@@ -67,5 +67,5 @@ def test_the_mail_says_what_holds_the_study_up_and_when_to_stop_screening(report
     assert HOSTILE not in mail.html
 
 
-def test_the_page_works_on_a_phone_and_a_desktop(report, browser):  # noqa: F811
+def test_the_page_works_on_a_phone_and_a_desktop(report, browser):
     check_page(browser, study_page(report))

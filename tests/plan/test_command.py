@@ -3,7 +3,7 @@
 import pytest
 
 from tests.plan.plans import PLAN_FILE, write_export
-from tests.support.browser import browser, checked_page  # noqa: F401
+from tests.support.browser import checked_page
 
 
 @pytest.fixture
@@ -61,7 +61,7 @@ def test_a_bad_plan_names_the_key(plan_file, cli, old, new, words):
     assert words in outcome.err
 
 
-def test_the_fullest_page_fits_a_phone_and_keeps_users_text_as_text(plan_file, cli, tmp_path, browser):  # noqa: F811
+def test_the_fullest_page_fits_a_phone_and_keeps_users_text_as_text(plan_file, cli, tmp_path, browser):
     second = 'site_cost = 9\n[[sites]]\ncountry = "<b>X</b>"\nsite_ids = ["s1", "s2"]\nsite_cost = 5\n'
     flags = []
     for name in (1, 2):

@@ -8,10 +8,9 @@ import pytest
 import trialpace
 from tests.plan.plans import keys
 from tests.supply.test_command import PLAN
-from tests.support.browser import browser, checked_page
+from tests.support.browser import checked_page
 from tests.support.worlds import date, world
 
-__all__ = ["browser"]
 TITLE = '"></iframe><b>Aurora'
 
 

@@ -9,14 +9,12 @@ import pytest
 
 import trialpace
 from tests.reports import samples
-from tests.support.browser import browser, check_page, checked_page  # noqa: F401
+from tests.support.browser import check_page, checked_page
 from tests.support.portfolios import DAY, Study, configure, day, night
 from tests.support.worlds import date, world
 from trialpace.records.report import Comparison, StudyLine
 from trialpace.reports import alert_mail, comparison_page, digest_mail, portfolio_page, study_mail, study_page
 from trialpace.reports.study import earlier_reports_page
-
-# ruff: noqa: F811
 
 
 def opened(mail):

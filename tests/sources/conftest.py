@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import pytest
 
 from tests.sources.servers import SECRET, sftp_server
-from tests.support.mailbox import mail_server
 from tests.support.portfolios import Study, configure
 from trialpace.tasks.config.portfolio import open_portfolio
 from trialpace.tasks.sources import edc, fetching
@@ -54,12 +53,6 @@ def alone(tmp_path, monkeypatch):
     monkeypatch.setenv("ALPHA_SECRET", SECRET)
     monkeypatch.setattr(fetching, "RETRY_SECONDS", (0, 0))
     monkeypatch.setattr(edc, "PAUSE_SECONDS", 0)
-
-
-@pytest.fixture
-def mailbox():
-    with mail_server() as started:
-        yield started
 
 
 @pytest.fixture

@@ -4,26 +4,29 @@ import subprocess
 import sys
 
 import httpx
+import pytest
 
-from tests.flows.connections import assert_loopback_only, recording_environment
+from tests.flows.machines import assert_loopback_only
 from tests.flows.processes import PATIENCE_SECONDS, started, wait_for
 from tests.sources.conftest import put
 from tests.sources.servers import SECRET
 from tests.support.mailbox import free_port
 from tests.support.portfolios import DAY, MARKER, configure, export_text
 
+pytestmark = pytest.mark.processes
+
 SAVE_SECRET = "from prefect.blocks.system import Secret; Secret(value=input()).save('alpha-sftp')"
 
 
-def test_serve_polls_with_a_secret_block_that_reaches_no_record(study, sftp, mailbox, tmp_path):
+def test_serve_polls_with_a_secret_block_that_reaches_no_record(study, sftp, mailbox, tmp_path, machine):
     configure(study.root, mailbox.toml() + '[schedule]\ncron = "0 0 29 2 *"\n')
     study.over_sftp(sftp, secret="ALPHA_SFTP", poll_minutes=0.1)
     put(sftp.root / "out" / f"export_{DAY}.csv", export_text(), DAY)
-    port, environment = free_port(), recording_environment(tmp_path)
+    port = free_port()
     api, logs = f"http://127.0.0.1:{port}/api", [tmp_path / "serve.log", tmp_path / "run.log"]
-    client = environment | {"PREFECT_API_URL": api}
+    client = machine | {"PREFECT_API_URL": api}
     with (
-        started("trialpace", "serve", study.root, "--port", port, log=logs[0], env=environment) as serve,
+        started("trialpace", "serve", study.root, "--port", port, log=logs[0], env=machine) as serve,
         httpx.Client(base_url=api, trust_env=False, timeout=60) as server,
     ):
         wait_for(lambda: mailbox.letters or serve.poll() is not None)

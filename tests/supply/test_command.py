@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import trialpace
-from tests.support.browser import browser, check_page  # noqa: F401
+from tests.support.browser import check_page
 from trialpace.core.planning.groups import Clock, Group, Opening, Rates
 from trialpace.core.supply.chain import Blocks, Chain, Depot
 from trialpace.core.supply.simulation import draw_orders
@@ -177,7 +177,7 @@ def test_bad_input_names_the_file_and_the_remedy(cli, plan, old, new, words):
     assert words in outcome.err
 
 
-def test_the_report_has_the_papers_comparisons_and_keeps_text_as_text(cli, plan, tmp_path, browser):  # noqa: F811
+def test_the_report_has_the_papers_comparisons_and_keeps_text_as_text(cli, plan, tmp_path, browser):
     text = PLAN.replace('"US"', '"<i>US</i>"') + "kit_cost = 100\n"
     assert cli("supply", plan(text), "--runs", 50, "--report", tmp_path / "supply.html").status == 0
     html = (tmp_path / "supply.html").read_text()

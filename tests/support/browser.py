@@ -1,10 +1,9 @@
-"""Opens pages in Chromium. A test module imports `browser`, and then calls `checked_page`."""
+"""Opens pages in Chromium. A test takes the fixture `browser`, and then calls `checked_page`."""
 
 import os
 import shutil
 from contextlib import contextmanager
 
-import pytest
 from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import sync_playwright
 
@@ -27,15 +26,6 @@ def chromium():
         )
         yield launched
         launched.close()
-
-
-# Playwright keeps an event loop running, which would upset Prefect's tests if it outlived the module.
-@pytest.fixture(scope="module")
-def browser():
-    if not shutil.which("chromium"):
-        pytest.skip("chromium is not on the PATH (on Debian: apt-get install chromium)")
-    with chromium() as launched:
-        yield launched
 
 
 @contextmanager

@@ -8,6 +8,7 @@ from email import message_from_bytes, policy
 from email.message import EmailMessage
 
 from aiosmtpd.controller import Controller
+from aiosmtpd.smtp import AuthResult
 
 
 def free_port():
@@ -69,6 +70,11 @@ class Mailbox:
         if hang_up:
             server.transport.abort()
         return "250 OK"
+
+
+def authenticator(server, session, envelope, mechanism, given):
+    """Lets "bot" in, with the password "sesame"."""
+    return AuthResult(success=(given.login, given.password) == (b"bot", b"sesame"), handled=False)
 
 
 @contextmanager

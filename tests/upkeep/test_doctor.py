@@ -1,9 +1,8 @@
 """`doctor`, against a real mail server and a folder as the source."""
 
 import pytest
-from aiosmtpd.smtp import AuthResult
 
-from tests.support.mailbox import mail_server
+from tests.support.mailbox import authenticator, mail_server
 from tests.support.portfolios import DAY, HEAD, MARKER, Study, configure, export_text, night
 
 
@@ -64,9 +63,6 @@ def test_each_fault_is_found_with_its_remedy_and_hides_no_other(tmp_path, doctor
 
 
 def test_a_wrong_password_fails_and_is_not_shown(tmp_path, doctor, monkeypatch):
-    def authenticator(server, session, envelope, mechanism, given):
-        return AuthResult(success=given.password == b"sesame", handled=False)
-
     with mail_server(authenticator=authenticator, auth_require_tls=False) as mailbox:
         Study(configure(tmp_path, mailbox.toml() + 'username = "bot"\n')).configure()
         monkeypatch.setenv("TRIALPACE_SMTP_PASSWORD", MARKER)

@@ -1,0 +1,89 @@
+"""Machines for the commands that run as processes, as environments.
+
+Each records every address that a command, and each Python process that it starts, turns to.
+"""
+
+import os
+import shutil
+import sqlite3
+import subprocess
+import sys
+import tempfile
+from contextlib import closing
+from importlib.metadata import version
+from pathlib import Path
+
+from trialpace.tasks.files import locked, replacing
+
+_START = "from trialpace.flows.runtime import server\nwith server.prefect_api(): pass"
+_HOOK = """
+import os, sys
+
+def record(event, arguments):
+    if event in ("socket.connect", "socket.sendto", "socket.bind"):
+        host = arguments[1][0] if isinstance(arguments[1], tuple) else None
+    elif event in ("socket.getaddrinfo", "socket.gethostbyname", "socket.gethostbyaddr"):
+        host = arguments[0]
+    else:
+        return
+    if host is not None:
+        with open(os.environ["CONNECTIONS"], "a") as log:
+            print(os.getpid(), event, host.decode() if isinstance(host, bytes) else host or "any", file=log)
+
+sys.addaudithook(record)
+# uvloop opens its sockets in C, where no hook would see them.
+sys.modules["uvloop"] = None
+"""
+
+
+def new_machine(folder):
+    """One where Prefect has never run: no server, no proxy, and no setting about telemetry."""
+    (folder / "hook").mkdir()
+    (folder / "hook" / "sitecustomize.py").write_text(_HOOK)
+    kept = {
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith(("PREFECT_", "GX_", "DO_NOT_TRACK")) and "proxy" not in name.lower()
+    }
+    return kept | {
+        "PYTHONPATH": os.pathsep.join(filter(None, [str(folder / "hook"), os.environ.get("PYTHONPATH")])),
+        "CONNECTIONS": str(folder / "connections.log"),
+        "PREFECT_HOME": str(folder / "prefect"),
+    }
+
+
+def migrated_database(folder):
+    """Returns the file that a first start of Prefect leaves, and makes it unless the folder has it."""
+    file = folder / f"{version('prefect')}.db"
+    with locked(folder / "lock"):
+        if not file.exists():
+            with tempfile.TemporaryDirectory() as scratch, replacing(file) as draft:
+                subprocess.run([sys.executable, "-c", _START], env=new_machine(Path(scratch)), check=True)
+                query(Path(scratch), f"VACUUM INTO '{scratch}/copy.db'")
+                shutil.copy(Path(scratch, "copy.db"), draft)
+    return file
+
+
+def with_database(migrated, path):
+    """Copies a migrated database, and returns the settings with which a server takes it as it is."""
+    path.parent.mkdir(exist_ok=True)
+    shutil.copy(migrated, path)
+    steps = ("DATABASE_MIGRATE_ON_START", "REGISTER_BLOCKS_ON_START", "MEMOIZE_BLOCK_AUTO_REGISTRATION")
+    return {f"PREFECT_SERVER_{step}": "false" for step in steps}
+
+
+def query(folder, sql, database="trialpace.db"):
+    with closing(sqlite3.connect(folder / "prefect" / database, timeout=60)) as connection, connection:
+        return connection.execute(sql).fetchall()
+
+
+def folder_with_a_false_library(folder):
+    (folder / "cwd").mkdir()
+    (folder / "cwd" / "great_expectations.py").write_text("raise SystemExit('no library')")
+    return folder / "cwd"
+
+
+def assert_loopback_only(folder, processes):
+    lines = [line.split() for line in (folder / "connections.log").read_text().splitlines()]
+    assert len({process for process, _, _ in lines}) >= processes, "the hook missed a process"
+    assert {host for _, _, host in lines} <= {"127.0.0.1", "::1", "localhost"}

@@ -1,3 +1,0 @@
-from tests.flows.fixtures import mailbox, study
-
-__all__ = ["mailbox", "study"]
