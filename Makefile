@@ -4,6 +4,10 @@ UV := .tools/bin/uv
 BIN := .venv/bin
 FLOORS := .tools/floors
 export UV_CACHE_DIR ?= $(CURDIR)/.tools/cache
+# Without stored bytecode, each process that a test starts would compile the product anew.
+unexport PYTHONDONTWRITEBYTECODE
+# Has glibc keep freed memory, which NumPy would otherwise take from the kernel again and again.
+PYTEST := GLIBC_TUNABLES=glibc.malloc.hugetlb=1:glibc.malloc.trim_threshold=268435456:glibc.malloc.mmap_threshold=33554432 $(BIN)/pytest
 
 .PHONY: install demo test lint floors wheel-check constraints
 
@@ -13,7 +17,7 @@ demo: install
 	$(BIN)/trialpace demo
 
 test: install
-	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
+	$(PYTEST) -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: install
 	$(BIN)/ruff check .
