@@ -27,6 +27,7 @@ def key(name: str) -> str:
     return re.sub(r"[\W_]+", "", plain(name.replace("#", "no")))
 
 
+@lru_cache(maxsize=8192)
 def site_key(site: str) -> str:
     """Gives what a site's spellings share, whatever their case, spacing, width or closing full stop."""
     bare = re.sub(r"\s+", "", as_typed(site).casefold())

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from functools import lru_cache
 
 from trialpace.records.names import key
 
@@ -12,6 +13,8 @@ _CONTROL = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x1f\x7f-\x9f]")
 
 def tidy(text: str) -> str:
     """Strips a cell of padding, invisible marks, and the ="007" or '=x that make a spreadsheet see text."""
+    if text.isascii() and text.isalnum():
+        return text
     if not text.isascii():
         text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
     if not text.isprintable():
@@ -139,6 +142,7 @@ def date_rank(name: str, holds_dates: bool = False) -> int | None:
     return None
 
 
+@lru_cache(maxsize=4096)
 def role_of(name: str) -> str | None:
     if len(name) > 60:
         return None

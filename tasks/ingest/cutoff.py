@@ -29,7 +29,7 @@ def later_rows(
             (date.year, date.month, date.day) > (until.year, until.month, until.day) for date in readings
         )
 
-    later = column.values.isin([text for text, date in column.written().items() if is_later(date)]).to_numpy()
+    later = column.values.isin([text for text, date in column.written.items() if is_later(date)]).to_numpy()
     if subjects is None:
         return later
     earlier = ~later & column.values.str.contains(r"\d").to_numpy()

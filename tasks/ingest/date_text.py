@@ -2,6 +2,7 @@
 
 import datetime as dt
 import re
+from functools import lru_cache
 from typing import Literal, NamedTuple
 
 from trialpace.records.names import plain
@@ -81,6 +82,7 @@ SAS_ORIGIN = dt.date(1960, 1, 1)
 _SECONDS_A_DAY = 86400
 
 
+@lru_cache(maxsize=4096)
 def read_date(text: str, origin: dt.date | None = None) -> ParsedDate:
     """Parses one cell. A bare number counts days or seconds from `origin`, else days as in Excel."""
     if len(text) > 80:

@@ -4,6 +4,7 @@ import datetime as dt
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,7 @@ from trialpace.tasks.ingest.date_text import (
     read_date,
 )
 from trialpace.tasks.ingest.privacy import is_like_a_name, series_of, shape
-from trialpace.tasks.ingest.table import Table
+from trialpace.tasks.ingest.table import Table, cells_where
 from trialpace.tasks.ingest.wording import finding, setting
 
 ORDER_IN_WORDS: dict[DateOrder, str] = {"dmy": "day-first", "mdy": "month-first"}
@@ -55,7 +56,9 @@ class DateColumn:
     beside_unmapped: bool = False
     """The table has columns that nobody asked for, whose cells a damaged row may have moved here."""
 
+    @cached_property
     def written(self) -> dict[str, ParsedDate]:
+        """Each distinct text, in the order of the rows, and the date that it is."""
         return {text: read_date(text, self.origin) for text in self.values.unique().tolist()}
 
     def example(self, text: str) -> str:
@@ -79,11 +82,13 @@ class DateColumn:
         return all(mark and re.search(mark, one) for one in ids)
 
     def _may_be_a_birth(self, text: str) -> bool:
+        """Tells whether a date lies over five years before the median, or an empty year lies between."""
         stated = re.search(r"(?:19|20)\d\d", text)
         year = read_date(text).year or (int(stated[0]) if stated else 0)
-        years = sorted(date.year for date in self.written().values() if date.year)
+        years = sorted(date.year for date in self.written.values() if date.year)
         usual = years[len(years) // 2] if len(years) > 1 else dt.date.today().year - 5
-        return 1900 <= year < usual - 5
+        apart = len(years) > 1 and not set(range(year + 1, usual)) <= set(years)
+        return year >= 1900 and (year < usual - 5 or apart)
 
 
 def date_column(
@@ -95,10 +100,12 @@ def date_column(
     settings: ExportSettings,
 ) -> DateColumn:
     """Makes an export's column of dates, with blanks for the codes that the settings call missing."""
-    codes = {tidy(code).casefold() for code in settings.missing}
-    declared = [text for text in cells.unique() if {text.casefold(), text.removesuffix(".0")} & codes]
+    if codes := {tidy(code).casefold() for code in settings.missing}:
+        cells = cells.mask(
+            cells_where(cells, lambda text: {text.casefold(), text.removesuffix(".0")} & codes), ""
+        )
     return DateColumn(
-        cells.mask(cells.isin(declared), ""),
+        cells,
         f"{table.name}, column {quoted(name)}",
         settings.date_origin or table.date_origin,
         frozenset(subjects),
@@ -111,10 +118,12 @@ def without_markers(column: DateColumn, subjects: "pd.Series[str]") -> tuple[Dat
 
     They stay, and so are refused, in a column without any date and in a row that has a date for its subject.
     """
-    written = column.written()
+    written = column.written
     markers = [text for text, date in written.items() if date.kind == "bad" and is_marker(text)]
+    if not markers or not any(date.year for date in written.values()):
+        return column, []
     marked = column.values.isin(markers).to_numpy()
-    if not markers or not any(date.year for date in written.values()) or any(map(is_date, subjects[marked])):
+    if any(map(is_date, subjects[marked])):
         return column, []
     message = (
         f"{column.place}: left out {plural(int(marked.sum()), 'row')} with something that cannot be a date "
@@ -130,13 +139,13 @@ def order_of(column: DateColumn, remembered: DateOrder | None, system: DateOrder
     named = re.search(r"(dd\W?mm|mm\W?dd)\W?yy", column.place.rpartition(", column ")[2], re.IGNORECASE)
     in_name: DateOrder | None = None if not named else "dmy" if named[1][0] in "dD" else "mdy"
     # No system with an order of its own writes slashes. A spreadsheet did, in its owner's order.
-    resaved = column.values.str.contains("/", regex=False).any()
+    resaved = any("/" in text for text in column.written)
     return evident_order(column) or remembered or in_name or (None if resaved else system)
 
 
 def evident_order(column: DateColumn) -> DateOrder | None:
     """Gives the order that the column's own dates prove, if any."""
-    open_dates = {text: date for text, date in column.written().items() if date.kind == "either order"}
+    open_dates = {text: date for text, date in column.written.items() if date.kind == "either order"}
     _refuse_year_first(column, open_dates)
     day_first = next((text for text, date in open_dates.items() if date.month > 12), None)
     month_first = next((text for text, date in open_dates.items() if date.day > 12), None)
@@ -163,7 +172,7 @@ def _refuse_year_first(column: DateColumn, open_dates: Mapping[str, ParsedDate])
 
 def read_dates(column: DateColumn, order: DateOrder | None) -> pd.DataFrame:
     """Reads each row's `day` (missing unless known to the month) and its `kind` of date."""
-    written = column.written()
+    written = column.written
     unclear = [
         text for text, date in written.items() if date.kind == "either order" and date.month != date.day
     ]
@@ -193,7 +202,7 @@ def read_dates(column: DateColumn, order: DateOrder | None) -> pd.DataFrame:
         dtype="datetime64[s]",
     )
     kinds = np.array([date.kind for date in settled.values()], dtype=object)
-    positions = pd.Index(list(settled), dtype="str").get_indexer(pd.Index(column.values))
+    positions = column.values.array.factorize()[0]
     return pd.DataFrame({"day": days[positions], "kind": kinds[positions]}, index=column.values.index)
 
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from trialpace.records.base import EARLIEST_DAY
 from trialpace.records.export import ExportSettings, Reading
 from trialpace.records.finding import Finding
 from trialpace.records.names import key
@@ -28,7 +27,7 @@ from trialpace.tasks.ingest.formats.source import cut_off
 from trialpace.tasks.ingest.identities import identities_of, one_copy_of_each
 from trialpace.tasks.ingest.layout import Layout
 from trialpace.tasks.ingest.layout_changes import LISTED_SUBJECT, settings_digest
-from trialpace.tasks.ingest.privacy import personal_column, possible_births, spread_like_births
+from trialpace.tasks.ingest.privacy import without_birth_dates
 from trialpace.tasks.ingest.selection import conditions_of, select, unmet_conditions
 from trialpace.tasks.ingest.statuses import columns_to_understand, exclusions_of, named_outcome
 from trialpace.tasks.ingest.table import Cells
@@ -113,7 +112,7 @@ def count_enrollments(
     if spanning is not None:
         enrolled, conflicts = _one_row_for_each_subject(table.name, date, enrolled)
         findings += conflicts
-    enrolled, births = _without_birth_dates(column.place, enrolled)
+    enrolled, births = without_birth_dates(column.place, enrolled)
     findings += births
     if count:
         enrolled, totals = without_totals(table.name, enrolled)
@@ -122,6 +121,8 @@ def count_enrollments(
 
     def lost(marked: "pd.Series[bool]") -> pd.DataFrame:
         """Gives a line for each subject that these rows would have added."""
+        if not marked.any():
+            return rows.iloc[:0]
         if count:
             return rows[marked & (text[count] != "0") & (text[count] != "")]
         if spanning is None:
@@ -138,12 +139,14 @@ def count_enrollments(
     less += [f"{len(partial)} with a partial date"] if len(partial) else []
     findings += doubts.about_undated(layout, column.place, undated, partial, allocated)
     findings += doubts.about_dates(column, enrolled)
-    findings += doubts.about_counted(table, text.loc[enrolled.index.unique(), doubting], rows["row"])
-    # A subject's status may be on another of its rows than its date.
-    theirs = rows.index.isin(enrolled.index) | (
-        spanning is not None and keep & spanning.isin(enrolled["subject_id"].dropna())
-    )
-    findings += doubts.about_statuses(table, text.loc[theirs, statuses], rows[theirs], findings)
+    if doubting:
+        findings += doubts.about_counted(table, text.loc[enrolled.index.unique(), doubting], rows["row"])
+    if statuses:
+        # A subject's status may be on another of its rows than its date.
+        theirs = rows.index.isin(enrolled.index) | (
+            spanning is not None and keep & spanning.isin(enrolled["subject_id"].dropna())
+        )
+        findings += doubts.about_statuses(table, text.loc[theirs, statuses], rows[theirs], findings)
     if not settings.count and (doubt := flag_as_count(table, count)):
         findings.append(finding("warning", "may_be_a_flag", doubt))
     findings += layout.doubts(cells.text, date) if layout.doubts else []
@@ -151,13 +154,14 @@ def count_enrollments(
     findings += doubts.about_columns(layout, columns, enrolled)
 
     counting = _counting(layout, columns, date, conditions)
-    has_date = text[date].str.contains(r"\d")
     reading = Reading(
         layout=layout.name,
         columns=columns.by_role,
         counting=f"{counting}, less {layout.always_less}" if layout.always_less else counting,
         date_order=order,
-        left_out_by=tuple(name for name, marked in selection.marks.items() if (marked & has_date).any()),
+        left_out_by=tuple(
+            name for name, marked in selection.marks.items() if text[date][marked].str.contains(r"\d").any()
+        ),
         asked=settings_digest(settings),
     )
     unmet = ~keep
@@ -202,34 +206,11 @@ def _one_row_for_each_subject(
     return in_order[in_order["subject_id"].isna() | ~in_order.duplicated("subject_id")].sort_index(), findings
 
 
-def _without_birth_dates(place: str, enrolled: pd.DataFrame) -> tuple[pd.DataFrame, list[Finding]]:
-    """Replaces a possible birth date with the middle date of its site, so that nothing prints it."""
-    if spread_like_births(enrolled["enrolled_on"]):
-        raise personal_column(place, "date")
-    births = possible_births(enrolled["enrolled_on"])
-    if not births.any():
-        return enrolled, []
-    days = enrolled["enrolled_on"].mask(births)
-    middle = days.groupby(enrolled["site_id"], dropna=False).transform("median").fillna(days.median())
-    impossible = enrolled.loc[births, "enrolled_on"].min().date() < EARLIEST_DAY
-    message = (
-        f"{place}, row {enrolled.loc[births, 'row'].iloc[0]}: {plural(int(births.sum()), 'enrollment')} "
-        "dated "
-        + (f"before {EARLIEST_DAY.year}" if impossible else "over ten years before the rest")
-        + ", as when a birth date or a wrong year is entered. "
-        + ("" if impossible else "Each counts on the middle date of its site's enrollments. ")
-        + "Correct the date at its source."
-    )
-    code = "impossible_date" if impossible else "stray_date"
-    found = finding("error" if impossible else "warning", code, message, enrolled.loc[births, "row"])
-    return enrolled.assign(enrolled_on=days.fillna(middle.dt.floor("D")).astype("datetime64[s]")), [found]
-
-
 def _stand_for_months(days: "pd.Series[pd.Timestamp]", column: str, counts: bool) -> bool:
     """Tells whether the dates are months, written as each month's first or last day."""
-    distinct = days.dropna().drop_duplicates()
-    if not ("month" in key(column) or (counts and len(distinct) > 2)):
+    if not ("month" in key(column) or (counts and days.nunique() > 2)):
         return False
+    distinct = days.dropna().drop_duplicates()
     return bool(distinct.dt.is_month_start.all() or distinct.dt.is_month_end.all())
 
 

@@ -1,7 +1,9 @@
 """Words the findings about an export's rows: what was left out, and what may be miscounted."""
 
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import pandas as pd
 
@@ -16,7 +18,7 @@ from trialpace.tasks.ingest.identities import blank_as_missing, seem_to_hold_sit
 from trialpace.tasks.ingest.layout import NO, SCREEN_FAILURE, Layout
 from trialpace.tasks.ingest.privacy import is_like_a_name, shared_values
 from trialpace.tasks.ingest.statuses import NO_REAL_SUBJECT, allows_enrollment, status_columns
-from trialpace.tasks.ingest.table import Table
+from trialpace.tasks.ingest.table import Table, cells_where
 from trialpace.tasks.ingest.wording import finding, setting
 
 _ALLOCATION = re.compile(r"rand(?:o|omi[sz]ation)?(?:group|arm|id|num|number|no|result)|allocation|armcd")
@@ -24,13 +26,13 @@ _STUDY = re.compile(r"(?:study|trial|protocol)(?:id|name|code|number|no)?")
 _WHY_FAILED = re.compile(
     r"(?:reason|date)(?:for|of)?scr(?:een|n)?fail(?:ure)?|scr(?:een|n)?fail(?:ure)?(?:reason|date|dt)"
 )
-_COPY = r"(?i)^copy of |(?<=\d)[\W_]*(?:copy|dup(?:licate)?)[\W_]*\d?\W?$"
+_COPY = re.compile(r"(?i)^copy of |(?<=\d)[\W_]*(?:copy|dup(?:licate)?)[\W_]*\d?\W?$")
 _STATUS_WORD = re.compile(r"(?i)(?:ed|ing|ion|ment|al|ive|ure|ble)\b|\b(?:on|off|not?|in|to|for|by|of)\b")
 _MIN_FOR_PATTERN = 3
 _MAX_DOUBT_COLUMNS = _MOST_LONE_STATUSES = 8
 _CHOOSE_ROWS = "choose them with --where COLUMN=VALUE, or with where under [export] in study.toml."
 _MAY_HOLD_A_STATUS = re.compile(r".*status.*|event|visit|type|category|group|treatment(?:arm|group)?")
-_IN_UTC = r"(?i)\d:\d\d(?:\.\d+)? ?(?:z|utc|\+00:?00)$"
+_IN_UTC = re.compile(r"(?i)\d:\d\d(?:\.\d+)? ?(?:z|utc|\+00:?00)$")
 
 
 def doubt_columns(table: Table) -> list[str]:
@@ -71,11 +73,7 @@ def about_statuses(
     told = rows["row"].isin([row for one in warned if one.code == "doubtful_status" for row in one.rows])
     for column in text.columns:
         cells = blank_as_missing(text[column]).mask(told)
-        cells = cells[
-            cells.isin(
-                [one for one in cells.dropna().unique() if not allows_enrollment(column, as_typed(one))]
-            )
-        ]
+        cells = cells[cells.notna() & ~cells_where(cells, partial(allows_enrollment, column))]
         if cells.empty:
             continue
         owners = subjects[cells.index]
@@ -127,7 +125,7 @@ def allocated(text: pd.DataFrame, columns: Sequence[str]) -> "pd.Series[bool]":
 
 
 def about_undated(
-    layout: Layout, place: str, undated: pd.DataFrame, partial: pd.DataFrame, allocated: pd.DataFrame
+    layout: Layout, place: str, undated: pd.DataFrame, partly_dated: pd.DataFrame, allocated: pd.DataFrame
 ) -> list[Finding]:
     findings = []
     if len(undated):
@@ -144,12 +142,12 @@ def about_undated(
             "The count is too low until their dates are entered."
         )
         findings.append(finding("warning", "allocated_without_date", message, allocated["row"]))
-    if len(partial):
+    if len(partly_dated):
         message = (
-            f"{place}: left out {plural(len(partial), 'row')} whose date lacks its month or year. "
+            f"{place}: left out {plural(len(partly_dated), 'row')} whose date lacks its month or year. "
             "The count is too low until those dates are completed."
         )
-        findings.append(finding("warning", "partial_date", message, partial["row"]))
+        findings.append(finding("warning", "partial_date", message, partly_dated["row"]))
     return findings
 
 
@@ -190,38 +188,37 @@ def about_repeats(name: str, counts: pd.DataFrame) -> list[Finding]:
 
 def about_near_matches(name: str, enrolled: pd.DataFrame) -> list[Finding]:
     findings = []
-    ids = enrolled["subject_id"].map(as_typed, na_action="ignore").astype("str")
-    loose = {site: loose_site_key(site) for site in enrolled["site_id"].dropna().unique()}
-    for column, what, same in (
-        ("subject_id", "subjects whose ids differ only in case or typography", ids.str.lower()),
+    checks: tuple[tuple[str, str, Callable[[str], str]], ...] = (
         (
             "subject_id",
-            "ids that seem to be copies of others",
-            ids.str.replace(_COPY, "", regex=True),
+            "subjects whose ids differ only in case or typography",
+            lambda one: as_typed(one).lower(),
         ),
-        (
-            "site_id",
-            "sites that differ only in leading zeros, accents or punctuation",
-            enrolled["site_id"].map(loose),
-        ),
-    ):
-        if (alike := enrolled[column].groupby(same.to_numpy()).transform("nunique") > 1).any():
+        ("subject_id", "ids that seem to be copies of others", lambda one: _COPY.sub("", as_typed(one))),
+        ("site_id", "sites that differ only in leading zeros, accents or punctuation", loose_site_key),
+    )
+    for column, what, simplified in checks:
+        forms = {one: simplified(one) for one in enrolled[column].dropna().unique().tolist()}
+        counts = Counter(forms.values())
+        if alike := [one for one, form in forms.items() if counts[form] > 1]:
             message = (
                 f"{name} has {what}, and they are counted apart. If they are the same, write them alike."
             )
-            findings.append(finding("warning", "near_match", message, enrolled.loc[alike, "row"]))
+            findings.append(
+                finding("warning", "near_match", message, enrolled["row"][enrolled[column].isin(alike)])
+            )
     return findings
 
 
 def about_dates(column: DateColumn, enrolled: pd.DataFrame) -> list[Finding]:
     findings = []
-    if len(months := enrolled[enrolled["month_only"]]):
+    if len(months := enrolled["row"][enrolled["month_only"]]):
         message = (
             f"{column.place} gives only the month for {plural(len(months), 'enrollment')}. Each is spread "
             "over its month, so changes of pace within a month cannot be seen."
         )
-        findings.append(finding("warning", "month_only_dates", message, months["row"]))
-    written = [date for date in column.written().values() if date.kind in ("day", "either order")]
+        findings.append(finding("warning", "month_only_dates", message, months))
+    written = [date for date in column.written.values() if date.kind in ("day", "either order")]
     left = [max(date.month, date.day) > 12 for date in written if date.kind == "either order"]
     converted = [date.day <= 12 for date in written if date.kind == "day"]
     if all(left + converted) and min(len(left), len(converted)) >= _MIN_FOR_PATTERN:
@@ -231,13 +228,13 @@ def about_dates(column: DateColumn, enrolled: pd.DataFrame) -> list[Finding]:
             "file as the system wrote it."
         )
         findings.append(finding("warning", "day_and_month_swapped", message))
-    if (intervals := column.values.str.fullmatch(INTERVAL)).any():
+    if (intervals := cells_where(column.values, INTERVAL.fullmatch)).any():
         message = (
             f"{column.place} gives an interval for {plural(int(intervals.sum()), 'row')}, and each counts on "
             "the interval's first day. Enter the day when it is known."
         )
         findings.append(finding("warning", "date_interval", message, column.values.index[intervals]))
-    if column.values.str.contains(_IN_UTC).any():
+    if any(map(_IN_UTC.search, column.written)):
         message = (
             f"{column.place} has times in UTC, and each counts on the day that is written. Far from "
             "Greenwich that can be a day off: export the sites' local time if the system offers it."

@@ -3,6 +3,7 @@
 All stay text: 001017 and 1017 are two subjects, while "Site 1" and "SITE  1" are one site.
 """
 
+from collections import Counter
 from collections.abc import Collection
 from dataclasses import replace
 
@@ -18,36 +19,38 @@ from trialpace.tasks.ingest.columns import Columns
 from trialpace.tasks.ingest.date_text import is_date
 from trialpace.tasks.ingest.layout import Layout
 from trialpace.tasks.ingest.privacy import (
+    labels_of,
     misplaced_cell,
     personal_column,
     refuse_ids_among,
     refuse_personal_column,
 )
-from trialpace.tasks.ingest.table import Cells, Table
+from trialpace.tasks.ingest.table import Cells, Table, cells_where, translated
 from trialpace.tasks.ingest.wording import finding
 
 SHEET_ERRORS = ("#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!")
-_BLANK = ["", "N/A", "n/a", "NULL", "null", "NaN", "nan", "<NA>", "None", ".", "-", *SHEET_ERRORS]
+_BLANK = {"", "N/A", "n/a", "NULL", "null", "NaN", "nan", "<NA>", "None", ".", "-", *SHEET_ERRORS}
 _MOST_SITES_OF_ONE = 50
 _SITE_THEN_NUMBER = r"^(.+)[-_/. ][^-_/. ]+$"
 
 
 def blank_as_missing(cells: "pd.Series[str]", na_is_blank: bool = True) -> "pd.Series[str]":
-    return cells.mask(cells.isin([*_BLANK, "NA"] if na_is_blank else _BLANK))
+    blank = cells_where(cells, (_BLANK | {"NA"} if na_is_blank else _BLANK).__contains__)
+    return cells.mask(blank) if blank.any() else cells
 
 
 def one_spelling(name: str, sites: "pd.Series[str]") -> tuple["pd.Series[str]", list[Finding]]:
     """Gives each site its commonest spelling."""
     usual: dict[str, str] = {}
-    counts = sites.value_counts(sort=False).sort_values(ascending=False, kind="stable")
-    spelling = {site: usual.setdefault(site_key(site), site) for site in map(str, counts.index)}
+    counts = Counter(sites.dropna().tolist())
+    spelling = {site: usual.setdefault(site_key(site), site) for site, _ in counts.most_common()}
     changed = {site: other for site, other in spelling.items() if site != other}
     if not changed:
         return sites, []
     pairs = listed([f"{quoted(site)} as {quoted(other)}" for site, other in changed.items()], 3)
     message = f"{name}: sites that differ only in case, spacing or typography are one site. Read {pairs}."
     rows = sites.index[sites.isin(list(changed))]
-    return sites.map(spelling).astype("str"), [finding("info", "site_spelling", message, rows)]
+    return translated(sites, spelling), [finding("info", "site_spelling", message, rows)]
 
 
 def sites_in_subjects(place: str, subjects: "pd.Series[str]") -> "pd.Series[str]":
@@ -83,7 +86,7 @@ def country_codes(values: "pd.Series[str]") -> "pd.Series[str]":
         name: name if regions and key(name) in ("na", "sa", "as", "af") else country_code(name)
         for name in names
     }
-    return values.map(codes).astype("str")
+    return translated(values, codes)
 
 
 def identities_of(
@@ -97,7 +100,7 @@ def identities_of(
 
     cells.refuse_fused(*(columns[role] for role in ("subject", "site", "country", "cohort")))
     subjects = blank_as_missing(of("subject"))
-    _refuse_personal_labels(layout.table, columns, cells, settings.site_aliases)
+    _refuse_personal_labels(layout.table, columns, cells, subjects, settings.site_aliases)
     if (site := columns["site"]) and site == columns["subject"]:
         sites = sites_in_subjects(f"{name}, column {quoted(site)}", subjects)
     else:
@@ -119,29 +122,38 @@ def identities_of(
     return rows, findings
 
 
-def _refuse_personal_labels(table: Table, columns: Columns, cells: Cells, aliases: Collection[str]) -> None:
+def _refuse_personal_labels(
+    table: Table, columns: Columns, cells: Cells, subjects: "pd.Series[str]", aliases: Collection[str]
+) -> None:
     """Guards the three columns whose values are printed. A site that has an alias is known to be one."""
-    subjects = blank_as_missing(cells.of(columns["subject"]))
     known = set(map(site_key, aliases))
     for role in ("site", "country", "cohort"):
         if not (column := columns[role]):
             continue
-        place, labels = f"{table.name}, column {quoted(column)}", blank_as_missing(cells.of(column))
+        place, values = f"{table.name}, column {quoted(column)}", blank_as_missing(cells.of(column))
         if column == columns["subject"]:
             if role != "site":
                 raise personal_column(place, role)
             continue
-        labels = labels.mask(labels.isin([one for one in labels.dropna().unique() if site_key(one) in known]))
+        if known:
+            values = values.mask(cells_where(values, lambda one: site_key(one) in known))
+        labels = labels_of(values, subjects)
         # A row of counts is no subject, and its "id" or "name" is a site's.
         if not columns["count"] or (may_identify(column) and key(column) not in ("id", "name")):
-            refuse_personal_column(place, column, role, labels, subjects)
+            refuse_personal_column(place, column, role, labels)
         refuse_ids_among(place, labels, subjects)
-        lone = labels[~labels.duplicated(keep=False) & (labels.str.len() > 2)]
-        for _, personal in table.personal_cells().items() if len(lone) and not columns["count"] else ():
-            own = set(personal.str.casefold().items())
-            copied = [row for row, label in lone.items() if (row, label.casefold()) in own]
-            if copied and (is_personal(str(personal.name)) or 2 * labels.isin(personal).sum() < len(labels)):
-                raise misplaced_cell(place, int(str(copied[0])))
+        if table.personal_columns and not columns["count"]:
+            _refuse_copied_names(place, values, table)
+
+
+def _refuse_copied_names(place: str, labels: "pd.Series[str]", table: Table) -> None:
+    """Refuses a label that one row alone has, and that repeats the name or birth date in that row."""
+    lone = labels[~labels.duplicated(keep=False) & (labels.str.len() > 2)]
+    for _, personal in table.personal_cells().items() if len(lone) else ():
+        own = set(personal.str.casefold().items())
+        copied = [row for row, label in lone.items() if (row, label.casefold()) in own]
+        if copied and (is_personal(str(personal.name)) or 2 * labels.isin(personal).sum() < len(labels)):
+            raise misplaced_cell(place, int(str(copied[0])))
 
 
 def without_entry_number(ids: "pd.Series[str]") -> "pd.Series[str]":
@@ -153,12 +165,14 @@ def one_copy_of_each(name: str, cells: Cells, subject: str | None, date: str | N
 
     The merged record comes before the first entry, and that before the second, unless it has no date.
     """
-    ids = cells.of(subject).reset_index(drop=True)
+    if not subject or not cells.text[subject].str.contains("--", regex=False).any():
+        return cells
+    ids = cells.text[subject].reset_index(drop=True)
     entry = ids.str.extract(r".--(\d+)$", expand=False).fillna("0")
-    if not subject or (entry == "0").all() or not entry.isin(["0", "1", "2"]).all():
+    if (entry == "0").all() or not entry.isin(["0", "1", "2"]).all():
         return cells
     own, dates = without_entry_number(ids), cells.of(date).reset_index(drop=True)
-    dated = dates.isin([text for text in dates.unique() if is_date(text)])
+    dated = cells_where(dates, is_date)
     rank = entry.astype(int) + 3 * ~dated.groupby(ids).transform("any")
     keep = (rank == rank.groupby(own).transform("min")).to_numpy()
     message = f"{name} has double data entry (ids that end in --1 and --2). Each subject counts once."

@@ -6,14 +6,20 @@ is refused, whatever the settings say. A message quotes a cell only if it cannot
 
 import datetime as dt
 import re
+from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
+from typing import NamedTuple
 
 import pandas as pd
 
+from trialpace.records.base import EARLIEST_DAY
 from trialpace.records.errors import InputError
+from trialpace.records.finding import Finding
 from trialpace.records.names import country_code, key
+from trialpace.records.wording import plural
 from trialpace.tasks.ingest.column_names import identifies, may_identify, role_of, sounds_like_a_site
 from trialpace.tasks.ingest.date_text import is_date, read_date
+from trialpace.tasks.ingest.wording import finding
 
 _SEPARATORS = ",;\t|"
 _ENOUGH_ROWS = 10
@@ -107,7 +113,33 @@ def possible_births(days: "pd.Series[pd.Timestamp]") -> "pd.Series[bool]":
     return (days < starts.max()) & (days.dt.year >= 1900) & (days.dt.day_of_year > 1)
 
 
-def spread_like_births(days: "pd.Series[pd.Timestamp]") -> bool:
+def without_birth_dates(place: str, enrolled: pd.DataFrame) -> tuple[pd.DataFrame, list[Finding]]:
+    """Replaces a possible birth date with the middle date of its site, so that it is never stored."""
+    days = enrolled["enrolled_on"]
+    if not days.max() - days.min() > _BIRTH_GAP:
+        return enrolled, []
+    if _spread_like_births(days):
+        raise personal_column(place, "date")
+    births = possible_births(days)
+    if not births.any():
+        return enrolled, []
+    days = days.mask(births)
+    middle = days.groupby(enrolled["site_id"], dropna=False).transform("median").fillna(days.median())
+    impossible = enrolled.loc[births, "enrolled_on"].min().date() < EARLIEST_DAY
+    message = (
+        f"{place}, row {enrolled.loc[births, 'row'].iloc[0]}: {plural(int(births.sum()), 'enrollment')} "
+        "dated "
+        + (f"before {EARLIEST_DAY.year}" if impossible else "over ten years before the rest")
+        + ", as when a birth date or a wrong year is entered. "
+        + ("" if impossible else "Each counts on the middle date of its site's enrollments. ")
+        + "Correct the date at its source."
+    )
+    code = "impossible_date" if impossible else "stray_date"
+    found = finding("error" if impossible else "warning", code, message, enrolled.loc[births, "row"])
+    return enrolled.assign(enrolled_on=days.fillna(middle.dt.floor("D")).astype("datetime64[s]")), [found]
+
+
+def _spread_like_births(days: "pd.Series[pd.Timestamp]") -> bool:
     """Tells whether dates spread over more decades of the last century than any study recruited in."""
     years = days.dropna().dt.year
     return bool(
@@ -117,18 +149,32 @@ def spread_like_births(days: "pd.Series[pd.Timestamp]") -> bool:
     )
 
 
-def refuse_personal_column(
-    place: str, column: str, role: str, labels: "pd.Series[str]", subjects: "pd.Series[str]"
-) -> None:
+class Label(NamedTuple):
+    """The site, country or cohort of one subject, and the first row that has it."""
+
+    text: str
+    subject: str | None
+    row: int
+
+
+def labels_of(cells: "pd.Series[str]", subjects: "pd.Series[str]") -> list[Label]:
+    """Lists the cells that are not missing, each once for a subject. Both series are indexed by row."""
+    first: dict[object, Label] = {}
+    for text, subject, row in zip(cells.tolist(), subjects.tolist(), cells.index.tolist(), strict=True):
+        if isinstance(text, str):
+            label = Label(text, subject if isinstance(subject, str) else None, row)
+            first.setdefault(len(first) if label.subject is None else (text, subject), label)
+    return list(first.values())
+
+
+def refuse_personal_column(place: str, column: str, role: str, labels: Sequence[Label]) -> None:
     """Refuses a column of sites, countries or cohorts that holds something of each subject instead.
 
     In a young study each site may have one subject, so many different values prove nothing in a column that
     is named for sites. There, the values must also look like ids, names, dates or addresses.
     """
-    pairs = pd.DataFrame({"label": labels.array, "subject": subjects.array}).dropna(subset="label")
-    pairs = pairs[pairs["subject"].isna() | ~pairs.duplicated()]
-    values = pairs["label"].unique().tolist()
-    people = pairs["subject"].nunique() + int(pairs["subject"].isna().sum())
+    values = {label.text for label in labels}
+    people = len({label.subject or position for position, label in enumerate(labels)})
     if values and identifies(column):
         raise personal_column(place, role)
     if not values or 2 * len(values) <= people:
@@ -143,14 +189,14 @@ def refuse_personal_column(
         (is_like_a_name(value) and not of_doctors) or bool(re.search(r"\d{7}", value)) for value in values
     )
     copies = sum(
-        own == label or (len(own) > 3 and own in label)
-        for label, own in pairs.dropna().itertuples(index=False)
-        if len(own) > 3 or people >= _ENOUGH_ROWS
+        own == text or (len(own) > 3 and own in text)
+        for text, own, _ in labels
+        if own and (len(own) > 3 or people >= _ENOUGH_ROWS)
     )
     if (
         may_identify(column)
         or (people > 2 and copies >= 0.9 * people)
-        or (len(pairs) >= _ENOUGH_ROWS and len(values) > 2 * people)
+        or (len(labels) >= _ENOUGH_ROWS and len(values) > 2 * people)
         or (people >= _ENOUGH_ROWS and one_each and not trusted)
         or (personal >= 0.8 * len(values) and (people >= 20 and one_each if trusted else people >= 4))
         or (people > 2 and 2 * sum(map(_is_contact_or_birth, values)) > len(values))
@@ -166,27 +212,27 @@ def personal_column(place: str, role: str) -> InputError:
     )
 
 
-def refuse_ids_among(place: str, labels: "pd.Series[str]", subjects: "pd.Series[str]") -> None:
-    """Refuses single rows that have an id, a date or an address for a label. Both are indexed by row."""
-    rows = pd.DataFrame({"label": labels.array, "subject": subjects.array, "row": labels.index})
-    rows = rows.dropna(subset="label")
-    rows = rows[rows["subject"].isna() | ~rows.duplicated(["label", "subject"])]
-    owners = rows.groupby("label")["row"].transform("size")
-    rare, lone = rows[owners <= 3], rows[owners == 1]
-    if rare.empty:
+def refuse_ids_among(place: str, labels: Sequence[Label], subjects: "pd.Series[str]") -> None:
+    """Refuses single rows that have an id, a date or an address for a label."""
+    counts = Counter(label.text for label in labels)
+    rare = [label for label in labels if counts[label.text] <= 3]
+    if not rare:
         return
+    lone = [label for label in rare if counts[label.text] == 1]
     ids = set(subjects.dropna().tolist())
-    foreign = _like_ids(rows["label"], ids) | _swapped(lone.dropna(), rows, ids)
-    misplaced = rare["label"].isin((foreign & set(lone["label"])) | _ids_unlike_labels(rare, rows, ids))
-    if 2 * sum(map(_is_contact_or_birth, known := rows["label"].unique().tolist())) <= len(known):
-        misplaced |= rare["label"].map(_is_contact_or_birth).astype(bool)
+    misplaced = (
+        _like_ids(counts, ids) | _swapped(lone, set(counts), ids) | _ids_unlike_labels(rare, counts, ids)
+    )
+    if 2 * len(personal := set(filter(_is_contact_or_birth, counts))) <= len(counts):
+        misplaced |= personal
     # Where all others are codes, such as 101 or DEU, "Jane Doe" is neither a site nor a country.
-    names = [label for label in lone["label"] if is_like_a_name(label) and country_code(label) == label]
-    coded = rows["label"].str.fullmatch(r"\S*\d\S*|[A-Z]{2,3}")
-    if names and coded.sum() >= _ENOUGH_ROWS and (coded | rows["label"].isin(names)).all():
-        misplaced |= rare["label"].isin(names)
-    if misplaced.any():
-        raise misplaced_cell(place, rare.loc[misplaced, "row"].iloc[0])
+    names = {text for text, _, _ in lone if is_like_a_name(text) and country_code(text) == text}
+    codes = {text for text in counts if re.fullmatch(r"\S*[0-9]\S*|[A-Z]{2,3}", text)}
+    if sum(counts[text] for text in codes) >= _ENOUGH_ROWS and codes | names == set(counts):
+        misplaced |= names
+    for label in rare:
+        if label.text in misplaced:
+            raise misplaced_cell(place, label.row)
 
 
 def misplaced_cell(place: str, row: int) -> InputError:
@@ -197,23 +243,24 @@ def misplaced_cell(place: str, row: int) -> InputError:
     )
 
 
-def _ids_unlike_labels(rare: pd.DataFrame, rows: pd.DataFrame, ids: Collection[str]) -> set[str]:
+def _ids_unlike_labels(rare: Sequence[Label], counts: Counter[str], ids: Collection[str]) -> set[str]:
     """Finds the rare labels that are a subject's very id, and are formed unlike the other labels.
 
     Where sites and subjects are both numbered from 1, site 10 may join sites 1 to 9 and is no id.
     """
     folded = {one.casefold() for one in ids}
     shortest = min(map(len, ids), default=0)
-    lone = ~rare["label"].duplicated(keep=False)
     suspects: dict[str, bool] = {}
-    for label, subject, alone in zip(rare["label"], rare["subject"].fillna(""), lone, strict=True):
-        own = subject.casefold() in (label.casefold(), *re.findall(r"[^\s,;|()]{4,}", label.casefold()))
-        if (own or label.casefold() in folded) and (alone or len(label) > 3):
+    for label, subject, _ in rare:
+        own = (subject or "").casefold() in (
+            label.casefold(),
+            *re.findall(r"[^\s,;|()]{4,}", label.casefold()),
+        )
+        if (own or label.casefold() in folded) and (counts[label] == 1 or len(label) > 3):
             suspects[label] = suspects.get(label, False) or own
-    others = rows.loc[~rows["label"].isin(list(suspects)), "label"]
-    if not suspects or 2 * len(others) <= len(rows):
+    usual = counts.keys() - suspects
+    if not suspects or 2 * sum(counts[label] for label in usual) <= counts.total():
         return set()
-    usual = others.unique().tolist()
     forms, shapes = {_form(label) for label in usual}, set(map(shape, usual))
     return {
         label
@@ -231,29 +278,30 @@ def _form(text: str) -> str:
     return re.sub(r"\d+", "9", text)
 
 
-def _like_ids(labels: "pd.Series[str]", ids: Collection[str]) -> set[str]:
-    """Finds labels that are or hold an id of the subjects' series, unless all labels are formed so."""
-    series = {series_of(one) for one in ids if re.search(r"\d", one) and not one.isdigit()}
+def _like_ids(counts: Counter[str], ids: Collection[str]) -> set[str]:
+    """Finds the lone labels that are or hold an id of the subjects' series, unless most are formed so."""
+    masked = set(re.sub(r"\d", "9", "\n".join(ids)).split("\n"))
+    series = {series_of(one) for one in masked if "9" in one and not one.isdigit()}
     alike = {
         label
-        for label in labels.unique().tolist()
+        for label in counts
         if (len(label) > 2 and series_of(label) in series)
         or any(len(word) > 4 and series_of(word) in series for word in re.split(r"[\s,;|]+", label))
     }
-    if 2 * labels.isin(alike).sum() > len(labels):
+    if not alike or 2 * sum(counts[label] for label in alike) > counts.total():
         return set()
-    usual = {_form(label) for label in labels[labels.duplicated()].unique().tolist()}
+    usual = {_form(label) for label, count in counts.items() if count > 1}
     return {label for label in alike if _form(label) not in usual}
 
 
-def _swapped(lone: pd.DataFrame, rows: pd.DataFrame, ids: set[str]) -> set[str]:
+def _swapped(lone: Sequence[Label], known: set[str], ids: set[str]) -> set[str]:
     """Finds labels that are shaped as only ids are, beside a subject that is another row's label."""
-    known = set(rows["label"].tolist())
-    pairs = lone[lone["subject"].isin(known) & ~lone["label"].isin(ids & known)]
-    of_ids = {shape(one) for one in ids - known} if len(pairs) else set()
-    of_labels = {shape(one) for one in known - set(pairs["label"])}
+    pairs = {label: own for label, own, _ in lone if own is not None and own in known and label not in ids}
+    if not pairs:
+        return set()
+    of_ids, of_labels = set(map(shape, ids - known)), set(map(shape, known - set(pairs)))
     return {
         label
-        for label, subject in zip(pairs["label"], pairs["subject"], strict=True)
-        if shape(label) in of_ids - of_labels and shape(subject) not in of_ids
+        for label, own in pairs.items()
+        if shape(label) in of_ids - of_labels and shape(own) not in of_ids
     }

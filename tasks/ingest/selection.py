@@ -12,6 +12,7 @@ from trialpace.records.wording import did_you_mean, quoted
 from trialpace.tasks.ingest.column_names import is_personal, may_identify, tidy
 from trialpace.tasks.ingest.layout import Exclusion, Layout
 from trialpace.tasks.ingest.privacy import shared_values
+from trialpace.tasks.ingest.table import cells_where
 from trialpace.tasks.ingest.wording import finding
 
 
@@ -34,13 +35,12 @@ def conditions_of(layout: Layout, settings: ExportSettings) -> dict[str, tuple[s
 
 def holds(cells: "pd.Series[str]", wanted: Sequence[str]) -> "pd.Series[bool]":
     accepted = {as_typed(tidy(value)).casefold() for value in wanted}
-    return cells.isin([cell for cell in cells.unique().tolist() if as_typed(cell).casefold() in accepted])
+    return cells_where(cells, lambda cell: as_typed(cell).casefold() in accepted)
 
 
 def marked_by(rule: Exclusion, text: pd.DataFrame) -> "pd.Series[bool]":
-    cells = text[rule.column]
-    return cells.isin(
-        [cell for cell in cells.unique().tolist() if any(map(rule.values.fullmatch, {cell, as_typed(cell)}))]
+    return cells_where(
+        text[rule.column], lambda cell: any(map(rule.values.fullmatch, {cell, as_typed(cell)}))
     )
 
 

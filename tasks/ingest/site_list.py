@@ -7,6 +7,7 @@ from dataclasses import replace
 from difflib import get_close_matches
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from trialpace.records.errors import InputError
@@ -23,7 +24,7 @@ from trialpace.tasks.ingest.exports import digest_of_files, digest_of_frame
 from trialpace.tasks.ingest.formats import open_tables
 from trialpace.tasks.ingest.formats.typed import frame_table
 from trialpace.tasks.ingest.identities import blank_as_missing, country_codes
-from trialpace.tasks.ingest.table import Table
+from trialpace.tasks.ingest.table import Table, translated
 from trialpace.tasks.ingest.wording import finding
 
 _ACTIVATION = r"activat(?:ed|ion)"
@@ -78,10 +79,11 @@ def read_sites(source: Path | pd.DataFrame, date_order: DateOrder | None = None)
     cells = table.load(table.header)
     cells.refuse_fused(columns["site_id"], columns.get("country"))
     text = cells.text[(cells.text != "").any(axis="columns")]
-    blank = pd.Series("", text.index, "str")
 
     def of(role: str) -> "pd.Series[str]":
-        given = text[columns[role]] if role in columns else blank
+        if role not in columns:
+            return pd.Series("", text.index, "str")
+        given = text[columns[role]]
         return given.mask(given.str.fullmatch(_NO_END), "") if role in ("closed_on", "cap") else given
 
     def place(role: str) -> str:
@@ -95,10 +97,13 @@ def read_sites(source: Path | pd.DataFrame, date_order: DateOrder | None = None)
         }
     )
     findings = [*cells.findings, *_unused_columns(table, columns)]
-    together = DateColumn(pd.concat([of(role) for role in _DATES]), table.name, table.date_origin)
-    order = evident_order(together) or date_order
+    given = {role: of(role) for role in _DATES}
+    order = evident_order(DateColumn(pd.concat(given.values()), table.name, table.date_origin)) or date_order
     for role in _DATES:
-        dates = read_dates(DateColumn(of(role), place(role), together.origin), order)
+        if role not in columns:
+            sites[role] = np.full(len(sites), "NaT", "datetime64[s]")
+            continue
+        dates = read_dates(DateColumn(given[role], place(role), table.date_origin), order)
         sites[role] = dates["day"].mask(unreal := dates["day"] <= _DAY_ZERO)
         if unreal.any():
             message = (
@@ -117,7 +122,7 @@ def read_sites(source: Path | pd.DataFrame, date_order: DateOrder | None = None)
                 f"as its {'last' if role == 'closed_on' else 'first'} day, and a bare year as unknown."
             )
             findings.append(finding("warning", "site_date_partial", message, text.index[vague]))
-    sites["cap"] = read_counts(place("cap"), of("cap"))
+    sites["cap"] = read_counts(place("cap"), of("cap")) if "cap" in columns else np.nan
     for column in table.header:
         if column not in columns.values() and column not in sites:
             sites[column] = text[column].mask(text[column] == "")
@@ -210,7 +215,10 @@ def _one_line_for_each_site(name: str, sites: pd.DataFrame) -> tuple[pd.DataFram
         message = f"{name}: left out {plural(int(nameless.sum()), 'row')} with no site. Fill in the site."
         findings.append(finding("warning", "site_list_blank_site", message, sites.loc[nameless, "row"]))
         sites = sites[~nameless]
-    facts = sites[["country", *_NAMES]].assign(site=sites["site_id"].map(site_key))
+    keys = list(map(site_key, sites["site_id"].tolist()))
+    if len(set(keys)) == len(keys):
+        return sites, findings
+    facts = sites[["country", *_NAMES]].assign(site=keys)
     if (repeated := facts.duplicated()).any():
         message = f"{name}: skipped {plural(int(repeated.sum()), 'row')} that repeat a site."
         findings.append(finding("info", "site_list_repeats", message, sites.loc[repeated, "row"]))
@@ -249,11 +257,11 @@ def match_sites(
         if loosely:
             pairs = listed([f"{quoted(site)} as {quoted(spelling[site])}" for site in loosely], 3)
             findings.append(finding("info", "sites_matched", f"To match {site_list.file}, read {pairs}."))
-    sites = enrollments["site_id"].map(renamed).astype("str")
+    sites = translated(enrollments["site_id"], renamed)
     listed_countries = {}
     if site_list is not None:
-        listed_countries = dict(zip(listed_sites, site_list.sites["country"], strict=True))
-        in_list = sites.map(listed_countries).astype("str")
+        listed_countries = dict(zip(listed_sites, site_list.sites["country"].tolist(), strict=True))
+        in_list = translated(sites, listed_countries)
         if (differs := countries.notna() & in_list.notna() & (countries != in_list)).any():
             message = (
                 f"The export and {site_list.file} give different countries for "
@@ -262,8 +270,8 @@ def match_sites(
             findings.append(finding("warning", "country_differs", message, enrollments.loc[differs, "row"]))
         countries = in_list.fillna(countries)
     if (screenings := export.screenings) is not None:
-        screened_at = screenings["site_id"].map(renamed).astype("str")
-        screened_in = screened_at.map(listed_countries).astype("str").fillna(screenings["country"])
+        screened_at = translated(screenings["site_id"], renamed)
+        screened_in = translated(screened_at, listed_countries).fillna(screenings["country"])
         screenings = screenings.assign(site_id=screened_at, country=screened_in)
     return replace(
         export,

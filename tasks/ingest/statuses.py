@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 import pandas as pd
 
 from trialpace.records.export import ScreenOutcome
-from trialpace.records.names import key
+from trialpace.records.names import as_typed, key
 from trialpace.tasks.ingest.column_names import date_rank, tidy
 from trialpace.tasks.ingest.date_text import is_date
 from trialpace.tasks.ingest.layout import NO, SCREEN_FAILURE, YES, Exclusion, Layout, values
@@ -165,6 +165,7 @@ def columns_to_understand(table: Table) -> list[str]:
 
 def allows_enrollment(column: str, value: str) -> bool:
     """Tells whether a value is understood, and is no reason to doubt that a dated subject is enrolled."""
+    value = as_typed(value)
     if FAILED_FLAG.fullmatch(key(column)):
         return bool(NO.fullmatch(value))
     if _ENROLLED_FLAG.fullmatch(key(column)) and (YES.fullmatch(value) or is_date(value)):

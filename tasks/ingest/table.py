@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 
+import numpy as np
 import pandas as pd
 
 from trialpace.records.errors import InputError
@@ -101,9 +102,13 @@ class Table:
             "Correct the name, or export the file with that column."
         )
 
+    @property
+    def personal_columns(self) -> list[str]:
+        return [column for column in self.header if is_personal(column) or key(column) == "name"]
+
     def personal_cells(self) -> pd.DataFrame:
         """Loads the columns of names and birth dates, only so that their cells can be kept from print."""
-        columns = [column for column in self.header if is_personal(column) or key(column) == "name"]
+        columns = self.personal_columns
         return self.load(columns).text[columns] if columns else pd.DataFrame()
 
     def columns_in_words(self) -> str:
@@ -156,9 +161,20 @@ def fused_cells(
 
 
 def text_frame(columns: Mapping[str, Sequence[str]], rows: Sequence[int]) -> pd.DataFrame:
-    index = pd.Index(list(rows), dtype="int64")
     tidied = cache(tidy)
-    return pd.DataFrame(
-        {name: pd.Series(list(map(tidied, values)), index, "str") for name, values in columns.items()},
-        index=index,
-    )
+    text = {name: pd.array(list(map(tidied, values)), "str") for name, values in columns.items()}
+    return pd.DataFrame(text, np.array(rows, dtype=np.int64))
+
+
+def cells_where(cells: "pd.Series[str]", test: Callable[[str], object]) -> "pd.Series[bool]":
+    """Marks the cells that pass a test, which sees each distinct text once."""
+    positions, texts = cells.array.factorize()
+    passed = np.array([*(bool(test(text)) for text in texts.tolist()), False])  # A missing cell is at -1.
+    return pd.Series(passed[positions], cells.index)
+
+
+def translated(cells: "pd.Series[str]", names: Mapping[str, str]) -> "pd.Series[str]":
+    """Replaces each cell by its entry in `names`. One without an entry becomes missing."""
+    positions, texts = cells.array.factorize()
+    new = pd.array([names.get(text) for text in texts.tolist()], "str")
+    return pd.Series(new.take(positions, allow_fill=True), cells.index)

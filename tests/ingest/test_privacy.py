@@ -364,3 +364,13 @@ def test_no_report_has_the_birth_date_of_an_adult_or_a_child(cli, write, tmp_pat
     printed = outcome.out + outcome.err + report.read_text(encoding="utf-8")
     assert (outcome.json["enrolled"], "row 9" in printed) == (40, True)
     assert not re.search(rf"{born}|Jul\w* {born[:4]}", printed)
+
+
+@pytest.mark.parametrize(("born", "status"), [("2023-07-23", 0), ("31/02/2023", 2), ("03/02/2023", 2)])
+@pytest.mark.parametrize("flags", [[], ["--json"]])
+def test_check_prints_no_childs_birth_date(cli, write, born, status, flags):
+    export = write(table_of(enrolled_on=lambda n: born if n == 7 else f"2026-01-{n % 28 + 1:02}"))
+    outcome = cli("check", export, *flags)
+    assert (outcome.status, "row 9" in outcome.out + outcome.err) == (status, True)
+    assert born not in outcome.out + outcome.err
+    assert status or "2026-01-01" in outcome.out

@@ -16,6 +16,7 @@ from trialpace.tasks.config.parsing import merged, parse_settings, read_toml
 from trialpace.tasks.ingest import UnclearDate
 from trialpace.tasks.load.exports import check_snapshot, read_site_list, read_snapshot
 from trialpace.tasks.validate import worst_first
+from trialpace.tasks.validate.early_dates import counted_dates
 
 __all__ = ["Check", "UnclearDate", "check", "export_settings", "without_a_date"]
 
@@ -33,14 +34,18 @@ class Check:
     def to_dict(self) -> dict[str, Any]:
         """Returns what `trialpace check --json` prints."""
         export = self.export
-        days = export.enrollments["enrolled_on"].to_numpy().astype("datetime64[D]")
+        days = export.enrollments["enrolled_on"]
+        # A date that is years too early may be a child's birth date. 1 January is a placeholder.
+        counted = counted_dates(export.enrollments, self.sites, self.as_of.day) if self.as_of else days
+        may_be_a_birth = ((counted - days).dt.days > 366) & (days.dt.day_of_year > 1)
+        shown = days.mask(may_be_a_birth, counted).to_numpy().astype("datetime64[D]")
         by_site = {str(site): int(n) for site, n in export.enrollments.groupby("site_id").size().items()}
         result: dict[str, Any] = {
             "schema": JSON_SCHEMA,
             "enrolled": len(days),
             "sites": len(by_site) if by_site or export.reading.columns["site"] else None,
-            "first": str(days.min()) if len(days) else None,
-            "last": str(days.max()) if len(days) else None,
+            "first": str(shown.min()) if len(days) else None,
+            "last": str(shown.max()) if len(days) else None,
             "by_site": by_site,
             "columns": export.reading.columns,
             "rule": export.rule,

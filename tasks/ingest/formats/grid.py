@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import islice
 
 from trialpace.records.errors import InputError
@@ -129,10 +130,12 @@ def grid_table(name: str, rows: Callable[[], Iterator[Row]], format: str) -> Tab
         name=name,
         header=header,
         load=lambda columns: _body(name, heading, enumerate(islice(rows(), start, None), start + 1), columns),
-        peek=lambda: {
-            column: [tidy(row[position]) for row in first if position < len(row)]
-            for position, column in enumerate(header)
-        },
+        peek=cache(
+            lambda: {
+                column: [tidy(row[position]) for row in first if position < len(row)]
+                for position, column in enumerate(header)
+            }
+        ),
         labels={column: tidy(label) for column, label in zip(header, heading.labels, strict=False)},
         preamble=preamble,
         as_of=_stated_date(preamble),

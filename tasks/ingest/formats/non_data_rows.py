@@ -45,8 +45,8 @@ def is_total(row: Row, roles: Roles) -> bool:
 
 def is_ruled_line(row: Row) -> bool:
     """Tells whether this is a line of dashes, as SQL clients and Markdown draw under the header."""
-    return any("---" in cell or "===" in cell for cell in row[:2]) and bool(
-        _RULED_LINE.fullmatch("".join(row))
+    return bool(_RULED_LINE.fullmatch("".join(row))) and any(
+        "---" in cell or "===" in cell for cell in row[:2]
     )
 
 
@@ -60,9 +60,11 @@ def is_note(row: Row, roles: Roles, set_apart: bool) -> bool:
     first = row[0].strip()
     if _STAMP.fullmatch(first):
         return True
+    if "".join(row[1:]).strip():
+        return False
     plainly = _PLAINLY_A_NOTE.search(first)
     wordy = " " in first or (first.isalpha() and len(first) > 9)
-    if not (plainly or wordy) or any(cell.strip() for cell in row[1:]) or is_date(first):
+    if not (plainly or wordy) or is_date(first):
         return False
     # In a site list, a name with nothing beside it is a site whose dates are not known yet.
     return bool(plainly) or ((set_apart or roles[0] != "site") and not re.fullmatch(r"\w+ \d+", first))

@@ -10,7 +10,7 @@ from trialpace.records.wording import quoted
 from trialpace.tasks.ingest import column_names
 from trialpace.tasks.ingest.date_text import is_date
 from trialpace.tasks.ingest.layout import Layout
-from trialpace.tasks.ingest.privacy import refuse_ids_among
+from trialpace.tasks.ingest.privacy import labels_of, refuse_ids_among
 from trialpace.tasks.ingest.table import Cells, Table, names_of
 from trialpace.tasks.ingest.wording import finding
 
@@ -27,9 +27,9 @@ def one_row_for_each_item(table: Table) -> Table:
     subject = table.find("SubjectId", "record")
     listing = table.load([column for column in (item, value, label, subject) if column])
     listing.refuse_fused(item)
-    text = listing.text
+    text, ids = listing.text, listing.of(subject)
     # The items become the names of columns, which messages quote.
-    refuse_ids_among(f"{table.name}, column {quoted(item)}", text[item], listing.of(subject))
+    refuse_ids_among(f"{table.name}, column {quoted(item)}", labels_of(text[item], ids), ids)
     text = text[(text[item] != "") & ~text[item].isin(table.header)]
     filled = text[~text[value].isin(["", "NA"])].groupby(item).head(8)
     first = {name: filled.loc[filled[item] == name, value].tolist() for name in text[item].unique().tolist()}
