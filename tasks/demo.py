@@ -1,4 +1,4 @@
-"""A small simulated portfolio."""
+"""Simulates the small portfolio of the demo."""
 
 import datetime as dt
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from trialpace.core.models.season import Season
 from trialpace.core.poisson_gamma import GammaRate
 from trialpace.core.random import Stream, random_stream
 from trialpace.core.recruitment import NEVER, Exposure
@@ -36,7 +37,7 @@ recipients = ["study.lead@example.org"]
 """
 
 
-_EVENTS = """
+_AMENDED = """
 [export]
 date = "enrolled_on"
 cohort = "cohort"
@@ -56,6 +57,18 @@ reason = "Wider eligibility, and more adolescents"
 target = 640
 cohorts.Adolescents.target = 240
 changes_pace = true
+"""
+
+_RESCUE = """
+[costs]
+currency = "EUR"
+site_opening = 25000
+site_month = 1500
+delay_month = 200000
+countries.POL = { site_opening = 18000 }
+
+[scenarios."A quarter faster"]
+pace = 1.25
 """
 
 _MILESTONES = """follow_up_days = 1095
@@ -79,13 +92,18 @@ class SimulatedStudy:
     rate_per_day: float = 0.03
     late_pace: float = 1.0
     """Multiplies every site's rate in the last _LATE_DAYS."""
+    season: float = 0.0
+    """The log pace is higher by this much at the start of January, and as much lower in July."""
     more_settings: str = ""
+    shows: str = ""
+    """What the demo sends a reader to its report for."""
 
     def tables(self, last_day: dt.date, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Its subjects up to `last_day`, and its site list."""
         rng, start = random_stream(seed, Stream.MODEL), np.datetime64(last_day) - (self.days - 1)
         opens = np.linspace(0, self.opening_days, self.sites).astype(np.int64)
         pace = np.where(np.arange(self.days) >= self.days - _LATE_DAYS, self.late_pace, 1.0)
+        pace *= Season(harmonics=(self.season, 0, 0, 0)).on(start.astype(np.int64) + np.arange(self.days))
         exposure = Exposure(opens, np.full(self.sites, NEVER), pace[None, :], np.zeros_like(opens))
         site, day = simulate_study(
             draw_rates(GammaRate(2.0, self.rate_per_day), self.sites, rng), exposure, rng
@@ -149,7 +167,7 @@ class EventfulStudy(SimulatedStudy):
         ), sites
 
     def settings(self, last_day: dt.date) -> str:
-        return super().settings(last_day) + _EVENTS.format(effective=last_day - dt.timedelta(_LATE_DAYS - 1))
+        return super().settings(last_day) + _AMENDED.format(effective=last_day - dt.timedelta(_LATE_DAYS - 1))
 
     def export(self, subjects: pd.DataFrame, day: dt.date) -> pd.DataFrame:
         seen = subjects[subjects["screened_on"] <= pd.Timestamp(day)]
@@ -162,20 +180,52 @@ class EventfulStudy(SimulatedStudy):
 
 
 STUDIES = {
-    "steady": EventDrivenStudy("Simulated steady study", target=640, days_left=330, sites=40),
+    "steady": EventDrivenStudy(
+        "Simulated steady study",
+        target=640,
+        days_left=330,
+        sites=40,
+        shows="Event milestones and the last visit",
+    ),
     "slowing": SimulatedStudy(
         "Simulated slowing study",
         target=800,
         days_left=300,
         sites=60,
         late_pace=0.55,
-        more_settings='\n[scenarios."A quarter faster"]\npace = 1.25\n',
+        more_settings=_RESCUE,
+        shows="A slowdown, the sites to call and a priced rescue",
     ),
-    "rising": SimulatedStudy("Simulated rising study", target=900, days_left=250, sites=45, late_pace=1.7),
-    "early": SimulatedStudy("Simulated early study", 400, 480, sites=36, days=100, opening_days=240),
-    BAD_STUDY: SimulatedStudy("Simulated study with a bad export", target=500, days_left=330, sites=30),
+    "rising": SimulatedStudy(
+        "Simulated rising study", target=900, days_left=250, sites=45, late_pace=1.7, shows="A rise in pace"
+    ),
+    "early": SimulatedStudy(
+        "Simulated early study", 400, 480, sites=36, days=100, opening_days=240, shows="Sites still to open"
+    ),
+    BAD_STUDY: SimulatedStudy(
+        "Simulated study with a bad export",
+        target=500,
+        days_left=330,
+        sites=30,
+        shows="Last week's report, since the new export has lost a country",
+    ),
     EVENTFUL_STUDY: EventfulStudy(
-        "Simulated study with screening and cohorts", 550, 240, sites=40, rate_per_day=0.05, late_pace=2.0
+        "Simulated study with screening and cohorts",
+        target=550,
+        days_left=240,
+        sites=40,
+        rate_per_day=0.05,
+        late_pace=2.0,
+        shows="Screening, cohorts and an amendment",
+    ),
+    "seasonal": SimulatedStudy(
+        "Simulated seasonal study",
+        target=1000,
+        days_left=540,
+        sites=25,
+        days=1000,
+        season=0.8,
+        shows="A winter season, learned from its record",
     ),
 }
 

@@ -331,9 +331,15 @@ def test_the_demo_catches_its_planted_fault_and_spares_other_folders(server, tmp
     assert studies["bad-export"]["trouble"] == "quarantined"
     for name in ("steady", "slowing", "rising"):
         assert studies[name]["forecast"]["verdict"] == name
-    page = (tmp_path / "demo/reports/amended/latest.html").read_text()
-    for words in ("Stop screening at", "Adolescents", "Original baseline: 550", "The pace rose after"):
-        assert words in page
+    for name, phrases in {
+        "amended": ("Stop screening at", "Adolescents", "Original baseline: 550", "The pace rose after"),
+        "seasonal": ("allow for this season, which was learned",),
+        "slowing": ("Recommended: it costs least", "EUR"),
+        "steady": ("Interim (160 events)", "Last visit"),
+    }.items():
+        page = (tmp_path / "demo/reports" / name / "latest.html").read_text()
+        assert [words for words in phrases if words not in page] == []
+        assert f"{name}/latest.html" in outcome.out
     assert cli("demo", tmp_path / "demo").status == 0
     assert "already holds something else" in cli("demo", tmp_path).err
 

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from trialpace.api.running import backfill
 from trialpace.tasks.config.portfolio import Portfolio, open_portfolio
-from trialpace.tasks.demo import BAD_STUDY, EVENTFUL_STUDY, PAST_EXPORTS, STUDIES, write_demo
+from trialpace.tasks.demo import BAD_STUDY, PAST_EXPORTS, STUDIES, write_demo
 from trialpace.tasks.failures import explained
 
-__all__ = ["BAD_STUDY", "EVENTFUL_STUDY", "STUDIES", "simulate_portfolio"]
+__all__ = ["BAD_STUDY", "STUDIES", "simulate_portfolio"]
 
 
 def simulate_portfolio(folder: Path) -> Portfolio:

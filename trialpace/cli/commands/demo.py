@@ -29,9 +29,9 @@ def command(folder: Path = Path("trialpace-demo"), *, json: JsonFlag = False) ->
         statuses.print_night(night)
         planted = f' The fault in "{demo.BAD_STUDY}" was planted, and was caught.' if caught else ""
         print(f"All of these data are simulated.{planted}\n")
-        print(f"Portfolio:  {portfolio.index_page}")
-        print(f"One report: {portfolio.study('slowing').reports / 'latest.html'}")
-        print(f"Amended:    {portfolio.study(demo.EVENTFUL_STUDY).reports / 'latest.html'}")
-        print(f"Mail:       {portfolio.outbox}")
+        print(f"Start here: {portfolio.index_page}\nThe mails:  {portfolio.outbox}\n")
+        print(f"What the reports in {portfolio.index_page.parent} show:")
+        for name, study in demo.STUDIES.items():
+            print(f"  {Path(name, 'latest.html')!s:24}{study.shows}")
     statuses.print_problems(night)
     return 0 if caught and len(faults) == 1 and not night.problems else 1
