@@ -31,6 +31,10 @@ class Milestone(Record):
     fix: MoreSubjects | None = None
 
     @property
+    def has_forecast(self) -> bool:
+        return self.probability_by_horizon is not None
+
+    @property
     def is_doubtful(self) -> bool:
         return self.probability_by_horizon is not None and self.probability_by_horizon < DOUBTFUL_BELOW
 

@@ -36,7 +36,7 @@ _WORDS = {
     ),
     "held": (
         "a report awaits your review",
-        "The likely finish has moved so far that the new report has been sent to nobody.",
+        "The likely finish, or a milestone, has moved so far that the new report has been sent to nobody.",
         "Read it, and release it if it is right. Until then, recipients and the digest keep the last report.",
     ),
 }

@@ -50,8 +50,7 @@ class Analysis(Forecaster):
     @cached_property
     def findings(self) -> tuple[Finding, ...]:
         """Warns of what stands in the study's way. The findings about its export are among the inputs."""
-        in_follow_up = self.settings.events and self.settings.state == "closed"
-        moot = (*STANDSTILL, *OUT_OF_ROOM) if in_follow_up else ()
+        moot = (*STANDSTILL, *OUT_OF_ROOM, "restart_overdue") if self.settings.state in ENDED else ()
         return tuple(one for one in study_findings(self.study) if one.code not in moot)
 
     @cached_property

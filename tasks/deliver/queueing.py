@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from trialpace.records.outcome import MailKind
 from trialpace.records.report import MailContent, StudyReport
 from trialpace.records.settings.study import StudySettings
-from trialpace.records.status import FINAL
+from trialpace.records.status import ENDED, FINAL
 from trialpace.tasks.deliver.outbox import compose
 from trialpace.tasks.store import mails
 from trialpace.tasks.store.connection import Store
@@ -101,16 +101,17 @@ def _reached(report: StudyReport) -> tuple[bool, list[str]]:
 
 
 def finish_moved_by(earlier: StudyReport, now: StudyReport) -> float:
-    """Returns the most days that the finish or a milestone moved; infinity if only one report dates it."""
+    """Returns the most days that the finish or a milestone moved; infinity if only one report dates it.
+
+    A study that has ended has only its milestones to move, and a milestone's first forecast is no move.
+    """
     names = earlier.open_milestones.keys() & now.open_milestones.keys()
-    dates = [
-        [report.projection.completion.get("0.5"), *(report.milestones[n].completion["0.5"] for n in names)]
-        for report in (earlier, now)
-    ]
-    return max(
-        abs((after - before).days) if before and after else 0 if before == after else math.inf
-        for before, after in zip(*dates, strict=True)
-    )
+    milestones = ((earlier.milestones[name], now.milestones[name]) for name in names)
+    pairs = [(before.completion, after.completion) for before, after in milestones if before.has_forecast]
+    if earlier.study_state not in ENDED and now.study_state not in ENDED:
+        pairs.append((earlier.projection.completion, now.projection.completion))
+    dates = ((before.get("0.5"), after.get("0.5")) for before, after in pairs)
+    return max((abs((b - a).days) if a and b else 0 if a == b else math.inf for a, b in dates), default=0)
 
 
 def is_material_change(mailed: StudyReport, now: StudyReport, settings: StudySettings) -> bool:
@@ -120,7 +121,9 @@ def is_material_change(mailed: StudyReport, now: StudyReport, settings: StudySet
         projection, stops = report.projection, [report.projection.screening, *report.projection.cohorts]
         can_stop = [bool(one and one.stop and one.stop.more_to_screen == 0) for one in stops]
         aim = projection.target, projection.deadline, len(report.baselines)
-        milestones = [(one.events, one.is_doubtful) for one in report.open_milestones.values()]
+        milestones = [
+            (one.events, one.has_forecast, one.is_doubtful) for one in report.open_milestones.values()
+        ]
         return report.status, report.study_state, aim, can_stop, milestones
 
     moved = finish_moved_by(mailed, now) >= settings.material_days

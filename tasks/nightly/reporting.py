@@ -199,14 +199,14 @@ def _is_final(run: StudyRun, latest: ReportHead, newest: SnapshotHead) -> bool:
 
 
 def _needs_review(run: StudyRun, report: StudyReport) -> bool:
-    """Says whether the likely finish has moved too far from the latest report or the last one mailed."""
+    """Says whether a likely date has moved too far from the latest report or the last one mailed."""
     limit = run.settings.review_days
-    if limit is None or run.settings.shadow or run.settings.state in ENDED:
+    if limit is None or run.settings.shadow:
         return False
     latest, mail = results.latest_head(run.store), standing_report_mail(run.store, run.study.id)
     known = {number for number in (latest and latest.id, mail and mail.report_id) if number}
     return any(
-        before.projection.state in ("forecast", "complete") and finish_moved_by(before, report) > limit
+        before.projection.state != "too_few_data" and finish_moved_by(before, report) > limit
         for before in (results.load_report(run.store, number) for number in known)
     )
 

@@ -64,3 +64,24 @@ def test_a_failed_export_does_not_make_a_report_in_follow_up_final(tmp_path):
     drop(study, 230, lambda rows: rows.assign(event_on=rows["enrolled_on"] - pd.Timedelta(days=9)))
     assert study.report()["study_state"] == "closed"
     assert "final_export_not_used" not in [one["code"] for one in study.report()["findings"]]
+
+
+def test_a_closed_study_is_held_when_a_milestone_moves_but_not_for_closing_or_ending(tmp_path, cli):
+    def configured(state, events):
+        review = f'owner = "owner@example.org"\nreview_days = 30\nstate = "{state}"'
+        return study.configure(f"{review}\n[events]\ntargets = {{ final = {events} }}", target=201)
+
+    study = Study(configure(tmp_path))
+    drop(configured("recruiting", 120), 200)
+    drop(configured("closed", 120), 200)
+    assert study.report()["study_state"] == "closed"
+
+    # With a median of 200 days, 180 of 200 subjects take 400 days longer to have an event than 120.
+    assert any("review" in subject.lower() for subject in drop(configured("closed", 180), 200))
+    assert study.report()["milestones"]["final"]["events"] == 120
+    assert cli("release", tmp_path, "alpha").status == 0
+    drop(configured("closed", 180), 200)
+    assert study.report()["milestones"]["final"]["events"] == 180
+
+    drop(configured("terminated", 120), 200)
+    assert study.report()["study_state"] == "terminated"

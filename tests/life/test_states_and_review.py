@@ -6,7 +6,7 @@ from email import message_from_bytes
 import pytest
 
 from tests.life.year import OWNER
-from tests.support.portfolios import DIGEST, HEAD, LEAD, configure, day
+from tests.support.portfolios import DIGEST, HEAD, LEAD, configure, day, export_text
 from trialpace.records.errors import InputError
 from trialpace.tasks.config.portfolio import open_portfolio
 from trialpace.tasks.deliver.sender import send_mail
@@ -152,3 +152,10 @@ def test_waiting_mail_stays_once_shadow_is_set_though_the_study_has_not_run(stud
     assert (send_mail(open_portfolio(study.root)).unsent, mailbox.letters) == (1, [])
     study.configure().run()
     assert [letter.recipients for letter in mailbox.letters] == [[LEAD]]
+
+
+@pytest.mark.parametrize("state", ["recruiting", "closed", "terminated"])
+def test_only_a_study_that_still_recruits_is_warned_of_a_standstill(study, state):
+    study.configure(f'state = "{state}"').drop(text=export_text(last_day=day(90)))
+    study.run()
+    assert ("enrollment_stopped" in study.codes()) == (state == "recruiting")
