@@ -13,6 +13,7 @@ from trialpace.records.report import StudyReport, Terms
 from trialpace.records.settings.forecast import DAYS_PER_MONTH, ModelName
 from trialpace.records.settings.study import AdviceSettings
 from trialpace.records.status import ENDED, OUT_OF_ROOM, STANDSTILL
+from trialpace.records.version import product_version
 from trialpace.records.wording import did_you_mean, quoted
 from trialpace.tasks.advise.actions import broken_rules, follow_up_actions, site_actions
 from trialpace.tasks.advise.attribution import what_changed
@@ -106,8 +107,9 @@ def advise(
         actions=actions + unseen,
         options=options,
         currency=costs.currency,
-        since_last=what_changed(last, forecast, assumptions, settings.status) if last else None,
-        since_month=what_changed(monthly, forecast, assumptions, settings.status) if monthly else None,
+        since_last=last and what_changed(last, forecast, assumptions, settings.status, product_version()),
+        since_month=monthly
+        and what_changed(monthly, forecast, assumptions, settings.status, product_version()),
         fix=fix,
         standings=performance,
         track_record=track_record(study, forecast, earlier, on),

@@ -50,9 +50,13 @@ Step = tuple[str, tuple[str, str], Facts]
 
 
 def what_changed(
-    report: StudyReport, after: StudyForecast, assumptions: Assumptions | None, limits: Thresholds
+    report: StudyReport,
+    after: StudyForecast,
+    assumptions: Assumptions | None,
+    limits: Thresholds,
+    version: str,
 ) -> Change:
-    """Compares a forecast with an earlier report. `assumptions` are those of the later forecast."""
+    """Compares a forecast with an earlier report. `assumptions` and `version` are the later forecast's."""
     before = report.projection
     was, now = before.completion.get("0.5"), after.completion.get("0.5")
     days = (now - was).days if was and now else None
@@ -66,7 +70,9 @@ def what_changed(
         else:
             causes.insert(0, _target(before, after, days))
             left = days - sum(cause.days for cause in causes)
-            causes = _with_remainder(causes, before, after, left, surprise)
+            causes = _with_remainder(
+                causes, before, after, left, surprise, _new_model(report, after, version)
+            )
     return Change(
         since=before.as_of,
         status=report.status,
@@ -212,19 +218,36 @@ REVISIONS: tuple[Callable[[Facts, Facts], Iterator[Step]], ...] = (
 """A further cause is one more function here."""
 
 
+def _new_model(report: StudyReport, after: StudyForecast, version: str) -> str | None:
+    """Says why the later forecast comes from another model, if it does.
+
+    `auto` weighs all its forms and is named after the heaviest, so a new name is no change. A release can be.
+    """
+    was, now = report.projection.model, after.model
+    if was.requested == now.requested == "auto":
+        is_same_release = report.provenance.version.split(".")[:2] == version.split(".")[:2]
+        return None if is_same_release else "a new version of trialpace"
+    return None if (was.requested, was.name) == (now.requested, now.name) else "a change of model"
+
+
 def _with_remainder(
-    causes: list[Cause], before: StudyForecast, after: StudyForecast, days: int, surprise: Surprise
+    causes: list[Cause],
+    before: StudyForecast,
+    after: StudyForecast,
+    days: int,
+    surprise: Surprise,
+    new_model: str | None,
 ) -> list[Cause]:
     """Names the days that no revision explains.
 
     They are the pace only if new days brought more or fewer subjects than forecast, and the finish moved the
-    way that those point. Where the model also changed its form, the pace gets only the subjects' own days.
+    way that those point. Where the model also changed, the pace gets only the subjects' own days.
     """
     no_new_days = before.as_of == after.as_of
     if before.state == "complete":
         kind, label = "data", "corrected data"
-    elif no_new_days and before.model.requested != after.model.requested:
-        kind, label = "model", "a change of model"
+    elif no_new_days and new_model:
+        kind, label = "model", new_model
     elif not no_new_days:
         kind, label = "pace", "slower pace" if days > 0 else "faster pace"
         # A hold that was declared late had passed for a slowdown, and a bare "faster" would puzzle.
@@ -232,11 +255,10 @@ def _with_remainder(
             label = "better pace outside the hold"
         nobody_came = after.enrolled <= before.enrolled
         agrees = surprise.subjects > 0.5 if days < 0 else surprise.subjects < -0.5 or nobody_came
-        is_same = (before.model.requested, before.model.name) == (after.model.requested, after.model.name)
-        if after.state == "forecast" and not (is_same and agrees):
+        if after.state == "forecast" and (new_model or not agrees):
             own = int(np.clip(surprise.days, min(days, 0), max(days, 0)))
             causes, days = [*causes, Cause(kind=kind, label=label, days=own)], days - own
-            kind, label = "model", "a revised outlook" if is_same else "a change of model"
+            kind, label = "model", new_model or "a revised outlook"
     elif (main := max(causes, key=lambda cause: abs(cause.days))).days * (main.days + days) > 0:
         return [
             cause.model_copy(update={"days": main.days + days}) if cause is main else cause

@@ -88,6 +88,21 @@ def test_what_a_change_of_model_moves_is_not_put_down_to_the_pace():
     assert "up by 80, against a forecast of 50" in " ".join(study_text(report).split())
 
 
+def test_a_new_version_of_auto_is_named_as_a_cause_but_its_heaviest_form_is_not():
+    simulated = clockwork()
+    simulated.daily[::2, NOW + 1 :] = 0
+    first = simulated.report(NOW, **SETTINGS | {"model": "auto"})
+    model = first.projection.model.model_copy(update={"name": "another form"})
+    renamed = first.model_copy(update={"projection": first.projection.model_copy(update={"model": model})})
+    assert list(causes(later(renamed, simulated, NOW + 60, model="auto"))) == ["slower pace"]
+
+    old = first.model_copy(update={"provenance": first.provenance.model_copy(update={"version": "0.0.9"})})
+    found = causes(later(old, simulated, NOW + 60, model="auto"))
+    assert set(found) == {"slower pace", "a new version of trialpace"}
+    # 60 days brought 1 a day in place of 2, and the 60 subjects that are missing take 30 days.
+    assert found["slower pace"] == pytest.approx(30, abs=4)
+
+
 def test_a_moved_deadline_is_named_as_the_cause_of_a_better_status():
     late = clockwork().report(NOW, **SETTINGS | {"deadline": date(600)})
     text = " ".join(study_text(later(late, deadline=date(800))).split())

@@ -45,7 +45,7 @@ def test_in_august_a_winter_disease_is_told_of_its_finish_next_winter():
     assert abs((result.completion_quantiles([0.5])[0] - date(february)).days) < 30
     assert report_of(result).status == "on_track"
     (line,) = season_section(report_of(result)).lines
-    assert line.startswith(("January brings", "February brings"))
+    assert line.startswith(("Recruitment is fastest in January", "Recruitment is fastest in February"))
     assert "learned from this study's record" in line
 
 
@@ -134,7 +134,8 @@ def test_a_newly_declared_season_is_named_as_the_cause():
         )
         for season in ("none", summer)
     )
-    (cause,) = what_changed(before, after.projection, after.advice.premises, after.advice.thresholds).causes
+    advice, version = after.advice, after.provenance.version
+    (cause,) = what_changed(before, after.projection, advice.premises, advice.thresholds, version).causes
     assert (cause.kind, cause.days) == ("season", pytest.approx(61, abs=3))
 
 

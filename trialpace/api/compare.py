@@ -58,7 +58,9 @@ def compare(before: Report, after: Report) -> ReportComparison:
             f'The reports are of two studies, "{first.study}" and "{second.study}". Name two of one study.'
         )
     advice = second.advice or Advice(status=second.status)
-    change = what_changed(first, second.projection, advice.premises, advice.thresholds)
+    change = what_changed(
+        first, second.projection, advice.premises, advice.thresholds, second.provenance.version
+    )
     return ReportComparison(Comparison(before=first, after=second, change=change))
 
 
