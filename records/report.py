@@ -74,13 +74,14 @@ class StudyReport(Record):
         return milestone.probability_by_horizon is not None and (milestone.events or 0) > most
 
     @property
-    def has_milestone_at_risk(self) -> bool:
-        """Says whether an open event target may never be reached, or is not on track for its deadline."""
+    def milestones_at_risk(self) -> dict[str, Milestone]:
+        """Gives the open event targets that may never be reached, or are not on track for their deadline."""
         on_track = (self.advice.thresholds if self.advice else Thresholds()).on_track
-        return any(
-            one.is_doubtful or (one.probability_on_time is not None and one.probability_on_time < on_track)
-            for one in self.open_milestones.values()
-        )
+        return {
+            name: one
+            for name, one in self.open_milestones.items()
+            if one.is_doubtful or (one.probability_on_time is not None and one.probability_on_time < on_track)
+        }
 
     @property
     def open_milestones(self) -> dict[str, Milestone]:

@@ -138,7 +138,7 @@ def ratio_change(ratio: float) -> str:
     if change == 0:
         return "about the same"
     if ratio >= 1.95:
-        return f"about {ratio:.{1 if ratio < 5 else 0}f} times as high".replace(".0 ", " ")
+        return f"about {ratio:.{1 if ratio < 5 else 0}f} times what it was".replace(".0 ", " ")
     return f"{'up' if ratio > 1 else 'down'} about {min(change, 95)}%"
 
 

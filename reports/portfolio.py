@@ -101,7 +101,12 @@ class Entry:
         """Words the next event target. Once enrollment is over it words the last, reached or not."""
         report = self.line.report
         is_news = report and (report.open_milestones or report.is_about_events)
-        return f"Events: {next_milestone(report)}" if report and is_news else ""
+        if not (report and is_news):
+            return ""
+        upcoming = next(iter(report.open_milestones), None)
+        at_risk = [wording.one_line(name, 40) for name in report.milestones_at_risk]
+        is_another = any(name != upcoming for name in report.milestones_at_risk)
+        return f"Events: {next_milestone(report)}" + f"; at risk: {wording.listing(at_risk)}" * is_another
 
     @property
     def outlook(self) -> str:
@@ -153,7 +158,7 @@ def entries_of(digest: Digest) -> list[Entry]:
         states: list[str | None] = [line.trouble, line.report.status if line.report else None]
         findings = line.report.findings if line.report and line.state != "planned" else ()
         states += ["stale" for finding in findings if finding.code == "old_export"]
-        if line.report and line.report.has_milestone_at_risk:
+        if line.report and line.report.milestones_at_risk:
             states.append("milestone_at_risk")
         if line.report and line.report.is_about_events and line.report.open_milestones:
             states.append("follow_up")

@@ -49,7 +49,10 @@ def decision(report: StudyReport) -> str:
         return ""
     chosen = next((option for option in advice.options if option.recommended), None)
     if chosen and (chosen.add_sites or chosen.close_sites):
-        return f"Decide on the least costly option: {package(chosen, places=False)}."
+        saving = wording.money((advice.options[0].cost or 0) - (chosen.cost or 0), advice.currency, 2)
+        return (
+            f"Decide on the least costly option: {package(chosen, places=False)}. Expected saving: {saving}."
+        )
     if report.status == "on_track":
         return ""
     if enough := next((one for one in advice.options if _is_enough(one, fix) and not chosen), None):
@@ -107,7 +110,7 @@ def _places(sites: dict[str, int]) -> str:
     if len(sites) == 1:
         return f" in {wording.country_in_text(next(iter(sites)))}"
     places = [f"{count} in {wording.country_in_text(name)}" for name, count in sites.items()]
-    if len(places) > 4:
+    if len(places) > 5:
         rest = list(sites.values())[3:]
         places[3:] = [f"{sum(rest)} in {len(rest)} other countries"]
     return f" ({wording.listing(places)})"

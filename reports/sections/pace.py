@@ -67,10 +67,14 @@ def _pace_lines(report: StudyReport) -> list[str]:
         why = "Because of the hold, there" if _was_on_hold(report) else "There"
         return [f"{why} is too little data to tell whether the pace has changed."]
     lines = [_same_sites(test, " at sites that were already open" if sites else "", sure_below)]
+    # The check on a declared change knows its day, and so can see what this test misses.
+    tested_from = test.earlier.start if test.earlier else projection.as_of
+    jumped = any(one.verdict in ("rose", "fell") and one.day > tested_from for one in projection.breaks)
+    if jumped and test.verdict == "steady":
+        lines.clear()
     if sites and test.total_ratio is not None and test.later and test.earlier:
         span = wording.span((test.later.end - test.later.start).days + 1).removeprefix("1 ")
-        change = f"{wording.ratio_change(test.total_ratio)} in the last {span}"
-        change += ", allowing for the season" * projection.has_season
+        change = wording.ratio_change(test.total_ratio) + ", allowing for the season" * projection.has_season
         start = test.earlier.start
         has_new_sites = any(
             start < (site.opened_on or start) <= projection.as_of for site in projection.sites
@@ -78,7 +82,7 @@ def _pace_lines(report: StudyReport) -> list[str]:
         same_sites = test.rate_ratio.estimate if test.rate_ratio else None
         adds_news = test.verdict != "steady" and abs(test.total_ratio - (same_sites or 0)) > _NOTABLE
         if has_new_sites or adds_news:
-            lines.append(f"The study's total pace, new sites included, is {change}.")
+            lines.append(f"In the last {span} the study's total pace, new sites included, is {change}.")
     if is_at_a_standstill(report):
         return lines
     for words in _COUNTRY_WORDS.values():

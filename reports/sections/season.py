@@ -2,6 +2,7 @@
 
 import calendar
 
+from trialpace.records import wording
 from trialpace.records.forecast import SeasonSummary
 from trialpace.records.report import StudyReport
 from trialpace.reports.chart import Axis, Chart, Line, Rule, Tone, number_axis, steps
@@ -16,7 +17,11 @@ def season_section(report: StudyReport) -> Section | None:
         return None
     seasons = forecast.seasons
     places = ["At northern sites, ", "At southern sites, "] if len(seasons) > 1 else [""]
-    lines = [place + _extremes(one) for place, one in zip(places, seasons, strict=True) if one.is_marked]
+    lines = [
+        wording.sentence(place + _extremes(one))
+        for place, one in zip(places, seasons, strict=True)
+        if one.is_marked
+    ]
     source = "declared for this study" if seasons[0].declared else "learned from this study's record"
     allowed = f"The forecast and the check on the pace allow for this season, which was {source}."
     return Section("season", "Season", [" ".join([*lines, allowed])], details=[[_chart(seasons)]])
@@ -25,8 +30,10 @@ def season_section(report: StudyReport) -> Section | None:
 def _extremes(season: SeasonSummary) -> str:
     most, least = max(season.factors), min(season.factors)
     busiest, quietest = (calendar.month_name[season.factors.index(one) + 1] for one in (most, least))
-    few = f"{least:.0%} of them" if least >= 0.01 else "next to none"
-    return f"{busiest} brings about {most:.1f} times an average month's subjects, and {quietest} {few}."
+    few = f"{least:.0%}" if least >= 0.01 else "next to nobody"
+    return (
+        f"recruitment is fastest in {busiest} ({most:.0%} of the average) and slowest in {quietest} ({few})."
+    )
 
 
 def _chart(seasons: tuple[SeasonSummary, ...]) -> Chart:
@@ -39,7 +46,7 @@ def _chart(seasons: tuple[SeasonSummary, ...]) -> Chart:
         for one, (name, tone) in zip(seasons, _HEMISPHERES, strict=False)
     ]
     return Chart(
-        alt=f"Chart of the pace by month. {_extremes(seasons[0])}",
+        alt=f"Chart of the pace by month: {_extremes(seasons[0])}",
         x=Axis(0, 12, tuple((month - 0.5, calendar.month_abbr[month]) for month in (1, 4, 7, 10))),
         y=number_axis(110 * max(max(one.factors) for one in seasons), "Of an average month", unit="%"),
         marks=(Rule("y", 100, "Average"), *lines),

@@ -1,5 +1,6 @@
 """Rescue packages."""
 
+import re
 from itertools import product
 
 import numpy as np
@@ -74,6 +75,9 @@ def test_the_recommended_option_costs_least_by_an_independent_simulation():
     assert 0 < np.argmin([cost(new) for new in range(31)]) < 30
     assert cost(sum(best.add_sites.values())) < 1.01 * min(map(cost, range(31)))
     assert f"least costly option: add {sum(best.add_sites.values())} sites" in words(analysis)
+    saving = re.search(r"Expected saving: EUR ([\d,.]+)( million)?\.", words(analysis))
+    said = float(saving[1].replace(",", "")) * (1e6 if saving[2] else 1)
+    assert said == pytest.approx(cost(0) - min(map(cost, range(31))), rel=0.15)
 
 
 def test_where_a_delay_costs_little_nothing_is_bought():

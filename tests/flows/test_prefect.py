@@ -340,6 +340,7 @@ def test_the_demo_catches_its_planted_fault_and_spares_other_folders(server, tmp
         page = (tmp_path / "demo/reports" / name / "latest.html").read_text()
         assert [words for words in phrases if words not in page] == []
         assert f"{name}/latest.html" in outcome.out
+    assert "No clear change of pace" not in (tmp_path / "demo/reports/amended/latest.html").read_text()
     assert cli("demo", tmp_path / "demo").status == 0
     assert "already holds something else" in cli("demo", tmp_path).err
 
