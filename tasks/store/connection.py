@@ -4,9 +4,11 @@ import datetime as dt
 import errno
 import os
 import shutil
+import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +16,7 @@ import duckdb
 
 from trialpace.records.errors import InputError
 from trialpace.records.version import product_version
-from trialpace.tasks.files import replacing
+from trialpace.tasks.files import replacing, write_atomically
 from trialpace.tasks.store import schema
 
 Store = duckdb.DuckDBPyConnection
@@ -31,20 +33,23 @@ CONFIG: dict[str, Any] = {
 _DISK_FAULTS = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT, errno.EIO, errno.EACCES, errno.EPERM, errno.EROFS)
 _DAMAGE = (duckdb.IOException, duckdb.SerializationException, duckdb.InternalException, duckdb.FatalException)
 
+_idle_engines: list[Store] = []
+"""In-memory databases with no store attached. Starting one takes ten times as long as attaching a file."""
+
 
 @contextmanager
 def open_store(path: Path, *, read_only: bool = False) -> Iterator[Store]:
-    """The caller holds the store's lock. An older store is migrated first, also for reading."""
+    """Opens a store whose lock the caller holds. An older one is migrated first, also for reading."""
     is_current = False
     try:
         if not path.exists():
             _create(path)
-        with closing(_connect(path, read_only)) as store:
+        with _connect(path, read_only) as store:
             if is_current := _version(store, path) == len(schema.MIGRATIONS):
                 yield store
                 return
         _migrate(path)
-        with closing(_connect(path, read_only)) as store:
+        with _connect(path, read_only) as store:
             yield store
     except duckdb.Error as error:
         # DuckDB's messages can quote stored values, so only the known phrase is passed on.
@@ -63,7 +68,7 @@ def open_store(path: Path, *, read_only: bool = False) -> Iterator[Store]:
 def check_store(path: Path) -> None:
     """Reads every row, so that DuckDB verifies its checksums. Unlike `open_store`, it migrates nothing."""
     try:
-        with closing(_connect(path, read_only=True)) as store:
+        with _connect(path, read_only=True) as store:
             _version(store, path)
             for (table,) in store.execute("SELECT table_name FROM duckdb_tables()").fetchall():
                 store.execute(f'SELECT max(hash(COLUMNS(*))) FROM "{table}"').fetchall()
@@ -104,12 +109,36 @@ def from_stored(moment: dt.datetime) -> dt.datetime:
     return moment.replace(tzinfo=dt.UTC)
 
 
-def _connect(path: Path, read_only: bool = False) -> Store:
+@contextmanager
+def _connect(path: Path, read_only: bool = False) -> Iterator[Store]:
+    """Attaches the file to an engine. An engine that meets any fault is closed, and not used again."""
+    try:
+        engine = _idle_engines.pop()
+    except IndexError:
+        engine = duckdb.connect(config=CONFIG)
+    with ExitStack() as on_fault:
+        on_fault.callback(engine.close)
+        _attach(engine, path, read_only)
+        with closing(engine.cursor()) as store:
+            store.execute("USE store")
+            yield store
+        # What a failed checkpoint could not write stays in the write-ahead log.
+        with suppress(duckdb.Error):
+            engine.execute("DETACH store; SET temp_directory = ''")
+            on_fault.pop_all()
+            _idle_engines.append(engine)
+
+
+def _attach(engine: Store, path: Path, read_only: bool) -> None:
+    file = str(path.absolute()).replace("'", "''")
+    # A large query spills beside the store, and not into the current folder.
+    statements = f"SET temp_directory = '{file}.tmp'; ATTACH '{file}' AS store (READ_ONLY {read_only})"
     for pause in (*RETRY_SECONDS, 0):
         try:
-            return duckdb.connect(path, read_only=read_only, config=CONFIG)
-        except (duckdb.IOException, duckdb.ConnectionException) as error:
-            if isinstance(error, duckdb.IOException) and "Could not set lock" not in str(error):
+            engine.execute(statements)
+            return
+        except duckdb.Error as error:
+            if not any(phrase in str(error) for phrase in ("Could not set lock", "file handle conflict")):
                 raise
         time.sleep(pause)
     raise InputError(
@@ -119,14 +148,20 @@ def _connect(path: Path, read_only: bool = False) -> Store:
 
 
 def _create(path: Path) -> None:
-    """Builds the file under another name, since a kill would leave a header that cannot be opened."""
-    with replacing(path) as draft:
-        for orphan in (path, draft):
-            orphan.with_name(f"{orphan.name}.wal").unlink(missing_ok=True)
-        with closing(_connect(draft)) as store:
+    """Writes the file under another name first, since a kill would leave a header that cannot be opened."""
+    path.with_name(f"{path.name}.wal").unlink(missing_ok=True)
+    write_atomically(path, _empty_store(schema.MIGRATIONS))
+
+
+@cache
+def _empty_store(migrations: tuple[str, ...]) -> bytes:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "empty.duckdb"
+        with _connect(path) as store:
             store.execute("CREATE TABLE meta (schema_version INTEGER NOT NULL, written_by VARCHAR NOT NULL)")
             _apply_migrations(store, 0)
-            store.execute("CHECKPOINT")
+            store.execute("CHECKPOINT store")
+        return path.read_bytes()
 
 
 def _version(store: Store, path: Path) -> int:
@@ -144,12 +179,12 @@ def _version(store: Store, path: Path) -> int:
 
 
 def _migrate(path: Path) -> None:
-    with closing(_connect(path)) as store:
+    with _connect(path) as store:
         version = _version(store, path)
         store.execute("CHECKPOINT")
     with replacing(path.with_name(f"{path.name}.v{version}.bak")) as backup:
         shutil.copy(path, backup)
-    with closing(_connect(path)) as store:
+    with _connect(path) as store:
         _apply_migrations(store, version)
 
 

@@ -72,6 +72,17 @@ def test_a_store_that_someone_has_open_is_reported_and_status_does_not_need_it(s
     assert study.run().status.forecast.enrolled == 30
 
 
+def test_a_store_that_this_process_has_open_is_not_written_to(tmp_path, monkeypatch):
+    monkeypatch.setattr(connection, "RETRY_SECONDS", ())
+    path = tmp_path / "it's a study.duckdb"
+    with open_store(path) as store:
+        store.execute("CREATE TEMP TABLE left_over AS SELECT 1")
+    with duckdb.connect(path), pytest.raises(InputError, match="open in another program"), open_store(path):
+        pass
+    with open_store(path) as store:
+        assert not store.execute("FROM duckdb_tables() WHERE temporary").fetchall()
+
+
 def test_the_portfolio_of_every_release_can_be_opened_and_run_on(tmp_path, mailbox, cli):
     releases = sorted(RELEASED.glob("*.tar.xz"))
     assert releases
