@@ -30,23 +30,28 @@ class Exposure:
 
     @cached_property
     def _cumulative(self) -> FloatArray:
-        return np.pad(np.cumsum(self.calendars, axis=1), ((0, 0), (1, 0)))
+        cumulative = np.zeros((len(self.calendars), self.calendars.shape[1] + 1))
+        np.cumsum(self.calendars, axis=1, out=cumulative[:, 1:])
+        return cumulative
+
+    def _until(self, days: IntArray) -> FloatArray:
+        """Sums each site's calendar up to `days[site, k]`, each first moved into the time that it is open."""
+        last = self.calendars.shape[1]
+        days = np.maximum(np.minimum(days, self.closes[:, None]), self.opens[:, None])
+        cells = np.maximum(np.minimum(days, last), 0) + (last + 1) * self.site_calendar[:, None]
+        return np.asarray(self._cumulative.take(cells))
 
     def by_age(self, edges: IntArray, age_edges: IntArray) -> FloatArray:
-        """[site, period, age band]: weighted days of exposure."""
-        last = self.calendars.shape[1]
-        birthdays = self.opens[:, None, None] + age_edges
-        start = np.clip(np.maximum(edges[:-1, None], birthdays[..., :-1]), 0, last)
-        end = np.minimum(np.minimum(edges[1:, None], birthdays[..., 1:]), self.closes[:, None, None])
-        calendar = self.site_calendar[:, None, None]
-        days: FloatArray = (
-            self._cumulative[calendar, np.clip(end, start, last)] - self._cumulative[calendar, start]
-        )
-        return days
+        """Returns the weighted days of exposure, [site, period, age band]."""
+        until = self._until(edges)[..., None]
+        birthdays = self._until(self.opens[:, None] + age_edges)[:, None]
+        days = np.minimum(until[:, 1:], birthdays[..., 1:]) - np.maximum(until[:, :-1], birthdays[..., :-1])
+        return np.asarray(np.maximum(days, 0))
 
     def by_period(self, edges: IntArray) -> FloatArray:
-        """[site, period]: weighted days of exposure."""
-        return self.by_age(edges, ALL_AGES)[..., 0]
+        """Returns the weighted days of exposure, [site, period]."""
+        until = self._until(edges)
+        return np.maximum(until[:, 1:] - until[:, :-1], 0)
 
     def counts_day(self, site: IntArray, day: IntArray) -> BoolArray:
         """Whether each day has any weight in its site's calendar."""

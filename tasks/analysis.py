@@ -24,6 +24,7 @@ from trialpace.tasks.forecast.events import Milestones
 from trialpace.tasks.forecast.findings import study_findings
 from trialpace.tasks.forecast.forecaster import Forecaster, one_thread, prepare
 from trialpace.tasks.forecast.screening import screening_findings, without_premature_stops
+from trialpace.tasks.forecast.study import Study
 from trialpace.tasks.forecast.summary import summarize, summarize_ended
 from trialpace.tasks.plan.running import planned_settings
 from trialpace.tasks.supply.running import supply_forecast
@@ -78,7 +79,9 @@ class Analysis(Forecaster):
     @cached_property
     def milestones(self) -> Milestones:
         arrivals = self.inputs.arrivals
-        snapshot, _ = as_counted(self.inputs.snapshot, self.inputs.sites)
+        snapshot = self.inputs.snapshot
+        if self.settings.events:
+            snapshot, _ = as_counted(snapshot, self.inputs.sites)
         return Milestones(self.study, snapshot.export, self.settings, arrivals and arrivals.events)
 
     @cached_property
@@ -120,8 +123,8 @@ class Analysis(Forecaster):
             events=settings.events and self.milestones.forecast(enrollment, milestones),
         )
 
-    def _on(self, day: dt.date) -> "Analysis":
-        """Analyzes an earlier day with today's settings, but with the targets that were then in force."""
+    def _on(self, day: dt.date) -> Study:
+        """Prepares an earlier day with today's settings, but with the targets that were then in force."""
         terms = terms_on(self.baselines, day)
         cohorts = {
             name: cohort.model_copy(update={"target": terms.cohort_targets.get(name, cohort.target)})
@@ -129,7 +132,7 @@ class Analysis(Forecaster):
         }
         then = {"target": terms.target, "deadline": terms.deadline, "cohorts": cohorts}
         settings = self.settings.model_copy(update={**then, "amendments": (), "plan": None})
-        return Analysis(rewind(replace(self.inputs, settings=settings), day))
+        return Analysis(rewind(replace(self.inputs, settings=settings), day)).study
 
 
 def rewind(inputs: ReportInputs, day: dt.date, *, known_openings: bool = False) -> ReportInputs:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from trialpace.core.arrays import FloatArray, IntArray
-from trialpace.core.forecast.counts import CountDistribution, count_cdf
+from trialpace.core.forecast.counts import CountDistribution, count_cdf, first_days
 
 
 def cap_factors(mean: FloatArray, variance: FloatArray, room: float) -> tuple[FloatArray, FloatArray]:
@@ -41,15 +41,7 @@ class CohortCompletion:
 
     def last_days(self, levels: Sequence[float]) -> list[int | None]:
         """Finds the first day by which all are full with each probability; None if out of sight."""
-        level = np.asarray(levels, dtype=float)
-        low, high = np.full(len(level), -1), np.full(len(level), self.distributions[0].days[-1])
-        in_sight = self.probability(high[:1]) >= level
-        while (unsettled := in_sight & (high - low > 1)).any():
-            middle = (low + high)[unsettled] // 2
-            reached = self.probability(middle) >= level[unsettled]
-            low[unsettled] = np.where(reached, low[unsettled], middle)
-            high[unsettled] = np.where(reached, middle, high[unsettled])
-        return [int(day) if seen else None for day, seen in zip(high, in_sight, strict=True)]
+        return first_days(self.probability, self.distributions[0].few_days, levels)
 
     @cached_property
     def chances_of_being_last(self) -> FloatArray:

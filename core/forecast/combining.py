@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -39,7 +40,7 @@ class RegionCounts:
     ceiling: float = np.inf
     """What the cohorts' caps allow, in all regions together."""
 
-    @property
+    @cached_property
     def total(self) -> CountDistribution:
         whole = total(list(self.regions.values()))
         return replace(whole, ceiling=min(whole.ceiling, self.ceiling))
@@ -47,7 +48,7 @@ class RegionCounts:
 
 def repeat_draws(drawn: FloatArray, draws: int) -> FloatArray:
     """Repeats the draws along the first axis until there are this many."""
-    return drawn[np.arange(draws) % len(drawn)]
+    return drawn if len(drawn) == draws else drawn[np.arange(draws) % len(drawn)]
 
 
 def blend_restarts(at_nodes: Sequence[RegionCounts], seed: int) -> RegionCounts:
@@ -60,11 +61,9 @@ def blend_restarts(at_nodes: Sequence[RegionCounts], seed: int) -> RegionCounts:
     def blend(counts: list[CountDistribution]) -> CountDistribution:
         # Golden-ratio steps spread evenly, and give a draw the same restart in every cohort.
         position = (offset + np.arange(len(counts[0].mean)) * (np.sqrt(5) - 1) / 2) % 1
-        weights = np.array(
-            [np.interp(position, RESTART_NODES, node)[:, None] for node in np.eye(len(counts))]
-        )
-        mean = np.sum(weights * [one.mean for one in counts], axis=0)
-        variance = np.sum(weights * [one.variance for one in counts], axis=0)
+        weights = [np.interp(position, RESTART_NODES, node)[:, None] for node in np.eye(len(counts))]
+        mean = reduce(np.add, map(np.multiply, weights, (one.mean for one in counts)))
+        variance = reduce(np.add, map(np.multiply, weights, (one.variance for one in counts)))
         return CountDistribution(counts[0].days, mean, variance, max(one.ceiling for one in counts))
 
     def sites() -> FloatArray:

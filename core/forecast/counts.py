@@ -4,11 +4,13 @@ Given the parameters, a region's count is taken as the negative binomial with it
 (Anisimov and Oliver, Lemma 3.1). Uncertain parameters make it a mixture of those, one for each draw.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
-from scipy.special import betainc, ndtr
+from scipy.special import betainc, ndtr, ndtri
 
 from trialpace.core.arrays import BoolArray, FloatArray, IntArray
 
@@ -16,6 +18,7 @@ LARGEST_COUNT = 10**9
 
 _GROUP_EDGES = ndtr(np.linspace(-3, 3, 25))
 """Draws are ranked by their mean and pooled into groups, small ones in the tails, to save work."""
+_INTERPOLATED_ROUNDS = 4
 
 Cdf = Callable[[FloatArray, FloatArray, FloatArray], FloatArray]
 """Gives P(N <= count) from a count, a mean and a variance."""
@@ -93,6 +96,33 @@ def _least_count(
     return least
 
 
+def first_days(
+    probability: Callable[[IntArray], FloatArray], days: IntArray, levels: Sequence[float]
+) -> list[int | None]:
+    """Finds the first day on which a rising probability reaches each level; None if after all of `days`.
+
+    It starts from `days`, the first of which is 0, and narrows each gap in which a level is crossed. The
+    probit is nearly straight in the log of the day, so a few interpolations usually do. Bisection follows.
+    """
+    level, chances = np.asarray(levels, dtype=float), probability(days)
+    for tries in itertools.count():
+        highest = np.maximum.accumulate(chances)
+        found = np.searchsorted(highest, level)
+        unsettled = np.append(np.diff(days, prepend=-1), 0)[found] > 1
+        if not unsettled.any():
+            break
+        low, high = days[found[unsettled] - 1], days[found[unsettled]]
+        probes = (low + high) // 2
+        if tries < _INTERPOLATED_ROUNDS:
+            probits = ndtri(highest.clip(1e-9, 1 - 1e-9)) + 1e-12 * days
+            guess = np.expm1(np.interp(ndtri(level[unsettled]), probits, np.log1p(days)))
+            probes = np.ceil(guess).astype(np.int64).clip(low + 1, high - 1)
+        days = np.append(days, probes := np.unique(probes))
+        order = np.argsort(days)
+        days, chances = days[order], np.append(chances, probability(probes))[order]
+    return [int(days[at]) if at < len(days) else None for at in found]
+
+
 @dataclass(frozen=True)
 class CountDistribution:
     """Further enrollments by `days[k]` days from now, with `mean[draw, k]` and `variance[draw, k]`."""
@@ -124,23 +154,22 @@ class CountDistribution:
 
     def completion_days(self, count: int, levels: Sequence[float]) -> list[int | None]:
         """Finds the first day by which `count` is reached with each probability; None if out of sight."""
-        level = np.asarray(levels, dtype=float)
-        knot = np.searchsorted(np.maximum.accumulate(self.probability_of(count, self.days)), level)
-        low = np.where(knot == 0, -1, self.days[knot - 1])
-        high = self.days[np.minimum(knot, len(self.days) - 1)]
-        while (high - low > 1).any():
-            middle = (low + high + 1) // 2
-            reached = self.probability_of(count, middle) >= level
-            low, high = np.where(reached | (middle == high), low, middle), np.where(reached, middle, high)
-        return [int(day) if k < len(self.days) else None for day, k in zip(high, knot, strict=True)]
+        # Near a cap the probability can dip a little, so there every knot is tried.
+        days = self.few_days if np.isinf(self.ceiling) else self.days
+        return first_days(lambda days: self.probability_of(count, days), days, levels)
+
+    @property
+    def few_days(self) -> IntArray:
+        """Picks a few knots from which to search, the first and the last among them."""
+        return np.append(self.days[:-1:10], self.days[-1])
 
     def moments(self, days: IntArray) -> tuple[FloatArray, FloatArray]:
         """Returns the mean and the variance, [draw, day].
 
         Between knots the mean grows linearly, and so does the root of the excess variance.
         """
-        knot = np.clip(np.searchsorted(self.days, days, side="right") - 1, 0, len(self.days) - 2)
-        part = np.clip((days - self.days[knot]) / (self.days[knot + 1] - self.days[knot]), 0, 1)
+        knot = np.searchsorted(self.days[1:-1], days, side="right")
+        part = ((days - self.days[knot]) / (self.days[knot + 1] - self.days[knot])).clip(0, 1)
         means = self.mean[:, knot], self.mean[:, knot + 1]
         variances = self.variance[:, knot], self.variance[:, knot + 1]
         poisson = np.minimum(means[0], variances[0]), np.minimum(means[1], variances[1])
@@ -149,16 +178,22 @@ class CountDistribution:
         return (1 - part) * means[0] + part * means[1], variance
 
     def _groups(self, days: IntArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-        mean, variance = self.moments(days)
-        draws = len(mean)
-        order = np.argsort(mean, axis=0)
-        mean = np.minimum(np.take_along_axis(mean, order, axis=0), LARGEST_COUNT)
-        variance = np.minimum(np.take_along_axis(variance, order, axis=0), float(LARGEST_COUNT) ** 2)
-        starts = np.unique(np.append(0, np.floor(_GROUP_EDGES * draws).astype(np.int64)))
-        sizes = np.diff(starts, append=draws)
-        group_mean = np.add.reduceat(mean, starts) / sizes[:, None]
-        between = (mean - np.repeat(group_mean, sizes, axis=0)) ** 2
-        return sizes / draws, group_mean, np.add.reduceat(variance + between, starts) / sizes[:, None]
+        """Pools the draws by the rank of their mean. It returns the weights, and moments by [group, day]."""
+        mean, variance = (moment.T for moment in self.moments(days))
+        draws = len(self.mean)
+        order = np.argsort(mean) + draws * np.arange(len(days))[:, None]
+        mean = np.minimum(mean.take(order), LARGEST_COUNT)
+        variance = np.minimum(variance.take(order), float(LARGEST_COUNT) ** 2)
+        starts, sizes = _group_bounds(draws)
+        group_mean = np.add.reduceat(mean, starts, axis=1) / sizes
+        variance += (mean - np.repeat(group_mean, sizes, axis=1)) ** 2
+        return sizes / draws, group_mean.T, (np.add.reduceat(variance, starts, axis=1) / sizes).T
+
+
+@lru_cache(maxsize=8)
+def _group_bounds(draws: int) -> tuple[IntArray, IntArray]:
+    starts = np.unique(np.append(0, np.floor(_GROUP_EDGES * draws).astype(np.int64)))
+    return starts, np.diff(starts, append=draws)
 
 
 def known_rates_counts(

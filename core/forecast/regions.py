@@ -1,8 +1,13 @@
-"""From draws of the sites' rates to the enrollments to come in each region and at each site."""
+"""From draws of the sites' rates to the enrollments to come in each region and at each site.
 
+Within this module the draws lie along the last axis of most arrays, which makes the work on a step quick.
+"""
+
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from itertools import pairwise
 
 import numpy as np
 
@@ -21,7 +26,7 @@ class Openings:
 
     regions: IntArray
     days: FloatArray
-    """From now; infinite for a site that never opens."""
+    """From now; infinite for a site that never opens. One column stands for sites that open together."""
     rates: FloatArray
     room: float = np.inf
     """The cap, where this is a single site."""
@@ -73,29 +78,26 @@ def predict_regions(
     for region in regions:
         sites = np.flatnonzero((future.site_region == region) & np.isinf(future.site_room))
         exposure = future.exposure.of_sites(sites).by_age(future.step_edges, rates.age_edges)
-        steps = _expected_steps(rates, rates.site_rates[:, sites], exposure)
+        site_rates = rates.site_rates if len(sites) == len(future.site_room) else rates.site_rates[:, sites]
+        free_steps[region] += _expected_steps(rates, site_rates, exposure)
         for closes, at_knots in opened.items():
             if at_knots[region].any():
-                steps += _opening_steps(rates, future, at_knots[region], region, closes)
-        free_steps[region] += steps
+                free_steps[region] += _opening_steps(rates, future, at_knots[region], region, closes)
         spread.append(_rate_variance(rates, sites, exposure))
     if drift is not None:
         together = free_steps.sum(axis=0)
-        drift *= together / np.maximum(np.einsum("rdk,rdk->dk", drift, free_steps), 1e-300)
+        drift *= together / np.maximum(np.einsum("rkd,rkd->kd", drift, free_steps), 1e-300)
         drift[:, together == 0] = 1
         free_steps *= drift
 
     distributions = []
     for region in regions:
-        mean = np.cumsum(free_steps[region], axis=1)
-        has_free_sites = mean[:, -1].any()
-        distribution = CountDistribution(
-            future.knots, mean, rates.dispersion * mean + spread[region], np.inf if has_free_sites else 0
-        )
+        mean = _accumulate(free_steps[region])
+        variance = rates.dispersion * mean + spread[region]
+        distribution = CountDistribution(future.knots, mean.T, variance.T, np.inf if mean[-1].any() else 0)
         for steps, room in _capped_sites(rates, future, openings, region, cap_rng):
-            distribution += _simulated(
-                future.knots, steps if drift is None else steps * drift[region], room, rates, cap_rng
-            )
+            steps = steps if drift is None else steps * drift[region]
+            distribution += _simulated(future.knots, steps.T, room, rates, cap_rng)
         if np.isfinite(room := future.region_room[region]):
             distribution = _capped_region(distribution, room, rates, cap_rng)
         distributions.append(distribution)
@@ -132,9 +134,10 @@ def new_site_rates(
 
     `paces[draw, site]` are those of their countries, where the countries are known and pooled.
     """
-    shape = rates.shape if paces is None or rates.countries is None else rates.countries.shape
+    shape = rates.shape if paces is None or rates.countries is None else rates.countries().shape
     effects = rng.standard_gamma(np.broadcast_to(shape, (sites, len(shape))))
-    return np.asarray((effects * rates.new_site_rate / shape).T * (1 if paces is None else paces))
+    effects *= rates.new_site_rate / shape
+    return effects.T if paces is None else effects.T * paces
 
 
 def drawn_rates(rates: RateDraws, sites: IntArray, rng: np.random.Generator) -> FloatArray:
@@ -145,80 +148,103 @@ def drawn_rates(rates: RateDraws, sites: IntArray, rng: np.random.Generator) -> 
     return rng.gamma(rates.site_rates[:, sites] / scale, scale)
 
 
+def _accumulate(steps: FloatArray) -> FloatArray:
+    """Turns the rows into their running sums, in place. That is several times quicker than `np.cumsum`."""
+    for before, step in pairwise(steps):
+        step += before
+    return steps
+
+
 def _expected_steps(rates: RateDraws, site_rates: FloatArray, exposure: FloatArray) -> FloatArray:
-    """[draw, step]: enrollments expected of these sites together, given `exposure[site, step, age band]`."""
-    sites, steps, bands = exposure.shape
-    by_band = (site_rates @ exposure.reshape(sites, steps * bands)).reshape(len(site_rates), steps, bands)
-    return np.asarray(rates.pace * (by_band @ rates.age_curve[:, :, None])[..., 0])
+    """Returns the enrollments expected of some sites together, [step, draw].
+
+    It takes `site_rates[draw, site]` and `exposure[site, step, age band]`. A band is occupied in few steps.
+    """
+    steps = np.zeros(rates.pace.shape[::-1])
+    occupied = exposure.sum(axis=0)
+    for band in range(exposure.shape[2]):
+        if len(during := np.flatnonzero(occupied[:, band])):
+            span = slice(during[0], during[-1] + 1)
+            steps[span] += exposure[:, span, band].T.copy() @ site_rates.T * rates.age_curve[:, band].copy()
+    steps *= rates.pace_by_step
+    return steps
 
 
 def _rate_variance(rates: RateDraws, sites: IntArray, exposure: FloatArray) -> FloatArray | float:
-    """[draw, knot]: the sum of s^2 R^2 in Lemma 3.1. Sites that share a future are taken together."""
+    """Returns the sum of s^2 R^2 in Lemma 3.1, [knot, draw]. Sites that share a future are taken together."""
     if rates.site_variances is None:
         return 0.0
-    variance = np.zeros_like(rates.pace)
-    patterns, pattern = np.unique(exposure[..., 0], axis=0, return_inverse=True)
-    for index, days in enumerate(patterns):
-        together = rates.site_variances[:, sites[pattern.ravel() == index]].sum(axis=1, keepdims=True)
-        variance += together * np.cumsum(rates.pace * days, axis=1) ** 2
+    alike = defaultdict(list)
+    for at, days in enumerate(exposure):
+        alike[days.tobytes()].append(at)
+    variance = np.zeros_like(rates.pace_by_step)
+    for members in alike.values():
+        together = rates.site_variances[:, sites[members]].sum(axis=1)
+        variance += together * _accumulate(rates.pace_by_step * exposure[members[0]]) ** 2
     return variance
 
 
 def _opened_rates(future: Future, openings: Sequence[Openings]) -> dict[int, FloatArray]:
-    """For each closing day, [region, draw, knot]: the rate that opens at each knot.
+    """Returns the rate that opens at each knot, [region, knot, draw], for each closing day.
 
     A site's rate is shared between the knots around its opening, which keeps its exposure right.
     """
     opened: dict[int, FloatArray] = {}
+    knots, lengths = future.knots, np.diff(future.knots)
+    knot_before = np.repeat(np.arange(len(lengths)), lengths)
     for group in openings:
-        draws, knots = len(group.days), len(future.knots)
-        region, draw, day, rate = _opening_before(future.knots[-1], group)
-        position = np.interp(day, future.knots, np.arange(knots))
-        before = np.minimum(position.astype(np.int64), knots - 2)
+        draws = len(group.days)
+        region, draw, day, rate = _opening_before(knots[-1], group)
+        before = knot_before[day.astype(np.int64)]
+        later = rate * (day - knots[before]) / lengths[before]
         if group.closes not in opened:
-            opened[group.closes] = np.zeros((len(future.region_room), draws, knots))
-        np.add.at(opened[group.closes], (region, draw, before), rate * (1 + before - position))
-        np.add.at(opened[group.closes], (region, draw, before + 1), rate * (position - before))
+            opened[group.closes] = np.zeros((len(future.region_room), len(knots), draws))
+        cells, cell = opened[group.closes].ravel(), (region * len(knots) + before) * draws + draw
+        np.add.at(cells, cell, (rate - later).clip(0))
+        np.add.at(cells, cell + draws, later)
     return opened
 
 
 def _opening_before(end: int, group: Openings) -> tuple[IntArray, IntArray, FloatArray, FloatArray]:
     """Lists the region, draw, day and rate of each opening before day `end`."""
-    chosen = draw, _ = np.nonzero(group.days < end)
-    regions = np.broadcast_to(group.regions, group.days.shape)
-    return regions[chosen], draw, group.days[chosen], group.rates[chosen]
+    chosen = group.days < end
+    rates = group.rates.sum(axis=1, keepdims=True) if chosen.shape[1] == 1 else group.rates
+    draw = np.repeat(np.arange(len(chosen)), chosen.sum(axis=1))
+    return np.broadcast_to(group.regions, chosen.shape)[chosen], draw, group.days[chosen], rates[chosen]
 
 
 def _first_subjects(future: Future, openings: Sequence[Openings], draws: int) -> FloatArray:
-    """[region, draw, step]: the subjects who mark these openings. A pause keeps them out like any other."""
-    regions, steps = len(future.region_room), len(future.knots)
-    subjects = np.zeros((regions, draws, steps))
-    for group in openings:
-        if group.first_subjects:
+    """Counts the subjects who mark these openings, [region, step, draw]. A pause keeps them out too."""
+    steps = len(future.knots)
+    subjects = np.zeros((len(future.region_room), steps, draws))
+    if marking := [group for group in openings if group.first_subjects]:
+        edges = future.step_edges
+        open_share = np.add.reduceat(future.exposure.calendars > 0, edges[:-1], axis=1) / np.diff(edges)
+        step_of_day = np.searchsorted(future.knots, np.arange(future.knots[-1] + 1)).clip(1)
+        for group in marking:
             region, draw, day, _ = _opening_before(min(future.knots[-1], group.closes - future.now), group)
-            step = np.searchsorted(future.knots, day).clip(1, steps - 1)
-            np.add.at(subjects, (region, draw, step), group.first_subjects)
-    edges = future.step_edges
-    open_share = np.add.reduceat(future.exposure.calendars > 0, edges[:-1], axis=1) / np.diff(edges)
-    subjects *= open_share[future.region_calendar][:, None, :]
+            step = step_of_day[np.ceil(day).astype(np.int64)]
+            each = group.first_subjects * open_share[future.region_calendar[region], step]
+            np.add.at(subjects.ravel(), (region * steps + step) * draws + draw, each)
     return subjects
 
 
 def _opening_steps(
     rates: RateDraws, future: Future, opened: FloatArray, region: int, closes: int
 ) -> FloatArray:
-    knots = np.flatnonzero(opened.any(axis=0))
+    """Returns the enrollments expected of the rates `opened[knot, draw]`, [step, draw]."""
+    knots = np.flatnonzero(opened.any(axis=1))
     at_knots = Exposure(
         future.now + future.knots[knots],
         np.full(len(knots), closes),
         future.exposure.calendars[future.region_calendar[[region]]],
         np.zeros_like(knots),
     )
-    return _expected_steps(rates, opened[:, knots], at_knots.by_age(future.step_edges, rates.age_edges))
+    return _expected_steps(rates, opened[knots].T, at_knots.by_age(future.step_edges, rates.age_edges))
 
 
 def _share_drift(rates: RateDraws, future: Future, rng: np.random.Generator) -> FloatArray | None:
-    """[region, draw, step]: how each region wanders from the study. Its sites' wandering partly cancels."""
+    """Draws how each region wanders from the study, [region, step, draw]. Its sites partly cancel."""
     regions = len(future.region_room)
     if rates.local_drift == 0 or regions == 1:
         return None
@@ -228,10 +254,8 @@ def _share_drift(rates: RateDraws, future: Future, rng: np.random.Generator) -> 
     sd = rates.local_drift * np.sqrt((1 + 3 * concentration) / 4)
     elapsed = np.diff(future.knots, prepend=0)
     shocks = rng.standard_normal((regions, *rates.pace.shape), dtype=np.float32)
-    walk: FloatArray = np.multiply(shocks, np.sqrt(elapsed))
-    # In place: fresh memory of this size costs more than the arithmetic.
-    np.cumsum(walk, axis=2, out=walk)
-    walk *= sd[:, None, None]
+    walk: FloatArray = np.multiply(shocks.mT, (sd[:, None] * np.sqrt(elapsed))[..., None], order="C")
+    _accumulate(walk.swapaxes(0, 1))
     return np.exp(walk, out=walk)
 
 
@@ -256,7 +280,7 @@ def _simulated(
     """Simulates a capped count, since a cap is not linear in the rate."""
     if rates.dispersion > 1:
         steps = rng.gamma(steps / (rates.dispersion - 1), rates.dispersion - 1)
-    counts = np.minimum(np.cumsum(rng.poisson(np.minimum(steps, 1e9)), axis=1), room)
+    counts = np.minimum(_accumulate(rng.poisson(np.minimum(steps, 1e9)).T.astype(float, order="C")), room).T
     return CountDistribution(knots, counts, np.zeros_like(counts), room)
 
 

@@ -1,6 +1,8 @@
 """What every model is given, and what it answers: a model is `(StudyData, Priors, rng) -> Fit`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -59,7 +61,13 @@ class RateDraws:
     dispersion: float = 1.0
     local_drift: float = 0.0
     """The sd, per root day, with which one site's log rate wanders from the study's."""
-    countries: CountryPaces | None = None
+    countries: Callable[[], CountryPaces] | None = None
+    """Gives the countries' paces, where they are pooled. Most forecasts by a published model never ask."""
+
+    @cached_property
+    def pace_by_step(self) -> FloatArray:
+        """Lays `pace` out as [step, draw]."""
+        return np.ascontiguousarray(self.pace.T)
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,11 @@ carries over (b and c). The posterior is summed over grids.
 """
 
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import product
 
 import numpy as np
-from scipy.special import polygamma, softmax
+from scipy.special import gammaln, polygamma, softmax
 
 from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.core.models.model import CountryPaces, Fit, RateDraws
@@ -105,12 +106,18 @@ def pooled_rates(
     published model gives no `site_evidence`, and its sites stay as they are.
     """
     rates, (pool_rng, site_rng) = fit.rates, rng.spawn(2)
-    counts, expected = fit.site_evidence or (record.totals()[0].astype(float), expected_counts(record))
-    pooled = pool_countries(counts, expected, site_country, experience, len(rates.shape), pool_rng)
-    countries = CountryPaces(names, pooled.country_paces, rates.shape * pooled.shape_gain, site_country)
+
+    def pool(counts: FloatArray, expected: FloatArray) -> tuple[CountryPaces, FloatArray]:
+        pooled = pool_countries(counts, expected, site_country, experience, len(rates.shape), pool_rng)
+        shape = rates.shape * pooled.shape_gain
+        return CountryPaces(names, pooled.country_paces, shape, site_country), pooled.site_paces
+
     if fit.site_evidence is None:
-        return replace(rates, countries=countries)
-    overall, within, paces = rates.shape[:, None], countries.shape[:, None], pooled.site_paces
+        totals = record.totals()[0].astype(float)
+        return replace(rates, countries=cache(lambda: pool(totals, expected_counts(record))[0]))
+    counts, expected = fit.site_evidence
+    countries, paces = pool(counts, expected)
+    overall, within = rates.shape[:, None], countries.shape[:, None]
     means = (within + counts) / (within / paces + expected)
     site_rates = rates.site_rates * means * (overall + expected) / (overall + counts)
     to_open = record.exposure.opens >= record.days
@@ -121,7 +128,7 @@ def pooled_rates(
             each[:, is_open].sum(axis=1, keepdims=True) for each in (rates.site_rates, site_rates)
         )
         site_rates[:, is_open] *= before / np.maximum(after, 1e-300)
-    return replace(rates, site_rates=site_rates, countries=countries)
+    return replace(rates, site_rates=site_rates, countries=lambda: countries)
 
 
 def pool_countries(
@@ -249,5 +256,8 @@ def _log_likelihoods(
     """Returns the log-likelihood of each country's sites, as [shape, country, the country's own term]."""
     logs = offsets[:, None] + _LOG_PACES
     means, counts = expected[:, None] * np.exp(logs), counts[:, None]
-    by_shape = [members @ site_log_likelihoods(shape, means, counts) for shape in np.exp(log_shapes)]
-    return np.asarray(np.array(by_shape) + members @ (counts * logs))
+    # This sums `site_log_likelihoods`, rearranged so that each cell of the grid costs one plain logarithm.
+    shapes = np.exp(log_shapes)
+    fixed = members @ (gammaln(shapes + counts) - gammaln(shapes) + shapes * log_shapes)
+    by_shape = [(members * (shape + counts.T)) @ np.log(shape + means) for shape in shapes]
+    return np.asarray(fixed.T[..., None] - by_shape + members @ (counts * logs))

@@ -8,6 +8,7 @@ without one, and it moves smoothly with the data.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -49,7 +50,7 @@ class Season:
             * np.where(_at_the_turn(days), self.turn_of_year, 1)
         )
 
-    @property
+    @cached_property
     def by_month(self) -> FloatArray:
         """Averages the pace over each month, apart from the turn of the year."""
         year = np.arange(365)

@@ -41,7 +41,7 @@ def advise(
     settings: AdviceSettings,
     findings: Sequence[Finding],
     earlier: Sequence[StudyReport],
-    on: Callable[[dt.date], Forecaster],
+    on: Callable[[dt.date], Study],
     original: Terms,
     milestones: Milestones,
 ) -> Advice:
@@ -184,13 +184,10 @@ def _assumptions(fitted: Fitted, baseline: StudyPrediction) -> Assumptions | Non
     usual = float(np.median(rates.new_site_rate))
     weights = np.mean(rates.site_rates, axis=0) / usual
     groups, _ = coming_sites(study, rates, baseline.future)
-    opened = sum(
-        (
-            np.searchsorted(np.sort(group.days[::8], axis=None), _DAYS_AHEAD) / len(group.days[::8])
-            for group in groups
-        ),
-        np.zeros(len(_DAYS_AHEAD)),
-    )
+    opened = np.zeros(len(_DAYS_AHEAD))
+    for group in groups:
+        sample = np.broadcast_to(group.days, group.rates.shape)[::8]
+        opened += np.searchsorted(np.sort(sample, axis=None), _DAYS_AHEAD) / len(sample)
     return Assumptions(
         site_weights={
             name: round(float(weight), 3) for (name, _), weight in zip(study.places, weights, strict=True)

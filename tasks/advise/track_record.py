@@ -48,7 +48,7 @@ def month_ago(as_of_dates: Sequence[dt.date], as_of: dt.date) -> int | None:
 
 
 def track_record(
-    study: Study, now: StudyForecast, earlier: Sequence[StudyReport], on: Callable[[dt.date], Forecaster]
+    study: Study, now: StudyForecast, earlier: Sequence[StudyReport], on: Callable[[dt.date], Study]
 ) -> tuple[PastForecast, ...]:
     """Judges the earlier reports against what came.
 
@@ -115,9 +115,9 @@ def _checked(past: PastForecast, now: StudyForecast) -> PastForecast:
     return past.model_copy(update={"actual": actual, "within": past.low <= actual <= past.high})
 
 
-def _replayed(then: Forecaster, now: StudyForecast) -> PastForecast | None:
-    day, target = then.study.as_of.day, then.study.settings.target
-    prediction = then.predict(draws=SIDE_DRAWS, total_only=True) if then.study.enrolled else None
+def _replayed(then: Study, now: StudyForecast) -> PastForecast | None:
+    day, target, forecaster = then.as_of.day, then.settings.target, Forecaster(then, explained=False)
+    prediction = forecaster.predict(draws=SIDE_DRAWS, total_only=True) if then.enrolled else None
     if prediction is None:
         return None
     forecast = PastForecast(as_of=day, replayed=True, target=target, completion=prediction.completion(target))

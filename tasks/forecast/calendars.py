@@ -2,6 +2,7 @@
 
 import datetime as dt
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -55,15 +56,15 @@ def build_calendars(
     followed = [
         keys.setdefault(
             (
-                _pauses_of(place, pauses),
-                _curve_of(place[1], curves),
+                _pauses_of(place, pauses) if pauses else (),
+                _curve_of(place[1], curves) if curves else None,
                 len(seasons) > 1 and place[1] in SOUTHERN,
             ),
             len(keys),
         )
         for place in places
     ]
-    by_season = [season.on(first_day + np.arange(days)) for season in seasons] or [np.ones(days)]
+    by_season = [_season_paces(season, first_day, days) for season in seasons] or [np.ones(days)]
     calendars = np.array([by_season[southern] for _, _, southern in keys])
     for calendar, (paused, curve, _) in zip(calendars, keys, strict=True):
         if curve is not None:
@@ -76,6 +77,12 @@ def build_calendars(
                 start, end = (day_number(day) - first_day for day in span)
                 calendar[max(0, start) : end + 1] *= pauses[index].pace
     return calendars, np.array(followed, dtype=np.int64)
+
+
+@lru_cache(maxsize=4)
+def _season_paces(season: Season, first_day: int, days: int) -> FloatArray:
+    """Keeps the last few answers, since every what-if of a study asks for the same."""
+    return season.on(first_day + np.arange(days))
 
 
 def _pauses_of(place: Place, pauses: Sequence[Pause]) -> tuple[int, ...]:

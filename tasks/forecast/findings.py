@@ -73,11 +73,11 @@ def _lack_of_room(study: Study) -> Iterator[tuple[str, str]]:
     more_sites = settings.coming_sites or (settings.planned_sites or 0) > len(sites)
     if more_sites or sites.empty or NO_SITE in sites.index:
         return
-    room = np.where(study.closes > study.days, (sites["cap"].fillna(np.inf) - sites["enrolled"]).clip(0), 0)
+    room = np.where(study.closes > study.days, study.site_room, 0)
     most = 0.0
     for index, country in enumerate([*study.countries, ""]):
         inside = study.site_country == index
-        enrolled = sites["enrolled"][inside].sum()
+        enrolled = study.site_enrolled[inside].sum()
         most += max(enrolled, min(enrolled + room[inside].sum(), settings.country_caps.get(country, np.inf)))
     if most == study.enrolled:
         yield (

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -43,10 +44,31 @@ class Fitted:
     total_only: bool = False
     """Whether the study's countries were made one, to save time."""
 
+    @cached_property
+    def without_countries(self) -> "Fitted":
+        """Makes the countries one, unless the study's total would then differ in some draw.
+
+        That is several times quicker to predict, for a caller who asks only about the total.
+        """
+        study, settings = self.study, self.study.settings
+        countries_matter = (
+            settings.country_caps
+            or study.curves
+            or len(study.seasons) > 1
+            or study.screenings is not None
+            or study.enrollment_cohort is not None
+            or np.isfinite(study.site_room).any()
+            or any(pause.countries for pause in settings.pauses)
+            or any(group.country for group in settings.coming_sites)
+        )
+        if countries_matter:
+            return self
+        return replace(self, study=replace(study, sites=study.sites.assign(country=None)), total_only=True)
+
     def country_pace(self, name: str) -> float:
         """Returns the mean rate of a new site in this country, over that of a new site anywhere."""
         countries = self.rates and self.rates.countries
-        return float(countries.of(name).mean()) if countries else 1.0
+        return float(countries().of(name).mean()) if countries else 1.0
 
 
 def fit_model(

@@ -24,14 +24,13 @@ from trialpace.tasks.forecast.cohorts import (
 from trialpace.tasks.forecast.experience import learning_assumptions
 from trialpace.tasks.forecast.fitting import MOST_DRAWS, Fitted, fit_model
 from trialpace.tasks.forecast.holds import pause_assumptions, restart_variants, with_ends
-from trialpace.tasks.forecast.homogeneity import check_pace
+from trialpace.tasks.forecast.homogeneity import UNTESTED, check_pace
 from trialpace.tasks.forecast.names import scenario_with_known_names, with_known_names
 from trialpace.tasks.forecast.prediction import (
     Prediction,
     StudyPrediction,
     future_of,
     predict_counts,
-    without_countries,
 )
 from trialpace.tasks.forecast.screening import (
     ScreeningData,
@@ -102,8 +101,10 @@ class Forecaster:
     Every scenario uses the same fit and the same random draws, so that only its changes tell it apart.
     """
 
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: Study, *, explained: bool = True) -> None:
         self.study = study
+        self.explained = explained
+        """Whether a fit must say what the rate tests found. Only the draws of `procedure` depend on them."""
         self._fits: dict[tuple[ModelName, int], Fitted] = {}
         self._baselines: dict[tuple[ModelName, int], StudyPrediction] = {}
 
@@ -136,7 +137,8 @@ class Forecaster:
         """Fits a model, by default that of the settings."""
         key = model or self.study.settings.model, draws
         if key not in self._fits:
-            self._fits[key] = fit_model(self.study, self.homogeneity, *key)
+            tested = self.explained or key[0] == "procedure"
+            self._fits[key] = fit_model(self.study, self.homogeneity if tested else UNTESTED, *key)
         return self._fits[key]
 
     @one_thread()
@@ -162,7 +164,8 @@ class Forecaster:
         scenario, fitted = scenario_with_known_names(scenario, named.sites, named.countries), self.fit(*key)
         if fitted.rates is None:
             return None
-        fitted = without_countries(fitted, scenario) if total_only else fitted
+        if total_only and not any(pause.countries for pause in scenario.pauses):
+            fitted = fitted.without_countries
         prediction = self._predict(fitted, key[0], scenario, fixed_restarts)
         if is_baseline and not total_only:
             self._baselines[key] = prediction
@@ -188,7 +191,8 @@ class Forecaster:
             notes, summary = cohort_assumptions(self.cohorts) + (parts[0][1] if parts else []), fitted.model
         if counts.pipeline or any(cohort.pipeline for cohort in cohorts.values()):
             notes = [_THROUGH_SCREENING, *notes]
-        enrolled, as_of = study.sites.groupby("country")["enrolled"].sum(), study.as_of.day
+        by_country = np.bincount(study.site_country[study.enrollment_site])
+        enrolled, as_of = dict(zip(study.countries, by_country, strict=False)), study.as_of.day
         return StudyPrediction(
             as_of,
             study.enrolled,
@@ -231,14 +235,14 @@ class Forecaster:
     @cached_property
     def _of_screenings(self) -> "Forecaster | None":
         return (
-            Forecaster(self.screening.screenings)
+            Forecaster(self.screening.screenings, explained=self.explained)
             if self.screening and not self.screening.unused_because
             else None
         )
 
     @cached_property
     def _of_cohorts(self) -> list["Forecaster"]:
-        return [Forecaster(part.study) for part in self.cohorts]
+        return [Forecaster(part.study, explained=False) for part in self.cohorts]
 
 
 def _planned_rate(settings: ForecastSettings) -> float | None:

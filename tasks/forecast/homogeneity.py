@@ -22,6 +22,8 @@ from trialpace.records.forecast import BreakCheck
 from trialpace.records.homogeneity import Homogeneity, Look, Period, RateRatio, RateTest, ScanPoint
 from trialpace.tasks.forecast.study import Study
 
+UNTESTED = Homogeneity(verdict="too_few_data")
+
 
 def check_pace(study: Study) -> Homogeneity:
     """Tests the whole study. The target plays no part, so it cannot reach the fit through the verdict."""

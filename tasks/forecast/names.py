@@ -1,6 +1,7 @@
 """Spells the countries and sites of settings and scenarios as the study's own data spell them."""
 
 from collections.abc import Callable, Iterable
+from functools import cache
 from typing import Any
 
 import pandas as pd
@@ -48,7 +49,7 @@ def scenario_with_known_names(scenario: Scenario, sites: pd.DataFrame, countries
     closed = {site(name): day for name, day in scenario.close_sites.items()}
     known_countries = countries + [group.country for group in added if group.country]
     for kind, names, known in (
-        ("site", [*closed, *(name for pause in pauses for name in pause.sites)], list(sites.index)),
+        ("site", [*closed, *(name for pause in pauses for name in pause.sites)], sites.index.tolist()),
         ("country", [name for pause in pauses for name in pause.countries], known_countries),
     ):
         for name in names:
@@ -61,10 +62,10 @@ def scenario_with_known_names(scenario: Scenario, sites: pd.DataFrame, countries
 
 
 def _spellings(sites: pd.DataFrame) -> tuple[Spelling, Spelling]:
-    by_key = {site_key(site): site for site in sites.index}
-    countries = set(sites["country"].dropna())
+    by_key = cache(lambda: {site_key(site): site for site in sites.index.tolist()})
+    countries = set(sites["country"].tolist())
     return (
-        lambda name: name if name in sites.index else by_key.get(site_key(name), name),
+        lambda name: name if name in sites.index else by_key().get(site_key(name), name),
         lambda name: name if name in countries else country_code(name),
     )
 

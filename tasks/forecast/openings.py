@@ -106,9 +106,9 @@ def group_openings(
             max(0, study.day(day) - study.days)
             for day in (group.opens_from, group.opens_until or group.opens_from)
         )
-        days = day_rng.uniform(first, last, (group.count, len(rates.shape))).T
+        days = day_rng.uniform(first, last, (group.count if first < last else 1, len(rates.shape))).T
         region = countries.index(group.country) if group.country in countries else len(countries)
-        paces = rates.countries.of(group.country)[:, None] if rates.countries and group.country else None
+        paces = rates.countries().of(group.country)[:, None] if rates.countries and group.country else None
         own = group.pace * new_site_rates(rates, group.count, rate_rng, paces)
         openings.append(Openings(np.array(region), days, own))
     return openings
@@ -126,7 +126,7 @@ def _unnamed(
 
     It goes by the fit's countries, so that the total is the same where the study's were made one.
     """
-    pooled, last = rates.countries if rates.local_drift else None, len(study.countries)
+    pooled, last = rates.countries() if rates.countries and rates.local_drift else None, len(study.countries)
     site_country, regions = study.site_country, last + 1
     if pooled:
         regions = pooled.paces.shape[1]

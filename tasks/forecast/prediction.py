@@ -130,7 +130,7 @@ def future_of(fitted: Fitted, scenario: Scenario, pauses: Sequence[Pause]) -> Fu
         exposure=Exposure(study.opens, closes, calendars, followed[: len(study.sites)]),
         site_region=site_region,
         region_calendar=followed[len(study.sites) :],
-        site_room=(study.sites["cap"].fillna(np.inf) - study.sites["enrolled"]).to_numpy(dtype=float).clip(0),
+        site_room=study.site_room,
         region_room=(caps - enrolled).clip(0),
     )
 
@@ -151,27 +151,6 @@ def predict_counts(
         zip([*countries, None], predict_regions(rates, future, openings, study.own_seed), strict=True)
     )
     return RegionCounts(regions, lambda: np.array(predict_sites(rates, future, NEAR_DAYS))), notes
-
-
-def without_countries(fitted: Fitted, scenario: Scenario) -> Fitted:
-    """Makes the countries one where the study's total is then the same in every draw.
-
-    That is several times quicker to predict, for a caller who asks only about the total.
-    """
-    study, settings = fitted.study, fitted.study.settings
-    countries_matter = (
-        settings.country_caps
-        or study.curves
-        or len(study.seasons) > 1
-        or study.screenings is not None
-        or study.enrollment_cohort is not None
-        or study.sites["cap"].notna().any()
-        or any(pause.countries for pause in settings.pauses + scenario.pauses)
-        or any(group.country for group in settings.coming_sites)
-    )
-    if countries_matter:
-        return fitted
-    return replace(fitted, study=replace(study, sites=study.sites.assign(country=None)), total_only=True)
 
 
 def _countries(fitted: Fitted, scenario: Scenario) -> list[str]:

@@ -15,9 +15,8 @@ from trialpace.records.forecast import (
     CountryForecast,
     SiteForecast,
 )
-from trialpace.records.homogeneity import Homogeneity
 from trialpace.tasks.forecast.calendars import date_of
-from trialpace.tasks.forecast.homogeneity import pace_of_sites
+from trialpace.tasks.forecast.homogeneity import UNTESTED, pace_of_sites
 from trialpace.tasks.forecast.prediction import StudyPrediction
 from trialpace.tasks.forecast.study import Study
 
@@ -51,7 +50,7 @@ def country_forecasts(
                 enrolled=len(days),
                 sites_open=int(np.sum(study.open_now & inside)),
                 further=further,
-                homogeneity=pace_of_sites(study, inside) if tested else Homogeneity(verdict="too_few_data"),
+                homogeneity=pace_of_sites(study, inside) if tested else UNTESTED,
                 target=target,
                 completion=completion,
                 probability_on_time=on_time,

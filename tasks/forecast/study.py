@@ -55,7 +55,7 @@ class Study:
     part_number: int = 0
     """From 1 for a cohort, which has random numbers of its own."""
 
-    @property
+    @cached_property
     def days(self) -> int:
         return self.day(self.as_of.day) + 1
 
@@ -63,9 +63,9 @@ class Study:
     def enrolled(self) -> int:
         return len(self.enrollment_day)
 
-    @property
+    @cached_property
     def has_sites(self) -> bool:
-        return list(self.sites.index) != [NO_SITE]
+        return len(self.sites) != 1 or self.sites.index[0] != NO_SITE
 
     @property
     def own_seed(self) -> int:
@@ -107,8 +107,10 @@ class Study:
 
     @cached_property
     def places(self) -> list[Place]:
-        countries = [country if isinstance(country, str) else None for country in self.sites["country"]]
-        return list(zip(self.sites.index, countries, strict=True))
+        countries = [
+            country if isinstance(country, str) else None for country in self.sites["country"].tolist()
+        ]
+        return list(zip(self.sites.index.tolist(), countries, strict=True))
 
     @cached_property
     def countries(self) -> list[str]:
@@ -132,9 +134,7 @@ class Study:
     @cached_property
     def closes(self) -> IntArray:
         """Gives each site's first day after it closed, or after it or its country reached a cap."""
-        last = np.where(
-            self.sites["enrolled"] >= self.sites["cap"], self.sites["last"].fillna(-NEVER), np.nan
-        )
+        last = np.where(self.site_room == 0, np.fmax(self.sites["last"].to_numpy(), -NEVER), np.nan)
         last = np.fmin(last, self.sites["closed"].to_numpy(dtype=float)) - self.first_day
         for country, cap in self.settings.country_caps.items():
             inside = np.array([name == country for _, name in self.places], dtype=bool)
@@ -142,7 +142,17 @@ class Study:
                 last[inside] = np.fmin(last[inside], days.max(initial=-1))
         return np.asarray(np.nan_to_num(last + 1, nan=NEVER), dtype=np.int64)
 
-    @property
+    @cached_property
+    def site_enrolled(self) -> IntArray:
+        return self.sites["enrolled"].to_numpy(dtype=np.int64)
+
+    @cached_property
+    def site_room(self) -> FloatArray:
+        """Gives the subjects that each site's cap still allows; infinite without one."""
+        room = self.sites["cap"].to_numpy(dtype=float) - self.site_enrolled
+        return np.where(np.isnan(room), np.inf, room.clip(0))
+
+    @cached_property
     def open_now(self) -> BoolArray:
         """Marks the named sites that are open on the as-of date."""
         return np.asarray(

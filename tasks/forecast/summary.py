@@ -18,7 +18,6 @@ from trialpace.records.forecast import (
     OccupancyRow,
     StudyForecast,
 )
-from trialpace.records.homogeneity import Homogeneity
 from trialpace.records.settings.forecast import ModelName, Pause, Scenario
 from trialpace.records.status import StudyState
 from trialpace.tasks.forecast.cohorts import cohort_forecasts, last_cohort
@@ -28,7 +27,7 @@ from trialpace.tasks.forecast.fitting import (
 )
 from trialpace.tasks.forecast.forecaster import Forecaster
 from trialpace.tasks.forecast.holds import hold_forecasts
-from trialpace.tasks.forecast.homogeneity import break_checks, periods
+from trialpace.tasks.forecast.homogeneity import UNTESTED, break_checks, periods
 from trialpace.tasks.forecast.prediction import (
     StudyPrediction,
 )
@@ -143,7 +142,7 @@ def _record(
     cohorts = cohort_forecasts(study, forecaster.cohorts if prediction else (), prediction)
     countries = country_forecasts(study, prediction, tested=tested)
     facts = {
-        "homogeneity": Homogeneity(verdict="too_few_data"),
+        "homogeneity": UNTESTED,
         "completion": dict.fromkeys(map(str, COMPLETION_LEVELS)),
         "probability_on_time": None,
         "probability_by_horizon": None,
