@@ -177,3 +177,8 @@ class Snapshot:
 
     export: Export
     as_of: AsOf
+
+
+def setting(name: str, value: str) -> str:
+    """Words a setting as a flag and as a line of study.toml, to follow a word such as "with"."""
+    return f'--{name.replace("_", "-")} {value}, or {name} = "{value}" under [export] in study.toml'

@@ -1,7 +1,7 @@
-"""Something that a user should know about their data."""
+"""Defines the findings: what a user should know about their data."""
 
 from collections.abc import Iterable
-from typing import Literal
+from typing import Literal, get_args
 
 from trialpace.records.base import Record
 
@@ -22,4 +22,13 @@ class Finding(Record):
 
 
 def blocking(findings: Iterable[Finding]) -> tuple[Finding, ...]:
-    return tuple(finding for finding in findings if finding.severity == "error")
+    return tuple(one for one in findings if one.severity == "error")
+
+
+def finding(severity: Severity, code: str, message: str, rows: Iterable[int] = ()) -> Finding:
+    """Makes a finding, with each of its rows once and in order."""
+    return Finding(severity=severity, code=code, message=message, rows=tuple(sorted(set(map(int, rows)))))
+
+
+def worst_first(findings: Iterable[Finding]) -> tuple[Finding, ...]:
+    return tuple(sorted(findings, key=lambda one: get_args(Severity).index(one.severity)))

@@ -21,15 +21,15 @@ class Storage:
     """A store with its lock and its status file. Each study has one, as has the portfolio for its mail."""
 
     store: Path
-    workings: Path
+    state_folder: Path
 
     @property
     def lock(self) -> Path:
-        return self.workings / "store.lock"
+        return self.state_folder / "store.lock"
 
     @property
     def status_file(self) -> Path:
-        return self.workings / "status.json"
+        return self.state_folder / "status.json"
 
 
 @dataclass(frozen=True)

@@ -102,15 +102,15 @@ class _Sender:
     @contextmanager
     def _turn(self) -> Iterator[None]:
         """Lets one process send at a time, and spaces the mails of all of them by `per_minute`."""
-        workings, per_minute = self.portfolio.storage.workings, self.server.settings.per_minute
-        with locked(workings / "sender.lock"):
+        state_folder, per_minute = self.portfolio.storage.state_folder, self.server.settings.per_minute
+        with locked(state_folder / "sender.lock"):
             if per_minute:
                 with suppress(FileNotFoundError):
-                    passed = time.time() - (workings / "last_mail").stat().st_mtime
+                    passed = time.time() - (state_folder / "last_mail").stat().st_mtime
                     time.sleep(max(0, 60 / per_minute - max(0, passed)))
             yield
             if per_minute:
-                (workings / "last_mail").touch()
+                (state_folder / "last_mail").touch()
 
     def _send_next(self, owner: StudyFolder | Portfolio, tried: set[mails.Mail]) -> bool:
         """Sends a store's oldest mail that has not been tried, and says whether there is another."""

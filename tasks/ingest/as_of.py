@@ -10,10 +10,9 @@ import pandas as pd
 
 from trialpace.records.errors import InputError
 from trialpace.records.export import AsOf, DateOrder, Export
-from trialpace.records.finding import Finding
+from trialpace.records.finding import Finding, finding
 from trialpace.tasks.ingest.date_text import ParsedDate, checked, read_date
 from trialpace.tasks.ingest.dates import ORDER_IN_WORDS, in_order
-from trialpace.tasks.ingest.wording import finding
 
 _YEAR = r"(?:19[5-9]|20\d)\d"
 _YEAR_FIRST = (

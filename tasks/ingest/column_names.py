@@ -66,27 +66,14 @@ PLAIN_DATE = ("date", "datum", "fecha", "data", "day", "yearmonthday", *PERIOD)
 COUNT = (
     *["count", "n", "enrollments", "enrolments", "randomizations", "randomisations", "accrual", "accruals"],
     *(
-        prefix + noun + suffix
-        for noun in (
-            "enrolled",
-            "randomized",
-            "randomised",
-            "recruited",
-            "subjects",
-            "patients",
-            "participants",
+        prefix + noun
+        for noun in _with_suffixes(
+            "enrolled randomized randomised recruited subjects patients participants", ",count,n"
         )
         for prefix in ("", "n", "new", "no", "noof", "num", "number", "numberof", "subjects", "patients")
-        for suffix in ("", "count", "n")
     ),
-    *[
-        "participantsenrolled",
-        "subjectcount",
-        "patientcount",
-        "enrollmentcount",
-        "enrolmentcount",
-        "recruits",
-    ],
+    *["participantsenrolled", "subjectcount", "patientcount", "enrollmentcount", "enrolmentcount"],
+    "recruits",
 )
 
 _RANDOMIZED = r"rand(?:o|om|omi[sz]ed|omi[sz]ation|omisierungs?|omisatie)?|aleatorizacion"
@@ -119,8 +106,7 @@ _BIRTH_DATE = re.compile(
 )
 _PERSONAL = re.compile(
     rf"{_PERSON}(?:name|address)|nameof{_PERSON}|(?:{_PERSON})?(?:(?:first|last|given|family|sur|fore|middle"
-    rf"|full"
-    r"|f|l)names?|name(?:first|last)|initials|mrn|ssn|(?:medicalrecord|nhs|chi|socialsecurity)(?:number|no)?"
+    r"|full|f|l)names?|name(?:first|last)|initials|mrn|ssn|(?:medicalrecord|nhs|chi|socialsecurity)(?:number|no)?"
     r"|email(?:address)?|(?:tele)?phone(?:number|no)?)|vorname|nachname|prenom|apellidos?|cognome|subjinit"
 )
 _IDENTIFYING = re.compile(

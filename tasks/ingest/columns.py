@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from trialpace.records.errors import InputError
-from trialpace.records.export import ExportSettings
+from trialpace.records.export import ExportSettings, setting
 from trialpace.records.names import key
 from trialpace.records.wording import listed, quoted
 from trialpace.tasks.ingest import column_names
@@ -14,9 +14,8 @@ from trialpace.tasks.ingest.date_text import is_date, read_date
 from trialpace.tasks.ingest.layout import Layout
 from trialpace.tasks.ingest.privacy import personal_column
 from trialpace.tasks.ingest.table import Table
-from trialpace.tasks.ingest.wording import setting
 
-DETECTED_BY_NAME = {
+_DETECTED_BY_NAME = {
     "subject": column_names.SUBJECT,
     "site": column_names.SITE,
     "country": column_names.COUNTRY,
@@ -68,7 +67,7 @@ def choose_columns(layout: Layout, settings: ExportSettings, remembered: Mapping
             return table.require(given, f"the {role}")
         return table.find(remembered.get(role) or "")
 
-    chosen = {role: known(role) for role in (*DETECTED_BY_NAME, "date", "count")}
+    chosen = {role: known(role) for role in (*_DETECTED_BY_NAME, "date", "count")}
     chosen |= {
         role: table.require(given, f"the setting {role}")
         for role in _ONLY_WHEN_NAMED
@@ -76,7 +75,7 @@ def choose_columns(layout: Layout, settings: ExportSettings, remembered: Mapping
     }
     if "screened" in chosen and layout.columns.get("screen_failed"):
         chosen.setdefault("screen_failed", layout.columns["screen_failed"])
-    for role, aliases in DETECTED_BY_NAME.items():
+    for role, aliases in _DETECTED_BY_NAME.items():
         if role == "subject" and chosen["count"]:
             continue
         if chosen[role] is None and role in layout.columns:
@@ -110,7 +109,7 @@ def choose_columns(layout: Layout, settings: ExportSettings, remembered: Mapping
         _refuse_numbered_counts(table, [column for column in chosen.values() if column])
     if chosen["count"] is None:
         del chosen["count"]
-    for role in DETECTED_BY_NAME:
+    for role in _DETECTED_BY_NAME:
         if (
             (column := chosen[role])
             and (twin := f"{column} (2)") in table.header
@@ -133,7 +132,7 @@ def choose_columns(layout: Layout, settings: ExportSettings, remembered: Mapping
 
 
 def flag_as_count(table: Table, count: str | None) -> str:
-    """Words the doubt that a column of counts is a yes or no in codes, such as 1 and 2. It may be none."""
+    """Words the doubt, if any, that a column of counts is a yes or no in codes, such as 1 and 2."""
     if not count or key(count) not in _FLAG_NAMES:
         return ""
     codes = {cell.removesuffix(".0") for cell in table.peek().get(count, ())} - {"", "0", "1"}

@@ -6,14 +6,13 @@ import numpy as np
 import pandas as pd
 
 from trialpace.records.errors import InputError
-from trialpace.records.finding import Finding
+from trialpace.records.finding import Finding, finding
 from trialpace.records.names import key
 from trialpace.records.wording import plural, quoted
 from trialpace.tasks.ingest.columns import is_running_total
 from trialpace.tasks.ingest.formats.non_data_rows import TOTAL
 from trialpace.tasks.ingest.formats.source import MAX_ROWS
 from trialpace.tasks.ingest.identities import blank_as_missing
-from trialpace.tasks.ingest.wording import finding
 
 _RISES_THAT_SUGGEST_TOTALS = 5
 _THOUSANDS = r"^([1-9][0-9]{0,2})(?:[ ']|[.,](?!000))([0-9]{3})$"

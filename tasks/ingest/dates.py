@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from trialpace.records.errors import InputError
-from trialpace.records.export import DateOrder, ExportSettings
-from trialpace.records.finding import Finding
+from trialpace.records.export import DateOrder, ExportSettings, setting
+from trialpace.records.finding import Finding, finding
 from trialpace.records.wording import plural, quoted
 from trialpace.tasks.ingest.column_names import tidy
 from trialpace.tasks.ingest.date_text import (
@@ -25,7 +25,6 @@ from trialpace.tasks.ingest.date_text import (
 )
 from trialpace.tasks.ingest.privacy import is_like_a_name, series_of, shape
 from trialpace.tasks.ingest.table import Table, cells_where
-from trialpace.tasks.ingest.wording import finding, setting
 
 ORDER_IN_WORDS: dict[DateOrder, str] = {"dmy": "day-first", "mdy": "month-first"}
 _SET_ORDER = 'Pass --date-order dmy or mdy, or set date_order = "dmy" or "mdy" under [export] in study.toml.'

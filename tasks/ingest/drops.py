@@ -24,10 +24,10 @@ class IncompleteDrop(InputError):
 
 
 def group_drops(paths: Sequence[Path]) -> list[tuple[Path, ...]]:
-    """CDISC files whose names differ in the domain alone are one drop, as are the forms of a Viedoc export.
+    """Groups the files of one export: CDISC's domains, Viedoc's forms, or an EDC's file with an IRT's.
 
-    So are an EDC's screenings and an IRT's randomizations. One of a pair that is left over joins the last
-    file of the other kind with the same date in its name.
+    Their names must be alike but for that part. One of a pair that is left over joins the last file of the
+    other kind with the same date in its name.
     """
     groups: dict[tuple[Path, str], dict[str, Path]] = defaultdict(dict)
     for path in sorted(set(paths)):

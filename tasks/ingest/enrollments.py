@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import pandas as pd
 
 from trialpace.records.export import ExportSettings, Reading
-from trialpace.records.finding import Finding
+from trialpace.records.finding import Finding, finding
 from trialpace.records.names import key
 from trialpace.records.wording import plural, quoted
-from trialpace.tasks.ingest import findings as doubts
+from trialpace.tasks.ingest import findings as checks
 from trialpace.tasks.ingest.column_names import is_personal, may_identify, role_of
 from trialpace.tasks.ingest.columns import (
     Columns,
@@ -23,7 +23,7 @@ from trialpace.tasks.ingest.columns import (
 from trialpace.tasks.ingest.counts import last_zero, one_row_each, read_counts, without_totals
 from trialpace.tasks.ingest.cutoff import later_rows
 from trialpace.tasks.ingest.dates import date_column, order_of, read_dates, without_markers
-from trialpace.tasks.ingest.formats.source import cut_off
+from trialpace.tasks.ingest.formats.source import damaged
 from trialpace.tasks.ingest.identities import identities_of, one_copy_of_each
 from trialpace.tasks.ingest.layout import Layout
 from trialpace.tasks.ingest.layout_changes import LISTED_SUBJECT, settings_digest
@@ -31,7 +31,6 @@ from trialpace.tasks.ingest.privacy import without_birth_dates
 from trialpace.tasks.ingest.selection import conditions_of, select, unmet_conditions
 from trialpace.tasks.ingest.statuses import columns_to_understand, exclusions_of, named_outcome
 from trialpace.tasks.ingest.table import Cells
-from trialpace.tasks.ingest.wording import finding
 
 COLUMNS = ["row", "subject_id", "site_id", "country", "cohort", "enrolled_on", "month_only"]
 
@@ -62,8 +61,8 @@ def count_enrollments(
     meant_otherwise = [columns[role] or "" for role in ("date", "count", "screen_outcome")]
     date = columns["date"]
     exclusions = exclusions_of(layout, [*meant_otherwise, *conditions], date)
-    allocations = doubts.allocation_columns(table)
-    doubting = [column for column in doubts.doubt_columns(table) if column not in (*mapped, *conditions)]
+    allocations = checks.allocation_columns(table)
+    doubting = [column for column in checks.doubt_columns(table) if column not in (*mapped, *conditions)]
     statuses = [column for column in columns_to_understand(table) if column not in (*mapped, *conditions)]
     wanted = [*statuses, *mapped, *conditions, *(rule.column for rule in exclusions), *allocations, *doubting]
     whole = one_copy_of_each(table.name, table.load(list(dict.fromkeys(wanted))), columns["subject"], date)
@@ -106,7 +105,7 @@ def count_enrollments(
     if count := columns["count"]:
         counts = cells.text[count].where(keep.to_numpy(), "")
         rows["count"] = read_counts(f"{table.name}, column {quoted(count)}", counts).to_numpy()
-        findings += doubts.about_counts(layout, count, rows, text[count])
+        findings += checks.about_counts(layout, count, rows, text[count])
 
     enrolled = rows[rows["enrolled_on"].notna()]
     if spanning is not None:
@@ -116,7 +115,7 @@ def count_enrollments(
     findings += births
     if count:
         enrolled, totals = without_totals(table.name, enrolled)
-        findings += totals + doubts.about_repeats(table.name, enrolled)
+        findings += totals + checks.about_repeats(table.name, enrolled)
         enrolled = one_row_each(table.name, count, enrolled, settings.cumulative)
 
     def lost(marked: "pd.Series[bool]") -> pd.DataFrame:
@@ -133,25 +132,25 @@ def count_enrollments(
     undated = lost(keep & (dates["kind"] == "missing").to_numpy())
     if spanning is not None:
         undated = undated[~undated["subject_id"].isin(partial["subject_id"])]
-    allocated = lost(keep & rows["enrolled_on"].isna() & doubts.allocated(text, allocations))
+    allocated = lost(keep & rows["enrolled_on"].isna() & checks.allocated(text, allocations))
     less = [plural(n, noun) for noun, marked in selection.left_out.items() if (n := len(lost(marked)))]
     less += [f"{len(undated)} without a date"] if len(undated) else []
     less += [f"{len(partial)} with a partial date"] if len(partial) else []
-    findings += doubts.about_undated(layout, column.place, undated, partial, allocated)
-    findings += doubts.about_dates(column, enrolled)
+    findings += checks.about_undated(layout, column.place, undated, partial, allocated)
+    findings += checks.about_dates(column, enrolled)
     if doubting:
-        findings += doubts.about_counted(table, text.loc[enrolled.index.unique(), doubting], rows["row"])
+        findings += checks.about_counted(table, text.loc[enrolled.index.unique(), doubting], rows["row"])
     if statuses:
         # A subject's status may be on another of its rows than its date.
         theirs = rows.index.isin(enrolled.index) | (
             spanning is not None and keep & spanning.isin(enrolled["subject_id"].dropna())
         )
-        findings += doubts.about_statuses(table, text.loc[theirs, statuses], rows[theirs], findings)
+        findings += checks.about_statuses(table, text.loc[theirs, statuses], rows[theirs], findings)
     if not settings.count and (doubt := flag_as_count(table, count)):
         findings.append(finding("warning", "may_be_a_flag", doubt))
-    findings += layout.doubts(cells.text, date) if layout.doubts else []
-    findings += doubts.about_near_matches(table.name, enrolled)
-    findings += doubts.about_columns(layout, columns, enrolled)
+    findings += layout.findings(cells.text, date) if layout.findings else []
+    findings += checks.about_near_matches(table.name, enrolled)
+    findings += checks.about_columns(layout, columns, enrolled)
 
     counting = _counting(layout, columns, date, conditions)
     reading = Reading(
@@ -195,13 +194,13 @@ def _one_row_for_each_subject(
         ("enrolled_on", "conflicting_dates", f"value of {quoted(date)}", "The earliest is used"),
         ("site_id", "conflicting_sites", "site", "The site on the earliest dated row is used"),
     ):
-        torn = dated[by_subject[column].transform("nunique") > 1]
-        if len(torn):
+        differ = dated[by_subject[column].transform("nunique") > 1]
+        if len(differ):
             message = (
-                f"{name} has more than one {what} for {plural(torn['subject_id'].nunique(), 'subject')}. "
+                f"{name} has more than one {what} for {plural(differ['subject_id'].nunique(), 'subject')}. "
                 f"{used}. To choose an event or form, add a where condition."
             )
-            findings.append(finding("warning", code, message, torn["row"]))
+            findings.append(finding("warning", code, message, differ["row"]))
     in_order = dated.sort_values("enrolled_on", kind="stable")
     return in_order[in_order["subject_id"].isna() | ~in_order.duplicated("subject_id")].sort_index(), findings
 
@@ -223,7 +222,7 @@ def _refuse_cut_date(layout: Layout, cells: Cells, date: str | None) -> None:
     shapes = earlier.str.replace(r"\d", "9", regex=True).unique().tolist()
     shape = re.sub(r"\d", "9", last)
     if len(shapes) == 1 and len(earlier) > 1 and shape not in ("", shapes[0]) and shapes[0].startswith(shape):
-        raise cut_off(layout.table.name, f"it stops in the middle of the date in row {cells.text.index[-1]}")
+        raise damaged(layout.table.name, f"it stops in the middle of the date in row {cells.text.index[-1]}")
 
 
 def _counting(layout: Layout, columns: Columns, date: str, conditions: Mapping[str, Sequence[str]]) -> str:

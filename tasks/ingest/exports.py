@@ -10,7 +10,7 @@ import pandas as pd
 
 from trialpace.records.errors import InputError
 from trialpace.records.export import AsOf, Export, ExportSettings, Reading
-from trialpace.records.finding import Finding
+from trialpace.records.finding import Finding, finding
 from trialpace.records.wording import listed
 from trialpace.tasks.ingest.as_of import as_of_in_metadata, as_of_of_file, earliest
 from trialpace.tasks.ingest.enrollments import count_enrollments
@@ -21,7 +21,6 @@ from trialpace.tasks.ingest.layout_changes import layout_changes, require_all_pa
 from trialpace.tasks.ingest.layouts import find_layouts
 from trialpace.tasks.ingest.screenings import read_screenings, settings_for_table
 from trialpace.tasks.ingest.table import Table, names_of
-from trialpace.tasks.ingest.wording import finding
 
 
 def read_export(
@@ -39,9 +38,9 @@ def read_export(
     names = tuple(path.name for path in paths)
     named, findings = [], export.findings
     for name in names:
-        as_of, doubts = as_of_of_file(name, export, settings.date_order)
+        as_of, found = as_of_of_file(name, export, settings.date_order)
         named += [as_of] if as_of else []
-        findings += () if until else doubts
+        findings += () if until else found
     if len({as_of.day for as_of in named}) > 1:
         message = (
             f"The names of {listed(names)} give different dates, and the earliest is taken as the as-of "
@@ -101,8 +100,8 @@ def _read_tables(
     findings = [*result.findings, *_about_continuation(used, settings, remembered)]
     follow_up = None
     if settings.reads_events:
-        follow_up, table, doubts = read_follow_up(layout, tables, settings, result, until)
-        used, findings = (*used, table) if table is not layout.table else used, findings + doubts
+        follow_up, table, found = read_follow_up(layout, tables, settings, result, until)
+        used, findings = (*used, table) if table is not layout.table else used, findings + found
     if unused := [table for table in tables if table.name not in {part.name for part in used}]:
         others = listed([table.short_name for table in unused], 2)
         message = f"Read {names_of(used)}, and not {others}."

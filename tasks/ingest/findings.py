@@ -7,7 +7,8 @@ from functools import partial
 
 import pandas as pd
 
-from trialpace.records.finding import Finding
+from trialpace.records.export import setting
+from trialpace.records.finding import Finding, finding
 from trialpace.records.names import as_typed, key, loose_site_key
 from trialpace.records.wording import listed, plural, quoted
 from trialpace.tasks.ingest.column_names import PERIOD, sounds_like_a_site
@@ -19,7 +20,6 @@ from trialpace.tasks.ingest.layout import NO, SCREEN_FAILURE, Layout
 from trialpace.tasks.ingest.privacy import is_like_a_name, shared_values
 from trialpace.tasks.ingest.statuses import NO_REAL_SUBJECT, allows_enrollment, status_columns
 from trialpace.tasks.ingest.table import Table, cells_where
-from trialpace.tasks.ingest.wording import finding, setting
 
 _ALLOCATION = re.compile(r"rand(?:o|omi[sz]ation)?(?:group|arm|id|num|number|no|result)|allocation|armcd")
 _STUDY = re.compile(r"(?:study|trial|protocol)(?:id|name|code|number|no)?")

@@ -10,17 +10,16 @@ from collections.abc import Sequence
 import pandas as pd
 
 from trialpace.records.errors import InputError
-from trialpace.records.export import DETECTED_EVENT, DateOrder, ExportSettings
-from trialpace.records.finding import Finding, Severity
+from trialpace.records.export import DETECTED_EVENT, DateOrder, ExportSettings, setting
+from trialpace.records.finding import Finding, Severity, finding
 from trialpace.records.wording import listed, plural, quoted
 from trialpace.tasks.ingest.column_names import FOLLOW_UP, SUBJECT
 from trialpace.tasks.ingest.dates import date_column, order_of, read_dates
 from trialpace.tasks.ingest.enrollments import Counted
 from trialpace.tasks.ingest.identities import blank_as_missing, without_entry_number
 from trialpace.tasks.ingest.layout import Layout
-from trialpace.tasks.ingest.layouts.adtte import is_adtte
+from trialpace.tasks.ingest.layouts.cdisc import is_adtte
 from trialpace.tasks.ingest.table import Cells, Table
-from trialpace.tasks.ingest.wording import finding, setting
 
 _DETECTED = (None, DETECTED_EVENT)
 _LEFT = re.compile(r"lost|withdr|discontinu|consent|drop|new (?:anti|therapy)|subsequent", re.IGNORECASE)
@@ -50,7 +49,7 @@ def read_follow_up(
         rows["subject_id"] = without_entry_number(rows["subject_id"])
     if own and not layout.several_rows:
         rows = rows[rows["row"].isin(enrolled.enrollments["row"])]
-    findings, rows = _doubts(table.name, rows, enrolled), _not_before_enrollment(rows, enrolled.enrollments)
+    findings, rows = _findings(table.name, rows, enrolled), _not_before_enrollment(rows, enrolled.enrollments)
     by_subject = rows.sort_values("event_on", kind="stable").groupby("subject_id", as_index=False, sort=False)
     rows = by_subject.agg(
         {"row": "first", "event_on": "min", "dropped_out_on": "min", "last_contact_on": "max"}
@@ -175,7 +174,7 @@ def _dates(
     return read_dates(column, settings.date_order or order_of(column, order, None))
 
 
-def _doubts(name: str, rows: pd.DataFrame, enrolled: Counted) -> list[Finding]:
+def _findings(name: str, rows: pd.DataFrame, enrolled: Counted) -> list[Finding]:
     findings = []
     if len(undated := rows[rows["undated"]]):
         message = (
@@ -184,12 +183,12 @@ def _doubts(name: str, rows: pd.DataFrame, enrolled: Counted) -> list[Finding]:
         )
         findings.append(finding("warning", "event_without_date", message, undated["row"]))
     known = rows["subject_id"].isin(enrolled.enrollments["subject_id"].dropna())
-    strays = rows[rows["event_on"].notna() & ~known & ~rows["subject_id"].isin(enrolled.later)]
-    if len(strays):
+    unmatched = rows[rows["event_on"].notna() & ~known & ~rows["subject_id"].isin(enrolled.later)]
+    if len(unmatched):
         message = (
-            f"{name} has {plural(len(strays), 'event')} of subjects who are not among the enrolled, and "
+            f"{name} has {plural(len(unmatched), 'event')} of subjects who are not among the enrolled, and "
             "those do not count. Check that the subject ids are filled in, and written alike in each file."
         )
-        severity: Severity = "error" if 2 * len(strays) > max(rows["event_on"].count(), 4) else "warning"
-        findings.append(finding(severity, "event_of_unknown_subject", message, strays["row"]))
+        severity: Severity = "error" if 2 * len(unmatched) > max(rows["event_on"].count(), 4) else "warning"
+        findings.append(finding(severity, "event_of_unknown_subject", message, unmatched["row"]))
     return findings

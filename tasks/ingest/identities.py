@@ -11,7 +11,7 @@ import pandas as pd
 
 from trialpace.records.errors import InputError
 from trialpace.records.export import ExportSettings
-from trialpace.records.finding import Finding
+from trialpace.records.finding import Finding, finding
 from trialpace.records.names import country_code, key, site_key
 from trialpace.records.wording import listed, plural, quoted
 from trialpace.tasks.ingest.column_names import is_personal, may_identify
@@ -26,7 +26,6 @@ from trialpace.tasks.ingest.privacy import (
     refuse_personal_column,
 )
 from trialpace.tasks.ingest.table import Cells, Table, cells_where, translated
-from trialpace.tasks.ingest.wording import finding
 
 SHEET_ERRORS = ("#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!")
 _BLANK = {"", "N/A", "n/a", "NULL", "null", "NaN", "nan", "<NA>", "None", ".", "-", *SHEET_ERRORS}
@@ -178,12 +177,12 @@ def one_copy_of_each(name: str, cells: Cells, subject: str | None, date: str | N
     message = f"{name} has double data entry (ids that end in --1 and --2). Each subject counts once."
     findings = [finding("info", "double_entry", message, cells.text.index[~keep])]
     unmerged = dated & ~own.isin(own[dated & (entry == "0")])
-    if (torn := unmerged & (dates.where(unmerged).groupby(own).transform("nunique") > 1)).any():
+    if (differ := unmerged & (dates.where(unmerged).groupby(own).transform("nunique") > 1)).any():
         message = (
-            f"{name}: the two entries of {plural(own[torn].nunique(), 'subject')} have different dates. The "
-            "first entry's is used. Merge the entries in the source system."
+            f"{name}: the two entries of {plural(own[differ].nunique(), 'subject')} have different dates. "
+            "The first entry's is used. Merge the entries in the source system."
         )
-        findings.append(finding("warning", "conflicting_dates", message, cells.text.index[torn]))
+        findings.append(finding("warning", "conflicting_dates", message, cells.text.index[differ]))
     text = cells.text.assign(**{subject: own.to_numpy()})[keep]
     return replace(
         cells, text=text, findings=(*cells.findings, *findings), open_ended=cells.open_ended and keep[-1]

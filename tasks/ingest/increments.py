@@ -5,9 +5,9 @@ from dataclasses import replace
 import pandas as pd
 
 from trialpace.records.export import Export
+from trialpace.records.finding import finding
 from trialpace.records.names import site_key
 from trialpace.records.wording import plural
-from trialpace.tasks.ingest.wording import finding
 
 
 def merge_increment(previous: Export, increment: Export) -> Export:

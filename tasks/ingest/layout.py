@@ -49,17 +49,17 @@ class Layout:
     """Words for the rule, given the date column, where "rows with" that column would not say it."""
     always_less: str = ""
     """What the rule leaves out, even while there is none of it."""
-    doubts: Callable[[pd.DataFrame, str], list[Finding]] | None = None
+    findings: Callable[[pd.DataFrame, str], list[Finding]] | None = None
     """The system's own findings, given the rows that were loaded and the date column."""
 
 
-def values(pattern: str) -> re.Pattern[str]:
+def any_case(pattern: str) -> re.Pattern[str]:
     return re.compile(pattern, re.IGNORECASE)
 
 
-SCREEN_FAILURE = values(
+SCREEN_FAILURE = any_case(
     r"(?:trial |subject )?scr(?:een|eening|n)?[ _-]*fail(?:ures?|ed|s)?(?:\W.*)?"
     r"|failed[ _-]*(?:at )?screen(?:ing)?|scrnfl|scrf"
 )
-YES = values(r"y|yes|true|t|1|1\.0|ja|oui")
-NO = values(r"n|no|false|f|0|0\.0|nein|non")
+YES = any_case(r"y|yes|true|t|1|1\.0|ja|oui")
+NO = any_case(r"n|no|false|f|0|0\.0|nein|non")

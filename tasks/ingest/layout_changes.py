@@ -5,15 +5,14 @@ import json
 import re
 
 from trialpace.records.export import ExportSettings, Reading
-from trialpace.records.finding import Finding
+from trialpace.records.finding import Finding, finding
 from trialpace.records.names import key
 from trialpace.records.wording import quoted
 from trialpace.tasks.ingest.dates import ORDER_IN_WORDS
 from trialpace.tasks.ingest.drops import IncompleteDrop
 from trialpace.tasks.ingest.layout import Layout
-from trialpace.tasks.ingest.layouts.sdtm import DM_ALONE, DM_AND_DS
+from trialpace.tasks.ingest.layouts.cdisc import DM_ALONE, DM_AND_DS
 from trialpace.tasks.ingest.table import Table
-from trialpace.tasks.ingest.wording import finding
 
 LISTED_SUBJECT = "a listed subject"
 """Stands in a rule for the values of a condition that picks subjects."""

@@ -14,12 +14,11 @@ import pandas as pd
 
 from trialpace.records.base import EARLIEST_DAY
 from trialpace.records.errors import InputError
-from trialpace.records.finding import Finding
+from trialpace.records.finding import Finding, finding
 from trialpace.records.names import country_code, key
 from trialpace.records.wording import plural
 from trialpace.tasks.ingest.column_names import identifies, may_identify, role_of, sounds_like_a_site
 from trialpace.tasks.ingest.date_text import is_date, read_date
-from trialpace.tasks.ingest.wording import finding
 
 _SEPARATORS = ",;\t|"
 _ENOUGH_ROWS = 10

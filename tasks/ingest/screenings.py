@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from trialpace.records.errors import InputError
-from trialpace.records.export import DateOrder, ExportSettings
-from trialpace.records.finding import Finding
+from trialpace.records.export import DateOrder, ExportSettings, setting
+from trialpace.records.finding import Finding, finding
 from trialpace.records.wording import listed, plural, quoted
 from trialpace.tasks.ingest.columns import Columns, choose_columns
 from trialpace.tasks.ingest.cutoff import screenings_on
@@ -23,9 +23,9 @@ from trialpace.tasks.ingest.layout import Layout
 from trialpace.tasks.ingest.privacy import possible_births, shared_values
 from trialpace.tasks.ingest.selection import conditions_of, marked_by, select, unmet_conditions
 from trialpace.tasks.ingest.statuses import exclusions_of, outcome_of, status_columns
-from trialpace.tasks.ingest.wording import finding, setting
 
 COLUMNS = ["row", "subject_id", "site_id", "country", "cohort", "screened_on", "outcome", "decided_on"]
+_PLACES = ("site_id", "country", "cohort")
 
 
 def read_screenings(
@@ -64,10 +64,10 @@ def read_screenings(
     dates = dates[~dates.index.duplicated()]
     own = dates.reindex(_keys(rows)).set_axis(rows.index)
     randomized = own["enrolled_on"].notna()
-    findings += repeats + _doubts(name, rows, own, statuses, bool(settings.screen_outcome))
+    findings += repeats + _findings(name, rows, own, statuses, bool(settings.screen_outcome))
 
     screenings = rows.assign(
-        **{place: own[place].fillna(rows[place]) for place in PLACES},
+        **{place: own[place].fillna(rows[place]) for place in _PLACES},
         screened_on=rows["screened_on"].mask(rows["screened_on"] > own["enrolled_on"], own["enrolled_on"]),
         outcome=pd.array(
             np.select([randomized, rows["failed"]], ["randomized", "failed"], "screening"), "str"
@@ -187,7 +187,7 @@ def _one_row_for_each_subject(
     return rows.drop(earlier.index), [finding("info", "screened_again", message, earlier["row"])]
 
 
-def _doubts(
+def _findings(
     name: str, rows: pd.DataFrame, own: pd.DataFrame, statuses: Sequence[str], named: bool
 ) -> list[Finding]:
     """Warns of screenings that contradict themselves. `own` holds each row's enrollment, if any."""
@@ -202,7 +202,7 @@ def _doubts(
         if code in shared or (len(code) < 3 and code not in ids)
     ]
     example = quoted(codes[0]) if codes else '"VALUE"'
-    doubts: Mapping[str, tuple[pd.Series[bool], str]] = {
+    checks: Mapping[str, tuple[pd.Series[bool], str]] = {
         "no_screening_date": (
             ~dated & (randomized | rows["failed"]),
             "an outcome but no screening date, left out of the screened. Enter the dates.",
@@ -235,12 +235,9 @@ def _doubts(
             f"{name}: {plural(int(marked.sum()), 'subject')} with {text}",
             rows.loc[marked, "row"],
         )
-        for code, (marked, text) in doubts.items()
+        for code, (marked, text) in checks.items()
         if marked.any()
     ]
-
-
-PLACES = ("site_id", "country", "cohort")
 
 
 def settings_for_table(layout: Layout, other: Layout, settings: ExportSettings) -> ExportSettings:
@@ -263,23 +260,23 @@ def _with_screening_sites(
 
     A subject who is not among the screened yet gets the names that the rest of its site has there.
     """
-    known = rows.groupby("subject_id")[list(PLACES)].first()
-    strangers = ~enrollments["subject_id"].isin(known.index)
+    known = rows.groupby("subject_id")[list(_PLACES)].first()
+    unmatched = ~enrollments["subject_id"].isin(known.index)
     placed = enrollments.copy()
-    for place in (place for place in PLACES if known[place].notna().any()):
+    for place in (place for place in _PLACES if known[place].notna().any()):
         theirs = enrollments["subject_id"].map(known[place].to_dict()).astype("str")
         if place != "cohort":
             pairs = pd.DataFrame({"site": enrollments["site_id"], "name": theirs}).value_counts().index
             theirs = theirs.fillna(enrollments["site_id"].map(dict(reversed(pairs.tolist()))).astype("str"))
         placed[place] = theirs.fillna(enrollments[place])
-    if not strangers.any():
+    if not unmatched.any():
         return placed, []
     # With no subject in common, every randomized subject would also count as waiting.
-    grave = strangers.all() and len(strangers) > 2
+    is_error = unmatched.all() and len(unmatched) > 2
     remedy = (
         f"Both files must have the same ids: name their column with {setting('subject', 'COLUMN')}."
-        if grave
+        if is_error
         else "They count as enrolled, but not among the screened. Export both files at the same time."
     )
-    message = f"{name} lacks {plural(int(strangers.sum()), 'randomized subject')}. {remedy}"
-    return placed, [finding("error" if grave else "warning", "not_among_screened", message)]
+    message = f"{name} lacks {plural(int(unmatched.sum()), 'randomized subject')}. {remedy}"
+    return placed, [finding("error" if is_error else "warning", "not_among_screened", message)]

@@ -6,14 +6,13 @@ from dataclasses import dataclass
 import pandas as pd
 
 from trialpace.records.export import ExportSettings
-from trialpace.records.finding import Finding
+from trialpace.records.finding import Finding, finding
 from trialpace.records.names import as_typed
 from trialpace.records.wording import did_you_mean, quoted
 from trialpace.tasks.ingest.column_names import is_personal, may_identify, tidy
 from trialpace.tasks.ingest.layout import Exclusion, Layout
 from trialpace.tasks.ingest.privacy import shared_values
 from trialpace.tasks.ingest.table import cells_where
-from trialpace.tasks.ingest.wording import finding
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,7 @@
-"""Reads a site list, under our column names or a CTMS's own, and matches an export's sites to it."""
+"""Reads a site list, under our column names or a CTMS's own."""
 
 import re
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping
 from difflib import get_close_matches
 from pathlib import Path
 
@@ -11,11 +9,10 @@ import numpy as np
 import pandas as pd
 
 from trialpace.records.errors import InputError
-from trialpace.records.export import DateOrder, Export, SiteList, Snapshot
-from trialpace.records.finding import Finding
-from trialpace.records.names import key, loose_site_key, site_key
-from trialpace.records.settings.study import StudySettings
-from trialpace.records.wording import did_you_mean, listed, plural, quoted
+from trialpace.records.export import DateOrder, SiteList
+from trialpace.records.finding import Finding, finding
+from trialpace.records.names import key, site_key
+from trialpace.records.wording import listed, plural, quoted
 from trialpace.tasks.ingest import column_names
 from trialpace.tasks.ingest.counts import read_counts
 from trialpace.tasks.ingest.date_text import is_date
@@ -24,8 +21,7 @@ from trialpace.tasks.ingest.exports import digest_of_files, digest_of_frame
 from trialpace.tasks.ingest.formats import open_tables
 from trialpace.tasks.ingest.formats.typed import frame_table
 from trialpace.tasks.ingest.identities import blank_as_missing, country_codes
-from trialpace.tasks.ingest.table import Table, translated
-from trialpace.tasks.ingest.wording import finding
+from trialpace.tasks.ingest.table import Table
 
 _ACTIVATION = r"activat(?:ed|ion)"
 _OPENING = rf"(?:{_ACTIVATION}|active|open(?:ed|ing)?|start(?:ed)?|greenlight|readytoenrol+)"
@@ -126,7 +122,7 @@ def read_sites(source: Path | pd.DataFrame, date_order: DateOrder | None = None)
     for column in table.header:
         if column not in columns.values() and column not in sites:
             sites[column] = text[column].mask(text[column] == "")
-    findings += _doubts(table, text, sites)
+    findings += _findings(table, text, sites)
     if sites.empty:
         message = (
             f"{table.name} has a header but lists no site, so sites without a subject are not known. Export "
@@ -137,10 +133,10 @@ def read_sites(source: Path | pd.DataFrame, date_order: DateOrder | None = None)
     return SiteList(file, digest, sites.reset_index(drop=True), (*findings, *repeats))
 
 
-def _doubts(table: Table, text: pd.DataFrame, sites: pd.DataFrame) -> list[Finding]:
+def _findings(table: Table, text: pd.DataFrame, sites: pd.DataFrame) -> list[Finding]:
     status = table.find("site status", "status")
     over = text[status].str.fullmatch(_OVER) if status else False
-    doubts = {
+    checks = {
         "site_closed_without_date": (
             sites["closed_on"].isna() & over,
             "whose status says closed or dropped, but with no closing date. The status is not used, so the "
@@ -155,7 +151,7 @@ def _doubts(table: Table, text: pd.DataFrame, sites: pd.DataFrame) -> list[Findi
         finding(
             "warning", code, f"{table.name}: {plural(int(marked.sum()), 'site')} {what}", text.index[marked]
         )
-        for code, (marked, what) in doubts.items()
+        for code, (marked, what) in checks.items()
         if marked.any()
     ]
 
@@ -223,100 +219,11 @@ def _one_line_for_each_site(name: str, sites: pd.DataFrame) -> tuple[pd.DataFram
         message = f"{name}: skipped {plural(int(repeated.sum()), 'row')} that repeat a site."
         findings.append(finding("info", "site_list_repeats", message, sites.loc[repeated, "row"]))
         sites, facts = sites[~repeated], facts[~repeated]
-    if (torn := facts.duplicated("site")).any():
-        same = sites[facts["site"] == facts.loc[torn, "site"].iloc[0]]
+    if (conflicting := facts.duplicated("site")).any():
+        same = sites[facts["site"] == facts.loc[conflicting, "site"].iloc[0]]
         raise InputError(
             f"{name}, rows {listed([str(row) for row in same['row']])}: the site "
             f"{quoted(same['site_id'].iloc[0])} is listed more than once, with different details. Keep one "
             "row for each site."
         )
     return sites, findings
-
-
-def match_sites(
-    export: Export, site_list: SiteList | None, aliases: Mapping[str, str] | None = None
-) -> Export:
-    """Renames sites by the aliases and to the list's spelling, and fills in countries from the list."""
-    enrollments = export.enrollments
-    by_alias = {site_key(name): column_names.tidy(site) for name, site in (aliases or {}).items()}
-    given = pd.concat([enrollments, export.screenings])["site_id"].dropna().unique().tolist()
-    renamed = {site: by_alias.get(site_key(site), site) for site in given}
-    findings = []
-    countries = enrollments["country"]
-    if site_list is not None:
-        listed_sites = site_list.sites["site_id"].tolist()
-        spelling, loosely = _spellings(list(dict.fromkeys(renamed.values())), site_list)
-        for site, alias in renamed.items():
-            if alias not in spelling and site_key(site) in by_alias:
-                message = (
-                    f"site_aliases calls {quoted(site)} {quoted(alias)}, which {site_list.file} does not "
-                    f"have.{did_you_mean(alias, listed_sites)} Correct the alias in study.toml."
-                )
-                findings.append(finding("warning", "alias_not_listed", message))
-        renamed = {site: spelling.get(alias, alias) for site, alias in renamed.items()}
-        if loosely:
-            pairs = listed([f"{quoted(site)} as {quoted(spelling[site])}" for site in loosely], 3)
-            findings.append(finding("info", "sites_matched", f"To match {site_list.file}, read {pairs}."))
-    sites = translated(enrollments["site_id"], renamed)
-    listed_countries = {}
-    if site_list is not None:
-        listed_countries = dict(zip(listed_sites, site_list.sites["country"].tolist(), strict=True))
-        in_list = translated(sites, listed_countries)
-        if (differs := countries.notna() & in_list.notna() & (countries != in_list)).any():
-            message = (
-                f"The export and {site_list.file} give different countries for "
-                f"{listed([quoted(site) for site in sites[differs].unique()], 3)}. The list's are used."
-            )
-            findings.append(finding("warning", "country_differs", message, enrollments.loc[differs, "row"]))
-        countries = in_list.fillna(countries)
-    if (screenings := export.screenings) is not None:
-        screened_at = translated(screenings["site_id"], renamed)
-        screened_in = translated(screened_at, listed_countries).fillna(screenings["country"])
-        screenings = screenings.assign(site_id=screened_at, country=screened_in)
-    return replace(
-        export,
-        screenings=screenings,
-        enrollments=enrollments.assign(site_id=sites, country=countries),
-        findings=(*export.findings, *(new for new in findings if new not in export.findings)),
-    )
-
-
-def _spellings(sites: Sequence[str], site_list: SiteList) -> tuple[dict[str, str], list[str]]:
-    """Gives the list's name for each site, and the sites that differ in more than case and spacing.
-
-    A loose match must be one to one, among sites that have no closer match.
-    """
-    table = site_list.sites
-    ids = table["site_id"].tolist()
-    by_key = {site_key(site): site for site in ids}
-    spelling = {site: by_key[site_key(site)] for site in sites if site_key(site) in by_key}
-    close = set(spelling)
-    other_names = [
-        column for column in table if column_names.role_of(str(column)) == "site" or column == "pi_number"
-    ]
-    for column in other_names:
-        taken = set(spelling.values())
-        free = [(name, site) for name, site in zip(table[column], ids, strict=True) if site not in taken]
-        theirs = _grouped([pair for pair in free if isinstance(pair[0], str)], loose_site_key)
-        ours = _grouped([(site, site) for site in sites if site not in spelling], loose_site_key)
-        found = {
-            group[0]: theirs[key][0]
-            for key, group in ours.items()
-            if len(group) == len(theirs.get(key, ())) == 1
-        }
-        # Another of the list's identifiers is the export's only if none of its sites goes by the first.
-        if column == "site_id" or not spelling:
-            spelling |= found
-    return spelling, [site for site in spelling if site not in close]
-
-
-def _grouped(pairs: Iterable[tuple[str, str]], key: Callable[[str], str]) -> dict[str, list[str]]:
-    groups = defaultdict(list)
-    for name, site in pairs:
-        groups[key(name)].append(site)
-    return groups
-
-
-def with_listed_sites(snapshot: Snapshot, sites: SiteList | None, settings: StudySettings) -> Snapshot:
-    """Matches a stored snapshot, which keeps the export's own site names, to today's site list."""
-    return Snapshot(match_sites(snapshot.export, sites, settings.export.site_aliases), snapshot.as_of)

@@ -9,22 +9,22 @@ from trialpace.records.export import ScreenOutcome
 from trialpace.records.names import as_typed, key
 from trialpace.tasks.ingest.column_names import date_rank, tidy
 from trialpace.tasks.ingest.date_text import is_date
-from trialpace.tasks.ingest.layout import NO, SCREEN_FAILURE, YES, Exclusion, Layout, values
+from trialpace.tasks.ingest.layout import NO, SCREEN_FAILURE, YES, Exclusion, Layout, any_case
 from trialpace.tasks.ingest.table import Table
 
 FAILED_FLAG = re.compile(r"(?:is)?scr(?:een|n)?fail(?:ure|ed)?(?:yn|fl|flag)?")
 """The name of a column in which "yes" is the failure."""
 
-_FAILED = values(rf"{SCREEN_FAILURE.pattern}|fail(?:ed|ure)?|sf|ineligible|not[ _]?eligible")
-_GONE = values(
+_FAILED = any_case(rf"{SCREEN_FAILURE.pattern}|fail(?:ed|ure)?|sf|ineligible|not[ _]?eligible")
+_GONE = any_case(
     r"(?:consent |subject )?withdr[ae]wn?.*|declined.*|refused.*|excluded|discontinued.*|dropped[ -]?out"
     r"|lost to follow[ -]?up|died|death"
 )
-_UNDECIDED = values(
+_UNDECIDED = any_case(
     r"(?:in[ _-]|pre-?|re-?)?screen(?:ing|ed)|(?:in )?run-?in|pending|ongoing|in progress|active|consented"
     r"|eligible|pass(?:ed)?|registered|not[ _]?assigned|notassgn|n/?a|unk(?:nown)?|[-.?]?"
 )
-_RANDOMIZED = values(r"randomi[sz]ed|enrol+ed|included|completed?|on treatment|early terminat\w+")
+_RANDOMIZED = any_case(r"randomi[sz]ed|enrol+ed|included|completed?|on treatment|early terminat\w+")
 
 _OF_THE_SUBJECT = (
     r"(?:sub(?:ject|j)?|pat(?:ient)?|pt|p(?:ar|p)t|participa(?:nt|tion)|candidate|case|study|trial|current"
@@ -44,18 +44,18 @@ _ENROLLED_FLAG = re.compile(
     r"(?:is)?(?:enrol+(?:ed)?|enrl?|rand|randomi[sz]ed)(?:yn|fl|flag)|(?:is)?(?:enrolled|randomi[sz]ed"
     r"|recruited)"
 )
-_NOT_ENROLLED = values(r"(?:.*\W)?(?:not|never|non|un)[ _-]?(?:enrol+ed|randomi[sz]ed)(?:\W.*)?")
-_NOT_YET = values(r"(?:.*\W)?(?:not[ _]?eligible|ineligible)(?:\W.*)?|(?:in |pre-?)?screen(?:ing|ed)")
-_NEVER_JOINED = values(
+_NOT_ENROLLED = any_case(r"(?:.*\W)?(?:not|never|non|un)[ _-]?(?:enrol+ed|randomi[sz]ed)(?:\W.*)?")
+_NOT_YET = any_case(r"(?:.*\W)?(?:not[ _]?eligible|ineligible)(?:\W.*)?|(?:in |pre-?)?screen(?:ing|ed)")
+_NEVER_JOINED = any_case(
     r"(?:consent |patient |subject )?(?:refus(?:ed|al)|declined)(?: (?:consent|participation"
     r"|to participate))?|no consent|not[ _](?:consented|interested)|wait[ -]?list(?:ed)?|referred"
     r"|approached|run-?in fail\w*|(?:withdr[ae]wn?|excluded) (?:before|prior to) (?:enrol|random).*"
     r"|(?:pending|awaiting) (?:enrol|random).*"
 )
-_FAILED_STATUS = values(rf"{SCREEN_FAILURE.pattern}|sf")
-_FAILED_SCREENING = values(rf"{_FAILED_STATUS.pattern}|fail(?:ed|ure)?|not[ _]?eligible|ineligible")
-_JOINED = values(r"(?:subject |patient )?(?:enrol+ed|randomi[sz]ed|on[ _-]study)")
-_IN_THE_STUDY = values(
+_FAILED_STATUS = any_case(rf"{SCREEN_FAILURE.pattern}|sf")
+_FAILED_SCREENING = any_case(rf"{_FAILED_STATUS.pattern}|fail(?:ed|ure)?|not[ _]?eligible|ineligible")
+_JOINED = any_case(r"(?:subject |patient )?(?:enrol+ed|randomi[sz]ed|on[ _-]study)")
+_IN_THE_STUDY = any_case(
     r"(?:subject |patient |study |treatment |consent |early )?(?:enrol+ed|randomi[sz]ed|included|active"
     r"|ongoing|complete[dr]?|finished|withdr[ae]wn?(?:al)?|discontinu\w+|terminat\w+|term"
     r"|drop(?:ped)?[ _-]?out|ltfu|lost|died|dead|death|deceased|alive|treated|dosed|transferred|(?:in |on "
@@ -63,7 +63,7 @@ _IN_THE_STUDY = values(
     r"|eligible|consented|pass(?:ed)?|available|signed|locked|not set|y|yes)(?:[\W_].*)?"
 )
 _MOST_STATUSES = 20
-NO_REAL_SUBJECT = values(
+NO_REAL_SUBJECT = any_case(
     r"fail(?:ed)?|deleted|removed|duplicate|cancell?ed|void(?:ed)?|invalid|dummy|test(?: \w+)?|.*\bin error"
 )
 
@@ -111,7 +111,7 @@ def exclusions_of(layout: Layout, judged: Collection[str], date: str | None = No
             if not randomized:
                 unenrolled += "|(?:in )?screening" if of_screening else f"|{_NOT_YET.pattern}"
                 unenrolled += f"|{_NEVER_JOINED.pattern}" if _PLAINLY_A_STATUS.fullmatch(key(column)) else ""
-            rules.append(Exclusion(column, values(unenrolled), "unenrolled subject", whole_subject=False))
+            rules.append(Exclusion(column, any_case(unenrolled), "unenrolled subject", whole_subject=False))
         elif FAILED_FLAG.fullmatch(key(column)):
             rules.append(Exclusion(column, YES, "screen failure"))
         elif _ENROLLED_FLAG.fullmatch(key(column)):
@@ -137,7 +137,7 @@ def named_outcome(
 ) -> list[Exclusion]:
     """Lists the marks of failure in the column that the settings name as the outcome of screening."""
     failures = [re.escape(cell) for cell in cells.unique().tolist() if rules_out(column, cell, codes)]
-    return [Exclusion(column, values("|".join(failures)), "screen failure")] if failures else []
+    return [Exclusion(column, any_case("|".join(failures)), "screen failure")] if failures else []
 
 
 def columns_to_understand(table: Table) -> list[str]:
@@ -148,7 +148,7 @@ def columns_to_understand(table: Table) -> list[str]:
         cells = set(first.get(column, ()))
         telling = [_JOINED, _NOT_ENROLLED, SCREEN_FAILURE]
         if re.search(r"stat(?:us|e)?$", key(column)):
-            telling.append(values("active|ineligible"))
+            telling.append(any_case("active|ineligible"))
         return (
             len(cells) <= _MOST_STATUSES
             and any(kind.fullmatch(cell) for cell in cells for kind in telling)

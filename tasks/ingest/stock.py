@@ -32,7 +32,7 @@ _COLUMNS = {
 
 
 def read_stock(path: Path, date_order: DateOrder | None = None) -> Stock | None:
-    """None where there is no file. Only the columns in `_COLUMNS` are ever loaded."""
+    """Reads the stock, or gives None where there is no file. Only `_COLUMNS` are ever loaded."""
     if not path.exists():
         return None
     try:

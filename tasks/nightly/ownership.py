@@ -61,7 +61,7 @@ def _set_aside(study: StudyFolder, name: str) -> None:
     storage = study.storage
     for path in (storage.status_file, latest_report_file(study), study.held_page):
         path.unlink(missing_ok=True)
-    storage.store.replace(storage.workings / name)
+    storage.store.replace(storage.state_folder / name)
 
 
 def _identity(settings: StudySettings) -> tuple[object, ...]:

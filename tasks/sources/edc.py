@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from trialpace.records.errors import InputError
-from trialpace.records.export import DETECTED_EVENT, Column, ExportSettings
+from trialpace.records.export import DETECTED_EVENT, Column, ExportSettings, setting
 from trialpace.records.names import key
 from trialpace.records.wording import did_you_mean, listed, one_line, quoted
 from trialpace.tasks import http
@@ -18,7 +18,6 @@ from trialpace.tasks.config.secrets import without_secret
 from trialpace.tasks.ingest import column_names
 from trialpace.tasks.ingest.formats.source import MAX_FILE_BYTES
 from trialpace.tasks.ingest.statuses import is_status_name
-from trialpace.tasks.ingest.wording import setting
 from trialpace.tasks.sources.kinds import RemoteFile, Request
 
 PAUSE_SECONDS = 0.25

@@ -33,7 +33,7 @@ class FetchState(Record):
 
 
 def state_file(study: StudyFolder) -> Path:
-    return study.path / ".trialpace" / "source.json"
+    return study.storage.state_folder / "source.json"
 
 
 def read_state(study: StudyFolder) -> FetchState:

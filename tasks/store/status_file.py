@@ -62,7 +62,7 @@ def read_status(study: StudyFolder) -> StudyStatus:
 
 def latest_report_file(study: StudyFolder) -> Path:
     """The record behind latest.json, from which the portfolio's page is made."""
-    return study.storage.workings / "report.json"
+    return study.storage.state_folder / "report.json"
 
 
 def read_latest_report(study: StudyFolder) -> StudyReport | None:

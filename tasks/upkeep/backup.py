@@ -100,7 +100,7 @@ def back_up(portfolio: Portfolio, output: Path) -> BackupOutcome:
 def _copy_portfolio(portfolio: Portfolio, copier: _Copier) -> BackupOutcome:
     studies = portfolio.studies()
     # The outbox mirrors the stores. A copy from another moment could hold mail that they know as sent.
-    done = {portfolio.outbox, portfolio.storage.workings}
+    done = {portfolio.outbox, portfolio.storage.state_folder}
     for study in studies:
         with ExitStack() as stack:
             unsettled, unmade = [], []
@@ -120,7 +120,7 @@ def _copy_portfolio(portfolio: Portfolio, copier: _Copier) -> BackupOutcome:
         done |= {study.path, study.reports}
     with _held(portfolio.storage) as unmade:
         copier.check(portfolio.storage)
-        copier.copy(portfolio.storage.workings, unmade)
+        copier.copy(portfolio.storage.state_folder, unmade)
         copier.copy(portfolio.root, done)
     return BackupOutcome(
         studies=len(studies),
@@ -137,11 +137,11 @@ def _held(storage: Storage) -> Iterator[list[Path]]:
 
     To make the lock's folder, as another user than that of the runs, could keep the runs out of it.
     """
-    if storage.workings.exists() or storage.store.exists():
+    if storage.state_folder.exists() or storage.store.exists():
         with locked(storage.lock):
             yield []
     else:
-        yield [storage.workings, storage.store, storage.store.with_suffix(".duckdb.wal")]
+        yield [storage.state_folder, storage.store, storage.store.with_suffix(".duckdb.wal")]
 
 
 def _unsettled(inbox: Path, settings: InboxSettings) -> list[Path]:

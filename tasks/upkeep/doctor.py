@@ -96,7 +96,7 @@ def _study_folders(study: StudyFolder) -> str:
 
 def _check_storage(storage: Storage) -> None:
     """A store whose lock is held is in use by a run, which will tell of any fault itself."""
-    check_writable(storage.workings)
+    check_writable(storage.state_folder)
     if not storage.store.exists():
         return
     with ExitStack() as stack:

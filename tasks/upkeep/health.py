@@ -92,4 +92,4 @@ def _stuck_mail(portfolio: Portfolio, statuses: Sequence[StudyStatus], run: Last
 
 
 def _file(portfolio: Portfolio) -> Path:
-    return portfolio.storage.workings / "last-run.json"
+    return portfolio.storage.state_folder / "last-run.json"

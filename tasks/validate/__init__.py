@@ -1,19 +1,17 @@
 """Decides whether an export is fit to forecast from."""
 
 import datetime as dt
-from collections.abc import Iterable
 
 import pandas as pd
 
 from trialpace.records.export import SiteList, Snapshot
-from trialpace.records.finding import Finding
+from trialpace.records.finding import Finding, worst_first
 from trialpace.records.wording import plural
 from trialpace.tasks.validate.changes import compare
 from trialpace.tasks.validate.early_dates import counted_activations, counted_dates
 from trialpace.tasks.validate.follow_up import follow_up_findings
 from trialpace.tasks.validate.rows import finding_at, row_findings
 
-_WORST_FIRST = {"error": 0, "warning": 1, "info": 2}
 _SILENCE_DAYS, _SILENCE_GAPS = 14, 10
 
 
@@ -38,10 +36,6 @@ def validate(
         *follow_up_findings(snapshot, previous),
     ]
     return worst_first(findings)
-
-
-def worst_first(findings: Iterable[Finding]) -> tuple[Finding, ...]:
-    return tuple(sorted(findings, key=lambda finding: _WORST_FIRST[finding.severity]))
 
 
 def _as_of_findings(snapshot: Snapshot, today: dt.date | None) -> list[Finding]:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from trialpace.records.export import AsOf, Export, ExportSettings, SiteList
-from trialpace.records.finding import Finding
+from trialpace.records.finding import Finding, worst_first
 from trialpace.records.settings.study import StudySettings
 from trialpace.records.version import JSON_SCHEMA
 from trialpace.records.wording import as_of_origin, plural, quoted
@@ -15,7 +15,6 @@ from trialpace.reports.labels import SEVERITIES
 from trialpace.tasks.config.parsing import merged, parse_settings, read_toml
 from trialpace.tasks.ingest import UnclearDate
 from trialpace.tasks.load.exports import check_snapshot, read_site_list, read_snapshot
-from trialpace.tasks.validate import worst_first
 from trialpace.tasks.validate.early_dates import counted_dates
 
 __all__ = ["Check", "UnclearDate", "check", "export_settings", "without_a_date"]

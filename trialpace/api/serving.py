@@ -38,7 +38,7 @@ def serve_portfolio(
         raise InputError("--watch-only sends its events to your own Prefect server. Set PREFECT_API_URL.")
     schedule = serving.schedule_of(portfolio)
     with explained(), ExitStack() as stack:
-        stack.enter_context(locked(portfolio.storage.workings / "serve.lock", wait_seconds=0))
+        stack.enter_context(locked(portfolio.storage.state_folder / "serve.lock", wait_seconds=0))
         open_unattended(portfolio.root)  # A typing error that comes before the first run is then alerted too.
         say("Starting Prefect ...")
         api = stack.enter_context(prefect_api(port, lasting=True))

@@ -6,13 +6,8 @@ from pathlib import Path
 
 from trialpace.records.errors import InputError
 from trialpace.tasks.ingest.formats import archives
-from trialpace.tasks.ingest.formats.source import (
-    EXPORT_LESS,
-    MAX_ARCHIVE_DEPTH,
-    MAX_FILE_BYTES,
-    Source,
-    marked_encoding,
-)
+from trialpace.tasks.ingest.formats.encodings import marked_encoding
+from trialpace.tasks.ingest.formats.source import EXPORT_LESS, MAX_ARCHIVE_DEPTH, MAX_FILE_BYTES, Source
 from trialpace.tasks.ingest.table import NotATable, Table
 
 # How each format starts, and the module whose `read_tables` reads it. The module is imported when needed.

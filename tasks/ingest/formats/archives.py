@@ -19,7 +19,7 @@ from trialpace.tasks.ingest.formats.source import (
     MAX_FILE_BYTES,
     MAX_UNPACKED_BYTES,
     Source,
-    cut_off,
+    damaged,
     parsing,
     password_protected,
 )
@@ -101,7 +101,7 @@ def _zip_members(source: Source, limit: UnpackLimit) -> list[Source]:
             if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
                 raise InputError(f"{name} is compressed by a method other than Deflate. Unpack it first.")
         if archive.testzip() is not None:
-            raise cut_off(name, "a file inside it fails its checksum")
+            raise damaged(name, "a file inside it fails its checksum")
     return [
         replace(source, name=f"{name}/{member.filename}", open=partial(_open_member, source, member))
         for member in members
@@ -119,6 +119,6 @@ def _inflated(source: Source, limit: UnpackLimit) -> Source:
             f"{source.name} unpacks to more than the limit of {MAX_FILE_BYTES // 10**6} MB. {EXPORT_LESS}"
         )
     if not inflater.eof:
-        raise cut_off(source.name, "its compressed data stop early")
+        raise damaged(source.name, "its compressed data stop early")
     limit.spend(source.name, len(content))
     return replace(source, open=lambda: io.BytesIO(content))

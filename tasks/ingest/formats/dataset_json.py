@@ -11,14 +11,13 @@ from typing import Any, TextIO
 from trialpace.records.errors import InputError
 from trialpace.tasks.ingest.as_of import as_of_in_metadata
 from trialpace.tasks.ingest.date_text import SAS_ORIGIN
+from trialpace.tasks.ingest.formats.encodings import STRAY_BYTES, marked_encoding
 from trialpace.tasks.ingest.formats.source import (
     MAX_LINE_CHARACTERS,
     MAX_NESTING,
-    STRAY_BYTES,
     Source,
     check_rows,
-    cut_off,
-    marked_encoding,
+    damaged,
     parsing,
 )
 from trialpace.tasks.ingest.formats.typed import typed_table
@@ -121,9 +120,9 @@ def read_tables(source: Source) -> list[Table]:
         columns = metadata.get("columns") or metadata["items"]
         names = [str(column["name"]) for column in columns]
     if widths - {len(names)}:
-        raise cut_off(name, f"not every row has its {len(names)} values")
+        raise damaged(name, f"not every row has its {len(names)} values")
     if isinstance(stated := metadata.get("records"), int) and stated != length:
-        raise cut_off(name, f"it says that it has {stated} rows, and has {length}")
+        raise damaged(name, f"it says that it has {stated} rows, and has {length}")
 
     def read(positions: Sequence[int], limit: int | None) -> list[Iterable[object]]:
         kept: list[list[object]] = [[] for _ in positions]

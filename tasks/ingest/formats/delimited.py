@@ -11,18 +11,14 @@ from itertools import islice
 from typing import Literal
 
 from trialpace.records.errors import InputError
+from trialpace.records.export import setting
+from trialpace.records.finding import finding
+from trialpace.tasks.ingest.formats.encodings import STRAY_BYTES, find_encoding
 from trialpace.tasks.ingest.formats.grid import TOP_ROWS, find_heading, grid_table
 from trialpace.tasks.ingest.formats.non_data_rows import Row
-from trialpace.tasks.ingest.formats.source import (
-    MAX_LINE_CHARACTERS,
-    STRAY_BYTES,
-    Source,
-    cut_off,
-    find_encoding,
-)
+from trialpace.tasks.ingest.formats.source import MAX_LINE_CHARACTERS, Source, damaged
 from trialpace.tasks.ingest.privacy import hidden_cells
 from trialpace.tasks.ingest.table import Cells, NotATable, Table
-from trialpace.tasks.ingest.wording import finding, setting
 
 Quoting = Literal["doubled", "backslash", "loose"]
 _IN_APOSTROPHES = re.compile(r"'[^'\n]*'([,;\t|])(?:'[^'\n]*'\1)*(?:'[^'\n]*')?\s*")
@@ -57,7 +53,7 @@ class _Text:
                             f"{name} has a line of over {MAX_LINE_CHARACTERS:,} characters. Export it as CSV."
                         )
                     if "\0" in following:
-                        raise cut_off(name, "it has zero bytes amid its text")
+                        raise damaged(name, "it has zero bytes amid its text")
                     # secuTrial writes a byte order mark before every cell, and DOS ends a file with 1A.
                     if stripped := following.replace("\ufeff", "").rstrip("\x1a"):
                         line = stripped
@@ -67,7 +63,7 @@ class _Text:
                             else line
                         )
             except UnicodeError:
-                raise cut_off(name, f"it is not {self.encoding.upper()} throughout") from None
+                raise damaged(name, f"it is not {self.encoding.upper()} throughout") from None
         self.ends_in_line_end = line.endswith("\n")
 
     def rows(self) -> Iterator[Row]:
@@ -145,7 +141,7 @@ def read_tables(source: Source) -> list[Table]:
             and width < len(table.header)
             and _rows_are_full(top, text.delimiter, len(table.header))
         ):
-            raise cut_off(source.name, f"row {number} stops after {width} of {len(table.header)} cells")
+            raise damaged(source.name, f"row {number} stops after {width} of {len(table.header)} cells")
         findings = cells.findings
         if fused := [number for number, count in text.overfull.items() if count >= 2 * len(table.header)]:
             message = (
@@ -183,7 +179,7 @@ def _delimiter(top: Sequence[str]) -> str:
     if top and (stated := re.match(r'"?sep=([^\w"\n])', top[0], re.IGNORECASE)):
         return stated[1]
 
-    def merit(delimiter: str) -> tuple[int, bool, int, int]:
+    def score(delimiter: str) -> tuple[int, bool, int, int]:
         rows = _split(top, delimiter)
         heading = find_heading(rows)
         if heading is None:
@@ -195,4 +191,4 @@ def _delimiter(top: Sequence[str]) -> str:
     if len(present) == 1 and (present != [","] or all("," in line for line in top if line.strip())):
         return present[0]
     # A lone column of dates such as March 4, 2026 holds commas that separate nothing.
-    return max([*present, "\x1f"], key=merit)
+    return max([*present, "\x1f"], key=score)

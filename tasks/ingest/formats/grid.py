@@ -8,6 +8,7 @@ from itertools import islice
 
 from trialpace.records.errors import InputError
 from trialpace.records.export import AsOf
+from trialpace.records.finding import finding
 from trialpace.records.wording import plural
 from trialpace.tasks.ingest.as_of import as_of_in_metadata
 from trialpace.tasks.ingest.column_names import role_of, tidy
@@ -25,7 +26,6 @@ from trialpace.tasks.ingest.table import (
     text_frame,
     unique_names,
 )
-from trialpace.tasks.ingest.wording import finding
 
 TOP_ROWS = 300
 

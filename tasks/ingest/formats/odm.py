@@ -7,12 +7,13 @@ from dataclasses import dataclass, field, replace
 from xml.parsers import expat
 
 from trialpace.records.errors import InputError
+from trialpace.records.export import setting
 from trialpace.records.wording import quoted
 from trialpace.tasks.ingest.as_of import as_of_in_metadata
 from trialpace.tasks.ingest.column_names import tidy
-from trialpace.tasks.ingest.formats.source import MAX_NESTING, Source, check_rows, cut_off, marked_encoding
+from trialpace.tasks.ingest.formats.encodings import marked_encoding
+from trialpace.tasks.ingest.formats.source import MAX_NESTING, Source, check_rows, damaged
 from trialpace.tasks.ingest.table import Cells, NotATable, Table, text_frame
-from trialpace.tasks.ingest.wording import setting
 
 SUBJECT, SITE, COUNTRY = "SubjectKey", "Location", "FacilityCountry"
 _LEVELS = ("StudyEvent", "Form", "ItemGroup")
@@ -79,7 +80,7 @@ class _Transactions:
                     f"{self.name} cannot be read as {quoted(encoding)}. Export it as UTF-8, or name its "
                     f"encoding with {setting('encoding', 'NAME')}."
                 ) from None
-            raise cut_off(
+            raise damaged(
                 self.name, f"its XML breaks off or is malformed at line {parser.ErrorLineNumber}"
             ) from None
 
@@ -261,10 +262,10 @@ def _table(source: Source, outline: _Transactions, study: str, name: str) -> Tab
     root, labels = outline.root, outline.labels
 
     def load(columns: Sequence[str]) -> Cells:
-        replay = _Transactions(source, frozenset(columns))
+        reread = _Transactions(source, frozenset(columns))
         lines: list[int] = []
         text: dict[str, list[str]] = {column: [] for column in columns}
-        for subject, about in replay.subjects_of(study):
+        for subject, about in reread.subjects_of(study):
             for place, (line, items) in (subject.items or {(): (subject.line, {})}).items():
                 row = (
                     about

@@ -11,7 +11,7 @@ import pyreadstat
 
 from trialpace.tasks.ingest.as_of import as_of_in_metadata
 from trialpace.tasks.ingest.date_text import SAS_ORIGIN
-from trialpace.tasks.ingest.formats.source import MAX_ROWS, Source, check_rows, cut_off, parsing
+from trialpace.tasks.ingest.formats.source import MAX_ROWS, Source, check_rows, damaged, parsing
 from trialpace.tasks.ingest.formats.typed import typed_table
 from trialpace.tasks.ingest.table import Table
 
@@ -68,7 +68,7 @@ def _table(source: Source, transport: bool) -> Table:
     _, metadata = parse(metadataonly=True)
     names = metadata.column_names
     if not names or not all(names):
-        raise cut_off(source.name, "its columns have no names")
+        raise damaged(source.name, "its columns have no names")
     if transport:
         _check_transport(source, sum(metadata.variable_storage_width.values()))
     check_rows(source.name, metadata.number_rows or 0)
@@ -96,4 +96,4 @@ def _check_transport(source: Source, row_bytes: int) -> None:
         spare = (size - start) % max(row_bytes, 1)
         stream.seek(size - spare)
         if not card or size % _CARD or spare >= _CARD or stream.read().strip(b" \0"):
-            raise cut_off(source.name, "it ends in the middle of a row")
+            raise damaged(source.name, "it ends in the middle of a row")

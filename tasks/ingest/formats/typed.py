@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from trialpace.tasks.ingest.column_names import role_of
-from trialpace.tasks.ingest.formats.source import STRAY_BYTES, check_rows
+from trialpace.tasks.ingest.formats.encodings import STRAY_BYTES
+from trialpace.tasks.ingest.formats.source import check_rows
 from trialpace.tasks.ingest.privacy import is_data
 from trialpace.tasks.ingest.table import (
     PEEK_ROWS,

@@ -4,15 +4,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from trialpace.records.errors import InputError
-from trialpace.records.export import ExportSettings
+from trialpace.records.export import ExportSettings, setting
 from trialpace.records.names import key
 from trialpace.records.wording import did_you_mean, listed, quoted
 from trialpace.tasks.ingest import column_names
 from trialpace.tasks.ingest.columns import clear_date
 from trialpace.tasks.ingest.layout import SCREEN_FAILURE, Layout
-from trialpace.tasks.ingest.layouts import adtte, edc, reshaping, sdtm, secutrial
+from trialpace.tasks.ingest.layouts import cdisc, edc, reshaping, secutrial
 from trialpace.tasks.ingest.table import Table, names_of
-from trialpace.tasks.ingest.wording import setting
 
 
 def _find_layout(tables: Sequence[Table], settings: ExportSettings, remembered_date: str | None) -> Layout:
@@ -30,10 +29,10 @@ def _recognize(tables: Sequence[Table], settings: ExportSettings, remembered_dat
             f"alone, or choose it as in {setting('table', example)}."
         )
     date = settings.date or remembered_date
-    tables = [table for table in tables if not adtte.is_adtte(table)] or tables
-    if settings.reads_events and (layout := adtte.recognize(tables[0])):
+    tables = [table for table in tables if not cdisc.is_adtte(table)] or tables
+    if settings.reads_events and (layout := cdisc.recognize_adtte(tables[0])):
         return layout
-    if layout := sdtm.recognize(tables, settings) or secutrial.recognize(tables, date):
+    if layout := cdisc.recognize_sdtm(tables, settings) or secutrial.recognize(tables, date):
         return layout
     layouts = [_layout_of(table) for table in tables]
     tests: tuple[Callable[[Layout], object], ...] = (
@@ -65,7 +64,7 @@ def find_layouts(
     screened, date = settings.screened, settings.date or remembered_date
     with_screening = [table for table in tables if screened and _layout_of(table).table.has(screened)]
     others = [table for table in tables if table not in with_screening]
-    if with_screening and others and not sdtm.has_domains(tables):
+    if with_screening and others and not cdisc.has_domains(tables):
         screening = _find_layout(
             with_screening, settings.model_copy(update={"table": None, "date": screened}), None
         )

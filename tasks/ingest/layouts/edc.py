@@ -4,19 +4,19 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 
+from trialpace.records.finding import finding
 from trialpace.records.names import key
 from trialpace.records.wording import quoted
 from trialpace.tasks.ingest import column_names
 from trialpace.tasks.ingest.formats import odm
-from trialpace.tasks.ingest.formats.source import cut_off
-from trialpace.tasks.ingest.layout import NO, YES, Exclusion, Layout, values
+from trialpace.tasks.ingest.formats.source import damaged
+from trialpace.tasks.ingest.layout import NO, YES, Exclusion, Layout, any_case
 from trialpace.tasks.ingest.table import Cells, Table
-from trialpace.tasks.ingest.wording import finding
 
 _REDCAP_ROWS = ("redcap_event_name", "redcap_repeat_instrument", "redcap_repeat_instance")
 _REDCAP_LABELED_ROWS = ("Event Name", "Repeat Instrument", "Repeat Instance")
-_DELETED = values(r"(?:auto-)?removed|deleted")
-_ENVIRONMENT = values(r"(?:dev|uat|test|train|qa|qc|val|demo|sandbox|stag|aux|mig)[a-z]*\d?")
+_DELETED = any_case(r"(?:auto-)?removed|deleted")
+_ENVIRONMENT = any_case(r"(?:dev|uat|test|train|qa|qc|val|demo|sandbox|stag|aux|mig)[a-z]*\d?")
 
 
 def _exclusions(table: Table, *rules: tuple[str, re.Pattern[str], str]) -> tuple[Exclusion, ...]:
@@ -68,7 +68,7 @@ def redcap(table: Table) -> Layout | None:
         table,
         columns={"subject": subject, **({"site": group} if has_group else {})},
         several_rows=several_rows,
-        never_the_date=values(r"\w+_timestamp|survey timestamp"),
+        never_the_date=any_case(r"\w+_timestamp|survey timestamp"),
     )
 
 
@@ -86,7 +86,7 @@ def rave(table: Table) -> Layout | None:
         }
         cells = table.load(list(dict.fromkeys([*columns, *environment, *raw.values()])))
         if table.format == "text" and cells.last_line != "EOF":
-            raise cut_off(
+            raise damaged(
                 table.name, "a whole Rave download ends with a line that says EOF, and this does not"
             )
         text = cells.text.copy()
@@ -110,7 +110,7 @@ def rave(table: Table) -> Layout | None:
         columns={"subject": table.find("Subject"), "site": table.find("SiteNumber", "Site")},
         several_rows=True,
         exclusions=(Exclusion(active, NO, "inactive record", whole_subject=False),) if active else (),
-        never_the_date=values(r"SaveTs|MinCreated|MaxUpdated|.*_(?:RAW|INT|YYYY|MM|DD)"),
+        never_the_date=any_case(r"SaveTs|MinCreated|MaxUpdated|.*_(?:RAW|INT|YYYY|MM|DD)"),
     )
 
 
@@ -122,7 +122,7 @@ def open_clinica(table: Table) -> Layout | None:
     def load(columns: Sequence[str]) -> Cells:
         cells = table.load(columns)
         if stated.isdecimal() and len(cells.text) < int(stated):
-            raise cut_off(table.name, f"it says that it has {stated} subjects, and has {len(cells.text)}")
+            raise damaged(table.name, f"it says that it has {stated} subjects, and has {len(cells.text)}")
         return cells
 
     return Layout(
@@ -146,8 +146,8 @@ def castor(table: Table) -> Layout | None:
         exclusions=_exclusions(
             table,
             ("archived", YES, "archived record"),
-            (subject, values("ARCHIVED-.*"), "archived record"),
-            (site or "", values("TEST?|Test (?:Site|Institute)"), "test-site record"),
+            (subject, any_case("ARCHIVED-.*"), "archived record"),
+            (site or "", any_case("TEST?|Test (?:Site|Institute)"), "test-site record"),
         ),
         date_order="dmy",
     )
@@ -161,8 +161,8 @@ def viedoc(table: Table) -> Layout | None:
         table,
         columns={"subject": table.find("SubjectId"), "site": table.find("SiteCode", "SiteName")},
         several_rows=True,
-        exclusions=_exclusions(table, ("SiteType", values("training|demo"), "training subject")),
-        never_the_date=values("EditDateTime|ItemValue|value"),
+        exclusions=_exclusions(table, ("SiteType", any_case("training|demo"), "training subject")),
+        never_the_date=any_case("EditDateTime|ItemValue|value"),
     )
 
 
@@ -180,7 +180,7 @@ def inform(table: Table) -> Layout | None:
         "InForm",
         table,
         columns={"site": table.find("SITEMNEMONIC", "SITENAME", "SITEID")},
-        exclusions=_exclusions(table, ("SUBJECTSTATE", values("[23]"), "screen failure")),
+        exclusions=_exclusions(table, ("SUBJECTSTATE", any_case("[23]"), "screen failure")),
     )
 
 

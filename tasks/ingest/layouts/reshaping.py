@@ -6,13 +6,13 @@ from functools import cache
 
 import pandas as pd
 
+from trialpace.records.finding import finding
 from trialpace.records.wording import quoted
 from trialpace.tasks.ingest import column_names
 from trialpace.tasks.ingest.date_text import is_date
 from trialpace.tasks.ingest.layout import Layout
 from trialpace.tasks.ingest.privacy import labels_of, refuse_ids_among
 from trialpace.tasks.ingest.table import Cells, Table, names_of
-from trialpace.tasks.ingest.wording import finding
 
 
 def one_row_for_each_item(table: Table) -> Table:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from trialpace.records.errors import InputError
-from trialpace.tasks.ingest.layout import Layout, values
+from trialpace.tasks.ingest.layout import Layout, any_case
 from trialpace.tasks.ingest.table import Cells, Table, names_of
 
 _KEY, _SITE_KEY, _SITE, _START = "mnppid", "mnpctrid", "mnpctrname", "mnpvisstartdate"
@@ -44,7 +44,7 @@ def recognize(tables: Sequence[Table], date: str | None) -> Layout | None:
         },
         several_rows=bool(with_date),
         date_hint=f"the export option that adds {_START}",
-        never_the_date=values("mnplastedit"),
+        never_the_date=any_case("mnplastedit"),
     )
 
 

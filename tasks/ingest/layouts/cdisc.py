@@ -1,4 +1,4 @@
-"""Recognizes CDISC SDTM: DM, with or without DS."""
+"""Recognizes CDISC's data sets: SDTM's DM, with or without DS, and ADaM's ADTTE."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,21 +7,20 @@ import pandas as pd
 
 from trialpace.records.errors import InputError
 from trialpace.records.export import ExportSettings
-from trialpace.records.finding import Finding
+from trialpace.records.finding import Finding, finding
 from trialpace.records.wording import listed, plural
 from trialpace.tasks.ingest.date_text import read_date
 from trialpace.tasks.ingest.drops import IncompleteDrop
-from trialpace.tasks.ingest.layout import SCREEN_FAILURE, Exclusion, Layout, values
+from trialpace.tasks.ingest.layout import SCREEN_FAILURE, Exclusion, Layout, any_case
 from trialpace.tasks.ingest.selection import holds
 from trialpace.tasks.ingest.table import Cells, Table
-from trialpace.tasks.ingest.wording import finding
 
 DM_ALONE = "SDTM DM"
 DM_AND_DS = "SDTM DM and DS"
 
-_FAILED = values(rf"{SCREEN_FAILURE.pattern}|scr|sf")
-_UNASSIGNED = values(r"notassgn|not[ _]?assigned|not randomi[sz]ed")
-_RANDOMIZED = values(r"(?:subject |patient )?(?:is |was )?randomi[sz](?:ed|ation)(?: (?:in)?to .*)?")
+_FAILED = any_case(rf"{SCREEN_FAILURE.pattern}|scr|sf")
+_UNASSIGNED = any_case(r"notassgn|not[ _]?assigned|not randomi[sz]ed")
+_RANDOMIZED = any_case(r"(?:subject |patient )?(?:is |was )?randomi[sz](?:ed|ation)(?: (?:in)?to .*)?")
 _ARMS = ("ARMCD", "ARM", "ARMNRS", "ACTARMCD", "ACTARM")
 _DS_STATUS = "DSDECOD"
 _FAILED_ON = "DSSTDTC of the screen failure"
@@ -31,7 +30,7 @@ def has_domains(tables: Sequence[Table]) -> bool:
     return any(table.has("USUBJID", "RFSTDTC") for table in tables)
 
 
-def recognize(tables: Sequence[Table], settings: ExportSettings) -> Layout | None:
+def recognize_sdtm(tables: Sequence[Table], settings: ExportSettings) -> Layout | None:
     dms = [
         table for table in tables if table.has("USUBJID", "RFSTDTC") and not table.find("RANDDT", "DSSTDTC")
     ]
@@ -110,16 +109,16 @@ def _with_disposition(layout: Layout, ds: Table, settings: ExportSettings) -> La
             rows[column] = rows[column].mask(recorded & rows[column].str.fullmatch(_UNASSIGNED), "")
 
         findings = [*cells.findings, *events.findings]
-        strangers = text[~text[subject].isin(subjects)]
-        if len(strangers):
+        unmatched = text[~text[subject].isin(subjects)]
+        if len(unmatched):
             message = (
-                f"{ds.name}: left out {plural(strangers[subject].nunique(), 'subject')} that {dm.name} does "
+                f"{ds.name}: left out {plural(unmatched[subject].nunique(), 'subject')} that {dm.name} does "
                 "not have. Export DM and DS at the same time."
             )
-            findings.append(finding("warning", "subject_not_in_dm", message, strangers.index))
+            findings.append(finding("warning", "subject_not_in_dm", message, unmatched.index))
         return replace(cells, text=rows, findings=tuple(findings))
 
-    def doubts(rows: pd.DataFrame, counted_by: str) -> list[Finding]:
+    def about_disposition(rows: pd.DataFrame, counted_by: str) -> list[Finding]:
         subjects, findings = rows[dm_subject], []
         recorded, failed_in_dm = subjects.isin(dates.index), pd.Series(False, rows.index)
         for column in arms:
@@ -130,13 +129,13 @@ def _with_disposition(layout: Layout, ds: Table, settings: ExportSettings) -> La
                 "randomized. Correct one of the two."
             )
             findings.append(finding("warning", "randomized_screen_failure", message, rows.index[both]))
-        stand_ins = ~recorded & ~failed_in_dm & ~subjects.isin(failed) & rows[date].str.contains(r"\d")
-        if stand_ins.any() and date == counted_by:
+        by_dose = ~recorded & ~failed_in_dm & ~subjects.isin(failed) & rows[date].str.contains(r"\d")
+        if by_dose.any() and date == counted_by:
             message = (
                 f"{dm.name}: {first_dose}, often the first dose, dates "
-                f"{plural(int(stand_ins.sum()), 'subject')} with no dated randomization record in {ds.name}."
+                f"{plural(int(by_dose.sum()), 'subject')} with no dated randomization record in {ds.name}."
             )
-            findings.append(finding("warning", "no_randomization_record", message, rows.index[stand_ins]))
+            findings.append(finding("warning", "no_randomization_record", message, rows.index[by_dose]))
         return findings
 
     def counted_as(column: str) -> str:
@@ -156,5 +155,18 @@ def _with_disposition(layout: Layout, ds: Table, settings: ExportSettings) -> La
         },
         exclusions=(Exclusion(term, SCREEN_FAILURE, "screen failure"), *layout.exclusions),
         counted_as=counted_as,
-        doubts=doubts,
+        findings=about_disposition,
     )
+
+
+def is_adtte(table: Table) -> bool:
+    """Tells whether this is ADaM's time-to-event data set, with a row for each subject and parameter."""
+    return all(table.has(name) for name in ("PARAMCD", "ADT", "CNSR"))
+
+
+def recognize_adtte(table: Table) -> Layout | None:
+    """Takes the enrollments from ADTTE, for a drop that has nothing else."""
+    if not is_adtte(table):
+        return None
+    columns = {"subject": table.find("USUBJID", "SUBJID"), "date": table.find("RANDDT", "STARTDT")}
+    return Layout("ADaM ADTTE", table, columns=columns, several_rows=True, date_hint="RANDDT or STARTDT")
