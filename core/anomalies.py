@@ -44,6 +44,8 @@ def counted_days(
         days = counted[members]
         for count in range(min(_MOST_STRAYS, len(days) // 3), 0, -1):
             early, gap = members[:count], days[count] - days[count - 1]
+            if gap < _SLACK_DAYS:
+                continue
             # Several subjects in the order of their ids, and then a gap, are a study that was put on hold.
             needed = 5 * _YEAR if count > 1 and in_turn[early].all() else least[early].max()
             is_long = gap >= needed and doubtful[early].all()
@@ -53,16 +55,14 @@ def counted_days(
 
     stray = np.zeros(len(day), dtype=bool)
     stray[strays(np.arange(len(day)), least_gap, 0.01)] = True
-    groups = np.split(np.argsort(site, kind="stable"), np.cumsum(np.bincount(site))[:-1])
+    sizes, active = np.bincount(site), (opens <= as_of)[site]
+    few_early = np.bincount(site, counted < opens[site]) <= (sizes // 3).clip(1, _MOST_STRAYS)
+    stray |= active & few_early[site] & (counted <= opens[site] - _SLACK_DAYS)
     # Single sites often stall after their first subject, so there only a slip in the year is suspected.
     least_gap = np.where(could_be_slip & (in_january | in_turn), 3 * _SLACK_DAYS, np.inf)
-    for members, activation in zip(groups, opens, strict=False):
-        if activation <= as_of:
-            early = members[counted[members] < activation]
-            if len(early) <= min(_MOST_STRAYS, max(1, len(members) // 3)):
-                stray[early] |= counted[early] <= activation - _SLACK_DAYS
-        else:
-            stray[strays(members, least_gap, 0.01 / len(groups))] = True
+    by_site, ends = np.argsort(site, kind="stable"), np.cumsum(sizes)
+    for at in np.unique(site[~active]):
+        stray[strays(by_site[ends[at] - sizes[at] : ends[at]], least_gap, 0.01 / len(sizes))] = True
 
     first = np.where(opens <= as_of, opens, np.nan)
     np.fmin.at(first, site[~stray], counted[~stray])

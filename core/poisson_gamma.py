@@ -32,13 +32,10 @@ def site_log_likelihoods(
     This is the part of the negative binomial log-probability that the site effect leaves when it is
     integrated out; the rest is k log e - log k!.
     """
-    terms: FloatArray = (
-        gammaln(shape + counts)
-        - gammaln(shape)
-        - counts * np.log(shape)
-        - (shape + counts) * np.log1p(expected / shape)
-    )
-    return terms
+    # Over many shapes, it pays to work out each distinct count once.
+    distinct, which = np.unique(counts, return_inverse=True) if np.size(shape) > 1 else (counts, slice(None))
+    ways = gammaln(shape + distinct) - gammaln(shape) - distinct * np.log(shape)
+    return np.asarray(ways[..., which] - (shape + counts) * np.log1p(expected / shape))
 
 
 def shape_slope(shape: float, expected: FloatArray, counts: IntArray | FloatArray) -> float:

@@ -66,12 +66,11 @@ def knot_days(horizon_days: int, also: Sequence[int] = ()) -> IntArray:
 
 
 def predict_regions(
-    rates: RateDraws, future: Future, openings: Sequence[Openings], seed: int
+    rates: RateDraws, future: Future, openings: Sequence[Openings], seed: int, drift: FloatArray | None = None
 ) -> list[CountDistribution]:
-    """Predicts the enrollments of each region. Their sum is the study's."""
-    share_rng, cap_rng = random_stream(seed, Stream.REGIONS).spawn(2)
+    """Predicts the enrollments of each region. Their sum is the study's, whatever the `share_drift`."""
+    _, cap_rng = random_stream(seed, Stream.REGIONS).spawn(2)
     regions = range(len(future.region_room))
-    drift = _share_drift(rates, future, share_rng)
     uncapped = [group for group in openings if np.isinf(group.room)]
     opened = _opened_rates(future, uncapped)
     free_steps, spread = _first_subjects(future, uncapped, len(rates.shape)), []
@@ -86,17 +85,20 @@ def predict_regions(
         spread.append(_rate_variance(rates, sites, exposure))
     if drift is not None:
         together = free_steps.sum(axis=0)
-        drift *= together / np.maximum(np.einsum("rkd,rkd->kd", drift, free_steps), 1e-300)
-        drift[:, together == 0] = 1
         free_steps *= drift
+        back = together / np.maximum(free_steps.sum(axis=0), 1e-300)
+        free_steps *= back
 
     distributions = []
     for region in regions:
         mean = _accumulate(free_steps[region])
-        variance = rates.dispersion * mean + spread[region]
+        variance = rates.dispersion * mean
+        if rates.site_variances is not None:
+            variance += spread[region]
         distribution = CountDistribution(future.knots, mean.T, variance.T, np.inf if mean[-1].any() else 0)
         for steps, room in _capped_sites(rates, future, openings, region, cap_rng):
-            steps = steps if drift is None else steps * drift[region]
+            if drift is not None:
+                steps *= np.where(together == 0, 1, drift[region] * back)
             distribution += _simulated(future.knots, steps.T, room, rates, cap_rng)
         if np.isfinite(room := future.region_room[region]):
             distribution = _capped_region(distribution, room, rates, cap_rng)
@@ -105,7 +107,9 @@ def predict_regions(
 
 
 def total(distributions: Sequence[CountDistribution]) -> CountDistribution:
-    return reduce(CountDistribution.__add__, distributions)
+    """Adds up regions. One that can enroll nobody is skipped."""
+    enrolling = [one for one in distributions if one.ceiling]
+    return reduce(CountDistribution.__add__, enrolling) if enrolling else distributions[0]
 
 
 def predict_sites(rates: RateDraws, future: Future, days: int) -> tuple[FloatArray, FloatArray]:
@@ -243,7 +247,7 @@ def _opening_steps(
     return _expected_steps(rates, opened[knots].T, at_knots.by_age(future.step_edges, rates.age_edges))
 
 
-def _share_drift(rates: RateDraws, future: Future, rng: np.random.Generator) -> FloatArray | None:
+def share_drift(rates: RateDraws, future: Future, seed: int) -> FloatArray | None:
     """Draws how each region wanders from the study, [region, step, draw]. Its sites partly cancel."""
     regions = len(future.region_room)
     if rates.local_drift == 0 or regions == 1:
@@ -253,6 +257,7 @@ def _share_drift(rates: RateDraws, future: Future, rng: np.random.Generator) -> 
     concentration = np.where(sums > 0, squares / np.maximum(sums**2, 1e-300), 1)
     sd = rates.local_drift * np.sqrt((1 + 3 * concentration) / 4)
     elapsed = np.diff(future.knots, prepend=0)
+    rng, _ = random_stream(seed, Stream.REGIONS).spawn(2)
     shocks = rng.standard_normal((regions, *rates.pace.shape), dtype=np.float32)
     walk: FloatArray = np.multiply(shocks.mT, (sd[:, None] * np.sqrt(elapsed))[..., None], order="C")
     _accumulate(walk.swapaxes(0, 1))

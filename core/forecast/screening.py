@@ -46,15 +46,19 @@ def after_lag(passes: CountDistribution, passing: PassRateDraws, open_days: IntA
     knot on which anyone can be randomized.
     """
     days, longest = passes.days, passing.longest_lag
-    # The sum of F over the lags below n, for n from 0. Past the longest lag, each day adds 1.
-    summed = np.pad(np.cumsum(passing.lag_cdf, axis=1), ((0, 0), (1, 0)))
-    starts = np.append(-1, days[:-1])
-    steps = np.diff(passes.mean, axis=1, prepend=0) / (days - starts)
-    mean = np.empty_like(passes.mean)
+    if passes.ceiling == 0:
+        return passes
+    edges, lag_draw = np.append(-1, days), np.arange(len(passes.mean)) % len(passing.lag_cdf)
+    totals = np.vstack([np.zeros(len(passes.mean)), passes.mean.T])
+    per_day = np.diff(totals, axis=0) / np.diff(edges)[:, None]
+    mean = np.empty_like(per_day).T
     for knot, day in enumerate(open_days):
-        lags = (day - np.append(-1, days[: knot + 1])).clip(0)
-        sums = summed[:, np.minimum(lags, longest)] + (lags - longest).clip(0)
-        mean[:, knot] = np.sum(steps[:, : knot + 1] * repeat_draws(-np.diff(sums, axis=1), len(mean)), axis=1)
+        # The steps before `first` are so long ago that all their subjects are randomized.
+        first = max(int(np.searchsorted(edges, day - longest, side="right")) - 1, 0)
+        lags = np.maximum(day - edges[first : knot + 2], 0)
+        sums = passing.summed_lag_cdf[np.minimum(lags, longest)] + np.maximum(lags - longest, 0)[:, None]
+        weights = (sums[:-1] - sums[1:]).take(lag_draw, axis=1)
+        mean[:, knot] = totals[first] + np.einsum("kd,kd->d", per_day[first : knot + 1], weights)
     share = (mean / np.maximum(passes.mean, 1e-300)).clip(0, 1)
     variance = (mean + share**2 * (passes.variance - passes.mean)).clip(0)
     return CountDistribution(days, mean, variance, passes.ceiling)
@@ -81,7 +85,7 @@ def with_those_in_screening(
 
     As a capped region fills, it ceases to matter how many of them passed: others take the places left.
     """
-    mean, variance = repeat_draws(mean, len(coming.mean)), repeat_draws(variance, len(coming.mean))
+    mean, variance = (np.asfortranarray(repeat_draws(each, len(coming.mean))) for each in (mean, variance))
     if np.isinf(coming.ceiling):
         return CountDistribution(coming.days, coming.mean + mean, coming.variance + variance)
     if coming.ceiling > 0:
@@ -137,9 +141,10 @@ def randomizations(
             moments[:, at] += [mean.mean(), variance.mean() + mean.var()]
         return moments
 
-    weights = rates.site_rates * (future.exposure.opens <= future.now) * (future.exposure.closes > future.now)
-    weights = (weights + 1e-300) / (weights + 1e-300).sum(axis=1, keepdims=True)
-    rate = np.sum(weights * repeat_draws(passing.site_rates, len(weights)), axis=1)
+    is_open = (future.exposure.opens <= future.now) & (future.exposure.closes > future.now)
+    weights = rates.site_rates * is_open + 1e-300
+    weights /= weights.sum(axis=1, keepdims=True)
+    rate = np.vecdot(weights, repeat_draws(passing.site_rates, len(weights)))
     return RegionCounts(regions, sites, ScreeningPipeline(passes.total, rate, chances))
 
 

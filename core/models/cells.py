@@ -34,14 +34,16 @@ class Cells:
 
     def split(self, coefficients: FloatArray) -> list[FloatArray]:
         """The period, age and covariate coefficients, along the last axis."""
-        return np.split(coefficients, np.cumsum(self.exposure.shape[1:]), axis=-1)
+        _, periods, bands = self.exposure.shape
+        end = periods + bands
+        return [coefficients[..., :periods], coefficients[..., periods:end], coefficients[..., end:]]
 
     def expected(self, coefficients: FloatArray, period_weights: FloatArray | float = 1.0) -> FloatArray:
         """[..., site]: what a site with an effect of 1 would have enrolled."""
         period, age, slopes = self.split(coefficients)
-        curve = (period_weights * np.exp(period))[..., :, None] * np.exp(age)[..., None, :]
-        cells = curve.shape[-1] * curve.shape[-2]
-        totals = curve.reshape(*curve.shape[:-2], cells) @ self.exposure.reshape(-1, cells).T
+        periods, bands = np.nonzero(self.exposure.sum(axis=0))
+        curve = (period_weights * np.exp(period))[..., periods] * np.exp(age)[..., bands]
+        totals = curve @ self.exposure[:, periods, bands].T
         return np.asarray(totals * np.exp(slopes @ self.covariates.T))
 
     def expected_by_period(self, coefficients: FloatArray) -> FloatArray:

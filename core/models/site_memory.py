@@ -39,8 +39,8 @@ def site_memory(counts: FloatArray, expected: FloatArray, days_since: FloatArray
         earlier = np.where(gaps > 0, np.exp(-np.abs(gaps) / memory), 0)
         shape, rate = (_SHAPES[:, None] + (past @ earlier)[exposed] for past in (counts, expected))
         ways = gammaln(shape[:, some] + count[some]) - gammaln(shape[:, some])
-        chances = shape * np.log(rate) - (shape + count) * np.log(rate + mean)
-        log_weights[index] = ways.sum(axis=1) + chances.sum(axis=1)
+        none = np.vecdot(shape, np.log(rate / (rate + mean)))
+        log_weights[index] = ways.sum(axis=1) + none - np.log(rate[:, some] + mean[some]) @ count[some]
     weights = softmax(log_weights + shape_log_prior(_SHAPES))
     forgetting = float(weights.sum(axis=1) @ (1 / _MEMORY_DAYS))
     return SiteMemory(1 / max(forgetting, 1e-6), _SHAPES, np.log(weights.sum(axis=0) + 1e-300))

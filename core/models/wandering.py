@@ -156,18 +156,20 @@ def _prior(data: StudyData, priors: Priors, candidates: list[Candidate], periods
     walk = (np.abs(bands)[:, None] + np.abs(bands) - np.abs(bands[:, None] - bands)) / 2
     site_mean = np.append(priors.pace.age_mean * bands, priors.pace.order_mean)
     site_covariance = block_diag(priors.pace.age_sd**2 * walk, priors.pace.order_sd**2)
-    means, covariances = [], []
-    for each in candidates:
+    steps = len(candidates[0].mean)
+    size = steps + len(site_mean)
+    means, covariances = [], np.zeros((len(candidates), size, size))
+    for each, covariance in zip(candidates, covariances, strict=True):
         # A steady trend stands for the published model: only r(t) changes a site's rate.
         aging = each.form != "fading_trend"
         means.append(np.append(log_rate + each.mean, aging * site_mean))
-        covariances.append(block_diag(log_rate_sd**2 + each.covariance, aging * site_covariance))
-    size = len(means[0])
+        covariance[:steps, :steps] = log_rate_sd**2 + each.covariance
+        covariance[steps:, steps:] = aging * site_covariance
     return _Prior(
         np.array(means),
-        np.array(covariances) + _JITTER * np.eye(size),
+        covariances + _JITTER * np.eye(size),
         np.log([each.weight for each in candidates]),
-        np.r_[:periods, len(candidates[0].mean) : size],
+        np.r_[:periods, steps:size],
     )
 
 
@@ -229,9 +231,9 @@ def _draw(
         news = (
             np.linalg.cholesky(covariance[np.ix_(ahead, ahead)] - between.T @ gain) @ future_noise[:, own]
         ).T
-        for side, sign in enumerate((1, -1)):
-            bent = np.minimum(sign * news, _MOST_LOG_RISE * np.tanh(sign * news / _MOST_LOG_RISE))
-            past[side, own], future[side, own] = mode + sign * errors, center + sign * errors @ gain + bent
+        carried, bent = errors @ gain, _MOST_LOG_RISE * np.tanh(news / _MOST_LOG_RISE)
+        past[:, own] = mode + errors, mode - errors
+        future[:, own] = center + carried + np.minimum(news, bent), center - carried - np.maximum(news, bent)
     return past.reshape(draws, -1), future.reshape(draws, -1)
 
 

@@ -224,11 +224,12 @@ def _ratio_at(counts: IntArray, exposure: FloatArray, z: float) -> float | None:
     """Finds the ratio that puts the later count z standard deviations above its mean; None if infinite."""
     if len(counts) == 0:
         return None
-    totals, later, log_odds = counts.sum(axis=1), counts[:, 1].sum(), np.log(exposure[:, 1] / exposure[:, 0])
+    totals, later = counts.sum(axis=1).astype(float), int(counts[:, 1].sum())
+    log_odds = np.log(exposure[:, 1] / exposure[:, 0])
 
     def surplus(log_ratio: float) -> float:
         share = expit(log_odds + log_ratio)
-        return float(later - totals @ share - z * np.sqrt(totals @ (share * (1 - share))))
+        return float(later - totals @ share - (z and z * np.sqrt(totals @ (share * (1 - share)))))
 
     if surplus(-15) <= 0:
         return 0.0

@@ -6,6 +6,7 @@ unusual the earlier count is. The first three are from Anisimov and Oliver, sect
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
@@ -84,12 +85,14 @@ def stratified_chances(counts: IntArray, exposure_days: FloatArray) -> tuple[flo
     masses = np.exp(
         gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1) + k * np.log(p) + (n - k) * np.log1p(-p)
     )
-    mass, least = np.ones(1), 0
-    for binomial in np.split(masses, ends[:-1]):
-        kept = np.flatnonzero(binomial > NEGLIGIBLE)
-        mass = np.convolve(mass, binomial[kept])
-        left = np.flatnonzero(mass > NEGLIGIBLE)
-        mass, least = mass[left], least + kept[0] + left[0]
+    kept = np.flatnonzero(masses > NEGLIGIBLE)
+    bounds = np.searchsorted(kept, np.append(0, ends))
+    masses, mass, least = masses[kept], np.ones(1), k[kept[bounds[:-1]]].sum()
+    for start, end in pairwise(bounds.tolist()):
+        mass = np.convolve(mass, masses[start:end])
+        if min(mass[0], mass[-1]) <= NEGLIGIBLE:
+            left = np.flatnonzero(mass > NEGLIGIBLE)
+            mass, least = mass[left], least + left[0]
     side = np.sign(least + np.arange(len(mass)) - counts[:, 0].sum())
     below, at, above = np.bincount(side + 1, mass, minlength=3).tolist()
     return below, at, above

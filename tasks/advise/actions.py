@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from trialpace.core.advice.calls import Silences, days_open, days_to_reach, lately, silences
 from trialpace.core.advice.site_performance import FEWEST_TO_COMPARE
@@ -45,7 +44,7 @@ def broken_rules(study: Study, performance: SitePerformance, rules: CallRules) -
     below = dict(_far_below(study, performance, rules))
     came, usual = lately(_by_calendar(study), rules.silent_days)
     for site in map(int, np.flatnonzero(study.open_now)):
-        days, gap, enrolled = quiet.days[site], quiet.usual_gap_days[site], study.sites["enrolled"].iloc[site]
+        days, gap, enrolled = quiet.days[site], quiet.usual_gap_days[site], study.site_enrolled[site]
         too_long = max(rules.silent_days, rules.silent_gaps * gap if quiet.gaps[site] else 0)
         if quiet.gaps[site] < _FEWEST_GAPS:
             too_long = max(too_long, rules.never_enrolled_days)
@@ -145,7 +144,7 @@ def _silent_reason(study: Study, site: int) -> str:
     last = study.sites["last"].iloc[site] - study.first_day
     since = f"since {wording.month(study.date(last))}"
     since = since if study.month_dates else f"for {wording.span(study.days - 1 - last)}"
-    enrolled = int(study.sites["enrolled"].iloc[site])
+    enrolled = int(study.site_enrolled[site])
     if enrolled == 1:
         return f"no subject {since}, after its first"
     return (
@@ -154,7 +153,7 @@ def _silent_reason(study: Study, site: int) -> str:
 
 
 def _overdue(study: Study, rules: CallRules) -> Iterator[tuple[int, BrokenRule]]:
-    late_days = study.first_day + study.days - 1 - study.sites["planned"].to_numpy(dtype=float)
+    late_days = study.days - 1 - study.planned
     waiting = (study.opens == NEVER) & (study.closes == NEVER)
     for site in np.flatnonzero(waiting & (late_days > rules.overdue_days)):
         yield (
@@ -169,10 +168,9 @@ def _far_below(study: Study, performance: SitePerformance, rules: CallRules) -> 
     if len(judged) < FEWEST_TO_COMPARE:
         return
     median = np.median([each.counted / each.expected for each in judged])
-    for each, site in zip(
-        judged, study.sites.index.get_indexer(pd.Index([one.name for one in judged])).tolist(), strict=True
-    ):
-        enrolled = int(study.sites["enrolled"].iloc[site])
+    position = {site_id: at for at, (site_id, _) in enumerate(study.places)}
+    for each in judged:
+        enrolled = int(study.site_enrolled[site := position[each.name]])
         expected = each.expected + enrolled - each.counted
         is_low = enrolled < rules.below_share * expected and each.counted < median * each.expected / 2
         if is_low and expected >= _FEWEST_EXPECTED:

@@ -77,7 +77,7 @@ def room_for_sites(
     if not (study.has_sites and names):
         return None
     live = study.closes > study.days
-    live = (live if live.any() else ~live) & (study.sites.index != NO_SITE)
+    live = (live if live.any() else ~live) & study.named
     fails = np.isin(np.arange(len(live)), list(failing)) & study.open_now
     inside = np.array(
         [[(country or ANY_COUNTRY) == name for _, country in study.places] for name in names], dtype=int

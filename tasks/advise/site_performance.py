@@ -83,7 +83,7 @@ def _performance(
 
 def _late_sites(study: Study) -> dict[str, Performance]:
     """Finds the sites well past their planned date. That is a fact and no test, so it has no false alarms."""
-    planned = study.sites["planned"].to_numpy(dtype=float) - study.first_day
+    planned = study.planned
     late = (
         (study.opens >= study.days) & (study.closes == NEVER) & (planned < study.days - 1 - LATE_AFTER_DAYS)
     )
@@ -110,13 +110,13 @@ def _empty_sites(study: Study, yardstick: Yardstick) -> EmptySites | None:
     if not dated.any():
         return None
     mean, most = empty_by_chance(yardstick.shape, yardstick.dispersion, yardstick.expected[dated])
-    observed = int(np.sum(study.sites["enrolled"].to_numpy()[dated] == 0))
+    observed = int(np.sum(study.site_enrolled[dated] == 0))
     return EmptySites(sites=int(dated.sum()), observed=observed, expected=round(mean, 2), most_by_chance=most)
 
 
 def _best_sites(study: Study, yardstick: Yardstick) -> tuple[BestSites, ...]:
     opened = study.opens < study.days
-    enrolled = study.sites["enrolled"].to_numpy()[opened]
+    enrolled = study.site_enrolled[opened]
     rng = random_stream(study.settings.seed, Stream.BEST_SITES)
     drawn = model_counts(yardstick.shape, yardstick.dispersion, yardstick.expected[opened], rng)
     # The subjects who only mark an opening are outside the model, and join both curves as they are.

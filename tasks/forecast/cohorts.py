@@ -55,7 +55,7 @@ class CohortPart:
 
 def enrollment_cohorts(study: Study, rows: pd.DataFrame) -> IntArray | None:
     """Gives each of the study's enrollments its cohort. It is None where the export does not say."""
-    if not study.settings.cohorts or (len(rows) and ("cohort" not in rows or rows["cohort"].isna().all())):
+    if len(rows) and ("cohort" not in rows or rows["cohort"].isna().all()):
         return None
     cohort = np.zeros(len(rows), dtype=np.int64)
     if len(rows):
@@ -106,7 +106,7 @@ def _part(study: Study, at: int, share: float, closed: tuple[Pause, ...], planne
     inside = study.in_cohort(at)
     # A subject who marks a site's opening is no evidence of the rate, in that subject's cohort alone.
     enrolling, first = np.unique(study.enrollment_site, return_index=True)
-    marked = study.sites["marked"].to_numpy(dtype=bool).copy()
+    marked = study.marked.copy()
     marked[enrolling] &= inside[first]
     part = part_of(
         study,

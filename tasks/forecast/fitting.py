@@ -1,12 +1,12 @@
 """Fits the model that was asked for, and records why it took the form that it did."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from trialpace.core.arrays import IntArray
+from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.core.forecast.regions import knot_days
 from trialpace.core.models.model import Fit, RateDraws, StudyData
 from trialpace.core.models.priors import Priors
@@ -43,6 +43,8 @@ class Fitted:
     rates: RateDraws | None = None
     total_only: bool = False
     """Whether the study's countries were made one, to save time."""
+    drifts: dict[int, FloatArray | None] = field(default_factory=dict, init=False)
+    """The `share_drift` for each number of regions. It is slow to draw, and the same in every what-if."""
 
     @cached_property
     def without_countries(self) -> "Fitted":

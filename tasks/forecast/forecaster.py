@@ -61,8 +61,8 @@ def prepare(
         table = table.reindex([NO_SITE]).assign(opens=as_of + 1.0, marked=False, enrolled=0)
     first_day = int(np.nanmin(np.append(table["opens"].to_numpy(dtype=float), as_of)))
     rows = snapshot.export.enrollments
-    rows = rows[day_numbers(rows["enrolled_on"]) <= as_of]
-    months = rows["month_only"]
+    seen = day_numbers(rows["enrolled_on"]) <= as_of
+    months = rows["month_only"].to_numpy(dtype=bool)[seen]
     screenings = screening_table(snapshot.export, settings)
     settings = with_known_names(settings, table)
     pauses, holds = with_ends(settings.pauses, snapshot.as_of.day)
@@ -82,7 +82,9 @@ def prepare(
         holds=holds,
         screenings=screenings,
     )
-    return with_seasons(replace(study, enrollment_cohort=enrollment_cohorts(study, rows)))
+    if settings.cohorts:
+        study = replace(study, enrollment_cohort=enrollment_cohorts(study, rows[seen]))
+    return with_seasons(study)
 
 
 _thread_pools = cache(ThreadpoolController)
@@ -253,7 +255,7 @@ def _planned_rate(settings: ForecastSettings) -> float | None:
 
 def _assumptions(study: Study) -> list[str]:
     notes = [*learning_assumptions(study)]
-    if study.has_sites and (marked := int(study.sites["marked"].sum())):
+    if study.has_sites and (marked := int(study.marked.sum())):
         notes.append(
             f"Where the activation date is unknown ({marked} of the sites), the first subject marks it."
         )

@@ -20,7 +20,6 @@ from trialpace.core.recruitment import NEVER
 from trialpace.records.settings.forecast import SiteGroup
 from trialpace.records.wording import plural
 from trialpace.tasks.forecast.experience import earlier_slips
-from trialpace.tasks.forecast.sites import NO_SITE
 from trialpace.tasks.forecast.study import Study
 
 _AT_RECENT_PACE = "at the recent pace of openings, or faster if that would take years"
@@ -35,10 +34,9 @@ def coming_sites(study: Study, rates: RateDraws, future: Future) -> tuple[list[O
     if not study.has_sites:
         return [], ["The export names no sites, so the study is forecast as one series."]
     slip_rng, pace_rng, rate_rng, region_rng = random_stream(settings.seed, Stream.OPENINGS).spawn(4)
-    named = np.asarray(study.sites.index != NO_SITE)
+    named, planned = study.named, study.planned
     opened = named & (study.opens < study.days)
     since_opening = study.days - study.opens[opened]
-    planned = study.sites["planned"].to_numpy(dtype=float) - study.first_day
     waiting = named & (study.opens == NEVER) & (study.closes > study.days)
     scheduled, undated = (
         np.flatnonzero(waiting & (np.isnan(planned) == unknown)) for unknown in (False, True)
@@ -86,7 +84,7 @@ def coming_sites(study: Study, rates: RateDraws, future: Future) -> tuple[list[O
         )
     if days.size:
         openings.append(_unnamed(study, rates, opened, days, region_rng, rate_rng))
-    marked = float(study.sites["marked"].to_numpy(dtype=bool)[opened].mean()) if opened.any() else 0.0
+    marked = float(study.marked[opened].mean()) if opened.any() else 0.0
     openings = [replace(group, first_subjects=marked) for group in openings]
     openings += group_openings(study, rates, settings.coming_sites, countries, Stream.PLANNED_SITES)
     return openings, notes or ["No further site will open."]

@@ -13,7 +13,7 @@ from trialpace.core.forecast.combining import (
     ScreeningPipeline,
 )
 from trialpace.core.forecast.counts import CountDistribution
-from trialpace.core.forecast.regions import Future, predict_regions, predict_sites
+from trialpace.core.forecast.regions import Future, predict_regions, predict_sites, share_drift
 from trialpace.core.models.model import RateDraws
 from trialpace.core.random import Stream
 from trialpace.core.recruitment import Exposure
@@ -147,9 +147,10 @@ def predict_counts(
             for group in openings
         ]
     openings += group_openings(study, rates, scenario.add_sites, countries, Stream.ADDED_SITES)
-    regions = dict(
-        zip([*countries, None], predict_regions(rates, future, openings, study.own_seed), strict=True)
-    )
+    if len(countries) not in fitted.drifts:
+        fitted.drifts[len(countries)] = share_drift(rates, future, study.own_seed)
+    counts = predict_regions(rates, future, openings, study.own_seed, fitted.drifts[len(countries)])
+    regions = dict(zip([*countries, None], counts, strict=True))
     return RegionCounts(regions, lambda: np.array(predict_sites(rates, future, NEAR_DAYS))), notes
 
 

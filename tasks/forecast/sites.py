@@ -23,32 +23,40 @@ def place_enrollments(
     """
     as_of = day_number(snapshot.as_of.day)
     rows = snapshot.export.enrollments
-    rows = rows[day_numbers(rows["enrolled_on"]) <= as_of]
-    site_ids = rows["site_id"].astype(object).fillna(NO_SITE)
-    listed = _listed_sites(site_list if rows.empty or rows["site_id"].notna().any() else None)
-    sites = listed.reindex(sorted({*listed.index, *site_ids.unique()}))
-    site = sites.index.get_indexer(pd.Index(site_ids)).astype(np.int64)
+    all_days = day_numbers(rows["enrolled_on"])
+    seen = all_days <= as_of
+    day, site_ids = all_days[seen].astype(np.int64), _texts(rows["site_id"], NO_SITE)[seen]
+    listed_ids, listed = _listed_sites(None if len(day) and (site_ids == NO_SITE).all() else site_list)
+    index = pd.Index(sorted({*listed_ids, *site_ids}), dtype=object)
+    position = {site_id: at for at, site_id in enumerate(index.tolist())}
+    site = np.array([position[site_id] for site_id in site_ids], dtype=np.int64)
+    sites = {name: np.full(len(index), np.nan, dtype=values.dtype) for name, values in listed.items()}
+    for name, values in listed.items():
+        sites[name][[position[site_id] for site_id in listed_ids]] = values
 
-    day = day_numbers(rows["enrolled_on"]).astype(np.int64)
-    if (vague := rows["month_only"].to_numpy(dtype=bool)).any():
-        opens, closed = (sites[column].to_numpy()[site[vague]] for column in ("opens", "closed"))
+    if (vague := rows["month_only"].to_numpy(dtype=bool)[seen]).any():
+        opens, closed = (sites[column][site[vague]] for column in ("opens", "closed"))
         latest = np.where(closed >= day[vague], np.minimum(closed, as_of), as_of)
-        day[vague] = spread_over_months(site_ids[vague], day[vague], opens, latest)
+        day[vague] = spread_over_months(pd.Series(site_ids[vague]), day[vague], opens, latest)
 
-    first, last = np.full(len(sites), np.nan), np.full(len(sites), np.nan)
-    np.fmin.at(first, site, day)
-    np.fmax.at(last, site, day)
-    marked = ~np.isnan(first) & ~(sites["opens"].to_numpy() <= first)
-    stated = rows["country"].groupby(site_ids.to_numpy()).min() if rows["country"].notna().any() else np.nan
-    sites = sites.assign(
-        country=sites["country"].astype(object).fillna(stated),
-        opens=np.where(marked, first, sites["opens"]),
-        marked=marked,
-        last=last,
-        enrolled=np.bincount(site, minlength=len(sites)),
-    )
+    first, last = np.full(len(index), np.nan), np.full(len(index), np.nan)
+    np.fmin.at(first, site, day.astype(float))
+    np.fmax.at(last, site, day.astype(float))
+    marked, country = ~np.isnan(first) & ~(sites["opens"] <= first), sites["country"]
+    if (unlisted := pd.isna(country)[site]).any():
+        stated = set(zip(site[unlisted].tolist(), _texts(rows["country"], "")[seen][unlisted], strict=True))
+        # Where a site's rows disagree, the first country in the alphabet is written last.
+        for at, name in sorted(stated, reverse=True):
+            country[at] = name or country[at]
+    columns = {
+        "country": pd.Series(country, index, dtype=object),
+        "opens": np.where(marked, first, sites["opens"]),
+        "marked": marked,
+        "last": last,
+        "enrolled": np.bincount(site, minlength=len(index)),
+    }
     order = np.lexsort((site, day))
-    return sites, site[order], day[order]
+    return pd.DataFrame(sites | columns, index), site[order], day[order]
 
 
 def covariates_of(site_list: SiteList | None) -> pd.DataFrame:
@@ -61,18 +69,26 @@ def covariates_of(site_list: SiteList | None) -> pd.DataFrame:
     )
 
 
-def _listed_sites(site_list: SiteList | None) -> pd.DataFrame:
+def _texts(column: pd.Series, missing: str | float) -> np.ndarray:
+    return column.to_numpy(dtype=object, na_value=missing)
+
+
+def _listed_sites(site_list: SiteList | None) -> tuple[list[str], dict[str, np.ndarray]]:
+    """Returns the ids of the listed sites, and their columns. A repeated site has its first row."""
     if site_list is None:
-        return pd.DataFrame(columns=["country", "opens", "closed", "planned", "cap"], dtype=float)
-    table = site_list.sites.dropna(subset="site_id").drop_duplicates("site_id")
+        numbers = dict.fromkeys(("opens", "closed", "planned", "cap"), np.empty(0))
+        return [], {"country": np.empty(0, dtype=object), **numbers}
+    table = site_list.sites
+    ids = table["site_id"]
+    kept = ids.notna().to_numpy() & ~ids.duplicated().to_numpy()
     columns = {
-        "country": table["country"].to_numpy(dtype=object),
+        "country": _texts(table["country"], np.nan),
         "opens": day_numbers(table["activated_on"]),
         "closed": day_numbers(table["closed_on"]),
         "planned": day_numbers(table["planned_on"]),
         "cap": table["cap"].to_numpy(dtype=float),
     }
-    return pd.DataFrame(columns, index=table["site_id"].to_numpy(dtype=object))
+    return _texts(ids, NO_SITE)[kept].tolist(), {name: values[kept] for name, values in columns.items()}
 
 
 def spread_over_months(

@@ -155,9 +155,22 @@ class Study:
     @cached_property
     def open_now(self) -> BoolArray:
         """Marks the named sites that are open on the as-of date."""
-        return np.asarray(
-            (self.opens < self.days) & (self.closes >= self.days) & (self.sites.index != NO_SITE)
-        )
+        return (self.opens < self.days) & (self.closes >= self.days) & self.named
+
+    @cached_property
+    def named(self) -> BoolArray:
+        """Marks all sites but NO_SITE."""
+        return np.array([site_id != NO_SITE for site_id, _ in self.places], dtype=bool)
+
+    @cached_property
+    def marked(self) -> BoolArray:
+        """Marks the sites whose opening is known only from their first subject."""
+        return self.sites["marked"].to_numpy(dtype=bool)
+
+    @cached_property
+    def planned(self) -> FloatArray:
+        """Gives each site's planned opening day, or NaN."""
+        return np.asarray(self.sites["planned"].to_numpy(dtype=float) - self.first_day)
 
     @cached_property
     def seen(self) -> FloatArray:
@@ -195,11 +208,7 @@ class Study:
         if self.month_dates:
             calendars = level_by_month(calendars, self.first_day)
         exposure = Exposure(self.opens, self.closes, calendars * self.seen, followed[:-1])
-        site, day, marked = (
-            self.enrollment_site,
-            self.enrollment_day,
-            self.sites["marked"].to_numpy(dtype=bool),
-        )
+        site, day, marked = self.enrollment_site, self.enrollment_day, self.marked
         evidence = (day < self.closes[site]) & (exposure.calendars[followed[site], day] > 0)
         enrolling, first = np.unique(site, return_index=True)
         evidence[first[marked[enrolling]]] = False
@@ -216,7 +225,7 @@ def part_of(
     first_day = int(np.nanmin(np.append(sites["opens"].to_numpy(dtype=float), study.first_day)))
     order = np.lexsort((site, day))
     events, last = np.bincount(site, minlength=len(sites)), np.full(len(sites), np.nan)
-    np.fmax.at(last, site, day)
+    np.fmax.at(last, site, day.astype(float))
     room = (sites["cap"] - sites["enrolled"]).to_numpy(dtype=float).clip(0)
     # Rounding the running total keeps many small caps from adding up to more than the share.
     room[~np.isnan(room)] = np.diff(np.ceil(np.cumsum(room[~np.isnan(room)]) * share - 1e-9), prepend=0)
