@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from trialpace.api.plan import plan
-from trialpace.core.planning.allocation import Market
+from trialpace.core.planning.allocation import AllocationProblem
 
 PLANS = 10
 TARGET, DAYS = 9000, 540
@@ -44,13 +44,13 @@ def greedy_cost(keys: dict[str, Any]) -> float:
         * (exposure**2 + np.ptp(column["opening_days"], axis=1) ** 2 / 12)
     )
     sites = np.zeros(len(mean), dtype=np.int64)
-    market = Market(
+    problem = AllocationProblem(
         TARGET, 0.9, mean, square - mean**2, column["site_cost"], column["subject_cost"], sites, sites
     )
-    for country in np.repeat(np.argsort(market.site_cost / mean + market.subject_cost), 50):
-        if market.chance(sites) < market.confidence:
+    for country in np.repeat(np.argsort(problem.site_cost / mean + problem.subject_cost), 50):
+        if problem.chance(sites) < problem.confidence:
             sites[country] += 1
-    return float(market.cost(sites))
+    return float(problem.cost(sites))
 
 
 def main() -> None:

@@ -1,1 +1,1 @@
-"""The frozen values that pass between layers."""
+"""Defines the frozen values that pass between layers."""

@@ -1,4 +1,4 @@
-"""What a report adds to its forecast: what changed, whom to call, what to buy, and a track record."""
+"""Defines what a report adds to its forecast: what changed, whom to call, what to buy, and a track record."""
 
 import datetime as dt
 from typing import Literal

@@ -1,4 +1,4 @@
-"""Past forecasts beside what came, and their scores."""
+"""Defines a backtest's past forecasts, their outcomes and their scores."""
 
 import datetime as dt
 

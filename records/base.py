@@ -1,6 +1,7 @@
-"""What all records share."""
+"""Defines what all records share."""
 
 import datetime as dt
+from pathlib import Path
 from typing import Annotated
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -23,7 +24,7 @@ class Record(BaseModel):
 
 
 def as_date(value: object, name: str) -> dt.date:
-    """A date, a timestamp, or text such as 2026-03-31."""
+    """Reads a date, a timestamp, or text such as 2026-03-31. `name` is what an error calls it."""
     # pandas' NaT passes for a date, but does not equal itself.
     if isinstance(value, dt.date) and value == value:
         day = value.date() if isinstance(value, dt.datetime) else value
@@ -42,3 +43,8 @@ def as_date(value: object, name: str) -> dt.date:
 
 def optional_date(value: object, name: str) -> dt.date | None:
     return None if value is None else as_date(value, name)
+
+
+def one_or_more(value: object) -> object:
+    """Takes a lone text or path in the settings for a list of one."""
+    return [value] if isinstance(value, str | Path) else value

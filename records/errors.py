@@ -1,4 +1,4 @@
-"""The one error that users are meant to see."""
+"""Defines the one error that users are meant to see."""
 
 
 class InputError(ValueError):

@@ -1,4 +1,4 @@
-"""The events of a study, and the milestones that follow from them and from its last subject."""
+"""Defines a study's events, and the milestones that follow from them and from its last subject."""
 
 import datetime as dt
 

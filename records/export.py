@@ -1,4 +1,4 @@
-"""An export, from the settings that read it to the snapshot that it becomes."""
+"""Defines an export, from the settings that read it to the snapshot that it becomes."""
 
 import datetime as dt
 from dataclasses import dataclass, field
@@ -19,7 +19,7 @@ DETECTED_EVENT = "event_on"
 
 
 def _as_cell(value: Any) -> Any:
-    """Every cell is read as text, so 701 in a settings file means "701"."""
+    """Turns a number or a date into text, as every cell is read: 701 in a settings file means "701"."""
     return str(value) if isinstance(value, int | dt.date) else value
 
 
@@ -28,7 +28,7 @@ def _as_list(given: Any) -> Any:
 
 
 def _as_conditions(given: Any) -> Any:
-    """Also takes one value in the place of a list, and "COLUMN=VALUE" as the command line has it."""
+    """Reads `where`, also with one value in the place of a list, or as the command line's "COLUMN=VALUE"."""
     if isinstance(given, dict):
         return {name: _as_list(one) for name, one in given.items()}
     conditions: dict[str, list[str]] = {}

@@ -1,4 +1,4 @@
-"""Everything that a forecast found, as it is stored and as reports show it."""
+"""Defines a forecast as it is stored, and as reports show it."""
 
 import datetime as dt
 from typing import Literal

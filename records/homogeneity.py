@@ -1,4 +1,4 @@
-"""Whether the pace has changed."""
+"""Defines the results of the tests for a change of pace."""
 
 import datetime as dt
 from typing import Literal

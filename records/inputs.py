@@ -1,4 +1,4 @@
-"""All that a report depends on."""
+"""Defines all that a report depends on."""
 
 import datetime as dt
 from dataclasses import dataclass, field

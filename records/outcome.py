@@ -1,4 +1,4 @@
-"""Where a study stands after its last run, and what a run did."""
+"""Defines where a study stands after its last run, and what a run did."""
 
 import datetime as dt
 from typing import Literal

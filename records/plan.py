@@ -1,4 +1,4 @@
-"""What a plan promises."""
+"""Defines the forecast of a plan."""
 
 import datetime as dt
 from typing import Any

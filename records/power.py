@@ -1,4 +1,4 @@
-"""The power of the rate tests: the question and its answer."""
+"""Defines a question about the power of the rate tests, and its answer."""
 
 from typing import Any, Self
 

@@ -1,4 +1,4 @@
-"""What pages and mails are made from."""
+"""Defines what pages and mails are made from."""
 
 import datetime as dt
 from collections.abc import Mapping
@@ -12,6 +12,7 @@ from trialpace.records.events import EventForecast, Milestone
 from trialpace.records.export import AsOf
 from trialpace.records.finding import Finding
 from trialpace.records.forecast import StudyForecast
+from trialpace.records.outcome import Trouble
 from trialpace.records.status import FINAL, Status, StudyState, Thresholds
 from trialpace.records.supply import SupplyForecast
 from trialpace.records.version import JSON_SCHEMA
@@ -76,7 +77,7 @@ class StudyReport(Record):
     @property
     def milestones_at_risk(self) -> dict[str, Milestone]:
         """Gives the open event targets that may never be reached, or are not on track for their deadline."""
-        on_track = (self.advice.thresholds if self.advice else Thresholds()).on_track
+        on_track = advice_of(self).thresholds.on_track
         return {
             name: one
             for name, one in self.open_milestones.items()
@@ -102,14 +103,14 @@ class StudyReport(Record):
         return self.advice.status if self.advice else Thresholds().status(self.projection)
 
     def to_dict(self) -> dict[str, Any]:
-        """The public JSON: the projection's keys, and some of the advice's, stand at the top level."""
+        """Gives the public JSON, with the forecast's keys and some of the advice's at the top level."""
         rest = self.model_dump(mode="json")
         lifted = {key: rest["advice"].pop(key) for key in AT_TOP_OF_JSON} if self.advice else {}
         return {"schema": JSON_SCHEMA, "status": self.status, **rest.pop("projection"), **lifted, **rest}
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> Self:
-        """The reverse of `to_dict`."""
+        """Reads what `to_dict` gives."""
         own, projection = (
             {key: values[key] for key in record.model_fields if key in values}
             for record in (cls, StudyForecast)
@@ -117,6 +118,11 @@ class StudyReport(Record):
         if isinstance(own.get("advice"), Mapping):
             own["advice"] = {**own["advice"], **{key: values[key] for key in AT_TOP_OF_JSON if key in values}}
         return cls.model_validate({**own, "projection": projection})
+
+
+def advice_of(report: StudyReport) -> Advice:
+    """Gives a report's advice or, where it has none, an empty one."""
+    return report.advice or Advice(status=report.status)
 
 
 class Comparison(Record):
@@ -156,7 +162,7 @@ class StudyLine(Record):
 
     study: str
     title: str
-    trouble: Literal["quarantined", "stale", "failed", "waiting", "held"] | None
+    trouble: Trouble | None
     message: str | None
     """What the trouble is and how to mend it."""
     report: StudyReport | None

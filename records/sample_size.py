@@ -1,4 +1,4 @@
-"""The size of a two-stage SMART: the question and its answer."""
+"""Defines a question about the size of a two-stage SMART, and its answer."""
 
 from typing import Annotated, Any, Self
 

@@ -1,4 +1,4 @@
-"""The screening funnel, and when to stop screening."""
+"""Defines the screening funnel, and the advice on when to stop screening."""
 
 import datetime as dt
 

@@ -1,4 +1,4 @@
-"""Whether a study is on time, in one word."""
+"""Says in one word whether a study is on time."""
 
 from typing import Final, Literal, Self
 
@@ -37,7 +37,7 @@ class Thresholds(Record):
         return self
 
     def status(self, projection: StudyForecast, previous: Status | None = None) -> Status:
-        """The status that a forecast earns, given that of the report before it."""
+        """Gives the status that a forecast earns, given that of the report before it."""
         chance = projection.probability_on_time
         if projection.state in FINAL:
             return projection.state

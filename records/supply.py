@@ -1,4 +1,4 @@
-"""Drug supply, for a plan and for a running study. A list of kits has one entry for each arm."""
+"""Defines the drug supply of a plan and of a running study. A list of kits has one entry for each arm."""
 
 import datetime as dt
 from typing import Any
@@ -62,7 +62,7 @@ class SupplyPlan(SupplyTotals):
     warnings: tuple[str, ...]
 
     def to_dict(self) -> dict[str, Any]:
-        """The public JSON."""
+        """Gives the public JSON."""
         return {"schema": JSON_SCHEMA, **self.model_dump(mode="json")}
 
 

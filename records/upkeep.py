@@ -1,4 +1,4 @@
-"""What the commands that look after a portfolio find: its last run, a check's result, and a backup's."""
+"""Defines the results of a portfolio's last run, of the checks of `doctor`, and of a backup."""
 
 import datetime as dt
 from typing import Literal
@@ -18,7 +18,7 @@ class LastRun(Record):
     problems: tuple[str, ...] = ()
 
 
-class Check(Record):
+class DoctorCheck(Record):
     """One thing that `doctor` tried. Unless it went well, the message says how to mend it."""
 
     name: str

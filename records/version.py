@@ -1,4 +1,4 @@
-"""The versions that results are stamped with."""
+"""Gives the versions that results are stamped with."""
 
 from functools import cache
 

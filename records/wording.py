@@ -1,4 +1,4 @@
-"""Numbers and dates in plain words. Each function in FILTERS is also a filter in every template."""
+"""Puts numbers and dates in plain words. Each function in FILTERS is also a filter in every template."""
 
 import datetime as dt
 import re
@@ -32,27 +32,27 @@ def short_month(value: dt.date) -> str:
 
 
 def day(value: dt.date | None) -> str:
-    """14 March 2027."""
+    """Words a date as 14 March 2027."""
     return MISSING if value is None else f"{value.day} {month(value)}"
 
 
 def short_day(value: dt.date | None) -> str:
-    """14 Mar 2027."""
+    """Words a date as 14 Mar 2027."""
     return MISSING if value is None else f"{value.day} {short_month(value)}"
 
 
 def count(value: float | None) -> str:
-    """19,435."""
+    """Words a number as 19,435."""
     return MISSING if value is None else f"{round(value):,}".replace("-", MINUS)
 
 
 def signed(value: float | None) -> str:
-    """+30."""
+    """Words a number with its sign, as +30."""
     return f"+{count(value)}" if value is not None and round(value) > 0 else count(value)
 
 
 def number(value: float | str | None, digits: int = 3) -> str:
-    """To `digits` significant figures; text passes through."""
+    """Rounds a number to `digits` significant figures. Text passes through."""
     if value is None or isinstance(value, str):
         return value or MISSING
     if abs(value) >= 10 ** (digits - 1):
@@ -65,24 +65,24 @@ def tenths(value: float | None) -> str:
 
 
 def rate(value: float | None) -> str:
-    """Subjects a month: 0.4, 6.5, 12."""
+    """Words the subjects a month, as 0.4, 6.5 or 12."""
     return f"{value:.1f}".removesuffix(".0") if value is not None and value < 10 else count(value)
 
 
 def money(value: float, currency: str = "", digits: int = 3) -> str:
-    """EUR 125,000, or EUR 1.25 million."""
+    """Words an amount as EUR 125,000, or EUR 1.25 million."""
     rounded = float(f"{value:.{digits}g}")
     amount = f"{rounded / 1e6:,.{digits + 3}g} million" if abs(rounded) >= 1e6 else count(rounded)
     return f"{one_line(currency)} {amount}".lstrip()
 
 
 def plural(value: int, one: str, many: str | None = None) -> str:
-    """1 site, 2 sites."""
+    """Words a count with its noun: 1 site, 2 sites."""
     return f"{count(value)} {one if value == 1 else many or one + 's'}"
 
 
 def percent(share: float | None) -> str:
-    """A share, which reads 0% or 100% only when it is exactly that."""
+    """Words a share, as 0% or 100% only when it is exactly that."""
     if share is None:
         return MISSING
     if 0 < share < 0.01:
@@ -91,12 +91,12 @@ def percent(share: float | None) -> str:
 
 
 def probability(value: float | None) -> str:
-    """A forecast's probability as a percentage, which never claims certainty."""
+    """Words a forecast's probability as a percentage, which never claims certainty."""
     return percent(None if value is None else min(max(value, 0.001), 0.999))
 
 
 def chance(value: float) -> str:
-    """A probability as odds that a reader can picture: "about 1 in 5"."""
+    """Words a probability as odds that a reader can picture: "about 1 in 5"."""
     if value < 0.035:
         return "less than 1 in 20"
     if value > 0.965:
@@ -112,7 +112,7 @@ def p_value(value: float | None) -> str:
 
 
 def span(days: float) -> str:
-    """A length of time, in the unit that suits it."""
+    """Words a length of time, in the unit that suits it."""
     days = abs(days)
     if days < 14:
         return plural(round(days), "day")
@@ -124,14 +124,14 @@ def span(days: float) -> str:
 
 
 def shift(days: int) -> str:
-    """47 days later."""
+    """Words a move in time, as "47 days later"."""
     if days == 0:
         return "no change"
     return f"{plural(abs(days), 'day')} {'later' if days > 0 else 'earlier'}"
 
 
 def ratio_change(ratio: float) -> str:
-    """How a pace compares with an earlier one: "down about 35%"."""
+    """Words a pace against an earlier one: "down about 35%"."""
     change = 5 * round(abs(ratio - 1) * 20)
     if ratio == 0:
         return "down to nothing"
@@ -143,19 +143,19 @@ def ratio_change(ratio: float) -> str:
 
 
 def listing(items: Sequence[str], most: int = 5) -> str:
-    """A, B and C; or A, B and 7 more."""
+    """Lists items for a report: "A, B and C", or "A, B and 7 more"."""
     if len(items) > most:
         items = [*items[: most - 1], f"{count(len(items) - most + 1)} more"]
     return " and ".join(filter(None, (", ".join(items[:-1]), *items[-1:])))
 
 
 def sentence(text: str) -> str:
-    """With a capital first letter, and the rest left alone."""
+    """Makes the first letter a capital, and leaves the rest alone."""
     return text[:1].upper() + text[1:]
 
 
 def one_line(text: str, most: int = 10_000) -> str:
-    """Users' text made fit for a header or a terminal: no line breaks, no control characters."""
+    """Makes users' text fit for a header or a terminal: no line breaks, no control characters."""
     kept = "".join(
         " " if unicodedata.category(letter) in ("Cc", "Cs") or letter in "\ufffe\uffff" else letter
         for letter in text
@@ -179,7 +179,7 @@ def notice(text: str, most: int) -> str:
 
 @lru_cache(maxsize=1024)
 def country(name: str) -> str:
-    """Spain for ESP. Anything but a three-letter ISO code stays as the export has it."""
+    """Names a country, as Spain for ESP. Anything but a three-letter ISO code stays as the export has it."""
     if not (len(name) == 3 and name.isupper()):
         return name
     import pycountry
@@ -189,20 +189,20 @@ def country(name: str) -> str:
 
 
 def country_in_text(name: str) -> str:
-    """As it stands in a sentence: "Spain", "the Netherlands"."""
+    """Names a country as it stands in a sentence: "Spain", "the Netherlands"."""
     full = one_line(country(name), 60)
     return f"the {full}" if _TAKES_THE.search(full) else full
 
 
 def place(countries: Sequence[str], sites: Sequence[str]) -> str:
-    """Where a hold is: "in Spain", "at site 12", "on the study"."""
+    """Words where a hold is: "in Spain", "at site 12", "on the study"."""
     at_sites = f"at {'site' if len(sites) == 1 else 'sites'} {listing(sites, 3)}" if sites else ""
     in_countries = f"in {listing([country_in_text(name) for name in countries], 3)}" if countries else ""
     return one_line(" and ".join(filter(None, (in_countries, at_sites))), 120) or "on the study"
 
 
 def rows(numbers: Sequence[int]) -> str:
-    """Rows 3, 4 and 17."""
+    """Words the rows of a finding: "Rows 3, 4 and 17"."""
     shown = listing([str(row) for row in numbers], 12 if len(numbers) <= 50 else 4)
     return f"{'Row' if len(numbers) == 1 else 'Rows'} {shown}"
 
@@ -214,20 +214,20 @@ def as_of_origin(source: str) -> str:
 FILTERS: dict[str, Callable[..., str]] = {
     function.__name__: function
     for function in (
-        as_of_origin, chance, count, country, day, listing, month, notice, number, one_line, p_value, percent,
-        plural, probability, ratio_change, rows, sentence, shift, short_day, short_month, signed, span,
-        tenths,
+        as_of_origin, count, day, listing, month, notice, number, one_line, p_value, percent, plural,
+        probability, rows, sentence, short_day, signed, tenths,
     )
 }  # fmt: skip
 
 
 def quoted(text: str) -> str:
-    """Text from a file, short and free of control characters."""
+    """Quotes text from a file, short and free of control characters."""
     printable = "".join(character if character.isprintable() else " " for character in text[:80])
     return f'"{printable}{"..." if len(text) > 80 else ""}"'
 
 
 def listed(items: Sequence[str], limit: int = 8) -> str:
+    """Lists items for a message: "A, B, C", or "A, B and 7 more"."""
     rest = f" and {len(items) - limit:,} more" if len(items) > limit else ""
     return ", ".join(items[:limit]) + rest
 

@@ -1,4 +1,4 @@
-"""Records in; HTML, plain text and charts out. Nothing here computes a statistic.
+"""Turns records into pages, mail, plain text and charts. Nothing here computes a statistic.
 
 The same records always give the same bytes. Only a mail with a chart imports matplotlib.
 """

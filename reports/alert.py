@@ -1,4 +1,4 @@
-"""The mail that says why a study has no new report."""
+"""Writes the mail that says why a study has no new report."""
 
 from trialpace.records import wording
 from trialpace.records.report import Alert, MailContent

@@ -1,4 +1,4 @@
-"""A backtest as a page and as text."""
+"""Reports a backtest, as a page and as text."""
 
 from collections.abc import Sequence
 
@@ -20,10 +20,10 @@ _LIMITS = (
 )
 
 
-def backtest_page(replay: BacktestScores) -> str:
-    calibration = [_calibration(replay.levels, score) for score in replay.models]
+def backtest_page(backtest: BacktestScores) -> str:
+    calibration = [_calibration(backtest.levels, score) for score in backtest.models]
     sections = [
-        Section("scores", "Scores", details=[_scores("All studies", replay.models), _HOW_TO_READ]),
+        Section("scores", "Scores", details=[_scores("All studies", backtest.models), _HOW_TO_READ]),
         Section(
             "calibration",
             "Calibration",
@@ -33,31 +33,35 @@ def backtest_page(replay: BacktestScores) -> str:
                 calibration,
             ],
         ),
-        Section("studies", "Each study", details=[_scores("By study", replay.by_study, "scores.csv")]),
-        Section("looks", "Each forecast", details=[_looks(replay)]),
+        Section("studies", "Each study", details=[_scores("By study", backtest.by_study, "scores.csv")]),
+        Section("looks", "Each forecast", details=[_looks(backtest)]),
         *(
-            [Section("milestones", "Event milestones", _milestones(replay), details=[_event_looks(replay)])]
-            if replay.milestones
+            [
+                Section(
+                    "milestones", "Event milestones", _milestones(backtest), details=[_event_looks(backtest)]
+                )
+            ]
+            if backtest.milestones
             else []
         ),
-        Section("limits", "Method and limits", lines=[_LIMITS, *replay.notes]),
+        Section("limits", "Method and limits", lines=[_LIMITS, *backtest.notes]),
     ]
-    return render("backtest.html", headline=_headline(replay), sections=sections)
+    return render("backtest.html", headline=_headline(backtest), sections=sections)
 
 
-def backtest_text(replay: BacktestScores) -> str:
-    table = text_table(_scores("Scores", replay.models))
-    paragraphs = [_HOW_TO_READ, *_milestones(replay), _LIMITS, *replay.notes]
-    return render("backtest.txt", headline=_headline(replay), table=table, paragraphs=paragraphs).rstrip()
+def backtest_text(backtest: BacktestScores) -> str:
+    table = text_table(_scores("Scores", backtest.models))
+    paragraphs = [_HOW_TO_READ, *_milestones(backtest), _LIMITS, *backtest.notes]
+    return render("backtest.txt", headline=_headline(backtest), table=table, paragraphs=paragraphs).rstrip()
 
 
 def _name(model: str) -> str:
     return "straight line" if model == STRAIGHT_LINE else model
 
 
-def _headline(replay: BacktestScores) -> str:
-    first = replay.models[0]
-    studies = wording.plural(len({look.study for look in replay.looks}), "study", "studies")
+def _headline(backtest: BacktestScores) -> str:
+    first = backtest.models[0]
+    studies = wording.plural(len({look.study for look in backtest.looks}), "study", "studies")
     counts, dates = (wording.percent(kind.coverage) for kind in (first.count, first.date))
     return (
         f"At {wording.plural(first.looks, 'past date')} in {studies}, the 90% intervals of {first.model} "
@@ -82,8 +86,8 @@ def _scores(title: str, scores: Sequence[ModelScore], file_name: str | None = No
     return Table(title, columns, rows, file_name).filled()
 
 
-def _looks(replay: BacktestScores) -> Table:
-    shown = [replay.levels.index(level) for level in (0.05, 0.5, 0.95)]
+def _looks(backtest: BacktestScores) -> Table:
+    shown = [backtest.levels.index(level) for level in (0.05, 0.5, 0.95)]
     titles = ("Enrolled", "Days to go: 5%", "Median", "95%", "Really")
     return Table(
         "Each forecast of the finish",
@@ -94,25 +98,25 @@ def _looks(replay: BacktestScores) -> Table:
                 *(look.study, _name(look.model), look.as_of, look.enrolled),
                 *(*(look.days_quantiles[at] for at in shown), look.days_truth),
             ]
-            for look in replay.looks
+            for look in backtest.looks
         ],
         "forecasts.csv",
     )
 
 
-def _milestones(replay: BacktestScores) -> list[str]:
-    if (score := replay.milestones) is None:
+def _milestones(backtest: BacktestScores) -> list[str]:
+    if (score := backtest.milestones) is None:
         return []
     return [
-        f"At {wording.plural(len(replay.milestone_looks), 'past date')}, the 90% intervals held "
+        f"At {wording.plural(len(backtest.milestone_looks), 'past date')}, the 90% intervals held "
         f"{wording.percent(score.coverage)} of the event milestones, with a WIS of {score.wis:.2f}. Each "
         "study is cut at 30, 45, 60 and 75% of its events, and its milestone is 90% of them. A cut knows the "
         "final numbers of subjects and sites, and that whoever was never seen again has dropped out."
     ]
 
 
-def _event_looks(replay: BacktestScores) -> Table:
-    shown = [replay.levels.index(level) for level in (0.05, 0.5, 0.95)]
+def _event_looks(backtest: BacktestScores) -> Table:
+    shown = [backtest.levels.index(level) for level in (0.05, 0.5, 0.95)]
     titles = ("Events", "Target", "Days to go: 5%", "Median", "95%", "Really")
     columns = [
         Column("Study"),
@@ -124,7 +128,7 @@ def _event_looks(replay: BacktestScores) -> Table:
             *(look.study, look.as_of, look.observed, look.events),
             *(*(look.days_quantiles[at] for at in shown), look.days_truth),
         ]
-        for look in replay.milestone_looks
+        for look in backtest.milestone_looks
     ]
     return Table("Each forecast of a milestone", columns, rows, "milestones.csv")
 

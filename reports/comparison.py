@@ -1,4 +1,4 @@
-"""Two reports of one study side by side, for a steering committee."""
+"""Puts two reports of one study side by side, for a steering committee."""
 
 from dataclasses import replace
 
@@ -49,20 +49,20 @@ def _content(comparison: Comparison) -> dict[str, object]:
 
 
 def _figures(report: StudyReport) -> dict[str, str | None]:
-    projection, finish = report.projection, summary.finish_of(report.projection)
-    forecast = projection.state == "forecast"
+    forecast, finish = report.projection, summary.finish_of(report.projection)
+    is_open = forecast.state == "forecast"
     return {
         "Status": BADGES[report.status].label,
         "Likely finish": None
-        if projection.state not in ("forecast", "complete")
+        if forecast.state not in ("forecast", "complete")
         else wording.short_day(finish.likely)
         if finish.likely
         else finish.short(None),
-        "80% range": finish.range if forecast else None,
-        "Deadline": wording.short_day(projection.deadline),
-        "Chance on time": wording.probability(projection.probability_on_time) if forecast else None,
-        "Enrolled": summary.enrolled_of_target(projection),
-        "Sites open": wording.count(projection.sites_open) if summary.has_sites(projection) else None,
+        "80% range": finish.range if is_open else None,
+        "Deadline": wording.short_day(forecast.deadline),
+        "Chance on time": wording.probability(forecast.probability_on_time) if is_open else None,
+        "Enrolled": summary.enrolled_of_target(forecast),
+        "Sites open": wording.count(forecast.sites_open) if summary.has_sites(forecast) else None,
     }
 
 

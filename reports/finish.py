@@ -1,4 +1,4 @@
-"""The finish date in words, no more exact than its range allows."""
+"""Words the finish date, no more exactly than its range allows."""
 
 import datetime as dt
 from dataclasses import dataclass
@@ -29,7 +29,7 @@ class Finish:
 
     @property
     def blur_days(self) -> int:
-        """A difference of this many days means nothing beside the width of the range."""
+        """Gives the number of days that mean nothing beside the width of the range."""
         return (self.late - self.early).days // 20 if self.early and self.late and self.to_the_day else 15
 
     def short(self, day: dt.date | None) -> str:

@@ -1,4 +1,4 @@
-"""The words for statuses, severities and flags. A status also has a symbol, so none rests on color."""
+"""Names the statuses, severities and flags. A status also has a symbol, so none rests on color."""
 
 from dataclasses import dataclass
 
@@ -38,6 +38,12 @@ BADGES = {
 
 SEVERITIES = {"error": "Error", "warning": "Warning", "info": "Note"}
 VERDICTS = {"steady": "Steady", "slowing": "Slowing", "rising": "Rising", "too_few_data": "Too little data"}
+TESTS = {
+    "binomial": "Binomial",
+    "poisson": "Poisson",
+    "poisson_gamma": "Poisson-gamma",
+    "stratified": "Stratified",
+}
 FLAGS = {"quiet": "Gone quiet", "late": "Late to open", "slow": "Unusually slow", "fast": "Unusually fast"}
 RULES = {
     "never_enrolled": "Never enrolled",

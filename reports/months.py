@@ -1,4 +1,4 @@
-"""A study's running totals at the end of each month, for the workbook and the slide."""
+"""Tabulates a study's running totals at the end of each month, for the workbook and the slide."""
 
 import calendar
 import datetime as dt
@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from trialpace.records import wording
-from trialpace.records.report import StudyReport
+from trialpace.records.report import StudyReport, advice_of
 from trialpace.reports.chart import ordinals
 from trialpace.reports.fan_chart import study_chart
 from trialpace.reports.summary import plan_of
@@ -38,7 +38,7 @@ def months_table(report: StudyReport) -> Table:
     The forecast stops at the target, as recruitment does, unless cohorts may carry the total past it.
     """
     forecast, current, today = report.projection, plan_of(report), report.projection.as_of
-    original = (report.advice.original_plan if report.advice else None) or current
+    original = (advice_of(report).original_plan) or current
     plans = [plan.curve if plan else {} for plan in (original, current)]
     first = min([today, *(point.day for point in forecast.history[:1]), *plans[0], *plans[1]])
     last = max(today, dt.date.fromordinal(int(study_chart(report).x.high)))

@@ -1,4 +1,4 @@
-"""A plan's report: as a page, as a mail and as plain text."""
+"""Reports a plan, as a page, as a mail and as plain text."""
 
 from trialpace.records import wording
 from trialpace.records.plan import (
@@ -19,7 +19,7 @@ from trialpace.reports.table import text_table
 
 
 def plan_page(plan: PlanForecast, *, waiting: bool = False) -> str:
-    """`waiting` is for a study that has this plan, and no export yet."""
+    """Renders a plan's page. `waiting` is for a study that has this plan, and no export yet."""
     chart = plan_charts.enrollment_chart(plan, plan_headline(plan))
     return render("plan.html", **_summary(plan), waiting=waiting, fan=chart, charts=plan_charts)
 

@@ -1,4 +1,4 @@
-"""The charts of a plan's report."""
+"""Draws the charts of a plan's report."""
 
 import math
 from collections.abc import Sequence
@@ -19,23 +19,18 @@ from trialpace.reports.chart import (
     number_axis,
     ordinals,
 )
+from trialpace.reports.fan_chart import fan_marks
 
 _TONES: tuple[Tone, ...] = ("accent", "second", "good", "warn", "bad", "ink")
 
 
 def enrollment_chart(plan: PlanForecast, alt: str) -> Chart:
-    fan, days = plan.uncertain_pace.fan, ordinals(point.day for point in plan.uncertain_pace.fan)
-    marks: list[Mark] = [
-        Band(days, _level(fan, "0.1"), _level(fan, "0.9"), "outer", "80% range"),
-        Band(days, _level(fan, "0.25"), _level(fan, "0.75"), "inner", "50% range"),
-        Line(days, _level(fan, "0.5"), "accent", "Likely enrollment"),
-        Rule("y", plan.target, f"Target {wording.count(plan.target)}"),
-    ]
+    fan, target = plan.uncertain_pace.fan, Rule("y", plan.target, f"Target {wording.count(plan.target)}")
     return Chart(
         alt=f"Chart of planned enrollment over time. {alt}",
         x=date_axis(plan.start, fan[-1].day),
         y=number_axis(plan.target * 1.14, "Subjects enrolled"),
-        marks=(*marks, *_deadline(plan)),
+        marks=(*fan_marks(fan, "Likely enrollment"), target, *_deadline(plan)),
         caption="The bands allow for other rates and a changing pace. Sites are taken to open as planned.",
         tall=True,
     )

@@ -1,4 +1,4 @@
-"""The tables of a plan's report."""
+"""Makes the tables of a plan's report."""
 
 from trialpace.records import wording
 from trialpace.records.plan import CountryPlan, Feasibility, PlanForecast, RateFit, Timing
@@ -140,7 +140,7 @@ def _factor(factor: float) -> str:
 def _filled(
     title: str, columns: list[Column], rows: list[list[Value]], file_name: str | None = None
 ) -> Table:
-    """Without the columns that say nothing, as those about a deadline do in a plan that has none."""
+    """Makes a table without its empty columns, such as those about a deadline in a plan that has none."""
     kept = [
         at
         for at, column in enumerate(columns)

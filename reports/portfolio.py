@@ -1,4 +1,4 @@
-"""The portfolio's page and its digest: the studies in order of their need for attention."""
+"""Writes the portfolio's page and its digest: the studies in order of their need for attention."""
 
 import datetime as dt
 from collections import Counter
@@ -35,7 +35,7 @@ class Entry:
     """Keys of BADGES, the most pressing first. A stale study also keeps the status that it had."""
 
     @property
-    def projection(self) -> StudyForecast | None:
+    def forecast(self) -> StudyForecast | None:
         return self.line.report.projection if self.line.report else None
 
     @property
@@ -53,13 +53,13 @@ class Entry:
 
     @property
     def finish(self) -> Finish | None:
-        known = self.projection and self.projection.state in ("forecast", "complete")
-        return summary.finish_of(self.projection) if self.projection and known else None
+        known = self.forecast and self.forecast.state in ("forecast", "complete")
+        return summary.finish_of(self.forecast) if self.forecast and known else None
 
     @property
     def chance(self) -> float | None:
-        running = self.projection and self.projection.state == "forecast"
-        return self.projection.probability_on_time if self.projection and running else None
+        running = self.forecast and self.forecast.state == "forecast"
+        return self.forecast.probability_on_time if self.forecast and running else None
 
     @property
     def caveat(self) -> str:
@@ -110,19 +110,18 @@ class Entry:
 
     @property
     def outlook(self) -> str:
-        if self.projection is None:
+        if (report := self.line.report) is None:
             return ""
-        events = self.events
-        if self.projection.state in ENDED:
-            return f"{summary.headline(self.projection)} {events}{'.' * bool(events)}".rstrip()
-        words = f"{summary.headline(self.projection)} {summary.enrolled_of_target(self.projection)} enrolled"
-        if self.line.report and self.chance is not None and not summary.missed_deadline(self.projection):
-            words += f"; {summary.chance_in_text(self.line.report)}"
-        obstacles = summary.obstacles(self.line.report) if self.line.report else []
-        words = " ".join([*(f"{one.message.partition('. ')[0]}." for one in obstacles[:1]), words])
+        forecast, events = report.projection, self.events
+        if forecast.state in ENDED:
+            return f"{summary.headline(forecast)} {events}{'.' * bool(events)}".rstrip()
+        words = f"{summary.headline(forecast)} {summary.enrolled_of_target(forecast)} enrolled"
+        if self.chance is not None and not summary.missed_deadline(forecast):
+            words += f"; {summary.chance_in_text(report)}"
+        words = " ".join([*summary.first_obstacle(report), words])
         words += f". {events}" * bool(events)
         is_old = self.line.trouble or "stale" in self.states
-        return f"As of {wording.day(self.projection.as_of)}: {words}." if is_old else f"{words}."
+        return f"As of {wording.day(forecast.as_of)}: {words}." if is_old else f"{words}."
 
 
 def portfolio_page(digest: Digest) -> str:
@@ -205,8 +204,8 @@ def _timeline(today: dt.date, entries: list[Entry]) -> Axis:
     days = sorted(
         day
         for entry in entries
-        if entry.projection and entry.finish and entry.projection.state == "forecast"
-        for day in (entry.finish.early, entry.finish.likely, entry.finish.late, entry.projection.deadline)
+        if entry.forecast and entry.finish and entry.forecast.state == "forecast"
+        for day in (entry.finish.early, entry.finish.likely, entry.finish.late, entry.forecast.deadline)
         if day
     ) or [today]
     first, last = days[len(days) // 20], days[-1 - len(days) // 10]
@@ -227,12 +226,12 @@ def studies_table(digest: Digest, entries: list[Entry]) -> Table:
             entry.line.title,
             ", ".join(badge.label for badge in entry.badges),
         ]
-        if projection := entry.projection:
+        if forecast := entry.forecast:
             row += [
-                projection.as_of,
-                projection.enrolled,
-                projection.target,
-                projection.deadline,
+                forecast.as_of,
+                forecast.enrolled,
+                forecast.target,
+                forecast.deadline,
                 entry.chance,
             ]
         if finish := entry.finish:

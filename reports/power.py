@@ -1,16 +1,10 @@
-"""The power of the rate tests, for a terminal."""
+"""Words the power of the rate tests, for a terminal."""
 
 from trialpace.records import wording
 from trialpace.records.power import RatePower
+from trialpace.reports.labels import TESTS
 from trialpace.reports.rendering import render
 from trialpace.reports.table import Column, Table, Value, text_table
-
-_NAMES = {
-    "binomial": "Binomial",
-    "poisson": "Poisson",
-    "poisson_gamma": "Poisson-gamma",
-    "stratified": "Stratified",
-}
 
 
 def power_text(power: RatePower) -> str:
@@ -33,7 +27,7 @@ def power_text(power: RatePower) -> str:
     ]
     rows: list[list[Value]] = [
         [
-            _NAMES[test.name],
+            TESTS[test.name],
             test.power,
             test.false_alarms,
             test.critical_value,

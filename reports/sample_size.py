@@ -1,4 +1,4 @@
-"""The size of a SMART, for a terminal."""
+"""Words the size of a SMART, for a terminal."""
 
 from trialpace.records import wording
 from trialpace.records.sample_size import SmartSize

@@ -1,4 +1,4 @@
-"""A section of a study's report, as a value that the page, the mail and the terminal all draw."""
+"""Defines a section of a study's report, as a value that the page, the mail and the terminal all draw."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

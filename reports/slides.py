@@ -1,4 +1,4 @@
-"""The slides for a governance meeting: an overview of a portfolio, and one for each study."""
+"""Makes the slides for a governance meeting: an overview of a portfolio, and one for each study."""
 
 import io
 from collections.abc import Iterable, Sequence
@@ -38,10 +38,8 @@ def slides(digest: Digest) -> bytes:
     for entry in entries:
         if entry.line.report:
             _add_study(_slide(deck, entry.line.title), entry, entry.line.report)
-    deck.core_properties.title, deck.core_properties.last_modified_by = (
-        wording.one_line(digest.title, 200),
-        "",
-    )
+    deck.core_properties.title = wording.one_line(digest.title, 200)
+    deck.core_properties.last_modified_by = ""
     file = io.BytesIO()
     deck.save(file)
     return file.getvalue()
@@ -86,9 +84,8 @@ def _add_overview(slide: Any, entries: Sequence[Entry]) -> None:
 
 def _add_study(slide: Any, entry: Entry, report: StudyReport) -> None:
     forecast, (status, _, tone) = report.projection, _status(entry, 18)
-    obstacles = [f"{one.message.partition('. ')[0]}." for one in summary.obstacles(report)[:1]]
     events = [f"{entry.events}."] if report.is_about_events else []
-    lead = " ".join([f"{status}.", *obstacles, summary.headline(forecast), *events])
+    lead = " ".join([f"{status}.", *summary.first_obstacle(report), summary.headline(forecast), *events])
     _add_text(slide, (0.5, 0.9, 12.3, 0.7), [(lead, 18, tone)])
     figures: list[Line] = []
     for one in summary.key_figures(forecast, report):

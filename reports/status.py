@@ -1,4 +1,4 @@
-"""A study's status in a line, and the night as Prefect's UI shows it."""
+"""Words a study's status in a line, and for Prefect's UI."""
 
 import re
 

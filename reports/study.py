@@ -1,4 +1,4 @@
-"""A study's report: as a page, as a mail, as plain text and in a notebook."""
+"""Reports a study, as a page, as a mail, as plain text and in a notebook."""
 
 import base64
 import datetime as dt
@@ -7,10 +7,9 @@ from collections.abc import Iterable, Sequence
 from itertools import groupby
 
 from trialpace.records import wording
-from trialpace.records.finding import Finding
-from trialpace.records.forecast import COMPLETION_LEVELS, StudyForecast
-from trialpace.records.report import MailContent, StudyReport
-from trialpace.reports import summary
+from trialpace.records.finding import Finding, worst_first
+from trialpace.records.report import MailContent, StudyReport, advice_of
+from trialpace.reports import appendix, summary
 from trialpace.reports.fan_chart import study_chart
 from trialpace.reports.labels import BADGES, Badge
 from trialpace.reports.rendering import render, render_mail
@@ -18,7 +17,6 @@ from trialpace.reports.sections import sections_of
 from trialpace.reports.sections.actions import top_actions
 from trialpace.reports.sections.milestones import next_milestone
 from trialpace.reports.sections.pace import verdict_words
-from trialpace.reports.table import Column, Table
 
 _MOST_FINDINGS = 8
 _RESUMES = " The forecast assumes that enrollment resumes."
@@ -33,10 +31,7 @@ def study_page(report: StudyReport, alerts: Sequence[tuple[str, str]] = ()) -> s
         **_content(report),
         alerts=[(BADGES[kind], message) for kind, message in alerts],
         fan=study_chart(report),
-        model_table=_model_table,
-        rate_test_table=_rate_test_table,
-        look_table=_look_table,
-        fit_table=_fit_table,
+        tables=appendix,
         verdict=verdict_words(report.projection.homogeneity),
     )
 
@@ -54,7 +49,7 @@ def shows_trouble(page: str) -> bool:
 def study_mail(report: StudyReport) -> MailContent:
     """Renders the summary as a mail. The sender attaches `study_page` to it."""
     chart = study_chart(report) if report.projection.enrolled or report.projection.fan else None
-    told = _TOLD_ONCE if report.advice and report.advice.since_last else ()
+    told = _TOLD_ONCE if advice_of(report).since_last else ()
     return render_mail("study_mail", _subject(report), chart, **_content(report, told))
 
 
@@ -73,9 +68,9 @@ def study_notebook(report: StudyReport) -> str:
     )
 
 
-def finding_lines(findings: list[Finding] | tuple[Finding, ...]) -> list[str]:
+def finding_lines(findings: Iterable[Finding]) -> list[str]:
     """Words findings for a mail, the gravest first, cut to a length that no client clips."""
-    ordered = sorted(findings, key=lambda finding: ("error", "warning", "info").index(finding.severity))
+    ordered = worst_first(findings)
     lines = [
         wording.notice(finding.message, 1000)
         + (f" {wording.rows(finding.rows)}." if _omits_rows(finding) else "")
@@ -87,17 +82,17 @@ def finding_lines(findings: list[Finding] | tuple[Finding, ...]) -> list[str]:
 
 
 def _content(report: StudyReport, left_out: Sequence[str] = ()) -> dict[str, object]:
-    projection, obstacles = report.projection, summary.obstacles(report)
-    assumes_a_restart = projection.state == "forecast" and summary.is_at_a_standstill(report)
+    forecast, obstacles = report.projection, summary.obstacles(report)
+    assumes_a_restart = forecast.state == "forecast" and summary.is_at_a_standstill(report)
     findings = [one for one in report.findings if one not in obstacles and one.code not in left_out]
     upcoming = f" Events: {next_milestone(report)}." if report.is_about_events else ""
     return {
         "report": report,
-        "projection": projection,
+        "forecast": forecast,
         "badge": _badge(report),
-        "headline": f"{summary.headline(projection)} {summary.state_note(report)}".rstrip() + upcoming,
+        "headline": f"{summary.headline(forecast)} {summary.state_note(report)}".rstrip() + upcoming,
         "obstacles": " ".join(one.message for one in obstacles) + (_RESUMES if assumes_a_restart else ""),
-        "figures": summary.key_figures(projection, report),
+        "figures": summary.key_figures(forecast, report),
         "paces": summary.pace_figures(report),
         "pace_caveat": summary.pace_caveat(report),
         "actions": top_actions(report),
@@ -116,96 +111,22 @@ def _subject(report: StudyReport) -> str:
     if report.is_about_events:
         label = BADGES["follow_up" if report.open_milestones else "complete"].label
         return f"[{label}] {wording.one_line(report.title, 60)}: {next_milestone(report)}"
-    projection, finish = report.projection, summary.finish_of(report.projection)
-    parts = ["on hold"] if report.study_state == "on_hold" and projection.state != "complete" else []
-    if projection.state == "complete":
+    forecast, finish = report.projection, summary.finish_of(report.projection)
+    parts = ["on hold"] if report.study_state == "on_hold" and forecast.state != "complete" else []
+    if forecast.state == "complete":
         parts.append(f"finished {wording.short_day(finish.likely)}")
-    elif projection.state == "forecast":
+    elif forecast.state == "forecast":
         likely = f"finish {'around ' if finish.likely else ''}{finish.short(finish.likely)}"
         parts.append(f"{likely} ({finish.range})" if finish.early else likely)
-    if summary.missed_deadline(projection):
+    if summary.missed_deadline(forecast):
         parts.append("deadline missed")
-    elif projection.state == "forecast" and projection.probability_on_time is not None:
+    elif forecast.state == "forecast" and forecast.probability_on_time is not None:
         parts.append(summary.chance_in_text(report))
-    parts.append(f"{summary.enrolled_of_target(projection)} enrolled")
-    if gap := summary.against_plan(projection, summary.plan_of(report)):
+    parts.append(f"{summary.enrolled_of_target(forecast)} enrolled")
+    if gap := summary.against_plan(forecast, summary.plan_of(report)):
         parts.append(gap)
     return f"[{BADGES[report.status].label}] {wording.one_line(report.title, 60)}: {', '.join(parts)}"
 
 
 def _omits_rows(finding: Finding) -> bool:
     return bool(finding.rows) and not re.search(rf"\brows? {finding.rows[0]}\b", finding.message)
-
-
-_TESTS = {
-    "binomial": "Binomial",
-    "poisson": "Poisson",
-    "poisson_gamma": "Poisson-gamma",
-    "stratified": "Stratified",
-}
-
-
-def _rate_test_table(projection: StudyForecast) -> Table:
-    columns = (Column("Test"), Column("p, slowing", wording.p_value), Column("p, rising", wording.p_value))
-    rows = [(_TESTS[test.name], test.p_upper, test.p_lower) for test in projection.homogeneity.tests]
-    return Table("Tests of a change in pace", columns, rows)
-
-
-_LOOKS = {
-    "slowing": "Slowing",
-    "rising": "Rising",
-    "sudden_fall": "Sudden fall, in the last third of the later period",
-    "stall": "Stall: both periods against the time before",
-}
-
-
-def _look_table(projection: StudyForecast) -> Table:
-    """Shows the steps from the stratified test to the verdict's p-value."""
-    test = projection.homogeneity
-    columns = (
-        *(Column("Look"), Column("p, with batches", wording.p_value)),
-        *(Column("Share of level", wording.number), Column("p over share", wording.p_value)),
-    )
-    rows = []
-    for look in test.looks:
-        adjusted = min(look.p / look.share, 1)
-        decides = adjusted == test.p_value and adjusted < 1
-        rows.append((_LOOKS[look.name] + " (decides)" * decides, look.p, look.share, adjusted))
-    return Table("From the stratified test to the verdict", columns, rows)
-
-
-def _model_table(report: StudyReport) -> Table:
-    projection = report.projection
-    beyond = f"after {projection.horizon}"
-    columns = (
-        Column("Model"),
-        *(Column(f"{level:.0%}", dt.date.isoformat, beyond) for level in COMPLETION_LEVELS),
-        Column("On time", wording.probability),
-    )
-    answers = [
-        (f"{projection.model.requested} (used)", projection.completion, projection.probability_on_time)
-    ]
-    if held := summary.recent_pace_forecast(report):
-        answers.append(("today's pace, open sites only", held.completion, held.probability_on_time))
-    for other in report.advice.other_models if report.advice else ():
-        answers.append((other.model.requested, other.completion, other.probability_on_time))
-    rows = [
-        [name, *(completion.get(str(level)) for level in COMPLETION_LEVELS), chance]
-        for name, completion, chance in answers
-    ]
-    return Table("Finish date by model", columns, rows)
-
-
-def _fit_table(projection: StudyForecast) -> Table:
-    def subjects(fewest: int, most: int | None) -> str:
-        return (
-            f"{fewest} or more" if most is None else str(fewest) if most == fewest else f"{fewest} to {most}"
-        )
-
-    columns = (
-        Column("Subjects at the site"),
-        Column("Sites", wording.count),
-        Column("Expected", wording.tenths),
-    )
-    rows = [(subjects(row.fewest, row.most), row.observed, row.expected) for row in projection.occupancy]
-    return Table("Goodness of fit", columns, rows)

@@ -196,7 +196,7 @@ def _curve_table(curves: OverageCurves) -> Table:
 
 
 def _arms(plan: SupplyPlan) -> list[tuple[int, str]]:
-    """Arms with equal shares have equal stock, so one row serves where all are equal."""
+    """Lists the arms to show. Those with equal shares have equal stock, so one row may serve for all."""
     shares = plan.settings.shares
     return [(0, "each")] if len(set(shares)) == 1 else [(arm, str(arm + 1)) for arm in range(len(shares))]
 
@@ -243,12 +243,12 @@ def _chart(curves: Curves, plan: SupplyPlan, title: str, own: float, caption: st
 
 
 def by_arm(kits: Sequence[int]) -> str:
-    """One number where the arms are alike, else one for each."""
+    """Words kits as one number where the arms are alike, else as one for each."""
     return " / ".join(map(wording.count, kits[:1] if len(set(kits)) == 1 else kits))
 
 
 def exact_percent(share: float, digits: int = 4) -> str:
-    """A risk, which can be well below 1%."""
+    """Words a risk, which can be well below 1%."""
     return f"{wording.number(100 * share, digits)}%"
 
 

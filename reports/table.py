@@ -1,4 +1,4 @@
-"""A table as a value. Pages draw it sortable, filterable and with its CSV; terminals draw it as text."""
+"""Defines a table, which pages draw sortable, filterable and with its CSV, and terminals as text."""
 
 import base64
 import csv

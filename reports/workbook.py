@@ -1,4 +1,4 @@
-"""The Excel workbook of one study or of a portfolio. Its tables are those of the pages, as typed cells."""
+"""Writes the Excel workbook of a study or a portfolio. Its tables are those of the pages, as typed cells."""
 
 import datetime as dt
 import io
@@ -103,7 +103,7 @@ def _add_sheet(book: Any, name: str, table: Table) -> Any:
 
 
 def _text(text: str) -> str:
-    """XlsxWriter takes text within <r> and </r> for markup, unless something follows."""
+    """Makes text safe for XlsxWriter, which takes <r>...</r> for markup unless something follows."""
     line = wording.one_line(text, 30_000)
     return line + " " * line.endswith("</r>")
 

@@ -29,7 +29,7 @@ class StudyFailed(Exception):
 
 @contextmanager
 def explained() -> Iterator[None]:
-    """For commands outside a flow: a failure ends as a message, without a traceback."""
+    """Turns a failure into a message without a traceback, for commands outside a flow."""
     try:
         yield
     except Exception as error:

@@ -24,14 +24,14 @@ _IGNORED_ENDS = (
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
-    """A reader finds the old content or the new, never a part. Two writers of one path need a lock."""
+    """Writes a file so that a reader finds the old content or the new. Two writers of it need a lock."""
     with replacing(path) as draft:
         draft.write_bytes(content.encode() if isinstance(content, str) else content)
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A draft that becomes `path` when the block ends. Its name is fixed, so litter cannot pile up."""
+    """Gives a draft that becomes `path` when the block ends. Its name is fixed, so litter cannot pile up."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.tmp")
     draft.unlink(missing_ok=True)
@@ -63,7 +63,7 @@ def locked(path: Path, wait_seconds: float = LOCK_WAIT_SECONDS) -> Iterator[None
 
 
 def file_stamp(path: Path) -> tuple[int, int] | None:
-    """Changes whenever the file does. None where there is no file."""
+    """Gives a file's size and modification time, or None where there is no file."""
     try:
         facts = path.stat()
     except (FileNotFoundError, NotADirectoryError):
@@ -90,7 +90,7 @@ def subfolders(folder: Path, depth: int = 4) -> list[Path]:
 
 
 def _is_file(entry: os.DirEntry[str]) -> bool:
-    """A link that cannot be followed is no file, and hides no other."""
+    """Tells whether an entry is a file. A link that cannot be followed is none, and hides no other."""
     try:
         return entry.is_file()
     except OSError:
@@ -105,5 +105,5 @@ def is_ignored(name: str) -> bool:
 
 
 def key_of(*parts: object) -> str:
-    """A short name for these values, the same in every process."""
+    """Hashes values to a short key, the same in every process."""
     return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:32]

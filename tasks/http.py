@@ -49,12 +49,12 @@ class Answer:
 
     @property
     def is_busy(self) -> bool:
-        """Whether the status says that the same request may succeed later."""
+        """Tells whether the status says that the same request may succeed later."""
         return self.status in _BUSY
 
     @property
     def retry_after(self) -> float:
-        """The seconds that the server asks to wait, or 0."""
+        """Gives the seconds that the server asks to wait, or 0."""
         seconds = self.headers.get("retry-after", "")
         return float(seconds) if seconds.isdecimal() else 0
 

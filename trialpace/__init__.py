@@ -1,4 +1,4 @@
-"""Recruitment forecasts for multicenter clinical trials. Only the names in `__all__` are public."""
+"""Forecasts the recruitment of multicenter clinical trials. Only the names in `__all__` are public."""
 
 import os
 from importlib import import_module
@@ -34,23 +34,14 @@ __all__ = [
     "supply",
 ]
 
-_HOMES = {
-    "Forecast": "trialpace.api.forecast",
-    "InputError": "trialpace.records.errors",
-    "backtest": "trialpace.api.backtest",
-    "compare": "trialpace.api.compare",
-    "forecast": "trialpace.api.forecast",
-    "plan": "trialpace.api.plan",
-    "power": "trialpace.api.power",
-    "sample_size": "trialpace.api.sample_size",
-    "supply": "trialpace.api.supply",
-}
+_HOMES = {"Forecast": "api.forecast", "InputError": "records.errors"}
+"""Every other name has a module of its own in `api`."""
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in __all__:
         raise AttributeError(f"module 'trialpace' has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
+    return getattr(import_module("trialpace." + _HOMES.get(name, f"api.{name}")), name)
 
 
 def __dir__() -> list[str]:

@@ -1,4 +1,4 @@
-"""`python -m trialpace`."""
+"""Runs the command line as `python -m trialpace`."""
 
 from trialpace.cli.app import main
 

@@ -13,7 +13,7 @@ from scipy.interpolate import CubicSpline, PchipInterpolator
 from scipy.special import ndtri
 
 from trialpace.core.arrays import FloatArray, IntArray
-from trialpace.core.planning.allocation import Market, cheapest_allocation
+from trialpace.core.planning.allocation import AllocationProblem, cheapest_allocation
 from trialpace.core.planning.sizing import in_proportion
 
 _SUBJECTS_PER_SITE = 1000
@@ -50,7 +50,7 @@ class Countries:
         target = max(int(_SUBJECTS_PER_SITE * size), 1)
         mean, cost = _SUBJECTS_PER_SITE * self.pace, np.maximum(self.cost, 1)
         found = cheapest_allocation(
-            Market(target, 0.5, mean, none, cost, none, 0 * self.room, self.room), guess
+            AllocationProblem(target, 0.5, mean, none, cost, none, 0 * self.room, self.room), guess
         )
         return guess if found is None else found.sites
 

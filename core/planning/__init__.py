@@ -1,1 +1,1 @@
-"""A trial before its first subject."""
+"""Computes what a trial's plan promises, before its first subject."""

@@ -25,7 +25,7 @@ TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True)
-class Market:
+class AllocationProblem:
     """One entry for each group. Moments are of one site's cumulative rate at the deadline."""
 
     target: int
@@ -63,18 +63,18 @@ class _Relaxation:
     point: FloatArray
 
 
-def cheapest_allocation(market: Market, guess: IntArray | None = None) -> Allocation | None:
+def cheapest_allocation(problem: AllocationProblem, guess: IntArray | None = None) -> Allocation | None:
     """Returns None where nothing within the limits reaches the confidence, which must be 0.5 or more."""
-    market = replace(market, high=np.where(market.mean > 0, market.high, market.low))
-    most = float(market.high @ market.mean)
-    if chance_of(market.target, most, 0) < market.confidence:
+    problem = replace(problem, high=np.where(problem.mean > 0, problem.high, problem.low))
+    most = float(problem.high @ problem.mean)
+    if chance_of(problem.target, most, 0) < problem.confidence:
         return None
-    least = brentq(lambda mean: chance_of(market.target, mean, 0) - market.confidence, 0, most)
-    search = _Search(market)
+    least = brentq(lambda mean: chance_of(problem.target, mean, 0) - problem.confidence, 0, most)
+    search = _Search(problem)
     if guess is not None:
-        search.offer(np.clip(guess, market.low, market.high)[None, :])
-    search.offer(market.high[None, :])
-    slabs = [(0.0, max(least * (1 - TOLERANCE), float(market.low @ market.mean)), most)]
+        search.offer(np.clip(guess, problem.low, problem.high)[None, :])
+    search.offer(problem.high[None, :])
+    slabs = [(0.0, max(least * (1 - TOLERANCE), float(problem.low @ problem.mean)), most)]
     listed = 0
     while slabs and slabs[0][0] < search.to_beat and listed < MOST_SLABS:
         _, start, end = heapq.heappop(slabs)
@@ -94,41 +94,41 @@ def cheapest_allocation(market: Market, guess: IntArray | None = None) -> Alloca
 
 
 class _Search:
-    def __init__(self, market: Market) -> None:
-        self.market = market
+    def __init__(self, problem: AllocationProblem) -> None:
+        self.problem = problem
         self.best: IntArray | None = None
         self.cost = np.inf
         self.proven = True
-        self.usual_subject_cost = float(market.subject_cost.mean())
+        self.usual_subject_cost = float(problem.subject_cost.mean())
 
     @property
     def to_beat(self) -> float:
         return self.cost * (1 - TOLERANCE)
 
     def offer(self, sites: IntArray) -> None:
-        sites = sites[self.market.cost(sites) < self.to_beat]
-        sites = sites[self.market.chance(sites) >= self.market.confidence]
+        sites = sites[self.problem.cost(sites) < self.to_beat]
+        sites = sites[self.problem.chance(sites) >= self.problem.confidence]
         if len(sites):
-            self.best = sites[np.argmin(self.market.cost(sites))]
-            self.cost = float(self.market.cost(self.best))
+            self.best = sites[np.argmin(self.problem.cost(sites))]
+            self.cost = float(self.problem.cost(self.best))
 
     def polish(self) -> None:
         """Drops or moves one site at a time while that saves money. It matters where lists were cut short."""
-        market = self.market
-        moves = -np.eye(len(market.mean), dtype=np.int64)[market.high > market.low]
+        problem = self.problem
+        moves = -np.eye(len(problem.mean), dtype=np.int64)[problem.high > problem.low]
         if len(moves) <= MOST_SWAPPED:
-            moves = np.vstack([moves, (moves[:, None] - moves).reshape(-1, len(market.mean))])
+            moves = np.vstack([moves, (moves[:, None] - moves).reshape(-1, len(problem.mean))])
         before = None
         while self.best is not before and self.best is not None:
             before = self.best
             near = before + moves
-            self.offer(near[((near >= market.low) & (near <= market.high)).all(axis=1)])
+            self.offer(near[((near >= problem.low) & (near <= problem.high)).all(axis=1)])
 
     def allowed_variance(self, mean: float) -> float:
         """Finds the most variance that reaches the confidence. It is convex, so chords lie above it."""
 
         def spare(variance: float) -> float:
-            return float(chance_of(self.market.target, mean, variance)) - self.market.confidence
+            return float(chance_of(self.problem.target, mean, variance)) - self.problem.confidence
 
         return (
             0.0
@@ -137,29 +137,32 @@ class _Search:
         )
 
     def relax(self, start: float, end: float) -> list[_Relaxation]:
-        """The subjects' cost is target (p0 + D / M), with D linear. D / M is least at one end of the slab."""
-        market, usual = self.market, self.usual_subject_cost
+        """Bounds a slab's cost from below by linear programs.
+
+        The subjects' cost is target (p0 + D / M), with D linear. D / M is least at one end of the slab.
+        """
+        problem, usual = self.problem, self.usual_subject_cost
         first = self.allowed_variance(start)
         slope = (self.allowed_variance(end) - first) / max(end - start, 1e-12)
-        rows = np.array([-market.mean, market.mean, market.variance - slope * market.mean])
+        rows = np.array([-problem.mean, problem.mean, problem.variance - slope * problem.mean])
         limits = np.array([-start, end, first - slope * start])
         scales = np.maximum(np.abs(rows).max(axis=1), 1e-300)
         rows, limits = rows / scales[:, None], limits / scales
         found = []
-        for total in (start, end) if np.ptp(market.subject_cost) else (start,):
-            costs = market.site_cost + market.target * (market.subject_cost - usual) * market.mean / total
+        for total in (start, end) if np.ptp(problem.subject_cost) else (start,):
+            costs = problem.site_cost + problem.target * (problem.subject_cost - usual) * problem.mean / total
             unit = max(float(np.abs(costs).max()), 1e-300)
-            result = linprog(costs / unit, rows, limits, bounds=np.column_stack([market.low, market.high]))
+            result = linprog(costs / unit, rows, limits, bounds=np.column_stack([problem.low, problem.high]))
             if result.status == 2:
                 return []
             prices = np.maximum(-result.ineqlin.marginals, 0) * unit if result.success else np.zeros(3)
             reduced = costs + prices @ rows
-            corner = np.where(reduced < 0, market.high, market.low)
-            bound = float(market.target * usual + reduced @ corner - prices @ limits)
+            corner = np.where(reduced < 0, problem.high, problem.low)
+            bound = float(problem.target * usual + reduced @ corner - prices @ limits)
             found.append(_Relaxation(bound, reduced, corner, result.x if result.success else corner))
         point = found[0].point
         self.usual_subject_cost = float(
-            point @ (market.subject_cost * market.mean) / np.maximum(point @ market.mean, 1e-300)
+            point @ (problem.subject_cost * problem.mean) / np.maximum(point @ problem.mean, 1e-300)
         )
         return found
 
@@ -174,20 +177,24 @@ class _Search:
 
     def _list(self, relaxation: _Relaxation, start: float, end: float, most: int) -> bool:
         """Offers the slab's allocations that could beat the best. False if it had to leave some out."""
-        market, whole = self.market, True
-        sites = market.low[None, :].copy()
+        problem, whole = self.problem, True
+        sites = problem.low[None, :].copy()
         excess = np.zeros(1)
-        room = (market.high - market.low) * market.mean
-        to_come, usual_to_come = room.sum(), (relaxation.point - market.low) @ market.mean
-        for group in np.argsort(-np.abs(relaxation.reduced) / np.maximum(market.mean, 1e-12)):
-            price, mean, corner = abs(relaxation.reduced[group]), market.mean[group], relaxation.corner[group]
+        room = (problem.high - problem.low) * problem.mean
+        to_come, usual_to_come = room.sum(), (relaxation.point - problem.low) @ problem.mean
+        for group in np.argsort(-np.abs(relaxation.reduced) / np.maximum(problem.mean, 1e-12)):
+            price, mean, corner = (
+                abs(relaxation.reduced[group]),
+                problem.mean[group],
+                relaxation.corner[group],
+            )
             to_come -= room[group]
-            usual_to_come -= (relaxation.point[group] - market.low[group]) * mean
-            counts = np.arange(market.low[group], market.high[group] + 1)
-            fits = (counts - market.low[group]) * mean <= end
+            usual_to_come -= (relaxation.point[group] - problem.low[group]) * mean
+            counts = np.arange(problem.low[group], problem.high[group] + 1)
+            fits = (counts - problem.low[group]) * mean <= end
             counts = counts[fits & (price * np.abs(counts - corner) < self.to_beat - relaxation.bound)]
             excesses = excess[:, None] + price * np.abs(counts - corner)
-            totals = (sites @ market.mean)[:, None] + (counts - market.low[group]) * mean
+            totals = (sites @ problem.mean)[:, None] + (counts - problem.low[group]) * mean
             state, count = np.nonzero(
                 (excesses < self.to_beat - relaxation.bound)
                 & (totals <= end * (1 + TOLERANCE))

@@ -34,7 +34,7 @@ class Rates:
         return np.asarray(special.gammaincinv(shape, self.band) * self.center / shape)
 
     def moment(self, order: int) -> float:
-        """E[L^k] = scale^k (shape)_k P(band | shape + k) / P(band)."""
+        """Returns E[L^k] = scale^k (shape)_k P(band | shape + k) / P(band)."""
         if self.cv == 0 or self.center == 0:
             return self.center**order
         shape = self.cv**-2
@@ -75,7 +75,7 @@ class Opening:
     q: float = 1.0
 
     def moment(self, order: int, times: FloatArray) -> FloatArray:
-        """E[(t - u)^k; u <= t], by incomplete beta functions. It covers both of Powers's cases."""
+        """Returns E[(t - u)^k; u <= t], by incomplete beta functions. It covers both of Powers's cases."""
         since, width = times - self.first, self.last - self.first
         if width == 0:
             return np.where(since >= 0, since**order, 0.0)
@@ -149,7 +149,7 @@ def rate_variance(groups: Sequence[Group]) -> float:
 
 
 def exposure_moments(opening: Opening, clock: Clock) -> tuple[FloatArray, FloatArray]:
-    """E[R] and E[R^2] at each whole time, from dE[R] = r P(u <= t) dt and dE[R^2] = 2 r E[R] dt."""
+    """Returns E[R] and E[R^2] at each whole time, from dE[R] = r P(u <= t) dt and dE[R^2] = 2 r E[R] dt."""
     first, second, pace = opening.moment(1, clock.days), opening.moment(2, clock.days), clock.pace
     mean = np.append(0.0, np.cumsum(pace * np.diff(first)))
     daily = 2 * pace * (mean[:-1] + pace * (np.diff(second) / 2 - first[:-1]))

@@ -1,4 +1,4 @@
-"""What finished trials say about the rates of a new one (Minois and others 2017)."""
+"""Estimates the rates of a new trial from finished ones (Minois and others 2017)."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -101,13 +101,13 @@ class Evidence:
     shared_fit: Fit | None
 
     def shared_rates(self, assumption: Shared, own_rate: float) -> Rates:
-        """Where too few sites are shared for a fit of their own, S2(s) is S2(g)."""
+        """Gives a returning site's rates. Where too few return for a fit of their own, S2(s) is S2(g)."""
         if assumption == "S1":
             return Rates(own_rate, 0.0)
         return (self.shared_fit if assumption == "S2(s)" and self.shared_fit else self.fit).rates
 
     def unshared_rates(self, assumption: Unshared) -> Rates:
-        """Where every old site returns, U1(u) is U1(g)."""
+        """Gives a new site's rates. Where every old site returns, U1(u) is U1(g)."""
         if assumption.startswith("U1"):
             records = self.unshared if assumption == "U1(u)" and len(self.unshared.counts) else self.everyone
             return Rates(float(records.rates.mean()), 0.0)

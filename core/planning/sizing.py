@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import gammainc
 
 from trialpace.core.arrays import FloatArray, IntArray
-from trialpace.core.planning.allocation import Market
+from trialpace.core.planning.allocation import AllocationProblem
 from trialpace.core.planning.groups import Clock, Group, all_groups, draw_sites, site_moments
 from trialpace.core.planning.timing import chance_of, runs_for
 from trialpace.core.random import Stream, random_stream
@@ -28,10 +28,12 @@ class Yields:
     of_new: FloatArray
 
     def split(self, sites: IntArray) -> IntArray:
-        """Lists each table's returning sites, and then its new ones, as `market` does."""
+        """Lists each table's returning sites, and then its new ones, as `problem` does."""
         return np.append(self.returning, sites - self.returning)
 
-    def market(self, target: int, confidence: float, costs: FloatArray, limits: IntArray) -> Market:
+    def problem(
+        self, target: int, confidence: float, costs: FloatArray, limits: IntArray
+    ) -> AllocationProblem:
         """Offers each table twice: for its returning sites, which are all kept, and for its new ones.
 
         `costs[table]` is that of a site and of a subject, and `limits[table]` the fewest and most sites.
@@ -39,7 +41,7 @@ class Yields:
         mean, variance = np.vstack([self.of_returning, self.of_new]).T
         site_cost, subject_cost = np.tile(costs.T, 2)
         low, high = (self.split(np.maximum(limit, self.returning)) for limit in limits.T)
-        return Market(target, confidence, mean, variance, site_cost, subject_cost, low, high)
+        return AllocationProblem(target, confidence, mean, variance, site_cost, subject_cost, low, high)
 
 
 def site_yields(tables: list[list[Group]], clock: Clock, day: int) -> Yields:

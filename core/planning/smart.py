@@ -1,4 +1,4 @@
-"""The size of a two-stage SMART that compares two strategies with different first treatments.
+"""Sizes a two-stage SMART that compares two strategies with different first treatments.
 
 From Turchetta's thesis, chapter 3. Tests are one-sided, and `variance` is that of root n times the estimated
 difference: the sum of the two strategies' components.
@@ -31,24 +31,24 @@ class VariancePrior:
     df: float | None = None
 
     def quantiles(self) -> FloatArray:
-        """Equally likely values. An integral to infinity could miss a narrow density."""
+        """Returns equally likely values, since an integral to infinity could miss a narrow density."""
         if self.df is None:
             return np.array([self.scale])
         return np.asarray(self.df * self.scale / np.maximum(chdtri(self.df, _QUANTILES), 1e-100))
 
 
 def bounded_variance(response: float) -> float:
-    """The variance for an outcome of unit spread is at most 4 (2 (1 - p) + p) (equation 3.3)."""
+    """Bounds the variance for an outcome of unit spread by 4 (2 (1 - p) + p) (equation 3.3)."""
     return 4 * (2 - response)
 
 
 def frequentist_size(difference: float, variance: float, level: float, power: float) -> int:
-    """(z_power + z_level)^2 variance / difference^2, rounded up to even."""
+    """Returns (z_power + z_level)^2 variance / difference^2, rounded up to even."""
     return 2 * ceil(float(ndtri(power) - ndtri(level)) ** 2 * variance / difference**2 / 2)
 
 
 def bayesian_power(size: int, variances: FloatArray, analysis: Normal, design: Normal, level: float) -> float:
-    """Equation 3.5, averaged over the variances."""
+    """Returns the power of equation 3.5, averaged over the variances."""
     noise = variances / size
     needed = -(ndtri(level) * np.sqrt(noise * (noise + analysis.sd**2)) + analysis.mean * noise / analysis.sd)
     return float(np.mean(ndtr((design.mean - needed / analysis.sd) / np.sqrt(noise + design.sd**2))))
@@ -57,7 +57,7 @@ def bayesian_power(size: int, variances: FloatArray, analysis: Normal, design: N
 def bayesian_size(
     variance: VariancePrior, analysis: Normal, design: Normal, level: float, power: float
 ) -> int | None:
-    """The least size from which on the power is reached; None where the design prior rules that out."""
+    """Finds the least size from which on the power is reached; None where the design prior rules that out."""
     variances = variance.quantiles()
 
     def is_enough(size: int) -> bool:
@@ -73,7 +73,7 @@ def bayesian_size(
 
 
 def strategy_estimate(outcomes: FloatArray, follows: BoolArray, responded: BoolArray) -> tuple[float, float]:
-    """A strategy's weighted mean and variance component. Responders were randomized once, others twice."""
+    """Estimates a strategy's mean and variance component. Responders were randomized once, others twice."""
     weights = follows * np.where(responded, 2.0, 4.0)
     mean = float(weights @ outcomes / weights.sum())
     return mean, float(np.mean((weights * (outcomes - mean)) ** 2))

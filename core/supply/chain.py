@@ -27,19 +27,19 @@ class Blocks:
         return self.slots[arm] / self.size
 
     def imbalance(self, arm: int) -> float:
-        """The variance that one unfinished block of unknown length adds: p (1 - p) (B + 1) / 6."""
+        """Returns the variance that one unfinished block of unknown length adds: p (1 - p) (B + 1) / 6."""
         return self.share(arm) * (1 - self.share(arm)) * (self.size + 1) / 6
 
 
 def _split(size: int, subjects: IntArray) -> tuple[IntArray, IntArray, IntArray]:
-    """The rest of a block, whole blocks, and the start of a block. Rows are the places already used."""
+    """Splits a run into the rest of a block, whole blocks and a new block. Rows are the places used."""
     head = np.minimum(subjects, size - np.arange(size)[:, None])
     whole, tail = np.divmod(subjects - head, size)
     return head, whole, tail
 
 
 def arm_variances(blocks: Blocks, arm: int, subjects: IntArray) -> FloatArray:
-    """The variance of the arm's count among n in a row (columns), by the places already used (rows).
+    """Returns the variance of the arm's count among n in a row (columns), by the places used before (rows).
 
     Whole blocks add none, and h places of a block add the hypergeometric p (1 - p) h (B - h) / (B - 1).
     """
@@ -49,13 +49,13 @@ def arm_variances(blocks: Blocks, arm: int, subjects: IntArray) -> FloatArray:
 
 
 def independent_tails(blocks: Blocks, arm: int, most_subjects: int, most_count: int) -> FloatArray:
-    """`arm_tails` for subjects far apart on a list, whose arms are binomial. Blocks only lessen that."""
+    """Returns `arm_tails` for subjects far apart on a list, whose arms are binomial. Blocks vary less."""
     subjects, counts = np.arange(most_subjects + 1)[:, None], np.arange(most_count + 1)
     return np.asarray(special.bdtrc(np.minimum(counts, subjects), subjects, blocks.share(arm)))
 
 
 def arm_tails(blocks: Blocks, arm: int, most_subjects: int, most_count: int) -> FloatArray:
-    """P(more than k are on the arm), for n in a row (rows) from anywhere in a block, and each k (columns)."""
+    """Returns P(more than k are on the arm) for n in a row (rows), anywhere in a block, by k (columns)."""
     subjects, counts = np.arange(most_subjects + 1), np.arange(most_count + 1)
     size, slots = blocks.size, blocks.slots[arm]
     shifts = np.maximum(subjects // size - 1, 0)[:, None]
@@ -65,7 +65,7 @@ def arm_tails(blocks: Blocks, arm: int, most_subjects: int, most_count: int) -> 
 
 @cache
 def _at_least(size: int, slots: int) -> FloatArray:
-    """P(k or more), for runs of less than two blocks. Each further block only shifts the count."""
+    """Tabulates P(k or more) for runs of less than two blocks. Each further block only shifts the count."""
     drawn = np.array(
         [
             [
@@ -100,12 +100,12 @@ class Visit:
     """The chance that a subject is still in the study."""
 
     def ordered_on(self, site_lead_days: float) -> float:
-        """Days from randomization to the site's order: just in time, or at once to refill the shelf."""
+        """Counts the days from randomization to the site's order: just in time, or at once for the shelf."""
         return max(self.day - site_lead_days, 0)
 
 
 def pack_size(visits: Sequence[Visit]) -> int:
-    """Kits only ever move in multiples of this."""
+    """Finds the number of kits in whose multiples they always move."""
     return gcd(*(visit.kits for visit in visits))
 
 

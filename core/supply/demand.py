@@ -13,7 +13,7 @@ from trialpace.core.supply.chain import Chain, Depot, Visit, arm_variances
 
 
 def exceeds(level: FloatArray | IntArray | float, mean: FloatArray, variance: FloatArray) -> FloatArray:
-    """P(count > level): negative binomial, or binomial where blocks hold the variance below the mean."""
+    """Returns P(count > level): negative binomial, or binomial where the variance is below the mean."""
     mean = np.maximum(mean, 1e-12)
     ratio = np.maximum(variance / mean, 0.01)
     ratio = np.where(np.abs(ratio - 1) < 1e-6, 1 + 1e-6, ratio)
@@ -25,7 +25,7 @@ def exceeds(level: FloatArray | IntArray | float, mean: FloatArray, variance: Fl
 
 
 def site_counts(shape: float, means: FloatArray, most: int) -> FloatArray:
-    """Negative binomial P(n), for each mean (rows) and n up to `most` (columns), which takes the tail."""
+    """Returns negative binomial P(n) by mean (rows) and n (columns). The last, `most`, takes the tail."""
     n, means = np.arange(most + 1), np.maximum(means, 1e-300)[:, None]
     ways = np.append(0.0, np.cumsum(np.log((shape + n[:-1]) / n[1:])))
     odds = means / (shape + means)
@@ -38,7 +38,7 @@ OPENING_NODES = 12
 
 
 @dataclass(frozen=True)
-class Course:
+class Accrual:
     """How a study's enrollment goes, at each whole time."""
 
     chain: Chain
@@ -57,7 +57,7 @@ class Course:
 
     @cached_property
     def list_rates(self) -> FloatArray:
-        """The whole study's subjects on each day, raised because fast studies weigh more in a risk."""
+        """Gives the whole study's subjects on each day, raised because fast studies weigh more in a risk."""
         groups = self.chain.groups
         mean = sum(group.count * group.rates.mean for group in groups)
         variance = sum(group.count * group.rates.mean**2 / group.rates.shape for group in groups)
@@ -65,31 +65,31 @@ class Course:
 
     @cached_property
     def offsets(self) -> FloatArray:
-        """Days from a randomization to the order for each of its visits."""
+        """Counts the days from a randomization to the order for each of its visits."""
         return np.array([visit.ordered_on(self.chain.site_lead_days) for visit in self.chain.visits], float)
 
     @cached_property
     def kits(self) -> FloatArray:
-        """What one subject is expected to use at each visit."""
+        """Gives the kits that one subject is expected to use at each visit."""
         return np.array([visit.kits * visit.staying for visit in self.chain.visits])
 
     def still_recruiting(self, times: FloatArray) -> FloatArray:
         return np.interp(times, self.chain.clock.days, self.recruiting, right=0.0)
 
     def ordered(self, times: FloatArray) -> FloatArray:
-        """The mean of all arms' kits ordered by each time, in a study that ends when it usually does."""
+        """Gives the mean of all arms' kits ordered by each time, in a study that ends at its usual end."""
         enrolled = np.interp(times[..., None] - self.offsets, self.chain.clock.days, self.enrolled)
         return np.asarray(np.minimum(enrolled, self.chain.target) @ self.kits)
 
 
-def study_course(chain: Chain) -> Course:
-    """Its clock stops once recruitment is all but certain to be over."""
+def study_accrual(chain: Chain) -> Accrual:
+    """Computes a study's mean enrollment, up to the day when recruitment is all but certain to be over."""
     mean, variance = total_moments(chain.groups, chain.clock)
     going_on = count_cdf(np.array(chain.target - 1), mean[::10], (mean + variance)[::10])
     days = 10 * np.count_nonzero(going_on > 1e-4)
     mean, variance = mean[: days + 1], variance[: days + 1]
     chain = replace(chain, clock=Clock(chain.clock.pace[:days]))
-    return Course(chain, mean, count_cdf(np.array(chain.target - 1), mean, mean + variance))
+    return Accrual(chain, mean, count_cdf(np.array(chain.target - 1), mean, mean + variance))
 
 
 @dataclass(frozen=True)
@@ -101,73 +101,81 @@ class Demand:
 
 
 def depot_demand(
-    course: Course, depot: Depot, arm: int, start: FloatArray, end: FloatArray, stop: float
+    accrual: Accrual, depot: Depot, arm: int, start: FloatArray, end: FloatArray, stop: float
 ) -> Demand:
-    """Orders from `start` to `end`, in a study that reaches its target at `stop`."""
+    """Computes the orders from `start` to `end`, in a study that reaches its target at `stop`."""
     # A study that is still going after its usual end is a slow one.
-    enrolled = np.interp(np.clip(end, course.usual_end, stop), course.chain.clock.days, course.enrolled)
-    return _demand(course, depot, arm, start, end, stop, course.chain.target / enrolled)
+    enrolled = np.interp(np.clip(end, accrual.usual_end, stop), accrual.chain.clock.days, accrual.enrolled)
+    return _demand(accrual, depot, arm, start, end, stop, accrual.chain.target / enrolled)
 
 
 def arm_subjects(chain: Chain, groups: tuple[Group, ...], arm: int, start: float, end: float) -> Demand:
-    """The subjects whom these sites randomize to one arm in an interval, were there no target."""
+    """Counts the subjects whom these sites randomize to one arm in an interval, were there no target."""
     chain = replace(chain, visits=(Visit(0, 1),))
     enrolled = total_moments(chain.groups, chain.clock)[0]
-    course, one = Course(chain, enrolled, np.ones(len(enrolled))), np.ones(1)
-    return _demand(course, Depot(groups, 0, 1), arm, start * one, end * one, end, one)
+    accrual, one = Accrual(chain, enrolled, np.ones(len(enrolled))), np.ones(1)
+    return _demand(accrual, Depot(groups, 0, 1), arm, start * one, end * one, end, one)
 
 
 def _demand(
-    course: Course, depot: Depot, arm: int, start: FloatArray, end: FloatArray, stop: float, scale: FloatArray
+    accrual: Accrual,
+    depot: Depot,
+    arm: int,
+    start: FloatArray,
+    end: FloatArray,
+    stop: float,
+    scale: FloatArray,
 ) -> Demand:
-    """The rates are `scale` times the plan's.
+    """Computes the moments of the orders in a window, at `scale` times the planned rates.
 
     A subject adds X kits to the window. With p the arm's share, the variance is p sum(X^2) for Poisson
     arrivals, plus p^2 times that of the sites' cumulative rates, less what the blocks take out.
     """
-    chain, share = course.chain, course.chain.blocks.share(arm)
-    early, late = (chain.clock.elapsed(np.minimum(t[..., None] - course.offsets, stop)) for t in (start, end))
-    mean, square, evened, rate_variance = np.zeros((4, *end.shape))
+    chain, share = accrual.chain, accrual.chain.blocks.share(arm)
+    early, late = (
+        chain.clock.elapsed(np.minimum(t[..., None] - accrual.offsets, stop)) for t in (start, end)
+    )
+    mean, square, blocked, rate_variance = np.zeros((4, *end.shape))
     for group in depot.groups:
         opened = chain.clock.elapsed(group.opening.nodes(OPENING_NODES))
         before, after = (np.maximum(t[..., None] - opened, 0) * scale[..., None, None] for t in (early, late))
-        weighted = course.kits @ (after - before)
+        weighted = accrual.kits @ (after - before)
         site_mean = group.rates.mean * weighted.mean(axis=-1)
         mean += group.count * site_mean
         rate_variance += group.count * (group.rates.moment(2) * (weighted**2).mean(axis=-1) - site_mean**2)
         before, after = (group.rates.mean * t.mean(axis=-1) for t in (before, after))
-        site_square, site_evened = _squares(course, before, after)
+        site_square, site_blocked = _squares(accrual, before, after)
         square += group.count * site_square
         if chain.blocks.stratified:
-            site_evened *= _evening(chain, group, arm, (after - before).max(axis=-1))
-        evened += group.count * site_evened
+            site_blocked *= _blocked_share(chain, group, arm, (after - before).max(axis=-1))
+        blocked += group.count * site_blocked
     if not chain.blocks.stratified:
         # A subject's block-mates are at this depot as often as its share of all subjects.
-        everyone = np.interp(end[..., None] - course.offsets, chain.clock.days, course.enrolled)
-        everyone -= np.interp(start[..., None] - course.offsets, chain.clock.days, course.enrolled)
-        part = np.minimum(mean / np.maximum(scale * (everyone @ course.kits), 1e-12), 1)
-        edges = 2 * chain.blocks.imbalance(arm) / (share * (1 - share)) * np.sum(course.kits**2)
-        evened = np.maximum(evened * part - edges * part**2, 0)
+        everyone = np.interp(end[..., None] - accrual.offsets, chain.clock.days, accrual.enrolled)
+        everyone -= np.interp(start[..., None] - accrual.offsets, chain.clock.days, accrual.enrolled)
+        part = np.minimum(mean / np.maximum(scale * (everyone @ accrual.kits), 1e-12), 1)
+        edges = 2 * chain.blocks.imbalance(arm) / (share * (1 - share)) * np.sum(accrual.kits**2)
+        blocked = np.maximum(blocked * part - edges * part**2, 0)
     rate_variance = share**2 * np.maximum(rate_variance, 0)
-    return Demand(share * mean, share * square - share * (1 - share) * evened + rate_variance, rate_variance)
+    return Demand(share * mean, share * square - share * (1 - share) * blocked + rate_variance, rate_variance)
 
 
-def _squares(course: Course, before: FloatArray, after: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """The sums of E[X^2] and E[X]^2 over the subjects whose j-th visit falls between `before` and `after`."""
-    needed = np.array([visit.kits for visit in course.chain.visits])
+def _squares(accrual: Accrual, before: FloatArray, after: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Sums E[X^2] and E[X]^2 over the subjects whose j-th visit falls between `before` and `after`."""
+    needed = np.array([visit.kits for visit in accrual.chain.visits])
     square, mean_square = np.zeros((2, *after.shape[:-1]))
     for lag in range(len(needed)):
         firsts = slice(len(needed) - lag)
         both = np.maximum(after[..., lag:] - before[..., firsts], 0) * (2 if lag else 1)
         if not both.any():
             break
-        square += both @ (needed[firsts] * course.kits[lag:])
-        mean_square += both @ (course.kits[firsts] * course.kits[lag:])
+        square += both @ (needed[firsts] * accrual.kits[lag:])
+        mean_square += both @ (accrual.kits[firsts] * accrual.kits[lag:])
     return square, mean_square
 
 
-def _evening(chain: Chain, group: Group, arm: int, subjects: FloatArray) -> FloatArray:
-    """The part of the binomial variance that a site's own blocks take out, by its mean number of subjects."""
+def _blocked_share(chain: Chain, group: Group, arm: int, subjects: FloatArray) -> FloatArray:
+    """Finds the part of the binomial variance that a site's own blocks remove, by its mean of subjects."""
     size, share = chain.blocks.size, chain.blocks.share(arm)
     means = np.geomspace(0.01, max(subjects.max(), 1), 40)
     left = site_counts(group.rates.shape, means, size) @ arm_variances(
@@ -176,19 +184,19 @@ def _evening(chain: Chain, group: Group, arm: int, subjects: FloatArray) -> Floa
     return np.asarray(np.interp(subjects, means, 1 - left / (share * (1 - share) * means)))
 
 
-def arm_total(course: Course, arm: int) -> tuple[float, float]:
-    """The mean and variance of all the kits of one arm that the study uses."""
-    chain, share = course.chain, course.chain.blocks.share(arm)
-    each = float(course.kits.sum())
+def arm_total(accrual: Accrual, arm: int) -> tuple[float, float]:
+    """Returns the mean and variance of all the kits of one arm that the study uses."""
+    chain, share = accrual.chain, accrual.chain.blocks.share(arm)
+    each = float(accrual.kits.sum())
     needed = np.array([visit.kits for visit in chain.visits])
-    each_variance = max(float(course.kits @ (2 * np.cumsum(needed) - needed)) - each**2, 0)
+    each_variance = max(float(accrual.kits @ (2 * np.cumsum(needed) - needed)) - each**2, 0)
     lists = sum(group.count for group in chain.groups) if chain.blocks.stratified else 1
     imbalance = min(lists * chain.blocks.imbalance(arm), chain.target * share * (1 - share))
     return chain.target * share * each, chain.target * share * each_variance + imbalance * each**2
 
 
 def given_total(demands: list[Demand]) -> list[Demand]:
-    """The depots' demands once their sum is known: each is left with D - f (sum), where f is its share."""
+    """Conditions the depots' demands on their sum: each is left with D - f (sum), where f is its share."""
     total, spread = sum(demand.mean for demand in demands), sum(demand.variance for demand in demands)
     conditioned = []
     for demand in demands:

@@ -1,4 +1,4 @@
-"""For one arm, the risk at each depot under every choice of site stock, resupply level and central stock."""
+"""Computes one arm's risk at each depot, under every choice of site stock, level and central stock."""
 
 from dataclasses import dataclass
 
@@ -7,8 +7,8 @@ from scipy import special
 
 from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.core.supply.chain import Depot
-from trialpace.core.supply.demand import Course, Demand, arm_total, depot_demand, exceeds, given_total
-from trialpace.core.supply.sites import Shortfall, shortfall, site_ladders
+from trialpace.core.supply.demand import Accrual, Demand, arm_total, depot_demand, exceeds, given_total
+from trialpace.core.supply.sites import Shortfall, shortfall, site_choices
 
 MOST_CYCLES = 12
 FEWEST_LEVELS = 18
@@ -26,10 +26,10 @@ MOMENTS = np.linspace(0, 1, 8)
 @dataclass(frozen=True)
 class DepotChoices:
     site_stock: IntArray
-    """In subjects, for each rung (rows) and group (columns)."""
+    """In subjects, for each choice (rows) and group (columns)."""
     levels: IntArray
     risk: FloatArray
-    """By central stock, level and rung."""
+    """By central stock, level and site stock."""
 
 
 @dataclass(frozen=True)
@@ -49,16 +49,16 @@ class _Windows:
     demand: Demand
 
 
-def arm_choices(course: Course, arm: int, risk: float) -> ArmChoices:
-    depots = course.chain.depots
-    total, total_variance = arm_total(course, arm)
+def arm_choices(accrual: Accrual, arm: int, risk: float) -> ArmChoices:
+    depots = accrual.chain.depots
+    total, total_variance = arm_total(accrual, arm)
     spread = np.sqrt(total_variance)
-    cycles = [_cycles(course, depot, arm) for depot in depots]
-    end = np.array([course.usual_end + course.offsets[-1]])
+    cycles = [_cycles(accrual, depot, arm) for depot in depots]
+    end = np.array([accrual.usual_end + accrual.offsets[-1]])
     whole = given_total(
-        [depot_demand(course, depot, arm, 0 * end, end, course.usual_end) for depot in depots]
+        [depot_demand(accrual, depot, arm, 0 * end, end, accrual.usual_end) for depot in depots]
     )
-    depth = 3 - special.ndtri(min(risk, 0.01) / len(depots) / len(course.chain.blocks.slots))
+    depth = 3 - special.ndtri(min(risk, 0.01) / len(depots) / len(accrual.chain.blocks.slots))
     whole = [Demand(w.mean, w.variance + (w.mean / total * spread) ** 2, w.rate_variance) for w in whole]
     steps = max(LEVELS_IN_ALL // len(depots), FEWEST_LEVELS)
     levels = [_levels(cycle.demand, study, depth, steps) for cycle, study in zip(cycles, whole, strict=True)]
@@ -73,30 +73,30 @@ def arm_choices(course: Course, arm: int, risk: float) -> ArmChoices:
     blend = _blend(total - central, left_over, uncovered)
 
     choices = []
-    endings = _endings(course, arm, uncovered, total, np.minimum(spread / uncovered.clip(1e-9), WIDEST_CV))
-    each_depot = zip(depots, site_ladders(course, arm, risk), cycles, endings, whole, levels, strict=True)
-    for depot, ladder, cycle, ending, study, level in each_depot:
-        at_sites = shortfall(course.chain, depot, arm, ladder.stock)
+    endings = _endings(accrual, arm, uncovered, total, np.minimum(spread / uncovered.clip(1e-9), WIDEST_CV))
+    each_depot = zip(depots, site_choices(accrual, arm, risk), cycles, endings, whole, levels, strict=True)
+    for depot, sites, cycle, ending, study, level in each_depot:
+        at_sites = shortfall(accrual.chain, depot, arm, sites.stock)
         ever = exceeds(level, study.mean, study.variance)
-        in_cycles = _window_risks(course, at_sites, level, cycle, ever).sum(axis=0)
-        at_end = _window_risks(course, at_sites, level, ending, np.ones(len(level)))
+        in_cycles = _window_risks(accrual, at_sites, level, cycle, ever).sum(axis=0)
+        at_end = _window_risks(accrual, at_sites, level, ending, np.ones(len(level)))
         if sum(counts := [group.count for group in depot.groups]) <= FEW_SITES:
-            held = level[:, None] + course.chain.visits[0].kits * ladder.stock @ counts
+            held = level[:, None] + accrual.chain.visits[0].kits * sites.stock @ counts
             in_cycles = np.maximum(in_cycles, _all_gone(cycle, held).max(axis=0))
             at_end = np.maximum(at_end, _all_gone(ending, held))
         at_end = np.tensordot(blend, np.concatenate([at_end, np.ones_like(at_end[:1])]), 1)
         depot_risk = np.minimum(in_cycles + at_end, ever[:, None])
-        choices.append(DepotChoices(ladder.stock, level, ladder.risk + MARGIN * depot_risk))
+        choices.append(DepotChoices(sites.stock, level, sites.risk + MARGIN * depot_risk))
     return ArmChoices(central.astype(np.int64), tuple(choices))
 
 
-def _cycles(course: Course, depot: Depot, arm: int) -> _Windows:
-    """From each review until the next review's order arrives. Many cycles are sampled."""
-    last = course.late_end + course.offsets[-1]
+def _cycles(accrual: Accrual, depot: Depot, arm: int) -> _Windows:
+    """Makes the windows from each review until the next review's order arrives. Many cycles are sampled."""
+    last = accrual.late_end + accrual.offsets[-1]
     count = max(int(np.ceil((last - depot.lead_days) / depot.resupply_days)), 1)
     # Late cycles are seldom reached, so the sample follows the chance of reaching them.
     reviews = np.arange(count) * depot.resupply_days
-    reached = course.still_recruiting(reviews - course.offsets[-1]) + 1e-12
+    reached = accrual.still_recruiting(reviews - accrual.offsets[-1]) + 1e-12
     repeats = np.ones(count)
     if count > MOST_CYCLES:
         picks = np.searchsorted(
@@ -105,20 +105,22 @@ def _cycles(course: Course, depot: Depot, arm: int) -> _Windows:
         reviews, repeats = reviews[picks], reached.sum() / MOST_CYCLES / reached[picks]
     lengths = np.minimum(depot.lead_days + depot.resupply_days, last - reviews)
     times = reviews[:, None] + lengths[:, None] * MOMENTS
-    weights = repeats[:, None] * course.still_recruiting(times[:, :-1] - course.offsets[-1])
+    weights = repeats[:, None] * accrual.still_recruiting(times[:, :-1] - accrual.offsets[-1])
     starts = np.broadcast_to(reviews[:, None], times[:, 1:].shape)
-    return _Windows(times, weights, depot_demand(course, depot, arm, starts, times[:, 1:], course.late_end))
+    return _Windows(times, weights, depot_demand(accrual, depot, arm, starts, times[:, 1:], accrual.late_end))
 
 
-def _endings(course: Course, arm: int, uncovered: FloatArray, total: float, cv: FloatArray) -> list[_Windows]:
-    """For each depot, the study's last stretch, whose `uncovered` kits the central store cannot replace."""
-    grid = np.linspace(0, course.usual_end + course.offsets[-1], 400)
-    ordered = course.chain.blocks.share(arm) * course.ordered(grid)
+def _endings(
+    accrual: Accrual, arm: int, uncovered: FloatArray, total: float, cv: FloatArray
+) -> list[_Windows]:
+    """Makes each depot's last window, whose `uncovered` kits the central store cannot replace."""
+    grid = np.linspace(0, accrual.usual_end + accrual.offsets[-1], 400)
+    ordered = accrual.chain.blocks.share(arm) * accrual.ordered(grid)
     within = np.minimum(uncovered, total)
     times = np.interp(total - within[:, None] * (1 - MOMENTS), ordered, grid)
     starts = np.broadcast_to(times[:, :1], times[:, 1:].shape)
     demands = [
-        depot_demand(course, d, arm, starts, times[:, 1:], course.usual_end) for d in course.chain.depots
+        depot_demand(accrual, d, arm, starts, times[:, 1:], accrual.usual_end) for d in accrual.chain.depots
     ]
     beyond = np.maximum(uncovered / total, 1)[:, None]
     widened = [
@@ -129,7 +131,7 @@ def _endings(course: Course, arm: int, uncovered: FloatArray, total: float, cv: 
 
 
 def _blend(expected: FloatArray, spread: FloatArray, uncovered: FloatArray) -> FloatArray:
-    """Weights on `uncovered`, and on more than that, when the arm's total is normal about its mean."""
+    """Weights each of `uncovered`, and more than those, for an arm's total that is normal about its mean."""
     scores = np.linspace(-6, 6, 49)
     weights = np.exp(-(scores**2) / 2)
     place = np.clip((expected[:, None] + spread[:, None] * scores) / uncovered[1], 0, ENDINGS)
@@ -150,7 +152,7 @@ def _levels(cycles: Demand, study: Demand, depth: float, steps: int) -> IntArray
 
 
 def _all_gone(windows: _Windows, held: IntArray) -> FloatArray:
-    """The chance that demand exceeds the depot's and its sites' kits together, which is a sure failure.
+    """Returns the chance that demand exceeds the depot's and its sites' kits together: a sure failure.
 
     With a few sites the target all but fixes their demand, and their rates understate it.
     """
@@ -159,20 +161,20 @@ def _all_gone(windows: _Windows, held: IntArray) -> FloatArray:
 
 
 def _window_risks(
-    course: Course, at_sites: Shortfall, levels: IntArray, windows: _Windows, ever: FloatArray
+    accrual: Accrual, at_sites: Shortfall, levels: IntArray, windows: _Windows, ever: FloatArray
 ) -> FloatArray:
-    """By window, level and rung: the chance that the depot runs empty and a subject then goes without."""
+    """Gives the chance that the depot runs empty and a subject goes without: [window, level, site stock]."""
     demand = windows.demand
     mean, variance = demand.mean[..., None], demand.variance[..., None]
     empty = np.maximum.accumulate(np.minimum(exceeds(levels, mean, variance), ever), axis=1)
     emptying = np.diff(empty, axis=1, prepend=0) * windows.weights[..., None]
-    if len(course.chain.visits) > 1:
+    if len(accrual.chain.visits) > 1:
         # Kits for later visits come straight from the depot, so no site's stock can stand in for it.
         return np.repeat(emptying.sum(axis=1)[..., None], at_sites.log_chances.shape[1], axis=-1)
     # A depot that has run empty is likely to have fast sites: this is the regression of rate on demand.
     rate_part = demand.rate_variance[..., None] / np.maximum(variance, 1e-12)
     surge = np.maximum(1 + np.minimum(rate_part, 1) * ((levels + 1) / np.maximum(mean, 1e-9) - 1), 1)
     since = (windows.times[:, :-1, None] + windows.times[:, 1:, None]) / 2
-    until = windows.times[:, -1:, None] + course.chain.site_lead_days
-    missed = at_sites.after(surge * (course.chain.clock.elapsed(until) - course.chain.clock.elapsed(since)))
+    until = windows.times[:, -1:, None] + accrual.chain.site_lead_days
+    missed = at_sites.after(surge * (accrual.chain.clock.elapsed(until) - accrual.chain.clock.elapsed(since)))
     return np.asarray(np.einsum("wtl,wtlr->wlr", emptying, missed))

@@ -1,4 +1,4 @@
-"""A running study's demand at one depot, from its forecast and its subjects' dates. No arm is known.
+"""Computes a running study's demand at one depot, from its forecast and its subjects' dates, blind to arms.
 
 Day 0 is the as-of date. Future enrollments are drawn from the forecast; arms and dropout enter by their
 moments given each draw.
@@ -32,12 +32,12 @@ class Need:
 
     @cached_property
     def _distinct(self) -> tuple[FloatArray, FloatArray, IntArray]:
-        """Many paths have the same moments."""
+        """Groups the paths that have the same moments, as many do."""
         pairs, path_kind = np.unique(self.mean + 1j * self.variance, return_inverse=True)
         return np.real(pairs), np.imag(pairs), path_kind
 
     def enough(self, risk: float) -> int:
-        """The fewest kits that fall short with at most this chance."""
+        """Finds the fewest kits that fall short with at most this chance."""
         low, high = -1, int(np.max(self.mean + np.sqrt(self.variance / risk))) + 1
         while high - low > 1:
             middle = (low + high) // 2
@@ -63,18 +63,18 @@ class Subjects:
 
 
 def draw_paths(
-    outlooks: Sequence[CountDistribution], days: int, remaining: int, random: np.random.Generator
+    depots: Sequence[CountDistribution], days: int, remaining: int, random: np.random.Generator
 ) -> FloatArray:
-    """[depot, path, day from 0]. The depots share each draw of the pace, and stop together at the target."""
+    """Draws the enrollments as [depot, path, day from 0]. Depots share the pace, and stop at the target."""
     daily = []
-    for outlook in outlooks:
-        draws = np.arange(PATHS) % len(outlook.mean)
-        mean, variance = (moment[draws] for moment in outlook.moments(np.arange(days + 1)))
+    for counts in depots:
+        draws = np.arange(PATHS) % len(counts.mean)
+        mean, variance = (moment[draws] for moment in counts.moments(np.arange(days + 1)))
         free = np.minimum(mean, variance)
         shape = np.maximum(free[:, -1:] ** 2, 1e-12) / np.maximum(variance - free, 1e-12)[:, -1:]
         rates = np.diff(free, prepend=0).clip(0) * random.gamma(shape, 1 / shape)
         total = np.cumsum(random.poisson(np.minimum(rates, 1e9)), axis=1) + np.round(mean - free)
-        daily.append(np.diff(np.maximum.accumulate(np.minimum(total, outlook.ceiling), axis=1), prepend=0))
+        daily.append(np.diff(np.maximum.accumulate(np.minimum(total, counts.ceiling), axis=1), prepend=0))
     everyone = np.sum(daily, axis=0)
     room = remaining - (np.cumsum(everyone, axis=1) - everyone)
     return np.asarray(np.array(daily) * np.clip(room / np.maximum(everyone, 1), 0, 1))
@@ -88,7 +88,7 @@ def kits_needed(
     blocks: Blocks | None = None,
     arm: int = 0,
 ) -> Need:
-    """The kits ordered after day `since`, to the paths' last day: one arm's, or with no `blocks` all.
+    """Counts the kits ordered after day `since`, to the paths' last day: one arm's, or with no `blocks` all.
 
     A subject adds X kits. With share p, the mean is p sum(E[X]) and the variance is p sum(Var X) plus that
     of the arms, which is at most the binomial p (1 - p) sum(E[X]^2).
@@ -128,7 +128,7 @@ class Lot:
 
 
 @dataclass(frozen=True)
-class Shelves:
+class Inventory:
     """One depot's stock."""
 
     counted: int

@@ -86,7 +86,7 @@ def _orders(chain: Chain, runs: int, random: np.random.Generator) -> Orders:
 
 
 def _subjects(chain: Chain, runs: int, random: np.random.Generator) -> tuple[FloatArray, IntArray]:
-    """Arrivals at the open sites' summed rate. Each goes to a site in proportion to its rate."""
+    """Draws arrivals at the open sites' summed rate. Each goes to a site in proportion to its rate."""
     rates, openings = draw_sites(chain.groups, runs, random)
     times, sites = [], []
     for rate, opening in zip(rates, chain.clock.elapsed(openings), strict=True):
@@ -110,7 +110,7 @@ def _randomize(chain: Chain, lists: IntArray, random: np.random.Generator) -> In
 
 
 def queue(keys: IntArray) -> tuple[IntArray, IntArray]:
-    """The order that lines up equal keys without reordering them, and each one's place in its line."""
+    """Gives the order that lines up equal keys without reordering them, and each one's place in its line."""
     order = np.argsort(keys, kind="stable")
     index = np.arange(len(keys))
     return order, index - np.maximum.accumulate(np.where(np.diff(keys[order], prepend=-1) != 0, index, 0))
@@ -122,7 +122,7 @@ def site_depots(chain: Chain) -> IntArray:
 
 
 def replacements_sent(chain: Chain, central: Sequence[int], orders: Orders) -> FloatArray:
-    """When the central store sends the kit that replaces each order: at the next review, or never."""
+    """Finds when the central store sends the kit that replaces each order: at the next review, or never."""
     period = np.array([depot.resupply_days for depot in chain.depots])[site_depots(chain)[orders.site]]
     sent = np.ceil(orders.time / period) * period
     order, place = queue(orders.run * len(central) + orders.arm)
@@ -131,7 +131,7 @@ def replacements_sent(chain: Chain, central: Sequence[int], orders: Orders) -> F
 
 
 def needed_at_depot(chain: Chain, site_stock: IntArray, orders: Orders) -> FloatArray:
-    """The last moment at which each order's kit can leave the depot and still be there for its subject.
+    """Finds the last moment at which each order's kit can leave the depot and still reach its subject.
 
     `site_stock` is by arm and site. A kit that joins a shelf of S is taken by the S-th dispensing after it.
     """

@@ -1,4 +1,4 @@
-"""The chance that a site runs out of one arm. Stock is counted in subjects."""
+"""Computes the chance that a site runs out of one arm. Stock is counted in subjects."""
 
 from dataclasses import dataclass
 
@@ -8,16 +8,16 @@ from scipy import special
 from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.core.planning.groups import Group
 from trialpace.core.supply.chain import Chain, Depot, arm_tails, independent_tails
-from trialpace.core.supply.demand import Course, site_counts
+from trialpace.core.supply.demand import Accrual, site_counts
 
-MOST_RUNGS = 7
+MOST_CHOICES = 7
 PACE_STEPS = 8
 BUSY_LIST = 150
 LOG_MEANS = np.linspace(np.log(1e-3), np.log(1e4), 61)
 
 
 @dataclass(frozen=True)
-class Ladder:
+class SiteChoices:
     """Choices of site stock for one depot, from the leanest up."""
 
     stock: IntArray
@@ -26,42 +26,42 @@ class Ladder:
     """That some site runs out although the depot never does."""
 
 
-def site_ladders(course: Course, arm: int, risk: float) -> list[Ladder]:
-    """One for each depot."""
-    kinds = {(group.rates, group.opening): group for group in course.chain.groups}
-    risks = {kind: _own_risk(course, group, arm) for kind, group in kinds.items()}
+def site_choices(accrual: Accrual, arm: int, risk: float) -> list[SiteChoices]:
+    """Lists the choices of site stock for each depot."""
+    kinds = {(group.rates, group.opening): group for group in accrual.chain.groups}
+    risks = {kind: _own_risk(accrual, group, arm) for kind, group in kinds.items()}
     return [
-        _ladder(depot, [risks[group.rates, group.opening] for group in depot.groups], risk)
-        for depot in course.chain.depots
+        _choices(depot, [risks[group.rates, group.opening] for group in depot.groups], risk)
+        for depot in accrual.chain.depots
     ]
 
 
-def _ladder(depot: Depot, risks: list[FloatArray], risk: float) -> Ladder:
-    """Each choice gives every site the least stock that keeps its own risk below one common bound."""
+def _choices(depot: Depot, risks: list[FloatArray], risk: float) -> SiteChoices:
+    """Lists a depot's choices. Each gives every site the least stock that keeps its risk below one bound."""
     bounds = np.geomspace(risk, risk * 1e-9, 60)[:, None]
     stock = np.column_stack([1 + np.argmax(own[1:] <= bounds, axis=1) for own in risks])
     stock = stock[np.diff(stock.sum(axis=1), prepend=0) > 0]
     total = np.sum([g.count * own[s] for g, own, s in zip(depot.groups, risks, stock.T, strict=True)], axis=0)
     useful = np.flatnonzero(total <= max(risk, total[-1]))
     # Lean choices are the likely winners, so they lie closer together.
-    steps = np.maximum(np.linspace(0, 1, MOST_RUNGS) ** 2 * (len(useful) - 1), np.arange(MOST_RUNGS))
+    steps = np.maximum(np.linspace(0, 1, MOST_CHOICES) ** 2 * (len(useful) - 1), np.arange(MOST_CHOICES))
     kept = useful[np.unique(np.minimum(steps.astype(int), len(useful) - 1))]
-    return Ladder(stock[kept], total[kept])
+    return SiteChoices(stock[kept], total[kept])
 
 
-def _own_risk(course: Course, group: Group, arm: int) -> FloatArray:
-    """For each stock S, the chance that a subject finds S others of the arm within the last lead time.
+def _own_risk(accrual: Accrual, group: Group, arm: int) -> FloatArray:
+    """Returns, for each stock S, the chance that a subject finds S others of the arm in the last lead time.
 
     Given the site's rate those events are about Poisson, so the chance is 1 - E[exp(-their mean)].
     """
-    chain, shape = course.chain, group.rates.shape
+    chain, shape = accrual.chain, group.rates.shape
     low, high = max(special.gammaincinv(shape, 1e-9), 0.01 * shape), special.gammainccinv(shape, 1e-12)
     logs, step = np.linspace(np.log(low), np.log(high), 32, retstep=True)
     weights = step * np.exp(shape * logs - np.exp(logs) - special.gammaln(shape))
     rates = np.exp(logs) * group.rates.mean / shape
 
     pace = chain.clock.pace
-    exposure = pace * course.recruiting[:-1] * group.opening.moment(0, chain.clock.days[1:])
+    exposure = pace * accrual.recruiting[:-1] * group.opening.moment(0, chain.clock.days[1:])
     # A fast site brings the study to its end sooner.
     expected = rates * exposure.sum()
     subjects = (
@@ -72,7 +72,7 @@ def _own_risk(course: Course, group: Group, arm: int) -> FloatArray:
 
     # Unless it is stratified, a site shares its list with the others. On a very busy list the blocks no
     # longer matter, and the arms are as good as independent.
-    others = np.zeros(len(pace)) if chain.blocks.stratified else course.list_rates
+    others = np.zeros(len(pace)) if chain.blocks.stratified else accrual.list_rates
     independent = others.max() * chain.site_lead_days > BUSY_LIST
     others = others * (not independent)
     busiest = (rates[-1] * pace.max() + others.max()) * chain.site_lead_days
@@ -100,7 +100,7 @@ def _own_risk(course: Course, group: Group, arm: int) -> FloatArray:
 
 
 def _thinned(chances: FloatArray, kept: FloatArray) -> FloatArray:
-    """Each row's distribution of a count, when each one counted is kept with that row's probability."""
+    """Thins each row's distribution of a count: each one counted is kept with that row's probability."""
     thinned = np.zeros_like(chances)
     for column in chances.T[chances.max(axis=0).nonzero()[0].max(initial=0) :: -1]:
         moved = thinned * kept[:, None]
@@ -119,7 +119,7 @@ class Shortfall:
     """By days (rows) and choice of stock (columns)."""
 
     def after(self, days: FloatArray) -> FloatArray:
-        """For each choice of stock (a new last axis), after this many days at the usual rates."""
+        """Gives the chance after this many days at the usual rates, for each site stock (a new last axis)."""
         grid, table = self.log_days, self.log_chances
         place = (np.log(np.maximum(days, 1e-12)) - grid[0]) / (grid[1] - grid[0])
         place = np.clip(place, 0, len(grid) - 1.001)
@@ -128,9 +128,10 @@ class Shortfall:
 
 
 def shortfall(chain: Chain, depot: Depot, arm: int, stock: IntArray) -> Shortfall:
-    """A site runs out with more than S subjects.
+    """Tabulates the chance that a site runs out while its depot is empty.
 
-    The one whose order found the depot empty needs only S, and is likely to be a busy one.
+    A site runs out with more than S subjects. The one whose order found the depot empty needs only S, and
+    is likely to be a busy one.
     """
     grid = LOG_MEANS - np.log(max(max(group.rates.mean for group in depot.groups), 1e-12))
     deepest = int(stock.max())

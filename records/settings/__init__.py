@@ -1,1 +1,1 @@
-"""What users write in study.toml, portfolio.toml and a plan."""
+"""Defines what users write in study.toml, portfolio.toml and a plan."""

@@ -1,4 +1,4 @@
-"""The [calls] and [costs] tables of study.toml."""
+"""Defines the [calls] and [costs] tables of study.toml."""
 
 from typing import Annotated
 

@@ -1,4 +1,4 @@
-"""The settings in force on a day."""
+"""Finds the settings and the state that are in force on a day."""
 
 import datetime as dt
 from typing import Any

@@ -1,4 +1,4 @@
-"""The [events] table of study.toml and of a plan."""
+"""Defines the [events] table of study.toml and of a plan."""
 
 from typing import Annotated, Final, Self
 

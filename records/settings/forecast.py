@@ -1,4 +1,4 @@
-"""The settings that bear on a forecast. They are top-level keys of study.toml."""
+"""Defines the settings that bear on a forecast. They are top-level keys of study.toml."""
 
 import datetime as dt
 import math
@@ -164,7 +164,7 @@ class ScreeningSettings(Record):
 
 
 def cohort_key(name: str) -> str:
-    """Cohorts' names match whatever their case and spacing."""
+    """Gives what the spellings of a cohort's name share, whatever their case and spacing."""
     return " ".join(name.split()).casefold()
 
 

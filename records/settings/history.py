@@ -1,4 +1,4 @@
-"""Earlier studies: how the settings name one, and what is kept of it."""
+"""Defines how the settings name an earlier study, and what is kept of it."""
 
 import datetime as dt
 from collections.abc import Mapping
@@ -7,20 +7,16 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from trialpace.records.base import Record
+from trialpace.records.base import Record, one_or_more
 from trialpace.records.export import ExportSettings
 from trialpace.records.names import site_key
-
-
-def _listed(value: Any) -> Any:
-    return [value] if isinstance(value, str | Path) else value
 
 
 class PastTrial(Record):
     """Where to find an earlier study: one [[history]] table of a plan, or one entry of `learn_from`."""
 
     name: str | None = None
-    files: Annotated[tuple[Path, ...], BeforeValidator(_listed)] = ()
+    files: Annotated[tuple[Path, ...], BeforeValidator(one_or_more)] = ()
     """Its export, in one file or several."""
     study: Path | None = None
     """Or its folder in a portfolio."""
@@ -41,7 +37,7 @@ class PastTrial(Record):
 
 
 def _entries(value: Any) -> Any:
-    entries = _listed(value)
+    entries = one_or_more(value)
     if not isinstance(entries, list | tuple) or not all(
         isinstance(entry, str | Path | Mapping | PastTrial) for entry in entries
     ):

@@ -1,4 +1,4 @@
-"""A plan file: the trial as it is meant to go, before its first subject."""
+"""Defines a plan file: the trial as it is meant to go, before its first subject."""
 
 import datetime as dt
 from collections.abc import Mapping
@@ -39,7 +39,7 @@ def _as_text(value: Any) -> Any:
     return str(value) if type(value) is int else value
 
 
-Day = Annotated[float, Field(ge=0, le=LONGEST_DAYS)]
+OpeningDay = Annotated[float, Field(ge=0, le=LONGEST_DAYS)]
 Shape = Annotated[float, Field(ge=0.01, le=1000)]
 Rate = Annotated[float, Field(ge=LEAST_RATE, le=1e6)]
 OwnRates = Annotated[tuple[Annotated[float, Field(ge=0, le=1e6)], ...], Field(min_length=1)]
@@ -61,7 +61,7 @@ class PlannedSites(Record):
     rates_per_month: OwnRates | None = None
     """Each site's own planned rate. Their mean and spread become the group's."""
     rate_cv: float | None = Field(default=None, ge=0, le=10)
-    opening_days: Annotated[tuple[Day, Day], BeforeValidator(_pair)] = (0.0, 0.0)
+    opening_days: Annotated[tuple[OpeningDay, OpeningDay], BeforeValidator(_pair)] = (0.0, 0.0)
     """Days after the start. One number is a fixed opening."""
     opening_shape: Annotated[tuple[Shape, Shape], BeforeValidator(_pair)] = (1.0, 1.0)
     site_cost: Cost | None = None
@@ -76,7 +76,7 @@ class PlannedSites(Record):
 
     @property
     def mean_rate_per_day(self) -> float | None:
-        """None where the rate is left to the history."""
+        """Gives the average site's rate, or None where that is left to the history."""
         if self._own_rates:
             return fmean(self._own_rates)
         return self.rate_per_month / DAYS_PER_MONTH if self.rate_per_month else self.rate_per_day

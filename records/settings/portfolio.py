@@ -1,4 +1,4 @@
-"""The keys of portfolio.toml."""
+"""Defines the keys of portfolio.toml."""
 
 import re
 from email.utils import getaddresses, parseaddr
@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from trialpace.records.base import Record
+from trialpace.records.base import Record, one_or_more
 from trialpace.records.settings.source import is_loopback
 
 DEFAULT_SENDER = "trialpace@localhost"
@@ -42,10 +42,6 @@ def _secret_name(name: str) -> str:
     return name
 
 
-def _listed(value: Any) -> Any:
-    return [value] if isinstance(value, str) else value
-
-
 def _time_zone(name: str) -> str:
     try:
         ZoneInfo(name)
@@ -55,7 +51,7 @@ def _time_zone(name: str) -> str:
 
 
 Address = Annotated[str, AfterValidator(checked_address)]
-Recipients = Annotated[tuple[Address, ...], BeforeValidator(_listed)]
+Recipients = Annotated[tuple[Address, ...], BeforeValidator(one_or_more)]
 
 
 class OAuthSettings(Record):
@@ -87,7 +83,7 @@ class EmailSettings(Record):
 
     @property
     def login(self) -> str:
-        """The account that sends, or nothing where the server wants no login."""
+        """Names the account that sends, or nothing where the server wants no login."""
         return self.username or (parseaddr(self.sender)[1] if self.oauth else "")
 
     @model_validator(mode="before")

@@ -1,4 +1,4 @@
-"""The [source] table of study.toml, which says where a study's exports are fetched from."""
+"""Defines the [source] table of study.toml, which says where a study's exports are fetched from."""
 
 import ipaddress
 import re

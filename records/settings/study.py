@@ -1,4 +1,4 @@
-"""The keys of study.toml, beyond those that bear on the forecast."""
+"""Defines the keys of study.toml, beyond those that bear on the forecast."""
 
 import datetime as dt
 from itertools import pairwise
@@ -53,7 +53,7 @@ class AdviceSettings(Record):
     """The plan, as the total enrolled by each date. It is shown, and never informs the forecast."""
 
     def new_sites_open_on(self, as_of: dt.date) -> dt.date:
-        """The first day of a site that is decided on the day after `as_of`."""
+        """Gives the first day of a site that is decided on the day after `as_of`."""
         return as_of + dt.timedelta(self.start_up_days + 1)
 
 
@@ -86,7 +86,7 @@ def _one_word(state: Any) -> Any:
 
 
 def _sites_by_subject(given: Any) -> dict[str, str]:
-    """Checked as a whole, since an error about one entry would name its subject in a mail."""
+    """Checks the corrections as a whole, since an error about one entry would name its subject in a mail."""
     if isinstance(given, dict) and all(
         type(site) in (str, int) and str(site).strip() for site in given.values()
     ):
@@ -159,7 +159,7 @@ class StudySettings(ForecastSettings, AdviceSettings, LifeSettings):
 
     @property
     def stale_after(self) -> dt.timedelta:
-        """People write a huge `stale_days` for "never", which a century also is."""
+        """Gives `stale_days`, but at most a century, since people write a huge number for "never"."""
         return dt.timedelta(min(self.stale_days, 36_500))
 
     @property

@@ -1,4 +1,4 @@
-"""The [supply] table, which a plan and a study share."""
+"""Defines the [supply] table, which a plan and a study share."""
 
 from itertools import pairwise
 from math import gcd
@@ -54,13 +54,13 @@ class SupplySettings(Record):
 
     @property
     def shares(self) -> tuple[int, ...]:
-        """The ratio in its lowest terms."""
+        """Gives the ratio in its lowest terms."""
         ratio = self.ratio or (1,) * (self.arms or 0)
         return tuple(part // gcd(*ratio) for part in ratio)
 
     @property
     def slots(self) -> tuple[int, ...]:
-        """Each arm's places in a block."""
+        """Gives each arm's places in a block."""
         whole = sum(self.shares)
         size = self.block_size or (4 if whole == 2 else whole)
         return tuple(part * size // whole for part in self.shares)
@@ -75,7 +75,7 @@ class SupplySettings(Record):
         return any(cost is not None for cost in (self.kit_cost, self.shipment_cost, self.site_shipment_cost))
 
     def depot_days(self, name: str) -> tuple[int, int]:
-        """A depot's lead time, and its resupply period."""
+        """Gives a depot's lead time, and its resupply period."""
         own = self.depots.get(name, DepotSettings())
         lead = self.depot_lead_days if own.lead_days is None else own.lead_days
         return lead, own.resupply_days or self.resupply_days

@@ -1,4 +1,4 @@
-"""The sections of a study's report. A new one is a module here, and one entry in SECTIONS."""
+"""Lists the sections of a study's report. A new one is a module here, and one entry in SECTIONS."""
 
 import re
 from collections.abc import Callable
@@ -8,7 +8,8 @@ from trialpace.records.report import StudyReport
 from trialpace.records.status import ENDED
 from trialpace.reports.section import Section
 from trialpace.reports.sections.actions import calls_section
-from trialpace.reports.sections.changes import amendments_section, changes_section
+from trialpace.reports.sections.amendments import amendments_section
+from trialpace.reports.sections.changes import changes_section
 from trialpace.reports.sections.cohorts import cohorts_section
 from trialpace.reports.sections.interruptions import breaks_section, holds_section
 from trialpace.reports.sections.milestones import milestones_section

@@ -1,8 +1,8 @@
-"""What to do first, and every site to call."""
+"""Says what to do first, and lists every site to call."""
 
 from trialpace.records import wording
 from trialpace.records.advice import Action
-from trialpace.records.report import StudyReport
+from trialpace.records.report import StudyReport, advice_of
 from trialpace.reports.labels import RULES
 from trialpace.reports.section import Detail, Section
 from trialpace.reports.sections.options import decision
@@ -15,7 +15,7 @@ _VERBS = {"call": "Call", "close": "Consider closing", "chase_opening": "Chase",
 
 def top_actions(report: StudyReport) -> list[str]:
     """Words the sites with most at stake, and then the decision to take about the deadline, if any."""
-    actions = report.advice.actions if report.advice else ()
+    actions = advice_of(report).actions
     lines = [action_line(action, report) for action in actions[:TOP_ACTIONS]]
     return [*lines, *filter(None, [decision(report)])]
 
@@ -27,7 +27,7 @@ def action_line(action: Action, report: StudyReport) -> str:
     if _has_finish(report) and action.kind == "close":
         delay = f"about {wording.span(action.days)}" if action.days else "under a day"
         line += f" That would delay the finish by {delay}"
-        currency = report.advice.currency if report.advice else ""
+        currency = advice_of(report).currency
         line += f" and save {wording.money(action.saving, currency, 2)}." if action.saving else "."
     elif _has_finish(report) and action.days:
         line += f" At stake: {wording.span(action.days)}."
@@ -35,7 +35,7 @@ def action_line(action: Action, report: StudyReport) -> str:
 
 
 def calls_section(report: StudyReport) -> Section | None:
-    actions = report.advice.actions if report.advice else ()
+    actions = advice_of(report).actions
     if not actions:
         return None
     lines = []
@@ -53,27 +53,20 @@ def calls_section(report: StudyReport) -> Section | None:
 
 
 def action_table(report: StudyReport) -> Table:
-    actions, currency = (report.advice.actions, report.advice.currency) if report.advice else ((), "")
+    actions, currency = advice_of(report).actions, advice_of(report).currency
     columns = (
-        *(
-            Column("Action"),
-            Column("Site"),
-            Column("Name"),
-            Column("Country"),
-        ),
-        *(Column("Why"), Column("Days at stake", wording.count)),
+        *map(Column, ("Action", "Site", "Name", "Country", "Why")),
+        Column("Days at stake", wording.count),
         Column(f"Saving, {currency}" if currency else "Saving", wording.count),
         Column("Contact"),
     )
     rows = [
         [
             *(_VERBS[one.kind], one.site_id, one.name, one.country and wording.country(one.country)),
-            *(
-                wording.sentence(one.reason),
-                one.days if _has_finish(report) and one.rule != "unseen" else None,
-                one.saving,
-                one.contact,
-            ),
+            wording.sentence(one.reason),
+            one.days if _has_finish(report) and one.rule != "unseen" else None,
+            one.saving,
+            one.contact,
         ]
         for one in actions
     ]
@@ -85,5 +78,5 @@ def _group(action: Action) -> str:
 
 
 def _has_finish(report: StudyReport) -> bool:
-    """Without a likely finish, the days only rank the sites."""
+    """Tells whether there is a likely finish. Without one, the days only rank the sites."""
     return report.projection.state == "forecast" and report.projection.completion.get("0.5") is not None

@@ -1,4 +1,4 @@
-"""Each cohort's progress, and the one that holds the study up."""
+"""Shows each cohort's progress, and names the one that holds the study up."""
 
 from trialpace.records import wording
 from trialpace.records.forecast import CohortForecast, StudyForecast
@@ -13,27 +13,27 @@ _MOST_LINES = 8
 
 
 def cohorts_section(report: StudyReport) -> Section | None:
-    projection = report.projection
-    if not projection.cohorts:
+    forecast = report.projection
+    if not forecast.cohorts:
         return None
     cohorts = sorted(
-        projection.cohorts, key=lambda one: (one.state == "complete", -(one.probability_last or 0))
+        forecast.cohorts, key=lambda one: (one.state == "complete", -(one.probability_last or 0))
     )
-    lines = [_line(cohort, projection) for cohort in cohorts[:_MOST_LINES]]
+    lines = [_line(cohort, forecast) for cohort in cohorts[:_MOST_LINES]]
     if left_out := len(cohorts) - len(lines):
         lines.append(f"And {wording.plural(left_out, 'more cohort')}.")
-    return Section("cohorts", "Cohorts", lines, _holding_up(projection), [_table(projection)], urgent=True)
+    return Section("cohorts", "Cohorts", lines, _holding_up(forecast), [_table(forecast)], urgent=True)
 
 
-def _holding_up(projection: StudyForecast) -> str:
-    if projection.state in ENDED:
+def _holding_up(forecast: StudyForecast) -> str:
+    if forecast.state in ENDED:
         return ""
-    if projection.state == "forecast" and projection.target > sum(one.target for one in projection.cohorts):
+    if forecast.state == "forecast" and forecast.target > sum(one.target for one in forecast.cohorts):
         return (
-            f"The study also needs {wording.count(projection.target)} in all, so it would fall short if "
+            f"The study also needs {wording.count(forecast.target)} in all, so it would fall short if "
             "every cohort stopped at its target."
         )
-    last = next((one for one in projection.cohorts if one.name == projection.last_cohort), None)
+    last = next((one for one in forecast.cohorts if one.name == forecast.last_cohort), None)
     if last is None:
         return "The study finishes when its last cohort does."
     name = wording.one_line(last.name, 60)
@@ -47,29 +47,29 @@ def _holding_up(projection: StudyForecast) -> str:
     )
 
 
-def _line(cohort: CohortForecast, projection: StudyForecast) -> str:
-    finish = Finish.of(cohort.completion, projection.horizon)
+def _line(cohort: CohortForecast, forecast: StudyForecast) -> str:
+    finish = Finish.of(cohort.completion, forecast.horizon)
     name = wording.one_line(cohort.name, 60)
     line = f"{name}: {wording.count(cohort.enrolled)} of {wording.count(cohort.target)}"
     if cohort.state == "complete":
         return f"{line}, target reached on {wording.day(finish.likely)}."
-    if cohort.state == "planned" and projection.state not in ENDED:
+    if cohort.state == "planned" and forecast.state not in ENDED:
         line += f", opens on {wording.day(cohort.opens_on)}"
-    if projection.state != "forecast":
+    if forecast.state != "forecast":
         return f"{line}."
     if finish.likely is None:
-        line += f", unlikely to reach its target by {projection.horizon.year}."
+        line += f", unlikely to reach its target by {forecast.horizon.year}."
     else:
         line += f", likely to reach its target around {finish.long(finish.likely)}."
     if cohort.rate_assumed:
         line += " Its pace is not yet known, and is taken to be that of the average cohort"
         has_begun = cohort.state != "planned"
         line += ", adjusted for how few it has enrolled since it opened." if has_begun else "."
-    return f"{line} {stop_line(cohort.stop, projection.horizon, ' in this cohort')}" if cohort.stop else line
+    return f"{line} {stop_line(cohort.stop, forecast.horizon, ' in this cohort')}" if cohort.stop else line
 
 
-def _table(projection: StudyForecast) -> Table:
-    beyond = f"after {projection.horizon.year}" if projection.state == "forecast" else wording.MISSING
+def _table(forecast: StudyForecast) -> Table:
+    beyond = f"after {forecast.horizon.year}" if forecast.state == "forecast" else wording.MISSING
     columns = (
         Column("Cohort"),
         Column("Opening", wording.short_day),
@@ -93,9 +93,9 @@ def _table(projection: StudyForecast) -> Table:
             _uncertain(one.probability_on_time, one),
             _uncertain(one.probability_last, one),
         ]
-        for one in projection.cohorts
+        for one in forecast.cohorts
     ]
-    return Table("Cohorts", columns, rows, f"cohorts_{projection.as_of}.csv").filled()
+    return Table("Cohorts", columns, rows, f"cohorts_{forecast.as_of}.csv").filled()
 
 
 def _uncertain(chance: float | None, cohort: CohortForecast) -> float | None:

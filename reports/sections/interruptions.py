@@ -1,4 +1,4 @@
-"""Holds whose end is not known, and whether the pace jumped at a declared break."""
+"""Words the holds whose end is not known, and whether the pace jumped at a declared break."""
 
 from trialpace.records import wording
 from trialpace.records.forecast import BreakCheck, HoldForecast
@@ -8,8 +8,8 @@ from trialpace.reports.section import Section
 
 
 def holds_section(report: StudyReport) -> Section | None:
-    projection = report.projection
-    lines = [_hold_line(hold, begun=hold.start <= projection.as_of) for hold in projection.holds]
+    forecast = report.projection
+    lines = [_hold_line(hold, begun=hold.start <= forecast.as_of) for hold in forecast.holds]
     return Section("holds", "Holds", lines, urgent=True) if lines else None
 
 

@@ -1,4 +1,4 @@
-"""The event milestones and the last visit, with the events so far and to come."""
+"""Shows the event milestones and the last visit, with the events so far and to come."""
 
 import datetime as dt
 from collections.abc import Mapping

@@ -1,8 +1,8 @@
-"""The rescue options, and the date that can be promised."""
+"""Words the rescue options, and the date that can be promised."""
 
 from trialpace.records import wording
 from trialpace.records.advice import ANY_COUNTRY, Advice, Fix, Option
-from trialpace.records.report import StudyReport
+from trialpace.records.report import StudyReport, advice_of
 from trialpace.reports import summary
 from trialpace.reports.finish import Finish
 from trialpace.reports.section import Section
@@ -12,21 +12,21 @@ _TOO_LATE_DAYS = 60
 
 
 def options_section(report: StudyReport) -> Section | None:
-    advice, projection = report.advice, report.projection
+    advice, forecast = report.advice, report.projection
     if advice is None or (fix := advice.fix) is None or summary.is_at_a_standstill(report):
         return None
     confidence = wording.percent(fix.confidence)
     if len(advice.options) < 2:
         line = f"The date that can be promised with {confidence} confidence is {wording.day(fix.promise)}."
         if fix.promise is None:
-            line = f"No date before {projection.horizon.year} can be promised with {confidence} confidence."
+            line = f"No date before {forecast.horizon.year} can be promised with {confidence} confidence."
         return Section("fix", "What can be promised", [line + _why_no_sites(report, fix)], urgent=True)
 
     intro = f"A safe deadline is one that is met with {confidence} confidence."
     if any(option.add_sites for option in advice.options):
         intro = f"New sites would open on {wording.day(fix.sites_open_on)}. {intro}"
     notes = []
-    if not summary.missed_deadline(projection) and not any(_is_enough(one, fix) for one in advice.options):
+    if not summary.missed_deadline(forecast) and not any(_is_enough(one, fix) for one in advice.options):
         notes.append("None of these makes today's deadline safe.")
     if advice.options[0].cost is not None:
         delay = "the delay" if advice.options[0].delay_cost else "nothing for a delay"
@@ -132,7 +132,7 @@ def _line(option: Option, report: StudyReport, advice: Advice, fix: Fix) -> str:
 
 
 def _why_no_sites(report: StudyReport, fix: Fix) -> str:
-    options = report.advice.options if report.advice else ()
+    options = advice_of(report).options
     if not options or fix.sites_open_on is None or any(option.add_sites for option in options):
         return ""
     likely = report.projection.completion["0.5"]

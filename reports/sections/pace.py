@@ -1,13 +1,12 @@
-"""Whether the pace has changed, and the rate over time with the two periods that were tested."""
+"""Says whether the pace has changed, and draws the rate over time with the two periods that were tested."""
 
 import datetime as dt
 from collections.abc import Callable
 
 from trialpace.records import wording
-from trialpace.records.advice import Advice
 from trialpace.records.forecast import Alternative, StudyForecast
 from trialpace.records.homogeneity import Homogeneity, Period
-from trialpace.records.report import StudyReport
+from trialpace.records.report import StudyReport, advice_of
 from trialpace.records.settings.forecast import DAYS_PER_MONTH
 from trialpace.reports.chart import Band, Chart, Line, Mark, date_axis, number_axis
 from trialpace.reports.labels import VERDICTS
@@ -33,9 +32,9 @@ _COUNTRY_WORDS = {
 
 
 def pace_section(report: StudyReport) -> Section | None:
-    projection = report.projection
+    forecast = report.projection
     lines = [] if is_out_of_room(report) else _pace_lines(report) + _if_pace_holds(report)
-    charts = _charts(projection)
+    charts = _charts(forecast)
     return Section("pace", "Pace", lines, details=[charts]) if lines or charts else None
 
 
@@ -53,32 +52,30 @@ def verdict_words(test: Homogeneity) -> str:
 
 def _sure_below(report: StudyReport) -> float:
     """Returns the p-value that makes a change sure. Now and then a steady study crosses the level."""
-    return (report.advice or Advice(status=report.status)).level / 5
+    return advice_of(report).level / 5
 
 
 def _pace_lines(report: StudyReport) -> list[str]:
     """Words the pace of the same sites, then that of the whole study, where new sites can hide a slowdown."""
-    projection = report.projection
+    forecast = report.projection
     sure_below = _sure_below(report)
-    test, sites = projection.homogeneity, has_sites(projection)
-    if projection.state != "forecast":
+    test, sites = forecast.homogeneity, has_sites(forecast)
+    if forecast.state != "forecast":
         return []
     if test.verdict == "too_few_data":
         why = "Because of the hold, there" if _was_on_hold(report) else "There"
         return [f"{why} is too little data to tell whether the pace has changed."]
     lines = [_same_sites(test, " at sites that were already open" if sites else "", sure_below)]
     # The check on a declared change knows its day, and so can see what this test misses.
-    tested_from = test.earlier.start if test.earlier else projection.as_of
-    jumped = any(one.verdict in ("rose", "fell") and one.day > tested_from for one in projection.breaks)
+    tested_from = test.earlier.start if test.earlier else forecast.as_of
+    jumped = any(one.verdict in ("rose", "fell") and one.day > tested_from for one in forecast.breaks)
     if jumped and test.verdict == "steady":
         lines.clear()
     if sites and test.total_ratio is not None and test.later and test.earlier:
         span = wording.span((test.later.end - test.later.start).days + 1).removeprefix("1 ")
-        change = wording.ratio_change(test.total_ratio) + ", allowing for the season" * projection.has_season
+        change = wording.ratio_change(test.total_ratio) + ", allowing for the season" * forecast.has_season
         start = test.earlier.start
-        has_new_sites = any(
-            start < (site.opened_on or start) <= projection.as_of for site in projection.sites
-        )
+        has_new_sites = any(start < (site.opened_on or start) <= forecast.as_of for site in forecast.sites)
         same_sites = test.rate_ratio.estimate if test.rate_ratio else None
         adds_news = test.verdict != "steady" and abs(test.total_ratio - (same_sites or 0)) > _NOTABLE
         if has_new_sites or adds_news:
@@ -88,20 +85,20 @@ def _pace_lines(report: StudyReport) -> list[str]:
     for words in _COUNTRY_WORDS.values():
         places = [
             wording.country_in_text(each.country)
-            for each in projection.countries
+            for each in forecast.countries
             if pace_words(report, each.homogeneity) == words
         ]
-        if places and len(projection.countries) > 1:
+        if places and len(forecast.countries) > 1:
             lines.append(f"{words} in {wording.listing(places)}.")
     return lines
 
 
 def _was_on_hold(report: StudyReport) -> bool:
     """Tells whether the whole study was paused for much of the time that the test looks at."""
-    premises, today = report.advice and report.advice.premises, report.projection.as_of
+    assumed, today = advice_of(report).premises, report.projection.as_of
     return any(
         (min(pause.end, today) - max(pause.start, today - dt.timedelta(_RECENT_DAYS))).days >= _LONG_HOLD_DAYS
-        for pause in (premises.pauses if premises else ())
+        for pause in (assumed.pauses if assumed else ())
         if pause.stops_the_study
     )
 
@@ -126,57 +123,57 @@ def _same_sites(test: Homogeneity, where: str, sure_below: float) -> str:
 
 
 def _if_pace_holds(report: StudyReport) -> list[str]:
-    held, projection = recent_pace_forecast(report), report.projection
-    if held is None or projection.state != "forecast":
+    held, forecast = recent_pace_forecast(report), report.projection
+    if held is None or forecast.state != "forecast":
         return []
     days = held.model.parameters.get("window_days")
     pace = f"pace of the last {wording.number(days)} days" if days else "average pace so far"
-    premise = f"If the sites now open keep their {pace}" if has_sites(projection) else f"If the {pace} holds"
+    premise = f"If the sites now open keep their {pace}" if has_sites(forecast) else f"If the {pace} holds"
     premise += " and no others open" * _has_sites_to_come(report)
     day = held.completion.get("0.5")
-    outcome = f"finishes around {finish_of(projection).long(day)}" if day else ""
-    outcome = outcome or f"does not reach its target by {projection.horizon.year}"
+    outcome = f"finishes around {finish_of(forecast).long(day)}" if day else ""
+    outcome = outcome or f"does not reach its target by {forecast.horizon.year}"
     return [f"{premise}, the study {_enrolls(held)}{outcome}."]
 
 
 def _enrolls(held: Alternative) -> str:
     """Words the pace that is held, since it can be far from that of the last four weeks."""
-    course = [point for point in held.fan if point.day <= (held.completion.get("0.5") or point.day)]
-    if len(course) < 2 or not (more := course[-1].quantiles["0.5"] - course[0].quantiles["0.5"]):
+    points = [point for point in held.fan if point.day <= (held.completion.get("0.5") or point.day)]
+    if len(points) < 2 or not (more := points[-1].quantiles["0.5"] - points[0].quantiles["0.5"]):
         return ""
-    per_month = more * DAYS_PER_MONTH / (course[-1].day - course[0].day).days
+    per_month = more * DAYS_PER_MONTH / (points[-1].day - points[0].day).days
     return f"enrolls about {wording.rate(per_month)} a month and "
 
 
 def _has_sites_to_come(report: StudyReport) -> bool:
-    premises, projection = report.advice and report.advice.premises, report.projection
-    is_dated = any(site.opened_on and site.opened_on > projection.as_of for site in projection.sites)
-    return is_dated or bool(premises and max(premises.sites_to_come.values(), default=0) >= 1)
+    assumed, forecast = advice_of(report).premises, report.projection
+    is_dated = any(site.opened_on and site.opened_on > forecast.as_of for site in forecast.sites)
+    return is_dated or bool(assumed and max(assumed.sites_to_come.values(), default=0) >= 1)
 
 
-def _charts(projection: StudyForecast) -> list[Chart]:
+def _charts(forecast: StudyForecast) -> list[Chart]:
     """Draws the study's total pace and, where it has sites, the pace of an open site."""
-    if not projection.pace or not projection.enrolled:
+    if not forecast.pace or not forecast.enrolled:
         return []
     charts = [
-        _chart(projection, "Subjects a month, whole study", lambda each: (each.end - each.start).days + 1)
+        _chart(forecast, "Subjects a month, whole study", lambda each: (each.end - each.start).days + 1)
     ]
-    if has_sites(projection):
-        charts.append(_chart(projection, "Subjects a month for each open site", lambda each: each.site_days))
+    if has_sites(forecast):
+        charts.append(_chart(forecast, "Subjects a month for each open site", lambda each: each.site_days))
     return charts
 
 
-def _chart(projection: StudyForecast, title: str, days_in: Callable[[Period], float]) -> Chart:
+def _chart(forecast: StudyForecast, title: str, days_in: Callable[[Period], float]) -> Chart:
     def rate(period: Period) -> float:
         return DAYS_PER_MONTH * period.enrolled / days_in(period) if days_in(period) > 0 else 0.0
 
     def edges(period: Period) -> list[float]:
         return [period.start.toordinal(), period.end.toordinal() + 1]
 
-    x = [edge for period in projection.pace for edge in edges(period)]
-    y = [rate(period) for period in projection.pace for _ in range(2)]
+    x = [edge for period in forecast.pace for edge in edges(period)]
+    y = [rate(period) for period in forecast.pace for _ in range(2)]
     marks: list[Mark] = [Band(x, [0.0] * len(x), y, "inner")]
-    earlier, later = projection.homogeneity.earlier, projection.homogeneity.later
+    earlier, later = forecast.homogeneity.earlier, forecast.homogeneity.later
     alt = f"Chart over time. {title}."
     if earlier and later:
         before, after = wording.number(rate(earlier), 2), wording.number(rate(later), 2)
@@ -188,7 +185,7 @@ def _chart(projection: StudyForecast, title: str, days_in: Callable[[Period], fl
         y = [*y, rate(earlier), rate(later)]
     return Chart(
         alt=alt,
-        x=date_axis(projection.pace[0].start, projection.pace[-1].end),
+        x=date_axis(forecast.pace[0].start, forecast.pace[-1].end),
         y=number_axis(max(y) * 1.05, title, whole=False),
         marks=tuple(marks),
     )

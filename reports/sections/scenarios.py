@@ -1,4 +1,4 @@
-"""What-ifs, beside the baseline."""
+"""Shows the what-ifs beside the baseline."""
 
 import datetime as dt
 

@@ -1,4 +1,4 @@
-"""The screening funnel, and when to stop screening."""
+"""Shows the screening funnel, and says when to stop screening."""
 
 import datetime as dt
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ _SOON_DAYS = 60
 
 
 def screening_section(report: StudyReport) -> Section | None:
-    projection, screening = report.projection, report.projection.screening
+    forecast, screening = report.projection, report.projection.screening
     if screening is None:
         return None
     lines, stop = _funnel_lines(screening), screening.stop
@@ -23,9 +23,9 @@ def screening_section(report: StudyReport) -> Section | None:
         lines = lines[:1]
     details: list[Detail] = []
     if stop is not None:
-        lines.insert(0, stop_line(stop, projection.horizon))
+        lines.insert(0, stop_line(stop, forecast.horizon))
         details += _fixed_date(stop)
-    if screening.unused_because and projection.state == "forecast":
+    if screening.unused_because and forecast.state == "forecast":
         lines.append(f"The forecast uses randomizations alone: {screening.unused_because}.")
     if screening.lag is not None:
         details.append(
@@ -35,9 +35,9 @@ def screening_section(report: StudyReport) -> Section | None:
         )
     for kind, funnels in (("Country", screening.countries), ("Site", screening.sites)):
         if len(funnels) > 1:
-            details.append(_table(kind, funnels, projection.as_of))
+            details.append(_table(kind, funnels, forecast.as_of))
     first = stop and stop.count_reached["0.1"]
-    urgent = bool(first and (first - projection.as_of).days <= _SOON_DAYS)
+    urgent = bool(first and (first - forecast.as_of).days <= _SOON_DAYS)
     return Section("screening", "Screening", lines, details=details, urgent=urgent)
 
 

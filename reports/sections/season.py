@@ -1,10 +1,9 @@
-"""How the pace follows the time of year, where that is marked."""
-
-import calendar
+"""Shows how the pace follows the time of year, where that is marked."""
 
 from trialpace.records import wording
 from trialpace.records.forecast import SeasonSummary
 from trialpace.records.report import StudyReport
+from trialpace.records.wording import MONTHS
 from trialpace.reports.chart import Axis, Chart, Line, Rule, Tone, number_axis, steps
 from trialpace.reports.section import Section
 
@@ -29,7 +28,7 @@ def season_section(report: StudyReport) -> Section | None:
 
 def _extremes(season: SeasonSummary) -> str:
     most, least = max(season.factors), min(season.factors)
-    busiest, quietest = (calendar.month_name[season.factors.index(one) + 1] for one in (most, least))
+    busiest, quietest = (MONTHS[season.factors.index(one)] for one in (most, least))
     few = f"{least:.0%}" if least >= 0.01 else "next to nobody"
     return (
         f"recruitment is fastest in {busiest} ({most:.0%} of the average) and slowest in {quietest} ({few})."
@@ -47,7 +46,7 @@ def _chart(seasons: tuple[SeasonSummary, ...]) -> Chart:
     ]
     return Chart(
         alt=f"Chart of the pace by month: {_extremes(seasons[0])}",
-        x=Axis(0, 12, tuple((month - 0.5, calendar.month_abbr[month]) for month in (1, 4, 7, 10))),
+        x=Axis(0, 12, tuple((month + 0.5, MONTHS[month][:3]) for month in (0, 3, 6, 9))),
         y=number_axis(110 * max(max(one.factors) for one in seasons), "Of an average month", unit="%"),
         marks=(Rule("y", 100, "Average"), *lines),
     )

@@ -1,11 +1,11 @@
-"""Sites and countries against expectation: those that call for action, the funnel plot, and the tables."""
+"""Compares sites and countries with what was expected of them, in words, a funnel plot and tables."""
 
 import math
 
 from trialpace.records import wording
 from trialpace.records.advice import EmptySites, Performance, SitePerformance
 from trialpace.records.forecast import NEAR_DAYS, CountRange, SiteForecast, StudyForecast
-from trialpace.records.report import StudyReport
+from trialpace.records.report import StudyReport, advice_of
 from trialpace.reports.chart import Axis, Band, Chart, Dots, Line, Mark, Tone, number_axis
 from trialpace.reports.labels import FLAGS, RULES
 from trialpace.reports.section import Detail, Section
@@ -44,17 +44,14 @@ _TONES: dict[str, Tone] = {"quiet": "second", "slow": "bad", "fast": "good"}
 
 
 def sites_section(report: StudyReport) -> Section | None:
-    projection = report.projection
-    if not projection.sites:
+    forecast = report.projection
+    if not forecast.sites:
         return None
-    performance = report.advice.standings if report.advice else SitePerformance()
-    enrolled = {site.site_id: site.enrolled for site in projection.sites}
-    to_call = {
-        action.site_id: RULES[action.rule]
-        for action in reversed(report.advice.actions if report.advice else ())
-    }
+    performance = advice_of(report).standings
+    enrolled = {site.site_id: site.enrolled for site in forecast.sites}
+    to_call = {action.site_id: RULES[action.rule] for action in reversed(advice_of(report).actions)}
     # The rules for calls say which sites are quiet or late. Reports from before them have only the flags.
-    ruled = ("quiet", "late") if report.advice and report.advice.pace_per_month else ()
+    ruled = ("quiet", "late") if advice_of(report).pace_per_month else ()
     flags = {
         each.name: FLAGS[each.flag] for each in performance.sites if each.flag and each.flag not in ruled
     }
@@ -70,7 +67,7 @@ def sites_section(report: StudyReport) -> Section | None:
     if (
         (empty := performance.empty)
         and empty.observed > empty.most_by_chance
-        and projection.state != "complete"
+        and forecast.state != "complete"
     ):
         lines.append(_empty_sites(empty))
     elif empty:
@@ -79,7 +76,7 @@ def sites_section(report: StudyReport) -> Section | None:
         *([_funnel(performance)] if performance.funnel else []),
         *([_shares(performance)] if performance.best else []),
     ]
-    details += [_site_table(projection, performance, flags), charts]
+    details += [_site_table(forecast, performance, flags), charts]
     return Section("sites", "Sites", lines, details=details)
 
 
@@ -184,12 +181,12 @@ def _shares(performance: SitePerformance) -> Chart:
     )
 
 
-def _site_table(projection: StudyForecast, performance: SitePerformance, flags: dict[str, str]) -> Table:
+def _site_table(forecast: StudyForecast, performance: SitePerformance, flags: dict[str, str]) -> Table:
     """Lists the sites by their shortfall, the largest first, and then those that have not opened."""
     unopened = {
         site.site_id
-        for site in projection.sites
-        if not site.enrolled and (site.opened_on is None or site.opened_on > projection.as_of)
+        for site in forecast.sites
+        if not site.enrolled and (site.opened_on is None or site.opened_on > forecast.as_of)
     }
     by_name = {each.name: each for each in performance.sites if each.name not in unopened}
 
@@ -215,15 +212,15 @@ def _site_table(projection: StudyForecast, performance: SitePerformance, flags: 
             site.closed_on,
             site.last_enrolled_on,
         ]
-        for site in sorted(projection.sites, key=order)
+        for site in sorted(forecast.sites, key=order)
     ]
-    return Table("Sites", columns, rows, f"sites_{projection.as_of}.csv").filled()
+    return Table("Sites", columns, rows, f"sites_{forecast.as_of}.csv").filled()
 
 
 def countries_section(report: StudyReport) -> Section | None:
     if not report.projection.countries:
         return None
-    performance = report.advice.standings.countries if report.advice else ()
+    performance = advice_of(report).standings.countries
     lines = []
     for flag, label in FLAGS.items():
         if names := [wording.country_in_text(each.name) for each in performance if each.flag == flag]:
@@ -233,7 +230,7 @@ def countries_section(report: StudyReport) -> Section | None:
 
 
 def _country_table(report: StudyReport, performance: dict[str, Performance]) -> Table:
-    projection = report.projection
+    forecast = report.projection
     flags = {name: FLAGS[each.flag] for name, each in performance.items() if each.flag}
     columns = (
         Column("Country"),
@@ -253,11 +250,11 @@ def _country_table(report: StudyReport, performance: dict[str, Performance]) -> 
             *_shared_cells(
                 each.enrolled, performance.get(each.country), each.further, flags.get(each.country)
             ),
-            pace_words(report, each.homogeneity) if projection.state == "forecast" else None,
+            pace_words(report, each.homogeneity) if forecast.state == "forecast" else None,
             each.target,
             (each.completion or {}).get("0.5"),
             each.probability_on_time,
         ]
-        for each in sorted(projection.countries, key=lambda each: -each.enrolled)
+        for each in sorted(forecast.countries, key=lambda each: -each.enrolled)
     ]
-    return Table("Countries", columns, rows, f"countries_{projection.as_of}.csv").filled()
+    return Table("Countries", columns, rows, f"countries_{forecast.as_of}.csv").filled()

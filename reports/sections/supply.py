@@ -1,4 +1,4 @@
-"""Each depot's demand, risk and top-up."""
+"""Shows each depot's demand, risk and top-up."""
 
 from trialpace.records import wording
 from trialpace.records.report import StudyReport

@@ -1,4 +1,4 @@
-"""This study's past forecasts against what came, and the predicted finish over time."""
+"""Compares the study's past forecasts with what came, and draws the predicted finish over time."""
 
 import datetime as dt
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""Where a record is cut, and what a forecaster may know at each cut."""
+"""Cuts a study's record at past dates, and keeps only what a forecaster may know at each."""
 
 import datetime as dt
 import math
@@ -51,7 +51,7 @@ def cut_study(inputs: ReportInputs, *, known_openings: bool = False) -> list[Cut
     dates, months = rows["enrolled_on"], bool(rows["month_only"].any())
 
     def settled(day: dt.date) -> dt.date:
-        """A month's subjects cannot be split at a day within it."""
+        """Moves a day to its month's end where only months are known, whose subjects cannot be split."""
         return (pd.Timestamp(day) + pd.offsets.MonthEnd(0)).date() if months else day
 
     first, last = dates.min().date(), settled(dates.max().date())

@@ -1,1 +1,1 @@
-"""A portfolio's folders, and the settings in them."""
+"""Finds a portfolio's folders, and reads the settings in them."""

@@ -58,7 +58,7 @@ _PORTFOLIO = """\
 
 
 def free_folder(portfolio: Path, study_id: str) -> Path:
-    """Where a new study of this id would go."""
+    """Gives the folder of a new study, unless its id is unfit or taken."""
     if not _STUDY_ID.fullmatch(study_id) or _WINDOWS_DEVICE.fullmatch(study_id):
         raise InputError(
             f"{study_id!r} cannot be a study's id, which is also its folder's name. Use up to 64 letters, "
@@ -71,7 +71,7 @@ def free_folder(portfolio: Path, study_id: str) -> Path:
 
 
 def study_toml(values: Mapping[str, Any], export: Export) -> str:
-    """`values` are the keys of study.toml. The columns that were detected are written down beside them."""
+    """Writes a study.toml with the keys in `values`, and with the columns that were detected."""
     detected = {**export.reading.columns, "date_order": export.reading.date_order}
     reading = {key: value for key, value in detected.items() if value} | values.get("export", {})
     lines = [
@@ -145,7 +145,7 @@ def _toml(value: object) -> str:
 
 
 def _site_csv(path: Path, site_list: SiteList) -> bytes:
-    """A CSV file as it is, and any other list as CSV in which no text can become a formula."""
+    """Gives a CSV file as it is, and any other list as CSV in which no text can become a formula."""
     if path.suffix.lower() == ".csv":
         return path.read_bytes()
 

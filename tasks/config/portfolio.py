@@ -1,4 +1,4 @@
-"""A portfolio on disk: where things are, and what its settings say."""
+"""Opens a portfolio on disk: says where things are, and reads its settings."""
 
 import datetime as dt
 import shlex
@@ -60,7 +60,7 @@ class Portfolio:
         return shlex.join(["trialpace", name, str(self.root), *map(str, arguments)])
 
     def studies(self) -> list["StudyFolder"]:
-        """A folder with an inbox but no study.toml counts, so that it fails aloud."""
+        """Lists the studies. A folder with an inbox but no study.toml counts, so that it fails aloud."""
         return [
             StudyFolder(self, folder.name)
             for folder in sorted((self.root / "studies").iterdir())
@@ -99,7 +99,7 @@ class StudyFolder:
 
     @property
     def held_page(self) -> Path:
-        """The report that awaits review. It is not under reports/, which recipients may be able to read."""
+        """Gives the page that awaits review. It is not under reports/, which recipients may read."""
         return self.path / "held.html"
 
     @property

@@ -57,7 +57,7 @@ class DateColumn:
 
     @cached_property
     def written(self) -> dict[str, ParsedDate]:
-        """Each distinct text, in the order of the rows, and the date that it is."""
+        """Parses each distinct text, in the order of the rows."""
         return {text: read_date(text, self.origin) for text in self.values.unique().tolist()}
 
     def example(self, text: str) -> str:

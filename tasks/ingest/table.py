@@ -75,7 +75,7 @@ class Table:
 
     @property
     def short_name(self) -> str:
-        """The sheet's title, or the file's name without its archive."""
+        """Gives the sheet's title, or the file's name without its archive."""
         return self.name.partition(', sheet "')[2].removesuffix('"') or self.name.rpartition("/")[2]
 
     def find(self, *names: str) -> str | None:

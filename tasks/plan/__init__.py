@@ -1,1 +1,1 @@
-"""A trial before its first subject: its plan, what that promises, and what a running study takes from it."""
+"""Forecasts and sizes a trial before its first subject, and hands its plan on to the running study."""

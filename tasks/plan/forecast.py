@@ -186,12 +186,12 @@ def _limits(plan: Plan, most: int) -> IntArray:
 def _costs(plan: Plan, yields: sizing.Yields, needed: IntArray | None) -> tuple[float, Cheapest | None]:
     """Prices the plan, and searches for the cheapest allocation, starting from the sites `needed`."""
     costs = np.array([(table.site_cost or 0.0, table.subject_cost or 0.0) for table in plan.sites])
-    market = yields.market(plan.target, plan.confidence, costs, _limits(plan, MOST_SITES_IN_A_GROUP))
-    cost = float(market.cost(yields.split(yields.planned)))
-    found = cheapest_allocation(market, None if needed is None else yields.split(needed))
+    problem = yields.problem(plan.target, plan.confidence, costs, _limits(plan, MOST_SITES_IN_A_GROUP))
+    cost = float(problem.cost(yields.split(yields.planned)))
+    found = cheapest_allocation(problem, None if needed is None else yields.split(needed))
     if found is None:
         return cost, None
-    sites, chance = found.sites.reshape(2, -1).sum(axis=0).tolist(), float(market.chance(found.sites))
+    sites, chance = found.sites.reshape(2, -1).sum(axis=0).tolist(), float(problem.chance(found.sites))
     return cost, Cheapest(cost=found.cost, sites=sites, probability_on_time=chance, proven=found.proven)
 
 

@@ -7,9 +7,8 @@ import numpy as np
 from trialpace.core.calendars import daily_pace
 from trialpace.core.planning.groups import Clock, Group, Opening, Rates
 from trialpace.records.settings.plan import Plan
+from trialpace.tasks.forecast.fitting import HORIZON_DAYS
 from trialpace.tasks.plan.history import History
-
-HORIZON_DAYS = 3653
 
 
 def plan_clock(plan: Plan) -> Clock:

@@ -1,4 +1,4 @@
-"""What a running study takes from its plan: a prior, the sites to come, and a curve to be judged against."""
+"""Gives a running study its plan's prior, sites to come, and curve to be judged against."""
 
 import datetime as dt
 from collections import Counter

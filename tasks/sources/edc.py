@@ -33,7 +33,7 @@ _next_turn: dict[str, float] = {}
 _turns = threading.Lock()
 
 
-def ask(request: Request, method: str, **sent: Any) -> http.Answer:
+def send(request: Request, method: str, **sent: Any) -> http.Answer:
     """Sends a request to the source's URL, once it is this study's turn at that host."""
     source, host = request.source, request.source.location.host
     with _turns:
@@ -47,14 +47,14 @@ def ask(request: Request, method: str, **sent: Any) -> http.Answer:
 
 
 def refusal(system: str, answer: http.Answer, words: str, remedy: str) -> InputError:
-    """Words an answer that holds no data. `words` come from `own_words`."""
+    """Words an answer that holds no data. `words` come from `quote_error`."""
     said = f"{system} answered with status {answer.status}{words}."
     if answer.is_busy:
         return http.TryAgain(f"{said} If this goes on, tell whoever runs the server.", answer.retry_after)
     return InputError(f"{said} {remedy}")
 
 
-def own_words(request: Request, message: str) -> str:
+def quote_error(request: Request, message: str) -> str:
     """Quotes a server's error, up to where it begins to list values, which may be subjects."""
     start = re.split(r":\s|(?<!\w)['\"]", without_secret(message, request.secret), maxsplit=1)[0]
     return f' ("{one_line(start, 160).rstrip(".")}")' if start.strip() else ""

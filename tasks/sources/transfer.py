@@ -80,7 +80,7 @@ def _refuse_same_names(drops: Sequence[Drop]) -> None:
 
 
 def _is_renewed_whole(request: Request, drop: Drop, versions: Mapping[str, str]) -> bool:
-    """Files that are overwritten in place must all be, or today's DM would be read with yesterday's DS."""
+    """Tells whether all the files that are overwritten in place are new, lest a new DM meet an old DS."""
     old = [_name(file) for file in drop if versions.get(file.path) == file.version]
     if not old or as_of_in_name(old[0]) or any(file.path not in versions for file in drop):
         return True

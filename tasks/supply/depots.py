@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from trialpace.core.supply.chain import Blocks, Visit
 from trialpace.records.errors import InputError
-from trialpace.records.finding import Finding
+from trialpace.records.finding import Finding, finding
 from trialpace.records.names import country_code, key
 from trialpace.records.settings.supply import SupplySettings
 from trialpace.records.wording import listed, quoted
@@ -32,7 +32,7 @@ def blocks_of(settings: SupplySettings) -> Blocks:
 
 
 def visits_of(settings: SupplySettings) -> tuple[Visit, ...]:
-    """Kits for a visit too soon to order for must be on the shelf, and so count with those of day 0."""
+    """Lists the visits. Kits for one too soon to order for must be on the shelf, so they count on day 0."""
     schedule = list(zip(settings.visit_days, settings.visit_kits, strict=True))
     soonest = max(settings.site_lead_days, 1)
     later = [
@@ -57,14 +57,14 @@ def study_depots(study: Study, settings: SupplySettings) -> tuple[list[str], lis
             f"The site list gives {_quoted(split)} more than one depot, but demand is forecast by country. "
             f"Those sites are counted under {quoted(rest)}. Give each country one depot."
         )
-        findings.append(Finding(severity="warning", code="depot_splits_country", message=message))
+        findings.append(finding("warning", "depot_splits_country", message))
     elif rest == OTHER_DEPOT and not all(own):
         left = [country for country, depot in zip(study.countries, own, strict=True) if not depot]
         message = f"No depot serves {_quoted(left)}. Add each to a depot's countries under [supply.depots]."
-        findings.append(Finding(severity="warning", code="country_without_depot", message=message))
+        findings.append(finding("warning", "country_without_depot", message))
     if idle := [name for name in settings.depots if name not in (*own, rest)]:
         message = f"None of the study's countries is served by {_quoted(idle)}. Check [supply.depots]."
-        findings.append(Finding(severity="warning", code="depot_without_country", message=message))
+        findings.append(finding("warning", "depot_without_country", message))
     return [depot or rest for depot in (*own, None)], findings
 
 

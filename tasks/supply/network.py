@@ -32,7 +32,7 @@ class Member:
 
 
 @dataclass(frozen=True)
-class Recruiters:
+class PlannedRecruitment:
     """What no scenario changes."""
 
     target: int
@@ -49,7 +49,7 @@ class Network:
     chain: Chain
 
 
-def recruiters_of(plan: Plan, trials: Sequence[FinishedTrial]) -> Recruiters:
+def planned_recruitment(plan: Plan, trials: Sequence[FinishedTrial]) -> PlannedRecruitment:
     members = tuple(
         Member(number, table.country, table.depot, group)
         for number, (table, groups) in enumerate(
@@ -58,15 +58,15 @@ def recruiters_of(plan: Plan, trials: Sequence[FinishedTrial]) -> Recruiters:
         for group in groups
         if group.count
     )
-    return Recruiters(plan.target, plan_clock(plan), members)
+    return PlannedRecruitment(plan.target, plan_clock(plan), members)
 
 
-def network_of(recruiters: Recruiters, settings: SupplySettings, source: str) -> Network:
+def network_of(recruitment: PlannedRecruitment, settings: SupplySettings, source: str) -> Network:
     """Sorts the sites under depots. A depot's `countries` come first, so that a scenario can move them."""
     named = named_depots(settings, source)
-    own = [named.get(member.country or "") or member.depot for member in recruiters.members]
+    own = [named.get(member.country or "") or member.depot for member in recruitment.members]
     depots: dict[str, list[Member]] = {}
-    for name, member in zip(own, recruiters.members, strict=True):
+    for name, member in zip(own, recruitment.members, strict=True):
         depots.setdefault(name or (OTHER_DEPOT if any(own) else ONLY_DEPOT), []).append(member)
     for name in settings.depots:
         if name not in depots:
@@ -79,8 +79,8 @@ def network_of(recruiters: Recruiters, settings: SupplySettings, source: str) ->
         for name, members in depots.items()
     )
     chain = Chain(
-        recruiters.target,
-        recruiters.clock,
+        recruitment.target,
+        recruitment.clock,
         stores,
         blocks_of(settings),
         settings.site_lead_days,

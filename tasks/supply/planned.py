@@ -7,7 +7,7 @@ from typing import get_args
 
 from trialpace.core.planning.groups import Group
 from trialpace.core.supply.chain import Blocks, Chain, Depot
-from trialpace.core.supply.demand import Course, arm_subjects, study_course
+from trialpace.core.supply.demand import Accrual, arm_subjects, study_accrual
 from trialpace.core.supply.policy import Policy, checked_policy, choose_policy, policy_totals
 from trialpace.core.supply.running import Need
 from trialpace.core.supply.simulation import Outcomes
@@ -25,7 +25,13 @@ from trialpace.records.supply import (
     SupplySimulation,
     SupplyTotals,
 )
-from trialpace.tasks.supply.network import Network, Recruiters, network_of, scenario_settings, scenario_source
+from trialpace.tasks.supply.network import (
+    Network,
+    PlannedRecruitment,
+    network_of,
+    scenario_settings,
+    scenario_source,
+)
 
 MOST_KITS = 2_000_000
 MOST_IN_A_LEAD_TIME = 100
@@ -36,20 +42,22 @@ SIMULATED_KITS = 10_000_000
 SMALL_STUDY = 200
 
 
-def supply_plan(plan: Plan, recruiters: Recruiters, network: Network, runs: int | None) -> SupplyPlan:
+def supply_plan(
+    plan: Plan, recruitment: PlannedRecruitment, network: Network, runs: int | None
+) -> SupplyPlan:
     """Plans the supply, and checks it by `runs` simulations: by default fewer for a large study."""
     settings, source, chain = network.settings, network.source, network.chain
-    course = _course(network)
+    accrual = _accrual(network)
     if runs is None:
         runs = min(max(SIMULATED_KITS // _most_kits(chain), FEWEST_RUNS), USUAL_RUNS)
-    policy, outcomes, strictness = checked_policy(chain, course, settings.risk, runs, plan.seed)
+    policy, outcomes, strictness = checked_policy(chain, accrual, settings.risk, runs, plan.seed)
     simulation = _simulation(outcomes, plan.seed) if outcomes else None
     scenarios = {}
     for name, changed in scenario_settings(settings, source).items():
-        other = _course(network_of(recruiters, changed, scenario_source(source, name)))
+        other = _accrual(network_of(recruitment, changed, scenario_source(source, name)))
         scenarios[name] = totals_of(other, choose_policy(other, changed.risk / strictness), changed)
     return SupplyPlan(
-        **dict(totals_of(course, policy, settings)),
+        **dict(totals_of(accrual, policy, settings)),
         title=plan.title or "Drug supply",
         target=plan.target,
         settings=settings,
@@ -60,13 +68,13 @@ def supply_plan(plan: Plan, recruiters: Recruiters, network: Network, runs: int 
         scenarios=scenarios,
         warnings=(
             *_risk_warnings(policy, settings.risk, outcomes, strictness),
-            *_plan_warnings(plan, course, simulation),
+            *_plan_warnings(plan, accrual, simulation),
         ),
     )
 
 
-def totals_of(course: Course, policy: Policy, settings: SupplySettings) -> SupplyTotals:
-    totals = policy_totals(course, policy.arms)
+def totals_of(accrual: Accrual, policy: Policy, settings: SupplySettings) -> SupplyTotals:
+    totals = policy_totals(accrual, policy.arms)
     expired = round(totals.expired)
     kits, to_depot = totals.stocked + expired, settings.shipment_cost or 0
     to_site = to_depot if settings.site_shipment_cost is None else settings.site_shipment_cost
@@ -89,7 +97,7 @@ def _most_kits(chain: Chain) -> int:
     return chain.target * sum(visit.kits for visit in chain.visits)
 
 
-def _course(network: Network) -> Course:
+def _accrual(network: Network) -> Accrual:
     chain, source = network.chain, network.source
     if _most_kits(chain) > MOST_KITS:
         raise InputError(
@@ -103,14 +111,14 @@ def _course(network: Network) -> Course:
             f"{source}: a site could enroll {busiest:,.0f} subjects while it waits for one delivery, and "
             f"supply is planned for at most {MOST_IN_A_LEAD_TIME}. Check the rates, which are for one site."
         )
-    course = study_course(chain)
-    if course.recruiting[-1] > 0.5:
+    accrual = study_accrual(chain)
+    if accrual.recruiting[-1] > 0.5:
         raise InputError(
             f"{source}: these sites are unlikely to reach the target of {chain.target:,} within "
             f"{len(chain.clock.pace) // 365} years, so there is no whole study to supply. Check the rates, "
             "or add sites: trialpace plan says how many."
         )
-    return course
+    return accrual
 
 
 def _depot(network: Network, name: str, index: int, policy: Policy) -> DepotPlan:
@@ -152,15 +160,15 @@ def _risk_warnings(policy: Policy, risk: float, outcomes: Outcomes | None, stric
         )
 
 
-def _plan_warnings(plan: Plan, course: Course, simulation: SupplySimulation | None) -> Iterator[str]:
+def _plan_warnings(plan: Plan, accrual: Accrual, simulation: SupplySimulation | None) -> Iterator[str]:
     if simulation is None and plan.target < SMALL_STUDY:
         yield "In so small a study the closed form can miss the stated risk. Let the simulation check it."
     if plan.takes_past_rates:
         yield f"{PAST_RATES_CAUTION} A slower study has more kits expire, and a faster one runs out sooner."
-    if course.recruiting[-1] > 0.05:
+    if accrual.recruiting[-1] > 0.05:
         yield (
-            f"There is a {course.recruiting[-1]:.0%} chance that recruitment is not over after "
-            f"{len(course.chain.clock.pace) // 365} years. Nothing later is counted."
+            f"There is a {accrual.recruiting[-1]:.0%} chance that recruitment is not over after "
+            f"{len(accrual.chain.clock.pace) // 365} years. Nothing later is counted."
         )
 
 
@@ -176,7 +184,7 @@ def overage_curves(network: Network) -> OverageCurves:
         arms: replace(chain, blocks=Blocks((places,) * arms, True)) for arms in range(2, MOST_ARMS + 1)
     }
     sites = sum(group.count for group in chain.groups)
-    by_depots = {count: _dealt_out(chain, count, settings) for count in DEPOTS if count <= sites}
+    by_depots = {count: _with_equal_depots(chain, count, settings) for count in DEPOTS if count <= sites}
     return OverageCurves(
         by_risk=_curves({risk: (chain, risk) for risk in sorted({*RISKS, settings.risk})}, settings),
         by_arms=_curves({arms: (one, settings.risk) for arms, one in by_arms.items()}, settings),
@@ -186,8 +194,8 @@ def overage_curves(network: Network) -> OverageCurves:
 
 def _curves(cases: Mapping[float, tuple[Chain, float]], settings: SupplySettings) -> Curves:
     def overage(chain: Chain, risk: float, scheme: Randomization) -> float:
-        course = study_course(replace(chain, blocks=Blocks(chain.blocks.slots, scheme == "stratified")))
-        return totals_of(course, choose_policy(course, risk), settings).overage
+        accrual = study_accrual(replace(chain, blocks=Blocks(chain.blocks.slots, scheme == "stratified")))
+        return totals_of(accrual, choose_policy(accrual, risk), settings).overage
 
     return {
         scheme: {value: overage(*case, scheme) for value, case in cases.items()}
@@ -195,15 +203,15 @@ def _curves(cases: Mapping[float, tuple[Chain, float]], settings: SupplySettings
     }
 
 
-def _dealt_out(chain: Chain, count: int, settings: SupplySettings) -> Chain:
+def _with_equal_depots(chain: Chain, count: int, settings: SupplySettings) -> Chain:
     """Deals the same sites in turn to this many like depots."""
-    hands: list[list[Group]] = [[] for _ in range(count)]
+    groups: list[list[Group]] = [[] for _ in range(count)]
     dealt = 0
     for group in chain.groups:
         for turn in range(min(count, group.count)):
-            hands[(dealt + turn) % count].append(replace(group, count=len(range(turn, group.count, count))))
+            groups[(dealt + turn) % count].append(replace(group, count=len(range(turn, group.count, count))))
         dealt += group.count
-    depots = (Depot(tuple(hand), settings.depot_lead_days, settings.resupply_days) for hand in hands)
+    depots = (Depot(tuple(own), settings.depot_lead_days, settings.resupply_days) for own in groups)
     return replace(chain, depots=tuple(depots))
 
 

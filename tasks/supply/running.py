@@ -8,9 +8,9 @@ import numpy as np
 from trialpace.core.forecast.counts import CountDistribution
 from trialpace.core.forecast.regions import total
 from trialpace.core.random import Stream, random_stream
-from trialpace.core.supply.running import Need, NeedOf, Shelves, Subjects, draw_paths, kits_needed
+from trialpace.core.supply.running import Inventory, Need, NeedOf, Subjects, draw_paths, kits_needed
 from trialpace.records.errors import InputError
-from trialpace.records.finding import Finding
+from trialpace.records.finding import Finding, finding
 from trialpace.records.forecast import CountRange
 from trialpace.records.settings.supply import SupplySettings
 from trialpace.records.supply import DepotForecast, Stock, SupplyForecast
@@ -19,7 +19,7 @@ from trialpace.tasks.forecast.forecaster import Forecaster
 from trialpace.tasks.forecast.prediction import StudyPrediction
 from trialpace.tasks.forecast.study import Study
 from trialpace.tasks.supply.depots import blocks_of, study_depots, visits_of
-from trialpace.tasks.supply.stock import STOCK_FILE, shelves_by_depot
+from trialpace.tasks.supply.stock import STOCK_FILE, inventory_by_depot
 
 
 def supply_forecast(
@@ -33,15 +33,15 @@ def supply_forecast(
         return SupplyForecast(risk=settings.risk, depots=())
     served_by, findings = study_depots(study, settings)
     counts = _depot_counts(study, prediction, served_by)
-    shelves: dict[str, Shelves] = {}
+    inventory: dict[str, Inventory] = {}
     if stock is not None:
         try:
-            shelves = shelves_by_depot(stock, list(counts), settings.shares, study.as_of.day)
+            inventory = inventory_by_depot(stock, list(counts), settings.shares, study.as_of.day)
         except InputError as error:
             message = f"{error} Until then there is no risk or top-up for any depot."
-            findings.append(Finding(severity="warning", code="stock_not_used", message=message))
+            findings.append(finding("warning", "stock_not_used", message))
         else:
-            findings += _stock_findings(settings, list(counts), shelves)
+            findings += _stock_findings(settings, list(counts), inventory)
     need = _needs(study, settings, counts, served_by)
     each_risk = settings.risk / len(counts) / len(settings.slots)
     depots = []
@@ -50,13 +50,13 @@ def supply_forecast(
             country for country, depot in zip(study.countries, served_by, strict=False) if depot == name
         ]
         depot = _demand(name, countries, settings, partial(need, name), each_risk)
-        if name in shelves:
-            depot = _with_stock(depot, shelves[name], partial(need, name), each_risk)
+        if name in inventory:
+            depot = _with_stock(depot, inventory[name], partial(need, name), each_risk)
         depots.append(depot)
     return SupplyForecast(
         risk=settings.risk,
         depots=tuple(depots),
-        assumptions=tuple(_assumptions(settings, stock if shelves else None)),
+        assumptions=tuple(_assumptions(settings, stock if inventory else None)),
         findings=tuple(findings),
     )
 
@@ -128,31 +128,31 @@ def _demand(
     )
 
 
-def _with_stock(depot: DepotForecast, shelves: Shelves, need: NeedOf, risk: float) -> DepotForecast:
-    lots = [lot for arm in shelves.arms for lot in arm if lot.expires > 0]
+def _with_stock(depot: DepotForecast, inventory: Inventory, need: NeedOf, risk: float) -> DepotForecast:
+    lots = [lot for arm in inventory.arms for lot in arm if lot.expires > 0]
     figures = {
         "stock": sum(lot.kits for lot in lots if lot.arrives <= 0),
         "on_order": sum(lot.kits for lot in lots if lot.arrives > 0),
-        "risk": shelves.risk(need, depot.resupply_days),
-        "risk_before_delivery": shelves.risk(need, depot.lead_days),
-        "top_up": shelves.top_up(need, depot.lead_days + depot.resupply_days, risk),
+        "risk": inventory.risk(need, depot.resupply_days),
+        "risk_before_delivery": inventory.risk(need, depot.lead_days),
+        "top_up": inventory.top_up(need, depot.lead_days + depot.resupply_days, risk),
     }
     return depot.model_copy(update=figures)
 
 
 def _stock_findings(
-    settings: SupplySettings, depots: list[str], shelves: dict[str, Shelves]
+    settings: SupplySettings, depots: list[str], inventory: dict[str, Inventory]
 ) -> Iterator[Finding]:
     for name in depots:
-        if name not in shelves:
+        if name not in inventory:
             message = f"{STOCK_FILE} has no row for {quoted(name)}, so that depot's risk is unknown. Add one."
-            yield Finding(severity="warning", code="depot_without_stock", message=message)
-        elif (age := -shelves[name].counted) > settings.depot_days(name)[1]:
+            yield finding("warning", "depot_without_stock", message)
+        elif (age := -inventory[name].counted) > settings.depot_days(name)[1]:
             message = (
                 f"{STOCK_FILE}: the stock of {quoted(name)} was counted {age} days before the as-of date. "
                 "Its use since then is estimated, and deliveries are unknown. Count it again."
             )
-            yield Finding(severity="warning", code="old_stock", message=message)
+            yield finding("warning", "old_stock", message)
 
 
 def _assumptions(settings: SupplySettings, stock: Stock | None) -> Iterator[str]:

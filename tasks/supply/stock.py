@@ -3,7 +3,7 @@
 import datetime as dt
 from collections.abc import Sequence
 
-from trialpace.core.supply.running import Lot, Shelves
+from trialpace.core.supply.running import Inventory, Lot
 from trialpace.records.errors import InputError
 from trialpace.records.supply import Stock, StockLine
 from trialpace.records.wording import listed, plural, quoted
@@ -11,9 +11,9 @@ from trialpace.records.wording import listed, plural, quoted
 STOCK_FILE = "stock.csv"
 
 
-def shelves_by_depot(
+def inventory_by_depot(
     stock: Stock, depots: Sequence[str], shares: Sequence[int], as_of: dt.date
-) -> dict[str, Shelves]:
+) -> dict[str, Inventory]:
     """Matches arms to the ratio in the order of their names. Without names, kits are split by the ratio."""
     if stock.fault:
         raise InputError(stock.fault)
@@ -37,10 +37,10 @@ def shelves_by_depot(
                 "countries under [supply.depots.NAME] in study.toml."
             )
         lines.setdefault(depot, []).append(line)
-    return {depot: _shelves(own, arms, shares, as_of) for depot, own in lines.items()}
+    return {depot: _inventory(own, arms, shares, as_of) for depot, own in lines.items()}
 
 
-def _shelves(lines: list[StockLine], arms: list[str], shares: Sequence[int], as_of: dt.date) -> Shelves:
+def _inventory(lines: list[StockLine], arms: list[str], shares: Sequence[int], as_of: dt.date) -> Inventory:
     def day(date: dt.date | None, otherwise: float) -> float:
         return otherwise if date is None else (date - as_of).days
 
@@ -53,4 +53,4 @@ def _shelves(lines: list[StockLine], arms: list[str], shares: Sequence[int], as_
         for arm, own in enumerate(lots):
             before, after = (line.kits * sum(shares[:count]) // sum(shares) for count in (arm, arm + 1))
             own.append(Lot(after - before, arrives, expires))
-    return Shelves(int(min(0, *(day(line.counted_on, 0) for line in lines))), lots)
+    return Inventory(int(min(0, *(day(line.counted_on, 0) for line in lines))), lots)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from trialpace.records.errors import InputError
 from trialpace.records.status import ENDED
-from trialpace.records.upkeep import Check
+from trialpace.records.upkeep import DoctorCheck
 from trialpace.records.wording import plural
 from trialpace.tasks.config.portfolio import Portfolio, Storage, StudyFolder
 from trialpace.tasks.config.secrets import ReadBlock
@@ -22,21 +22,21 @@ from trialpace.tasks.store.connection import check_store
 LOW_DISK_BYTES = 10**9
 
 
-class _Doubt(Exception):
+class _Warning(Exception):
     """Something that may be meant, and so is a warning."""
 
 
-def tried(name: str, attempt: Callable[[], str]) -> Check:
+def tried(name: str, attempt: Callable[[], str]) -> DoctorCheck:
     """Makes a check of a function that says what it found, or raises."""
     try:
-        return Check(name=name, result="ok", message=attempt())
-    except _Doubt as doubt:
-        return Check(name=name, result="warning", message=str(doubt))
+        return DoctorCheck(name=name, result="ok", message=attempt())
+    except _Warning as warning:
+        return DoctorCheck(name=name, result="warning", message=str(warning))
     except Exception as error:
-        return Check(name=name, result="failed", message=describe_failure(error))
+        return DoctorCheck(name=name, result="failed", message=describe_failure(error))
 
 
-def examine(portfolio: Portfolio, test_mail: str | None, read_block: ReadBlock) -> Iterator[Check]:
+def examine(portfolio: Portfolio, test_mail: str | None, read_block: ReadBlock) -> Iterator[DoctorCheck]:
     """Yields the checks of the folders, of each study and its source, and of mail."""
     yield tried("folders", partial(_portfolio_folders, portfolio))
     for study in portfolio.studies():
@@ -69,14 +69,14 @@ def _portfolio_folders(portfolio: Portfolio) -> str:
     _check_storage(portfolio.storage)
     free = shutil.disk_usage(portfolio.root).free
     if free < LOW_DISK_BYTES:
-        raise _Doubt(f"Only {free / 1e6:,.0f} MB are free. Make space, or set reports_days under [keep].")
+        raise _Warning(f"Only {free / 1e6:,.0f} MB are free. Make space, or set reports_days under [keep].")
     return f"{portfolio.root} can be written, and has {free / 1e9:,.0f} GB free."
 
 
 def _settings(study: StudyFolder) -> str:
     settings = study.settings()
     if not settings.addressees:
-        raise _Doubt("Nobody gets this study's reports. Set recipients in its study.toml.")
+        raise _Warning("Nobody gets this study's reports. Set recipients in its study.toml.")
     return f"Target {settings.target:,}, {plural(len(settings.addressees), 'recipient')}."
 
 
@@ -95,7 +95,7 @@ def _study_folders(study: StudyFolder) -> str:
 
 
 def _check_storage(storage: Storage) -> None:
-    """A store whose lock is held is in use by a run, which will tell of any fault itself."""
+    """Checks a store, unless a run holds its lock: that run will tell of any fault itself."""
     check_writable(storage.state_folder)
     if not storage.store.exists():
         return
@@ -103,7 +103,7 @@ def _check_storage(storage: Storage) -> None:
         try:
             stack.enter_context(locked(storage.lock, wait_seconds=2))
         except InputError:
-            raise _Doubt(f"A run is using {storage.store}, so it was not checked. Try later.") from None
+            raise _Warning(f"A run is using {storage.store}, so it was not checked. Try later.") from None
         storage.store.open("rb+").close()
         check_store(storage.store)
 
@@ -115,5 +115,5 @@ def _source(study: StudyFolder, read_block: ReadBlock) -> str:
 
 def _login(portfolio: Portfolio, read_block: ReadBlock) -> str:
     if portfolio.settings.email is None:
-        raise _Doubt("Mail stays in the outbox. To send it, add an [email] table to portfolio.toml.")
+        raise _Warning("Mail stays in the outbox. To send it, add an [email] table to portfolio.toml.")
     return check_login(portfolio, read_block)

@@ -8,16 +8,16 @@ from scipy import stats
 
 import trialpace
 from tests.plan.plans import SITES, keys
-from trialpace.core.planning.allocation import Market, cheapest_allocation
+from trialpace.core.planning.allocation import AllocationProblem, cheapest_allocation
 
 
-def brute_force(market):
-    sites = np.array(list(product(*map(range, market.low, market.high + 1))))
-    sites = sites[sites @ market.mean > 0]
-    mean, excess = sites @ market.mean, sites @ market.variance
-    chance = stats.nbinom.sf(market.target - 1, mean**2 / excess, mean / (mean + excess))
-    cost = sites @ market.site_cost + market.target * (sites * market.mean) @ market.subject_cost / mean
-    return min(cost[chance >= market.confidence], default=None)
+def brute_force(problem):
+    sites = np.array(list(product(*map(range, problem.low, problem.high + 1))))
+    sites = sites[sites @ problem.mean > 0]
+    mean, excess = sites @ problem.mean, sites @ problem.variance
+    chance = stats.nbinom.sf(problem.target - 1, mean**2 / excess, mean / (mean + excess))
+    cost = sites @ problem.site_cost + problem.target * (sites * problem.mean) @ problem.subject_cost / mean
+    return min(cost[chance >= problem.confidence], default=None)
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -25,7 +25,7 @@ def test_the_cheapest_allocation_equals_brute_force(seed):
     random = np.random.default_rng(seed)
     size = random.integers(1, 5)
     mean, high = random.uniform(1, 12, size), random.integers(3, 13, size)
-    market = Market(
+    problem = AllocationProblem(
         target=max(int(high @ mean * random.uniform(0.1, 0.7)), 1),
         confidence=random.choice([0.5, 0.8, 0.95]),
         mean=mean,
@@ -35,8 +35,8 @@ def test_the_cheapest_allocation_equals_brute_force(seed):
         low=random.integers(0, 3, size),
         high=high,
     )
-    found = cheapest_allocation(market)
-    assert (found and found.cost) == pytest.approx(brute_force(market))
+    found = cheapest_allocation(problem)
+    assert (found and found.cost) == pytest.approx(brute_force(problem))
 
 
 def test_a_cheaper_candidate_country_is_filled_to_its_limit():
@@ -60,5 +60,5 @@ def test_among_identical_countries_the_cheapest_is_the_fewest():
 
 def test_the_answer_does_not_depend_on_the_size_of_the_numbers():
     one = np.ones(1)
-    market = Market(10**7, 0.9, 1e8 * one, 1e18 * one, one, one, np.array([0]), np.array([300]))
-    assert cheapest_allocation(market).cost == pytest.approx(brute_force(market), abs=0.5)
+    problem = AllocationProblem(10**7, 0.9, 1e8 * one, 1e18 * one, one, one, np.array([0]), np.array([300]))
+    assert cheapest_allocation(problem).cost == pytest.approx(brute_force(problem), abs=0.5)

@@ -9,7 +9,7 @@ import pytest
 from tests.support.supply import CASES, RISK, least_kits, paper_case, solve
 from trialpace.core.planning.groups import Clock, Group, Opening, Rates
 from trialpace.core.supply.chain import Blocks, Depot, Visit
-from trialpace.core.supply.demand import study_course
+from trialpace.core.supply.demand import study_accrual
 from trialpace.core.supply.policy import policy_totals
 from trialpace.core.supply.simulation import simulate
 
@@ -87,7 +87,7 @@ def test_a_few_very_busy_sites_meet_the_stated_risk(sites, rate_cv):
 def test_kits_used_and_expired_are_those_of_the_simulation():
     chain = replace(paper_case(500, 2, True), visits=VISITS, lot_days=110)
     policy = solve(chain)[0]
-    totals, outcomes = policy_totals(study_course(chain), policy.arms), simulate(chain, policy.arms, 300, 0)
+    totals, outcomes = policy_totals(study_accrual(chain), policy.arms), simulate(chain, policy.arms, 300, 0)
     assert totals.used == pytest.approx(500 * 3.6)
     assert outcomes.used.mean() == pytest.approx(500 * 3.6, rel=0.005)
     assert outcomes.expired.mean() > 1000

@@ -8,7 +8,7 @@ from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.core.planning.groups import Clock, Group, Opening, Rates
 from trialpace.core.supply import simulation
 from trialpace.core.supply.chain import Blocks, Chain, Depot
-from trialpace.core.supply.demand import study_course
+from trialpace.core.supply.demand import study_accrual
 from trialpace.core.supply.policy import Policy, choose_policy, policy_totals
 
 RISK = 0.05
@@ -30,9 +30,9 @@ def paper_case(target: int, arms: int, stratified: bool, depots: tuple[int, ...]
 
 
 def solve(chain: Chain, risk: float = RISK) -> tuple[Policy, int]:
-    course = study_course(chain)
-    policy = choose_policy(course, risk)
-    return policy, policy_totals(course, policy.arms).stocked
+    accrual = study_accrual(chain)
+    policy = choose_policy(accrual, risk)
+    return policy, policy_totals(accrual, policy.arms).stocked
 
 
 def levels_needed(chain: Chain, orders: simulation.Orders, stocks: range, centrals: list[int]) -> IntArray:

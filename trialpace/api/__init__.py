@@ -1,1 +1,1 @@
-"""The functions behind the names in `trialpace.__all__`."""
+"""Holds the functions behind the names in `trialpace.__all__`, and behind the commands."""

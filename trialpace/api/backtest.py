@@ -1,4 +1,4 @@
-"""`trialpace.backtest`."""
+"""Forecasts studies as of past dates, and scores the forecasts."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -33,15 +33,15 @@ class Backtest:
         self._scores = scores
 
     def to_dict(self) -> dict[str, Any]:
-        """What `trialpace backtest --json` prints."""
+        """Returns what `trialpace backtest --json` prints."""
         return {"schema": JSON_SCHEMA, **self._scores.model_dump(mode="json")}
 
     def to_frames(self) -> dict[str, pd.DataFrame]:
-        """The tables models and by_study."""
+        """Returns the tables models and by_study."""
         return backtest_frames(self._scores)
 
     def to_html(self) -> str:
-        """The scores and calibration plots, as one self-contained page."""
+        """Returns the scores and calibration plots, as one self-contained page."""
         return backtest_page(self._scores)
 
     def __repr__(self) -> str:

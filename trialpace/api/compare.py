@@ -1,4 +1,4 @@
-"""What changed between any two reports of a study."""
+"""Says what changed between any two reports of a study."""
 
 import json
 import os
@@ -10,9 +10,8 @@ from pydantic import ValidationError
 
 from trialpace.api.forecast import Forecast
 from trialpace.api.frames import change_frames
-from trialpace.records.advice import Advice
 from trialpace.records.errors import InputError
-from trialpace.records.report import Comparison, StudyReport
+from trialpace.records.report import Comparison, StudyReport, advice_of
 from trialpace.records.version import JSON_SCHEMA
 from trialpace.reports import comparison_page, comparison_text
 from trialpace.reports.rendering import framed
@@ -29,15 +28,15 @@ class ReportComparison:
         self._comparison = comparison
 
     def to_dict(self) -> dict[str, Any]:
-        """What `trialpace compare --json` prints."""
+        """Returns what `trialpace compare --json` prints."""
         return self._comparison.to_dict()
 
     def to_frames(self) -> dict[str, pd.DataFrame]:
-        """The table causes."""
+        """Returns the table causes."""
         return change_frames(self._comparison.change)
 
     def to_html(self) -> str:
-        """One self-contained page."""
+        """Returns the comparison, as one self-contained page."""
         return comparison_page(self._comparison)
 
     def __repr__(self) -> str:
@@ -57,7 +56,7 @@ def compare(before: Report, after: Report) -> ReportComparison:
         raise InputError(
             f'The reports are of two studies, "{first.study}" and "{second.study}". Name two of one study.'
         )
-    advice = second.advice or Advice(status=second.status)
+    advice = advice_of(second)
     change = what_changed(
         first, second.projection, advice.premises, advice.thresholds, second.provenance.version
     )
@@ -65,7 +64,7 @@ def compare(before: Report, after: Report) -> ReportComparison:
 
 
 def json_of(page_or_json: str | os.PathLike[str]) -> Path:
-    """A report's page stands for the JSON beside it."""
+    """Gives the path of a report's JSON. A page stands for the JSON beside it."""
     path = Path(page_or_json)
     return path.with_suffix(".json") if path.suffix == ".html" else path
 

@@ -1,4 +1,4 @@
-"""One forecast, with no store and no server."""
+"""Forecasts one study, with no store and no server."""
 
 import datetime as dt
 import os
@@ -35,15 +35,11 @@ class _Quantiles:
     """What a forecast and its what-ifs both answer."""
 
     def __init__(self, analysis: Analysis, target: int, prediction: Prediction | None) -> None:
-        self._analysis, self._study, self._target, self._prediction = (
-            analysis,
-            analysis.study,
-            target,
-            prediction,
-        )
+        self._analysis, self._study = analysis, analysis.study
+        self._target, self._prediction = target, prediction
 
     def count_quantiles(self, day: dt.date, levels: Iterable[float]) -> list[int | None]:
-        """The total enrolled by the end of `day`. It is not cut off at the target."""
+        """Gives the total enrolled by the end of `day`. It is not cut off at the target."""
         day, levels, study = self._in_sight(day), _levels(levels), self._study
         ahead = (day - study.as_of.day).days
         if ahead < 0 or (ahead == 0 and self._prediction is None):
@@ -53,7 +49,7 @@ class _Quantiles:
         return list(self._prediction.totals([day], levels)[0])
 
     def completion_quantiles(self, levels: Iterable[float]) -> list[dt.date | None]:
-        """The day by which the target is reached with each probability; None past the horizon."""
+        """Gives the day by which the target is reached with each probability; None past the horizon."""
         levels = _levels(levels)
         if reached := self._study.reached_on(self._target):
             return [reached] * len(levels)
@@ -104,7 +100,7 @@ class WhatIfForecast(_Quantiles):
         self._answer = answer
 
     def to_dict(self) -> dict[str, Any]:
-        """As an entry of `advice.scenarios` in a forecast's JSON."""
+        """Returns the what-if as an entry of `advice.scenarios` in a forecast's JSON."""
         return {"schema": JSON_SCHEMA, **self._answer.model_dump(mode="json")}
 
     def __repr__(self) -> str:
@@ -125,7 +121,7 @@ class Forecast(_Quantiles):
         super().__init__(analysis, analysis.settings.target, analysis.predict())
 
     def what_if(self, **changes: Any) -> WhatIfForecast:
-        """The same fit and random draws under another future.
+        """Forecasts another future, from the same fit and random draws.
 
         The keywords are those of a scenario in study.toml: add_sites, close_sites, pauses, pace, target and
         deadline. For example `what_if(add_sites=[{"count": 5, "country": "ESP", "opens_from": day}])`.
@@ -139,7 +135,7 @@ class Forecast(_Quantiles):
         return WhatIfForecast(self._analysis, prediction, answer)
 
     def to_dict(self) -> dict[str, Any]:
-        """What `trialpace forecast --json` prints."""
+        """Returns what `trialpace forecast --json` prints."""
         return self._analysis.report.to_dict()
 
     def to_frames(self) -> dict[str, pd.DataFrame]:
@@ -147,7 +143,7 @@ class Forecast(_Quantiles):
         return report_frames(self._analysis.report)
 
     def to_html(self) -> str:
-        """The full report, as one self-contained page."""
+        """Returns the full report, as one self-contained page."""
         return study_page(self._analysis.report)
 
     def __repr__(self) -> str:

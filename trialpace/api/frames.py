@@ -1,4 +1,4 @@
-"""Results' tables as DataFrames, whose columns are named as in the JSON.
+"""Turns the tables of results into DataFrames, whose columns are named as in the JSON.
 
 A table has the same columns whether or not it has rows.
 """
@@ -8,45 +8,36 @@ from typing import Any
 
 import pandas as pd
 
-from trialpace.records.advice import Advice, Cause, Change, Performance
+from trialpace.records.advice import Cause, Change, Performance
 from trialpace.records.backtest import BacktestScores
 from trialpace.records.base import Record
 from trialpace.records.forecast import COMPLETION_LEVELS, FAN_LEVELS, FanPoint
 from trialpace.records.plan import PlanForecast
 from trialpace.records.power import RatePower, RateTestPower
-from trialpace.records.report import StudyReport
+from trialpace.records.report import StudyReport, advice_of
 from trialpace.records.supply import SupplyPlan, SupplyTotals
 
 _ANSWER = (*(f"completion.{level}" for level in COMPLETION_LEVELS), "probability_on_time")
 _OUTLOOK = ("further.low", "further.median", "further.high", "counted", "expected", "flag")
-_DATES = (
-    "day",
-    "as_of",
-    "checked_on",
-    "opened_on",
-    "closed_on",
-    "last_enrolled_on",
-    "reached_on",
-    *_ANSWER[:-1],
-)
+_DATES = ("day", "as_of", *_ANSWER[:-1])
 
 
 def report_frames(report: StudyReport) -> dict[str, pd.DataFrame]:
-    projection, advice = report.projection, report.advice or Advice(status=report.status)
-    baseline = projection.model_dump(include={"model", "completion", "probability_on_time"})
-    held = [projection.if_pace_holds] if projection.if_pace_holds else []
+    forecast, advice = report.projection, advice_of(report)
+    baseline = forecast.model_dump(include={"model", "completion", "probability_on_time"})
+    held = [forecast.if_pace_holds] if forecast.if_pace_holds else []
     return {
-        "history": _frame(_rows(projection.history), ["day", "enrolled"]),
-        "fan": _fan(projection.fan),
+        "history": _frame(_rows(forecast.history), ["day", "enrolled"]),
+        "fan": _fan(forecast.fan),
         "countries": _frame(
-            _with_standings(projection.countries, "country", advice.standings.countries),
+            _with_performance(forecast.countries, "country", advice.standings.countries),
             ["country", "enrolled", "sites_open", *_OUTLOOK, "homogeneity.verdict", "target", *_ANSWER],
         ),
         "sites": _frame(
-            _with_standings(projection.sites, "site_id", advice.standings.sites),
+            _with_performance(forecast.sites, "site_id", advice.standings.sites),
             ["site_id", "country", "enrolled", "opened_on", "closed_on", "last_enrolled_on", *_OUTLOOK],
         ),
-        "tests": _frame(_rows(projection.homogeneity.tests), ["name", "p_upper", "p_lower"]),
+        "tests": _frame(_rows(forecast.homogeneity.tests), ["name", "p_upper", "p_lower"]),
         "models": _frame(
             [baseline, *_rows([*held, *advice.other_models])], ["model.requested", "model.name", *_ANSWER]
         ),
@@ -78,7 +69,7 @@ def plan_frames(plan: PlanForecast) -> dict[str, pd.DataFrame]:
 
 
 def supply_frames(supply: SupplyPlan) -> dict[str, pd.DataFrame]:
-    """Kits have a row for each arm, numbered from 1."""
+    """Tabulates a supply plan. Kits have a row for each arm, numbered from 1."""
     depots, sites = [], []
     for name, depot in supply.by_depot.items():
         for arm, (first, level) in enumerate(zip(depot.first_shipment, depot.resupply_level, strict=True), 1):
@@ -96,11 +87,11 @@ def supply_frames(supply: SupplyPlan) -> dict[str, pd.DataFrame]:
     }
 
 
-def backtest_frames(replay: BacktestScores) -> dict[str, pd.DataFrame]:
+def backtest_frames(backtest: BacktestScores) -> dict[str, pd.DataFrame]:
     scores = [f"{what}.{score}" for what in ("count", "date") for score in ("coverage", "wis", "width")]
     return {
-        "models": _frame(_rows(replay.models), ["model", "looks", *scores]),
-        "by_study": _frame(_rows(replay.by_study), ["study", "model", "looks", *scores]),
+        "models": _frame(_rows(backtest.models), ["model", "looks", *scores]),
+        "by_study": _frame(_rows(backtest.by_study), ["study", "model", "looks", *scores]),
     }
 
 
@@ -120,13 +111,15 @@ def _rows(records: Iterable[Record]) -> list[dict[str, Any]]:
     return [record.model_dump() for record in records]
 
 
-def _with_standings(
-    records: Iterable[Record], key: str, standings: Iterable[Performance]
+def _with_performance(
+    records: Iterable[Record], key: str, performance: Iterable[Performance]
 ) -> list[dict[str, Any]]:
-    by_name = {standing.name: standing.model_dump() for standing in standings}
+    by_name = {one.name: one.model_dump() for one in performance}
     return [{**row, **by_name.get(row[key], {})} for row in _rows(records)]
 
 
 def _frame(rows: Iterable[Mapping[str, Any]], columns: Sequence[str]) -> pd.DataFrame:
     frame = pd.json_normalize([dict(row) for row in rows]).reindex(columns=list(columns))
-    return frame.assign(**{name: pd.to_datetime(frame[name]) for name in columns if name in _DATES})
+    return frame.assign(
+        **{name: pd.to_datetime(frame[name]) for name in columns if name in _DATES or name.endswith("_on")}
+    )

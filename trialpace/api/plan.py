@@ -1,4 +1,4 @@
-"""`trialpace.plan`."""
+"""Forecasts a plan, before the first subject."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -25,11 +25,11 @@ class PlanResult(PlanForecast):
     """Its attributes are the keys of `to_dict()`, which is what `trialpace plan --json` prints."""
 
     def to_frames(self) -> dict[str, pd.DataFrame]:
-        """The tables fan, countries and other_rates."""
+        """Returns the tables fan, countries and other_rates."""
         return plan_frames(self)
 
     def to_html(self) -> str:
-        """The full report, as one self-contained page."""
+        """Returns the full report, as one self-contained page."""
         return plan_page(self)
 
     def __str__(self) -> str:
@@ -48,7 +48,7 @@ def plan(
     history: PathLike | Sequence[PathLike | Mapping[str, Any]] = (),
     seed: int | None = None,
 ) -> PlanResult:
-    """What a plan promises, before its first subject. Bad input raises InputError.
+    """Says what a plan promises, before its first subject. Bad input raises InputError.
 
     `source` is a plan file, or its keys as a dict. `history` adds finished trials to those that it names:
     each an export, a study's folder, or the keys of a [[history]] table.
@@ -58,10 +58,8 @@ def plan(
         key: value for key, value in (("confidence", confidence), ("seed", seed)) if value is not None
     }:
         values, name = values | given, f"{name}, with the {' and '.join(given)} given beside it"
-    trials, named = (
-        [history] if isinstance(history, str | os.PathLike) else history,
-        values.get("history", []),
-    )
+    trials = [history] if isinstance(history, str | os.PathLike) else history
+    named = values.get("history", [])
     if trials and isinstance(named, list | tuple):
         values["history"] = [*named, *map(history_table, trials)]
     parsed = parse_plan(values, name, folder)

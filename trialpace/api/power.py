@@ -1,4 +1,4 @@
-"""`trialpace.power`."""
+"""Computes the power of the rate tests."""
 
 import pandas as pd
 
@@ -13,7 +13,7 @@ class PowerResult(RatePower):
     """`to_dict()` is what `trialpace power --json` prints."""
 
     def to_frames(self) -> dict[str, pd.DataFrame]:
-        """The table tests."""
+        """Returns the table tests."""
         return power_frames(self)
 
     def __str__(self) -> str:
@@ -35,9 +35,9 @@ def power(
     runs: int = 10_000,
     seed: int = 0,
 ) -> PowerResult:
-    """The power of the four rate tests when every site's rate changes by `ratio` between two windows.
+    """Computes the power of the four rate tests when every site's rate changes by `ratio` between windows.
 
-    Also the sites, and the window, that each test needs to reach `power`. Bad input raises InputError.
+    It also finds the sites and window that each test needs to reach `power`. Bad input raises InputError.
     """
     values = {
         "ratio": ratio,

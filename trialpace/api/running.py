@@ -16,7 +16,7 @@ from trialpace.tasks.failures import explained
 
 
 def quiet_prefect(level: str = "CRITICAL") -> None:
-    """Commands speak for themselves, so Prefect's log below `level` goes to its server alone.
+    """Keeps Prefect's log below `level` off the terminal, where commands speak for themselves.
 
     Call it before Prefect is imported.
     """

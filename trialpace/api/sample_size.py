@@ -1,4 +1,4 @@
-"""`trialpace.sample_size`."""
+"""Sizes a two-stage SMART."""
 
 import os
 from pathlib import Path
@@ -33,7 +33,7 @@ def sample_size(
     level: float = 0.05,
     power: float = 0.9,
 ) -> SampleSizeResult:
-    """The frequentist and the Bayesian size of a two-stage SMART that compares two strategies.
+    """Computes the frequentist and the Bayesian size of a two-stage SMART that compares two strategies.
 
     The variance comes from one of `response` (then `difference` is in standard deviations), `variance` and
     `pilot`. `strategies` reads like (("A", "AC"), ("B", "BE")). Bad input raises InputError.

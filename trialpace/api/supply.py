@@ -1,4 +1,4 @@
-"""`trialpace.supply`."""
+"""Plans a study's drug supply."""
 
 import datetime as dt
 from typing import Any
@@ -16,7 +16,7 @@ from trialpace.reports.rendering import framed
 from trialpace.reports.supply import supply_page, supply_text
 from trialpace.tasks.config.settings import parse_plan
 from trialpace.tasks.load.past_trials import read_history
-from trialpace.tasks.supply.network import Network, network_of, recruiters_of, supply_settings
+from trialpace.tasks.supply.network import Network, network_of, planned_recruitment, supply_settings
 from trialpace.tasks.supply.planned import overage_curves, subjects_by_arm, supply_plan
 
 MOST_RUNS = 1_000_000
@@ -29,7 +29,7 @@ class SupplyResult(SupplyPlan):
     _network: Network = PrivateAttr()
 
     def subjects(self, first: dt.date, last: dt.date) -> list[dict[str, Any]]:
-        """Those randomized to each arm from `first` to `last`, by depot and site, were there no target."""
+        """Counts each arm's subjects from `first` to `last`, by depot and site, were there no target."""
         start, end = (self._plan.day(as_date(*day)) for day in ((first, "first"), (last, "last")))
         if not 1 <= start <= end <= (days := len(self._network.chain.clock.pace)):
             raise InputError(
@@ -39,11 +39,11 @@ class SupplyResult(SupplyPlan):
         return [row.model_dump() for row in subjects_by_arm(self._network, start, end)]
 
     def to_frames(self) -> dict[str, pd.DataFrame]:
-        """The tables depots, site_stock and scenarios."""
+        """Returns the tables depots, site_stock and scenarios."""
         return supply_frames(self)
 
     def to_html(self) -> str:
-        """The full report, as one self-contained page. Its charts take some forty more scenarios."""
+        """Returns the full report, as one self-contained page. Its charts take some forty scenarios."""
         return supply_page(self, overage_curves(self._network))
 
     def __str__(self) -> str:
@@ -58,7 +58,7 @@ class SupplyResult(SupplyPlan):
 def supply(
     source: PlanSource, *, runs: int | None = None, seed: int | None = None, **changes: Any
 ) -> SupplyResult:
-    """The kits that a plan needs for a stated risk of running out. Bad input raises InputError.
+    """Finds the kits that a plan needs for a stated risk of running out. Bad input raises InputError.
 
     `source` is a plan file, or its keys as a dict. Further keywords replace keys of its [supply] table, as
     in `risk=0.01`. `runs` is the size of the simulation that checks the answer; 0 leaves it out.
@@ -68,8 +68,8 @@ def supply(
     values, name, folder = plan_source(source)
     plan = parse_plan(values if seed is None else {**values, "seed": seed}, name, folder)
     settings = supply_settings(plan, changes, name)
-    recruiters = recruiters_of(plan, read_history(plan.history) if plan.takes_past_rates else ())
-    network = network_of(recruiters, settings, name)
-    result = SupplyResult(**dict(supply_plan(plan, recruiters, network, runs)))
+    recruitment = planned_recruitment(plan, read_history(plan.history) if plan.takes_past_rates else ())
+    network = network_of(recruitment, settings, name)
+    result = SupplyResult(**dict(supply_plan(plan, recruitment, network, runs)))
     result._plan, result._network = plan, network
     return result

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from trialpace.records.errors import InputError
 from trialpace.records.outcome import StudyStatus
-from trialpace.records.upkeep import BackupOutcome, Check, LastRun
+from trialpace.records.upkeep import BackupOutcome, DoctorCheck, LastRun
 from trialpace.tasks.config.portfolio import Portfolio, open_portfolio
 from trialpace.tasks.failures import explained
 
@@ -27,7 +27,7 @@ def backup(path: Path, output: Path) -> BackupOutcome:
         return back_up(open_portfolio(path), output)
 
 
-def doctor(path: Path, test_mail: str | None) -> Iterator[Check]:
+def doctor(path: Path, test_mail: str | None) -> Iterator[DoctorCheck]:
     """Yields each check as it ends. Only a Secret block that must be read starts a Prefect server."""
     from trialpace.api.running import quiet_prefect
 

@@ -1,8 +1,8 @@
-"""The flags of every command that reads exports."""
+"""Defines the flags of every command that reads exports."""
 
 import datetime as dt
 from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Parameter
 
@@ -70,9 +70,9 @@ class ExportFlags:
             ) from None
         return ExportSettings.model_validate(asdict(self) | {"date_origin": origin})
 
-    def over(self, saved: "ExportSettings") -> "ExportSettings":
-        """The saved settings, with each flag that was given in the place of its setting."""
-        return saved.model_copy(update=self.settings().model_dump(exclude_defaults=True))
+    def given(self) -> dict[str, Any]:
+        """Gives the keys of [export] whose flags were given."""
+        return self.settings().model_dump(exclude_defaults=True)
 
 
 NO_EXPORT_FLAGS = ExportFlags()

@@ -1,4 +1,4 @@
-"""What every command shares when it prints."""
+"""Prints and writes the results of commands."""
 
 import errno
 import json
@@ -12,6 +12,7 @@ from typing import Annotated, Any, TextIO
 from cyclopts import Parameter
 
 from trialpace.records.errors import InputError
+from trialpace.records.version import JSON_SCHEMA
 
 JsonFlag = Annotated[bool, Parameter(name="--json", help="Print JSON, and nothing else, on standard output.")]
 _MORE_SUFFIXES = (
@@ -52,7 +53,15 @@ class Unbreakable:
 
 
 def print_json(result: Mapping[str, Any]) -> None:
-    print(json.dumps(result, indent=2, allow_nan=False))
+    print(json.dumps({"schema": JSON_SCHEMA, **result}, indent=2, allow_nan=False))
+
+
+def print_result(result: Any, as_json: bool) -> None:
+    """Prints a result of the API: its `to_dict()` as JSON, or else its text."""
+    if as_json:
+        print_json(result.to_dict())
+    else:
+        print(result)
 
 
 def names_a_format(path: Path) -> bool:

@@ -1,4 +1,4 @@
-"""The flags with which `init` starts from a source."""
+"""Defines the flags with which `init` starts from a source."""
 
 from dataclasses import dataclass
 from pathlib import Path

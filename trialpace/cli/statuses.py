@@ -1,11 +1,10 @@
-"""How the portfolio's commands speak of studies and of a night."""
+"""Prints the statuses of studies and the outcome of a night, for the portfolio's commands."""
 
 import sys
 from collections.abc import Iterator
 
 from trialpace.cli.output import print_json
 from trialpace.records.outcome import NightOutcome, StudyOutcome, StudyStatus
-from trialpace.records.version import JSON_SCHEMA
 from trialpace.records.wording import one_line, plural
 from trialpace.reports.labels import SEVERITIES
 from trialpace.reports.status import headline
@@ -26,11 +25,11 @@ def details(status: StudyStatus) -> Iterator[str]:
 
 
 def say(text: str, indent: int = 0) -> None:
-    """Names from files cannot move the cursor or start a line."""
+    """Prints one line, in which names from files cannot move the cursor or start another."""
     print(" " * indent + one_line(text))
 
 
-def tell_progress(outcome: StudyOutcome, done: int, total: int) -> None:
+def print_progress(outcome: StudyOutcome, done: int, total: int) -> None:
     if outcome.reported or outcome.status.is_faulty:
         what = outcome.status.trouble if outcome.status.is_faulty else "new report"
         print(one_line(f"[{done}/{total}] {outcome.status.study}: {what}"), file=sys.stderr)
@@ -45,8 +44,8 @@ def print_night(night: NightOutcome) -> None:
     print(f"\n{reports}; {plural(night.mail.sent, 'mail')} sent, {night.mail.unsent:,} left in the outbox.")
 
 
-def tell_decision(decision: str, night: NightOutcome, json: bool) -> int:
-    """What a person's decision led to. Returns the exit status."""
+def print_decision(decision: str, night: NightOutcome, json: bool) -> int:
+    """Prints what a person's decision led to, and returns the exit status."""
     if json:
         print_json(night_json(night))
     else:
@@ -66,4 +65,4 @@ def night_json(night: NightOutcome) -> dict[str, object]:
         {**outcome.status.model_dump(mode="json"), "reported": outcome.reported, "not_used": outcome.not_used}
         for outcome in night.studies
     ]
-    return {"schema": JSON_SCHEMA, **night.model_dump(mode="json"), "studies": studies}
+    return {**night.model_dump(mode="json"), "studies": studies}

@@ -1,4 +1,4 @@
-"""The flags of `trialpace forecast` that together make one scenario."""
+"""Defines the flags of `trialpace forecast` that together make one scenario."""
 
 import datetime as dt
 import re
@@ -32,7 +32,7 @@ class WhatIfFlags:
     """Another deadline, as YYYY-MM-DD."""
 
     def scenario(self, as_of: dt.date, opens_on: dt.date, site_ids: Collection[str]) -> dict[str, Any]:
-        """As study.toml would have it."""
+        """Gives the scenario's keys, as study.toml would have them."""
         added, closed, pauses = [], {}, []
         for text in self.add_sites:
             count, country, day = _parts(

@@ -1,4 +1,4 @@
-"""The kinds of source. Each module here is one, and `kind` under [source] is its name.
+"""Finds the kind of a source. Each module here is one, and `kind` under [source] is its name.
 
 A module has `POLL_MINUTES`, and a context manager `connect(request)` that gives the files on offer.
 """

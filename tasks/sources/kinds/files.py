@@ -138,7 +138,7 @@ def _open_sftp(request: Request, options: dict[str, Any]) -> Any:
 
 
 def _offer(request: Request, system: Any, pattern: str) -> list[RemoteFile]:
-    """A file has settled once it is old enough, or has stayed the same for that long whatever its date."""
+    """Lists the files. One has settled once it is old enough, or has stayed the same for that long."""
     listing = partial(_call, request, partial(_list, system, pattern), patience=5)
     first = last = listing()
     if not first:
@@ -261,7 +261,7 @@ def _download(request: Request) -> RemoteFile:
     if not name or "*" in name:
         raise InputError("A web server's folders cannot be listed. Name one file in url.")
     token = {"Authorization": f"Bearer {secret}"} if secret and not user else None
-    answer = edc.ask(request, "GET", login=(user, secret or "") if user else None, headers=token)
+    answer = edc.send(request, "GET", login=(user, secret or "") if user else None, headers=token)
     if answer.status in (401, 403):
         raise LoginRefused("The server refused the login. Check the user in url, and the secret.")
     if answer.status != 200 or "html" in answer.headers.get("content-type", ""):

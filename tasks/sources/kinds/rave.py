@@ -35,7 +35,7 @@ def connect(request: Request) -> Iterator[list[RemoteFile]]:
     user, _, password = (location.user, "", secret) if location.user else secret.partition(":")
     if not (user and password and location.path.endswith(".csv")):
         raise InputError(f'Write url as {_EXAMPLE}, and name the password\'s variable with secret = "NAME".')
-    answer = edc.ask(request, "GET", login=(user, password))
+    answer = edc.send(request, "GET", login=(user, password))
     _refuse_error(replace(request, secret=password), answer)
     table, _, last_line = answer.body.rstrip().rpartition(b"\n")
     if last_line != b"EOF":
@@ -58,7 +58,7 @@ def _refuse_error(request: Request, answer: Answer) -> None:
     start = answer.body[:5000].decode("utf-8-sig", "replace").lstrip()
     if answer.status == 200 and not start.startswith("<"):
         return
-    words = edc.own_words(request, html.unescape(found[1])) if (found := _ERROR.search(start)) else ""
+    words = edc.quote_error(request, html.unescape(found[1])) if (found := _ERROR.search(start)) else ""
     if answer.status in (401, 403) or "RWS00008" in start:
         raise LoginRefused(
             f"Rave refused the login{words}. Check the user in url, and whether the password has expired."

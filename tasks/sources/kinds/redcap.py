@@ -125,14 +125,14 @@ def _read_records(
 def _post(request: Request, form: dict[str, str]) -> bytes:
     """Gives the body of an answer that holds no error, which REDCap may also send with status 200."""
     token = (request.secret or "").strip()
-    answer = edc.ask(request, "POST", form={"token": token, "returnFormat": "json", **form})
+    answer = edc.send(request, "POST", form={"token": token, "returnFormat": "json", **form})
     start = answer.body[:5000].decode("utf-8-sig", "replace").lstrip()
     if start.startswith(("The hostname (", "CRITICAL ERROR")):
         raise TryAgain("REDCap cannot reach its own database. Tell whoever runs the server.")
     error = found[1] if (found := _ERROR.match(start)) else None
     with suppress(ValueError, TypeError, KeyError):
         error = str(json.loads(start)["error"])
-    words = edc.own_words(request, error or "")
+    words = edc.quote_error(request, error or "")
     if answer.status in (401, 403):
         raise LoginRefused(
             f'REDCap refused the token{words}. Check the secret, and its user\'s right "API Export".'

@@ -38,4 +38,4 @@ def command(
 
     by = getpass.getuser() if by is None else by
     files, night = accept(open_portfolio(portfolio).study(study), export.name if export else None, by, reason)
-    return statuses.tell_decision(f"Accepted {', '.join(files)} on the word of {by}.", night, json)
+    return statuses.print_decision(f"Accepted {', '.join(files)} on the word of {by}.", night, json)

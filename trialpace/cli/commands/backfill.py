@@ -26,18 +26,17 @@ def command(
     from trialpace.api.portfolio import open_portfolio
     from trialpace.api.running import backfill
     from trialpace.cli.statuses import say
-    from trialpace.records.version import JSON_SCHEMA
 
     done: Counter[str] = Counter()
 
-    def tell_progress(stage: str) -> None:
+    def print_progress(stage: str) -> None:
         done[stage] += 1
         if stage in ("ingest", "commit") and done[stage] % 10 == 0:
             print(f"Exports read: {done['ingest']}. Reports made: {done['commit']}.", file=sys.stderr)
 
-    outcome = backfill(open_portfolio(portfolio).study(study), folder, report_every, tell_progress)
+    outcome = backfill(open_portfolio(portfolio).study(study), folder, report_every, print_progress)
     if json:
-        print_json({"schema": JSON_SCHEMA, **outcome.model_dump(mode="json")})
+        print_json(outcome.model_dump(mode="json"))
     else:
         print(f"Exports accepted: {outcome.accepted}. Reports: {outcome.reports}. No mail was sent.")
         for reason in outcome.not_used:

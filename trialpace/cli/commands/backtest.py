@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 
 from trialpace.cli.export_flags import NO_EXPORT_FLAGS, ExportFlags
-from trialpace.cli.output import JsonFlag, print_json, write_report
+from trialpace.cli.output import JsonFlag, print_result, write_report
 
 
 def command(
@@ -47,13 +47,10 @@ def command(
         known_openings=known_openings,
         events=events,
         seed=seed,
-        export=reading.settings().model_dump(exclude_defaults=True),
+        export=reading.given(),
         progress=lambda name: print(f"Replaying {one_line(name)} ...", file=sys.stderr),
     )
     if report is not None:
         write_report(report, result.to_html, inputs=[*exports, sites])
-    if json:
-        print_json(result.to_dict())
-    else:
-        print(result)
+    print_result(result, json)
     return 0

@@ -18,12 +18,11 @@ def command(portfolio: Path, output: Path, *, json: JsonFlag = False) -> int:
     """
     from trialpace.api.upkeep import backup
     from trialpace.cli.statuses import say
-    from trialpace.records.version import JSON_SCHEMA
     from trialpace.records.wording import one_line, plural
 
     outcome = backup(portfolio, output)
     if json:
-        print_json({"schema": JSON_SCHEMA, **outcome.model_dump(mode="json")})
+        print_json(outcome.model_dump(mode="json"))
     else:
         studies, files = plural(outcome.studies, "study", "studies"), plural(outcome.files, "file")
         say(f"Copied {studies} to {output}: {files}, {outcome.bytes / 1e6:,.1f} MB.")

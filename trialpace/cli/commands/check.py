@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from trialpace.cli.export_flags import NO_EXPORT_FLAGS, ExportFlags
-from trialpace.cli.output import JsonFlag, print_json
+from trialpace.cli.output import JsonFlag, print_json, print_result
 from trialpace.records.errors import InputError
 
 
@@ -39,7 +39,7 @@ def command(
     try:
         result = check(
             exports,
-            export_settings(settings, reading.settings().model_dump(exclude_defaults=True)),
+            export_settings(settings, reading.given()),
             sites,
             optional_date(as_of, "--as-of"),
         )
@@ -47,8 +47,5 @@ def command(
         if json:
             print_json(without_a_date(error))
         raise
-    if json:
-        print_json(result.to_dict())
-    else:
-        print(result)
+    print_result(result, json)
     return 1 if blocking(result.findings) else 0

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from trialpace.cli.output import JsonFlag, print_json, write_report
+from trialpace.cli.output import JsonFlag, print_result, write_report
 
 
 def command(before: Path, after: Path, /, *, report: Path | None = None, json: JsonFlag = False) -> int:
@@ -22,8 +22,5 @@ def command(before: Path, after: Path, /, *, report: Path | None = None, json: J
     result = compare(before, after)
     if report is not None:
         write_report(report, result.to_html, inputs=[before, after, json_of(before), json_of(after)])
-    if json:
-        print_json(result.to_dict())
-    else:
-        print(result)
+    print_result(result, json)
     return 0

@@ -20,7 +20,7 @@ def command(folder: Path = Path("trialpace-demo"), *, json: JsonFlag = False) ->
 
     print(f"Simulating {len(demo.STUDIES)} studies and their past reports in {folder} ...", file=sys.stderr)
     portfolio = demo.simulate_portfolio(folder)
-    night = run_portfolio(portfolio, on_study=statuses.tell_progress)
+    night = run_portfolio(portfolio, on_study=statuses.print_progress)
     faults = {one.status.study: one.status.trouble for one in night.studies if one.status.is_faulty}
     caught = faults.get(demo.BAD_STUDY) == "quarantined"
     if json:

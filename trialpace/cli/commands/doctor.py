@@ -20,7 +20,6 @@ def command(portfolio: Path, *, test_mail: str | None = None, json: JsonFlag = F
         Also send a test mail to this address.
     """
     from trialpace.api.upkeep import doctor
-    from trialpace.records.version import JSON_SCHEMA
     from trialpace.records.wording import one_line, plural
 
     checks = []
@@ -30,7 +29,7 @@ def command(portfolio: Path, *, test_mail: str | None = None, json: JsonFlag = F
             print(f"{_RESULTS[check.result]:8}", one_line(f"{check.name}: {check.message}"), flush=True)
     failed, warned = (sum(check.result == result for check in checks) for result in ("failed", "warning"))
     if json:
-        print_json({"schema": JSON_SCHEMA, "checks": [check.model_dump(mode="json") for check in checks]})
+        print_json({"checks": [check.model_dump(mode="json") for check in checks]})
     else:
         print(f"\n{plural(len(checks), 'check')}: {failed or 'none'} failed, {plural(warned, 'warning')}.")
     return int(bool(failed))

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from trialpace.cli.export_flags import NO_EXPORT_FLAGS, ExportFlags
-from trialpace.cli.output import JsonFlag, print_json, write_report
+from trialpace.cli.output import JsonFlag, print_result, write_report
 from trialpace.cli.what_if_flags import NO_WHAT_IF, WhatIfFlags
 from trialpace.records.errors import InputError
 
@@ -71,7 +71,7 @@ def command(
     }
     given: dict[str, Any] = {key: value for key, value in flags.items() if value is not None}
     if reading != NO_EXPORT_FLAGS:
-        given["export"] = reading.settings().model_dump(exclude_defaults=True)
+        given["export"] = reading.given()
     if not exports or (target is None and settings is None):
         raise InputError("Name the export and the target, as in: trialpace forecast export.csv --target 600")
     inputs = forecast_inputs(exports, sites, optional_date(as_of, "--as-of"), settings, given)
@@ -89,8 +89,5 @@ def command(
             inputs=[*exports, sites, settings],
             others=study_documents(StudyReport.from_dict(result.to_dict())),
         )
-    if json:
-        print_json(result.to_dict())
-    else:
-        print(result)
+    print_result(result, json)
     return 0

@@ -74,7 +74,7 @@ def command(
         )
     given = {"deadline": deadline or None, "title": title, "planned_sites": planned_sites}
     values: dict[str, Any] = {**given, "target": target, "recipients": recipients, "source": source}
-    values["export"] = reading.settings().model_dump(exclude_defaults=True)
+    values["export"] = reading.given()
 
     while True:
         try:

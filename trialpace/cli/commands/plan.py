@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from trialpace.cli.export_flags import NO_EXPORT_FLAGS, ExportFlags
-from trialpace.cli.output import JsonFlag, print_json, write_report
+from trialpace.cli.output import JsonFlag, print_result, write_report
 from trialpace.records.errors import InputError
 
 
@@ -44,8 +44,5 @@ def command(
     result = api.plan(plan, confidence, history=trials, seed=seed)
     if report is not None:
         write_report(report, result.to_html, inputs=[plan, *history])
-    if json:
-        print_json(result.to_dict())
-    else:
-        print(result)
+    print_result(result, json)
     return 0

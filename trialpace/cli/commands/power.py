@@ -1,6 +1,6 @@
 """`trialpace power`."""
 
-from trialpace.cli.output import JsonFlag, print_json
+from trialpace.cli.output import JsonFlag, print_result
 
 
 def command(
@@ -56,8 +56,5 @@ def command(
         runs=runs,
         seed=seed,
     )
-    if json:
-        print_json(result.to_dict())
-    else:
-        print(result)
+    print_result(result, json)
     return 0

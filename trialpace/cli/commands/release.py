@@ -30,6 +30,6 @@ def command(
 
     by = getpass.getuser() if by is None else by
     as_of, night = release(open_portfolio(portfolio).study(study), number, by)
-    return statuses.tell_decision(
+    return statuses.print_decision(
         f"Released the report with data to {as_of} on the word of {by}.", night, json
     )

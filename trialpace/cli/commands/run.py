@@ -35,7 +35,7 @@ def command(
     from trialpace.records.base import optional_date
 
     folder, day = open_portfolio(portfolio), optional_date(as_of, "--as-of")
-    night = run_portfolio(folder, study, day, workers, dask, statuses.tell_progress)
+    night = run_portfolio(folder, study, day, workers, dask, statuses.print_progress)
     if json:
         print_json(statuses.night_json(night))
     else:

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from trialpace.cli.output import JsonFlag, print_json
+from trialpace.cli.output import JsonFlag, print_result
 
 
 def command(
@@ -62,8 +62,5 @@ def command(
         level=level,
         power=power,
     )
-    if json:
-        print_json(result.to_dict())
-    else:
-        print(result)
+    print_result(result, json)
     return 0

@@ -20,7 +20,6 @@ def command(portfolio: Path, *, study: str | None = None, check: bool = False, j
     from trialpace.api.portfolio import open_portfolio, statuses_of
     from trialpace.api.upkeep import health
     from trialpace.cli.statuses import details, say
-    from trialpace.records.version import JSON_SCHEMA
     from trialpace.records.wording import plural
     from trialpace.reports.status import headline
 
@@ -32,7 +31,7 @@ def command(portfolio: Path, *, study: str | None = None, check: bool = False, j
         mail = [one.model_dump(mode="json") for one in own.mail] if own else []
         studies = [status.model_dump(mode="json") for status in statuses]
         upkeep = {"last_run": run and run.model_dump(mode="json"), "faults": faults}
-        print_json({"schema": JSON_SCHEMA, "studies": studies, "mail": mail, **upkeep})
+        print_json({"studies": studies, "mail": mail, **upkeep})
         return int(check and bool(faults))
     for status in shown:
         say(f"{status.study}: {headline(status)}" if status.study else "The portfolio's own mail:")

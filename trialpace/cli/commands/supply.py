@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from trialpace.cli.output import JsonFlag, print_json, write_report
+from trialpace.cli.output import JsonFlag, print_result, write_report
 
 
 def command(
@@ -35,8 +35,5 @@ def command(
     result = supply(plan, runs=runs, seed=seed, **({} if risk is None else {"risk": risk}))
     if report is not None:
         write_report(report, result.to_html, inputs=[plan])
-    if json:
-        print_json(result.to_dict())
-    else:
-        print(result)
+    print_result(result, json)
     return 0

@@ -19,7 +19,6 @@ def command(portfolio: Path, output: Path, *, json: JsonFlag = False) -> int:
     from trialpace.api.documents import OFFICE_SUFFIXES, portfolio_document
     from trialpace.api.portfolio import export_tables, open_portfolio
     from trialpace.cli.statuses import say
-    from trialpace.records.version import JSON_SCHEMA
 
     opened, suffix = open_portfolio(portfolio), output.suffix.lower()
     if suffix in OFFICE_SUFFIXES:
@@ -28,7 +27,7 @@ def command(portfolio: Path, output: Path, *, json: JsonFlag = False) -> int:
         document, count = portfolio_document(opened, suffix)
         write_file(output, document)
         if json:
-            print_json({"schema": JSON_SCHEMA, "studies": count, "tables": [], "left_out": {}})
+            print_json({"studies": count, "tables": [], "left_out": {}})
         return 0
     if names_a_format(output) and output.suffix not in (".duckdb", ".parquet") and not output.is_dir():
         raise InputError(
@@ -38,7 +37,7 @@ def command(portfolio: Path, output: Path, *, json: JsonFlag = False) -> int:
     left_out = {study: why for study, why in studies.items() if why}
     written = len(studies) - len(left_out)
     if json:
-        print_json({"schema": JSON_SCHEMA, "studies": written, "tables": tables, "left_out": left_out})
+        print_json({"studies": written, "tables": tables, "left_out": left_out})
     else:
         what = output if output.suffix == ".duckdb" else f"Parquet files in the folder {output}"
         print(f"Wrote {what}. Studies: {written}. Tables: {', '.join(tables)}.")

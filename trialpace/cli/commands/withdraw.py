@@ -38,4 +38,4 @@ def command(
 
     by, folder = getpass.getuser() if by is None else by, open_portfolio(portfolio).study(study)
     files, as_of, night = withdraw(folder, export.name if export else None, by, reason)
-    return statuses.tell_decision(f"Withdrew {', '.join(files)}, as of {as_of}.", night, json)
+    return statuses.print_decision(f"Withdrew {', '.join(files)}, as of {as_of}.", night, json)
