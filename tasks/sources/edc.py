@@ -72,7 +72,10 @@ def mapped_columns(
     chosen = list(own)
     if named.get("event") == DETECTED_EVENT:
         del named["event"]
-    for name in (*named.values(), *export.where):
+    # A subject such as "Site + Number" is joined from its parts when the export is read.
+    is_joined = "+" in (subject := named.get("subject", "")) and subject not in names
+    parts = [part.strip() for part in named.pop("subject").split("+")] if is_joined else []
+    for name in (*parts, *named.values(), *export.where):
         if key(name) not in by_key:
             raise InputError(
                 f"It has no column {quoted(name)}.{did_you_mean(name, names)} Correct [export] in study.toml."

@@ -184,6 +184,15 @@ def test_a_clinical_view_arrives_without_its_unmapped_columns(study, web, record
     assert "These hold dates: VDAT." in rave(study, web, "").fetch().problem
 
 
+def test_a_subject_that_is_joined_from_two_fields_has_both_fetched(study, web):
+    web.answer = Redcap("record_id,site,number,rand_dt\n1,A,1,2026-03-02\n2,B,1,2026-03-03\n")
+    fetched = study.source(
+        f"{web.url}/api/", before='[export]\nsubject = "site + number"', kind="redcap"
+    ).fetch()
+    assert fetched.problem is None
+    assert read(study, fetched).enrollments["subject_id"].tolist() == ["A-1", "B-1"]
+
+
 @pytest.mark.parametrize("lines", [0, 1, 6, 11])
 def test_a_view_without_its_last_line_is_cut_off(study, web, recorded, lines):
     web.answer = lambda _: (200, "".join(recorded("rave_vital_regular.csv").splitlines(True)[:lines]))
