@@ -20,9 +20,10 @@ from trialpace.records.supply import SupplyForecast
 from trialpace.records.version import product_version
 from trialpace.tasks.advise.advice import advise, unknown_names
 from trialpace.tasks.advise.baselines import baselines_of, overruled_edits
-from trialpace.tasks.forecast.events import Milestones
+from trialpace.tasks.forecast.events import StudyEvents
 from trialpace.tasks.forecast.findings import study_findings
 from trialpace.tasks.forecast.forecaster import Forecaster, one_thread, prepare
+from trialpace.tasks.forecast.milestones import Milestones
 from trialpace.tasks.forecast.screening import screening_findings, without_premature_stops
 from trialpace.tasks.forecast.study import Study
 from trialpace.tasks.forecast.summary import summarize, summarize_ended
@@ -66,7 +67,7 @@ class Analysis(Forecaster):
     def advice(self) -> Advice:
         earlier, original = self.inputs.earlier, self.baselines[0].terms
         return advise(
-            self, self.forecast, self.settings, self.findings, earlier, self._on, original, self.milestones
+            self, self.forecast, self.settings, self.findings, earlier, self._on, original, self.events
         )
 
     @cached_property
@@ -77,21 +78,19 @@ class Analysis(Forecaster):
         return supply_forecast(self, self.settings.supply, self.inputs.stock)
 
     @cached_property
-    def milestones(self) -> Milestones:
+    def events(self) -> StudyEvents:
         arrivals = self.inputs.arrivals
         snapshot = self.inputs.snapshot
         if self.settings.events:
             snapshot, _ = as_counted(snapshot, self.inputs.sites)
-        return Milestones(self.study, snapshot.export, self.settings, arrivals and arrivals.events)
+        return StudyEvents(self.study, snapshot.export, self.settings, arrivals and arrivals.events)
 
     @cached_property
     @one_thread()
     def report(self) -> StudyReport:
         inputs, settings, forecast = self.inputs, self.settings, self.forecast
         enrollment = self.predict() if forecast.state == "forecast" else None
-        milestones = self.milestones.with_fix(
-            self.milestones.summarize(enrollment, settings.target), enrollment
-        )
+        milestones = Milestones(self.events, enrollment, settings.target)
         export = inputs.snapshot.export
         return StudyReport(
             study=inputs.study,
@@ -119,8 +118,8 @@ class Analysis(Forecaster):
             study_state=state_on(settings, forecast.as_of, forecast.enrolled),
             state_reason=settings.state_reason,
             baselines=self.baselines,
-            milestones=milestones,
-            events=settings.events and self.milestones.forecast(enrollment, milestones),
+            milestones=milestones.with_fixes(),
+            events=settings.events and milestones.event_forecast(),
         )
 
     def _on(self, day: dt.date) -> Study:

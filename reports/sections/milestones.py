@@ -98,16 +98,17 @@ def _table(report: StudyReport) -> Table:
     beyond = f"after {wording.short_month(report.projection.horizon)}"
     columns = (
         Column("Milestone"),
-        Column("Early (10%)", wording.short_day, beyond),
-        Column("Likely", wording.short_day, beyond),
-        Column("Late (90%)", wording.short_day, beyond),
+        *(Column(title, _day_or_text, beyond) for title in ("Early (10%)", "Likely", "Late (90%)")),
         Column("Deadline", wording.short_day),
         Column("Chance on time", wording.probability),
     )
     rows = [
         [
             milestone_name(name, one),
-            *map(one.completion.get, ("0.1", "0.5", "0.9")),
+            *(
+                "out of reach" if report.is_out_of_reach(one) else one.completion[level]
+                for level in ("0.1", "0.5", "0.9")
+            ),
             one.deadline,
             one.probability_on_time,
         ]
@@ -116,6 +117,10 @@ def _table(report: StudyReport) -> Table:
     ]
     shown = 6 if any(one.deadline for one in report.milestones.values()) else 4
     return Table("Milestones", columns[:shown], [row[:shown] for row in rows], "milestones.csv")
+
+
+def _day_or_text(value: dt.date | str) -> str:
+    return value if isinstance(value, str) else wording.short_day(value)
 
 
 def _events_chart(report: StudyReport, events: EventForecast) -> Chart:

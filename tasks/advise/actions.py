@@ -15,7 +15,7 @@ from trialpace.records.forecast import NEAR_DAYS, StudyForecast
 from trialpace.records.settings.advice import CallRules
 from trialpace.records.settings.forecast import DAYS_PER_MONTH
 from trialpace.records.settings.study import AdviceSettings
-from trialpace.tasks.forecast.events import Milestones
+from trialpace.tasks.forecast.events import StudyEvents
 from trialpace.tasks.forecast.fitting import HORIZON_DAYS
 from trialpace.tasks.forecast.prediction import StudyPrediction
 from trialpace.tasks.forecast.study import Study
@@ -112,9 +112,9 @@ def site_actions(
     return tuple(actions[at] for at in np.lexsort(-np.array(keys)))
 
 
-def follow_up_actions(milestones: Milestones, rules: CallRules) -> tuple[Action, ...]:
+def follow_up_actions(events: StudyEvents, rules: CallRules) -> tuple[Action, ...]:
     """Names the sites whose subjects are overdue for follow-up, which puts no day of recruitment at stake."""
-    (overdue, days), study = milestones.overdue(), milestones.study
+    (overdue, days), study = events.overdue(), events.study
     countries = dict(study.places)
     return tuple(
         Action(

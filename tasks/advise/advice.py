@@ -22,7 +22,7 @@ from trialpace.tasks.advise.options import costs_with_known_names, rescue_option
 from trialpace.tasks.advise.scenarios import try_scenarios
 from trialpace.tasks.advise.site_performance import site_performance
 from trialpace.tasks.advise.track_record import month_ago, track_record
-from trialpace.tasks.forecast.events import Milestones
+from trialpace.tasks.forecast.events import StudyEvents
 from trialpace.tasks.forecast.fitting import Fitted
 from trialpace.tasks.forecast.forecaster import Forecaster
 from trialpace.tasks.forecast.openings import coming_sites
@@ -43,7 +43,7 @@ def advise(
     earlier: Sequence[StudyReport],
     on: Callable[[dt.date], Study],
     original: Terms,
-    milestones: Milestones,
+    events: StudyEvents,
 ) -> Advice:
     """Gathers the advice on a forecast.
 
@@ -65,7 +65,7 @@ def advise(
         status, status_held = "at_risk", False
 
     performance = site_performance(study)
-    unseen = follow_up_actions(milestones, settings.calls) if forecast.state != "terminated" else ()
+    unseen = follow_up_actions(events, settings.calls) if forecast.state != "terminated" else ()
     if forecast.state in ENDED:
         record = track_record(study, forecast, earlier, on)
         return Advice(
@@ -114,7 +114,7 @@ def advise(
         standings=performance,
         track_record=track_record(study, forecast, earlier, on),
         other_models=others,
-        scenarios=try_scenarios(forecaster, forecast, settings.scenarios, milestones),
+        scenarios=try_scenarios(forecaster, forecast, settings.scenarios, events),
         premises=assumptions,
     )
 

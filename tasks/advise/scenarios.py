@@ -6,15 +6,16 @@ from trialpace.records.advice import WhatIf
 from trialpace.records.errors import InputError
 from trialpace.records.forecast import Completion, StudyForecast
 from trialpace.records.settings.forecast import Scenario
-from trialpace.tasks.forecast.events import Milestones
+from trialpace.tasks.forecast.events import StudyEvents
 from trialpace.tasks.forecast.forecaster import Forecaster
+from trialpace.tasks.forecast.milestones import Milestones
 from trialpace.tasks.forecast.names import scenario_with_known_names
 from trialpace.tasks.forecast.prediction import Prediction
 from trialpace.tasks.forecast.study import Study
 
 
 def try_scenarios(
-    forecaster: Forecaster, baseline: StudyForecast, scenarios: Mapping[str, Scenario], milestones: Milestones
+    forecaster: Forecaster, baseline: StudyForecast, scenarios: Mapping[str, Scenario], events: StudyEvents
 ) -> tuple[WhatIf, ...]:
     """Forecasts each scenario.
 
@@ -23,9 +24,7 @@ def try_scenarios(
     tried = []
     for name, scenario in scenarios.items():
         try:
-            tried.append(
-                what_if(milestones, predict_scenario(forecaster, scenario), baseline, name, scenario)
-            )
+            tried.append(what_if(events, predict_scenario(forecaster, scenario), baseline, name, scenario))
         except InputError as error:
             tried.append(WhatIf(name=name, scenario=scenario, problem=str(error)))
     return tuple(tried)
@@ -48,7 +47,7 @@ def predict_scenario(forecaster: Forecaster, scenario: Scenario) -> Prediction |
 
 
 def what_if(
-    milestones: Milestones,
+    events: StudyEvents,
     prediction: Prediction | None,
     baseline: StudyForecast,
     name: str,
@@ -56,7 +55,7 @@ def what_if(
 ) -> WhatIf:
     """Summarizes a scenario's prediction beside the baseline."""
     target, deadline = scenario.target or baseline.target, scenario.deadline or baseline.deadline
-    if reached := milestones.study.reached_on(target):
+    if reached := events.study.reached_on(target):
         completion: Completion = dict.fromkeys(baseline.completion, reached)
         chance = None if deadline is None else float(reached <= deadline)
     elif prediction is None:
@@ -70,5 +69,5 @@ def what_if(
         completion=completion,
         probability_on_time=chance,
         days_later=(finish - usual).days if finish and usual else None,
-        milestones=milestones.summarize(prediction, target),
+        milestones=Milestones(events, prediction, target).by_name,
     )

@@ -90,7 +90,7 @@ def cut_events(inputs: ReportInputs) -> list[EventCut]:
     if export.follow_up is None:
         return []
     settings = inputs.settings.model_copy(update={"state": "recruiting", "cohorts": {}, "plan": None})
-    days = Analysis(replace(inputs, settings=settings)).milestones.event_days
+    days = Analysis(replace(inputs, settings=settings)).events.days
     if not days:
         return []
     last_seen = export.follow_up["last_contact_on"].where(export.follow_up["event_on"].isna())

@@ -21,6 +21,7 @@ from trialpace.tasks.analysis import Analysis
 from trialpace.tasks.backtest.cuts import MILESTONE, Cut, EventCut
 from trialpace.tasks.forecast.fitting import HORIZON_DAYS
 from trialpace.tasks.forecast.forecaster import one_thread
+from trialpace.tasks.forecast.milestones import Milestones
 from trialpace.tasks.forecast.prediction import Prediction
 
 
@@ -65,9 +66,9 @@ def with_milestones(scored: BacktestScores, studies: Mapping[str, Sequence[Event
     for name, cuts in studies.items():
         for cut in cuts:
             analysis = Analysis(cut.inputs)
-            milestones = analysis.milestones
-            if prediction := milestones.predict(analysis.predict(total_only=True), analysis.settings.target):
-                events = milestones.events.targets[MILESTONE]
+            enrollment = analysis.predict(total_only=True)
+            if prediction := Milestones(analysis.events, enrollment, analysis.settings.target).prediction:
+                events = analysis.events.declared.targets[MILESTONE]
                 days = prediction.further.completion_days(events - prediction.enrolled, scores.SCORED_LEVELS)
                 look = EventLook(
                     study=name,

@@ -9,29 +9,11 @@ import pandas as pd
 
 from trialpace.core.arrays import IntArray
 from trialpace.core.forecast.cohorts import CohortCompletion
-from trialpace.core.forecast.combining import (
-    RegionCounts,
-    align_cohorts,
-    cap_cohort,
-    sum_cohorts,
-)
-from trialpace.records.forecast import (
-    COMPLETION_LEVELS,
-    CohortForecast,
-)
-from trialpace.records.settings.forecast import (
-    DAYS_PER_MONTH,
-    Cohort,
-    Pause,
-)
-from trialpace.tasks.forecast.fitting import (
-    Fitted,
-    too_few_data,
-)
-from trialpace.tasks.forecast.prediction import (
-    Prediction,
-    StudyPrediction,
-)
+from trialpace.core.forecast.combining import RegionCounts, align_cohorts, cap_cohort, sum_cohorts
+from trialpace.records.forecast import COMPLETION_LEVELS, CohortForecast
+from trialpace.records.settings.forecast import DAYS_PER_MONTH, Cohort, Pause
+from trialpace.tasks.forecast.fitting import Fitted, too_few_data
+from trialpace.tasks.forecast.prediction import Prediction, StudyPrediction
 from trialpace.tasks.forecast.screening import screened_so_far, stop_advice
 from trialpace.tasks.forecast.sites import NO_SITE
 from trialpace.tasks.forecast.study import Study, cohort_numbers, part_of

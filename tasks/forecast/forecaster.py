@@ -26,12 +26,7 @@ from trialpace.tasks.forecast.fitting import MOST_DRAWS, Fitted, fit_model
 from trialpace.tasks.forecast.holds import pause_assumptions, restart_variants, with_ends
 from trialpace.tasks.forecast.homogeneity import UNTESTED, check_pace
 from trialpace.tasks.forecast.names import scenario_with_known_names, with_known_names
-from trialpace.tasks.forecast.prediction import (
-    Prediction,
-    StudyPrediction,
-    future_of,
-    predict_counts,
-)
+from trialpace.tasks.forecast.prediction import Prediction, StudyPrediction, future_of, predict_counts
 from trialpace.tasks.forecast.screening import (
     ScreeningData,
     predict_through_screening,

@@ -8,10 +8,7 @@ import numpy as np
 
 from trialpace.core.arrays import FloatArray
 from trialpace.core.forecast.cohorts import CohortCompletion
-from trialpace.core.forecast.combining import (
-    RegionCounts,
-    ScreeningPipeline,
-)
+from trialpace.core.forecast.combining import RegionCounts, ScreeningPipeline
 from trialpace.core.forecast.counts import CountDistribution
 from trialpace.core.forecast.regions import Future, predict_regions, predict_sites, share_drift
 from trialpace.core.models.model import RateDraws
@@ -27,11 +24,10 @@ from trialpace.records.forecast import (
 )
 from trialpace.records.settings.forecast import Pause, Scenario
 from trialpace.tasks.forecast.calendars import build_calendars
-from trialpace.tasks.forecast.fitting import (
-    HORIZON_DAYS,
-    Fitted,
-)
+from trialpace.tasks.forecast.fitting import HORIZON_DAYS, Fitted
 from trialpace.tasks.forecast.openings import coming_sites, group_openings
+
+FAN_POINTS = 25
 
 
 @dataclass(frozen=True)
@@ -102,6 +98,22 @@ class StudyPrediction(Prediction):
     future: Future
     model: ModelSummary
     """The fit behind it, which is that of the screenings where they are used, with its assumptions."""
+
+
+def fan_length(as_of: dt.date, completion: Completion, deadline: dt.date | None, usual_days: float) -> float:
+    """Counts the days that a fan must cover: past the deadline and the likely finish, but no remote bound.
+
+    With no likely finish in sight, `usual_days` stand in for it.
+    """
+    likely, late = ((day - as_of).days if day else None for day in map(completion.get, ("0.5", "0.9")))
+    end = usual_days if likely is None else min(late or HORIZON_DAYS, 2.5 * likely)
+    return max(end, (deadline - as_of).days if deadline else 0)
+
+
+def fan_days(as_of: dt.date, length_days: float, points: int = FAN_POINTS) -> list[dt.date]:
+    """Spreads a fan's days evenly, to a little past its length."""
+    days = np.linspace(0, min(1.08 * length_days, HORIZON_DAYS), points).round()
+    return [as_of + dt.timedelta(int(day)) for day in np.unique(days)]
 
 
 def future_of(fitted: Fitted, scenario: Scenario, pauses: Sequence[Pause]) -> Future:

@@ -8,33 +8,21 @@ import numpy as np
 import pandas as pd
 
 from trialpace.core.arrays import BoolArray
-from trialpace.core.forecast.combining import (
-    RegionCounts,
-    ScreeningPipeline,
-)
+from trialpace.core.forecast.combining import RegionCounts, ScreeningPipeline
 from trialpace.core.forecast.pass_rate import PassRateDraws, ScreeningLog, fit_passing
 from trialpace.core.forecast.screening import in_screening, less_reserved, passing_rates, randomizations
 from trialpace.core.forecast.stopping import days_to_screen, stop_at_count, stop_on_day
 from trialpace.core.random import Stream, random_stream
 from trialpace.records.export import Export
 from trialpace.records.finding import Finding
-from trialpace.records.forecast import (
-    NEAR_DAYS,
-    StudyForecast,
-)
+from trialpace.records.forecast import NEAR_DAYS, StudyForecast
 from trialpace.records.screening import Funnel, Lag, PassRate, Screening, StopAdvice
 from trialpace.records.settings.amendments import settings_on
 from trialpace.records.settings.forecast import ForecastSettings, Pause, Scenario
 from trialpace.records.settings.study import StudySettings
 from trialpace.tasks.forecast.calendars import day_number, day_numbers
-from trialpace.tasks.forecast.fitting import (
-    Fitted,
-)
-from trialpace.tasks.forecast.prediction import (
-    StudyPrediction,
-    future_of,
-    predict_counts,
-)
+from trialpace.tasks.forecast.fitting import Fitted
+from trialpace.tasks.forecast.prediction import StudyPrediction, future_of, predict_counts
 from trialpace.tasks.forecast.sites import NO_SITE
 from trialpace.tasks.forecast.study import Study, cohort_numbers, part_of
 

@@ -21,22 +21,16 @@ from trialpace.records.forecast import (
 from trialpace.records.settings.forecast import ModelName, Pause, Scenario
 from trialpace.records.status import StudyState
 from trialpace.tasks.forecast.cohorts import cohort_forecasts, last_cohort
-from trialpace.tasks.forecast.fitting import (
-    HORIZON_DAYS,
-    SIDE_DRAWS,
-)
+from trialpace.tasks.forecast.fitting import HORIZON_DAYS, SIDE_DRAWS
 from trialpace.tasks.forecast.forecaster import Forecaster
 from trialpace.tasks.forecast.holds import hold_forecasts
 from trialpace.tasks.forecast.homogeneity import UNTESTED, break_checks, periods
-from trialpace.tasks.forecast.prediction import (
-    StudyPrediction,
-)
+from trialpace.tasks.forecast.prediction import FAN_POINTS, StudyPrediction, fan_days, fan_length
 from trialpace.tasks.forecast.regions import country_forecasts, site_forecasts
 from trialpace.tasks.forecast.screening import screening_forecast
 from trialpace.tasks.forecast.seasons import season_summaries
 from trialpace.tasks.forecast.study import Study
 
-FAN_POINTS = 25
 MOST_PERIODS = 60
 FEWEST_SITES_FOR_FIT_CHECK = 5
 _SAME_PACE = 0.1
@@ -178,17 +172,10 @@ def _period_edges(study: Study) -> IntArray:
 
 
 def _fan_days(study: Study, completion: Completion) -> list[dt.date]:
-    """Picks the fan's days: to past the deadline and the likely finish, but not to a remote upper bound."""
-    as_of, deadline = study.as_of.day, study.settings.deadline
-    soon, likely, late = (
-        None if day is None else (day - as_of).days for day in map(completion.get, ("0.1", "0.5", "0.9"))
-    )
-    end = (
-        max(study.days, 365, 1.5 * (soon or 0)) if likely is None else min(late or HORIZON_DAYS, 2.5 * likely)
-    )
-    end = min(HORIZON_DAYS, 1.08 * max(end, 28, (deadline - as_of).days if deadline else 0))
-    points = FAN_POINTS * (3 if study.has_strong_season else 1)
-    return [as_of + dt.timedelta(days=int(day)) for day in np.unique(np.linspace(0, end, points).round())]
+    as_of = study.as_of.day
+    soon = ((completion["0.1"] or as_of) - as_of).days
+    length = fan_length(as_of, completion, study.settings.deadline, max(study.days, 365, 1.5 * soon))
+    return fan_days(as_of, max(length, 28), FAN_POINTS * (3 if study.has_strong_season else 1))
 
 
 def _occupancy(study: Study) -> tuple[OccupancyRow, ...]:

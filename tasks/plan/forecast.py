@@ -59,6 +59,7 @@ from trialpace.records.settings.history import FinishedTrial
 from trialpace.records.settings.plan import DEFAULT_CV, MOST_SITES_IN_A_GROUP, RATE_KEYS, Plan
 from trialpace.tasks.forecast.calendars import day_number
 from trialpace.tasks.forecast.events import event_model
+from trialpace.tasks.forecast.milestones import Goal
 from trialpace.tasks.forecast.prediction import Prediction
 from trialpace.tasks.plan.groups import plan_clock, plan_groups
 from trialpace.tasks.plan.history import (
@@ -163,19 +164,11 @@ def _milestones(plan: Plan, counts: CountDistribution) -> dict[str, Milestone]:
         model = event_model(subjects, events, plan.follow_up_days, plan.seed, counts.days)
         prediction = Prediction(plan.date(0), 0, model.predict(counts, plan.target))
         for name, target in sorted(events.targets.items(), key=lambda item: item[1]):
-            milestones[name] = Milestone(
-                events=target,
-                completion=prediction.completion(target),
-                deadline=events.deadlines.get(name),
-                probability_on_time=prediction.probability_by(target, events.deadlines.get(name)),
-                probability_by_horizon=prediction.probability_by(target, dt.date.max),
+            milestones[name] = Goal(prediction, target).milestone(
+                plan.date(0), events.deadlines.get(name), target
             )
     if days := plan.follow_up_days:
-        finish = enrollment.completion(plan.target)
-        milestones[LAST_VISIT] = Milestone(
-            completion={level: day and day + dt.timedelta(days) for level, day in finish.items()},
-            probability_by_horizon=enrollment.probability_by(plan.target, dt.date.max),
-        )
+        milestones[LAST_VISIT] = Goal(enrollment, plan.target, days).milestone(plan.date(0), None)
     return milestones
 
 

@@ -15,7 +15,7 @@ from tests.support.pace_studies import date
 from trialpace.api.documents import study_documents
 from trialpace.records.errors import InputError
 from trialpace.records.report import Digest, StudyLine, StudyReport
-from trialpace.reports import digest_mail, study_mail
+from trialpace.reports import digest_mail, study_mail, study_page
 from trialpace.tasks.analysis import Analysis
 from trialpace.tasks.ingest import group_drops
 
@@ -231,6 +231,22 @@ def test_follow_up_that_ended_short_of_the_target_is_told_so_in_the_mail_and_on_
         assert said in text_of(report)
     (slide,) = Presentation(io.BytesIO(study_documents(report)[".pptx"]())).slides
     assert any("final cannot be reached" in one.text_frame.text for one in slide.shapes if one.has_text_frame)
+
+
+def test_a_target_out_of_reach_has_no_date_in_the_table_or_the_workbook():
+    report = closed(200, 260, events=EVENTS)
+    sheet = pd.read_excel(io.BytesIO(study_documents(report)[".xlsx"]()), "Milestones", engine="calamine")
+    assert list(sheet.iloc[1, 1:]) == ["Final (220 events)", *["out of reach"] * 3]
+    assert study_page(report).count(">out of reach<") == 3
+
+
+def test_a_finished_study_with_few_events_waits_for_no_forecast():
+    report = StudyReport.from_dict(forecast(day=900, follow_up_days=4).to_dict())
+    happened = int(np.sum(np.floor(TRIAL.event) - np.floor(TRIAL.enrolled) <= 4))
+    assert 0 < happened < 5
+    assert f"cannot be reached: the subjects can have {happened} events at most." in text_of(report)
+    assert "A forecast needs" not in text_of(report)
+    assert report.milestones["final"].fix is None
 
 
 def test_an_empty_column_of_events_gets_no_forecast():

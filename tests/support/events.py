@@ -10,6 +10,7 @@ from trialpace.records.export import AsOf, Export, Reading, Snapshot
 from trialpace.records.inputs import ReportInputs
 from trialpace.records.settings.study import StudySettings
 from trialpace.tasks.analysis import Analysis
+from trialpace.tasks.forecast.milestones import Milestones
 
 
 def dates(days):
@@ -71,5 +72,6 @@ def holds_its_date(trial, day, events, **settings):
     """Says whether the 90% interval of a milestone holds its true day."""
     analysis = trial.analysis(day, events={"targets": {"final": events}, **settings}, model="constant")
     enrollment = analysis.predict(total_only=True) if day < trial.enrolled[-1] else None
-    early, late = analysis.milestones.dates("final", (0.05, 0.95), enrollment, len(trial.enrolled))
+    final = Milestones(analysis.events, enrollment, len(trial.enrolled)).goal("final")
+    early, late = final.dates((0.05, 0.95))
     return early <= date(trial.day_of(events)) <= (late or date(10**5))

@@ -24,8 +24,8 @@ from trialpace.tasks.advise.scenarios import check_scenario, predict_scenario, w
 from trialpace.tasks.analysis import Analysis
 from trialpace.tasks.config.parsing import merged, parse_settings, read_toml
 from trialpace.tasks.config.settings import study_settings
-from trialpace.tasks.forecast.events import Milestones
 from trialpace.tasks.forecast.fitting import HORIZON_DAYS
+from trialpace.tasks.forecast.milestones import Goal, Milestones
 from trialpace.tasks.forecast.prediction import Prediction
 from trialpace.tasks.load.exports import Enrollments, PathLike, Sites, load_inputs
 from trialpace.tasks.load.past_trials import self_contained
@@ -37,6 +37,7 @@ class _Quantiles:
     def __init__(self, analysis: Analysis, target: int, prediction: Prediction | None) -> None:
         self._analysis, self._study = analysis, analysis.study
         self._target, self._prediction = target, prediction
+        self._milestones = Milestones(analysis.events, prediction, target)
 
     def count_quantiles(self, day: dt.date, levels: Iterable[float]) -> list[int | None]:
         """Gives the total enrolled by the end of `day`. It is not cut off at the target."""
@@ -59,31 +60,31 @@ class _Quantiles:
 
     def event_quantiles(self, day: dt.date, levels: Iterable[float]) -> list[int | None]:
         """Gives the total of events by `day`; from the as-of date on, with those not yet entered."""
-        day, levels, milestones = self._in_sight(day), _levels(levels), self._analysis.milestones
+        day, levels = self._in_sight(day), _levels(levels)
         if self._analysis.settings.events is None:
             raise InputError(
                 'No events are forecast. Ask for them, as in events={"targets": {"final": 300}}.'
             )
-        prediction = milestones.predict(self._prediction, self._target)
+        prediction = self._milestones.prediction
         if day < self._study.as_of.day or (day == self._study.as_of.day and prediction is None):
-            return [sum(one <= day for one in milestones.event_days)] * len(levels)
+            return [sum(one <= day for one in self._analysis.events.days)] * len(levels)
         return list(prediction.totals([day], levels)[0]) if prediction else [None] * len(levels)
 
     def milestone_quantiles(self, name: str, levels: Iterable[float]) -> list[dt.date | None]:
         """Gives the day of an event target, or of "last_visit", at each level; None past the horizon."""
-        return self._milestones(name).dates(name, _levels(levels), self._prediction, self._target)
+        return self._goal(name).dates(_levels(levels))
 
     def milestone_probability(self, name: str, day: dt.date) -> float | None:
         """Gives the chance that a milestone is reached by the end of `day`."""
-        return self._milestones(name).probability(name, self._in_sight(day), self._prediction, self._target)
+        return self._goal(name).probability_by(self._in_sight(day))
 
-    def _milestones(self, name: str) -> Milestones:
-        if name not in (known := self._analysis.milestones.names):
+    def _goal(self, name: str) -> Goal:
+        if name not in (known := self._analysis.events.milestone_names):
             raise InputError(
                 f'There is no milestone "{name}".{did_you_mean(str(name), known)} Name event targets as in '
                 'events={"targets": {"final": 300}}, and give follow_up_days for "last_visit".'
             )
-        return self._analysis.milestones
+        return self._milestones.goal(name)
 
     def _in_sight(self, day: dt.date) -> dt.date:
         day, horizon = as_date(day, "day"), self._study.as_of.day + dt.timedelta(days=HORIZON_DAYS)
@@ -131,7 +132,7 @@ class Forecast(_Quantiles):
             changes["add_sites"] = [usual | one if isinstance(one, dict) else one for one in groups]
         scenario = parse_settings(changes, Scenario, "what_if")
         prediction = predict_scenario(self._analysis, scenario)
-        answer = what_if(self._analysis.milestones, prediction, self._analysis.forecast, "what if", scenario)
+        answer = what_if(self._analysis.events, prediction, self._analysis.forecast, "what if", scenario)
         return WhatIfForecast(self._analysis, prediction, answer)
 
     def to_dict(self) -> dict[str, Any]:
