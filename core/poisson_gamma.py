@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize, minimize_scalar
+from scipy.optimize import minimize
 from scipy.special import betainc, digamma, gammaln, xlogy
 
 from trialpace.core.arrays import FloatArray, IntArray
@@ -27,7 +27,7 @@ class GammaRate:
 def site_log_likelihoods(
     shape: float | FloatArray, expected: FloatArray, counts: IntArray | FloatArray
 ) -> FloatArray:
-    """lgamma(a + k) - lgamma(a) - k log a - (a + k) log(1 + e / a), for a site that expects e and has k.
+    """Returns lgamma(a + k) - lgamma(a) - k log a - (a + k) log(1 + e / a) for a count k with mean e.
 
     This is the part of the negative binomial log-probability that the site effect leaves when it is
     integrated out; the rest is k log e - log k!.
@@ -39,7 +39,7 @@ def site_log_likelihoods(
 
 
 def shape_slope(shape: float, expected: FloatArray, counts: IntArray | FloatArray) -> float:
-    """The derivative of the summed `site_log_likelihoods` in log shape."""
+    """Returns the derivative of the summed `site_log_likelihoods` in log shape."""
     terms = (
         digamma(shape + counts)
         - digamma(shape)
@@ -50,7 +50,7 @@ def shape_slope(shape: float, expected: FloatArray, counts: IntArray | FloatArra
 
 
 def log_likelihood(rates: GammaRate, counts: IntArray, exposure_days: FloatArray) -> float:
-    """Of the sites' totals, which are negative binomial (Anisimov and Oliver, section 3.3)."""
+    """Sums the negative binomial log-likelihoods of the sites' totals (Anisimov and Oliver, section 3.3)."""
     expected = rates.mean_per_day * exposure_days
     terms = (
         site_log_likelihoods(rates.shape, expected, counts) + xlogy(counts, expected) - gammaln(counts + 1)
@@ -59,14 +59,14 @@ def log_likelihood(rates: GammaRate, counts: IntArray, exposure_days: FloatArray
 
 
 def log_likelihood_slopes(rates: GammaRate, counts: IntArray, exposure_days: FloatArray) -> FloatArray:
-    """The derivatives of `log_likelihood` in log shape and log mean."""
+    """Returns the derivatives of `log_likelihood` in log shape and log mean."""
     shape, expected = rates.shape, rates.mean_per_day * exposure_days
     mean_slope = np.sum(shape * (counts - expected) / (shape + expected))
     return np.array([shape_slope(shape, expected, counts), mean_slope])
 
 
 def fit_rates(counts: IntArray, exposure_days: FloatArray) -> GammaRate | None:
-    """The maximum-likelihood spread of rates, or None where nobody has enrolled."""
+    """Fits the spread of rates by maximum likelihood. It is None where nobody has enrolled."""
     exposed = exposure_days > 0
     counts, exposure_days = counts[exposed], exposure_days[exposed]
     if counts.sum() == 0:
@@ -90,7 +90,7 @@ def fit_rates(counts: IntArray, exposure_days: FloatArray) -> GammaRate | None:
 def posterior_moments(
     shape: float | FloatArray, mean_per_day: float | FloatArray, counts: IntArray, exposure_days: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    """Mean and variance of each site's rate given its record: Gamma(shape + k, shape / mean + v).
+    """Returns the mean and variance of each site's rate given its record, Gamma(shape + k, shape / mean + v).
 
     Anisimov 2009, section 3.3.
     """
@@ -100,29 +100,14 @@ def posterior_moments(
 
 
 def expected_sites(shape: float, expected_counts: FloatArray, class_starts: IntArray) -> FloatArray:
-    """Expected number of sites in each class of counts; the first starts at 0 and the last has no end."""
+    """Returns the sites expected in each class of counts. The first starts at 0, and the last has no end."""
     below = betainc(shape, class_starts[1:, None], shape / (shape + expected_counts)).sum(axis=1)
     return np.asarray(np.diff(below, prepend=0, append=len(expected_counts)))
 
 
 def count_classes(largest: int) -> IntArray:
-    """Where the classes start: single counts first, then ever wider ones."""
+    """Picks where the classes start: single counts first, then ever wider ones."""
     starts = [0]
     while (following := max(starts[-1] + 1, round(starts[-1] * 1.5))) <= largest:
         starts.append(following)
     return np.array(starts)
-
-
-def conditional_shape(counts: IntArray) -> float:
-    """The shape that best explains how a fixed total is shared among equally exposed sites.
-
-    Given the total, the counts are Dirichlet-multinomial.
-    """
-    sites, total = len(counts), counts.sum()
-
-    def cost(log_shape: float) -> float:
-        shape = np.exp(log_shape)
-        shares = np.sum(gammaln(shape + counts) - gammaln(shape))
-        return -float(shares + gammaln(sites * shape) - gammaln(sites * shape + total))
-
-    return float(np.exp(minimize_scalar(cost, bounds=np.log(SHAPE_LIMITS), method="bounded").x))

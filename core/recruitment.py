@@ -54,7 +54,7 @@ class Exposure:
         return np.maximum(until[:, 1:] - until[:, :-1], 0)
 
     def counts_day(self, site: IntArray, day: IntArray) -> BoolArray:
-        """Whether each day has any weight in its site's calendar."""
+        """Says whether each day has any weight in its site's calendar."""
         days = self.calendars.shape[1]
         return np.asarray((day < days) & (self.calendars[self.site_calendar[site], day % days] > 0))
 
@@ -83,7 +83,7 @@ class Recruitment:
         return len(self.exposure.opens)
 
     def counts(self, edges: IntArray) -> IntArray:
-        """[site, period]: enrollments."""
+        """Counts the enrollments, [site, period]."""
         periods = len(edges) - 1
         period = np.searchsorted(edges, self.event_day, side="right") - 1
         inside = (period >= 0) & (period < periods)
@@ -91,7 +91,7 @@ class Recruitment:
         return np.bincount(cells, minlength=self.sites * periods).reshape(self.sites, periods)
 
     def totals(self, start: int = 0) -> tuple[IntArray, FloatArray]:
-        """Each site's enrollments and exposure from day `start` on."""
+        """Returns each site's enrollments and exposure from day `start` on."""
         edges = np.array([start, self.days])
         return self.counts(edges)[:, 0], self.exposure.by_period(edges)[:, 0]
 
@@ -112,12 +112,12 @@ class Recruitment:
         return self.opened_on(self.exposure.opens + self.marked)
 
     def opened_on(self, opens: IntArray) -> "Recruitment":
-        """The record as if each site were known to have opened on this day, no earlier than it did."""
+        """Returns the record as if each site had a known opening on this day, no earlier than its own."""
         later = replace(self, exposure=replace(self.exposure, opens=opens), marked=np.zeros_like(self.marked))
         return later._with_events(self.event_day >= opens[self.event_site])
 
     def under(self, calendars: FloatArray) -> "Recruitment":
-        """The record with other weights, which may end sooner. A day without weight is left out."""
+        """Returns the record with other weights, which may end sooner. A day without weight is left out."""
         record = replace(self, exposure=replace(self.exposure, calendars=calendars))
         return record._with_events(record.exposure.counts_day(self.event_site, self.event_day))
 
@@ -126,7 +126,7 @@ class Recruitment:
 
 
 def plain_exposure(opens: IntArray, days: int, pace: FloatArray | None = None) -> Exposure:
-    """Sites that never close and share one calendar, which is r(t) where `pace` is given."""
+    """Makes sites that never close and share one calendar, which is r(t) where `pace` is given."""
     calendar = np.ones(days) if pace is None else pace
     return Exposure(
         opens, np.full(len(opens), NEVER), calendar[None, :], np.zeros(len(opens), dtype=np.int64)

@@ -1,4 +1,4 @@
-"""Simulates the Poisson-gamma model, for corridor probabilities, the demo and tests."""
+"""Simulates the Poisson-gamma model, for the demo and as a check on the analytic forecast."""
 
 import numpy as np
 
@@ -17,7 +17,7 @@ def draw_rates(spread: GammaRate, sites: int, rng: np.random.Generator) -> Float
 def simulate_study(
     rates_per_day: FloatArray, exposure: Exposure, rng: np.random.Generator, mean_batch: float = 1.0
 ) -> tuple[IntArray, IntArray]:
-    """The site and the day of each enrollment, in order of days.
+    """Simulates the site and the day of each enrollment, in order of days.
 
     Subjects come in batches of 1 + Poisson(mean_batch - 1), at the same overall rate.
     """
@@ -29,7 +29,7 @@ def simulate_study(
 
 
 def observed(site: IntArray, day: IntArray, exposure: Exposure) -> Recruitment:
-    """What an analyst who knows `exposure` sees of a simulated study, up to the end of its calendars."""
+    """Returns what an analyst who knows `exposure` sees of a simulated study, to the end of its calendars."""
     seen = day < exposure.calendars.shape[1]
     return Recruitment(exposure, site[seen], day[seen], np.zeros(len(exposure.opens), dtype=bool))
 
@@ -42,7 +42,7 @@ def simulate_paths(
     runs: int,
     rng: np.random.Generator,
 ) -> IntArray:
-    """[region, run, period]: enrollments up to the end of each period, given `exposure_days[site, period]`.
+    """Simulates running totals, [region, run, period], given `exposure_days[site, period]`.
 
     A sum of Poisson counts is Poisson, so one draw for a region stands for one at each of its sites.
     """
@@ -60,7 +60,7 @@ def simulate_paths(
 
 
 def _poisson(means: FloatArray, rng: np.random.Generator) -> IntArray:
-    """Poisson counts for `means[run, period]`. Where most are 0, it is faster to place the subjects.
+    """Draws Poisson counts for `means[run, period]`. Where most are 0, it is faster to place the subjects.
 
     Each run's candidates arrive evenly at its highest mean, and are thinned to each period's own.
     """
@@ -74,8 +74,3 @@ def _poisson(means: FloatArray, rng: np.random.Generator) -> IntArray:
     cell = period + np.repeat(np.arange(runs) * periods, candidates)
     kept = (place - period) * np.repeat(highest, candidates) < means.take(cell)
     return np.bincount(cell.compress(kept), minlength=means.size).reshape(runs, periods)
-
-
-def corridor_probability(paths: IntArray, lowest: FloatArray, highest: FloatArray) -> float:
-    """The share of `paths[run, period]` that stay within the bounds in every period."""
-    return float(np.mean(np.all((paths >= lowest) & (paths <= highest), axis=1)))

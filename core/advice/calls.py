@@ -51,7 +51,7 @@ def lately(record: Recruitment, days: int) -> tuple[IntArray, FloatArray]:
 
 
 def days_open(exposure: Exposure, now: int, days: IntArray) -> FloatArray:
-    """[site, k]: each site's exposure in the `days[k]` days from `now`, were it open today."""
+    """Returns each site's exposure in the `days[k]` days from `now`, were it open today, [site, k]."""
     opened = replace(exposure, opens=np.minimum(exposure.opens, now))
     return np.cumsum(opened.by_period(now + np.append(0, days)), axis=1)
 

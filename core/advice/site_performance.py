@@ -54,7 +54,7 @@ class Yardstick:
 
 
 def fit_yardstick(recruitment: Recruitment) -> Yardstick | None:
-    """None where nobody has enrolled."""
+    """Fits what an average site would have enrolled. It is None where nobody has enrolled."""
     recruitment = recruitment.without_marking_days()
     days = recruitment.days
     periods = int(np.clip(min(days // 28, len(recruitment.event_day) // 20), 1, _PERIODS))
@@ -85,7 +85,7 @@ def fit_yardstick(recruitment: Recruitment) -> Yardstick | None:
 def flag_groups(
     yardstick: Yardstick, site_group: IntArray, recruiting: BoolArray, levels: Levels
 ) -> dict[int, Oddity]:
-    """The groups of sites that stand out; a group may be one site.
+    """Finds the groups of sites that stand out; a group may be one site.
 
     Only groups with a `recruiting` site are tested: one that has closed, or is full, calls for no action.
     """
@@ -106,7 +106,7 @@ def flag_groups(
 
 
 def pace_p_values(yardstick: Yardstick, site_group: IntArray) -> tuple[FloatArray, FloatArray]:
-    """P(this few or fewer) and P(this many or more), by the negative binomial of each group's total."""
+    """Returns P(this few or fewer) and P(this many or more), each group's total being negative binomial."""
     counts = np.bincount(site_group, yardstick.counts) / yardstick.dispersion
     expected = np.maximum(yardstick.expected / yardstick.dispersion, 1e-12)
     mean, excess = np.bincount(site_group, expected), np.bincount(site_group, expected**2 / yardstick.shape)
@@ -117,7 +117,7 @@ def pace_p_values(yardstick: Yardstick, site_group: IntArray) -> tuple[FloatArra
 
 
 def silence_p_values(yardstick: Yardstick, site_group: IntArray) -> FloatArray:
-    """The chance that a group's subjects would all have come before its silence began.
+    """Returns the chance that a group's subjects would all have come before its silence began.
 
     Given its n subjects, a site with the share s of its exposure in the silence has (1 - s)^n, whatever its
     rate. The share is taken in days and at the other sites' pace, and the smaller counts: a site is not quiet
@@ -142,7 +142,7 @@ def silence_p_values(yardstick: Yardstick, site_group: IntArray) -> FloatArray:
 
 
 def discoveries(p_values: FloatArray, weights: FloatArray, level: float) -> IntArray:
-    """Benjamini and Hochberg's procedure, on p-values divided by their share of the weights."""
+    """Runs Benjamini and Hochberg's procedure, on p-values divided by their share of the weights."""
     tested = np.flatnonzero(weights > 0)
     scaled = p_values[tested] * weights.sum() / weights[tested]
     order = np.argsort(scaled)
@@ -161,7 +161,7 @@ def funnel_limit(shape: float, dispersion: float, expected: FloatArray, level: f
 
 
 def empty_by_chance(shape: float, dispersion: float, expected: FloatArray) -> tuple[float, int]:
-    """The mean number of sites with nobody, each with chance (1 + e / a)^-a, and its 95% quantile."""
+    """Returns the mean and the 95% quantile of the empty sites, each empty with chance (1 + e / a)^-a."""
     chances = np.exp(-shape * np.log1p(expected / dispersion / shape))
     distribution = np.ones(1)
     for chance in chances:
@@ -170,7 +170,7 @@ def empty_by_chance(shape: float, dispersion: float, expected: FloatArray) -> tu
 
 
 def share_from_best(counts: IntArray | FloatArray, site_shares: FloatArray) -> FloatArray:
-    """The share of subjects from the best `site_shares` of sites, averaged over `counts[draw, site]`."""
+    """Returns the share of subjects from the best `site_shares` of sites, over all `counts[draw, site]`."""
     best_first = -np.sort(-np.atleast_2d(counts), axis=1).sum(axis=0)
     reached = np.append(0, np.cumsum(best_first)) / best_first.sum()
     return np.asarray(np.interp(site_shares, np.linspace(0, 1, len(reached)), reached))
@@ -179,6 +179,6 @@ def share_from_best(counts: IntArray | FloatArray, site_shares: FloatArray) -> F
 def model_counts(
     shape: float, dispersion: float, expected: FloatArray, rng: np.random.Generator
 ) -> FloatArray:
-    """[draw, site]: enough studies like this one to give `share_from_best` the model's curve."""
+    """Simulates enough studies like this one to give `share_from_best` the model's curve, [draw, site]."""
     effects = rng.gamma(shape, 1 / shape, (max(10, 40_000 // len(expected)), len(expected)))
     return np.asarray(dispersion * rng.poisson(effects * expected / dispersion))

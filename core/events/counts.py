@@ -103,7 +103,7 @@ class EventModel:
 
     @cached_property
     def _from_those_at_risk(self) -> tuple[FloatArray, FloatArray]:
-        """[draw, knot]: the mean and variance. Subjects with like follow-up are taken together."""
+        """Gives the mean and variance, [draw, knot]. Subjects with like follow-up are taken together."""
         subjects = self.subjects
         groups = [
             *_alike(subjects.free_days, subjects.at_risk & (subjects.lateness == 0), _GROUPS),
@@ -120,7 +120,7 @@ class EventModel:
 
     @cached_property
     def _of_a_recruit(self) -> tuple[FloatArray, FloatArray]:
-        """[draw, step, knot]: the mean and variance of the events of one subject who enters in each step."""
+        """Gives the moments of the events of one subject who enters in each step, [draw, step, knot]."""
         middles = np.append(0, (self.knots[1:] + self.knots[:-1]) / 2)
         days, place = np.unique((self.knots - middles[:, None]).clip(0), return_inverse=True)
         chance = self.hazards.chance(np.zeros(1), days)[:, place.reshape(len(middles), -1)]
@@ -128,7 +128,7 @@ class EventModel:
 
 
 def event_cdf(count: FloatArray, mean: FloatArray, variance: FloatArray) -> FloatArray:
-    """P(N <= count) for the binomial with this mean and variance, or the negative binomial if it is wider."""
+    """Returns P(N <= count) for the binomial with these moments, or the negative binomial if it is wider."""
     chance = np.clip(1 - variance / np.maximum(mean, 1e-12), 1e-6, 1 - 1e-12)
     spare = mean / chance - count
     binomial = np.where(

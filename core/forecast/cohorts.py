@@ -45,7 +45,7 @@ class CohortCompletion:
 
     @cached_property
     def chances_of_being_last(self) -> FloatArray:
-        """P(cohort c is last) = the integral of prod(F of the others) dF_c.
+        """Gives P(cohort c is last), the integral of prod(F of the others) dF_c.
 
         Where some are not full within sight, those share the blame.
         """

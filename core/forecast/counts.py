@@ -27,7 +27,7 @@ _Reaches = Callable[[FloatArray, IntArray, IntArray], BoolArray]
 
 
 def count_cdf(count: FloatArray | IntArray, mean: FloatArray, variance: FloatArray) -> FloatArray:
-    """P(N <= count) for the negative binomial with this mean and variance.
+    """Returns P(N <= count) for the negative binomial with this mean and variance.
 
     A cap can push the variance below the mean; the part of the mean above it is then certain.
     """
@@ -39,7 +39,7 @@ def count_cdf(count: FloatArray | IntArray, mean: FloatArray, variance: FloatArr
 
 
 def capped_mean(mean: float, variance: float, cap: float) -> float:
-    """The mean of min(N, cap), which is the sum of P(N > k) for k below the cap."""
+    """Returns the mean of min(N, cap), which is the sum of P(N > k) for k below the cap."""
     if cap > mean + 50 * np.sqrt(variance):
         return float(mean)
     return float(np.sum(1 - count_cdf(np.arange(cap), np.array(mean), np.array(variance))))
@@ -69,7 +69,7 @@ def mixture_quantiles(
 
 
 def _rough_cdf(count: FloatArray, mean: FloatArray, variance: FloatArray) -> FloatArray:
-    """The Wilson-Hilferty approximation, with the negative binomial's skewness."""
+    """Approximates `count_cdf` after Wilson and Hilferty, with the negative binomial's skewness."""
     sd = np.sqrt(variance + 1e-6)
     skew = np.minimum(np.maximum(2 * variance / (mean + 1e-12) - 1, 1) / sd, 3)
     return np.asarray(ndtr(6 / skew * (np.cbrt(1 + skew * (count + 0.5 - mean) / (2 * sd)) - 1) + skew / 6))
@@ -135,7 +135,7 @@ class CountDistribution:
     cdf: Cdf = count_cdf
 
     def __add__(self, other: "CountDistribution") -> "CountDistribution":
-        """The sum of two regions, which are independent within a draw."""
+        """Adds two regions, which are independent within a draw."""
         return CountDistribution(
             self.days, self.mean + other.mean, self.variance + other.variance, self.ceiling + other.ceiling
         )
@@ -199,6 +199,6 @@ def _group_bounds(draws: int) -> tuple[IntArray, IntArray]:
 def known_rates_counts(
     days: IntArray, rate_means: FloatArray, rate_variances: FloatArray, exposure_days: FloatArray
 ) -> CountDistribution:
-    """Lemma 3.1: mean E = sum(m R), variance E + sum(s^2 R^2), with R = `exposure_days[site, k]` to day k."""
+    """Applies Lemma 3.1: mean E = sum(m R), variance E + sum(s^2 R^2), with R = `exposure_days[site, k]`."""
     mean = rate_means @ exposure_days
     return CountDistribution(days, mean[None, :], (mean + rate_variances @ exposure_days**2)[None, :])

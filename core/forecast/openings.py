@@ -28,7 +28,7 @@ _LEAST_WAVE_DAYS = 365
 def at_recent_pace(
     days_since_opening: IntArray, sites: int, draws: int, rng: np.random.Generator, *, planned: bool = True
 ) -> FloatArray:
-    """Openings go on as a Poisson process at their recent pace, which is uncertain and may change.
+    """Draws openings as a Poisson process at their recent pace, which is uncertain and may change.
 
     Past openings are weighted by exp(-age / memory). The first only starts the clock. A plan for far
     more sites than that pace would deliver foretells a new wave. The pace then lies anywhere, in logarithms,
@@ -49,7 +49,7 @@ def at_recent_pace(
 
 
 def while_they_last(days_since_opening: IntArray, draws: int, rng: np.random.Generator) -> FloatArray:
-    """With no final number of sites: openings go on for an unknown time, and at most double the sites.
+    """Draws openings that go on for an unknown time and at most double the sites, for want of a plan.
 
     The time is exponential, and its mean half the time for which sites have been opening. It is shorter
     by the odds that openings have already ended, which grow with the wait since the last one.
@@ -71,7 +71,7 @@ def with_slippage(
     rng: np.random.Generator,
     earlier_slips_days: Sequence[int] = (),
 ) -> FloatArray:
-    """Planned dates plus the slippage that this study's own openings show.
+    """Draws the planned dates plus the slippage that this study's own openings show.
 
     `slips_days` are actual less planned dates of the open sites. `overdue_days` is today less the planned
     date of each site to come, negative while it is not due: those sites have slipped at least that much.
@@ -106,7 +106,7 @@ def regions_of_new_sites(
     shape: tuple[int, int],
     rng: np.random.Generator,
 ) -> IntArray:
-    """[draw, site]: where unnamed sites will open. The last region stands for countries not yet in the study.
+    """Draws where unnamed sites open, [draw, site]. The last region stands for countries new to the study.
 
     The shares are Dirichlet. Each region weighs as much as its recent openings, and the last as much as
     the recent first openings of regions.

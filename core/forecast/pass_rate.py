@@ -79,7 +79,7 @@ class PassRateDraws:
         return [int(day) for day in np.searchsorted(self.lag_cdf.mean(axis=0), levels)]
 
     def chances(self, site: IntArray, age_days: IntArray) -> FloatArray:
-        """[draw, subject]: that an undecided subject will be randomized, by Bayes' rule."""
+        """Returns the chance that an undecided subject is randomized, by Bayes' rule, [draw, subject]."""
         age, rate = np.minimum(age_days, self.longest_lag), self.site_rates[:, site]
         waiting = rate * (1 - self.lag_cdf[:, age])
         return np.asarray(waiting / (waiting + (1 - rate) * (1 - self.marked_cdf[:, age]) + 1e-300))
@@ -101,7 +101,7 @@ def fit_passing(log: ScreeningLog, sites: int, rng: np.random.Generator) -> Pass
 
 
 def _randomized_by(log: ScreeningLog, longest: int, rng: np.random.Generator) -> FloatArray:
-    """[draw, day]: p F(day), as a Kaplan-Meier curve whose daily hazards have their beta posteriors.
+    """Draws p F(day) as a Kaplan-Meier curve whose daily hazards have their beta posteriors, [draw, day].
 
     The prior is a Dirichlet worth two subjects: one who never passes, and one with a log-normal lag.
     """
@@ -117,7 +117,7 @@ def _randomized_by(log: ScreeningLog, longest: int, rng: np.random.Generator) ->
 def _site_rates(
     log: ScreeningLog, sites: int, rate: FloatArray, failure_weights: FloatArray, rng: np.random.Generator
 ) -> FloatArray:
-    """[draw, site]: beta-binomial, shrunk toward the study by as much as the sites resemble each other.
+    """Draws beta-binomial pass rates, shrunk as far as the sites resemble each other, [draw, site].
 
     A subject not yet randomized is worth F (1 - p) / (1 - p F) of a failure, which gives the same score.
     """
@@ -135,7 +135,7 @@ def _site_rates(
 
 
 def _marking(log: ScreeningLog, lost: FloatArray, rng: np.random.Generator) -> FloatArray:
-    """[draw, day]: a share of the failures is marked, after a time learned from who is marked when."""
+    """Draws the share of failures marked by each day, learned from who is marked when, [draw, day]."""
     days, usual = lost.shape[1], lost.mean(axis=0)
     families = [_usual_times(days), _dated_times(log, days)]
     times = np.concatenate(families)
@@ -153,14 +153,14 @@ def _marking(log: ScreeningLog, lost: FloatArray, rng: np.random.Generator) -> F
 
 
 def _usual_times(days: int) -> FloatArray:
-    """[candidate, day]: log-normal and Weibull distribution functions."""
+    """Lists log-normal and Weibull distribution functions, [candidate, day]."""
     log_ratio = np.log(np.arange(days) + 0.5) - np.log(_MARKING_DAYS)[:, None]
     scaled = log_ratio / _MARKING_LOG_SDS[:, None, None]
     return np.concatenate([ndtr(scaled), -np.expm1(-np.exp(scaled))]).reshape(-1, days)
 
 
 def _dated_times(log: ScreeningLog, days: int) -> FloatArray:
-    """[candidate, day]: the times to the dated failures, each plus an exponential delay.
+    """Lists the times to the dated failures, each plus an exponential delay, [candidate, day].
 
     A failure is often entered weeks after its date, and until then the subject looks undecided. The newest
     subjects are left out, since only their quick failures show.

@@ -9,7 +9,7 @@ SCORED_LEVELS = (0.025, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95,
 
 
 def interval_score(quantiles: FloatArray, truths: FloatArray) -> float:
-    """The weighted interval score (WIS) of logarithms: twice their mean pinball loss. Lower is better.
+    """Returns the weighted interval score (WIS) of logarithms, twice their pinball loss. Lower is better.
 
     `quantiles[forecast, level]` are at SCORED_LEVELS.
     """
@@ -18,19 +18,19 @@ def interval_score(quantiles: FloatArray, truths: FloatArray) -> float:
 
 
 def coverage(quantiles: FloatArray, truths: FloatArray, level: float = 0.9) -> float:
-    """The share of truths within the central interval, its ends included."""
+    """Returns the share of truths within the central interval, its ends included."""
     low, high = _interval(quantiles, level)
     return float(np.mean((low <= truths) & (truths <= high)))
 
 
 def width(quantiles: FloatArray) -> float:
-    """The median ratio of the 95% to the 5% quantile."""
+    """Returns the median ratio of the 95% to the 5% quantile."""
     low, high = _interval(quantiles, 0.9)
     return float(np.median(high / low))
 
 
 def share_below(quantiles: FloatArray, truths: FloatArray) -> FloatArray:
-    """The share of truths below each quantile, which should be the level. Ties count half."""
+    """Returns the share of truths below each quantile, which should be the level. Ties count half."""
     return np.asarray(np.mean((truths[:, None] < quantiles) + (truths[:, None] == quantiles) / 2, axis=0))
 
 

@@ -33,13 +33,13 @@ class Cells:
         return np.concatenate([self.counts.sum(axis=0), self.band_counts, self.site_counts @ self.covariates])
 
     def split(self, coefficients: FloatArray) -> list[FloatArray]:
-        """The period, age and covariate coefficients, along the last axis."""
+        """Separates the period, age and covariate coefficients, along the last axis."""
         _, periods, bands = self.exposure.shape
         end = periods + bands
         return [coefficients[..., :periods], coefficients[..., periods:end], coefficients[..., end:]]
 
     def expected(self, coefficients: FloatArray, period_weights: FloatArray | float = 1.0) -> FloatArray:
-        """[..., site]: what a site with an effect of 1 would have enrolled."""
+        """Returns what a site with an effect of 1 would have enrolled, [..., site]."""
         period, age, slopes = self.split(coefficients)
         periods, bands = np.nonzero(self.exposure.sum(axis=0))
         curve = (period_weights * np.exp(period))[..., periods] * np.exp(age)[..., bands]
@@ -47,7 +47,7 @@ class Cells:
         return np.asarray(totals * np.exp(slopes @ self.covariates.T))
 
     def expected_by_period(self, coefficients: FloatArray) -> FloatArray:
-        """[..., site, period]: the same, period by period."""
+        """Splits `expected` by period, [..., site, period]."""
         period, age, slopes = self.split(coefficients)
         aged = np.tensordot(np.exp(age), self.exposure, (-1, -1))
         return np.asarray(aged * np.exp(period)[..., None, :] * np.exp(slopes @ self.covariates.T)[..., None])

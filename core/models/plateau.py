@@ -71,7 +71,7 @@ def latest_plateau_day(record: ByAge) -> int:
 
 
 def search(record: ByAge, prior: Prior) -> tuple[list[Candidate], FloatArray]:
-    """The flat curve and the splines, with the log of each one's weight."""
+    """Fits the flat curve and the splines, and returns them with the log of each one's weight."""
     flat = fit_curves(record, [FLAT], prior, prior.mean[None])[0]
     latest = latest_plateau_day(record)
     if latest <= EARLIEST_PLATEAU_DAY:
@@ -103,7 +103,7 @@ def search(record: ByAge, prior: Prior) -> tuple[list[Candidate], FloatArray]:
 
 
 def maximum_likelihood(record: ByAge, candidate: Candidate, prior: Prior) -> Candidate:
-    """The same curve with next to no prior, except on the slopes, which may need it to be unique."""
+    """Refits a curve with next to no prior, except on the slopes, which may need it to be unique."""
     kept = np.full(len(prior.mean), 0.03)
     kept[MOST_COEFFICIENTS:-1] = 1
     faint = Prior(prior.mean, prior.precision * np.outer(kept, kept))
@@ -111,7 +111,7 @@ def maximum_likelihood(record: ByAge, candidate: Candidate, prior: Prior) -> Can
 
 
 def fit_curves(record: ByAge, curves: Sequence[Curve], prior: Prior, start: FloatArray) -> list[Candidate]:
-    """Newton's method on all curves together; a step that loses is halved."""
+    """Fits all curves together by Newton's method. A step that loses is halved."""
     likelihood = Likelihood(record, curves)
     mode, step, best = start.copy(), np.zeros_like(start), np.full(len(start), -np.inf)
     precision, log_likelihood = np.empty((*start.shape, start.shape[1])), np.empty(len(start))
@@ -139,7 +139,7 @@ def fit_curves(record: ByAge, curves: Sequence[Curve], prior: Prior, start: Floa
 
 
 def _gaps_to_halve(days: IntArray, bic: FloatArray) -> IntArray:
-    """Those that hold much of the weight, lie beside the best day, or might hide a better one."""
+    """Picks the gaps that hold much of the weight, lie beside the best day, or might hide a better one."""
     widths, ends = np.diff(days), np.minimum(bic[1:], bic[:-1]) - bic.min()
     weighty = softmax(np.log(widths) - ends / 2) > _LARGEST_GAP_WEIGHT
     close = ends <= (_CLOSE_BIC if len(days) < _MOST_PLATEAU_DAYS else 0)
@@ -173,7 +173,7 @@ class PlateauFit:
 
 
 def fit_plateau(data: StudyData, priors: Priors, rng: np.random.Generator) -> PlateauFit:
-    """`covariates[site, covariate]` should be centered, with a spread of about 1."""
+    """Fits the plateau model. The covariates should be centered, with a spread of about 1."""
     covariates = np.empty((data.recruitment.sites, 0)) if data.covariates is None else data.covariates
     record = ByAge(data.recruitment, covariates)
     prior = weak_prior(*priors.log_rate(data.recruitment), covariates.shape[1])
@@ -206,7 +206,7 @@ def rate_draws(
     steps: int,
     rng: np.random.Generator,
 ) -> RateDraws:
-    """A site's plateau rate is Gamma(a + n, a / M + e), given its n subjects in e days on the plateau."""
+    """Draws each site's plateau rate from Gamma(a + n, a / M + e), given n subjects in e days on it."""
     coefficients, slopes, log_shape = np.split(theta, [MOST_COEFFICIENTS, -1], axis=1)
     shape, level = np.exp(log_shape), np.exp(coefficients[:, -1:])
     means = level * np.exp(slopes @ record.covariates.T)

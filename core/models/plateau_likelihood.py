@@ -36,7 +36,7 @@ class Curve:
         return self.degree + 1 + (self.knot_divisor is not None)
 
     def basis(self, ages: FloatArray | IntArray) -> FloatArray:
-        """[age, MOST_COEFFICIENTS]. The last column is the plateau's; unused ones come first, and are 0."""
+        """Evaluates the basis, [age, column]. The last column is the plateau's, and unused ones are 0."""
         columns = np.eye(MOST_COEFFICIENTS)[-self.coefficients :]
         if self.degree == 0:
             return np.repeat(columns, len(ages), axis=0)
@@ -51,7 +51,7 @@ FLAT = Curve(plateau_day=1, degree=0)
 
 
 def splines(plateau_day: int) -> list[Curve]:
-    """The eight candidates of section 5.2."""
+    """Lists the eight candidates of section 5.2."""
     return [Curve(plateau_day, degree, divisor) for degree in (2, 3) for divisor in (None, 2, 3, 4)]
 
 
@@ -90,7 +90,7 @@ class ByAge:
         self.batch_tally = _cumulative(tally)
 
     def on_plateau(self, plateau_days: IntArray) -> tuple[FloatArray, FloatArray]:
-        """[plateau day, site]: enrollments and exposure from that age on."""
+        """Returns the enrollments and the exposure from each plateau day on, [plateau day, site]."""
         counts, exposure = (
             totals[:, -1] - totals[:, plateau_days - 1].T for totals in (self.site_counts, self.site_exposure)
         )
@@ -110,7 +110,7 @@ class _Cells:
     days: FloatArray | float
 
     def terms(self, theta: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """Of -(a units + counts) log(1 + days m / a): the sum, its gradient, and its curvature."""
+        """Sums -(a units + counts) log(1 + days m / a), with its gradient and its curvature."""
         basis, x, shape = self.basis, self.covariates, np.exp(theta[:, -1, None, None])
         by_age = np.exp(basis @ theta[:, _SPLINE, None]).swapaxes(1, 2)
         odds = np.exp(theta[:, _SLOPES] @ x.T)[..., None] * (by_age / shape) * self.days
@@ -164,7 +164,7 @@ class Likelihood:
         self._batch_kinds, self._batch_tally = record.batch_kinds, record.batch_tally[:, plateau_days - 1].T
 
     def __call__(self, theta: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """For `theta[curve, parameter]`: the log-likelihood, its gradient, and the information."""
+        """Returns the log-likelihood of `theta[curve, parameter]`, its gradient, and the information."""
         value, gradient, information = (
             before + on for before, on in zip(*(cells.terms(theta) for cells in self._cells), strict=True)
         )
@@ -182,7 +182,7 @@ class Likelihood:
 
 
 def age_bins(days: IntArray | int, bins: int) -> IntArray:
-    """Edges from 0 to `days`: single days if there are bins enough, else ever wider ones."""
+    """Picks edges from 0 to `days`: single days if there are bins enough, else ever wider ones."""
     index = np.arange(bins + 1)
     return np.minimum(np.maximum(index, np.round(days * (index / bins) ** 2)), days).astype(np.int64)
 

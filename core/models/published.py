@@ -32,7 +32,7 @@ _PROPOSAL_DEGREES = 6
 def fit_constant(
     data: StudyData, priors: Priors, rng: np.random.Generator, window_days: int | None = None
 ) -> Fit:
-    """Poisson-gamma on all data, or on the last `window_days`."""
+    """Fits the Poisson-gamma model to all data, or to the last `window_days`."""
     recruitment = data.recruitment
     start = window_start(recruitment, window_days)
     mode, rates = _posterior(data, priors, np.array([start, recruitment.days]), None, rng)
@@ -51,7 +51,7 @@ def fit_trend(
     form: TrendForm = "exponential",
     window_days: int | None = None,
 ) -> Fit:
-    """Poisson-gamma with rates that all follow one fitted r(t), scaled so that r(now) = 1."""
+    """Fits the Poisson-gamma model with rates that all follow one r(t), scaled so that r(now) = 1."""
     days = data.recruitment.days
     start = window_start(data.recruitment, window_days)
     edges = np.unique(np.linspace(start, days, TREND_BINS + 1).round().astype(np.int64))
@@ -67,13 +67,13 @@ def fit_trend(
 
 
 def procedure_fires(tests: Mapping[TestName, PValues], level: float, *, confirm: bool = True) -> bool:
-    """Whether the binomial test finds a change, and the Poisson-gamma test finds the same one."""
+    """Says whether the binomial test finds a change, and the Poisson-gamma test finds the same one."""
     deciding = [tests["binomial"], tests["poisson_gamma"]] if confirm else [tests["binomial"]]
     return all(p.upper <= level for p in deciding) or all(p.lower <= level for p in deciding)
 
 
 def window_start(recruitment: Recruitment, window_days: int | None) -> int:
-    """A window reaches back over a pause of the whole study until half its length in days is unpaused."""
+    """Finds a window's first day. It reaches back over a study's pause until half its length is unpaused."""
     calendars = recruitment.exposure.calendars[np.unique(recruitment.exposure.site_calendar)]
     unpaused = np.flatnonzero(calendars.any(axis=0))
     if window_days is None or len(unpaused) <= window_days // 2:
@@ -129,7 +129,7 @@ class Density:
 def _posterior(
     data: StudyData, priors: Priors, edges: IntArray, curve: Curve | None, rng: np.random.Generator
 ) -> tuple[FloatArray, RateDraws]:
-    """The mode of theta, and draws of the rates."""
+    """Returns the mode of theta, and draws of the rates."""
     counts, exposure = data.recruitment.counts(edges), data.recruitment.exposure.by_period(edges)
     length = max(1, edges[-1] - edges[0])
     before_now = (edges[-1] - (edges[1:] + edges[:-1]) / 2) / length

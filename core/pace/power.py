@@ -56,7 +56,7 @@ class PValueLaw:
         return min(float(self.weights[self.values <= level].sum()), 1.0)
 
     def critical_value(self, level: float) -> float:
-        """The bound that a share `level` of p-values meet, or as near below as their steps allow."""
+        """Finds the bound that a share `level` of p-values meet, or as near below as their steps allow."""
         order = np.argsort(self.values)
         beyond = min(
             int(np.searchsorted(np.cumsum(self.weights[order]), level, side="right")), len(order) - 1
@@ -65,7 +65,7 @@ class PValueLaw:
 
 
 def p_value_law(test: TestName, change: Change, *, changed: bool, runs: int, seed: int) -> PValueLaw:
-    """With the change, or with none."""
+    """Works out the distribution of a test's p-value, with the change or with none."""
     ratio, slowing = change.ratio if changed else 1.0, change.ratio < 1
     mean = change.window_days * change.rate_per_day * (1 + ratio)
     if test == "poisson_gamma":
@@ -89,7 +89,7 @@ def p_value_law(test: TestName, change: Change, *, changed: bool, runs: int, see
 
 
 def _classes(mean: float, variance: float) -> tuple[FloatArray, FloatArray]:
-    """The likely values of a negative binomial count, and their probabilities."""
+    """Lists the likely values of a negative binomial count, and their probabilities."""
     spread = np.sqrt(variance)
     low, high = max(mean - 6 * spread, 0), mean + 6 * spread + 16 * variance / mean
     edges = np.unique(np.round(np.geomspace(low + 40, high + 40, MOST_TOTALS) - 40))
@@ -100,7 +100,7 @@ def _classes(mean: float, variance: float) -> tuple[FloatArray, FloatArray]:
 
 
 def _simulated(change: Change, site_mean: float, share: float, runs: int, seed: int) -> PValueLaw:
-    """With equal exposures the fit needs only how many sites have each total, so that is what is drawn."""
+    """Simulates how many sites have each total, which is all that the fit needs where exposures are equal."""
     random = random_stream(seed, Stream.MODEL)
     totals, chances = _classes(site_mean, site_mean + (site_mean * change.rate_cv) ** 2)
     sites = random.multinomial(change.sites, chances, runs)
@@ -113,14 +113,14 @@ def _simulated(change: Change, site_mean: float, share: float, runs: int, seed: 
 def poisson_gamma_p_values(
     totals: FloatArray, sites: IntArray, earlier: IntArray, slowing: bool
 ) -> FloatArray:
-    """The test on many studies at once. `sites` counts each study's (rows) sites with each of `totals`."""
+    """Tests many studies at once. `sites` counts each study's (rows) sites with each of `totals`."""
     mean, count = sites @ totals / 2, sites.sum(axis=1)
     variance = mean + mean**2 / (count * _fitted_shapes(totals, sites / count[:, None]))
     return 1 - count_cdf(earlier - 1, mean, variance) if slowing else count_cdf(earlier, mean, variance)
 
 
 def _fitted_shapes(totals: FloatArray, shares: FloatArray) -> FloatArray:
-    """The maximum-likelihood shape in each run (rows of `shares`), where its score changes sign."""
+    """Finds the maximum-likelihood shape in each run (rows of `shares`), where its score changes sign."""
     shapes = np.exp(LOG_SHAPES)
     scores = shares @ (special.digamma(totals[:, None] + shapes) - special.digamma(shapes))
     scores = (scores - np.log1p((shares @ totals)[:, None] / shapes)) * shapes
@@ -141,7 +141,7 @@ def least_needed(
     runs: int,
     seed: int,
 ) -> int | None:
-    """The sites, or the days in each window, that reach the power with the other as it is."""
+    """Finds the sites, or the days in each window, that reach the power with the other as it is."""
 
     def is_enough(number: int) -> bool:
         tried = replace(change, sites=number) if what == "sites" else replace(change, window_days=number)
@@ -154,7 +154,7 @@ def least_needed(
 def detectable_ratio(
     counts: IntArray, exposure_days: FloatArray, level: float, inflation: float, degrees_of_freedom: float
 ) -> float:
-    """The later pace over the earlier that the stratified test catches 4 times in 5; 0 if no fall would be.
+    """Finds the later pace over the earlier that the stratified test catches 4 times in 5; 0 if none.
 
     Given a site's total k, its earlier count is Binomial(k, v1 / (v1 + ratio v2)). The sum over sites is
     taken as Student's t, with its variance multiplied by `inflation` as the verdict's is.

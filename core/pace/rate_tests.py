@@ -33,7 +33,7 @@ NEGLIGIBLE = 1e-100
 
 
 def binomial_test(counts: IntArray, exposure_days: FloatArray) -> PValues:
-    """Given the total n, the earlier count is Binomial(n, p), with p its share of the exposure."""
+    """Tests the earlier count as Binomial(n, p), given the total n, with p its share of the exposure."""
     earlier, total = int(counts[:, 0].sum()), int(counts.sum())
     if total == 0:
         return NO_EVIDENCE
@@ -42,7 +42,7 @@ def binomial_test(counts: IntArray, exposure_days: FloatArray) -> PValues:
 
 
 def poisson_test(counts: IntArray, exposure_days: FloatArray) -> PValues:
-    """The earlier count is Poisson(n p): the rate of both periods together, taken as known."""
+    """Tests the earlier count as Poisson(n p), taking the rate of both periods together as known."""
     earlier, total = int(counts[:, 0].sum()), int(counts.sum())
     if total == 0:
         return NO_EVIDENCE
@@ -51,7 +51,7 @@ def poisson_test(counts: IntArray, exposure_days: FloatArray) -> PValues:
 
 
 def poisson_gamma_test(counts: IntArray, exposure_days: FloatArray) -> PValues:
-    """The earlier count is negative binomial, under the Poisson-gamma model fitted to both periods."""
+    """Tests the earlier count as negative binomial, under the Poisson-gamma fit to both periods."""
     rates = fit_rates(counts.sum(axis=1), exposure_days.sum(axis=1))
     if rates is None:
         return NO_EVIDENCE
@@ -63,7 +63,7 @@ def poisson_gamma_test(counts: IntArray, exposure_days: FloatArray) -> PValues:
 
 
 def stratified_test(counts: IntArray, exposure_days: FloatArray) -> PValues:
-    """Given its total k, a site's earlier count is Binomial(k, v1 / (v1 + v2)), whatever its rate.
+    """Tests each site's earlier count as Binomial(k, v1 / (v1 + v2)), given its total k, whatever its rate.
 
     The statistic is the sum over sites, and its distribution the convolution.
     """
@@ -72,7 +72,7 @@ def stratified_test(counts: IntArray, exposure_days: FloatArray) -> PValues:
 
 
 def stratified_chances(counts: IntArray, exposure_days: FloatArray) -> tuple[float, float, float]:
-    """The probabilities that the stratified statistic is below, at and above the observed one."""
+    """Returns the probabilities that the stratified statistic is below, at and above the observed one."""
     counts, exposure_days = comparable_sites(counts, exposure_days)
     if len(counts) == 0:
         return 0.0, 1.0, 0.0
@@ -99,7 +99,7 @@ def stratified_chances(counts: IntArray, exposure_days: FloatArray) -> tuple[flo
 
 
 def comparable_sites(counts: IntArray, exposure_days: FloatArray) -> tuple[IntArray, FloatArray]:
-    """The sites that can be compared with themselves: exposed in both periods, with somebody enrolled."""
+    """Keeps the sites that can be compared with themselves: exposed in both periods, with a subject."""
     kept = (exposure_days > 0).all(axis=1) & counts.any(axis=1)
     return counts[kept], exposure_days[kept]
 

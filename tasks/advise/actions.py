@@ -163,7 +163,7 @@ def _overdue(study: Study, rules: CallRules) -> Iterator[tuple[int, BrokenRule]]
 
 
 def _far_below(study: Study, performance: SitePerformance, rules: CallRules) -> Iterator[tuple[int, str]]:
-    """One giant lifts the average above all others, so a site must also trail the median site by half."""
+    """Finds the sites far below the average. One giant can lift that, so they must also trail the median."""
     judged = [each for each in performance.sites if each.expected > 0]
     if len(judged) < FEWEST_TO_COMPARE:
         return

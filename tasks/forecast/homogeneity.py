@@ -86,7 +86,7 @@ def periods(study: Study, edges: IntArray, chosen: BoolArray) -> list[Period]:
 
 
 def _testable(study: Study) -> Recruitment:
-    """Where dates are months, leaves out the last one unless the export says how much of it is covered."""
+    """Returns the record to test. Where dates are months, the last is left out if its end is in doubt."""
     if not study.month_dates:
         return study.recruitment
     source, ends_midway = study.as_of.source, study.date(study.days).day != 1

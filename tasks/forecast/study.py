@@ -265,7 +265,7 @@ def seen_shares(days: int, as_of: AsOf, delay: EntryDelay | None) -> FloatArray:
 
 
 def cohort_numbers(names: pd.Series, settings: ForecastSettings) -> IntArray:
-    """Positions in `settings.cohorts`; one past its end for any other name, or none."""
+    """Finds each name's position in `settings.cohorts`; one past its end for any other name, or none."""
     known = {cohort_key(name): at for at, name in enumerate(settings.cohorts)}
     codes, distinct = pd.factorize(names)
     return np.array([*(known.get(cohort_key(name), len(known)) for name in distinct), len(known)])[codes]

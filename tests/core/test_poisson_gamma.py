@@ -3,13 +3,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from scipy.optimize import approx_fprime
+from scipy.optimize import approx_fprime, minimize_scalar
 
 from trialpace.core.forecast.counts import known_rates_counts
 from trialpace.core.poisson_gamma import (
     SHAPE_LIMITS,
     GammaRate,
-    conditional_shape,
     count_classes,
     expected_sites,
     fit_rates,
@@ -25,6 +24,15 @@ COUNTS, DAYS = np.array([0, 3, 14, 1, 40]), np.array([30.0, 200, 150, 12, 365])
 
 def negative_binomial(shape, expected):
     return stats.nbinom(shape, shape / (shape + expected))
+
+
+def conditional_shape(counts):
+    """Fits the shape as the paper does: given their total, the counts are Dirichlet-multinomial."""
+
+    def cost(shape):
+        return -stats.dirichlet_multinomial.logpmf(counts, np.full(len(counts), shape), counts.sum())
+
+    return minimize_scalar(cost, bounds=(0.1, 100), method="bounded").x
 
 
 def test_study_a_has_the_published_shape():

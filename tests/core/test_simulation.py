@@ -8,7 +8,6 @@ from trialpace.core.forecast.counts import known_rates_counts
 from trialpace.core.poisson_gamma import GammaRate
 from trialpace.core.recruitment import Exposure, plain_exposure
 from trialpace.core.simulation import (
-    corridor_probability,
     draw_rates,
     observed,
     simulate_paths,
@@ -21,6 +20,10 @@ SPARSE_AND_DENSE = pytest.mark.parametrize("mean", [0.02, 0.6])
 
 def near(share):
     return pytest.approx(share, abs=4 * np.sqrt(np.max(share * (1 - share)) / RUNS))
+
+
+def corridor_probability(paths, lowest, highest):
+    return np.mean(np.all((paths >= lowest) & (paths <= highest), axis=1))
 
 
 def one_region(mean, pace, sites=10, shape=2.0):
