@@ -2,7 +2,7 @@
 
 import datetime as dt
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from urllib.parse import quote
 
 from trialpace.records import wording
@@ -210,7 +210,10 @@ def _timeline(today: dt.date, entries: list[Entry]) -> Axis:
     ) or [today]
     first, last = days[len(days) // 20], days[-1 - len(days) // 10]
     margin = dt.timedelta(max((last - first).days // 12, 45))
-    return date_axis(first - margin, last + margin)
+    axis = date_axis(first - margin, last + margin)
+    # The column is narrower than a chart: it has room for five years, but not for three months with theirs.
+    is_crowded = len(axis.ticks) > 2 and not axis.ticks[0][1].isdigit()
+    return replace(axis, ticks=axis.ticks[::2]) if is_crowded else axis
 
 
 def studies_table(digest: Digest, entries: list[Entry]) -> Table:

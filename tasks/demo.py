@@ -18,7 +18,7 @@ from trialpace.tasks.files import write_atomically
 BAD_STUDY = "bad-export"
 EVENTFUL_STUDY = "amended"
 PAST_EXPORTS = "past-exports"
-_PAST_DAYS = (35, 7)
+_PAST_DAYS = (28, 6)
 _LATE_DAYS = 90
 _COUNTRIES = ("DEU", "ESP", "POL", "USA", "CAN")
 

@@ -8,6 +8,7 @@ from trialpace.reports.labels import BADGES
 from trialpace.reports.section import Section
 
 _DRIFT = ("pace", "model", "season", "sites_opened")
+_LEAST_CAUSE_DAYS, _LEAST_CAUSE_SHARE = 3, 0.1
 
 
 def changes_section(report: StudyReport) -> Section | None:
@@ -27,14 +28,23 @@ def changes_section(report: StudyReport) -> Section | None:
 
 
 def movement(change: Change) -> str:
-    """Words a move and its causes: "47 days later: higher target +30, hold in Spain +12, slower pace +5"."""
+    """Words a move and its causes: "47 days later: higher target +30, hold in Spain +12, slower pace +5".
+
+    Causes that drift by a few days with every report are not named.
+    """
     if change.days is None:
         return ""
     shift = wording.shift(change.days) if change.days else "unchanged"
     if len(change.causes) == 1:
         return f"{shift} ({change.causes[0].label})"
-    causes = ", ".join(f"{cause.label} {wording.signed(cause.days)}" for cause in change.causes)
-    return f"{shift}: {causes}" if causes else shift
+    least = max(_LEAST_CAUSE_DAYS, _LEAST_CAUSE_SHARE * abs(change.days))
+    named = [cause for cause in change.causes if cause.kind not in _DRIFT or abs(cause.days) >= least]
+    if len(named) == 1 and named[0].days * change.days > change.days**2 / 2:
+        return f"{shift} (mostly {named[0].label})"
+    parts = [f"{cause.label} {wording.signed(cause.days)}" for cause in named]
+    if rest := change.days - sum(cause.days for cause in named):
+        parts.append(f"other causes {wording.signed(rest)}")
+    return f"{shift}: {', '.join(parts)}" if named else shift
 
 
 def status_cause(change: Change, report: StudyReport) -> str:

@@ -76,8 +76,9 @@ def _pace_lines(report: StudyReport) -> list[str]:
         change = wording.ratio_change(test.total_ratio) + ", allowing for the season" * forecast.has_season
         start = test.earlier.start
         has_new_sites = any(start < (site.opened_on or start) <= forecast.as_of for site in forecast.sites)
-        same_sites = test.rate_ratio.estimate if test.rate_ratio else None
-        adds_news = test.verdict != "steady" and abs(test.total_ratio - (same_sites or 0)) > _NOTABLE
+        # Not the verdict's own ratio, which after a sudden fall is that of a shorter time.
+        before, after = (one.enrolled / max(one.site_days, 1) for one in (test.earlier, test.later))
+        adds_news = test.verdict != "steady" and abs(test.total_ratio * before - after) > _NOTABLE * before
         if has_new_sites or adds_news:
             lines.append(f"In the last {span} the study's total pace, new sites included, is {change}.")
     if is_at_a_standstill(report):

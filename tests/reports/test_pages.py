@@ -4,6 +4,7 @@ import base64
 import csv
 import io
 import re
+from itertools import pairwise
 
 import pytest
 
@@ -12,7 +13,7 @@ from tests.reports import samples
 from tests.support.browser import check_page, checked_page
 from tests.support.portfolios import DAY, Study, configure, day, night
 from tests.support.worlds import date, world
-from trialpace.records.report import Comparison, StudyLine
+from trialpace.records.report import Comparison, Digest, StudyLine
 from trialpace.reports import alert_mail, comparison_page, digest_mail, portfolio_page, study_mail, study_page
 from trialpace.reports.study import earlier_reports_page
 
@@ -127,6 +128,16 @@ def test_a_portfolio_of_500_starts_with_the_most_pressing_and_can_be_searched(br
         assert "Run failed" in rows.first.inner_text()
         page.get_by_role("searchbox").fill("study-497")
         assert rows.count() == 1
+
+
+def test_the_dates_above_the_portfolios_finishes_stand_apart(browser):
+    report = samples.report(completion=samples.completion(60, 90, 400, 750, 800), deadline=samples.day(80))
+    line = StudyLine(study="a", title="A", trouble=None, message=None, report=report)
+    page_text = portfolio_page(Digest(title="P", day=samples.AS_OF, studies=(line,)))
+    with checked_page(browser, page_text, 1100, axe=False) as page:
+        boxes = [label.bounding_box() for label in page.locator("thead .timeline text").all()]
+    assert len(boxes) > 1
+    assert all(right["x"] - left["x"] - left["width"] > 4 for left, right in pairwise(boxes))
 
 
 def test_details_open_by_a_link_or_all_at_once_and_print_only_when_open(browser):

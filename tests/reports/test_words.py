@@ -16,6 +16,7 @@ from trialpace.records.finding import Finding
 from trialpace.records.report import Digest, StudyLine, StudyReport
 from trialpace.reports import alert_mail, digest_mail, study_mail, study_page, study_text
 from trialpace.reports.fan_chart import fan_chart
+from trialpace.reports.sections.changes import movement
 
 CHANGE = Change(
     since=day(-7),
@@ -57,6 +58,31 @@ def test_the_subject_and_both_parts_of_the_mail_carry_the_verdict():
         assert "slowed at sites that were already open: down about 35%" in part
         assert "new sites included, is up about 10%" in part
         assert "on track from 70%, off track below 30%" in part
+
+
+@pytest.mark.parametrize(
+    ("days", "said"),
+    [
+        ({"sites_opened": 1, "model": -1}, "unchanged"),
+        ({"pace": -64, "season": -1}, "65 days earlier (mostly pace)"),
+        ({"pace": 30, "hold": 1, "season": 2}, "33 days later: pace +30, hold +1, other causes +2"),
+        ({"pace": -18, "sites_opened": 5}, "13 days earlier: pace \N{MINUS SIGN}18, sites_opened +5"),
+    ],
+)
+def test_a_cause_that_only_drifts_by_a_few_days_is_not_named(days, said):
+    causes = tuple(Cause(kind=kind, label=kind, days=moved) for kind, moved in days.items())
+    assert movement(CHANGE.model_copy(update={"days": sum(days.values()), "causes": causes})) == said
+
+
+def test_a_sudden_fall_is_not_set_against_the_total_pace_unless_the_sites_changed():
+    def text(later_site_days):
+        earlier = samples.SLOWING.earlier.model_copy(update={"enrolled": 100, "site_days": 900})
+        later = samples.SLOWING.later.model_copy(update={"enrolled": 120, "site_days": later_site_days})
+        test = samples.SLOWING.model_copy(update={"earlier": earlier, "later": later, "total_ratio": 1.2})
+        return flat(study_text(samples.report(homogeneity=test)))
+
+    assert "total pace" not in text(900)
+    assert "total pace" in text(1600)
 
 
 def test_the_mail_suits_mail_clients(eventful):
