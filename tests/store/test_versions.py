@@ -8,9 +8,11 @@ from email import message_from_bytes
 import duckdb
 import pytest
 
-from tests.store.keep_release import LAST_DAY, NOW, RELEASED, SCHEDULE, drop
+from tests.store.keep_release import ALERTS, DATA_TEAM, LAST_DAY, NOW, RELEASED, SCHEDULE, drop
 from tests.support.portfolios import DIGEST, Study, configure, export_text, night
 from trialpace.records.errors import InputError
+from trialpace.tasks.config.portfolio import open_portfolio
+from trialpace.tasks.sources.state import read_state
 from trialpace.tasks.store import connection, schema
 from trialpace.tasks.store.connection import open_store
 
@@ -83,33 +85,46 @@ def test_a_store_that_this_process_has_open_is_not_written_to(tmp_path, monkeypa
         assert not store.execute("FROM duckdb_tables() WHERE temporary").fetchall()
 
 
-def test_the_portfolio_of_every_release_can_be_opened_and_run_on(tmp_path, mailbox, cli):
-    releases = sorted(RELEASED.glob("*.tar.xz"))
-    assert releases
-    for release in releases:
-        with tarfile.open(release) as archive:
-            archive.extractall(tmp_path / release.name, filter="data")
-        root = tmp_path / release.name / "portfolio"
-        troubles = {"alpha": "quarantined", "amended": None, "closed": None, "held": "held"}
-        studies = cli("status", root, "--json").json["studies"]
-        assert {one["study"]: one["trouble"] for one in studies} == troubles
-        assert cli("render", root, "alpha", "--number", 1, "--json").json["enrolled"] == 22
-        assert cli("render", root, "alpha", "--refit", "--json").json["enrolled"] == 29
-        page = cli("render", root, "amended").out
-        assert all(heading in page for heading in ("Amendments", "Cohorts", "Screening"))
+def check_study_of_events(root, cli):
+    report = cli("render", root, "events", "--json").json
+    assert (report["as_of"], report["milestones"]["final"]["events"]) == ("2026-06-28", 320)
+    assert sum(option["recommended"] for option in report["options"]) == 1
+    refit = cli("render", root, "events", "--refit", "--json").json
+    assert refit["events"]["observed"] == report["events"]["observed"] > 0
+    assert ("withdrawn",) in Study(root, "events").query("SELECT occasion FROM reports")
+    assert len(read_state(open_portfolio(root).study("events")).versions) == 2
 
-        # Nothing is reported or queued again, and the mail that waited goes out.
-        waiting = {message_from_bytes(one.read_bytes())["Message-ID"] for one in root.glob("outbox/*.eml")}
-        mailbox.letters.clear()
-        outcome = night(configure(root, mailbox.toml() + DIGEST + SCHEDULE), NOW)
-        assert {one.status.study: one.status.trouble for one in outcome.studies} == troubles
-        assert not any(one.reported for one in outcome.studies)
-        assert {letter.message["Message-ID"] for letter in mailbox.letters} <= waiting
-        assert any("Recruitment is closed" in letter.text for letter in mailbox.letters)
 
-        assert cli("release", root, "held").status == 0
-        assert Study(root, "held").report()["target"] == 500
-        alpha = Study(root)
-        drop(alpha, -1, export_text(last_day=LAST_DAY))
-        assert night(root, NOW).studies[0].status.trouble is None
-        assert (alpha.report()["enrolled"], alpha.report()["advice"]["since_last"]["enrolled"]) == (30, 29)
+@pytest.mark.parametrize("release", sorted(path.name for path in RELEASED.glob("*.tar.xz")))
+def test_the_portfolio_of_every_release_can_be_opened_and_run_on(release, tmp_path, mailbox, cli):
+    with tarfile.open(RELEASED / release) as archive:
+        archive.extractall(tmp_path, filter="data")
+    root = tmp_path / "portfolio"
+    troubles = {"alpha": "quarantined", "amended": None, "closed": None, "held": "held"}
+    has_events = not release.startswith("0.1.")
+    troubles |= {"events": None} if has_events else {}
+    studies = cli("status", root, "--json").json["studies"]
+    assert {one["study"]: one["trouble"] for one in studies} == troubles
+    assert cli("render", root, "alpha", "--number", 1, "--json").json["enrolled"] == 22
+    assert cli("render", root, "alpha", "--refit", "--json").json["enrolled"] == 29
+    page = cli("render", root, "amended").out
+    assert all(heading in page for heading in ("Amendments", "Cohorts", "Screening"))
+
+    if has_events:
+        check_study_of_events(root, cli)
+
+    # Nothing is reported or queued again, and the mail that waited goes out.
+    waiting = {message_from_bytes(one.read_bytes())["Message-ID"] for one in root.glob("outbox/*.eml")}
+    outcome = night(configure(root, mailbox.toml() + DIGEST + SCHEDULE + ALERTS * has_events), NOW)
+    assert {one.status.study: one.status.trouble for one in outcome.studies} == troubles
+    assert not any(one.reported for one in outcome.studies)
+    assert {letter.message["Message-ID"] for letter in mailbox.letters} <= waiting
+    assert any("Recruitment is closed" in letter.text for letter in mailbox.letters)
+    assert bool(mailbox.to(DATA_TEAM)) == has_events
+
+    assert cli("release", root, "held").status == 0
+    assert Study(root, "held").report()["target"] == 500
+    alpha = Study(root)
+    drop(alpha, -1, export_text(last_day=LAST_DAY))
+    assert night(root, NOW).studies[0].status.trouble is None
+    assert (alpha.report()["enrolled"], alpha.report()["advice"]["since_last"]["enrolled"]) == (30, 29)
