@@ -136,10 +136,14 @@ def _draw_axes(canvas: _Canvas, chart: Chart, plot: Bbox) -> None:
 
 def _draw_mark(canvas: _Canvas, chart: Chart, plot: Bbox, mark: Mark) -> None:
     def across(values: Sequence[float]) -> FloatArray:
-        return plot.x0 + plot.width * (np.asarray(values) - chart.x.low) / (chart.x.high - chart.x.low)
+        return plot.x0 + plot.width * (np.asarray(values, np.float64) - chart.x.low) / (
+            chart.x.high - chart.x.low
+        )
 
     def up(values: Sequence[float]) -> FloatArray:
-        return plot.y0 + plot.height * (np.asarray(values) - chart.y.low) / (chart.y.high - chart.y.low)
+        return plot.y0 + plot.height * (np.asarray(values, np.float64) - chart.y.low) / (
+            chart.y.high - chart.y.low
+        )
 
     clipped = _Canvas(canvas.renderer, plot)
     if isinstance(mark, Band):
