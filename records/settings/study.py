@@ -26,7 +26,7 @@ from trialpace.records.settings.plan import Plan
 from trialpace.records.settings.portfolio import Address, PortfolioSettings, Recipients
 from trialpace.records.settings.source import SourceSettings
 from trialpace.records.settings.supply import SupplySettings
-from trialpace.records.status import StudyState, Thresholds
+from trialpace.records.status import ENDED, StudyState, Thresholds
 
 
 def _never_falls(totals: dict[dt.date, float]) -> dict[dt.date, float]:
@@ -143,6 +143,15 @@ class StudySettings(ForecastSettings, AdviceSettings, LifeSettings):
     def _reads_events(cls, export: ExportSettings, info: ValidationInfo) -> ExportSettings:
         detect = info.data.get("events") is not None and not export.reads_events
         return export.model_copy(update={"event": DETECTED_EVENT}) if detect else export
+
+    @property
+    def awaits_events(self) -> bool:
+        """Says whether event targets keep the study going once its enrollment is over."""
+        return bool(self.events and self.events.targets) and self.state != "terminated"
+
+    @property
+    def needs_exports(self) -> bool:
+        return self.state not in ENDED or self.awaits_events
 
     @property
     def addressees(self) -> tuple[str, ...]:

@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 from trialpace.records.errors import InputError
 from trialpace.records.export import Export, Snapshot
 from trialpace.records.finding import Finding, blocking
-from trialpace.records.status import ENDED
 from trialpace.tasks.failures import describe_failure
 from trialpace.tasks.ingest import IncompleteDrop, merge_increment, read_export, resolve_as_of
 from trialpace.tasks.ingest.exports import digest_of_files
@@ -46,7 +45,7 @@ def due_drops(run: StudyRun) -> list[Drop]:
     They are the new and the changed ones. When [export] has changed, the newest accepted one and all that
     were not accepted are read again.
     """
-    if _has_ended(run):
+    if _has_final_report(run):
         return []
     seen, heads, export_key = snapshots.seen_drops(run.store), snapshot_heads(run.store), run.export_key
     newest = [] if run.settings.export.incremental else accepted(heads)[-1:]
@@ -154,9 +153,9 @@ def sum_again_after(run: StudyRun, snapshot_id: int) -> None:
         old_before = old.export
 
 
-def _has_ended(run: StudyRun) -> bool:
+def _has_final_report(run: StudyRun) -> bool:
     """Says whether the final report is made, after which the night leaves the inbox alone."""
-    if run.as_of or run.backfill or run.settings.state not in ENDED or run.follows_events:
+    if run.as_of or run.backfill or not run.has_ended:
         return False
     latest = results.latest_head(run.store)
     return latest is not None and latest.state == run.settings.state

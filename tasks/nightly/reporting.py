@@ -60,7 +60,7 @@ def wanted_reports(run: StudyRun) -> Iterator[ReportRequest]:
         if chain[-1].id in loaded:
             yield _request(run, chain, "latest")
     # A final report is made once, so it waits for an export that is on its way.
-    elif not (run.settings.state in ENDED and run.inbox.being_copied):
+    elif not (run.has_ended and run.inbox.being_copied):
         yield _request(run, chain, "latest")
 
 
@@ -81,7 +81,7 @@ def load_inputs(run: StudyRun, request: ReportRequest) -> ReportInputs:
     is_running = _is_running(run, head, request.occasion)
     findings = [
         *_circumstances(run, head, is_running),
-        *(_left_out(run, head) if inputs.settings.state in ENDED and not run.follows_events else ()),
+        *(_left_out(run, head) if request.occasion == "latest" and run.has_ended else ()),
         *inputs.snapshot.export.findings,
         *(run.sites.findings if run.sites else ()),
         # Silence is no cause for doubt once recruitment is over.

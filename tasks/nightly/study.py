@@ -12,6 +12,7 @@ from trialpace.records.export import SiteList
 from trialpace.records.finding import blocking
 from trialpace.records.settings.history import FinishedTrial
 from trialpace.records.settings.study import StudySettings
+from trialpace.records.status import ENDED
 from trialpace.records.supply import Stock
 from trialpace.tasks.config.portfolio import StudyFolder
 from trialpace.tasks.files import key_of, list_inbox
@@ -71,14 +72,18 @@ class StudyRun:
 
         Such a study is reported on after its enrollment is over, unless it is terminated.
         """
-        events = self.settings.events
-        if not (events and events.targets) or self.settings.state == "terminated":
+        if not (self.settings.events and self.settings.awaits_events):
             return False
         if (latest := latest_head(self.store)) is None:
             return True
         report = load_report(self.store, latest.id)
         reported = {name: one.events for name, one in report.milestones.items() if one.events}
-        return bool(report.open_milestones) or reported != events.targets
+        return bool(report.open_milestones) or reported != self.settings.events.targets
+
+    @property
+    def has_ended(self) -> bool:
+        """Says whether the study is closed or terminated, with no event target left to report on."""
+        return self.settings.state in ENDED and not self.follows_events
 
     @property
     def export_key(self) -> str:

@@ -26,7 +26,7 @@ def settings_key(study: StudyFolder) -> str:
     has_server = study.portfolio.settings.email is not None
     settings = study.settings()
     files = file_stamp(study.site_list), file_stamp(study.stock_file), *history_stamps(settings)
-    stamps = () if settings.state in ENDED else files
+    stamps = files if settings.needs_exports else ()
     return key_of(
         settings.model_dump(mode="json"), stamps, has_server, fetch_failure(study, settings), study.path
     )

@@ -8,7 +8,6 @@ from pydantic import Field, ValidationError
 from trialpace.records.base import Record
 from trialpace.records.settings.source import SourceSettings
 from trialpace.records.settings.study import StudySettings
-from trialpace.records.status import ENDED
 from trialpace.tasks.config.portfolio import StudyFolder
 from trialpace.tasks.files import write_atomically
 
@@ -48,8 +47,8 @@ def write_state(study: StudyFolder, state: FetchState) -> None:
 
 
 def active_source(settings: StudySettings) -> SourceSettings | None:
-    """Gives the study's source, unless the study has ended."""
-    return None if settings.state in ENDED else settings.source
+    """Gives the study's source, unless the study has ended and awaits no events."""
+    return settings.source if settings.needs_exports else None
 
 
 def fetch_failure(study: StudyFolder, settings: StudySettings) -> str | None:

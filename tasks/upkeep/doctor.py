@@ -8,7 +8,6 @@ from functools import partial
 from pathlib import Path
 
 from trialpace.records.errors import InputError
-from trialpace.records.status import ENDED
 from trialpace.records.upkeep import DoctorCheck
 from trialpace.records.wording import plural
 from trialpace.tasks.config.portfolio import Portfolio, Storage, StudyFolder
@@ -42,7 +41,7 @@ def examine(portfolio: Portfolio, test_mail: str | None, read_block: ReadBlock) 
     for study in portfolio.studies():
         yield (settings := tried(f"{study.id} settings", partial(_settings, study)))
         yield tried(f"{study.id} folders", partial(_study_folders, study))
-        if settings.result != "failed" and study.settings().source and study.settings().state not in ENDED:
+        if settings.result != "failed" and study.settings().source and study.settings().needs_exports:
             yield tried(f"{study.id} source", partial(_source, study, read_block))
     yield (login := tried("mail", partial(_login, portfolio, read_block)))
     if test_mail is not None and login.result != "failed":

@@ -175,3 +175,19 @@ def test_init_refuses_flags_that_do_not_fit(cli, tmp_path, flags, words):
         True,
         False,
     )
+
+
+@pytest.mark.parametrize(("state", "enrolled"), [("closed", 29), ("terminated", 28)])
+def test_a_closed_study_is_fetched_while_it_awaits_events(study, sftp, state, enrolled):
+    def with_events(ago):
+        lines = export_text(ago).splitlines()
+        text = "\n".join([f"{lines[0]},event_on", f"{lines[1]},{day(9)}", *(f"{one}," for one in lines[2:])])
+        put(sftp.root / "out" / f"export_{day(ago)}.csv", text, day(ago))
+
+    settings = study.over_sftp(sftp).path / "study.toml"
+    settings.write_text(f"events.targets = {{ final = 20 }}\n{settings.read_text()}")
+    with_events(2)
+    study.run()
+    settings.write_text(f'state = "{state}"\n{settings.read_text()}')
+    with_events(1)
+    assert study.run().status.forecast.enrolled == enrolled
