@@ -17,6 +17,7 @@ from trialpace.flows import announcing
 from trialpace.flows.runtime import tune_process
 from trialpace.flows.runtime.cluster import on_dask
 from trialpace.flows.runtime.guard import marked_alive
+from trialpace.flows.runtime.internals import result_of
 from trialpace.flows.stage import QUARANTINED, UNSTORED, in_flow_run
 from trialpace.flows.tasks import (
     advise,
@@ -217,7 +218,7 @@ def _run_studies(
     else:
         ended = ((name, study_task(**call, return_state=True)) for name, call in calls.items())
     for name, state in ended:
-        outcome = state.result(raise_on_failure=False)
+        outcome = result_of(state)
         if not isinstance(outcome, StudyOutcome):
             outcome = _failed(due[name], state.message or "The run was cut short.", as_of)
         yield outcome

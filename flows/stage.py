@@ -19,7 +19,7 @@ from prefect.runtime import task_run as this_task
 from prefect.states import Completed, Failed
 from prefect.utilities.annotations import quote
 
-from trialpace.flows.runtime.internals import outside_transaction
+from trialpace.flows.runtime.internals import outside_transaction, result_of
 from trialpace.records.finding import Finding, blocking
 from trialpace.tasks.failures import StudyFailed, describe_failure, may_pass
 
@@ -102,7 +102,7 @@ def _run(task: Task[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) ->
     # Unquoted, every argument would be searched for futures, tables and all.
     with outside_transaction():
         state = task(*map(quote, args), **{key: quote(one) for key, one in kwargs.items()}, return_state=True)
-    box = state.result(raise_on_failure=False)
+    box = result_of(state)
     # The box is emptied, because Prefect keeps hold of it until the flow ends.
     content = box.content.pop() if isinstance(box, _Box) else box
     if isinstance(content, BaseException):

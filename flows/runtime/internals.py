@@ -12,6 +12,7 @@ from contextlib import asynccontextmanager, closing, contextmanager
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from prefect import State
     from prefect.futures import PrefectWrappedFuture
     from prefect.runner import Runner
 
@@ -82,6 +83,13 @@ def outside_transaction() -> Iterator[None]:
         yield
     finally:
         Transaction.__var__.reset(token)
+
+
+def result_of(state: "State[Any]") -> Any:
+    """Returns a task's result or its exception. `State.result` would wait for a turn of an event loop."""
+    from prefect.results import ResultRecord
+
+    return state.data.result if isinstance(state.data, ResultRecord) else state.result(raise_on_failure=False)
 
 
 def flush_records(timeout_seconds: float) -> None:

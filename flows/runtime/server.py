@@ -243,7 +243,14 @@ def _serve_until_orphaned(port: int, lasting: bool) -> None:
 
     threading.Thread(target=end_with_parent, daemon=True).start()
     app = server_app(lasting=lasting)
-    uvicorn.run(app, host=HOST, port=port, log_level="error", timeout_graceful_shutdown=3)
+    uvicorn.run(
+        app,
+        host=HOST,
+        port=port,
+        log_level="error",
+        timeout_graceful_shutdown=3,
+        ws_per_message_deflate=False,
+    )
 
 
 if __name__ == "__main__":
