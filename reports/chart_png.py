@@ -7,7 +7,7 @@ pixels from the lower left corner, and the widths of lines in points.
 import io
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 
 import numpy as np
 from matplotlib.backend_bases import GraphicsContextBase
@@ -20,7 +20,7 @@ from matplotlib.transforms import Affine2D, Bbox, IdentityTransform
 from PIL import Image
 
 from trialpace.core.arrays import FloatArray
-from trialpace.reports.chart import Band, Chart, Dash, Dots, Line, Mark, Rule, Tone
+from trialpace.reports.chart import Axis, Band, Chart, Dash, Dots, Line, Mark, Rule, Tone
 
 # The picture keeps its own white ground, so it reads the same in a client that darkens the mail around it.
 COLORS: dict[Tone, str] = {
@@ -135,16 +135,10 @@ def _draw_axes(canvas: _Canvas, chart: Chart, plot: Bbox) -> None:
 
 
 def _draw_mark(canvas: _Canvas, chart: Chart, plot: Bbox, mark: Mark) -> None:
-    def across(values: Sequence[float]) -> FloatArray:
-        return plot.x0 + plot.width * (np.asarray(values, np.float64) - chart.x.low) / (
-            chart.x.high - chart.x.low
-        )
-
-    def up(values: Sequence[float]) -> FloatArray:
-        return plot.y0 + plot.height * (np.asarray(values, np.float64) - chart.y.low) / (
-            chart.y.high - chart.y.low
-        )
-
+    across, up = (
+        partial(_pixels, chart.x, plot.x0, plot.width),
+        partial(_pixels, chart.y, plot.y0, plot.height),
+    )
     clipped = _Canvas(canvas.renderer, plot)
     if isinstance(mark, Band):
         clipped.mark(mark, across([*mark.x, *reversed(mark.x)]), up([*mark.high, *reversed(mark.low)]))
@@ -160,6 +154,10 @@ def _draw_mark(canvas: _Canvas, chart: Chart, plot: Bbox, mark: Mark) -> None:
         canvas.text(
             x[0], plot.y1 + 15, mark.text, mark.tone, 1 if share > 0.75 else 0 if share < 0.25 else 0.5
         )
+
+
+def _pixels(axis: Axis, start: float, length: float, values: Sequence[float]) -> FloatArray:
+    return np.asarray(start + length * (np.asarray(values) - axis.low) / (axis.high - axis.low), float)
 
 
 def _draw_legend(canvas: _Canvas, marks: Sequence[Line | Band | Dots]) -> None:

@@ -90,10 +90,12 @@ def _validator() -> tuple[Any, Any]:
         warnings.simplefilter("ignore")
         import great_expectations as gx
         from great_expectations.data_context.types.base import ProgressBarsConfig
-        from great_expectations.expectations.core import ExpectColumnPairValuesAToBeGreaterThanB
 
     context = gx.get_context(mode="ephemeral")
     context.variables.progress_bars = ProgressBarsConfig(globally=False)
     asset = context.data_sources.add_pandas("export").add_dataframe_asset("measures")
-    expectation = ExpectColumnPairValuesAToBeGreaterThanB(column_A="limit", column_B="value", or_equal=True)
+    kinds: Any = gx.expectations
+    expectation = kinds.ExpectColumnPairValuesAToBeGreaterThanB(
+        column_A="limit", column_B="value", or_equal=True
+    )
     return asset.add_batch_definition_whole_dataframe("all"), expectation
