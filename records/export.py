@@ -2,6 +2,7 @@
 
 import datetime as dt
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
@@ -169,6 +170,11 @@ class SiteList:
     `closed_on` (datetime64[s]); `cap` (float). All are present, missing where unknown. Further columns are
     covariates, as text."""
     findings: tuple[Finding, ...] = ()
+
+    @cached_property
+    def content(self) -> str:
+        """What the list says, as text that is the same whatever the format of its file."""
+        return self.sites.drop(columns="row").to_csv(index=False, lineterminator="\n")
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import os
 import shutil
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import cache
 from pathlib import Path
@@ -19,7 +19,6 @@ from trialpace.records.version import product_version
 from trialpace.tasks.files import replacing, write_atomically
 from trialpace.tasks.store import schema
 
-Store = duckdb.DuckDBPyConnection
 StoreError = duckdb.Error
 
 RETRY_SECONDS = (0.2, 0.5, 1.0, 2.0, 4.0)
@@ -33,8 +32,36 @@ CONFIG: dict[str, Any] = {
 _DISK_FAULTS = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT, errno.EIO, errno.EACCES, errno.EPERM, errno.EROFS)
 _DAMAGE = (duckdb.IOException, duckdb.SerializationException, duckdb.InternalException, duckdb.FatalException)
 
-_idle_engines: list[Store] = []
+_idle_engines: list[duckdb.DuckDBPyConnection] = []
 """In-memory databases with no store attached. Starting one takes ten times as long as attaching a file."""
+
+
+class Store:
+    """A connection that remembers what it has read until it next writes.
+
+    A run asks for the lists of snapshots, reports and mails dozens of times, at a millisecond each.
+    """
+
+    def __init__(self, connection: duckdb.DuckDBPyConnection) -> None:
+        self.connection = connection
+        self._known: dict[tuple[object, ...], list[tuple[Any, ...]]] = {}
+
+    def rows(self, query: str, *parameters: Hashable) -> list[tuple[Any, ...]]:
+        """Runs a query that changes nothing."""
+        key = (query, *parameters)
+        if key not in self._known:
+            self._known[key] = self.connection.execute(query, parameters).fetchall()
+        return self._known[key]
+
+    def execute(self, statement: str, parameters: object = None) -> duckdb.DuckDBPyConnection:
+        self._known.clear()
+        return self.connection.execute(statement, parameters)
+
+    def execute_with(self, frame: object, statement: str, parameters: object = None) -> None:
+        """Runs a statement in which a pandas table is called `frame`."""
+        self.connection.register("frame", frame)
+        self.execute(statement, parameters)
+        self.connection.unregister("frame")
 
 
 @contextmanager
@@ -70,7 +97,7 @@ def check_store(path: Path) -> None:
     try:
         with _connect(path, read_only=True) as store:
             _version(store, path)
-            for (table,) in store.execute("SELECT table_name FROM duckdb_tables()").fetchall():
+            for (table,) in store.rows("SELECT table_name FROM duckdb_tables()"):
                 store.execute(f'SELECT max(hash(COLUMNS(*))) FROM "{table}"').fetchall()
     except duckdb.Error:
         raise InputError(
@@ -80,14 +107,14 @@ def check_store(path: Path) -> None:
 
 @contextmanager
 def transaction(store: Store) -> Iterator[None]:
-    store.begin()
+    store.connection.begin()
     try:
         yield
+        store.connection.commit()
     except BaseException:
         with suppress(duckdb.Error):
-            store.rollback()
+            store.execute("ROLLBACK")
         raise
-    store.commit()
 
 
 def insert(store: Store, table: str, **values: Any) -> None:
@@ -97,7 +124,7 @@ def insert(store: Store, table: str, **values: Any) -> None:
 
 def next_id(store: Store, table: str) -> int:
     column = f"{table.removesuffix('s')}_id"
-    return int(store.execute(f"SELECT coalesce(max({column}), 0) + 1 FROM {table}").fetchall()[0][0])
+    return int(store.rows(f"SELECT coalesce(max({column}), 0) + 1 FROM {table}")[0][0])
 
 
 def to_stored(moment: dt.datetime) -> dt.datetime:
@@ -119,9 +146,8 @@ def _connect(path: Path, read_only: bool = False) -> Iterator[Store]:
     with ExitStack() as on_fault:
         on_fault.callback(engine.close)
         _attach(engine, path, read_only)
-        with closing(engine.cursor()) as store:
-            store.execute("USE store")
-            yield store
+        with closing(engine.cursor()) as connection:
+            yield Store(connection.execute("USE store"))
         # What a failed checkpoint could not write stays in the write-ahead log.
         with suppress(duckdb.Error):
             engine.execute("DETACH store; SET temp_directory = ''")
@@ -129,7 +155,7 @@ def _connect(path: Path, read_only: bool = False) -> Iterator[Store]:
             _idle_engines.append(engine)
 
 
-def _attach(engine: Store, path: Path, read_only: bool) -> None:
+def _attach(engine: duckdb.DuckDBPyConnection, path: Path, read_only: bool) -> None:
     file = str(path.absolute()).replace("'", "''")
     # A large query spills beside the store, and not into the current folder.
     statements = f"SET temp_directory = '{file}.tmp'; ATTACH '{file}' AS store (READ_ONLY {read_only})"
@@ -166,7 +192,7 @@ def _empty_store(migrations: tuple[str, ...]) -> bytes:
 
 def _version(store: Store, path: Path) -> int:
     try:
-        ((version, written_by),) = store.execute("SELECT schema_version, written_by FROM meta").fetchall()
+        ((version, written_by),) = store.rows("SELECT schema_version, written_by FROM meta")
     except (duckdb.CatalogException, duckdb.BinderException, ValueError):
         raise InputError(f"{path} is not a trialpace store. Move it away, and run again.") from None
     if version > len(schema.MIGRATIONS):

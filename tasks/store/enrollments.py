@@ -9,7 +9,14 @@ from trialpace.records.finding import Finding
 from trialpace.records.inputs import Arrivals
 from trialpace.tasks.files import key_of
 from trialpace.tasks.store.connection import Store
-from trialpace.tasks.store.lines import ENROLLMENTS, FOLLOW_UP, SCREENINGS, load_lines, save_lines
+from trialpace.tasks.store.lines import (
+    ENROLLMENTS,
+    FOLLOW_UP,
+    SCREENINGS,
+    digest_of_lines,
+    load_lines,
+    save_lines,
+)
 
 
 class _Description(Record):
@@ -46,7 +53,7 @@ def save_enrollments(store: Store, snapshot_id: int, snapshot: Snapshot) -> None
 
 def load_snapshot(store: Store, snapshot_id: int) -> Snapshot:
     query = "SELECT description FROM snapshots WHERE snapshot_id = ?"
-    description = _Description.model_validate_json(store.execute(query, [snapshot_id]).fetchall()[0][0])
+    description = _Description.model_validate_json(store.rows(query, snapshot_id)[0][0])
     export = Export(
         **{
             name: value
@@ -62,33 +69,31 @@ def load_snapshot(store: Store, snapshot_id: int) -> Snapshot:
 
 def last_enrolled_on(store: Store, snapshot_id: int, until: dt.date) -> dt.date | None:
     query = "SELECT max(enrolled_on) FROM snapshot_enrollments WHERE snapshot_id = ? AND enrolled_on <= ?"
-    day: dt.date | None = store.execute(query, [snapshot_id, until]).fetchall()[0][0]
+    day: dt.date | None = store.rows(query, snapshot_id, until)[0][0]
     return day
 
 
 def content_key(store: Store, snapshot_id: int) -> str:
-    """The same for snapshots with the same subjects, whatever else their files held and in whatever order."""
+    """Gives the same key to snapshots with the same subjects, whatever else their files held."""
+    tables = (ENROLLMENTS, SCREENINGS, FOLLOW_UP)
+    lengths = ", ".join(f"len({lines.noun}_ids)" for lines in tables)
+    (counts,) = store.rows(f"SELECT {lengths} FROM snapshots WHERE snapshot_id = ?", snapshot_id)
     digests = [
-        store.execute(
-            f"""SELECT md5(string_agg(line, '' ORDER BY line)) FROM (
-                    SELECT row({", ".join(lines.types)})::VARCHAR AS line
-                    FROM (SELECT unnest({lines.noun}_ids) AS {lines.noun}_id FROM snapshots
-                          WHERE snapshot_id = ?)
-                    JOIN {lines.noun}s USING ({lines.noun}_id))""",
-            [snapshot_id],
-        ).fetchall()[0][0]
-        for lines in (ENROLLMENTS, SCREENINGS, FOLLOW_UP)
+        digest_of_lines(store, lines, snapshot_id) if count else None
+        for lines, count in zip(tables, counts, strict=True)
     ]
     # Without follow-up the key is that of store format 1, so that an upgrade is no news.
     return key_of(digests if digests[-1] else digests[:-1])
 
 
-def load_arrivals(store: Store, snapshot_id: int, history_ids: Sequence[int]) -> Arrivals:
-    """When each subject of a snapshot first showed in the snapshots of `history_ids`, which include it.
+def load_arrivals(store: Store, snapshot_id: int, history_ids: Sequence[int]) -> Arrivals | None:
+    """Finds when each subject of a snapshot first showed in the snapshots of `history_ids`, which include it.
 
     A subject is known by its id less zeros and case, so that a new spelling is not a late entry.
-    Without ids it is known by its site and date.
+    Without ids it is known by its site and date. One snapshot alone tells nothing.
     """
+    if len(history_ids) < 2:
+        return None
     history = "snapshot_id IN (SELECT unnest(string_split($history, ','))::INTEGER)"
     listed = {"history": ",".join(map(str, history_ids))}
     days = store.execute(

@@ -41,13 +41,12 @@ def save_lines(store: Store, lines: Lines, snapshot_id: int, frame: pd.DataFrame
     same = " AND ".join(
         f"new.{name} IS NOT DISTINCT FROM old.{name}" for name in [*lines.types, "occurrence"]
     )
-    store.register("frame", frame.reindex(columns=["row", *lines.types]).assign(position=range(len(frame))))
-    store.execute(
+    store.execute_with(
+        frame.reindex(columns=["row", *lines.types]).assign(position=range(len(frame))),
         f"""CREATE OR REPLACE TEMP TABLE incoming AS
             SELECT *, row_number() OVER (PARTITION BY {columns} ORDER BY position) AS occurrence
-            FROM (SELECT position, "row" AS file_row, {typed} FROM frame)"""
+            FROM (SELECT position, "row" AS file_row, {typed} FROM frame)""",
     )
-    store.unregister("frame")
     store.execute(
         f"""INSERT INTO {noun}s ({noun}_id, {columns}, occurrence)
             SELECT ? - 1 + row_number() OVER (ORDER BY position), {columns}, occurrence
@@ -78,3 +77,16 @@ def load_lines(store: Store, lines: Lines, snapshot_id: int) -> pd.DataFrame:
         [snapshot_id],
     ).df()
     return frame.astype({"row": "int64"} | {name: _DTYPES[kind] for name, kind in lines.types.items()})
+
+
+def digest_of_lines(store: Store, lines: Lines, snapshot_id: int) -> str:
+    """Hashes a snapshot's lines, whatever their order."""
+    noun = lines.noun
+    ((digest,),) = store.rows(
+        f"""SELECT md5(string_agg(line, '' ORDER BY line)) FROM (
+                SELECT row({", ".join(lines.types)})::VARCHAR AS line
+                FROM (SELECT unnest({noun}_ids) AS {noun}_id FROM snapshots WHERE snapshot_id = ?)
+                JOIN {noun}s USING ({noun}_id))""",
+        snapshot_id,
+    )
+    return str(digest)

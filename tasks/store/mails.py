@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from email.utils import parseaddr
+from operator import itemgetter
 from typing import Literal
 
 from trialpace.records.outcome import MailKind, UndeliveredMail
@@ -33,9 +34,9 @@ class Mail:
 
 def mails_of(store: Store) -> list[Mail]:
     """Oldest first."""
-    rows = store.execute(
+    rows = store.rows(
         "SELECT mail_id, message_id, study, kind, content_key, queued_at, report_id FROM mails ORDER BY 1"
-    ).fetchall()
+    )
     return [
         Mail(number, message_id, study, kind, key, from_stored(queued_at), report_id)
         for number, message_id, study, kind, key, queued_at, report_id in rows
@@ -47,7 +48,7 @@ def add_mail(
 ) -> Mail:
     # Settings that go from A to B and back make a third mail, which a client must not take for the first.
     query = "SELECT count(*) FROM mails WHERE study = ? AND kind = ? AND content_key = ?"
-    repeats = store.execute(query, [study, kind, content_key]).fetchall()[0][0]
+    repeats = store.rows(query, study, kind, content_key)[0][0]
     message_id = f"<{key_of(study, kind, content_key, repeats)}@trialpace.invalid>"
     mail = Mail(next_id(store, "mails"), message_id, study, kind, content_key, now, report_id)
     insert(
@@ -70,7 +71,7 @@ def keep_message(store: Store, mail: Mail, message: bytes) -> None:
 
 
 def kept_message(store: Store, mail: Mail) -> bytes | None:
-    ((message,),) = store.execute("SELECT message FROM mails WHERE mail_id = ?", [mail.id]).fetchall()
+    ((message,),) = store.rows("SELECT message FROM mails WHERE mail_id = ?", mail.id)
     return None if message is None else bytes(message)
 
 
@@ -89,7 +90,7 @@ def mailbox(address: str) -> str:
 def address_mail(store: Store, mail: Mail, recipients: Iterable[str]) -> bool:
     """Adds the recipients who have not had this mail, and says whether there were any."""
     store.execute("DELETE FROM deliveries WHERE mail_id = ? AND state = 'withdrawn'", [mail.id])
-    known = store.execute("SELECT recipient FROM deliveries WHERE mail_id = ?", [mail.id]).fetchall()
+    known = store.rows("SELECT recipient FROM deliveries WHERE mail_id = ?", mail.id)
     new = {mailbox(one).lower(): mailbox(one) for one in recipients}
     for (recipient,) in known:
         new.pop(recipient.lower(), None)
@@ -99,12 +100,16 @@ def address_mail(store: Store, mail: Mail, recipients: Iterable[str]) -> bool:
 
 
 def pending(store: Store) -> dict[Mail, list[str]]:
-    """The mails that someone still awaits, oldest first, with who does."""
-    query = (
-        "SELECT mail_id, list(recipient ORDER BY rowid) FROM deliveries WHERE state = 'pending' GROUP BY 1"
-    )
-    waiting = dict(store.execute(query).fetchall())
+    """Gives the mails that someone still awaits, oldest first, with who does."""
+    waiting: dict[int, list[str]] = {}
+    for number, recipient, state, *_ in _deliveries(store):
+        if state == "pending":
+            waiting.setdefault(number, []).append(recipient)
     return {mail: waiting[mail.id] for mail in mails_of(store) if mail.id in waiting} if waiting else {}
+
+
+def _deliveries(store: Store) -> list[tuple[int, str, DeliveryState, int, str | None]]:
+    return store.rows("SELECT mail_id, recipient, state, attempts, detail FROM deliveries ORDER BY rowid")
 
 
 def note_attempt(store: Store, mail: Mail, now: dt.datetime) -> None:
@@ -129,20 +134,14 @@ def settle(store: Store, mail: Mail, recipient: str, state: DeliveryState, detai
 
 def undelivered(store: Store, listed: Iterable[str]) -> tuple[UndeliveredMail, ...]:
     """Returns all that is pending, and each of the `listed` recipients whose last mail was refused."""
-    rows = store.execute(
-        """WITH since_sent AS (
-               SELECT * FROM deliveries QUALIFY state = 'pending' OR mail_id >= coalesce(max(mail_id)
-                   FILTER (state IN ('sent', 'refused')) OVER (PARTITION BY recipient), 0)
-           )
-           SELECT mail_id, recipient, state, attempts, detail, coalesce(min(mail_id)
-               FILTER (state IN ('pending', 'superseded')) OVER (PARTITION BY recipient), mail_id)
-           FROM since_sent
-           QUALIFY state = 'pending' OR (state = 'refused' AND mail_id = max(mail_id)
-               FILTER (state IN ('sent', 'refused')) OVER (PARTITION BY recipient))
-           ORDER BY mail_id, recipient"""
-    ).fetchall()
-    current = {mailbox(one).lower() for one in listed}
-    mails = {mail.id: mail for mail in mails_of(store)} if rows else {}
+    rows, current = sorted(_deliveries(store), key=itemgetter(0, 1)), {mailbox(one).lower() for one in listed}
+    answered = {recipient: number for number, recipient, state, *_ in rows if state in ("sent", "refused")}
+    # A mail that took the place of unsent ones has waited since the first of them.
+    waiting_from: dict[str, int] = {}
+    for number, recipient, state, *_ in rows:
+        if state == "pending" or (state == "superseded" and number > answered.get(recipient, 0)):
+            waiting_from.setdefault(recipient, number)
+    mails = {mail.id: mail for mail in mails_of(store)}
     return tuple(
         UndeliveredMail(
             message_id=mails[number].message_id,
@@ -152,8 +151,9 @@ def undelivered(store: Store, listed: Iterable[str]) -> tuple[UndeliveredMail, .
             state=state,
             attempts=attempts,
             detail=detail,
-            waiting_since=mails[first].queued_at,
+            waiting_since=mails[waiting_from.get(recipient, number)].queued_at,
         )
-        for number, recipient, state, attempts, detail, first in rows
-        if state == "pending" or recipient.lower() in current
+        for number, recipient, state, attempts, detail in rows
+        if state == "pending"
+        or (state == "refused" and number == answered[recipient] and recipient.lower() in current)
     )

@@ -64,16 +64,16 @@ def news_key(inputs: ReportInputs) -> str:
 
 
 def _other_files(inputs: ReportInputs) -> tuple[object, ...]:
-    sites = inputs.sites and inputs.sites.sites.drop(columns="row").to_csv(index=False, lineterminator="\n")
-    return sites, inputs.stock and inputs.stock.model_dump(mode="json", exclude_defaults=True)
+    stock = inputs.stock and inputs.stock.model_dump(mode="json", exclude_defaults=True)
+    return inputs.sites and inputs.sites.content, stock
 
 
 def report_heads(store: Store) -> list[ReportHead]:
     """Lists the reports in the order in which they were made."""
-    rows = store.execute(
+    rows = store.rows(
         """SELECT report_id, as_of, occasion, for_mail, inputs_key, news_key, state, enrolled
            FROM reports ORDER BY report_id"""
-    ).fetchall()
+    )
     return [ReportHead(*row) for row in rows]
 
 
@@ -156,14 +156,15 @@ def add_report(
         for point in projection.fan
         for level, count in point.quantiles.items()
     ]
-    store.register("frame", pd.DataFrame(quantiles, columns=["quantity", "level", "day", "enrolled"]))
-    store.execute("INSERT INTO quantiles BY NAME SELECT ? AS report_id, * FROM frame", [report_id])
-    store.unregister("frame")
+    frame = pd.DataFrame(quantiles, columns=["quantity", "level", "day", "enrolled"])
+    store.execute_with(
+        frame, "INSERT INTO quantiles BY NAME SELECT ? AS report_id, * FROM frame", [report_id]
+    )
     return report_id
 
 
 def load_report(store: Store, report_id: int) -> StudyReport:
-    ((body,),) = store.execute("SELECT body FROM reports WHERE report_id = ?", [report_id]).fetchall()
+    ((body,),) = store.rows("SELECT body FROM reports WHERE report_id = ?", report_id)
     return _parsed(body)
 
 
@@ -175,11 +176,11 @@ def _parsed(body: bytes) -> StudyReport:
 
 def stored_inputs(store: Store, study: str, report_id: int) -> ReportInputs:
     """Loads the inputs of a report as `add_report` kept them: the history is only named, in the lineage."""
-    ((chain, history_ids, earlier_ids, settings, sha256, stock),) = store.execute(
+    ((chain, history_ids, earlier_ids, settings, sha256, stock),) = store.rows(
         """SELECT chain_ids, history_ids, earlier_ids, settings, site_list_sha256, stock
            FROM reports WHERE report_id = ?""",
-        [report_id],
-    ).fetchall()
+        report_id,
+    )
     return ReportInputs(
         study=study,
         snapshot=load_snapshot(store, chain[-1]),
@@ -191,7 +192,7 @@ def stored_inputs(store: Store, study: str, report_id: int) -> ReportInputs:
 
 
 def _add_site_list(store: Store, sites: SiteList) -> None:
-    if not store.execute("SELECT 1 FROM site_lists WHERE sha256 = ?", [sites.sha256]).fetchall():
+    if not store.rows("SELECT 1 FROM site_lists WHERE sha256 = ?", sites.sha256):
         findings = json.dumps([finding.model_dump() for finding in sites.findings])
         parquet = sites.sites.to_parquet(index=False)
         insert(store, "site_lists", sha256=sites.sha256, file=sites.file, findings=findings, parquet=parquet)
@@ -199,7 +200,7 @@ def _add_site_list(store: Store, sites: SiteList) -> None:
 
 def _load_site_list(store: Store, sha256: str) -> SiteList:
     query = "SELECT file, findings, parquet FROM site_lists WHERE sha256 = ?"
-    ((file, findings, parquet),) = store.execute(query, [sha256]).fetchall()
+    ((file, findings, parquet),) = store.rows(query, sha256)
     sites = pd.read_parquet(io.BytesIO(parquet))
     # Parquet has no unit as coarse as seconds.
     sites = sites.astype(dict.fromkeys(sites.select_dtypes("datetime").columns, "datetime64[s]"))

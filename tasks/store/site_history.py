@@ -16,7 +16,7 @@ def load_stays(store: Store, chain_ids: Sequence[int]) -> pd.DataFrame | None:
     sites or subjects came from another column than in the last of `chain_ids` do not.
     """
     query = "SELECT 1 FROM enrollments WHERE subject_id IS NOT NULL GROUP BY subject_id"
-    if not store.execute(f"{query} HAVING min(site_id) < max(site_id) LIMIT 1").fetchall():
+    if not store.rows(f"{query} HAVING min(site_id) < max(site_id) LIMIT 1"):
         return None
     revisions = {head.as_of: head.id for head in snapshot_heads(store) if head.id in chain_ids}
     readings = {number: reading_of(store, number).columns for number in revisions.values()}

@@ -55,11 +55,11 @@ class SeenDrop:
 
 def snapshot_heads(store: Store) -> list[SnapshotHead]:
     """Oldest first. On one date the later arrival is the newer, unless both state a time of day."""
-    rows = store.execute(
+    rows = store.rows(
         """SELECT snapshot_id, as_of, state, sha256, files, enrolled, stored_at, settings_key, counting_key,
                   day_fraction
            FROM snapshots ORDER BY as_of, snapshot_id"""
-    ).fetchall()
+    )
     heads = [
         SnapshotHead(number, as_of, state, sha256, tuple(files), enrolled, from_stored(stored_at), *rest)
         for number, as_of, state, sha256, files, enrolled, stored_at, *rest in rows
@@ -150,7 +150,7 @@ def add_unreadable(
 
 def reading_of(store: Store, snapshot_id: int) -> Reading:
     query = "SELECT description FROM snapshots WHERE snapshot_id = ?"
-    return Reading.model_validate(json.loads(store.execute(query, [snapshot_id]).fetchall()[0][0])["reading"])
+    return Reading.model_validate(json.loads(store.rows(query, snapshot_id)[0][0])["reading"])
 
 
 def replace_snapshot(store: Store, old_id: int, new_id: int) -> None:
@@ -188,13 +188,13 @@ def mark_unread(store: Store, snapshot_id: int) -> None:
 
 def vouched_for(store: Store) -> set[int]:
     """The snapshots that were taken out of quarantine."""
-    return {number for (number,) in store.execute("SELECT snapshot_id FROM acceptances").fetchall()}
+    return {number for (number,) in store.rows("SELECT snapshot_id FROM acceptances")}
 
 
 def acceptance_of(store: Store, snapshot_id: int) -> tuple[str, dt.datetime, str] | None:
     """Who took the snapshot out of quarantine, when and why."""
     query = "SELECT accepted_by, accepted_at, reason FROM acceptances WHERE snapshot_id = ?"
-    rows = store.execute(query, [snapshot_id]).fetchall()
+    rows = store.rows(query, snapshot_id)
     return next(((by, from_stored(when), reason) for by, when, reason in rows), None)
 
 
@@ -202,15 +202,15 @@ def findings_of(store: Store, snapshot_id: int) -> tuple[Finding, ...]:
     query = "SELECT severity, code, message, file_rows FROM findings WHERE snapshot_id = ? ORDER BY position"
     return tuple(
         Finding(severity=severity, code=code, message=message, rows=rows)
-        for severity, code, message, rows in store.execute(query, [snapshot_id]).fetchall()
+        for severity, code, message, rows in store.rows(query, snapshot_id)
     )
 
 
 def seen_drops(store: Store) -> dict[tuple[str, ...], SeenDrop]:
     """The last that was seen under each set of names."""
-    rows = store.execute(
+    rows = store.rows(
         "SELECT files, stamp, sha256, modified_at, arrived_at, snapshot_id FROM drops ORDER BY drop_id"
-    ).fetchall()
+    )
     drops = (
         SeenDrop(tuple(json.loads(files)), stamp, key, from_stored(modified), from_stored(arrived), number)
         for files, stamp, key, modified, arrived, number in rows

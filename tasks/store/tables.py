@@ -72,7 +72,7 @@ def write_tables(portfolio: Portfolio, output: Path) -> dict[str, str | None]:
         return studies
 
 
-def _gather(portfolio: Portfolio, view: Store) -> dict[str, str | None]:
+def _gather(portfolio: Portfolio, view: duckdb.DuckDBPyConnection) -> dict[str, str | None]:
     studies: dict[str, str | None] = {}
     for study in portfolio.studies():
         if not study.storage.store.exists():
@@ -80,11 +80,13 @@ def _gather(portfolio: Portfolio, view: Store) -> dict[str, str | None]:
         try:
             with locked(study.storage.lock), open_store(study.storage.store, read_only=True) as store:
                 _register_latest(store)
-                tables = {name: store.sql(query).to_arrow_table() for name, query in QUERIES.items()}
+                tables = {
+                    name: store.connection.sql(query).to_arrow_table() for name, query in QUERIES.items()
+                }
         except Exception as error:
             studies[study.id] = describe_failure(error)
             continue
-        with transaction(view):
+        with transaction(Store(view)):
             for name, table in tables.items():
                 view.register("part", table)
                 view.execute(f"CREATE TABLE IF NOT EXISTS {name} AS SELECT '' AS study, * FROM part LIMIT 0")
@@ -107,7 +109,7 @@ def _register_latest(store: Store) -> None:
             "actions": [dict(action) for action in (report.advice.actions if report.advice else ())],
         }
     for name, types in _OF_THE_LATEST.items():
-        store.register(f"latest_{name}", pa.Table.from_pylist(rows[name], pa.schema(types)))
+        store.connection.register(f"latest_{name}", pa.Table.from_pylist(rows[name], pa.schema(types)))
 
 
 def _require_replaceable(path: Path) -> None:
