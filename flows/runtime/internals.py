@@ -87,7 +87,7 @@ def outside_transaction() -> Iterator[None]:
 
 def result_of(state: "State[Any]") -> Any:
     """Returns a task's result or its exception. `State.result` would wait for a turn of an event loop."""
-    from prefect.results import ResultRecord
+    from prefect._internal.result_records import ResultRecord
 
     return state.data.result if isinstance(state.data, ResultRecord) else state.result(raise_on_failure=False)
 
