@@ -54,7 +54,7 @@ Flag = Literal["quiet", "late", "slow", "fast"]
 
 
 class Performance(Record):
-    """One site or country. The counts leave out a day that only marks a site's opening."""
+    """One site or country against expectation. The counts leave out a day that only marks an opening."""
 
     name: str
     counted: int
@@ -66,7 +66,7 @@ class Performance(Record):
 
 
 class FunnelPoint(Record):
-    """95% of the sites that expect this many enroll between `low` and `high` times as many."""
+    """A point of the funnel: 95% of sites that expect this many enroll `low` to `high` times as many."""
 
     expected: float
     low: float
@@ -74,7 +74,7 @@ class FunnelPoint(Record):
 
 
 class EmptySites(Record):
-    """Among the sites whose activation date is known."""
+    """The sites without a subject, among those whose activation date is known."""
 
     sites: int
     observed: int
@@ -109,7 +109,7 @@ class PlanToDate(Record):
 
 
 class PacePerMonth(Record):
-    """Subjects a month."""
+    """The pace in subjects a month: lately, as forecast, and as needed."""
 
     recent: float
     """In the last four weeks."""

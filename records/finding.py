@@ -9,7 +9,7 @@ Severity = Literal["error", "warning", "info"]
 
 
 class Finding(Record):
-    """An error quarantines the export; the rest are shown in its report.
+    """Something to know about the data. An error quarantines the export; the rest are shown in its report.
 
     Findings reach mail and logs, so they point at rows and never name a subject.
     """

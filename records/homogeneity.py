@@ -19,7 +19,7 @@ class Period(Record):
 
 
 class RateTest(Record):
-    """A small `p_upper` means slowing, and a small `p_lower` rising."""
+    """One test's p-values. A small `p_upper` means slowing, and a small `p_lower` rising."""
 
     name: Literal["binomial", "poisson", "poisson_gamma", "stratified"]
     p_upper: float

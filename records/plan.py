@@ -20,7 +20,7 @@ PAST_RATES_CAUTION = (
 
 
 class Moments(Record):
-    """Of a count, which is not cut off at the target."""
+    """The mean and variance of a count, which is not cut off at the target."""
 
     mean: float
     variance: float
@@ -81,7 +81,7 @@ class Cheapest(Record):
 
 
 class RateFit(Record):
-    """The confidence ellipse at REGION_LEVEL has half-axes of `ellipse_radius` standard errors."""
+    """A fitted spread of rates. Its ellipse at REGION_LEVEL has half-axes of `ellipse_radius` errors."""
 
     shape: float
     shape_error: float | None
@@ -147,7 +147,7 @@ class Feasibility(Record):
 
 
 class PlanForecast(Timing):
-    """All but `uncertain_pace` takes the plan's rates as known, as the published method does.
+    """A plan's forecast. All but `uncertain_pace` takes its rates as known, as the published method does.
 
     Its own timing is `closed_form`, or `simulated` where the two disagree.
     """

@@ -14,7 +14,7 @@ class PassRate(Record):
 
 
 class Funnel(Record):
-    """Of the study, a country or a site. `screened` is the sum of the three counts after it."""
+    """The screenings of the study, a country or a site. `screened` sums the three counts after it."""
 
     name: str | None = None
     country: str | None = None

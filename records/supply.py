@@ -114,7 +114,7 @@ class Stock(Record):
 
 
 class DepotForecast(Record):
-    """Stock and top-up are summed over the arms, since one arm's fall could show what a subject was given."""
+    """A depot's needs. Stock and top-up are summed over the arms, since one arm's fall could unblind."""
 
     depot: str
     countries: tuple[str, ...]

@@ -26,7 +26,7 @@ TOLERANCE = 1e-9
 
 @dataclass(frozen=True)
 class AllocationProblem:
-    """One entry for each group. Moments are of one site's cumulative rate at the deadline."""
+    """The groups' costs and limits, and the moments of one site's cumulative rate at the deadline."""
 
     target: int
     confidence: float
@@ -55,7 +55,7 @@ class Allocation:
 
 @dataclass(frozen=True)
 class _Relaxation:
-    """In its slab, an allocation costs at least `bound`, plus |reduced| for each site off `corner`."""
+    """A lower bound: in its slab, an allocation costs `bound`, plus |reduced| for each site off `corner`."""
 
     bound: float
     reduced: FloatArray

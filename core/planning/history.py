@@ -21,7 +21,7 @@ IDENTICAL_SHAPE = 1e3
 
 @dataclass(frozen=True)
 class SiteRecords:
-    """One entry for each site of each trial."""
+    """The counts and exposures of finished trials, with one entry for each site of each trial."""
 
     counts: IntArray
     exposure_days: FloatArray

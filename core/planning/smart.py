@@ -25,7 +25,7 @@ class Normal:
 
 @dataclass(frozen=True)
 class VariancePrior:
-    """Scaled inverse chi-squared. Without `df` the variance is known to be `scale`."""
+    """A scaled inverse chi-squared distribution. Without `df` the variance is known to be `scale`."""
 
     scale: float
     df: float | None = None

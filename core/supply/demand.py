@@ -39,7 +39,7 @@ OPENING_NODES = 12
 
 @dataclass(frozen=True)
 class Accrual:
-    """How a study's enrollment goes, at each whole time."""
+    """A study's expected enrollment and its chance of still recruiting, at each whole time."""
 
     chain: Chain
     enrolled: FloatArray

@@ -31,7 +31,7 @@ class Policy:
 
 @dataclass(frozen=True)
 class _Table:
-    """What the arms with one share can choose from. Costs and risks are those of all these arms together."""
+    """The choices of the arms with one share. Costs and risks are those of all these arms together."""
 
     levels: IntArray
     """By depot and level."""
@@ -171,7 +171,7 @@ QUANTILES = (np.arange(24) + 0.5) / 24
 
 @dataclass(frozen=True)
 class Totals:
-    """All but `stocked` are means."""
+    """The kits and shipments of a policy. All but `stocked` are means."""
 
     stocked: int
     """First shipments and central stock."""

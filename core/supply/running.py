@@ -52,7 +52,7 @@ NeedOf = Callable[[int, int, int | None], Need]
 
 @dataclass(frozen=True)
 class Subjects:
-    """Those of one depot."""
+    """The past and future subjects of one depot."""
 
     past_days: IntArray
     paths: FloatArray

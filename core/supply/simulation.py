@@ -22,7 +22,7 @@ ENOUGH_FAILURES = 100
 
 @dataclass(frozen=True)
 class Orders:
-    """One entry for each kit that a site asks of its depot, in order of run and time."""
+    """The kits that sites ask of their depots, with one entry for each, in order of run and time."""
 
     runs: int
     run: IntArray
@@ -35,7 +35,7 @@ class Orders:
 
 @dataclass(frozen=True)
 class Outcomes:
-    """One entry for each run."""
+    """The results of a simulation, with one entry for each run."""
 
     ran_out: BoolArray
     used: IntArray

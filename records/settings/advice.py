@@ -30,7 +30,7 @@ class CallRules(Record):
 
 
 class CountryCosts(Record):
-    """What it leaves out is as for the whole study."""
+    """One country's costs. What it leaves out is as for the whole study."""
 
     site_opening: _Money | None = None
     site_month: _Money | None = None

@@ -58,7 +58,7 @@ class AdviceSettings(Record):
 
 
 class Amendment(Record):
-    """What it leaves out stays as it was."""
+    """A change to the study from a day on. What it leaves out stays as it was."""
 
     effective: dt.date
     reason: Annotated[str, StringConstraints(strip_whitespace=True, min_length=1)]

@@ -129,12 +129,12 @@ def _if_pace_holds(report: StudyReport) -> list[str]:
         return []
     days = held.model.parameters.get("window_days")
     pace = f"pace of the last {wording.number(days)} days" if days else "average pace so far"
-    premise = f"If the sites now open keep their {pace}" if has_sites(forecast) else f"If the {pace} holds"
-    premise += " and no others open" * _has_sites_to_come(report)
+    condition = f"If the sites now open keep their {pace}" if has_sites(forecast) else f"If the {pace} holds"
+    condition += " and no others open" * _has_sites_to_come(report)
     day = held.completion.get("0.5")
     outcome = f"finishes around {finish_of(forecast).long(day)}" if day else ""
     outcome = outcome or f"does not reach its target by {forecast.horizon.year}"
-    return [f"{premise}, the study {_enrolls(held)}{outcome}."]
+    return [f"{condition}, the study {_enrolls(held)}{outcome}."]
 
 
 def _enrolls(held: Alternative) -> str:

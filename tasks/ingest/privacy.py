@@ -113,7 +113,10 @@ def possible_births(days: "pd.Series[pd.Timestamp]") -> "pd.Series[bool]":
 
 
 def without_birth_dates(place: str, enrolled: pd.DataFrame) -> tuple[pd.DataFrame, list[Finding]]:
-    """Replaces a possible birth date with the middle date of its site, so that it is never stored."""
+    """Replaces a possible birth date with the middle date of its site, so that it is never stored.
+
+    All other early dates are stored as written, and `validate.early_dates` decides on which day they count.
+    """
     days = enrolled["enrolled_on"]
     if not days.max() - days.min() > _BIRTH_GAP:
         return enrolled, []

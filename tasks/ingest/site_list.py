@@ -47,7 +47,7 @@ _OVER = (
     r"(?i)clos(?:ed|e[- ]?out).*|terminated|withdrawn|dropped|cancell?ed|retired|deactivated|declined"
     r"|not selected|(?:enroll?ment|recruitment) (?:closed|completed?)"
 )
-_DAY_ZERO = pd.Timestamp("1970-01-01")
+_DAY_ZERO = "1970-01-01"
 """Systems write this day, or 1900-01-01, for a date that they do not have."""
 
 
@@ -100,19 +100,20 @@ def read_sites(source: Path | pd.DataFrame, date_order: DateOrder | None = None)
             sites[role] = np.full(len(sites), "NaT", "datetime64[s]")
             continue
         dates = read_dates(DateColumn(given[role], place(role), table.date_origin), order)
-        sites[role] = dates["day"].mask(unreal := dates["day"] <= _DAY_ZERO)
+        days, kinds = dates["day"].to_numpy(), dates["kind"].to_numpy()
+        unreal, month = days <= np.datetime64(_DAY_ZERO), kinds == "month"
+        sites[role] = np.where(unreal, np.datetime64("NaT"), days)
         if unreal.any():
             message = (
-                f"{place(role)} has a date of {_DAY_ZERO.date()} or earlier for "
+                f"{place(role)} has a date of {_DAY_ZERO} or earlier for "
                 f"{plural(int(unreal.sum()), 'site')}, which is read as unknown. Correct or clear it."
             )
             findings.append(finding("warning", "site_date_placeholder", message, text.index[unreal]))
-        month = dates["kind"] == "month"
         if role == "closed_on":
             sites[role] = (
                 sites[role].mask(month, sites[role] + pd.offsets.MonthEnd(0)).astype("datetime64[s]")
             )
-        if (vague := month | (dates["kind"] == "partial")).any():
+        if (vague := month | (kinds == "partial")).any():
             message = (
                 f"{place(role)} has no whole date for {plural(int(vague.sum()), 'site')}. A month is read "
                 f"as its {'last' if role == 'closed_on' else 'first'} day, and a bare year as unknown."

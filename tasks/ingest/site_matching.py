@@ -4,8 +4,6 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 
-import pandas as pd
-
 from trialpace.records.export import Export, SiteList, Snapshot
 from trialpace.records.finding import finding
 from trialpace.records.names import loose_site_key, site_key
@@ -21,7 +19,8 @@ def match_sites(
     """Renames sites by the aliases and to the list's spelling, and fills in countries from the list."""
     enrollments = export.enrollments
     by_alias = {site_key(name): column_names.tidy(site) for name, site in (aliases or {}).items()}
-    given = pd.concat([enrollments, export.screenings])["site_id"].dropna().unique().tolist()
+    tables = [table for table in (enrollments, export.screenings) if table is not None]
+    given = [site for table in tables for site in table["site_id"].dropna().unique().tolist()]
     renamed = {site: by_alias.get(site_key(site), site) for site in given}
     findings = []
     countries = enrollments["country"]

@@ -13,7 +13,7 @@ from trialpace.tasks.files import write_atomically
 
 
 class FetchState(Record):
-    """If it is lost, everything is downloaded once more, and what the inbox has already is left as it is."""
+    """What a study has fetched. If it is lost, all is downloaded again, and the inbox keeps what it has."""
 
     versions: dict[str, str] = Field(default_factory=dict)
     """The version that was fetched of each remote path."""

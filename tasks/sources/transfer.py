@@ -25,7 +25,7 @@ Drop = tuple[RemoteFile, ...]
 
 @dataclass
 class Progress:
-    """What is in hand. It grows with each export, so that a failure loses none of those before it."""
+    """What has been fetched so far. It grows with each export, so that a failure loses none before it."""
 
     versions: dict[str, str] = field(default_factory=dict)
     digests: dict[str, str] = field(default_factory=dict)

@@ -33,7 +33,7 @@ class Member:
 
 @dataclass(frozen=True)
 class PlannedRecruitment:
-    """What no scenario changes."""
+    """A plan's target, pace and sites, which no supply scenario changes."""
 
     target: int
     clock: Clock

@@ -22,7 +22,7 @@ PlanSource = str | os.PathLike[str] | Mapping[str, Any]
 
 
 class PlanResult(PlanForecast):
-    """Its attributes are the keys of `to_dict()`, which is what `trialpace plan --json` prints."""
+    """The result of `trialpace.plan`. Its attributes are the keys that `--json` prints."""
 
     def to_frames(self) -> dict[str, pd.DataFrame]:
         """Returns the tables fan, countries and other_rates."""

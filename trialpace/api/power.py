@@ -10,7 +10,7 @@ from trialpace.tasks.plan.power import rate_power
 
 
 class PowerResult(RatePower):
-    """`to_dict()` is what `trialpace power --json` prints."""
+    """The result of `trialpace.power`. `to_dict()` is what `trialpace power --json` prints."""
 
     def to_frames(self) -> dict[str, pd.DataFrame]:
         """Returns the table tests."""

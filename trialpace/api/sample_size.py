@@ -11,7 +11,7 @@ from trialpace.tasks.plan.sample_size import smart_size
 
 
 class SampleSizeResult(SmartSize):
-    """Its attributes are the keys of `to_dict()`, which is what `trialpace sample-size --json` prints."""
+    """The result of `trialpace.sample_size`. Its attributes are the keys that `--json` prints."""
 
     def __str__(self) -> str:
         return sample_size_text(self)

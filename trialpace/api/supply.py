@@ -23,7 +23,7 @@ MOST_RUNS = 1_000_000
 
 
 class SupplyResult(SupplyPlan):
-    """Its attributes are the keys of `to_dict()`, which is what `trialpace supply --json` prints."""
+    """The result of `trialpace.supply`. Its attributes are the keys that `--json` prints."""
 
     _plan: Plan = PrivateAttr()
     _network: Network = PrivateAttr()

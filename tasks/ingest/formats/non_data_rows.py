@@ -45,9 +45,8 @@ def is_total(row: Row, roles: Roles) -> bool:
 
 def is_ruled_line(row: Row) -> bool:
     """Tells whether this is a line of dashes, as SQL clients and Markdown draw under the header."""
-    return bool(_RULED_LINE.fullmatch("".join(row))) and any(
-        "---" in cell or "===" in cell for cell in row[:2]
-    )
+    only_dashes = bool(_RULED_LINE.fullmatch("".join(row)))
+    return only_dashes and any("---" in cell or "===" in cell for cell in row[:2])
 
 
 def is_units(row: Row) -> bool:

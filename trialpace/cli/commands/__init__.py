@@ -1,1 +1,1 @@
-"""One module for each command. Each defines `command`, and imports its work only when called."""
+"""Holds a module for each command. Each defines `command`, and imports its work only when called."""

@@ -1,4 +1,4 @@
-"""`trialpace accept`."""
+"""Defines `trialpace accept`."""
 
 import getpass
 from pathlib import Path

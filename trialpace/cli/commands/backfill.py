@@ -1,4 +1,4 @@
-"""`trialpace backfill`."""
+"""Defines `trialpace backfill`."""
 
 import sys
 from collections import Counter

@@ -1,4 +1,4 @@
-"""`trialpace backtest`."""
+"""Defines `trialpace backtest`."""
 
 import sys
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""`trialpace backup`."""
+"""Defines `trialpace backup`."""
 
 import sys
 from pathlib import Path

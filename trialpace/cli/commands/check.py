@@ -1,4 +1,4 @@
-"""`trialpace check`."""
+"""Defines `trialpace check`."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""`trialpace compare`."""
+"""Defines `trialpace compare`."""
 
 from pathlib import Path
 

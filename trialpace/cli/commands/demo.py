@@ -1,4 +1,4 @@
-"""`trialpace demo`."""
+"""Defines `trialpace demo`."""
 
 import sys
 from pathlib import Path

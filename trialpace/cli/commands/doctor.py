@@ -1,4 +1,4 @@
-"""`trialpace doctor`."""
+"""Defines `trialpace doctor`."""
 
 from pathlib import Path
 

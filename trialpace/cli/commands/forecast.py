@@ -1,4 +1,4 @@
-"""`trialpace forecast`."""
+"""Defines `trialpace forecast`."""
 
 from pathlib import Path
 from typing import Any

@@ -1,4 +1,4 @@
-"""`trialpace init`."""
+"""Defines `trialpace init`."""
 
 import datetime as dt
 import shlex

@@ -1,4 +1,4 @@
-"""`trialpace plan`."""
+"""Defines `trialpace plan`."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""`trialpace power`."""
+"""Defines `trialpace power`."""
 
 from trialpace.cli.output import JsonFlag, print_result
 

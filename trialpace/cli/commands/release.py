@@ -1,4 +1,4 @@
-"""`trialpace release`."""
+"""Defines `trialpace release`."""
 
 import getpass
 from pathlib import Path

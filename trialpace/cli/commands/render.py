@@ -1,4 +1,4 @@
-"""`trialpace render`."""
+"""Defines `trialpace render`."""
 
 import sys
 from pathlib import Path

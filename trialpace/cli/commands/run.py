@@ -1,4 +1,4 @@
-"""`trialpace run`."""
+"""Defines `trialpace run`."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""`trialpace sample-size`."""
+"""Defines `trialpace sample-size`."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""`trialpace serve`."""
+"""Defines `trialpace serve`."""
 
 import datetime as dt
 import sys

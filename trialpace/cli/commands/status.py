@@ -1,4 +1,4 @@
-"""`trialpace status`."""
+"""Defines `trialpace status`."""
 
 from pathlib import Path
 

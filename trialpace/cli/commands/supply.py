@@ -1,4 +1,4 @@
-"""`trialpace supply`."""
+"""Defines `trialpace supply`."""
 
 from pathlib import Path
 

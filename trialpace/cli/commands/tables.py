@@ -1,4 +1,4 @@
-"""`trialpace tables`."""
+"""Defines `trialpace tables`."""
 
 from pathlib import Path
 

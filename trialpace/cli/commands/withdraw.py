@@ -1,4 +1,4 @@
-"""`trialpace withdraw`."""
+"""Defines `trialpace withdraw`."""
 
 import getpass
 from pathlib import Path
