@@ -141,7 +141,6 @@ def _refuse_personal_labels(
         if not columns["count"] or (may_identify(column) and key(column) not in ("id", "name")):
             refuse_personal_column(place, column, role, labels)
         refuse_ids_among(place, labels, subjects)
-        del labels  # In a large export, two columns' labels at once would be the peak of memory.
         if table.personal_columns and not columns["count"]:
             _refuse_copied_names(place, values, table)
 

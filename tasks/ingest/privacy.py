@@ -6,7 +6,7 @@ is refused, whatever the settings say. A message quotes a cell only if it cannot
 
 import datetime as dt
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
@@ -161,12 +161,14 @@ class Label(NamedTuple):
 
 def labels_of(cells: "pd.Series[str]", subjects: "pd.Series[str]") -> list[Label]:
     """Lists the cells that are not missing, each once for a subject. Both series are indexed by row."""
-    first: dict[object, Label] = {}
+    labels, seen = [], defaultdict[str, set[str]](set)
     for text, subject, row in zip(cells.tolist(), subjects.tolist(), cells.index.tolist(), strict=True):
-        if isinstance(text, str):
-            label = Label(text, subject if isinstance(subject, str) else None, row)
-            first.setdefault(len(first) if label.subject is None else (text, subject), label)
-    return list(first.values())
+        if isinstance(text, str) and not isinstance(subject, str):
+            labels.append(Label(text, None, row))
+        elif isinstance(text, str) and subject not in seen[text]:
+            labels.append(Label(text, subject, row))
+            seen[text].add(subject)
+    return labels
 
 
 def refuse_personal_column(place: str, column: str, role: str, labels: Sequence[Label]) -> None:
