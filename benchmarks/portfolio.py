@@ -1,19 +1,23 @@
-"""A night on a large simulated portfolio, as whole processes, with mail to a loopback SMTP server.
+"""Times nights on a large simulated portfolio, as whole processes, with mail to a loopback SMTP server.
 
-python -m benchmarks.portfolio scale [STUDIES]    time, memory, a quiet night, and a tenth the size
-python -m benchmarks.portfolio drop [DROPS]       from a drop to its mail under `serve`
+python -m benchmarks.portfolio night [STUDIES [ROUNDS]]   on two workers, beside version 0.1.0
+python -m benchmarks.portfolio flow [STUDIES [ROUNDS]]    on one worker, beside a plain loop
+python -m benchmarks.portfolio drop [DROPS]               from a drop to its mail under `serve`
 
 Each study has 100 sites and about 1,000 subjects. The night is its first, and so also creates its store.
-`benchmarks.speed flow` uses the same portfolio.
+The two sides take turns, so that a machine whose speed drifts favors neither.
 """
 
 import datetime as dt
+import io
 import os
+import statistics
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -24,6 +28,8 @@ from aiosmtpd.controller import Controller
 from tests.support.mailbox import free_port
 from trialpace.tasks.demo import SimulatedStudy
 
+CHECKOUT = Path(__file__).resolve().parents[1]
+RELEASE_0_1_0 = "68ef87d"
 STUDY = SimulatedStudy("Simulated", target=2000, days_left=300, sites=100, rate_per_day=1000 / 100 / 320)
 PLAIN_LOOP = """
 import pathlib, sys
@@ -54,10 +60,9 @@ class Bench:
         self.mails += 1
         return "250 OK"
 
-    @property
-    def environment(self) -> dict[str, str]:
+    def environment(self, code: Path = CHECKOUT) -> dict[str, str]:
         others = {name: value for name, value in os.environ.items() if not name.startswith("PREFECT_")}
-        return others | {"PREFECT_HOME": str(self.folder / "prefect")}
+        return others | {"PREFECT_HOME": str(self.folder / f"prefect-{code.name}"), "PYTHONPATH": str(code)}
 
     def portfolio(self, studies: int) -> Path:
         root, day = Path(tempfile.mkdtemp(dir=self.folder)), dt.date.today() - dt.timedelta(1)
@@ -75,18 +80,16 @@ class Bench:
             (home / "study.toml").write_text(STUDY.settings(day))
         return root
 
-    def run(self, root: Path, workers: int, mails: int) -> Cost:
-        return self.measure(["-m", "trialpace", "run", str(root), "--workers", str(workers)], mails)
+    def run(self, root: Path, workers: int, mails: int, code: Path = CHECKOUT) -> Cost:
+        return self.measure(["-m", "trialpace", "run", str(root), "--workers", str(workers)], mails, code)
 
-    def loop(self, root: Path, mails: int) -> Cost:
-        """The night's steps without Prefect, in a process that is tuned like ours."""
-        return self.measure(["-c", PLAIN_LOOP, str(root)], mails)
-
-    def measure(self, arguments: list[str], mails: int) -> Cost:
-        """Memory is the peak of the sum over all its processes, with shared pages counted once on Linux."""
+    def measure(self, arguments: list[str], mails: int, code: Path = CHECKOUT) -> Cost:
+        """Runs Python. Memory is the peak over all its processes together, with shared pages counted once."""
         self.mails, peak, cpu, start = 0, 0, {}, time.monotonic()
         with tempfile.TemporaryFile() as log:
-            process = psutil.Popen([sys.executable, *arguments], env=self.environment, stdout=log, stderr=log)
+            process = psutil.Popen(
+                [sys.executable, *arguments], cwd=code, env=self.environment(code), stdout=log, stderr=log
+            )
             while process.poll() is None:
                 with suppress(psutil.Error):
                     family = [process, *process.children(recursive=True)]
@@ -103,7 +106,7 @@ class Bench:
 
 @contextmanager
 def new_bench() -> Iterator[Bench]:
-    """With its mail server up, and Prefect's database made, which happens once on a machine."""
+    """Starts the mail server, and makes Prefect's database, which happens once on a machine."""
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(Path(folder), free_port())
         server = Controller(bench, hostname="127.0.0.1", port=bench.port, server_hostname="bench")
@@ -115,16 +118,39 @@ def new_bench() -> Iterator[Bench]:
             server.stop()
 
 
-def scale(bench: Bench, studies: int = 500) -> None:
-    fewer, root = max(studies // 10, 2), bench.portfolio(studies)
-    large = bench.run(root, 2, studies + 1)
-    print(f"{studies} studies, two workers: {large} (goal at 500: 480 s, 3 GB)", flush=True)
-    print(f"Nothing new: {bench.run(root, 2, 0)} (goal at 500: 60 s)", flush=True)
-    small = bench.run(bench.portfolio(fewer), 2, fewer + 1)
-    print(f"{fewer} studies, two workers: {small}")
-    ratio = (large.seconds / studies) / (small.seconds / fewer)
-    print(f"Time for each study, start-up included, at {studies} against {fewer}: {ratio:.2f} (goal: 1.2)")
-    print(f"Each further study: {(large.cpu_seconds - small.cpu_seconds) / (studies - fewer):.2f} CPU s")
+def in_turns(ways: dict[str, Callable[[], Cost]], rounds: int) -> None:
+    """Prints the cost of two ways in each round, and the ratio of their median times."""
+    seconds: dict[str, list[float]] = {name: [] for name in ways}
+    for _ in range(rounds):
+        for name, way in ways.items():
+            cost = way()
+            seconds[name].append(cost.seconds)
+            print(f"{name}: {cost}", flush=True)
+    first, second = map(statistics.median, seconds.values())
+    print(f"{' / '.join(ways)}: {first / second:.2f}")
+
+
+def night(bench: Bench, studies: int = 200, rounds: int = 1) -> None:
+    old, roots = bench.folder / RELEASE_0_1_0, []
+    archive = subprocess.run(["git", "archive", RELEASE_0_1_0], cwd=CHECKOUT, capture_output=True, check=True)
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(old, filter="data")
+    bench.run(bench.portfolio(0), 1, 1, old)
+
+    def first_night(code: Path) -> Cost:
+        roots.append(bench.portfolio(studies))
+        return bench.run(roots[-1], 2, studies + 1, code)
+
+    in_turns({"0.1.0": lambda: first_night(old), "now": lambda: first_night(CHECKOUT)}, rounds)
+    print(f"Nothing new: {bench.run(roots[-1], 2, 0)}")
+
+
+def flow(bench: Bench, studies: int = 200, rounds: int = 1) -> None:
+    ways = {
+        "flow": lambda: bench.run(bench.portfolio(studies), 1, studies + 1),
+        "plain loop": lambda: bench.measure(["-c", PLAIN_LOOP, str(bench.portfolio(studies))], studies + 1),
+    }
+    in_turns(ways, rounds)
 
 
 def drop(bench: Bench, drops: int = 3) -> None:
@@ -134,7 +160,7 @@ def drop(bench: Bench, drops: int = 3) -> None:
         export.unlink()
     command = [sys.executable, "-m", "trialpace", "serve", str(root), "--port", str(free_port())]
     bench.mails = 0
-    with subprocess.Popen(command, env=bench.environment, stderr=subprocess.PIPE, text=True) as serve:
+    with subprocess.Popen(command, env=bench.environment(), stderr=subprocess.PIPE, text=True) as serve:
         try:
             next(line for line in serve.stderr if "Watching" in line)
             for number, (export, content) in enumerate(exports.items(), 1):
@@ -142,14 +168,14 @@ def drop(bench: Bench, drops: int = 3) -> None:
                 start = time.monotonic()
                 while bench.mails < number and serve.poll() is None:
                     time.sleep(0.1)
-                print(f"From drop to mail: {time.monotonic() - start:.0f} s (goal: 60 s)", flush=True)
+                print(f"From drop to mail: {time.monotonic() - start:.0f} s", flush=True)
         finally:
             serve.terminate()
 
 
-def main(name: str = "scale", *size: str) -> None:
+def main(name: str = "night", *size: str) -> None:
     with new_bench() as bench:
-        {"scale": scale, "drop": drop}[name](bench, *map(int, size))
+        {"night": night, "flow": flow, "drop": drop}[name](bench, *map(int, size))
 
 
 if __name__ == "__main__":
