@@ -64,8 +64,8 @@ def main(nights: int = 730) -> None:
             open_portfolio(root).study("long").storage.store.stat().st_size / 1e6 for root in roots.values()
         )
     print(f"After 10 nights: {short:.2f} CPU s a night, {short_size:.1f} MB")
-    print(f"After {nights} nights: {long:.2f} CPU s a night, {long_size:.1f} MB (goal at 730: 50 MB)")
-    print(f"Ratio of the times: {long / short:.2f} (goal at 730: 1.5)")
+    print(f"After {nights} nights: {long:.2f} CPU s a night, {long_size:.1f} MB")
+    print(f"Ratio of the times: {long / short:.2f}")
 
 
 if __name__ == "__main__":

@@ -61,7 +61,8 @@ class Bench:
         return "250 OK"
 
     def environment(self, code: Path = CHECKOUT) -> dict[str, str]:
-        others = {name: value for name, value in os.environ.items() if not name.startswith("PREFECT_")}
+        left_out = ("PREFECT_", "PYTHONDONTWRITEBYTECODE")
+        others = {name: value for name, value in os.environ.items() if not name.startswith(left_out)}
         return others | {"PREFECT_HOME": str(self.folder / f"prefect-{code.name}"), "PYTHONPATH": str(code)}
 
     def portfolio(self, studies: int) -> Path:
@@ -97,7 +98,7 @@ class Bench:
                     peak = max(peak, sum(getattr(one, "pss", one.rss) for one in memory))
                     cpu |= {one.pid: sum(one.cpu_times()[:2]) for one in family}
                 with suppress(psutil.TimeoutExpired, subprocess.TimeoutExpired):
-                    process.wait(1)
+                    process.wait(2)
             log.seek(0)
             if process.returncode or self.mails != mails:
                 sys.exit(f"{self.mails} of {mails} mails arrived.\n{log.read().decode()[-3000:]}")

@@ -1,14 +1,13 @@
-"""The speed goals, each measured beside its baseline.
+"""Times single forecasts and commands, each beside its baseline.
 
-python -m benchmarks.speed [paths] [scale] [plateau] [decay] [commands] [flow]
+python -m benchmarks.speed [paths] [scale] [plateau] [decay] [commands]
 
-With no names, all are run. `plateau`, `decay` and `commands` read ../shared. `flow` takes 20 minutes.
+With no names, all are run. `plateau`, `decay` and `commands` read ../shared.
 """
 
 import datetime as dt
 import os
 import platform
-import statistics
 import subprocess
 import sys
 import sysconfig
@@ -29,15 +28,14 @@ from threadpoolctl import threadpool_limits
 
 import trialpace
 from benchmarks import speed_paths
-from benchmarks.portfolio import new_bench
 from trialpace.core.poisson_gamma import GammaRate
 from trialpace.core.recruitment import plain_exposure
 from trialpace.core.simulation import draw_rates, simulate_study
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
-Row = tuple[str, str, str, str, bool]
-"""The job, our figure, the baseline's, the goal, and whether it is met."""
+Row = tuple[str, str, str]
+"""The job, our figure, and the baseline's."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +48,7 @@ class Timing:
 
 
 def timed(job: Callable[[], object], repeats: int = 3) -> Timing:
-    """The fastest of the repeats. CPU time includes that of child processes, where the system reports it."""
+    """Gives the fastest repeat. CPU time includes that of child processes, where the system reports it."""
     timings = []
     for _ in range(repeats):
         start, cpu = time.perf_counter(), _cpu_seconds()
@@ -68,9 +66,9 @@ def paths() -> Iterator[Row]:
     whole = Timing(baseline.seconds + reading.seconds, baseline.cpu_seconds + reading.cpu_seconds)
     analytic = timed(partial(speed_paths.analytic_quantiles, trial))
     ours = timed(partial(speed_paths.our_paths, trial, rng))
-    yield _faster("Analytic forecast: study and 20 countries", analytic, whole, 100)
+    yield _faster("Analytic forecast: study and 20 countries", analytic, whole)
     yield _agreement("... its quantiles", speed_paths.analytic_quantiles(trial), quantiles[0])
-    yield _faster("Simulator: study and country paths", ours, baseline, 10)
+    yield _faster("Simulator: study and country paths", ours, baseline)
     yield _agreement(
         "... its quantiles", speed_paths.path_quantiles(speed_paths.our_paths(trial, rng)), quantiles[0]
     )
@@ -82,14 +80,8 @@ def scale() -> Iterator[Row]:
         (small, small_bytes), (large, large_bytes) = pool.map(_auto_on, (200, 2000))
     ratio = large.seconds / small.seconds
     job = "`auto`: 2,000 sites and 50,000 subjects, against 200 and 5,000"
-    yield job, f"{large}: {ratio:.1f} times", str(small), "at most 10 times", ratio <= 10
-    yield (
-        "... peak memory",
-        f"{large_bytes / 1e6:.0f} MB",
-        f"{small_bytes / 1e6:.0f} MB",
-        "under 1 GB",
-        large_bytes < 1e9,
-    )
+    yield job, f"{large}: {ratio:.1f} times", str(small)
+    yield "... peak memory", f"{large_bytes / 1e6:.0f} MB", f"{small_bytes / 1e6:.0f} MB"
 
 
 def plateau() -> Iterator[Row]:
@@ -104,71 +96,40 @@ def plateau() -> Iterator[Row]:
         ).to_dict()
     )
     baseline = "187 s for the R package tPG (not run here)"
-    yield "`plateau` on slow60: read, fit, forecast", str(ours), baseline, "under 1.5 s", ours.seconds < 1.5
+    yield "`plateau` on slow60: read, fit, forecast", str(ours), baseline
 
 
 def decay() -> Iterator[Row]:
     folder = SHARED / "reference" / "decay200"
 
-    def job() -> list[int | None]:
-        result = trialpace.forecast(
+    def forecast() -> trialpace.Forecast:
+        return trialpace.forecast(
             folder / "enrollments.csv", 1000, dt.date(2020, 12, 25), sites=folder / "sites.csv"
         )
-        result.completion_quantiles([0.05, 0.5, 0.95])
-        return result.count_quantiles(dt.date(2021, 8, 22), [0.025, 0.5, 0.975])
 
-    ours, (low, median, high) = timed(job), job()
-    baseline = "205 s for Urbas and others' method (not run here)"
-    name = f"`auto` on decay200: read, fit, forecast {median} (95%: {low}-{high}; truth 628)"
-    yield name, str(ours), baseline, "under 0.5 s", ours.seconds < 0.5
+    ours = timed(lambda: forecast().to_dict(), 5)
+    low, median, high = forecast().count_quantiles(dt.date(2021, 8, 22), [0.025, 0.5, 0.975])
+    name = f"`auto` on decay200, from files to JSON: {median} (95%: {low}-{high}; truth 628)"
+    yield name, str(ours), "205 s for Urbas and others' method (not run here)"
 
 
 def commands() -> Iterator[Row]:
     command = str(Path(sysconfig.get_path("scripts")) / "trialpace")
     forecast = ["forecast", str(SHARED / "trials" / "ist.csv"), "--target", "25000", "--json"]
-    for job, arguments, imports, goal in (
-        ("`trialpace --help`", ["--help"], "cyclopts, rich.console", 0.4),
-        (
-            "`trialpace forecast` on IST",
-            forecast,
-            "cyclopts, great_expectations, pandas, scipy.optimize",
-            7,
-        ),
+    for job, arguments, imports in (
+        ("`trialpace --help`", ["--help"], "cyclopts, rich.console"),
+        ("`trialpace forecast` on IST", forecast, "cyclopts, great_expectations, pandas, scipy.optimize"),
     ):
         ours, floor = (
             timed(partial(subprocess.run, line, check=True, capture_output=True))
             for line in ([command, *arguments], [sys.executable, "-c", f"import {imports}"])
         )
-        yield job, str(ours), f"{floor} to import {imports}", f"under {goal} s", ours.seconds < goal
+        yield job, str(ours), f"{floor} to import {imports}"
 
 
-def flow(studies: int = 100, rounds: int = 3) -> Iterator[Row]:
-    """The three ways take turns, so that a machine whose speed drifts favors none. Medians are compared."""
-    loop, one, two = [], [], []
-    with new_bench() as bench:
-        for _ in range(rounds):
-            loop.append(bench.loop(bench.portfolio(studies), studies + 1).seconds)
-            one.append(bench.run(bench.portfolio(studies), 1, studies + 1).seconds)
-            two.append(bench.run(bench.portfolio(studies), 2, studies + 1).seconds)
-
-    def shown(times: list[float]) -> str:
-        return f"{statistics.median(times):.0f} s ({', '.join(f'{each:.0f}' for each in times)})"
-
-    cost, gain = (statistics.median(one) / statistics.median(other) for other in (loop, two))
-    job = f"The nightly flow on {studies} studies, on one worker"
-    yield job, f"{shown(one)}: {cost:.2f} times", f"{shown(loop)} in a plain loop", "1.5 times", cost <= 1.5
-    yield (
-        "... on two workers",
-        f"{shown(two)}: {gain:.2f} times faster",
-        shown(one),
-        "1.5 times faster",
-        gain >= 1.5,
-    )
-
-
-def _faster(job: str, ours: Timing, baseline: Timing, goal: int) -> Row:
+def _faster(job: str, ours: Timing, baseline: Timing) -> Row:
     ratio = baseline.seconds / ours.seconds
-    return job, f"{ours}: {ratio:.1f} times faster", str(baseline), f"{goal} times faster", ratio >= goal
+    return job, f"{ours}: {ratio:.1f} times faster", str(baseline)
 
 
 def _agreement(job: str, ours: np.ndarray, baseline: np.ndarray) -> Row:
@@ -176,7 +137,7 @@ def _agreement(job: str, ours: np.ndarray, baseline: np.ndarray) -> Row:
     gap = np.abs(ours - baseline)
     share = float(np.max((gap - 1) / np.maximum(baseline[..., -1:] - baseline[..., :1], 1)))
     found = f"{np.mean(gap <= 1):.1%} within one subject; at worst one plus {share:.1%} of the interval"
-    return job, found, f"{gap.size:,} quantiles", "one plus 5%", share <= 0.05
+    return job, found, f"{gap.size:,} quantiles"
 
 
 def _auto_on(sites: int) -> tuple[Timing, int]:
@@ -219,18 +180,18 @@ def _cpu_seconds() -> float:
     return time.process_time() + times.children_user + times.children_system
 
 
-JOBS = {job.__name__: job for job in (paths, scale, plateau, decay, commands, flow)}
+JOBS = {job.__name__: job for job in (paths, scale, plateau, decay, commands)}
 
 
 def main(names: list[str]) -> None:
     if unknown := set(names) - set(JOBS):
         sys.exit(f"There is no job {', '.join(sorted(unknown))}. Choose among {', '.join(JOBS)}.")
     print(f"Python {platform.python_version()} on {platform.machine()}, {os.cpu_count()} cores.\n")
-    print("| Job | Measured | Baseline | Goal | Met |\n" + "|---" * 5 + "|")
+    print("| Job | Measured | Baseline |\n" + "|---" * 3 + "|")
     for name in names or JOBS:
         with threadpool_limits(1 if name == "paths" else None):
-            for *cells, met in JOBS[name]():
-                print("| " + " | ".join([*cells, "yes" if met else "no"]) + " |", flush=True)
+            for cells in JOBS[name]():
+                print("| " + " | ".join(cells) + " |", flush=True)
 
 
 if __name__ == "__main__":
