@@ -1,7 +1,6 @@
 """The manual's commands, Python, settings and links work as written, on simulated files."""
 
 import datetime as dt
-import os
 import re
 import shlex
 import subprocess
@@ -65,7 +64,7 @@ def desk(page, tmp_path, monkeypatch):
 
 @pytest.mark.usefixtures("desk")
 @pages_with(commands)
-def test_commands_run(page, cli, tmp_path):
+def test_commands_run(page, cli, request):
     for arguments in commands(page):
         if ONLY_PARSED.search(" ".join(arguments)):
             build_app().parse_args(arguments, exit_on_error=False)
@@ -77,9 +76,8 @@ def test_commands_run(page, cli, tmp_path):
                     cli("forecast", "export.csv", "--target=800", "--as-of", day, "--json").out
                 )
         if arguments[0] == "run":
-            plain = {name: value for name, value in os.environ.items() if not name.startswith("PREFECT_")}
-            own = plain | {"PREFECT_HOME": str(tmp_path / "prefect")}
-            subprocess.run([sys.executable, "-m", "trialpace", *arguments], env=own, check=True)
+            machine = request.getfixturevalue("machine")
+            subprocess.run([sys.executable, "-m", "trialpace", *arguments], env=machine, check=True)
             assert list(Path(arguments[1]).glob("outbox/*.eml"))
         else:
             outcome = cli(*arguments)
