@@ -236,3 +236,7 @@ def did_you_mean(asked: str, names: Iterable[str]) -> str:
     by_lower_case = {name.casefold(): name for name in names}
     close = get_close_matches(asked.casefold(), by_lower_case, n=1)
     return f" Did you mean {quoted(by_lower_case[close[0]])}?" if close else ""
+
+
+def quoted_list(names: Iterable[str], limit: int = 8) -> str:
+    return listed([quoted(name) for name in names], limit)

@@ -71,10 +71,8 @@ def _chart(comparison: Comparison) -> Chart:
     before, chart = comparison.before.projection, fan_chart(comparison.after.projection)
     marks = list(chart.marks)
     if before.fan:
-        days, totals = (
-            ordinals(point.day for point in before.fan),
-            [point.quantiles["0.5"] for point in before.fan],
-        )
+        days = ordinals(point.day for point in before.fan)
+        totals = [point.quantiles["0.5"] for point in before.fan]
         marks += [
             Line(days, totals, "second", "Earlier forecast", "dashed"),
             Dots(days[:1], totals[:1], "second"),

@@ -41,17 +41,9 @@ def country_table(plan: PlanForecast) -> Table:
     for each in plan.countries:
         count = each.at_deadline
         counts = [count.median, count.low, count.high] if count else [None] * 3
-        rows.append(
-            [
-                country_name(each),
-                each.sites,
-                each.rate_per_month,
-                *counts,
-                each.sites_needed,
-                each.cheapest_sites,
-            ]
-        )
-    return _filled("Countries", columns, rows, "countries.csv")
+        sizes = [each.sites_needed, each.cheapest_sites]
+        rows.append([country_name(each), each.sites, each.rate_per_month, *counts, *sizes])
+    return Table("Countries", columns, rows, "countries.csv").filled(keep_worded=True)
 
 
 def rates_table(plan: PlanForecast) -> Table:
@@ -59,7 +51,7 @@ def rates_table(plan: PlanForecast) -> Table:
     rows: list[list[Value]] = [
         [_factor(each.factor), *_timing(each), each.sites_needed] for each in plan.other_rates
     ]
-    return _filled("If the rates are wrong", columns, rows)
+    return Table("If the rates are wrong", columns, rows).filled(keep_worded=True)
 
 
 def methods_table(plan: PlanForecast) -> Table:
@@ -67,7 +59,9 @@ def methods_table(plan: PlanForecast) -> Table:
         [name, *_timing(timing)]
         for name, timing in (("Closed form", plan.closed_form), ("Simulation", plan.simulated))
     ]
-    return _filled("The finish by each method", [Column("Method"), *_timing_columns()], rows)
+    return Table("The finish by each method", [Column("Method"), *_timing_columns()], rows).filled(
+        keep_worded=True
+    )
 
 
 def fits_table(history: Feasibility) -> Table:
@@ -106,7 +100,9 @@ def assumptions_table(history: Feasibility) -> Table:
         for each in history.assumptions
         if history.shared_sites or each.shared == history.shared
     ]
-    return _filled("The finish under each assumption", columns, rows, "assumptions.csv")
+    return Table("The finish under each assumption", columns, rows, "assumptions.csv").filled(
+        keep_worded=True
+    )
 
 
 def _timing_columns() -> list[Column]:
@@ -125,25 +121,9 @@ def _timing(timing: Timing) -> list[Value]:
 def _fit(fit: RateFit | None) -> list[Value]:
     if fit is None:
         return [None] * 4
-    return [
-        fit.mean_rate_per_day * DAYS_PER_MONTH,
-        fit.mean_rate_error * DAYS_PER_MONTH,
-        fit.shape,
-        fit.shape_error,
-    ]
+    mean, error = fit.mean_rate_per_day * DAYS_PER_MONTH, fit.mean_rate_error * DAYS_PER_MONTH
+    return [mean, error, fit.shape, fit.shape_error]
 
 
 def _factor(factor: float) -> str:
     return "As planned" if factor == 1 else f"{abs(factor - 1):.0%} {'higher' if factor > 1 else 'lower'}"
-
-
-def _filled(
-    title: str, columns: list[Column], rows: list[list[Value]], file_name: str | None = None
-) -> Table:
-    """Makes a table without its empty columns, such as those about a deadline in a plan that has none."""
-    kept = [
-        at
-        for at, column in enumerate(columns)
-        if column.missing != wording.MISSING or any(row[at] is not None for row in rows)
-    ]
-    return Table(title, [columns[at] for at in kept], [[row[at] for at in kept] for row in rows], file_name)

@@ -224,19 +224,10 @@ def studies_table(digest: Digest, entries: list[Entry]) -> Table:
     ]
     rows = []
     for entry in entries:
-        row: list[Value] = [
-            entry.line.study,
-            entry.line.title,
-            ", ".join(badge.label for badge in entry.badges),
-        ]
+        status = ", ".join(badge.label for badge in entry.badges)
+        row: list[Value] = [entry.line.study, entry.line.title, status]
         if forecast := entry.forecast:
-            row += [
-                forecast.as_of,
-                forecast.enrolled,
-                forecast.target,
-                forecast.deadline,
-                entry.chance,
-            ]
+            row += [forecast.as_of, forecast.enrolled, forecast.target, forecast.deadline, entry.chance]
         if finish := entry.finish:
             row += [finish.early, finish.likely, finish.late, entry.change.days if entry.change else None]
         rows.append([*row, *[None] * (len(columns) - len(row)), entry.top_action or None])

@@ -40,9 +40,12 @@ class Table:
             for column, value in zip(self.columns, row, strict=True)
         ]
 
-    def filled(self) -> "Table":
-        """Drops the columns that are empty in every row."""
-        kept = [at for at in range(len(self.columns)) if any(row[at] is not None for row in self.rows)]
+    def filled(self, *, keep_worded: bool = False) -> "Table":
+        """Drops the columns that are empty in every row. With `keep_worded`, one that says "Later" stays."""
+        worded = [keep_worded and column.missing != wording.MISSING for column in self.columns]
+        kept = [
+            at for at, stays in enumerate(worded) if stays or any(row[at] is not None for row in self.rows)
+        ]
         rows = [[row[at] for at in kept] for row in self.rows]
         return Table(self.title, [self.columns[at] for at in kept], rows, self.file_name)
 

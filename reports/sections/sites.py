@@ -72,10 +72,8 @@ def sites_section(report: StudyReport) -> Section | None:
         lines.append(_empty_sites(empty))
     elif empty:
         details.append(_empty_sites(empty))
-    charts = [
-        *([_funnel(performance)] if performance.funnel else []),
-        *([_shares(performance)] if performance.best else []),
-    ]
+    charts = [_funnel(performance)] if performance.funnel else []
+    charts += [_shares(performance)] if performance.best else []
     details += [_site_table(forecast, performance, flags), charts]
     return Section("sites", "Sites", lines, details=details)
 
@@ -124,17 +122,8 @@ def _funnel(performance: SitePerformance) -> Chart:
                 f"{each.name}: {each.counted} against {wording.tenths(each.expected)}" for each in chosen
             ]
             tone, label = (_TONES[flag], FLAGS[flag]) if flag else ("accent", "Site")
-            marks.append(
-                Dots(
-                    across,
-                    [min(y, top) for y in up],
-                    tone,
-                    label,
-                    names,
-                    hollow=flag == "quiet",
-                    large=bool(flag),
-                )
-            )
+            heights = [min(y, top) for y in up]
+            marks.append(Dots(across, heights, tone, label, names, hollow=flag == "quiet", large=bool(flag)))
     rounds = [
         step * 10**power for power in range(7) for step in ((1, 2, 5) if x[-1] - x[0] < 1.8 else (1, 3))
     ]

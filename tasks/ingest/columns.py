@@ -8,7 +8,7 @@ from itertools import pairwise
 from trialpace.records.errors import InputError
 from trialpace.records.export import ExportSettings, setting
 from trialpace.records.names import key
-from trialpace.records.wording import listed, quoted
+from trialpace.records.wording import listed, quoted, quoted_list
 from trialpace.tasks.ingest import column_names
 from trialpace.tasks.ingest.date_text import is_date, read_date
 from trialpace.tasks.ingest.layout import Layout
@@ -236,7 +236,7 @@ def _count_column(table: Table, taken: Sequence[str]) -> str | None:
         ]
         if len(numeric) > 1:
             raise InputError(
-                f"{table.name} could have its counts in {listed([quoted(column) for column in numeric])}. "
+                f"{table.name} could have its counts in {quoted_list(numeric)}. "
                 f"Choose with {setting('count', 'COLUMN')}."
             )
         if numeric:

@@ -12,7 +12,7 @@ import pandas as pd
 from trialpace.records.errors import InputError
 from trialpace.records.export import DETECTED_EVENT, DateOrder, ExportSettings, setting
 from trialpace.records.finding import Finding, Severity, finding
-from trialpace.records.wording import listed, plural, quoted
+from trialpace.records.wording import plural, quoted_list
 from trialpace.tasks.ingest.column_names import FOLLOW_UP, SUBJECT
 from trialpace.tasks.ingest.dates import date_column, order_of, read_dates
 from trialpace.tasks.ingest.enrollments import Counted
@@ -121,7 +121,7 @@ def _from_columns(
         rows[f"{role}_on"] = dates["day"].to_numpy()
         if role == "event":
             rows["undated"] = dates["kind"].isin(["partial", "month"]).to_numpy()
-    return rows, listed([quoted(column) for column in found])
+    return rows, quoted_list(found)
 
 
 def _from_adtte(
@@ -136,7 +136,7 @@ def _from_adtte(
     chosen = (settings.paramcd or (known[0] if len(known) == 1 else "")).upper()
     if chosen not in known:
         raise InputError(
-            f"{table.name} has the parameters {listed([quoted(one) for one in known])}. "
+            f"{table.name} has the parameters {quoted_list(known)}. "
             f"Choose the one whose events count with {setting('paramcd', known[0] if known else 'OS')}."
         )
     kept = (codes == chosen).to_numpy()

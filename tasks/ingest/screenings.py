@@ -13,7 +13,7 @@ import pandas as pd
 from trialpace.records.errors import InputError
 from trialpace.records.export import DateOrder, ExportSettings, setting
 from trialpace.records.finding import Finding, finding
-from trialpace.records.wording import listed, plural, quoted
+from trialpace.records.wording import plural, quoted, quoted_list
 from trialpace.tasks.ingest.columns import Columns, choose_columns
 from trialpace.tasks.ingest.cutoff import screenings_on
 from trialpace.tasks.ingest.dates import date_column, order_of, read_dates, without_markers
@@ -76,7 +76,7 @@ def read_screenings(
     )
     screenings = screenings.loc[screenings["screened_on"].notna(), COLUMNS].reset_index(drop=True)
     outcomes = screenings["outcome"].tolist()
-    marks = listed([quoted(column) for column in (*statuses, columns["screen_failed"]) if column])
+    marks = quoted_list(filter(None, (*statuses, columns["screen_failed"])))
     message = (
         f"{name}: {len(outcomes)} screened, by {quoted(columns['screened'] or '')}: "
         f"{outcomes.count('randomized')} randomized, {outcomes.count('failed')} failed"
@@ -221,7 +221,7 @@ def _findings(
         ),
         "unknown_screen_outcome": (
             unknown,
-            f"a value of {listed([quoted(column) for column in statuses])} whose meaning is unknown, such as "
+            f"a value of {quoted_list(statuses)} whose meaning is unknown, such as "
             f"{example}{'' if named else ', counted as still in screening'}. Say what each means under "
             "[export] in "
             f'study.toml, as in screen_outcome_codes = {{ {example} = "failed" }}; or "screening", or '

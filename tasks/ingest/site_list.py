@@ -12,7 +12,7 @@ from trialpace.records.errors import InputError
 from trialpace.records.export import DateOrder, SiteList
 from trialpace.records.finding import Finding, finding
 from trialpace.records.names import key, site_key
-from trialpace.records.wording import listed, plural, quoted
+from trialpace.records.wording import listed, plural, quoted, quoted_list
 from trialpace.tasks.ingest import column_names
 from trialpace.tasks.ingest.counts import read_counts
 from trialpace.tasks.ingest.date_text import is_date
@@ -175,7 +175,7 @@ def _columns(table: Table) -> dict[str, str]:
             ]
             if len(matches) > 1:
                 raise InputError(
-                    f"{table.name}: {listed([quoted(column) for column in matches])} could each be {role}. "
+                    f"{table.name}: {quoted_list(matches)} could each be {role}. "
                     f"Rename the right one to {role}."
                 )
             if matches:

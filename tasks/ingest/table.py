@@ -13,7 +13,7 @@ from trialpace.records.errors import InputError
 from trialpace.records.export import AsOf
 from trialpace.records.finding import Finding
 from trialpace.records.names import key
-from trialpace.records.wording import did_you_mean, listed, quoted
+from trialpace.records.wording import did_you_mean, listed, quoted, quoted_list
 from trialpace.tasks.ingest.column_names import is_personal, role_of, tidy
 from trialpace.tasks.ingest.privacy import holds_rows
 
@@ -115,7 +115,7 @@ class Table:
         # Where no name is familiar, the header may be a row of data, which a message must not repeat.
         if not any(map(role_of, self.header)):
             return ""
-        return f" Its columns are {listed([quoted(name) for name in self._quotable_names()], 12)}."
+        return f" Its columns are {quoted_list(self._quotable_names(), 12)}."
 
     def _quotable_names(self) -> list[str]:
         """Lists the column names, less any that may be cells of a first row that ran into the header."""

@@ -62,13 +62,7 @@ from trialpace.tasks.forecast.events import event_model
 from trialpace.tasks.forecast.milestones import Goal
 from trialpace.tasks.forecast.prediction import Prediction
 from trialpace.tasks.plan.groups import plan_clock, plan_groups
-from trialpace.tasks.plan.history import (
-    History,
-    compare_trials,
-    past_fit,
-    plan_history,
-    rate_fit,
-)
+from trialpace.tasks.plan.history import History, compare_trials, past_fit, plan_history, rate_fit
 
 RATE_FACTORS = (0.5, 0.67, 0.8, 0.9, 1.0, 1.1, 1.25)
 FAN_POINTS, COUNTRY_FAN_POINTS = 60, 24
@@ -299,10 +293,8 @@ def under_each_assumption(plan: Plan) -> list[Plan]:
 
 def _assumed(plan: Plan, history: History, clock: Clock) -> Assumed:
     groups = all_groups(plan_groups(plan, history))
-    curve, runs = (
-        total_moments(groups, clock),
-        min(runs_for(sum(group.count for group in groups)), RUNS_PER_ASSUMPTION),
-    )
+    curve = total_moments(groups, clock)
+    runs = min(runs_for(sum(group.count for group in groups)), RUNS_PER_ASSUMPTION)
     simulated = simulated_chances(groups, clock, plan.target, runs, plan.seed)
     return Assumed(
         **dict(timing(plan, closed_chances(plan.target, curve))),

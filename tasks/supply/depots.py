@@ -1,13 +1,11 @@
 """Reads the blocks, visits and depots of a [supply] table, and which countries each depot serves."""
 
-from collections.abc import Iterable
-
 from trialpace.core.supply.chain import Blocks, Visit
 from trialpace.records.errors import InputError
 from trialpace.records.finding import Finding, finding
 from trialpace.records.names import country_code, key
 from trialpace.records.settings.supply import SupplySettings
-from trialpace.records.wording import listed, quoted
+from trialpace.records.wording import quoted, quoted_list
 from trialpace.tasks.forecast.study import Study
 
 ONLY_DEPOT = "All sites"
@@ -54,16 +52,18 @@ def study_depots(study: Study, settings: SupplySettings) -> tuple[list[str], lis
     findings = []
     if split := [country for country in split if country not in named]:
         message = (
-            f"The site list gives {_quoted(split)} more than one depot, but demand is forecast by country. "
-            f"Those sites are counted under {quoted(rest)}. Give each country one depot."
+            f"The site list gives {quoted_list(split)} more than one depot, but demand is forecast by "
+            f"country. Those sites are counted under {quoted(rest)}. Give each country one depot."
         )
         findings.append(finding("warning", "depot_splits_country", message))
     elif rest == OTHER_DEPOT and not all(own):
         left = [country for country, depot in zip(study.countries, own, strict=True) if not depot]
-        message = f"No depot serves {_quoted(left)}. Add each to a depot's countries under [supply.depots]."
+        message = (
+            f"No depot serves {quoted_list(left)}. Add each to a depot's countries under [supply.depots]."
+        )
         findings.append(finding("warning", "country_without_depot", message))
     if idle := [name for name in settings.depots if name not in (*own, rest)]:
-        message = f"None of the study's countries is served by {_quoted(idle)}. Check [supply.depots]."
+        message = f"None of the study's countries is served by {quoted_list(idle)}. Check [supply.depots]."
         findings.append(finding("warning", "depot_without_country", message))
     return [depot or rest for depot in (*own, None)], findings
 
@@ -79,7 +79,3 @@ def _listed_depots(study: Study) -> tuple[dict[str, str], list[str]]:
                 found.setdefault(country or "sites with no country", set()).add(depot)
     single = {country: min(names) for country, names in found.items() if len(names) == 1}
     return single, sorted(found.keys() - single.keys())
-
-
-def _quoted(names: Iterable[str]) -> str:
-    return listed([quoted(name) for name in names])

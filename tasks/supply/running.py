@@ -14,7 +14,7 @@ from trialpace.records.finding import Finding, finding
 from trialpace.records.forecast import CountRange
 from trialpace.records.settings.supply import SupplySettings
 from trialpace.records.supply import DepotForecast, Stock, SupplyForecast
-from trialpace.records.wording import listed, quoted
+from trialpace.records.wording import quoted, quoted_list
 from trialpace.tasks.forecast.forecaster import Forecaster
 from trialpace.tasks.forecast.prediction import StudyPrediction
 from trialpace.tasks.forecast.study import Study
@@ -167,6 +167,6 @@ def _assumptions(settings: SupplySettings, stock: Stock | None) -> Iterator[str]
     if not all(line.counted_on for line in stock.lines):
         yield f"Stock with no counted_on date in {STOCK_FILE} is taken to be that of the as-of date."
     if stock.unread:
-        yield f"Not read from {STOCK_FILE}: {listed([quoted(name) for name in stock.unread])}."
+        yield f"Not read from {STOCK_FILE}: {quoted_list(stock.unread)}."
     if any(line.expires_on for line in stock.lines):
         yield "Kits that expire within a period do not count toward it."

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from trialpace.core.supply.running import Inventory, Lot
 from trialpace.records.errors import InputError
 from trialpace.records.supply import Stock, StockLine
-from trialpace.records.wording import listed, plural, quoted
+from trialpace.records.wording import plural, quoted, quoted_list
 
 STOCK_FILE = "stock.csv"
 
@@ -33,7 +33,7 @@ def inventory_by_depot(
             named = f"names the depot {quoted(line.depot)}" if line.depot else "names no depot"
             raise InputError(
                 f"{STOCK_FILE}, row {line.row}, {named}, but the study has "
-                f"{listed([quoted(name) for name in depots])}. Correct the row, or give the depot its "
+                f"{quoted_list(depots)}. Correct the row, or give the depot its "
                 "countries under [supply.depots.NAME] in study.toml."
             )
         lines.setdefault(depot, []).append(line)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from trialpace.records.errors import InputError
 from trialpace.records.export import ExportSettings, setting
 from trialpace.records.names import key
-from trialpace.records.wording import did_you_mean, listed, quoted
+from trialpace.records.wording import did_you_mean, quoted, quoted_list
 from trialpace.tasks.ingest import column_names
 from trialpace.tasks.ingest.columns import clear_date
 from trialpace.tasks.ingest.layout import SCREEN_FAILURE, Layout
@@ -95,5 +95,5 @@ def _called(tables: Sequence[Table], name: str) -> list[Table]:
     known = [table.short_name for table in tables]
     raise InputError(
         f"The export has no sheet or file called {quoted(name)}.{did_you_mean(name, known)} "
-        f"It has {listed([quoted(other) for other in known])}."
+        f"It has {quoted_list(known)}."
     )

@@ -16,15 +16,7 @@ from trialpace.tasks.sources.kinds import LoginRefused, NothingThere, RemoteFile
 
 POLL_MINUTES = 24 * 60
 
-_OWN_COLUMNS = (
-    "environmentName",
-    "subjectId",
-    "StudySiteId",
-    "Subject",
-    "Site",
-    "SiteNumber",
-    "RecordActive",
-)
+_OWN_COLUMNS = "environmentName", "subjectId", "StudySiteId", "Subject", "Site", "SiteNumber", "RecordActive"
 _ERROR = re.compile(r'(?:ErrorDescription|ErrorClientResponseMessage)="([^"]*)"')
 _EXAMPLE = "https://USER@HOST/RaveWebServices/studies/PROJECT(Prod)/datasets/regular/FORM.csv"
 
