@@ -75,6 +75,6 @@ def test_our_database_is_pruned(first, tmp_path, machine):
     ]
     assert all(query(tmp_path, count) != [(0,)] for count in counts)
     query(tmp_path, "UPDATE flow_run SET end_time = datetime('now', '-31 days')")
-    run(shutil.copytree(first.folder / "p", tmp_path / "p"), machine)
+    run(first.folder / "p", machine)
     assert [query(tmp_path, count) for count in counts] == [[(0,)]] * 3
     assert query(tmp_path, "SELECT count(*) FROM flow_run") == [(1,)]
