@@ -2,12 +2,15 @@
 
 import os
 import shutil
+import uuid
 from contextlib import contextmanager
+from functools import cache
 
 from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import sync_playwright
 
 WIDTHS = (375, 1280)
+_VIOLATIONS = "axe.run({resultTypes: ['violations']}).then(results => results.violations)"
 _QUIET = [
     "--disable-background-networking",
     "--disable-component-update",
@@ -28,18 +31,27 @@ def chromium():
         launched.close()
 
 
+@cache
+def _tab(browser):
+    """A new tab starts several processes, which costs more than most checks. So all checks share one."""
+    return browser.new_page(offline=True)
+
+
 @contextmanager
 def checked_page(browser, html, width=1280, *, dark=False, axe=True):
     """Yields the open page. Fails on sideways scroll, a console error, a request or a serious violation."""
-    problems = []
-    page = browser.new_page(
-        viewport={"width": width, "height": 800}, color_scheme="dark" if dark else "light", offline=True
-    )
-    page.on(
-        "console", lambda message: message.type == "error" and problems.append(f"console: {message.text}")
-    )
-    page.on("pageerror", lambda error: problems.append(f"script: {error}"))
-    page.on("request", lambda request: problems.append(f"request: {request.url[:80]}"))
+    page, problems = _tab(browser), []
+    # Under a new address, nothing of the last page is restored.
+    page.goto(f"about:blank?{uuid.uuid4()}")
+    page.set_viewport_size({"width": width, "height": 800})
+    page.emulate_media(media="null", color_scheme="dark" if dark else "light")
+    listeners = {
+        "console": lambda message: message.type == "error" and problems.append(f"console: {message.text}"),
+        "pageerror": lambda error: problems.append(f"script: {error}"),
+        "request": lambda request: problems.append(f"request: {request.url[:80]}"),
+    }
+    for event, listener in listeners.items():
+        page.on(event, listener)
     try:
         page.set_content(html)
         # What is folded away must be sound too.
@@ -48,16 +60,18 @@ def checked_page(browser, html, width=1280, *, dark=False, axe=True):
         if (needed := page.evaluate("document.documentElement.scrollWidth")) > width:
             problems.append(f"sideways scroll: {needed} pixels in {width}")
         if axe:
+            page.evaluate(Axe().axe_script)
             problems += [
                 f"axe: {violation['id']} at {violation['nodes'][0]['html'][:120]}"
-                for violation in Axe().run(page).response["violations"]
+                for violation in page.evaluate(_VIOLATIONS)
                 if violation["impact"] in ("serious", "critical")
             ]
         folds.evaluate("folds => folds.forEach(fold => fold.open = false)")
         yield page
         assert not problems, problems
     finally:
-        page.close()
+        for event, listener in listeners.items():
+            page.remove_listener(event, listener)
 
 
 def check_page(browser, html):
