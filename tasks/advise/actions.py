@@ -168,9 +168,8 @@ def _far_below(study: Study, performance: SitePerformance, rules: CallRules) -> 
     if len(judged) < FEWEST_TO_COMPARE:
         return
     median = np.median([each.counted / each.expected for each in judged])
-    position = {site_id: at for at, (site_id, _) in enumerate(study.places)}
     for each in judged:
-        enrolled = int(study.site_enrolled[site := position[each.name]])
+        enrolled = int(study.site_enrolled[site := study.positions[each.name]])
         expected = each.expected + enrolled - each.counted
         is_low = enrolled < rules.below_share * expected and each.counted < median * each.expected / 2
         if is_low and expected >= _FEWEST_EXPECTED:

@@ -252,8 +252,9 @@ class _Packages:
         )
         start_up = self._settings.start_up_days
         monthly: defaultdict[tuple[int, int], float] = defaultdict(float)
+        unpaid = {NO_SITE, *closed}
         for (site_id, country), opens, closes in zip(study.places, study.opens, study.closes, strict=True):
-            if site_id not in (NO_SITE, *closed) and closes > study.days:
+            if site_id not in unpaid and closes > study.days:
                 start = start_up if opens == NEVER else max(opens - study.days, 0)
                 monthly[start, max(closes - study.days, start)] += costs.of_site(country)[1]
         monthly[start_up, NEVER] += _unnamed_sites(study) * costs.site_month

@@ -148,7 +148,7 @@ def _knots(study: Study) -> IntArray:
 def _draws(study: Study) -> int:
     """Takes fewer draws in very large studies, whose sites average out, and where caps are simulated."""
     sites = max(len(study.sites), study.settings.planned_sites or 1)
-    capped = int(study.sites["cap"].notna().sum())
+    capped = int(np.isfinite(study.site_room).sum())
     return 2 * int(np.clip(min(1_000_000 // sites, 30_000 // max(capped, 1)), 250, MOST_DRAWS // 2))
 
 

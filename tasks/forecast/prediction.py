@@ -131,8 +131,8 @@ def future_of(fitted: Fitted, scenario: Scenario, pauses: Sequence[Pause]) -> Fu
     calendars *= np.append(1 - study.seen, np.full(HORIZON_DAYS, scenario.pace))
     closes = study.closes.copy()
     for site_id, last_day in scenario.close_sites.items():
-        site = study.sites.index == site_id
-        closes[site] = np.minimum(closes[site], max(study.days, study.day(last_day) + 1))
+        if (site := study.positions.get(site_id)) is not None:
+            closes[site] = min(closes[site], max(study.days, study.day(last_day) + 1))
     site_region = np.where(study.site_country == len(study.countries), len(countries), study.site_country)
     enrolled = np.bincount(site_region[study.enrollment_site], minlength=len(regions))
     caps = np.array([settings.country_caps.get(country or "", np.inf) for _, country in regions])

@@ -108,6 +108,11 @@ class Study:
         return list(zip(self.sites.index.tolist(), countries, strict=True))
 
     @cached_property
+    def positions(self) -> dict[str | None, int]:
+        """Gives each site's position by its id."""
+        return {site_id: at for at, (site_id, _) in enumerate(self.places)}
+
+    @cached_property
     def countries(self) -> list[str]:
         """Lists the countries of its sites, and of the sites to come."""
         named = [country for _, country in self.places] + [
