@@ -70,19 +70,7 @@ def predict_regions(
 ) -> list[CountDistribution]:
     """Predicts the enrollments of each region. Their sum is the study's, whatever the `share_drift`."""
     _, cap_rng = random_stream(seed, Stream.REGIONS).spawn(2)
-    regions = range(len(future.region_room))
-    uncapped = [group for group in openings if np.isinf(group.room)]
-    opened = _opened_rates(future, uncapped)
-    free_steps, spread = _first_subjects(future, uncapped, len(rates.shape)), []
-    for region in regions:
-        sites = np.flatnonzero((future.site_region == region) & np.isinf(future.site_room))
-        exposure = future.exposure.of_sites(sites).by_age(future.step_edges, rates.age_edges)
-        site_rates = rates.site_rates if len(sites) == len(future.site_room) else rates.site_rates[:, sites]
-        free_steps[region] += _expected_steps(rates, site_rates, exposure)
-        for closes, at_knots in opened.items():
-            if at_knots[region].any():
-                free_steps[region] += _opening_steps(rates, future, at_knots[region], region, closes)
-        spread.append(_rate_variance(rates, sites, exposure))
+    free_steps, spread = _uncapped_steps(rates, future, [one for one in openings if np.isinf(one.room)])
     if drift is not None:
         together = free_steps.sum(axis=0)
         free_steps *= drift
@@ -90,12 +78,13 @@ def predict_regions(
         free_steps *= back
 
     distributions = []
-    for region in regions:
+    for region in range(len(free_steps)):
         mean = _accumulate(free_steps[region])
-        variance = rates.dispersion * mean
-        if rates.site_variances is not None:
+        distribution = CountDistribution(future.knots, mean.T, mean.T, 0)
+        if mean[-1].any():
+            variance = rates.dispersion * mean
             variance += spread[region]
-        distribution = CountDistribution(future.knots, mean.T, variance.T, np.inf if mean[-1].any() else 0)
+            distribution = CountDistribution(future.knots, mean.T, variance.T)
         for steps, room in _capped_sites(rates, future, openings, region, cap_rng):
             if drift is not None:
                 steps *= np.where(together == 0, 1, drift[region] * back)
@@ -152,6 +141,24 @@ def drawn_rates(rates: RateDraws, sites: IntArray, rng: np.random.Generator) -> 
     return rng.gamma(rates.site_rates[:, sites] / scale, scale)
 
 
+def _uncapped_steps(
+    rates: RateDraws, future: Future, openings: Sequence[Openings]
+) -> tuple[FloatArray, list[FloatArray | float]]:
+    """Returns what the uncapped sites bring, [region, step, draw], and each region's `_rate_variance`."""
+    opened = _opened_rates(future, openings)
+    steps, spread = _first_subjects(future, openings, len(rates.shape)), []
+    for region in range(len(steps)):
+        sites = np.flatnonzero((future.site_region == region) & np.isinf(future.site_room))
+        exposure = future.exposure.of_sites(sites).by_age(future.step_edges, rates.age_edges)
+        site_rates = rates.site_rates if len(sites) == len(future.site_room) else rates.site_rates[:, sites]
+        steps[region] += _expected_steps(rates, site_rates, exposure)
+        for closes, at_knots in opened.items():
+            if at_knots[region].any():
+                steps[region] += _opening_steps(rates, future, at_knots[region], region, closes)
+        spread.append(_rate_variance(rates, sites, exposure))
+    return steps, spread
+
+
 def _accumulate(steps: FloatArray) -> FloatArray:
     """Turns the rows into their running sums, in place. That is several times quicker than `np.cumsum`."""
     for before, step in pairwise(steps):
@@ -178,6 +185,8 @@ def _rate_variance(rates: RateDraws, sites: IntArray, exposure: FloatArray) -> F
     """Returns the sum of s^2 R^2 in Lemma 3.1, [knot, draw]. Sites that share a future are taken together."""
     if rates.site_variances is None:
         return 0.0
+    if (rates.pace == 1).all():
+        return np.asarray(np.cumsum(exposure[..., 0], axis=1).T ** 2 @ rates.site_variances[:, sites].T)
     alike = defaultdict(list)
     for at, days in enumerate(exposure):
         alike[days.tobytes()].append(at)

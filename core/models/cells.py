@@ -38,19 +38,23 @@ class Cells:
         end = periods + bands
         return [coefficients[..., :periods], coefficients[..., periods:end], coefficients[..., end:]]
 
+    def site_scales(self, slopes: FloatArray) -> FloatArray:
+        """Returns the factor that each site's covariates give its rate, [..., site]."""
+        return np.asarray(np.exp(np.dot(slopes, self.covariates.T)))
+
     def expected(self, coefficients: FloatArray, period_weights: FloatArray | float = 1.0) -> FloatArray:
         """Returns what a site with an effect of 1 would have enrolled, [..., site]."""
         period, age, slopes = self.split(coefficients)
         periods, bands = np.nonzero(self.exposure.sum(axis=0))
         curve = (period_weights * np.exp(period))[..., periods] * np.exp(age)[..., bands]
         totals = curve @ self.exposure[:, periods, bands].T
-        return np.asarray(totals * np.exp(slopes @ self.covariates.T))
+        return np.asarray(totals * self.site_scales(slopes))
 
     def expected_by_period(self, coefficients: FloatArray) -> FloatArray:
         """Splits `expected` by period, [..., site, period]."""
         period, age, slopes = self.split(coefficients)
         aged = np.tensordot(np.exp(age), self.exposure, (-1, -1))
-        return np.asarray(aged * np.exp(period)[..., None, :] * np.exp(slopes @ self.covariates.T)[..., None])
+        return np.asarray(aged * np.exp(period)[..., None, :] * self.site_scales(slopes)[..., None])
 
     def log_likelihood(self, coefficients: FloatArray, shape: float) -> FloatArray:
         sites = site_log_likelihoods(shape, self.expected(coefficients), self.site_counts)
@@ -59,7 +63,7 @@ class Cells:
     def derivatives(self, coefficients: FloatArray, shape: float) -> tuple[FloatArray, FloatArray]:
         """Returns the log-likelihood's gradient and minus its Hessian, for each row of coefficients."""
         period, age, slopes = self.split(coefficients)
-        scale = np.exp(slopes @ self.covariates.T)
+        scale = self.site_scales(slopes)
         by_period = self.expected_by_period(coefficients)
         by_band = (np.exp(period) @ self.exposure).swapaxes(0, 1) * np.exp(age)[:, None] * scale[..., None]
         expected = by_period.sum(axis=2)

@@ -100,7 +100,7 @@ def fit_wandering(data: StudyData, priors: Priors, rng: np.random.Generator) -> 
     rates = RateDraws(
         shape=shape,
         new_site_rate=np.exp(slopes[:, 0] / 2),
-        site_rates=effects * np.exp(slopes @ cells.covariates.T),
+        site_rates=effects * cells.site_scales(slopes),
         pace=np.exp(log_pace.clip(-30, 20)) * running,
         age_edges=AGE_EDGES,
         age_curve=np.exp(log_age),

@@ -25,8 +25,7 @@ from trialpace.tasks.advise.track_record import month_ago, track_record
 from trialpace.tasks.forecast.events import StudyEvents
 from trialpace.tasks.forecast.fitting import Fitted
 from trialpace.tasks.forecast.forecaster import Forecaster
-from trialpace.tasks.forecast.openings import coming_sites
-from trialpace.tasks.forecast.prediction import StudyPrediction
+from trialpace.tasks.forecast.prediction import StudyPrediction, sites_to_come
 from trialpace.tasks.forecast.study import Study
 from trialpace.tasks.forecast.summary import alternative
 
@@ -183,7 +182,7 @@ def _assumptions(fitted: Fitted, baseline: StudyPrediction) -> Assumptions | Non
         return None
     usual = float(np.median(rates.new_site_rate))
     weights = np.mean(rates.site_rates, axis=0) / usual
-    groups, _ = coming_sites(study, rates, baseline.future)
+    groups, _ = sites_to_come(fitted, rates, baseline.future)
     opened = np.zeros(len(_DAYS_AHEAD))
     for group in groups:
         sample = np.broadcast_to(group.days, group.rates.shape)[::8]

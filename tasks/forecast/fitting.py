@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from trialpace.core.arrays import FloatArray, IntArray
-from trialpace.core.forecast.regions import knot_days
+from trialpace.core.forecast.regions import Openings, knot_days
 from trialpace.core.models.model import Fit, RateDraws, StudyData
 from trialpace.core.models.priors import Priors
 from trialpace.core.models.published import fit_constant, fit_trend, procedure_fires
@@ -45,6 +45,8 @@ class Fitted:
     """Whether the study's countries were made one, to save time."""
     drifts: dict[int, FloatArray | None] = field(default_factory=dict, init=False)
     """The `share_drift` for each number of regions. It is slow to draw, and the same in every what-if."""
+    openings: dict[bytes, tuple[list[Openings], list[str]]] = field(default_factory=dict, init=False)
+    """The last answer of `coming_sites`, which most what-ifs share too."""
 
     @cached_property
     def without_countries(self) -> "Fitted":

@@ -10,10 +10,10 @@ from trialpace.core.arrays import FloatArray
 from trialpace.core.forecast.cohorts import CohortCompletion
 from trialpace.core.forecast.combining import RegionCounts, ScreeningPipeline
 from trialpace.core.forecast.counts import CountDistribution
-from trialpace.core.forecast.regions import Future, predict_regions, predict_sites, share_drift
+from trialpace.core.forecast.regions import Future, Openings, predict_regions, predict_sites, share_drift
 from trialpace.core.models.model import RateDraws
 from trialpace.core.random import Stream
-from trialpace.core.recruitment import Exposure
+from trialpace.core.recruitment import NEVER, Exposure
 from trialpace.records.forecast import (
     COMPLETION_LEVELS,
     FAN_LEVELS,
@@ -152,18 +152,28 @@ def predict_counts(
 ) -> tuple[RegionCounts, list[str]]:
     """Predicts the events of the open sites and of those to come, and says what was assumed of the latter."""
     study, countries = fitted.study, _countries(fitted, scenario)
-    openings, notes = coming_sites(study, rates, future)
+    openings, notes = sites_to_come(fitted, rates, future)
     if len(countries) > (unknown := len(study.countries)):
         openings = [
             replace(group, regions=np.where(group.regions == unknown, len(countries), group.regions))
             for group in openings
         ]
-    openings += group_openings(study, rates, scenario.add_sites, countries, Stream.ADDED_SITES)
+    openings = openings + group_openings(study, rates, scenario.add_sites, countries, Stream.ADDED_SITES)
     if len(countries) not in fitted.drifts:
         fitted.drifts[len(countries)] = share_drift(rates, future, study.own_seed)
     counts = predict_regions(rates, future, openings, study.own_seed, fitted.drifts[len(countries)])
     regions = dict(zip([*countries, None], counts, strict=True))
     return RegionCounts(regions, lambda: np.array(predict_sites(rates, future, NEAR_DAYS))), notes
+
+
+def sites_to_come(fitted: Fitted, rates: RateDraws, future: Future) -> tuple[list[Openings], list[str]]:
+    """Returns `coming_sites`. It draws anew only if a waiting site's region, cap or closing has changed."""
+    waiting = fitted.study.opens == NEVER
+    key = np.array([future.site_region, future.site_room, future.exposure.closes])[:, waiting].tobytes()
+    if key not in fitted.openings:
+        fitted.openings.clear()
+        fitted.openings[key] = coming_sites(fitted.study, rates, future)
+    return fitted.openings[key]
 
 
 def _countries(fitted: Fitted, scenario: Scenario) -> list[str]:

@@ -61,7 +61,7 @@ def counted_activations(sites: SiteList, dates: "pd.Series[pd.Timestamp]") -> "p
     """Returns the sites' activations, given the subjects' dates. A lone early one gets the next site's."""
     opens = sites.sites["activated_on"]
     lone = is_lone_activation(_numbers(opens), np.fmin.reduce(_numbers(dates), initial=np.inf))
-    return opens.mask(lone, opens[~lone].min())
+    return opens.mask(lone, opens[~lone].min()) if lone.any() else opens
 
 
 def _numbers(dates: pd.Series) -> FloatArray:

@@ -8,6 +8,7 @@ from trialpace.core.forecast.counts import (
     CountDistribution,
     capped_mean,
     count_cdf,
+    first_days,
     known_rates_counts,
     mixture_quantiles,
 )
@@ -87,3 +88,13 @@ def test_capped_mean_is_that_of_the_smaller_of_count_and_cap():
     counts = np.arange(2000)
     expected = negative_binomial(10, 40).pmf(counts) @ np.minimum(counts, 12)
     assert capped_mean(10, 40, 12) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("paused_from", [0, 40, 300, 2000])
+@pytest.mark.parametrize("most", [0.3, 1.0])
+def test_the_search_for_a_day_finds_what_trying_every_day_does(paused_from, most):
+    every_day, levels = np.arange(2001), [0.001, 0.05, 0.25, 0.5, 0.95, 0.999]
+    running_days = every_day - (every_day - paused_from).clip(0, 500)
+    chances = most * stats.gamma.cdf(running_days, 3, scale=100)
+    expected = [next((day for day in every_day if chances[day] >= level), None) for level in levels]
+    assert first_days(chances.take, np.array([0, 70, 2000]), levels) == expected
