@@ -1,4 +1,4 @@
-"""A store's size and its night's time after two years of daily exports, against the same after ten.
+"""Measures a store's size and its night's time after two years of daily exports, and after ten nights.
 
 python -m benchmarks.history [NIGHTS]
 

@@ -75,7 +75,7 @@ def paths() -> Iterator[Row]:
 
 
 def scale() -> Iterator[Row]:
-    """Each size runs in a fresh process, so that its peak memory is its own."""
+    """Times two sizes, each in a fresh process, so that its peak memory is its own."""
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
         (small, small_bytes), (large, large_bytes) = pool.map(_auto_on, (200, 2000))
     ratio = large.seconds / small.seconds
@@ -133,7 +133,7 @@ def _faster(job: str, ours: Timing, baseline: Timing) -> Row:
 
 
 def _agreement(job: str, ours: np.ndarray, baseline: np.ndarray) -> Row:
-    """Simulated 5% and 95% quantiles have a standard error of about 1% of the interval between them."""
+    """Compares quantiles. Simulated ones have a standard error of about 1% of the 90% interval."""
     gap = np.abs(ours - baseline)
     share = float(np.max((gap - 1) / np.maximum(baseline[..., -1:] - baseline[..., :1], 1)))
     found = f"{np.mean(gap <= 1):.1%} within one subject; at worst one plus {share:.1%} of the interval"
@@ -141,7 +141,7 @@ def _agreement(job: str, ours: np.ndarray, baseline: np.ndarray) -> Row:
 
 
 def _auto_on(sites: int) -> tuple[Timing, int]:
-    """Two simulated years in 20 countries, with 25 subjects a site, from the table to the JSON."""
+    """Times two simulated years in 20 countries, with 25 subjects a site, from the table to the JSON."""
     rng = np.random.default_rng(sites)
     exposure = plain_exposure(rng.integers(0, 365, sites), 730)
     rates = draw_rates(GammaRate(1.0, 1.0), sites, rng)

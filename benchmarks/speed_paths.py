@@ -1,4 +1,4 @@
-"""Three routes to the daily forecast of a study and its countries, for `benchmarks.speed`.
+"""Gives three routes to the daily forecast of a study and its countries, for `benchmarks.speed`.
 
 Each answers for the countries and then, last, the study.
 """
@@ -26,13 +26,13 @@ class Trial:
     pace: FloatArray
 
     def site_arrays(self) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """Each site's mean rate, its variance, and its exposure on each day."""
+        """Gives each site's mean rate, its variance, and its exposure on each day."""
         daily = plain_exposure(self.opens, DAYS, self.pace).by_period(np.arange(DAYS + 1))
         return np.full(SITES, self.rates.mean_per_day), np.full(SITES, self.rates.variance), daily
 
 
 def section_5_trial() -> Trial:
-    """The rates, openings and r(t) of Anisimov and Oliver's section 5."""
+    """Makes the rates, openings and r(t) of Anisimov and Oliver's section 5."""
     opens = np.linspace(0, 120, SITES).astype(np.int64)
     return Trial(
         GammaRate(1 / 1.2**2, 0.02), opens, np.arange(SITES) % COUNTRIES, np.geomspace(2.5, 0.2, DAYS)
@@ -40,7 +40,7 @@ def section_5_trial() -> Trial:
 
 
 def day_by_day(trial: Trial, rng: np.random.Generator) -> list[IntArray]:
-    """The baseline, from their section 3.2.1: a Poisson count for every run, site and day.
+    """Draws a Poisson count for every run, site and day: the baseline, from their section 3.2.1.
 
     It draws runs in blocks, skips the days before a site opens, and sums over days once for each country.
     """
@@ -62,7 +62,7 @@ def our_paths(trial: Trial, rng: np.random.Generator) -> list[IntArray]:
 
 
 def path_quantiles(paths: list[IntArray]) -> IntArray:
-    """[region, day, level]. NumPy sorts small integers faster than it selects among them."""
+    """Returns Returns [region, day, level]. NumPy sorts small integers faster than it selects among them."""
     ranks = np.ceil(np.multiply(LEVELS, RUNS)).astype(int) - 1
     return np.array([np.sort(np.ascontiguousarray(path.T, dtype=np.int32))[:, ranks] for path in paths])
 

@@ -1,4 +1,4 @@
-"""Time and memory of `trialpace check` on a simulated 300-column REDCap export, at two sizes.
+"""Measures `trialpace check` on a simulated 300-column REDCap export, at two sizes.
 
 python -m benchmarks.wide_export [ROWS]
 
@@ -24,7 +24,7 @@ BASELINE = "import sys, pandas; pandas.read_csv(sys.argv[1], dtype=str)"
 
 
 def write_export(path: Path, rows: int) -> None:
-    """Each record has a row for each event, and its randomization date on the second."""
+    """Writes a row for each record and event, with the randomization date on a record's second."""
     draws = random.Random(0)
     own = ["record_id", "redcap_event_name", "redcap_data_access_group", "rand_date"]
     fields = [f"field_{number}" for number in range(COLUMNS - len(own))]

@@ -1,1 +1,1 @@
-"""Prefect flows, schedules and triggers."""
+"""Holds the Prefect flows, schedules and triggers."""

@@ -66,13 +66,13 @@ def _emit(event: str, study: StudyFolder, **payload: Any) -> None:
 
 
 def _artifact_key(name: str, path: object) -> str:
-    """Prefect allows lower-case letters, digits and dashes. The path keeps alike names apart."""
+    """Makes a key of lower-case letters, digits and dashes. The path keeps alike names apart."""
     return "-".join([*re.findall("[a-z0-9]+", name.lower()), key_of(path)[:6]])
 
 
 @contextmanager
 def _unless_refused() -> Iterator[None]:
-    """An artifact is never worth a night's mail."""
+    """Logs a refused artifact and goes on, since it is never worth a night's mail."""
     try:
         yield
     except Exception as error:

@@ -1,4 +1,4 @@
-"""The pipeline, and the two flows that run it: every night, and whenever an export is dropped.
+"""Defines the pipeline, and the two flows that run it: every night, and whenever an export is dropped.
 
 Only the flows need a Prefect server. `run_night` and `run_backfill` do the same work without one.
 """

@@ -1,4 +1,4 @@
-"""The stages of the pipeline, each a Prefect task. Those that touch files, the store or a server retry."""
+"""Defines each stage as a Prefect task. Those that touch files, the store or a server retry."""
 
 import datetime as dt
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""Importing this module makes a process ready to be a local Dask worker, or to be forked into several."""
+"""Makes the importing process ready to be a local Dask worker, or to be forked into several."""
 
 import gc
 from importlib import import_module

@@ -205,7 +205,7 @@ def _drop_backlog(
     """Gives up on pending mail that is outdated, such as what piled up while no server was set."""
 
     def subject(mail: mails.Mail) -> tuple[str, str]:
-        """All the mail in a study's store is of that study, whatever its folder was called then."""
+        """Says what a mail is about. All in a study's store is of that study, even if it was renamed."""
         return mail.study if isinstance(owner, Portfolio) else "", mail.kind
 
     newest = {subject(mail): mail for mail in mails.mails_of(store)}

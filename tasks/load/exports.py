@@ -1,4 +1,4 @@
-"""The one way from an export to a checked snapshot: read it, date it, match its sites and validate it."""
+"""Takes an export to a checked snapshot: reads it, dates it, matches its sites and validates it."""
 
 import datetime as dt
 import os

@@ -46,7 +46,7 @@ def read_pilot(path: Path, strategies: tuple[Strategy, Strategy]) -> PilotEstima
 
 
 def _cells(path: Path) -> tuple[str, pd.DataFrame]:
-    """The table's name, and its four columns in lower case."""
+    """Reads the table's name, and its four columns in lower case."""
     table = open_tables(path)[0]
     columns = {}
     for name, others in _COLUMNS.items():
@@ -59,7 +59,7 @@ def _cells(path: Path) -> tuple[str, pd.DataFrame]:
 
 
 def _numbers(cells: "pd.Series[str]") -> FloatArray:
-    """A comma marks decimals where no cell has a point, and some comma cannot mark thousands."""
+    """Reads numbers. A comma marks decimals if no cell has a point, and some comma cannot mark thousands."""
     cells = cells.str.replace("\N{MINUS SIGN}", "-")
     if cells.str.contains(r",(?![0-9]{3}$)").any() and not cells.str.contains(".", regex=False).any():
         cells = cells.str.replace(",", ".")
@@ -67,7 +67,7 @@ def _numbers(cells: "pd.Series[str]") -> FloatArray:
 
 
 def _check_two_treatments(name: str, cells: "pd.Series[str]") -> None:
-    """The weights are those of a choice between two, so a third name would skew them, unseen."""
+    """Refuses a third treatment, since the weights are those of a choice between two."""
     _refuse(name, cells, (cells == "").to_numpy(), "filled in")
     usual = cells.value_counts().index[:2].tolist()
     wanted = f"one of two, and most rows like it have {listed([quoted(each) for each in usual])}"

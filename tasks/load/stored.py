@@ -1,4 +1,4 @@
-"""A portfolio's study as its store last accepted it, for work outside the night."""
+"""Loads a portfolio's study as its store last accepted it, for work outside the night."""
 
 from pathlib import Path
 
@@ -18,7 +18,7 @@ _LOCK_WAIT_SECONDS = 120
 
 
 def stored_study(folder: Path) -> tuple[Snapshot, SiteList | None, StudySettings]:
-    """The newest accepted snapshot with today's site names, the site list, and the settings of its date."""
+    """Loads the newest accepted snapshot with today's site names, the site list, and its day's settings."""
     if not (folder / "study.toml").is_file() or folder.resolve().parent.name != "studies":
         raise InputError(
             f"{folder} is not a study. Name a folder in a portfolio's studies folder, or an export."

@@ -22,7 +22,7 @@ def credited(
     sites: SiteList | None,
     settings: StudySettings,
 ) -> Snapshot:
-    """`chain_ids` are the accepted snapshots up to this one. Its sites still have the export's own names."""
+    """Applies transfers and corrections. `chain_ids` are the accepted snapshots up to this one."""
     export = snapshot.export
     aliases = {site_key(name): site for name, site in settings.export.site_aliases.items()}
     if settings.keep_first_site and (stays := load_stays(store, chain_ids)) is not None:
@@ -43,7 +43,7 @@ def credited(
 
 
 def as_transfer(finding: Finding) -> Finding:
-    """Validation compares two exports as they are, and does not know which site will count."""
+    """Rewords a finding of changed sites for a study in which the first site counts."""
     if finding.code != "sites_changed":
         return finding
     message = (
@@ -57,7 +57,7 @@ def as_transfer(finding: Finding) -> Finding:
 def _first_places(
     export: Export, stays: pd.DataFrame, listed: set[str], key: Callable[[str], str]
 ) -> pd.DataFrame:
-    """The site and country of enrollment, for each subject whom the export has elsewhere."""
+    """Finds the site and country of enrollment, for each subject whom the export has elsewhere."""
     rows = export.enrollments.dropna(subset=["subject_id", "site_id"])
     keys = {site: key(site) for site in pd.concat([rows["site_id"], stays["site_id"]]).unique()}
     rows, stays = (table.assign(key=table["site_id"].map(keys)) for table in (rows, stays))
@@ -103,7 +103,7 @@ def _corrected(export: Export, corrections: dict[str, str]) -> Export:
 
 
 def _moved(export: Export, places: pd.DataFrame, code: str, text: str) -> Export:
-    """`places` has a site and a country for some subjects' ids."""
+    """Moves subjects to the site and country that `places` has for their ids."""
 
     def placed(table: pd.DataFrame) -> pd.DataFrame:
         table, ids = table.copy(), table["subject_id"]

@@ -93,7 +93,7 @@ def is_at_rest(path: Path, listing: Listing) -> bool:
 
 
 def _has_writer(path: Path) -> bool:
-    """Linux refuses a read lease on a file that is open for writing. Where it cannot tell, this says no."""
+    """Says whether Linux refuses a read lease, as it does on a file that is open for writing."""
     if sys.platform != "linux":
         return False
     import fcntl
@@ -111,7 +111,7 @@ def _has_writer(path: Path) -> bool:
 
 
 def _is_on_a_share(path: Path) -> bool:
-    """NFS and SMB refuse leases also on files that nobody has open."""
+    """Says whether a file is on NFS or SMB, which refuse leases also on files that nobody has open."""
     import psutil
 
     real = path.resolve()

@@ -31,7 +31,7 @@ from trialpace.tasks.store.status_file import (
 def publish_overview(
     portfolio: Portfolio, now: dt.datetime, tonight: Iterable[StudyStatus] = (), *, send_digest: bool = False
 ) -> None:
-    """`tonight` are this run's statuses. A failure among them counts even if it could not be written down."""
+    """Writes the page and queues the mail. A failure in `tonight` counts even if it was not written down."""
     failures = {status.study: status for status in tonight if status.trouble == "failed"}
     with locked(portfolio.storage.lock):
         statuses = {study.id: failures.get(study.id) or read_status(study) for study in portfolio.studies()}

@@ -1,4 +1,4 @@
-"""The report of a study that has a plan and no export yet."""
+"""Publishes the report of a study that has a plan and no export yet."""
 
 import json
 from functools import partial

@@ -123,7 +123,7 @@ def commit_report(run: StudyRun, occasion: Occasion, inputs: ReportInputs, repor
 
 
 def _request(run: StudyRun, chain: list[SnapshotHead], occasion: Occasion) -> ReportRequest:
-    """Today's state says nothing of a past date, nor today's stock of a study that no longer recruits."""
+    """Describes the report on a chain. Today's state and stock apply only to the latest report."""
     head, past = chain[-1], {"state": "recruiting", "state_reason": ""}
     inputs = ReportInputs(
         study=run.study.id,

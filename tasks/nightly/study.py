@@ -51,7 +51,7 @@ class StudyRun:
 
     @cached_property
     def inbox(self) -> Inbox:
-        """The files that this run works on, listed when they are first asked for."""
+        """Lists the files that this run works on, when they are first asked for."""
         return Inbox(list_inbox(self.backfill.folder if self.backfill else self.study.inbox))
 
     @property

@@ -1,1 +1,1 @@
-"""A study's DuckDB file, and the status file that spares `status` and quiet nights from opening it."""
+"""Keeps a study's DuckDB file, and the status file that spares `status` and idle nights from opening it."""

@@ -1,4 +1,4 @@
-"""What a snapshot holds, and when its subjects first showed."""
+"""Stores what a snapshot holds, and finds when its subjects first showed."""
 
 import datetime as dt
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""The lines of a snapshot's tables, each stored once however many snapshots hold it.
+"""Stores each line of a snapshot's tables once, however many snapshots hold it.
 
 A daily export repeats nearly all of the one before, so a snapshot only lists the ids of its lines.
 """

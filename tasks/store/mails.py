@@ -1,4 +1,4 @@
-"""Mails, and how each has fared with each recipient. These rows are the truth; the outbox mirrors them."""
+"""Stores mails, and how each has fared with each recipient. The outbox only mirrors these rows."""
 
 import datetime as dt
 import re
@@ -33,7 +33,7 @@ class Mail:
 
 
 def mails_of(store: Store) -> list[Mail]:
-    """Oldest first."""
+    """Lists the mails, oldest first."""
     rows = store.rows(
         "SELECT mail_id, message_id, study, kind, content_key, queued_at, report_id FROM mails ORDER BY 1"
     )
@@ -66,7 +66,7 @@ def add_mail(
 
 
 def keep_message(store: Store, mail: Mail, message: bytes) -> None:
-    """For mail that cannot be made again from a stored report."""
+    """Stores the message of a mail that cannot be made again from a stored report."""
     store.execute("UPDATE mails SET message = ? WHERE mail_id = ?", [message, mail.id])
 
 
@@ -83,7 +83,7 @@ def forget_settled_messages(store: Store) -> None:
 
 
 def mailbox(address: str) -> str:
-    """The address less its display name."""
+    """Returns the address without its display name."""
     return parseaddr(address)[1]
 
 

@@ -1,4 +1,4 @@
-"""Reports, each with all that is needed to render it again and to refit it."""
+"""Stores reports, each with all that is needed to render it again and to refit it."""
 
 import datetime as dt
 import io

@@ -1,4 +1,4 @@
-"""The tables. Entry N of MIGRATIONS takes a store from version N to N + 1; a released entry never changes.
+"""Defines the tables. Migration N takes a store from version N to N + 1, and never changes once released.
 
 There are no indexes: one writer at a time keeps the ids unique, and an index costs a block in every file.
 """

@@ -1,4 +1,4 @@
-"""The sites at which a study's exports have had each subject."""
+"""Finds the sites at which a study's exports have had each subject."""
 
 from collections.abc import Sequence
 
@@ -9,7 +9,7 @@ from trialpace.tasks.store.snapshots import reading_of, snapshot_heads
 
 
 def load_stays(store: Store, chain_ids: Sequence[int]) -> pd.DataFrame | None:
-    """One line for each subject and site: `country`, `first_seen_on`, `last_seen_on`, and `shared_id` where
+    """Gives a line for each subject and site: `country`, `first_seen_on`, `last_seen_on`, and `shared_id` if
     one export had the id twice. None if no subject ever had two sites.
 
     A later export of the same date is a correction, so only the last of each date counts. Exports whose

@@ -1,4 +1,4 @@
-"""Drops, the snapshots that they became, and what was found in them."""
+"""Stores drops, the snapshots that they became, and what was found in them."""
 
 import datetime as dt
 import json
@@ -54,7 +54,7 @@ class SeenDrop:
 
 
 def snapshot_heads(store: Store) -> list[SnapshotHead]:
-    """Oldest first. On one date the later arrival is the newer, unless both state a time of day."""
+    """Lists the snapshots, oldest first. On one date the later arrival is newer, unless both state a time."""
     rows = store.rows(
         """SELECT snapshot_id, as_of, state, sha256, files, enrolled, stored_at, settings_key, counting_key,
                   day_fraction
@@ -74,7 +74,7 @@ def stated_time(as_of: AsOf) -> float | None:
 
 
 def preceding(heads: Iterable[SnapshotHead], as_of: AsOf) -> SnapshotHead | None:
-    """The accepted snapshot that a new one with this as-of date follows."""
+    """Finds the accepted snapshot that a new one with this as-of date follows."""
     time = stated_time(as_of)
     earlier = [
         head
@@ -154,7 +154,7 @@ def reading_of(store: Store, snapshot_id: int) -> Reading:
 
 
 def replace_snapshot(store: Store, old_id: int, new_id: int) -> None:
-    """The new snapshot takes over from an accepted one, also its acceptance by a person."""
+    """Puts a new snapshot in the place of an accepted one, with its acceptance by a person."""
     set_state(store, old_id, "replaced")
     set_state(store, new_id, "accepted")
     store.execute(
@@ -187,12 +187,12 @@ def mark_unread(store: Store, snapshot_id: int) -> None:
 
 
 def vouched_for(store: Store) -> set[int]:
-    """The snapshots that were taken out of quarantine."""
+    """Finds the snapshots that were taken out of quarantine."""
     return {number for (number,) in store.rows("SELECT snapshot_id FROM acceptances")}
 
 
 def acceptance_of(store: Store, snapshot_id: int) -> tuple[str, dt.datetime, str] | None:
-    """Who took the snapshot out of quarantine, when and why."""
+    """Says who took the snapshot out of quarantine, when and why."""
     query = "SELECT accepted_by, accepted_at, reason FROM acceptances WHERE snapshot_id = ?"
     rows = store.rows(query, snapshot_id)
     return next(((by, from_stored(when), reason) for by, when, reason in rows), None)
@@ -207,7 +207,7 @@ def findings_of(store: Store, snapshot_id: int) -> tuple[Finding, ...]:
 
 
 def seen_drops(store: Store) -> dict[tuple[str, ...], SeenDrop]:
-    """The last that was seen under each set of names."""
+    """Gives the last drop that was seen under each set of names."""
     rows = store.rows(
         "SELECT files, stamp, sha256, modified_at, arrived_at, snapshot_id FROM drops ORDER BY drop_id"
     )

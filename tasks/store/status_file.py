@@ -1,4 +1,4 @@
-"""The status file beside each store. It is a cache: a run makes it again from the store."""
+"""Keeps the status file beside each store. It is a cache: a run makes it again from the store."""
 
 import datetime as dt
 from pathlib import Path
@@ -32,7 +32,7 @@ class StatusFile(Record):
 
     @property
     def ignores_inbox(self) -> bool:
-        """The study has ended, and no file was still being copied when it last ran."""
+        """Says whether the study has ended, with no file still being copied when it last ran."""
         return self.status.state in ENDED and self.inbox_key is not None and not self.follows_events
 
 
@@ -61,7 +61,7 @@ def read_status(study: StudyFolder) -> StudyStatus:
 
 
 def latest_report_file(study: StudyFolder) -> Path:
-    """The record behind latest.json, from which the portfolio's page is made."""
+    """Locates the record behind latest.json, from which the portfolio's page is made."""
     return study.storage.state_folder / "report.json"
 
 

@@ -1,4 +1,4 @@
-"""The whole portfolio as a few tables without subject ids, for other tools."""
+"""Writes the whole portfolio as a few tables without subject ids, for other tools."""
 
 import tempfile
 from contextlib import closing
@@ -53,7 +53,7 @@ QUERIES = {
 
 
 def write_tables(portfolio: Portfolio, output: Path) -> dict[str, str | None]:
-    """A DuckDB file if `output` ends in .duckdb, else a folder of Parquet files.
+    """Writes a DuckDB file if `output` ends in .duckdb, else a folder of Parquet files.
 
     Returns each study that has a store, with why it was left out, if it was.
     """
@@ -113,7 +113,7 @@ def _register_latest(store: Store) -> None:
 
 
 def _require_replaceable(path: Path) -> None:
-    """Only an earlier view is replaced: never a study's store, nor a user's own database."""
+    """Refuses to replace anything but an earlier view, such as a store or a user's own database."""
     if not path.exists():
         return
     try:
