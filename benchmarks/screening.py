@@ -22,18 +22,12 @@ from tests.support.screening import (
     export_on,
     simulate,
 )
+from trialpace.core.forecast.scores import SCORED_LEVELS, coverage, interval_score
 from trialpace.records.settings.forecast import ForecastSettings
 from trialpace.tasks.forecast.forecaster import Forecaster, prepare
 from trialpace.tasks.forecast.screening import stop_advice
 
 STILL_NEEDED = 100
-LEVELS = np.array([0.025, 0.05, *np.arange(1, 10) / 10, 0.95, 0.975])
-
-
-def interval_score(quantiles: np.ndarray, truth: int) -> float:
-    """Twice the mean pinball loss of the logarithms of 1 + count, as in the backtest."""
-    error = np.log1p(truth) - np.log1p(quantiles)
-    return float(2 * np.mean(np.maximum(LEVELS * error, (LEVELS - 1) * error)))
 
 
 def one_study(seed: int, world: World, model: str) -> dict[str, float]:
@@ -47,9 +41,9 @@ def one_study(seed: int, world: World, model: str) -> dict[str, float]:
     study = prepare(snapshot, None, settings)
     for name, seen in (("without", replace(study, screenings=None)), ("with", study)):
         prediction = Forecaster(seen).predict()
-        quantiles = prediction.further.count_quantiles([AHEAD_DAYS], list(LEVELS))[0]
-        result[f"score {name}"] = interval_score(quantiles, truth)
-        result[f"90% coverage {name}"] = quantiles[1] <= truth <= quantiles[-2]
+        quantiles = prediction.further.count_quantiles([AHEAD_DAYS], SCORED_LEVELS)
+        result[f"score {name}"] = interval_score(1 + quantiles, np.array([1 + truth]))
+        result[f"90% coverage {name}"] = coverage(quantiles, np.array([truth]))
     result["score gain"] = result["score without"] - result["score with"]
     if prediction.pipeline and (
         advice := stop_advice(study, prediction.pipeline, STILL_NEEDED, len(snapshot.export.screenings))
