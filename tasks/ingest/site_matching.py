@@ -4,10 +4,9 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 
-from trialpace.records.export import Export, SiteList, Snapshot
+from trialpace.records.export import Export, ExportSettings, SiteList, Snapshot
 from trialpace.records.finding import finding
 from trialpace.records.names import loose_site_key, site_key
-from trialpace.records.settings.study import StudySettings
 from trialpace.records.wording import did_you_mean, listed, quoted
 from trialpace.tasks.ingest import column_names
 from trialpace.tasks.ingest.table import translated
@@ -98,6 +97,6 @@ def _grouped(pairs: Iterable[tuple[str, str]], key: Callable[[str], str]) -> dic
     return groups
 
 
-def with_listed_sites(snapshot: Snapshot, sites: SiteList | None, settings: StudySettings) -> Snapshot:
-    """Matches a stored snapshot, which keeps the export's own site names, to today's site list."""
-    return Snapshot(match_sites(snapshot.export, sites, settings.export.site_aliases), snapshot.as_of)
+def with_listed_sites(snapshot: Snapshot, sites: SiteList | None, settings: ExportSettings) -> Snapshot:
+    """Matches a snapshot, which keeps the export's own site names, to today's site list."""
+    return Snapshot(match_sites(snapshot.export, sites, settings.site_aliases), snapshot.as_of)

@@ -12,7 +12,7 @@ from trialpace.records.export import AsOf, ExportSettings, Reading, SiteList, Sn
 from trialpace.records.finding import Finding, blocking
 from trialpace.records.inputs import ReportInputs
 from trialpace.records.settings.study import StudySettings
-from trialpace.tasks.ingest import match_sites, read_export, read_frame, read_sites, resolve_as_of
+from trialpace.tasks.ingest import read_export, read_frame, read_sites, resolve_as_of, with_listed_sites
 from trialpace.tasks.validate import validate
 
 PathLike = str | os.PathLike[str]
@@ -67,12 +67,10 @@ def check_snapshot(
 
     The findings from reading it stay in its export.
     """
-
-    def matched(one: Snapshot) -> Snapshot:
-        return Snapshot(match_sites(one.export, sites, settings.site_aliases), one.as_of)
-
-    snapshot = matched(snapshot)
-    return snapshot, validate(snapshot, sites, previous and matched(previous), today)
+    snapshot = with_listed_sites(snapshot, sites, settings)
+    return snapshot, validate(
+        snapshot, sites, previous and with_listed_sites(previous, sites, settings), today
+    )
 
 
 def load_inputs(

@@ -34,6 +34,6 @@ def stored_study(folder: Path) -> tuple[Snapshot, SiteList | None, StudySettings
             if heads := accepted(snapshot_heads(store)):
                 snapshot = load_snapshot(store, heads[-1].id)
                 snapshot = credited(store, snapshot, [head.id for head in heads], sites, settings)
-                snapshot = with_listed_sites(snapshot, sites, settings)
+                snapshot = with_listed_sites(snapshot, sites, settings.export)
                 return snapshot, sites, settings_on(settings, snapshot.as_of.day)
     raise InputError(f"{folder} has no accepted export. Run first: {study.portfolio.command('run')}")

@@ -99,7 +99,7 @@ def _is_believable(run: StudyRun, same: list[SnapshotHead]) -> bool:
         return True
     if run.settings.state in ENDED or snapshots.vouched_for(run.store) & {head.id for head in same[1:]}:
         return True
-    snapshot = with_listed_sites(load_snapshot(run.store, same[-1].id), run.sites, run.settings)
+    snapshot = with_listed_sites(load_snapshot(run.store, same[-1].id), run.sites, run.settings.export)
     # Late entry hides as many subjects from the first of these exports as from the last.
     settings = run.settings.model_copy(update={"entry_delay_days": 0})
     study = Analysis(ReportInputs(run.study.id, snapshot, run.sites, settings)).study
