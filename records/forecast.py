@@ -9,6 +9,9 @@ from trialpace.records.base import Record
 from trialpace.records.homogeneity import Homogeneity, Period, RateRatio
 from trialpace.records.screening import Screening, StopAdvice
 
+SITES_UNKNOWN = "The final number of sites is not given"
+"""Starts the assumption of a forecast that had to guess how many sites are still to open."""
+
 
 class CohortForecast(Record):
     name: str
@@ -180,6 +183,10 @@ class StudyForecast(Record):
     breaks: tuple[BreakCheck, ...] = ()
     seasons: tuple[SeasonSummary, ...] = ()
     """Those allowed for. With two, the second is that of the sites in the southern hemisphere."""
+
+    @property
+    def guesses_sites(self) -> bool:
+        return any(note.startswith(SITES_UNKNOWN) for note in self.model.assumptions)
 
     @property
     def has_season(self) -> bool:

@@ -23,7 +23,8 @@ def changes_section(report: StudyReport) -> Section | None:
         age = wording.span((today - month.since).days)
         first, *rest = change_sentences(month, report)
         news = [first, *(sentence for sentence in rest if sentence not in said)]
-        lines.append(f"Since {age} ago ({wording.short_day(month.since)}): {' '.join(news)}")
+        if month.days is not None or news != said[:1]:
+            lines.append(f"Since {age} ago ({wording.short_day(month.since)}): {' '.join(news)}")
     return Section("changes", "What changed", lines, urgent=True)
 
 

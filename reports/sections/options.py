@@ -9,6 +9,8 @@ from trialpace.reports.section import Section
 from trialpace.reports.table import Column, Table
 
 _TOO_LATE_DAYS = 60
+_YOUNG_SHARE = 0.2
+"""Of the target. Until then the finish hangs more on the sites to come than on those that are open."""
 
 
 def options_section(report: StudyReport) -> Section | None:
@@ -47,6 +49,10 @@ def decision(report: StudyReport) -> str:
     advice = report.advice
     if advice is None or (fix := advice.fix) is None or not advice.options or summary.obstacles(report):
         return ""
+    forecast = report.projection
+    is_young = forecast.enrolled < _YOUNG_SHARE * forecast.target
+    if is_young and forecast.guesses_sites and report.status != "on_track":
+        return "Say how many sites are planned (planned_sites) before you decide: this forecast only guesses."
     chosen = next((option for option in advice.options if option.recommended), None)
     if chosen and (chosen.add_sites or chosen.close_sites):
         saving = wording.money((advice.options[0].cost or 0) - (chosen.cost or 0), advice.currency, 2)

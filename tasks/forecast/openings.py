@@ -17,6 +17,7 @@ from trialpace.core.forecast.regions import Future, Openings, drawn_rates, new_s
 from trialpace.core.models.model import RateDraws
 from trialpace.core.random import Stream, random_stream
 from trialpace.core.recruitment import NEVER
+from trialpace.records.forecast import SITES_UNKNOWN
 from trialpace.records.settings.forecast import SiteGroup
 from trialpace.records.wording import plural
 from trialpace.tasks.forecast.experience import earlier_slips
@@ -79,7 +80,7 @@ def coming_sites(study: Study, rates: RateDraws, future: Future) -> tuple[list[O
         likely, most = np.quantile(np.isfinite(days).sum(axis=1), [0.5, 0.95]).round()
         guess = f"to go on for a while: about {likely:.0f} more, and perhaps {most:.0f}"
         notes.append(
-            f"The final number of sites is not given, so openings are assumed {guess if most else 'over'}. "
+            f"{SITES_UNKNOWN}, so openings are assumed {guess if most else 'over'}. "
             "Set planned_sites to replace this guess."
         )
     if days.size:

@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import nbinom, poisson
 
+import trialpace
 from tests.support.worlds import date, world
 from trialpace.core.advice.rescue import fewest
 from trialpace.records.settings.forecast import Scenario
@@ -93,6 +94,17 @@ def test_a_hopeless_target_is_called_so():
     text = words(behind(world(0), target=100_000, model="constant"))
     assert "Reconsider the target" in text
     assert "Add " not in text
+
+
+@pytest.mark.parametrize("planned_sites", [None, 3])
+def test_a_young_study_is_asked_for_its_number_of_sites_before_its_target_is_doubted(planned_sites):
+    rows = world(0, sites=3, rate=0.3, opening_days=5).enrollments(40)
+    result = trialpace.forecast(
+        rows, target=9000, deadline=date(500), as_of=date(40), planned_sites=planned_sites
+    )
+    text = " ".join(str(result).split())
+    assert ("Say how many sites are planned" in text) == (planned_sites is None)
+    assert ("Reconsider the target" in text) == (planned_sites is not None)
 
 
 def test_a_country_that_is_capped_or_on_hold_gets_no_new_site():
