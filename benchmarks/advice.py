@@ -9,7 +9,16 @@ import numpy as np
 from scipy.stats import poisson
 from threadpoolctl import threadpool_limits
 
-from tests.support.worlds import ORDINARY, YEAR, World, date, flags_of, with_quiet_site, world, yardstick_of
+from tests.support.worlds import (
+    ORDINARY,
+    YEAR,
+    World,
+    average_site_of,
+    date,
+    flags_of,
+    with_quiet_site,
+    world,
+)
 from trialpace.core.advice.site_performance import funnel_limit
 
 NOW, START_UP, DEADLINE, RATE, SHAPE = 299, 90, 660, 0.05, 2.0
@@ -29,7 +38,7 @@ def flags(runs: int) -> None:
 
 
 def _outside_funnel(simulated: World) -> bool:
-    fit = yardstick_of(simulated)
+    fit = average_site_of(simulated)
     low, high = (funnel_limit(fit.shape, fit.dispersion, fit.expected, level) for level in (0.025, 0.975))
     return bool(np.any((fit.counts < low) | (fit.counts > high)))
 

@@ -1,7 +1,7 @@
 """Which sites and countries stand out by more than chance and the usual spread between sites explain.
 
-The yardstick is a Poisson-gamma model in which all sites follow the study's own pace over time. Batches are
-allowed for by dividing counts by their dispersion.
+Each is compared with the average site of a Poisson-gamma model in which all follow the study's own pace
+over time. Batches are allowed for by dividing counts by their dispersion.
 """
 
 from dataclasses import dataclass, replace
@@ -15,7 +15,7 @@ from trialpace.core.pace.dispersion import within_site_dispersion
 from trialpace.core.poisson_gamma import fit_rates
 from trialpace.core.recruitment import Recruitment
 
-Oddity = Literal["quiet", "slow", "fast"]
+PaceFlag = Literal["quiet", "slow", "fast"]
 
 SHORTEST_SILENCE_DAYS = 21
 FEWEST_TO_COMPARE = 5
@@ -40,7 +40,7 @@ _MOST_WEIGHT = 50
 
 
 @dataclass(frozen=True)
-class Yardstick:
+class AverageSite:
     recruitment: Recruitment
     """Without the days that only mark a site's opening."""
     counts: IntArray
@@ -53,7 +53,7 @@ class Yardstick:
     """[site, period]: the pace of all the other sites."""
 
 
-def fit_yardstick(recruitment: Recruitment) -> Yardstick | None:
+def fit_average_site(recruitment: Recruitment) -> AverageSite | None:
     """Fits what an average site would have enrolled. It is None where nobody has enrolled."""
     recruitment = recruitment.without_marking_days()
     days = recruitment.days
@@ -79,64 +79,62 @@ def fit_yardstick(recruitment: Recruitment) -> Yardstick | None:
     others = weighted.sum(axis=0) - weighted
     others_pace = np.where(others > 1e-9, (totals - cells) / np.maximum(others, 1e-9), pace)
     expected = spread.mean_per_day * paced
-    return Yardstick(recruitment, counts, expected, spread.shape, dispersion, edges, others_pace)
+    return AverageSite(recruitment, counts, expected, spread.shape, dispersion, edges, others_pace)
 
 
 def flag_groups(
-    yardstick: Yardstick, site_group: IntArray, recruiting: BoolArray, levels: Levels
-) -> dict[int, Oddity]:
+    average: AverageSite, site_group: IntArray, recruiting: BoolArray, levels: Levels
+) -> dict[int, PaceFlag]:
     """Finds the groups of sites that stand out; a group may be one site.
 
     Only groups with a `recruiting` site are tested: one that has closed, or is full, calls for no action.
     """
     groups = int(site_group.max()) + 1
-    counts = np.bincount(site_group, yardstick.counts, groups)
-    tested = np.bincount(site_group, recruiting & (yardstick.expected > 0), groups) > 0
-    flags: dict[int, Oddity] = {}
-    if np.count_nonzero(yardstick.expected) >= FEWEST_TO_COMPARE and groups > 1:
-        slow, fast = pace_p_values(yardstick, site_group)
+    counts = np.bincount(site_group, average.counts, groups)
+    tested = np.bincount(site_group, recruiting & (average.expected > 0), groups) > 0
+    flags: dict[int, PaceFlag] = {}
+    if np.count_nonzero(average.expected) >= FEWEST_TO_COMPARE and groups > 1:
+        slow, fast = pace_p_values(average, site_group)
         for group in discoveries(2 * np.minimum(slow, fast), tested.astype(float), levels.pace):
             flags[int(group)] = "slow" if slow[group] < fast[group] else "fast"
     # The silence test is conditional on the counts, so they may weight it: silence shows best, and matters
     # most, where many have enrolled. The cap keeps one giant from taking all the weight.
     weights = tested * np.minimum(counts, _MOST_WEIGHT).astype(float)
-    for group in discoveries(silence_p_values(yardstick, site_group), weights, levels.quiet):
+    for group in discoveries(silence_p_values(average, site_group), weights, levels.quiet):
         flags[int(group)] = "quiet"
     return flags
 
 
-def pace_p_values(yardstick: Yardstick, site_group: IntArray) -> tuple[FloatArray, FloatArray]:
+def pace_p_values(average: AverageSite, site_group: IntArray) -> tuple[FloatArray, FloatArray]:
     """Returns P(this few or fewer) and P(this many or more), each group's total being negative binomial."""
-    counts = np.bincount(site_group, yardstick.counts) / yardstick.dispersion
-    expected = np.maximum(yardstick.expected / yardstick.dispersion, 1e-12)
-    mean, excess = np.bincount(site_group, expected), np.bincount(site_group, expected**2 / yardstick.shape)
+    counts = np.bincount(site_group, average.counts) / average.dispersion
+    expected = np.maximum(average.expected / average.dispersion, 1e-12)
+    mean, excess = np.bincount(site_group, expected), np.bincount(site_group, expected**2 / average.shape)
     mean, excess = np.maximum(mean, 1e-12), np.maximum(excess, 1e-30)
     size, odds = mean**2 / excess, excess / (mean + excess)
     more = np.where(counts > 0, betainc(np.maximum(counts, 1e-12), size, odds), 1.0)
     return betainc(size, counts + 1, 1 - odds), more
 
 
-def silence_p_values(yardstick: Yardstick, site_group: IntArray) -> FloatArray:
+def silence_p_values(average: AverageSite, site_group: IntArray) -> FloatArray:
     """Returns the chance that a group's subjects would all have come before its silence began.
 
     Given its n subjects, a site with the share s of its exposure in the silence has (1 - s)^n, whatever its
     rate. The share is taken in days and at the other sites' pace, and the smaller counts: a site is not quiet
     because the whole study is, nor because the others have sped up.
     """
-    recruitment, exposure = yardstick.recruitment, yardstick.recruitment.exposure
+    recruitment, exposure = average.recruitment, average.recruitment.exposure
     began = np.zeros(int(site_group.max()) + 1, dtype=np.int64)
     np.maximum.at(
         began, site_group[recruitment.event_site], recruitment.event_day + recruitment.resolution_days
     )
-    whole = exposure.by_period(yardstick.edges)
-    silent = replace(exposure, opens=np.maximum(exposure.opens, began[site_group])).by_period(yardstick.edges)
+    whole = exposure.by_period(average.edges)
+    silent = replace(exposure, opens=np.maximum(exposure.opens, began[site_group])).by_period(average.edges)
     in_days, paced = (
         np.sum(silent * weight, axis=1) / np.maximum(np.sum(whole * weight, axis=1), 1e-12)
-        for weight in (1.0, yardstick.others_pace)
+        for weight in (1.0, average.others_pace)
     )
-    log_p = (
-        yardstick.counts / yardstick.dispersion * np.log1p(-np.minimum(in_days, paced).clip(max=1 - 1e-12))
-    )
+    log_p = average.counts / average.dispersion * np.log1p(-np.minimum(in_days, paced).clip(max=1 - 1e-12))
     long_enough = recruitment.days - began >= SHORTEST_SILENCE_DAYS
     return np.where(long_enough, np.exp(np.bincount(site_group, log_p)), 1.0)
 

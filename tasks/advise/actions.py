@@ -208,13 +208,13 @@ def _days_at_stake(
     days = np.unique(np.linspace(1, min(2 * finish, HORIZON_DAYS), 80).astype(np.int64))
     fan = np.array([((point.day - forecast.as_of).days, point.quantiles["0.5"]) for point in forecast.fan]).T
     level = float(np.interp(finish, *fan))
-    course = np.interp(days, *fan) + np.maximum(days - fan[0, -1], 0) * (level - study.enrolled) / finish
+    median = np.interp(days, *fan) + np.maximum(days - fan[0, -1], 0) * (level - study.enrolled) / finish
     future = baseline.future
     soon = days_open(future.exposure, future.now, np.array([NEAR_DAYS]))[:, 0]
     rates = np.array([site.expected_further or 0 for site in forecast.sites]) / np.maximum(soon, 1)
     steps = np.diff(days_open(future.exposure, future.now, days), prepend=0)
     # Where the forecast falls below what today's rates would bring, every site's pace falls with it.
-    fade = np.minimum(np.diff(course, prepend=fan[1, 0]) / np.maximum(rates @ steps, 1e-9), 1)
+    fade = np.minimum(np.diff(median, prepend=fan[1, 0]) / np.maximum(rates @ steps, 1e-9), 1)
     exposed = np.cumsum(steps[sites] * fade, axis=1)
     average = rates[study.open_now].sum() / max(np.count_nonzero(rates[study.open_now]), 1)
     extra = np.where(had_pace, own[sites], average - own[sites] * (rules == "far_below")).clip(0)
@@ -222,7 +222,7 @@ def _days_at_stake(
         np.minimum(each[:, None] * exposed, future.site_room[sites, None]) for each in (extra, rates[sites])
     )
     usual, sooner, later = (
-        days_to_reach(level, days, each) for each in (course[None], course + more, course - fewer)
+        days_to_reach(level, days, each) for each in (median[None], median + more, median - fewer)
     )
     is_weak = (rates[sites] < average / 2) & (own[sites] < own[study.open_now].mean() / 2)
     return (usual - sooner).clip(0), (later - usual).clip(0), is_weak

@@ -6,10 +6,10 @@ from trialpace.core.advice.site_performance import (
     COUNTRY_LEVELS,
     FEWEST_TO_COMPARE,
     SITE_LEVELS,
+    AverageSite,
     Levels,
-    Yardstick,
     empty_by_chance,
-    fit_yardstick,
+    fit_average_site,
     flag_groups,
     funnel_limit,
     model_counts,
@@ -32,41 +32,39 @@ def site_performance(study: Study) -> SitePerformance:
         return SitePerformance()
     running = study.finished_on is None
     late = _late_sites(study) if running else {}
-    yardstick = fit_yardstick(study.recruitment)
-    if yardstick is None:
+    average = fit_average_site(study.recruitment)
+    if average is None:
         return SitePerformance(sites=tuple(late.values()))
     exposed_today = study.recruitment.exposure.by_period(np.array([study.days - 2, study.days]))[:, 0] > 0
     recruiting = study.open_now & exposed_today & running
     names = [str(site_id) for site_id in study.sites.index]
-    sites = _performance(study, yardstick, names, np.arange(len(names)), recruiting, SITE_LEVELS)
+    sites = _performance(study, average, names, np.arange(len(names)), recruiting, SITE_LEVELS)
     countries = []
     if len(study.countries) > 1:
         countries = _performance(
-            study, yardstick, study.countries, study.site_country, recruiting, COUNTRY_LEVELS
+            study, average, study.countries, study.site_country, recruiting, COUNTRY_LEVELS
         )
-    exposed = yardstick.expected > 0
+    exposed = average.expected > 0
     return SitePerformance(
         sites=tuple(late.get(site.name, site) for site in sites if site.name != NO_SITE),
         countries=tuple(countries),
         month_dates=study.month_dates,
-        funnel=_funnel(yardstick) if exposed.sum() >= FEWEST_TO_COMPARE else (),
-        empty=_empty_sites(study, yardstick) if exposed.sum() >= FEWEST_TO_COMPARE else None,
-        best=_best_sites(study, yardstick) if exposed.sum() >= _FEWEST_SITES_FOR_SHARES else (),
+        funnel=_funnel(average) if exposed.sum() >= FEWEST_TO_COMPARE else (),
+        empty=_empty_sites(study, average) if exposed.sum() >= FEWEST_TO_COMPARE else None,
+        best=_best_sites(study, average) if exposed.sum() >= _FEWEST_SITES_FOR_SHARES else (),
     )
 
 
 def _performance(
     study: Study,
-    yardstick: Yardstick,
+    average: AverageSite,
     names: list[str],
     group: IntArray,
     recruiting: BoolArray,
     levels: Levels,
 ) -> list[Performance]:
-    flags = flag_groups(yardstick, group, recruiting, levels)
-    counts, expected = (
-        np.bincount(group, each, len(names)) for each in (yardstick.counts, yardstick.expected)
-    )
+    flags = flag_groups(average, group, recruiting, levels)
+    counts, expected = (np.bincount(group, each, len(names)) for each in (average.counts, average.expected))
     last = np.zeros(len(counts), dtype=np.int64)
     np.maximum.at(last, group[study.enrollment_site], study.enrollment_day)
     return [
@@ -93,34 +91,34 @@ def _late_sites(study: Study) -> dict[str, Performance]:
     }
 
 
-def _funnel(yardstick: Yardstick) -> tuple[FunnelPoint, ...]:
-    least, most = yardstick.expected[yardstick.expected > 0].min(), max(1.5 * yardstick.expected.max(), 4)
+def _funnel(average: AverageSite) -> tuple[FunnelPoint, ...]:
+    least, most = average.expected[average.expected > 0].min(), max(1.5 * average.expected.max(), 4)
     expected = np.geomspace(np.clip(least / 1.5, 0.5, most / 8), most, 24)
     low, high = (
-        funnel_limit(yardstick.shape, yardstick.dispersion, expected, level) / expected
+        funnel_limit(average.shape, average.dispersion, expected, level) / expected
         for level in (0.025, 0.975)
     )
     points = np.round([expected, low, high], 3).T
     return tuple(FunnelPoint(expected=each, low=below, high=above) for each, below, above in points)
 
 
-def _empty_sites(study: Study, yardstick: Yardstick) -> EmptySites | None:
+def _empty_sites(study: Study, average: AverageSite) -> EmptySites | None:
     """Counts the sites with nobody, among those with an activation date: an export alone shows none."""
-    dated = (yardstick.expected > 0) & ~study.recruitment.marked
+    dated = (average.expected > 0) & ~study.recruitment.marked
     if not dated.any():
         return None
-    mean, most = empty_by_chance(yardstick.shape, yardstick.dispersion, yardstick.expected[dated])
+    mean, most = empty_by_chance(average.shape, average.dispersion, average.expected[dated])
     observed = int(np.sum(study.site_enrolled[dated] == 0))
     return EmptySites(sites=int(dated.sum()), observed=observed, expected=round(mean, 2), most_by_chance=most)
 
 
-def _best_sites(study: Study, yardstick: Yardstick) -> tuple[BestSites, ...]:
+def _best_sites(study: Study, average: AverageSite) -> tuple[BestSites, ...]:
     opened = study.opens < study.days
     enrolled = study.site_enrolled[opened]
     rng = random_stream(study.settings.seed, Stream.BEST_SITES)
-    drawn = model_counts(yardstick.shape, yardstick.dispersion, yardstick.expected[opened], rng)
+    drawn = model_counts(average.shape, average.dispersion, average.expected[opened], rng)
     # The subjects who only mark an opening are outside the model, and join both curves as they are.
-    drawn += enrolled - yardstick.counts[opened]
+    drawn += enrolled - average.counts[opened]
     shares = np.linspace(0, 1, 21)
     points = np.round([shares, share_from_best(enrolled, shares), share_from_best(drawn, shares)], 3).T
     return tuple(BestSites(sites=sites, observed=seen, expected=model) for sites, seen, model in points)

@@ -13,14 +13,14 @@ from trialpace.tasks.forecast.fitting import SIDE_DRAWS
 from trialpace.tasks.forecast.forecaster import Forecaster
 from trialpace.tasks.forecast.study import Study
 
-MOST_RECALLED = 12
+MOST_COMPARED = 12
 SOONEST_CHECK_DAYS = 14
 _MONTH_DAYS = 30
 _REPLAYED_AT = (0.4, 0.6, 0.8)
 """Shares of the study's time so far."""
 
 
-def reports_to_recall(as_of_dates: Sequence[dt.date], as_of: dt.date) -> list[int]:
+def reports_to_compare(as_of_dates: Sequence[dt.date], as_of: dt.date) -> list[int]:
     """Picks the earlier reports that advice needs, from their dates in the order made.
 
     They are the last, the one from a month ago, and the first in each of about a dozen equal periods.
@@ -30,7 +30,7 @@ def reports_to_recall(as_of_dates: Sequence[dt.date], as_of: dt.date) -> list[in
     if not days:
         return []
     stretch = 7
-    while (days[-1] - days[0]).days // stretch >= MOST_RECALLED:
+    while (days[-1] - days[0]).days // stretch >= MOST_COMPARED:
         stretch *= 2
     chosen = {*{(day - days[0]).days // stretch: day for day in reversed(days)}.values(), days[-1]}
     if (month := month_ago(days, as_of)) is not None:
@@ -57,7 +57,7 @@ def track_record(
     """
     made = [report.projection for report in earlier if report.projection.state == "forecast"]
     made = [past for past in made if past.as_of < now.as_of]
-    made = [made[at] for at in reports_to_recall([past.as_of for past in made], now.as_of)]
+    made = [made[at] for at in reports_to_compare([past.as_of for past in made], now.as_of)]
     record = []
     for past in made:
         forecast = PastForecast(

@@ -18,7 +18,7 @@ from trialpace.tasks.forecast.study import Study
 
 
 @dataclass(frozen=True)
-class Lessons:
+class EarlierStudies:
     """What some earlier studies had shown by one day."""
 
     sites: list[PastSite]
@@ -50,7 +50,7 @@ def past_sites(study: Study) -> dict[str, PastSite]:
     return sites
 
 
-def lessons_of(trials: Sequence[FinishedTrial], before: int = NEVER) -> Lessons | None:
+def fit_earlier_studies(trials: Sequence[FinishedTrial], before: int = NEVER) -> EarlierStudies | None:
     """Fits the trials as they stood before a day, so that a look at the past has no hindsight."""
     sites: list[PastSite] = []
     counts, expected = [], []
@@ -64,32 +64,34 @@ def lessons_of(trials: Sequence[FinishedTrial], before: int = NEVER) -> Lessons 
     countries = sorted({site.country for site in sites if site.country})
     where = np.array([countries.index(site.country) if site.country else pooling.UNKNOWN for site in sites])
     fit = pooling.fit_earlier(np.concatenate(counts), np.concatenate(expected), where, len(countries) + 2)
-    return Lessons(sites, countries, fit)
+    return EarlierStudies(sites, countries, fit)
 
 
 def pooled_rates(study: Study, fit: Fit, record: Recruitment) -> RateDraws:
     """Gives a fit's rates the paces of the countries, and what earlier studies say of them and of sites."""
-    lessons = lessons_of(study.settings.earlier_studies, _tomorrow(study)) if study.has_sites else None
-    others = {*(lessons.countries if lessons else ()), *study.settings.planned_paces} - {*study.countries}
+    learned = (
+        fit_earlier_studies(study.settings.earlier_studies, _tomorrow(study)) if study.has_sites else None
+    )
+    others = {*(learned.countries if learned else ()), *study.settings.planned_paces} - {*study.countries}
     names = (*study.countries, *sorted(others))
-    if not study.has_sites or (lessons is None and len(names) < 2):
+    if not study.has_sites or (learned is None and len(names) < 2):
         return fit.rates
     where = np.where(study.site_country < len(study.countries), study.site_country, pooling.UNKNOWN)
     rng = random_stream(study.own_seed, Stream.COUNTRIES)
-    return pooling.pooled_rates(fit, record, names, where, _experience(study, names, lessons), rng)
+    return pooling.pooled_rates(fit, record, names, where, _experience(study, names, learned), rng)
 
 
-def _experience(study: Study, countries: Sequence[str], lessons: Lessons | None) -> pooling.Experience:
+def _experience(study: Study, countries: Sequence[str], learned: EarlierStudies | None) -> pooling.Experience:
     """Matches the study's sites and countries to what its plan and earlier studies say of them."""
     planned = np.log([*(study.settings.planned_paces.get(name, 1.0) for name in countries), 1, 1])
-    if lessons is None:
+    if learned is None:
         return pooling.Experience(np.zeros(len(study.sites)), np.zeros_like(planned), planned)
-    earlier = dict(zip(lessons.countries, lessons.fit.country_logs, strict=False))
+    earlier = dict(zip(learned.countries, learned.fit.country_logs, strict=False))
     return pooling.Experience(
-        np.array([lessons.fit.site_log(own) for own in _entries(study, lessons.sites)]),
+        np.array([learned.fit.site_log(own) for own in _entries(study, learned.sites)]),
         np.array([*(earlier.get(name, 0.0) for name in countries), 0, 0]),
         planned,
-        lessons.fit.log_shape,
+        learned.fit.log_shape,
     )
 
 

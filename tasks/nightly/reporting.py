@@ -9,7 +9,7 @@ from trialpace.records.inputs import Lineage, ReportInputs
 from trialpace.records.report import StudyReport
 from trialpace.records.settings.amendments import settings_on
 from trialpace.records.status import ENDED
-from trialpace.tasks.advise.track_record import reports_to_recall
+from trialpace.tasks.advise.track_record import reports_to_compare
 from trialpace.tasks.deliver.queueing import finish_moved_by, queue_report, standing_report_mail
 from trialpace.tasks.ingest import with_listed_sites
 from trialpace.tasks.load.transfers import credited
@@ -169,7 +169,7 @@ def _earlier_ids(run: StudyRun, as_of: dt.date, news: str) -> tuple[int, ...]:
         for head in results.report_heads(run.store)
         if head.occasion in ("latest", "backfill") and head.news_key != news
     ]
-    return tuple(heads[at].id for at in reports_to_recall([head.as_of for head in heads], as_of))
+    return tuple(heads[at].id for at in reports_to_compare([head.as_of for head in heads], as_of))
 
 
 def _has_target(run: StudyRun, head: SnapshotHead) -> bool:

@@ -250,7 +250,7 @@ def _history_notes(plan: Plan, history: History) -> Iterator[str]:
     if not plan.takes_past_rates:
         yield "The main answer uses the plan's own rates. To take them from history, leave them out."
         yield PAST_RATES_CAUTION
-    elif history.lessons and history.lessons.country_paces:
+    elif history.learned and history.learned.country_paces:
         yield (
             "Each country's rate lies between its own past rate and that of all countries, nearer its own "
             "the more sites it had. The table of assumptions takes all countries alike, as published."

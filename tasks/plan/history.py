@@ -13,7 +13,7 @@ from trialpace.records.errors import InputError
 from trialpace.records.plan import REGION_LEVEL, PastFit, RateFit, RateLine, TrialComparison, Wald
 from trialpace.records.settings.history import FinishedTrial, PastSite
 from trialpace.records.settings.plan import Plan
-from trialpace.tasks.forecast.experience import Lessons, lessons_of
+from trialpace.tasks.forecast.experience import EarlierStudies, fit_earlier_studies
 
 
 @dataclass(frozen=True)
@@ -23,20 +23,20 @@ class History:
     own_rates: list[list[float]]
     """For each [[sites]] table, the past rate of each of its sites that was in a past trial."""
     returning: list[PastSite]
-    lessons: Lessons | None
+    learned: EarlierStudies | None
     """With None, all countries are taken to be alike, as Minois and others take them."""
 
     def as_published(self) -> "History":
-        return replace(self, lessons=None)
+        return replace(self, learned=None)
 
     def in_country(self, rates: Rates, country: str | None, *, of_returning: bool = False) -> Rates:
         """Scales the rates of all past sites, or of the returning ones, to those of one country.
 
         Their spread stays that of all countries, since the country's own pace is not known exactly.
         """
-        if self.lessons is None or country not in self.lessons.country_paces:
+        if self.learned is None or country not in self.learned.country_paces:
             return rates
-        paces = self.lessons.country_paces
+        paces = self.learned.country_paces
         usual = fmean(paces.get(site.country, 1) for site in self.returning) if of_returning else 1
         return Rates(rates.center * paces[country] / usual, rates.cv, rates.band)
 
@@ -62,7 +62,7 @@ def plan_history(plan: Plan, trials: Sequence[FinishedTrial]) -> History | None:
     returning = set(shared)
     unshared = _records(site for site in everyone if site not in returning)
     evidence = core.Evidence(_records(everyone), unshared, fit, core.fit_history(_records(shared)))
-    return History(trials, evidence, own_rates, shared, lessons_of(trials))
+    return History(trials, evidence, own_rates, shared, fit_earlier_studies(trials))
 
 
 def rate_fit(fit: core.Fit) -> RateFit:

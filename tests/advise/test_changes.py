@@ -6,7 +6,7 @@ import pytest
 from tests.support.worlds import World, date
 from trialpace.records.report import StudyReport
 from trialpace.reports import study_text
-from trialpace.tasks.advise.track_record import reports_to_recall
+from trialpace.tasks.advise.track_record import reports_to_compare
 
 NOW = 399
 SETTINGS = {"target": 1400, "deadline": date(720), "model": "constant"}
@@ -141,7 +141,7 @@ def test_a_replayed_forecast_knows_nothing_of_what_came_after(before):
 
 def test_few_reports_are_recalled_from_years_of_nights():
     days = [date(day) for day in range(1000)]
-    recalled = reports_to_recall(days, date(900))
+    recalled = reports_to_compare(days, date(900))
     assert len(recalled) <= 14
     assert {0, 870, 900} <= set(recalled)
     assert max(recalled) == 900

@@ -9,9 +9,9 @@ import pandas as pd
 from trialpace.core.advice.site_performance import (
     COUNTRY_LEVELS,
     SITE_LEVELS,
-    Oddity,
-    Yardstick,
-    fit_yardstick,
+    AverageSite,
+    PaceFlag,
+    fit_average_site,
     flag_groups,
 )
 from trialpace.core.recruitment import plain_exposure
@@ -104,12 +104,12 @@ ORDINARY = {
 }
 
 
-def flags_of(simulated: World) -> tuple[dict[int, Oddity], dict[int, Oddity]]:
+def flags_of(simulated: World) -> tuple[dict[int, PaceFlag], dict[int, PaceFlag]]:
     """Of the sites, and of the countries."""
-    yardstick, at = yardstick_of(simulated), np.arange(len(simulated.opens))
+    average, at = average_site_of(simulated), np.arange(len(simulated.opens))
     return (
-        flag_groups(yardstick, at, at >= 0, SITE_LEVELS),
-        flag_groups(yardstick, at % simulated.countries, at >= 0, COUNTRY_LEVELS),
+        flag_groups(average, at, at >= 0, SITE_LEVELS),
+        flag_groups(average, at % simulated.countries, at >= 0, COUNTRY_LEVELS),
     )
 
 
@@ -121,7 +121,7 @@ def with_quiet_site(seed: int, sites: int, rate: float) -> World:
     return simulated
 
 
-def yardstick_of(simulated: World) -> Yardstick:
+def average_site_of(simulated: World) -> AverageSite:
     day, site = np.nonzero(simulated.daily.T)
     site, day = (np.repeat(each, simulated.daily[site, day]) for each in (site, day))
-    return fit_yardstick(observed(site, day, plain_exposure(simulated.opens, simulated.daily.shape[1])))
+    return fit_average_site(observed(site, day, plain_exposure(simulated.opens, simulated.daily.shape[1])))
