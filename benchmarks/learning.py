@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from tests.support.linked_studies import START, Simulated, linked_pair
-from trialpace.core.forecast.scores import SCORED_LEVELS, coverage, interval_score
+from trialpace.core.forecast.scores import SCORED_LEVELS, interval_score
 from trialpace.core.models.pooling import expected_counts
 from trialpace.records.forecast import NEAR_DAYS
 from trialpace.records.inputs import ReportInputs
@@ -42,7 +42,7 @@ def first_sites(rows):
     """Do a country's first sites foretell those that open in the next year, over their whole life?"""
     whole = analysis(rows, None, None, settings_of()).study
     counts, expected = whole.recruitment.totals()[0], expected_counts(whole.recruitment)
-    print("| Known by | Later sites | Countries | Correlation | Misplaced: alike | Misplaced: pooled |")
+    print("| Known by | Later sites | Countries | Misplaced: alike | Misplaced: pooled |")
     for year in (1992, 1993, 1994):
         cut = dt.date(year, 12, 31)
         early = analysis(rows, None, cut, settings_of())
@@ -51,12 +51,9 @@ def first_sites(rows):
         table = pd.DataFrame({"count": counts, "expected": expected, "sites": 1})[later]
         table = table.groupby(whole.sites["country"].to_numpy()[later]).sum()
         table = table.join(pd.Series(paces, name="pace"), how="inner")
-        logs = np.log([table["pace"], (table["count"] + 0.5) / table["expected"]])
-        covariance = np.cov(logs, fweights=table["sites"])
         alike, pooled = (misplaced(table["expected"] * pace, table["count"]) for pace in (1, table["pace"]))
-        correlation = covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1])
         sizes = f"{year} | {table['sites'].sum()} | {len(table)}"
-        print(f"| {sizes} | {correlation:.2f} | {alike:.0%} | {pooled:.0%} |")
+        print(f"| {sizes} | {alike:.0%} | {pooled:.0%} |")
 
 
 def scores(study: Simulated, as_of, settings, days):
@@ -73,7 +70,6 @@ def scores(study: Simulated, as_of, settings, days):
     ]
     return {
         "WIS": interval_score(quantiles, truth),
-        "covers": coverage(quantiles, truth),
         "countries": misplaced(np.array(countries), by_country.to_numpy()),
         "sites": misplaced(prediction.sites()[0][is_open], by_site.to_numpy()[is_open]),
     }
@@ -101,29 +97,27 @@ def split_in_time(rows, folder):
     sites = sites[sites["site_id"].isin(new["site_id"])].assign(planned_on=sites["activated_on"])
     study = Simulated(new.merge(sites[["site_id", "country"]]), sites)
     both = settings_of(), settings_of(learn_from=[folder / "before.csv"])
-    for month in (1, 3, 6, 12):
+    for month in (1, 12):
         as_of = pd.Period(f"1994-{month}").end_time.date()
         print_gain(f"IST, month {month}", *([scores(study, as_of, settings, 365)] for settings in both))
 
 
 def simulated(portfolios, folder):
     for correlation in (0.7, 0.0):
-        found = {day: ([], []) for day in (120, 270)}
+        found = [], []
         for seed in range(portfolios):
             earlier, study = linked_pair(seed, correlation)
             keys = {"planned_rate_per_month": 1.3}
             both = settings_of(**keys), settings_of(**keys, learn_from=[earlier.write(folder)])
-            for day, lists in found.items():
-                for settings, own in zip(both, lists, strict=True):
-                    own.append(scores(study, START + dt.timedelta(day), settings, 365))
-        for day, lists in found.items():
-            print_gain(f"Correlation {correlation}, day {day}", *lists)
+            for settings, own in zip(both, found, strict=True):
+                own.append(scores(study, START + dt.timedelta(120), settings, 365))
+        print_gain(f"Correlation {correlation}, day 120", *found)
 
 
-def main(path, portfolios="40"):
+def main(path, portfolios="20"):
     rows = pd.read_csv(path, dtype=str)
     first_sites(rows)
-    print("\n| Without / with | WIS | 90% covers | Misplaced: countries | sites | Error of the gain |")
+    print("\n| Without / with | WIS | Misplaced: countries | sites | Error of the gain |")
     with TemporaryDirectory() as folder:
         split_in_time(rows, Path(folder))
         simulated(int(portfolios), Path(folder))

@@ -1,7 +1,7 @@
 """Simulated studies with a 35-day lag and 45% screen failures: is the advice to stop screening as sure as it
 says, and do the screening data improve the forecast of the next 60 days?
 
-    python -m benchmarks.screening [--studies 250] [--world NAME ...] [--model auto]
+    python -m benchmarks.screening [--studies 100] [--world NAME ...] [--model auto]
 """
 
 import argparse
@@ -44,7 +44,6 @@ def one_study(seed: int, world: World, model: str) -> dict[str, float]:
         quantiles = prediction.further.count_quantiles([AHEAD_DAYS], SCORED_LEVELS)
         result[f"score {name}"] = interval_score(1 + quantiles, np.array([1 + truth]))
         result[f"90% coverage {name}"] = coverage(quantiles, np.array([truth]))
-    result["score gain"] = result["score without"] - result["score with"]
     if prediction.pipeline and (
         advice := stop_advice(study, prediction.pipeline, STILL_NEEDED, len(snapshot.export.screenings))
     ):
@@ -62,7 +61,7 @@ def one_study(seed: int, world: World, model: str) -> dict[str, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--studies", type=int, default=250)
+    parser.add_argument("--studies", type=int, default=100)
     parser.add_argument("--world", nargs="+", choices=WORLDS, default=list(WORLDS))
     parser.add_argument("--model", default="auto")
     options = parser.parse_args()
