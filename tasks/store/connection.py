@@ -82,6 +82,12 @@ def open_store(path: Path, *, read_only: bool = False) -> Iterator[Store]:
         # DuckDB's messages can quote stored values, so only the known phrase is passed on.
         if fault := next((code for code in _DISK_FAULTS if os.strerror(code) in str(error)), None):
             raise OSError(fault, os.strerror(fault), str(path)) from None
+        # DuckDB takes "?" for the start of a query, and "\" for a separator.
+        if sign := next((sign for sign in "?\\" if sign in path.absolute().as_posix()), None):
+            raise InputError(
+                f'{path.absolute()} cannot be used, because DuckDB misreads the "{sign}" in its path. '
+                "Rename that folder."
+            ) from None
         lacks_a_table = is_current and isinstance(error, duckdb.CatalogException)
         # A block with a wrong checksum raises the base class itself.
         if type(error) is duckdb.Error or isinstance(error, _DAMAGE) or lacks_a_table:

@@ -128,3 +128,15 @@ def test_the_portfolio_of_every_release_can_be_opened_and_run_on(release, tmp_pa
     drop(alpha, -1, export_text(last_day=LAST_DAY))
     assert night(root, NOW).studies[0].status.trouble is None
     assert (alpha.report()["enrolled"], alpha.report()["advice"]["since_last"]["enrolled"]) == (30, 29)
+
+
+@pytest.mark.parametrize("sign", ["?", "\\"])
+def test_a_folder_name_that_duckdb_misreads_is_named_as_the_cause(tmp_path, sign):
+    study = Study(configure(tmp_path / f"trials{sign}old")).configure()
+    study.drop(1)
+    status = study.run().status
+    assert status.trouble == "failed"
+    assert f'DuckDB misreads the "{sign}" in its path. Rename that folder.' in status.message
+
+    study = Study(study.root.rename(tmp_path / "trials"))
+    assert study.run().reported
