@@ -7,9 +7,10 @@ import pandas as pd
 import pytest
 
 import trialpace
+from tests.support.text import report_text
 from tests.support.worlds import World, date, world
 from trialpace.records.settings.advice import CallRules
-from trialpace.reports import study_mail, study_page, study_text
+from trialpace.reports import study_mail, study_page
 from trialpace.tasks.advise.actions import broken_rules
 from trialpace.tasks.advise.site_performance import site_performance
 
@@ -122,7 +123,7 @@ def test_a_site_worth_closing_has_the_days_that_a_what_if_loses_and_its_months_o
     assert close.days == pytest.approx(report.advice.scenarios[0].days_later, abs=1)
     months = (report.projection.completion["0.5"] - date(NOW)).days / (365.25 / 12)
     assert close.saving == pytest.approx(1500 * months, abs=1)
-    assert "and save EUR 54,000" in " ".join(study_text(report).split())
+    assert "and save EUR 54,000" in report_text(report)
     costs["delay_month"] = 10**8
     assert "close" not in {action.kind for action in report_of(clockwork(), **settings).advice.actions}
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from tests.support.text import report_text
 from tests.support.worlds import World, date
 from trialpace.records.report import StudyReport
-from trialpace.reports import study_text
 from trialpace.tasks.advise.track_record import reports_to_compare
 
 NOW = 399
@@ -40,7 +40,7 @@ def test_a_higher_target_and_a_hold_get_their_own_days(before):
     assert found.pop("higher target") == pytest.approx(60 / 2, abs=1)
     assert found.pop("hold in Spain") == pytest.approx(48 / 4, abs=1)
     assert all(abs(days) <= 2 for days in found.values())
-    assert "days later: higher target +" in " ".join(study_text(report).split())
+    assert "days later: higher target +" in report_text(report)
 
 
 def test_closed_sites(before):
@@ -85,7 +85,7 @@ def test_what_a_change_of_model_moves_is_not_put_down_to_the_pace():
     # The first model expected 2.5 a day, and the 20 days brought 4 a day.
     assert found["faster pace"] == pytest.approx(-20 * 1.5 / 2.5, abs=2)
     assert found["a change of model"] == pytest.approx(1920 / 4 - 1920 / 2.5, abs=15)
-    assert "up by 80, against a forecast of 50" in " ".join(study_text(report).split())
+    assert "up by 80, against a forecast of 50" in report_text(report)
 
 
 def test_a_new_version_of_auto_is_named_as_a_cause_but_its_heaviest_form_is_not():
@@ -105,7 +105,7 @@ def test_a_new_version_of_auto_is_named_as_a_cause_but_its_heaviest_form_is_not(
 
 def test_a_moved_deadline_is_named_as_the_cause_of_a_better_status():
     late = clockwork().report(NOW, **SETTINGS | {"deadline": date(600)})
-    text = " ".join(study_text(later(late, deadline=date(800))).split())
+    text = report_text(later(late, deadline=date(800)))
     assert 'The status was "Off track", and has changed because the deadline moved.' in text
 
 

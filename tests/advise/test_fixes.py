@@ -5,10 +5,10 @@ from hypothesis import strategies as st
 from scipy.stats import nbinom, poisson
 
 import trialpace
+from tests.support.text import report_text
 from tests.support.worlds import date, world
 from trialpace.core.advice.rescue import fewest
 from trialpace.records.settings.forecast import Scenario
-from trialpace.reports import study_text
 from trialpace.tasks.forecast.forecaster import Forecaster
 
 NOW, DEADLINE = 299, 660
@@ -19,10 +19,6 @@ def behind(simulated, **settings):
     needed = round(1.15 * simulated.daily[:, NOW - 179 : NOW + 1].sum() / 180 * (DEADLINE - NOW))
     target = int(simulated.daily[:, : NOW + 1].sum()) + needed
     return simulated.report(NOW, **{"target": target, "deadline": date(DEADLINE), **settings})
-
-
-def words(report):
-    return " ".join(study_text(report).split())
 
 
 def simulated_chance(simulated, needed, added=0, pace=1.0, draws=40_000):
@@ -87,11 +83,11 @@ def test_trying_the_advice_as_scenarios_gives_the_same_chances():
 def test_no_number_of_sites_helps_if_they_would_open_after_the_deadline():
     report = behind(world(0), start_up_days=400, model="constant")
     assert report.advice.fix.sites is None
-    assert "too late to help" in words(report)
+    assert "too late to help" in report_text(report)
 
 
 def test_a_hopeless_target_is_called_so():
-    text = words(behind(world(0), target=100_000, model="constant"))
+    text = report_text(behind(world(0), target=100_000, model="constant"))
     assert "Reconsider the target" in text
     assert "Add " not in text
 

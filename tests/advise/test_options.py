@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from scipy.stats import gamma
 
+from tests.support.text import report_text
 from tests.support.worlds import date, world
 from trialpace.core.advice.rescue import Countries, days_after
-from trialpace.reports import study_text
 
 NOW, DEADLINE, MONTH = 399, 800, 365.25 / 12
 COSTS = {"currency": "EUR", "site_opening": 25_000, "site_month": 1500, "delay_month": 200_000}
@@ -22,7 +22,7 @@ def analysis_of(simulated, **settings):
 
 
 def words(analysis):
-    return " ".join(study_text(analysis.report).split())
+    return report_text(analysis.report)
 
 
 def added(options):

@@ -1,7 +1,6 @@
 """`learn_from`: earlier studies inform a young one."""
 
 import datetime as dt
-import json
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 from threading import Barrier
@@ -11,6 +10,7 @@ import pytest
 
 import trialpace
 from tests.support.linked_studies import EARLIER_START, START, simulate
+from tests.support.portfolios import Study, configure
 from trialpace.flows.night import run_night, run_study
 from trialpace.tasks.config.portfolio import open_portfolio
 from trialpace.tasks.load import past_trials
@@ -103,7 +103,7 @@ def add_study(root, name, learn_from=(), days=50, rates=RATES):
     """Writes the study's settings and its export of that many days."""
     folder, study = root / "studies" / name, simulated(START, rates, days=days)
     (folder / "inbox").mkdir(parents=True, exist_ok=True)
-    (root / "portfolio.toml").write_text("[inbox]\nsettle_seconds = 0\n")
+    configure(root)
     keys = f'target = 900\nrecipients = "lead@example.org"\nstale_days = 99\nlearn_from = {[*learn_from]}\n'
     (folder / "study.toml").write_text(keys)
     study.sites.to_csv(folder / "sites.csv", index=False)
@@ -114,10 +114,6 @@ def night(root):
     return {one.status.study: one for one in run_night(open_portfolio(root), NOW, send_mail=False).studies}
 
 
-def latest(root, name):
-    return json.loads((root / "reports" / name / "latest.json").read_text())
-
-
 def test_a_report_stays_as_it_was_when_the_study_that_it_learned_from_moves_on(tmp_path, cli):
     root = tmp_path / "portfolio"
     add_study(root, "ALPHA", ["ZETA"])
@@ -125,7 +121,7 @@ def test_a_report_stays_as_it_was_when_the_study_that_it_learned_from_moves_on(t
     night(root)
     assert any(
         "ZETA shares 16 sites and 2 countries" in line
-        for line in latest(root, "ALPHA")["model"]["assumptions"]
+        for line in Study(root, "ALPHA").report()["model"]["assumptions"]
     )
 
     add_study(root, "ZETA", days=55)
@@ -155,7 +151,8 @@ def test_two_workers_whose_studies_learn_from_each_other_both_finish(tmp_path, m
     assert [outcome.reported for outcome in outcomes] == [True, True]
     for name, other in ("AB", "BA"):
         assert any(
-            line.startswith(f"{other} shares") for line in latest(tmp_path, name)["model"]["assumptions"]
+            line.startswith(f"{other} shares")
+            for line in Study(tmp_path, name).report()["model"]["assumptions"]
         )
 
 
@@ -167,7 +164,8 @@ def test_a_study_without_an_export_is_a_warning_and_a_wrong_name_an_error(tmp_pa
     (tmp_path / "studies/EMPTY/study.toml").write_text("target = 5")
     outcomes = night(tmp_path)
     assert any(
-        "Nothing was learned from EMPTY" in one["message"] for one in latest(tmp_path, "ALPHA")["findings"]
+        "Nothing was learned from EMPTY" in one["message"]
+        for one in Study(tmp_path, "ALPHA").report()["findings"]
     )
     assert 'Did you mean "ALPHA"?' in outcomes["BETA"].status.message
     assert outcomes["SELF"].reported

@@ -37,7 +37,7 @@ def export():
 def said(study, mailbox, settings, target):
     study.configure(settings, target=target).drop(text=export().to_csv(index=False))
     assert study.run().status.trouble is None
-    return " ".join(mailbox.letters[-1].text.split())
+    return mailbox.letters[-1].text
 
 
 def test_nobody_is_told_to_stop_screening_for_a_target_that_is_about_to_rise(study, mailbox):
@@ -97,4 +97,4 @@ def test_a_warning_names_its_rows_once(study, mailbox):
     study.run()
     study.drop(text=path.read_text().replace("-0,A", "-0,B"))
     study.run()
-    assert " ".join(mailbox.letters[-1].text.lower().split()).count("row 2") == 1
+    assert mailbox.letters[-1].text.lower().count("row 2") == 1

@@ -127,7 +127,7 @@ def test_a_study_that_ends_past_its_target_is_not_held_and_says_why_it_ended(stu
     study.configure(REVIEW).drop()
     study.run()
     study.configure(f'{REVIEW}\nstate = "terminated"\nstate_reason = "Safety"', target=25).run()
-    said = " ".join(mailbox.to(LEAD)[-1].text.split())
+    said = mailbox.to(LEAD)[-1].text
     assert "The study is terminated. This is the final report. Reason: Safety." in said
 
 

@@ -6,6 +6,7 @@ from scipy import stats
 
 import trialpace
 from tests.plan.plans import SITES, day, keys, parsed
+from tests.support.text import unwrapped
 from trialpace.core.planning.groups import (
     Clock,
     Group,
@@ -119,7 +120,7 @@ def test_a_hopeless_plan_has_no_date_and_says_so():
     result = trialpace.plan(keys({"count": 1, "rate_per_day": 0.001, "opening_days": 300}))
     assert set(result.completion.values()) == {None}
     assert (result.probability_on_time, result.sites_needed) == (pytest.approx(0, abs=1e-9), None)
-    assert "unlikely to be reached" in " ".join(str(result).split())
+    assert "unlikely to be reached" in unwrapped(result)
     assert "Later" in result.to_html()
 
 

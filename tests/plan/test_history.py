@@ -11,6 +11,7 @@ import trialpace
 from tests.plan.plans import SITES, keys, write_export, write_site_list
 from tests.support.linked_studies import EARLIER_START, simulate
 from tests.support.real_trials import split_plan
+from tests.support.text import unwrapped
 from trialpace.core.planning import history
 from trialpace.core.planning.groups import Rates, all_groups, total_moments
 from trialpace.core.planning.timing import closed_chances
@@ -85,7 +86,7 @@ def test_two_trials_are_compared_and_another_countrys_site_does_not_match(trials
 
 def test_an_answer_from_history_comes_with_its_caution(trials):
     from_history, own = (trialpace.plan(keys(one), history=trials[:1]) for one in (RETURNING, SITES))
-    text = " ".join(str(from_history).split())
+    text = unwrapped(from_history)
     assert text.index(PAST_RATES_CAUTION) < text.index("It takes") < text.index("If past rates hold")
     assert (from_history.warnings, own.warnings) == ((PAST_RATES_CAUTION,), ())
     assert PAST_RATES_CAUTION in own.notes

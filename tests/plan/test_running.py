@@ -3,13 +3,14 @@
 import datetime as dt
 import email
 import email.policy
-import json
 
 import pandas as pd
 import pytest
 
 import trialpace
 from tests.plan.plans import PLAN_FILE, SITES, day, parsed, write_export, write_site_list
+from tests.support.portfolios import Study, configure
+from tests.support.text import unwrapped
 from trialpace.flows.night import run_study
 from trialpace.records.export import AsOf, ExportSettings, Snapshot
 from trialpace.records.plan import PAST_RATES_CAUTION
@@ -81,7 +82,7 @@ def test_the_studys_own_settings_win():
 def add_study(root, name="heart", plan=PLAN_FILE, keys='plan = "plan.toml"\nrecipients = "lead@example.org"'):
     folder = root / "studies" / name
     (folder / "inbox").mkdir(parents=True)
-    (root / "portfolio.toml").write_text("[inbox]\nsettle_seconds = 0\n")
+    configure(root)
     (folder / "study.toml").write_text(keys)
     (folder / "plan.toml").write_text(plan)
     return folder
@@ -91,17 +92,13 @@ def night(root, name="heart"):
     return run_study(open_portfolio(root).study(name), NOW)
 
 
-def latest(root, name="heart"):
-    return json.loads((root / "reports" / name / "latest.json").read_text())
-
-
 def test_a_study_without_an_export_gets_its_plans_report_and_one_mail(tmp_path):
     folder = add_study(tmp_path, keys='plan = "plan.toml"\ntarget = 448\nrecipients = "lead@example.org"')
     assert night(tmp_path).status.trouble == "waiting"
     (folder / "inbox" / "notes.txt").write_text("not an export")
     night(tmp_path)
-    assert latest(tmp_path)["at_deadline"]["mean"] == pytest.approx(448)
-    assert latest(tmp_path)["probability_on_time"] == pytest.approx(0.5, abs=0.02)
+    assert Study(tmp_path, "heart").report()["at_deadline"]["mean"] == pytest.approx(448)
+    assert Study(tmp_path, "heart").report()["probability_on_time"] == pytest.approx(0.5, abs=0.02)
     assert "no export yet" in (tmp_path / "reports/heart/latest.html").read_text()
     (mail,) = (tmp_path / "outbox").glob("*.plan.*.eml")
     assert (
@@ -113,7 +110,7 @@ def test_a_study_is_judged_against_its_plan_and_refitted_when_that_changes(tmp_p
     folder = add_study(tmp_path, keys='plan = "plan.toml"\nmodel = "constant"')
     write_export(folder / "inbox" / "export_2025-03-01.csv", {"a": 1, "b": 1}, 60)
     assert night(tmp_path).reported
-    report = latest(tmp_path)
+    report = Study(tmp_path, "heart").report()
     assert (report["target"], report["deadline"], report["planned_sites"]) == (400, "2025-07-19", 80)
     assert (report["advice"]["plan"]["source"], report["advice"]["plan"]["due"]) == ("plan", 48)
     assert any("78 sites will open" in line for line in report["model"]["assumptions"])
@@ -122,7 +119,7 @@ def test_a_study_is_judged_against_its_plan_and_refitted_when_that_changes(tmp_p
     assert not night(tmp_path).reported
     (folder / "plan.toml").write_text(PLAN_FILE.replace("0.04", "0.01"))
     assert night(tmp_path).reported
-    assert latest(tmp_path)["completion"]["0.5"] > before
+    assert Study(tmp_path, "heart").report()["completion"]["0.5"] > before
 
 
 def test_a_changed_history_file_causes_a_refit(tmp_path):
@@ -134,7 +131,7 @@ def test_a_changed_history_file_causes_a_refit(tmp_path):
     for count in (12, 4):
         write_export(folder / "old.csv", dict.fromkeys("abcdef", count), 200)
         assert night(tmp_path).reported
-        finishes.append(latest(tmp_path)["completion"]["0.5"])
+        finishes.append(Study(tmp_path, "heart").report()["completion"]["0.5"])
     assert finishes[0] < finishes[1]
     assert not night(tmp_path).reported
 
@@ -156,8 +153,8 @@ def test_a_plan_can_learn_from_another_study_of_the_portfolio(tmp_path):
     assert "trialpace run" in night(tmp_path).status.message
     night(tmp_path, "old")
     night(tmp_path)
-    assert latest(tmp_path)["at_deadline"]["mean"] == pytest.approx(80 * 10 / 50 * 140)
-    assert latest(tmp_path)["warnings"] == [PAST_RATES_CAUTION]
+    assert Study(tmp_path, "heart").report()["at_deadline"]["mean"] == pytest.approx(80 * 10 / 50 * 140)
+    assert Study(tmp_path, "heart").report()["warnings"] == [PAST_RATES_CAUTION]
     assert PAST_RATES_CAUTION in (tmp_path / "reports/heart/latest.html").read_text()
     (mail,) = (tmp_path / "outbox").glob("*.plan.*.eml")
     message = email.message_from_bytes(mail.read_bytes(), policy=email.policy.default)
@@ -175,4 +172,4 @@ def test_a_forecast_follows_a_plan_and_says_what_fall_could_have_gone_unseen(tmp
     # One night's level is 0.003, and 2 x 13 weeks give Student's t 24 degrees of freedom. So of 180 subjects,
     # 90 + 3.02 * 6.71 must come early: 4 times in 5 if 64.3% do, a ratio of 0.555.
     assert result.to_dict()["homogeneity"]["detectable_ratio"] == pytest.approx(0.555, abs=0.02)
-    assert "about 45% could have gone unseen" in " ".join(str(result).split())
+    assert "about 45% could have gone unseen" in unwrapped(result)

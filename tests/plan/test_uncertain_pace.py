@@ -5,6 +5,7 @@ import pytest
 
 import trialpace
 from tests.plan.plans import PLAN_FILE, SITES, day, keys
+from tests.support.text import unwrapped
 
 
 @pytest.fixture(scope="module")
@@ -18,7 +19,7 @@ def days(dates):
 
 def test_the_report_leads_with_it_and_the_published_figures_keep_their_keys(plan):
     assert (plan.probability_on_time, plan.sites_needed) == (pytest.approx(0.8, abs=0.005), 85)
-    lead, published = " ".join(str(plan).split()).split("If the planned rates hold")
+    lead, published = unwrapped(plan).split("If the planned rates hold")
     assert f"It takes {plan.uncertain_pace.sites_needed} sites" in lead
     assert "80% (Deadline" not in lead
     assert "Chance on time: 80%" in published

@@ -7,6 +7,7 @@ import trialpace
 from tests.reports import samples
 from tests.reports.samples import SLOWING, day
 from tests.reports.test_words import PLAN, advised
+from tests.support.text import unwrapped
 from trialpace.records.finding import Finding
 from trialpace.records.report import Digest, StudyLine, StudyReport
 from trialpace.reports import digest_mail, study_mail, study_text
@@ -21,10 +22,6 @@ def report_of(days, target, **settings):
     return StudyReport.from_dict(result.to_dict())
 
 
-def words(text):
-    return " ".join(text.split())
-
-
 def sites(**columns):
     return pd.DataFrame({"site_id": [f"S{at}" for at in range(10)], "activated_on": day(-600), **columns})
 
@@ -32,9 +29,9 @@ def sites(**columns):
 def test_a_study_that_has_stopped_dead_says_so_first_and_is_not_on_track():
     report = report_of(range(-550, -170, 2), 200)
     assert report.projection.probability_on_time > 0.9
-    assert "AT RISK. Nobody has been enrolled since" in words(study_mail(report).text)
-    assert "The forecast assumes that enrollment resumes. Likely to finish" in words(study_text(report))
-    assert "at risk because nobody is being enrolled" in words(study_text(report))
+    assert "AT RISK. Nobody has been enrolled since" in unwrapped(study_mail(report).text)
+    assert "The forecast assumes that enrollment resumes. Likely to finish" in unwrapped(study_text(report))
+    assert "at risk because nobody is being enrolled" in unwrapped(study_text(report))
     line = StudyLine(study="a", title="a", trouble=None, message=None, report=report)
     assert "Nobody has been enrolled" in digest_mail(Digest(title="", day=day(0), studies=(line,))).text
 
@@ -44,20 +41,20 @@ def test_sites_that_enroll_nobody_for_long_are_at_risk_and_not_too_early():
 
 
 def test_where_the_caps_are_too_low_nothing_is_said_of_the_pace():
-    text = words(study_text(report_of(range(-590, 0, 3), 400, sites=sites(cap=30))))
+    text = unwrapped(study_text(report_of(range(-590, 0, 3), 400, sites=sites(cap=30))))
     assert "OFF TRACK. The caps allow 300 subjects in all, but the target is 400." in text
     assert "pace" not in text.partition("Model:")[0].lower()
 
 
 def test_a_hold_is_named_as_the_reason_why_the_pace_cannot_be_tested():
     report = report_of(range(-400, -100, 2), 400, pauses=[{"start": day(-100)}])
-    assert "Because of the hold, there is too little data" in words(study_text(report))
+    assert "Because of the hold, there is too little data" in unwrapped(study_text(report))
 
 
 @pytest.mark.parametrize(("p_value", "said"), [(0.019, "has slowed"), (0.021, "may have slowed")])
 def test_a_verdict_near_the_level_is_put_as_a_doubt(p_value, said):
     projection = samples.projection(homogeneity=SLOWING.model_copy(update={"p_value": p_value}))
-    assert f"Recruitment {said}" in words(
+    assert f"Recruitment {said}" in unwrapped(
         study_text(samples.report().model_copy(update={"projection": projection}))
     )
 

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from tests.reports import samples
 from tests.reports.samples import completion, day
+from tests.support.text import unwrapped
 from trialpace.records import wording
 from trialpace.records.advice import Advice, Cause, Change, PlanToDate
 from trialpace.records.finding import Finding
@@ -42,17 +43,13 @@ def advised():
     )
 
 
-def flat(text):
-    return " ".join(text.split())
-
-
 def test_the_subject_and_both_parts_of_the_mail_carry_the_verdict():
     mail = study_mail(advised())
     assert mail.subject == (
         "[Off track] AURORA (simulated): finish around 14 Mar 2027 (26 Jan to 14 Jun 2027), "
         "chance on time about 1 in 5, 412 of 600 enrolled, 38 behind plan"
     )
-    for part in (flat(mail.text), mail.html):
+    for part in (unwrapped(mail.text), mail.html):
         assert "Likely to finish around 14 March 2027, 6 weeks after the deadline." in part
         assert "47 days later: higher target +30, hold in Spain +12, slower pace +5." in part
         assert "slowed at sites that were already open: down about 35%" in part
@@ -79,7 +76,7 @@ def test_a_sudden_fall_is_not_set_against_the_total_pace_unless_the_sites_change
         earlier = samples.SLOWING.earlier.model_copy(update={"enrolled": 100, "site_days": 900})
         later = samples.SLOWING.later.model_copy(update={"enrolled": 120, "site_days": later_site_days})
         test = samples.SLOWING.model_copy(update={"earlier": earlier, "later": later, "total_ratio": 1.2})
-        return flat(study_text(samples.report(homogeneity=test)))
+        return unwrapped(study_text(samples.report(homogeneity=test)))
 
     assert "total pace" not in text(900)
     assert "total pace" in text(1600)
@@ -123,13 +120,13 @@ def test_the_mail_suits_mail_clients(eventful):
     ],
 )
 def test_each_state_has_its_own_words(report, expected):
-    assert expected in flat(study_text(report))
+    assert expected in unwrapped(study_text(report))
     assert "None" not in study_page(report).partition("<main>")[2]
 
 
 def test_a_quiet_test_says_what_it_could_have_missed():
     steady = samples.SLOWING.model_copy(update={"verdict": "steady", "detectable_ratio": 0.61})
-    assert "less than about 40% could have gone unseen" in flat(
+    assert "less than about 40% could have gone unseen" in unwrapped(
         study_text(samples.report(homogeneity=steady))
     )
 
@@ -177,7 +174,7 @@ def test_the_digest_orders_studies_by_need_and_says_what_moved():
     mail = digest_mail(digest.model_copy(update={"studies": (*digest.studies, moved)}))
     assert mail.subject.endswith("6 of 9 studies need attention")
     assert re.findall(r"Simulated study (\d)", mail.text) == list("65423701")
-    assert "Mover. Since 23 Sep 2026: off track, was at risk; 47 days later" in flat(mail.text)
+    assert "Mover. Since 23 Sep 2026: off track, was at risk; 47 days later" in unwrapped(mail.text)
 
 
 def test_a_report_survives_its_json_and_renders_the_same(eventful):

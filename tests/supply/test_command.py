@@ -6,6 +6,7 @@ import pytest
 
 import trialpace
 from tests.support.browser import check_page
+from tests.support.text import unwrapped
 from trialpace.core.planning.groups import Clock, Group, Opening, Rates
 from trialpace.core.supply.chain import Blocks, Chain, Depot
 from trialpace.core.supply.simulation import draw_orders
@@ -84,7 +85,7 @@ def test_stock_is_raised_where_the_closed_form_misses_the_risk():
 
 def test_a_scenario_that_saves_by_taking_more_risk_says_so():
     result = supply(kit_cost=1, scenarios={"Bold": {"risk": 0.3}})
-    assert "but raises the risk to 30%" in " ".join(str(result).split())
+    assert "but raises the risk to 30%" in unwrapped(result)
 
 
 def test_a_larger_arm_gets_more_kits():

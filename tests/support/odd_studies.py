@@ -5,8 +5,8 @@ import re
 
 import numpy as np
 
+from tests.support.text import report_text
 from tests.support.worlds import date, world
-from trialpace.reports import study_text
 
 KINDS = ("stopped", "tiny", "nearly done", "amended", "seasonal", "unopened", "paused", "priced", "overdue")
 NOW, MONTH = 420, 365.25 / 12
@@ -57,7 +57,7 @@ def odd_study(kind, seed):
 
 def contradictions(simulated, report):
     """Lists what a report says against the simulated record, or against itself."""
-    text = " ".join(study_text(report).split())
+    text = report_text(report)
     checks = (_status, _pace, _actions, _options)
     found = [name for check in checks for name, holds in check(simulated, report, text) if not holds]
     return found + [match[0] for match in _NONSENSE.finditer(text)]
