@@ -8,16 +8,23 @@ export UV_CACHE_DIR ?= $(CURDIR)/.tools/cache
 unexport PYTHONDONTWRITEBYTECODE
 # Has glibc keep freed memory, which NumPy would otherwise take from the kernel again and again.
 PYTEST := GLIBC_TUNABLES=glibc.malloc.hugetlb=1:glibc.malloc.trim_threshold=268435456:glibc.malloc.mmap_threshold=33554432 $(BIN)/pytest
+# Every reader of exports, and a short file from each of the other layers.
+QUICK := tests/ingest tests/validate/test_rules.py tests/core/test_poisson_gamma.py tests/core/test_rate_tests.py \
+	tests/forecast/test_contract.py tests/reports/test_words.py tests/store/test_snapshots.py tests/flows/test_mishaps.py
 
-.PHONY: install demo test lint floors wheel-check constraints
+.PHONY: install demo test quick lint floors wheel-check constraints
 
 install: .venv/installed
 
 demo: install
 	$(BIN)/trialpace demo
 
+# One worker more than two cores, because the tests of processes often wait.
 test: install
-	$(PYTEST) -n 2 --dist loadfile --no-loadscope-reorder
+	$(PYTEST) -n 3 --dist loadfile --no-loadscope-reorder
+
+quick: install
+	$(PYTEST) -n 2 --dist loadfile $(QUICK)
 
 lint: install
 	$(BIN)/ruff check .
