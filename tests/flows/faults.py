@@ -40,7 +40,8 @@ class Points:
         def counted(*arguments, **keywords):
             if len(self.passed) == self.at:
                 self.fault()
-            self.passed.append(name)
+            is_detaching = name == "execute" and "DETACH" in arguments[1]
+            self.passed.append("close" if is_detaching else name)
             result = call(*arguments, **keywords)
             if name == "send" and isinstance(arguments[1], bytes) and arguments[1].endswith(b"\r\n.\r\n"):
                 self.in_window = True
@@ -72,6 +73,8 @@ def copy_of(template, name):
 
 
 def main(template, now):
+    # A process's first night makes calls that no later one does, and would shift the points.
+    night(copy_of(template, "first"), now)
     points, rng = Points(), random.Random(0)
     night(copy_of(template, "clean"), now)
     by_name = {name: [at for at, one in enumerate(points.passed) if one == name] for name in points.passed}
@@ -98,7 +101,8 @@ def main(template, now):
                 time.sleep(fault is kill_soon)
             finally:
                 os._exit(0)
-        assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == (0 if fault is fill_disk else -9)
+        status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+        assert status == (0 if fault is fill_disk else -9), (root.name, fault.__name__, at, status)
 
 
 if __name__ == "__main__":
