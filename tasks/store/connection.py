@@ -34,6 +34,9 @@ _DAMAGE = (duckdb.IOException, duckdb.SerializationException, duckdb.InternalExc
 
 _idle_engines: list[duckdb.DuckDBPyConnection] = []
 """In-memory databases with no store attached. Starting one takes ten times as long as attaching a file."""
+if hasattr(os, "register_at_fork"):
+    # A fork lacks the engines' threads, and would crash when it closed one.
+    os.register_at_fork(before=_idle_engines.clear)
 
 
 class Store:
