@@ -12,7 +12,7 @@ from typing import Any
 from prefect import State, Task
 from prefect.states import Crashed
 
-from trialpace.flows.runtime.internals import dask_future
+from trialpace.flows.runtime.internals import call_packed, packed
 from trialpace.records.errors import InputError
 
 CONNECT_SECONDS = 30
@@ -58,7 +58,8 @@ def on_dask(
                 f"There is no Dask scheduler with a worker at {address}. Start them, or correct the address, "
                 "which looks like tcp://127.0.0.1:8786."
             ) from None
-        names = {dask_future(runner.submit(task, call)): name for name, call in calls.items()}
+        package, submit = packed(task), runner.client.submit
+        names = {submit(call_packed, package, call, pure=False): name for name, call in calls.items()}
         for future in distributed.as_completed(names, loop=runner.client.loop):
             try:
                 state = future.result()

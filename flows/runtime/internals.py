@@ -6,14 +6,17 @@ run the tests in tests/flows, which go through each of these functions.
 
 import json
 import os
+import pickle
 import sqlite3
+import threading
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, closing, contextmanager
+from contextvars import Context, copy_context
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from prefect import State
-    from prefect.futures import PrefectWrappedFuture
+    from prefect import State, Task
     from prefect.runner import Runner
 
 
@@ -110,6 +113,32 @@ def stop_runner(runner: "Runner") -> None:
         runner.execute_in_background(runner.astop)
 
 
-def dask_future(future: "PrefectWrappedFuture[Any, Any]") -> Any:
-    """Returns the Dask future behind a task run. Only that one tells of a worker's death."""
-    return future.wrapped_future
+def packed(task: "Task[..., Any]") -> bytes:
+    """Packs a task with the flow run that is under way, for `call_packed` in another process."""
+    import cloudpickle
+    from prefect.context import serialize_context
+
+    return bytes(cloudpickle.dumps((task, serialize_context())))
+
+
+def call_packed(package: bytes, arguments: dict[str, Any]) -> "State[Any]":
+    """Runs a packed task as a part of its flow run.
+
+    Prefect's task runners would read the settings and make two clients for each call, which costs 0.1 s.
+    """
+    task, context = _unpacked(package, threading.get_ident())
+    return context.copy().run(lambda: task(**arguments, return_state=True))
+
+
+@lru_cache(maxsize=32)
+def _unpacked(package: bytes, thread: int) -> tuple["Task[..., Any]", Context]:
+    from prefect.context import SyncClientContext, hydrated_context
+
+    task, serialized = pickle.loads(package)
+
+    def enter() -> Context:
+        with hydrated_context(serialized):
+            SyncClientContext().__enter__()
+            return copy_context()
+
+    return task, copy_context().run(enter)
