@@ -144,11 +144,12 @@ def _publish_look_back(run: StudyRun) -> StudyStatus:
 
 def _rendering_once() -> PageOf:
     """Returns a `study_page` that remembers its pages, since the mail attaches the page that was written."""
-    pages: dict[str, str] = {}
+    pages: list[tuple[StudyReport, str]] = []
 
     def page_of(report: StudyReport) -> str:
-        key = report.model_dump_json()
-        return pages.get(key) or pages.setdefault(key, study_page(report))
+        if not (pages and pages[-1][0] is report):
+            pages.append((report, study_page(report)))
+        return pages[-1][1]
 
     return page_of
 
