@@ -4,6 +4,7 @@ pyproject.toml therefore bounds the versions of prefect and prefect-dask from ab
 run the tests in tests/flows, which go through each of these functions.
 """
 
+import asyncio
 import json
 import os
 import pickle
@@ -36,17 +37,46 @@ def server_app(*, lasting: bool) -> Any:
 
     @asynccontextmanager
     async def lifespan(app: Any) -> AsyncIterator[None]:
-        async with prefects_lifespan(app):
-            if "flow_runs" in get_current_settings().server.services.db_vacuum.enabled_vacuum_types:
+        async with prefects_lifespan(app), _keeping_events():
+            if (
+                not lasting
+                and "flow_runs" in get_current_settings().server.services.db_vacuum.enabled_vacuum_types
+            ):
                 database = provide_database_interface()
                 await db_vacuum.vacuum_old_flow_runs(db=database)
                 await db_vacuum.vacuum_stale_artifact_collections(db=database)
                 await db_vacuum.vacuum_old_events(db=database)
             yield
 
-    if not lasting:
-        app.router.lifespan_context = lifespan
+    app.router.lifespan_context = lifespan
     return app
+
+
+@asynccontextmanager
+async def _keeping_events() -> AsyncIterator[None]:
+    """Stores events in place of Prefect's own service, but not those of a task that simply runs its course.
+
+    The task's run records these states already, and storing them again is a third of the server's work.
+    Automations still see them.
+    """
+    from prefect.server.events.services.event_persister import create_handler
+    from prefect.server.utilities.messaging import Message, create_consumer
+
+    routine = {f"prefect.task-run.{state}" for state in ("Pending", "Running", "Completed")}
+    consumer = create_consumer("events", group="event-persister", name="trialpace")
+    async with create_handler(batch_size=200) as store:
+
+        async def handle(message: Message) -> None:
+            if message.attributes.get("event") not in routine:
+                await store(message)
+
+        consuming = asyncio.create_task(consumer.run(handle))
+        try:
+            yield
+        finally:
+            consuming.cancel()
+            await asyncio.gather(consuming, return_exceptions=True)
+            await consumer.cleanup()
 
 
 def secret_in_default_database(name: str) -> str | None:

@@ -43,7 +43,6 @@ DATABASE = "trialpace.db"
 _IN_BATCHES = {
     "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_BATCH_SIZE": "200",
     "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_FLUSH_INTERVAL": "2",
-    "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_BATCH_SIZE": "200",
 }
 
 
@@ -137,6 +136,7 @@ def _server(port: int, lasting: bool, meanwhile: Callable[[], None]) -> Iterator
             **os.environ,
             **settings.to_environment_variables(exclude_unset=True),
             "PREFECT_API_URL": url,
+            "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_ENABLED": "false",  # See `server_app`.
             "PREFECT_SERVER_UI_API_URL": "/api",
             "PREFECT_SERVER_UI_ENABLED": str(lasting),
         }

@@ -154,6 +154,13 @@ def test_a_failure_shows_in_prefect_and_no_marker_gets_out(
         *(("trialpace.status.changed", name) for name in ("sound", "crashing", "doubled", "shifted")),
     }
     wait_for(lambda: events_of(server, root) == expected)
+    of_tasks = server.post(
+        "/events/filter", json={"filter": {"event": {"prefix": ["prefect.task-run."]}}}
+    ).json()
+    assert {"Failed", "Quarantined"} <= (
+        kept := {one["event"].rpartition(".")[2] for one in of_tasks["events"]}
+    )
+    assert not kept & {"Pending", "Running", "Completed"}
     tables = server.post("/artifacts/filter", json={"artifacts": {"type": {"any_": ["table"]}}}).json()
     rows = json.loads(max(tables, key=lambda one: one["created"])["data"])
     assert [row["Trouble"] for row in rows] == ["failed", "quarantined", "quarantined", ""]
