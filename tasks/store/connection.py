@@ -26,6 +26,8 @@ CONFIG: dict[str, Any] = {
     "autoinstall_known_extensions": False,
     "autoload_known_extensions": False,
     "storage_compatibility_version": "v1.0.0",
+    # Each table takes a block or more, so the default makes a new store four times as large.
+    "default_block_size": 16384,
     "threads": 1,
     "memory_limit": "1GB",
 }
