@@ -74,11 +74,15 @@ def broken_rules(rules: Sequence[Rule], measures: Measures) -> Iterator[tuple[Ru
 def _above_limit(table: pd.DataFrame) -> list[int]:
     with _one_at_a_time:
         definition, expectation = _validator()
-        outcome = definition.get_batch({"dataframe": table}).validate(
+        batch = definition.get_batch({"dataframe": table})
+        # Asking which values fail doubles the cost, and most exports have none.
+        if batch.validate(expectation, result_format="BOOLEAN_ONLY").success:
+            return []
+        outcome = batch.validate(
             expectation, result_format={"result_format": "COMPLETE", "return_unexpected_index_query": False}
         )
     failed: list[int] = outcome.result.get("unexpected_index_list") or []
-    if not (outcome.success or failed):
+    if not failed:
         raise RuntimeError("Great Expectations could not evaluate the rules")
     return failed
 
