@@ -5,7 +5,7 @@ import multiprocessing
 import os
 import signal
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -58,7 +58,8 @@ def on_dask(
                 f"There is no Dask scheduler with a worker at {address}. Start them, or correct the address, "
                 "which looks like tcp://127.0.0.1:8786."
             ) from None
-        package, submit = packed(task), runner.client.submit
+        package = packed(task)
+        submit: Callable[..., distributed.Future[State[Any]]] = runner.client.submit
         names = {submit(call_packed, package, call, pure=False): name for name, call in calls.items()}
         for future in distributed.as_completed(names, loop=runner.client.loop):
             try:

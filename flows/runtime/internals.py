@@ -157,7 +157,8 @@ def call_packed(package: bytes, arguments: dict[str, Any]) -> "State[Any]":
     Prefect's task runners would read the settings and make two clients for each call, which costs 0.1 s.
     """
     task, context = _unpacked(package, threading.get_ident())
-    return context.copy().run(lambda: task(**arguments, return_state=True))
+    state: State[Any] = context.copy().run(lambda: task(**arguments, return_state=True))
+    return state
 
 
 @lru_cache(maxsize=32)
