@@ -1,6 +1,5 @@
 """Finds the commands, runs one, and turns bad input into a message and exit status 2."""
 
-import gc
 import io
 import pkgutil
 import sys
@@ -55,5 +54,4 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     sys.stdout, sys.stderr = Unbreakable(sys.stdout), Unbreakable(sys.stderr)
     status = run_command(sys.argv[1:])
-    gc.freeze()
     sys.exit(status)
