@@ -37,6 +37,7 @@ def conditional_shape(counts):
 
 def test_study_a_has_the_published_shape():
     assert (len(STUDY_A), STUDY_A.sum()) == (91, 629)
+    # The paper's own figure shows that the counts are copied right.
     assert conditional_shape(STUDY_A) == pytest.approx(2.846, abs=0.001)
     fitted = fit_rates(STUDY_A, np.full(91, 100.0))
     assert fitted.shape == pytest.approx(2.890, abs=0.001)
