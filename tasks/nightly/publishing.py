@@ -143,13 +143,14 @@ def _publish_look_back(run: StudyRun) -> StudyStatus:
 
 
 def _rendering_once() -> PageOf:
-    """Returns a `study_page` that remembers its pages, since the mail attaches the page that was written."""
-    pages: list[tuple[StudyReport, str]] = []
+    """Returns a `study_page` that remembers its last page, since the mail attaches that one."""
+    last: tuple[StudyReport, str] | None = None
 
     def page_of(report: StudyReport) -> str:
-        if not (pages and pages[-1][0] is report):
-            pages.append((report, study_page(report)))
-        return pages[-1][1]
+        nonlocal last
+        if last is None or last[0] is not report:
+            last = report, study_page(report)
+        return last[1]
 
     return page_of
 
