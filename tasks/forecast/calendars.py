@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
-import pandas as pd
 
 from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.core.calendars import daily_pace
@@ -28,12 +27,6 @@ def day_number(date: dt.date) -> int:
 def date_of(number: float) -> dt.date:
     """Turns a day number back into its date."""
     return _EPOCH + dt.timedelta(days=int(number))
-
-
-def day_numbers(dates: pd.Series) -> FloatArray:
-    """Turns dates into day numbers, with NaN where a date is missing."""
-    days = dates.to_numpy().astype("datetime64[D]")
-    return np.where(np.isnat(days), np.nan, days.astype(np.int64))
 
 
 Place = tuple[str | None, str | None]

@@ -13,7 +13,7 @@ from trialpace.records.export import SiteList, Snapshot
 from trialpace.records.homogeneity import Homogeneity
 from trialpace.records.inputs import Arrivals
 from trialpace.records.settings.forecast import ForecastSettings, ModelName, Pause, Scenario
-from trialpace.tasks.forecast.calendars import day_number, day_numbers
+from trialpace.tasks.forecast.calendars import day_number
 from trialpace.tasks.forecast.cohorts import (
     CohortPart,
     cohort_assumptions,
@@ -36,7 +36,7 @@ from trialpace.tasks.forecast.screening import (
 from trialpace.tasks.forecast.seasons import season_assumptions, with_seasons
 from trialpace.tasks.forecast.sites import NO_SITE, covariates_of, place_enrollments
 from trialpace.tasks.forecast.study import Study, entry_delay
-from trialpace.tasks.validate.early_dates import as_counted
+from trialpace.tasks.validate.early_dates import as_counted, day_numbers
 
 BASELINE = Scenario()
 _THROUGH_SCREENING = (

@@ -20,11 +20,12 @@ from trialpace.records.screening import Funnel, Lag, PassRate, Screening, StopAd
 from trialpace.records.settings.amendments import settings_on
 from trialpace.records.settings.forecast import ForecastSettings, Pause, Scenario
 from trialpace.records.settings.study import StudySettings
-from trialpace.tasks.forecast.calendars import day_number, day_numbers
+from trialpace.tasks.forecast.calendars import day_number
 from trialpace.tasks.forecast.fitting import Fitted
 from trialpace.tasks.forecast.prediction import StudyPrediction, future_of, predict_counts
 from trialpace.tasks.forecast.sites import NO_SITE
 from trialpace.tasks.forecast.study import Study, cohort_numbers, part_of
+from trialpace.tasks.validate.early_dates import day_numbers
 
 FEWEST_RANDOMIZED = 10
 """With fewer, the pass rate and the lag would be mostly the prior's."""

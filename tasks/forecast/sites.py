@@ -7,7 +7,8 @@ import pandas as pd
 
 from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.records.export import SiteList, Snapshot
-from trialpace.tasks.forecast.calendars import day_number, day_numbers
+from trialpace.tasks.forecast.calendars import day_number
+from trialpace.tasks.validate.early_dates import day_numbers
 
 NO_SITE = "(no site)"
 _LISTED = ["row", "site_id", "country", "activated_on", "planned_on", "closed_on", "cap"]

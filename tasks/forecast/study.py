@@ -16,9 +16,10 @@ from trialpace.core.recruitment import NEVER, Exposure, Recruitment
 from trialpace.records.export import AsOf
 from trialpace.records.inputs import Arrivals
 from trialpace.records.settings.forecast import ForecastSettings, ModelName, RateCurve, cohort_key
-from trialpace.tasks.forecast.calendars import Place, build_calendars, date_of, day_number, day_numbers
+from trialpace.tasks.forecast.calendars import Place, build_calendars, date_of, day_number
 from trialpace.tasks.forecast.holds import Hold
 from trialpace.tasks.forecast.sites import NO_SITE
+from trialpace.tasks.validate.early_dates import day_numbers
 
 
 @dataclass(frozen=True)

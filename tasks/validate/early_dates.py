@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from trialpace.core.anomalies import counted_days, is_lone_activation
 from trialpace.core.arrays import FloatArray
@@ -42,7 +43,7 @@ def counted_dates(
     own = dates[seen[order]]
     opens = np.full(len(site_ids), np.nan)
     if sites is not None:
-        activations = pd.Series(_numbers(counted_activations(sites, rows[column])), sites.sites["site_id"])
+        activations = pd.Series(day_numbers(counted_activations(sites, rows[column])), sites.sites["site_id"])
         opens = activations[~activations.index.duplicated()].reindex(site_ids).to_numpy()
     in_january = own.astype("datetime64[M]").astype(np.int64) % 12 == 0
     days = counted_days(
@@ -60,10 +61,11 @@ def counted_dates(
 def counted_activations(sites: SiteList, dates: "pd.Series[pd.Timestamp]") -> "pd.Series[pd.Timestamp]":
     """Returns the sites' activations, given the subjects' dates. A lone early one gets the next site's."""
     opens = sites.sites["activated_on"]
-    lone = is_lone_activation(_numbers(opens), np.fmin.reduce(_numbers(dates), initial=np.inf))
+    lone = is_lone_activation(day_numbers(opens), np.fmin.reduce(day_numbers(dates), initial=np.inf))
     return opens.mask(lone, opens[~lone].min()) if lone.any() else opens
 
 
-def _numbers(dates: pd.Series) -> FloatArray:
-    days = dates.to_numpy().astype("datetime64[D]")
+def day_numbers(dates: ArrayLike | dt.date) -> FloatArray:
+    """Turns dates into day numbers, with NaN where a date is missing."""
+    days = np.asarray(dates, "datetime64[D]")
     return np.where(np.isnat(days), np.nan, days.astype(np.int64))

@@ -19,6 +19,7 @@ from numpy.typing import ArrayLike
 
 from trialpace.core.arrays import BoolArray, FloatArray
 from trialpace.records.finding import Severity
+from trialpace.tasks.validate.early_dates import day_numbers
 
 Measures = dict[str, ArrayLike]
 """By name, a number for each row. A row whose number is missing passes."""
@@ -53,8 +54,7 @@ def at_least(measure: str, value: float) -> Limit:
 
 def days_between(start: ArrayLike | dt.date, end: ArrayLike | dt.date) -> FloatArray:
     """Counts the days from each start to its end. A missing date gives NaN."""
-    span = np.asarray(end, "datetime64[D]") - np.asarray(start, "datetime64[D]")
-    return np.asarray(span / np.timedelta64(1, "D"), float)
+    return day_numbers(end) - day_numbers(start)
 
 
 def broken_rules(rules: Sequence[Rule], measures: Measures) -> Iterator[tuple[Rule, BoolArray]]:
