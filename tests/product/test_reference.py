@@ -2,11 +2,13 @@
 
 import re
 import tomllib
+import typing
 from pathlib import Path
 
+from pydantic import BaseModel
 from pydantic_core import to_jsonable_python
 
-from tests.product.surface import flag_lines, records_in
+from trialpace.cli.app import build_app
 from trialpace.records.base import DERIVED
 from trialpace.records.export import ExportSettings
 from trialpace.records.settings.forecast import NO_END
@@ -17,6 +19,12 @@ from trialpace.records.settings.study import StudySettings
 REFERENCE = Path(__file__).parents[2] / "docs" / "reference"
 FILES = {"study.toml": StudySettings, "portfolio.toml": PortfolioSettings, "plan.toml": Plan}
 SET_BY_THE_READER = {"PastTrial.folder"}
+
+
+def records_in(annotation):
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return [annotation]
+    return [record for inner in typing.get_args(annotation) for record in records_in(inner)]
 
 
 def fields_of(record):
@@ -71,6 +79,12 @@ def documented_flags():
         yield from ((command, name) for name in names)
 
 
+def flags_in_code():
+    app = build_app()
+    for command in (name for name in app if not name.startswith("-")):
+        for argument in app[command].assemble_argument_collection(default_parameter=app.default_parameter):
+            yield from ((command, name.lstrip("-").lower()) for name in argument.names if name != "*")
+
+
 def test_the_commands_and_their_flags_are_those_of_the_code():
-    in_code = {(command, name.lstrip("-").lower()) for _, command, name in map(str.split, flag_lines())}
-    assert set(documented_flags()) == {pair for pair in in_code if pair[1] != "no-cumulative"}
+    assert set(documented_flags()) == {pair for pair in flags_in_code() if pair[1] != "no-cumulative"}

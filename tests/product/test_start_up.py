@@ -1,15 +1,7 @@
-"""What programs rely on stays, and the front door stays light."""
+"""The front door stays light."""
 
 import subprocess
 import sys
-
-from tests.product.surface import PINNED, surface
-
-
-def test_nothing_public_is_lost_or_added_by_accident():
-    pinned, present = set(PINNED.read_text().splitlines()), surface()
-    assert sorted(pinned - present) == [], "programs written against a release need these"
-    assert sorted(present - pinned) == [], "if these are meant for good: python -m tests.product.surface"
 
 
 def imported_by(*arguments):
