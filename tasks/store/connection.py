@@ -9,6 +9,7 @@ import time
 from collections.abc import Hashable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import cache
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -191,7 +192,7 @@ def _create(path: Path) -> None:
 
 
 @cache
-def _empty_store(migrations: tuple[str, ...]) -> bytes:
+def _empty_store(migrations: object) -> bytes:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "empty.duckdb"
         with _connect(path) as store:
@@ -227,7 +228,10 @@ def _migrate(path: Path) -> None:
 
 def _apply_migrations(store: Store, version: int) -> None:
     with transaction(store):
-        for statements in schema.MIGRATIONS[version:]:
-            store.execute(statements)
+        for step in chain.from_iterable(schema.MIGRATIONS[version:]):
+            if isinstance(step, str):
+                store.execute(step)
+            else:
+                step(store.connection)
         store.execute("DELETE FROM meta")
         insert(store, "meta", schema_version=len(schema.MIGRATIONS), written_by=product_version())

@@ -3,10 +3,8 @@
 import datetime as dt
 import io
 import json
-import zlib
 from collections.abc import Collection
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Literal
 
 import pandas as pd
@@ -142,7 +140,7 @@ def add_report(
         model=projection.model.name,
         parameters=json.dumps(projection.model.parameters),
         probability_on_time=projection.probability_on_time,
-        body=zlib.compress(report.model_dump_json().encode()),
+        report=report.model_dump_json(),
     )
     for test in projection.homogeneity.tests:
         insert(
@@ -164,14 +162,8 @@ def add_report(
 
 
 def load_report(store: Store, report_id: int) -> StudyReport:
-    ((body,),) = store.rows("SELECT body FROM reports WHERE report_id = ?", report_id)
-    return _parsed(body)
-
-
-@lru_cache(maxsize=8)
-def _parsed(body: bytes) -> StudyReport:
-    """Parses a report once, although its review, its pages and its mail each ask for it."""
-    return StudyReport.model_validate_json(zlib.decompress(body))
+    ((text,),) = store.rows("SELECT report FROM reports WHERE report_id = ?", report_id)
+    return StudyReport.model_validate_json(text)
 
 
 def stored_inputs(store: Store, study: str, report_id: int) -> ReportInputs:

@@ -3,6 +3,16 @@
 There are no indexes: one writer at a time keeps the ids unique, and an index costs a block in every file.
 """
 
+import json
+import zlib
+from collections.abc import Callable
+from typing import Any
+
+from duckdb import DuckDBPyConnection
+
+Step = str | Callable[[DuckDBPyConnection], None]
+"""SQL statements, or a function for what SQL cannot do. It must not use the records, which go on changing."""
+
 _FIRST = """
 CREATE TABLE drops (
     drop_id INTEGER NOT NULL, files VARCHAR NOT NULL, stamp VARCHAR NOT NULL, sha256 VARCHAR NOT NULL,
@@ -74,4 +84,30 @@ ALTER TABLE snapshots ADD COLUMN follow_up_ids INTEGER[];
 ALTER TABLE snapshots ADD COLUMN follow_up_rows INTEGER[];
 """
 
-MIGRATIONS: tuple[str, ...] = (_FIRST, _FOLLOW_UP)
+
+def rewrite_json(table: str, column: str, change: Callable[[Any], Any]) -> Step:
+    """Makes a step that replaces each JSON document of a column by what `change` returns for it."""
+
+    def step(store: DuckDBPyConnection) -> None:
+        rows = store.execute(f"SELECT rowid, {column} FROM {table} WHERE {column} IS NOT NULL").fetchall()
+        for row, text in rows:
+            changed = json.dumps(change(json.loads(text)), separators=(",", ":"), ensure_ascii=False)
+            store.execute(f"UPDATE {table} SET {column} = ? WHERE rowid = ?", [changed, row])
+
+    return step
+
+
+def _decompress_reports(store: DuckDBPyConnection) -> None:
+    store.execute("ALTER TABLE reports ADD COLUMN report JSON")
+    for number, body in store.execute("SELECT report_id, body FROM reports").fetchall():
+        text = zlib.decompress(body).decode()
+        store.execute("UPDATE reports SET report = ? WHERE report_id = ?", [text, number])
+    store.execute("ALTER TABLE reports DROP COLUMN body")
+
+
+_FORMAT_3: tuple[Step, ...] = (
+    # From here on, `reports.report` holds each StudyReport as JSON.
+    _decompress_reports,
+)
+
+MIGRATIONS: tuple[tuple[Step, ...], ...] = ((_FIRST,), (_FOLLOW_UP,), _FORMAT_3)
