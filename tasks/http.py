@@ -4,36 +4,34 @@ No message holds more of a URL than its host, nor a library's own words.
 """
 
 import ssl
-import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from threading import Thread
+from typing import TYPE_CHECKING, TypeVar
 
 from trialpace.records.errors import InputError
 from trialpace.records.settings.source import is_loopback
+from trialpace.tasks.retries import TryAgain
 
 if TYPE_CHECKING:
     import httpx
 
 CONNECT_SECONDS = 15
-MOST_REDIRECTS = 5
 WHOLE_IN_TIMEOUTS = 15
 """An answer that keeps trickling in is given up after this many times the time-out."""
 _BUSY = (408, 429, 500, 502, 503, 504)
 
-
-class TryAgain(InputError):
-    """A failure that may pass by itself, such as a server that is down or busy."""
-
-    def __init__(self, message: str, wait_seconds: float = 0) -> None:
-        super().__init__(message)
-        self.wait_seconds = wait_seconds
-        """How long the server has asked to be left alone."""
+T = TypeVar("T")
 
 
 class NoAnswer(TryAgain):
     """The server could not be reached, or fell silent."""
+
+
+class Unreachable(NoAnswer):
+    """No connection was made, so the server has certainly not acted on the request."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -85,24 +83,37 @@ def request(
     host, local = target.host, is_loopback(target.host)
     if not host or not (target.scheme == "https" or (target.scheme == "http" and local)):
         raise InputError(f"The URL of {host or 'the server'} must start with https://, to be encrypted.")
-    sent: dict[str, Any] = {"data": form, "content": content, "headers": headers, "auth": login}
-    limits = httpx.Timeout(timeout, connect=min(timeout, CONNECT_SECONDS))
-    deadline = time.monotonic() + WHOLE_IN_TIMEOUTS * timeout
+
+    def stay_on_the_server(sent: httpx.Request) -> None:
+        if (sent.url.scheme, sent.url.netloc) != (target.scheme, target.netloc):
+            raise InputError(
+                f"{host} redirects to {sent.url.scheme}://{sent.url.netloc.decode()}, and credentials are "
+                "sent to no other server than the one that you named. If it has moved, change the URL."
+            )
+
+    def keep_the_method(response: httpx.Response) -> None:
+        """Has a redirect taken for a 307 without a body: after any other, httpx would turn POST into GET."""
+        if response.has_redirect_location:
+            response.status_code, response.stream = 307, httpx.ByteStream(b"")
+
+    def exchange() -> Answer:
+        with client.stream(method, target, data=form, content=content, headers=headers, auth=login) as got:
+            return Answer(got.status_code, dict(got.headers), _read(got, max_bytes))
+
     # Loading certificates is slow, and a context without them trusts nobody.
     trust = tls_context(ca_file) if target.scheme == "https" else ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     try:
-        # The environment's proxy would get a plain request for loopback in the clear.
-        with httpx.Client(verify=trust, timeout=limits, trust_env=not local) as client:
-            for _ in range(MOST_REDIRECTS + 1):
-                with client.stream(method, target, **sent) as response:
-                    if not response.has_redirect_location:
-                        body = _read(response, max_bytes, deadline)
-                        return Answer(response.status_code, dict(response.headers), body)
-                    target = _redirected(target, response.headers["location"])
-    except (httpx.HTTPError, httpx.InvalidURL, UnicodeError) as error:
+        with httpx.Client(
+            verify=trust,
+            timeout=httpx.Timeout(timeout, connect=min(timeout, CONNECT_SECONDS)),
+            trust_env=not local,  # The environment's proxy would get a plain request in the clear.
+            follow_redirects=True,
+            max_redirects=5,
+            event_hooks={"request": [stay_on_the_server], "response": [keep_the_method]},
+        ) as client:
+            return within(WHOLE_IN_TIMEOUTS * timeout, exchange)
+    except (httpx.HTTPError, httpx.InvalidURL, UnicodeError, TimeoutError) as error:
         failure = _explain(error, host, timeout)
-    else:
-        failure = InputError(f"{host} redirects without end. Check the URL.")
     raise failure
 
 
@@ -121,25 +132,30 @@ def tls_context(ca_file: Path | None) -> ssl.SSLContext:
         raise InputError(f"{ca_file} cannot be read as PEM certificates. Correct ca_file.") from None
 
 
-def _redirected(source: "httpx.URL", location: str) -> "httpx.URL":
-    target = source.join(location).copy_with(username=None, password=None)
-    if (target.scheme, target.host, target.port) != (source.scheme, source.host, source.port):
-        raise InputError(
-            f"{source.host} redirects to {target.scheme}://{target.netloc.decode()}, and credentials are "
-            "sent to no other server than the one that you named. If it has moved, change the URL."
-        )
-    return target
+def within(seconds: float, work: Callable[[], T]) -> T:
+    """Does `work` in a thread, which is abandoned with a TimeoutError after `seconds`.
+
+    A client's own time-out limits only each silence, so a server that drips would hold it for ever.
+    """
+    result: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            result.set_result(work())
+        except BaseException as error:
+            result.set_exception(error)
+
+    Thread(target=run, daemon=True).start()
+    return result.result(seconds)
 
 
-def _read(response: "httpx.Response", max_bytes: int, deadline: float) -> bytes:
+def _read(response: "httpx.Response", max_bytes: int) -> bytes:
     """Counts the bytes after unpacking, since a small compressed answer can be a huge one."""
     body, host = bytearray(), response.url.host
     for chunk in response.iter_bytes():
         body += chunk
         if len(body) > max_bytes:
             raise InputError(f"The answer of {host} is larger than the limit of {max_bytes / 10**6:g} MB.")
-        if time.monotonic() > deadline:
-            raise NoAnswer(f"{host} answers too slowly to finish. Check the server and the network.")
     return bytes(body)
 
 
@@ -155,7 +171,11 @@ def _explain(error: Exception, host: str, timeout: float) -> InputError:
             "signs its own, name its certificate with ca_file."
         )
     if isinstance(error, httpx.ConnectError | httpx.ConnectTimeout | httpx.ProxyError):
-        return NoAnswer(f"{host} cannot be reached. Check the URL, the network and any proxy.")
+        return Unreachable(f"{host} cannot be reached. Check the URL, the network and any proxy.")
+    if isinstance(error, httpx.TooManyRedirects):
+        return InputError(f"{host} redirects without end. Check the URL.")
+    if isinstance(error, TimeoutError):
+        return NoAnswer(f"{host} answers too slowly to finish. Check the server and the network.")
     if isinstance(error, httpx.TimeoutException):
         return NoAnswer(f"{host} did not answer within {timeout:g} seconds. Check that the server is up.")
     if isinstance(error, httpx.LocalProtocolError | httpx.InvalidURL | UnicodeError):

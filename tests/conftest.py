@@ -60,6 +60,11 @@ def one_thread():
         yield
 
 
+@pytest.fixture(autouse=True)
+def no_pauses(monkeypatch):
+    monkeypatch.setattr("trialpace.tasks.retries.PAUSE_SECONDS", [0, 0])
+
+
 @pytest.fixture(scope="session")
 def shared():
     if not SHARED.is_dir():

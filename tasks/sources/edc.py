@@ -18,6 +18,7 @@ from trialpace.tasks.config.secrets import without_secret
 from trialpace.tasks.ingest import column_names
 from trialpace.tasks.ingest.formats.source import MAX_FILE_BYTES
 from trialpace.tasks.ingest.statuses import is_status_name
+from trialpace.tasks.retries import TryAgain
 from trialpace.tasks.sources.kinds import RemoteFile, Request
 
 PAUSE_SECONDS = 0.25
@@ -50,7 +51,7 @@ def refusal(system: str, answer: http.Answer, words: str, remedy: str) -> InputE
     """Words an answer that holds no data. `words` come from `quote_error`."""
     said = f"{system} answered with status {answer.status}{words}."
     if answer.is_busy:
-        return http.TryAgain(f"{said} If this goes on, tell whoever runs the server.", answer.retry_after)
+        return TryAgain(f"{said} If this goes on, tell whoever runs the server.", answer.retry_after)
     return InputError(f"{said} {remedy}")
 
 
@@ -115,7 +116,7 @@ def read_rows(system: str, body: bytes) -> list[list[str]]:
             return rows
     except csv.Error:
         pass
-    raise http.TryAgain(f"{system} sent a table that is cut off or damaged. Tell whoever runs the server.")
+    raise TryAgain(f"{system} sent a table that is cut off or damaged. Tell whoever runs the server.")
 
 
 def as_csv(rows: Iterable[Sequence[str]]) -> bytes:

@@ -1,8 +1,7 @@
 """Fetches one study's exports, with retries, and keeps the cause of a failure for the study's alert."""
 
 import datetime as dt
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
@@ -15,14 +14,11 @@ from trialpace.tasks.config.portfolio import StudyFolder
 from trialpace.tasks.config.secrets import ReadBlock, read_secret, without_secret
 from trialpace.tasks.failures import describe_failure
 from trialpace.tasks.files import key_of, locked
-from trialpace.tasks.http import NoAnswer, TryAgain
+from trialpace.tasks.http import NoAnswer
+from trialpace.tasks.retries import TryAgain, retried
 from trialpace.tasks.sources.kinds import LoginRefused, NothingThere, Request, kind_of
 from trialpace.tasks.sources.state import FetchState, active_source, read_state, state_file, write_state
 from trialpace.tasks.sources.transfer import Drop, Progress, drops_of, transfer
-
-RETRY_SECONDS: Sequence[float] = (2, 8)
-LONGEST_RETRY_SECONDS = 60
-"""A server that asks for a longer wait is left until the next fetch."""
 
 T = TypeVar("T")
 
@@ -69,7 +65,9 @@ def fetch(
                 untried = _failure(source, NoAnswer("The server has not answered for other studies."))
                 raise NoAnswer(before.problem) if before.problem and before.no_answer else untried
             request = _request(study, settings, source, read_block, notes)
-            _connected(request, lambda drops: transfer(request, drops, study.inbox, progress))
+            retried(
+                lambda: _connected(request, lambda drops: transfer(request, drops, study.inbox, progress))
+            )
             found_at = source.url
         except NothingThere as error:
             # Some servers clear their folder. If no export follows, the study goes stale.
@@ -119,7 +117,7 @@ def check_source(study: StudyFolder, read_block: ReadBlock | None = None) -> str
         return f"has {plural(len(drops), 'export')}, of which the newest is {names}"
 
     try:
-        found = _connected(request, describe, retry_seconds=())
+        found = _connected(request, describe)
     except NothingThere:
         if settings.state != "planned" and (source.kind, read_state(study).found_at) != ("files", source.url):
             raise
@@ -139,7 +137,7 @@ def fetch_sample(
             raise TryAgain("Its files are still being written. Try again when they are whole.")
         transfer(request, settled[:1], folder, progress)
 
-    _connected(request, take_newest, retry_seconds=())
+    _connected(request, take_newest)
     return Fetched(tuple(progress.files), notes=tuple(request.notes))
 
 
@@ -162,26 +160,20 @@ def _secret(source: SourceSettings, read_block: ReadBlock | None) -> str | None:
         raise _failure(source, error) from None
 
 
-def _connected(
-    request: Request, use: Callable[[list[Drop]], T], retry_seconds: Sequence[float] | None = None
-) -> T:
-    """Calls `use` with the exports on offer, newest first, and tries again after a failure that may pass."""
-    waits = list(RETRY_SECONDS if retry_seconds is None else retry_seconds)
-    while True:
-        try:
-            with kind_of(request.source).connect(request) as offered:
-                return use(drops_of(offered))
-        except Exception as error:
-            failure = _failure(request.source, error, request.secret)
-            asked = error.wait_seconds if isinstance(error, TryAgain) else None
-        if asked is None or asked > LONGEST_RETRY_SECONDS or not waits:
-            raise failure
-        time.sleep(max(waits.pop(0), asked))
+def _connected(request: Request, use: Callable[[list[Drop]], T]) -> T:
+    """Calls `use` with the exports on offer, newest first."""
+    try:
+        with kind_of(request.source).connect(request) as offered:
+            return use(drops_of(offered))
+    except Exception as error:
+        failure = _failure(request.source, error, request.secret)
+    raise failure
 
 
 def _failure(source: SourceSettings, error: Exception, secret: str | None = None) -> InputError:
     """Gives an error of the same kind that names the source, and has no cause in which a secret could be."""
     message = f"The export could not be fetched from {source.location}. {describe_failure(error)}"
-    kinds = (NoAnswer, TryAgain, LoginRefused, NothingThere)
-    kind = next((one for one in kinds if isinstance(error, one)), InputError)
-    return kind(one_line(without_secret(message, secret)))
+    message = one_line(without_secret(message, secret))
+    if isinstance(error, TryAgain):
+        return type(error)(message, error.wait_seconds)
+    return type(error)(message) if isinstance(error, LoginRefused | NothingThere) else InputError(message)

@@ -12,9 +12,9 @@ from pathlib import Path, PurePosixPath
 
 from trialpace.records.errors import InputError
 from trialpace.records.wording import listed
-from trialpace.tasks.http import TryAgain
 from trialpace.tasks.ingest import as_of_in_name, group_drops, read_export, resolve_as_of
 from trialpace.tasks.ingest.exports import digest_of_files
+from trialpace.tasks.retries import TryAgain
 from trialpace.tasks.sources.kinds import RemoteFile, Request
 
 PARTS_WAIT = dt.timedelta(hours=1)

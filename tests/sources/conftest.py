@@ -44,14 +44,13 @@ def put(path, text, made):
 
 @pytest.fixture(autouse=True)
 def alone(tmp_path, monkeypatch):
-    """No client finds the user's keys, agent, proxy or cloud account, and no retry waits."""
+    """No client finds the user's keys, agent, proxy or cloud account."""
     for name in list(os.environ):
         if name.startswith(("AWS_", "SSH_")) or "proxy" in name.lower():
             monkeypatch.delenv(name)
     monkeypatch.setenv("HOME", str(tmp_path / "home"))
     monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
     monkeypatch.setenv("ALPHA_SECRET", SECRET)
-    monkeypatch.setattr(fetching, "RETRY_SECONDS", (0, 0))
     monkeypatch.setattr(edc, "PAUSE_SECONDS", 0)
 
 

@@ -10,8 +10,9 @@ import pytest
 from tests.sources.servers import SECRET, Redcap, numbered, web_server
 from tests.support.portfolios import MARKER, UNMAPPED_MARKER, export_text
 from trialpace.records.export import ExportSettings
+from trialpace.tasks import retries
 from trialpace.tasks.ingest import as_of_in_name, read_export
-from trialpace.tasks.sources import edc, fetching
+from trialpace.tasks.sources import edc
 from trialpace.tasks.sources.fetching import check_source
 from trialpace.tasks.sources.kinds import redcap
 
@@ -163,8 +164,8 @@ def test_a_bad_answer_with_status_200_is_never_an_export(study, web, at, body, w
 
 def test_a_busy_server_is_tried_again_after_the_wait_that_it_asks(study, web, monkeypatch):
     waits, project, busy = [], web.answer, [(503, ""), (429, "", {"Retry-After": 30})]
-    monkeypatch.setattr(fetching, "RETRY_SECONDS", (2, 8))
-    monkeypatch.setattr(fetching, "time", SimpleNamespace(sleep=waits.append))
+    monkeypatch.setattr(retries, "PAUSE_SECONDS", [2, 8])
+    monkeypatch.setattr("tenacity.nap.time", SimpleNamespace(sleep=waits.append))
     web.answer = lambda seen: busy.pop(0) if busy else project(seen)
     assert len(read(study, study.fetch()).enrollments) == 30
     assert waits == [2, 30]

@@ -1,7 +1,11 @@
 """Requests that carry a secret, and the settings that name one."""
 
 import gzip
+import socket
 import ssl
+import threading
+import time
+from contextlib import suppress
 
 import pytest
 import trustme
@@ -12,11 +16,13 @@ from trialpace.records.settings.source import SourceSettings
 from trialpace.tasks import http
 from trialpace.tasks.config.parsing import parse_settings
 from trialpace.tasks.config.secrets import read_secret, without_secret
+from trialpace.tasks.retries import TryAgain, retried
 
 
-def test_a_redirect_on_the_same_server_repeats_the_post():
+@pytest.mark.parametrize("status", [301, 302, 303, 307])
+def test_a_redirect_on_the_same_server_repeats_the_post(status):
     def answer(seen):
-        return (200, "data") if seen.path == "/api/" else (302, "", {"Location": "/api/"})
+        return (200, "data") if seen.path == "/api/" else (status, "Moved", {"Location": "/api/"})
 
     with web_server(answer) as web:
         assert http.request("POST", f"{web.url}/api", form={"token": SECRET}).text == "data"
@@ -40,7 +46,7 @@ def test_a_redirect_to_another_server_is_not_followed(status):
         ((302, "", {"Location": "/"}), InputError, "without end"),
         ((200, b"x" * 2_000_000), InputError, "limit of 1 MB"),
         ((200, gzip.compress(b"x" * 2_000_000), {"Content-Encoding": "gzip"}), InputError, "limit of 1 MB"),
-        ((200, "a part", {"Content-Length": 100}), http.TryAgain, "cut off"),
+        ((200, "a part", {"Content-Length": 100}), TryAgain, "cut off"),
     ],
     ids=["loop", "large", "compressed", "short"],
 )
@@ -56,6 +62,37 @@ def test_a_dead_server_is_given_up_and_no_cause_keeps_the_url(listening, words):
         http.request("GET", f"http://127.0.0.1:{port}/?sig=abc", timeout=0.2)
     assert "abc" not in str(refused.value)
     assert refused.value.__context__ is None
+
+
+@pytest.mark.parametrize("start", [b"X-Slow: ", b"Content-Length: 9999\r\n\r\n"], ids=["headers", "body"])
+def test_a_server_that_drips_is_given_up(start, monkeypatch):
+    def drip():
+        with suppress(OSError), server.accept()[0] as connection:
+            connection.sendall(b"HTTP/1.1 200 OK\r\n" + start)
+            for _ in range(3000):
+                connection.sendall(b"x")
+                time.sleep(0.01)
+
+    monkeypatch.setattr(http, "WHOLE_IN_TIMEOUTS", 0.01)
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        threading.Thread(target=drip, daemon=True).start()
+        with pytest.raises(http.NoAnswer, match="too slowly"):
+            http.request("GET", f"http://127.0.0.1:{server.getsockname()[1]}/", timeout=30)
+
+
+@pytest.mark.parametrize(
+    ("failure", "tries"), [(TryAgain("Busy."), 3), (TryAgain("Tomorrow.", 61), 1), (InputError("Wrong."), 1)]
+)
+def test_only_a_failure_that_may_soon_pass_is_tried_again(failure, tries):
+    calls = []
+
+    def work():
+        calls.append(1)
+        raise failure
+
+    with pytest.raises(InputError) as raised:
+        retried(work)
+    assert (raised.value, len(calls)) == (failure, tries)
 
 
 def test_a_certificate_must_be_trusted(tmp_path):

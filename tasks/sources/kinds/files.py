@@ -10,21 +10,20 @@ import socket
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from email.utils import parsedate_to_datetime
 from functools import partial
 from pathlib import Path
-from threading import Thread
 from typing import Any, TypeVar
 from urllib.parse import unquote
 
 from trialpace.records.errors import InputError
 from trialpace.records.settings.source import THE_SECRET
 from trialpace.tasks.files import is_ignored
-from trialpace.tasks.http import CONNECT_SECONDS, WHOLE_IN_TIMEOUTS, NoAnswer, TryAgain
+from trialpace.tasks.http import CONNECT_SECONDS, WHOLE_IN_TIMEOUTS, NoAnswer, within
 from trialpace.tasks.ingest import as_of_in_name
 from trialpace.tasks.ingest.formats.source import MAX_FILE_BYTES
+from trialpace.tasks.retries import TryAgain
 from trialpace.tasks.sources import edc
 from trialpace.tasks.sources.kinds import LoginRefused, NothingThere, RemoteFile, Request
 
@@ -213,18 +212,9 @@ def _read(request: Request, system: Any, path: str, facts: _Facts) -> Iterator[b
 
 
 def _call(request: Request, work: Callable[[], T], patience: int = 1) -> T:
-    """Does `work` in a thread that is abandoned after the time-out, since not every back end has one."""
-    result: Future[T] = Future()
-
-    def run() -> None:
-        try:
-            result.set_result(work())
-        except BaseException as error:
-            result.set_exception(error)
-
-    Thread(target=run, daemon=True).start()
+    """Does `work` within the time-out, which not every back end has, and explains a failure."""
     try:
-        return result.result(patience * request.source.timeout_seconds)
+        return within(patience * request.source.timeout_seconds, work)
     except Exception as error:
         failure = _explain(error, request.source.location.protocol)
     raise failure

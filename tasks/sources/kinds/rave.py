@@ -10,7 +10,8 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 from trialpace.records.errors import InputError
-from trialpace.tasks.http import Answer, TryAgain
+from trialpace.tasks.http import Answer
+from trialpace.tasks.retries import TryAgain
 from trialpace.tasks.sources import edc
 from trialpace.tasks.sources.kinds import LoginRefused, NothingThere, RemoteFile, Request
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 from trialpace.records.errors import InputError
 from trialpace.records.wording import listed, quoted
-from trialpace.tasks.http import TryAgain
 from trialpace.tasks.ingest.formats.source import MAX_FILE_BYTES
 from trialpace.tasks.ingest.statuses import is_flag_name
+from trialpace.tasks.retries import TryAgain
 from trialpace.tasks.sources import edc
 from trialpace.tasks.sources.kinds import LoginRefused, NothingThere, RemoteFile, Request
 
