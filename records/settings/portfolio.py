@@ -58,7 +58,7 @@ class OAuthSettings(Record):
     token_url: Annotated[str, AfterValidator(_token_url)]
     client_id: str = Field(min_length=1)
     secret: Annotated[str, AfterValidator(_secret_name)]
-    """The name of an environment variable, else of a Prefect Secret block, that holds the client secret."""
+    """The name of an environment variable, else of a Prefect Secret block, with a secret or certificate."""
     scope: str | None = None
     """By default that of Microsoft's global cloud for the transport."""
 

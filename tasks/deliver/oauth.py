@@ -1,93 +1,103 @@
-"""Gets access tokens by OAuth's client credentials grant (RFC 6749, section 4.4)."""
+"""Gets access tokens by OAuth's client credentials grant, with a client secret or a certificate."""
 
 import json
-import math
 import re
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from base64 import urlsafe_b64encode
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+from urllib.parse import parse_qsl, urlencode
+
+import httpx
+from authlib.oauth2 import ClientAuth, OAuth2Client
+from authlib.oauth2.rfc6749 import OAuth2Token
+from authlib.oauth2.rfc7523 import PrivateKeyJWT
+from cryptography import x509
+from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
 from trialpace.records.errors import InputError
 from trialpace.records.settings.portfolio import EmailSettings
 from trialpace.tasks import http
 from trialpace.tasks.config.secrets import ReadBlock, read_secret, without_secret
-from trialpace.tasks.deliver.refusals import RETRY_SECONDS, ServerUnusable, reply_text
+from trialpace.tasks.deliver.refusals import read_refusal
 
 SCOPES = {"smtp": "https://outlook.office365.com/.default", "graph": "https://graph.microsoft.com/.default"}
 EARLY_SECONDS = 300
 """A token is renewed this long before it expires, so that it outlasts the mail that is being sent."""
-# Microsoft's own codes come first, since it gives one standard error for several causes.
-_REMEDIES = (
-    ("AADSTS7000222", "The client secret has expired. Make a new one, and put it in {secret}"),
-    ("AADSTS7000215", "Check that {secret} holds the client secret's value, and not its id"),
-    ("AADSTS700016|unauthorized_client", "Check oauth.client_id, and the tenant in oauth.token_url"),
-    ("invalid_scope|invalid_resource", "Check oauth.scope"),
-    ("invalid_client", "Check oauth.client_id, and the client secret in {secret}"),
-    (r"^(429|5\d\d)", "It will be tried again"),
-    ("", "Check oauth.token_url, and the tenant in it"),
-)
 
 
 @dataclass
 class Tokens:
-    """Holds one token in memory, and fetches another when that one is about to expire."""
+    """Holds one token in memory, and has Authlib fetch another when that one is about to expire."""
 
     settings: EmailSettings
-    folder: Path
+    ca_file: Path | None
     read_block: ReadBlock | None
-    _token: str = field(default="", repr=False)
-    _renew_at: float = -math.inf
+    _token: OAuth2Token | None = field(default=None, repr=False)
 
     @property
     def is_due(self) -> bool:
-        return time.time() >= self._renew_at
+        return self._token is None or bool(self._token.is_expired(leeway=EARLY_SECONDS))
 
     def current(self, renew: bool = False) -> str:
-        if renew or self.is_due:
-            with failing_as("The OAuth login"):
-                self._fetch()
-        return self._token
+        if self._token is None or renew or self.is_due:
+            oauth = self.settings.oauth
+            assert oauth is not None
+            secret = read_secret(oauth.secret, "email.oauth.secret in portfolio.toml", self.read_block)
+            client: OAuth2Client[OAuth2Token, httpx.Response] = OAuth2Client(
+                _Session(oauth.secret, self.ca_file),
+                oauth.client_id,
+                secret,
+                _signer(secret, oauth.secret) if "-----BEGIN" in secret else "client_secret_post",
+                scope=oauth.scope or SCOPES[self.settings.transport],
+            )
+            self._token = client.fetch_token(oauth.token_url, grant_type="client_credentials")
+        return str(self._token["access_token"])
 
-    def post(self, url: str, **request: Any) -> http.Answer:
-        """Posts, and again after a failure that may pass at once. A silent server is not asked twice."""
-        ca_file = self.folder / self.settings.ca_file if self.settings.ca_file else None
-        for pause in RETRY_SECONDS:
-            try:
-                answer = http.request("POST", url, ca_file=ca_file, **request)
-                if answer.status < 500 or answer.retry_after:
-                    return answer
-            except http.NoAnswer:
-                raise
-            except http.TryAgain:
-                pass
-            time.sleep(pause)
-        return http.request("POST", url, ca_file=ca_file, **request)
 
-    def _fetch(self) -> None:
-        oauth = self.settings.oauth
-        assert oauth is not None
-        secret = read_secret(oauth.secret, "email.oauth.secret in portfolio.toml", self.read_block)
-        form = {
-            "grant_type": "client_credentials",
-            "client_id": oauth.client_id,
-            "client_secret": secret,
-            "scope": oauth.scope or SCOPES[self.settings.transport],
-        }
-        answer = self.post(oauth.token_url, form=form)
+def _signer(pem: str, name: str) -> PrivateKeyJWT:
+    """Signs the request as Microsoft Entra asks: by PS256, naming the certificate by its thumbprint."""
+    with suppress(ValueError, TypeError):
+        key = load_pem_private_key(pem.encode(), password=None)
+        for certificate in x509.load_pem_x509_certificates(pem.encode()):
+            if isinstance(key, RSAPrivateKey) and certificate.public_key() == key.public_key():
+                thumbprint = urlsafe_b64encode(certificate.fingerprint(SHA256())).decode().rstrip("=")
+                headers, claims = {"x5t#S256": thumbprint}, {"nbf": int(time.time())}
+                return PrivateKeyJWT(claims=claims, headers=headers, alg="PS256", expires_in=600)
+    raise InputError(
+        f"{name} holds no usable certificate. Put both the certificate and its RSA private key there, as PEM "
+        "with its line breaks, and without a passphrase."
+    )
+
+
+@dataclass
+class _Session:
+    """Carries Authlib's request by `http.request`, which goes to the named server alone."""
+
+    secret_name: str
+    ca_file: Path | None
+
+    def post(
+        self, url: str, data: Mapping[str, str], headers: dict[str, str], auth: ClientAuth
+    ) -> httpx.Response:
+        *_, body = auth.prepare("POST", url, headers, urlencode(data))
+        # Microsoft wants the client's id also beside a signed assertion.
+        form = dict(parse_qsl(body), client_id=str(auth.client_id))
+        answer = http.request("POST", url, form=form, headers=headers, ca_file=self.ca_file)
         fields = json_fields(answer)
-        token, seconds = fields.get("access_token"), str(fields.get("expires_in"))
-        if answer.status != 200 or not (isinstance(token, str) and re.fullmatch(r"[!-~]+", token)):
-            # What follows the description is a trace id and the time, which would make each failure news.
-            description = str(fields.get("error_description", "")).partition("Trace ID")[0]
-            words = f"{fields.get('error', 'and no token')} {description}"
-            reply = reply_text(answer.status, without_secret(words, secret))
-            remedy = next(remedy for sign, remedy in _REMEDIES if re.search(sign, reply))
-            raise InputError(f'The token server answered "{reply}". {remedy.format(secret=oauth.secret)}.')
-        lifetime = int(seconds) if seconds.isdecimal() else 2 * EARLY_SECONDS
-        self._token, self._renew_at = token, time.time() + lifetime - EARLY_SECONDS
+        if answer.status == 200 and re.fullmatch(r"[!-~]+", str(fields.get("access_token") or "")):
+            return httpx.Response(200, json=fields)
+        # What follows the description is a trace id and the time, which would make each failure news.
+        description = str(fields.get("error_description", "")).partition("Trace ID")[0]
+        words = f"{fields.get('error', 'and no token')} {description}"
+        words = without_secret(words, form.get("client_secret") or form["client_assertion"])
+        refusal = read_refusal("TOKEN", answer.status, words, self.secret_name)
+        raise refusal.error("The token server answered", answer.retry_after)
 
 
 def json_fields(answer: http.Answer) -> dict[str, Any]:
@@ -96,12 +106,3 @@ def json_fields(answer: http.Answer) -> dict[str, Any]:
         if isinstance(fields := json.loads(answer.text), dict):
             return fields
     return {}
-
-
-@contextmanager
-def failing_as(name: str) -> Iterator[None]:
-    """Turns a failed request or a missing secret into a reason to hold all mail."""
-    try:
-        yield
-    except InputError as error:
-        raise ServerUnusable(f"{name}: {error}") from None

@@ -13,7 +13,7 @@ from trialpace.tasks.config.portfolio import Portfolio, Storage, StudyFolder
 from trialpace.tasks.config.secrets import ReadBlock
 from trialpace.tasks.deliver.graph import GraphServer
 from trialpace.tasks.deliver.outbox import addressed, message_of
-from trialpace.tasks.deliver.refusals import RateLimited, ServerUnusable
+from trialpace.tasks.deliver.refusals import IN_DOUBT, Delivery, RateLimited, ServerUnusable
 from trialpace.tasks.deliver.smtp import MailServer
 from trialpace.tasks.failures import describe_failure
 from trialpace.tasks.files import locked
@@ -25,6 +25,8 @@ LIMIT_PAUSE_SECONDS = (2, 5, 10, 20, 30, 65)
 """The waits for one mail at a rate limit. The last outlasts a minute in which refused tries count too."""
 MOST_WAIT_SECONDS = 1800
 """A run waits at rate limits for no longer than this in all."""
+MOST_IN_DOUBT = 3
+"""A run stops after this many mails that got no clear answer, since each may cost a time-out."""
 
 
 def open_server(portfolio: Portfolio, read_block: ReadBlock | None) -> "closing[MailServer | GraphServer]":
@@ -53,13 +55,18 @@ def _queue(portfolio: Portfolio) -> list[tuple[StudyFolder | Portfolio, list[Und
     return sorted(queue, key=lambda entry: min(mail.waiting_since or unknown for mail in entry[1]))
 
 
-def send_mail(portfolio: Portfolio, read_block: ReadBlock | None = None) -> MailOutcome:
-    """Tries all pending mail of the portfolio. What cannot be sent stays in the outbox."""
+def send_mail(
+    portfolio: Portfolio, read_block: ReadBlock | None = None, repeat_doubtful: bool = True
+) -> MailOutcome:
+    """Tries all pending mail of the portfolio. What cannot be sent stays in the outbox.
+
+    `repeat_doubtful` includes mail that a server may have taken without saying so. Ask for it once in a run.
+    """
     if not portfolio.settings.email:
         return MailOutcome(unsent=sum(unsent_mail(portfolio).values()))
     owners = [owner for owner, _ in _queue(portfolio)]
     with open_server(portfolio, read_block) as server:
-        sender = _Sender(portfolio, server)
+        sender = _Sender(portfolio, server, repeat_doubtful)
         for at, owner in enumerate(owners):
             try:
                 sender.send_all(owner)
@@ -80,7 +87,9 @@ class _Sender:
 
     portfolio: Portfolio
     server: MailServer | GraphServer
+    repeat_doubtful: bool
     sent: int = 0
+    in_doubt: int = 0
     problems: list[str] = field(default_factory=list)
     waited_seconds: float = 0
 
@@ -88,6 +97,8 @@ class _Sender:
         tried: set[mails.Mail] = set()
         pauses, has_more = iter(LIMIT_PAUSE_SECONDS), True
         while has_more:
+            if self.in_doubt >= MOST_IN_DOUBT:
+                raise ServerUnusable(f"{self.server.name} confirms no mail. The rest will be tried again.")
             try:
                 with self._turn():
                     has_more = self._send_next(owner, tried)
@@ -127,6 +138,10 @@ class _Sender:
         return len(due) > 1
 
     def _send(self, store: Store, study: str | None, mail: mails.Mail, recipients: list[str]) -> None:
+        last = {one: Delivery("pending", detail) for one, detail in mails.details(store, mail).items()}
+        if not self.repeat_doubtful and any(last[one].is_in_doubt for one in recipients):
+            self._note(study, mail, {one: last[one] for one in recipients if last[one].detail})
+            return
         file = self.portfolio.outbox / mail.file
         message = file.read_bytes() if file.exists() else b""
         # A file that was moved, or saved again by an editor, is made anew from the store.
@@ -139,7 +154,7 @@ class _Sender:
                 addressed(message, self.server.settings.sender, recipients), recipients
             )
         except ServerUnusable as error:
-            mails.note_cause(store, str(error))
+            mails.note_cause(store, str(error), unless=IN_DOUBT)
             raise
         with transaction(store):
             for recipient, (state, detail) in deliveries.items():
@@ -148,6 +163,10 @@ class _Sender:
         if mail not in mails.pending(store):
             file.unlink(missing_ok=True)
         self.sent += any(state == "sent" for state, _ in deliveries.values())
+        self.in_doubt += any(delivery.is_in_doubt for delivery in deliveries.values())
+        self._note(study, mail, deliveries)
+
+    def _note(self, study: str | None, mail: mails.Mail, deliveries: dict[str, Delivery]) -> None:
         self.problems += [
             f"{study or mail.study or 'Digest'}: {delivery.problem(recipient)}"
             for recipient, delivery in deliveries.items()

@@ -5,30 +5,19 @@ import re
 import smtplib
 import socket
 import ssl
-import time
 from base64 import b64encode
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
+from trialpace.records.errors import InputError
 from trialpace.records.settings.portfolio import FULL_HOST_NAME, EmailSettings
 from trialpace.tasks.config.secrets import ReadBlock, without_secret
-from trialpace.tasks.deliver.oauth import Tokens, failing_as
-from trialpace.tasks.deliver.refusals import (
-    RETRY_SECONDS,
-    SLOW_DOWN,
-    Delivery,
-    RateLimited,
-    ServerUnusable,
-    delivery_after,
-    is_quota,
-    is_rate_limit,
-    login_remedy,
-    remedy_for,
-    reply_text,
-)
+from trialpace.tasks.deliver.oauth import Tokens
+from trialpace.tasks.deliver.refusals import IN_DOUBT, Delivery, ServerUnusable, Step, attempted, read_refusal
 from trialpace.tasks.http import tls_context
+from trialpace.tasks.retries import TryAgain
 from trialpace.tasks.store.mails import mailbox
 
 T = TypeVar("T")
@@ -50,12 +39,12 @@ class MailServer:
         self.port = settings.port or USUAL_PORTS[settings.security]
         self.name = f"Mail server {settings.host}:{self.port}"
         self._ca_file = folder / settings.ca_file if settings.ca_file else None
-        self._tokens = Tokens(settings, folder, read_block) if settings.oauth else None
+        self._tokens = Tokens(settings, self._ca_file, read_block) if settings.oauth else None
         self._connection: smtplib.SMTP | None = None
 
     def log_in(self) -> str:
         """Connects and logs in, and says what worked."""
-        self._with_retries(self._connect)
+        attempted(lambda: self._session(self._connect))
         user = self.settings.login
         return (
             f"{self.name} accepts the login of {user}." if user else f"{self.name} answers. No login is set."
@@ -63,7 +52,7 @@ class MailServer:
 
     def send(self, message: bytes, recipients: Sequence[str]) -> dict[str, Delivery]:
         """Sends a message, and returns what became of it for each recipient."""
-        return self._with_retries(lambda: self._transact(message, recipients))
+        return attempted(lambda: self._session(lambda: self._transact(message, recipients)))
 
     def close(self) -> None:
         if self._connection is not None:
@@ -72,17 +61,13 @@ class MailServer:
             self._connection.close()
             self._connection = None
 
-    def _with_retries(self, work: Callable[[], T]) -> T:
-        for pause in (*RETRY_SECONDS, 0):
-            try:
-                return work()
-            except OSError as error:
-                self.close()
-                failure, worth_retrying = self._diagnosis(error)
-            if not worth_retrying:
-                break
-            time.sleep(pause)
-        raise failure
+    def _session(self, work: Callable[[], T]) -> T:
+        """Does `work`, and hangs up if it fails, so that another try starts from a known state."""
+        try:
+            return work()
+        except (OSError, InputError) as error:
+            self.close()
+            raise (self._diagnosis(error) if isinstance(error, OSError) else error) from None
 
     def _transact(self, message: bytes, recipients: Sequence[str]) -> dict[str, Delivery]:
         if self._tokens and self._tokens.is_due:
@@ -91,38 +76,57 @@ class MailServer:
         size = [f"SIZE={len(message)}"] if connection.has_extn("size") else []
         code, text = connection.mail(mailbox(self.settings.sender), size)
         if code != 250:
-            if code != 552:
-                raise smtplib.SMTPResponseException(code, text)
             self.close()
-            return dict.fromkeys(recipients, _judged(code, text, of_recipient=False))
+            return dict.fromkeys(recipients, self._judged("MAIL", code, text))
         answers = {}
         for recipient in recipients:
             answers[recipient] = code, text = connection.rcpt(recipient)
             # On 421 the server hangs up before the message, also for those whom it had accepted.
             if code == 421:
-                raise smtplib.SMTPResponseException(code, text)
+                raise self._refused("RCPT", code, text)
         accepted = [recipient for recipient, (code, _) in answers.items() if code in (250, 251)]
         deliveries = {
-            recipient: _judged(*answer, of_recipient=True, may_stop=not accepted)
+            recipient: self._judged("RCPT", *answer, may_stop=not accepted)
             for recipient, answer in answers.items()
             if recipient not in accepted
         }
         if accepted:
-            answer = _send_data(connection, message)
-            if answer[0] == 250:
-                return deliveries | dict.fromkeys(accepted, Delivery("sent"))
-            deliveries |= dict.fromkeys(accepted, _judged(*answer, of_recipient=False))
-        # A new connection is in a known state, and has no count of errors against it.
-        self.close()
+            deliveries |= dict.fromkeys(accepted, self._send_data(connection, message))
+        if not accepted or deliveries[accepted[0]].state != "sent":
+            # A new connection is in a known state, and has no count of errors against it.
+            self.close()
         return deliveries
+
+    def _send_data(self, connection: smtplib.SMTP, message: bytes) -> Delivery:
+        assert connection.sock is not None
+        connection.sock.settimeout(DATA_TIMEOUT_SECONDS)
+        try:
+            code, text = connection.data(message)
+        except smtplib.SMTPDataError as error:
+            return self._judged("DATA", error.smtp_code, error.smtp_error)
+        except OSError:
+            return Delivery("pending", f"The server hung up or fell silent. {IN_DOUBT}")
+        finally:
+            if connection.sock is not None:
+                connection.sock.settimeout(TIMEOUT_SECONDS)
+        return Delivery("sent") if code == 250 else self._judged("DATA", code, text)
+
+    def _judged(self, step: Step, code: int, text: bytes | str, may_stop: bool = True) -> Delivery:
+        """Judges a refusal, and raises for one that every other mail would get too."""
+        refusal = read_refusal(step, code, _decoded(text))
+        if may_stop and refusal.concerns_all_mail:
+            raise refusal.error(f"{self.name}: it answered")
+        return refusal.delivery
+
+    def _refused(self, step: Step, code: int, text: bytes | str, what: str = "it answered") -> InputError:
+        return read_refusal(step, code, _decoded(text)).error(f"{self.name}: {what}")
 
     def _connect(self) -> smtplib.SMTP:
         settings = self.settings
         secret = self._tokens.current() if self._tokens else self._password() if settings.login else ""
         if not f"{settings.login}{secret}".isascii():
             raise self._unusable("the username or the password is not plain ASCII. Choose one that is")
-        with failing_as(self.name):
-            tls = None if settings.security == "none" else tls_context(self._ca_file)
+        tls = None if settings.security == "none" else tls_context(self._ca_file)
         # Left to itself smtplib would ask the name server what this machine is called.
         name = settings.ehlo_name or socket.gethostname()
         self._connection = connection = (
@@ -145,8 +149,9 @@ class MailServer:
                 else:
                     connection.login(settings.login, secret)
             except smtplib.SMTPAuthenticationError as error:
-                error.smtp_error = _without_credentials(error.smtp_error, secret)
-                raise
+                step: Step = "XOAUTH2" if self._tokens else "AUTH"
+                text = _without_credentials(_decoded(error.smtp_error), secret)
+                raise self._refused(step, error.smtp_code, text, "it refused the login with") from None
         return connection
 
     def _password(self) -> str:
@@ -165,34 +170,24 @@ class MailServer:
     def _unusable(self, cause: str) -> ServerUnusable:
         return ServerUnusable(f"{self.name}: {cause}.")
 
-    def _diagnosis(self, error: OSError) -> tuple[ServerUnusable, bool]:
-        """Returns the cause of an error with its remedy, and whether another try at once might go better."""
+    def _diagnosis(self, error: OSError) -> InputError:
+        """Returns the cause of an error with its remedy, as TryAgain if another try might go better."""
         if isinstance(error, smtplib.SMTPResponseException):
-            reply = reply_text(error.smtp_code, error.smtp_error)
-            if is_rate_limit(reply):
-                return RateLimited(f'{self.name}: it answered "{reply}". {SLOW_DOWN}.'), False
-            is_passing = error.smtp_code < 500
-            if isinstance(error, smtplib.SMTPAuthenticationError) and not is_passing:
-                remedy = login_remedy(reply, by_token=self._tokens is not None)
-                return self._unusable(f'it refused the login ("{reply}"). {remedy}'), False
-            usual = "It will be tried again" if is_passing else "Check sender and username under [email]"
-            remedy = usual if is_passing and not is_quota(reply) else remedy_for(reply, usual) or usual
-            return self._unusable(f'it answered "{reply}". {remedy}'), is_passing
+            return self._refused("HELO", error.smtp_code, error.smtp_error)
         if type(error) is smtplib.SMTPException:
-            return self._unusable("it takes no login by password. Set oauth under [email]"), False
+            return self._unusable("it takes no login by password. Set oauth under [email]")
         if isinstance(error, smtplib.SMTPNotSupportedError):
-            return self._unusable(f"{str(error).rstrip('.')}. Check security and port under [email]"), False
+            return self._unusable(f"{str(error).rstrip('.')}. Check security and port under [email]")
         if isinstance(error, ssl.SSLCertVerificationError):
             remedy = "and that ca_file holds its issuer" if self.settings.ca_file else "or set ca_file"
-            cause = f"its certificate is not trusted ({error.verify_message}). Check host, {remedy}"
-            return self._unusable(cause), False
-        if isinstance(error, ssl.SSLError) and not isinstance(error, ssl.SSLEOFError):
             return self._unusable(
-                f"TLS failed ({error.reason}). Check security and port under [email]"
-            ), False
+                f"its certificate is not trusted ({error.verify_message}). Check host, {remedy}"
+            )
+        if isinstance(error, ssl.SSLError) and not isinstance(error, ssl.SSLEOFError):
+            return self._unusable(f"TLS failed ({error.reason}). Check security and port under [email]")
         cause = error.strerror or str(error) or type(error).__name__
         failure = self._unusable(f"{cause}. Check that it is up, and host and port under [email]")
-        return failure, "timed out" not in cause
+        return failure if "timed out" in cause else TryAgain(str(failure))
 
 
 def _log_in_by_token(connection: smtplib.SMTP, user: str, token: str) -> None:
@@ -205,27 +200,10 @@ def _log_in_by_token(connection: smtplib.SMTP, user: str, token: str) -> None:
     connection.auth("XOAUTH2", lambda challenge=None: next(answers, ""), initial_response_ok=fits)
 
 
-def _without_credentials(text: bytes | str, secret: str) -> str:
+def _decoded(text: bytes | str) -> str:
+    return text.decode(errors="replace") if isinstance(text, bytes) else text
+
+
+def _without_credentials(text: str, secret: str) -> str:
     """Blanks out a secret that a server repeats, as it is or in base64."""
-    words = text.decode(errors="replace") if isinstance(text, bytes) else text
-    return re.sub(r"[A-Za-z0-9+/]{40,}=*", "***", without_secret(words, secret))
-
-
-def _send_data(connection: smtplib.SMTP, message: bytes) -> tuple[int, bytes | str]:
-    assert connection.sock is not None
-    connection.sock.settimeout(DATA_TIMEOUT_SECONDS)
-    try:
-        return connection.data(message)
-    except smtplib.SMTPDataError as error:
-        return error.smtp_code, error.smtp_error
-    finally:
-        if connection.sock is not None:
-            connection.sock.settimeout(TIMEOUT_SECONDS)
-
-
-def _judged(code: int, text: bytes | str, of_recipient: bool, may_stop: bool = True) -> Delivery:
-    """Judges a refusal, and raises for one that every other mail would get too."""
-    reply = reply_text(code, text)
-    if may_stop and (code == 421 or is_rate_limit(reply) or is_quota(reply)):
-        raise smtplib.SMTPResponseException(code, text)
-    return delivery_after(reply, of_recipient)
+    return re.sub(r"[A-Za-z0-9+/]{40,}=*", "***", without_secret(text, secret))

@@ -120,9 +120,17 @@ def note_attempt(store: Store, mail: Mail, now: dt.datetime) -> None:
     )
 
 
-def note_cause(store: Store, cause: str) -> None:
-    """Records why none of the pending mail can be sent."""
-    store.execute("UPDATE deliveries SET detail = ? WHERE state = 'pending'", [cause])
+def note_cause(store: Store, cause: str, unless: str) -> None:
+    """Records why none of the pending mail can be sent, but keeps a detail that has the words `unless`."""
+    store.execute(
+        "UPDATE deliveries SET detail = ? WHERE state = 'pending' AND NOT contains(coalesce(detail, ''), ?)",
+        [cause, unless],
+    )
+
+
+def details(store: Store, mail: Mail) -> dict[str, str | None]:
+    """Gives, for each recipient, what the last try of a mail came to."""
+    return dict(store.rows("SELECT recipient, detail FROM deliveries WHERE mail_id = ?", mail.id))
 
 
 def settle(store: Store, mail: Mail, recipient: str, state: DeliveryState, detail: str | None = None) -> None:

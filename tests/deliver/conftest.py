@@ -3,13 +3,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from trialpace.tasks.deliver import oauth, sender, smtp
-
-
-@pytest.fixture(autouse=True)
-def _short_pauses(monkeypatch):
-    for module in (oauth, smtp):
-        monkeypatch.setattr(module, "RETRY_SECONDS", (0.01, 0.02))
+from trialpace.tasks.deliver import sender
 
 
 @pytest.fixture

@@ -1,25 +1,27 @@
 """Mail with OAuth: by XOAUTH2 to a real SMTP server, and to mocks of the token server and of Graph."""
 
+import hashlib
 import json
 import ssl
 import time
-from base64 import b64decode, b64encode
+from base64 import b64decode, b64encode, urlsafe_b64decode
 from contextlib import closing
 from email import message_from_bytes, policy
-from types import SimpleNamespace
 
 import pytest
 import trustme
 from aiosmtpd.smtp import SMTP, AuthResult
+from cryptography import x509
+from cryptography.hazmat.primitives.asymmetric import padding
+from cryptography.hazmat.primitives.hashes import SHA256
 
 from tests.sources.servers import SECRET, dead_port, web_server
 from tests.support.mailbox import Letter, Mailbox, mail_server
 from tests.support.portfolios import LEAD, Study, configure, night
 from trialpace.records.errors import InputError
 from trialpace.tasks.config.portfolio import open_portfolio
-from trialpace.tasks.deliver import oauth
 from trialpace.tasks.deliver.checks import check_login, send_test_mail
-from trialpace.tasks.deliver.refusals import login_remedy
+from trialpace.tasks.deliver.refusals import read_refusal
 from trialpace.tasks.deliver.sender import send_mail
 from trialpace.tasks.deliver.smtp import MailServer
 
@@ -80,7 +82,7 @@ def microsoft(tmp_path, monkeypatch):
     authority.issue_cert("127.0.0.1").configure_cert(microsoft.tls)
     authority.cert_pem.write_to_path(tmp_path / "ca.pem")
     with web_server(microsoft, microsoft.tls) as web:
-        microsoft.url = web.url
+        microsoft.url, microsoft.seen = web.url, web.seen
         Study(tmp_path).configure()
         configure(tmp_path, microsoft.toml(f'transport = "graph"\nport = {web.url.rpartition(":")[2]}\n'))
         yield microsoft
@@ -124,7 +126,7 @@ def test_a_token_is_reused_until_it_is_about_to_expire(microsoft, exchange, tmp_
     start, counts = time.time(), []
     with closing(MailServer(open_portfolio(tmp_path).settings.email, tmp_path)) as server:
         for seconds in (0, 3000, 3590):
-            monkeypatch.setattr(oauth, "time", SimpleNamespace(time=lambda seconds=seconds: start + seconds))
+            monkeypatch.setattr(time, "time", lambda seconds=seconds: start + seconds)
             server.send(b"Subject: Hello\r\n\r\nHello\r\n", [LEAD])
             counts.append((len(microsoft.tokens), len(exchange.letters)))
     assert counts == [(1, 1), (1, 2), (2, 3)]
@@ -151,7 +153,7 @@ def test_a_server_without_xoauth2_is_named(microsoft, tmp_path):
     ],
 )
 def test_a_server_that_takes_no_passwords_does_not_get_the_password_blamed(reply, remedy):
-    assert remedy in login_remedy(reply, by_token=False)
+    assert remedy in read_refusal("AUTH", int(reply[:3]), reply[4:]).remedy
 
 
 def test_a_report_goes_out_once_through_graph_and_leaves_no_secret(microsoft, tmp_path):
@@ -192,10 +194,62 @@ def test_graph_gets_its_wait_a_fresh_token_and_another_try(microsoft, tmp_path, 
     microsoft.refusals = [
         graph_error(429, "ApplicationThrottled", **{"Retry-After": 100}),
         graph_error(401, "InvalidAuthenticationToken"),
-        (502, ""),
+        (503, ""),
     ]
     _, outcome = queue_alert(tmp_path)
     assert (outcome.sent, outcome.problems, clock.waited, len(microsoft.tokens)) == (1, (), 100, 2)
+
+
+@pytest.mark.parametrize(
+    "answer", [(504, ""), (500, "", {"Retry-After": 1}), (202, "", {"Content-Length": 9})]
+)
+def test_mail_that_graph_may_have_taken_waits_for_the_next_run(microsoft, tmp_path, answer):
+    microsoft.refusals = [answer]
+    _, outcome = queue_alert(tmp_path)
+    later = send_mail(open_portfolio(tmp_path), repeat_doubtful=False)
+    assert (later.problems, later.unsent) == (outcome.problems, 1)
+    assert "may have arrived" in outcome.problems[0]
+    assert sum(seen.path.endswith("sendMail") for seen in microsoft.seen) == 1
+    assert night(tmp_path).mail.sent == 1
+
+
+def test_a_certificate_signs_the_request_and_its_key_is_never_sent(microsoft, tmp_path, monkeypatch):
+    """The form of the assertion is that of Microsoft's page on certificate credentials."""
+    issued = trustme.CA().issue_cert("app.example.org", key_type=trustme.KeyType.RSA)
+    key, public = issued.private_key_pem.bytes().decode(), issued.cert_chain_pems[0].bytes().decode()
+    for half in (key, public):
+        monkeypatch.setenv("M365_SECRET", half)
+        with pytest.raises(InputError, match="M365_SECRET holds no usable certificate"):
+            check_login(open_portfolio(tmp_path))
+    microsoft.token_answer = 200, json.dumps({"access_token": "t"})
+    for whole in (key + public, public + key):
+        monkeypatch.setenv("M365_SECRET", whole)
+        check_login(open_portfolio(tmp_path))
+    assert [seen.path for seen in microsoft.seen] == ["/token"] * 2
+    form, certificate = microsoft.seen[-1].form, x509.load_pem_x509_certificate(public.encode())
+    parts = form.pop("client_assertion").split(".")
+    assert form == {
+        "grant_type": "client_credentials",
+        "client_id": "app",
+        "scope": "https://graph.microsoft.com/.default",
+        "client_assertion_type": "urn:ietf:params:oauth:client-assertion-type:jwt-bearer",
+    }
+    header, claims, signature = (urlsafe_b64decode(part + "==") for part in parts)
+    pss = padding.PSS(padding.MGF1(SHA256()), 32)
+    certificate.public_key().verify(signature, ".".join(parts[:2]).encode(), pss, SHA256())
+    header, claims = json.loads(header), json.loads(claims)
+    thumbprint = hashlib.sha256(ssl.PEM_cert_to_DER_cert(public)).digest()
+    assert (header["alg"], urlsafe_b64decode(header["x5t#S256"] + "=")) == ("PS256", thumbprint)
+    assert (claims["iss"], claims["sub"], claims["aud"]) == ("app", "app", f"{microsoft.url}/token")
+    assert claims["nbf"] <= time.time() < claims["exp"] <= time.time() + 600
+
+
+def test_the_secret_follows_no_redirect_to_another_server(microsoft, tmp_path):
+    with web_server(lambda seen: (200, "")) as other:
+        microsoft.token_answer = 307, "", {"Location": other.url}
+        with pytest.raises(InputError, match="redirects"):
+            check_login(open_portfolio(tmp_path))
+    assert not other.seen
 
 
 def test_one_bad_address_costs_the_others_no_mail_and_no_copy(microsoft, tmp_path):

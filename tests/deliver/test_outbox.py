@@ -62,13 +62,15 @@ def test_each_recipient_is_tracked_and_a_refusal_is_reported(study, mailbox, cli
     assert "Refused" not in cli("status", study.root).out
 
 
-@pytest.mark.parametrize(("hang_ups", "copies"), [(["before"] * 4, 1), (["after"], 2)])
+@pytest.mark.parametrize(("hang_ups", "copies"), [(["before"] * 2, 1), (["after"], 2)])
 def test_a_dropped_connection_loses_nothing_and_repeats_only_the_same_message(
     study, mailbox, hang_ups, copies
 ):
     mailbox.hang_ups = list(hang_ups)
     study.drop()
-    for _ in range(3):
+    study.run()
+    assert len(mailbox.letters) == copies - 1
+    for _ in range(2):
         study.run()
     ((message_id,),) = study.query("SELECT message_id FROM mails")
     assert [letter.message["Message-ID"] for letter in mailbox.letters] == [message_id] * copies

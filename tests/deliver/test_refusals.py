@@ -8,10 +8,14 @@ import pytest
 from tests.support.mailbox import mail_server
 from tests.support.portfolios import DIGEST, HEAD, LEAD, Study, configure, night
 from trialpace.tasks.config.portfolio import open_portfolio
-from trialpace.tasks.deliver.refusals import delivery_after, is_rate_limit
+from trialpace.tasks.deliver.refusals import Effect, read_refusal
 from trialpace.tasks.store.status_file import read_status
 
 TOO_FAST = "421 4.4.2 Message submission rate for this client has exceeded the configured limit"
+
+
+def read(reply, step="RCPT"):
+    return read_refusal(step, int(reply[:3]), reply[4:])
 
 
 @pytest.mark.parametrize(
@@ -22,13 +26,14 @@ TOO_FAST = "421 4.4.2 Message submission rate for this client has exceeded the c
         "550 5.4.1 Recipient address rejected: Access denied",
         "550 5.7.1 No such user",
         "553 5.1.3 Bad address syntax",
+        "550 5.2.1 The email account that you tried to reach is inactive",
     ],
 )
 def test_a_bad_address_is_refused_for_good(reply):
-    assert delivery_after(reply, of_recipient=True) == ("refused", reply)
+    assert read(reply).delivery == ("refused", reply)
 
 
-@pytest.mark.parametrize("of_recipient", [True, False])
+@pytest.mark.parametrize("step", ["RCPT", "DATA"])
 @pytest.mark.parametrize(
     ("reply", "remedy"),
     [
@@ -37,6 +42,13 @@ def test_a_bad_address_is_refused_for_good(reply):
         ("504 5.5.2 <box>: Helo command rejected: need fully-qualified hostname", "ehlo_name"),
         ("550 5.4.5 Daily user sending limit exceeded", "sender's quota"),
         ("554 5.2.0 STOREDRV.Submission.Exception:SubmissionQuotaExceededException", "sender's quota"),
+        ("454 Throttling failure: Daily message quota exceeded", "sender's quota"),
+        (
+            "550 5.2.1 The user you are trying to contact is receiving mail at a rate that",
+            "recipient has had",
+        ),
+        ("550 5.2.122 Recipient's per hour message receive limit exceeded", "recipient has had"),
+        ("550 Too many messages for this address, try again later", "A limit is reached"),
         ("552 5.3.4 Message size exceeds fixed limit", "too large"),
         ("552 5.7.0 Our system detected an illegal attachment on your message", "HTML attachment"),
         ("552 5.2.2 Over quota", "mailbox is full"),
@@ -45,16 +57,23 @@ def test_a_bad_address_is_refused_for_good(reply):
         ("554 Transaction failed", "administrator"),
     ],
 )
-def test_any_other_refusal_stays_pending_with_its_cause(reply, remedy, of_recipient):
-    state, detail = delivery_after(reply, of_recipient)
+def test_any_other_refusal_stays_pending_with_its_cause(reply, remedy, step):
+    state, detail = read(reply, step).delivery
     assert state == "pending"
     assert remedy in detail.removeprefix(reply)
 
 
 def test_a_rate_limit_is_told_from_other_delays():
-    assert all(map(is_rate_limit, [TOO_FAST, "450 4.7.1 Error: too much mail from 127.0.0.1"]))
-    others = ["450 4.2.1 The user is receiving mail at a rate that prevents delivery", "451 Greylisted"]
-    assert not any(map(is_rate_limit, [*others, "452 4.5.3 Too many recipients"]))
+    for reply, effect in {
+        TOO_FAST: Effect.SLOW_DOWN,
+        "450 4.7.1 Error: too much mail from 127.0.0.1": Effect.SLOW_DOWN,
+        "454 Throttling failure: Maximum sending rate exceeded": Effect.SLOW_DOWN,
+        "454 Throttling failure: Daily message quota exceeded": Effect.ALL_WAIT,
+        "450 4.2.1 The user is receiving mail at a rate that prevents delivery": Effect.MAIL_WAITS,
+        "451 Greylisted": Effect.MAIL_WAITS,
+        "452 4.5.3 Too many recipients": Effect.MAIL_WAITS,
+    }.items():
+        assert read(reply).effect is effect, reply
 
 
 def studies(root, mailbox, more=""):
@@ -79,6 +98,13 @@ def test_mail_that_was_refused_through_our_fault_goes_out_once_that_is_mended(tm
         assert [(one.state, reply in one.detail) for one in read_status(study).mail] == [("pending", True)]
     mailbox.answer = lambda: None
     assert night(tmp_path).mail.sent == len(mailbox.letters) == 4
+
+
+def test_a_server_that_confirms_nothing_gets_no_copies_and_is_given_up(tmp_path, mailbox):
+    damage(studies(tmp_path, mailbox), 0)
+    mailbox.hang_ups = ["after"] * 9
+    assert night(tmp_path).mail.unsent == 4
+    assert len({letter.message["Message-ID"] for letter in mailbox.letters}) == len(mailbox.letters) == 3
 
 
 def test_a_rate_limit_is_waited_out(tmp_path, mailbox, clock):

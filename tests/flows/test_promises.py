@@ -10,7 +10,6 @@ import tempfile
 from collections import Counter
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from unittest import mock
 
 from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
@@ -20,7 +19,6 @@ from tests.support.mailbox import mail_server
 from tests.support.portfolios import LEAD, MARKER, UNMAPPED_MARKER, Study, configure, day, night
 from trialpace.flows.stage import stage_listener
 from trialpace.tasks.config.portfolio import open_portfolio
-from trialpace.tasks.deliver import smtp
 from trialpace.tasks.nightly.decisions import withdraw_export
 
 FIRST = day(400)
@@ -46,7 +44,6 @@ class Nights(RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
         self.stack = ExitStack()
-        self.stack.enter_context(mock.patch.object(smtp, "RETRY_SECONDS", (0,)))
         self.mailbox = self.stack.enter_context(mail_server())
         root = Path(self.stack.enter_context(tempfile.TemporaryDirectory()))
         self.study = Study(configure(root, self.mailbox.toml())).configure("stale_days = 99", target=500)
