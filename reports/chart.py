@@ -1,4 +1,4 @@
-"""A chart as a value. Pages draw it as SVG (`parts.figure`), and mails as a PNG (`chart_png`).
+"""A chart as a value, which pages (`parts.figure`), mails (`chart_png`) and `slides` all draw.
 
 Coordinates are plain numbers; `ordinals` turns dates into them. Marks are drawn in order, are clipped to
 the axes, and enter the legend when they have a label.
@@ -13,7 +13,19 @@ from typing import Literal
 from trialpace.records import wording
 
 Tone = Literal["ink", "muted", "accent", "inner", "outer", "second", "good", "warn", "bad"]
-"""Each has a light and a dark color in page.css. `inner` and `outer` are for bands."""
+"""`inner` and `outer` are for bands."""
+COLORS: dict[Tone, str] = {
+    "ink": "#18212f",
+    "muted": "#566173",
+    "accent": "#1d5bb8",
+    "inner": "#a9c6f0",
+    "outer": "#dce8fa",
+    "second": "#b4530a",
+    "good": "#0d6b3c",
+    "warn": "#855000",
+    "bad": "#b0261e",
+}
+"""On a white ground. page.css has a dark set too."""
 Dash = Literal["solid", "dashed", "dotted"]
 
 

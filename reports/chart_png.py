@@ -1,183 +1,94 @@
-"""Draws a chart as a PNG, because mail clients drop SVG.
-
-It calls matplotlib's renderer directly, since a Figure with Axes takes ten times as long. Places are in
-pixels from the lower left corner, and the widths of lines in points.
-"""
+"""Draws a chart as a PNG with matplotlib, because mail clients drop SVG."""
 
 import io
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cache, lru_cache, partial
+from functools import cache
 
-import numpy as np
-from matplotlib.backend_bases import GraphicsContextBase
-from matplotlib.backends.backend_agg import RendererAgg
-from matplotlib.colors import to_rgb
-from matplotlib.font_manager import FontProperties
-from matplotlib.path import Path
-from matplotlib.textpath import text_to_path
-from matplotlib.transforms import Affine2D, Bbox, IdentityTransform
+from matplotlib import font_manager
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.text import Text
 from PIL import Image
 
-from trialpace.core.arrays import FloatArray
-from trialpace.reports.chart import Axis, Band, Chart, Dash, Dots, Line, Mark, Rule, Tone
+from trialpace.reports.chart import COLORS, Band, Chart, Dots, Line, Mark
 
-# The picture keeps its own white ground, so it reads the same in a client that darkens the mail around it.
-COLORS: dict[Tone, str] = {
-    "ink": "#18212f",
-    "muted": "#566173",
-    "accent": "#1d5bb8",
-    "inner": "#a9c6f0",
-    "outer": "#dce8fa",
-    "second": "#b4530a",
-    "good": "#0d6b3c",
-    "warn": "#855000",
-    "bad": "#b0261e",
-}
-_GRID, _BASELINE = "#e3e7ed", "#9aa4b2"
-_DASHES: dict[Dash, list[float] | None] = {"solid": None, "dashed": [4.9, 2.8], "dotted": [1.4, 2.5]}
-_WIDTH, _HEIGHT, _DPI = 1100, 792, 220
-_POINTS = 10  # Large for the picture's width, since a phone shrinks it.
-_LEGEND_COLUMNS = 3
-_Places = Sequence[float] | FloatArray
-
-
-@dataclass(frozen=True)
-class _Canvas:
-    renderer: RendererAgg
-    clip: Bbox | None = None
-
-    def pen(self, color: str, width: float = 0) -> GraphicsContextBase:
-        pen = self.renderer.new_gc()
-        pen.set_foreground(color)
-        pen.set_linewidth(width)
-        pen.set_clip_rectangle(self.clip)
-        return pen
-
-    def line(self, x: _Places, y: _Places, color: str, width: float, dash: Dash = "solid") -> None:
-        pen = self.pen(color, width)
-        pen.set_dashes(0, _DASHES[dash])
-        self.renderer.draw_path(pen, Path(np.column_stack([x, y])), IdentityTransform())
-
-    def mark(self, mark: Line | Band | Dots, x: _Places, y: _Places) -> None:
-        """Draws these points in the style of a mark. Those of a band are its outline."""
-        color = COLORS[mark.tone]
-        if isinstance(mark, Line):
-            self.line(x, y, color, 1.8 if mark.dash == "solid" else 1.4, mark.dash)
-        elif isinstance(mark, Band):
-            self.renderer.draw_path(
-                self.pen(color), Path(np.column_stack([x, y])), IdentityTransform(), to_rgb(color)
-            )
-        else:
-            for center in zip(x, y, strict=True):
-                place, face = Affine2D().scale(7.5).translate(*center), "white" if mark.hollow else color
-                self.renderer.draw_path(self.pen(color, 1), Path.unit_circle(), place, to_rgb(face))
-
-    def text(
-        self, x: float, y: float, text: str, tone: Tone, align: float = 0, points: int = _POINTS
-    ) -> None:
-        """Writes a text on the baseline y, with the share `align` of its width to the left of x."""
-        outline, width = _lettering(text, points)
-        place = Affine2D().translate(round(x - align * width), round(y))
-        pen = self.pen(COLORS[tone])
-        pen.set_snap(False)
-        self.renderer.draw_path(pen, outline, place, to_rgb(COLORS[tone]))
-
-
-@lru_cache(maxsize=256)
-def _lettering(text: str, points: int) -> tuple[Path, float]:
-    """Returns the outline of a text, and its width. Most labels recur from one chart to the next."""
-    corners, codes = text_to_path.get_text_path(FontProperties(), text, ismath=False)
-    scaled = np.reshape(corners, (-1, 2)) * points * _DPI / 72 / text_to_path.FONT_SCALE
-    return Path(scaled, codes or None), float(scaled[:, 0].max(initial=0))
+_FAMILIES = (
+    "DejaVu Sans",
+    *("Noto Sans CJK JP", "Noto Sans CJK SC", "WenQuanYi Micro Hei", "Droid Sans Fallback"),
+    *("Microsoft YaHei", "Yu Gothic", "Malgun Gothic"),
+    *("Hiragino Sans", "Hiragino Sans GB", "Apple SD Gothic Neo"),
+)
+"""matplotlib's own font, and then those for Chinese, Japanese and Korean on Linux, Windows and macOS."""
 
 
 def png(chart: Chart) -> bytes:
-    canvas = _Canvas(RendererAgg(_WIDTH, _HEIGHT, _DPI))
-    canvas.renderer.draw_path(
-        canvas.pen("white"), Path.unit_rectangle(), Affine2D().scale(_WIDTH, _HEIGHT), to_rgb("white")
+    """The picture has a white ground, so it reads the same in a client that darkens the mail around it."""
+    # The text is large for the picture's width, since a phone shrinks it.
+    figure = Figure(figsize=(5, 3.6), dpi=220, facecolor="white", layout="constrained")
+    axes = figure.add_subplot(facecolor="white", axisbelow=True)
+    for axis, scale in ((axes.xaxis, chart.x), (axes.yaxis, chart.y)):
+        axis.set_ticks([at for at, _ in scale.ticks], [label for _, label in scale.ticks])
+        axis.set_label_text(scale.title, color=COLORS["muted"])
+    axes.set(xlim=(chart.x.low, chart.x.high), ylim=(chart.y.low, chart.y.high))
+    axes.tick_params(colors=COLORS["muted"], left=False)
+    axes.grid(axis="y", color=COLORS["muted"], alpha=0.15)
+    axes.spines[["left", "right", "top"]].set_visible(False)
+    axes.spines["bottom"].set_color(COLORS["muted"])
+    drawn = {id(mark): _draw(axes, chart, mark) for mark in chart.marks}
+    if chart.legend:
+        figure.legend(
+            [drawn[id(mark)] for mark in chart.legend],
+            [mark.label for mark in chart.legend],
+            loc="outside lower center",
+            ncols=3,
+            frameon=False,
+            fontsize=9,
+            labelcolor=COLORS["ink"],
+            columnspacing=1,
+        )
+    for text in figure.findobj(Text):
+        text.set(text=_legible(text.get_text()), fontfamily=_families(), parse_math=False)
+    pixels, size = FigureCanvasAgg(figure).print_to_buffer()
+    file = io.BytesIO()
+    # A palette makes the file a third of the size.
+    Image.frombytes("RGBA", size, pixels).convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE).save(
+        file, "PNG"
     )
-    left = 38 + 20 * max((len(label) for _, label in chart.y.ticks), default=0)
-    plot = Bbox.from_extents(left, 186, _WIDTH - 44, _HEIGHT - 60)
-    _draw_axes(canvas, chart, plot)
-    # Bands lie under all else, whatever their order.
-    for mark in sorted(chart.marks, key=lambda mark: not isinstance(mark, Band)):
-        _draw_mark(canvas, chart, plot, mark)
-    _draw_legend(canvas, chart.legend)
-    picture = Image.frombytes("RGB", (_WIDTH, _HEIGHT), bytes(canvas.renderer.buffer_rgba()), "raw", "RGBX")
-    buffer = io.BytesIO()
-    picture.quantize(palette=_palette(), dither=Image.Dither.NONE).save(buffer, "PNG", compress_level=4)
-    return buffer.getvalue()
+    return file.getvalue()
+
+
+def _draw(axes: Axes, chart: Chart, mark: Mark) -> Artist:
+    color = COLORS[mark.tone]
+    if isinstance(mark, Band):
+        return axes.fill_between(mark.x, mark.low, mark.high, color=color, linewidth=0)
+    if isinstance(mark, Line):
+        return axes.plot(mark.x, mark.y, color=color, linestyle=mark.dash)[0]
+    if isinstance(mark, Dots):
+        face = "white" if mark.hollow else color
+        return axes.scatter(mark.x, mark.y, 50 if mark.large else 20, facecolor=face, edgecolor=color)
+    if mark.axis == "y":
+        line, along, anchor = axes.axhline(mark.at, color=color, linewidth=0.9), (0, 0), "left"
+    else:
+        line, along = axes.axvline(mark.at, color=color, linewidth=0.9), (0, 1)
+        share = chart.x.share(mark.at)
+        anchor = "right" if share > 0.75 else "left" if share < 0.25 else "center"
+    if 0 <= (chart.y if mark.axis == "y" else chart.x).share(mark.at) <= 1:
+        axes.annotate(mark.text, along, (0, 4), line, "offset points", color=color, ha=anchor)
+    return line
 
 
 @cache
-def _palette() -> Image.Image:
-    """Holds each color and its blends at the edges. A palette makes the file a third of the size."""
-    white, colors = np.ones(3), np.array([to_rgb(color) for color in (*COLORS.values(), _GRID, _BASELINE)])
-    grounds, shares = (white, np.array(to_rgb(COLORS["inner"]))), np.arange(8) / 8
-    blends = np.concatenate([colors + share * (ground - colors) for ground in grounds for share in shares])
-    palette = Image.new("P", (1, 1))
-    # Pillow matches colors coarsely, and would take a near-white for the ground.
-    palette.putpalette(
-        (255 * np.vstack([white, blends[blends.min(1) < 0.95]])).round().astype("u1").tobytes()
+def _families() -> list[str]:
+    installed = font_manager.get_font_names()
+    return [family for family in _FAMILIES if family in installed]
+
+
+def _legible(text: str) -> str:
+    """Leaves out the words that the fonts would draw as boxes. The mail's text has them all."""
+    fonts = [font_manager.get_font(font_manager.findfont(family)) for family in _families()]
+    return " ".join(
+        word
+        for word in text.split()
+        if all(any(font.get_char_index(ord(letter)) for font in fonts) for letter in word)
     )
-    return palette
-
-
-def _draw_axes(canvas: _Canvas, chart: Chart, plot: Bbox) -> None:
-    for at, label in chart.y.ticks:
-        y = plot.y0 + chart.y.share(at) * plot.height
-        canvas.line([plot.x0, plot.x1], [y, y], _GRID, 0.6)
-        canvas.text(plot.x0 - 15, y - 11, label, "muted", align=1)
-    for at, label in chart.x.ticks:
-        canvas.text(plot.x0 + chart.x.share(at) * plot.width, plot.y0 - 39, label, "muted", align=0.5)
-    canvas.line([plot.x0, plot.x1], [plot.y0, plot.y0], _BASELINE, 0.8)
-
-
-def _draw_mark(canvas: _Canvas, chart: Chart, plot: Bbox, mark: Mark) -> None:
-    across, up = (
-        partial(_pixels, chart.x, plot.x0, plot.width),
-        partial(_pixels, chart.y, plot.y0, plot.height),
-    )
-    clipped = _Canvas(canvas.renderer, plot)
-    if isinstance(mark, Band):
-        clipped.mark(mark, across([*mark.x, *reversed(mark.x)]), up([*mark.high, *reversed(mark.low)]))
-    elif not isinstance(mark, Rule):
-        clipped.mark(mark, across(mark.x), up(mark.y))
-    elif mark.axis == "y":
-        y = up([mark.at] * 2)
-        clipped.line([plot.x0, plot.x1], y, COLORS[mark.tone], 0.9)
-        canvas.text(plot.x0 + 5, y[0] + 13, mark.text, mark.tone)
-    else:
-        x, share = across([mark.at] * 2), chart.x.share(mark.at)
-        clipped.line(x, [plot.y0, plot.y1], COLORS[mark.tone], 0.9)
-        canvas.text(
-            x[0], plot.y1 + 15, mark.text, mark.tone, 1 if share > 0.75 else 0 if share < 0.25 else 0.5
-        )
-
-
-def _pixels(axis: Axis, start: float, length: float, values: Sequence[float]) -> FloatArray:
-    return np.asarray(start + length * (np.asarray(values) - axis.low) / (axis.high - axis.low), float)
-
-
-def _draw_legend(canvas: _Canvas, marks: Sequence[Line | Band | Dots]) -> None:
-    """Fills up to three columns from the top, and centers them under the plot."""
-    sample, gap, spacing, points = 44, 14, 30, _POINTS - 1
-    columns = [
-        [marks[at] for at in part] for part in np.array_split(range(len(marks)), _LEGEND_COLUMNS) if len(part)
-    ]
-    widths = [
-        sample + gap + max(_lettering(mark.label, points)[1] for mark in one) + spacing for one in columns
-    ]
-    left = (_WIDTH - sum(widths) + spacing) / 2
-    for column, width in zip(columns, widths, strict=True):
-        for row, mark in enumerate(column):
-            y, right = 40 * (len(columns[0]) - row), left + sample
-            if isinstance(mark, Band):
-                canvas.mark(mark, [left, right, right, left], [y - 10, y - 10, y + 10, y + 10])
-            elif isinstance(mark, Line):
-                canvas.mark(mark, [left, right], [y, y])
-            else:
-                canvas.mark(mark, [left + sample / 2], [y])
-            canvas.text(right + gap, y - 10, mark.label, "ink", points=points)
-        left += width

@@ -1,4 +1,4 @@
-"""Tabulates a study's running totals at the end of each month, for the workbook and the slide."""
+"""Tabulates a study's running totals at the end of each month, for the workbook."""
 
 import calendar
 import datetime as dt
@@ -8,25 +8,25 @@ import numpy as np
 
 from trialpace.records import wording
 from trialpace.records.report import StudyReport, advice_of
-from trialpace.reports.chart import ordinals
+from trialpace.reports.chart import Tone, ordinals
 from trialpace.reports.fan_chart import study_chart
 from trialpace.reports.summary import plan_of
 from trialpace.reports.table import Column, Table, Value
 
-COLORS = {
-    "Target": "C5CBD3",
-    "Original plan": "0D6B3C",
-    "Current plan": "566173",
-    "Forecast low (10%)": "A9C6F0",
-    "Forecast high (90%)": "A9C6F0",
-    "Forecast": "1D5BB8",
-    "Actual": "18212F",
+TONES: dict[str, Tone] = {
+    "Target": "muted",
+    "Original plan": "good",
+    "Current plan": "muted",
+    "Forecast low (10%)": "inner",
+    "Forecast high (90%)": "inner",
+    "Forecast": "accent",
+    "Actual": "ink",
 }
-"""Of the columns that a chart draws, in the order of drawing."""
+"""Of the columns that the workbook's chart draws."""
 _LEVELS = {"Forecast low (10%)": "0.1", "Forecast": "0.5", "Forecast high (90%)": "0.9"}
 
 
-def month_ends(first: dt.date, last: dt.date) -> Iterator[dt.date]:
+def _month_ends(first: dt.date, last: dt.date) -> Iterator[dt.date]:
     for index in range(first.year * 12 + first.month - 1, last.year * 12 + last.month):
         year, month = index // 12, index % 12 + 1
         yield dt.date(year, month, calendar.monthrange(year, month)[1])
@@ -45,7 +45,7 @@ def months_table(report: StudyReport) -> Table:
     most = np.inf if forecast.cohorts else max(forecast.target, forecast.enrolled)
     fans = [{point.day: point.quantiles[level] for point in forecast.fan} for level in _LEVELS.values()]
     rows: list[list[Value]] = []
-    for day in sorted({today, *month_ends(first, last)}):
+    for day in sorted({today, *_month_ends(first, last)}):
         actual = max((point.enrolled for point in forecast.history if point.day <= day), default=0)
         ahead = [min(_on(fan, day), most) if fan and today <= day <= max(fan) else None for fan in fans]
         planned = [_on(plan, day) if plan else None for plan in plans]

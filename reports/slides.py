@@ -1,13 +1,14 @@
 """Makes the slides for a governance meeting: an overview of a portfolio, and one for each study."""
 
+import datetime as dt
 import io
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 from pptx import Presentation
-from pptx.chart.data import CategoryChartData
+from pptx.chart.data import XyChartData
 from pptx.dml.color import RGBColor
-from pptx.enum.chart import XL_CHART_TYPE, XL_LEGEND_POSITION, XL_MARKER_STYLE
+from pptx.enum.chart import XL_CHART_TYPE, XL_LEGEND_POSITION
 from pptx.enum.dml import MSO_LINE
 from pptx.enum.text import PP_ALIGN
 from pptx.util import Inches, Pt
@@ -15,17 +16,19 @@ from pptx.util import Inches, Pt
 from trialpace.records import wording
 from trialpace.records.report import Digest, StudyReport
 from trialpace.reports import summary
-from trialpace.reports.months import COLORS, month_ends, months_table
+from trialpace.reports.chart import COLORS, Band, Chart, Dots, Line, Mark
+from trialpace.reports.fan_chart import study_chart
 from trialpace.reports.portfolio import Entry, entries_of, portfolio_headline
 from trialpace.reports.sections.actions import top_actions
 
-_INK, _MUTED = "18212F", "566173"
-_TONES = {"good": "0D6B3C", "warn": "855000", "bad": "B0261E"}
+_INK, _MUTED = COLORS["ink"], COLORS["muted"]
+_DASHES = {"solid": MSO_LINE.SOLID, "dashed": MSO_LINE.DASH, "dotted": MSO_LINE.ROUND_DOT}
 _STUDIES_A_SLIDE = 9
 _TITLE_ONLY = 5
+_OFFICE_DAY_ZERO = dt.date(1899, 12, 30).toordinal()
 
-Line = tuple[str, int, str]
-"""A paragraph's text, its size in points and its color."""
+Paragraph = tuple[str, int, str]
+"""Its text, its size in points and its color."""
 
 
 def slides(digest: Digest) -> bytes:
@@ -53,21 +56,25 @@ def _slide(deck: Any, title: str) -> Any:
     return slide
 
 
-def _write(frame: Any, lines: Iterable[Line]) -> None:
+def _write(frame: Any, lines: Iterable[Paragraph]) -> None:
     frame.word_wrap = True
     for at, (text, size, color) in enumerate(lines):
         paragraph = frame.add_paragraph() if at else frame.paragraphs[0]
         run = paragraph.add_run()
         run.text, run.font.size, run.font.bold = wording.one_line(text, 260), Pt(size), size >= 16
-        run.font.color.rgb, paragraph.alignment = RGBColor.from_string(color), PP_ALIGN.LEFT
+        run.font.color.rgb, paragraph.alignment = _rgb(color), PP_ALIGN.LEFT
 
 
-def _add_text(slide: Any, box: tuple[float, float, float, float], lines: Iterable[Line]) -> None:
+def _rgb(color: str) -> RGBColor:
+    return RGBColor(*bytes.fromhex(color.removeprefix("#")))
+
+
+def _add_text(slide: Any, box: tuple[float, float, float, float], lines: Iterable[Paragraph]) -> None:
     _write(slide.shapes.add_textbox(*map(Inches, box)).text_frame, lines)
 
 
-def _status(entry: Entry, size: int) -> Line:
-    return ", ".join(badge.label for badge in entry.badges), size, _TONES.get(entry.badges[0].tone, _MUTED)
+def _status(entry: Entry, size: int) -> Paragraph:
+    return ", ".join(badge.label for badge in entry.badges), size, COLORS[entry.badges[0].tone]
 
 
 def _add_overview(slide: Any, entries: Sequence[Entry]) -> None:
@@ -75,7 +82,7 @@ def _add_overview(slide: Any, entries: Sequence[Entry]) -> None:
     table = slide.shapes.add_table(len(entries) + 1, 3, *box).table
     for at, (title, width) in enumerate({"Study": 3.4, "Status": 1.7, "Outlook": 7.2}.items()):
         table.columns[at].width = Inches(width)
-        _write(table.cell(0, at).text_frame, [(title, 13, "FFFFFF")])
+        _write(table.cell(0, at).text_frame, [(title, 13, "#ffffff")])
     for row, entry in enumerate(entries, 1):
         title, outlook = wording.one_line(entry.line.title, 80), entry.outlook or "There is no forecast yet."
         for at, line in enumerate([(title, 11, _INK), _status(entry, 11), (outlook, 11, _INK)]):
@@ -87,7 +94,7 @@ def _add_study(slide: Any, entry: Entry, report: StudyReport) -> None:
     events = [f"{entry.events}."] if report.is_about_events else []
     lead = " ".join([f"{status}.", *summary.first_obstacle(report), summary.headline(forecast), *events])
     _add_text(slide, (0.5, 0.9, 12.3, 0.7), [(lead, 18, tone)])
-    figures: list[Line] = []
+    figures: list[Paragraph] = []
     for one in summary.key_figures(forecast, report):
         figures += [(f"{one.label}: {one.value}", 16, _INK), (one.note, 12, _MUTED), ("", 6, _INK)]
     if paces := [f"{one.value} {one.label.lower()}" for one in summary.pace_figures(report)]:
@@ -100,29 +107,44 @@ def _add_study(slide: Any, entry: Entry, report: StudyReport) -> None:
     _add_text(
         slide, (0.5, 7.05, 12.3, 0.3), [(source if forecast.fan else source.partition(". ")[0], 10, _MUTED)]
     )
-    _add_chart(slide, report)
+    _add_chart(slide, study_chart(report))
 
 
-def _add_chart(slide: Any, report: StudyReport) -> None:
-    table, data = months_table(report).filled(), CategoryChartData()
-    # A chart's categories are evenly spaced, so the as-of date stands for its month.
-    today = report.projection.as_of
-    rows = [row for row in table.rows if row[0] == today or row[0] not in [*month_ends(today, today)]]
-    days, *columns = zip(*rows, strict=True)
-    series = dict(zip((column.title for column in table.columns[1:]), columns, strict=True))
-    if series.get("Original plan") == series.get("Current plan"):
-        series.pop("Original plan", None)
-    data.categories = days
-    for name in filter(series.__contains__, COLORS):
-        data.add_series(name, series[name])
-    chart = slide.shapes.add_chart(XL_CHART_TYPE.LINE, *map(Inches, (0.5, 1.6, 8.0, 4.0)), data).chart
-    chart.has_title, chart.has_legend, chart.font.size = False, True, Pt(11)
-    chart.legend.position, chart.legend.include_in_layout = XL_LEGEND_POSITION.BOTTOM, False
-    chart.value_axis.has_major_gridlines, chart.value_axis.minimum_scale = False, 0
-    labels = chart.category_axis.tick_labels
-    labels.number_format, labels.number_format_is_linked = "mmm yy", False
-    for line in chart.plots[0].series:
-        line.smooth, line.marker.style = False, XL_MARKER_STYLE.NONE
-        line.format.line.color.rgb, line.format.line.width = RGBColor.from_string(COLORS[line.name]), Pt(2)
-        if line.name.endswith("plan"):
-            line.format.line.dash_style = MSO_LINE.DASH
+def _add_chart(slide: Any, chart: Chart) -> None:
+    """Adds a chart over dates as one of PowerPoint's own. That has only lines, so one band is enough."""
+    marks = [mark for mark in chart.marks if mark.tone != "inner"]
+    # LibreOffice drops a series that is shorter than a later one.
+    marks.sort(key=lambda mark: -len(_as_line(chart, mark)[1]))
+    data = XyChartData(number_format="d mmm yyyy")
+    for mark in marks:
+        name, x, y = _as_line(chart, mark)
+        series = data.add_series(name, number_format="#,##0")
+        for day, value in zip(x, y, strict=True):
+            series.add_data_point(day - _OFFICE_DAY_ZERO, value)
+    box = map(Inches, (0.5, 1.6, 8.0, 4.0))
+    native = slide.shapes.add_chart(XL_CHART_TYPE.XY_SCATTER_LINES_NO_MARKERS, *box, data).chart
+    native.has_title, native.has_legend, native.font.size = False, True, Pt(11)
+    native.legend.position, native.legend.include_in_layout = XL_LEGEND_POSITION.BOTTOM, False
+    for axis, scale, zero, shown in (
+        (native.category_axis, chart.x, _OFFICE_DAY_ZERO, data.number_format),
+        (native.value_axis, chart.y, 0, "#,##0"),
+    ):
+        axis.minimum_scale, axis.maximum_scale = scale.low - zero, scale.high - zero
+        axis.has_major_gridlines, axis.tick_labels.number_format = False, shown
+    native.category_axis.major_unit = max((chart.x.high - chart.x.low) // 4, 1)
+    for mark, series in zip(marks, native.plots[0].series, strict=True):
+        line = series.format.line
+        line.color.rgb = _rgb(COLORS["inner" if isinstance(mark, Band) else mark.tone])
+        line.width = Pt(2 if isinstance(mark, Line | Band) else 0.75)
+        line.dash_style = _DASHES[mark.dash if isinstance(mark, Line) else "solid"]
+
+
+def _as_line(chart: Chart, mark: Mark) -> tuple[str, Sequence[float], Sequence[float | None]]:
+    """Returns a mark's name and points. Those of a band are its two edges, with a gap between them."""
+    if isinstance(mark, Band):
+        return mark.label, [*mark.x, mark.x[-1], *mark.x], [*mark.low, None, *mark.high]
+    if isinstance(mark, Line | Dots):
+        return mark.label, mark.x, mark.y
+    if mark.axis == "y":
+        return mark.text, [chart.x.low, chart.x.high], [mark.at] * 2
+    return mark.text, [mark.at] * 2, [chart.y.low, chart.y.high]

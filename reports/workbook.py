@@ -9,7 +9,8 @@ import xlsxwriter
 
 from trialpace.records import wording
 from trialpace.records.report import Digest, StudyReport
-from trialpace.reports.months import COLORS, months_table
+from trialpace.reports.chart import COLORS
+from trialpace.reports.months import TONES, months_table
 from trialpace.reports.portfolio import entries_of, studies_table
 from trialpace.reports.sections import sections_of
 from trialpace.reports.table import Column, Table, Value
@@ -115,13 +116,16 @@ def _width(values: Iterable[Value]) -> int:
 def _chart(book: Any, months: Table) -> Any:
     chart, last = book.add_chart({"type": "line"}), len(months.rows)
     for at, column in enumerate(months.columns):
-        if column.title in COLORS and any(row[at] is not None for row in months.rows):
+        if column.title in TONES and any(row[at] is not None for row in months.rows):
             chart.add_series(
                 {
                     "name": column.title,
                     "categories": ["Months", 1, 1, last, 1],
                     "values": ["Months", 1, at, last, at],
-                    "line": {"color": f"#{COLORS[column.title]}", "width": 2},
+                    "line": {
+                        "color": COLORS[TONES[column.title]],
+                        "width": 0.75 if column.title == "Target" else 2,
+                    },
                 }
             )
     chart.set_x_axis({"date_axis": True, "num_format": "mmm yyyy"})

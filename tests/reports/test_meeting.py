@@ -67,7 +67,8 @@ def test_slides_have_a_native_chart_and_a_portfolio_has_an_overview(root, cli, t
     assert slide.shapes.title.text == TITLES["alpha"]
     (chart,) = (shape.chart for shape in slide.shapes if shape.has_chart)
     series = {one.name: one.values for one in chart.plots[0].series}
-    assert max(filter(None, series["Actual"])) == min(filter(None, series["Forecast"])) == 30
+    assert series["Enrolled"][-1] == series["Forecast"][0] == 30
+    assert series["Target 100"] == (100, 100)
     assert cli("tables", root, tmp_path / "all.pptx").status == 0
     assert len(Presentation(tmp_path / "all.pptx").slides) == 3
 
