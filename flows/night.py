@@ -35,7 +35,7 @@ from trialpace.flows.tasks import (
     validate,
 )
 from trialpace.records.errors import InputError
-from trialpace.records.outcome import BackfillOutcome, MailOutcome, NightOutcome, StudyOutcome
+from trialpace.records.outcome import BackfillOutcome, MailOutcome, NightOutcome, StudyOutcome, StudyStatus
 from trialpace.tasks.analysis import Analysis
 from trialpace.tasks.config.portfolio import Portfolio, StudyFolder, open_unattended
 from trialpace.tasks.deliver.sender import unsent_mail
@@ -43,13 +43,13 @@ from trialpace.tasks.failures import StudyFailed, describe_failure
 from trialpace.tasks.files import list_inbox, locked
 from trialpace.tasks.load.past_trials import read_learn_from
 from trialpace.tasks.nightly.intake import due_drops, passing_over_faults
+from trialpace.tasks.nightly.overview import failed_status, note_failure
 from trialpace.tasks.nightly.publishing import backfill_outcome
 from trialpace.tasks.nightly.reporting import due_reports
 from trialpace.tasks.nightly.staleness import set_repeats_aside
 from trialpace.tasks.nightly.study import Backfill, StudyRun, learns_from_others, opened
-from trialpace.tasks.nightly.up_to_date import failed_status, note_failure, settings_key, up_to_date_status
 from trialpace.tasks.sources.scheduling import Ready, fetch_all
-from trialpace.tasks.store.status_file import StatusFile, read_status, store_key, write_status_file
+from trialpace.tasks.store.status import last_record, read_status, read_statuses
 from trialpace.tasks.upkeep.health import record_run
 
 ALL_STUDIES = "*"
@@ -60,7 +60,7 @@ outcome_listener: ContextVar[Callable[[StudyOutcome | NightOutcome], None]] = Co
 """Is told of each study as it ends, and then of the night. Prefect would store a parameter or a result."""
 
 
-def pipeline(run: StudyRun) -> StatusFile:
+def pipeline(run: StudyRun) -> StudyStatus:
     """Takes one study from its inbox to its published report. `run_night` fetches first, and sends last."""
     for drop in due_drops(run):
         with passing_over_faults(run, drop):
@@ -134,9 +134,8 @@ def run_night(
             mail = send(portfolio) if send_mail else MailOutcome(unsent=sum(unsent_mail(portfolio).values()))
         except Exception as error:
             problems.append(f"No mail was sent: {describe_failure(error)}")
-        announcing.night_ended(
-            portfolio, [tonight.get(one.id) or read_status(one) for one in portfolio.studies()]
-        )
+        others = read_statuses([one for one in portfolio.studies() if one.id not in tonight])
+        announcing.night_ended(portfolio, sorted([*tonight.values(), *others], key=lambda one: one.study))
     mail = mail.model_copy(update={"sent": mail.sent + sent_early})
     night = NightOutcome(studies=tuple(outcomes), mail=mail, problems=tuple(problems))
     if send_digest and as_of is None:
@@ -150,21 +149,15 @@ def run_study(study: StudyFolder, now: dt.datetime, as_of: dt.date | None = None
     try:
         # Read with no lock held, or two studies that learn from each other would wait for each other.
         learned = read_learn_from(study.settings())
-        with locked(study.storage.lock):
-            if as_of is None and (status := up_to_date_status(study, now)):
-                return StudyOutcome(status=status)
-            # Taken before the files are read, so that a change made meanwhile is seen by the next run.
-            before, true_of = read_status(study), settings_key(study)
-            with opened(study, now, as_of, learned=learned) as run:
-                saved = pipeline(run)
-            if as_of:
-                return StudyOutcome(status=saved.status, reported=saved.status.forecast is not None)
-            keys = {"settings_key": true_of, "store_key": store_key(study.storage)}
-            write_status_file(study.storage, saved.model_copy(update=keys))
+        with locked(study.storage.lock), opened(study, now, as_of, learned=learned) as run:
+            before = last_record(run.store, study).status
+            status = pipeline(run)
+        if as_of:
+            return StudyOutcome(status=status, reported=status.forecast is not None)
     except Exception as error:
         return _failed(study, describe_failure(error), as_of)
-    not_used = tuple(error for error in run.inbox.errors if error not in (saved.status.message or ""))
-    outcome = StudyOutcome(status=saved.status, reported=bool(run.new_reports), not_used=not_used)
+    not_used = tuple(error for error in run.inbox.errors if error not in (status.message or ""))
+    outcome = StudyOutcome(status=status, reported=bool(run.new_reports), not_used=not_used)
     announcing.study_ended(study, before, outcome)
     return outcome
 
@@ -174,7 +167,7 @@ def run_backfill(study: StudyFolder, folder: Path, every_days: int, now: dt.date
     if not (folder.is_dir() and list_inbox(folder)):
         raise InputError(f"{folder} is not a folder with exports in it. Check the path.")
     with locked(study.storage.lock), opened(study, now, backfill=Backfill(folder, every_days)) as run:
-        write_status_file(study.storage, pipeline(run))
+        pipeline(run)
         outcome = backfill_outcome(run)
     publish_overview(study.portfolio, now, (), False)
     return outcome
@@ -198,15 +191,13 @@ def study_task(portfolio: str, study: str, now: dt.datetime, as_of: dt.date | No
 def _run_studies(
     ready: Ready, now: dt.datetime, as_of: dt.date | None, workers: int, dask: str | None
 ) -> Iterator[StudyOutcome]:
-    """Yields each study's outcome as it ends. A study with nothing new costs no task."""
+    """Yields each study's outcome as it ends."""
     due = {}
     for study in sorted(ready.studies, key=learns_from_others):
         if study.id in ready.unnoted:
             yield _failed(study, ready.unnoted[study.id], as_of)
         elif not in_flow_run():
             yield run_study(study, now, as_of)
-        elif as_of is None and (status := up_to_date_status(study, now)):
-            yield StudyOutcome(status=status)
         else:
             due[study.id] = study
     calls = {

@@ -3,11 +3,9 @@
 import datetime as dt
 from collections.abc import Sequence
 
-from prefect import get_run_logger
-
 from trialpace.flows import announcing
 from trialpace.flows.runtime.server import read_block
-from trialpace.flows.stage import in_flow_run, stage
+from trialpace.flows.stage import stage
 from trialpace.records.finding import Finding
 from trialpace.records.forecast import StudyForecast
 from trialpace.records.homogeneity import Homogeneity
@@ -24,17 +22,13 @@ from trialpace.tasks.nightly.reporting import ReportRequest
 from trialpace.tasks.nightly.study import StudyRun
 from trialpace.tasks.sources import fetching
 from trialpace.tasks.sources.fetching import Fetched
-from trialpace.tasks.store.status_file import StatusFile
 from trialpace.tasks.upkeep.pruning import prune_pages
 
 
 @stage("{study.id}: fetch", retry=True, problem=lambda fetched: fetched.problem)
 def fetch(study: StudyFolder, host_is_down: bool) -> Fetched:
     """Puts the new exports of a study's source in its inbox. A server that is down or busy is tried again."""
-    fetched = fetching.fetch(study, read_block, host_is_down=host_is_down)
-    for note in fetched.notes if in_flow_run() else ():
-        get_run_logger().warning("%s: %s", study.id, note)
-    return fetched
+    return fetching.fetch(study, read_block, host_is_down=host_is_down)
 
 
 @stage("{run.study.id}: ingest", retry=True, findings=lambda incoming: incoming.findings if incoming else ())
@@ -88,7 +82,7 @@ def commit(run: StudyRun, request: ReportRequest, inputs: ReportInputs, report: 
 
 
 @stage("{run.study.id}: publish", retry=True)
-def publish(run: StudyRun) -> StatusFile:
+def publish(run: StudyRun) -> StudyStatus:
     """Writes a study's pages and its outbox files, and queues its alerts."""
     return publishing.publish_study(run)
 

@@ -42,10 +42,6 @@ def earlier_reports_page(study: str, days: Iterable[dt.date]) -> str:
     return render("earlier_reports.html", study=study, months=[list(month) for _, month in months])
 
 
-def shows_trouble(page: str) -> bool:
-    return '<section id="trouble"' in page
-
-
 def study_mail(report: StudyReport) -> MailContent:
     """Renders the summary as a mail. The sender attaches `study_page` to it."""
     chart = study_chart(report) if report.projection.enrolled or report.projection.fan else None

@@ -1,4 +1,8 @@
-"""Lists, writes and locks files in ways that survive a kill, a full disk and a second process."""
+"""Lists, writes and locks files in ways that survive a kill, a full disk and a second process.
+
+Whatever is written here is for its owner alone, so that no copy of an export is more readable than the export
+was. Only what is made for readers, and so holds no subject id and no secret, is `public`.
+"""
 
 import hashlib
 import json
@@ -23,19 +27,48 @@ _IGNORED_ENDS = (
 )
 
 
-def write_atomically(path: Path, content: str | bytes) -> None:
+class InUse(InputError):
+    """Another process has a lock or a store."""
+
+
+def touch_private(path: Path) -> None:
+    """Creates a file that only its owner can read, or takes the others' rights from one that exists."""
+    if not path.exists():
+        path.touch(0o600)
+    make_private(path)
+
+
+def make_private(path: Path) -> None:
+    """Takes away the rights of group and others, where the file exists and its owner and disk allow it."""
+    with suppress(OSError):
+        if (mode := path.stat().st_mode) & 0o077:
+            path.chmod(mode & 0o700)
+
+
+def write_atomically(path: Path, content: str | bytes, *, public: bool = False) -> None:
     """Writes a file so that a reader finds the old content or the new. Two writers of it need a lock."""
-    with replacing(path) as draft:
+    with replacing(path, public=public) as draft:
         draft.write_bytes(content.encode() if isinstance(content, str) else content)
 
 
+def write_page(path: Path, text: str) -> None:
+    """Writes a public file unless it says this already, so that its time tells when it last changed."""
+    if not (path.exists() and path.read_bytes() == text.encode()):
+        write_atomically(path, text, public=True)
+
+
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Gives a draft that becomes `path` when the block ends. Its name is fixed, so litter cannot pile up."""
+def replacing(path: Path, *, public: bool = False) -> Iterator[Path]:
+    """Gives a draft that becomes `path` when the block ends. Its name is fixed, so litter cannot pile up.
+
+    A public file gets the rights that the user's umask gives, so that a web server can read it.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.tmp")
     draft.unlink(missing_ok=True)
     try:
+        if not public:
+            touch_private(draft)
         yield draft
         with draft.open("rb+") as written:
             os.fsync(written.fileno())
@@ -55,7 +88,7 @@ def locked(path: Path, wait_seconds: float = LOCK_WAIT_SECONDS) -> Iterator[None
     try:
         lock.acquire(timeout=wait_seconds)
     except Timeout:
-        raise InputError(f"{path} is held by another trialpace process. Let it finish, or end it.") from None
+        raise InUse(f"{path} is held by another trialpace process. Let it finish, or end it.") from None
     try:
         yield
     finally:

@@ -18,7 +18,7 @@ from trialpace.tasks.files import locked, write_atomically
 
 @dataclass(frozen=True)
 class Storage:
-    """A store with its lock and its status file. Each study has one, as has the portfolio for its mail."""
+    """A store with its lock. Each study has one, as has the portfolio for its mail."""
 
     store: Path
     state_folder: Path
@@ -26,10 +26,6 @@ class Storage:
     @property
     def lock(self) -> Path:
         return self.state_folder / "store.lock"
-
-    @property
-    def status_file(self) -> Path:
-        return self.state_folder / "status.json"
 
 
 @dataclass(frozen=True)

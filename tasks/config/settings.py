@@ -11,7 +11,6 @@ from trialpace.records.settings.history import PastTrial
 from trialpace.records.settings.plan import Plan
 from trialpace.records.settings.study import StudySettings
 from trialpace.tasks.config.parsing import parse_settings, read_toml
-from trialpace.tasks.files import file_stamp
 
 
 def parse_plan(values: Mapping[str, Any], source: str, folder: Path) -> Plan:
@@ -57,16 +56,6 @@ def _with_plan(values: Mapping[str, Any], folder: Path, source: str) -> StudySet
         raise InputError(f'{folder / name}: "history" names the very study that follows it. Remove that.')
     inherited = {"target": plan.target, "deadline": plan.deadline}
     return parse_settings({**inherited, **values, "plan": plan}, StudySettings, source)
-
-
-def history_stamps(settings: StudySettings) -> list[tuple[int, int] | None]:
-    """Stamps the files from which the study's plan takes its rates, so that a change to one is noticed."""
-    paths: list[Path | None] = []
-    for trial in settings.plan.history if settings.plan else ():
-        paths += [*trial.files, trial.sites]
-        if trial.study:
-            paths += [trial.study / name for name in ("study.duckdb", "study.toml", "sites.csv")]
-    return [file_stamp(path) for path in paths if path]
 
 
 def study_settings(values: Mapping[str, Any], folder: Path, source: str) -> StudySettings:

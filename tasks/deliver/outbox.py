@@ -90,7 +90,7 @@ def mirror_outbox(
             file.unlink(missing_ok=True)
         elif mail in waiting and not (mail.file in present and is_addressed_to(file, waiting[mail])):
             message = addressed(message_of(store, mail, page_of), sender, waiting[mail])
-            write_atomically(file, message)
+            write_atomically(file, message, public=True)
 
 
 def message_of(store: Store, mail: Mail, page_of: Callable[[StudyReport], str] = study_page) -> bytes:

@@ -8,7 +8,7 @@ from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
 
 from trialpace.records.errors import InputError
-from trialpace.records.outcome import MailOutcome, StudyStatus, UndeliveredMail
+from trialpace.records.outcome import MailOutcome, UndeliveredMail
 from trialpace.tasks.config.portfolio import Portfolio, Storage, StudyFolder
 from trialpace.tasks.config.secrets import ReadBlock
 from trialpace.tasks.deliver.graph import GraphServer
@@ -18,8 +18,9 @@ from trialpace.tasks.deliver.smtp import MailServer
 from trialpace.tasks.failures import describe_failure
 from trialpace.tasks.files import locked
 from trialpace.tasks.store import mails
-from trialpace.tasks.store.connection import Store, open_store, transaction
-from trialpace.tasks.store.status_file import read_status_file, store_key, write_status_file
+from trialpace.tasks.store.connection import Store, open_store, read_stores, transaction
+from trialpace.tasks.store.results import latest_head
+from trialpace.tasks.store.status import stored_record
 
 LIMIT_PAUSE_SECONDS = (2, 5, 10, 20, 30, 65)
 """The waits for one mail at a rate limit. The last outlasts a minute in which refused tries count too."""
@@ -38,18 +39,17 @@ def open_server(portfolio: Portfolio, read_block: ReadBlock | None) -> "closing[
 
 
 def unsent_mail(portfolio: Portfolio) -> dict[Storage, int]:
-    """Counts the pending mails of each store that has any. It reads only the status files."""
+    """Counts the pending mails of each store that has any."""
     return {owner.storage: len({one.message_id for one in waiting}) for owner, waiting in _queue(portfolio)}
 
 
-def _queue(portfolio: Portfolio) -> list[tuple[StudyFolder | Portfolio, list[UndeliveredMail]]]:
+def _queue(portfolio: Portfolio) -> list[tuple[StudyFolder | Portfolio, tuple[UndeliveredMail, ...]]]:
     """Lists each owner of a store with its pending mail, in the order of how long they have waited."""
     owners: list[StudyFolder | Portfolio] = [*portfolio.studies(), portfolio]
+    # A store that cannot be read is reported by its study's run.
+    found = read_stores([owner.storage for owner in owners], lambda store: mails.undelivered(store, ()))
     queue = [
-        (owner, waiting)
-        for owner in owners
-        if (saved := read_status_file(owner.storage))
-        and (waiting := [mail for mail in saved.status.mail if mail.state == "pending"])
+        (owner, mail) for owner, mail in zip(owners, found, strict=True) if mail and isinstance(mail, tuple)
     ]
     unknown = dt.datetime.min.replace(tzinfo=dt.UTC)
     return sorted(queue, key=lambda entry: min(mail.waiting_since or unknown for mail in entry[1]))
@@ -125,8 +125,8 @@ class _Sender:
 
     def _send_next(self, owner: StudyFolder | Portfolio, tried: set[mails.Mail]) -> bool:
         """Sends a store's oldest mail that has not been tried, and says whether there is another."""
-        with _opened(owner.storage) as (store, status):
-            _drop_backlog(store, self.portfolio, owner, status)
+        with locked(owner.storage.lock), open_store(owner.storage.store) as store:
+            _drop_backlog(store, self.portfolio, owner)
             due = [
                 (mail, recipients)
                 for mail, waiting in mails.pending(store).items()
@@ -174,36 +174,14 @@ class _Sender:
         ]
 
 
-@contextmanager
-def _opened(storage: Storage) -> Iterator[tuple[Store, StudyStatus]]:
-    """Locks and opens a store, and afterwards writes the state of its mail to the status file."""
-    with locked(storage.lock):
-        saved = read_status_file(storage)
-        assert saved is not None
-        in_step, unusable = saved.store_key == store_key(storage), None
-        with open_store(storage.store) as store:
-            try:
-                yield store, saved.status
-            except ServerUnusable as error:
-                unusable = error
-            status = saved.status.model_copy(update={"mail": mails.undelivered(store, saved.recipients)})
-        key = store_key(storage) if in_step else None
-        write_status_file(storage, saved.model_copy(update={"status": status, "store_key": key}))
-    if unusable:
-        raise unusable
-
-
 def _note_cause(storage: Storage, cause: str) -> None:
-    """Lets `status` say why mail was not tried. Opening every store for that would take too long."""
-    with suppress(InputError, OSError), locked(storage.lock, wait_seconds=0):
-        if saved := read_status_file(storage):
-            mail = tuple(
-                one.model_copy(update={"detail": cause}) if one.state == "pending" else one
-                for one in saved.status.mail
-            )
-            if mail != saved.status.mail:
-                status = saved.status.model_copy(update={"mail": mail})
-                write_status_file(storage, saved.model_copy(update={"status": status}))
+    """Lets `status` say why mail was not tried."""
+    with (
+        suppress(InputError, OSError),
+        locked(storage.lock, wait_seconds=0),
+        open_store(storage.store) as store,
+    ):
+        mails.note_cause(store, cause, unless=IN_DOUBT)
 
 
 def _still_listed(owner: StudyFolder | Portfolio, waiting: list[str]) -> list[str]:
@@ -218,19 +196,19 @@ def _still_listed(owner: StudyFolder | Portfolio, waiting: list[str]) -> list[st
     return [recipient for recipient in waiting if recipient.lower() in listed]
 
 
-def _drop_backlog(
-    store: Store, portfolio: Portfolio, owner: StudyFolder | Portfolio, status: StudyStatus
-) -> None:
+def _drop_backlog(store: Store, portfolio: Portfolio, owner: StudyFolder | Portfolio) -> None:
     """Gives up on pending mail that is outdated, such as what piled up while no server was set."""
 
     def subject(mail: mails.Mail) -> tuple[str, str]:
         """Says what a mail is about. All in a study's store is of that study, even if it was renamed."""
         return mail.study if isinstance(owner, Portfolio) else "", mail.kind
 
+    record, has_report = stored_record(store), latest_head(store) is not None
+    is_well = record is not None and record.status.trouble is None
     newest = {subject(mail): mail for mail in mails.mails_of(store)}
     for mail, waiting in mails.pending(store).items():
-        is_mended = mail.kind in ("quarantined", "stale", "held") and status.trouble is None
-        if is_mended or mail != newest[subject(mail)] or (mail.kind == "plan" and status.forecast):
+        is_mended = mail.kind in ("quarantined", "stale", "held") and is_well
+        if is_mended or mail != newest[subject(mail)] or (mail.kind == "plan" and has_report):
             for recipient in waiting:
                 mails.settle(store, mail, recipient, "superseded")
             (portfolio.outbox / mail.file).unlink(missing_ok=True)

@@ -3,29 +3,40 @@
 import datetime as dt
 import shlex
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import partial
 from typing import get_args
 
 from trialpace.records.finding import Finding
 from trialpace.records.outcome import StudyStatus
-from trialpace.records.report import Alert, Digest, StudyLine
+from trialpace.records.report import Alert, Digest, StudyLine, StudyReport
 from trialpace.records.settings.portfolio import Weekday
 from trialpace.records.status import ENDED
 from trialpace.reports import alert_mail, digest_mail, portfolio_page
 from trialpace.tasks.config.portfolio import Portfolio, StudyFolder
 from trialpace.tasks.deliver.outbox import mirror_outbox, retire_outdated
 from trialpace.tasks.deliver.queueing import last_mail, queue_notice
-from trialpace.tasks.files import key_of, locked, write_atomically
+from trialpace.tasks.files import key_of, list_inbox, locked, write_page
+from trialpace.tasks.nightly.inbox import listing_key
 from trialpace.tasks.sources.state import read_state
 from trialpace.tasks.store import mails
 from trialpace.tasks.store.connection import Store, open_store, transaction
-from trialpace.tasks.store.status_file import (
-    StatusFile,
-    read_latest_report,
-    read_status,
-    read_status_file,
-    write_status_file,
-)
+from trialpace.tasks.store.status import CurrentState, read_states, read_status, save_failure
+
+
+def note_failure(study: StudyFolder, message: str) -> None:
+    """Notes a run that did not finish, for `status` and for the alert. The last good forecast stands."""
+    inbox_key = None
+    # Under a faulty portfolio.toml a drop stays unseen, so that `serve` comes back to it.
+    with suppress(OSError):
+        inbox_key = None if study.portfolio.fault else listing_key(study.inbox, list_inbox(study.inbox))
+    failure_id = read_states([study])[0].record.next_failure_id()
+    with locked(study.storage.lock, wait_seconds=10):
+        save_failure(study, message, failure_id, inbox_key)
+
+
+def failed_status(study: StudyFolder, message: str) -> StudyStatus:
+    return read_status(study).model_copy(update={"trouble": "failed", "message": message})
 
 
 def publish_overview(
@@ -34,52 +45,57 @@ def publish_overview(
     """Writes the page and queues the mail. A failure in `tonight` counts even if it was not written down."""
     failures = {status.study: status for status in tonight if status.trouble == "failed"}
     with locked(portfolio.storage.lock):
-        statuses = {study.id: failures.get(study.id) or read_status(study) for study in portfolio.studies()}
-        digest = digest_of(portfolio, now, statuses)
-        write_atomically(portfolio.index_page, portfolio_page(digest))
+        states = _states(portfolio)
+        statuses = {name: failures.get(name) or state.record.status for name, state in states.items()}
+        digest = _digest(portfolio, now, [_line(statuses[name], one.report) for name, one in states.items()])
+        write_page(portfolio.index_page, portfolio_page(digest))
         if failures or portfolio.settings.digest.recipients or portfolio.storage.store.exists():
-            listed = portfolio.settings.digest.recipients
             with open_store(portfolio.storage.store) as store:
                 with transaction(store):
-                    _queue_failure_alerts(store, portfolio, digest, statuses, now)
+                    _queue_failure_alerts(store, portfolio, digest, statuses, states, now)
                     _queue_digest(store, portfolio, digest if send_digest else None, statuses, now)
                     mails.forget_settled_messages(store)
                 mirror_outbox(store, portfolio)
-                status = StudyStatus(study="", title=digest.title, mail=mails.undelivered(store, listed))
-            write_status_file(portfolio.storage, StatusFile(status=status, recipients=listed))
 
 
-def digest_of(
-    portfolio: Portfolio, now: dt.datetime, statuses: dict[str, StudyStatus] | None = None
-) -> Digest:
-    """Gathers each study's latest report and status, by default as the last run left it."""
-    statuses = statuses or {study.id: read_status(study) for study in portfolio.studies()}
-    return Digest(
-        title=portfolio.settings.title,
-        day=portfolio.local(now).date(),
-        studies=tuple(_line(StudyFolder(portfolio, name), status) for name, status in statuses.items()),
-        base_url=portfolio.settings.base_url,
-    )
+def digest_of(portfolio: Portfolio, now: dt.datetime) -> Digest:
+    """Gathers each study's latest report and status."""
+    lines = [_line(state.record.status, state.report) for state in _states(portfolio).values()]
+    return _digest(portfolio, now, lines)
 
 
-def _line(study: StudyFolder, status: StudyStatus) -> StudyLine:
+def _states(portfolio: Portfolio) -> dict[str, CurrentState]:
+    return {state.record.status.study: state for state in read_states(portfolio.studies())}
+
+
+def _digest(portfolio: Portfolio, now: dt.datetime, lines: list[StudyLine]) -> Digest:
+    settings, day = portfolio.settings, portfolio.local(now).date()
+    return Digest(title=settings.title, day=day, studies=tuple(lines), base_url=settings.base_url)
+
+
+def _line(status: StudyStatus, report: StudyReport | None) -> StudyLine:
     refused = [
         f'Mail to {mail.recipient} was refused ("{mail.detail}").'
         for mail in status.mail
         if mail.state == "refused"
     ]
     return StudyLine(
-        study=study.id,
+        study=status.study,
         title=status.title,
         trouble=status.trouble,
         message=" ".join(filter(None, [status.message, *refused])) or None,
-        report=read_latest_report(study) if status.forecast else None,
+        report=report,
         state=status.state,
     )
 
 
 def _queue_failure_alerts(
-    store: Store, portfolio: Portfolio, digest: Digest, statuses: dict[str, StudyStatus], now: dt.datetime
+    store: Store,
+    portfolio: Portfolio,
+    digest: Digest,
+    statuses: dict[str, StudyStatus],
+    states: dict[str, CurrentState],
+    now: dt.datetime,
 ) -> None:
     failing = set()
     for line in digest.studies:
@@ -88,15 +104,13 @@ def _queue_failure_alerts(
         if line.trouble != "failed" or (is_over and not (line.report and line.report.open_milestones)):
             continue
         failing.add(line.study)
-        status, saved = statuses[line.study], read_status_file(StudyFolder(portfolio, line.study).storage)
-        recipients = saved.recipients if saved else ()
+        status, record = statuses[line.study], states[line.study].record
+        recipients = record.recipients
         findings = (_cause(StudyFolder(portfolio, line.study), status),)
         alert = Alert(
             kind="failed", study=line.study, title=line.title, files=(), findings=findings, standing=standing
         )
-        key = key_of(
-            findings[0].message, status.forecast and status.forecast.report, saved and saved.failures
-        )
+        key = key_of(findings[0].message, status.forecast and status.forecast.report, record.failure_id)
         mail = queue_notice(store, line.study, "failed", key, partial(alert_mail, alert), recipients, now)
         retire_outdated(store, portfolio, line.study, [mail] if mail else [], recipients)
     for mail, waiting in mails.pending(store).items():

@@ -15,7 +15,6 @@ from trialpace.tasks.ingest.exports import digest_of_files
 from trialpace.tasks.store import results
 from trialpace.tasks.store.connection import Store, open_store
 from trialpace.tasks.store.snapshots import SnapshotHead, snapshot_heads
-from trialpace.tasks.store.status_file import latest_report_file
 
 _LOCK_WAIT_SECONDS = 120
 
@@ -58,10 +57,8 @@ def _still_has(original: StudyFolder, copy: StudyFolder, first: SnapshotHead) ->
 
 def _set_aside(study: StudyFolder, name: str) -> None:
     """Moves the store last, so that a run which is killed here is repeated."""
-    storage = study.storage
-    for path in (storage.status_file, latest_report_file(study), study.held_page):
-        path.unlink(missing_ok=True)
-    storage.store.replace(storage.state_folder / name)
+    study.held_page.unlink(missing_ok=True)
+    study.storage.store.replace(study.storage.state_folder / name)
 
 
 def _identity(settings: StudySettings) -> tuple[object, ...]:

@@ -6,7 +6,7 @@ from functools import partial
 from trialpace.records.settings.plan import LONGEST_DAYS
 from trialpace.reports.plan import plan_mail, plan_page
 from trialpace.tasks.deliver.queueing import queue_notice
-from trialpace.tasks.files import key_of, write_atomically
+from trialpace.tasks.files import key_of, write_page
 from trialpace.tasks.load.past_trials import read_history
 from trialpace.tasks.nightly.study import StudyRun
 from trialpace.tasks.plan.forecast import plan_forecast
@@ -30,8 +30,8 @@ def publish_plan(run: StudyRun) -> list[Mail]:
     written = study.settings().plan or plan
     forecast = plan_forecast(plan.model_copy(update={"sites": written.sites}), read_history(written.history))
     values = {**forecast.to_dict(), "study": study.id, "as_of": None, "enrolled": 0}
-    write_atomically(study.reports / "latest.html", plan_page(forecast, waiting=True))
-    write_atomically(study.reports / "latest.json", json.dumps(values, indent=2, allow_nan=False) + "\n")
+    write_page(study.reports / "latest.html", plan_page(forecast, waiting=True))
+    write_page(study.reports / "latest.json", json.dumps(values, indent=2, allow_nan=False) + "\n")
     key = key_of(plan.model_dump(mode="json", exclude_defaults=True, exclude={"supply"}))
     content = partial(plan_mail, forecast, study.id)
     mail = queue_notice(run.store, study.id, "plan", key, content, settings.recipients, run.now)

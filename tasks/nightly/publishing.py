@@ -14,11 +14,11 @@ from trialpace.records.report import StudyReport
 from trialpace.records.settings.amendments import settings_on, state_on
 from trialpace.records.status import ENDED, FINAL, StudyState
 from trialpace.reports import study_page
-from trialpace.reports.study import earlier_reports_page, shows_trouble
+from trialpace.reports.study import earlier_reports_page
 from trialpace.tasks.config.portfolio import StudyFolder
 from trialpace.tasks.deliver.outbox import mirror_outbox, retire_outdated
 from trialpace.tasks.deliver.queueing import last_mail, standing_report_mail
-from trialpace.tasks.files import list_inbox, write_atomically
+from trialpace.tasks.files import list_inbox, write_page
 from trialpace.tasks.nightly import alerts
 from trialpace.tasks.nightly.alerts import Problem
 from trialpace.tasks.nightly.inbox import Inbox, listing_key
@@ -26,20 +26,19 @@ from trialpace.tasks.nightly.plan_report import publish_plan
 from trialpace.tasks.nightly.reporting import stored_report, wanted_reports
 from trialpace.tasks.nightly.staleness import staleness
 from trialpace.tasks.nightly.study import StudyRun
-from trialpace.tasks.nightly.up_to_date import has_its_files
 from trialpace.tasks.store import mails, results, snapshots
 from trialpace.tasks.store.connection import transaction
 from trialpace.tasks.store.snapshots import SnapshotHead, accepted, snapshot_heads
-from trialpace.tasks.store.status_file import StatusFile, latest_report_file, read_status_file
+from trialpace.tasks.store.status import RunRecord, last_record, save_record, summary_of
 
 Numbered = tuple[int, StudyReport]
 PageOf = Callable[[StudyReport], str]
 
 
-def publish_study(run: StudyRun) -> StatusFile:
-    """Writes the study's pages, queues its alerts, and returns its status."""
+def publish_study(run: StudyRun) -> StudyStatus:
+    """Writes the study's pages, queues its alerts, and records and returns its status."""
     if run.as_of:
-        return StatusFile(status=_publish_look_back(run))
+        return _publish_look_back(run)
     inbox = run.inbox
     if run.backfill:
         inbox = Inbox(list_inbox(run.study.inbox))
@@ -49,9 +48,9 @@ def publish_study(run: StudyRun) -> StatusFile:
 
     study, head, heads = run.study, results.latest_head(run.store), snapshot_heads(run.store)
     latest = (head.id, results.load_report(run.store, head.id)) if head else None
-    before, page_of = read_status_file(study.storage), _rendering_once()
+    before, page_of = last_record(run.store, study), _rendering_once()
     if latest:
-        _write_latest(run, latest, before.status.forecast if before else None, page_of)
+        _write_dated(run, latest, before.status.forecast, page_of)
     list_dated_pages(study)
     held, state = _publish_held(run), _state(run, latest)
     follows_events = run.follows_events
@@ -62,7 +61,7 @@ def publish_study(run: StudyRun) -> StatusFile:
         bad = bad if bad and _is_short_of_target(run, bad) else None
     unfetched = None if is_final else alerts.fetch_problem(run)
     unread = None if is_final else alerts.unread_problem(inbox, heads)
-    stale, stale_at = (None, None) if is_final else staleness(run, heads, inbox, bad, state == "planned")
+    stale = None if is_final else staleness(run, heads, inbox, bad, state == "planned")[0]
     found = [
         unfetched,
         alerts.quarantine_problem(run, bad) if bad else None,
@@ -73,21 +72,21 @@ def publish_study(run: StudyRun) -> StatusFile:
     ]
     problems = [problem for problem in found if problem]
     if latest:
-        _mark_latest_page(study, latest[1], problems)
+        _write_latest(study, latest[1], problems, page_of)
     if not run.backfill:
         _queue_mail(run, problems, latest, is_held=bool(held), shows_plan=not (latest or is_final))
         mirror_outbox(run.store, study.portfolio, page_of)
-    was_failing = before is not None and before.status.trouble == "failed"
-    return StatusFile(
-        status=_status(run, heads, bad, problems, latest),
+    status = _status(run, heads, bad, problems, latest)
+    record = RunRecord(
+        status=status,
         recipients=run.alerted,
+        listed=_listed(run),
         inbox_key=None if run.backfill or inbox.being_copied else listing_key(study.inbox, inbox.listing),
-        failures=(before.failures if before else 0) + bool((unfetched or unread) and not was_failing),
-        # Mending a file's rights changes no key.
-        stale_at=run.now if inbox.unread else stale_at,
-        made_at=run.now,
+        failure_id=before.next_failure_id() if status.trouble == "failed" else 0,
         follows_events=follows_events,
     )
+    save_record(run.store, study, record)
+    return status
 
 
 def backfill_outcome(run: StudyRun) -> BackfillOutcome:
@@ -113,7 +112,7 @@ def list_dated_pages(study: StudyFolder) -> None:
         with suppress(ValueError):
             days.append(dt.date.fromisoformat(page.stem))
     if days:
-        write_atomically(index, earlier_reports_page(study.id, days))
+        write_page(index, earlier_reports_page(study.id, days))
     else:
         index.unlink(missing_ok=True)
 
@@ -155,43 +154,38 @@ def _rendering_once() -> PageOf:
     return page_of
 
 
+def _as_json(report: StudyReport) -> str:
+    return json.dumps(report.to_dict(), indent=2, allow_nan=False) + "\n"
+
+
 def _write_report(
-    study: StudyFolder,
-    report: StudyReport,
-    page_of: PageOf = study_page,
-    *,
-    is_latest: bool = False,
-    folder: str = "",
+    study: StudyFolder, report: StudyReport, page_of: PageOf = study_page, *, folder: str = ""
 ) -> None:
-    contents = {
-        "html": page_of(report),
-        "json": json.dumps(report.to_dict(), indent=2, allow_nan=False) + "\n",
-    }
-    for name in [str(report.projection.as_of), *(["latest"] if is_latest else [])]:
-        for extension, content in contents.items():
-            write_atomically(study.reports / folder / f"{name}.{extension}", content)
-    if is_latest:
-        write_atomically(latest_report_file(study), report.model_dump_json())
+    for extension, content in (("html", page_of(report)), ("json", _as_json(report))):
+        write_page(study.reports / folder / f"{report.projection.as_of}.{extension}", content)
 
 
-def _write_latest(run: StudyRun, latest: Numbered, written: ForecastSummary | None, page_of: PageOf) -> None:
-    """Writes the latest report's files, and those of reports that a run stored but did not live to write."""
-    if written == _summary(*latest) and has_its_files(run.study, written):
-        return
+def _write_dated(run: StudyRun, latest: Numbered, written: ForecastSummary | None, page_of: PageOf) -> None:
+    """Writes the latest report's dated files, and those of reports that a run did not live to write."""
+
+    def is_missing(day: dt.date) -> bool:
+        return not all((run.study.reports / f"{day}.{kind}").exists() for kind in ("html", "json"))
+
     heads, after = results.report_heads(run.store), written.report if written else 0
     overtaken = {head.as_of: head for head in heads if head.id > after and head.occasion == "latest"}
+    as_of = latest[1].projection.as_of
     for day, head in overtaken.items():
-        if day != latest[1].projection.as_of and not (run.study.reports / f"{day}.json").exists():
+        if day != as_of and is_missing(day):
             _write_report(run.study, results.load_report(run.store, head.id))
-    _write_report(run.study, latest[1], page_of, is_latest=True)
+    if after != latest[0] or is_missing(as_of):
+        _write_report(run.study, latest[1], page_of)
 
 
-def _mark_latest_page(study: StudyFolder, latest: StudyReport, problems: list[Problem]) -> None:
-    """Heads latest.html with why it is not up to date, or takes that away again."""
+def _write_latest(study: StudyFolder, latest: StudyReport, problems: list[Problem], page_of: PageOf) -> None:
+    """Writes latest.json, and latest.html headed with why it is not up to date, if it is not."""
     shown = [(one.kind, one.message) for one in problems if one.kind not in ("waiting", "held")]
-    page = study.reports / "latest.html"
-    if shown or shows_trouble(page.read_text(encoding="utf-8", errors="replace")):
-        write_atomically(page, study_page(latest, shown))
+    write_page(study.reports / "latest.html", study_page(latest, shown) if shown else page_of(latest))
+    write_page(study.reports / "latest.json", _as_json(latest))
 
 
 def _publish_held(run: StudyRun) -> Problem | None:
@@ -200,7 +194,7 @@ def _publish_held(run: StudyRun) -> Problem | None:
     if head is None:
         run.study.held_page.unlink(missing_ok=True)
         return None
-    write_atomically(run.study.held_page, study_page(results.load_report(run.store, head.id)))
+    write_page(run.study.held_page, study_page(results.load_report(run.store, head.id)))
     return alerts.held_problem(run, head)
 
 
@@ -247,9 +241,9 @@ def _status(
         trouble=problems[0].kind if problems else None,
         message=" ".join(problem.message for problem in problems) or None,
         export=export,
-        forecast=_summary(*latest) if latest else None,
+        forecast=summary_of(*latest) if latest else None,
         findings=quarantines[0].findings if quarantines else latest[1].findings if latest else (),
-        mail=mails.undelivered(run.store, (*run.settings.addressees, *run.settings.owners, *run.alerted)),
+        mail=mails.undelivered(run.store, _listed(run)),
     )
 
 
@@ -259,16 +253,5 @@ def _state(run: StudyRun, latest: Numbered | None) -> StudyState:
     return state_on(run.settings, day, enrolled)
 
 
-def _summary(report_id: int, report: StudyReport) -> ForecastSummary:
-    projection = report.projection
-    return ForecastSummary(
-        report=report_id,
-        as_of=projection.as_of,
-        enrolled=projection.enrolled,
-        target=projection.target,
-        status=report.status,
-        state=projection.state,
-        verdict=projection.homogeneity.verdict,
-        completion=projection.completion,
-        probability_on_time=projection.probability_on_time,
-    )
+def _listed(run: StudyRun) -> tuple[str, ...]:
+    return *run.settings.addressees, *run.settings.owners, *run.alerted

@@ -1,7 +1,7 @@
 """Tells which studies have a drop that no run has seen.
 
-It compares each inbox with the study's status file, so a notice that is lost, or a drop made while nothing
-was watching, is only late.
+It compares each inbox with what the study's last run saw, so a notice that is lost, or a drop made while
+nothing was watching, is only late.
 """
 
 import time
@@ -16,7 +16,7 @@ import watchfiles
 from trialpace.tasks.config.portfolio import Portfolio, StudyFolder
 from trialpace.tasks.files import key_of, list_inbox
 from trialpace.tasks.nightly.inbox import is_at_rest, listing_key, seconds_to_settle
-from trialpace.tasks.store.status_file import read_status_file
+from trialpace.tasks.store.status import read_states
 
 TICK_SECONDS = 1
 POLL_SECONDS = 5
@@ -28,8 +28,9 @@ REPEAT_SECONDS = 300
 
 @dataclass
 class Watcher:
-    """Remembers which inboxes are still changing, and which drops were announced when."""
+    """Remembers which inboxes need no run, which are still changing, and which drops were announced when."""
 
+    taken: dict[str, str] = field(default_factory=dict)
     unsettled: set[str] = field(default_factory=set)
     announced: dict[str, tuple[str, float]] = field(default_factory=dict)
 
@@ -45,9 +46,14 @@ class Watcher:
         return found
 
     def _is_ready(self, study: StudyFolder) -> bool:
-        listing, saved = list_inbox(study.inbox), read_status_file(study.storage)
+        listing = list_inbox(study.inbox)
         key = listing_key(study.inbox, listing)
-        if key == (saved.inbox_key if saved else key_of([])) or (saved and saved.ignores_inbox):
+        if self.taken.get(study.id) == key:
+            return False
+        self.taken.pop(study.id, None)
+        record = read_states([study])[0].record
+        if key == (record.inbox_key or key_of([])) or record.ignores_inbox:
+            self.taken[study.id] = key
             self.announced.pop(study.id, None)
             return False
         last_key, when = self.announced.get(study.id, ("", 0.0))

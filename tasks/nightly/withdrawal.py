@@ -15,7 +15,6 @@ from trialpace.tasks.store import mails, results, snapshots
 from trialpace.tasks.store.enrollments import content_key
 from trialpace.tasks.store.results import ReportHead
 from trialpace.tasks.store.snapshots import SnapshotHead, snapshot_heads, sound
-from trialpace.tasks.store.status_file import latest_report_file
 
 
 def withdraw_snapshot(run: StudyRun, head: SnapshotHead, by: str, reason: str) -> None:
@@ -58,7 +57,6 @@ def withdraw_reports(
     names = {name for head in void for name in (str(head.as_of), f"look-back/{head.as_of}")}
     if latest and latest.id in {head.id for head in void}:
         names.add("latest")
-        latest_report_file(run.study).unlink(missing_ok=True)
     for name in names:
         for extension in ("html", "json"):
             (run.study.reports / f"{name}.{extension}").unlink(missing_ok=True)

@@ -1,1 +1,1 @@
-"""Keeps a study's DuckDB file, and the status file that spares `status` and idle nights from opening it."""
+"""Keeps a study's DuckDB file, which is all that trialpace knows of its past."""

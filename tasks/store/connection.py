@@ -2,65 +2,56 @@
 
 import datetime as dt
 import errno
+import glob
 import os
 import shutil
 import tempfile
-import time
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
-from functools import cache
+from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import duckdb
 
 from trialpace.records.errors import InputError
 from trialpace.records.version import product_version
-from trialpace.tasks.files import replacing, write_atomically
+from trialpace.tasks.config.portfolio import Storage
+from trialpace.tasks.failures import describe_failure
+from trialpace.tasks.files import InUse, file_stamp, locked, make_private, replacing, touch_private
+from trialpace.tasks.retries import TryAgain, retried
 from trialpace.tasks.store import schema
 
+T = TypeVar("T")
+Engine = duckdb.DuckDBPyConnection
 StoreError = duckdb.Error
 
-RETRY_SECONDS = (0.2, 0.5, 1.0, 2.0, 4.0)
 CONFIG: dict[str, Any] = {
     "autoinstall_known_extensions": False,
     "autoload_known_extensions": False,
     "storage_compatibility_version": "v1.0.0",
     # Each table takes a block or more, so the default makes a new store four times as large.
     "default_block_size": 16384,
+    # A checkpoint deletes the write-ahead log, and DuckDB would make the next one readable by all.
+    "checkpoint_threshold": "1TB",
     "threads": 1,
     "memory_limit": "1GB",
 }
 _DISK_FAULTS = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT, errno.EIO, errno.EACCES, errno.EPERM, errno.EROFS)
 _DAMAGE = (duckdb.IOException, duckdb.SerializationException, duckdb.InternalException, duckdb.FatalException)
 
-_idle_engines: list[duckdb.DuckDBPyConnection] = []
-"""In-memory databases with no store attached. Starting one takes ten times as long as attaching a file."""
-if hasattr(os, "register_at_fork"):
-    # A fork lacks the engines' threads, and would crash when it closed one.
-    os.register_at_fork(before=_idle_engines.clear)
 
-
+@dataclass(frozen=True)
 class Store:
-    """A connection that remembers what it has read until it next writes.
+    """A connection to one store."""
 
-    A run asks for the lists of snapshots, reports and mails dozens of times, at a millisecond each.
-    """
+    connection: duckdb.DuckDBPyConnection
 
-    def __init__(self, connection: duckdb.DuckDBPyConnection) -> None:
-        self.connection = connection
-        self._known: dict[tuple[object, ...], list[tuple[Any, ...]]] = {}
-
-    def rows(self, query: str, *parameters: Hashable) -> list[tuple[Any, ...]]:
-        """Runs a query that changes nothing."""
-        key = (query, *parameters)
-        if key not in self._known:
-            self._known[key] = self.connection.execute(query, parameters).fetchall()
-        return self._known[key]
+    def rows(self, query: str, *parameters: object) -> list[tuple[Any, ...]]:
+        return self.connection.execute(query, parameters).fetchall()
 
     def execute(self, statement: str, parameters: object = None) -> duckdb.DuckDBPyConnection:
-        self._known.clear()
         return self.connection.execute(statement, parameters)
 
     def execute_with(self, frame: object, statement: str, parameters: object = None) -> None:
@@ -71,18 +62,23 @@ class Store:
 
 
 @contextmanager
-def open_store(path: Path, *, read_only: bool = False) -> Iterator[Store]:
-    """Opens a store whose lock the caller holds. An older one is migrated first, also for reading."""
+def open_store(path: Path, *, read_only: bool = False, engine: Engine | None = None) -> Iterator[Store]:
+    """Opens a store whose lock the caller holds. An older one is migrated first, also for reading.
+
+    A caller that brings its own `engine` is not kept waiting while another program has the file.
+    """
     is_current = False
     try:
         if not path.exists():
             _create(path)
-        with _connect(path, read_only) as store:
+        for file in path.parent.glob(f"{glob.escape(path.name)}*"):
+            make_private(file)
+        with _connect(path, read_only, engine) as store:
             if is_current := _version(store, path) == len(schema.MIGRATIONS):
                 yield store
                 return
         _migrate(path)
-        with _connect(path, read_only) as store:
+        with _connect(path, read_only, engine) as store:
             yield store
     except duckdb.Error as error:
         # DuckDB's messages can quote stored values, so only the known phrase is passed on.
@@ -102,6 +98,53 @@ def open_store(path: Path, *, read_only: bool = False) -> Iterator[Store]:
                 "or move it away: the next run then rebuilds it from the inbox."
             ) from None
         raise
+
+
+def read_stores(storages: Iterable[Storage], read: Callable[[Store], T]) -> list[T | InputError | None]:
+    """Reads from each store what it has committed, without waiting for a run that is writing to it.
+
+    Gives None where there is no store yet, and the error where it cannot be read.
+    """
+    results: list[T | InputError | None] = []
+    with ExitStack() as engines:
+        # Starting an engine takes ten times as long as attaching a file to it.
+        engine = engines.enter_context(_engine())
+        for storage in storages:
+            try:
+                results.append(_read_now(storage, read, engine) if storage.store.exists() else None)
+            except Exception as error:
+                results.append(InputError(describe_failure(error)))
+                # A damaged file can leave its engine unusable.
+                engine = engines.enter_context(_engine())
+    return results
+
+
+def _read_now(storage: Storage, read: Callable[[Store], T], engine: Engine) -> T:
+    with (
+        suppress(InUse),
+        locked(storage.lock, wait_seconds=0),
+        open_store(storage.store, read_only=True, engine=engine) as store,
+    ):
+        return read(store)
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder) / storage.store.name
+        while not _copied_whole(storage.store, copy):
+            pass
+        with open_store(copy, read_only=True, engine=engine) as store:
+            return read(store)
+
+
+def _copied_whole(path: Path, copy: Path) -> bool:
+    """Copies a store that is being written to, and says whether no checkpoint changed it meanwhile.
+
+    The copy is then what a kill would have left, from which DuckDB recovers all that was committed.
+    """
+    before = file_stamp(path)
+    shutil.copyfile(path, copy)
+    _log_of(copy).unlink(missing_ok=True)
+    with suppress(FileNotFoundError):
+        shutil.copyfile(_log_of(path), _log_of(copy))
+    return file_stamp(path) == before
 
 
 def check_store(path: Path) -> None:
@@ -149,57 +192,69 @@ def from_stored(moment: dt.datetime) -> dt.datetime:
 
 
 @contextmanager
-def _connect(path: Path, read_only: bool = False) -> Iterator[Store]:
-    """Attaches the file to an engine. An engine that meets any fault is closed, and not used again."""
-    try:
-        engine = _idle_engines.pop()
-    except IndexError:
-        engine = duckdb.connect(config=CONFIG)
-    with ExitStack() as on_fault:
-        on_fault.callback(engine.close)
-        _attach(engine, path, read_only)
-        with closing(engine.cursor()) as connection:
-            yield Store(connection.execute("USE store"))
-        # What a failed checkpoint could not write stays in the write-ahead log.
-        with suppress(duckdb.Error):
-            engine.execute("DETACH store; SET temp_directory = ''")
-            on_fault.pop_all()
-            _idle_engines.append(engine)
+def _engine() -> Iterator[Engine]:
+    """Starts an empty database, whose large queries spill into a folder that only the user can open."""
+    with (
+        tempfile.TemporaryDirectory(prefix="trialpace-") as spill,
+        duckdb.connect(config=CONFIG | {"temp_directory": spill}) as engine,
+    ):
+        yield engine
 
 
-def _attach(engine: duckdb.DuckDBPyConnection, path: Path, read_only: bool) -> None:
-    file = str(path.absolute()).replace("'", "''")
-    # A large query spills beside the store, and not into the current folder.
-    statements = f"SET temp_directory = '{file}.tmp'; ATTACH '{file}' AS store (READ_ONLY {read_only})"
-    for pause in (*RETRY_SECONDS, 0):
+@contextmanager
+def _connect(path: Path, read_only: bool = False, engine: Engine | None = None) -> Iterator[Store]:
+    """Attaches the file to an engine, by default a new one. DuckDB appends to the log that it finds."""
+    with ExitStack() as stack:
+        if engine is None:
+            engine = own = stack.enter_context(_engine())
+            retried(lambda: _attach(own, path, read_only))
+        else:
+            _attach(engine, path, read_only)
         try:
-            engine.execute(statements)
-            return
-        except duckdb.Error as error:
-            if not any(phrase in str(error) for phrase in ("Could not set lock", "file handle conflict")):
-                raise
-        time.sleep(pause)
-    raise InputError(
-        f"{path} is open in another program. Close it there; the next run tries again. "
-        'To query the data without blocking the runs, use "trialpace tables".'
-    )
+            if not read_only:
+                touch_private(_log_of(path))
+            with closing(engine.cursor()) as connection:
+                yield Store(connection.execute("USE store"))
+        finally:
+            # What a failed checkpoint could not write stays in the write-ahead log.
+            with suppress(duckdb.Error, OSError):
+                engine.execute("DETACH store")
+                if not (read_only or _log_of(path).stat().st_size):
+                    _log_of(path).unlink()
+
+
+class _OpenElsewhere(InUse, TryAgain):
+    """DuckDB's own lock on the file is taken."""
+
+
+def _attach(engine: Engine, path: Path, read_only: bool) -> None:
+    file = str(path.absolute()).replace("'", "''")
+    try:
+        engine.execute(f"ATTACH '{file}' AS store (READ_ONLY {read_only})")
+    except duckdb.Error as error:
+        if not any(phrase in str(error) for phrase in ("Could not set lock", "file handle conflict")):
+            raise
+        raise _OpenElsewhere(
+            f"{path} is open in another program. Close it there; the next run tries again. "
+            'To query the data without blocking the runs, use "trialpace tables".'
+        ) from None
+
+
+def _log_of(path: Path) -> Path:
+    return path.with_name(f"{path.name}.wal")
 
 
 def _create(path: Path) -> None:
-    """Writes the file under another name first, since a kill would leave a header that cannot be opened."""
-    path.with_name(f"{path.name}.wal").unlink(missing_ok=True)
-    write_atomically(path, _empty_store(schema.MIGRATIONS))
-
-
-@cache
-def _empty_store(migrations: object) -> bytes:
+    """Makes the store elsewhere first, since a kill would leave a header that cannot be opened."""
+    _log_of(path).unlink(missing_ok=True)
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "empty.duckdb"
-        with _connect(path) as store:
+        empty = Path(folder) / path.name
+        with _connect(empty) as store:
             store.execute("CREATE TABLE meta (schema_version INTEGER NOT NULL, written_by VARCHAR NOT NULL)")
             _apply_migrations(store, 0)
             store.execute("CHECKPOINT store")
-        return path.read_bytes()
+        with replacing(path) as draft:
+            shutil.copyfile(empty, draft)
 
 
 def _version(store: Store, path: Path) -> int:
@@ -221,9 +276,11 @@ def _migrate(path: Path) -> None:
         version = _version(store, path)
         store.execute("CHECKPOINT")
     with replacing(path.with_name(f"{path.name}.v{version}.bak")) as backup:
-        shutil.copy(path, backup)
+        shutil.copyfile(path, backup)
     with _connect(path) as store:
         _apply_migrations(store, version)
+    for file in schema.files_beside(path):
+        file.unlink(missing_ok=True)
 
 
 def _apply_migrations(store: Store, version: int) -> None:

@@ -6,6 +6,8 @@ There are no indexes: one writer at a time keeps the ids unique, and an index co
 import json
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from duckdb import DuckDBPyConnection
@@ -105,9 +107,31 @@ def _decompress_reports(store: DuckDBPyConnection) -> None:
     store.execute("ALTER TABLE reports DROP COLUMN body")
 
 
+def files_beside(store: Path) -> tuple[Path, Path]:
+    """Locates the status and the copy of the latest report, which formats 1 and 2 kept in files."""
+    folder = store.parent if store.parent.name == ".trialpace" else store.parent / ".trialpace"
+    return folder / "status.json", folder / "report.json"
+
+
+def _take_in_status_file(store: DuckDBPyConnection) -> None:
+    store.execute("CREATE TABLE last_run (record JSON NOT NULL)")
+    ((path,),) = store.execute("SELECT path FROM duckdb_databases() WHERE database_name = 'store'").fetchall()
+    with suppress(OSError, ValueError, KeyError):
+        old = json.loads(files_beside(Path(path))[0].read_bytes())
+        record = {
+            key: old[key] for key in ("status", "recipients", "inbox_key", "follows_events") if key in old
+        }
+        # The number is in the key of a failure's alert, which must not be mailed again.
+        record["failure_id"] = old.get("failures", 0)
+        record["listed"] = [mail["recipient"] for mail in old["status"]["mail"]]
+        if old["status"]["study"]:
+            store.execute("INSERT INTO last_run VALUES (?)", [json.dumps(record)])
+
+
 _FORMAT_3: tuple[Step, ...] = (
     # From here on, `reports.report` holds each StudyReport as JSON.
     _decompress_reports,
+    _take_in_status_file,
 )
 
 MIGRATIONS: tuple[tuple[Step, ...], ...] = ((_FIRST,), (_FOLLOW_UP,), _FORMAT_3)

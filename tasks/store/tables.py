@@ -59,7 +59,7 @@ def write_tables(portfolio: Portfolio, output: Path) -> dict[str, str | None]:
     """
     if output.suffix == ".duckdb":
         _require_replaceable(output)
-        with replacing(output) as draft, closing(duckdb.connect(draft, config=CONFIG)) as view:
+        with replacing(output, public=True) as draft, closing(duckdb.connect(draft, config=CONFIG)) as view:
             return _gather(portfolio, view)
     if output.resolve().is_relative_to(portfolio.root / "studies"):
         raise InputError(f"{output} is among the studies' own files. Choose another folder.")
@@ -67,7 +67,7 @@ def write_tables(portfolio: Portfolio, output: Path) -> dict[str, str | None]:
         with closing(duckdb.connect(Path(scratch) / "view.duckdb", config=CONFIG)) as view:
             studies = _gather(portfolio, view)
             for name in QUERIES:
-                with replacing(output / f"{name}.parquet") as draft:
+                with replacing(output / f"{name}.parquet", public=True) as draft:
                     view.table(name).write_parquet(str(draft))
         return studies
 

@@ -1,4 +1,4 @@
-"""Records the last nightly run, and says whether a portfolio needs its operator. It opens no store."""
+"""Records the last nightly run, and says whether a portfolio needs its operator."""
 
 import datetime as dt
 from collections.abc import Sequence

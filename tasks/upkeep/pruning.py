@@ -9,7 +9,7 @@ from trialpace.tasks.files import locked
 from trialpace.tasks.nightly.publishing import list_dated_pages
 from trialpace.tasks.store import results
 from trialpace.tasks.store.connection import open_store
-from trialpace.tasks.store.status_file import read_status
+from trialpace.tasks.store.status import read_status
 
 _DATED = re.compile(r"\d{4}-\d\d-\d\d\.(html|json)")
 

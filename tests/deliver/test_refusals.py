@@ -9,7 +9,7 @@ from tests.support.mailbox import mail_server
 from tests.support.portfolios import DIGEST, HEAD, LEAD, Study, configure, night
 from trialpace.tasks.config.portfolio import open_portfolio
 from trialpace.tasks.deliver.refusals import Effect, read_refusal
-from trialpace.tasks.store.status_file import read_status
+from trialpace.tasks.store.status import read_status
 
 TOO_FAST = "421 4.4.2 Message submission rate for this client has exceeded the configured limit"
 

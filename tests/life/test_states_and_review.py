@@ -25,9 +25,8 @@ def test_a_closed_study_gets_one_final_report_and_is_then_left_alone(study, mail
     assert (study.report()["status"], study.report()["completion"]["0.5"]) == ("closed", None)
 
     study.drop()
-    store = (study.path / "study.duckdb").stat()
     assert study.run(days_later=30).status.trouble is None
-    assert (study.path / "study.duckdb").stat().st_mtime_ns == store.st_mtime_ns
+    assert study.query("SELECT count(*) FROM snapshots") == [(2,)]
     assert not Watcher().ready(open_portfolio(study.root).studies())
     assert not study.configure('state = "closed"', recipients=(LEAD, HEAD)).run().reported
     assert [letter.recipients for letter in mailbox.letters] == [[LEAD], [HEAD]]

@@ -13,7 +13,7 @@ from tests.support.portfolios import DIGEST, Study, configure, export_text, nigh
 from trialpace.records.errors import InputError
 from trialpace.tasks.config.portfolio import open_portfolio
 from trialpace.tasks.sources.state import read_state
-from trialpace.tasks.store import connection, schema
+from trialpace.tasks.store import schema
 from trialpace.tasks.store.connection import open_store
 
 VERSION = len(schema.MIGRATIONS)
@@ -59,8 +59,7 @@ def test_another_database_is_not_taken_for_a_store(tmp_path):
         pass
 
 
-def test_a_store_that_someone_has_open_is_reported_and_status_does_not_need_it(study, cli, monkeypatch):
-    monkeypatch.setattr(connection, "RETRY_SECONDS", (0.01,))
+def test_a_store_that_someone_has_open_is_reported_and_status_still_reads_it(study, cli):
     study.drop(1)
     study.run()
     study.drop()
@@ -74,8 +73,7 @@ def test_a_store_that_someone_has_open_is_reported_and_status_does_not_need_it(s
     assert study.run().status.forecast.enrolled == 30
 
 
-def test_a_store_that_this_process_has_open_is_not_written_to(tmp_path, monkeypatch):
-    monkeypatch.setattr(connection, "RETRY_SECONDS", ())
+def test_a_store_that_this_process_has_open_is_not_written_to(tmp_path):
     path = tmp_path / "it's a study.duckdb"
     with open_store(path) as store:
         store.execute("CREATE TEMP TABLE left_over AS SELECT 1")

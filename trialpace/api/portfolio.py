@@ -7,7 +7,7 @@ from trialpace.records.outcome import StudyStatus
 from trialpace.records.report import StudyReport
 from trialpace.tasks.config.portfolio import Portfolio, StudyFolder, open_portfolio
 from trialpace.tasks.failures import explained
-from trialpace.tasks.store.status_file import read_status, read_status_file
+from trialpace.tasks.store.status import read_own_status, read_status, read_statuses
 
 __all__ = ["export_tables", "open_portfolio", "reproduce", "statuses_of"]
 
@@ -16,8 +16,7 @@ def statuses_of(portfolio: Portfolio, study: str | None) -> tuple[list[StudyStat
     """Reads the status of one study or of all, and the portfolio's own where it has undelivered mail."""
     if study is not None:
         return [read_status(portfolio.study(study))], None
-    own = read_status_file(portfolio.storage)
-    return list(map(read_status, portfolio.studies())), own.status if own and own.status.mail else None
+    return read_statuses(portfolio.studies()), read_own_status(portfolio)
 
 
 def reproduce(

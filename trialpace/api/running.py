@@ -139,8 +139,5 @@ def _get_ready(studies: list[StudyFolder], workers: int) -> None:
     if workers > 1 and len(studies) > 1:
         prepare_workers()
     import_module("trialpace.flows.night")
-    from trialpace.tasks.nightly.up_to_date import up_to_date_status
-
-    now = dt.datetime.now(dt.UTC)
-    if (workers == 1 or len(studies) == 1) and not all(up_to_date_status(study, now) for study in studies):
+    if workers == 1 or len(studies) == 1:
         load_libraries()

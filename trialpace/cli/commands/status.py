@@ -6,7 +6,7 @@ from trialpace.cli.output import JsonFlag, print_json
 
 
 def command(portfolio: Path, *, study: str | None = None, check: bool = False, json: JsonFlag = False) -> int:
-    """Show each study's last export, forecast, findings and unsent mail, and the last run. It opens no store.
+    """Show each study's last export, forecast, findings and unsent mail, and the last run.
 
     Parameters
     ----------
