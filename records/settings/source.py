@@ -13,7 +13,15 @@ THE_SECRET = "{secret}"
 """Stands for the secret in the value of an option."""
 
 _URL = re.compile(r"(?P<protocol>[A-Za-z][A-Za-z0-9+.-]+)://(?P<server>[^/]*)(?P<path>.*)", re.DOTALL)
-_HOLDS_A_SECRET = re.compile(r"passw|passphrase|secret|account_key|_token|connection_string|credential")
+_NAMES = (
+    "account_name client_id client_keys default_location domain drive_id host known_hosts port profile "
+    "project region region_name site_name tenant_id user username"
+)
+_HARMLESS_OPTIONS = dict.fromkeys(_NAMES.split(), r".{0,300}") | {
+    "endpoint_url": r"https?://[^@?\s]+",
+    "token": r"google_default|cache|cloud|anon|browser|.{1,300}\.json",  # Where Google finds its login.
+}
+"""The options that may be written out, with the form of their values. Any other could be a secret."""
 _BY_NAME = 'put it in an environment variable, and name that with secret = "NAME"'
 
 
@@ -22,6 +30,14 @@ def is_loopback(host: str) -> bool:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
         return host.lower() == "localhost"
+
+
+def _is_harmless(option: str, value: object, url: str) -> bool:
+    if isinstance(value, bool) or THE_SECRET in str(value):
+        return True
+    if option == "key":  # In S3 it is only the id of the access key.
+        return url.lower().startswith(("s3://", "s3a://"))
+    return option in _HARMLESS_OPTIONS and bool(re.fullmatch(_HARMLESS_OPTIONS[option], str(value)))
 
 
 class Location(NamedTuple):
@@ -57,6 +73,8 @@ class SourceSettings(Record):
     """How often `serve` fetches, and 0 for never. By default as the kind of source has it."""
     timeout_seconds: float = Field(default=60, gt=0, le=3600)
     """The longest that the server may be silent."""
+    sees_all_sites: bool = False
+    """The REDCap token sees the whole study, even if its user is in a data access group."""
 
     @property
     def location(self) -> Location:
@@ -88,8 +106,11 @@ class SourceSettings(Record):
         for option, value in options.items():
             if THE_SECRET in str(value) and not name:
                 raise ValueError(f'the option {option} uses {THE_SECRET}. Name it with secret = "NAME"')
-            if _HOLDS_A_SECRET.search(str(option).lower()) and THE_SECRET not in str(value):
-                raise ValueError(f'write the option {option} = "{THE_SECRET}". As for its value, {_BY_NAME}')
+            if not _is_harmless(str(option), value, url):
+                raise ValueError(
+                    f'the option {option} could be a secret. If it is, write {option} = "{THE_SECRET}", '
+                    f"{_BY_NAME}. If not, set it in fsspec's own configuration"
+                )
         return given
 
     @model_validator(mode="after")
@@ -103,6 +124,8 @@ class SourceSettings(Record):
         plain = [urlsplit(endpoint).hostname or "" for endpoint in endpoints]
         if protocol in ("http", "ftp"):  # Even with TLS, fsspec's FTP would trust any certificate.
             plain.append(host.strip("[]"))
+        if self.options.get("use_ssl") is False and not endpoints:
+            plain.append(host)
         if not all(map(is_loopback, plain)):
             raise ValueError(
                 "subjects' data and the secret would cross the network unencrypted. Use https:// or sftp://"

@@ -2,11 +2,12 @@
 
 import datetime as dt
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeVar
 
 from trialpace.records.errors import InputError
+from trialpace.records.finding import Finding
 from trialpace.records.settings.source import SourceSettings
 from trialpace.records.settings.study import StudySettings
 from trialpace.records.wording import one_line, plural
@@ -18,7 +19,7 @@ from trialpace.tasks.http import NoAnswer
 from trialpace.tasks.retries import TryAgain, retried
 from trialpace.tasks.sources.kinds import LoginRefused, NothingThere, Request, kind_of
 from trialpace.tasks.sources.state import FetchState, active_source, read_state, state_file, write_state
-from trialpace.tasks.sources.transfer import Drop, Progress, drops_of, transfer
+from trialpace.tasks.sources.transfer import Drop, Progress, drops_of, take, transfer
 
 T = TypeVar("T")
 
@@ -28,7 +29,7 @@ class Fetched:
     files: tuple[Path, ...] = ()
     problem: str | None = None
     no_answer: bool = False
-    notes: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     changes_status: bool = False
     """The study's alert is new, has another cause, or is over."""
     is_noted: bool = True
@@ -56,23 +57,21 @@ def fetch(
         return Fetched()
     with locked(state_file(study).with_suffix(".lock")):
         before, now = read_state(study), dt.datetime.now(dt.UTC)
-        progress, notes = Progress(dict(before.versions), dict(before.digests)), list[str]()
+        progress = Progress(dict(before.versions), dict(before.digests))
         failure: InputError | None = None
-        found_at = before.found_at
+        found_at, findings = before.found_at, before.findings
         try:
             if host_is_down:
                 # The same outage in other words would be a second alert.
                 untried = _failure(source, NoAnswer("The server has not answered for other studies."))
                 raise NoAnswer(before.problem) if before.problem and before.no_answer else untried
-            request = _request(study, settings, source, read_block, notes)
+            request = _request(study, settings, read_block)
             retried(
                 lambda: _connected(request, lambda drops: transfer(request, drops, study.inbox, progress))
             )
-            found_at = source.url
+            found_at, findings = source.url, tuple(dict.fromkeys(request.findings))
         except NothingThere as error:
-            # Some servers clear their folder. If no export follows, the study goes stale.
-            was_cleared = source.kind == "files" and found_at == source.url
-            failure = None if was_cleared or settings.state == "planned" else error
+            failure = None if _may_be_empty(settings, source, before) else error
         except InputError as error:
             failure = error
         may_pass = polling and isinstance(failure, TryAgain) and not before.failed
@@ -86,85 +85,83 @@ def fetch(
             no_answer=isinstance(failure, NoAnswer),
             login_refused=isinstance(failure, LoginRefused),
             problem=str(failure) if failure and not may_pass else None,
+            findings=findings,
         )
         write_state(study, state)
     return Fetched(
         files=tuple(progress.files),
         problem=str(failure) if failure else None,
         no_answer=state.no_answer,
-        notes=tuple(dict.fromkeys(notes)),
+        findings=findings,
         changes_status=state.problem != before.problem,
     )
 
 
-def check_source(study: StudyFolder, read_block: ReadBlock | None = None) -> str | None:
-    """Logs in and reads the start of the newest export, and says what it found. It writes nothing.
+def check_source(
+    study: StudyFolder, inbox: Path, read_block: ReadBlock | None = None
+) -> tuple[str, list[Finding]]:
+    """Logs in and says what is on offer, or raises InputError. It reads no file, and changes nothing.
 
-    Gives None for a study without a source, and raises InputError with the cause and remedy of a failure.
+    An EDC system's records are not used up by reading them, so they are put in the stand-in `inbox`.
     """
     settings = study.settings()
-    if not (source := settings.source):
-        return None
-    request = _request(study, settings, source, read_block, [])
+    request = replace(_request(study, settings, read_block), may_read_files=False)
+    source, progress = request.source, Progress()
 
     def describe(drops: list[Drop]) -> str:
-        for file in drops[0]:
-            if file.settled:
-                next(iter(file.read()), b"")
         if drops[0][0].is_live:
-            return "gives the mapped columns"
+            take(request, drops[0], inbox, progress)
+            return "gives the columns that bear on the count"
         names = ", ".join(file.path.rpartition("/")[2] for file in drops[0])
         return f"has {plural(len(drops), 'export')}, of which the newest is {names}"
 
     try:
         found = _connected(request, describe)
     except NothingThere:
-        if settings.state != "planned" and (source.kind, read_state(study).found_at) != ("files", source.url):
+        if not _may_be_empty(settings, source, read_state(study)):
             raise
         found = "has no export at present"
-    return one_line(" ".join([f"{source.location} {found}.", *request.notes]))
+    return one_line(f"{source.location} {found}."), request.findings
 
 
 def fetch_sample(
-    study: StudyFolder, settings: StudySettings, folder: Path, read_block: ReadBlock | None
+    study: StudyFolder, settings: StudySettings, inbox: Path, read_block: ReadBlock | None
 ) -> Fetched:
-    """Puts the newest export in `folder`, for a study that does not exist yet. Raises InputError."""
-    assert settings.source is not None
-    request, progress = _request(study, settings, settings.source, read_block, []), Progress()
+    """Puts the newest export in a stand-in inbox, for a study that does not exist yet. Raises InputError.
+
+    The download stays, for another try or for the study's first fetch.
+    """
+    request, progress = _request(study, settings, read_block), Progress()
 
     def take_newest(drops: list[Drop]) -> None:
         if not (settled := [drop for drop in drops if all(file.settled for file in drop)]):
             raise TryAgain("Its files are still being written. Try again when they are whole.")
-        transfer(request, settled[:1], folder, progress)
+        take(request, settled[0], inbox, progress)
 
     _connected(request, take_newest)
-    return Fetched(tuple(progress.files), notes=tuple(request.notes))
+    return Fetched(tuple(progress.files), findings=tuple(request.findings))
 
 
-def _request(
-    study: StudyFolder,
-    settings: StudySettings,
-    source: SourceSettings,
-    read_block: ReadBlock | None,
-    notes: list[str],
-) -> Request:
-    portfolio, secret = study.portfolio, _secret(source, read_block)
-    now, settle_seconds = portfolio.local(dt.datetime.now(dt.UTC)), portfolio.settings.inbox.settle_seconds
-    return Request(source, settings.export, study.path, now, settle_seconds, secret, notes)
+def _may_be_empty(settings: StudySettings, source: SourceSettings, state: FetchState) -> bool:
+    """Some servers clear their folder. If no export follows, the study goes stale."""
+    return settings.state == "planned" or (source.kind, state.found_at) == ("files", source.url)
 
 
-def _secret(source: SourceSettings, read_block: ReadBlock | None) -> str | None:
+def _request(study: StudyFolder, settings: StudySettings, read_block: ReadBlock | None) -> Request:
+    source = settings.source
+    assert source is not None
     try:
-        return read_secret(source.secret, "secret under [source]", read_block) if source.secret else None
+        secret = read_secret(source.secret, "secret under [source]", read_block) if source.secret else None
     except InputError as error:
         raise _failure(source, error) from None
+    return Request(study, settings, source, study.portfolio.local(dt.datetime.now(dt.UTC)), secret)
 
 
 def _connected(request: Request, use: Callable[[list[Drop]], T]) -> T:
     """Calls `use` with the exports on offer, newest first."""
     try:
         with kind_of(request.source).connect(request) as offered:
-            return use(drops_of(offered))
+            return use(drops_of(request, offered))
     except Exception as error:
         failure = _failure(request.source, error, request.secret)
     raise failure

@@ -1,4 +1,4 @@
-"""Remembers what a study has fetched and how its last fetch ended, in a file beside its status file."""
+"""Remembers what a study has fetched and how its last fetch ended, in its state folder."""
 
 import datetime as dt
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 from pydantic import Field, ValidationError
 
 from trialpace.records.base import Record
+from trialpace.records.finding import Finding
 from trialpace.records.settings.source import SourceSettings
 from trialpace.records.settings.study import StudySettings
 from trialpace.tasks.config.portfolio import StudyFolder
@@ -29,6 +30,8 @@ class FetchState(Record):
     login_refused: bool = False
     problem: str | None = None
     """Why the last fetch failed, once that is worth an alert."""
+    findings: tuple[Finding, ...] = ()
+    """What the source had to say, the last time that it was fetched from."""
 
 
 def state_file(study: StudyFolder) -> Path:
@@ -49,6 +52,10 @@ def write_state(study: StudyFolder, state: FetchState) -> None:
 def active_source(settings: StudySettings) -> SourceSettings | None:
     """Gives the study's source, unless the study has ended and awaits no events."""
     return settings.source if settings.needs_exports else None
+
+
+def fetch_findings(study: StudyFolder, settings: StudySettings) -> tuple[Finding, ...]:
+    return read_state(study).findings if settings.source else ()
 
 
 def fetch_failure(study: StudyFolder, settings: StudySettings) -> str | None:

@@ -1,4 +1,8 @@
-"""Copies the exports that a source offers into an inbox: those that are new, whole, and under dated names."""
+"""Copies the exports that a source offers into an inbox: those that are new, whole, and under dated names.
+
+Some servers remove a file once it is read. So a download is kept until its whole export is in the inbox, and
+until then it is on offer like the server's own files.
+"""
 
 import datetime as dt
 import filecmp
@@ -6,16 +10,20 @@ import os
 import re
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path, PurePosixPath
+from urllib.parse import quote, unquote
 
 from trialpace.records.errors import InputError
+from trialpace.records.finding import finding
 from trialpace.records.wording import listed
+from trialpace.tasks.files import key_of, list_inbox, replacing, write_atomically
 from trialpace.tasks.ingest import as_of_in_name, group_drops, read_export, resolve_as_of
 from trialpace.tasks.ingest.exports import digest_of_files
 from trialpace.tasks.retries import TryAgain
-from trialpace.tasks.sources.kinds import RemoteFile, Request
+from trialpace.tasks.sources.kinds import NothingThere, RemoteFile, Request
 
 PARTS_WAIT = dt.timedelta(hours=1)
 """How long the other parts of an export may take to be overwritten after the first."""
@@ -33,9 +41,11 @@ class Progress:
     """Those that were put in the inbox."""
 
 
-def drops_of(offered: Sequence[RemoteFile]) -> list[Drop]:
+def drops_of(request: Request, offered: Sequence[RemoteFile]) -> list[Drop]:
     """Groups files into exports as an inbox does, and gives the newest first."""
-    by_path = {Path(file.path): file for file in offered}
+    by_path = {Path(file.path).parent / _name(file): file for file in (*_kept(request), *offered)}
+    if not by_path:
+        raise NothingThere("No file matches. Check the bucket or folder, and the pattern, in url.")
     drops = [tuple(by_path[path] for path in paths) for paths in group_drops(list(by_path))]
     return sorted(drops, key=_age, reverse=True)
 
@@ -46,19 +56,21 @@ def transfer(request: Request, drops: Sequence[Drop], inbox: Path, progress: Pro
     Increments go oldest first and stop at the first that cannot be had, since a gap would lower the count.
     """
     _refuse_same_names(drops)
-    incremental = request.export.incremental
+    incremental = request.settings.export.incremental
     for drop in reversed(drops) if incremental else drops:
         if all(progress.versions.get(file.path) == file.version for file in drop):
             continue
         try:
             if all(file.settled for file in drop) and _is_renewed_whole(request, drop, progress.versions):
-                _take(request, drop, inbox, progress)
+                take(request, drop, inbox, progress)
+                _discard(request, drop)
             elif incremental:
                 return
         except InputError as error:
             if incremental or drop is drops[0] or isinstance(error, TryAgain):
                 raise
-            request.notes.append(f"An older export was not fetched. {error}")
+            message = f"An older export was not fetched. {error}"
+            request.findings.append(finding("warning", "older_export_not_fetched", message))
 
 
 def _name(file: RemoteFile) -> str:
@@ -92,58 +104,89 @@ def _is_renewed_whole(request: Request, drop: Drop, versions: Mapping[str, str])
     )
 
 
-def _take(request: Request, drop: Drop, inbox: Path, progress: Progress) -> None:
+def take(request: Request, drop: Drop, inbox: Path, progress: Progress) -> None:
+    """Downloads one export, and puts a copy of it in the inbox."""
+    if drop[0].is_live:
+        _take_live(request, drop[0], inbox, progress)
+        return
     undated = [file for file in drop if not as_of_in_name(_name(file))]
     new = [file for file in drop if file in undated or progress.versions.get(file.path) != file.version]
-    with _staging(inbox) as folder:
-        staged = {file: _download(request, file, folder) for file in new}
-        digests = {file.path: digest_of_files([staged[file]]) for file in undated if not file.is_live}
-        # Touching or copying a file does not make it a later export, in which nobody was enrolled.
-        if not digests or not digests.items() <= progress.digests.items():
-            stamp = _own_date(request, undated, list(staged.values())) if undated else ""
-            for file, path in staged.items():
-                name = path.name
-                if file in undated:
-                    name = re.sub(r"(\.[A-Za-z][A-Za-z0-9]*)*$", rf"_{stamp}\g<0>", name, count=1)
-                if _place(path, inbox / name):
-                    progress.files.append(inbox / name)
+    staged = {file: _download(request, file) for file in new}
+    digests = {file.path: digest_of_files([staged[file]]) for file in undated}
+    # Touching or copying a file does not make it a later export, in which nobody was enrolled.
+    if not digests or not digests.items() <= progress.digests.items():
+        stamp = _own_date(request, undated, list(staged.values())) if undated else ""
+        for file, path in staged.items():
+            name = path.name
+            if file in undated:
+                name = re.sub(r"(\.[A-Za-z][A-Za-z0-9]*)*$", rf"_{stamp}\g<0>", name, count=1)
+            if _place(path, inbox / name):
+                progress.files.append(inbox / name)
     progress.versions |= {file.path: file.version for file in drop}
     progress.digests |= digests
 
 
-@contextmanager
-def _staging(inbox: Path) -> Iterator[Path]:
-    """Gives a hidden folder on the inbox's own disk. Its name is fixed, so that litter cannot pile up."""
-    folder = inbox / ".fetching"
-    shutil.rmtree(folder, ignore_errors=True)
-    folder.mkdir(parents=True)
-    try:
-        yield folder
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
+def _take_live(request: Request, file: RemoteFile, inbox: Path, progress: Progress) -> None:
+    """Writes straight into the inbox what a database can send again."""
+    moment = min(file.modified, request.now).astimezone(request.now.tzinfo)
+    path, content = inbox / f"{request.source.kind}_{moment:%Y-%m-%dT%H%M%S}.csv", b"".join(file.read())
+    if not path.exists() or path.read_bytes() != content:
+        write_atomically(path, content)
+        progress.files.append(path)
+    progress.versions[file.path] = file.version
 
 
-def _download(request: Request, file: RemoteFile, folder: Path) -> Path:
-    path = folder / _name(file)
-    with path.open("wb") as stream:
-        stream.writelines(file.read())
-        stream.flush()
-        os.fsync(stream.fileno())
+def _downloads(request: Request) -> Path:
+    """Gives the folder of kept downloads. It is the portfolio's, since `init` has no study yet."""
+    name = f"{request.study.id}-{key_of(request.source.url)[:8]}"
+    return request.study.portfolio.storage.state_folder / "downloads" / name
+
+
+def _download_path(request: Request, file: RemoteFile) -> Path:
+    folder = quote(file.path.rpartition("/")[0] + "/" * ("/" in file.path), safe="")
+    return _downloads(request) / f"in {folder}" / _name(file)
+
+
+def _download(request: Request, file: RemoteFile) -> Path:
+    path = _download_path(request, file)
     made = min(file.modified, request.now).timestamp()
-    os.utime(path, (made, made))
+    with replacing(path) as draft:
+        with draft.open("wb") as stream:
+            stream.writelines(file.read())
+        os.utime(draft, (made, made))
     return path
+
+
+def _kept(request: Request) -> Iterator[RemoteFile]:
+    for folder in _downloads(request).glob("in *"):
+        for path, (size, nanoseconds) in list_inbox(folder).items():
+            remote = unquote(folder.name.removeprefix("in ")) + path.name
+            modified = dt.datetime.fromtimestamp(nanoseconds / 1e9, dt.UTC)
+            yield RemoteFile(remote, f"{size} {nanoseconds}", modified, partial(_content, path))
+
+
+def _content(path: Path) -> list[bytes]:
+    return [path.read_bytes()]
+
+
+def _discard(request: Request, drop: Drop) -> None:
+    """Removes an export's downloads, and the folders that this leaves empty."""
+    for path in (_download_path(request, file) for file in drop):
+        path.unlink(missing_ok=True)
+        with suppress(OSError):
+            path.parent.rmdir()
+            path.parent.parent.rmdir()
 
 
 def _own_date(request: Request, files: Sequence[RemoteFile], paths: Sequence[Path]) -> str:
     """Words the date that the export would have in an inbox, or else that of its folder on the server."""
     moment = min(max(file.modified for file in files), request.now).astimezone(request.now.tzinfo)
     as_of = as_of_in_name(PurePosixPath(files[0].path).parent.name)
-    if not files[0].is_live:
-        # An export that cannot be read goes to the inbox all the same, and is quarantined there.
-        with suppress(InputError):
-            export = read_export(paths, request.export)
-            if export.stated_as_of or not as_of:
-                as_of = resolve_as_of(export, modified=moment.replace(tzinfo=None))
+    # An export that cannot be read goes to the inbox all the same, and is quarantined there.
+    with suppress(InputError):
+        export = read_export(paths, request.settings.export)
+        if export.stated_as_of or not as_of:
+            as_of = resolve_as_of(export, modified=moment.replace(tzinfo=None))
     if as_of and as_of.day_fraction == 1:
         return str(as_of.day)
     if as_of:
@@ -152,12 +195,13 @@ def _own_date(request: Request, files: Sequence[RemoteFile], paths: Sequence[Pat
 
 
 def _place(staged: Path, place: Path) -> bool:
-    """Moves a file into the inbox unless it is there. One that it corrects is kept in the folder replaced."""
+    """Copies a file into the inbox unless it is there. One that it corrects goes to the folder replaced."""
     if place.exists():
         if filecmp.cmp(staged, place, shallow=False):
             return False
         kept = place.parent / "replaced" / digest_of_files([place])[:12] / place.name
         kept.parent.mkdir(parents=True, exist_ok=True)
         shutil.copy2(place, kept)
-    staged.replace(place)
+    with replacing(place) as draft:
+        shutil.copy2(staged, draft)
     return True

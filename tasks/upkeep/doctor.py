@@ -1,28 +1,55 @@
-"""Tries what a nightly run will need, one thing at a time, and changes nothing."""
+"""Tries what a nightly run will do, one thing at a time, and changes nothing."""
 
+import datetime as dt
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 from trialpace.records.errors import InputError
+from trialpace.records.finding import blocking
 from trialpace.records.upkeep import DoctorCheck
 from trialpace.records.wording import plural
+from trialpace.tasks.analysis import Analysis
 from trialpace.tasks.config.portfolio import Portfolio, Storage, StudyFolder
 from trialpace.tasks.config.secrets import ReadBlock
 from trialpace.tasks.deliver.checks import check_login, send_test_mail
 from trialpace.tasks.failures import describe_failure
 from trialpace.tasks.files import list_inbox, locked
+from trialpace.tasks.nightly import intake, reporting
+from trialpace.tasks.nightly.study import StudyRun, opened
 from trialpace.tasks.sources.fetching import check_source
+from trialpace.tasks.sources.state import active_source
 from trialpace.tasks.store.connection import check_store
+from trialpace.tasks.store.snapshots import findings_of, snapshot_heads
 
 LOW_DISK_BYTES = 10**9
 
 
 class _Warning(Exception):
     """Something that may be meant, and so is a warning."""
+
+
+@dataclass(frozen=True)
+class _StandIn(StudyFolder):
+    """A study whose own files are read, while all that a run writes goes to a temporary folder."""
+
+    scratch: Path
+
+    @property
+    def storage(self) -> Storage:
+        return Storage(self.scratch / "study.duckdb", self.scratch)
+
+    @property
+    def held_page(self) -> Path:
+        return self.scratch / "held.html"
+
+    @property
+    def fetched(self) -> Path:
+        return self.scratch / "fetched"
 
 
 def tried(name: str, attempt: Callable[[], str]) -> DoctorCheck:
@@ -39,13 +66,23 @@ def examine(portfolio: Portfolio, test_mail: str | None, read_block: ReadBlock) 
     """Yields the checks of the folders, of each study and its source, and of mail."""
     yield tried("folders", partial(_portfolio_folders, portfolio))
     for study in portfolio.studies():
-        yield (settings := tried(f"{study.id} settings", partial(_settings, study)))
-        yield tried(f"{study.id} folders", partial(_study_folders, study))
-        if settings.result != "failed" and study.settings().source and study.settings().needs_exports:
-            yield tried(f"{study.id} source", partial(_source, study, read_block))
+        yield from _examine_study(study, read_block)
     yield (login := tried("mail", partial(_login, portfolio, read_block)))
     if test_mail is not None and login.result != "failed":
         yield tried("test mail", partial(send_test_mail, portfolio, [test_mail], read_block))
+
+
+def _examine_study(study: StudyFolder, read_block: ReadBlock) -> Iterator[DoctorCheck]:
+    yield (settings := tried(f"{study.id} settings", partial(_settings, study)))
+    yield (folders := tried(f"{study.id} folders", partial(_study_folders, study)))
+    if settings.result == "failed":
+        return
+    with tempfile.TemporaryDirectory(prefix="trialpace-") as scratch:
+        stand_in = _StandIn(study.portfolio, study.id, Path(scratch))
+        if active_source(study.settings()):
+            yield tried(f"{study.id} source", partial(_source, study, stand_in.fetched, read_block))
+        if folders.result == "ok":
+            yield tried(f"{study.id} run", partial(_rehearse, study, stand_in))
 
 
 def check_writable(folder: Path) -> None:
@@ -85,12 +122,7 @@ def _study_folders(study: StudyFolder) -> str:
     _check_storage(study.storage)
     if study.inbox.is_symlink() and not study.inbox.exists():
         raise InputError(f"{study.inbox} is a link to nothing. Mount its share, or correct the link.")
-    files = list_inbox(study.inbox)
-    for path in (*files, *filter(Path.exists, (study.site_list, study.stock_file))):
-        path.open("rb").close()
-    if not files:
-        return "They can be written. The inbox is empty."
-    return f"They can be written, and the inbox's {plural(len(files), 'file')} can be read."
+    return "They can be written."
 
 
 def _check_storage(storage: Storage) -> None:
@@ -107,9 +139,50 @@ def _check_storage(storage: Storage) -> None:
         check_store(storage.store)
 
 
-def _source(study: StudyFolder, read_block: ReadBlock) -> str:
+def _source(study: StudyFolder, inbox: Path, read_block: ReadBlock) -> str:
     check_writable(study.inbox)
-    return check_source(study, read_block) or ""
+    found, findings = check_source(study, inbox, read_block)
+    message = " ".join([found, *(one.message for one in findings)])
+    if any(one.severity == "warning" for one in findings):
+        raise _Warning(message)
+    return message
+
+
+def _rehearse(study: StudyFolder, stand_in: _StandIn) -> str:
+    """Takes a copy of the store through the night's stages, as far as a report that is not kept."""
+    if study.storage.store.exists():
+        with locked(study.storage.lock):
+            for suffix in ("", ".wal"):  # After a kill, the log holds the last transactions.
+                if (file := Path(f"{study.storage.store}{suffix}")).exists():
+                    shutil.copyfile(file, f"{stand_in.storage.store}{suffix}")
+    with opened(stand_in, dt.datetime.now(dt.UTC)) as run:
+        run.inbox.listing.update(list_inbox(stand_in.fetched))
+        for drop in intake.due_drops(run):
+            with intake.passing_over_faults(run, drop):
+                if incoming := intake.read_drop(run, drop):
+                    checks = (
+                        intake.check(run, incoming.snapshot, incoming.before) if incoming.snapshot else ()
+                    )
+                    intake.store_drop(run, incoming, checks)
+        for request in reporting.due_reports(run):
+            _ = Analysis(reporting.load_inputs(run, request)).report
+        return _verdict(run)
+
+
+def _verdict(run: StudyRun) -> str:
+    newest = next(reversed(snapshot_heads(run.store)), None)
+    if newest and newest.is_bad:
+        raise InputError(" ".join(error.message for error in blocking(findings_of(run.store, newest.id))))
+    if run.inbox.unread:
+        raise InputError(" ".join(run.inbox.unread))
+    unlearned = [
+        words for trial in run.settings.earlier_studies if not trial.sites for words in trial.warnings
+    ]
+    if doubts := [*run.inbox.errors, *run.inbox.incomplete, *unlearned]:
+        raise _Warning(" ".join(doubts))
+    if newest is None:
+        return "There is no export yet, so its columns were not tried."
+    return f"{', '.join(newest.files)} passes its checks, with {newest.enrolled or 0:,} enrolled."
 
 
 def _login(portfolio: Portfolio, read_block: ReadBlock) -> str:

@@ -30,6 +30,9 @@ class Sourced(Study):
     def fetch(self, **how):
         return fetching.fetch(self.folder, **how)
 
+    def check(self):
+        return fetching.check_source(self.folder, self.root.parent / "stand-in")[0]
+
     def inbox(self):
         return sorted(path.name for path in (self.path / "inbox").iterdir())
 

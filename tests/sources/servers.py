@@ -6,6 +6,7 @@ import io
 import json
 import os
 import socket
+import subprocess
 import threading
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -51,9 +52,9 @@ def web_server(answer, tls=None):
                 for name, value in ({"Content-Length": len(body)} | headers).items():
                     self.send_header(name, str(value))
                 self.end_headers()
-                self.wfile.write(body)
+                self.wfile.write(b"" if self.command == "HEAD" else body)
 
-        do_POST = do_GET
+        do_POST = do_HEAD = do_GET
 
         def log_message(self, *_):
             pass
@@ -89,16 +90,19 @@ class Redcap:
 
     table: str
     forbidden: tuple = ()
+    choices: dict = field(default_factory=dict)
+    """By field, its codes and labels as a data dictionary writes them."""
+    next_name: str | None = "31"
 
     def __call__(self, seen):
         if seen.form.get("token") != SECRET:
             return 403, '{"error":"You do not have permissions to use the API"}'
         header, *rows = csv.reader(io.StringIO(self.table))
+        if seen.form["content"] == "generateNextRecordName":
+            return (200, self.next_name) if self.next_name else (400, '{"error":"Not valid"}')
         if seen.form["content"] == "metadata":
             names = [name for name in header if not name.startswith("redcap_") and "_complete" not in name]
-            kinds = {name: "date_ymd" if name.endswith(("_on", "_dt")) else "" for name in names}
-            key = "text_validation_type_or_show_slider_number"
-            return 200, json.dumps([{"field_name": n, "form_name": "visit", key: kinds[n]} for n in names])
+            return 200, json.dumps([self.entry(name) for name in names])
         fields, records = numbered(seen.form, "fields"), numbered(seen.form, "records")
         given = [name for name in header if not fields or name in fields or name.startswith("redcap_")]
         columns = [header.index(name) for name in given if name not in self.forbidden]
@@ -106,6 +110,17 @@ class Redcap:
         chosen = [row for row in rows if not records or row[0] in records]
         csv.writer(text).writerows([row[at] for at in columns] for row in [header, *chosen])
         return 200, text.getvalue() if rows else "\n"
+
+    def entry(self, name):
+        is_date = name.endswith(("_on", "_dt", "_date"))
+        choices = self.choices.get(name, "")
+        return {
+            "field_name": name,
+            "form_name": "visit",
+            "field_type": "radio" if "," in choices else choices or "text",
+            "select_choices_or_calculations": choices,
+            "text_validation_type_or_show_slider_number": "date_ymd" if is_date else "",
+        }
 
 
 @dataclass
@@ -118,6 +133,8 @@ class Sftp:
     opened: list = field(default_factory=list)
     on_read: object = None
     """Is awaited before each read."""
+    on_close: object = None
+    """Is called with the path of each file that a client closes."""
     client_key: object = field(default_factory=lambda: asyncssh.generate_private_key("ssh-ed25519"))
 
     def url(self, path="/out/*"):
@@ -129,8 +146,30 @@ def known_host(port, key=None):
     return f"[127.0.0.1]:{port} {public}"
 
 
+class _Program(asyncssh.SSHServerSession):
+    """Connects a session to a program, as sshd does for a subsystem."""
+
+    def __init__(self, program, home):
+        self.process = subprocess.Popen([program], cwd=home, stdin=-1, stdout=-1, bufsize=0)
+
+    def connection_made(self, channel):
+        output = self.process.stdout
+        asyncio.get_running_loop().add_reader(output, lambda: channel.write(output.read(1 << 16)))
+
+    def subsystem_requested(self, name):
+        return name == "sftp"
+
+    def data_received(self, data, kind):
+        self.process.stdin.write(data)
+
+    def connection_lost(self, error):
+        asyncio.get_running_loop().remove_reader(self.process.stdout)
+        self.process.communicate()
+
+
 @contextmanager
-def sftp_server(root):
+def sftp_server(root, program=None):
+    """Serves `root` with asyncssh or, behind the same login, with OpenSSH's `program` sftp-server."""
     (root / "out").mkdir(parents=True)
     sftp, host_key = Sftp(root), asyncssh.generate_private_key("ssh-ed25519")
 
@@ -144,6 +183,9 @@ def sftp_server(root):
             sftp.passwords.append(password)
             return (username, password) == ("trial", SECRET)
 
+        def session_requested(self):
+            return _Program(program, root) if program else super().session_requested()
+
         def validate_public_key(self, username, key):
             return key == sftp.client_key.convert_to_public()
 
@@ -155,6 +197,11 @@ def sftp_server(root):
             sftp.opened.append(os.fsdecode(path))
             return super().open(path, *more)
 
+        def close(self, file):
+            super().close(file)
+            if sftp.on_close:
+                sftp.on_close(Path(os.fsdecode(file.name)))
+
         async def read(self, *arguments):
             if sftp.on_read:
                 await sftp.on_read()
@@ -162,7 +209,8 @@ def sftp_server(root):
 
     async def serve():
         stop = asyncio.Event()
-        options = {"server_host_keys": [host_key], "sftp_factory": Files, "gss_host": None}
+        options = {"server_host_keys": [host_key], "gss_host": None, "encoding": None}
+        options |= {} if program else {"sftp_factory": Files}
         server = await asyncssh.create_server(Logins, "127.0.0.1", 0, **options)
         sftp.port, loop = server.get_port(), asyncio.get_running_loop()
         sftp.known_host = known_host(sftp.port, host_key)

@@ -3,17 +3,16 @@
 import base64
 import datetime as dt
 import hashlib
+import re
 from types import SimpleNamespace
 
 import pytest
 
 from tests.sources.servers import SECRET, Redcap, numbered, web_server
 from tests.support.portfolios import MARKER, UNMAPPED_MARKER, export_text
-from trialpace.records.export import ExportSettings
 from trialpace.tasks import retries
 from trialpace.tasks.ingest import as_of_in_name, read_export
 from trialpace.tasks.sources import edc
-from trialpace.tasks.sources.fetching import check_source
 from trialpace.tasks.sources.kinds import redcap
 
 RAVE_PATH = "/RaveWebServices/studies/SIMPLESTUDY(TEST)/datasets/regular/VITAL.csv"
@@ -41,6 +40,10 @@ def rave(study, web, export='date = "VDAT"'):
     )
 
 
+def asked(web):
+    return [numbered(one.form, "fields") for one in web.seen if "fields[0]" in one.form][-1]
+
+
 def read(study, fetched):
     assert fetched.problem is None
     return read_export(fetched.files, study.folder.settings().export)
@@ -54,9 +57,9 @@ def test_only_mapped_fields_are_asked_for_in_batches(study, web, monkeypatch):
     assert (len(export.enrollments), export.reading.layout) == (30, "REDCap")
     assert before <= as_of_in_name(fetched.files[0].name).day <= dt.datetime.now(dt.UTC).date()
     assert UNMAPPED_MARKER not in fetched.files[0].read_text()
-    asked = [(numbered(one.form, "fields"), len(numbered(one.form, "records"))) for one in web.seen[1:]]
+    sent = [(numbered(one.form, "fields"), len(numbered(one.form, "records"))) for one in web.seen[1:-1]]
     fields = ["subject_id", "site_id", "enrolled_on"]
-    assert asked == [(["subject_id"], 0), (fields, 12), (fields, 12), (fields, 6)]
+    assert sent == [(["subject_id"], 0), (fields, 12), (fields, 12), (fields, 6)]
     assert study.fetch().files == ()
 
 
@@ -67,7 +70,7 @@ def test_requests_to_one_host_keep_their_distance(study, web, monkeypatch):
     monkeypatch.setattr(edc, "time", SimpleNamespace(monotonic=lambda: 100, sleep=waits.append))
     study.fetch()
     study.fetch()
-    assert waits == [0, 0.25, 0.5, 0.75, 1, 1.25]
+    assert waits == [0, 0.25, 0.5, 0.75, 1, 1.25, 1.5, 1.75]
 
 
 @pytest.mark.parametrize("file", ["redcap_classic_dags.csv", "redcap_longitudinal_dags.csv"])
@@ -83,13 +86,13 @@ def test_recorded_projects_count_each_record_once_at_its_group(study, web, recor
 
 def test_a_field_that_the_rights_drop_is_an_error(study, web, recorded):
     answers = {"metadata": "redcap_restricted_rights_metadata.json", "record": "redcap_restricted_rights.csv"}
-    web.answer = lambda seen: (200, recorded(answers[seen.form["content"]]))
+    web.answer = lambda seen: (200, recorded(answers.get(seen.form["content"], answers["record"])))
     problem = mapped(study, web, 'date = "text_deidentify_phi"').fetch().problem
     assert 'left out "text_deidentify_phi"' in problem
     assert "Full Data Set" in problem
     assert study.inbox() == []
     fetched = mapped(study, web, 'date = "text"\nwhere = { checkbox_multiple____99 = 0 }').fetch()
-    assert numbered(web.seen[-1].form, "fields") == ["record_id", "text", "checkbox_multiple"]
+    assert asked(web) == ["record_id", "text", "checkbox_multiple"]
     assert (
         fetched.files[0]
         .read_text()
@@ -97,26 +100,93 @@ def test_a_field_that_the_rights_drop_is_an_error(study, web, recorded):
     )
 
 
-def test_a_token_that_sees_one_site_is_an_error_where_groups_are_the_sites(study, web):
-    web.answer = Redcap(
-        export_text().replace("site_id", "redcap_data_access_group"), ("redcap_data_access_group",)
-    )
-    assert "sees only that site" in check_source(study.folder)
-    assert "no data access group" in mapped(study, web, 'site = "redcap_data_access_group"').fetch().problem
+def test_a_token_that_sees_one_group_is_a_question_that_one_setting_answers(study, web):
+    web.answer = Redcap("record_id,rand_dt\n1,2026-03-02\n2,2026-03-03\n", next_name="223-3")
+    assert ("sees_all_sites = true" in study.fetch().problem, study.inbox()) == (True, [])
+    fetched = study.source(f"{web.url}/api/", kind="redcap", sees_all_sites=True).fetch()
+    assert (len(read(study, fetched).enrollments), fetched.findings) == (2, ())
+
+
+def test_a_server_that_does_not_say_what_the_token_sees(study, web):
+    web.answer = Redcap("record_id,site,rand_dt\n1,A,2026-03-02\n2,A,2026-03-03\n", next_name=None)
+    assert "only one data access group" in study.fetch().findings[0].message
+    (study.path / "sites.csv").write_text("site_id\nA\nB\n")
+    assert "only one of the study's sites" in study.fetch().problem
+    web.answer.next_name = "3"
+    assert (study.fetch().problem, study.fetch().findings) == (None, ())
+
+
+CHOICES = {
+    "intro": "descriptive",
+    "site": "1, Boston | 2, Lyon",
+    "country": "4, United States | 8, <b>France</b>",
+    "screen_fail": "1, No | 2, Yes",
+    "status": "1, Randomized | 2, Screen failure | 3, Withdrawn, after dosing",
+    "arm": "1, Drug | 2, Placebo",
+    "hiv_status": "1, Positive | 2, Negative",
+}
+CODED = """record_id,intro,last_name,dob_dt,site,country,rand_dt,screen_fail,status,arm,hiv_status
+1,,Ames,1950-01-01,1,4,2026-03-02,1,1,1,1
+2,,Bell,1950-01-02,1,4,2026-03-03,1,3,2,2
+3,,Cole,1950-01-03,2,8,2026-03-04,1,1,1,1
+4,,Dunn,1950-01-04,2,8,2026-03-05,1,1,2,2
+5,,Eady,1950-01-05,2,8,2026-03-06,2,1,,1
+6,,Ford,1950-01-06,2,8,2026-03-07,1,2,,2
+"""
+
+
+@pytest.fixture
+def coded(web):
+    web.answer = Redcap(CODED, ("intro",), CHOICES)
+    return web
+
+
+def test_codes_mean_what_the_dictionary_says_and_no_other_personal_data_are_asked_for(study, coded):
+    rows = read(study, study.fetch()).enrollments[["subject_id", "site_id", "country"]].to_numpy().tolist()
+    assert rows == [
+        ["1", "Boston", "USA"],
+        ["2", "Boston", "USA"],
+        ["3", "Lyon", "FRA"],
+        ["4", "Lyon", "FRA"],
+    ]
+    assert asked(coded) == ["record_id", "site", "country", "rand_dt", "screen_fail", "status"]
+
+
+@pytest.mark.parametrize(
+    "values", ['["1", "3"]', '["Randomized", 3]', '["Randomized", "Withdrawn, after dosing"]']
+)
+def test_a_condition_may_name_codes_or_labels(study, coded, values):
+    export = read(study, mapped(study, coded, f"where = {{ status = {values} }}").fetch())
+    assert export.enrollments["subject_id"].tolist() == ["1", "2", "3", "4"]
+
+
+@pytest.mark.parametrize(
+    ("file", "text"),
+    [("sites.csv", "site_id\n1\n"), ("inbox/redcap_2026-03-09T020000.csv", "record_id,site\n1,1\n")],
+)
+def test_sites_that_the_study_knows_by_their_codes_keep_them(study, coded, file, text):
+    (study.path / file).write_text(text)
+    assert read(study, study.fetch()).enrollments["site_id"].tolist() == ["1", "1", "2", "2"]
+
+
+def test_descriptive_text_is_not_asked_for(study, web):
+    text = ("site", "screen_fail", "randomization_date")
+    table = f"record_id,rand_dt,{','.join(text)}\n1,2026-03-02,,,\n"
+    web.answer = Redcap(table, text, dict.fromkeys(text, "descriptive"))
+    assert len(read(study, study.fetch()).enrollments) == 1
 
 
 def test_a_column_that_is_unclear_or_unknown_is_asked_about(study, web):
     assert 'Did you mean "enrolled_on"?' in mapped(study, web, 'date = "enroled_on"').fetch().problem
     web.answer = Redcap("record_id,visit_dt,consent_dt,status\n1,2026-03-02,2026-03-01,2\n")
     assert "These hold dates: visit_dt, consent_dt." in mapped(study, web, "").fetch().problem
-    assert "Not fetched: status." in check_source(mapped(study, web, 'date = "visit_dt"').folder)
 
 
 def test_hashed_ids_are_not_asked_for(study, web):
     ids = [hashlib.sha256(bytes(n)).hexdigest()[:32] for n in range(3)]
     web.answer = Redcap("record_id,rand_dt\n" + "".join(f"{one},2026-03-02\n" for one in ids))
     assert len(read(study, study.fetch()).enrollments) == 3
-    assert numbered(web.seen[-1].form, "records") == []
+    assert numbered(web.seen[2].form, "records") == []
 
 
 @pytest.mark.parametrize(
@@ -140,9 +210,9 @@ def test_recorded_refusals_are_told_and_not_retried(study, web, recorded, status
             "The hostname (db) / username (u) / password (XXXXXX) combination could not connect",
             "its own database",
         ),
-        (f'{{"error":"The token {SECRET} has expired"}}', "The token *** has expired"),
-        (f"ERROR: These records are not valid: {MARKER}-1", '("These records are not valid")'),
-        ('<?xml version="1.0"?><hash><error><![CDATA[Offline]]></error></hash>', '("Offline")'),
+        (f'{{"error":"The token {SECRET} has expired"}}', "has expired"),
+        (f"ERROR: The record {MARKER} is not valid", "wrong or unknown"),
+        ('<?xml version="1.0"?><hash><error><![CDATA[Offline]]></error></hash>', "is offline"),
         ("<!DOCTYPE html><title>Log in</title>", "web page"),
         ("", "could not be fetched"),
         ("subject_id,site_id,enrolled_on\n", "could not be fetched"),
@@ -185,6 +255,16 @@ def test_a_clinical_view_arrives_without_its_unmapped_columns(study, web, record
     assert "These hold dates: VDAT." in rave(study, web, "").fetch().problem
 
 
+def test_a_view_is_dated_by_its_last_update(study, web, recorded):
+    def updated(moment):
+        web.answer = lambda _: (200, recorded("rave_vital_regular.csv"), {"X-MWS-CV-Last-Updated": moment})
+        return rave(study, web).fetch()
+
+    assert read(study, updated("2013-07-02T19:11:46")).stated_as_of.day == dt.date(2013, 7, 2)
+    assert updated("2013-07-02T19:11:46").files == ()
+    assert read(study, updated("2013-07-09T08:00:00")).stated_as_of.day == dt.date(2013, 7, 9)
+
+
 def test_a_subject_that_is_joined_from_two_fields_has_both_fetched(study, web):
     web.answer = Redcap("record_id,site,number,rand_dt\n1,A,1,2026-03-02\n2,B,1,2026-03-03\n")
     fetched = study.source(
@@ -204,7 +284,7 @@ def test_a_view_without_its_last_line_is_cut_off(study, web, recorded, lines):
 @pytest.mark.parametrize("status", [200, 401])
 def test_raves_refusal_of_a_login_is_not_retried(study, web, recorded, status):
     web.answer = lambda _: (status, recorded("rave_error_bad_login.xml"))
-    assert "Incorrect login and password combination. [RWS00008]" in rave(study, web).fetch().problem
+    assert re.search("refused the login.*RWS00008", rave(study, web).fetch().problem)
     assert len(web.seen) == 1
 
 
@@ -216,16 +296,22 @@ def test_an_empty_view_is_no_export(study, web):
 def test_raves_user_may_be_in_the_secret(study, web, monkeypatch):
     monkeypatch.setenv("ALPHA_SECRET", "reader:pass:word")
     web.answer = lambda _: (401, '<Response ErrorClientResponseMessage="pass:word has expired"/>')
-    assert '("*** has expired")' in study.source(web.url + RAVE_PATH, kind="rave").fetch().problem
+    assert "(the login has expired)" in study.source(web.url + RAVE_PATH, kind="rave").fetch().problem
     assert web.seen[0].headers["Authorization"] == f"Basic {base64.b64encode(b'reader:pass:word').decode()}"
 
 
-def test_every_setting_that_names_a_column_has_it_fetched():
-    texts = {name for name, field in ExportSettings.model_fields.items() if field.annotation == str | None}
-    roles = sorted(texts - {"table", "encoding", "accept", "paramcd"})  # These hold no column's name.
-    export = ExportSettings(**{role: f"my_{role}" for role in roles})
-    names = [f"my_{role}" for role in roles]
-    assert sorted(edc.mapped_columns(export, [*names, "birth_date"], [], [])) == names
+@pytest.mark.parametrize(
+    "settings",
+    [
+        'subject = "a"\nsite = "b"\ncountry = "c"\ncohort = "d"',
+        'screened = "a"\nscreen_outcome = "b"\nscreen_failed = "c"\nwhere = { d = 1 }',
+        'event = "a"\ndropped_out = "b"\nlast_contact = "c"\ncohort = "d"',
+    ],
+)
+def test_every_column_that_a_setting_names_is_fetched(study, web, settings):
+    web.answer = Redcap("record_id,rand_dt,a,b,c,d,e\n1,2026-03-02,,,,,\n")
+    assert mapped(study, web, settings).fetch().problem is None
+    assert asked(web) == ["record_id", "rand_dt", "a", "b", "c", "d"]
 
 
 @pytest.mark.parametrize(("events", "more"), [("", []), ("[events]\ntargets = { final = 9 }", [3, 4, 5])])
@@ -233,4 +319,4 @@ def test_follow_up_is_fetched_under_its_usual_names_only_where_events_are_read(s
     names = ["record_id", "site", "rand_dt", "event_dt", "withdrawal_date", "last_contact"]
     web.answer = Redcap(",".join(names) + "\n1,A,2026-03-02,2026-04-01,,2026-04-01\n")
     assert study.source(f"{web.url}/api/", before=events, kind="redcap").fetch().problem is None
-    assert set(numbered(web.seen[-1].form, "fields")) == {names[at] for at in (0, 1, 2, *more)}
+    assert set(asked(web)) == {names[at] for at in (0, 1, 2, *more)}

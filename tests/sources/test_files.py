@@ -2,19 +2,22 @@
 
 import asyncio
 import datetime as dt
+import errno
 import logging
+import shutil
 import sys
 import time
 from email.utils import format_datetime
+from pathlib import Path
 from types import SimpleNamespace
+from urllib.parse import parse_qs, urlsplit
 
 import pytest
 
 from tests.sources.conftest import put
-from tests.sources.servers import SECRET, dead_port, known_host, web_server
+from tests.sources.servers import SECRET, dead_port, known_host, sftp_server, web_server
 from tests.support.portfolios import DAY, configure, day, export_text
 from trialpace.records.errors import InputError
-from trialpace.tasks.sources.fetching import check_source
 from trialpace.tasks.sources.kinds import files
 from trialpace.tasks.sources.state import state_file
 
@@ -225,7 +228,7 @@ def test_a_file_over_the_limit_leaves_no_gap_and_no_old_export_as_the_latest(
     publish(share, 2, 1, 0)
     put(share / name(large), "x" * 5001, day(large))
     fetched = study.fetch()
-    assert "larger than the limit" in (fetched.problem if fails else fetched.notes[0])
+    assert "larger than the limit" in (fetched.problem if fails else fetched.findings[0].message)
     assert (bool(fetched.problem), study.inbox()) == (fails, [name(ago) for ago in taken])
 
 
@@ -251,10 +254,30 @@ def test_a_bucket_is_read_with_the_key_that_is_named(study, caplog, monkeypatch)
         for variable, value in (keys | {"aws_endpoint_url": endpoint}).items():
             monkeypatch.setenv(variable.upper(), value)
         for secret in (None, "ALPHA_SECRET"):
-            assert "has 2 exports" in check_source(study.source("s3://trials/out/e*", secret=secret).folder)
+            assert "has 2 exports" in study.source("s3://trials/out/e*", secret=secret).check()
     finally:
         server.stop()
     assert SECRET not in caplog.text
+
+
+@pytest.mark.parametrize("path", ["out/", "out", "out/*.csv", "out/export_*", f"out/{name()}"])
+def test_a_key_that_is_limited_to_one_prefix_is_enough(study, path):
+    key, text = f"out/{name()}", export_text()
+    made = dt.datetime.combine(day(1), dt.time(12), dt.UTC)
+
+    def answer(seen):
+        url = urlsplit(seen.path)
+        prefix = parse_qs(url.query).get("prefix", [""])[0]
+        if url.path == f"/trials/{key}":
+            return 200, text, {"Last-Modified": format_datetime(made, usegmt=True), "ETag": "a"}
+        if not prefix.startswith("out/"):
+            return 403, "<Error><Code>AccessDenied</Code><Message>No</Message></Error>"
+        listed = f"<Key>{key}</Key><Size>{len(text)}</Size><LastModified>{made.isoformat()}</LastModified>"
+        return 200, f"<ListBucketResult><Contents>{listed}</Contents></ListBucketResult>"
+
+    with web_server(answer) as web:
+        study.source(f"s3://dummy@trials/{path}", f'options = {{ endpoint_url = "{web.url}" }}')
+        assert (study.fetch().problem, study.inbox()) == (None, [name()])
 
 
 def test_a_refused_key_is_not_taken_for_an_empty_bucket(study):
@@ -295,12 +318,55 @@ def test_what_is_missing_is_named(study, sftp, monkeypatch):
     assert "Install trialpace[sftp]" in study.over_sftp(sftp).fetch().problem
 
 
-def test_a_check_writes_nothing(study, sftp):
-    assert check_source(study.folder) is None
+def test_a_check_reads_no_file_and_writes_none(study, sftp):
     configure(study.over_sftp(sftp).root)
     before = sorted(study.root.rglob("*"))
     with pytest.raises(InputError, match="No file matches"):
-        check_source(study.folder)
+        study.check()
     publish(sftp.root / "out", 1, 0)
-    assert check_source(study.folder).endswith(f"/out/* has 2 exports, of which the newest is {name()}.")
-    assert sorted(study.root.rglob("*")) == before
+    assert study.check().endswith(f"/out/* has 2 exports, of which the newest is {name()}.")
+    assert (sorted(study.root.rglob("*")), sftp.opened) == (before, [])
+    with web_server(lambda _: (200, export_text())) as web:
+        assert name() in study.source(f"{web.url}/{name()}").check()
+    assert [one.method for one in web.seen] == ["HEAD"]
+
+
+@pytest.mark.parametrize("path", ["/out/*", "/out/export.csv"])
+@pytest.mark.parametrize(
+    "use_up", [Path.unlink, lambda file: file.write_text("")], ids=["removed", "emptied"]
+)
+def test_a_file_that_reading_uses_up_is_kept(study, sftp, path, use_up):
+    put(sftp.root / "out/export.csv", export_text(), day(1))
+    sftp.on_close = use_up
+    fetched = study.over_sftp(sftp, path).fetch()
+    assert (fetched.problem, [file.read_text() for file in fetched.files]) == (None, [export_text()])
+    (sftp.root / "out/export.csv").unlink(missing_ok=True)
+    assert study.fetch().problem is None
+
+
+@pytest.mark.parametrize("date", ["", f"_{day(1)}"])
+def test_a_part_that_was_used_up_waits_for_the_rest_of_its_export(study, sftp, date):
+    for part in ("dm", "ds"):
+        put(sftp.root / f"out/{part}{date}.csv", part, day(1))
+
+    async def fail_on_the_second():
+        if "ds" in sftp.opened[-1]:
+            raise OSError(errno.EIO, "Input/output error")
+
+    sftp.on_close, sftp.on_read = lambda file: "dm" in file.name and file.unlink(), fail_on_the_second
+    assert (bool(study.over_sftp(sftp).fetch().problem), study.inbox()) == (True, [])
+    sftp.on_read = None
+    assert [file.read_text() for file in study.fetch().files] == ["dm", "ds"]
+    assert not list((study.root / ".trialpace/downloads").iterdir())
+
+
+@pytest.mark.parametrize(
+    "path", ["/~/*.csv", "/~/", "/~", "/~/**/*.csv", f"/~/{name()}", "/~/out", "/~/o*/*"]
+)
+def test_openssh_finds_the_files_at_home(study, tmp_path, path):
+    program = shutil.which("sftp-server", path="/usr/lib/openssh:/usr/libexec/openssh:/usr/libexec")
+    if not program:
+        pytest.skip("OpenSSH's sftp-server is missing (on Debian: apt-get install openssh-sftp-server)")
+    with sftp_server(tmp_path / "server", program) as sftp:
+        publish(sftp.root / ("out" if "/o" in path else ""), 0)
+        assert (study.over_sftp(sftp, path).fetch().problem, study.inbox()) == (None, [name()])

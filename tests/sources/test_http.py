@@ -127,6 +127,12 @@ def test_plain_http_goes_only_to_loopback_and_through_no_proxy(monkeypatch):
         ({"url": "out", "secret": "Hunter2!"}, "never the secret itself"),
         ({"url": "out", "secret": "0123456789ABCDEF" * 2}, "never the secret itself"),
         ({"url": "out", "options": {"account_key": "Hunter2"}}, '"{secret}"'),
+        ({"url": "gs://bucket", "options": {"token": "Hunter2"}}, '"{secret}"'),
+        ({"url": "gs://bucket", "options": {"key": "Hunter2"}}, '"{secret}"'),
+        ({"url": "out", "options": {"never_heard_of": "Hunter2"}}, '"{secret}"'),
+        ({"url": "out", "options": {"client_keys": "-----BEGIN\nHunter2"}}, '"{secret}"'),
+        ({"url": "s3://b", "options": {"endpoint_url": "https://a:Hunter2@example.org"}}, '"{secret}"'),
+        ({"url": "s3://bucket", "options": {"use_ssl": False}}, "unencrypted"),
         ({"url": "out", "password": "Hunter2"}, "unknown key"),
         ({"url": "http://example.org/api/"}, "unencrypted"),
         ({"url": "http://127.0.0.1.example.org/api/"}, "unencrypted"),
@@ -157,6 +163,12 @@ def test_unsafe_settings_are_refused_without_being_repeated(source, words):
 def test_a_url_is_shown_without_its_user_or_query(url, user, shown):
     location = SourceSettings(url=url).location
     assert (location.user, str(location)) == (user, shown)
+
+
+def test_options_that_are_known_to_be_harmless_may_be_written_out():
+    for token in ("google_default", "keys/reader.json", "{secret}"):
+        options = {"token": token, "project": "trials", "requester_pays": True}
+        assert SourceSettings(url="gs://bucket", secret="ALPHA_KEY", options=options).options == options
 
 
 def test_a_secret_is_a_variable_else_a_block():

@@ -88,7 +88,7 @@ def test_a_dead_server_is_not_tried_for_every_study(study, monkeypatch):
         folders = [Sourced(study.root, f"s{n}").source(url, **keys).folder for n in range(12)]
         batches = scheduling.fetch_all(folders, lambda one, down: fetching.fetch(one, host_is_down=down))
         assert sum(len(ready.studies) for ready in batches) == 12
-    assert 4 <= len(tried) <= 7
+    assert 4 * 3 <= len(tried) <= 7 * 3
     assert all("could not be fetched" in fetching.read_state(one).problem for one in folders)
 
 
@@ -145,15 +145,35 @@ def test_init_starts_from_sftp_and_the_first_run_takes_the_rest(sftp, cli, tmp_p
     assert [path.name for path in study.fetch().files] == [f"export_{day(1)}.csv"]
 
 
+def test_init_loses_no_file_that_the_server_removes(sftp, cli, tmp_path):
+    (tmp_path / "keys").write_text(sftp.known_host)
+    study, sftp.on_close = Sourced(tmp_path / "new"), lambda file: file.unlink()
+    flags = (
+        "--target",
+        100,
+        "--source",
+        sftp.url(),
+        "--secret",
+        "ALPHA_SECRET",
+        "--known-hosts",
+        tmp_path / "keys",
+    )
+    publish(sftp.root / "out", 0)
+    assert cli("init", study.root, "alpha", *flags, "--date", "mistyped").status == 2
+    assert "30 enrolled" in cli("init", study.root, "alpha", *flags).out
+    assert [study.fetch().problem for _ in range(2)] == [None, None]
+    assert study.inbox() == [f"export_{DAY}.csv"]
+
+
 def test_init_starts_from_redcap_and_writes_down_the_columns(cli, tmp_path):
     study = Sourced(tmp_path / "new")
     table = "record_id,redcap_data_access_group,rand_dt,screen_fail,status,dob_dt\n" + "".join(
-        f"{n},north,2026-03-0{n},{int(n == 3)},2,1950-01-01\n" for n in range(1, 6)
+        f"{n},north,2026-03-0{n},{int(n == 3)},Randomized,1950-01-01\n" for n in range(1, 6)
     )
     with web_server(Redcap(table)) as web:
         flags = ("--source", f"{web.url}/api/", "--source-kind", "redcap", "--secret", "ALPHA_SECRET")
         out = " ".join(cli("init", study.root, "alpha", "--target", 100, *flags).out.split())
-        assert ("4 enrolled" in out, "Not fetched: status" in out) == (True, True)
+        assert "4 enrolled" in out
         assert study.folder.settings().export.site == "redcap_data_access_group"
         assert study.fetch().problem is None
     assert not any("1950" in path.read_text() for path in (study.path / "inbox").iterdir())

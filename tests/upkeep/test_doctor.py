@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.sources.servers import SECRET, Redcap, web_server
 from tests.support.mailbox import authenticator, mail_server
 from tests.support.portfolios import DAY, HEAD, MARKER, Study, configure, export_text, night
 
@@ -60,6 +61,45 @@ def test_each_fault_is_found_with_its_remedy_and_hides_no_other(tmp_path, doctor
     for name, (result, remedy) in expected.items():
         assert found[name].startswith(result), found[name]
         assert remedy in found[name]
+
+
+def test_what_would_fail_at_night_fails_here_and_nothing_is_changed(tmp_path, mailbox, doctor):
+    root = configure(tmp_path / "portfolio", mailbox.toml())
+    Study(root, "sound").configure().drop()
+    changed = Study(root, "changed").configure()
+    changed.drop(1)
+    night(root)
+    changed.configure('[export]\ndate = "site_id"')
+    Study(root, "sound").drop(text=export_text(without=1))
+    Study(root, "learner").configure('learn_from = ["nobody"]').drop()
+    (Study(root, "listed").configure().path / "sites.csv").write_text("site_id,activated_on\nA,someday\n")
+    Study(root, "mistyped").configure('[export]\ndate = "enroled_on"').drop()
+    Study(root, "undated").configure().drop(text="subject_id,site_id\n1,A\n2,A\n")
+
+    def contents():
+        return {path: path.is_file() and path.read_bytes() for path in root.rglob("*")}
+
+    before, found = contents(), doctor(root)
+    assert contents() == before
+    causes = {
+        "changed run": "site_id",
+        "learner run": "nobody",
+        "listed run": "sites.csv",
+        "mistyped run": 'Did you mean "enrolled_on"?',
+        "undated run": "no enrollment date",
+    }
+    assert found.keys() == causes.keys()
+    for name, cause in causes.items():
+        assert (found[name].startswith("failed"), cause in found[name]) == (True, True), found[name]
+
+
+def test_a_databases_records_are_tried_as_an_export(study, doctor, monkeypatch):
+    monkeypatch.setenv("ALPHA_TOKEN", SECRET)
+    monkeypatch.setattr("trialpace.tasks.sources.edc.PAUSE_SECONDS", 0)
+    with web_server(Redcap("record_id,site,rand_dt\n1,A,2026-03-02\n2,A,2099-03-02\n")) as web:
+        study.configure(f'[source]\nkind = "redcap"\nurl = "{web.url}/api/"\nsecret = "ALPHA_TOKEN"')
+        assert doctor(study.root)["alpha run"].startswith("failed")
+    assert not list((study.path / "inbox").iterdir())
 
 
 def test_a_wrong_password_fails_and_is_not_shown(tmp_path, doctor, monkeypatch):

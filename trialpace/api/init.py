@@ -26,24 +26,23 @@ def add_study(
 ) -> tuple[Path, Check]:
     """Writes a new study's folder, and says how its export was read. `values` are keys of study.toml.
 
-    With a source among them, its newest export takes the place of `exports`. Nothing is written unless the
+    With a source among them, its newest export takes the place of `exports`. No study is added unless the
     export would be accepted.
     """
     folder = free_folder(portfolio, study_id)
     settings = parse_settings(values, StudySettings, "trialpace init")
     written = settings.model_dump(exclude_defaults=True)
     with TemporaryDirectory(prefix="trialpace-") as scratch:
-        notes: tuple[str, ...] = ()
+        from_source: tuple[Finding, ...] = ()
         if source := settings.source:
             is_new = not (portfolio / "studies").is_dir()
             home = Portfolio(portfolio, PortfolioSettings()) if is_new else open_portfolio(portfolio)
             fetched = fetch_sample(StudyFolder(home, study_id), settings, Path(scratch), read_block)
-            exports, notes = fetched.files, fetched.notes
+            exports, from_source = fetched.files, fetched.findings
             written["source"] = source.model_dump(exclude_defaults=True)
         result = check(exports, settings.export, sites, as_in_an_inbox=True)
         if errors := blocking(result.findings):
             raise InputError(" ".join([*(error.message for error in errors), "No study was added."]))
         toml = study_toml(written, result.export)
         write_study(folder, toml, exports, (sites, result.sites) if sites and result.sites else None)
-    warnings = (Finding(severity="warning", code="source_note", message=note) for note in notes)
-    return folder, replace(result, findings=(*result.findings, *warnings))
+    return folder, replace(result, findings=(*result.findings, *from_source))

@@ -9,13 +9,14 @@ from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from importlib import import_module
-from pathlib import Path
 from typing import Protocol, cast
 
 from trialpace.records.errors import InputError
-from trialpace.records.export import ExportSettings
+from trialpace.records.finding import Finding
 from trialpace.records.settings.source import SourceSettings
+from trialpace.records.settings.study import StudySettings
 from trialpace.records.wording import listed
+from trialpace.tasks.config.portfolio import StudyFolder
 
 
 class LoginRefused(InputError):
@@ -30,16 +31,16 @@ class NothingThere(InputError):
 class Request:
     """What a kind of source is told."""
 
+    study: StudyFolder
+    settings: StudySettings
     source: SourceSettings
-    export: ExportSettings
-    folder: Path
-    """Where the source's relative paths start."""
     now: dt.datetime
     """In the portfolio's time zone."""
-    settle_seconds: float
     secret: str | None = field(repr=False)
-    notes: list[str] = field(default_factory=list)
-    """Gathers what whoever sets the source up should know."""
+    may_read_files: bool = True
+    """False for a check, since some servers remove a file once it is read."""
+    findings: list[Finding] = field(default_factory=list)
+    """Gathers what the source has to say, for the study's report."""
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from typing import Any, TypeVar
 from urllib.parse import unquote
 
 from trialpace.records.errors import InputError
+from trialpace.records.finding import finding
 from trialpace.records.settings.source import THE_SECRET
 from trialpace.tasks.files import is_ignored
 from trialpace.tasks.http import CONNECT_SECONDS, WHOLE_IN_TIMEOUTS, NoAnswer, within
@@ -25,7 +26,7 @@ from trialpace.tasks.ingest import as_of_in_name
 from trialpace.tasks.ingest.formats.source import MAX_FILE_BYTES
 from trialpace.tasks.retries import TryAgain
 from trialpace.tasks.sources import edc
-from trialpace.tasks.sources.kinds import LoginRefused, NothingThere, RemoteFile, Request
+from trialpace.tasks.sources.kinds import LoginRefused, RemoteFile, Request
 
 POLL_MINUTES = 5
 LONGEST_WAIT_SECONDS = 30
@@ -63,9 +64,12 @@ def _open(request: Request) -> tuple[Any, str]:
     if secret and not any(THE_SECRET in str(value) for value in source.options.values()):
         options["password"] = secret
     if protocol in _SSH:
-        return _open_sftp(request, options), path.removeprefix("/~/") or "."
+        # A search of the home folder itself would list "", which OpenSSH does not take for ".".
+        path = re.sub(r"^/~(?:/|$)", "", path)
+        is_at_home = not path or glob.has_magic(path.partition("/")[0])
+        return _open_sftp(request, options), f"./{path}" if is_at_home else path
     if protocol == "file":
-        folder = glob.escape(request.folder.resolve().as_posix())
+        folder = glob.escape(request.study.path.resolve().as_posix())
         return fsspec.filesystem("file"), (Path(folder) / Path(path).expanduser()).as_posix()
     if protocol not in fsspec.available_protocols():
         raise InputError(
@@ -77,7 +81,7 @@ def _open(request: Request) -> tuple[Any, str]:
         user = user or (os.environ.get("AWS_ACCESS_KEY_ID") if secret and "key" not in options else None)
         login = {"username": user} if user else {}
         region = {"region_name": options.pop("region")} if "region" in options else {}
-        trust = {"verify": str(request.folder / source.ca_file)} if source.ca_file else {}
+        trust = {"verify": str(request.study.path / source.ca_file)} if source.ca_file else {}
         if secret and not (user or "key" in options):
             raise InputError("Write the id of the access key into url, as in s3://KEY_ID@BUCKET/PATH.")
         usual = {"default_block_size": 5 * _CHUNK_BYTES, "client_kwargs": region | trust}
@@ -100,7 +104,7 @@ def _open_sftp(request: Request, options: dict[str, Any]) -> Any:
 
     source = request.source
     _, user, host, port, _ = source.location
-    known_hosts = request.folder / Path(source.known_hosts or "~/.ssh/known_hosts").expanduser()
+    known_hosts = request.study.path / Path(source.known_hosts or "~/.ssh/known_hosts").expanduser()
     remedy = (
         f"Get its keys with: ssh-keyscan {f'-p {port} ' if port else ''}{host}. Have its owner confirm them, "
         f"and add them to {known_hosts}."
@@ -108,7 +112,7 @@ def _open_sftp(request: Request, options: dict[str, Any]) -> Any:
     if not known_hosts.is_file():
         raise InputError(f"The server's host key cannot be checked, as {known_hosts} is missing. {remedy}")
     if "client_keys" in options:
-        options["client_keys"] = [str(request.folder / Path(options["client_keys"]).expanduser())]
+        options["client_keys"] = [str(request.study.path / Path(options["client_keys"]).expanduser())]
         options["passphrase"] = options.pop("password", options.get("passphrase"))
     elif "PRIVATE KEY-----" in options.get("password", ""):
         options["client_keys"] = [options.pop("password").encode()]
@@ -140,19 +144,16 @@ def _offer(request: Request, system: Any, pattern: str) -> list[RemoteFile]:
     """Lists the files. One has settled once it is old enough, or has stayed the same for that long."""
     listing = partial(_call, request, partial(_list, system, pattern), patience=5)
     first = last = listing()
-    if not first:
-        raise NothingThere("No file matches. Check the bucket or folder, and the pattern, in url.")
-    youngest = min(time.time() - _modified(facts).timestamp() for facts in first.values())
-    wait = min(request.settle_seconds - max(youngest, 0), LONGEST_WAIT_SECONDS)
+    settle_seconds = request.study.portfolio.settings.inbox.settle_seconds
+    newest = max((_modified(facts).timestamp() for facts in first.values()), default=0)
+    wait = min(settle_seconds - max(time.time() - newest, 0), LONGEST_WAIT_SECONDS)
     if wait > 0:
         time.sleep(wait)
         last = listing()
     offered = []
     for path, facts in last.items():
         still_for = max(time.time() - _modified(facts).timestamp(), wait, 0)
-        settled = (
-            path in first and _version(first[path]) == _version(facts) and still_for >= request.settle_seconds
-        )
+        settled = path in first and _version(first[path]) == _version(facts) and still_for >= settle_seconds
         read = partial(_read, request, system, path, facts)
         offered.append(RemoteFile(path, _version(facts), _modified(facts), read, settled))
     return offered
@@ -160,12 +161,17 @@ def _offer(request: Request, system: Any, pattern: str) -> list[RemoteFile]:
 
 def _list(system: Any, pattern: str) -> dict[str, _Facts]:
     system.invalidate_cache()
-    if not glob.has_magic(pattern) and system.info(pattern)["type"] == "directory":
-        pattern = f"{pattern.rstrip('/')}/*"
-    found = system.glob(pattern, detail=True)
-    if not found and system.protocol != ("s3", "s3a"):
-        # A search passes in silence over a folder that is missing or forbidden. S3 has no empty folders.
-        system.ls(re.split(r"[*?\[]", pattern)[0].rpartition("/")[0] or ".")
+    # A key that is limited to out/* may list out/ and read what is in it, but may not ask about out itself.
+    is_a_path = not glob.has_magic(pattern) and (pattern.endswith("/") or not system.isfile(pattern))
+    found = system.glob(f"{pattern.rstrip('/')}/*" if is_a_path else pattern, detail=True, withdirs=False)
+    if not found:
+        # A search passes in silence over a folder that is missing or forbidden.
+        folder, _, name = re.split(r"[*?\[]", pattern)[0].rpartition("/")
+        try:
+            system.ls(pattern if is_a_path and "." not in name else folder or ".")
+        except FileNotFoundError:
+            if system.protocol != ("s3", "s3a"):  # S3 has no empty folders.
+                raise
     files = {}
     for path, facts in found.items():
         if is_ignored(path.rpartition("/")[2]):
@@ -192,22 +198,25 @@ def _version(facts: _Facts) -> str:
 
 def _read(request: Request, system: Any, path: str, facts: _Facts) -> Iterator[bytes]:
     name, size = path.rpartition("/")[2], 0
+    too_large = InputError(f"{name} is larger than the limit of {MAX_FILE_BYTES // 10**6} MB. Export less.")
     if facts["size"] > MAX_FILE_BYTES:
-        raise InputError(f"{name} is larger than the limit of {MAX_FILE_BYTES // 10**6} MB. Export less.")
+        raise too_large
     deadline = time.monotonic() + WHOLE_IN_TIMEOUTS * request.source.timeout_seconds
     stream = _call(request, partial(system.open, path, "rb"))
-    while size <= facts["size"] and (chunk := _call(request, partial(stream.read, _CHUNK_BYTES))):
+    while chunk := _call(request, partial(stream.read, _CHUNK_BYTES)):
         if time.monotonic() > deadline:
             raise NoAnswer(f"{name} arrives too slowly. Check the network, or raise timeout_seconds.")
-        size += len(chunk)
+        if (size := size + len(chunk)) > MAX_FILE_BYTES:
+            raise too_large
         yield chunk
-    _call(request, stream.close)
-    system.invalidate_cache()
-    after = _call(request, partial(system.info, path))
-    moved = any(map(after.get, _TIMES)) and abs(_modified(after) - _modified(facts)) >= dt.timedelta(
-        seconds=1
-    )
-    if moved or not size == facts["size"] == after["size"]:
+    # Some servers remove or empty a file once it is read, so only one that is still there can be read again.
+    after: _Facts = {}
+    with suppress(InputError):
+        _call(request, stream.close)
+        system.invalidate_cache()
+        after = _call(request, partial(system.info, path))
+    moved = any(map(after.get, _TIMES)) and abs(_modified(after) - _modified(facts)).total_seconds() >= 1
+    if size < facts["size"] or (after.get("size") and (moved or not size == facts["size"] == after["size"])):
         raise TryAgain(f"{name} changed while it was read. Have it written under a temporary name first.")
 
 
@@ -251,11 +260,16 @@ def _download(request: Request) -> RemoteFile:
     if not name or "*" in name:
         raise InputError("A web server's folders cannot be listed. Name one file in url.")
     token = {"Authorization": f"Bearer {secret}"} if secret and not user else None
-    answer = edc.send(request, "GET", login=(user, secret or "") if user else None, headers=token)
+    method = "GET" if request.may_read_files else "HEAD"
+    answer = edc.send(request, method, login=(user, secret or "") if user else None, headers=token)
+    if method == "HEAD" and answer.status in (405, 501):
+        message = "The server tells nothing of a file without sending it, so the login was not tried."
+        request.findings.append(finding("warning", "source_not_checked", message))
+        return RemoteFile(name, "", request.now, list)
     if answer.status in (401, 403):
         raise LoginRefused("The server refused the login. Check the user in url, and the secret.")
     if answer.status != 200 or "html" in answer.headers.get("content-type", ""):
-        raise edc.refusal("The server", answer, ", and no export", "Check the path in url.")
+        raise edc.refusal("The server", answer, "It sent no export. Check the path in url.")
     modified = request.now if as_of_in_name(name) else None
     with suppress(KeyError, ValueError):
         modified = parsedate_to_datetime(answer.headers["last-modified"]).replace(tzinfo=dt.UTC)

@@ -3,11 +3,10 @@
 Rave always sends every column of the form. Those that are not needed are dropped before anything is written.
 """
 
-import html
+import datetime as dt
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import replace
+from contextlib import contextmanager, suppress
 
 from trialpace.records.errors import InputError
 from trialpace.tasks.http import Answer
@@ -18,7 +17,7 @@ from trialpace.tasks.sources.kinds import LoginRefused, NothingThere, RemoteFile
 POLL_MINUTES = 24 * 60
 
 _OWN_COLUMNS = "environmentName", "subjectId", "StudySiteId", "Subject", "Site", "SiteNumber", "RecordActive"
-_ERROR = re.compile(r'(?:ErrorDescription|ErrorClientResponseMessage)="([^"]*)"')
+_ERROR = re.compile(r'(?:ErrorDescription|ErrorClientResponseMessage|ReasonCode)="([^"]*)"')
 _EXAMPLE = "https://USER@HOST/RaveWebServices/studies/PROJECT(Prod)/datasets/regular/FORM.csv"
 
 
@@ -29,7 +28,7 @@ def connect(request: Request) -> Iterator[list[RemoteFile]]:
     if not (user and password and location.path.endswith(".csv")):
         raise InputError(f'Write url as {_EXAMPLE}, and name the password\'s variable with secret = "NAME".')
     answer = edc.send(request, "GET", login=(user, password))
-    _refuse_error(replace(request, secret=password), answer)
+    _refuse_error(answer)
     table, _, last_line = answer.body.rstrip().rpartition(b"\n")
     if last_line != b"EOF":
         raise TryAgain(
@@ -41,28 +40,34 @@ def connect(request: Request) -> Iterator[list[RemoteFile]]:
     header = rows[0]
     if not {"Subject", "subjectId"} <= set(header):
         raise InputError(f"The answer is no clinical view. Write url as {_EXAMPLE}.")
-    kept = _choose_columns(request, header)
+    kept = _choose_columns(request, rows)
     content = edc.as_csv([row[at] for at in kept] for row in rows)
-    yield [edc.live_file(request, content + b"EOF\n")]
+    yield [edc.live_file(request, content + b"EOF\n", _last_updated(answer) or request.now)]
 
 
-def _refuse_error(request: Request, answer: Answer) -> None:
+def _last_updated(answer: Answer) -> dt.datetime | None:
+    """Dates a view, which is a copy that can stop being refreshed. A time without a zone is UTC."""
+    with suppress(KeyError, ValueError):
+        moment = dt.datetime.fromisoformat(answer.headers["x-mws-cv-last-updated"])
+        return moment.replace(tzinfo=moment.tzinfo or dt.UTC)
+    return None
+
+
+def _refuse_error(answer: Answer) -> None:
     """Looks at the body as well as the status, since an error can be XML, a web page or plain text."""
     start = answer.body[:5000].decode("utf-8-sig", "replace").lstrip()
     if answer.status == 200 and not start.startswith("<"):
         return
-    words = edc.quote_error(request, html.unescape(found[1])) if (found := _ERROR.search(start)) else ""
+    error = " ".join(_ERROR.findall(start))
     if answer.status in (401, 403) or "RWS00008" in start:
         raise LoginRefused(
-            f"Rave refused the login{words}. Check the user in url, and whether the password has expired."
+            f"Rave refused the login{edc.cause_of(error)}. "
+            "Check the user in url, and whether the password has expired."
         )
-    raise edc.refusal("Rave", answer, words, "Check the project, environment and form in url.")
+    raise edc.refusal("Rave", answer, "Check the project, environment and form in url.", error)
 
 
-def _choose_columns(request: Request, header: Sequence[str]) -> list[int]:
-    """Keeps each mapped column with its _RAW twin, which shows the parts of a date that nobody knows."""
-    dates = [name for name in header if f"{name}_YYYY" in header]
-    own = [name for name in header if name in _OWN_COLUMNS or edc.is_status(name)]
-    columns = edc.mapped_columns(request.export, header, dates, own)
-    entered = [f"{name.removesuffix('_INT')}_RAW" for name in columns]
-    return [at for at, name in enumerate(header) if name in columns or name in entered]
+def _choose_columns(request: Request, rows: Sequence[Sequence[str]]) -> list[int]:
+    samples = {name: list(dict.fromkeys(filter(None, cells))) for name, *cells in zip(*rows, strict=True)}
+    needed, _ = edc.choose_columns(request, samples, [name for name in samples if f"{name}_YYYY" in samples])
+    return [at for at, name in enumerate(rows[0]) if name in (*_OWN_COLUMNS, *needed)]

@@ -1,18 +1,18 @@
-"""Pulls the mapped fields of every record through REDCap's API.
+"""Pulls the fields that bear on the count from a REDCap project, with codes as its dictionary words them."""
 
-It always pulls them all, since asking for changed records would miss those that were deleted.
-"""
-
+import html
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 from trialpace.records.errors import InputError
+from trialpace.records.finding import Severity, finding
+from trialpace.records.names import key
 from trialpace.records.wording import listed, quoted
-from trialpace.tasks.ingest.formats.source import MAX_FILE_BYTES
-from trialpace.tasks.ingest.statuses import is_flag_name
+from trialpace.tasks.ingest import read_sites
+from trialpace.tasks.ingest.formats.source import check_rows
 from trialpace.tasks.retries import TryAgain
 from trialpace.tasks.sources import edc
 from trialpace.tasks.sources.kinds import LoginRefused, NothingThere, RemoteFile, Request
@@ -25,13 +25,20 @@ _GROUP = "redcap_data_access_group"
 _OWN_COLUMNS = ("redcap_event_name", "redcap_repeat_instrument", "redcap_repeat_instance", _GROUP)
 _RECORDS = {"content": "record", "format": "csv", "type": "flat", "rawOrLabel": "raw", "csvDelimiter": ","}
 _ERROR = re.compile(r"\s*(?:ERROR:|(?:<\?xml.*?)?(?:<hash>\s*)?<error>(?:<!\[CDATA\[)?)([^<\]]*)", re.DOTALL)
+_LABELS = {"yesno": "1, Yes | 0, No", "truefalse": "1, True | 0, False"}
+_IN_NO_GROUP = (
+    "Use the token of a user who is in no data access group or, if this one sees every site of the study, "
+    "set sees_all_sites = true under [source]."
+)
 _CHECK_URL = "Check that url is the address of the API, which ends in /api/."
 
 
 class _Field(NamedTuple):
     name: str
     form: str
-    is_date: bool
+    is_date: bool = False
+    labels: Mapping[str, str] = {}
+    """What each of its codes means."""
 
 
 @contextmanager
@@ -40,34 +47,21 @@ def connect(request: Request) -> Iterator[list[RemoteFile]]:
         raise InputError('REDCap needs an API token. Name its variable with secret = "NAME" under [source].')
     fields = _read_dictionary(request)
     record_id = next(iter(fields))
-    columns = _choose_columns(request, fields, record_id)
-    ids = list(dict.fromkeys(row[0] for row in _read_records(request, fields, [record_id], [])[1:]))
-    if not ids:
-        raise NothingThere("The project has no record that this token may see. Check its user's rights.")
-    # De-identified rights replace ids by hashes, which cannot be asked for.
-    hashed = all(re.fullmatch(r"[0-9a-f]{32}", one) for one in ids)
-    size = len(ids) if hashed else BATCH_RECORDS
-    header: list[str] = []
-    content = bytearray()
-    for start in range(0, len(ids), size):
-        batch = ids[start : start + size]
-        table = _read_records(request, fields, columns, [] if hashed else batch)
-        if not set(batch) <= {row[0] for row in table[1:]} or table[0] != (header or table[0]):
-            raise TryAgain("REDCap did not send every record that it lists. Tell whoever runs the server.")
-        # A project without events or groups is known for REDCap's only by a form's status column.
-        is_plain = set(table[0]).isdisjoint(_OWN_COLUMNS) and not any("_complete" in one for one in table[0])
-        if not header:
-            header = table[0]
-            content += edc.as_csv([header + [f"{fields[record_id].form}_complete"] * is_plain])
-        content += edc.as_csv(row + [""] * is_plain for row in table[1:])
-        if len(content) > MAX_FILE_BYTES:
-            raise InputError(f"The records are larger than the limit of {MAX_FILE_BYTES // 10**6} MB.")
-    if _GROUP not in header:
-        request.notes.append(
-            "REDCap names no data access groups. If the project has some, the token's user belongs to one "
-            "and sees only that site: use the token of a user in no group."
-        )
-    yield [edc.live_file(request, bytes(content))]
+    dates = [name for name, field in fields.items() if field.is_date]
+    samples = {name: list(field.labels.values()) for name, field in fields.items()}
+    samples |= {name: [str(request.now.date())] for name in dates} | {name: [] for name in _OWN_COLUMNS}
+    needed, roles = edc.choose_columns(request, samples, dates)
+    columns = list(dict.fromkeys([record_id, *(name for name in needed if name in fields)]))
+    header, *rows = _read_all(request, fields, columns)
+    if _GROUP not in header and not request.source.sees_all_sites:
+        sites = {row[header.index(site)] for row in rows} if (site := roles["site"]) in header else set()
+        _refuse_one_group(request, len(sites - {""}), len(samples.get(site or "", ())))
+    labels = [_labels(request, name, fields[name], roles) if name in fields else {} for name in header]
+    rows = [[label.get(cell, cell) for label, cell in zip(labels, row, strict=True)] for row in rows]
+    # A project without events or groups is known for REDCap's only by a form's status column.
+    if set(header).isdisjoint(_OWN_COLUMNS) and not any(name.endswith("_complete") for name in header):
+        header, rows = [*header, f"{fields[record_id].form}_complete"], [[*row, ""] for row in rows]
+    yield [edc.live_file(request, edc.as_csv([header, *rows]), request.now)]
 
 
 def _read_dictionary(request: Request) -> dict[str, _Field]:
@@ -75,48 +69,125 @@ def _read_dictionary(request: Request) -> dict[str, _Field]:
     body, columns = _post(request, {"content": "metadata", "format": "json"}), {}
     with suppress(ValueError, TypeError, KeyError, AttributeError):
         for entry in json.loads(body):
-            name, form = entry["field_name"], entry["form_name"]
-            is_date = str(entry.get("text_validation_type_or_show_slider_number")).startswith("date")
-            columns[name] = _Field(name, form, is_date)
-            columns[f"{form}_complete"] = _Field(f"{form}_complete", form, False)
-            if entry.get("field_type") == "checkbox":
-                del columns[name]
-                for choice in entry["select_choices_or_calculations"].split("|"):
-                    code = re.sub(r"\W", "_", choice.partition(",")[0].strip().lower())
-                    columns[f"{name}___{code}"] = _Field(name, form, False)
+            name, form, kind = entry["field_name"], entry["form_name"], entry.get("field_type")
+            has_choices = kind in ("radio", "dropdown", "checkbox")
+            labels = _choices(
+                entry["select_choices_or_calculations"] if has_choices else _LABELS.get(kind, "")
+            )
+            if kind == "checkbox":
+                for code in labels:
+                    columns[f"{name}___" + re.sub(r"\W", "_", code.lower())] = _Field(name, form)
+            elif kind != "descriptive":  # Text on a form, which no export has.
+                is_date = str(entry.get("text_validation_type_or_show_slider_number")).startswith("date")
+                columns[name] = _Field(name, form, is_date, labels)
+            columns[f"{form}_complete"] = _Field(f"{form}_complete", form)
         if columns:
             return columns
     raise InputError(f"The server's answer is no REDCap data dictionary. {_CHECK_URL}")
 
 
-def _choose_columns(request: Request, fields: dict[str, _Field], record_id: str) -> list[str]:
-    names = [*fields, *_OWN_COLUMNS]
-    dates = [name for name, field in fields.items() if field.is_date]
-    # A yes or no is understood as a raw code too, and leaves rows out as it does in a file.
-    columns = edc.mapped_columns(request.export, names, dates, [record_id, *filter(is_flag_name, fields)])
-    if statuses := [name for name in fields if edc.is_status(name) and name not in columns]:
-        request.notes.append(
-            f"Not fetched: {listed(statuses)}. If a subject can have the date without being enrolled, choose "
-            "who counts with where under [export]."
+def _choices(text: str) -> dict[str, str]:
+    """Reads "1, No | 2, <b>Yes</b>"."""
+    pairs = (
+        choice.partition(",") for choice in html.unescape(re.sub(r"</?[A-Za-z][^<>]*>", "", text)).split("|")
+    )
+    return {code.strip(): label.strip() or code.strip() for code, _, label in pairs if code.strip()}
+
+
+def _labels(
+    request: Request, column: str, field: _Field, roles: Mapping[str, str | None]
+) -> Mapping[str, str]:
+    """Gives the labels to write for a column's codes. A code that the study itself uses stays."""
+    export, labels = request.settings.export, field.labels
+    if labels and column in (roles["site"], roles.get("cohort")):
+        named = (
+            [*export.site_aliases, *_listed_sites(request)]
+            if column == roles["site"]
+            else request.settings.cohorts
         )
-    return columns
+        for names in (set(named), _last_fetched(request, column)):
+            if not names.isdisjoint(labels.values()):
+                break
+            if not names.isdisjoint(labels):
+                return {}
+    used = {value for name, values in export.where.items() if key(name) == key(column) for value in values}
+    used |= set(export.screen_outcome_codes) if column == roles.get("screen_outcome") else set()
+    used &= set(labels)
+    return {code: label for code, label in labels.items() if used.isdisjoint((code, label))}
+
+
+def _listed_sites(request: Request) -> Collection[str]:
+    """A site list that is absent or faulty is the night's to report."""
+    with suppress(InputError):
+        return set(read_sites(request.study.site_list, request.settings.export.date_order).sites["site_id"])
+    return ()
+
+
+def _last_fetched(request: Request, column: str) -> set[str]:
+    last = max(request.study.inbox.glob("redcap_????-??-??T*.csv"), default=None)
+    with suppress(InputError, ValueError):
+        header, *rows = edc.read_rows("REDCap", last.read_bytes() if last else b"")
+        return {row[header.index(column)] for row in rows}
+    return set()
+
+
+def _refuse_one_group(request: Request, sites_seen: int, site_choices: int) -> None:
+    """Tells a token that sees one group's records from a project without groups. Neither names a group.
+
+    Listing the groups needs a further right. But any user may ask what the next record would be called,
+    which creates none, and a member of group 223 is told 223-3.
+    """
+    name = b""
+    try:
+        name = _post(request, {"content": "generateNextRecordName"}).strip()
+    except InputError as error:
+        if isinstance(error, TryAgain):
+            raise
+    if re.fullmatch(rb"\d+-\d+", name) or key(request.settings.export.site or "") == key(_GROUP):
+        raise InputError(f"The token sees only the records of its user's data access group. {_IN_NO_GROUP}")
+    if name.isdigit():
+        return
+    doubt = "REDCap does not say whether the token sees all records, or only one data access group's."
+    if sites_seen < 2 <= max(site_choices, len(_listed_sites(request))):
+        raise InputError(f"The records show only one of the study's sites, and {doubt} {_IN_NO_GROUP}")
+    severity: Severity = "warning" if sites_seen < 2 else "info"
+    request.findings.append(finding(severity, "may_see_one_group", f"{doubt} {_IN_NO_GROUP}"))
+
+
+def _read_all(request: Request, fields: dict[str, _Field], columns: Sequence[str]) -> list[list[str]]:
+    """Gives a header and the rows of all records, which are asked for in batches."""
+    ids = list(dict.fromkeys(row[0] for row in _read_records(request, fields, columns[:1], [])[1:]))
+    if not ids:
+        raise NothingThere("The project has no record that this token may see. Check its user's rights.")
+    # De-identified rights replace ids by hashes, which cannot be asked for.
+    hashed = all(re.fullmatch(r"[0-9a-f]{32}", one) for one in ids)
+    size = len(ids) if hashed else BATCH_RECORDS
+    whole: list[list[str]] = []
+    for start in range(0, len(ids), size):
+        batch = ids[start : start + size]
+        table = _read_records(request, fields, columns, [] if hashed else batch)
+        if not set(batch) <= {row[0] for row in table[1:]} or table[0] != (whole or table)[0]:
+            raise TryAgain("REDCap did not send every record that it lists. Tell whoever runs the server.")
+        whole += table[1:] if whole else table
+        check_rows("The project", len(whole))
+    return whole
 
 
 def _read_records(
     request: Request, fields: dict[str, _Field], columns: Sequence[str], ids: Sequence[str]
 ) -> list[list[str]]:
     """Gives a header and rows with these columns and REDCap's own. No `ids` stands for all records."""
-    asked = dict.fromkeys(fields[name].name for name in columns if name in fields)
+    asked = dict.fromkeys(fields[name].name for name in columns)
     form = _RECORDS | {"exportDataAccessGroups": "true"}
     form |= {f"fields[{at}]": name for at, name in enumerate(asked)}
     form |= {f"records[{at}]": one for at, one in enumerate(ids)}
     if not (rows := edc.read_rows("REDCap", _post(request, form))):
         return []
     if missing := [quoted(name) for name in columns if name not in rows[0]]:
-        remedy = 'Give the token\'s user the export right "Full Data Set" on that form.'
-        if _GROUP in columns and _GROUP not in rows[0]:
-            remedy = "Use the token of a user who is in no data access group, and so sees every site."
-        raise InputError(f"REDCap left out {listed(missing)}. {remedy}")
+        raise InputError(
+            f"REDCap left out {listed(missing)}. "
+            'Give the token\'s user the export right "Full Data Set" on that form.'
+        )
     kept = [at for at, name in enumerate(rows[0]) if name in columns or name in _OWN_COLUMNS]
     kept.sort(key=lambda at: rows[0][at] != columns[0])
     return [[row[at] for at in kept] for row in rows]
@@ -132,15 +203,15 @@ def _post(request: Request, form: dict[str, str]) -> bytes:
     error = found[1] if (found := _ERROR.match(start)) else None
     with suppress(ValueError, TypeError, KeyError):
         error = str(json.loads(start)["error"])
-    words = edc.quote_error(request, error or "")
+    words = edc.cause_of(error or "")
     if answer.status in (401, 403):
         raise LoginRefused(
             f'REDCap refused the token{words}. Check the secret, and its user\'s right "API Export".'
         )
     if error is not None:
-        raise edc.refusal("REDCap", answer, words, "Ask the project's administrator.")
+        raise edc.refusal("REDCap", answer, "Ask the project's administrator.", error)
     if answer.status != 200:
-        raise edc.refusal("REDCap", answer, "", _CHECK_URL)
+        raise edc.refusal("REDCap", answer, _CHECK_URL)
     if start.startswith("<"):
         raise InputError(
             f"The server sent a web page, such as a login or a notice, and no data. {_CHECK_URL}"
