@@ -7,7 +7,6 @@ FOLDER holds the real trials, in `trials` and `more-trials`.
 
 import argparse
 from collections import Counter
-from itertools import groupby
 from pathlib import Path
 
 import numpy as np
@@ -15,11 +14,6 @@ import pandas as pd
 
 from tests.support.guards import early_rows, exports_of, false_alarms, is_quarantined, with_rows
 from tests.support.real_trials import real_trials
-from trialpace.records.inputs import ReportInputs
-from trialpace.records.settings.study import StudySettings
-from trialpace.tasks.analysis import Analysis
-from trialpace.tasks.forecast.findings import chance_of_silence
-from trialpace.tasks.nightly.staleness import IMPLAUSIBLE
 
 
 def caught(trials: list[pd.DataFrame]) -> Counter:
@@ -53,25 +47,12 @@ def caught(trials: list[pd.DataFrame]) -> Counter:
     return counts
 
 
-def silences(rows: pd.DataFrame, every_days: int) -> Counter:
-    """Counts the true silences that would raise the alert of a stuck export, with no pause declared."""
-    counts, settings = Counter(), StudySettings(target=len(rows))
-    for _, run in groupby(exports_of(rows, every_days), key=lambda one: len(one.export.enrollments)):
-        first, *repeats = run
-        if repeats and (repeats[-1].as_of.day - first.as_of.day).days >= settings.stale_days:
-            study = Analysis(ReportInputs(None, repeats[-1], None, settings)).study
-            counts.update(silences=1, alerted=chance_of_silence(study, first.as_of.day) < IMPLAUSIBLE)
-    return counts
-
-
 def main() -> None:
     parser = argparse.ArgumentParser()
     parser.add_argument("folder", type=Path)
     parser.add_argument("--every", type=int, default=7)
     arguments = parser.parse_args()
     trials = real_trials(arguments.folder)
-    silent = sum((silences(rows, arguments.every) for rows in trials.values()), Counter())
-    print(f"Silences: {dict(silent)}", flush=True)
     for label, dropped in (("With subject ids", []), ("Without", ["subject_id"])):
         total = Counter()
         print(label)

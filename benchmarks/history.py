@@ -21,19 +21,12 @@ import pandas as pd
 from tests.support.mailbox import Mailbox, mail_server
 from trialpace.flows.night import run_study
 from trialpace.flows.runtime import tune_process
-from trialpace.tasks.config.portfolio import StudyFolder, open_portfolio
+from trialpace.tasks.config.portfolio import open_portfolio
 from trialpace.tasks.deliver.sender import send_mail
 from trialpace.tasks.demo import SimulatedStudy
-from trialpace.tasks.store.connection import open_store
-from trialpace.tasks.store.snapshots import snapshot_heads
 
 STUDY = SimulatedStudy("Simulated", 3000, days_left=400, sites=100, days=900, rate_per_day=2000 / 100 / 800)
 TIMED_NIGHTS = 9
-
-
-def last_export_state(study: StudyFolder) -> str:
-    with open_store(study.storage.store, read_only=True) as store:
-        return snapshot_heads(store)[-1].state
 
 
 def nights_of(root: Path, nights: int, mailbox: Mailbox) -> Iterator[float]:
@@ -52,10 +45,7 @@ def nights_of(root: Path, nights: int, mailbox: Mailbox) -> Iterator[float]:
         start = time.process_time()
         outcome = run_study(study, dt.datetime.now(dt.UTC) - dt.timedelta(ago))
         send_mail(study.portfolio)
-        # After a few days without a subject, an export may be taken for a repeat, and bring no report.
-        assert outcome.reported or (ago >= TIMED_NIGHTS and last_export_state(study) == "repeated"), (
-            outcome.status
-        )
+        assert outcome.reported, outcome.status
         mailbox.letters.clear()
         if ago % 50 == 0:
             print(f"  {ago} nights to go", file=sys.stderr)

@@ -46,7 +46,6 @@ from trialpace.tasks.nightly.intake import due_drops, passing_over_faults
 from trialpace.tasks.nightly.overview import failed_status, note_failure
 from trialpace.tasks.nightly.publishing import backfill_outcome
 from trialpace.tasks.nightly.reporting import due_reports
-from trialpace.tasks.nightly.staleness import set_repeats_aside
 from trialpace.tasks.nightly.study import Backfill, StudyRun, learns_from_others, opened
 from trialpace.tasks.sources.scheduling import Ready, fetch_all
 from trialpace.tasks.store.status import last_record, read_status, read_statuses
@@ -67,7 +66,6 @@ def pipeline(run: StudyRun) -> StudyStatus:
             if incoming := ingest(run, drop):
                 checks = validate(run, incoming) if incoming.snapshot else ()
                 store(run, incoming, checks)
-    set_repeats_aside(run)
     for request in due_reports(run):
         inputs = load(run, request)
         analysis = Analysis(inputs)

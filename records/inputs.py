@@ -28,6 +28,18 @@ class Arrivals:
 
 
 @dataclass(frozen=True)
+class Unchanged:
+    """For how long a study's exports have said what the one being forecast says."""
+
+    first: dt.date
+    """The as-of date of the first of them."""
+    differed_on: dt.date | None
+    """That of the export before it, so the export was still alive then."""
+    is_confirmed: bool
+    """A person has vouched that it is up to date."""
+
+
+@dataclass(frozen=True)
 class Lineage:
     """Where in a study's store the inputs of a report lie. It is empty outside a portfolio."""
 
@@ -57,3 +69,6 @@ class ReportInputs:
     """In the order in which they were made."""
     stock: Stock | None = None
     lineage: Lineage = field(default_factory=Lineage)
+    unchanged: Unchanged | None = None
+    seen_on: dt.date | None = None
+    """The last day on which the export was saved or fetched with nothing newer. A silence runs to it."""

@@ -13,6 +13,7 @@ from trialpace.records.export import AsOf
 from trialpace.records.finding import Finding
 from trialpace.records.forecast import StudyForecast
 from trialpace.records.outcome import Trouble
+from trialpace.records.silence import Silence
 from trialpace.records.status import FINAL, Status, StudyState, Thresholds
 from trialpace.records.supply import SupplyForecast
 from trialpace.records.version import JSON_SCHEMA
@@ -62,6 +63,12 @@ class StudyReport(Record):
     milestones: dict[str, Milestone] = Field(default_factory=dict)
     """The event targets from the smallest on, then the last visit."""
     events: EventForecast | None = None
+    silence: Silence | None = None
+
+    @property
+    def ends_before_silence(self) -> bool:
+        """Says whether the figures stop at the export's own date, although a silence has gone on since."""
+        return self.silence is not None and self.silence.until > self.projection.as_of
 
     @property
     def is_about_events(self) -> bool:
@@ -103,8 +110,11 @@ class StudyReport(Record):
         return self.advice.status if self.advice else Thresholds().status(self.projection)
 
     def to_dict(self) -> dict[str, Any]:
-        """Gives the public JSON, with the forecast's keys and some of the advice's at the top level."""
-        rest = self.model_dump(mode="json")
+        """Gives the public JSON, with the forecast's keys and some of the advice's at the top level.
+
+        Only `latest.json` ever has a `trouble`.
+        """
+        rest = self.model_dump(mode="json") | {"trouble": None}
         lifted = {key: rest["advice"].pop(key) for key in AT_TOP_OF_JSON} if self.advice else {}
         return {"schema": JSON_SCHEMA, "status": self.status, **rest.pop("projection"), **lifted, **rest}
 
@@ -146,7 +156,7 @@ class Comparison(Record):
 
 
 class Alert(Record):
-    """Why a study has no new report."""
+    """Why a study has no new report, or why its report is in doubt."""
 
     kind: Literal["quarantined", "stale", "failed", "held", "withdrawn"]
     study: str

@@ -1,8 +1,8 @@
-"""Writes the mail that says why a study has no new report."""
+"""Writes the mail that says why a study has no new report, or why its report is in doubt."""
 
 from trialpace.records import wording
 from trialpace.records.report import Alert, MailContent
-from trialpace.reports import summary
+from trialpace.reports import silence, summary
 from trialpace.reports.labels import BADGES
 from trialpace.reports.rendering import render_mail
 from trialpace.reports.study import finding_lines
@@ -19,12 +19,17 @@ _WORDS = {
         "New data have stopped arriving, so the forecast is getting old.",
         "Ask whoever makes the export to check that it still runs. Reports resume when a new one arrives.",
     ),
+    "silent": (
+        "has the study stopped, or is its export stuck?",
+        "The export has shown nothing new for longer than chance explains.",
+        f"{silence.ASK} Until that is settled, each report gives both readings.",
+    ),
     "failed": (
         "no report could be made",
         "No report could be made for this study.",
         "Pass this to whoever runs trialpace. The next run tries again.",
     ),
-    "unfetched": (
+    "fetch_failed": (
         "its export could not be fetched",
         "The export could not be fetched, so recent enrollments may be missing from the forecast.",
         "Pass this to whoever runs trialpace. The next run tries again.",
@@ -43,14 +48,15 @@ _WORDS = {
 
 
 def alert_mail(alert: Alert) -> MailContent:
-    is_unfetched = any(finding.code == "fetch_failed" for finding in alert.findings)
-    ending, headline, next_step = _WORDS["unfetched" if is_unfetched else alert.kind]
+    cause = next((one.code for one in alert.findings if one.code in ("fetch_failed", "silent")), alert.kind)
+    ending, headline, next_step = _WORDS[cause]
     badge = BADGES[alert.kind]
     return render_mail(
         "alert_mail",
         f"[{badge.label}] {wording.one_line(alert.title, 60)}: {ending}",
         alert=alert,
         badge=badge,
+        reports_go_on=cause == "silent",
         headline=headline,
         problems=finding_lines([finding for finding in alert.findings if finding.severity == "error"]),
         others=finding_lines([finding for finding in alert.findings if finding.severity == "warning"]),

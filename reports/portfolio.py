@@ -118,7 +118,8 @@ class Entry:
         words = f"{summary.headline(forecast)} {summary.enrolled_of_target(forecast)} enrolled"
         if self.chance is not None and not summary.missed_deadline(forecast):
             words += f"; {summary.chance_in_text(report)}"
-        words = " ".join([*summary.first_obstacle(report), words])
+        if not (report.silence and self.line.trouble == "stale"):
+            words = " ".join([*summary.first_obstacle(report), words])
         words += f". {events}" * bool(events)
         is_old = self.line.trouble or "stale" in self.states
         return f"As of {wording.day(forecast.as_of)}: {words}." if is_old else f"{words}."

@@ -9,7 +9,8 @@ from itertools import groupby
 from trialpace.records import wording
 from trialpace.records.finding import Finding, worst_first
 from trialpace.records.report import MailContent, StudyReport, advice_of
-from trialpace.reports import appendix, summary
+from trialpace.records.status import STANDSTILL
+from trialpace.reports import appendix, silence, summary
 from trialpace.reports.fan_chart import study_chart
 from trialpace.reports.labels import BADGES, Badge
 from trialpace.reports.rendering import render, render_mail
@@ -79,23 +80,38 @@ def finding_lines(findings: Iterable[Finding]) -> list[str]:
 
 def _content(report: StudyReport, left_out: Sequence[str] = ()) -> dict[str, object]:
     forecast, obstacles = report.projection, summary.obstacles(report)
-    assumes_a_restart = forecast.state == "forecast" and summary.is_at_a_standstill(report)
     findings = [one for one in report.findings if one not in obstacles and one.code not in left_out]
-    upcoming = f" Events: {next_milestone(report)}." if report.is_about_events else ""
     return {
         "report": report,
         "forecast": forecast,
         "badge": _badge(report),
-        "headline": f"{summary.headline(forecast)} {summary.state_note(report)}".rstrip() + upcoming,
-        "obstacles": " ".join(one.message for one in obstacles) + (_RESUMES if assumes_a_restart else ""),
+        **_opening(report),
         "figures": summary.key_figures(forecast, report),
         "paces": summary.pace_figures(report),
         "pace_caveat": summary.pace_caveat(report),
-        "actions": top_actions(report),
+        "actions": [*[silence.ASK] * bool(report.silence), *top_actions(report)],
         "status_rule": summary.status_rule(report),
         "sections": sections_of(report),
         "warnings": finding_lines([finding for finding in findings if finding.severity != "info"]),
         "notes": finding_lines([finding for finding in findings if finding.severity == "info"]),
+    }
+
+
+def _opening(report: StudyReport) -> dict[str, str]:
+    """Words what stands in the study's way, and then the finish. A silence has two of those."""
+    forecast, obstacles, note = report.projection, summary.obstacles(report), summary.state_note(report)
+    if report.silence:
+        others = [one.message for one in obstacles if one.code not in STANDSTILL]
+        readings = silence.both_readings(report, report.silence), silence.reading_shown(report), note
+        return {
+            "obstacles": " ".join([silence.what_is_missing(report.silence), *others]),
+            "headline": " ".join(readings).rstrip(),
+        }
+    assumes_a_restart = forecast.state == "forecast" and summary.is_at_a_standstill(report)
+    upcoming = f" Events: {next_milestone(report)}." if report.is_about_events else ""
+    return {
+        "obstacles": " ".join(one.message for one in obstacles) + (_RESUMES if assumes_a_restart else ""),
+        "headline": f"{summary.headline(forecast)} {note}".rstrip() + upcoming,
     }
 
 
@@ -104,6 +120,11 @@ def _badge(report: StudyReport) -> Badge:
 
 
 def _subject(report: StudyReport) -> str:
+    if report.silence:
+        brief = (
+            f"{silence.in_brief(report.silence)}, {summary.enrolled_of_target(report.projection)} enrolled"
+        )
+        return f"[{_badge(report).label}] {wording.one_line(report.title, 60)}: {brief}"
     if report.is_about_events:
         label = BADGES["follow_up" if report.open_milestones else "complete"].label
         return f"[{label}] {wording.one_line(report.title, 60)}: {next_milestone(report)}"

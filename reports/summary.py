@@ -10,6 +10,7 @@ from trialpace.records.finding import Finding
 from trialpace.records.forecast import NEAR_DAYS, Alternative, StudyForecast
 from trialpace.records.report import StudyReport, advice_of
 from trialpace.records.status import ENDED, FINAL, OUT_OF_ROOM, STANDSTILL
+from trialpace.reports import silence
 from trialpace.reports.finish import Finish, against_deadline
 from trialpace.reports.labels import BADGES, milestone_name
 
@@ -178,6 +179,8 @@ def status_caveat(report: StudyReport) -> str:
     chance, advice = report.projection.probability_on_time, report.advice
     if chance is None or advice is None or missed_deadline(report.projection):
         return ""
+    if is_at_a_standstill(report) and report.ends_before_silence:
+        return "if the export is only stuck"
     if is_at_a_standstill(report):
         return "if enrollment resumes" if chance >= advice.thresholds.off_track else ""
     if not advice.status_held:
@@ -246,7 +249,9 @@ def obstacles(report: StudyReport) -> list[Finding]:
 
 
 def first_obstacle(report: StudyReport) -> list[str]:
-    """Gives the opening sentence of the first obstacle, if there is one."""
+    """Gives the opening sentence of the first obstacle, if there is one, or a silence with both readings."""
+    if report.silence:
+        return [silence.what_is_missing(report.silence), silence.both_readings(report, report.silence)]
     return [f"{one.message.partition('. ')[0]}." for one in obstacles(report)[:1]]
 
 

@@ -15,11 +15,13 @@ from trialpace.records.inputs import ReportInputs
 from trialpace.records.report import Baseline, Provenance, StudyReport, terms_on
 from trialpace.records.settings.amendments import settings_on, state_on
 from trialpace.records.settings.study import StudySettings
+from trialpace.records.silence import Outlook, Silence
 from trialpace.records.status import ENDED, OUT_OF_ROOM, STANDSTILL
 from trialpace.records.supply import SupplyForecast
 from trialpace.records.version import product_version
 from trialpace.tasks.advise.advice import advise, unknown_names
 from trialpace.tasks.advise.baselines import baselines_of, overruled_edits
+from trialpace.tasks.advise.silence import Standstill, find_standstill
 from trialpace.tasks.forecast.events import StudyEvents
 from trialpace.tasks.forecast.findings import study_findings
 from trialpace.tasks.forecast.forecaster import Forecaster, one_thread, prepare
@@ -53,7 +55,8 @@ class Analysis(Forecaster):
     def findings(self) -> tuple[Finding, ...]:
         """Warns of what stands in the study's way. The findings about its export are among the inputs."""
         moot = (*STANDSTILL, *OUT_OF_ROOM, "restart_overdue") if self.settings.state in ENDED else ()
-        return tuple(one for one in study_findings(self.study) if one.code not in moot)
+        found = (one for one in study_findings(self.study) if one.code not in (*moot, "enrollment_stopped"))
+        return (*(self.standstill.findings if self.standstill else ()), *found)
 
     @cached_property
     @one_thread()
@@ -86,12 +89,40 @@ class Analysis(Forecaster):
         return StudyEvents(self.study, snapshot.export, self.settings, arrivals and arrivals.events)
 
     @cached_property
+    def milestones(self) -> Milestones:
+        enrollment = self.predict() if self.forecast.state == "forecast" else None
+        return Milestones(self.events, enrollment, self.settings.target)
+
+    @cached_property
+    def standstill(self) -> Standstill | None:
+        now = self._when_seen
+        return find_standstill(now.inputs, now.study, now.events)
+
+    @cached_property
+    @one_thread()
+    def silence(self) -> Silence | None:
+        """Forecasts both readings of a standstill, unless the export is known to be alive."""
+        if not ((found := self.standstill) and found.stuck_on):
+            return None
+        targets = self.events.declared.targets if found.of == "events" else {}
+        awaited = (name for name, total in targets.items() if not self.events.reached_on(total))
+        milestone = min(awaited, key=targets.__getitem__, default=None)
+        stuck = self if found.stuck_on == self.study.as_of.day else self._dated(found.stuck_on)
+        return Silence(
+            since=found.since,
+            until=self._when_seen.study.as_of.day,
+            of=found.of,
+            expected=found.expected,
+            milestone=milestone,
+            if_stopped=self._when_seen._outlook(milestone),
+            if_stuck=stuck._outlook(milestone),
+        )
+
+    @cached_property
     @one_thread()
     def report(self) -> StudyReport:
         inputs, settings, forecast = self.inputs, self.settings, self.forecast
-        enrollment = self.predict() if forecast.state == "forecast" else None
-        milestones = Milestones(self.events, enrollment, settings.target)
-        export = inputs.snapshot.export
+        export, milestones = inputs.snapshot.export, self.milestones
         return StudyReport(
             study=inputs.study,
             title=settings.title or inputs.study or export.files[0],
@@ -120,7 +151,31 @@ class Analysis(Forecaster):
             baselines=self.baselines,
             milestones=milestones.with_fixes(),
             events=settings.events and milestones.event_forecast(),
+            silence=self.silence,
         )
+
+    def _outlook(self, milestone: str | None) -> Outlook | None:
+        """Gives the finish of the enrollment, or of a milestone."""
+        goal = self.milestones.by_name[milestone] if milestone else self.forecast
+        if goal.probability_by_horizon is None:
+            return None
+        return Outlook(
+            as_of=self.study.as_of.day,
+            completion=goal.completion,
+            probability_on_time=goal.probability_on_time,
+        )
+
+    @property
+    def _when_seen(self) -> "Analysis":
+        seen_on = self.inputs.seen_on
+        return self._dated(seen_on) if seen_on and seen_on > self.study.as_of.day else self
+
+    def _dated(self, day: dt.date) -> "Analysis":
+        """Takes the same export to end on another day. The targets, sites and delay of entry stay today's."""
+        as_of = self.study.as_of.model_copy(update={"day": day, "day_fraction": 1.0})
+        settings = self.settings.model_copy(update={"amendments": (), "plan": None})
+        snapshot = Snapshot(self.inputs.snapshot.export, as_of)
+        return Analysis(replace(self.inputs, snapshot=snapshot, settings=settings, seen_on=None))
 
     def _on(self, day: dt.date) -> Study:
         """Prepares an earlier day with today's settings, but with the targets that were then in force."""

@@ -10,6 +10,8 @@ from trialpace.records.settings.study import Amendment, StudySettings
 from trialpace.tasks.plan.running import planned_totals
 
 _LABELS = {"effective", "reason"}
+_SLIP = 5
+"""Targets that differ by this factor or more differ by a dropped or a doubled digit, not by a decision."""
 
 
 def baselines_of(settings: StudySettings, day: dt.date, kept: tuple[Baseline, ...]) -> tuple[Baseline, ...]:
@@ -17,7 +19,7 @@ def baselines_of(settings: StudySettings, day: dt.date, kept: tuple[Baseline, ..
 
     The last is in force on `day`.
     """
-    baselines = list(kept or [Baseline(terms=_terms(settings))])
+    baselines = _without_a_slip(settings, kept) if kept else [Baseline(terms=_terms(settings))]
     due = [amendment for amendment in settings.amendments if amendment.effective <= day]
     for amendment in due:
         if (at := _place_of(amendment, baselines, due)) is not None:
@@ -28,6 +30,23 @@ def baselines_of(settings: StudySettings, day: dt.date, kept: tuple[Baseline, ..
     if current != baselines[-1].terms:
         baselines.append(Baseline(terms=current, effective=day))
     return tuple(baselines)
+
+
+def _without_a_slip(settings: StudySettings, kept: tuple[Baseline, ...]) -> list[Baseline]:
+    """Corrects an original target that is far from every later one, unless an amendment explains that."""
+    original = kept[0].terms.target
+    later = {settings.target, *(one.terms.target for one in kept)} - {original}
+    is_far = all(max(original, target) >= _SLIP * min(original, target) for target in later)
+    is_amended = any(amendment.target == settings.target for amendment in settings.amendments)
+    if settings.target == original or is_amended or not is_far:
+        return list(kept)
+    baselines: list[Baseline] = []
+    for one in kept:
+        target = settings.target if one.terms.target == original else one.terms.target
+        terms = one.terms.model_copy(update={"target": target})
+        if one.reason or not baselines or terms != baselines[-1].terms:
+            baselines.append(one.model_copy(update={"terms": terms}))
+    return baselines
 
 
 def _add(baselines: list[Baseline], amendment: Amendment, terms: Terms) -> None:

@@ -77,12 +77,15 @@ def queue_report(
 def _is_due(store: Store, last: Mail, report: StudyReport, settings: StudySettings, has_server: bool) -> bool:
     if settings.mail == "every" or (report.projection.state in FINAL and not report.open_milestones):
         return True
-    follows_an_alert = mails.mails_of(store)[-1] != last
+    assert last.report_id is not None
+    mailed, newest = load_report(store, last.report_id), mails.mails_of(store)[-1]
+    # The alert of a silence goes out beside its report, and holds no later one back.
+    follows_an_alert = newest != last and not (mailed.silence and report.silence and newest.kind == "stale")
     replaces_unsent_mail = has_server and last in mails.pending(store)
     if follows_an_alert or replaces_unsent_mail:
         return True
-    assert last.report_id is not None
-    mailed = load_report(store, last.report_id)
+    if bool(report.silence) != bool(mailed.silence):
+        return True
     if _depots_at_risk(report) - _depots_at_risk(mailed) or _reached(report) != _reached(mailed):
         return True
     if settings.mail == "weekly":

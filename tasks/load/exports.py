@@ -20,6 +20,7 @@ Enrollments = pd.DataFrame | PathLike | Sequence[PathLike]
 Sites = pd.DataFrame | PathLike
 
 _FUTURE = ("future_date", "future_as_of")
+_HISTORICAL = dt.timedelta(365)
 
 
 def read_snapshot(
@@ -89,7 +90,16 @@ def load_inputs(
     findings = (*snapshot.export.findings, *(site_list.findings if site_list else ()), *checks)
     if errors := blocking(findings):
         raise InputError(" ".join(error.message for error in errors))
-    return ReportInputs(None, snapshot, site_list, settings, findings)
+    saved_on = _saved_on(enrollments, snapshot.as_of, today)
+    return ReportInputs(None, snapshot, site_list, settings, findings, seen_on=saved_on)
+
+
+def _saved_on(enrollments: Enrollments, as_of: AsOf, today: dt.date) -> dt.date | None:
+    """Finds the day on which an undated export was saved, unless its data were history by then."""
+    if isinstance(enrollments, pd.DataFrame) or as_of.source != "last enrollment":
+        return None
+    saved = min(today, *(dt.date.fromtimestamp(path.stat().st_mtime) for path in _paths(enrollments)))
+    return saved if as_of.day < saved <= as_of.day + _HISTORICAL else None
 
 
 def _paths(enrollments: PathLike | Sequence[PathLike]) -> list[Path]:

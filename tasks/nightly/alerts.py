@@ -33,6 +33,11 @@ class Problem:
     """The same for as long as it is the same problem."""
 
     @property
+    def is_silence(self) -> bool:
+        """Says whether it is a silence, with which the latest report itself leads."""
+        return any(finding.code == "silent" for finding in self.findings)
+
+    @property
     def message(self) -> str:
         return " ".join(finding.message for finding in blocking(self.findings) or self.findings)
 

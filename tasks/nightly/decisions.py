@@ -27,7 +27,10 @@ NEVER_ACCEPTABLE = frozenset(
 def accept_export(
     study: StudyFolder, file: str | None, by: str, reason: str, now: dt.datetime
 ) -> SnapshotHead:
-    """Accepts the export that holds the study up, or the unused one that `file` is part of."""
+    """Accepts the export that holds the study up, or the unused one that `file` is part of.
+
+    Accepting the export of a silent study confirms that it is up to date.
+    """
     _require_record(by, reason)
     with locked(study.storage.lock), opened(study, now) as run:
         head = _chosen(run, file)
@@ -36,7 +39,8 @@ def accept_export(
                 raise InputError(f"This export cannot be accepted, only corrected. {error.message}")
         with transaction(run.store):
             snapshots.add_acceptance(run.store, head.id, by.strip(), reason.strip(), now)
-            sum_again_after(run, head.id)
+            if head.state != "accepted":
+                sum_again_after(run, head.id)
     return head
 
 
@@ -90,11 +94,14 @@ def _require_record(by: str, reason: str) -> None:
 
 def _chosen(run: StudyRun, file: str | None) -> SnapshotHead:
     heads = snapshots.snapshot_heads(run.store)
+    latest = results.held_head(run.store) or results.latest_head(run.store)
+    is_silent = latest is not None and results.load_report(run.store, latest.id).silence is not None
+    silent = snapshots.accepted(heads)[-1] if is_silent else None
     if file is None:
-        head = open_quarantine(run, heads, run.inbox) or next(reversed(snapshots.sound(heads)), None)
+        head = open_quarantine(run, heads, run.inbox) or silent
     else:
         head = max((one for one in heads if file in one.files), key=lambda one: one.id, default=None)
-    if head is None or head.state in ("accepted", "replaced"):
+    if head is None or (head.state in ("accepted", "replaced") and head != silent):
         raise InputError(
             f'Study "{run.study.id}" has no export{f" called {file}" if file else ""} in quarantine. '
             f"See: {run.study.portfolio.command('status')}"

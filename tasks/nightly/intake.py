@@ -20,7 +20,7 @@ from trialpace.tasks.nightly.study import StudyRun
 from trialpace.tasks.store import results, snapshots
 from trialpace.tasks.store.connection import StoreError, transaction
 from trialpace.tasks.store.enrollments import load_snapshot
-from trialpace.tasks.store.snapshots import SeenDrop, SnapshotHead, accepted, snapshot_heads, sound
+from trialpace.tasks.store.snapshots import SeenDrop, SnapshotHead, accepted, snapshot_heads
 
 
 @dataclass(frozen=True)
@@ -134,9 +134,9 @@ def sum_again_after(run: StudyRun, snapshot_id: int) -> None:
         return
     heads = snapshot_heads(run.store)
     place = [head.id for head in heads].index(snapshot_id)
-    if not (later := sound(heads[place + 1 :])):
+    if not (later := accepted(heads[place + 1 :])):
         return
-    earlier = sound(heads[:place])
+    earlier = accepted(heads[:place])
     whole: Export | None = load_snapshot(run.store, snapshot_id).export
     old_before = load_snapshot(run.store, earlier[-1].id).export if earlier else None
     if heads[place].state == "withdrawn":
@@ -221,7 +221,7 @@ def _dated_as_past(run: StudyRun, snapshot: Snapshot) -> Snapshot:
 def _withdrawn_before(run: StudyRun, snapshot: Snapshot, heads: list[SnapshotHead]) -> Iterator[Finding]:
     """Keeps a withdrawn export from coming back under another name or date."""
     same = [head for head in heads if head.sha256 == snapshot.export.sha256]
-    if not sound(same) and (gone := [head for head in same if head.state == "withdrawn"]):
+    if not accepted(same) and (gone := [head for head in same if head.state == "withdrawn"]):
         message = (
             f"{', '.join(snapshot.export.files)} has the same content as the export of {gone[-1].as_of}, "
             "which was withdrawn. Send a corrected one, or accept this one with: "
@@ -255,7 +255,7 @@ def _stored_already(run: StudyRun, drop: Drop, snapshot: Snapshot, heads: list[S
 
 def _retire_misdated(run: StudyRun, snapshot_id: int, former_names: frozenset[tuple[str, ...]]) -> None:
     """Lets a renaming to an earlier date correct an export. Under the wrong date it would stay the newest."""
-    chain = sound(snapshot_heads(run.store))
+    chain = accepted(snapshot_heads(run.store))
     own = next((head for head in chain if head.id == snapshot_id), None)
     for head in chain:
         if own and head.as_of > own.as_of and head.sha256 == own.sha256 and head.files in former_names:

@@ -18,6 +18,7 @@ from trialpace.tasks.deliver.outbox import mirror_outbox, retire_outdated
 from trialpace.tasks.deliver.queueing import last_mail, queue_notice
 from trialpace.tasks.files import key_of, list_inbox, locked, write_page
 from trialpace.tasks.nightly.inbox import listing_key
+from trialpace.tasks.nightly.publishing import mark_as_failed
 from trialpace.tasks.sources.state import read_state
 from trialpace.tasks.store import mails
 from trialpace.tasks.store.connection import Store, open_store, transaction
@@ -32,6 +33,7 @@ def note_failure(study: StudyFolder, message: str) -> None:
         inbox_key = None if study.portfolio.fault else listing_key(study.inbox, list_inbox(study.inbox))
     failure_id = read_states([study])[0].record.next_failure_id()
     with locked(study.storage.lock, wait_seconds=10):
+        mark_as_failed(study)
         save_failure(study, message, failure_id, inbox_key)
 
 

@@ -8,6 +8,7 @@ import json
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 from trialpace.records.outcome import BackfillOutcome, ForecastSummary, LastExport, StudyStatus
 from trialpace.records.report import StudyReport
@@ -61,7 +62,7 @@ def publish_study(run: StudyRun) -> StudyStatus:
         bad = bad if bad and _is_short_of_target(run, bad) else None
     unfetched = None if is_final else alerts.fetch_problem(run)
     unread = None if is_final else alerts.unread_problem(inbox, heads)
-    stale = None if is_final else staleness(run, heads, inbox, bad, state == "planned")[0]
+    stale = None if is_final else staleness(run, heads, inbox, bad, state == "planned")
     found = [
         unfetched,
         alerts.quarantine_problem(run, bad) if bad else None,
@@ -117,6 +118,13 @@ def list_dated_pages(study: StudyFolder) -> None:
         index.unlink(missing_ok=True)
 
 
+def mark_as_failed(study: StudyFolder) -> None:
+    """Notes a failed run in latest.json. The store may be what failed, so this does not open it."""
+    with suppress(FileNotFoundError, ValueError):
+        values = json.loads((path := study.reports / "latest.json").read_bytes())
+        write_page(path, _as_json(values | {"trouble": "failed"}))
+
+
 def _publish_look_back(run: StudyRun) -> StudyStatus:
     heads = [head for head in snapshot_heads(run.store) if run.as_of and head.as_of <= run.as_of]
     bad = alerts.open_quarantine(run, heads, run.inbox)
@@ -154,14 +162,14 @@ def _rendering_once() -> PageOf:
     return page_of
 
 
-def _as_json(report: StudyReport) -> str:
-    return json.dumps(report.to_dict(), indent=2, allow_nan=False) + "\n"
+def _as_json(values: dict[str, Any]) -> str:
+    return json.dumps(values, indent=2, allow_nan=False) + "\n"
 
 
 def _write_report(
     study: StudyFolder, report: StudyReport, page_of: PageOf = study_page, *, folder: str = ""
 ) -> None:
-    for extension, content in (("html", page_of(report)), ("json", _as_json(report))):
+    for extension, content in (("html", page_of(report)), ("json", _as_json(report.to_dict()))):
         write_page(study.reports / folder / f"{report.projection.as_of}.{extension}", content)
 
 
@@ -182,10 +190,17 @@ def _write_dated(run: StudyRun, latest: Numbered, written: ForecastSummary | Non
 
 
 def _write_latest(study: StudyFolder, latest: StudyReport, problems: list[Problem], page_of: PageOf) -> None:
-    """Writes latest.json, and latest.html headed with why it is not up to date, if it is not."""
-    shown = [(one.kind, one.message) for one in problems if one.kind not in ("waiting", "held")]
+    """Writes latest.html and latest.json, with why they are not up to date, if they are not."""
+    shown = [
+        (one.kind, one.message)
+        for one in problems
+        if one.kind not in ("waiting", "held") and not one.is_silence
+    ]
     write_page(study.reports / "latest.html", study_page(latest, shown) if shown else page_of(latest))
-    write_page(study.reports / "latest.json", _as_json(latest))
+    write_page(
+        study.reports / "latest.json",
+        _as_json(latest.to_dict() | {"trouble": problems[0].kind if problems else None}),
+    )
 
 
 def _publish_held(run: StudyRun) -> Problem | None:

@@ -4,17 +4,22 @@ import datetime as dt
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+from trialpace.core.silence import SHORTEST_DAYS
 from trialpace.records.finding import Finding
 from trialpace.records.inputs import Lineage, ReportInputs
 from trialpace.records.report import StudyReport
 from trialpace.records.settings.amendments import settings_on
 from trialpace.records.status import ENDED
 from trialpace.tasks.advise.track_record import reports_to_compare
+from trialpace.tasks.analysis import Analysis
 from trialpace.tasks.deliver.queueing import finish_moved_by, queue_report, standing_report_mail
+from trialpace.tasks.files import key_of
 from trialpace.tasks.ingest import with_listed_sites
 from trialpace.tasks.load.transfers import credited
 from trialpace.tasks.nightly.intake import check
+from trialpace.tasks.nightly.silence import seen_on, unchanged
 from trialpace.tasks.nightly.study import StudyRun
+from trialpace.tasks.sources.state import fetch_findings
 from trialpace.tasks.store import results, snapshots
 from trialpace.tasks.store.connection import Store, transaction
 from trialpace.tasks.store.enrollments import content_key, load_arrivals, load_snapshot
@@ -41,6 +46,8 @@ def due_reports(run: StudyRun) -> Iterator[ReportRequest]:
             latest, held = results.latest_head(run.store), results.held_head(run.store)
             is_made = (newest := held or latest) and newest.inputs_key == inputs_key(request.inputs)
             is_due = not is_made and not (latest and not held and _is_final(run, latest, request.chain[-1]))
+            if is_made and newest and run.settings.needs_exports:
+                is_due = _has_news_of_silence(run, request, results.load_report(run.store, newest.id))
         if is_due:
             yield request
 
@@ -77,11 +84,13 @@ def load_inputs(run: StudyRun, request: ReportRequest) -> ReportInputs:
     if checks is None:
         checks = check(run, inputs.snapshot, before)
     lineage = replace(inputs.lineage, earlier_ids=_earlier_ids(run, head.as_of, news_key(inputs)))
-    inputs = with_history(run.store, replace(inputs, lineage=lineage))
+    seen = _seen_on(run, head) if request.occasion == "latest" else None
+    inputs = with_history(run.store, replace(inputs, lineage=lineage, seen_on=seen))
     is_running = _is_running(run, head, request.occasion)
     findings = [
         *_circumstances(run, head, is_running),
         *(_left_out(run, head) if request.occasion == "latest" and run.has_ended else ()),
+        *(fetch_findings(run.study, run.settings) if request.occasion == "latest" else ()),
         *inputs.snapshot.export.findings,
         *(run.sites.findings if run.sites else ()),
         # Silence is no cause for doubt once recruitment is over.
@@ -95,13 +104,14 @@ def load_inputs(run: StudyRun, request: ReportRequest) -> ReportInputs:
 
 
 def with_history(store: Store, inputs: ReportInputs) -> ReportInputs:
-    """Completes stored inputs with what their lineage names: transfers, arrivals and earlier reports."""
+    """Completes stored inputs with what their lineage names: transfers, arrivals, repeats, reports."""
     lineage = inputs.lineage
     snapshot = credited(store, inputs.snapshot, lineage.chain_ids, inputs.sites, inputs.settings)
     return replace(
         inputs,
         snapshot=with_listed_sites(snapshot, inputs.sites, inputs.settings.export),
         arrivals=load_arrivals(store, lineage.chain_ids[-1], lineage.history_ids),
+        unchanged=unchanged(store, inputs),
         earlier=tuple(results.load_report(store, number) for number in lineage.earlier_ids),
     )
 
@@ -112,14 +122,25 @@ def commit_report(run: StudyRun, occasion: Occasion, inputs: ReportInputs, repor
         occasion = "held"
     latest, news = results.latest_head(run.store), news_key(inputs)
     # A report that was loaded without mail stays so, until there is news.
-    was_silent = latest is not None and latest.news_key == news and not latest.for_mail
-    for_mail = occasion == "latest" and not (run.backfill or was_silent)
+    was_unmailed = latest is not None and latest.news_key == news and not latest.for_mail
+    for_mail = occasion == "latest" and not (
+        run.backfill or was_unmailed or _is_upgraded(run, inputs, latest)
+    )
+    # A silence that has begun since the export's own date is news, once.
+    mail_key = key_of(news, "silence") if report.ends_before_silence else news
     with transaction(run.store):
         number = results.add_report(run.store, report, inputs, occasion, for_mail, run.now)
         if for_mail:
             has_server = run.study.portfolio.settings.email is not None
-            queue_report(run.store, report, number, news, run.settings, has_server, run.now)
+            queue_report(run.store, report, number, mail_key, run.settings, has_server, run.now)
     run.new_reports.append(number)
+
+
+def _is_upgraded(run: StudyRun, inputs: ReportInputs, latest: ReportHead | None) -> bool:
+    """Says whether a report is due only because the migration to format 3 brought its export back."""
+    findings = snapshots.findings_of(run.store, inputs.lineage.chain_ids[-1])
+    is_first = latest is None or latest.as_of < inputs.snapshot.as_of.day
+    return is_first and any(one.code == "was_set_aside" for one in findings)
 
 
 def _request(run: StudyRun, chain: list[SnapshotHead], occasion: Occasion) -> ReportRequest:
@@ -198,6 +219,27 @@ def _is_final(run: StudyRun, latest: ReportHead, newest: SnapshotHead) -> bool:
     return same_targets and (newest.enrolled or 0) >= min(latest.enrolled, then.target)
 
 
+def _seen_on(run: StudyRun, head: SnapshotHead) -> dt.date | None:
+    """Finds how long the export is known to have stood still. A fetch that fails takes nothing back."""
+    latest = results.latest_head(run.store)
+    told = (
+        results.load_report(run.store, latest.id).silence if latest and latest.as_of == head.as_of else None
+    )
+    return max(filter(None, [seen_on(run, head), told and told.until]), default=None)
+
+
+def _has_news_of_silence(run: StudyRun, request: ReportRequest, report: StudyReport) -> bool:
+    """Says whether a silence was settled, or has gone on for a week more, although no export came."""
+    head, told = request.chain[-1], report.silence
+    if snapshots.is_confirmed(run.store, head.id):
+        return told is not None
+    seen = seen_on(run, head)
+    if seen is None or (seen - (told.until if told else head.as_of)).days < SHORTEST_DAYS:
+        return False
+    standstill = Analysis(with_history(run.store, replace(request.inputs, seen_on=seen))).standstill
+    return standstill is not None and standstill.stuck_on is not None
+
+
 def _needs_review(run: StudyRun, report: StudyReport) -> bool:
     """Says whether a likely date has moved too far from the latest report or the last one mailed."""
     limit = run.settings.review_days
@@ -239,5 +281,9 @@ def _circumstances(run: StudyRun, head: SnapshotHead, should_be_fresh: bool) -> 
     if acceptance := snapshots.acceptance_of(run.store, head.id):
         by, when, reason = acceptance
         day = run.study.portfolio.local(when).date()
-        message = f"{files} failed its checks, and was accepted by {by} on {day}: {reason}"
-        yield Finding(severity="warning", code="accepted_from_quarantine", message=message)
+        if snapshots.is_confirmed(run.store, head.id):
+            message = f"{files} was confirmed as up to date by {by} on {day}: {reason}"
+            yield Finding(severity="info", code="confirmed", message=message)
+        else:
+            message = f"{files} failed its checks, and was accepted by {by} on {day}: {reason}"
+            yield Finding(severity="warning", code="accepted_from_quarantine", message=message)

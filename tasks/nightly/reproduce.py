@@ -1,6 +1,7 @@
 """Reproduces past reports: as they were stored, or fitted again from their stored inputs."""
 
 import datetime as dt
+from dataclasses import replace
 
 from trialpace.records.errors import InputError
 from trialpace.records.report import StudyReport
@@ -25,8 +26,9 @@ def refit_report(study: StudyFolder, number: int) -> StudyReport:
     """Fits a report again from the store alone: neither the inbox nor today's settings are read."""
     with locked(study.storage.lock), open_store(study.storage.store, read_only=True) as store:
         inputs = with_history(store, results.stored_inputs(store, study.id, number))
-        findings = results.load_report(store, number).findings
-    return Analysis(inputs).report.model_copy(update={"findings": findings})
+        stored = results.load_report(store, number)
+    inputs = replace(inputs, seen_on=stored.silence.until if stored.silence else None)
+    return Analysis(inputs).report.model_copy(update={"findings": stored.findings})
 
 
 def differences(stored: StudyReport, refitted: StudyReport) -> list[str]:

@@ -12,9 +12,8 @@ from trialpace.tasks.files import key_of
 from trialpace.tasks.nightly.intake import sum_again_after
 from trialpace.tasks.nightly.study import StudyRun
 from trialpace.tasks.store import mails, results, snapshots
-from trialpace.tasks.store.enrollments import content_key
 from trialpace.tasks.store.results import ReportHead
-from trialpace.tasks.store.snapshots import SnapshotHead, snapshot_heads, sound
+from trialpace.tasks.store.snapshots import SnapshotHead, accepted, is_copy, snapshot_heads
 
 
 def withdraw_snapshot(run: StudyRun, head: SnapshotHead, by: str, reason: str) -> None:
@@ -23,7 +22,11 @@ def withdraw_snapshot(run: StudyRun, head: SnapshotHead, by: str, reason: str) -
     The bad exports that came after it were judged against it, so they are read again.
     """
     heads, incremental = snapshot_heads(run.store), run.settings.export.incremental
-    copies = [one for one in sound(heads) if one.as_of >= head.as_of and is_copy(run, one, head)]
+    copies = [
+        one
+        for one in accepted(heads)
+        if one.as_of >= head.as_of and is_copy(run.store, one, head, incremental)
+    ]
     message = f"{', '.join(head.files)} was withdrawn by {by} on {run.today}: {reason}"
     record = Finding(severity="error", code="export_withdrawn", message=message)
     for one in copies:
@@ -32,22 +35,13 @@ def withdraw_snapshot(run: StudyRun, head: SnapshotHead, by: str, reason: str) -
     for one in heads:
         if one.is_bad and one.id > min(copy.id for copy in copies):
             snapshots.mark_unread(run.store, one.id)
-    void = withdraw_reports(run, [one.id for one in copies], and_sums=incremental)
+    void = _withdraw_reports(run, [one.id for one in copies], incremental)
     mailed = [mail.report_id for mail in mails.mails_of(run.store) if mail.kind == "report"]
     if mailed and mailed[-1] in {one.id for one in void}:
         _queue_correction(run, record, void)
 
 
-def is_copy(run: StudyRun, one: SnapshotHead, other: SnapshotHead) -> bool:
-    """Says whether two snapshots have the same bytes, or the same subjects in a file that was saved anew."""
-    if one.id == other.id or (one.sha256 == other.sha256 and not run.settings.export.incremental):
-        return True
-    return one.enrolled == other.enrolled and len({content_key(run.store, s.id) for s in (one, other)}) == 1
-
-
-def withdraw_reports(
-    run: StudyRun, snapshot_ids: Collection[int], and_sums: bool = False
-) -> list[ReportHead]:
+def _withdraw_reports(run: StudyRun, snapshot_ids: Collection[int], and_sums: bool) -> list[ReportHead]:
     """Withdraws the reports on these snapshots, with their pages and their unsent mail.
 
     `and_sums` takes those on later snapshots too. The caller holds a transaction: the pages go first, since

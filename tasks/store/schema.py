@@ -128,9 +128,24 @@ def _take_in_status_file(store: DuckDBPyConnection) -> None:
             store.execute("INSERT INTO last_run VALUES (?)", [json.dumps(record)])
 
 
+# Format 2 set aside exports that repeated another. Those that a later export has overtaken stay unused.
+# The others count again, with their reports. A finding keeps the upgrade from sending mail for them.
+_RESTORE_REPEATS = """
+UPDATE snapshots SET state = 'replaced'
+WHERE state = 'repeated' AND as_of < (SELECT max(as_of) FROM snapshots WHERE state = 'accepted');
+UPDATE reports SET occasion = 'latest'
+WHERE occasion = 'withdrawn' AND for_mail
+  AND snapshot_id IN (SELECT snapshot_id FROM snapshots WHERE state = 'repeated');
+INSERT INTO findings (snapshot_id, position, severity, code, message, file_rows)
+SELECT snapshot_id, 0, 'info', 'was_set_aside', 'Release 0.2.0 set this export aside as a repeat.', []
+FROM snapshots WHERE state = 'repeated';
+UPDATE snapshots SET state = 'accepted' WHERE state = 'repeated';
+"""
+
 _FORMAT_3: tuple[Step, ...] = (
     # From here on, `reports.report` holds each StudyReport as JSON.
     _decompress_reports,
+    _RESTORE_REPEATS,
     _take_in_status_file,
 )
 

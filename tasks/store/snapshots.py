@@ -2,19 +2,20 @@
 
 import datetime as dt
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise, takewhile
 from typing import Literal
 
 from trialpace.records.export import AsOf, Reading, Snapshot
 from trialpace.records.finding import Finding, blocking
 from trialpace.tasks.files import key_of
 from trialpace.tasks.store.connection import Store, from_stored, insert, next_id, to_stored
-from trialpace.tasks.store.enrollments import save_enrollments
+from trialpace.tasks.store.enrollments import content_key, save_enrollments
 
-SnapshotState = Literal["accepted", "quarantined", "unreadable", "replaced", "repeated", "withdrawn"]
+SnapshotState = Literal["accepted", "quarantined", "unreadable", "replaced", "withdrawn"]
 """A snapshot is replaced when its file is renamed to an earlier date, or when it was summed from increments
-and an earlier increment came late. It is repeated when it says implausibly late what an earlier one said."""
+and an earlier increment came late."""
 
 
 @dataclass(frozen=True)
@@ -88,9 +89,17 @@ def accepted(heads: Iterable[SnapshotHead], until: dt.date | None = None) -> lis
     return [head for head in heads if head.state == "accepted" and (until is None or head.as_of <= until)]
 
 
-def sound(heads: Iterable[SnapshotHead]) -> list[SnapshotHead]:
-    """Keeps the snapshots that passed their checks and still stand, whether or not they are used."""
-    return [head for head in heads if head.state in ("accepted", "repeated")]
+def is_copy(store: Store, one: SnapshotHead, other: SnapshotHead, incremental: bool) -> bool:
+    """Says whether two snapshots have the same bytes, or the same subjects in a file that was saved anew."""
+    if one.id == other.id or (one.sha256 == other.sha256 and not incremental):
+        return True
+    return one.enrolled == other.enrolled and content_key(store, one.id) == content_key(store, other.id)
+
+
+def repeats(store: Store, chain: Sequence[SnapshotHead], incremental: bool) -> list[SnapshotHead]:
+    """Lists the last snapshot of a chain with those just before it that say the same, oldest first."""
+    same = takewhile(lambda pair: is_copy(store, *pair, incremental), pairwise(reversed(chain)))
+    return [*reversed([earlier for _, earlier in same]), *chain[-1:]]
 
 
 def add_snapshot(
@@ -187,8 +196,13 @@ def mark_unread(store: Store, snapshot_id: int) -> None:
 
 
 def vouched_for(store: Store) -> set[int]:
-    """Finds the snapshots that were taken out of quarantine."""
+    """Finds the snapshots that were taken out of quarantine, or confirmed."""
     return {number for (number,) in store.rows("SELECT snapshot_id FROM acceptances")}
+
+
+def is_confirmed(store: Store, snapshot_id: int) -> bool:
+    """Says whether a person has vouched for a snapshot that passed its checks: it is up to date."""
+    return snapshot_id in vouched_for(store) and not blocking(findings_of(store, snapshot_id))
 
 
 def acceptance_of(store: Store, snapshot_id: int) -> tuple[str, dt.datetime, str] | None:

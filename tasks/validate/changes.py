@@ -34,12 +34,6 @@ def compare(snapshot: Snapshot, previous: Snapshot) -> Iterator[Finding]:
     def found(code: str, text: str, rows: Iterable[int] = (), severity: Severity = "warning") -> Finding:
         return finding_at(snapshot.export, rows, severity, code, text)
 
-    if snapshot.export.sha256 == previous.export.sha256 and snapshot.as_of.day > previous.as_of.day:
-        yield found(
-            "unchanged_export",
-            f"the content is the same as in {since}. Either nobody was enrolled since, or the export job "
-            "is stuck. The forecast assumes the first: if it is the second, mend the job.",
-        )
     if before.empty:
         return
 

@@ -16,49 +16,9 @@ from trialpace.tasks.config.portfolio import open_portfolio, open_unattended
 from trialpace.tasks.nightly import inbox, intake
 from trialpace.tasks.nightly.watching import Watcher
 
-STUCK = export_text(last_day=day(40))
-
 
 def subjects(mailbox):
     return [letter.message["Subject"].partition("]")[0][1:] for letter in mailbox.letters]
-
-
-def test_a_stuck_export_raises_one_alert_and_the_forecast_stands_where_the_data_stopped(study, mailbox):
-    study.drop(40, text=STUCK)
-    study.run(-40)
-    standing = study.report()
-    for ago in (37, 25, 1):
-        study.drop(ago, text=STUCK)
-        status = study.run(-ago).status
-    assert (status.trouble, study.report()) == ("stale", standing)
-    assert subjects(mailbox) == ["No deadline", "No deadline", "No new data"]
-    assert f"only repeat that of {day(40)}" in mailbox.letters[2].text
-
-    study.drop(text=STUCK + "".join(f"LATE-{ago},A,{day(ago)},\n" for ago in range(40)))
-    assert study.run().status.trouble is None
-    assert (study.report()["enrolled"], study.codes() & {"sudden_jump"}) == (70, set())
-
-
-@pytest.mark.parametrize("remedy", ["pause", "accept"])
-def test_a_true_standstill_is_reported_once_it_is_declared_or_accepted(study, cli, remedy):
-    study.drop(40, text=STUCK)
-    study.drop(text=STUCK.replace("WVKP", "SAVED ANEW"))
-    status = study.run().status
-    assert (status.trouble, status.forecast.as_of) == ("stale", day(40))
-    if remedy == "pause":
-        study.configure(f"[[pauses]]\nstart = {day(39)}\nend = {day(-5)}")
-    else:
-        cli("accept", study.root, "alpha", "--reason", "No drug")
-    status = study.run().status
-    assert (status.trouble, status.forecast.as_of) == (None, DAY)
-
-
-def test_a_slow_study_may_be_silent_for_forty_days(study):
-    slow = "subject_id,site_id,enrolled_on\n" + "".join(f"S{n},A,{day(40 + 20 * n)}\n" for n in range(30))
-    study.drop(40, text=slow)
-    study.drop(text=slow)
-    status = study.run().status
-    assert (status.trouble, status.forecast.as_of) == (None, DAY)
 
 
 def test_a_past_year_in_the_name_of_the_newest_export_raises_an_alert(study, mailbox):

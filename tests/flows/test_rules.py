@@ -37,14 +37,13 @@ def test_a_report_is_mailed_once_and_an_unchanged_study_is_left_alone(study, mai
     assert export.read_text() == export_text()
 
 
-def test_the_same_bytes_under_a_later_date_are_a_new_snapshot_with_a_finding(study):
+def test_the_same_bytes_under_a_later_date_are_a_new_snapshot(study):
     study.drop(3)
     study.run()
     study.drop(0, text=export_text(3))
     study.run()
     report = study.report()
     assert (report["as_of"], report["enrolled"]) == (str(DAY), 27)
-    assert "unchanged_export" in study.codes()
     assert report["advice"]["since_last"]["since"] == str(day(3))
 
 
@@ -255,7 +254,7 @@ def test_renaming_an_export_to_an_earlier_date_corrects_its_date(study, mailbox,
     export.rename(export.with_name(f"export_{day(20)}.csv"))
     assert study.run().status.export.as_of == day(20)
     assert (study.report()["as_of"], study.report()["enrolled"]) == (str(day(20)), 10)
-    assert not study.codes() & {"dated_by_saving", "unchanged_export"}
+    assert "dated_by_saving" not in study.codes()
     study.drop(3)
     study.run()
     assert (study.report()["as_of"], study.report()["enrolled"]) == (str(day(3)), 27)

@@ -11,6 +11,7 @@ from tests.life.worlds import day as nth
 from tests.plan.plans import PLAN_FILE
 from tests.support.portfolios import DAY, day
 from trialpace.records.errors import InputError
+from trialpace.records.report import Baseline, Terms
 from trialpace.tasks.advise.baselines import baselines_of, overruled_edits
 from trialpace.tasks.config.settings import study_settings
 
@@ -64,6 +65,26 @@ ORIGINAL, AMENDED = (None, 600, None), (nth(50), 720, "Wider")
 )
 def test_every_value_that_was_in_force_is_kept(reports, expected):
     assert history(*reports) == [ORIGINAL, *expected]
+
+
+@pytest.mark.parametrize(
+    ("reports", "expected"),
+    [
+        ([{"target": 60}, {}], [ORIGINAL]),
+        ([{"target": 6000}] * 3 + [{}], [ORIGINAL]),
+        ([{}, {"target": 6000}, {}], [ORIGINAL]),
+        ([{"target": 60, "amendments": [WIDER]}] * 2 + [{"amendments": [WIDER]}], [ORIGINAL, AMENDED]),
+        ([{"target": 60}, {"target": 720, "amendments": [WIDER]}], [(None, 60, None), AMENDED]),
+    ],
+    ids=["a digit dropped", "a digit doubled", "a slip on the way", "under an amendment", "declared"],
+)
+def test_a_mistyped_target_that_was_corrected_is_no_baseline(reports, expected):
+    assert history(*reports) == expected
+
+
+def test_a_correction_that_an_earlier_release_kept_as_an_edit_is_dropped():
+    kept = (Baseline(terms=Terms(target=60)), Baseline(terms=Terms(target=600), effective=nth(5)))
+    assert baselines_of(settings(), nth(10), kept) == (Baseline(terms=Terms(target=600)),)
 
 
 def test_an_edit_that_an_amendment_overrules_is_named():

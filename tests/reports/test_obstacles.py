@@ -29,11 +29,11 @@ def sites(**columns):
 def test_a_study_that_has_stopped_dead_says_so_first_and_is_not_on_track():
     report = report_of(range(-550, -170, 2), 200)
     assert report.projection.probability_on_time > 0.9
-    assert "AT RISK. Nobody has been enrolled since" in unwrapped(study_mail(report).text)
-    assert "The forecast assumes that enrollment resumes. Likely to finish" in unwrapped(study_text(report))
+    assert "AT RISK. No new subject since" in unwrapped(study_mail(report).text)
+    assert "assume that the export is up to date" in unwrapped(study_text(report))
     assert "at risk because nobody is being enrolled" in unwrapped(study_text(report))
     line = StudyLine(study="a", title="a", trouble=None, message=None, report=report)
-    assert "Nobody has been enrolled" in digest_mail(Digest(title="", day=day(0), studies=(line,))).text
+    assert "No new subject since" in digest_mail(Digest(title="", day=day(0), studies=(line,))).text
 
 
 def test_sites_that_enroll_nobody_for_long_are_at_risk_and_not_too_early():

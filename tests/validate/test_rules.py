@@ -102,9 +102,8 @@ def test_a_jump_is_judged_against_the_recent_pace(gained, codes):
     assert [one.code for one in validate(snapshot_of(now), previous=snapshot_of(rows, "2026-03-30"))] == codes
 
 
-def test_the_same_bytes_under_a_later_date_may_be_a_stuck_job():
-    findings = validate(snapshot_of(GOOD, "2026-04-05"), previous=snapshot_of(GOOD))
-    assert summary(findings) == [("warning", "unchanged_export", ())]
+def test_the_same_bytes_under_a_later_date_are_no_fault():
+    assert validate(snapshot_of(GOOD, "2026-04-05"), previous=snapshot_of(GOOD)) == ()
 
 
 def test_validations_in_threads_do_not_mix():

@@ -17,7 +17,8 @@ def command(
 ) -> int:
     """Accept a quarantined export that is right after all, and report on it.
 
-    The next run mails the report, as does `serve` within a minute.
+    The next run mails the report, as does `serve` within a minute. For a silent study, this confirms that
+    its export is up to date.
 
     Parameters
     ----------

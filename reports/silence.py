@@ -1,0 +1,46 @@
+"""Words a silence and its two readings, alike for every page and mail."""
+
+from trialpace.records import wording
+from trialpace.records.report import StudyReport
+from trialpace.records.silence import Outlook, Silence
+from trialpace.reports.finish import Finish
+from trialpace.reports.labels import milestone_name
+
+ASK = "Ask whoever makes the export whether it is up to date."
+
+
+def in_brief(silence: Silence) -> str:
+    return f"no new {silence.of.removesuffix('s')} since {wording.short_day(silence.since)}"
+
+
+def what_is_missing(silence: Silence) -> str:
+    return (
+        f"No new {silence.of.removesuffix('s')} since {wording.day(silence.since)}, where about "
+        f"{wording.count(silence.expected)} were expected."
+    )
+
+
+def both_readings(report: StudyReport, silence: Silence) -> str:
+    """Gives the finish if the study has stopped, and if its export is only stuck."""
+    if not (silence.if_stopped and silence.if_stuck):
+        return "Either the study has stopped, or the export is only stuck."
+    stopped, stuck = (_outlook(report, one) for one in (silence.if_stopped, silence.if_stuck))
+    if name := silence.milestone:
+        first = f"If there really was none: {milestone_name(name, report.milestones[name])} {stopped}."
+    else:
+        first = f"If the study has stopped: finish {stopped}."
+    return f"{first} If the export is only stuck: {stuck}."
+
+
+def reading_shown(report: StudyReport) -> str:
+    """Says which reading the rest of the report takes."""
+    if report.ends_before_silence:
+        return f"The figures below stop at {wording.day(report.projection.as_of)}, before the silence."
+    return "The figures below assume that the export is up to date."
+
+
+def _outlook(report: StudyReport, outlook: Outlook) -> str:
+    finish = Finish.of(outlook.completion, report.projection.horizon)
+    when = f"around {finish.long(finish.likely)}" if finish.likely else f"unlikely by {finish.horizon.year}"
+    chance = outlook.probability_on_time
+    return when if chance is None else f"{when}, chance on time {wording.probability(chance)}"
