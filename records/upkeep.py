@@ -32,4 +32,6 @@ class BackupOutcome(Record):
     bytes: int
     skipped: tuple[str, ...]
     """Files that were still being written, and so belong to the next backup."""
+    secrets: tuple[str, ...]
+    """Keys and the like, which are never copied."""
     problems: tuple[str, ...]

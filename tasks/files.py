@@ -7,6 +7,7 @@ was. Only what is made for readers, and so holds no subject id and no secret, is
 import hashlib
 import json
 import os
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -49,6 +50,14 @@ def write_atomically(path: Path, content: str | bytes, *, public: bool = False) 
     """Writes a file so that a reader finds the old content or the new. Two writers of it need a lock."""
     with replacing(path, public=public) as draft:
         draft.write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+def copy_private(source: Path, target: Path) -> None:
+    """Copies a file for its owner alone, with its modification time, which may be all that dates it."""
+    facts = source.stat()
+    with replacing(target) as draft:
+        shutil.copyfile(source, draft)
+        os.utime(draft, ns=(facts.st_atime_ns, facts.st_mtime_ns))
 
 
 def write_page(path: Path, text: str) -> None:

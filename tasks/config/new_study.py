@@ -4,7 +4,6 @@ import csv
 import io
 import json
 import re
-import shutil
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ import pandas as pd
 
 from trialpace.records.errors import InputError
 from trialpace.records.export import Export, SiteList
+from trialpace.tasks.files import copy_private
 from trialpace.tasks.ingest import group_drops
 
 _STUDY_ID = re.compile(r"\w(?:[\w.-]{0,62}\w)?")
@@ -112,7 +112,7 @@ def write_study(
         (folder / "inbox").mkdir(parents=True, exist_ok=True)
         for place, path in files.items():
             if not place.exists():
-                shutil.copy2(path, place)  # Its modification time may be all that dates it.
+                copy_private(path, place)
         if site_bytes:
             site_file.write_bytes(site_bytes)
         if first_study and not settings.exists():

@@ -14,7 +14,7 @@ from trialpace.records.wording import one_line, plural
 from trialpace.tasks.config.portfolio import StudyFolder
 from trialpace.tasks.config.secrets import ReadBlock, read_secret, without_secret
 from trialpace.tasks.failures import describe_failure
-from trialpace.tasks.files import key_of, locked
+from trialpace.tasks.files import key_of, locked, make_private
 from trialpace.tasks.http import NoAnswer
 from trialpace.tasks.retries import TryAgain, retried
 from trialpace.tasks.sources.kinds import LoginRefused, NothingThere, Request, kind_of
@@ -56,6 +56,9 @@ def fetch(
     if not (source := active_source(settings)):
         return Fetched()
     with locked(state_file(study).with_suffix(".lock")):
+        # Release 0.2.0 left fetched files readable by all.
+        for path in study.inbox.rglob("*.*"):
+            make_private(path)
         before, now = read_state(study), dt.datetime.now(dt.UTC)
         progress = Progress(dict(before.versions), dict(before.digests))
         failure: InputError | None = None

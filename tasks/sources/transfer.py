@@ -8,7 +8,6 @@ import datetime as dt
 import filecmp
 import os
 import re
-import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -19,7 +18,7 @@ from urllib.parse import quote, unquote
 from trialpace.records.errors import InputError
 from trialpace.records.finding import finding
 from trialpace.records.wording import listed
-from trialpace.tasks.files import key_of, list_inbox, replacing, write_atomically
+from trialpace.tasks.files import copy_private, key_of, list_inbox, replacing, write_atomically
 from trialpace.tasks.ingest import as_of_in_name, group_drops, read_export, resolve_as_of
 from trialpace.tasks.ingest.exports import digest_of_files
 from trialpace.tasks.retries import TryAgain
@@ -200,8 +199,6 @@ def _place(staged: Path, place: Path) -> bool:
         if filecmp.cmp(staged, place, shallow=False):
             return False
         kept = place.parent / "replaced" / digest_of_files([place])[:12] / place.name
-        kept.parent.mkdir(parents=True, exist_ok=True)
-        shutil.copy2(place, kept)
-    with replacing(place) as draft:
-        shutil.copy2(staged, draft)
+        copy_private(place, kept)
+    copy_private(staged, place)
     return True

@@ -19,7 +19,14 @@ from trialpace.records.errors import InputError
 from trialpace.records.version import product_version
 from trialpace.tasks.config.portfolio import Storage
 from trialpace.tasks.failures import describe_failure
-from trialpace.tasks.files import InUse, file_stamp, locked, make_private, replacing, touch_private
+from trialpace.tasks.files import (
+    InUse,
+    copy_private,
+    file_stamp,
+    locked,
+    make_private,
+    touch_private,
+)
 from trialpace.tasks.retries import TryAgain, retried
 from trialpace.tasks.store import schema
 
@@ -71,7 +78,11 @@ def open_store(path: Path, *, read_only: bool = False, engine: Engine | None = N
     try:
         if not path.exists():
             _create(path)
-        for file in path.parent.glob(f"{glob.escape(path.name)}*"):
+        # Earlier releases, and some ways to restore a folder, leave a store and its copies readable by all.
+        for file in (
+            *path.parent.glob(f"{glob.escape(path.name)}*"),
+            *path.parent.glob(".trialpace/*.duckdb"),
+        ):
             make_private(file)
         with _connect(path, read_only, engine) as store:
             if is_current := _version(store, path) == len(schema.MIGRATIONS):
@@ -253,8 +264,7 @@ def _create(path: Path) -> None:
             store.execute("CREATE TABLE meta (schema_version INTEGER NOT NULL, written_by VARCHAR NOT NULL)")
             _apply_migrations(store, 0)
             store.execute("CHECKPOINT store")
-        with replacing(path) as draft:
-            shutil.copyfile(empty, draft)
+        copy_private(empty, path)
 
 
 def _version(store: Store, path: Path) -> int:
@@ -275,8 +285,7 @@ def _migrate(path: Path) -> None:
     with _connect(path) as store:
         version = _version(store, path)
         store.execute("CHECKPOINT")
-    with replacing(path.with_name(f"{path.name}.v{version}.bak")) as backup:
-        shutil.copyfile(path, backup)
+    copy_private(path, path.with_name(f"{path.name}.v{version}.bak"))
     with _connect(path) as store:
         _apply_migrations(store, version)
     for file in schema.files_beside(path):

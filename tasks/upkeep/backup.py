@@ -1,8 +1,11 @@
 """Copies a portfolio while runs go on. The copy is itself a portfolio, so a restore needs no command.
 
-Each study is copied under the lock that its runs and the sender take, so its store, status and pages agree.
+Each study is copied under the locks that its runs, the sender and its fetches take, so its store, its pages,
+its inbox and its record of what was fetched agree.
 """
 
+import os
+import re
 import shutil
 import tempfile
 import time
@@ -14,12 +17,16 @@ from pathlib import Path
 from trialpace.records.errors import InputError
 from trialpace.records.settings.portfolio import InboxSettings
 from trialpace.records.upkeep import BackupOutcome
-from trialpace.tasks.config.portfolio import Portfolio, Storage
-from trialpace.tasks.files import file_stamp, list_inbox, locked
+from trialpace.tasks.config.portfolio import Portfolio, Storage, StudyFolder
+from trialpace.tasks.files import file_stamp, list_inbox, locked, make_private
 from trialpace.tasks.nightly.inbox import is_at_rest, seconds_to_settle
+from trialpace.tasks.sources.state import state_file
 from trialpace.tasks.store.connection import check_store
 
 _ARCHIVES = (".zip", ".tar", ".gz", ".tgz", ".bz2", ".xz", ".zst", ".7z")
+_KEY_ENDINGS = (".env", ".key", ".p12", ".pfx")
+_KEY_START = re.compile(rb"-----BEGIN [A-Z ]*PRIVATE KEY|^PuTTY-User-Key-File")
+_KEY_OPTIONS = ("client_keys", "token")
 
 
 @dataclass
@@ -28,9 +35,12 @@ class _Copier:
 
     root: Path
     target: Path
+    keys: Collection[Path]
+    """Where secrets are known to be."""
     files: int = 0
     bytes: int = 0
     skipped: list[str] = field(default_factory=list)
+    secrets: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
 
     def copy(self, path: Path, leave_out: Collection[Path] = (), above: tuple[Path, ...] = ()) -> None:
@@ -39,7 +49,9 @@ class _Copier:
             return
         copy = self.target / path.relative_to(self.root)
         try:
-            if path.is_dir():
+            if (path.exists() and path.resolve() in self.keys) or _is_key(path):
+                self.secrets.append(path.relative_to(self.root).as_posix())
+            elif path.is_dir():
                 real, children = path.resolve(), sorted(path.iterdir())
                 if real in above or real == self.target:
                     return
@@ -62,6 +74,8 @@ class _Copier:
         stamp = file_stamp(path)
         copy.parent.mkdir(parents=True, exist_ok=True)
         shutil.copy2(path, copy)
+        if not path.is_relative_to(self.root / "reports"):
+            make_private(copy)
         if stamp and stamp == file_stamp(path):
             self.files, self.bytes = self.files + 1, self.bytes + stamp[0]
         else:
@@ -87,7 +101,7 @@ def back_up(portfolio: Portfolio, output: Path) -> BackupOutcome:
     # Only its owner may open this folder, which is right for a copy of the inboxes.
     draft = Path(tempfile.mkdtemp(prefix=f".{output.name}.", suffix=".part", dir=output.parent))
     try:
-        outcome = _copy_portfolio(portfolio, _Copier(portfolio.root, draft))
+        outcome = _copy_portfolio(portfolio, _Copier(portfolio.root, draft, _known_secrets(portfolio)))
         with suppress(FileNotFoundError):
             output.rmdir()
         draft.rename(output)
@@ -105,7 +119,8 @@ def _copy_portfolio(portfolio: Portfolio, copier: _Copier) -> BackupOutcome:
         with ExitStack() as stack:
             unsettled, unmade = [], []
             try:
-                unmade = stack.enter_context(_held(study.storage))
+                unmade = stack.enter_context(_no_fetch(study))
+                unmade += stack.enter_context(_held(study.storage))
                 unsettled = _unsettled(study.inbox, portfolio.settings.inbox)
             except PermissionError as error:
                 copier.problems.append(
@@ -127,6 +142,7 @@ def _copy_portfolio(portfolio: Portfolio, copier: _Copier) -> BackupOutcome:
         files=copier.files,
         bytes=copier.bytes,
         skipped=tuple(copier.skipped),
+        secrets=tuple(copier.secrets),
         problems=tuple(copier.problems),
     )
 
@@ -142,6 +158,39 @@ def _held(storage: Storage) -> Iterator[list[Path]]:
             yield []
     else:
         yield [storage.state_folder, storage.store, storage.store.with_suffix(".duckdb.wal")]
+
+
+@contextmanager
+def _no_fetch(study: StudyFolder) -> Iterator[list[Path]]:
+    """Keeps fetches out, lest the copy record a file as fetched that its inbox lacks.
+
+    Where there has been none yet, it yields the record that a first one would make.
+    """
+    if (record := state_file(study)).exists():
+        with locked(record.with_suffix(".lock")):
+            yield []
+    else:
+        yield [record]
+
+
+def _known_secrets(portfolio: Portfolio) -> set[Path]:
+    """Lists Prefect's home, which has the login and the Secret blocks, and the keys that sources name."""
+    paths = [Path(os.environ.get("PREFECT_HOME", "~/.prefect")).expanduser()]
+    for study in portfolio.studies():
+        with suppress(InputError, OSError):
+            options = source.options if (source := study.settings().source) else {}
+            paths += [
+                study.path / Path(str(options[key])).expanduser() for key in _KEY_OPTIONS if key in options
+            ]
+    return {path.resolve() for path in paths} - {portfolio.root}
+
+
+def _is_key(path: Path) -> bool:
+    """Tells a private key, or a file of environment variables, that no setting names."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return path.name.lower().endswith(_KEY_ENDINGS) or bool(_KEY_START.search(file.read(8192)))
 
 
 def _unsettled(inbox: Path, settings: InboxSettings) -> list[Path]:

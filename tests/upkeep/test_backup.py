@@ -1,14 +1,28 @@
 """`backup`, and a restore from it."""
 
 import shutil
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from threading import Event
 
 import pytest
 
-from tests.support.portfolios import DIGEST, HEAD, LEAD, Study, configure, night, report_files, stored_rows
+from tests.support.portfolios import (
+    DIGEST,
+    HEAD,
+    LEAD,
+    Study,
+    configure,
+    day,
+    export_text,
+    night,
+    report_files,
+    stored_rows,
+)
 from trialpace.api.upkeep import backup
+from trialpace.tasks.config.portfolio import open_portfolio
+from trialpace.tasks.sources.fetching import fetch
 from trialpace.tasks.store import results
+from trialpace.tasks.upkeep import backup as backing_up
 
 
 @pytest.mark.parametrize("copy", [shutil.copy2, shutil.copy], ids=["with times", "without"])
@@ -85,3 +99,44 @@ def test_a_backup_overwrites_nothing(study, tmp_path, cli, output, why):
     before = sorted(tmp_path.rglob("*"))
     outcome = cli("backup", study.root, tmp_path / output)
     assert (outcome.status, why in outcome.err, sorted(tmp_path.rglob("*"))) == (2, True, before)
+
+
+def test_a_backup_copies_no_key_and_says_so(study, tmp_path, monkeypatch):
+    study.configure('[source]\nurl = "sftp://me@127.0.0.1/*.csv"\noptions = { client_keys = "der" }')
+    monkeypatch.setenv("PREFECT_HOME", str(study.root / "prefect"))
+    secrets = {
+        ".env": "ALPHA_TOKEN=hunter2",
+        "google.json": '{"private_key": "-----BEGIN PRIVATE KEY-----\\nhunter2"}',
+        "keys/id": "-----BEGIN OPENSSH PRIVATE KEY-----\nhunter2",
+        "prefect/trialpace.db": "hunter2",
+        "studies/alpha/der": "hunter2",
+    }
+    for name, text in (secrets | {"keys/ca.pem": "-----BEGIN CERTIFICATE-----"}).items():
+        (study.root / name).parent.mkdir(exist_ok=True)
+        (study.root / name).write_text(text)
+    outcome = backup(study.root, tmp_path / "copy")
+    assert sorted(outcome.secrets) == [name.removesuffix("/trialpace.db") for name in secrets]
+    copied = [path for path in (tmp_path / "copy").rglob("*") if path.is_file()]
+    assert sorted(path.name for path in copied) == ["ca.pem", "portfolio.toml", "study.toml"]
+
+
+@pytest.mark.parametrize("earlier", [0, 1], ids=["first fetch", "later fetch"])
+def test_a_file_that_is_fetched_during_a_backup_is_not_lost_by_a_restore(
+    study, tmp_path, monkeypatch, earlier
+):
+    (share := tmp_path / "share").mkdir()
+    (share / f"export_{day(1)}.csv").write_text(export_text(1))
+    study.run()
+    study.configure(f'[source]\nurl = "{share}/*.csv"')
+    if earlier:
+        study.run()
+
+    def fetch_while_the_inbox_settles(listing, settings):
+        (share / f"export_{day(0)}.csv").write_text(export_text())
+        wait([pool.submit(fetch, open_portfolio(study.root).study("alpha"))], timeout=1)
+        return 0
+
+    monkeypatch.setattr(backing_up, "seconds_to_settle", fetch_while_the_inbox_settles)
+    with ThreadPoolExecutor(1) as pool:
+        backup(study.root, tmp_path / "copy")
+    assert Study(tmp_path / "copy").run().status.forecast.enrolled == 30
