@@ -1,6 +1,7 @@
 """Defines an export, from the settings that read it to the snapshot that it becomes."""
 
 import datetime as dt
+import re
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -15,6 +16,8 @@ if TYPE_CHECKING:
 
 DateOrder = Literal["dmy", "mdy"]
 ScreenOutcome = Literal["screening", "failed", "randomized"]
+EDITION = 2
+"""Of the counting rules. It rises when a release counts some exports otherwise than the one before."""
 DETECTED_EVENT = "event_on"
 """As the setting `event`, it stands for any of the usual names, and for ADTTE."""
 
@@ -26,6 +29,11 @@ def _as_cell(value: Any) -> Any:
 
 def _as_list(given: Any) -> Any:
     return given if isinstance(given, list | tuple) else [given]
+
+
+def _as_one_or_several(given: Any) -> Any:
+    """Reads a list of one as its item, so that both spellings are the same setting."""
+    return next(iter(given), None) if isinstance(given, list | tuple) and len(given) < 2 else given
 
 
 def _as_conditions(given: Any) -> Any:
@@ -47,21 +55,13 @@ _Conditions = Annotated[
 ]
 
 
-@dataclass(frozen=True)
-class Column:
-    """Marks a setting that names a column. From an EDC system, only these columns are fetched."""
-
-
-_Column = Annotated[str | None, Column()]
-
-
 class ExportSettings(Record):
     """The [export] table of study.toml. What is left out is detected."""
 
-    subject: _Column = None
-    site: _Column = None
-    country: _Column = None
-    date: _Column = None
+    subject: str | None = None
+    site: str | None = None
+    country: str | None = None
+    date: str | None = None
     date_order: DateOrder | None = None
     date_origin: dt.date | None = None
     """Day 0, where dates are written as numbers of days or seconds."""
@@ -69,23 +69,28 @@ class ExportSettings(Record):
     """Codes that mean "no date", beyond the usual ones."""
     where: _Conditions = Field(default_factory=dict)
     """A row counts when each of these columns holds one of its values."""
-    cohort: _Column = None
-    screened: _Column = None
+    cohort: str | None = None
+    screened: str | None = None
     """The column with the date on which screening began. Screening is read only when this is given."""
-    screen_outcome: _Column = None
+    screen_outcome: str | None = None
     """The column that says how screening ended. By default, any status column."""
     screen_outcome_codes: dict[str, ScreenOutcome] = Field(default_factory=dict)
     """What the values of that column mean, where they are not the usual words."""
-    screen_failed: _Column = None
+    screen_failed: str | None = None
     """The column with the date on which a screen failure was decided."""
-    event: _Column = None
-    """The column with the date of the event. Follow-up is read only when this or [events] is given."""
-    dropped_out: _Column = None
-    last_contact: _Column = None
+    event: Annotated[str | tuple[str, ...] | None, BeforeValidator(_as_one_or_several)] = None
+    """The column with the date of the event, or several, of which the earliest counts."""
+    event_flag: str | None = None
+    """The column that says which of those dates are events, or "COLUMN=VALUE" with its code for one."""
+    days_on_study: str | None = None
+    """The column with the day on study of the event or the last contact, in place of a date."""
+    dropped_out: str | None = None
+    """The column with the date on which a subject dropped out, or a flag, written like `event_flag`."""
+    last_contact: str | None = None
     paramcd: str | None = None
     """The parameter of ADTTE whose events count."""
-    count: _Column = None
-    """The column that says how many subjects a row stands for, in a table of daily or monthly counts."""
+    count: _Cell | None = None
+    """The column that says how many subjects a row stands for, or 1 where each row is one."""
     cumulative: bool | None = None
     """Whether those counts are running totals."""
     table: str | None = None
@@ -100,7 +105,24 @@ class ExportSettings(Record):
 
     @property
     def reads_events(self) -> bool:
-        return bool(self.event or self.paramcd)
+        return bool(self.event or self.event_flag or self.days_on_study or self.paramcd)
+
+    @property
+    def event_columns(self) -> tuple[str, ...]:
+        """Lists the columns that are named as the event's date."""
+        return () if self.event in (None, DETECTED_EVENT) else tuple(_as_list(self.event))
+
+    @property
+    def follow_up_columns(self) -> list[str]:
+        """Lists all the columns of follow-up that are named."""
+        named = (
+            *self.event_columns,
+            self.event_flag,
+            self.days_on_study,
+            self.dropped_out,
+            self.last_contact,
+        )
+        return [name.partition("=")[0] for name in named if name]
 
 
 class Reading(Record):
@@ -119,6 +141,10 @@ class Reading(Record):
     """The screenings came from another file or sheet than the enrollments."""
     asked: str = ""
     """The settings behind `counting`, which tell a change that was asked for from one that was not."""
+    edition: int = 1
+    """Of the counting rules. An export that was stored without one was read under the first."""
+    unanswered: tuple[str, ...] = ()
+    """The codes of questions that the study's exports raised before they were asked, and still raise."""
 
 
 class AsOf(Record):
@@ -149,6 +175,8 @@ class Export:
     findings: tuple[Finding, ...] = ()
     excluded: frozenset[str] = field(default=frozenset(), repr=False)
     """Subjects that the drop rules out, so that an increment can take an enrollment back. Never stored."""
+    no_event: frozenset[str] = field(default=frozenset(), repr=False)
+    """Subjects of whom a flag or a committee says that they had no event. Never stored."""
     screenings: "pd.DataFrame | None" = None
     """One line for each screened subject, if the settings name a screening date: `row` (int); `subject_id`,
     `site_id`, `country` and `cohort` (text); `screened_on` (datetime64[s], never missing); `outcome` (a
@@ -187,4 +215,5 @@ class Snapshot:
 
 def setting(name: str, value: str) -> str:
     """Words a setting as a flag and as a line of study.toml, to follow a word such as "with"."""
-    return f'--{name.replace("_", "-")} {value}, or {name} = "{value}" under [export] in study.toml'
+    word = value if re.fullmatch(r"[\w.=-]+", value) else f'"{value}"'
+    return f'--{name.replace("_", "-")} {word}, or {name} = "{value}" under [export] in study.toml'

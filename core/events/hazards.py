@@ -15,6 +15,8 @@ from trialpace.core.models.model import resample
 EDGES = np.append(0, 7 * 2 ** (np.arange(23) / 2))
 """The first day of each piece. The last piece has no end."""
 DRAWS = 400
+_SHORTEST_DAYS = 0.5
+"""What happens on the day of enrollment takes half of it, or its hazard would be infinite."""
 _STEP_SDS = np.array([0.03, 0.3])
 """How far a steady log hazard moves from piece to piece, and a changing one. The evidence weighs them."""
 _FUTURE_STEPS = 0.5
@@ -96,7 +98,8 @@ def fit_hazards(
 
     `dropped_out` is a chance, for those who may only be overdue.
     """
-    at_risk, piece = _days_in_pieces(days).sum(axis=0), np.searchsorted(EDGES, days, side="right") - 1
+    piece = np.searchsorted(EDGES, days, side="right") - 1
+    at_risk = _days_in_pieces(np.maximum(days, _SHORTEST_DAYS * (had_event + dropped_out))).sum(axis=0)
     event, dropout = (
         _draw_hazard(np.bincount(piece, ends, len(EDGES)).astype(float), at_risk, prior, rng)
         for ends, prior in zip((had_event, dropped_out), priors, strict=True)

@@ -57,9 +57,16 @@ COUNTRY = (
     *["cntry", "ctry", "land", "pays", "pais", "paese"],
 )
 FOLLOW_UP = {
-    "event": ("event_on", "event date", "event dt", "date of event"),
-    "dropped_out": ("dropped_out_on", "dropout date", "date of dropout", "withdrawal date", "withdrawn_on"),
-    "last_contact": ("last_contact_on", "last contact", "last contact date", "date of last contact"),
+    "event": ("event_on", "event date", "event dt", "date of event", "endpoint date"),
+    "dropped_out": (
+        *["dropped_out_on", "dropout date", "date of dropout", "withdrawal date", "withdrawn_on"],
+        *["date of withdrawal", "date withdrawn"],
+    ),
+    "last_contact": (
+        *["last_contact_on", "last contact", "last contact date", "date of last contact", "last date"],
+        *["last seen", "date last seen", "last seen date", "last follow-up date", "last visit date"],
+        *["censor date", "censoring date"],
+    ),
 }
 PERIOD = ("month", "yearmonth", "period", "week", "weekstarting", "weekending")
 PLAIN_DATE = ("date", "datum", "fecha", "data", "day", "yearmonthday", *PERIOD)

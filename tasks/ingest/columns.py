@@ -11,6 +11,7 @@ from trialpace.records.names import key
 from trialpace.records.wording import listed, quoted, quoted_list
 from trialpace.tasks.ingest import column_names
 from trialpace.tasks.ingest.date_text import is_date, read_date
+from trialpace.tasks.ingest.dates import WEEK, WEEKS_ARE_NO_DATES
 from trialpace.tasks.ingest.layout import Layout
 from trialpace.tasks.ingest.privacy import personal_column
 from trialpace.tasks.ingest.table import Table
@@ -23,6 +24,9 @@ _DETECTED_BY_NAME = {
 """A further role needs an entry here, a setting of the same name, and a use in `enrollments.py`."""
 
 _ONLY_WHEN_NAMED = ("cohort", "screened", "screen_outcome", "screen_failed")
+
+ONE_EACH = "1"
+"""As the setting `count`, it says that each row is one subject."""
 
 _MAX_CANDIDATES = 40
 _SOUNDS_LIKE_A_DATE = re.compile(r"date|datum|(?:dat|dtc?|dtm)$")
@@ -62,7 +66,11 @@ def choose_columns(layout: Layout, settings: ExportSettings, remembered: Mapping
     ungrouped = [(key(name), column) for column, name in column_names.without_groups(table.header).items()]
     in_group = {name: column for name, column in reversed(ungrouped) if name != "id"}
 
+    one_each = settings.count == ONE_EACH
+
     def known(role: str) -> str | None:
+        if role == "count" and one_each:
+            return None
         if given := getattr(settings, role):
             return table.require(given, f"the {role}")
         return table.find(remembered.get(role) or "")
@@ -98,14 +106,15 @@ def choose_columns(layout: Layout, settings: ExportSettings, remembered: Mapping
         chosen["subject"] = site if any(re.search(form, cell) for cell in ids) else None
     guess = chosen["date"] is None and not layout.columns.get("date")
     chosen["date"] = chosen["date"] or layout.columns.get("date") or clear_date(layout, chosen.values())
-    if chosen["count"] is None and chosen["subject"] is None:
+    detects_count = chosen["count"] is None and not one_each
+    if detects_count and chosen["subject"] is None:
         flags = [table.find(name) for name in settings.where if key(name) in _FLAG_NAMES]
         chosen["count"] = layout.columns.get("count") or _count_column(
             table, [column for column in (*chosen.values(), *flags) if column]
         )
-        if (doubt := flag_as_count(table, chosen["count"])) and any(map(_OF_ONE_SUBJECT.fullmatch, by_key)):
-            raise InputError(doubt)
-    elif chosen["count"] is None and key(chosen["subject"] or "") == "id" and not known("subject"):
+        if chosen["count"] and key(chosen["date"] or "") not in column_names.PERIOD:
+            _refuse_flag_as_count(table, chosen["count"])
+    elif detects_count and key(chosen["subject"] or "") == "id" and not known("subject"):
         _refuse_numbered_counts(table, [column for column in chosen.values() if column])
     if chosen["count"] is None:
         del chosen["count"]
@@ -131,18 +140,26 @@ def choose_columns(layout: Layout, settings: ExportSettings, remembered: Mapping
     return Columns(chosen, guess)
 
 
-def flag_as_count(table: Table, count: str | None) -> str:
-    """Words the doubt, if any, that a column of counts is a yes or no in codes, such as 1 and 2."""
-    if not count or key(count) not in _FLAG_NAMES:
-        return ""
-    codes = {cell.removesuffix(".0") for cell in table.peek().get(count, ())} - {"", "0", "1"}
-    if not codes or not all(re.fullmatch(r"[23]|8+|9+", code) for code in codes) or codes == {"2", "3"}:
-        return ""
-    return (
-        f"{table.name}, column {quoted(count)} has so few values that they may be codes for yes and no, and "
-        f'not counts. If so, choose the enrolled as in --where "{count}=1", or with where under [export] in '
-        f"study.toml. If they are counts, say so with {setting('count', count)}."
-    )
+def describes_subjects(table: Table) -> bool:
+    """Tells whether a table has a column such as age, which no table of counts has."""
+    return any(_OF_ONE_SUBJECT.fullmatch(key(column)) for column in table.header)
+
+
+def _refuse_flag_as_count(table: Table, count: str) -> None:
+    """Asks whether a column such as "Enrolled" holds counts, or a yes and no in codes such as 1 and 2."""
+    values = {cell.removesuffix(".0") for cell in table.peek().get(count, ())}
+    codes = values - {"", "0", "1"}
+    if (
+        key(count) in _FLAG_NAMES
+        and codes not in (set(), {"2", "3"})
+        and all(re.fullmatch(r"[23]|8+|9+", code) for code in codes)
+        and ("0" not in values or describes_subjects(table))
+    ):
+        raise InputError(
+            f"{table.name}, column {quoted(count)} has so few values that they may be codes for yes and no, "
+            f'and not counts. If so, choose the enrolled as in --where "{count}=1", or with where under '
+            f"[export] in study.toml. If they are counts, say so with {setting('count', count)}."
+        )
 
 
 def clear_date(layout: Layout, taken: Collection[str | None] = ()) -> str | None:
@@ -204,7 +221,7 @@ def _refuse_numbered_counts(table: Table, taken: Sequence[str]) -> None:
     if count and any(cell.isdecimal() and cell.lstrip("0") not in ("", "1") for cell in table.peek()[count]):
         raise InputError(
             f"{table.name} has both an id and {quoted(count)}, so a row may be one subject or a count. "
-            f"Choose with {setting('count', count)}; or name the id as the subject."
+            f"Choose with {setting('count', count)}; or else with {setting('count', ONE_EACH)}."
         )
 
 
@@ -267,6 +284,10 @@ def date_candidates(layout: Layout, chosen: Columns) -> dict[str, int]:
 
 def unclear_date(layout: Layout, candidates: Mapping[str, int]) -> UnclearDate:
     table = layout.table
+    if not candidates and table.has("year") and (week := next(filter(WEEK.search, table.header), None)):
+        return UnclearDate(
+            f"{table.name} has week numbers in {quoted(week)}, and no dates. {WEEKS_ARE_NO_DATES}"
+        )
     if not candidates:
         expected = f" ({layout.date_hint})" if layout.date_hint else ""
         return UnclearDate(

@@ -28,9 +28,15 @@ from trialpace.tasks.ingest.table import Table, cells_where
 
 ORDER_IN_WORDS: dict[DateOrder, str] = {"dmy": "day-first", "mdy": "month-first"}
 _SET_ORDER = 'Pass --date-order dmy or mdy, or set date_order = "dmy" or "mdy" under [export] in study.toml.'
-_SET_ORIGIN = (
-    "It may count days or seconds from 1960, as SAS and Stata do, or from 1970, as R does. Write the dates "
-    f"as YYYY-MM-DD or, for an export, give day 0 as in {setting('date_origin', str(SAS_ORIGIN))}."
+_ORIGINS = {
+    SAS_ORIGIN: "1960, as SAS and Stata do",
+    dt.date(1970, 1, 1): "1970, as R and Unix do",
+    dt.date(1582, 10, 14): "1582, as SPSS does",
+}
+WEEK = re.compile(r"(?i)week|\bwk|\bkw\b")
+WEEKS_ARE_NO_DATES = (
+    "Systems number their weeks in different ways, so put the last day of each week, as YYYY-MM-DD, in a "
+    'column called "date", in place of the week and the year.'
 )
 
 
@@ -187,8 +193,12 @@ def read_dates(column: DateColumn, order: DateOrder | None) -> pd.DataFrame:
         reversed_order: DateOrder = "mdy" if order == "dmy" else "dmy"
         if order and in_order(written[bad[0]], reversed_order).kind != "bad":
             what, remedy = f"a {ORDER_IN_WORDS[order]} date", f"Is the order right? {_SET_ORDER}"
-        elif not column.origin and read_date(bad[0], SAS_ORIGIN).kind == "day":
-            what, remedy = "a date", _SET_ORIGIN
+        elif not column.origin and (remedy := _about_origin(bad[0])):
+            what = "a date"
+        elif re.fullmatch(r"(?i)\d{4}\W?w\d\d?", bad[0]) or WEEK.search(
+            column.place.rpartition(", column ")[2]
+        ):
+            what, remedy = "a date", f"It seems to be the number of a week. {WEEKS_ARE_NO_DATES}"
         else:
             what, remedy = "a date", "Correct it in the source system, or write it as YYYY-MM-DD."
         likewise = f" (likewise {plural(others, 'other row')})" if others else ""
@@ -203,6 +213,19 @@ def read_dates(column: DateColumn, order: DateOrder | None) -> pd.DataFrame:
     kinds = np.array([date.kind for date in settled.values()], dtype=object)
     positions = column.values.array.factorize()[0]
     return pd.DataFrame({"day": days[positions], "kind": kinds[positions]}, index=column.values.index)
+
+
+def _about_origin(number: str) -> str:
+    """Words the remedy for a count of days or seconds, with the origin that makes it the most recent."""
+    days = {origin: read_date(number, origin) for origin in _ORIGINS}
+    possible = [origin for origin, day in days.items() if 0 < day.year <= dt.date.today().year]
+    if not possible:
+        return ""
+    possible.sort(key=lambda origin: -days[origin].year)
+    return (
+        f"It may count days or seconds from {', or from '.join(map(_ORIGINS.__getitem__, possible))}. Write the "
+        f"dates as YYYY-MM-DD or, for an export, give day 0 as in {setting('date_origin', str(possible[0]))}."
+    )
 
 
 def in_order(date: ParsedDate, order: DateOrder | None) -> ParsedDate:

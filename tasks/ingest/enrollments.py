@@ -7,19 +7,13 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from trialpace.records.export import ExportSettings, Reading
+from trialpace.records.export import EDITION, ExportSettings, Reading
 from trialpace.records.finding import Finding, finding
 from trialpace.records.names import key
 from trialpace.records.wording import plural, quoted
 from trialpace.tasks.ingest import findings as checks
 from trialpace.tasks.ingest.column_names import is_personal, may_identify, role_of
-from trialpace.tasks.ingest.columns import (
-    Columns,
-    choose_columns,
-    date_candidates,
-    flag_as_count,
-    unclear_date,
-)
+from trialpace.tasks.ingest.columns import Columns, choose_columns, date_candidates, unclear_date
 from trialpace.tasks.ingest.counts import last_zero, one_row_each, read_counts, without_totals
 from trialpace.tasks.ingest.cutoff import later_rows
 from trialpace.tasks.ingest.dates import date_column, order_of, read_dates, without_markers
@@ -27,9 +21,16 @@ from trialpace.tasks.ingest.formats.source import damaged
 from trialpace.tasks.ingest.identities import identities_of, one_copy_of_each
 from trialpace.tasks.ingest.layout import Layout
 from trialpace.tasks.ingest.layout_changes import LISTED_SUBJECT, settings_digest
+from trialpace.tasks.ingest.layouts.cdisc import telling_apart
 from trialpace.tasks.ingest.privacy import without_birth_dates
-from trialpace.tasks.ingest.selection import conditions_of, select, unmet_conditions
-from trialpace.tasks.ingest.statuses import columns_to_understand, exclusions_of, named_outcome
+from trialpace.tasks.ingest.selection import (
+    choose_rows,
+    conditions_of,
+    select,
+    unknown_values,
+    unmet_conditions,
+)
+from trialpace.tasks.ingest.statuses import exclusions_of, named_outcome, void_marks
 from trialpace.tasks.ingest.table import Cells
 
 COLUMNS = ["row", "subject_id", "site_id", "country", "cohort", "enrolled_on", "month_only"]
@@ -58,13 +59,15 @@ def count_enrollments(
     columns = choose_columns(layout, settings, remembered.columns if remembered else {})
     conditions = conditions_of(layout, settings)
     mapped = [column for column in columns.by_role.values() if column]
-    meant_otherwise = [columns[role] or "" for role in ("date", "count", "screen_outcome")]
+    meant_otherwise = [columns[role] or "" for role in ("date", "count", "screen_outcome", "screen_failed")]
+    meant_otherwise += [table.find(name) or "" for name in settings.follow_up_columns]
     date = columns["date"]
-    exclusions = exclusions_of(layout, [*meant_otherwise, *conditions], date)
+    exclusions = exclusions_of(
+        layout, columns.by_role, [*meant_otherwise, *conditions], settings.reads_events
+    )
     allocations = checks.allocation_columns(table)
-    doubting = [column for column in checks.doubt_columns(table) if column not in (*mapped, *conditions)]
-    statuses = [column for column in columns_to_understand(table) if column not in (*mapped, *conditions)]
-    wanted = [*statuses, *mapped, *conditions, *(rule.column for rule in exclusions), *allocations, *doubting]
+    studies = [column for column in checks.study_columns(table) if column not in (*mapped, *conditions)]
+    wanted = [*mapped, *conditions, *(rule.column for rule in exclusions), *allocations, *studies]
     whole = one_copy_of_each(table.name, table.load(list(dict.fromkeys(wanted))), columns["subject"], date)
     subjects = whole.of(columns["subject"])
     column = date_column(table, date or "", whole.of(date), subjects.tolist(), mapped, settings)
@@ -81,7 +84,8 @@ def count_enrollments(
     if (outcome := columns["screen_outcome"]) and outcome not in conditions:
         exclusions += named_outcome(outcome, text[outcome], settings.screen_outcome_codes)
     spanning = rows["subject_id"] if layout.several_rows and columns["subject"] else None
-    selection = select(text, conditions, exclusions, spanning)
+    deferring = None if layout.rows_are_alternatives else spanning
+    selection = select(text, conditions, exclusions, deferring)
     keep = selection.keep
 
     if date is None or (columns.date_is_guess and no_dates):
@@ -109,13 +113,15 @@ def count_enrollments(
 
     enrolled = rows[rows["enrolled_on"].notna()]
     if spanning is not None:
-        enrolled, conflicts = _one_row_for_each_subject(table.name, date, enrolled)
+        enrolled, conflicts = _one_row_for_each_subject(layout, date, enrolled)
         findings += conflicts
     enrolled, births = without_birth_dates(column.place, enrolled)
     findings += births
     if count:
         enrolled, totals = without_totals(table.name, enrolled)
-        findings += totals + checks.about_repeats(table.name, enrolled)
+        findings += totals
+        if not (settings.count or conditions):
+            findings += checks.about_repeats(table.name, count, enrolled)
         enrolled = one_row_each(table.name, count, enrolled, settings.cumulative)
 
     def lost(marked: "pd.Series[bool]") -> pd.DataFrame:
@@ -137,17 +143,19 @@ def count_enrollments(
     less += [f"{len(undated)} without a date"] if len(undated) else []
     less += [f"{len(partial)} with a partial date"] if len(partial) else []
     findings += checks.about_undated(layout, column.place, undated, partial, allocated)
-    findings += checks.about_dates(column, enrolled)
-    if doubting:
-        findings += checks.about_counted(table, text.loc[enrolled.index.unique(), doubting], rows["row"])
-    if statuses:
-        # A subject's status may be on another of its rows than its date.
-        theirs = rows.index.isin(enrolled.index) | (
-            spanning is not None and keep & spanning.isin(enrolled["subject_id"].dropna())
-        )
-        findings += checks.about_statuses(table, text.loc[theirs, statuses], rows[theirs], findings)
-    if not settings.count and (doubt := flag_as_count(table, count)):
-        findings.append(finding("warning", "may_be_a_flag", doubt))
+    findings += checks.about_dates(column, enrolled, settings.date_order is not None)
+    findings += checks.about_studies(table.name, text.loc[enrolled.index.unique(), studies], rows["row"])
+    # A subject's status may be on another of its rows than its date.
+    theirs = rows.index.isin(enrolled.index) | (
+        spanning is not None and keep & spanning.isin(enrolled["subject_id"].dropna())
+    )
+    findings += unknown_values(table.name, text[theirs], rows[theirs], exclusions, selection.marks)
+    if not settings.incremental:
+        void = {rule.column for rule in void_marks(table) if rule.scope != "row"}
+        marks = {name: marked for name, marked in selection.marks.items() if name in void}
+        findings += checks.about_marks(table.name, marks, int(keep.sum()))
+    if not (columns["subject"] or count or settings.count):
+        findings += checks.about_uncounted(table, columns, enrolled)
     findings += layout.findings(cells.text, date) if layout.findings else []
     findings += checks.about_near_matches(table.name, enrolled)
     findings += checks.about_columns(layout, columns, enrolled)
@@ -162,6 +170,7 @@ def count_enrollments(
             name for name, marked in selection.marks.items() if text[date][marked].str.contains(r"\d").any()
         ),
         asked=settings_digest(settings),
+        edition=EDITION,
     )
     unmet = ~keep
     for marked in selection.left_out.values():
@@ -169,7 +178,7 @@ def count_enrollments(
     rule = f"{len(enrolled)} enrolled: {counting}"
     rule += f" ({plural(int(unmet.sum()), 'other row')} left out)" if unmet.any() else ""
     rule += f", less {' and '.join(less)}" if less else ""
-    ruled_out = rows.loc[~keep & (~unmet | (spanning is None)), "subject_id"].dropna()
+    ruled_out = rows.loc[~keep & (~unmet | (deferring is None)), "subject_id"].dropna()
     return Counted(
         enrollments=enrolled[COLUMNS].reset_index(drop=True),
         reading=reading,
@@ -186,7 +195,7 @@ def count_enrollments(
 
 
 def _one_row_for_each_subject(
-    name: str, date: str, dated: pd.DataFrame
+    layout: Layout, date: str, dated: pd.DataFrame
 ) -> tuple[pd.DataFrame, list[Finding]]:
     by_subject = dated.groupby("subject_id")
     findings = []
@@ -195,11 +204,15 @@ def _one_row_for_each_subject(
         ("site_id", "conflicting_sites", "site", "The site on the earliest dated row is used"),
     ):
         differ = dated[by_subject[column].transform("nunique") > 1]
-        if len(differ):
-            message = (
-                f"{name} has more than one {what} for {plural(differ['subject_id'].nunique(), 'subject')}. "
-                f"{used}. To choose an event or form, add a where condition."
-            )
+        if differ.empty:
+            continue
+        subjects = plural(differ["subject_id"].nunique(), "subject")
+        conflict = f"{layout.table.name} has more than one {what} for {subjects}."
+        if layout.rows_are_alternatives:
+            message = f"{conflict} {choose_rows(telling_apart(layout.table, differ['row']))}"
+            findings.append(finding("error", "rows_disagree", message, differ["row"]))
+        else:
+            message = f"{conflict} {used}. To choose an event or form, add a where condition."
             findings.append(finding("warning", code, message, differ["row"]))
     in_order = dated.sort_values("enrolled_on", kind="stable")
     return in_order[in_order["subject_id"].isna() | ~in_order.duplicated("subject_id")].sort_index(), findings

@@ -14,13 +14,16 @@ from trialpace.records.finding import Finding, finding
 from trialpace.records.wording import listed
 from trialpace.tasks.ingest.as_of import as_of_in_metadata, as_of_of_file, earliest
 from trialpace.tasks.ingest.enrollments import count_enrollments
-from trialpace.tasks.ingest.follow_up import read_follow_up
+from trialpace.tasks.ingest.follow_up import read_follow_up, table_of_events
 from trialpace.tasks.ingest.formats import open_tables
 from trialpace.tasks.ingest.formats.typed import frame_table
 from trialpace.tasks.ingest.layout_changes import layout_changes, require_all_parts
 from trialpace.tasks.ingest.layouts import find_layouts
+from trialpace.tasks.ingest.layouts.cdisc import ADTTE
 from trialpace.tasks.ingest.screenings import read_screenings, settings_for_table
+from trialpace.tasks.ingest.selection import conditions_for_table
 from trialpace.tasks.ingest.table import Table, names_of
+from trialpace.tasks.ingest.upgrade import with_open_questions
 
 
 def read_export(
@@ -89,19 +92,24 @@ def _read_tables(
     layout, apart = find_layouts(tables, settings, remembered.columns.get("date") if remembered else None)
     if remembered:
         require_all_parts(layout, apart, remembered, settings)
-    result = count_enrollments(
-        layout, settings_for_table(layout, apart, settings) if apart else settings, remembered, until
-    )
+    of_events = table_of_events([layout.table, *tables], settings) if settings.reads_events else layout.table
+    counting = settings_for_table(layout.table, apart.table, settings) if apart else settings
+    counting = conditions_for_table(layout.table, of_events, counting)
+    if layout.name == ADTTE and settings.paramcd:
+        counting = counting.model_copy(update={"where": {**counting.where, "PARAMCD": (settings.paramcd,)}})
+    result = count_enrollments(layout, counting, remembered, until)
     used = tuple(part for one in (layout, apart) if one for part in one.parts or (one.table,))
     screenings = None
     if settings.screened:
-        own = settings_for_table(apart, layout, settings) if apart else settings
+        own = settings_for_table(apart.table, layout.table, settings) if apart else settings
+        own = conditions_for_table((apart or layout).table, of_events, own)
         screenings, result = read_screenings(apart or layout, own, result, apart is not None, until)
     findings = [*result.findings, *_about_continuation(used, settings, remembered)]
     follow_up = None
     if settings.reads_events:
-        follow_up, table, found = read_follow_up(layout, tables, settings, result, until)
-        used, findings = (*used, table) if table is not layout.table else used, findings + found
+        follow_up = read_follow_up(of_events, layout, settings, result, until)
+        used += () if of_events is layout.table else (of_events,)
+        findings += follow_up.findings
     if unused := [table for table in tables if table.name not in {part.name for part in used}]:
         others = listed([table.short_name for table in unused], 2)
         message = f"Read {names_of(used)}, and not {others}."
@@ -109,7 +117,7 @@ def _read_tables(
     if remembered:
         findings += layout_changes(layout.table, result.reading, remembered, settings)
     covered = AsOf(day=result.last_zero, source="file metadata") if result.last_zero else None
-    return Export(
+    export = Export(
         files=(),
         sha256="",
         enrollments=result.enrollments,
@@ -119,8 +127,10 @@ def _read_tables(
         findings=tuple(findings),
         excluded=result.excluded,
         screenings=screenings,
-        follow_up=follow_up,
+        follow_up=follow_up.subjects if follow_up else None,
+        no_event=follow_up.no_event if follow_up else frozenset(),
     )
+    return with_open_questions(export, remembered)
 
 
 def _about_continuation(

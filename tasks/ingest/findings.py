@@ -1,116 +1,63 @@
-"""Words the findings about an export's rows: what was left out, and what may be miscounted."""
+"""Words the findings about an export's rows: what was left out, and what must be asked."""
 
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
 from trialpace.records.export import setting
 from trialpace.records.finding import Finding, finding
 from trialpace.records.names import as_typed, key, loose_site_key
-from trialpace.records.wording import listed, plural, quoted
+from trialpace.records.wording import plural, quoted
 from trialpace.tasks.ingest.column_names import PERIOD, sounds_like_a_site
-from trialpace.tasks.ingest.columns import Columns
+from trialpace.tasks.ingest.columns import ONE_EACH, Columns, describes_subjects
 from trialpace.tasks.ingest.date_text import INTERVAL
-from trialpace.tasks.ingest.dates import DateColumn
+from trialpace.tasks.ingest.dates import DateColumn, evident_order
 from trialpace.tasks.ingest.identities import blank_as_missing, seem_to_hold_sites
-from trialpace.tasks.ingest.layout import NO, SCREEN_FAILURE, Layout
-from trialpace.tasks.ingest.privacy import is_like_a_name, shared_values
-from trialpace.tasks.ingest.statuses import NO_REAL_SUBJECT, allows_enrollment, status_columns
+from trialpace.tasks.ingest.layout import Layout
+from trialpace.tasks.ingest.selection import choose_rows
 from trialpace.tasks.ingest.table import Table, cells_where
 
 _ALLOCATION = re.compile(r"rand(?:o|omi[sz]ation)?(?:group|arm|id|num|number|no|result)|allocation|armcd")
 _STUDY = re.compile(r"(?:study|trial|protocol)(?:id|name|code|number|no)?")
-_WHY_FAILED = re.compile(
-    r"(?:reason|date)(?:for|of)?scr(?:een|n)?fail(?:ure)?|scr(?:een|n)?fail(?:ure)?(?:reason|date|dt)"
-)
-_COPY = re.compile(r"(?i)^copy of |(?<=\d)[\W_]*(?:copy|dup(?:licate)?)[\W_]*\d?\W?$")
-_STATUS_WORD = re.compile(r"(?i)(?:ed|ing|ion|ment|al|ive|ure|ble)\b|\b(?:on|off|not?|in|to|for|by|of)\b")
+_VERSION = re.compile(r"(?i).*(?:\bv|version|amendment)\.? ?\d.*|\d\.\d+")
 _MIN_FOR_PATTERN = 3
-_MAX_DOUBT_COLUMNS = _MOST_LONE_STATUSES = 8
-_CHOOSE_ROWS = "choose them with --where COLUMN=VALUE, or with where under [export] in study.toml."
-_MAY_HOLD_A_STATUS = re.compile(r".*status.*|event|visit|type|category|group|treatment(?:arm|group)?")
+_FEW_MARKS = 10
 _IN_UTC = re.compile(r"(?i)\d:\d\d(?:\.\d+)? ?(?:z|utc|\+00:?00)$")
 
 
-def doubt_columns(table: Table) -> list[str]:
-    """Lists the columns that may call an enrollment into doubt, for `about_counted`."""
-    statuses = [column for column in status_columns(table) if not key(column).startswith("arm")]
-    kinds = (_STUDY, _WHY_FAILED, _MAY_HOLD_A_STATUS)
-    others = [column for kind in kinds for column in table.header if kind.fullmatch(key(column))]
-    return list(dict.fromkeys(statuses + others[:_MAX_DOUBT_COLUMNS]))
+def study_columns(table: Table) -> list[str]:
+    return [column for column in table.header if _STUDY.fullmatch(key(column))]
 
 
-def about_counted(table: Table, text: pd.DataFrame, rows: "pd.Series[int]") -> list[Finding]:
-    """Warns of enrollments that another column calls into doubt. `text` has those columns."""
-    name, statuses = table.name, status_columns(table)
+def about_studies(name: str, text: pd.DataFrame, rows: "pd.Series[int]") -> list[Finding]:
+    """Asks which study counts, where the enrolled are of several. `text` has the columns that name one."""
     findings = []
-    for column, cells in text.items():
-        marks = NO_REAL_SUBJECT if column in statuses else SCREEN_FAILURE
-        code, marked = "doubtful_status", cells.str.fullmatch(marks)
-        what = f"counted {plural(int(marked.sum()), 'row')} marked as failed, deleted, a test or an error"
-        if _WHY_FAILED.fullmatch(key(str(column))):
-            marked = blank_as_missing(cells).notna() & ~cells.str.fullmatch(NO)
-            what = f"counted {plural(int(marked.sum()), 'row')} with a value here"
-        elif _STUDY.fullmatch(key(str(column))):
-            studies = cells[cells != ""].value_counts()
-            marked = cells.isin(studies.index[1:]) & (len(studies) <= len(cells) / 2)
-            code, what = "several_studies", f"counted the rows of {len(studies)} studies together"
-        if marked.any():
-            message = f"{name}, column {quoted(str(column))}: {what}. To count only some, {_CHOOSE_ROWS}"
-            findings.append(finding("warning", code, message, rows[cells.index[marked]]))
-    return findings
-
-
-def about_statuses(
-    table: Table, text: pd.DataFrame, rows: pd.DataFrame, warned: Sequence[Finding]
-) -> list[Finding]:
-    """Names each status of the enrolled that is not understood, unless its rows are `warned` of already."""
-    findings = []
-    subjects = rows["subject_id"].fillna("")
-    told = rows["row"].isin([row for one in warned if one.code == "doubtful_status" for row in one.rows])
     for column in text.columns:
-        cells = blank_as_missing(text[column]).mask(told)
-        cells = cells[cells.notna() & ~cells_where(cells, partial(allows_enrollment, column))]
-        if cells.empty:
-            continue
-        owners = subjects[cells.index]
-        counts = cells[
-            (owners == "") | ~pd.concat([cells, owners], axis="columns").duplicated()
-        ].value_counts()
-        shown = _quotable(table, cells, owners, set(subjects))
-        named = [f"{quoted(str(value))} ({count:,})" for value, count in counts.items() if value in shown]
-        if hidden := int(counts[~counts.index.isin(shown)].sum()):
-            named.append(f"text that may be personal ({hidden:,})")
-        message = (
-            f"{table.name}, column {quoted(column)}: counted as enrolled "
-            f"{plural(int(counts.sum()), 'subject')} whose status does not say so: {listed(named, 20)}. "
-            f"To say which values count, {_CHOOSE_ROWS}"
-        )
-        findings.append(finding("warning", "unknown_status", message, rows.loc[cells.index, "row"]))
+        cells = blank_as_missing(text[column]).dropna()
+        cells = cells[~cells_where(cells, _VERSION.fullmatch)].map(key)
+        studies = cells.value_counts()
+        # Many a study calls its subjects' numbers the study id.
+        if 1 < len(studies) <= len(cells) / 2:
+            message = f"{name}, column {quoted(column)} names {len(studies)} studies. {choose_rows(column)}"
+            others = cells.index[cells != studies.index[0]]
+            findings.append(finding("error", "several_studies", message, rows[others]))
     return findings
 
 
-def _quotable(table: Table, cells: "pd.Series[str]", owners: "pd.Series[str]", ids: set[str]) -> set[str]:
-    """Finds the statuses that can be no one's id, name or remark."""
-    shared = set(shared_values(cells, owners))
-    lone = set(cells) - shared
-    if len(lone) > _MOST_LONE_STATUSES:
-        lone = set()
-    words = {word for cell in table.personal_cells().to_numpy().flat for word in (cell, *cell.split())}
-    return {
-        value
-        for value in shared | lone
-        if len(value) < 3
-        or (
-            value not in ids | words
-            and not re.search(r"\d{3}|@", value)
-            and (value in shared or not (re.search(r"\d", value) or len(value.split()) > 4))
-            and (value in shared or _STATUS_WORD.search(value) or not is_like_a_name(value))
+def about_marks(name: str, marks: Mapping[str, "pd.Series[bool]"], kept: int) -> list[Finding]:
+    """Asks about a flag that calls most rows no subjects, since it may mean something else, as "test" can."""
+    return [
+        finding(
+            "error",
+            "mostly_void",
+            f"{name}, column {quoted(column)} marks {marked.sum():,} rows as deleted, tests, duplicates or "
+            f"rejected, which is more than the {kept:,} that are left. {choose_rows(column)}",
         )
-    }
+        for column, marked in marks.items()
+        if marked.sum() > max(kept, _FEW_MARKS)
+    ]
 
 
 def allocation_columns(table: Table) -> list[str]:
@@ -173,44 +120,43 @@ def about_counts(layout: Layout, column: str, rows: pd.DataFrame, cells: "pd.Ser
     return [*findings, finding("warning", "no_count", message, rows.loc[unknown, "row"])]
 
 
-def about_repeats(name: str, counts: pd.DataFrame) -> list[Finding]:
-    """Warns of counts that share a site and date, which may be planned and actual ones."""
+def about_repeats(name: str, column: str, counts: pd.DataFrame) -> list[Finding]:
+    """Asks about counts that share a site and date, which may be planned and actual ones."""
     filled = counts[counts["count"] > 0]
     repeats = filled[filled.duplicated(["site_id", "country", "cohort", "enrolled_on"], keep=False)]
     if not (repeats["count"] > 1).any():
         return []
     message = (
-        f"{name}: added up {plural(len(repeats), 'count')} that share a site and date with another. If only "
-        f"some are enrollments, {_CHOOSE_ROWS}"
+        f"{name} has {plural(len(repeats), 'count')} that share a site and date with another. If they add "
+        f"up, say so with {setting('count', column)}. If not: {choose_rows('COLUMN')}"
     )
-    return [finding("warning", "repeated_counts", message, repeats["row"])]
+    return [finding("error", "repeated_counts", message, repeats["row"])]
 
 
 def about_near_matches(name: str, enrolled: pd.DataFrame) -> list[Finding]:
+    """Holds an export in which one subject seems to stand twice, and warns of sites that may be one."""
     findings = []
-    checks: tuple[tuple[str, str, Callable[[str], str]], ...] = (
-        (
-            "subject_id",
-            "subjects whose ids differ only in case or typography",
-            lambda one: as_typed(one).lower(),
-        ),
-        ("subject_id", "ids that seem to be copies of others", lambda one: _COPY.sub("", as_typed(one))),
-        ("site_id", "sites that differ only in leading zeros, accents or punctuation", loose_site_key),
-    )
-    for column, what, simplified in checks:
-        forms = {one: simplified(one) for one in enrolled[column].dropna().unique().tolist()}
-        counts = Counter(forms.values())
-        if alike := [one for one, form in forms.items() if counts[form] > 1]:
-            message = (
-                f"{name} has {what}, and they are counted apart. If they are the same, write them alike."
-            )
-            findings.append(
-                finding("warning", "near_match", message, enrolled["row"][enrolled[column].isin(alike)])
-            )
+    ids = enrolled.dropna(subset="subject_id").drop_duplicates("subject_id")
+    spelled = pd.Index([as_typed(one).lower() for one in ids["subject_id"].tolist()])
+    if len(twice := ids["row"][spelled.duplicated(keep=False)]):
+        message = (
+            f"{name} has ids that differ only in case or typography, first in row {twice.iloc[0]}, so a "
+            "subject may count twice. Remove the repeats, or give each subject an id of its own."
+        )
+        findings.append(finding("error", "subject_twice", message, twice))
+    forms = {site: loose_site_key(site) for site in enrolled["site_id"].dropna().unique().tolist()}
+    counts = Counter(forms.values())
+    if alike := [site for site, form in forms.items() if counts[form] > 1]:
+        message = (
+            f"{name} has sites that differ only in leading zeros, accents or punctuation, and they are "
+            "counted apart. If they are the same, write them alike."
+        )
+        rows = enrolled["row"][enrolled["site_id"].isin(alike)]
+        findings.append(finding("warning", "near_match", message, rows))
     return findings
 
 
-def about_dates(column: DateColumn, enrolled: pd.DataFrame) -> list[Finding]:
+def about_dates(column: DateColumn, enrolled: pd.DataFrame, order_is_given: bool) -> list[Finding]:
     findings = []
     if len(months := enrolled["row"][enrolled["month_only"]]):
         message = (
@@ -222,12 +168,13 @@ def about_dates(column: DateColumn, enrolled: pd.DataFrame) -> list[Finding]:
     left = [max(date.month, date.day) > 12 for date in written if date.kind == "either order"]
     converted = [date.day <= 12 for date in written if date.kind == "day"]
     if all(left + converted) and min(len(left), len(converted)) >= _MIN_FOR_PATTERN:
+        order = evident_order(column) or "dmy"
         message = (
             f"{column.place}: days after the 12th are written one way, and earlier days another. A "
             "spreadsheet does that when it swaps day and month, so the earlier ones may be wrong. Use the "
-            "file as the system wrote it."
+            f"file as the system wrote it or, if all are right, confirm with {setting('date_order', order)}."
         )
-        findings.append(finding("warning", "day_and_month_swapped", message))
+        findings.append(finding("warning" if order_is_given else "error", "day_and_month_swapped", message))
     if (intervals := cells_where(column.values, INTERVAL.fullmatch)).any():
         message = (
             f"{column.place} gives an interval for {plural(int(intervals.sum()), 'row')}, and each counts on "
@@ -266,21 +213,31 @@ def about_columns(layout: Layout, columns: Columns, enrolled: pd.DataFrame) -> l
             f"its site, say so with {setting('site', subject)}."
         )
         findings.append(finding("info", "site_in_subject", message))
-    if not subject and not columns["count"] and len(enrolled) > 2:
-        numeric = [
-            column
-            for column, values in table.peek().items()
-            if column not in columns.by_role.values()
-            and any(values)
-            and all(value.isdigit() for value in values if value)
-        ]
-        if numeric and not enrolled.duplicated(["site_id", "country", "enrolled_on"]).any():
-            message = (
-                f"{table.name} has no subject column, so each row counts as one subject. If "
-                f"{quoted(numeric[0])} says how many were enrolled, name it with "
-                f"{setting('count', 'COLUMN')}. If it tells the subjects apart, name it as the subject."
-            )
-            # One row for each month is not how subjects are listed.
-            by_period = key(columns["date"] or "") in PERIOD
-            findings.append(finding("error" if by_period else "warning", "may_be_counts", message))
     return findings
+
+
+def about_uncounted(table: Table, columns: Columns, enrolled: pd.DataFrame) -> list[Finding]:
+    """Asks whether rows without a subject or a count are subjects, where a column may hold their counts."""
+    if (
+        len(enrolled) < _MIN_FOR_PATTERN
+        or enrolled.duplicated(["site_id", "country", "enrolled_on"]).any()
+        or describes_subjects(table)
+    ):
+        return []
+    # One row for each month is not how subjects are listed. Elsewhere, numbers that never repeat are ids.
+    by_period = key(columns["date"] or "") in PERIOD
+    for column, cells in table.peek().items():
+        numbers = [cell for cell in cells if cell]
+        if (
+            column not in columns.by_role.values()
+            and all(map(str.isdigit, numbers))
+            and set(numbers) - {"1"}
+            and (by_period or len(set(numbers)) < len(numbers))
+        ):
+            message = (
+                f"{table.name} has no subject column, so a row may be one subject or several. If "
+                f"{quoted(column)} says how many, name it with {setting('count', column)}. If each row is "
+                f"one subject, say so with {setting('count', ONE_EACH)}."
+            )
+            return [finding("error", "may_be_counts", message)]
+    return []

@@ -6,78 +6,157 @@ They are in the enrollments' own table, or in another that is joined to it on th
 import datetime as dt
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from trialpace.records.errors import InputError
-from trialpace.records.export import DETECTED_EVENT, DateOrder, ExportSettings, setting
+from trialpace.records.export import ExportSettings
 from trialpace.records.finding import Finding, Severity, finding
+from trialpace.records.names import key
 from trialpace.records.wording import plural, quoted_list
-from trialpace.tasks.ingest.column_names import FOLLOW_UP, SUBJECT
-from trialpace.tasks.ingest.dates import date_column, order_of, read_dates
+from trialpace.tasks.ingest.column_names import FOLLOW_UP
+from trialpace.tasks.ingest.departures import departure_columns, read_departures
+from trialpace.tasks.ingest.endpoints import (
+    ask_for_flag,
+    endpoints_of,
+    given_flag,
+    may_hold_events,
+    no_event_column,
+    read_events,
+)
 from trialpace.tasks.ingest.enrollments import Counted
-from trialpace.tasks.ingest.identities import blank_as_missing, without_entry_number
+from trialpace.tasks.ingest.event_rows import chosen_rows, disagreements
 from trialpace.tasks.ingest.layout import Layout
 from trialpace.tasks.ingest.layouts.cdisc import is_adtte
-from trialpace.tasks.ingest.table import Cells, Table
+from trialpace.tasks.ingest.statuses import adjudications
+from trialpace.tasks.ingest.table import Table
 
-_DETECTED = (None, DETECTED_EVENT)
-_LEFT = re.compile(r"lost|withdr|discontinu|consent|drop|new (?:anti|therapy)|subsequent", re.IGNORECASE)
-"""Reasons for censoring after which no event can be seen."""
+_DATES = ["event_on", "dropped_out_on", "last_contact_on"]
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    subjects: pd.DataFrame
+    """As `Export.follow_up`."""
+    no_event: frozenset[str]
+    findings: list[Finding]
+
+
+def table_of_events(tables: Sequence[Table], settings: ExportSettings) -> Table:
+    """Finds the first table with events. Where none has any, reading the first one says so."""
+    table = next((table for table in tables if may_hold_events(table, settings)), tables[0])
+    if settings.paramcd and not is_adtte(table) and not settings.event_columns:
+        raise InputError(
+            f"paramcd is set, but {table.name} is not ADTTE, which has PARAMCD, ADT and CNSR. "
+            "Export that too, or remove paramcd."
+        )
+    return table
 
 
 def read_follow_up(
-    layout: Layout,
-    tables: Sequence[Table],
-    settings: ExportSettings,
-    enrolled: Counted,
-    until: dt.date | None,
-) -> tuple[pd.DataFrame, Table, list[Finding]]:
-    """Gives the follow-up of the enrolled subjects as it stood on the day `until`, and its table."""
-    table = _table_of_events([layout.table, *tables], settings)
-    own, named = table is layout.table, enrolled.reading.columns["subject"]
-    subject = table.find(named, *SUBJECT) if named else None
-    if subject is None:
-        raise InputError(
-            f"{table.name}: events belong to subjects, so the export needs their ids. "
-            f"Name the column with {setting('subject', 'COLUMN')}."
+    table: Table, layout: Layout, settings: ExportSettings, enrolled: Counted, until: dt.date | None
+) -> FollowUp:
+    """Gives the follow-up of the enrolled subjects as it stood on the day `until`."""
+    contact = _column(table, "last_contact", settings.last_contact)
+    endpoints = endpoints_of(table, settings, contact)
+    dropout = given_flag(table, settings.dropped_out or _column(table, "dropped_out"), "dropped_out")
+    rejections = [rule for rule in adjudications(table) if key(rule.column) not in map(key, settings.where)]
+    used = [name for one in endpoints for name in (one.column, *(flag.column for flag in one.flags))]
+    used += filter(None, (dropout and dropout.column, contact))
+    wanted = [*used, *departure_columns(table, settings), *(rule.column for rule in rejections)]
+    rows, findings = chosen_rows(table, layout, settings, enrolled, wanted)
+
+    events, questions = read_events(rows, endpoints, rejections)
+    dropouts, more_questions = read_departures(rows, dropout, layout.table, enrolled)
+    findings += questions + more_questions + (disagreements(rows, events) if is_adtte(table) else [])
+    events = events.join(dropouts).assign(
+        row=rows.row,
+        subject_id=rows.subject,
+        enrolled_on=rows.enrolled_on,
+        last_contact_on=np.fmax(rows.dates(contact)["day"], events["seen_on"]),
+    )
+    subjects, undated = _one_row_each(table.name, events[rows.enrolled_on.notna()])
+    findings += undated + _about_strangers(table.name, events, enrolled)
+    rule = quoted_list(dict.fromkeys(used)) if endpoints else "no column"
+    if not endpoints:
+        findings.append(finding("error", "visit_as_event", no_event_column(table)))
+    elif not settings.event_flag:
+        findings += ask_for_flag(
+            table.name, endpoints, subjects["event_on"].count(), len(enrolled.enrollments)
         )
-    order = settings.date_order or (enrolled.reading.date_order if own else None)
-    read = _from_adtte if is_adtte(table) and settings.event in _DETECTED else _from_columns
-    rows, rule = read(table, subject, settings, order)
-    if any(one.code == "double_entry" for one in enrolled.findings):
-        rows["subject_id"] = without_entry_number(rows["subject_id"])
-    if own and not layout.several_rows:
-        rows = rows[rows["row"].isin(enrolled.enrollments["row"])]
-    findings, rows = _findings(table.name, rows, enrolled), _not_before_enrollment(rows, enrolled.enrollments)
+    if is_adtte(table):
+        subjects, rule = _with_those_not_at_risk(subjects, enrolled.enrollments, rule)
+
+    with_event = subjects.loc[subjects["event_on"].notna(), "subject_id"]
+    if rejected := set(rows.subject[events["rejected"]]) - set(with_event):
+        rule += f", less {plural(len(rejected), 'rejected event')}"
+    flagged = any(one.flags for one in endpoints) or not endpoints
+    no_event = set(subjects["subject_id"]) - set(with_event) if flagged else rejected
+    subjects = _up_to(until, subjects) if until else subjects
+    events_seen, left = (int(subjects[name].count()) for name in ("event_on", "dropped_out_on"))
+    message = f"{table.name}: {plural(events_seen, 'event')} and {plural(left, 'dropout')}, by {rule}."
+    findings.append(finding("info", "event_rule", message))
+    return FollowUp(subjects.reset_index(drop=True), frozenset(no_event), findings)
+
+
+def _column(table: Table, role: str, given: str | None = None) -> str | None:
+    """Finds a column of dates: the given one, else one of the usual names, unless it names visits."""
+    if given:
+        return table.require(given, f"the setting {role}")
+    column = table.find(*FOLLOW_UP[role])
+    cells = table.peek().get(column or "", ())
+    return None if any(re.match("(?i)visit|week|month|day", cell) for cell in cells) else column
+
+
+def _one_row_each(name: str, rows: pd.DataFrame) -> tuple[pd.DataFrame, list[Finding]]:
+    """Keeps each subject's first event, first dropout and last contact, and dates those that are undated."""
     by_subject = rows.sort_values("event_on", kind="stable").groupby("subject_id", as_index=False, sort=False)
-    rows = by_subject.agg(
-        {"row": "first", "event_on": "min", "dropped_out_on": "min", "last_contact_on": "max"}
+    ways = {"row": "first", "enrolled_on": "first", "event_on": "min", "dropped_out_on": "min"}
+    subjects = by_subject.agg(ways | dict.fromkeys(("last_contact_on", "has_event", "vague", "left"), "max"))
+    event, entered = subjects["event_on"], subjects["enrolled_on"]
+    last_known = np.fmax(subjects["last_contact_on"], entered)
+    same_month = subjects["vague"] & (event.dt.to_period("M") == entered.dt.to_period("M"))
+    subjects["event_on"] = event.mask(same_month, np.fmax(event, entered)).fillna(
+        last_known.where(subjects["has_event"])
     )
-    rows = rows[rows["subject_id"].isin(enrolled.enrollments["subject_id"])].sort_values("row", kind="stable")
-    rows = _up_to(until, rows) if until else rows
-    counts = (
-        plural(int(rows["event_on"].count()), "event"),
-        plural(int(rows["dropped_out_on"].count()), "dropout"),
-    )
-    findings.append(finding("info", "event_rule", f"{table.name}: {' and '.join(counts)}, by {rule}."))
-    return rows.reset_index(drop=True), table, findings
+    left = subjects["left"] & ~subjects["has_event"]
+    subjects["dropped_out_on"] = subjects["dropped_out_on"].fillna(last_known.where(left))
+    findings = []
+    if len(undated := subjects[subjects["vague"] | subjects["has_event"] & event.isna()]):
+        message = (
+            f"{name} has {plural(len(undated), 'event')} without a whole date. One with a month counts on "
+            "its first day on study, and any other on the last contact, else on the day of enrollment. "
+            "Complete the dates at their source."
+        )
+        findings.append(finding("warning", "event_without_date", message, undated["row"]))
+    return subjects[["subject_id", "row", *_DATES]].sort_values("row", kind="stable"), findings
 
 
-def _not_before_enrollment(rows: pd.DataFrame, enrollments: pd.DataFrame) -> pd.DataFrame:
-    """Moves an event whose date is only the month of its subject's enrollment to the day of that."""
-    if not rows["undated"].any():
-        return rows
-    entered = enrollments.groupby("subject_id")["enrolled_on"].min().reindex(rows["subject_id"])
-    entered = entered.set_axis(rows.index)
-    same_month = rows["event_on"].dt.to_period("M") == entered.dt.to_period("M")
-    return rows.assign(event_on=rows["event_on"].mask(rows["undated"] & same_month, entered))
+def _with_those_not_at_risk(
+    subjects: pd.DataFrame, enrollments: pd.DataFrame, rule: str
+) -> tuple[pd.DataFrame, str]:
+    """Ends the follow-up, on its first day, of those whom ADTTE's chosen rows leave out.
+
+    Whoever was enrolled after the last of those rows' dates may only be too new for it.
+    """
+    known = enrollments.dropna(subset="subject_id").drop_duplicates("subject_id")
+    absent = known[~known["subject_id"].isin(subjects["subject_id"])]
+    absent = absent[absent["enrolled_on"] <= subjects["last_contact_on"].max()]
+    if absent.empty:
+        return subjects, rule
+    ended = absent[["subject_id"]].assign(row=0, dropped_out_on=absent["enrolled_on"])
+    rule += (
+        f"; {plural(len(absent), 'subject')} without such a row cannot have the event, and count as dropouts"
+    )
+    return pd.concat([subjects, ended], ignore_index=True).astype(subjects.dtypes.to_dict()), rule
 
 
 def _up_to(day: dt.date, rows: pd.DataFrame) -> pd.DataFrame:
     """Hides what came after this day. Whoever has a later date was still being followed on it."""
     cut = pd.Timestamp(day).as_unit("s")
-    later = rows[["event_on", "dropped_out_on", "last_contact_on"]] > cut
+    later = rows[_DATES] > cut
     followed = later.any(axis=1) & bool(rows["last_contact_on"].notna().any())
     return rows.assign(
         event_on=rows["event_on"].mask(later["event_on"]),
@@ -86,109 +165,14 @@ def _up_to(day: dt.date, rows: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def _table_of_events(tables: Sequence[Table], settings: ExportSettings) -> Table:
-    if settings.event and settings.event not in _DETECTED:
-        # Where no table has the column, reading the first one says so.
-        return next((table for table in tables if table.has(settings.event)), tables[0])
-    for table in tables:
-        if is_adtte(table) or (table.find(*FOLLOW_UP["event"]) and not settings.paramcd):
-            return table
-    if settings.paramcd:
-        raise InputError(
-            f"paramcd is set, but {tables[0].name} is not ADTTE, which has PARAMCD, ADT and CNSR. "
-            "Export that too, or remove paramcd."
-        )
-    raise InputError(
-        f"{tables[0].name} has no column with the date of the event.{tables[0].columns_in_words()} "
-        f"Name it with {setting('event', 'COLUMN')}, or export ADTTE too."
+def _about_strangers(name: str, rows: pd.DataFrame, enrolled: Counted) -> list[Finding]:
+    known = rows["enrolled_on"].notna() | rows["subject_id"].isin(enrolled.later | enrolled.excluded)
+    unmatched = rows[rows["has_event"] & ~known]
+    if unmatched.empty:
+        return []
+    message = (
+        f"{name} has {plural(len(unmatched), 'event')} of subjects who are not among the enrolled, and "
+        "those do not count. Check that the subject ids are filled in, and written alike in each file."
     )
-
-
-def _from_columns(
-    table: Table, subject: str, settings: ExportSettings, order: DateOrder | None
-) -> tuple[pd.DataFrame, str]:
-    columns = {
-        role: table.require(given, f"the setting {role}")
-        if (given := getattr(settings, role)) not in _DETECTED
-        else table.find(*names)
-        for role, names in FOLLOW_UP.items()
-    }
-    found = [column for column in columns.values() if column]
-    cells = table.load(list(dict.fromkeys([subject, *found])))
-    rows = _subjects(cells, subject)
-    for role, column in columns.items():
-        dates = _dates(table, cells, subject, column, settings, order)
-        rows[f"{role}_on"] = dates["day"].to_numpy()
-        if role == "event":
-            rows["undated"] = dates["kind"].isin(["partial", "month"]).to_numpy()
-    return rows, quoted_list(found)
-
-
-def _from_adtte(
-    table: Table, subject: str, settings: ExportSettings, order: DateOrder | None
-) -> tuple[pd.DataFrame, str]:
-    """Reads one parameter. ADT is the event's date where CNSR is 0, and otherwise the last contact."""
-    code, day, censored = (table.find(name) for name in ("PARAMCD", "ADT", "CNSR"))
-    reasons = [column for name in ("EVNTDESC", "CNSDTDSC") if (column := table.find(name))]
-    cells = table.load([column for column in (subject, code, day, censored, *reasons) if column])
-    codes = cells.of(code).str.upper()
-    known = sorted(set(codes) - {""})
-    chosen = (settings.paramcd or (known[0] if len(known) == 1 else "")).upper()
-    if chosen not in known:
-        raise InputError(
-            f"{table.name} has the parameters {quoted_list(known)}. "
-            f"Choose the one whose events count with {setting('paramcd', known[0] if known else 'OS')}."
-        )
-    kept = (codes == chosen).to_numpy()
-    flags = pd.to_numeric(cells.of(censored), errors="coerce").to_numpy()
-    if len(bad := cells.text.index[kept & ~(flags >= 0)]):
-        raise InputError(
-            f"{table.name}, row {bad[0]}: CNSR must be 0 for an event, or a positive number for a censored "
-            "time. Correct it at its source."
-        )
-    dates = _dates(table, cells, subject, day, settings, order)
-    days, event = dates["day"].reset_index(drop=True), flags == 0
-    left = cells.text[reasons].apply(lambda column: column.str.contains(_LEFT)).any(axis=1).to_numpy()
-    rows = _subjects(cells, subject).assign(
-        event_on=days.where(event),
-        dropped_out_on=days.where(~event & left),
-        last_contact_on=days,
-        undated=event & (dates["kind"] != "day").to_numpy(),
-    )
-    return rows[kept], f"ADT and CNSR where PARAMCD = {chosen}"
-
-
-def _subjects(cells: Cells, subject: str) -> pd.DataFrame:
-    return pd.DataFrame({"row": cells.text.index, "subject_id": blank_as_missing(cells.of(subject)).array})
-
-
-def _dates(
-    table: Table,
-    cells: Cells,
-    subject: str,
-    name: str | None,
-    settings: ExportSettings,
-    order: DateOrder | None,
-) -> pd.DataFrame:
-    column = date_column(table, name or "", cells.of(name), cells.of(subject).tolist(), (), settings)
-    return read_dates(column, settings.date_order or order_of(column, order, None))
-
-
-def _findings(name: str, rows: pd.DataFrame, enrolled: Counted) -> list[Finding]:
-    findings = []
-    if len(undated := rows[rows["undated"]]):
-        message = (
-            f"{name} has {plural(len(undated), 'event')} without a whole date. One with a month counts on "
-            "its first day on study, and the others do not count. Complete the dates at their source."
-        )
-        findings.append(finding("warning", "event_without_date", message, undated["row"]))
-    known = rows["subject_id"].isin(enrolled.enrollments["subject_id"].dropna())
-    unmatched = rows[rows["event_on"].notna() & ~known & ~rows["subject_id"].isin(enrolled.later)]
-    if len(unmatched):
-        message = (
-            f"{name} has {plural(len(unmatched), 'event')} of subjects who are not among the enrolled, and "
-            "those do not count. Check that the subject ids are filled in, and written alike in each file."
-        )
-        severity: Severity = "error" if 2 * len(unmatched) > max(rows["event_on"].count(), 4) else "warning"
-        findings.append(finding(severity, "event_of_unknown_subject", message, unmatched["row"]))
-    return findings
+    severity: Severity = "error" if 2 * len(unmatched) > max(rows["has_event"].sum(), 4) else "warning"
+    return [finding(severity, "event_of_unknown_subject", message, unmatched["row"])]

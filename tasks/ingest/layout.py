@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import Literal
 
 import pandas as pd
 
@@ -19,8 +20,11 @@ class Exclusion:
     values: re.Pattern[str]
     noun: str
     """Such as "screen failure"."""
-    whole_subject: bool = True
-    """Where a subject has several rows, one such row rules out all of them."""
+    scope: Literal["subject", "blank rows", "row"] = "subject"
+    """Where a subject has several rows, which of them one such row rules out. "blank rows" are all, unless
+    another row says something else."""
+    known: re.Pattern[str] | None = None
+    """The values that count. If given, a value that is neither these nor `values` is a question."""
 
     @property
     def failure(self) -> bool:
@@ -37,6 +41,8 @@ class Layout:
     """The columns that the system fixes, by role. The rest are detected."""
     several_rows: bool = False
     """A subject may span several rows."""
+    rows_are_alternatives: bool = False
+    """Each of those rows is a whole record, so `where` judges each alone, and those chosen must agree."""
     undated_is_usual: bool = True
     """The system lists subjects who are not enrolled, so a row without a date is no fault."""
     exclusions: tuple[Exclusion, ...] = ()
@@ -61,5 +67,5 @@ SCREEN_FAILURE = any_case(
     r"(?:trial |subject )?scr(?:een|eening|n)?[ _-]*fail(?:ures?|ed|s)?(?:\W.*)?"
     r"|failed[ _-]*(?:at )?screen(?:ing)?|scrnfl|scrf"
 )
-YES = any_case(r"y|yes|true|t|1|1\.0|ja|oui")
-NO = any_case(r"n|no|false|f|0|0\.0|nein|non")
+YES = any_case(r"y|yes|true|t|1|1\.0|ja|oui|s[ií]|checked")
+NO = any_case(r"n|no|false|f|0|0\.0|nein|non|unchecked")

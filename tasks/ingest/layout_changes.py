@@ -11,7 +11,7 @@ from trialpace.records.wording import quoted
 from trialpace.tasks.ingest.dates import ORDER_IN_WORDS
 from trialpace.tasks.ingest.drops import IncompleteDrop
 from trialpace.tasks.ingest.layout import Layout
-from trialpace.tasks.ingest.layouts.cdisc import DM_ALONE, DM_AND_DS
+from trialpace.tasks.ingest.layouts.cdisc import ADTTE, DM_ALONE, DM_AND_DS
 from trialpace.tasks.ingest.table import Table
 
 LISTED_SUBJECT = "a listed subject"
@@ -54,6 +54,9 @@ def layout_changes(table: Table, now: Reading, before: Reading, settings: Export
     name = table.name
     wording = f"{now.layout}: {now.counting}"
     accepted = key(settings.accept or "") == key(wording)
+    if now.layout == ADTTE and before.edition == 1:
+        # That edition read ADTTE as a plain table, or with all its parameters.
+        before = before.model_copy(update={"layout": now.layout, "counting": now.counting})
     to_accept = _to_accept(wording)
     findings = []
 

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 
 from trialpace.records.export import ExportSettings
 from trialpace.tasks.ingest.exports import _read_tables
-from trialpace.tasks.ingest.findings import allocation_columns, doubt_columns
-from trialpace.tasks.ingest.statuses import columns_to_understand, status_columns
+from trialpace.tasks.ingest.findings import allocation_columns, study_columns
+from trialpace.tasks.ingest.statuses import is_incidental
 from trialpace.tasks.ingest.table import Cells, Table, text_frame
 
 
@@ -28,8 +28,12 @@ def needed_columns(
     looked_at = {
         *table.personal_columns,
         *allocation_columns(table),
-        *doubt_columns(table),
-        *status_columns(table),
+        *study_columns(table),
+        *(column for column, values in samples.items() if is_incidental(column, values)),
     }
-    looked_at -= {*roles.values(), *map(table.find, settings.where), *columns_to_understand(table)}
+    looked_at -= {
+        *roles.values(),
+        *map(table.find, settings.where),
+        *map(table.find, settings.follow_up_columns),
+    }
     return [column for column in samples if column in loaded - looked_at], roles

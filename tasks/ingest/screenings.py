@@ -21,8 +21,15 @@ from trialpace.tasks.ingest.enrollments import Counted
 from trialpace.tasks.ingest.identities import identities_of, one_copy_of_each
 from trialpace.tasks.ingest.layout import Layout
 from trialpace.tasks.ingest.privacy import possible_births, shared_values
-from trialpace.tasks.ingest.selection import conditions_of, marked_by, select, unmet_conditions
-from trialpace.tasks.ingest.statuses import exclusions_of, outcome_of, status_columns
+from trialpace.tasks.ingest.selection import (
+    conditions_for_table,
+    conditions_of,
+    marked_by,
+    select,
+    unmet_conditions,
+)
+from trialpace.tasks.ingest.statuses import VOID_ROWS, exclusions_of, outcome_of, status_columns
+from trialpace.tasks.ingest.table import Table
 
 COLUMNS = ["row", "subject_id", "site_id", "country", "cohort", "screened_on", "outcome", "decided_on"]
 _PLACES = ("site_id", "country", "cohort")
@@ -105,8 +112,9 @@ def _read_rows(
     """Reads each row's dates, outcome and whether it is `kept`. Also gives the status columns used."""
     table = layout.table
     conditions = conditions_of(layout, settings)
-    rules = exclusions_of(layout, [])
-    usual = list(dict.fromkeys([*status_columns(table), *(rule.column for rule in rules if rule.failure)]))
+    rules = exclusions_of(layout, columns.by_role, [columns["screen_failed"] or ""], settings.reads_events)
+    own = [rule.column for rule in layout.exclusions if rule.failure]
+    usual = list(dict.fromkeys([*status_columns(table), *own]))
     statuses = [named] if (named := columns["screen_outcome"]) else usual
     mapped = [column for role, column in columns.by_role.items() if column and role != "count"]
     cells = table.load(
@@ -128,6 +136,7 @@ def _read_rows(
         )
     }
     unreal = [rule for rule in layout.exclusions if rule.column not in (*usual, *conditions)]
+    unreal += [rule for rule in rules if rule.noun in VOID_ROWS and rule.column not in conditions]
     keep = select(text, population, unreal, spanning).keep
 
     findings = [*cells.findings, *unmet_conditions(table.name, text, population, rows["subject_id"])]
@@ -240,17 +249,15 @@ def _findings(
     ]
 
 
-def settings_for_table(layout: Layout, other: Layout, settings: ExportSettings) -> ExportSettings:
+def settings_for_table(table: Table, other: Table, settings: ExportSettings) -> ExportSettings:
     """Drops the settings whose column is in the other table alone."""
 
     def elsewhere(column: str | None) -> bool:
-        return column is not None and not layout.table.has(column) and other.table.has(column)
+        return column is not None and not table.has(column) and other.has(column)
 
     roles = ("subject", "site", "country", "cohort", "date", "screened", "screen_outcome", "screen_failed")
-    return settings.model_copy(
-        update={role: None for role in roles if elsewhere(getattr(settings, role))}
-        | {"where": {column: wanted for column, wanted in settings.where.items() if not elsewhere(column)}}
-    )
+    absent = {role: None for role in roles if elsewhere(getattr(settings, role))}
+    return conditions_for_table(table, other, settings).model_copy(update=absent)
 
 
 def _with_screening_sites(

@@ -1,18 +1,19 @@
 """Selects the rows that count: those that meet the user's conditions and are not marked to leave out."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
 from trialpace.records.export import ExportSettings
 from trialpace.records.finding import Finding, finding
 from trialpace.records.names import as_typed
-from trialpace.records.wording import did_you_mean, quoted
+from trialpace.records.wording import did_you_mean, plural, quoted
 from trialpace.tasks.ingest.column_names import is_personal, may_identify, tidy
-from trialpace.tasks.ingest.layout import Exclusion, Layout
+from trialpace.tasks.ingest.layout import Exclusion, Layout, any_case
 from trialpace.tasks.ingest.privacy import shared_values
-from trialpace.tasks.ingest.table import cells_where
+from trialpace.tasks.ingest.statuses import NOTHING
+from trialpace.tasks.ingest.table import Table, cells_where
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,12 @@ def conditions_of(layout: Layout, settings: ExportSettings) -> dict[str, tuple[s
     return conditions
 
 
+def conditions_for_table(table: Table, other: Table, settings: ExportSettings) -> ExportSettings:
+    """Drops the conditions whose column is in the other table alone."""
+    where = {name: one for name, one in settings.where.items() if table.has(name) or not other.has(name)}
+    return settings.model_copy(update={"where": where})
+
+
 def holds(cells: "pd.Series[str]", wanted: Sequence[str]) -> "pd.Series[bool]":
     accepted = {as_typed(tidy(value)).casefold() for value in wanted}
     return cells_where(cells, lambda cell: as_typed(cell).casefold() in accepted)
@@ -41,6 +48,39 @@ def marked_by(rule: Exclusion, text: pd.DataFrame) -> "pd.Series[bool]":
     return cells_where(
         text[rule.column], lambda cell: any(map(rule.values.fullmatch, {cell, as_typed(cell)}))
     )
+
+
+def choose_rows(column: str) -> str:
+    """Words the remedy for a column whose values the user must judge."""
+    return (
+        f'Say which values count with --where "{column}=VALUE" for each, or with '
+        f'where = {{ "{column}" = ["VALUE"] }} under [export] in study.toml.'
+    )
+
+
+def unknown_values(
+    name: str, text: pd.DataFrame, rows: pd.DataFrame, exclusions: Sequence[Exclusion], used: Collection[str]
+) -> list[Finding]:
+    """Asks about each status or flag that has a value of unknown meaning in `text`, the rows that count.
+
+    One value that every subject has tells nobody apart, unless its column is `used` to leave others out.
+    """
+    findings = []
+    subjects = rows["subject_id"].fillna(rows.index.to_series().astype("str"))
+    for rule in exclusions:
+        if rule.known is None:
+            continue
+        cells = text[rule.column]
+        unknown = ~marked_by(replace(rule, values=any_case(f"{rule.known.pattern}|{NOTHING.pattern}")), text)
+        count = subjects[unknown].nunique()
+        if count and (count < subjects.nunique() or cells[unknown].nunique() > 1 or rule.column in used):
+            at = rows.loc[unknown, "row"]
+            message = (
+                f"{name}, column {quoted(rule.column)}: {plural(count, 'subject')} with a value that does "
+                f"not say whether they count, first in row {at.iloc[0]}. {choose_rows(rule.column)}"
+            )
+            findings.append(finding("error", "unknown_status", message, at))
+    return findings
 
 
 def unmet_conditions(
@@ -76,9 +116,9 @@ def select(
     marks: dict[str, pd.Series[bool]] = {}
     for rule in exclusions:
         marked = marked_by(rule, text)
-        if subjects is not None:
+        if subjects is not None and rule.scope != "row":
             others = subjects.isin(subjects[marked].dropna())
-            if not rule.whole_subject:
+            if rule.scope == "blank rows":
                 others &= ~subjects.isin(subjects[~marked & (text[rule.column] != "")])
             marked |= others
         marked &= keep

@@ -1,14 +1,13 @@
-"""Finds the columns that hold a subject's status, and says what their words and codes mean."""
+"""Finds the statuses and flags that say which rows count, and says what their words and codes mean."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 import pandas as pd
 
 from trialpace.records.export import ScreenOutcome
-from trialpace.records.names import as_typed, key
+from trialpace.records.names import key
 from trialpace.tasks.ingest.column_names import date_rank, tidy
-from trialpace.tasks.ingest.date_text import is_date
 from trialpace.tasks.ingest.layout import NO, SCREEN_FAILURE, YES, Exclusion, Layout, any_case
 from trialpace.tasks.ingest.table import Table
 
@@ -39,7 +38,13 @@ _STATUS = re.compile(
     rf"{_PLAINLY_A_STATUS.pattern}|state|arm|armcd|armnrs"
     r"|(?:subject|subj|patient|participant|enrol+ment|screening|randomi[sz]ation|current)?(?:outcome|result)"
 )
-_OF_SOMETHING_ELSE = re.compile(r"site|cent(?:er|re)|country|form|page|event|visit|folder|epoch|query|arm")
+_OF_SOMETHING_ELSE = re.compile(
+    r"site|cent(?:er|re)|country|form|page|event|visit|activity|folder|epoch|query|arm"
+    r"|prev|prior|first|initial|hist"
+)
+_WHY_FAILED = re.compile(
+    r"(?:reason|date)(?:for|of)?scr(?:een|n)?fail(?:ure)?|scr(?:een|n)?fail(?:ure)?(?:reason|date|dt)"
+)
 _ENROLLED_FLAG = re.compile(
     r"(?:is)?(?:enrol+(?:ed)?|enrl?|rand|randomi[sz]ed)(?:yn|fl|flag)|(?:is)?(?:enrolled|randomi[sz]ed"
     r"|recruited)"
@@ -50,22 +55,67 @@ _NEVER_JOINED = any_case(
     r"(?:consent |patient |subject )?(?:refus(?:ed|al)|declined)(?: (?:consent|participation"
     r"|to participate))?|no consent|not[ _](?:consented|interested)|wait[ -]?list(?:ed)?|referred"
     r"|approached|run-?in fail\w*|(?:withdr[ae]wn?|excluded) (?:before|prior to) (?:enrol|random).*"
-    r"|(?:pending|awaiting) (?:enrol|random).*"
+    r"|(?:pending|awaiting) (?:enrol|random).*|fail(?:ed)?"
 )
 _FAILED_STATUS = any_case(rf"{SCREEN_FAILURE.pattern}|sf")
 _FAILED_SCREENING = any_case(rf"{_FAILED_STATUS.pattern}|fail(?:ed|ure)?|not[ _]?eligible|ineligible")
 _JOINED = any_case(r"(?:subject |patient )?(?:enrol+ed|randomi[sz]ed|on[ _-]study)")
 _IN_THE_STUDY = any_case(
-    r"(?:subject |patient |study |treatment |consent |early )?(?:enrol+ed|randomi[sz]ed|included|active"
-    r"|ongoing|complete[dr]?|finished|withdr[ae]wn?(?:al)?|discontinu\w+|terminat\w+|term"
+    r"(?!.*\b(?:error|mistake))(?:subject |patient |study |treatment |consent |early )?(?:enrol+ed"
+    r"|randomi[sz](?:ed|iert|é|ado)|inclu(?:ded|s|ido)|eingeschlossen|recruited|a[ck]ti(?:ve?|f|vo)"
+    r"|ongoing|(?:in)?complete[dr]?|finished|withdr[ae]wn?(?:al)?|discontinu\w+|terminat\w+|term"
     r"|drop(?:ped)?[ _-]?out|ltfu|lost|died|dead|death|deceased|alive|treated|dosed|transferred|(?:in |on "
     r"|long[ -]term )?follow[ _-]?up|(?:on|off|in|end of)[ _-](?:study|trial|treatment)|in progress"
-    r"|eligible|consented|pass(?:ed)?|available|signed|locked|not set|y|yes)(?:[\W_].*)?"
+    r"|removed from (?:the )?(?:study|trial|treatment)|eligible|consented|pass(?:ed)?|available|signed"
+    r"|locked|frozen|(?:un)?verified|submitted|approved|accepted|valid|ok|not set|y|yes)(?:[\W_].*)?"
 )
 _MOST_STATUSES = 20
-NO_REAL_SUBJECT = any_case(
-    r"fail(?:ed)?|deleted|removed|duplicate|cancell?ed|void(?:ed)?|invalid|dummy|test(?: \w+)?|.*\bin error"
+
+_RECORD = r"(?:record|row|entry|subject|subj|patient|pt|participant|case|data|submission|account|user)"
+_REMARK = r"(?: ?[-:(,].*)?"
+# For each kind of row that is no subject: the name of its flag, and its status.
+_VOID = {
+    "deleted row": (
+        r"(?:soft)?deleted?|del(?=fl)|void(?:ed)?|trashed|(?:entered|created)inerror",
+        r"(?:soft[ -]|auto-)?(?:deleted|removed)|void(?:ed)?|cancell?ed|(?:entered|created)[ _-]in[ _-]error",
+    ),
+    "test row": (
+        rf"test|dummy|fake|(?:training|demo|practice|uat)(?={_RECORD})",
+        r"test|dummy|fake|training|demo|uat",
+    ),
+    "duplicate row": (r"duplicate[ds]?|dup[el]?", r"duplicate[d]?(?: of .*)?|dup"),
+    "rejected row": (
+        r"rejected|invalid",
+        r"(?:validation_status_)?(?:rejected|not[ _]approved)|disapproved|invalid",
+    ),
+}
+VOID_ROWS = tuple(_VOID)
+_VOID_FLAGS = {
+    noun: re.compile(
+        rf"(?:is|was|marked(?:as)?|flag)?{_RECORD}?(?:is)?(?:{name}){_RECORD}?"
+        r"(?:yn|fl|flg|flag|ind|indicator|of|at|on|date|dt)?"
+    )
+    for noun, (name, _) in _VOID.items()
+}
+_VOID_STATUSES = {
+    noun: any_case(rf"(?:{_RECORD}[ _-])?(?:{status})(?:[ _-]{_RECORD})?{_REMARK}")
+    for noun, (_, status) in _VOID.items()
+}
+_VALID_FLAG = re.compile(rf"(?:is)?{_RECORD}?valid{_RECORD}?(?:yn|fl|flag)?")
+_NOTES = re.compile(rf"{_RECORD}?(?:notes?|comments?|remarks?)")
+_OF_THE_RECORD = re.compile(rf"{_RECORD}(?:status|state|type|kind|category|class|flag)|flag|{_NOTES.pattern}")
+_ADJUDICATION = re.compile(r"(?:event|endpoint|cec)?adjudicat(?:ion|ed)(?:status|result|outcome|decision)?")
+_REVIEW = re.compile(
+    rf"{_RECORD}?(?:validation|review|approval|verification|q[ac])(?:status|state|result|outcome|decision)?"
+    r"(?:uid|label)?"
 )
+_OF_AN_ENDPOINT = re.compile(r"(?<!redcap)event(?!name)|endpoint|progress|death")
+_TEST_SITE = any_case(r"(?:test|training|dummy|demo)[ _-]*(?:site|cent(?:er|re)|hospital)[ _-]*\d*")
+_COPIED_ID = any_case(r"copy of .*|.*\d[\W_]*(?:copy|dup(?:licate)?)[\W_]*\d?\W?")
+NOTHING = any_case(r"|[-.?]|n/?a|nan|null|none|<na>|unk(?:nown)?|0000-00-00.*")
+_TICKED = any_case(rf"{YES.pattern}|x|-1")
+_FILLED = any_case(rf"(?!(?:{NOTHING.pattern}|{NO.pattern})$).+")
+_DATED = any_case(r"(?!0000|1900|9999).*\d.*\d.*\d.*")
 
 
 def _coded(value: str, codes: Mapping[str, ScreenOutcome]) -> ScreenOutcome | None:
@@ -92,44 +142,126 @@ def outcome_of(column: str, value: str, codes: Mapping[str, ScreenOutcome]) -> S
     return "randomized" if _RANDOMIZED.fullmatch(value) else None
 
 
-def exclusions_of(layout: Layout, judged: Collection[str], date: str | None = None) -> list[Exclusion]:
+def exclusions_of(
+    layout: Layout, columns: Mapping[str, str | None], judged: Collection[str], reads_events: bool
+) -> list[Exclusion]:
     """Lists the marks that leave a row out, in all columns but those that the user has `judged`.
 
-    A date of randomization outweighs a status that is only out of date, or an ineligibility found later.
+    `columns` are the mapped ones, by role. A date of randomization outweighs a status that is out of date or
+    unknown, and an ineligibility that was found later.
     """
-    rules = list(layout.exclusions)
-    randomized = any(
-        date_rank(name, True) == 0 for name in (date or "", layout.table.labels.get(date or "", ""))
-    )
-    for column in layout.table.header:
-        if _STATUS.fullmatch(key(column)):
-            # In a column about screening, "screened" says that it is done and "failed" how it ended.
-            of_screening = key(column).startswith("screening")
-            failed = _FAILED_SCREENING if of_screening else _FAILED_STATUS
-            rules.append(Exclusion(column, failed, "screen failure"))
-            unenrolled = _NOT_ENROLLED.pattern
-            if not randomized:
-                unenrolled += "|(?:in )?screening" if of_screening else f"|{_NOT_YET.pattern}"
-                unenrolled += f"|{_NEVER_JOINED.pattern}" if _PLAINLY_A_STATUS.fullmatch(key(column)) else ""
-            rules.append(Exclusion(column, any_case(unenrolled), "unenrolled subject", whole_subject=False))
-        elif FAILED_FLAG.fullmatch(key(column)):
-            rules.append(Exclusion(column, YES, "screen failure"))
-        elif _ENROLLED_FLAG.fullmatch(key(column)):
-            rules.append(Exclusion(column, NO, f'"{column} = no" row', whole_subject=False))
+    table, date = layout.table, columns.get("date") or ""
+    randomized = any(date_rank(name, True) == 0 for name in (date, table.labels.get(date, "")))
+    of_events = reads_events or any(_OF_AN_ENDPOINT.search(key(column)) for column in table.header)
+    rules = [*layout.exclusions, *void_marks(table), *([] if of_events else adjudications(table))]
+    first = table.peek()
+    # A file of nothing but a test site is a trial run, and is meant to be read.
+    if (site := columns.get("site")) and not all(
+        map(_TEST_SITE.fullmatch, filter(None, first.get(site, ())))
+    ):
+        rules.append(Exclusion(site, _TEST_SITE, "test row"))
+    if subject := columns.get("subject"):
+        rules.append(Exclusion(subject, _COPIED_ID, "duplicate row"))
+    for column in table.header:
+        name = _bare(column)
+        if FAILED_FLAG.fullmatch(name):
+            rules.append(Exclusion(column, _TICKED, "screen failure", known=NO))
+        elif _ENROLLED_FLAG.fullmatch(name):
+            known = any_case(f"{_TICKED.pattern}|{_DATED.pattern}|{_JOINED.pattern}")
+            unticked = any_case(f"{NO.pattern}|{_NOT_ENROLLED.pattern}|{_FAILED_STATUS.pattern}")
+            rules.append(Exclusion(column, unticked, f'"{column} = no" row', "blank rows", known))
+        elif column in columns.values():
+            continue
+        elif _WHY_FAILED.fullmatch(name):
+            rules += [] if randomized else [Exclusion(column, _FILLED, "screen failure")]
+        elif name in ("event", "visit") and not layout.several_rows:
+            rules.append(Exclusion(column, SCREEN_FAILURE, "screen failure"))
+        # A note on a randomized subject may well tell of an earlier screening.
+        elif not (randomized and _NOTES.fullmatch(name)):
+            rules += _status_marks(column, set(first.get(column, ())), randomized)
     return [rule for rule in rules if rule.column not in judged]
 
 
-def is_flag_name(column: str) -> bool:
-    """Tells a column that says with a yes or no whether a subject failed screening, or was enrolled."""
-    return bool(FAILED_FLAG.fullmatch(key(column)) or _ENROLLED_FLAG.fullmatch(key(column)))
+def _status_marks(column: str, cells: Collection[str], randomized: bool) -> Iterator[Exclusion]:
+    """Yields the marks of a column that its name or its first cells show to be a status."""
+    name = key(column)
+    may_be_one = len(cells) <= _MOST_STATUSES and not _OF_SOMETHING_ELSE.search(name)
+
+    def shows(words: re.Pattern[str]) -> bool:
+        return may_be_one and any(map(words.fullmatch, cells))
+
+    # An arm may be "Screen failure" too, but no arm is "Enrolled".
+    plain = bool(_PLAINLY_A_STATUS.fullmatch(name)) or (
+        not _OF_THE_RECORD.fullmatch(name) and shows(_JOINED) and not re.search("group|trt|treat|type", name)
+    )
+    if not (plain or _STATUS.fullmatch(name) or shows(SCREEN_FAILURE) or shows(_NOT_ENROLLED)):
+        return
+    # In a column about screening, "screened" says that it is done and "failed" how it ended.
+    of_screening = name.startswith("screening")
+    yield Exclusion(column, _FAILED_SCREENING if of_screening else _FAILED_STATUS, "screen failure")
+    if plain:
+        yield from (Exclusion(column, words, noun, "blank rows") for noun, words in _VOID_STATUSES.items())
+    unenrolled, known = _NOT_ENROLLED.pattern, None
+    if not randomized:
+        unenrolled += "|(?:in )?screening" if of_screening else f"|{_NOT_YET.pattern}"
+    if plain and not randomized:
+        unenrolled += f"|{_NEVER_JOINED.pattern}"
+        known = any_case(f"{_IN_THE_STUDY.pattern}|screened")
+    yield Exclusion(column, any_case(unenrolled), "unenrolled subject", "blank rows", known)
 
 
-def is_status_name(column: str) -> bool:
-    return is_flag_name(column) or bool(_STATUS.fullmatch(key(column)))
+def void_marks(table: Table) -> Iterator[Exclusion]:
+    """Yields the marks of rows that are deleted, tests, duplicates or rejected."""
+    for column in table.header:
+        name = _bare(column)
+        for noun, words in _VOID_STATUSES.items():
+            if _REVIEW.fullmatch(name) or _OF_THE_RECORD.fullmatch(name):
+                # Each form has its own review.
+                yield Exclusion(column, words, noun, "row")
+            elif _is_void_flag(name, noun):
+                more = _FILLED if name.endswith("of") else _DATED if noun != "test row" else _TICKED
+                marks = any_case(f"{_TICKED.pattern}|{words.pattern}|{more.pattern}")
+                # A bare "test" may as well name an assay.
+                yield Exclusion(column, marks, noun, "blank rows", None if name == "test" else NO)
+        if _VALID_FLAG.fullmatch(name):
+            yield Exclusion(column, NO, "rejected row", "blank rows")
+
+
+def adjudications(table: Table) -> list[Exclusion]:
+    """Lists the marks by which a committee rejects a row's event, or the row if the table has no events."""
+    rejected = any_case(
+        rf"{_VOID_STATUSES['rejected row'].pattern}|refuted|overturned|not (?:confirmed|an event)|non?.event"
+    )
+    columns = [column for column in table.header if _ADJUDICATION.fullmatch(key(column))]
+    return [Exclusion(column, rejected, "rejected row", "row") for column in columns]
+
+
+def _bare(column: str) -> str:
+    """Gives a name's key, without the ___1 of a REDCap checkbox."""
+    return key(column.removesuffix("___1"))
+
+
+def _is_void_flag(name: str, noun: str) -> bool:
+    # A test's date is an assay's.
+    return bool(_VOID_FLAGS[noun].fullmatch(name)) and not re.match("test(?:of|at|on|date|dt)", name)
+
+
+def is_plain_status(column: str) -> bool:
+    return bool(_PLAINLY_A_STATUS.fullmatch(key(column)))
+
+
+def is_incidental(column: str, values: Collection[str]) -> bool:
+    """Tells a column that is searched for marks but holds something else, such as notes or an arm."""
+    name = key(column)
+    telling = any(kind.fullmatch(one) for one in values for kind in (SCREEN_FAILURE, _NOT_ENROLLED, _JOINED))
+    loose = _STATUS.fullmatch(name) and not (is_plain_status(column) or telling)
+    return bool(loose or _NOTES.fullmatch(name) or re.search("^arm|arm(?:cd)?$|trt|treatment", name))
 
 
 def status_columns(table: Table) -> list[str]:
-    return list(filter(is_status_name, table.header))
+    """Lists the columns that are named as a status, or as a flag of screen failure or enrollment."""
+    kinds = (FAILED_FLAG, _ENROLLED_FLAG, _STATUS)
+    return [column for column in table.header if any(kind.fullmatch(key(column)) for kind in kinds)]
 
 
 def named_outcome(
@@ -138,40 +270,3 @@ def named_outcome(
     """Lists the marks of failure in the column that the settings name as the outcome of screening."""
     failures = [re.escape(cell) for cell in cells.unique().tolist() if rules_out(column, cell, codes)]
     return [Exclusion(column, any_case("|".join(failures)), "screen failure")] if failures else []
-
-
-def columns_to_understand(table: Table) -> list[str]:
-    """Lists the columns that say who is enrolled: by their names, or else by their values."""
-    first = table.peek()
-
-    def holds_statuses(column: str) -> bool:
-        cells = set(first.get(column, ()))
-        telling = [_JOINED, _NOT_ENROLLED, SCREEN_FAILURE]
-        if re.search(r"stat(?:us|e)?$", key(column)):
-            telling.append(any_case("active|ineligible"))
-        return (
-            len(cells) <= _MOST_STATUSES
-            and any(kind.fullmatch(cell) for cell in cells for kind in telling)
-            and not _OF_SOMETHING_ELSE.search(key(column))
-        )
-
-    named = (_PLAINLY_A_STATUS, FAILED_FLAG, _ENROLLED_FLAG)
-    return [
-        column
-        for column in table.header
-        if any(kind.fullmatch(key(column)) for kind in named) or holds_statuses(column)
-    ]
-
-
-def allows_enrollment(column: str, value: str) -> bool:
-    """Tells whether a value is understood, and is no reason to doubt that a dated subject is enrolled."""
-    value = as_typed(value)
-    if FAILED_FLAG.fullmatch(key(column)):
-        return bool(NO.fullmatch(value))
-    if _ENROLLED_FLAG.fullmatch(key(column)) and (YES.fullmatch(value) or is_date(value)):
-        return True
-    if any(kind.fullmatch(value) for kind in (_NOT_ENROLLED, _NEVER_JOINED)):
-        return False
-    # Where such a status did not leave the row out, a date of randomization has outweighed it.
-    outweighed = _STATUS.fullmatch(key(column)) and _NOT_YET.fullmatch(value)
-    return bool(outweighed or _IN_THE_STUDY.fullmatch(value))

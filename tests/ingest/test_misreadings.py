@@ -60,21 +60,6 @@ def test_numbers_that_start_again_at_each_site_are_told_apart(read):
     assert enrolled(export) == [("A-1", "A", "2026-01-05"), ("B-1", "B", "2026-01-06")]
 
 
-@pytest.mark.parametrize(
-    ("column", "values", "expected"),
-    [
-        ("status", ("SF", "Active", "Deleted", "Randomized in error"), {"doubtful_status": (4, 5)}),
-        ("Screen failure reason", ("", "N/A", "No", "Low Hb"), {"doubtful_status": (5,)}),
-        ("event", ("Test", "Screen failure"), {"doubtful_status": (3,)}),
-        ("protocol", "XXYX", {"several_studies": (4,)}),
-        ("study_id", "1234", {}),
-    ],
-)
-def test_rows_that_may_not_belong_are_counted_aloud(read, column, values, expected):
-    text = f"subject,date,{column}\n" + "".join(f"{n},2026-01-05,{one}\n" for n, one in enumerate(values))
-    assert found(read(text)) == expected
-
-
 def test_castors_order_is_not_assumed_of_dates_that_a_spreadsheet_rewrote(refusal):
     assert "day-first or month-first" in refusal("Participant Id,Site Abbreviation,rand_dt\n1,A,3/4/2026\n")
 
@@ -164,7 +149,7 @@ def test_a_file_in_an_archive_dates_it(read):
 
 
 def test_ids_that_nearly_match_are_pointed_out(read):
-    assert found(read("subject,date\nab1,2026-01-05\nAB1,2026-01-05\n")) == {"near_match": (2, 3)}
+    assert errors(read("subject,date\nab1,2026-01-05\nAB1,2026-01-05\n")) == ["subject_twice"]
     assert found(read("site,date\n001,2026-01-05\n1,2026-01-05\n")) == {"near_match": (2, 3)}
 
 

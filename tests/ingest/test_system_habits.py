@@ -10,7 +10,7 @@ import pytest
 import xlwt
 
 from tests.ingest import writers
-from tests.ingest.results import days, enrolled, found, lines
+from tests.ingest.results import days, enrolled, errors, found, lines
 from trialpace.records.export import ExportSettings
 from trialpace.tasks.config.portfolio import open_portfolio
 from trialpace.tasks.ingest import group_drops, merge_increment, read_export, read_sites
@@ -55,8 +55,8 @@ def test_ids_with_two_hyphens_and_any_number_are_no_copies(read):
     assert len(read(HEADER + "".join(f"A--{n},A,2026-01-05\n" for n in (1, 2, 3))).enrollments) == 3
 
 
-def test_an_id_that_is_called_a_copy_gets_a_warning(read):
-    assert found(read(TWO + "P1 (copy),A,2026-01-05\n"))["near_match"] == (2, 4)
+def test_an_id_that_is_called_a_copy_is_left_out(read):
+    assert enrolled(read(TWO + "P1 (copy),A,2026-01-05\n")) == BOTH
 
 
 def with_statuses(column, *statuses):
@@ -73,9 +73,10 @@ def test_common_statuses_are_understood(read, column):
 
 
 @pytest.mark.parametrize("column", ["Status", "where_now", "ppt_progress_status"])
-def test_each_unknown_status_is_named_with_its_count(read, column):
+def test_an_unknown_status_is_a_question_that_where_answers(read, column):
     table = with_statuses(column, "Enrolled", "Parked", "Parked", "On Hold", "7")
-    assert '"Parked" (2), "On Hold" (1), "7" (1)' in message(read(table), "unknown_status")
+    assert (errors(read(table)), found(read(table))) == (["unknown_status"], {"unknown_status": (3, 4, 5, 6)})
+    assert "Parked" not in message(read(table), "unknown_status")
     assert not read(table, where={column: ["Enrolled", "Parked"]}).findings
 
 
@@ -89,10 +90,10 @@ def test_the_status_of_something_else_is_left_alone(read, column, cells):
 
 
 def test_a_flag_in_codes_is_never_counted_in_silence(read, refusal):
-    assert '"2" (1)' in message(read(with_statuses("Enrolled", 1, 1, 2)), "unknown_status")
+    assert errors(read(with_statuses("Enrolled", 1, 1, 2))) == ["unknown_status"]
     table = "site,enrolled,date,{}\nA,1,2026-01-05,50\nA,2,2026-01-06,51\nA,1,2026-01-07,52\n"
     assert "codes for yes and no" in refusal(table.format("age"))
-    assert "may_be_a_flag" in found(read(table.format("note")))
+    assert "codes for yes and no" in refusal(table.format("note"))
     assert len(read(table.format("age"), where={"enrolled": 2}).enrollments) == 1
     assert len(read(table.format("age"), count="enrolled").enrollments) == 4
 
@@ -313,9 +314,11 @@ def test_typography_changes_no_site_status_or_condition(read):
     assert list(found(export)) == ["site_spelling"]
 
 
-@pytest.mark.parametrize("row", [f"{wide('P1')},A", "P3,<b>A</b>&nbsp;"])
-def test_an_id_or_a_site_in_another_dress_gets_a_warning(read, row):
-    assert found(read(f"{TWO}{row},2026-01-07\n")) == {"near_match": (2, 4)}
+@pytest.mark.parametrize(
+    ("row", "code"), [(f"{wide('P1')},A", "subject_twice"), ("P3,<b>A</b>&nbsp;", "near_match")]
+)
+def test_an_id_or_a_site_in_another_dress_is_noticed(read, row, code):
+    assert found(read(f"{TWO}{row},2026-01-07\n")) == {code: (2, 4)}
 
 
 def test_a_row_of_units_is_no_data(read):

@@ -32,7 +32,7 @@ class ExportFlags:
     missing: Annotated[tuple[str, ...], Parameter(allow_leading_hyphen=True)] = ()
     """A code that means "no date". May be repeated."""
     count: str | None = None
-    """Column with the number enrolled, in a table of daily or monthly counts."""
+    """Column with the number enrolled, in a table of daily or monthly counts. 1 if each row is one."""
     cumulative: Annotated[bool | None, Parameter(negative="--no-cumulative")] = None
     """Whether those counts are running totals."""
     table: str | None = None
@@ -47,10 +47,14 @@ class ExportFlags:
     """Column that says how screening ended."""
     screen_failed: str | None = None
     """Column with the date on which a screen failure was decided."""
-    event: str | None = None
-    """Column with the date of the event."""
+    event: tuple[str, ...] = ()
+    """Column with the date of the event. Repeat it to take the earliest of several."""
+    event_flag: str | None = None
+    """Column that says which dates are events, or COLUMN=VALUE with its code for one."""
+    days_on_study: str | None = None
+    """Column with the day on study of the event or last contact, in place of a date."""
     dropped_out: str | None = None
-    """Column with the date on which a subject dropped out."""
+    """Column with the date on which a subject dropped out, or a yes or no."""
     last_contact: str | None = None
     """Column with the date of the last contact."""
     paramcd: str | None = None

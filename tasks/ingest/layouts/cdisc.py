@@ -17,11 +17,18 @@ from trialpace.tasks.ingest.table import Cells, Table
 
 DM_ALONE = "SDTM DM"
 DM_AND_DS = "SDTM DM and DS"
+ADTTE = "ADaM ADTTE"
 
 _FAILED = any_case(rf"{SCREEN_FAILURE.pattern}|scr|sf")
 _UNASSIGNED = any_case(r"notassgn|not[ _]?assigned|not randomi[sz]ed")
 _RANDOMIZED = any_case(r"(?:subject |patient )?(?:is |was )?randomi[sz](?:ed|ation)(?: (?:in)?to .*)?")
 _ARMS = ("ARMCD", "ARM", "ARMNRS", "ACTARMCD", "ACTARM")
+_QUALIFIERS = tuple(
+    map(
+        any_case,
+        ("PARAMCD", r"PARQUAL|\w*EVAL\w*|PARCAT\d", r"ANL\d\dFL", "APERIODC?|AVISIT|PARAM|DTYPE|ASEQ"),
+    )
+)
 _DS_STATUS = "DSDECOD"
 _FAILED_ON = "DSSTDTC of the screen failure"
 
@@ -85,8 +92,15 @@ def _with_disposition(layout: Layout, ds: Table, settings: ExportSettings) -> La
     dated = records[[read_date(value).kind != "missing" for value in records[date]] or slice(0)]
     dates = dated.sort_values(date).groupby(subject)[date].first()
     failures = text[text[term].str.fullmatch(SCREEN_FAILURE) & ~text[subject].isin(records[subject])]
-    failed = dict(zip(failures[subject], failures[date], strict=True))
     dm_subject, first_dose = dm.require("USUBJID", "SDTM DM"), dm.require("RFSTDTC", "SDTM DM")
+    starts = dm.load([dm_subject, first_dose]).text
+    started = dict(zip(starts[dm_subject], starts[first_dose], strict=True))
+    # Whoever started after their last failure was screened again, and passed.
+    failed = {
+        one: day
+        for one, day in failures.sort_values(date).groupby(subject)[date].last().items()
+        if not _is_after(started.get(one, ""), day)
+    }
     added = list(dict.fromkeys([date, term, _FAILED_ON, *conditions]))
     arms = [rule.column for rule in layout.exclusions]
 
@@ -129,6 +143,12 @@ def _with_disposition(layout: Layout, ds: Table, settings: ExportSettings) -> La
                 "randomized. Correct one of the two."
             )
             findings.append(finding("warning", "randomized_screen_failure", message, rows.index[both]))
+        if (again := subjects.isin(failures[subject]) & ~subjects.isin(failed) & ~failed_in_dm).any():
+            message = (
+                f"{dm.name}: counted {plural(int(again.sum()), 'subject')} whose {first_dose} follows a "
+                f"screen failure in {ds.name}, as after a second screening."
+            )
+            findings.append(finding("info", "rescreened", message, rows.index[again]))
         by_dose = ~recorded & ~failed_in_dm & ~subjects.isin(failed) & rows[date].str.contains(r"\d")
         if by_dose.any() and date == counted_by:
             message = (
@@ -159,14 +179,38 @@ def _with_disposition(layout: Layout, ds: Table, settings: ExportSettings) -> La
     )
 
 
+def _is_after(start: str, failure: str) -> bool:
+    """Tells whether a start is dated, and later than a failure. A failure without a date came first."""
+    return read_date(start).year > 0 and read_date(start)[1:4] > read_date(failure)[1:4]
+
+
 def is_adtte(table: Table) -> bool:
     """Tells whether this is ADaM's time-to-event data set, with a row for each subject and parameter."""
-    return all(table.has(name) for name in ("PARAMCD", "ADT", "CNSR"))
+    return table.has("PARAMCD", "CNSR")
 
 
 def recognize_adtte(table: Table) -> Layout | None:
     """Takes the enrollments from ADTTE, for a drop that has nothing else."""
     if not is_adtte(table):
         return None
-    columns = {"subject": table.find("USUBJID", "SUBJID"), "date": table.find("RANDDT", "STARTDT")}
-    return Layout("ADaM ADTTE", table, columns=columns, several_rows=True, date_hint="RANDDT or STARTDT")
+    return Layout(
+        ADTTE,
+        table,
+        columns={
+            "subject": table.find("USUBJID", "SUBJID"),
+            "date": table.find("RANDDT", "RANDDTM", "STARTDT", "STARTDTM"),
+        },
+        several_rows=True,
+        rows_are_alternatives=True,
+        date_hint="RANDDT or STARTDT",
+        never_the_date=any_case("ADTM?"),
+    )
+
+
+def telling_apart(table: Table, rows: "pd.Series[int]") -> str:
+    """Names the column of ADTTE in which these rows differ, by which the user can choose among them."""
+    columns = [column for kind in _QUALIFIERS for column in table.header if kind.fullmatch(column)]
+    text = table.load(columns).text
+    return next(
+        (column for column in columns if text.loc[text.index.isin(rows), column].nunique() > 1), "COLUMN"
+    )

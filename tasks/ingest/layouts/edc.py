@@ -15,7 +15,6 @@ from trialpace.tasks.ingest.table import Cells, Table
 
 _REDCAP_ROWS = ("redcap_event_name", "redcap_repeat_instrument", "redcap_repeat_instance")
 _REDCAP_LABELED_ROWS = ("Event Name", "Repeat Instrument", "Repeat Instance")
-_DELETED = any_case(r"(?:auto-)?removed|deleted")
 _ENVIRONMENT = any_case(r"(?:dev|uat|test|train|qa|qc|val|demo|sandbox|stag|aux|mig)[a-z]*\d?")
 
 
@@ -36,7 +35,6 @@ def cdisc_odm(table: Table) -> Layout | None:
             "site": table.find(odm.SITE, "redcap_data_access_group", *column_names.SITE),
         },
         several_rows=True,
-        exclusions=_exclusions(table, ("Status", _DELETED, "removed subject")),
     )
 
 
@@ -109,7 +107,7 @@ def rave(table: Table) -> Layout | None:
         replace(table, load=load),
         columns={"subject": table.find("Subject"), "site": table.find("SiteNumber", "Site")},
         several_rows=True,
-        exclusions=(Exclusion(active, NO, "inactive record", whole_subject=False),) if active else (),
+        exclusions=(Exclusion(active, NO, "inactive record", "blank rows"),) if active else (),
         never_the_date=any_case(r"SaveTs|MinCreated|MaxUpdated|.*_(?:RAW|INT|YYYY|MM|DD)"),
     )
 
@@ -129,7 +127,6 @@ def open_clinica(table: Table) -> Layout | None:
         "OpenClinica",
         replace(table, load=load),
         columns={"subject": table.find("Study Subject ID"), "site": table.find("Protocol ID")},
-        exclusions=_exclusions(table, ("Subject Status", _DELETED, "removed subject")),
     )
 
 

@@ -1,0 +1,297 @@
+"""Reads events: a date with its flag, days on study with a flag, or the earliest of several dates."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from trialpace.records.errors import InputError
+from trialpace.records.export import DETECTED_EVENT, ExportSettings, setting
+from trialpace.records.finding import Finding, finding
+from trialpace.records.names import as_typed, key
+from trialpace.records.wording import plural, quoted, quoted_list
+from trialpace.tasks.ingest.column_names import FOLLOW_UP, tidy
+from trialpace.tasks.ingest.date_text import is_date
+from trialpace.tasks.ingest.event_rows import EventRows
+from trialpace.tasks.ingest.identities import blank_as_missing
+from trialpace.tasks.ingest.layout import NO, YES, Exclusion, any_case
+from trialpace.tasks.ingest.layouts.cdisc import is_adtte
+from trialpace.tasks.ingest.selection import holds, select
+from trialpace.tasks.ingest.statuses import NOTHING
+from trialpace.tasks.ingest.table import Table, translated
+
+_CENSORING = r"(?:is|was)?(?:cnsr|censor(?:ed|ing)?)"
+_FLAG = r"(?:yn|fl|flg|flag|ind|indicator|status|occurred|observed|reached|met)?"
+_ANY_FLAG = re.compile(rf"(?:(?:has|had|is|any|primary)?(?:event|evt|endpoint)|{_CENSORING}){_FLAG}")
+_EVENT = any_case(r"event|dead|died|death|deceased|progress(?:ed|ion)|relapsed?|recurrence")
+_NO_EVENT = any_case(r"censor(?:ed)?|alive|ongoing|no event|event[ -]free")
+_DATE_PART = re.compile(r"^date(?:of)?|(?:date|dat|dtc|dtm|dt|on|time|days)$")
+_SOUNDS_LIKE_DAYS = re.compile(r"time|days?$|^days|aval")
+_VISIT = any_case(r"screening|baseline|.*visit.*|(?:v|day|week|month|cycle) ?-?\d.*")
+_FEWEST_TO_DOUBT, _NEARLY_ALL = 10, 0.95
+_LONGEST_DAYS = 36_525
+
+
+@dataclass(frozen=True)
+class Flag:
+    column: str
+    codes: tuple[str, ...] | None = None
+    """The values that mean yes, where the settings give them."""
+
+    def read(self, cells: "pd.Series[str]") -> "pd.Series[str]":
+        """Gives each cell's meaning: "event", "none", "blank" or "unknown"."""
+        return translated(cells, {cell: self._meaning(as_typed(cell)) for cell in cells.unique().tolist()})
+
+    def _meaning(self, cell: str) -> str:
+        number = cell.removesuffix(".0")
+        if self.codes is not None:
+            return "event" if number.casefold() in self.codes else "none"
+        if NOTHING.fullmatch(cell):
+            return "blank"
+        if _EVENT.fullmatch(cell) or is_date(cell):
+            return "event"
+        # ADaM numbers the reasons for censoring.
+        if _NO_EVENT.fullmatch(cell) or ("cnsr" in key(self.column) and re.fullmatch(r"[1-9]\d*", number)):
+            return "none"
+        censors = bool(re.search("cnsr|censor", key(self.column)))
+        # A "cens" of 1 is an event in some data sets, and a censoring in others.
+        if re.search("cens(?!or)", key(self.column)) or not (YES.fullmatch(cell) or NO.fullmatch(cell)):
+            return "unknown"
+        return "event" if bool(YES.fullmatch(cell)) != censors else "none"
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    """One way to have the event."""
+
+    column: str
+    in_days: bool = False
+    """The column holds days on study, and not dates."""
+    flags: tuple[Flag, ...] = ()
+    """They must agree. Without any, every date is an event."""
+
+
+def may_hold_events(table: Table, settings: ExportSettings) -> bool:
+    named = settings.event_columns or (settings.days_on_study, (settings.event_flag or "").partition("=")[0])
+    if name := next(filter(None, named), None):
+        return table.has(name)
+    return is_adtte(table) or (bool(_detected_date(table)) and not settings.paramcd)
+
+
+def endpoints_of(table: Table, settings: ExportSettings, last_contact: str | None) -> list[Endpoint]:
+    """Finds the endpoints. There is none where the only "event date" is a visit's."""
+    named = [table.require(name, "the setting event") for name in settings.event_columns]
+    given = given_flag(table, settings.event_flag, "event_flag")
+    if len(named) == 1 and not given and holds_flags(table.peek().get(named[0], ())):
+        named, given = [], Flag(named[0])
+
+    def endpoint(column: str, in_days: bool = False) -> Endpoint:
+        if given:
+            return Endpoint(column, in_days, () if given.column in (column, *named) else (given,))
+        return Endpoint(column, in_days, _detected_flags(table, column))
+
+    if named:
+        return [endpoint(column) for column in named if given or not _is_a_systems_visit(table, column)]
+    if not settings.days_on_study:
+        if column := _detected_date(table):
+            return [endpoint(column)]
+        if last_contact and (dated_by_contact := endpoint(last_contact)).flags:
+            return [dated_by_contact]
+        if table.find(*FOLLOW_UP["event"]):
+            return []
+        raise InputError(no_event_column(table))
+    counted = endpoint(table.require(settings.days_on_study, "the setting days_on_study"), in_days=True)
+    if not (counted.flags or given):
+        raise InputError(
+            f"{table.name} has days on study, but no column that clearly says who had the event. "
+            f"{_choose_code()}"
+        )
+    return [counted]
+
+
+def no_event_column(table: Table) -> str:
+    """Words the question of where the events are."""
+    if visit := table.find(*FOLLOW_UP["event"]):
+        return (
+            f"{table.name}: {quoted(visit)} is the date of a visit, so no event is counted. Name the column "
+            f"with the endpoint's date with {setting('event', 'COLUMN')}."
+        )
+    first = table.peek()
+    days = [
+        column
+        for column in table.header
+        if _SOUNDS_LIKE_DAYS.search(key(column)) and any(cell.isdecimal() for cell in first.get(column, ()))
+    ]
+    by_days = f" If {quoted_list(days[:1])} holds days on study, say so with " if days else ""
+    return (
+        f"{table.name} has no column with the date of the event.{table.columns_in_words()} Name it with "
+        f"{setting('event', 'COLUMN')}; name several to take the earliest."
+        + (f"{by_days}{setting('days_on_study', days[0])}." if days else "")
+    )
+
+
+def holds_flags(cells: Iterable[str]) -> bool:
+    """Tells whether these are yeses and noes, or codes such as 1 and 2, with at least one filled."""
+    filled = {cell for cell in cells if not NOTHING.fullmatch(cell)}
+    kinds = (YES, NO, _EVENT, _NO_EVENT, any_case(r"\d(?:\.0)?"))
+    return bool(filled) and all(any(kind.fullmatch(cell) for kind in kinds) for cell in filled)
+
+
+def given_flag(table: Table, given: str | None, role: str) -> Flag | None:
+    """Reads a setting that is a column, or COLUMN=VALUE with the codes that mean yes."""
+    if not given:
+        return None
+    name, equals, values = given.partition("=")
+    codes = tuple(tidy(code).casefold() for code in values.split(",")) if equals else None
+    return Flag(table.require(name, f"the setting {role}"), codes)
+
+
+def _detected_flags(table: Table, dated: str) -> tuple[Flag, ...]:
+    """Finds the flags that are named after a column, as os_event is after os_date, else any event's."""
+    if is_adtte(table):
+        return (Flag(table.require("CNSR", "ADTTE")),) if key(dated) in ("adt", "adtm", "aval") else ()
+    first = table.peek()
+    stem = _DATE_PART.sub("", key(dated))
+    own = re.compile(rf"(?:has|had|is)?{re.escape(stem)}(?:event|evt|cens|{_CENSORING})?{_FLAG}")
+
+    def is_flag(column: str, names: re.Pattern[str]) -> bool:
+        cells: Sequence[str] = first.get(column, ())
+        # A column called "event" or "progression" may as well describe it.
+        plain = key(column) not in (stem, "event", "endpoint") and not key(column).endswith("status")
+        return bool(names.fullmatch(key(column))) and (plain or holds_flags(cells) or _names_censoring(cells))
+
+    others = [column for column in table.header if column != dated]
+    flags = [column for column in others if stem not in ("", "event") and is_flag(column, own)]
+    flags = flags or [column for column in others if is_flag(column, _ANY_FLAG)]
+    flags = flags or [column for column in others if _names_censoring(first.get(column, ()))]
+    return tuple(map(Flag, flags))
+
+
+def _names_censoring(cells: Iterable[str]) -> bool:
+    return any(cell.lower() == "censored" for cell in cells)
+
+
+def _detected_date(table: Table) -> str | None:
+    if is_adtte(table):
+        return table.find("ADT", "ADTM")
+    columns = (table.find(name) for name in FOLLOW_UP["event"])
+    return next((column for column in columns if column and not _is_a_visit(table, column)), None)
+
+
+def _is_a_systems_visit(table: Table, column: str) -> bool:
+    """Tells Viedoc's EventDate and Veeva's EVENTDT."""
+    return key(column) in ("eventdate", "eventdt") and bool(table.find("SiteSeq", "EventSeq", "FSEQ", "ESEQ"))
+
+
+def _is_a_visit(table: Table, column: str) -> bool:
+    """Tells an "event date" in a table whose events are visits. REDCap names its visits, but dates none."""
+    first = table.peek()
+    names = [table.find(name) for name in ("event", "event name", "event label", "event id", "study event")]
+    visits = any(_VISIT.fullmatch(cell) for name in filter(None, names) for cell in first.get(name, ()))
+    of_redcap = table.find("Data Access Group", "Repeat Instance", "Complete?", "Record ID")
+    return _is_a_systems_visit(table, column) or (visits and not of_redcap and key(column) != "eventon")
+
+
+def read_events(
+    rows: EventRows, endpoints: Sequence[Endpoint], rejections: Sequence[Exclusion]
+) -> tuple[pd.DataFrame, list[Finding]]:
+    """Says of each row whether it `has_event` or a `rejected` one, and the `event_on`, which may be `vague`.
+
+    `seen_on` is the last date that a flag speaks of, and so a contact.
+    """
+    never, questions = rows.dates(None)["day"], []
+    events = pd.DataFrame({"event_on": never, "seen_on": never, "has_event": False, "vague": False})
+    for endpoint in endpoints:
+        dates = _days_as_dates(rows, endpoint.column) if endpoint.in_days else rows.dates(endpoint.column)
+        is_event, unclear = _flagged(rows, endpoint.flags, dates["kind"] != "missing")
+        questions += unclear
+        events["has_event"] |= is_event
+        events["vague"] |= is_event & dates["kind"].isin(["month", "partial"])
+        events["event_on"] = np.fmin(events["event_on"], dates["day"].where(is_event))
+        if endpoint.flags:
+            events["seen_on"] = np.fmax(events["seen_on"], dates["day"])
+    general = [
+        flag.column for one in endpoints for flag in one.flags if _ANY_FLAG.fullmatch(key(flag.column))
+    ]
+    if general and rows.settings.event_columns and not (rows.settings.event_flag or is_adtte(rows.table)):
+        # Such a flag may be that of another endpoint than the one which is named.
+        dated = rows.subject[events["event_on"].notna() | events["vague"]]
+        undated = (
+            events["has_event"]
+            & ~rows.subject.isin(dated)
+            & (general[0] != rows.table.find(rows.settings.event_columns[0]))
+        )
+        remedy = (
+            f"If that flag is this endpoint's, say so with {setting('event_flag', general[0])}. If every "
+            f"date is an event and nothing else is, with {setting('event_flag', endpoints[0].column)}."
+        )
+        questions += rows.ask("unclear_event_flag", undated, f"{quoted(general[0])} but no date", remedy)
+        events["has_event"] &= ~undated
+    rejected = events["has_event"] & ~select(rows.text, {}, rejections, None).keep
+    events.loc[rejected, ["has_event", "vague"]] = False
+    return events.assign(event_on=events["event_on"].mask(rejected), rejected=rejected), questions
+
+
+def _flagged(
+    rows: EventRows, flags: Sequence[Flag], dated: "pd.Series[bool]"
+) -> tuple["pd.Series[bool]", list[Finding]]:
+    """Marks the rows with an event, and asks about those that the flags leave in doubt."""
+    if not flags:
+        return dated, []
+    answers, questions = pd.DataFrame(index=dated.index), []
+    for flag in flags:
+        said = flag.read(rows.text[flag.column])
+        # Where each item has a row of its own, the flag is on another row than the date.
+        apart = said.mask(dated | (rows.text[flag.column] == "")).groupby(rows.subject).transform("last")
+        said = said.mask(dated & (rows.text[flag.column] == "") & apart.notna(), apart)
+        unclear = (said == "unknown") | (said == "blank") & dated
+        what = f"a value of {quoted(flag.column)} that does not say whether there was an event"
+        questions += rows.ask("unclear_event_flag", unclear, what, _choose_code(flag.column))
+        answers[flag.column] = (said == "event") | unclear & dated
+    agreed = answers.all(axis="columns")
+    what = f"flags that disagree ({quoted_list(answers.columns)})"
+    differ = answers.any(axis="columns") & ~agreed
+    return agreed, questions or rows.ask("unclear_event_flag", differ, what, _choose_code())
+
+
+def _choose_code(column: str = "COLUMN") -> str:
+    return f"Give the flag and its code for an event, as in {setting('event_flag', f'{column}=1')}."
+
+
+def _days_as_dates(rows: EventRows, name: str) -> pd.DataFrame:
+    """Dates days on study, of which the day of enrollment is the first, as in ADaM."""
+    cells = blank_as_missing(rows.text[name])
+    cells = cells.mask(holds(rows.text[name], rows.settings.missing))
+    days = pd.to_numeric(
+        cells.str.replace(r"^(\d+),(\d{3})$", r"\1\2", regex=True).str.replace(",", "."), errors="coerce"
+    )
+    place = f"{rows.table.name}, column {quoted(name)}"
+    if (bad := cells.notna() & ~days.between(0, _LONGEST_DAYS)).any():
+        raise InputError(
+            f"{place}, row {rows.row[bad].iloc[0]} is not a number of days. Correct or clear it."
+        )
+    recruiting_days = (
+        (rows.enrolled_on.max() - rows.enrolled_on.min()) / pd.Timedelta(days=1) if len(days) else 0
+    )
+    unit = re.search("week|month|year", key(name + rows.table.labels.get(name, "")))
+    if unit or (2 * (days % 1 > 0).sum() > days.count() and 4 * days.max() < recruiting_days):
+        raise InputError(f"{place} seems to count weeks, months or years. Export it in days, or as a date.")
+    day = rows.enrolled_on + pd.to_timedelta((np.ceil(days) - 1).clip(lower=0), unit="D")
+    return pd.DataFrame(
+        {"day": day.astype("datetime64[s]"), "kind": np.where(days.notna(), "day", "missing")}
+    )
+
+
+def ask_for_flag(name: str, endpoints: Sequence[Endpoint], events: int, enrolled: int) -> list[Finding]:
+    """Asks for the flag where nearly everyone has a date, which then most likely dates censoring too."""
+    bare = [one.column for one in endpoints if not one.flags and one.column != DETECTED_EVENT]
+    if not bare or events < max(_FEWEST_TO_DOUBT, _NEARLY_ALL * enrolled):
+        return []
+    message = (
+        f"{name}: {events:,} of {plural(enrolled, 'subject')} have a date in {quoted_list(bare)}, so it may "
+        f"also date those without an event. {_choose_code()} If every date is an event, say so with "
+        f"{setting('event_flag', bare[0])}."
+    )
+    return [finding("error", "no_event_flag", message)]
