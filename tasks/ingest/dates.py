@@ -33,7 +33,8 @@ _ORIGINS = {
     dt.date(1970, 1, 1): "1970, as R and Unix do",
     dt.date(1582, 10, 14): "1582, as SPSS does",
 }
-WEEK = re.compile(r"(?i)week|\bwk|\bkw\b")
+WEEK = re.compile(r"(?i)week|\bwk|\bkw\b|\d-?w\d")
+_WEEK_NUMBER = re.compile(r"(?i)(?:\d{4}\W?)?(?:k?w|week)? ?[0-5]?\d")
 WEEKS_ARE_NO_DATES = (
     "Systems number their weeks in different ways, so put the last day of each week, as YYYY-MM-DD, in a "
     'column called "date", in place of the week and the year.'
@@ -195,9 +196,7 @@ def read_dates(column: DateColumn, order: DateOrder | None) -> pd.DataFrame:
             what, remedy = f"a {ORDER_IN_WORDS[order]} date", f"Is the order right? {_SET_ORDER}"
         elif not column.origin and (remedy := _about_origin(bad[0])):
             what = "a date"
-        elif re.fullmatch(r"(?i)\d{4}\W?w\d\d?", bad[0]) or WEEK.search(
-            column.place.rpartition(", column ")[2]
-        ):
+        elif _WEEK_NUMBER.fullmatch(bad[0]) and WEEK.search(column.place.rpartition(", column ")[2] + bad[0]):
             what, remedy = "a date", f"It seems to be the number of a week. {WEEKS_ARE_NO_DATES}"
         else:
             what, remedy = "a date", "Correct it in the source system, or write it as YYYY-MM-DD."
@@ -223,8 +222,9 @@ def _about_origin(number: str) -> str:
         return ""
     possible.sort(key=lambda origin: -days[origin].year)
     return (
-        f"It may count days or seconds from {', or from '.join(map(_ORIGINS.__getitem__, possible))}. Write the "
-        f"dates as YYYY-MM-DD or, for an export, give day 0 as in {setting('date_origin', str(possible[0]))}."
+        f"It may count days or seconds from {', or from '.join(map(_ORIGINS.__getitem__, possible))}. Write "
+        "the dates as YYYY-MM-DD or, for an export, give day 0 as in "
+        f"{setting('date_origin', str(possible[0]))}."
     )
 
 
