@@ -55,21 +55,27 @@ _Conditions = Annotated[
 ]
 
 
-class ExportSettings(Record):
-    """The [export] table of study.toml. What is left out is detected."""
+class ExportSettings(Record, use_attribute_docstrings=True):
+    """The [export] table of study.toml. What is left out is detected. The docstrings are the flags' help."""
 
     subject: str | None = None
+    """The column that identifies the subject."""
     site: str | None = None
+    """The column that names the site."""
     country: str | None = None
+    """The column that names the country."""
     date: str | None = None
+    """The column with the date of enrollment."""
     date_order: DateOrder | None = None
+    """Whether 03/04/2026 is day-first or month-first."""
     date_origin: dt.date | None = None
-    """Day 0, where dates are written as numbers of days or seconds."""
+    """Day 0, where dates are written as numbers of days or seconds: 1960-01-01 for SAS and Stata."""
     missing: Annotated[tuple[_Cell, ...], BeforeValidator(_as_list)] = ()
     """Codes that mean "no date", beyond the usual ones."""
     where: _Conditions = Field(default_factory=dict)
-    """A row counts when each of these columns holds one of its values."""
+    """A row counts when each of these columns holds one of its values. As a flag, COLUMN=VALUE."""
     cohort: str | None = None
+    """The column that names the cohort."""
     screened: str | None = None
     """The column with the date on which screening began. Screening is read only when this is given."""
     screen_outcome: str | None = None
@@ -87,6 +93,7 @@ class ExportSettings(Record):
     dropped_out: str | None = None
     """The column with the date on which a subject dropped out, or a flag, written like `event_flag`."""
     last_contact: str | None = None
+    """The column with the date of the last contact."""
     paramcd: str | None = None
     """The parameter of ADTTE whose events count."""
     count: _Cell | None = None
@@ -96,6 +103,7 @@ class ExportSettings(Record):
     table: str | None = None
     """The sheet, or the file in an archive, to read."""
     encoding: str | None = None
+    """The encoding of a text file, such as cp1250."""
     site_aliases: dict[str, _Cell] = Field(default_factory=dict)
     """The export's name for a site, and the site list's name for it."""
     incremental: bool = False

@@ -1,8 +1,9 @@
 """Defines a question about the size of a two-stage SMART, and its answer."""
 
+import os
 from typing import Annotated, Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from trialpace.records.base import Record
 from trialpace.records.version import JSON_SCHEMA
@@ -14,19 +15,34 @@ Strategy = tuple[str, str]
 """The first treatment, and the second for those who do not respond to it."""
 
 
-class SizeQuestion(Record):
+def _as_text(path: object) -> object:
+    return os.fspath(path) if isinstance(path, os.PathLike) else path
+
+
+class SizeQuestion(Record, use_attribute_docstrings=True):
     difference: Positive
-    response: float | None = Field(ge=0, le=1)
-    variance: Positive | None
-    variance_df: Annotated[float, Field(ge=1, le=1e9)] | None
-    pilot: str | None
-    strategies: tuple[Strategy, Strategy] | None
-    pilot_prior: tuple[NonNegative, NonNegative, Number, NonNegative] | None
-    """Degrees of freedom and scale of the variance; mean and weight of the difference."""
-    analysis_prior: tuple[Number, Positive] | None
-    design_sd: NonNegative
-    level: float = Field(ge=1e-6, lt=0.5)
-    power: float = Field(ge=0.5, le=0.9999)
+    """The difference between the strategies' means to detect. With a response, in standard deviations."""
+    response: float | None = Field(default=None, ge=0, le=1)
+    """The share who respond to their first treatment. The variance is then its upper bound."""
+    variance: Positive | None = None
+    """The sum of the two strategies' variance components."""
+    variance_df: Annotated[float, Field(ge=1, le=1e9)] | None = None
+    """Degrees of freedom of that variance, if it is uncertain."""
+    pilot: Annotated[str | None, BeforeValidator(_as_text)] = None
+    """The file of a pilot's data, with first_treatment, second_treatment, responded and outcome."""
+    strategies: tuple[Strategy, Strategy] | None = None
+    """Each strategy's first treatment and its second for non-responders, as in: A AC B BE."""
+    pilot_prior: tuple[NonNegative, NonNegative, Number, NonNegative] | None = None
+    """The prior that the pilot updates, if any: degrees of freedom and scale of the variance, and then mean
+    and weight of the difference."""
+    analysis_prior: tuple[Number, Positive] | None = None
+    """Mean and standard deviation of the prior for the difference in the final analysis. By default flat."""
+    design_sd: NonNegative = 0.0
+    """The uncertainty of the difference: the standard deviation of the design prior."""
+    level: float = Field(default=0.05, ge=1e-6, lt=0.5)
+    """The one-sided level."""
+    power: float = Field(default=0.9, ge=0.5, le=0.9999)
+    """The power to reach."""
 
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:

@@ -168,12 +168,17 @@ def cohort_key(name: str) -> str:
     return " ".join(name.split()).casefold()
 
 
-class ForecastSettings(Record):
+class ForecastSettings(Record, use_attribute_docstrings=True):
     target: Target
+    """The number of subjects to enroll."""
     deadline: Day | None = None
+    """The day by which they should be enrolled."""
     planned_sites: int | None = Field(default=None, ge=1, le=50_000)
+    """The final number of sites."""
     model: ModelName = "auto"
+    """The model of the pace."""
     seed: NonNegativeInt = 0
+    """Seed of the random draws."""
     country_targets: dict[str, Target] = Field(default_factory=dict)
     country_caps: dict[str, NonNegativeInt] = Field(default_factory=dict)
     planned_rate_per_month: PositiveFloat | None = None

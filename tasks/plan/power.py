@@ -6,7 +6,8 @@ from functools import partial
 from trialpace.core.pace.power import MOST_SUBJECTS, Change, least_needed, p_value_law
 from trialpace.core.pace.rate_tests import TestName
 from trialpace.records.errors import InputError
-from trialpace.records.power import PowerQuestion, RatePower, RateTestPower
+from trialpace.records.power import RatePower, RateTestPower
+from trialpace.records.settings.power import PowerQuestion
 
 
 def rate_power(question: PowerQuestion) -> RatePower:

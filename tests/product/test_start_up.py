@@ -1,7 +1,10 @@
 """The front door stays light."""
 
+import inspect
 import subprocess
 import sys
+
+import trialpace
 
 
 def imported_by(*arguments):
@@ -12,6 +15,21 @@ def imported_by(*arguments):
 
 def test_help_imports_no_numerical_library():
     assert imported_by("--help") & {"cyclopts", "numpy", "pandas", "pydantic", "prefect"} == {"cyclopts"}
+
+
+def test_each_command_explains_its_flags_without_a_numerical_library():
+    program = (
+        "import sys; from trialpace.cli.app import build_app; app = build_app()\n"
+        "for name in [name for name in app if name[0] != '-']: app.help_print([name])\n"
+        "assert not {'numpy', 'pandas', 'prefect'} & set(sys.modules)"
+    )
+    shown = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout
+    assert all(flag in shown for flag in ("--target", "--rate-cv", "--design-sd", "--days-on-study"))
+
+
+def test_a_function_shows_the_keywords_of_its_question():
+    keywords = inspect.signature(trialpace.power).parameters
+    assert (keywords["ratio"].default, keywords["window_days"].default) == (inspect.Parameter.empty, 90)
 
 
 def test_a_forecast_needs_no_prefect(tmp_path):

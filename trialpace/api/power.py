@@ -3,9 +3,10 @@
 import pandas as pd
 
 from trialpace.api.frames import power_frames
-from trialpace.records.power import PowerQuestion, RatePower
+from trialpace.api.questions import with_keywords_of
+from trialpace.records.power import RatePower
+from trialpace.records.settings.power import PowerQuestion
 from trialpace.reports.power import power_text
-from trialpace.tasks.config.parsing import parse_settings
 from trialpace.tasks.plan.power import rate_power
 
 
@@ -22,33 +23,10 @@ class PowerResult(RatePower):
     __repr__ = __str__
 
 
-def power(
-    *,
-    ratio: float,
-    rate_per_day: float | None = None,
-    rate_per_month: float | None = None,
-    sites: int | None = None,
-    window_days: int = 90,
-    rate_cv: float = 1.0,
-    level: float = 0.1,
-    power: float = 0.8,
-    runs: int = 10_000,
-    seed: int = 0,
-) -> PowerResult:
+@with_keywords_of(PowerQuestion)
+def power(question: PowerQuestion) -> PowerResult:
     """Computes the power of the four rate tests when every site's rate changes by `ratio` between windows.
 
     It also finds the sites and window that each test needs to reach `power`. Bad input raises InputError.
     """
-    values = {
-        "ratio": ratio,
-        "rate_per_day": rate_per_day,
-        "rate_per_month": rate_per_month,
-        "sites": sites,
-        "window_days": window_days,
-        "rate_cv": rate_cv,
-        "level": level,
-        "power": power,
-        "runs": runs,
-        "seed": seed,
-    }
-    return PowerResult(**dict(rate_power(parse_settings(values, PowerQuestion, "power"))))
+    return PowerResult(**dict(rate_power(question)))

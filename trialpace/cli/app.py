@@ -1,10 +1,11 @@
 """Finds the commands, runs one, and turns bad input into a message and exit status 2."""
 
+import ast
 import io
 import pkgutil
 import sys
 from collections.abc import Sequence
-from importlib import import_module
+from importlib.resources import files
 
 from cyclopts import App, CycloptsError, Parameter
 
@@ -25,8 +26,13 @@ def build_app() -> App:
         result_action="return_value",
     )
     for module in pkgutil.iter_modules(commands.__path__):
-        command = import_module(f"{commands.__name__}.{module.name}").command
-        app.command(command, name=module.name.replace("_", "-"))
+        # The help is read, and not imported, so that only the command that is asked for loads its records.
+        source = files(commands).joinpath(f"{module.name}.py").read_text(encoding="utf-8")
+        app.command(
+            f"{commands.__name__}.{module.name}:command",
+            name=module.name.replace("_", "-"),
+            help=ast.get_docstring(ast.parse(source)),
+        )
     return app
 
 

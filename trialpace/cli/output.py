@@ -7,14 +7,11 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, TextIO
-
-from cyclopts import Parameter
+from typing import Any, TextIO
 
 from trialpace.records.errors import InputError
 from trialpace.records.version import JSON_SCHEMA
 
-JsonFlag = Annotated[bool, Parameter(name="--json", help="Print JSON, and nothing else, on standard output.")]
 _MORE_SUFFIXES = (
     *(".xlsx", ".xlsm", ".pptx", ".docx", ".ods", ".odp", ".odt", ".rtf"),
     *(".md", ".toml", ".parquet", ".duckdb", ".gz", ".webp"),

@@ -25,12 +25,10 @@ class SourceFlags:
     source_option: tuple[str, ...] = ()
     """NAME=VALUE for the file system, such as endpoint_url=https://s3.example.org. May be repeated."""
 
-    def table(self) -> dict[str, Any] | None:
+    def table(self) -> dict[str, Any]:
         """Gives the [source] table. Its paths are absolute, since the study is in another folder."""
         if self.source is None:
-            if self != NO_SOURCE_FLAGS:
-                raise InputError("The flags for fetching need --source URL. Add it, or leave them out.")
-            return None
+            raise InputError("The flags for fetching need --source URL. Add it, or leave them out.")
         options: dict[str, str | bool] = {}
         for option in self.source_option:
             name, equals, value = option.partition("=")
@@ -51,6 +49,3 @@ class SourceFlags:
 
 def _absolute(path: str | Path) -> str:
     return Path(path).expanduser().absolute().as_posix()
-
-
-NO_SOURCE_FLAGS = SourceFlags()

@@ -17,13 +17,11 @@ _DAY = r"\d{4}-\d\d-\d\d"
 @dataclass(frozen=True)
 class WhatIfFlags:
     add_sites: tuple[str, ...] = ()
-    """COUNT, COUNT:COUNTRY or either with @DATE, such as 5:ESP@2027-01-15. Without a date they open after the
-    start-up delay. May be repeated."""
+    """COUNT[:COUNTRY][@DATE], such as 5:ESP@2027-01-15, by default after start-up. May be repeated."""
     close_site: tuple[str, ...] = ()
     """SITE, or SITE@DATE with its last day. May be repeated."""
     pause: tuple[str, ...] = ()
-    """START..END for the study, or PLACE@START..END for a country or a site. With =0.7 after it,
-    they keep 70% of their pace. May be repeated."""
+    """[COUNTRY@ or SITE@]START..END. With =0.7 after it, 70% of the pace is kept. May be repeated."""
     pace: float | None = None
     """Multiply the pace of every site from now on: 1.2 is 20% faster."""
     new_target: int | None = None
@@ -56,6 +54,3 @@ def _parts(flag: str, text: str, pattern: str, example: str) -> tuple[Any, ...]:
     if match := re.fullmatch(pattern, text.strip()):
         return match.groups()
     raise InputError(f'{flag} "{text}" is not understood. Write it like {flag} {example}')
-
-
-NO_WHAT_IF = WhatIfFlags()

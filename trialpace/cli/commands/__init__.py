@@ -1,1 +1,1 @@
-"""Holds a module for each command. Each defines `command`, and imports its work only when called."""
+"""Holds a module for each command: its docstring is the help, and `command` imports and does the work."""

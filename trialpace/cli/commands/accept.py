@@ -1,38 +1,29 @@
-"""Defines `trialpace accept`."""
+"""Accept a quarantined export that is right after all, and report on it.
+
+The next run mails the report, as does `serve` within a minute. For a silent study, this confirms that
+its export is up to date.
+"""
 
 import getpass
 from pathlib import Path
+from typing import Annotated
 
-from trialpace.cli.output import JsonFlag
+from trialpace.cli.parameters import By, Json, Portfolio, Study, doc
 
 
 def command(
-    portfolio: Path,
-    study: str,
+    portfolio: Portfolio,
+    study: Study,
     *,
-    reason: str,
-    by: str | None = None,
-    export: Path | None = None,
-    json: JsonFlag = False,
+    reason: Annotated[
+        str, doc("Why the export is right. It is stored and shown in the report, so name no subject.")
+    ],
+    by: By = None,
+    export: Annotated[
+        Path | None, doc("The export's file name. By default the one that holds the study up.")
+    ] = None,
+    json: Json = False,
 ) -> int:
-    """Accept a quarantined export that is right after all, and report on it.
-
-    The next run mails the report, as does `serve` within a minute. For a silent study, this confirms that
-    its export is up to date.
-
-    Parameters
-    ----------
-    portfolio
-        The portfolio's folder.
-    study
-        The study's id.
-    reason
-        Why the export is right. It is stored and shown in the report, so name no subject.
-    by
-        Who vouches for it. By default your login name.
-    export
-        The export's file name. By default the one that holds the study up.
-    """
     from trialpace.api.portfolio import open_portfolio
     from trialpace.api.running import accept
     from trialpace.cli import statuses

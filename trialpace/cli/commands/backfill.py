@@ -1,28 +1,24 @@
-"""Defines `trialpace backfill`."""
+"""Load a folder of past exports into a study, oldest first, without sending mail."""
 
 import sys
 from collections import Counter
 from pathlib import Path
+from typing import Annotated
 
-from trialpace.cli.output import JsonFlag, print_json
+from trialpace.cli.output import print_json
+from trialpace.cli.parameters import Json, Portfolio, Study, doc
 
 
 def command(
-    portfolio: Path, study: str, folder: Path, *, report_every: int = 7, json: JsonFlag = False
+    portfolio: Portfolio,
+    study: Study,
+    folder: Annotated[Path, doc("The past exports. They are read where they are, and not changed.")],
+    *,
+    report_every: Annotated[
+        int, doc("Days between the past reports that are made, from which the track record is drawn.")
+    ] = 7,
+    json: Json = False,
 ) -> int:
-    """Load a folder of past exports into a study, oldest first, without sending mail.
-
-    Parameters
-    ----------
-    portfolio
-        The portfolio's folder.
-    study
-        The study's id.
-    folder
-        The past exports. They are read where they are, and not changed.
-    report_every
-        Days between the past reports that are made, from which the track record is drawn.
-    """
     from trialpace.api.portfolio import open_portfolio
     from trialpace.api.running import backfill
     from trialpace.cli.statuses import say

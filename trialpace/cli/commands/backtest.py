@@ -1,42 +1,29 @@
-"""Defines `trialpace backtest`."""
+"""Replay studies at past dates, and score each model against what came."""
 
 import sys
 from pathlib import Path
+from typing import Annotated
 
-from trialpace.cli.export_flags import NO_EXPORT_FLAGS, ExportFlags
-from trialpace.cli.output import JsonFlag, print_result, write_report
+from trialpace.cli.export_flags import ExportFlags, export_keys
+from trialpace.cli.output import print_result, write_report
+from trialpace.cli.parameters import Json, PageFile, doc
 
 
 def command(
-    *exports: Path,
-    sites: Path | None = None,
-    model: tuple[str, ...] = (),
-    known_openings: bool = False,
-    events: bool = False,
-    seed: int = 0,
-    report: Path | None = None,
-    reading: ExportFlags = NO_EXPORT_FLAGS,
-    json: JsonFlag = False,
+    *exports: Annotated[Path, doc("Exports, one for each study; or folders of them, studies or portfolios.")],
+    sites: Annotated[Path | None, doc("The site list, where there is one study.")] = None,
+    model: Annotated[
+        tuple[str, ...], doc("Score only this model and the straight line. May be repeated.")
+    ] = (),
+    known_openings: Annotated[
+        bool, doc("Let each past date know the later activation dates in the site list.")
+    ] = False,
+    events: Annotated[bool, doc("Score the event milestones too.")] = False,
+    seed: Annotated[int, doc("Seed of the random draws.")] = 0,
+    report: PageFile = None,
+    reading: ExportFlags | None = None,
+    json: Json = False,
 ) -> int:
-    """Replay studies at past dates, and score each model against what came.
-
-    Parameters
-    ----------
-    exports
-        Exports, one for each study; or folders of them, studies or portfolios.
-    sites
-        The site list, where there is one study.
-    model
-        Score only this model and the straight line. May be repeated.
-    known_openings
-        Let each past date know the later activation dates in the site list.
-    events
-        Score the event milestones too.
-    seed
-        Seed of the random draws.
-    report
-        Write the HTML page, with calibration plots, to this file.
-    """
     from trialpace.api.backtest import backtest
     from trialpace.records.wording import one_line
 
@@ -47,7 +34,7 @@ def command(
         known_openings=known_openings,
         events=events,
         seed=seed,
-        export=reading.given(),
+        export=export_keys(reading),
         progress=lambda name: print(f"Replaying {one_line(name)} ...", file=sys.stderr),
     )
     if report is not None:

@@ -1,21 +1,22 @@
-"""Defines `trialpace backup`."""
+"""Copy a portfolio, also while it is being served. To restore it, run the copy, or move it into place."""
 
 import sys
 from pathlib import Path
+from typing import Annotated
 
-from trialpace.cli.output import JsonFlag, print_json
+from trialpace.cli.output import print_json
+from trialpace.cli.parameters import Json, Portfolio, doc
 
 
-def command(portfolio: Path, output: Path, *, json: JsonFlag = False) -> int:
-    """Copy a portfolio, also while it is being served. To restore it, run the copy, or move it into place.
-
-    Parameters
-    ----------
-    portfolio
-        The portfolio's folder.
-    output
-        A new folder, outside the portfolio. It will hold subject ids, so protect it like the inboxes.
-    """
+def command(
+    portfolio: Portfolio,
+    output: Annotated[
+        Path,
+        doc("A new folder, outside the portfolio. It will hold subject ids, so protect it like the inboxes."),
+    ],
+    *,
+    json: Json = False,
+) -> int:
     from trialpace.api.upkeep import backup
     from trialpace.cli.statuses import say
     from trialpace.records.wording import one_line, plural
@@ -28,6 +29,8 @@ def command(portfolio: Path, output: Path, *, json: JsonFlag = False) -> int:
         say(f"Copied {studies} to {output}: {files}, {outcome.bytes / 1e6:,.1f} MB.")
         for name in outcome.skipped:
             say(f"Left for the next backup, since it is still being written: {name}")
+        for name in outcome.secrets:
+            say(f"Left out, since it holds a secret: {name}")
     for problem in outcome.problems:
         print(f"trialpace: {one_line(problem)}", file=sys.stderr)
     return int(bool(outcome.problems))

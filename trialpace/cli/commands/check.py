@@ -1,35 +1,22 @@
-"""Defines `trialpace check`."""
+"""Read and validate an export: how many are enrolled, by what rule, and what is wrong.
 
-from pathlib import Path
+Exits with 1 if the export would be quarantined, and with 2 if it cannot be read.
+"""
 
-from trialpace.cli.export_flags import NO_EXPORT_FLAGS, ExportFlags
-from trialpace.cli.output import JsonFlag, print_json, print_result
+from trialpace.cli.export_flags import ExportFlags, export_keys
+from trialpace.cli.output import print_json, print_result
+from trialpace.cli.parameters import AsOf, Exports, Json, SettingsFile, SiteList
 from trialpace.records.errors import InputError
 
 
 def command(
-    *exports: Path,
-    as_of: str | None = None,
-    sites: Path | None = None,
-    settings: Path | None = None,
-    reading: ExportFlags = NO_EXPORT_FLAGS,
-    json: JsonFlag = False,
+    *exports: Exports,
+    as_of: AsOf = None,
+    sites: SiteList = None,
+    settings: SettingsFile = None,
+    reading: ExportFlags | None = None,
+    json: Json = False,
 ) -> int:
-    """Read and validate an export: how many are enrolled, by what rule, and what is wrong.
-
-    Exits with 1 if the export would be quarantined, and with 2 if it cannot be read.
-
-    Parameters
-    ----------
-    exports
-        The export, or its parts (such as DM and DS).
-    as_of
-        The last day that the export covers. Later rows are ignored.
-    sites
-        A site list to check the export against.
-    settings
-        A study.toml that says how to read the export. Flags override it.
-    """
     from trialpace.api.check import UnclearDate, check, export_settings, without_a_date
     from trialpace.records.base import optional_date
     from trialpace.records.finding import blocking
@@ -39,7 +26,7 @@ def command(
     try:
         result = check(
             exports,
-            export_settings(settings, reading.given()),
+            export_settings(settings, export_keys(reading)),
             sites,
             optional_date(as_of, "--as-of"),
         )

@@ -1,22 +1,23 @@
-"""Defines `trialpace compare`."""
+"""Say how the likely finish moved between two reports of a study, and why."""
 
 from pathlib import Path
+from typing import Annotated
 
-from trialpace.cli.output import JsonFlag, print_result, write_report
+from trialpace.cli.output import print_result, write_report
+from trialpace.cli.parameters import Json, PageFile, doc
 
 
-def command(before: Path, after: Path, /, *, report: Path | None = None, json: JsonFlag = False) -> int:
-    """Say how the likely finish moved between two reports of a study, and why.
-
-    Parameters
-    ----------
-    before
-        The earlier report: reports/STUDY/DATE.json, or saved output of `trialpace forecast --json`.
-    after
-        The later report, such as reports/STUDY/latest.json.
-    report
-        Write the comparison to this file, as a page for a steering committee.
-    """
+def command(
+    before: Annotated[
+        Path,
+        doc("The earlier report: reports/STUDY/DATE.json, or saved output of `trialpace forecast --json`."),
+    ],
+    after: Annotated[Path, doc("The later report, such as reports/STUDY/latest.json.")],
+    /,
+    *,
+    report: PageFile = None,
+    json: Json = False,
+) -> int:
     from trialpace.api.compare import compare, json_of
 
     result = compare(before, after)

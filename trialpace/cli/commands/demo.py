@@ -1,19 +1,20 @@
-"""Defines `trialpace demo`."""
+"""Simulate a small portfolio, and run the nightly flow on it."""
 
 import sys
 from pathlib import Path
+from typing import Annotated
 
-from trialpace.cli.output import JsonFlag, print_json
+from trialpace.cli.output import print_json
+from trialpace.cli.parameters import Json, doc
 
 
-def command(folder: Path = Path("trialpace-demo"), *, json: JsonFlag = False) -> int:
-    """Simulate a small portfolio, and run the nightly flow on it.
-
-    Parameters
-    ----------
-    folder
-        Where to put it: a new or empty folder, or that of an earlier demo.
-    """
+def command(
+    folder: Annotated[
+        Path, doc("Where to put it: a new or empty folder, or that of an earlier demo.")
+    ] = Path("trialpace-demo"),
+    *,
+    json: Json = False,
+) -> int:
     from trialpace.api import demo
     from trialpace.api.running import run_portfolio
     from trialpace.cli import statuses

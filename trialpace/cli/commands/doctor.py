@@ -1,24 +1,22 @@
-"""Defines `trialpace doctor`."""
+"""Check the settings, the folders, each source and the mail login, and say how to mend what fails.
 
-from pathlib import Path
+Run it as the user, and with the environment, of the nightly run. The exit status is 1 if a check fails.
+"""
 
-from trialpace.cli.output import JsonFlag, print_json
+from typing import Annotated
+
+from trialpace.cli.output import print_json
+from trialpace.cli.parameters import Json, Portfolio, doc
 
 _RESULTS = {"ok": "ok", "warning": "warning", "failed": "FAILED"}
 
 
-def command(portfolio: Path, *, test_mail: str | None = None, json: JsonFlag = False) -> int:
-    """Check the settings, the folders, each source and the mail login, and say how to mend what fails.
-
-    Run it as the user, and with the environment, of the nightly run. The exit status is 1 if a check fails.
-
-    Parameters
-    ----------
-    portfolio
-        The portfolio's folder.
-    test_mail
-        Also send a test mail to this address.
-    """
+def command(
+    portfolio: Portfolio,
+    *,
+    test_mail: Annotated[str | None, doc("Also send a test mail to this address.")] = None,
+    json: Json = False,
+) -> int:
     from trialpace.api.upkeep import doctor
     from trialpace.records.wording import one_line, plural
 

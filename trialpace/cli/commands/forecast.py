@@ -1,81 +1,43 @@
-"""Defines `trialpace forecast`."""
+"""Forecast one study from its export, with no store and no server."""
 
-from pathlib import Path
-from typing import Any
-
-from trialpace.cli.export_flags import NO_EXPORT_FLAGS, ExportFlags
-from trialpace.cli.output import JsonFlag, print_result, write_report
-from trialpace.cli.what_if_flags import NO_WHAT_IF, WhatIfFlags
+from trialpace.cli.export_flags import ExportFlags, export_keys
+from trialpace.cli.flags import flags_of, given
+from trialpace.cli.output import print_result, write_report
+from trialpace.cli.parameters import AsOf, Exports, Json, ReportFile, SettingsFile, SiteList
+from trialpace.cli.what_if_flags import WhatIfFlags
 from trialpace.records.errors import InputError
+from trialpace.records.settings.forecast import ForecastSettings
+
+
+@flags_of(ForecastSettings, only=("target", "deadline", "planned_sites", "model", "seed"))
+class StudyFlags:
+    confidence: float | None = None
+    """The chance of meeting the deadline that the advice aims for. By default 0.8."""
+    start_up_days: int | None = None
+    """Days from deciding on a new site to its opening. By default 90."""
 
 
 def command(
-    *exports: Path,
-    target: int | None = None,
-    deadline: str | None = None,
-    as_of: str | None = None,
-    sites: Path | None = None,
-    planned_sites: int | None = None,
-    model: str | None = None,
-    seed: int | None = None,
-    settings: Path | None = None,
-    report: Path | None = None,
-    confidence: float | None = None,
-    start_up_days: int | None = None,
-    what_if: WhatIfFlags = NO_WHAT_IF,
-    reading: ExportFlags = NO_EXPORT_FLAGS,
-    json: JsonFlag = False,
+    *exports: Exports,
+    study: StudyFlags | None = None,
+    as_of: AsOf = None,
+    sites: SiteList = None,
+    settings: SettingsFile = None,
+    report: ReportFile = None,
+    what_if: WhatIfFlags | None = None,
+    reading: ExportFlags | None = None,
+    json: Json = False,
 ) -> int:
-    """Forecast one study from its export, with no store and no server.
-
-    Parameters
-    ----------
-    exports
-        The export, or its parts (such as DM and DS).
-    target
-        The number of subjects to enroll. Required, unless --settings gives it.
-    deadline
-        The day by which they should be enrolled, as YYYY-MM-DD.
-    as_of
-        The last day that the export covers. Later rows are ignored.
-    sites
-        A site list, with activation dates and sites that have enrolled nobody.
-    planned_sites
-        The final number of sites.
-    model
-        auto (the default), constant, window, trend, procedure or plateau.
-    seed
-        Seed of the random draws; 0 by default.
-    settings
-        A study.toml, for pauses, caps and the rest. Flags override it.
-    report
-        Write the report to this file: a page (.html), a workbook (.xlsx) or a slide (.pptx).
-    confidence
-        The chance of meeting the deadline that the advice aims for; 0.8 by default.
-    start_up_days
-        Days from deciding on a new site to its opening; 90 by default.
-    """
     from trialpace.api.documents import study_documents
     from trialpace.api.forecast import Forecast, forecast_inputs, with_scenario
-    from trialpace.records.base import as_date, optional_date
+    from trialpace.records.base import optional_date
     from trialpace.records.report import StudyReport
 
-    flags = {
-        "target": target,
-        "deadline": deadline and as_date(deadline, "--deadline"),
-        "planned_sites": planned_sites,
-        "model": model,
-        "seed": seed,
-        "confidence": confidence,
-        "start_up_days": start_up_days,
-    }
-    given: dict[str, Any] = {key: value for key, value in flags.items() if value is not None}
-    if reading != NO_EXPORT_FLAGS:
-        given["export"] = reading.given()
-    if not exports or (target is None and settings is None):
+    keys = given(study) | ({"export": export_keys(reading)} if reading else {})
+    if not exports or ("target" not in keys and settings is None):
         raise InputError("Name the export and the target, as in: trialpace forecast export.csv --target 600")
-    inputs = forecast_inputs(exports, sites, optional_date(as_of, "--as-of"), settings, given)
-    if what_if != NO_WHAT_IF:
+    inputs = forecast_inputs(exports, sites, optional_date(as_of, "--as-of"), settings, keys)
+    if what_if:
         today, tables = inputs.snapshot.as_of.day, [inputs.snapshot.export.enrollments]
         tables += [inputs.sites.sites] if inputs.sites else []
         site_ids = {site for table in tables for site in table["site_id"].dropna().unique()}

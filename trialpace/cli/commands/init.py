@@ -1,4 +1,4 @@
-"""Defines `trialpace init`."""
+"""Add a study to a portfolio, from an export or a source. In a terminal it asks for what is missing."""
 
 import datetime as dt
 import shlex
@@ -9,72 +9,61 @@ from typing import Annotated, Any
 
 from cyclopts import Parameter
 
-from trialpace.cli.export_flags import NO_EXPORT_FLAGS, ExportFlags
-from trialpace.cli.output import JsonFlag, print_json
-from trialpace.cli.source_flags import NO_SOURCE_FLAGS, SourceFlags
+from trialpace.cli.export_flags import ExportFlags, export_keys
+from trialpace.cli.flags import flags_of, given
+from trialpace.cli.output import print_json
+from trialpace.cli.parameters import Json, doc
+from trialpace.cli.source_flags import SourceFlags
 from trialpace.records.errors import InputError
+from trialpace.records.settings.forecast import ForecastSettings
+
+
+@flags_of(ForecastSettings, only=("target", "deadline", "planned_sites"))
+class StudyFlags:
+    title: str | None = None
+    """The study's name in reports and mail."""
+    recipients: Annotated[tuple[str, ...] | None, Parameter(consume_multiple=True)] = None
+    """Who gets the report."""
 
 
 def command(
-    portfolio: Path,
-    study: str,
+    portfolio: Annotated[Path, doc("The portfolio's folder, which is created if it does not exist.")],
+    study: Annotated[str, doc("The study's id, such as ABC-301.")],
     /,
     *,
-    export: Annotated[tuple[Path, ...], Parameter(consume_multiple=True)] = (),
-    target: int | None = None,
-    deadline: str | None = None,
-    title: str | None = None,
-    planned_sites: int | None = None,
-    recipients: Annotated[tuple[str, ...], Parameter(consume_multiple=True)] = (),
-    sites: Path | None = None,
-    reading: ExportFlags = NO_EXPORT_FLAGS,
-    fetching: SourceFlags = NO_SOURCE_FLAGS,
-    json: JsonFlag = False,
+    export: Annotated[
+        tuple[Path, ...],
+        Parameter(consume_multiple=True),
+        doc("The export, or its parts (such as DM and DS). It is copied to the study's inbox."),
+    ] = (),
+    flags: StudyFlags | None = None,
+    sites: Annotated[Path | None, doc("A site list, which becomes the study's sites.csv.")] = None,
+    reading: ExportFlags | None = None,
+    fetching: SourceFlags | None = None,
+    json: Json = False,
 ) -> int:
-    """Add a study to a portfolio, from an export or a source. In a terminal it asks for what is missing.
-
-    Parameters
-    ----------
-    portfolio
-        The portfolio's folder, which is created if it does not exist.
-    study
-        The study's id, such as ABC-301.
-    export
-        The export, or its parts (such as DM and DS). It is copied to the study's inbox.
-    target
-        The number of subjects to enroll.
-    deadline
-        The day by which they should be enrolled, as YYYY-MM-DD.
-    title
-        The study's name in reports and mail.
-    planned_sites
-        The final number of sites.
-    recipients
-        Who gets the report.
-    sites
-        A site list, which becomes the study's sites.csv.
-    """
     from trialpace.api.init import UnclearDate, UnclearOrder, add_study, free_folder
     from trialpace.records.wording import plural, quoted
 
     free_folder(portfolio, study)
     asking = sys.stdin is not None and sys.stdin.isatty()
-    if (source := fetching.table()) and export:
+    source = fetching.table() if fetching else None
+    values: dict[str, Any] = given(flags) | {"source": source, "export": export_keys(reading)}
+    if source and export:
         raise InputError("Give --export or --source, but not both. The first export comes from the source.")
-    if not asking and (not (export or source) or target is None):
+    if not asking and (not (export or source) or "target" not in values):
         example = shlex.join(["trialpace", "init", str(portfolio), study])
         raise InputError(f"Name the export and the target, as in: {example} --export FILE --target 600")
     if not (export or source):
         export = (Path(_ask("Path of the export", lambda text: Path(text).is_file(), "is no file")),)
-    if target is None:
-        target = int(_ask("Subjects to enroll", _is_target, "is not a whole number above 0"))
-        deadline = deadline or _ask("Deadline, as YYYY-MM-DD (Enter for none)", _is_day, "is no such date")
-        recipients = recipients or tuple(
-            _ask("Mail addresses for the report (Enter for none)").replace(",", " ").split()
-        )
-    given = {"deadline": deadline or None, "title": title, "planned_sites": planned_sites}
-    values: dict[str, Any] = {**given, "target": target, "recipients": recipients, "source": source}
-    values["export"] = reading.given()
+    if "target" not in values:
+        values["target"] = int(_ask("Subjects to enroll", _is_target, "is not a whole number above 0"))
+        if "deadline" not in values:
+            question = "Deadline, as YYYY-MM-DD (Enter for none)"
+            values["deadline"] = _ask(question, _is_day, "is no such date") or None
+        if "recipients" not in values:
+            addresses = _ask("Mail addresses for the report (Enter for none)")
+            values["recipients"] = addresses.replace(",", " ").split()
 
     while True:
         try:

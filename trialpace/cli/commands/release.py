@@ -1,29 +1,27 @@
-"""Defines `trialpace release`."""
+"""Release a report that is held for review, and make it the study's latest.
+
+The next run mails it, as does `serve` within a minute.
+"""
 
 import getpass
-from pathlib import Path
+from typing import Annotated
 
-from trialpace.cli.output import JsonFlag
+from trialpace.cli.parameters import By, Json, Portfolio, Study, doc
 
 
 def command(
-    portfolio: Path, study: str, *, number: int | None = None, by: str | None = None, json: JsonFlag = False
+    portfolio: Portfolio,
+    study: Study,
+    *,
+    number: Annotated[
+        int | None,
+        doc(
+            "The number of the report that you read. If a newer one has taken its place, nothing is released."
+        ),
+    ] = None,
+    by: By = None,
+    json: Json = False,
 ) -> int:
-    """Release a report that is held for review, and make it the study's latest.
-
-    The next run mails it, as does `serve` within a minute.
-
-    Parameters
-    ----------
-    portfolio
-        The portfolio's folder.
-    study
-        The study's id.
-    number
-        The number of the report that you read. If a newer one has taken its place, nothing is released.
-    by
-        Who releases it. By default your login name.
-    """
     from trialpace.api.portfolio import open_portfolio
     from trialpace.api.running import release
     from trialpace.cli import statuses

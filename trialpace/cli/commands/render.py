@@ -1,38 +1,29 @@
-"""Defines `trialpace render`."""
+"""Show a past report again from the study's store. It changes nothing, and sends no mail."""
 
 import sys
-from pathlib import Path
+from typing import Annotated
 
-from trialpace.cli.output import JsonFlag, print_json, write_report
+from trialpace.cli.output import print_json, write_report
+from trialpace.cli.parameters import Json, Portfolio, ReportFile, Study, doc
 
 
 def command(
-    portfolio: Path,
-    study: str,
+    portfolio: Portfolio,
+    study: Study,
     *,
-    as_of: str | None = None,
-    number: int | None = None,
-    refit: bool = False,
-    report: Path | None = None,
-    json: JsonFlag = False,
+    as_of: Annotated[
+        str | None, doc("The report's as-of date (YYYY-MM-DD). By default the latest report.")
+    ] = None,
+    number: Annotated[int | None, doc("The report's number in the store, where a date has several.")] = None,
+    refit: Annotated[
+        bool,
+        doc(
+            "Fit it again from its stored snapshot and settings. The exit status is 1 if any figure differs."
+        ),
+    ] = False,
+    report: ReportFile = None,
+    json: Json = False,
 ) -> int:
-    """Show a past report again from the study's store. It changes nothing, and sends no mail.
-
-    Parameters
-    ----------
-    portfolio
-        The portfolio's folder.
-    study
-        The study's id.
-    as_of
-        The report's as-of date (YYYY-MM-DD). By default the latest report.
-    number
-        The report's number in the store, where a date has several.
-    refit
-        Fit it again from its stored snapshot and settings. The exit status is 1 if any figure differs.
-    report
-        Write the report to this file: a page (.html), a workbook (.xlsx) or a slide (.pptx).
-    """
     from trialpace.api.documents import study_documents
     from trialpace.api.portfolio import open_portfolio, reproduce
     from trialpace.records.base import optional_date

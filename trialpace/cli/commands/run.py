@@ -1,34 +1,23 @@
-"""Defines `trialpace run`."""
+"""Run the nightly flow once: read new exports, forecast, write the reports and mail them."""
 
-from pathlib import Path
+from typing import Annotated
 
-from trialpace.cli.output import JsonFlag, print_json
+from trialpace.cli.output import print_json
+from trialpace.cli.parameters import Dask, Json, Portfolio, Workers, doc
 
 
 def command(
-    portfolio: Path,
+    portfolio: Portfolio,
     *,
-    study: str | None = None,
-    as_of: str | None = None,
-    workers: int = 1,
-    dask: str | None = None,
-    json: JsonFlag = False,
+    study: Annotated[str | None, doc("Run only this study, and send no digest.")] = None,
+    as_of: Annotated[
+        str | None,
+        doc("Report on the newest export on or before this day (YYYY-MM-DD). Sends no mail; latest stays."),
+    ] = None,
+    workers: Workers = 1,
+    dask: Dask = None,
+    json: Json = False,
 ) -> int:
-    """Run the nightly flow once: read new exports, forecast, write the reports and mail them.
-
-    Parameters
-    ----------
-    portfolio
-        The portfolio's folder.
-    study
-        Run only this study, and send no digest.
-    as_of
-        Report on the newest export on or before this day (YYYY-MM-DD). Sends no mail; latest stays.
-    workers
-        Run this many studies at a time, in local processes.
-    dask
-        Run on the Dask cluster at this address, whose workers share the portfolio's folder.
-    """
     from trialpace.api.portfolio import open_portfolio
     from trialpace.api.running import run_portfolio
     from trialpace.cli import statuses

@@ -1,28 +1,26 @@
-"""Defines `trialpace serve`."""
+"""Stay up: run every night, and whenever an export lands in an inbox."""
 
 import datetime as dt
 import sys
-from pathlib import Path
+from typing import Annotated
+
+from trialpace.cli.parameters import Dask, Portfolio, Workers, doc
 
 
 def command(
-    portfolio: Path, *, port: int = 4200, workers: int = 1, dask: str | None = None, watch_only: bool = False
+    portfolio: Portfolio,
+    *,
+    port: Annotated[
+        int,
+        doc("Of the Prefect server and its UI, on loopback, unless PREFECT_API_URL names a server."),
+    ] = 4200,
+    workers: Workers = 1,
+    dask: Dask = None,
+    watch_only: Annotated[
+        bool,
+        doc("Only emit the drop events and retry mail, for prefect.yaml's deployments on your workers."),
+    ] = False,
 ) -> int:
-    """Stay up: run every night, and whenever an export lands in an inbox.
-
-    Parameters
-    ----------
-    portfolio
-        The portfolio's folder.
-    port
-        Of the Prefect server and its UI, on loopback. No server is started if PREFECT_API_URL names one.
-    workers
-        Run this many studies at a time, in local processes.
-    dask
-        Run on the Dask cluster at this address, whose workers share the portfolio's folder.
-    watch_only
-        Only emit the drop events and retry mail, for the deployments of prefect.yaml on your own workers.
-    """
     from trialpace.api.portfolio import open_portfolio
     from trialpace.api.serving import serve_portfolio
     from trialpace.records.wording import one_line

@@ -1,22 +1,21 @@
-"""Defines `trialpace status`."""
+"""Show each study's last export, forecast, findings and unsent mail, and the last run."""
 
-from pathlib import Path
+from typing import Annotated
 
-from trialpace.cli.output import JsonFlag, print_json
+from trialpace.cli.output import print_json
+from trialpace.cli.parameters import Json, Portfolio, doc
 
 
-def command(portfolio: Path, *, study: str | None = None, check: bool = False, json: JsonFlag = False) -> int:
-    """Show each study's last export, forecast, findings and unsent mail, and the last run.
-
-    Parameters
-    ----------
-    portfolio
-        The portfolio's folder.
-    study
-        Show only this study.
-    check
-        Exit with 1 if a study is failed, quarantined or stale, mail is stuck, or the nightly run is overdue.
-    """
+def command(
+    portfolio: Portfolio,
+    *,
+    study: Annotated[str | None, doc("Show only this study.")] = None,
+    check: Annotated[
+        bool,
+        doc("Exit with 1 if a study is failed, quarantined or stale, mail is stuck, or a run is overdue."),
+    ] = False,
+    json: Json = False,
+) -> int:
     from trialpace.api.portfolio import open_portfolio, statuses_of
     from trialpace.api.upkeep import health
     from trialpace.cli.statuses import details, say

@@ -1,35 +1,27 @@
-"""Defines `trialpace supply`."""
+"""How many kits to make, and where to put them, for a stated risk of running out."""
 
 from pathlib import Path
+from typing import Annotated
 
-from trialpace.cli.output import JsonFlag, print_result, write_report
+from trialpace.cli.output import print_result, write_report
+from trialpace.cli.parameters import Json, PageFile, Seed, doc
 
 
 def command(
-    plan: Path,
+    plan: Annotated[Path, doc("The plan, a TOML file with a supply table.")],
     /,
     *,
-    risk: float | None = None,
-    runs: int | None = None,
-    seed: int | None = None,
-    report: Path | None = None,
-    json: JsonFlag = False,
+    risk: Annotated[
+        float | None,
+        doc("The chance that any subject finds the right kit missing, such as 0.05. Overrides the plan's."),
+    ] = None,
+    runs: Annotated[
+        int | None, doc("Simulated studies that check the answer; up to 10,000 by default, and 0 for none.")
+    ] = None,
+    seed: Seed = None,
+    report: PageFile = None,
+    json: Json = False,
 ) -> int:
-    """How many kits to make, and where to put them, for a stated risk of running out.
-
-    Parameters
-    ----------
-    plan
-        The plan, a TOML file with a supply table.
-    risk
-        The chance that any subject finds the right kit missing, such as 0.05. Overrides the plan's.
-    runs
-        Simulated studies that check the answer; up to 10,000 by default, and 0 for none.
-    seed
-        Seed of the simulation; 0 by default.
-    report
-        Write the HTML report to this file.
-    """
     from trialpace.api.supply import supply
 
     result = supply(plan, runs=runs, seed=seed, **({} if risk is None else {"risk": risk}))

@@ -1,21 +1,21 @@
-"""Defines `trialpace tables`."""
+"""Write the whole portfolio's tables, without subject ids, for other tools or for a meeting."""
 
 from pathlib import Path
+from typing import Annotated
 
-from trialpace.cli.output import JsonFlag, names_a_format, print_json, write_file
+from trialpace.cli.output import names_a_format, print_json, write_file
+from trialpace.cli.parameters import Json, Portfolio, doc
 from trialpace.records.errors import InputError
 
 
-def command(portfolio: Path, output: Path, *, json: JsonFlag = False) -> int:
-    """Write the whole portfolio's tables, without subject ids, for other tools or for a meeting.
-
-    Parameters
-    ----------
-    portfolio
-        The portfolio's folder.
-    output
-        A database (.duckdb), a workbook (.xlsx), slides (.pptx), or a folder for Parquet files.
-    """
+def command(
+    portfolio: Portfolio,
+    output: Annotated[
+        Path, doc("A database (.duckdb), a workbook (.xlsx), slides (.pptx), or a folder for Parquet files.")
+    ],
+    *,
+    json: Json = False,
+) -> int:
     from trialpace.api.documents import OFFICE_SUFFIXES, portfolio_document
     from trialpace.api.portfolio import export_tables, open_portfolio
     from trialpace.cli.statuses import say

@@ -1,37 +1,28 @@
-"""Defines `trialpace withdraw`."""
+"""Withdraw an accepted export that is wrong, with the reports that were made from it.
+
+The next run mails a correction, as does `serve` within a minute. `accept --export` undoes it.
+"""
 
 import getpass
 from pathlib import Path
+from typing import Annotated
 
-from trialpace.cli.output import JsonFlag
+from trialpace.cli.parameters import By, Json, Portfolio, Study, doc
 
 
 def command(
-    portfolio: Path,
-    study: str,
+    portfolio: Portfolio,
+    study: Study,
     *,
-    reason: str,
-    by: str | None = None,
-    export: Path | None = None,
-    json: JsonFlag = False,
+    reason: Annotated[
+        str, doc("What is wrong with the export. It is stored and mailed, so name no subject.")
+    ],
+    by: By = None,
+    export: Annotated[
+        Path | None, doc("The export's file name. By default the newest that was accepted.")
+    ] = None,
+    json: Json = False,
 ) -> int:
-    """Withdraw an accepted export that is wrong, with the reports that were made from it.
-
-    The next run mails a correction, as does `serve` within a minute. `accept --export` undoes it.
-
-    Parameters
-    ----------
-    portfolio
-        The portfolio's folder.
-    study
-        The study's id.
-    reason
-        What is wrong with the export. It is stored and mailed, so name no subject.
-    by
-        Who withdraws it. By default your login name.
-    export
-        The export's file name. By default the newest that was accepted.
-    """
     from trialpace.api.portfolio import open_portfolio
     from trialpace.api.running import withdraw
     from trialpace.cli import statuses
