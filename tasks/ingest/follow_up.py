@@ -64,7 +64,7 @@ def read_follow_up(
     dropout = given_flag(table, settings.dropped_out or _column(table, "dropped_out"), "dropped_out")
     rejections = [rule for rule in adjudications(table) if key(rule.column) not in map(key, settings.where)]
     used = [name for one in endpoints for name in (one.column, *(flag.column for flag in one.flags))]
-    used += filter(None, (dropout and dropout.column, contact))
+    used += filter(None, (dropout.column if dropout else None, contact))
     wanted = [*used, *departure_columns(table, settings), *(rule.column for rule in rejections)]
     rows, findings = chosen_rows(table, layout, settings, enrolled, wanted)
 
@@ -116,7 +116,7 @@ def _one_row_each(name: str, rows: pd.DataFrame) -> tuple[pd.DataFrame, list[Fin
     ways = {"row": "first", "enrolled_on": "first", "event_on": "min", "dropped_out_on": "min"}
     subjects = by_subject.agg(ways | dict.fromkeys(("last_contact_on", "has_event", "vague", "left"), "max"))
     event, entered = subjects["event_on"], subjects["enrolled_on"]
-    last_known = np.fmax(subjects["last_contact_on"], entered)
+    last_known = subjects["last_contact_on"].where(subjects["last_contact_on"] > entered, entered)
     same_month = subjects["vague"] & (event.dt.to_period("M") == entered.dt.to_period("M"))
     subjects["event_on"] = event.mask(same_month, np.fmax(event, entered)).fillna(
         last_known.where(subjects["has_event"])

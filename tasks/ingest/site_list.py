@@ -10,9 +10,9 @@ import pandas as pd
 
 from trialpace.records.errors import InputError
 from trialpace.records.export import DateOrder, SiteList
-from trialpace.records.finding import Finding, finding
+from trialpace.records.finding import Finding, Severity, finding
 from trialpace.records.names import key, site_key
-from trialpace.records.wording import listed, plural, quoted, quoted_list
+from trialpace.records.wording import listed, plural, quoted, quoted_list, rows
 from trialpace.tasks.ingest import column_names
 from trialpace.tasks.ingest.counts import read_counts
 from trialpace.tasks.ingest.date_text import is_date
@@ -24,29 +24,39 @@ from trialpace.tasks.ingest.identities import blank_as_missing, country_codes
 from trialpace.tasks.ingest.table import Table
 
 _ACTIVATION = r"activat(?:ed|ion)"
-_OPENING = rf"(?:{_ACTIVATION}|active|open(?:ed|ing)?|start(?:ed)?|greenlight|readytoenrol+)"
+_OPENING = rf"(?:{_ACTIVATION}|active|open(?:ed|ing)?|start(?:ed)?|greenlight|golive|readytoenrol+)"
 _INITIATION = r"(?:initiat(?:ed|ion)|siv)"
-_CLOSING = r"(?:clos(?:ed|ure|ing|e|eout)|terminat(?:ed|ion)|deactivat(?:ed|ion)|end)"
-_PLAN = r"(?:planned|plan|expected|projected|target|estimated|forecast)"
+_CLOSING = r"(?:clos(?:ed|ure|ing|e)|terminat(?:ed|ion)|deactivat(?:ed|ion)|end(?:ed)?|stop(?:ped)?)"
+_PLAN = r"(?:planned|plan|expected|projected|target|estimated|forecast|anticipated|proposed|scheduled)"
+_RECRUITMENT = r"enrol+ment|recruit(?:ment|ing)?|accrual"
 _NOISE = re.compile(
-    r"^(?:dateof|date)|site|study|actual|enrol+ment|recruitment|(?:date|dt|on|at)(?=(?:actual)?$)"
+    rf"^(?:actual)?(?:dateof|date)|site|study|actual|(?:to|for|of)?(?:{_RECRUITMENT})"
+    r"|(?:date|dt|(?<!ti)on|at)(?=(?:actual)?$)"
 )
 # For each column, its names without the noise, in order of preference.
 _NAMES = {
     "activated_on": (_ACTIVATION, _OPENING, _INITIATION),
     "planned_on": (
-        rf"{_PLAN}{_OPENING}?|{_OPENING}(?:date)?{_PLAN}",
+        rf"{_PLAN}(?:date(?:of)?)?{_OPENING}?|{_OPENING}(?:date)?{_PLAN}",
         rf"{_PLAN}{_INITIATION}|{_INITIATION}(?:date)?{_PLAN}",
     ),
-    "closed_on": (_CLOSING,),
+    "closed_on": (_CLOSING, "closeout"),
     "cap": (r"cap|max(?:imum)?(?:subjects|patients|participants)?|(?:subject|patient)cap",),
 }
+_SOUNDS_CLOSED = r"clos|stop|terminat|halt|end(?:ed|date|dt)?$"
+_OTHER_DATE = re.compile(
+    rf"{_PLAN}.*(?:{_SOUNDS_CLOSED}|end)|(?:{_SOUNDS_CLOSED}|end).*{_PLAN}|contract|ethic|irb|approv|select"
+    r"|qualif|feasib|submi|sign|updat|modif|creat|export|monitor|train|first|last|[fl][ps][fl]?[iv]"
+)
+"""Dates that neither open nor close a site."""
 _DATES = ("activated_on", "planned_on", "closed_on")
 _NO_END = r"(?i)ongoing|open|active|recruiting|none|no (?:cap|limit)|unlimited|uncapped|inf|tbd|tbc"
+_NEVER_OPENED = r"(?i)withdrawn|dropped|cancell?ed|declined|not selected|rejected|deleted|duplicate"
 _OVER = (
-    r"(?i)clos(?:ed|e[- ]?out).*|terminated|withdrawn|dropped|cancell?ed|retired|deactivated|declined"
-    r"|not selected|(?:enroll?ment|recruitment) (?:closed|completed?)"
+    rf"{_NEVER_OPENED}|clos(?:ed|e[- ]?out).*|terminated|retired|deactivated"
+    r"|(?:enroll?ment|recruitment) (?:closed|completed?)"
 )
+_ONE_HEADER = "Of a header with two rows, only the lower one is read."
 _DAY_ZERO = "1970-01-01"
 """Systems write this day, or 1900-01-01, for a date that they do not have."""
 
@@ -94,6 +104,11 @@ def read_sites(source: Path | pd.DataFrame, date_order: DateOrder | None = None)
     )
     findings = [*cells.findings, *_unused_columns(table, columns)]
     given = {role: of(role) for role in _DATES}
+    if len(text) and text.iloc[0].str.fullmatch(f"(?i){_PLAN}|actual").sum() > 1:
+        raise InputError(
+            f"{table.name} has a header of two rows, with planned and actual dates in row {text.index[0]}. "
+            "Make them one row, in which those columns are called planned_on, activated_on or closed_on."
+        )
     order = evident_order(DateColumn(pd.concat(given.values()), table.name, table.date_origin)) or date_order
     for role in _DATES:
         if role not in columns:
@@ -123,7 +138,8 @@ def read_sites(source: Path | pd.DataFrame, date_order: DateOrder | None = None)
     for column in table.header:
         if column not in columns.values() and column not in sites:
             sites[column] = text[column].mask(text[column] == "")
-    findings += _findings(table, text, sites)
+    sites, about_statuses = _by_status(table, text, sites, "activated_on" in columns)
+    findings += about_statuses
     if sites.empty:
         message = (
             f"{table.name} has a header but lists no site, so sites without a subject are not known. Export "
@@ -134,25 +150,38 @@ def read_sites(source: Path | pd.DataFrame, date_order: DateOrder | None = None)
     return SiteList(file, digest, sites.reset_index(drop=True), (*findings, *repeats))
 
 
-def _findings(table: Table, text: pd.DataFrame, sites: pd.DataFrame) -> list[Finding]:
-    status = table.find("site status", "status")
-    over = text[status].str.fullmatch(_OVER) if status else False
-    checks = {
-        "site_closed_without_date": (
-            sites["closed_on"].isna() & over,
-            "whose status says closed or dropped, but with no closing date. The status is not used, so the "
-            "forecast may count on them. Give each a closed_on, or take it off the list if it never opened.",
+def _by_status(
+    table: Table, text: pd.DataFrame, sites: pd.DataFrame, has_openings: bool
+) -> tuple[pd.DataFrame, list[Finding]]:
+    """Leaves out the sites that were given up before they opened, and asks when the others closed."""
+    column = table.find("site status", "status")
+    status = text[column] if column else pd.Series("", text.index, "str")
+    undated = sites["closed_on"].isna()
+    given_up = status.str.fullmatch(_NEVER_OPENED) & undated & sites["activated_on"].isna() & has_openings
+    checks: tuple[tuple[Severity, str, pd.Series[bool], str], ...] = (
+        ("info", "site_never_opened", given_up, "left out, whose status says that they will never open."),
+        (
+            "error",
+            "site_closed_without_date",
+            status.str.fullmatch(_OVER) & undated & ~given_up,
+            "whose status says closed or dropped, but with no closing date. Give each its last day of "
+            "recruitment in a column closed_on, or take it off the list if it never opened.",
         ),
-        "site_closed_before_opening": (
+        (
+            "error",
+            "site_closed_before_opening",
             sites["closed_on"] < sites["activated_on"],
             "with a closing date before the activation date. Correct one of the two.",
         ),
-    }
-    return [
+    )
+    return sites[~given_up], [
         finding(
-            "warning", code, f"{table.name}: {plural(int(marked.sum()), 'site')} {what}", text.index[marked]
+            severity,
+            code,
+            f"{table.name}, {rows(text.index[marked].tolist())}: {plural(int(marked.sum()), 'site')} {what}",
+            text.index[marked],
         )
-        for code, (marked, what) in checks.items()
+        for severity, code, marked, what in checks
         if marked.any()
     ]
 
@@ -173,6 +202,8 @@ def _columns(table: Table) -> dict[str, str]:
                 # "Active" may hold yes or no, and "Target" a number of subjects.
                 and (role == "cap" or re.search("date|dt$", key(column)) or any(map(is_date, first[column])))
             ]
+            for preferred in (_RECRUITMENT, "actual"):
+                matches = [column for column in matches if re.search(preferred, key(column))] or matches
             if len(matches) > 1:
                 raise InputError(
                     f"{table.name}: {quoted_list(matches)} could each be {role}. "
@@ -185,7 +216,7 @@ def _columns(table: Table) -> dict[str, str]:
 
 
 def _unused_columns(table: Table, columns: Mapping[str, str]) -> list[Finding]:
-    """Says what a CTMS's columns were taken for, and catches a slip that would make a date a covariate."""
+    """Says what a CTMS's columns were taken for, and asks about dates that may open or close a site."""
     findings = []
     if renamed := [f"{role} from {quoted(name)}" for role, name in columns.items() if key(name) != key(role)]:
         findings.append(finding("info", "site_list_columns", f"{table.name}: read {listed(renamed)}."))
@@ -195,14 +226,19 @@ def _unused_columns(table: Table, columns: Mapping[str, str]) -> list[Finding]:
         if column in columns.values():
             continue
         close = [absent[name] for name in get_close_matches(key(column), absent, n=1, cutoff=0.8)]
-        if not close and "activated_on" not in columns and any(map(is_date, first[column])):
-            close = ["activated_on"]
-        if close:
-            message = (
-                f"{table.name}: the column {quoted(column)} is not one that trialpace knows. "
-                f'Did you mean "{close[0]}"? If so, rename it.'
-            )
-            findings.append(finding("warning", "site_list_unknown_column", message))
+        dated = any(map(is_date, first[column])) and not _OTHER_DATE.search(key(column))
+        if dated and not close:
+            likely = "closed_on" if re.search(_SOUNDS_CLOSED, key(column)) else "activated_on"
+            close = [] if likely in columns else [likely]
+        if not close:
+            continue
+        message = (
+            f"{table.name}: the column {quoted(column)} is not one that trialpace knows. "
+            f'Did you mean "{close[0]}"? If so, rename it.'
+        )
+        if dated:
+            message += f" If not, add an empty column {close[0]}." + f" {_ONE_HEADER}" * bool(table.preamble)
+        findings.append(finding("error" if dated else "warning", "site_list_unknown_column", message))
     return findings
 
 

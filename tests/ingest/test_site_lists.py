@@ -1,6 +1,6 @@
 import pytest
 
-from tests.ingest.results import enrolled, found, lines
+from tests.ingest.results import enrolled, errors, found, lines
 from trialpace.records.errors import InputError
 from trialpace.tasks.ingest import match_sites, read_sites
 
@@ -64,7 +64,7 @@ def test_the_last_sites_may_have_only_a_name(write):
     assert read_sites(write(text)).sites["site_id"].tolist() == ["A", "Mayo Clinic", "Addenbrookes"]
 
 
-def test_placeholders_are_no_dates_and_contradictions_are_warnings(write):
+def test_placeholders_are_no_dates_and_contradictions_are_questions(write):
     sites = read_sites(
         write(
             "site_id,Study Start Date,activated on,closed_on,cap,status\n"
@@ -79,3 +79,40 @@ def test_placeholders_are_no_dates_and_contradictions_are_warnings(write):
         "site_closed_without_date": (3,),
         "site_closed_before_opening": (4,),
     }
+    assert errors(sites) == ["site_closed_without_date", "site_closed_before_opening"]
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "Planned open to recruitment date,Actual open to recruitment date,"
+        "Planned closure to recruitment date,Actual closure to recruitment date",
+        "Anticipated start,Date opened for enrolment,Target end date,Date recruitment stopped",
+        "Go-live (planned),Go-live (actual),Close date (planned),Close date (actual)",
+        "Expected date of activation,Actual date of activation,Close-out,Closed to accrual",
+    ],
+)
+def test_planned_and_actual_dates_are_told_apart(write, header):
+    rows = "A,2026-01-01,2026-01-05,2027-01-01,2026-06-02\nB,2026-09-01,,2027-01-01,\n"
+    sites = read_sites(write(f"Site,{header}\n{rows}"))
+    assert lines(sites.sites, "planned_on", "activated_on", "closed_on") == [
+        ("2026-01-01", "2026-01-05", "2026-06-02"),
+        ("2026-09-01", None, None),
+    ]
+    assert list(found(sites)) == ["site_list_columns"]
+
+
+def test_dates_that_neither_open_nor_close_a_site_raise_no_question(write):
+    header = "site_id,Contract signed,IRB approval,Planned closure,First patient in,Last updated"
+    assert read_sites(write(f"{header}\nA{',2026-01-05' * 5}\n")).findings == ()
+
+
+def test_a_site_that_was_given_up_before_it_opened_is_left_out(write):
+    text = "site_id,activated_on,planned_on,status\nA,2026-01-05,,Open\nB,,2026-09-01,Not selected\n"
+    assert read_sites(write(text)).sites["site_id"].tolist() == ["A"]
+
+
+def test_a_workbooks_header_of_two_rows_is_a_question(shared):
+    sites = read_sites(shared / "misreads/two_headers.sites.xlsx")
+    assert errors(sites) == ["site_list_unknown_column"]
+    assert "two rows" in sites.findings[-1].message
