@@ -105,8 +105,9 @@ def _recounted(previous: Export, export: Export) -> Export:
 
 
 def _has_new_marks(export: Export, previous: Export) -> bool:
+    """Tells whether the new edition may be why rows are left out. From REDCap it fetches more columns."""
     return (
-        export.reading.layout == ADTTE
+        export.reading.layout in (ADTTE, "REDCap")
         or any(noun in export.rule for noun in VOID_ROWS)
         or not set(export.reading.left_out_by) <= set(previous.reading.left_out_by)
     )
