@@ -1,18 +1,26 @@
 """Says which columns of a database bear on the count, so that no other is fetched."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 from trialpace.records.export import ExportSettings
 from trialpace.tasks.ingest.exports import _read_tables
 from trialpace.tasks.ingest.findings import allocation_columns, study_columns
-from trialpace.tasks.ingest.statuses import is_incidental
+from trialpace.tasks.ingest.layout import Layout
+from trialpace.tasks.ingest.statuses import exclusions_of, is_incidental
 from trialpace.tasks.ingest.table import Cells, Table, text_frame
 
 
-def needed_columns(
-    name: str, samples: Mapping[str, Sequence[str]], settings: ExportSettings
-) -> tuple[list[str], Mapping[str, str | None]]:
-    """Gives the columns that reading would use, and those of the subject, site and other roles.
+class Needed(NamedTuple):
+    columns: list[str]
+    roles: Mapping[str, str | None]
+    """The columns of the subject, the site and so on."""
+    only: Mapping[str, set[str]]
+    """For a column that holds something else, such as an arm, the few values that leave a row out."""
+
+
+def needed_columns(name: str, samples: Mapping[str, Sequence[str]], settings: ExportSettings) -> Needed:
+    """Finds the columns that reading would use.
 
     `samples` has every column, with the values that it is known to take. A table of them without rows is read
     as any export is, and raises the same questions.
@@ -28,12 +36,14 @@ def needed_columns(
     looked_at = {
         *table.personal_columns,
         *allocation_columns(table),
-        *study_columns(table),
+        *(column for column in study_columns(table) if len(samples[column]) < 2),
         *(column for column, values in samples.items() if is_incidental(column, values)),
     }
-    looked_at -= {
-        *roles.values(),
-        *map(table.find, settings.where),
-        *map(table.find, settings.follow_up_columns),
-    }
-    return [column for column in samples if column in loaded - looked_at], roles
+    looked_at -= {*roles.values(), *map(table.find, (*settings.where, *settings.follow_up_columns))}
+    only: dict[str, set[str]] = {}
+    for rule in exclusions_of(Layout("table", table), roles, (), settings.reads_events):
+        if rule.column in looked_at and (marks := set(filter(rule.values.fullmatch, samples[rule.column]))):
+            only.setdefault(rule.column, set()).update(marks)
+    return Needed(
+        [column for column in samples if column in loaded - looked_at or column in only], roles, only
+    )

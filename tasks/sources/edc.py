@@ -16,7 +16,7 @@ from trialpace.records.wording import listed
 from trialpace.tasks import http
 from trialpace.tasks.ingest import UnclearDate
 from trialpace.tasks.ingest.formats.source import MAX_FILE_BYTES
-from trialpace.tasks.ingest.needed import needed_columns
+from trialpace.tasks.ingest.needed import Needed, needed_columns
 from trialpace.tasks.retries import TryAgain
 from trialpace.tasks.sources.kinds import RemoteFile, Request
 
@@ -64,9 +64,7 @@ def cause_of(error: str) -> str:
     return f" ({', '.join(causes)})" if causes else ""
 
 
-def choose_columns(
-    request: Request, samples: Mapping[str, Sequence[str]], dates: Sequence[str]
-) -> tuple[list[str], Mapping[str, str | None]]:
+def choose_columns(request: Request, samples: Mapping[str, Sequence[str]], dates: Sequence[str]) -> Needed:
     """Asks which columns bear on the count, and in which roles. `dates` are those that hold dates."""
     try:
         return needed_columns("It", samples, request.settings.export)
@@ -90,9 +88,16 @@ def read_rows(system: str, body: bytes) -> list[list[str]]:
     raise TryAgain(f"{system} sent a table that is cut off or damaged. Tell whoever runs the server.")
 
 
-def as_csv(rows: Iterable[Sequence[str]]) -> bytes:
+def as_csv(header: Sequence[str], rows: Iterable[Sequence[str]], needed: Needed) -> bytes:
+    """Writes a table, with blanks for the values that are not needed."""
+    only = [needed.only.get(name) for name in header]
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(header)
+    for row in rows:
+        writer.writerow(
+            cell if not kept or cell in kept else "" for kept, cell in zip(only, row, strict=True)
+        )
     return text.getvalue().encode("utf-8", "surrogateescape")
 
 

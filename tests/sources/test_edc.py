@@ -109,7 +109,8 @@ def test_a_token_that_sees_one_group_is_a_question_that_one_setting_answers(stud
 
 def test_a_server_that_does_not_say_what_the_token_sees(study, web):
     web.answer = Redcap("record_id,site,rand_dt\n1,A,2026-03-02\n2,A,2026-03-03\n", next_name=None)
-    assert "only one data access group" in study.fetch().findings[0].message
+    study.run()
+    assert "only one data access group" in (study.reports / "latest.html").read_text()
     (study.path / "sites.csv").write_text("site_id\nA\nB\n")
     assert "only one of the study's sites" in study.fetch().problem
     web.answer.next_name = "3"
@@ -167,6 +168,54 @@ def test_a_condition_may_name_codes_or_labels(study, coded, values):
 def test_sites_that_the_study_knows_by_their_codes_keep_them(study, coded, file, text):
     (study.path / file).write_text(text)
     assert read(study, study.fetch()).enrollments["site_id"].tolist() == ["1", "1", "2", "2"]
+
+
+@pytest.mark.parametrize(
+    ("column", "choices", "marked", "other"),
+    [
+        ("deleted", "yesno", "1", "0"),
+        ("test_record", "1, No | 2, Yes", "2", "1"),
+        ("is_duplicate", "", "Y", ""),
+        ("review_status", "1, Approved | 2, Rejected", "2", "1"),
+        ("randomized", "calc", "0", "1"),
+        ("where_now", "1, Enrolled | 2, Screen failure", "2", "1"),
+        ("arm", "1, Placebo | 9, Screen failure", "9", "1"),
+    ],
+)
+def test_a_marked_record_is_left_out(study, web, column, choices, marked, other):
+    rows = "".join(f"{n},2026-03-0{n},{marked if n == 2 else other}\n" for n in range(1, 5))
+    web.answer = Redcap(f"record_id,rand_dt,{column}\n{rows}", choices={column: choices})
+    fetched = study.fetch()
+    assert read(study, fetched).enrollments["subject_id"].tolist() == ["1", "3", "4"]
+    assert "Placebo" not in fetched.files[0].read_text()
+
+
+def test_a_views_remarks_are_kept_only_where_they_mark_a_row(study, web):
+    rows = f"Prod,1,A,2026-03-02,Duplicate\nProd,2,B,2026-03-03,Call {MARKER}\n"
+    web.answer = lambda _: (200, f"environmentName,subjectId,Subject,RANDDT,COMMENT\n{rows}EOF")
+    fetched = rave(study, web, "").fetch()
+    assert read(study, fetched).enrollments["subject_id"].tolist() == ["B"]
+    assert MARKER not in fetched.files[0].read_text()
+
+
+@pytest.mark.parametrize(
+    ("settings", "events"),
+    [
+        ('event = "os_dt"', ["2026-04-01"]),
+        ('event = "os_dt"\nevent_flag = "os_event=2"', ["2026-04-01"]),
+        ('event = "os_dt"\nevent_flag = "os_event=Yes"', ["2026-04-01"]),
+        ('days_on_study = "days"\nevent_flag = "os_event"', ["2026-03-11"]),
+        ('event = ["relapse_dt", "death_dt"]', ["2026-03-20", "2026-03-25"]),
+    ],
+)
+def test_events_are_read_by_the_dictionarys_codes(study, web, settings, events):
+    table = (
+        "record_id,rand_dt,os_dt,os_event,days,relapse_dt,death_dt\n"
+        "1,2026-03-02,2026-04-01,2,10,2026-03-20,2026-04-01\n2,2026-03-03,2026-04-02,1,20,,2026-03-25\n"
+    )
+    web.answer = Redcap(table, choices={"os_event": "1, No | 2, Yes"})
+    export = read(study, mapped(study, web, settings).fetch())
+    assert export.follow_up["event_on"].dropna().astype(str).tolist() == events
 
 
 def test_descriptive_text_is_not_asked_for(study, web):

@@ -5,7 +5,7 @@ Rave always sends every column of the form. Those that are not needed are droppe
 
 import datetime as dt
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from trialpace.records.errors import InputError
@@ -40,8 +40,11 @@ def connect(request: Request) -> Iterator[list[RemoteFile]]:
     header = rows[0]
     if not {"Subject", "subjectId"} <= set(header):
         raise InputError(f"The answer is no clinical view. Write url as {_EXAMPLE}.")
-    kept = _choose_columns(request, rows)
-    content = edc.as_csv([row[at] for at in kept] for row in rows)
+    samples = {name: list(dict.fromkeys(filter(None, cells))) for name, *cells in zip(*rows, strict=True)}
+    needed = edc.choose_columns(request, samples, [name for name in header if f"{name}_YYYY" in header])
+    kept = [at for at, name in enumerate(header) if name in (*_OWN_COLUMNS, *needed.columns)]
+    header, *rows = ([row[at] for at in kept] for row in rows)
+    content = edc.as_csv(header, rows, needed)
     yield [edc.live_file(request, content + b"EOF\n", _last_updated(answer) or request.now)]
 
 
@@ -65,9 +68,3 @@ def _refuse_error(answer: Answer) -> None:
             "Check the user in url, and whether the password has expired."
         )
     raise edc.refusal("Rave", answer, "Check the project, environment and form in url.", error)
-
-
-def _choose_columns(request: Request, rows: Sequence[Sequence[str]]) -> list[int]:
-    samples = {name: list(dict.fromkeys(filter(None, cells))) for name, *cells in zip(*rows, strict=True)}
-    needed, _ = edc.choose_columns(request, samples, [name for name in samples if f"{name}_YYYY" in samples])
-    return [at for at, name in enumerate(rows[0]) if name in (*_OWN_COLUMNS, *needed)]

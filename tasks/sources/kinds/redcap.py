@@ -25,7 +25,8 @@ _GROUP = "redcap_data_access_group"
 _OWN_COLUMNS = ("redcap_event_name", "redcap_repeat_instrument", "redcap_repeat_instance", _GROUP)
 _RECORDS = {"content": "record", "format": "csv", "type": "flat", "rawOrLabel": "raw", "csvDelimiter": ","}
 _ERROR = re.compile(r"\s*(?:ERROR:|(?:<\?xml.*?)?(?:<hash>\s*)?<error>(?:<!\[CDATA\[)?)([^<\]]*)", re.DOTALL)
-_LABELS = {"yesno": "1, Yes | 0, No", "truefalse": "1, True | 0, False"}
+_LABELS = {"yesno": "1, Yes | 0, No", "truefalse": "1, True | 0, False", "calc": "1 | 0"}
+"""The choices of the kinds of field that have none in the dictionary. A calculation may be a flag."""
 _IN_NO_GROUP = (
     "Use the token of a user who is in no data access group or, if this one sees every site of the study, "
     "set sees_all_sites = true under [source]."
@@ -50,18 +51,22 @@ def connect(request: Request) -> Iterator[list[RemoteFile]]:
     dates = [name for name, field in fields.items() if field.is_date]
     samples = {name: list(field.labels.values()) for name, field in fields.items()}
     samples |= {name: [str(request.now.date())] for name in dates} | {name: [] for name in _OWN_COLUMNS}
-    needed, roles = edc.choose_columns(request, samples, dates)
-    columns = list(dict.fromkeys([record_id, *(name for name in needed if name in fields)]))
+    needed = edc.choose_columns(request, samples, dates)
+    columns = list(dict.fromkeys([record_id, *(name for name in needed.columns if name in fields)]))
     header, *rows = _read_all(request, fields, columns)
     if _GROUP not in header and not request.source.sees_all_sites:
-        sites = {row[header.index(site)] for row in rows} if (site := roles["site"]) in header else set()
+        sites = (
+            {row[header.index(site)] for row in rows} if (site := needed.roles["site"]) in header else set()
+        )
         _refuse_one_group(request, len(sites - {""}), len(samples.get(site or "", ())))
-    labels = [_labels(request, name, fields[name], roles) if name in fields else {} for name in header]
+    labels = [
+        _labels(request, name, fields[name].labels, needed.roles) if name in fields else {} for name in header
+    ]
     rows = [[label.get(cell, cell) for label, cell in zip(labels, row, strict=True)] for row in rows]
     # A project without events or groups is known for REDCap's only by a form's status column.
     if set(header).isdisjoint(_OWN_COLUMNS) and not any(name.endswith("_complete") for name in header):
         header, rows = [*header, f"{fields[record_id].form}_complete"], [[*row, ""] for row in rows]
-    yield [edc.live_file(request, edc.as_csv([header, *rows]), request.now)]
+    yield [edc.live_file(request, edc.as_csv(header, rows, needed), request.now)]
 
 
 def _read_dictionary(request: Request) -> dict[str, _Field]:
@@ -76,7 +81,9 @@ def _read_dictionary(request: Request) -> dict[str, _Field]:
             )
             if kind == "checkbox":
                 for code in labels:
-                    columns[f"{name}___" + re.sub(r"\W", "_", code.lower())] = _Field(name, form)
+                    columns[f"{name}___" + re.sub(r"\W", "_", code.lower())] = _Field(
+                        name, form, False, _choices("1 | 0")
+                    )
             elif kind != "descriptive":  # Text on a form, which no export has.
                 is_date = str(entry.get("text_validation_type_or_show_slider_number")).startswith("date")
                 columns[name] = _Field(name, form, is_date, labels)
@@ -95,10 +102,10 @@ def _choices(text: str) -> dict[str, str]:
 
 
 def _labels(
-    request: Request, column: str, field: _Field, roles: Mapping[str, str | None]
+    request: Request, column: str, labels: Mapping[str, str], roles: Mapping[str, str | None]
 ) -> Mapping[str, str]:
     """Gives the labels to write for a column's codes. A code that the study itself uses stays."""
-    export, labels = request.settings.export, field.labels
+    export = request.settings.export
     if labels and column in (roles["site"], roles.get("cohort")):
         named = (
             [*export.site_aliases, *_listed_sites(request)]
@@ -111,7 +118,9 @@ def _labels(
             if not names.isdisjoint(labels):
                 return {}
     used = {value for name, values in export.where.items() if key(name) == key(column) for value in values}
-    used |= set(export.screen_outcome_codes) if column == roles.get("screen_outcome") else set()
+    for name, _, codes in (flag.partition("=") for flag in (export.event_flag, export.dropped_out) if flag):
+        used.update(map(str.strip, codes.split(",")) if key(name) == key(column) else ())
+    used.update(export.screen_outcome_codes if column == roles.get("screen_outcome") else ())
     used &= set(labels)
     return {code: label for code, label in labels.items() if used.isdisjoint((code, label))}
 
