@@ -11,9 +11,11 @@ from trialpace.records.errors import InputError
 from trialpace.records.export import AsOf, ExportSettings, Reading, SiteList, Snapshot
 from trialpace.records.finding import Finding, blocking
 from trialpace.records.inputs import ReportInputs
+from trialpace.records.settings.amendments import settings_on
 from trialpace.records.settings.study import StudySettings
 from trialpace.tasks.ingest import read_export, read_frame, read_sites, resolve_as_of, with_listed_sites
 from trialpace.tasks.validate import validate
+from trialpace.tasks.validate.findings import TARGET_FAR_PASSED
 
 PathLike = str | os.PathLike[str]
 Enrollments = pd.DataFrame | PathLike | Sequence[PathLike]
@@ -63,6 +65,7 @@ def check_snapshot(
     *,
     previous: Snapshot | None = None,
     today: dt.date | None = None,
+    target: int | None = None,
 ) -> tuple[Snapshot, tuple[Finding, ...]]:
     """Gives a snapshot the site list's names, and returns it with what validation finds.
 
@@ -70,7 +73,7 @@ def check_snapshot(
     """
     snapshot = with_listed_sites(snapshot, sites, settings)
     return snapshot, validate(
-        snapshot, sites, previous and with_listed_sites(previous, sites, settings), today
+        snapshot, sites, previous and with_listed_sites(previous, sites, settings), today, target
     )
 
 
@@ -80,13 +83,16 @@ def load_inputs(
     """Loads a study from its export. It raises InputError for whatever would be a quarantine at night."""
     today, snapshot = dt.date.today(), read_snapshot(enrollments, settings.export, as_of=as_of)
     site_list = read_site_list(sites, settings.export)
-    snapshot, checks = check_snapshot(snapshot, site_list, settings.export, today=today)
+    target = settings_on(settings, snapshot.as_of.day).target
+    snapshot, checks = check_snapshot(snapshot, site_list, settings.export, today=today, target=target)
     days = snapshot.export.enrollments["enrolled_on"]
     # A few future dates are slips. Many are a simulation, which may be forecast with a warning.
-    if (days > pd.Timestamp(today)).sum() > max(2, len(days) / 20):
-        checks = tuple(
-            one.model_copy(update={"severity": "warning"}) if one.code in _FUTURE else one for one in checks
-        )
+    is_simulated = (days > pd.Timestamp(today)).sum() > max(2, len(days) / 20)
+    # Whoever gives the target also reads the answer, and may well ask when a past number was reached.
+    tolerated = (TARGET_FAR_PASSED, *(_FUTURE if is_simulated else ()))
+    checks = tuple(
+        one.model_copy(update={"severity": "warning"}) if one.code in tolerated else one for one in checks
+    )
     findings = (*snapshot.export.findings, *(site_list.findings if site_list else ()), *checks)
     if errors := blocking(findings):
         raise InputError(" ".join(error.message for error in errors))

@@ -12,7 +12,7 @@ from trialpace.records.settings.study import StudySettings
 from trialpace.records.wording import plural
 from trialpace.tasks.store.connection import Store
 from trialpace.tasks.store.site_history import load_stays
-from trialpace.tasks.validate.rows import finding_at
+from trialpace.tasks.validate.findings import finding_at
 
 
 def credited(

@@ -21,7 +21,7 @@ from trialpace.tasks.store.enrollments import last_enrolled_on
 from trialpace.tasks.store.mails import Mail
 from trialpace.tasks.store.results import ReportHead
 from trialpace.tasks.store.snapshots import SnapshotHead, accepted
-from trialpace.tasks.validate.changes import ACCEPTABLE
+from trialpace.tasks.validate.findings import ACCEPTABLE
 
 
 @dataclass(frozen=True)

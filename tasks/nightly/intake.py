@@ -6,10 +6,12 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from itertools import takewhile
 
 from trialpace.records.errors import InputError
 from trialpace.records.export import Export, Snapshot
 from trialpace.records.finding import Finding, blocking
+from trialpace.records.settings.amendments import settings_on
 from trialpace.tasks.failures import describe_failure
 from trialpace.tasks.ingest import IncompleteDrop, merge_increment, read_export, resolve_as_of
 from trialpace.tasks.ingest.exports import digest_of_files
@@ -21,6 +23,7 @@ from trialpace.tasks.store import results, snapshots
 from trialpace.tasks.store.connection import StoreError, transaction
 from trialpace.tasks.store.enrollments import load_snapshot
 from trialpace.tasks.store.snapshots import SeenDrop, SnapshotHead, accepted, snapshot_heads
+from trialpace.tasks.validate.findings import TARGET_FAR_PASSED, most_subjects
 
 
 @dataclass(frozen=True)
@@ -43,10 +46,14 @@ def due_drops(run: StudyRun) -> list[Drop]:
     """Lists the drops to read, oldest first, and waits for them to settle.
 
     They are the new and the changed ones. When [export] has changed, the newest accepted one and all that
-    were not accepted are read again.
+    were not accepted are read again, as are those that a corrected target has made plausible.
     """
     if _has_final_report(run):
         return []
+    for head in far_past_target(run):
+        target = _first_target(run, head.as_of)
+        if target is None or (head.enrolled or 0) <= most_subjects(target):
+            snapshots.mark_unread(run.store, head.id)
     seen, heads, export_key = snapshots.seen_drops(run.store), snapshot_heads(run.store), run.export_key
     newest = [] if run.settings.export.incremental else accepted(heads)[-1:]
     read_again = {
@@ -63,6 +70,17 @@ def due_drops(run: StudyRun) -> list[Drop]:
     paths = [path for drop in due for path in drop.paths]
     time.sleep(seconds_to_settle(paths, run.study.portfolio.settings.inbox))
     return sorted(due, key=lambda drop: (run.likely_day(drop), drop.modified_at, drop.files))
+
+
+def far_past_target(run: StudyRun) -> list[SnapshotHead]:
+    """Lists the inbox's exports that wait, after the last accepted one, for a word on the target."""
+    waiting = takewhile(lambda head: head.state != "accepted", reversed(snapshot_heads(run.store)))
+    return [
+        head
+        for head in waiting
+        if any(one.code == TARGET_FAR_PASSED for one in snapshots.findings_of(run.store, head.id))
+        and head.id in snapshots.snapshots_of(run.store, [drop.files for drop in run.inbox.drops])
+    ]
 
 
 @contextmanager
@@ -105,7 +123,10 @@ def check(run: StudyRun, snapshot: Snapshot, before: SnapshotHead | None) -> tup
         previous = None
     else:
         previous = load_snapshot(run.store, before.id)
-    _, findings = check_snapshot(snapshot, run.sites, run.settings.export, previous=previous, today=run.today)
+    target = _first_target(run, snapshot.as_of.day)
+    _, findings = check_snapshot(
+        snapshot, run.sites, run.settings.export, previous=previous, today=run.today, target=target
+    )
     return tuple(map(as_transfer, findings)) if run.settings.keep_first_site else findings
 
 
@@ -151,6 +172,13 @@ def sum_again_after(run: StudyRun, snapshot_id: int) -> None:
         )
         snapshots.replace_snapshot(run.store, head.id, new_id)
         old_before = old.export
+
+
+def _first_target(run: StudyRun, day: dt.date) -> int | None:
+    """Gives the target of a study that is still to get its first report, unless it has ended."""
+    if run.has_ended or results.latest_head(run.store):
+        return None
+    return settings_on(run.settings, day).target
 
 
 def _has_final_report(run: StudyRun) -> bool:

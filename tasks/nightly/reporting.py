@@ -16,7 +16,7 @@ from trialpace.tasks.deliver.queueing import finish_moved_by, queue_report, stan
 from trialpace.tasks.files import key_of
 from trialpace.tasks.ingest import with_listed_sites
 from trialpace.tasks.load.transfers import credited
-from trialpace.tasks.nightly.intake import check
+from trialpace.tasks.nightly.intake import check, far_past_target
 from trialpace.tasks.nightly.silence import seen_on, unchanged
 from trialpace.tasks.nightly.study import StudyRun
 from trialpace.tasks.sources.state import fetch_findings
@@ -55,7 +55,8 @@ def due_reports(run: StudyRun) -> Iterator[ReportRequest]:
 def wanted_reports(run: StudyRun) -> Iterator[ReportRequest]:
     """Yields the reports that the run should have, whether or not they are stored."""
     chain = accepted(snapshot_heads(run.store), run.as_of)
-    if not chain:
+    # While the target is in doubt, an earlier export would be mailed as complete.
+    if not chain or (far_past_target(run) and not run.as_of):
         return
     if run.as_of:
         yield _request(run, chain, "look_back")

@@ -7,10 +7,9 @@ import pandas as pd
 from trialpace.records.export import SiteList, Snapshot
 from trialpace.records.finding import Finding, worst_first
 from trialpace.records.wording import plural
-from trialpace.tasks.validate.changes import compare
-from trialpace.tasks.validate.early_dates import counted_activations, counted_dates
-from trialpace.tasks.validate.follow_up import follow_up_findings
-from trialpace.tasks.validate.rows import finding_at, row_findings
+from trialpace.tasks.validate.changes import compare, compare_events
+from trialpace.tasks.validate.findings import finding_at
+from trialpace.tasks.validate.stray_dates import stray_date_findings
 
 _SILENCE_DAYS, _SILENCE_GAPS = 14, 10
 
@@ -20,20 +19,23 @@ def validate(
     sites: SiteList | None = None,
     previous: Snapshot | None = None,
     today: dt.date | None = None,
+    target: int | None = None,
 ) -> tuple[Finding, ...]:
     """Checks a snapshot by itself, against the site list and against the snapshot before it.
 
     The findings that came from reading the export and the site list are not repeated. Without `today`
     no date is compared with the clock. Rows after an as-of date that the user gave are not looked at.
+    `target` is given for a study's first report, which should not be far past it.
     """
+    # Importing Great Expectations takes seconds.
+    from trialpace.tasks.validate.suite import suite_findings
+
     findings = [
         *_as_of_findings(snapshot, today),
         *_saving_date_findings(snapshot),
-        *row_findings(snapshot, sites),
-        *_activation_findings(snapshot, sites),
-        *_screening_findings(snapshot, sites),
-        *(compare(snapshot, previous) if previous else ()),
-        *follow_up_findings(snapshot, previous),
+        *suite_findings(snapshot, sites, target),
+        *stray_date_findings(snapshot, sites),
+        *((*compare(snapshot, previous), *compare_events(snapshot, previous)) if previous else ()),
     ]
     return worst_first(findings)
 
@@ -62,37 +64,6 @@ def _as_of_findings(snapshot: Snapshot, today: dt.date | None) -> list[Finding]:
         "in the future. Correct it to the last day that the export covers."
     )
     return [Finding(severity="error", code="future_as_of", message=message)]
-
-
-def _activation_findings(snapshot: Snapshot, sites: SiteList | None) -> list[Finding]:
-    if sites is None:
-        return []
-    lone = sites.sites[
-        sites.sites["activated_on"] < counted_activations(sites, snapshot.export.enrollments["enrolled_on"])
-    ]
-    return [
-        Finding(
-            severity="warning",
-            code="stray_date",
-            message=f"{sites.file}, row {row}: activated_on is {day:%Y-%m-%d}, a year or more before any "
-            "other site or subject. The site is taken to have opened with the next one. Check the year.",
-        )
-        for row, day in zip(lone["row"], lone["activated_on"], strict=True)
-    ]
-
-
-def _screening_findings(snapshot: Snapshot, sites: SiteList | None) -> list[Finding]:
-    if (rows := snapshot.export.screenings) is None:
-        return []
-    lone = rows[rows["screened_on"] < counted_dates(rows, sites, snapshot.as_of.day, "screened_on")]
-    if lone.empty:
-        return []
-    text = (
-        f"{plural(len(lone), 'screening')} dated far too early to fit the rest, as after a slip in the year "
-        f"(the first in {lone['screened_on'].iloc[0].year}). Each counts, but does not set the start of a "
-        "site or of the study. Correct the date at its source."
-    )
-    return [finding_at(snapshot.export, lone["row"], "warning", "stray_date", text)]
 
 
 def _saving_date_findings(snapshot: Snapshot) -> list[Finding]:

@@ -10,10 +10,8 @@ from trialpace.core.arrays import IntArray
 from trialpace.records.export import Snapshot
 from trialpace.records.finding import Finding, Severity
 from trialpace.records.wording import plural
-from trialpace.tasks.validate.rows import finding_at
+from trialpace.tasks.validate.findings import finding_at, first_few
 
-ACCEPTABLE = frozenset({"subjects_vanished", "dates_changed", "sudden_jump", "events_vanished"})
-"""The codes of the errors that a sound export can have too."""
 VANISHED_SHARE = 0.05
 VANISHED_COUNT = 2
 """Losing more subjects than both of these is an error."""
@@ -49,6 +47,14 @@ def compare(snapshot: Snapshot, previous: Snapshot) -> Iterator[Finding]:
             "subjects_vanished",
             f"{ending} of the {plural(len(before), 'subject')} in {since} are gone, so this looks like a "
             "file that was cut off, or an older copy. Export it again.",
+            severity="error",
+        )
+    elif sites := _lost_sites(now, before, unexplained, new):
+        yield found(
+            "subjects_vanished",
+            f"{'a whole site is' if len(sites) == 1 else f'{len(sites):,} whole sites are'} gone since "
+            f"{since}: {first_few(sites)}. Check that the export is whole and has no filter on, and that "
+            "its user may still see every site. Then export it again.",
             severity="error",
         )
     elif vanished:
@@ -103,7 +109,24 @@ def compare(snapshot: Snapshot, previous: Snapshot) -> Iterator[Finding]:
         )
 
 
-def loose_ids(ids: "pd.Series[str]") -> "pd.Series[str]":
+def compare_events(snapshot: Snapshot, previous: Snapshot) -> Iterator[Finding]:
+    """Yields a finding if events of the last export are gone."""
+    now, before = snapshot.export.follow_up, previous.export.follow_up
+    if now is None or before is None:
+        return
+    had, has = (rows["subject_id"][rows["event_on"].notna()] for rows in (before, now))
+    if len(gone := had[~_loose_ids(had).isin(_loose_ids(has))]):
+        text = (
+            f"{len(gone):,} of the {plural(len(had), 'event')} in the export of {previous.as_of.day} "
+            f"{'is' if len(gone) == 1 else 'are'} gone. Unless a review took events back, check that "
+            "the export is whole, and of the same endpoint."
+        )
+        grave = len(gone) > max(VANISHED_COUNT, VANISHED_SHARE * len(had))
+        lines = now["row"][now["subject_id"].isin(gone)]
+        yield finding_at(snapshot.export, lines, "error" if grave else "warning", "events_vanished", text)
+
+
+def _loose_ids(ids: "pd.Series[str]") -> "pd.Series[str]":
     """Spells ids so that those which differ only in leading zeros or case are the same."""
     return ids.str.lower().str.replace(r"(^|\D)0+(\d)", r"\1\2", regex=True)
 
@@ -118,7 +141,7 @@ def _pair_subjects(now: pd.DataFrame, before: pd.DataFrame) -> pd.DataFrame:
     def keyed(table: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
         ids = table["subject_id"]
         exact = ids.isin(other["subject_id"])
-        loose = loose_ids(ids[~exact])
+        loose = _loose_ids(ids[~exact])
         table = table.assign(exact=exact, key=ids.where(exact, loose), line=table.index)
         return table.drop_duplicates(["exact", "key"])
 
@@ -163,6 +186,29 @@ def _lost_ending(before: pd.DataFrame, lost: "pd.Series[bool]", new: "pd.Series[
     if not new.any() and anomalies.lost_the_newest(before["enrolled_on"].to_numpy(np.int64), lost.to_numpy()):
         return f"the newest {lost.sum():,}"
     return None
+
+
+def _lost_sites(
+    now: pd.DataFrame, before: pd.DataFrame, lost: "pd.Series[bool]", new: "pd.Series[bool]"
+) -> list[str]:
+    """Words each site that the export no longer names, and most of whose subjects have gone with it.
+
+    A subject of a renamed or corrected site is still there under the same id, or else on the same date.
+    """
+    of_unnamed = before[before["site_id"].notna() & ~before["site_id"].isin(now["site_id"])]
+    if not lost[of_unnamed.index].any():
+        return []
+    gone, _ = _unmatched(of_unnamed[lost[of_unnamed.index]], now[new], by_site=False)
+    sites = (
+        of_unnamed.assign(gone=gone.reindex(of_unnamed.index, fill_value=False))
+        .groupby("site_id")
+        .agg(subjects=("row", "size"), gone=("gone", "sum"), row=("row", "first"))
+    )
+    # What stood in one subject's cell alone may be no site's name, and so is not repeated.
+    return [
+        f"{name} ({subjects:,} subjects)" if subjects > 1 else f"that of its row {row} (1 subject)"
+        for name, subjects, _, row in sites[2 * sites["gone"] > sites["subjects"]].itertuples()
+    ]
 
 
 def _redated(now: pd.DataFrame, before: pd.DataFrame, changed: pd.DataFrame, paired: int) -> int:

@@ -85,6 +85,23 @@ def test_a_withdrawal_or_a_correction_is_no_error(errors, now):
     assert errors(now) == []
 
 
+@pytest.mark.parametrize("size", [1, 3])
+def test_losing_a_whole_site_is_an_error_however_small_unless_its_subjects_are_still_there(errors, size):
+    def with_site(name, prefix="SMALL"):
+        small = [(f"{prefix}{at}", name, f"2025-06-0{at + 1}") for at in range(size)]
+        return [*ROWS[:100], *small, *ROWS[100:]]
+
+    assert errors([*ROWS, NEW], with_site("E")) == ["subjects_vanished"]
+    for now in (with_site("Essen"), with_site("A"), with_site(None), with_site("A", prefix="RENUMBERED")):
+        assert errors([*now, NEW], with_site("E")) == []
+
+
+def test_a_lost_site_is_named_only_if_subjects_shared_it():
+    before = [("1", "MRN 4471902", "2025-06-01"), ("2", "E", "2025-06-01"), ("3", "E", "2025-06-02"), *ROWS]
+    (finding,) = compare(snapshot_of(ROWS), snapshot_of(before, "2026-03-30"))
+    assert "E (2 subjects), that of its row 2 (1 subject)" in finding.message
+
+
 def test_row_numbers_that_serve_as_ids_may_shift(errors):
     now, before = (
         [(str(at), *row[1:]) for at, row in enumerate(rows)] for rows in ([NEW, *BY_SITE], BY_SITE)

@@ -1,10 +1,11 @@
 import datetime as dt
+import logging
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from tests.validate.snapshots import daily_rows, site_list_of, snapshot_of
-from trialpace.tasks.validate import validate
+from trialpace.tasks.validate import suite, validate
 
 GOOD = [("SUBJ1", "A", "2026-01-10"), ("SUBJ2", "B", "2026-03-31")]
 SITES = site_list_of([("A", "2026-01-10", "2026-02-10"), ("B", None, None), ("C", "2027-01-01", None)])
@@ -50,8 +51,9 @@ def test_a_slip_in_the_year_stands_apart_from_the_rest():
 
 
 def test_a_site_in_two_countries_is_named():
-    rows = [("1", "A", "2026-01-10", "DEU"), ("2", "A", "2026-01-10", "FRA"), ("3", "B", "2026-01-10", "FRA")]
-    assert summary(validate(snapshot_of(rows))) == [("warning", "site_in_two_countries", (2, 3))]
+    rows = [("1", "A", "2026-01-10", "DEU"), ("2", "A", "2026-01-10", "FRA"), ("3", "A", "2026-01-10", "FRA")]
+    rows += [("4", "B", "2026-01-10", "DEU"), ("5", "B", "2026-01-10", None)]
+    assert summary(validate(snapshot_of(rows))) == [("warning", "site_in_two_countries", (2,))]
 
 
 def test_rows_after_a_given_as_of_date_are_not_faults():
@@ -104,6 +106,30 @@ def test_a_jump_is_judged_against_the_recent_pace(gained, codes):
 
 def test_the_same_bytes_under_a_later_date_are_no_fault():
     assert validate(snapshot_of(GOOD, "2026-04-05"), previous=snapshot_of(GOOD)) == ()
+
+
+def test_a_first_report_may_pass_its_target_but_not_three_times_over():
+    assert validate(snapshot_of(daily_rows(119)), target=40) == ()
+    assert summary(validate(snapshot_of(daily_rows(120)), target=40)) == [("error", "target_far_passed", ())]
+
+
+def test_the_severity_of_an_expectation_decides_the_quarantine(monkeypatch):
+    def stricter(*arguments, real=suite.export_suite):
+        found = real(*arguments)
+        for expectation in found.expectations:
+            expectation.severity = "critical"
+        return found
+
+    monkeypatch.setattr(suite, "export_suite", stricter)
+    findings = validate(snapshot_of([*GOOD, ("SUBJ3", None, "2026-02-01")]))
+    assert summary(findings) == [("error", "missing_site", (4,))]
+
+
+def test_great_expectations_logs_no_subject_id(caplog, capfd):
+    with caplog.at_level(logging.DEBUG), caplog.at_level(logging.DEBUG, "great_expectations"):
+        assert validate(snapshot_of([*GOOD, *GOOD]), SITES)
+    assert "great_expectations" in caplog.text
+    assert "SUBJ" not in caplog.text + "".join(capfd.readouterr())
 
 
 def test_validations_in_threads_do_not_mix():

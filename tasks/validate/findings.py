@@ -1,0 +1,35 @@
+"""Holds what the checks share with the night, which need not load Great Expectations for it."""
+
+from collections.abc import Iterable
+
+from trialpace.records.export import Export
+from trialpace.records.finding import Finding, Severity
+from trialpace.records.wording import listed
+
+MOST_NAMED = 5
+TARGET_FAR_PASSED = "target_far_passed"
+ACCEPTABLE = frozenset(
+    {"subjects_vanished", "dates_changed", "sudden_jump", "events_vanished", TARGET_FAR_PASSED}
+)
+"""The codes of the errors that a sound export can have too."""
+
+
+def most_subjects(target: int) -> int:
+    """Gives the most subjects that a first report may have without a question."""
+    return 3 * target - 1
+
+
+def first_few(items: Iterable[object]) -> str:
+    return listed([str(item) for item in items], MOST_NAMED)
+
+
+def finding_at(export: Export, rows: Iterable[int], severity: Severity, code: str, text: str) -> Finding:
+    """Makes a finding whose message opens with the file and the rows.
+
+    Row 0 marks an enrollment from an earlier increment, which is not in this file, and is left out.
+    """
+    numbers = tuple(sorted({int(row) for row in rows if row}))
+    place = ", ".join(export.files)
+    if numbers:
+        place += f", {'row' if len(numbers) == 1 else 'rows'} {first_few(numbers)}"
+    return Finding(severity=severity, code=code, message=f"{place}: {text}", rows=numbers)
