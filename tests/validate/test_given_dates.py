@@ -38,5 +38,5 @@ def test_the_first_and_last_days_pass():
 
 def test_a_study_simulated_in_the_future_is_read_with_a_warning(tmp_path):
     (tmp_path / "export.csv").write_text("date\n" + "".join(f"2162-01-{day}\n" for day in range(10, 20)))
-    findings = load_inputs(tmp_path / "export.csv", None, StudySettings(target=1), None).findings
+    findings = load_inputs(tmp_path / "export.csv", None, StudySettings(target=1000), None).findings
     assert [(one.code, one.severity) for one in findings] == [("future_date", "warning")]

@@ -160,7 +160,7 @@ def test_an_export_that_is_unlike_the_last_ends_in_its_count_if_accepted_or_sent
 
 @pytest.mark.parametrize("remedy", ["target", "where", "accept"])
 def test_a_first_report_far_past_its_target_waits_for_an_answer(study, cli, mailbox, remedy):
-    rows = [row | {"trial": "ALPHA" if n % 5 == 0 else "BETA"} for n, row in enumerate(subjects())]
+    rows = [row | {"part": "B" if n % 5 == 0 else "A"} for n, row in enumerate(subjects())]
     study.configure(target=7).drop(21, text=text_of(rows[:9]))
     study.drop(text=text_of(rows))
     status = study.run().status
@@ -172,7 +172,7 @@ def test_a_first_report_far_past_its_target_waits_for_an_answer(study, cli, mail
     if remedy == "target":
         study.configure(target=70)
     elif remedy == "where":
-        study.configure('[export]\nwhere = { trial = "ALPHA" }', target=7)
+        study.configure('[export]\nwhere = { part = "B" }', target=7)
     else:
         accept_as_told(cli, status)
     status = study.run().status
