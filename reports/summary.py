@@ -237,9 +237,12 @@ def _progress(forecast: StudyForecast, gap: str) -> str:
 
 
 def recent_pace_forecast(report: StudyReport) -> Alternative | None:
-    """Returns `if_pace_holds`, unless it ignores a season or, as in older reports, counts unopened sites."""
+    """Returns `if_pace_holds`, unless it ignores a season or a standstill, or counts unopened sites.
+
+    Only older reports do the last.
+    """
     is_sound = advice_of(report).pace_per_month and not report.projection.has_season
-    return report.projection.if_pace_holds if is_sound else None
+    return report.projection.if_pace_holds if is_sound and not is_at_a_standstill(report) else None
 
 
 def obstacles(report: StudyReport) -> list[Finding]:

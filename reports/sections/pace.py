@@ -60,7 +60,8 @@ def _pace_lines(report: StudyReport) -> list[str]:
     forecast = report.projection
     sure_below = _sure_below(report)
     test, sites = forecast.homogeneity, has_sites(forecast)
-    if forecast.state != "forecast":
+    # A standstill is the plainest news of the pace, before a test over months can see it.
+    if forecast.state != "forecast" or (is_at_a_standstill(report) and test.verdict != "slowing"):
         return []
     if test.verdict == "too_few_data":
         why = "Because of the hold, there" if _was_on_hold(report) else "There"

@@ -8,11 +8,12 @@ from typing import Literal
 
 import numpy as np
 
-from trialpace.core.silence import Gap, enrollment_gap, event_gap
+from trialpace.core.silence import SHORTEST_DAYS, Gap, enrollment_gap, event_gap
 from trialpace.records.finding import Finding
 from trialpace.records.inputs import ReportInputs
 from trialpace.records.settings.amendments import state_on
 from trialpace.tasks.forecast.events import StudyEvents
+from trialpace.tasks.forecast.seasons import with_seasons
 from trialpace.tasks.forecast.study import Study
 
 _GapAfter = Callable[[dt.date, bool], Gap]
@@ -45,7 +46,8 @@ def find_standstill(inputs: ReportInputs, study: Study, events: StudyEvents) -> 
     state, found = state_on(events.settings, study.as_of.day, study.enrolled), None
     if state == "recruiting" and study.enrolled and not (study.finished_on or study.screening_has_stopped):
         since = study.date(study.enrollment_day[-1])
-        found = _standstill(inputs, "subjects", since, partial(_without_subjects, study))
+        if (study.as_of.day - since).days >= SHORTEST_DAYS:
+            found = _standstill(inputs, "subjects", since, partial(_without_subjects, _paced(study, since)))
     awaited = not all(map(events.reached_on, events.declared.targets.values()))
     if not found and state != "terminated" and awaited and events.days:
         found = _standstill(inputs, "events", events.days[-1], partial(_without_events, events))
@@ -79,7 +81,11 @@ def _last_sign_of_life(inputs: ReportInputs) -> dt.date:
     return max(last, (inputs.unchanged and inputs.unchanged.differed_on) or last)
 
 
-def _without_subjects(study: Study, day: dt.date, allow_for_delay: bool) -> Gap:
+def _paced(study: Study, since: dt.date) -> Study:
+    """Returns the study with the seasons and the subjects that tell what to expect after this day."""
+    # A season that was learned from the silence itself would explain it away.
+    then = replace(study, as_of=study.as_of.model_copy(update={"day": since}), seasons=())
+    study = replace(study, seasons=with_seasons(then).seasons)
     # A cohort that is full brings nobody, so only the others set the pace.
     cohorts = [study.in_cohort(at) for at in range(len(study.settings.cohorts))]
     full = [
@@ -92,6 +98,10 @@ def _without_subjects(study: Study, day: dt.date, allow_for_delay: bool) -> Gap:
         study = replace(
             study, enrollment_site=study.enrollment_site[kept], enrollment_day=study.enrollment_day[kept]
         )
+    return study
+
+
+def _without_subjects(study: Study, day: dt.date, allow_for_delay: bool) -> Gap:
     if study.delay and not allow_for_delay:
         study = replace(study, delay=None)
     # Where dates are only months, a whole month's subjects may show at once.

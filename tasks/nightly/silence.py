@@ -2,7 +2,7 @@
 
 import datetime as dt
 
-from trialpace.records.finding import Finding
+from trialpace.records.finding import finding
 from trialpace.records.inputs import ReportInputs, Unchanged
 from trialpace.records.report import StudyReport
 from trialpace.records.silence import Silence
@@ -59,8 +59,6 @@ def silence_problem(run: StudyRun, report: StudyReport, silence: Silence, key: s
         "If the export is up to date, declare any pause in study.toml, or say so with: "
         f'{run.study.portfolio.command("accept", run.study.id)} --reason "..."'
     )
-    findings = (
-        Finding(severity="warning", code="silent", message=text)
-        for text in (f"{what_is_missing(silence)} {both_readings(report, silence)}", remedy)
-    )
-    return Problem("stale", tuple(findings), key=key)
+    readings = f"{what_is_missing(silence)} {both_readings(report, silence)}"
+    findings = finding("error", "silent", readings), finding("warning", "can_be_confirmed", remedy)
+    return Problem("stale", findings, key=key)

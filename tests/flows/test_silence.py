@@ -92,6 +92,15 @@ def test_each_remedy_of_the_alert_settles_the_silence(study, cli, remedy, export
         study.drop(text=export_text(last_day=day(40)))
 
 
+def test_a_silence_at_the_turn_of_the_year_does_not_teach_the_season_that_explains_it():
+    rows = stopped((DAY - dt.date(2025, 12, 16)).days)
+    then = trialpace.forecast(rows, 400, dt.date(2025, 12, 16))
+    (forecast,) = then.count_quantiles(dt.date(2025, 12, 30), [0.5])
+    report = trialpace.forecast(rows, 400, dt.date(2025, 12, 30))
+    assert report.to_dict()["silence"]["expected"] == pytest.approx(forecast - 200, rel=0.2)
+    assert "No clear change of pace" not in repr(report)
+
+
 def test_a_slow_study_may_be_silent_for_forty_days(study):
     slow = "subject_id,site_id,enrolled_on\n" + "".join(f"S{n},A,{day(40 + 20 * n)}\n" for n in range(30))
     study.drop(40, text=slow)
