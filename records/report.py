@@ -114,7 +114,7 @@ class StudyReport(Record):
 
         Only `latest.json` ever has a `trouble`.
         """
-        rest = self.model_dump(mode="json") | {"trouble": None}
+        rest: dict[str, Any] = self.model_dump(mode="json") | {"trouble": None}
         lifted = {key: rest["advice"].pop(key) for key in AT_TOP_OF_JSON} if self.advice else {}
         return {"schema": JSON_SCHEMA, "status": self.status, **rest.pop("projection"), **lifted, **rest}
 

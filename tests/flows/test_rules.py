@@ -135,7 +135,7 @@ def test_bad_exports_are_quarantined_while_the_last_forecast_stands(study, mailb
             status = study.run().status
             assert status.trouble == "quarantined"
             assert code in {finding.code for finding in status.findings}
-        assert (study.report(), len(mailbox.letters)) == (standing, count)
+        assert (study.report(), len(mailbox.letters)) == (standing | {"trouble": "quarantined"}, count)
     study.drop()
     assert study.run().status.trouble is None
     assert study.report()["enrolled"] == 30
@@ -262,7 +262,7 @@ def test_renaming_an_export_to_an_earlier_date_corrects_its_date(study, mailbox,
         (day(20),),
         (day(3),),
     ]
-    assert len(mailbox.letters) == 3
+    assert len(mailbox.letters) == 4, "three reports, and the alert of the silence that the wrong date made"
 
 
 def test_an_older_export_with_the_same_bytes_corrects_nothing(study):

@@ -80,7 +80,7 @@ def test_a_held_report_reaches_nobody_until_the_one_that_was_read_is_released(st
     study.drop(1, without=20)
     assert study.run().status.trouble == "quarantined"
 
-    assert study.report() == standing
+    assert study.report() == standing | {"trouble": "quarantined"}
     published = [path.read_text() for path in (study.root / "reports").rglob("*.*")]
     assert "7,777" not in str([published, [(one.text, one.attachments) for one in mailbox.letters]])
     assert ["awaits" in letter.message["Subject"] for letter in mailbox.to(OWNER)] == [True, True]
@@ -113,7 +113,7 @@ def test_latest_html_says_at_its_top_why_it_is_not_up_to_date(study):
     bad = study.drop(without=20)
     study.run()
     assert "Data problem" in top()
-    assert study.report() == standing
+    assert study.report() == standing | {"trouble": "quarantined"}
     assert (study.reports / f"{day(1)}.html").read_bytes() == page
     bad.unlink()
     study.run()
