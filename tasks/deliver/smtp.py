@@ -76,6 +76,9 @@ class MailServer:
         size = [f"SIZE={len(message)}"] if connection.has_extn("size") else []
         code, text = connection.mail(mailbox(self.settings.sender), size)
         if code != 250:
+            # Of all that is said here, only the size differs from mail to mail.
+            if code != 552:
+                raise self._refused("MAIL", code, text)
             self.close()
             return dict.fromkeys(recipients, self._judged("MAIL", code, text))
         answers = {}

@@ -25,8 +25,9 @@ def with_keywords_of(
             return answer(parse_settings(keys, record, answer.__name__.replace("_", " ")))
 
         record.model_rebuild()  # A record has no signature until it is built.
-        vars(ask)["__signature__"] = inspect.signature(record).replace(
-            return_annotation=inspect.signature(answer).return_annotation
+        keywords = inspect.signature(record).parameters.values()
+        vars(ask)["__signature__"] = inspect.Signature(
+            [one.replace(annotation=one.empty) for one in keywords]
         )
         return cast(Callable[Keywords, Answer], ask)
 
