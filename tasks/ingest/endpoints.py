@@ -212,26 +212,31 @@ def read_events(
         events["event_on"] = np.fmin(events["event_on"], dates["day"].where(is_event))
         if endpoint.flags:
             events["seen_on"] = np.fmax(events["seen_on"], dates["day"])
-    general = [
-        flag.column for one in endpoints for flag in one.flags if _ANY_FLAG.fullmatch(key(flag.column))
-    ]
-    if general and rows.settings.event_columns and not (rows.settings.event_flag or is_adtte(rows.table)):
-        # Such a flag may be that of another endpoint than the one which is named.
-        dated = rows.subject[events["event_on"].notna() | events["vague"]]
-        undated = (
-            events["has_event"]
-            & ~rows.subject.isin(dated)
-            & (general[0] != rows.table.find(rows.settings.event_columns[0]))
-        )
-        remedy = (
-            f"If that flag is this endpoint's, say so with {setting('event_flag', general[0])}. If every "
-            f"date is an event and nothing else is, with {setting('event_flag', endpoints[0].column)}."
-        )
-        questions += rows.ask("unclear_event_flag", undated, f"{quoted(general[0])} but no date", remedy)
-        events["has_event"] &= ~undated
+    undated, unclear = _of_another_endpoint(rows, endpoints, events)
+    events["has_event"] &= ~undated
+    questions += unclear
     rejected = events["has_event"] & ~select(rows.text, {}, rejections, None).keep
     events.loc[rejected, ["has_event", "vague"]] = False
     return events.assign(event_on=events["event_on"].mask(rejected), rejected=rejected), questions
+
+
+def _of_another_endpoint(
+    rows: EventRows, endpoints: Sequence[Endpoint], events: pd.DataFrame
+) -> tuple["pd.Series[bool]", list[Finding]]:
+    """Asks about events that a detected flag has and the named dates lack, since it may not be theirs."""
+    named = [rows.table.find(name) for name in rows.settings.event_columns]
+    flags = [flag.column for one in endpoints if one.column in named for flag in one.flags]
+    flag = next((column for column in flags if _ANY_FLAG.fullmatch(key(column))), None)
+    if flag is None or rows.settings.event_flag or is_adtte(rows.table):
+        return pd.Series(False, events.index), []
+    dated = rows.subject[events["event_on"].notna() | events["vague"]]
+    undated = events["has_event"] & ~rows.subject.isin(dated)
+    remedy = (
+        f"If that flag is this endpoint's, say so with {setting('event_flag', flag)}. If the dates alone are "
+        f"the events, with {setting('event_flag', endpoints[0].column)}."
+    )
+    what = f"an event by {quoted(flag)}, but no date"
+    return undated, rows.ask("unclear_event_flag", undated, what, remedy)
 
 
 def _flagged(
@@ -262,21 +267,16 @@ def _choose_code(column: str = "COLUMN") -> str:
 
 def _days_as_dates(rows: EventRows, name: str) -> pd.DataFrame:
     """Dates days on study, of which the day of enrollment is the first, as in ADaM."""
-    cells = blank_as_missing(rows.text[name])
-    cells = cells.mask(holds(rows.text[name], rows.settings.missing))
-    days = pd.to_numeric(
-        cells.str.replace(r"^(\d+),(\d{3})$", r"\1\2", regex=True).str.replace(",", "."), errors="coerce"
-    )
+    cells = blank_as_missing(rows.text[name]).mask(holds(rows.text[name], rows.settings.missing))
+    numbers = cells.str.normalize("NFKC").str.replace(r",(?=\d{3}$)", "", regex=True).str.replace(",", ".")
+    days = pd.to_numeric(numbers, errors="coerce")
     place = f"{rows.table.name}, column {quoted(name)}"
-    if (bad := cells.notna() & ~days.between(0, _LONGEST_DAYS)).any():
-        raise InputError(
-            f"{place}, row {rows.row[bad].iloc[0]} is not a number of days. Correct or clear it."
-        )
-    recruiting_days = (
-        (rows.enrolled_on.max() - rows.enrolled_on.min()) / pd.Timedelta(days=1) if len(days) else 0
-    )
-    unit = re.search("week|month|year", key(name + rows.table.labels.get(name, "")))
-    if unit or (2 * (days % 1 > 0).sum() > days.count() and 4 * days.max() < recruiting_days):
+    if len(bad := rows.row[cells.notna() & ~days.between(0, _LONGEST_DAYS)]):
+        raise InputError(f"{place}, row {bad.iloc[0]} is not a number of days. Correct or clear it.")
+    # Fractions that are all far shorter than the recruitment are no days.
+    recruitment = (rows.enrolled_on - rows.enrolled_on.min()).dt.days.max()
+    too_short = 2 * (days % 1 > 0).sum() > days.count() and 4 * days.max() < recruitment
+    if too_short or re.search("week|month|year", key(name + rows.table.labels.get(name, ""))):
         raise InputError(f"{place} seems to count weeks, months or years. Export it in days, or as a date.")
     day = rows.enrolled_on + pd.to_timedelta((np.ceil(days) - 1).clip(lower=0), unit="D")
     return pd.DataFrame(
@@ -284,14 +284,20 @@ def _days_as_dates(rows: EventRows, name: str) -> pd.DataFrame:
     )
 
 
-def ask_for_flag(name: str, endpoints: Sequence[Endpoint], events: int, enrolled: int) -> list[Finding]:
+def ask_for_flag(table: Table, endpoints: Sequence[Endpoint], events: int, enrolled: int) -> list[Finding]:
     """Asks for the flag where nearly everyone has a date, which then most likely dates censoring too."""
-    bare = [one.column for one in endpoints if not one.flags and one.column != DETECTED_EVENT]
+    # Our own name for the column promises events alone, unless something beside it looks like a flag.
+    trusted = (
+        ()
+        if any(len(set(cells)) == 2 and holds_flags(cells) for cells in table.peek().values())
+        else (DETECTED_EVENT,)
+    )
+    bare = [one.column for one in endpoints if not one.flags and one.column not in trusted]
     if not bare or events < max(_FEWEST_TO_DOUBT, _NEARLY_ALL * enrolled):
         return []
     message = (
-        f"{name}: {events:,} of {plural(enrolled, 'subject')} have a date in {quoted_list(bare)}, so it may "
-        f"also date those without an event. {_choose_code()} If every date is an event, say so with "
+        f"{table.name}: {events:,} of {plural(enrolled, 'subject')} have a date in {quoted_list(bare)}, so "
+        f"it may also date those without an event. {_choose_code()} If every date is an event, say so with "
         f"{setting('event_flag', bare[0])}."
     )
     return [finding("error", "no_event_flag", message)]

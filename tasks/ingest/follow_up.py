@@ -79,13 +79,12 @@ def read_follow_up(
     )
     subjects, undated = _one_row_each(table.name, events[rows.enrolled_on.notna()])
     findings += undated + _about_strangers(table.name, events, enrolled)
+    used += departure_columns(table, settings) if dropouts["left"].any() else []
     rule = quoted_list(dict.fromkeys(used)) if endpoints else "no column"
     if not endpoints:
         findings.append(finding("error", "visit_as_event", no_event_column(table)))
     elif not settings.event_flag:
-        findings += ask_for_flag(
-            table.name, endpoints, subjects["event_on"].count(), len(enrolled.enrollments)
-        )
+        findings += ask_for_flag(table, endpoints, subjects["event_on"].count(), len(enrolled.enrollments))
     if is_adtte(table):
         subjects, rule = _with_those_not_at_risk(subjects, enrolled.enrollments, rule)
 

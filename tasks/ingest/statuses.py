@@ -92,19 +92,29 @@ _VOID = {
 VOID_ROWS = tuple(_VOID)
 _VOID_FLAGS = {
     noun: re.compile(
-        rf"(?:is|was|marked(?:as)?|flag)?{_RECORD}?(?:is)?(?:{name}){_RECORD}?"
+        rf"(?:is(?:this(?:an?)?)?|was|marked(?:as)?|flag)?{_RECORD}?(?:is)?(?:{name}){_RECORD}?"
         r"(?:yn|fl|flg|flag|ind|indicator|of|at|on|date|dt)?"
     )
     for noun, (name, _) in _VOID.items()
 }
 _VOID_STATUSES = {
-    noun: any_case(rf"(?:{_RECORD}[ _-])?(?:{status})(?:[ _-]{_RECORD})?{_REMARK}")
+    noun: any_case(
+        rf"(?:{_RECORD}[ _-]|(?:withdrawn|excluded|inactive) ?[-:(] ?)?(?:{status})\)?(?:[ _-]{_RECORD})?{_REMARK}"
+    )
     for noun, (_, status) in _VOID.items()
 }
 _VALID_FLAG = re.compile(rf"(?:is)?{_RECORD}?valid{_RECORD}?(?:yn|fl|flag)?")
+_DOUBTFUL_FLAG = re.compile(
+    rf"(?:is)?{_RECORD}?(?:removed|archived|cancell?ed|ignored?|discard(?:ed)?|exclude)(?:yn|fl|flag)?"
+)
+"""A yes may mean that the row is no subject, or only that the subject has left."""
+_ELIGIBLE_FLAG = re.compile(r"(?:is)?eligible(?:yn|fl|flag)?")
 _NOTES = re.compile(rf"{_RECORD}?(?:notes?|comments?|remarks?)")
 _OF_THE_RECORD = re.compile(rf"{_RECORD}(?:status|state|type|kind|category|class|flag)|flag|{_NOTES.pattern}")
-_ADJUDICATION = re.compile(r"(?:event|endpoint|cec)?adjudicat(?:ion|ed)(?:status|result|outcome|decision)?")
+_ADJUDICATION = re.compile(
+    r"(?:(?:event|endpoint|cec|final)?adjudicat(?:ion|ed)|cec|(?:event|endpoint)(?=.)(?:confirmed|review)?)"
+    r"(?:status|result|outcome|decision)?"
+)
 _REVIEW = re.compile(
     rf"{_RECORD}?(?:validation|review|approval|verification|q[ac])(?:status|state|result|outcome|decision)?"
     r"(?:uid|label)?"
@@ -172,6 +182,10 @@ def exclusions_of(
             rules.append(Exclusion(column, unticked, f'"{column} = no" row', "blank rows", known))
         elif column in columns.values():
             continue
+        elif _ELIGIBLE_FLAG.fullmatch(name):
+            rules += [] if randomized else [Exclusion(column, NO, "unenrolled subject", "blank rows")]
+        elif _DOUBTFUL_FLAG.fullmatch(name) or (name == "excluded" and not randomized):
+            rules.append(Exclusion(column, _VOID_STATUSES["deleted row"], "deleted row", known=NO))
         elif _WHY_FAILED.fullmatch(name):
             rules += [] if randomized else [Exclusion(column, _FILLED, "screen failure")]
         elif name in ("event", "visit") and not layout.several_rows:
@@ -199,7 +213,7 @@ def _status_marks(column: str, cells: Collection[str], randomized: bool) -> Iter
     # In a column about screening, "screened" says that it is done and "failed" how it ended.
     of_screening = name.startswith("screening")
     yield Exclusion(column, _FAILED_SCREENING if of_screening else _FAILED_STATUS, "screen failure")
-    if plain:
+    if plain and not is_plain_status(column):
         yield from (Exclusion(column, words, noun, "blank rows") for noun, words in _VOID_STATUSES.items())
     unenrolled, known = _NOT_ENROLLED.pattern, None
     if not randomized:
@@ -215,7 +229,9 @@ def void_marks(table: Table) -> Iterator[Exclusion]:
     for column in table.header:
         name = _bare(column)
         for noun, words in _VOID_STATUSES.items():
-            if _REVIEW.fullmatch(name) or _OF_THE_RECORD.fullmatch(name):
+            if is_plain_status(column):
+                yield Exclusion(column, words, noun, "blank rows")
+            elif _REVIEW.fullmatch(name) or _OF_THE_RECORD.fullmatch(name):
                 # Each form has its own review.
                 yield Exclusion(column, words, noun, "row")
             elif _is_void_flag(name, noun):
@@ -229,16 +245,20 @@ def void_marks(table: Table) -> Iterator[Exclusion]:
 
 def adjudications(table: Table) -> list[Exclusion]:
     """Lists the marks by which a committee rejects a row's event, or the row if the table has no events."""
-    rejected = any_case(
+    words = (
         rf"{_VOID_STATUSES['rejected row'].pattern}|refuted|overturned|not (?:confirmed|an event)|non?.event"
     )
-    columns = [column for column in table.header if _ADJUDICATION.fullmatch(key(column))]
-    return [Exclusion(column, rejected, "rejected row", "row") for column in columns]
+    rejected, denied = any_case(words), any_case(f"{words}|{NO.pattern}")
+    return [
+        Exclusion(column, denied if "confirmed" in key(column) else rejected, "rejected row", "row")
+        for column in table.header
+        if _ADJUDICATION.fullmatch(key(column))
+    ]
 
 
 def _bare(column: str) -> str:
-    """Gives a name's key, without the ___1 of a REDCap checkbox."""
-    return key(column.removesuffix("___1"))
+    """Gives a name's key, without the group of an ODK form or the ___1 of a REDCap checkbox."""
+    return key(re.sub(r"^\w+/(?=\w{4})|___1$", "", column))
 
 
 def _is_void_flag(name: str, noun: str) -> bool:

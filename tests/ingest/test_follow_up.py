@@ -89,6 +89,11 @@ def test_a_flag_may_be_on_another_row_than_its_date(read):
     assert follow_up(read("record,field_name,value\n" + items, **DETECT)) == [EVENT, CENSORED]
 
 
+def test_a_date_for_everybody_beside_an_unknown_flag_is_a_question(read):
+    text = table("event_on,hit", *["2026-02-04,1", "2026-03-06,0"] * 5)
+    assert errors(read(text, **DETECT)) == ["no_event_flag"]
+
+
 def test_an_event_without_its_date_counts_on_the_last_contact(read):
     export = read(table("event_date,has_event,last_contact", ",1,2026-02-04", ",0,2026-03-06"), **DETECT)
     assert (follow_up(export), found(export)["event_without_date"]) == ([EVENT, CENSORED], (2,))
@@ -112,14 +117,24 @@ def test_a_flagged_dropout_left_at_the_last_contact_unless_the_event_came_first(
     assert follow_up(export) == [EVENT, CENSORED, ("3", None, "2026-02-10", "2026-02-10")]
 
 
-def test_a_committee_rejects_the_event_and_not_its_subject(read):
-    export = read(table("event_date,adjudication", "2026-02-04,Confirmed", "2026-02-05,Rejected"), **DETECT)
+@pytest.mark.parametrize(
+    ("column", "yes", "no"),
+    [
+        ("adjudication", "Confirmed", "Rejected"),
+        ("Event status", "Pending", "Refuted"),
+        ("event_confirmed", "Y", "N"),
+    ],
+)
+def test_a_committee_rejects_the_event_and_not_its_subject(read, column, yes, no):
+    export = read(table(f"event_date,{column}", f"2026-02-04,{yes}", f"2026-02-05,{no}"), **DETECT)
     assert [line[:2] for line in follow_up(export)] == [("1", "2026-02-04"), ("2", None)]
     assert "less 1 rejected event" in export.findings[-1].message
 
 
 def test_a_table_of_events_has_its_own_marks_and_conditions(read):
-    events = "subject,event_date,kind,deleted\n1,2026-01-20,MI,1\n1,2026-02-04,MI,0\n2,2026-02-01,Bleed,0\n"
+    events = (
+        "subject,event_date,kind,status\n1,2026-01-20,MI,Deleted\n1,2026-02-04,MI,\n2,2026-02-01,Bleed,\n"
+    )
     export = read({"a.csv": table("site", "A", "A"), "b.csv": events}, **DETECT, where="kind=MI")
     assert (len(days(export)), [line[:2] for line in follow_up(export)]) == (2, [("1", "2026-02-04")])
 

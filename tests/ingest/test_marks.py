@@ -25,6 +25,9 @@ def subjects(export):
         ("Subject status", "Active", "Entered in error", "deleted"),
         ("Test patient", "No", "Yes", "test"),
         ("test_record___1", "0", "1", "test"),
+        ("Is this a test record?", "Unchecked", "Checked", "test"),
+        ("admin/is_test", "no", "yes", "test"),
+        ("Status", "Active", "Withdrawn (duplicate)", "duplicate"),
         ("dummy", "N", "Y", "test"),
         ("Record type", "Real", "Training", "test"),
         ("Comments", "Test result is late", "TEST SUBJECT", "test"),
@@ -80,12 +83,18 @@ def test_a_flag_in_other_codes_is_a_question_even_of_the_randomized(read):
     assert errors(read(table("deleted", 2, 1, 2, date="rand_date"))) == ["unknown_status"]
 
 
+@pytest.mark.parametrize("column", ["is_removed", "Archived", "excluded"])
+def test_a_flag_that_may_only_mean_a_withdrawal_is_a_question(read, column):
+    assert (errors(read(table(column, 0, 1))), errors(read(table(column, 0, 0)))) == (["unknown_status"], [])
+
+
 @pytest.mark.parametrize(
     ("column", "cells"),
     [
         ("Screen failure reason", ("N/A", "Low Hb")),
         ("event", ("", "Screen failure")),
         ("now", ("Enrolled", "SF")),
+        ("Eligible?", ("Yes", "No")),
     ],
 )
 def test_a_screen_failure_is_known_by_its_reason_or_its_words(read, column, cells):
