@@ -238,7 +238,9 @@ def _unused_columns(table: Table, columns: Mapping[str, str]) -> list[Finding]:
         )
         if dated:
             message += f" If not, add an empty column {close[0]}." + f" {_ONE_HEADER}" * bool(table.preamble)
-        findings.append(finding("error" if dated else "warning", "site_list_unknown_column", message))
+            findings.append(finding("error", "site_list_unknown_column", message))
+        else:
+            findings.append(finding("warning", "site_list_similar_column", message))
     return findings
 
 

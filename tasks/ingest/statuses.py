@@ -99,7 +99,8 @@ _VOID_FLAGS = {
 }
 _VOID_STATUSES = {
     noun: any_case(
-        rf"(?:{_RECORD}[ _-]|(?:withdrawn|excluded|inactive) ?[-:(] ?)?(?:{status})\)?(?:[ _-]{_RECORD})?{_REMARK}"
+        rf"(?:{_RECORD}[ _-]|(?:withdrawn|excluded|inactive) ?[-:(] ?)?(?:{status})\)?"
+        rf"(?:[ _-]{_RECORD})?{_REMARK}"
     )
     for noun, (_, status) in _VOID.items()
 }

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from trialpace.records.export import EDITION, Export, Reading
+from trialpace.records.export import EDITION, Export, Reading, Snapshot
 from trialpace.records.finding import Finding, finding
 from trialpace.records.wording import listing, plural
 from trialpace.tasks.ingest.layouts.cdisc import ADTTE
@@ -35,13 +35,14 @@ def with_open_questions(export: Export, remembered: Reading | None) -> Export:
         return export
     spared = _NEW_QUESTIONS if remembered.edition < EDITION else set(remembered.unanswered)
     raised = [one for one in export.findings if one.severity == "error" and one.code in spared]
-    findings = tuple(_as_warning(one) if one in raised else one for one in export.findings)
+    findings = tuple(as_open_question(one) if one in raised else one for one in export.findings)
     reading = export.reading.model_copy(update={"unanswered": tuple(sorted({one.code for one in raised}))})
     return replace(export, findings=findings, reading=reading)
 
 
-def _as_warning(question: Finding) -> Finding:
-    message = f"The count may be wrong until this is answered. {question.message}"
+def as_open_question(question: Finding) -> Finding:
+    """Words a question as a warning, for a study that was running before it was asked."""
+    message = f"This report may be wrong until this is answered. {question.message}"
     return question.model_copy(update={"severity": "warning", "message": message})
 
 
@@ -78,12 +79,13 @@ def with_recount(export: Export, previous: Export) -> Export:
     return replace(export, findings=(finding("warning", _RECOUNTED, message), *export.findings))
 
 
-def comparable(previous: Export, export: Export) -> Export | None:
-    """Gives the previous export as the new edition would count it, or None where that cannot be known."""
-    if previous.reading.edition == export.reading.edition or not _rows_of(export, _RECOUNTED):
+def comparable(previous: Snapshot, export: Export) -> Snapshot | None:
+    """Gives the previous snapshot as the new edition would count it, or None where that cannot be known."""
+    if previous.export.reading.edition == export.reading.edition or not _rows_of(export, _RECOUNTED):
         return previous
     # Neither an export without ids nor a stored one knows whom it left out.
-    return _recounted(previous, export) if export.excluded or export.no_event else None
+    is_known = export.excluded or export.no_event
+    return Snapshot(_recounted(previous.export, export), previous.as_of) if is_known else None
 
 
 def _recounted(previous: Export, export: Export) -> Export:

@@ -9,12 +9,13 @@ from dataclasses import dataclass, replace
 from itertools import takewhile
 
 from trialpace.records.errors import InputError
-from trialpace.records.export import Export, Snapshot
+from trialpace.records.export import EDITION, Export, Snapshot
 from trialpace.records.finding import Finding, blocking
 from trialpace.records.settings.amendments import settings_on
 from trialpace.tasks.failures import describe_failure
 from trialpace.tasks.ingest import IncompleteDrop, merge_increment, read_export, resolve_as_of
 from trialpace.tasks.ingest.exports import digest_of_files
+from trialpace.tasks.ingest.upgrade import comparable, with_recount
 from trialpace.tasks.load.exports import check_snapshot, read_snapshot
 from trialpace.tasks.load.transfers import as_transfer
 from trialpace.tasks.nightly.inbox import Drop, is_at_rest, seconds_to_settle
@@ -122,7 +123,7 @@ def check(run: StudyRun, snapshot: Snapshot, before: SnapshotHead | None) -> tup
     if before is None or (before.sha256, before.as_of) == (snapshot.export.sha256, snapshot.as_of.day):
         previous = None
     else:
-        previous = load_snapshot(run.store, before.id)
+        previous = comparable(load_snapshot(run.store, before.id), snapshot.export)
     target = _first_target(run, snapshot.as_of.day)
     _, findings = check_snapshot(
         snapshot, run.sites, run.settings.export, previous=previous, today=run.today, target=target
@@ -224,6 +225,9 @@ def _read(run: StudyRun, drop: Drop) -> Incoming:
     if before and run.settings.export.incremental:
         whole = merge_increment(load_snapshot(run.store, before.id).export, snapshot.export)
         snapshot = Snapshot(whole, snapshot.as_of)
+    if before and remembered and remembered.edition < EDITION:
+        recounted = with_recount(snapshot.export, load_snapshot(run.store, before.id).export)
+        snapshot = Snapshot(recounted, snapshot.as_of)
     findings = (*snapshot.export.findings, *_withdrawn_before(run, snapshot, heads))
     return Incoming(drop, sighting, day, findings, snapshot, before)
 

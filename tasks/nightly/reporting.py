@@ -18,6 +18,7 @@ from trialpace.tasks.ingest import with_listed_sites
 from trialpace.tasks.load.transfers import credited
 from trialpace.tasks.nightly.intake import check, far_past_target
 from trialpace.tasks.nightly.silence import seen_on, unchanged
+from trialpace.tasks.nightly.site_list import sites_for_report
 from trialpace.tasks.nightly.study import StudyRun
 from trialpace.tasks.sources.state import fetch_findings
 from trialpace.tasks.store import results, snapshots
@@ -93,7 +94,7 @@ def load_inputs(run: StudyRun, request: ReportRequest) -> ReportInputs:
         *(_left_out(run, head) if request.occasion == "latest" and run.has_ended else ()),
         *(fetch_findings(run.study, run.settings) if request.occasion == "latest" else ()),
         *inputs.snapshot.export.findings,
-        *(run.sites.findings if run.sites else ()),
+        *(inputs.sites.findings if inputs.sites else ()),
         # Silence is no cause for doubt once recruitment is over.
         *(one for one in checks if one.code != "dated_by_saving" or is_running),
     ]
@@ -150,7 +151,7 @@ def _request(run: StudyRun, chain: list[SnapshotHead], occasion: Occasion) -> Re
     inputs = ReportInputs(
         study=run.study.id,
         snapshot=load_snapshot(run.store, head.id),
-        sites=run.sites,
+        sites=sites_for_report(run.store, run.sites, head.id),
         settings=run.settings if occasion == "latest" else run.settings.model_copy(update=past),
         stock=run.stock if _is_running(run, head, occasion) else None,
         lineage=Lineage(

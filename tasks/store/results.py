@@ -176,7 +176,7 @@ def stored_inputs(store: Store, study: str, report_id: int) -> ReportInputs:
     return ReportInputs(
         study=study,
         snapshot=load_snapshot(store, chain[-1]),
-        sites=_load_site_list(store, sha256) if sha256 else None,
+        sites=load_site_list(store, sha256),
         settings=StudySettings.model_validate_json(settings),
         stock=Stock.model_validate_json(stock) if stock else None,
         lineage=Lineage(tuple(chain), tuple(history_ids), tuple(earlier_ids), content_key(store, chain[-1])),
@@ -190,9 +190,19 @@ def _add_site_list(store: Store, sites: SiteList) -> None:
         insert(store, "site_lists", sha256=sites.sha256, file=sites.file, findings=findings, parquet=parquet)
 
 
-def _load_site_list(store: Store, sha256: str) -> SiteList:
+def last_sources(store: Store) -> tuple[int | None, str | None]:
+    """Gives the snapshot and the site list of the last report that was made as the study's latest."""
+    query = """SELECT snapshot_id, site_list_sha256 FROM reports WHERE occasion IN ('latest', 'held')
+               ORDER BY report_id DESC LIMIT 1"""
+    snapshot_id, sha256 = next(iter(store.rows(query)), (None, None))
+    return snapshot_id, sha256
+
+
+def load_site_list(store: Store, sha256: str | None) -> SiteList | None:
     query = "SELECT file, findings, parquet FROM site_lists WHERE sha256 = ?"
-    ((file, findings, parquet),) = store.rows(query, sha256)
+    if not (sha256 and (rows := store.rows(query, sha256))):
+        return None
+    ((file, findings, parquet),) = rows
     sites = pd.read_parquet(io.BytesIO(parquet))
     # Parquet has no unit as coarse as seconds.
     sites = sites.astype(dict.fromkeys(sites.select_dtypes("datetime").columns, "datetime64[s]"))
