@@ -194,6 +194,10 @@ class Export:
     """One line for each enrolled subject that has one, if the settings ask for events: `row` (int);
     `subject_id` (text); `event_on`, `dropped_out_on` and `last_contact_on` (datetime64[s], or missing)."""
 
+    @property
+    def events(self) -> int:
+        return 0 if self.follow_up is None else int(self.follow_up["event_on"].count())
+
 
 @dataclass(frozen=True)
 class SiteList:

@@ -178,11 +178,11 @@ def _by_status(
         finding(
             severity,
             code,
-            f"{table.name}, {rows(text.index[marked].tolist())}: {plural(int(marked.sum()), 'site')} {what}",
-            text.index[marked],
+            f"{table.name}, {rows(at).lower()}: {plural(len(at), 'site')} {what}",
+            at,
         )
         for severity, code, marked, what in checks
-        if marked.any()
+        if (at := text.index[marked].tolist())
     ]
 
 

@@ -26,7 +26,7 @@ _NEW_QUESTIONS = frozenset(
         "visit_as_event",
     ]
 )
-_RECOUNTED = "recounted"
+RECOUNTED = "recounted"
 
 
 def with_open_questions(export: Export, remembered: Reading | None) -> Export:
@@ -62,8 +62,8 @@ def with_recount(export: Export, previous: Export) -> Export:
             "subject",
         ),
         (
-            "leaves out {} that the export does not show to be one",
-            _events(previous) - _events(recounted),
+            "leaves out {} that the export does not confirm",
+            previous.events - recounted.events,
             "event",
         ),
     )
@@ -72,16 +72,15 @@ def with_recount(export: Export, previous: Export) -> Export:
         said.append("leaves out the rows that the export marks")
     if not said:
         return export
-    message = (
-        f"The counts have changed because trialpace was upgraded: it now {listing(said)}. The rule is now "
-        f"{export.rule}."
-    )
-    return replace(export, findings=(finding("warning", _RECOUNTED, message), *export.findings))
+    message = f"The counts have changed because trialpace was upgraded: it now {listing(said)}."
+    if len(pairs) < len(previous.enrollments):
+        message += f" {export.files[0]} gives {export.rule}."
+    return replace(export, findings=(finding("warning", RECOUNTED, message), *export.findings))
 
 
 def comparable(previous: Snapshot, export: Export) -> Snapshot | None:
     """Gives the previous snapshot as the new edition would count it, or None where that cannot be known."""
-    if previous.export.reading.edition == export.reading.edition or not _rows_of(export, _RECOUNTED):
+    if previous.export.reading.edition == export.reading.edition or not _rows_of(export, RECOUNTED):
         return previous
     # Neither an export without ids nor a stored one knows whom it left out.
     is_known = export.excluded or export.no_event
@@ -117,7 +116,3 @@ def _has_new_marks(export: Export, previous: Export) -> bool:
 
 def _rows_of(export: Export, code: str) -> list[tuple[int, ...]]:
     return [one.rows for one in export.findings if one.code == code]
-
-
-def _events(export: Export) -> int:
-    return 0 if export.follow_up is None else int(export.follow_up["event_on"].count())

@@ -15,6 +15,7 @@ from trialpace.tasks.analysis import Analysis
 from trialpace.tasks.deliver.queueing import finish_moved_by, queue_report, standing_report_mail
 from trialpace.tasks.files import key_of
 from trialpace.tasks.ingest import with_listed_sites
+from trialpace.tasks.ingest.upgrade import RECOUNTED
 from trialpace.tasks.load.transfers import credited
 from trialpace.tasks.nightly.intake import check, far_past_target
 from trialpace.tasks.nightly.silence import seen_on, unchanged
@@ -93,6 +94,7 @@ def load_inputs(run: StudyRun, request: ReportRequest) -> ReportInputs:
         *_circumstances(run, head, is_running),
         *(_left_out(run, head) if request.occasion == "latest" and run.has_ended else ()),
         *(fetch_findings(run.study, run.settings) if request.occasion == "latest" else ()),
+        *(_untold_recount(run, request.chain) if request.occasion == "latest" else ()),
         *inputs.snapshot.export.findings,
         *(inputs.sites.findings if inputs.sites else ()),
         # Silence is no cause for doubt once recruitment is over.
@@ -207,6 +209,14 @@ def _is_running(run: StudyRun, head: SnapshotHead, occasion: Occasion) -> bool:
     )
 
 
+def _untold_recount(run: StudyRun, chain: list[SnapshotHead]) -> list[Finding]:
+    """Finds why an upgrade changed the count, where a newer export overtook the one that showed it."""
+    reported, _ = results.last_sources(run.store)
+    skipped = [head for head in chain[:-1] if reported is not None and head.id > reported]
+    findings = (one for head in skipped for one in snapshots.findings_of(run.store, head.id))
+    return [one for one in findings if one.code == RECOUNTED]
+
+
 def _is_final(run: StudyRun, latest: ReportHead, newest: SnapshotHead) -> bool:
     """Says whether the latest report found the study ended or its targets reached, and that still holds."""
     if run.follows_events:
@@ -215,8 +225,12 @@ def _is_final(run: StudyRun, latest: ReportHead, newest: SnapshotHead) -> bool:
         return latest.state == run.settings.state
     if latest.state != "complete":
         return False
-    then = settings_on(results.stored_inputs(run.store, run.study.id, latest.id).settings, latest.as_of)
-    now = settings_on(run.settings, newest.as_of)
+    stored = results.stored_inputs(run.store, run.study.id, latest.id)
+    if (events := run.settings.events) and events.targets:
+        reached = min(stored.snapshot.export.events, max(events.targets.values()))
+        if load_snapshot(run.store, newest.id).export.events < reached:
+            return False
+    then, now = settings_on(stored.settings, latest.as_of), settings_on(run.settings, newest.as_of)
     same_targets = (then.target, then.cohorts) == (now.target, now.cohorts)
     return same_targets and (newest.enrolled or 0) >= min(latest.enrolled, then.target)
 
