@@ -140,7 +140,7 @@ def add_report(
         model=projection.model.name,
         parameters=json.dumps(projection.model.parameters),
         probability_on_time=projection.probability_on_time,
-        report=report.model_dump_json(),
+        report=json.dumps(report.to_dict(), separators=(",", ":"), ensure_ascii=False),
     )
     for test in projection.homogeneity.tests:
         insert(
@@ -163,7 +163,7 @@ def add_report(
 
 def load_report(store: Store, report_id: int) -> StudyReport:
     ((text,),) = store.rows("SELECT report FROM reports WHERE report_id = ?", report_id)
-    return StudyReport.model_validate_json(text)
+    return StudyReport.from_dict(json.loads(text))
 
 
 def stored_inputs(store: Store, study: str, report_id: int) -> ReportInputs:

@@ -107,6 +107,13 @@ def _decompress_reports(store: DuckDBPyConnection) -> None:
     store.execute("ALTER TABLE reports DROP COLUMN body")
 
 
+def _as_published(report: dict[str, Any]) -> dict[str, Any]:
+    """Lifts the forecast's keys, and three of the advice's, to the top."""
+    advice = report.get("advice") or {}
+    lifted = {key: advice.pop(key) for key in ("pace_per_month", "actions", "options") if key in advice}
+    return {"schema": 1, "status": advice.get("status"), **report.pop("projection"), **lifted, **report}
+
+
 def files_beside(store: Path) -> tuple[Path, Path]:
     """Locates the status and the copy of the latest report, which formats 1 and 2 kept in files."""
     folder = store.parent if store.parent.name == ".trialpace" else store.parent / ".trialpace"
@@ -116,7 +123,7 @@ def files_beside(store: Path) -> tuple[Path, Path]:
 def _take_in_status_file(store: DuckDBPyConnection) -> None:
     store.execute("CREATE TABLE last_run (record JSON NOT NULL)")
     ((path,),) = store.execute("SELECT path FROM duckdb_databases() WHERE database_name = 'store'").fetchall()
-    with suppress(OSError, ValueError, KeyError):
+    with suppress(OSError, ValueError, KeyError, TypeError):
         old = json.loads(files_beside(Path(path))[0].read_bytes())
         record = {
             key: old[key] for key in ("status", "recipients", "inbox_key", "follows_events") if key in old
@@ -143,10 +150,11 @@ UPDATE snapshots SET state = 'accepted' WHERE state = 'repeated';
 """
 
 _FORMAT_3: tuple[Step, ...] = (
-    # From here on, `reports.report` holds each StudyReport as JSON.
     _decompress_reports,
     _RESTORE_REPEATS,
     _take_in_status_file,
+    # From here on, `reports.report` has the keys of latest.json.
+    rewrite_json("reports", "report", _as_published),
 )
 
 MIGRATIONS: tuple[tuple[Step, ...], ...] = ((_FIRST,), (_FOLLOW_UP,), _FORMAT_3)

@@ -90,8 +90,11 @@ def last_record(store: Store, study: StudyFolder) -> RunRecord:
 
 
 def stored_record(store: Store) -> RunRecord | None:
-    rows = store.rows("SELECT record FROM last_run")
-    return RunRecord.model_validate_json(rows[0][0]) if rows else None
+    """Gives the last run's record. One that cannot be read is left for the next run to replace."""
+    for (text,) in store.rows("SELECT record FROM last_run"):
+        with suppress(ValidationError):
+            return RunRecord.model_validate_json(text)
+    return None
 
 
 def save_record(store: Store, study: StudyFolder, record: RunRecord) -> None:

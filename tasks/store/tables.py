@@ -40,7 +40,7 @@ QUERIES = {
         SELECT report_id, snapshot_id, as_of, occasion,
                coalesce(report_id = max(report_id) FILTER (occasion = 'latest') OVER (), false) AS is_latest,
                made_at, version, enrolled, target, deadline, status, state, verdict, model, parameters,
-               probability_on_time
+               probability_on_time, CASE WHEN is_latest THEN report::VARCHAR END AS report
         FROM reports""",
     "releases": "SELECT report_id, released_by, released_at FROM releases",
     "tests": "SELECT report_id, name, p_upper, p_lower FROM tests",

@@ -92,6 +92,16 @@ def test_the_portfolio_as_tables_holds_no_subject(loaded, cli, tmp_path):
     assert "not an earlier view" in cli("tables", loaded.root, loaded.path / "study.duckdb").err
 
 
+def test_the_documented_query_reads_the_reports_of_a_store_and_of_its_copy(loaded, cli, tmp_path):
+    page = (Path(__file__).parents[2] / "docs" / "reference" / "store.md").read_text()
+    query, report = re.findall(r"```sql\n(.*?)```", page, re.DOTALL)[-1], loaded.report()
+    latest = [(DAY, report["completion"]["0.5"], one["site_id"], one["enrolled"]) for one in report["sites"]]
+    assert loaded.query(query)[-3:] == latest
+    assert cli("tables", loaded.root, tmp_path / "view.duckdb").status == 0
+    with duckdb.connect(tmp_path / "view.duckdb") as view:
+        assert view.execute(query).fetchall() == latest
+
+
 def test_every_table_and_column_is_documented(loaded):
     page = (Path(__file__).parents[2] / "docs" / "reference" / "store.md").read_text()
     rows = dict(re.findall(r"^\| `(\w+)` \|(.*)$", page, re.MULTILINE))

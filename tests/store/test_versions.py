@@ -105,6 +105,13 @@ def test_the_portfolio_of_every_release_can_be_opened_and_run_on(release, tmp_pa
     assert {one["study"]: one["trouble"] for one in studies} == troubles
     assert cli("render", root, "alpha", "--number", 1, "--json").json["enrolled"] == 22
     assert cli("render", root, "alpha", "--refit", "--json").json["enrolled"] == 29
+    for name in troubles:
+        query = """SELECT report_id, enrolled, (report ->> 'enrolled')::INTEGER,
+                          status = (report ->> 'status') FROM reports"""
+        for number, enrolled, in_json, has_status in Study(root, name).query(query):
+            assert (in_json, has_status) == (enrolled, True)
+            shown = cli("render", root, name, "--number", number, "--json", "--report", tmp_path / "old.html")
+            assert (shown.status, shown.json["enrolled"]) == (0, enrolled)
     page = cli("render", root, "amended").out
     assert all(heading in page for heading in ("Amendments", "Cohorts", "Screening"))
 
