@@ -19,8 +19,8 @@ from pathlib import Path
 import pandas as pd
 
 from tests.support.mailbox import Mailbox, mail_server
-from trialpace.flows.night import run_study
 from trialpace.flows.runtime import tune_process
+from trialpace.flows.study import run_study
 from trialpace.tasks.config.portfolio import open_portfolio
 from trialpace.tasks.deliver.sender import send_mail
 from trialpace.tasks.demo import SimulatedStudy

@@ -13,7 +13,7 @@ from prefect.artifacts import create_markdown_artifact, create_table_artifact
 from prefect.events import emit_event
 
 from trialpace.flows.stage import in_flow_run
-from trialpace.records.finding import Finding, blocking
+from trialpace.records.finding import Finding
 from trialpace.records.outcome import StudyOutcome, StudyStatus
 from trialpace.reports.status import status_markdown, status_row
 from trialpace.tasks.config.portfolio import Portfolio, StudyFolder
@@ -24,8 +24,8 @@ QUARANTINE_EVENT = "trialpace.export.quarantined"
 STATUS_EVENT = "trialpace.status.changed"
 
 
-def export_stored(study: StudyFolder, files: Sequence[str], findings: Sequence[Finding]) -> None:
-    if in_flow_run() and (errors := blocking(findings)):
+def export_quarantined(study: StudyFolder, files: Sequence[str], errors: Sequence[Finding]) -> None:
+    if in_flow_run():
         codes, message = [one.code for one in errors], " ".join(one.message for one in errors)
         _emit(QUARANTINE_EVENT, study, files=list(files), codes=codes, message=message)
 
@@ -51,18 +51,23 @@ def night_ended(portfolio: Portfolio, statuses: Sequence[StudyStatus]) -> None:
             create_table_artifact(list(map(status_row, statuses)), key, "Every study of the portfolio")
 
 
+def resource_of(root: str, study: str) -> dict[str, str]:
+    """Returns the labels by which an event names a study of the portfolio at `root`."""
+    return {
+        "prefect.resource.id": f"trialpace.study.{key_of(root, study)}",
+        "prefect.resource.name": study,
+        "trialpace.portfolio": root,
+    }
+
+
 def _standing(status: StudyStatus) -> dict[str, str | None]:
     return {"status": status.forecast.status if status.forecast else None, "trouble": status.trouble}
 
 
 def _emit(event: str, study: StudyFolder, **payload: Any) -> None:
-    root = str(study.portfolio.root)
-    resource = {
-        "prefect.resource.id": f"trialpace.study.{key_of(root, study.id)}",
-        "prefect.resource.name": study.id,
-        "trialpace.portfolio": root,
-    }
-    emit_event(event, resource, payload={"study": study.id, **payload})
+    emit_event(
+        event, resource_of(str(study.portfolio.root), study.id), payload={"study": study.id, **payload}
+    )
 
 
 def _artifact_key(name: str, path: object) -> str:

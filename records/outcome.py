@@ -92,4 +92,5 @@ class NightOutcome(Record):
 
     @property
     def is_faulty(self) -> bool:
-        return bool(self.problems) or any(one.status.is_faulty for one in self.studies)
+        """Says whether anything went wrong, which includes mail that a server did not take."""
+        return bool(self.problems or self.mail.problems) or any(one.status.is_faulty for one in self.studies)

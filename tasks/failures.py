@@ -23,10 +23,6 @@ _REMEDIES = {
 }
 
 
-class StudyFailed(Exception):
-    """A failure whose message is fit for logs, mail and Prefect's database."""
-
-
 @contextmanager
 def explained() -> Iterator[None]:
     """Turns a failure into a message without a traceback, for commands outside a flow."""
@@ -42,7 +38,7 @@ def may_pass(error: object) -> bool:
 
 
 def describe_failure(error: BaseException) -> str:
-    if isinstance(error, InputError | StudyFailed):
+    if isinstance(error, InputError):
         return str(error)
     if isinstance(error, OSError) and error.strerror:
         place = f"{error.filename}: " if error.filename else ""

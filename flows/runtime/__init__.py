@@ -1,4 +1,4 @@
-"""Provides what the flows run on: the Prefect server, local workers and Dask.
+"""Provides what the flows run on: the Prefect server, its runner and Dask.
 
 This module prepares a process for that work. It imports no library, so that `--help` stays quick.
 """
@@ -6,10 +6,6 @@ This module prepares a process for that work. It imports no library, so that `--
 import atexit
 import gc
 import os
-import warnings
-from importlib import import_module
-
-_FOR_A_STUDY = ("trialpace.tasks.nightly.study", "great_expectations", "trialpace.reports.chart_png")
 
 
 def tune_process() -> None:
@@ -21,11 +17,3 @@ def tune_process() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
-
-
-def load_libraries() -> None:
-    """Imports now what a study's stages would import as they go."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        for name in _FOR_A_STUDY:
-            import_module(name)

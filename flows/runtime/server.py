@@ -1,62 +1,86 @@
-"""Runs a Prefect server on loopback, for as long as a command needs one.
+"""Finds the user's Prefect server, or runs `prefect server start` on loopback, behind a login.
 
-Prefect's own temporary server would outlive a run that is killed, gives up after 20 seconds on a slow
-machine, and crashes when two start on a new database. Run as a module, this file is the server's process.
+Prefect's own ephemeral server would outlive a run that is killed, gives up after 20 seconds on a slow
+machine, and crashes when two start on a new database.
 """
 
+import atexit
 import errno
-import logging
 import os
 import re
-import signal
+import secrets
+import shlex
 import socket
 import subprocess
 import sys
-import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import httpx
+import psutil
 from prefect import get_client
-from prefect.settings import PREFECT_API_URL, Settings, get_current_settings, temporary_settings
+from prefect.settings import (
+    PREFECT_API_AUTH_STRING,
+    PREFECT_API_KEY,
+    PREFECT_API_URL,
+    get_current_settings,
+    temporary_settings,
+)
 
-from trialpace.flows.runtime import tune_process
-from trialpace.flows.runtime.guard import close_dead_runs, guarded
-from trialpace.flows.runtime.internals import flush_records, secret_in_default_database, server_app
+from trialpace.flows.runtime import server_process
 from trialpace.records.errors import InputError
-from trialpace.tasks.files import locked
+from trialpace.tasks.files import locked, make_private, write_atomically
 
 DROP_TRIGGER = "trialpace drop"
 """Starts the name of the automation that `serve` makes for itself."""
 HOST = "127.0.0.1"
 START_SECONDS = 300
-STOP_SECONDS = 15
 AUTOMATION_SECONDS = 10
 KEEP_RUNS_DAYS = 30
 DATABASE = "trialpace.db"
+LOGIN_FILE = "trialpace-login"
 
-# A transaction for each change of a task's state would cost a third as much as the study itself.
-_IN_BATCHES = {
+# Prefect's settings, where the user has not set them.
+_DEFAULTS = {
+    "PREFECT_SERVER_API_CSRF_PROTECTION_ENABLED": "true",
+    "PREFECT_SERVER_LOGGING_LEVEL": "ERROR",
+    "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
+    # A transaction for each change of a task's state would cost a third as much as the study itself.
+    "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_BATCH_SIZE": "200",
     "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_BATCH_SIZE": "200",
     "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_FLUSH_INTERVAL": "2",
+}
+TEMPORARY = {
+    "PREFECT_SERVER_UI_ENABLED": "false",
+    "PREFECT_SERVER_SERVICES_SCHEDULER_ENABLED": "false",
+    "PREFECT_SERVER_SERVICES_LATE_RUNS_ENABLED": "false",
 }
 
 
 @dataclass(frozen=True)
-class Api:
-    """The Prefect server in use, with its process if we started it."""
+class Server:
+    """A Prefect server that we have started."""
 
-    address: str
-    """Without a password, so it can be shown."""
-    process: subprocess.Popen[bytes] | None = None
+    url: str
+    login: str = field(repr=False)
+    login_is_users: bool
+    process: subprocess.Popen[bytes]
 
     def is_alive(self) -> bool:
-        """Says whether our server still runs. Another's counts as alive: Prefect waits for it to return."""
-        return self.process is None or self.process.poll() is None
+        return self.process.poll() is None
+
+    def stop(self) -> None:
+        assert self.process.stdin is not None
+        self.process.stdin.close()
+        try:
+            self.process.wait(server_process.STOP_SECONDS + 5)
+        except subprocess.TimeoutExpired:
+            self.process.kill()
+            self.process.wait()
 
 
 def configured_url() -> str | None:
@@ -68,105 +92,135 @@ def home() -> Path:
 
 
 @contextmanager
-def prefect_api(
-    port: int = 0, *, lasting: bool = False, meanwhile: Callable[[], None] = lambda: None
-) -> Iterator[Api]:
-    """Yields the server that PREFECT_API_URL names, else starts one that ends with the block.
+def prefect_api(port: int = 0, *, persistent: bool = False) -> Iterator[Server | None]:
+    """Lets the block use the server that PREFECT_API_URL names. Without one, it starts and yields our own.
 
-    Any server records runs, tasks, logs, artifacts and events, and fires automations. A `lasting` one also
-    has the UI and the scheduler. `meanwhile` is called while one starts.
+    Ours ends with the process and not with the block, because Prefect sends its last records at exit.
     """
-    with ExitStack() as stack:
-        if url := configured_url():
-            api = reachable(url)
-        else:
-            api = stack.enter_context(_server(port, lasting, meanwhile))
-            stack.enter_context(temporary_settings({PREFECT_API_URL: api.address}))
-        stack.enter_context(guarded(api.process.stdin if api.process else None))
-        close_dead_runs()
-        try:
-            yield api
-        finally:
-            if api.process and api.is_alive():
-                flush_records(STOP_SECONDS)
-        if api.process and api.is_alive() and not lasting:
+    if configured_url():
+        reach_configured_server()
+        yield None
+        return
+    server = start_server(port, {} if persistent else TEMPORARY)
+    atexit.register(server.stop)
+    client: dict[Any, str] = {PREFECT_API_URL: server.url, PREFECT_API_AUTH_STRING: server.login}
+    with temporary_settings(client, restore_defaults={PREFECT_API_KEY}):
+        yield server
+        if not persistent and server.is_alive():
             _await_automations()
 
 
-def read_block(name: str) -> str | None:
-    """Returns the value of a Secret block: from the server in use, else from Prefect's default database."""
-    from prefect.blocks.system import Secret
+def directions(ours: Server | None) -> Iterator[str]:
+    """Tells the owner where the UI is and how to use our server, without showing the login."""
+    yield f"Prefect: {_shown_url().removesuffix('/api')}"
+    if not ours:
+        return
+    file, command = home() / LOGIN_FILE, f"For the prefect command: export PREFECT_API_URL={ours.url}"
+    if ours.login_is_users:
+        yield f"Its login is the one that you set. {command}, and that login as PREFECT_API_AUTH_STRING."
+    else:
+        yield f"Its login is the line in {file}"
+        yield f'{command} PREFECT_API_AUTH_STRING="$(cat {shlex.quote(str(file))})"'
 
-    # With no server named, Prefect would start one of its own, which migrates the default database.
-    with nullcontext() if configured_url() else prefect_api(), suppress(ValueError):
-        secret: Any = Secret.load(name)
-        return str(secret.get())
-    return secret_in_default_database(name)
 
-
-def reachable(url: str) -> Api:
-    """Returns the user's own server, once it has answered."""
-    api = Api(re.sub(r"//[^/]*@", "//", url))
-    with get_client(sync_client=True) as client:
-        if client.api_healthcheck() is not None:
+def reach_configured_server() -> str:
+    """Checks that the user's own server answers and lets us in. Returns its address, without a password."""
+    address = _shown_url()
+    try:
+        with get_client(sync_client=True) as client:
+            client.hello()
+    except httpx.HTTPError as error:
+        if isinstance(error, httpx.HTTPStatusError) and error.response.status_code in (401, 403):
             raise InputError(
-                f"No Prefect server answers at {api.address}. Start it, or unset "
-                "PREFECT_API_URL to let trialpace start its own."
-            )
-    return api
+                f"The Prefect server at {address} refuses the login. Set PREFECT_API_AUTH_STRING to it. "
+                f"`trialpace serve` keeps its own in {home() / LOGIN_FILE}."
+            ) from None
+        raise InputError(
+            f"No Prefect server answers at {address}. Start it, or unset "
+            "PREFECT_API_URL to let trialpace start its own."
+        ) from None
+    return address
 
 
-@contextmanager
-def _server(port: int, lasting: bool, meanwhile: Callable[[], None]) -> Iterator[Api]:
-    settings = get_current_settings()
+def start_server(port: int = 0, overrides: Mapping[str, str] = TEMPORARY) -> Server:
+    """Starts a server, by default on any port and without UI and scheduler, and waits until it listens."""
     # A proxy must not be asked for loopback, by this process or by its children.
     for name in ("NO_PROXY", "no_proxy"):
         os.environ[name] = ",".join(
             filter(None, [os.environ.get(name) or os.environ.get(name.swapcase()), HOST])
         )
-    with ExitStack() as running, ExitStack() as starting:
-        starting.enter_context(locked(settings.home / "trialpace-start.lock"))
-        port = _free_port(port)
+    with locked(home() / "trialpace-start.lock"):
+        port, login = _free_port(port), _users_login() or _stored_login()
         url = f"http://{HOST}:{port}/api"
         environment = {
-            "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
-            "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(settings.home / "trialpace-ui"),
-            **_IN_BATCHES,
-            **_own_database(settings),
+            **_DEFAULTS,
+            **_own_database(),
+            "PREFECT_SERVER_API_CORS_ALLOWED_ORIGINS": url.removesuffix("/api"),
+            "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(home() / "trialpace-ui"),
             **os.environ,
-            **settings.to_environment_variables(exclude_unset=True),
+            **get_current_settings().to_environment_variables(exclude_unset=True),
             "PREFECT_API_URL": url,
-            "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_ENABLED": "false",  # See `server_app`.
+            "PREFECT_API_AUTH_STRING": login,
+            "PREFECT_SERVER_API_AUTH_STRING": login,
             "PREFECT_SERVER_UI_API_URL": "/api",
-            "PREFECT_SERVER_UI_ENABLED": str(lasting),
+            **overrides,
         }
+        command = ["--no-prompt", "server", "start", "--host", HOST, "--port", str(port)]
         process = subprocess.Popen(
-            [sys.executable, "-P", "-m", __name__, str(port), "lasting" if lasting else "passing"],
+            [sys.executable, "-P", "-m", server_process.__name__, *command],
             env=environment,
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
-            start_new_session=True,
+            start_new_session=True,  # It must outlast Ctrl-C, to record how the run ended.
+            umask=0o077,
         )
-        running.callback(_stop, process)
-        meanwhile()
-        _await_health(process, url)
-        starting.close()
-        yield Api(url, process)
+        server = Server(url, login, bool(_users_login()), process)
+        if not _comes_to_listen(server, port):
+            server.stop()
+            raise InputError(
+                f"The Prefect server did not start; its own message is above. Check that {home()} can be "
+                f"written and has space, or set PREFECT_HOME to another folder. If {DATABASE} there is "
+                "damaged or from a newer Prefect, move it away: no export or report is in it."
+            )
+    return server
 
 
-def _own_database(settings: Settings) -> dict[str, str]:
+def _shown_url() -> str:
+    return re.sub(r"//[^/]*@", "//", configured_url() or "")
+
+
+def _users_login() -> str | None:
+    """Returns the login that Prefect's settings give, for servers or for clients."""
+    settings = get_current_settings()
+    login = settings.server.api.auth_string or settings.api.auth_string
+    return login.get_secret_value() if login else None
+
+
+def _stored_login() -> str:
+    """Returns the login in our file, which is made at the first start."""
+    file = home() / LOGIN_FILE
+    if not (file.exists() and file.read_text("utf-8").strip()):
+        write_atomically(file, f"trialpace:{secrets.token_urlsafe()}\n")
+    make_private(file)
+    return file.read_text("utf-8").strip()
+
+
+def _own_database() -> dict[str, str]:
     """Returns the settings for a database file of our own, pruned, unless the user has chosen a database.
 
     Prefect migrates any database that it opens, and the user's own, older Prefect could then not open theirs.
     """
-    database = settings.server.database
+    database = get_current_settings().server.database
     if database.model_fields_set & {"connection_url", "driver", "name"} or (
         database.connection_url and not database.connection_url.get_secret_value().startswith("sqlite")
     ):
         return {}
+    # It holds Secret blocks, and the key to them.
+    for file in home().glob(f"{DATABASE}*"):
+        make_private(file)
     return {
-        "PREFECT_SERVER_DATABASE_CONNECTION_URL": f"sqlite+aiosqlite:///{settings.home / DATABASE}",
-        "PREFECT_SERVER_MEMO_STORE_PATH": str(settings.home / "trialpace-memo.toml"),
+        "PREFECT_SERVER_DATABASE_CONNECTION_URL": f"sqlite+aiosqlite:///{home() / DATABASE}",
+        "PREFECT_SERVER_MEMO_STORE_PATH": str(home() / "trialpace-memo.toml"),
         "PREFECT_SERVER_SERVICES_DB_VACUUM_ENABLED": "events,flow_runs",
         "PREFECT_SERVER_SERVICES_DB_VACUUM_RETENTION_PERIOD": str(KEEP_RUNS_DAYS * 86400),
     }
@@ -174,7 +228,7 @@ def _own_database(settings: Settings) -> dict[str, str]:
 
 def _free_port(wanted: int) -> int:
     """Waits a little for a port that is taken, since the server of a killed command takes a while to end."""
-    deadline = time.monotonic() + STOP_SECONDS
+    deadline = time.monotonic() + server_process.STOP_SECONDS
     while True:
         with socket.socket() as probe:
             probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
@@ -190,19 +244,19 @@ def _free_port(wanted: int) -> int:
         time.sleep(0.2)
 
 
-def _await_health(process: subprocess.Popen[bytes], url: str) -> None:
+def _comes_to_listen(server: Server, port: int) -> bool:
+    """Asks the system and not the port, so that the login never goes to a program that took it meanwhile."""
     deadline = time.monotonic() + START_SECONDS
-    with httpx.Client(trust_env=False) as client:
-        while process.poll() is None and time.monotonic() < deadline:
-            with suppress(httpx.TransportError):
-                if client.get(f"{url}/health").is_success:
-                    return
-            time.sleep(0.1)
-    raise InputError(
-        "The Prefect server did not start; its own message is above. Check that "
-        f"{home()} can be written and has space, or set PREFECT_HOME to another folder. "
-        f"If {DATABASE} there is damaged or from a newer Prefect, move it away: no export or report is in it."
-    )
+    while server.is_alive() and time.monotonic() < deadline:
+        with suppress(psutil.NoSuchProcess):
+            # On Windows, a virtual environment's Python is a launcher with the real one as its child.
+            launched = psutil.Process(server.process.pid)
+            for process in (launched, *launched.children()):
+                sockets = process.net_connections("tcp4")
+                if any(one.status == psutil.CONN_LISTEN and one.laddr == (HOST, port) for one in sockets):
+                    return True
+        time.sleep(0.2)
+    return False
 
 
 def _await_automations() -> None:
@@ -211,47 +265,3 @@ def _await_automations() -> None:
         automations = client.read_automations()
     if any(one.enabled and not one.name.startswith(DROP_TRIGGER) for one in automations):
         time.sleep(AUTOMATION_SECONDS)
-
-
-def _stop(process: subprocess.Popen[bytes]) -> None:
-    assert process.stdin is not None
-    process.stdin.close()
-    try:
-        process.wait(STOP_SECONDS + 5)
-    except subprocess.TimeoutExpired:
-        process.kill()
-        process.wait()
-
-
-def _serve_until_orphaned(port: int, lasting: bool) -> None:
-    """Serves until standard input closes. The parent holds it open, so a killed parent ends it too."""
-    tune_process()
-    import uvicorn
-    from starlette.requests import ClientDisconnect
-
-    # Leaving a page of the UI while it loads is no error, but would be logged with two long tracebacks.
-    for name in ("prefect.server", "uvicorn.error"):
-        logging.getLogger(name).addFilter(
-            lambda record: not (record.exc_info and isinstance(record.exc_info[1], ClientDisconnect))
-        )
-
-    def end_with_parent() -> None:
-        os.read(sys.stdin.fileno(), 1)
-        signal.raise_signal(signal.SIGTERM)
-        time.sleep(STOP_SECONDS)
-        os._exit(1)
-
-    threading.Thread(target=end_with_parent, daemon=True).start()
-    app = server_app(lasting=lasting)
-    uvicorn.run(
-        app,
-        host=HOST,
-        port=port,
-        log_level="error",
-        timeout_graceful_shutdown=3,
-        ws_per_message_deflate=False,
-    )
-
-
-if __name__ == "__main__":
-    _serve_until_orphaned(int(sys.argv[1]), sys.argv[2] == "lasting")

@@ -3,29 +3,26 @@
 import asyncio
 import contextvars
 import os
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+import signal
+from collections.abc import Callable
+from contextlib import suppress
 from threading import Event, Thread
-from typing import cast
-from uuid import UUID
+from typing import Any
 
-import psutil
-from prefect.client.schemas.schedules import CronSchedule
 from prefect.deployments.runner import RunnerDeployment
 from prefect.events import DeploymentEventTrigger, emit_event
 from prefect.runner import Runner
+from prefect.schedules import Cron, Schedule
 from prefect.types.entrypoint import EntrypointType
 from tzlocal import get_localzone_name
 
-from trialpace.flows.night import ALL_STUDIES, drop, nightly
-from trialpace.flows.runtime.guard import close_dead_runs
-from trialpace.flows.runtime.internals import stop_runner
-from trialpace.flows.runtime.server import DROP_TRIGGER, read_block
-from trialpace.flows.tasks import send_with_secret
+from trialpace.flows.announcing import resource_of
+from trialpace.flows.night import ALL_STUDIES, drop, nightly, serve_only
+from trialpace.flows.runtime.blocks import read_block
+from trialpace.flows.runtime.server import DROP_TRIGGER
 from trialpace.records.errors import InputError
 from trialpace.tasks.config.portfolio import Portfolio, open_portfolio
-from trialpace.tasks.deliver.sender import unsent_mail
+from trialpace.tasks.deliver.sender import send_mail
 from trialpace.tasks.failures import describe_failure
 from trialpace.tasks.files import key_of
 from trialpace.tasks.nightly.watching import watch
@@ -35,16 +32,15 @@ DROP_EVENT = "trialpace.export.dropped"
 MOST_SINGLE_DROPS = 4
 """Each run loads the libraries anew, so more drops than this at once share one run."""
 MAIL_RETRY_SECONDS = (30, 60, 120, 300, 900)
-STOP_SECONDS = 10
 
 Say = Callable[[str], None]
 
 
-def schedule_of(portfolio: Portfolio) -> CronSchedule:
+def schedule_of(portfolio: Portfolio) -> Schedule:
     """Turns [schedule] into Prefect's schedule, in this machine's time zone unless one is set."""
     schedule = portfolio.settings.schedule
     try:
-        return CronSchedule(cron=schedule.cron, timezone=schedule.timezone or get_localzone_name() or "UTC")
+        return Cron(schedule.cron, timezone=schedule.timezone or get_localzone_name() or "UTC")
     except (ValueError, LookupError):
         raise InputError(
             f'{portfolio.root / "portfolio.toml"}, [schedule]: cron = "{schedule.cron}" cannot be used. '
@@ -52,83 +48,65 @@ def schedule_of(portfolio: Portfolio) -> CronSchedule:
         ) from None
 
 
-def deployments(portfolio: Portfolio, workers: int, dask: str | None) -> list[RunnerDeployment]:
-    """Describes the nightly deployment and the one that a drop triggers.
+def deploy(portfolio: Portfolio, workers: int, dask: str | None) -> Runner:
+    """Creates the nightly deployment and the one that a drop triggers, and returns the runner for them.
 
-    They are named for the folder, so as not to clash with another portfolio's or with prefect.yaml's.
+    This is the first half of `prefect.serve`, since the trigger must exist before a drop is announced. They
+    are named for the folder, so as not to clash with another portfolio's or with prefect.yaml's.
     """
     root = str(portfolio.root)
     name = f"serve-{key_of(root)[:8]}"
-    trigger = DeploymentEventTrigger(
+    on_drop = DeploymentEventTrigger(
         name=f"{DROP_TRIGGER} ({name})",
         expect={DROP_EVENT},
         match={"trialpace.portfolio": root},
         for_each={"prefect.resource.id"},
         parameters={"study": "{{ event.payload.study }}"},
     )
-    return [
-        RunnerDeployment.from_flow(
-            nightly,
-            name,
-            schedules=[schedule_of(portfolio)],
-            parameters={"portfolio": root, "workers": workers, "dask": dask},
-            paused=False,
-            entrypoint_type=EntrypointType.MODULE_PATH,
-        ),
-        RunnerDeployment.from_flow(
-            drop,
-            name,
-            triggers=[trigger],
-            parameters={"portfolio": root, "workers": workers, "dask": dask},
-            paused=False,
-            entrypoint_type=EntrypointType.MODULE_PATH,
-        ),
-    ]
-
-
-@contextmanager
-def running(
-    served: list[RunnerDeployment], stop: Event, server_is_alive: Callable[[], bool]
-) -> Iterator[None]:
-    """Runs the deployments' flow runs, each in a child process. Sets `stop` if it can no longer do so."""
-    # In those processes, a file in the current folder must not pass for a library.
+    both: dict[str, Any] = {
+        "parameters": {"portfolio": root, "workers": workers, "dask": dask},
+        "paused": False,
+        "entrypoint_type": EntrypointType.MODULE_PATH,
+    }
+    # Each run is a child process. There, a file in the current folder must not pass for a library.
     os.environ["PYTHONSAFEPATH"] = "1"
+    serve_only(root, dask)
     runner = Runner(name="trialpace", query_seconds=2, limit=3)
-    ids = [cast(UUID, runner.add_deployment(deployment)) for deployment in served]
-    close_dead_runs(ids)
-    others = set(psutil.Process().children(recursive=True))
+    runner.add_deployment(RunnerDeployment.from_flow(nightly, name, schedule=schedule_of(portfolio), **both))
+    runner.add_deployment(RunnerDeployment.from_flow(drop, name, triggers=[on_drop], **both))
+    return runner
 
-    def run() -> None:
+
+def serve(runner: Runner, portfolio: Portfolio, say: Say, is_well: Callable[[], bool]) -> bool:
+    """Runs the deployments and announces drops. Says whether a signal ended that, and not a fault."""
+    stop = Event()
+
+    def announce() -> None:
         try:
-            asyncio.run(runner.start())
-        finally:
+            announce_drops(portfolio, stop, say, is_well)
+        except Exception as error:
+            say(describe_failure(error))
+        if not stop.is_set():
             stop.set()
+            os.kill(os.getpid(), signal.SIGTERM)  # The runner's own way to end.
 
-    # Outside the main thread the runner leaves the signals to us.
-    thread = Thread(target=contextvars.copy_context().run, args=(run,), daemon=True)
-    thread.start()
+    announcer = _in_thread(announce)
     try:
-        while thread.is_alive() and not runner.started:
-            time.sleep(0.05)
-        yield
+        with suppress(KeyboardInterrupt):
+            asyncio.run(runner.start())
+        return not stop.is_set()
+    except Exception:  # The runner has given up on its server, and has logged why.
+        return False
     finally:
-        children = set(psutil.Process().children(recursive=True))
-        if thread.is_alive():
-            stop_runner(runner)
-        thread.join(STOP_SECONDS)
-        # A run may be killed at any point, and the next one makes up for it.
-        for child in children.union(psutil.Process().children(recursive=True)) - others:
-            with suppress(psutil.Error):
-                child.kill()
-        if server_is_alive():
-            close_dead_runs(ids)
+        stop.set()
+        announcer.join()
 
 
 def announce_drops(portfolio: Portfolio, stop: Event, say: Say, is_well: Callable[[], bool]) -> None:
     """Emits an event for each drop, until `stop` is set or `is_well` says no."""
     root = str(portfolio.root)
-    for chore in (_retry_mail, _poll_sources):
-        Thread(target=contextvars.copy_context().run, args=(chore, root, stop, say), daemon=True).start()
+    _in_thread(lambda: _retry_mail(root, stop, say))
+    _in_thread(lambda: _poll_sources(root, stop, say))
     for studies in watch(portfolio, stop):
         if not is_well():
             return
@@ -137,11 +115,16 @@ def announce_drops(portfolio: Portfolio, stop: Event, say: Say, is_well: Callabl
         _ask_for_runs(root, studies)
 
 
+def _in_thread(work: Callable[[], None]) -> Thread:
+    """Starts a thread that has this one's Prefect settings."""
+    thread = Thread(target=contextvars.copy_context().run, args=(work,), daemon=True)
+    thread.start()
+    return thread
+
+
 def _ask_for_runs(root: str, studies: list[str]) -> None:
     for study in [ALL_STUDIES] if len(studies) > MOST_SINGLE_DROPS else studies:
-        resource = {"prefect.resource.id": f"trialpace.study.{key_of(root, study)}"}
-        labels = {"prefect.resource.name": study, "trialpace.portfolio": root}
-        emit_event(DROP_EVENT, resource | labels, payload={"study": study})
+        emit_event(DROP_EVENT, resource_of(root, study), payload={"study": study})
 
 
 def _poll_sources(root: str, stop: Event, say: Say) -> None:
@@ -159,10 +142,10 @@ def _retry_mail(root: str, stop: Event, say: Say) -> None:
     while not stop.wait(MAIL_RETRY_SECONDS[min(failures, len(MAIL_RETRY_SECONDS) - 1)]):
         try:
             portfolio = open_portfolio(root)
-            if not (portfolio.settings.email and unsent_mail(portfolio)):
+            if not (portfolio.settings.email and any(portfolio.outbox.glob("*.eml"))):
                 failures = 0
                 continue
-            outcome = send_with_secret(portfolio)
+            outcome = send_mail(portfolio, read_block, repeat_doubtful=False)
             problems, failures = outcome.problems, failures + 1 if outcome.unsent else 0
         except Exception as error:
             problems, failures = (describe_failure(error),), failures + 1

@@ -77,11 +77,15 @@ def study_settings(values: Mapping[str, Any], folder: Path, source: str) -> Stud
 
 
 def _others(trials: Sequence[PastTrial], folder: Path) -> Iterator[PastTrial]:
-    """Tells the portfolio's studies from exports. A study skips itself, so that [defaults] can name it."""
+    """Tells the portfolio's studies from exports. A study skips itself, so that [defaults] can name it.
+
+    A bare name that is no file is a study's, even if that study has been moved away.
+    """
     for trial in trials:
         here, name = folder.resolve(), trial.files[0].name if trial.files else ""
         is_id = here.parent.name == "studies" and trial.files == (Path(name),) and not trial.sites
-        if is_id and (here.parent / name / "study.toml").is_file():
+        is_file = (here / name).is_file() or "export" in trial.model_fields_set
+        if is_id and ((here.parent / name / "study.toml").is_file() or not is_file):
             trial = trial.model_copy(update={"files": (), "study": Path("..", name)})
         if not (trial.study and (here / trial.study).resolve() == here):
             yield trial.model_copy(update={"folder": folder})

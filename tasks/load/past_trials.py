@@ -17,7 +17,7 @@ from trialpace.tasks.forecast.experience import past_sites
 from trialpace.tasks.forecast.forecaster import prepare
 from trialpace.tasks.ingest import resolve_as_of
 from trialpace.tasks.load.exports import check_snapshot, read_site_list, read_snapshot
-from trialpace.tasks.load.stored import stored_study
+from trialpace.tasks.load.stored import NoExport, stored_study
 from trialpace.tasks.plan.running import with_past_rates
 
 
@@ -63,20 +63,33 @@ def _named(trials: Sequence[PastTrial]) -> list[tuple[PastTrial, str]]:
     ]
 
 
+def missing_study(trial: PastTrial) -> str | None:
+    """Says so if an entry of `learn_from` names a study that is not there, being mistyped or moved away."""
+    folder = located(trial).study
+    if folder is None or (folder / "study.toml").is_file():
+        return None
+    name, studies = folder.resolve().name, folder.resolve().parent.glob("*/study.toml")
+    close = did_you_mean(name, [path.parent.name for path in studies])
+    return f"There is no study {quoted(name)}.{close} Correct the name in learn_from, or remove it."
+
+
 def _learned_from(trial: PastTrial, name: str) -> FinishedTrial:
-    """Reads an entry of `learn_from`. Another study's trouble is a warning here, never a failure."""
+    """Reads an entry of `learn_from`. Another study's trouble or absence is a warning, never a failure."""
     if missing := [file for file in trial.files if not file.exists()]:
-        neighbors = [path.parent.name for path in missing[0].absolute().parent.parent.glob("*/study.toml")]
         raise InputError(
-            f"learn_from names {quoted(name)}, but the portfolio has no such study, and there is no file "
-            f"{missing[0]}.{did_you_mean(name, neighbors)} Correct the name, or remove it."
+            f"learn_from names {quoted(name)}, but there is no file {missing[0]}. "
+            "Correct the name, or remove it."
         )
     try:
-        return _finished(trial, name)
+        if not (why := missing_study(trial)):
+            return _finished(trial, name)
+    except NoExport:
+        why = "It has no accepted export yet."
     except (InputError, OSError) as error:
         if trial.study is None:
             raise InputError(f"learn_from, {name}: {error}") from None
-        return FinishedTrial(name=name, enrolled=0, as_of=EARLIEST_DAY, sites={}, warnings=(str(error),))
+        why = str(error)
+    return FinishedTrial(name=name, enrolled=0, as_of=EARLIEST_DAY, sites={}, warnings=(why,))
 
 
 def _finished(trial: PastTrial, name: str) -> FinishedTrial:

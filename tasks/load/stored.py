@@ -17,6 +17,10 @@ from trialpace.tasks.store.snapshots import accepted, snapshot_heads
 _LOCK_WAIT_SECONDS = 120
 
 
+class NoExport(InputError):
+    """The study has not had an export that was accepted."""
+
+
 def stored_study(folder: Path) -> tuple[Snapshot, SiteList | None, StudySettings]:
     """Loads the newest accepted snapshot with today's site names, the site list, and its day's settings."""
     if not (folder / "study.toml").is_file() or folder.resolve().parent.name != "studies":
@@ -36,4 +40,4 @@ def stored_study(folder: Path) -> tuple[Snapshot, SiteList | None, StudySettings
                 snapshot = credited(store, snapshot, [head.id for head in heads], sites, settings)
                 snapshot = with_listed_sites(snapshot, sites, settings.export)
                 return snapshot, sites, settings_on(settings, snapshot.as_of.day)
-    raise InputError(f"{folder} has no accepted export. Run first: {study.portfolio.command('run')}")
+    raise NoExport(f"{folder} has no accepted export. Run first: {study.portfolio.command('run')}")

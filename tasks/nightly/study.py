@@ -9,18 +9,19 @@ from pathlib import Path
 
 from trialpace.records.errors import InputError
 from trialpace.records.export import SiteList
-from trialpace.records.finding import blocking
 from trialpace.records.settings.history import FinishedTrial
 from trialpace.records.settings.study import StudySettings
 from trialpace.records.status import ENDED
 from trialpace.records.supply import Stock
 from trialpace.tasks.config.portfolio import StudyFolder
+from trialpace.tasks.config.settings import located
 from trialpace.tasks.files import key_of, list_inbox
 from trialpace.tasks.ingest.stock import read_stock
 from trialpace.tasks.load.exports import read_site_list
 from trialpace.tasks.load.past_trials import self_contained
 from trialpace.tasks.nightly.inbox import Drop, Inbox
 from trialpace.tasks.nightly.ownership import own_store
+from trialpace.tasks.nightly.site_list import usable_sites
 from trialpace.tasks.store.connection import Store
 from trialpace.tasks.store.results import latest_head, load_report
 
@@ -95,12 +96,19 @@ class StudyRun:
         return drop.named_day or self.study.portfolio.local(drop.modified_at).date()
 
 
-def learns_from_others(study: StudyFolder) -> bool:
-    """Says whether the study should run after the others. Faulty settings are left for its run to report."""
+def learned_from(study: StudyFolder) -> list[StudyFolder]:
+    """Lists the studies of its portfolio that this one names in `learn_from` or in a plan's history.
+
+    Faulty settings are left for its run to report.
+    """
     try:
-        return bool(study.settings().learn_from)
+        settings = study.settings()
+        plans = [settings.plan, *(amendment.plan for amendment in settings.amendments)]
+        trials = [*settings.learn_from, *(trial for plan in plans if plan for trial in plan.history)]
+        folders = {folder.resolve() for trial in trials if (folder := located(trial).study)}
+        return [one for one in study.portfolio.studies() if one.path.resolve() in folders] if folders else []
     except (InputError, OSError):
-        return False
+        return []
 
 
 @contextmanager
@@ -114,8 +122,6 @@ def opened(
     """Reads the study's files and opens its store. The caller holds the study's lock."""
     settings = self_contained(study.settings(), learned)
     sites = read_site_list(study.site_list if study.site_list.exists() else None, settings.export)
-    if sites and (errors := blocking(sites.findings)):
-        raise InputError(" ".join(error.message for error in errors))
     stock = read_stock(study.stock_file, settings.export.date_order) if settings.supply else None
     with own_store(study, settings) as store:
-        yield StudyRun(study, settings, sites, stock, store, now, as_of, backfill)
+        yield StudyRun(study, settings, usable_sites(store, sites), stock, store, now, as_of, backfill)

@@ -88,18 +88,23 @@ def server_of(study: StudyFolder) -> str | None:
     return None
 
 
-def fetch_all(studies: Sequence[StudyFolder], fetch: Fetch) -> Iterator[Ready]:
-    """Fetches for all studies, and yields them in batches as they get ready."""
-    fetches, left = Fetches(fetch), list(studies)
+def fetch_all(
+    studies: Sequence[StudyFolder],
+    fetch: Fetch,
+    needs: Callable[[StudyFolder], Sequence[StudyFolder]] = lambda study: (),
+) -> Iterator[Ready]:
+    """Fetches for all studies, and yields them in batches. Each also waits for those that it `needs`."""
+    fetches, left, unnoted = Fetches(fetch), list(studies), dict[str, str]()
+    awaited = {study.id: {one.id for one in (study, *needs(study))} for study in studies}
     for study in studies:
         if server := server_of(study):
             fetches.start(study, server)
     while left:
-        deadline, unnoted = time.monotonic() + GATHER_SECONDS, dict[str, str]()
+        deadline = time.monotonic() + GATHER_SECONDS
         while fetches.running and (ended := fetches.ended(max(deadline - time.monotonic(), 0))):
             unnoted |= {study.id: one.problem for study, one in ended if one.problem and not one.is_noted}
-        if ready := [study for study in left if study.id not in fetches.running]:
-            left = [study for study in left if study.id in fetches.running]
+        if ready := [study for study in left if not awaited[study.id] & fetches.running]:
+            left = [study for study in left if awaited[study.id] & fetches.running]
             yield Ready(ready, unnoted, bool(left))
 
 

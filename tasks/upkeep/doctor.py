@@ -19,6 +19,7 @@ from trialpace.tasks.config.secrets import ReadBlock
 from trialpace.tasks.deliver.checks import check_login, send_test_mail
 from trialpace.tasks.failures import describe_failure
 from trialpace.tasks.files import list_inbox, locked
+from trialpace.tasks.load.past_trials import missing_study
 from trialpace.tasks.nightly import intake, reporting
 from trialpace.tasks.nightly.study import StudyRun, opened
 from trialpace.tasks.sources.fetching import check_source
@@ -175,6 +176,8 @@ def _verdict(run: StudyRun) -> str:
         raise InputError(" ".join(error.message for error in blocking(findings_of(run.store, newest.id))))
     if run.inbox.unread:
         raise InputError(" ".join(run.inbox.unread))
+    if missing := [words for trial in run.settings.learn_from if (words := missing_study(trial))]:
+        raise InputError(" ".join(missing))
     unlearned = [
         words for trial in run.settings.earlier_studies if not trial.sites for words in trial.warnings
     ]

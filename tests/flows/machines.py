@@ -9,9 +9,11 @@ import sqlite3
 import subprocess
 import sys
 import tempfile
-from contextlib import closing
+from contextlib import closing, contextmanager
 from importlib.metadata import version
 from pathlib import Path
+
+import httpx
 
 from trialpace.tasks.files import locked, replacing
 
@@ -70,6 +72,27 @@ def with_database(migrated, path):
     shutil.copy(migrated, path)
     steps = ("DATABASE_MIGRATE_ON_START", "REGISTER_BLOCKS_ON_START", "MEMOIZE_BLOCK_AUTO_REGISTRATION")
     return {f"PREFECT_SERVER_{step}": "false" for step in steps}
+
+
+@contextmanager
+def logged_in(url, login):
+    """A client of Prefect's API, with the login and a CSRF token."""
+    with httpx.Client(base_url=url, auth=tuple(login.split(":")), trust_env=False, timeout=60) as client:
+        token = client.get("/csrf-token", params={"client": "test"}).json()["token"]
+        client.headers.update({"Prefect-Csrf-Client": "test", "Prefect-Csrf-Token": token})
+        yield client
+
+
+def assert_locked(url):
+    """The server at this address refuses all who lack the login, and every other site's page."""
+    with httpx.Client(base_url=url, trust_env=False, timeout=60) as stranger:
+        assert stranger.get("/admin/settings").status_code == 401
+        assert stranger.get("/admin/settings", auth=("trialpace", "")).status_code == 401
+        assert stranger.get("/csrf-token", params={"client": "stranger"}).status_code == 401
+        assert stranger.post("/block_documents/filter").status_code in (401, 403)
+        origin = {"Origin": "https://example.org", "Access-Control-Request-Method": "POST"}
+        for answer in (stranger.get("/health", headers=origin), stranger.options("/flows/", headers=origin)):
+            assert "access-control-allow-origin" not in answer.headers
 
 
 def query(folder, sql, database="trialpace.db"):

@@ -1,6 +1,7 @@
 """What `run` keeps in Prefect's database, and what it leaves alone."""
 
 import shutil
+import stat
 import subprocess
 import sys
 from types import SimpleNamespace
@@ -46,6 +47,7 @@ def first(tmp_path_factory, prefect_database):
     query(folder, "PRAGMA wal_checkpoint(TRUNCATE)", theirs.name)
     before = theirs.read_bytes()
     ours.write_bytes(before)
+    ours.chmod(0o644)
     query(folder, "DELETE FROM block_document")
 
     with mail_server(authenticator=authenticator, auth_require_tls=False) as mailbox:
@@ -58,6 +60,11 @@ def first(tmp_path_factory, prefect_database):
 def test_the_users_database_is_only_read(first):
     assert len(first.letters) == 1
     assert (first.folder / "prefect" / "prefect.db").read_bytes() == first.before
+
+
+def test_no_other_user_can_read_our_database_or_the_login(first):
+    files = [*first.folder.glob("prefect/trialpace.db*"), first.folder / "prefect" / "trialpace-login"]
+    assert {stat.S_IMODE(file.stat().st_mode) for file in files} == {0o600}
 
 
 def test_the_server_of_run_keeps_the_last_events_and_fires_automations(first):
@@ -75,6 +82,8 @@ def test_our_database_is_pruned(first, tmp_path, machine):
     ]
     assert all(query(tmp_path, count) != [(0,)] for count in counts)
     query(tmp_path, "UPDATE flow_run SET end_time = datetime('now', '-31 days')")
+    query(tmp_path, "UPDATE events SET occurred = datetime('now', '-8 days')")
+    counts.append("SELECT count(*) FROM events WHERE occurred < datetime('now', '-7 days')")
     run(first.folder / "p", machine)
-    assert [query(tmp_path, count) for count in counts] == [[(0,)]] * 3
+    assert [query(tmp_path, count) for count in counts] == [[(0,)]] * 4
     assert query(tmp_path, "SELECT count(*) FROM flow_run") == [(1,)]

@@ -1,5 +1,6 @@
 """The flows against one real Prefect server."""
 
+import atexit
 import csv
 import errno
 import json
@@ -12,15 +13,15 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from pathlib import Path
 from threading import Event
+from unittest.mock import ANY
 
-import httpx
 import pytest
 
-from tests.flows.machines import with_database
+from tests.flows.machines import logged_in, with_database
 from tests.flows.processes import PATIENCE_SECONDS, started, wait_for
 from tests.life.year import Year
 from tests.plan.plans import PLAN_FILE
-from tests.support.mailbox import authenticator, mail_server
+from tests.support.mailbox import authenticator, free_port, mail_server
 from tests.support.portfolios import (
     DIGEST,
     HEAD,
@@ -47,23 +48,25 @@ def server(tmp_path_factory, prefect_database):
     home = tmp_path_factory.mktemp("prefect")
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("PREFECT_HOME", str(home))
-        for name, value in with_database(prefect_database, home / "prefect.db").items():
+        for name, value in with_database(prefect_database, home / "shared.db").items():
             patch.setenv(name, value)
         from prefect import settings
 
-        from trialpace.flows.runtime.server import prefect_api
+        from trialpace.flows.runtime.server import start_server
 
         own = {
             settings.PREFECT_HOME: home,
             settings.PREFECT_API_URL: None,
-            settings.PREFECT_API_DATABASE_CONNECTION_URL: f"sqlite+aiosqlite:///{home}/prefect.db",
+            settings.PREFECT_API_DATABASE_CONNECTION_URL: f"sqlite+aiosqlite:///{home}/shared.db",
         }
-        with (
-            settings.temporary_settings(own),
-            prefect_api(lasting=True) as api,
-            httpx.Client(base_url=api.address, trust_env=False, timeout=60) as client,
-        ):
-            patch.setenv("PREFECT_API_URL", api.address)
+        with settings.temporary_settings(own):
+            started = start_server()
+        # Prefect's clients keep their connections until this process exits.
+        atexit.register(started.stop)
+        own |= {settings.PREFECT_API_URL: started.url, settings.PREFECT_API_AUTH_STRING: started.login}
+        with settings.temporary_settings(own), logged_in(started.url, started.login) as client:
+            patch.setenv("PREFECT_API_URL", started.url)
+            patch.setenv("PREFECT_API_AUTH_STRING", started.login)
             client.home = home
             yield client
 
@@ -106,6 +109,7 @@ def test_a_failure_shows_in_prefect_and_no_marker_gets_out(
 ):
     root = configure(tmp_path, mailbox.toml() + DIGEST)
     Study(root, "sound").configure().drop()
+    Study(root, "sound").drop(3, text="An older export, which holds nothing up")
     Study(root, "crashing").configure(target=666).drop()
     Study(root, "doubled").configure().drop(text=export_text() + f"{MARKER}-0,B,2020-01-01,\n")
     Study(root, "shifted").configure().drop(text=export_text() + f"x,A,{MARKER}-9,{UNMAPPED_MARKER}\n")
@@ -123,25 +127,16 @@ def test_a_failure_shows_in_prefect_and_no_marker_gets_out(
     assert (len(mailbox.to(LEAD)), len(mailbox.to(HEAD))) == (4, 1)
     wait_for(lambda: task_states(server, "crashing").get("crashing") == "Failed")
     wait_for(lambda: task_states(server, "sound").get("sound") == "Completed")
-    assert task_states(server, "crashing")["crashing: refit"] == "Failed"
-    stages = [
-        "ingest",
-        "validate",
-        "store",
-        "load",
-        "test homogeneity",
-        "refit",
-        "advise",
-        "commit",
-        "publish",
-    ]
+    not_green = {run for run, state in task_states(server, "crashing").items() if state != "Completed"}
+    assert not_green == {"crashing", "crashing: refit"}
+    stages = ["ingest", "validate", "test homogeneity", "refit", "publish"]
     assert task_states(server, "sound") == {"sound": "Completed"} | {
-        f"sound: {s}": "Completed" for s in stages
+        f"sound: {stage}": ANY if stage == "validate" else "Completed" for stage in stages
     }
-    for name, finder in {"doubled": "validate", "shifted": "ingest"}.items():
+    for name in ("doubled", "shifted"):
         wait_for(lambda name=name: task_states(server, name).get(name) == "Quarantined")
         not_green = {run: state for run, state in task_states(server, name).items() if state != "Completed"}
-        assert not_green == {name: "Quarantined", f"{name}: {finder}": "Quarantined"}
+        assert not_green == {name: "Quarantined", f"{name}: validate": "Quarantined"}
 
     artifacts = {
         one["key"].rpartition("-")[0]: one["data"] for one in server.post("/artifacts/filter").json()
@@ -150,23 +145,16 @@ def test_a_failure_shows_in_prefect_and_no_marker_gets_out(
     assert "QUARANTINED" in artifacts["doubled"]
     expected = {
         ("trialpace.report.published", "sound"),
-        *(("trialpace.export.quarantined", name) for name in ("doubled", "shifted")),
+        *(("trialpace.export.quarantined", name) for name in ("doubled", "shifted", "sound")),
         *(("trialpace.status.changed", name) for name in ("sound", "crashing", "doubled", "shifted")),
     }
     wait_for(lambda: events_of(server, root) == expected)
-    of_tasks = server.post(
-        "/events/filter", json={"filter": {"event": {"prefix": ["prefect.task-run."]}}}
-    ).json()
-    assert {"Failed", "Quarantined"} <= (
-        kept := {one["event"].rpartition(".")[2] for one in of_tasks["events"]}
-    )
-    assert not kept & {"Pending", "Running", "Completed"}
     tables = server.post("/artifacts/filter", json={"artifacts": {"type": {"any_": ["table"]}}}).json()
     rows = json.loads(max(tables, key=lambda one: one["created"])["data"])
     assert [row["Trouble"] for row in rows] == ["failed", "quarantined", "quarantined", ""]
 
     def recorded():
-        with closing(sqlite3.connect(server.home / "prefect.db")) as database:
+        with closing(sqlite3.connect(server.home / "shared.db")) as database:
             tables = database.execute("SELECT name FROM sqlite_master WHERE type = 'table'").fetchall()
             return {name: str(database.execute(f'SELECT * FROM "{name}"').fetchall()) for (name,) in tables}
 
@@ -218,6 +206,25 @@ def test_the_mail_password_can_come_from_a_secret(server, tmp_path, cli, monkeyp
     assert len(mailbox.letters) == 1
 
 
+def test_mail_that_the_server_does_not_take_fails_the_run(server, study, mailbox, cli):
+    study.drop()
+    configure(study.root, mailbox.toml().replace(str(mailbox.port), str(free_port())))
+    outcome = cli("run", study.root, "--json")
+    assert (outcome.status, outcome.json["mail"]["unsent"]) == (1, 1)
+    configure(study.root)
+    assert cli("run", study.root).status == 0, "without a server, mail is meant to wait"
+    configure(study.root, mailbox.toml())
+    assert (cli("run", study.root).status, len(mailbox.letters)) == (0, 1)
+
+
+def test_a_wrong_login_for_the_users_server_names_its_remedy(server, study, cli):
+    from prefect import settings
+
+    with settings.temporary_settings({settings.PREFECT_API_AUTH_STRING: "someone:else"}):
+        outcome = cli("run", study.root)
+    assert (outcome.status, "Set PREFECT_API_AUTH_STRING" in outcome.err) == (2, True)
+
+
 def test_a_dask_cluster_that_loses_a_worker_gives_the_results_of_a_serial_run(server, tmp_path, mailbox, cli):
     import distributed
 
@@ -234,7 +241,7 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_results_of_a_serial_run(se
         return any(file.path.endswith("study.duckdb") for file in worker.open_files())
 
     with (
-        distributed.LocalCluster(**local_cluster(0)) as cluster,
+        distributed.LocalCluster(**local_cluster(0) | {"security": None, "protocol": "tcp"}) as cluster,
         ExitStack() as stack,
         ThreadPoolExecutor(1) as pool,
     ):
@@ -251,16 +258,6 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_results_of_a_serial_run(se
     assert outcome.status == 0, outcome.out
     assert report_files(root) == report_files(serial)
     assert len({letter.message["Message-ID"] for letter in mailbox.letters}) == len(mailbox.letters) == 4
-
-
-def test_local_workers_report_a_failed_study_like_a_serial_run(server, tmp_path, cli):
-    root = configure(tmp_path)
-    Study(root, "empty").configure()
-    Study(root, "mistyped").configure("traget = 5")
-    outcome = cli("run", root, "--workers", 2, "--json")
-    assert outcome.status == 1
-    assert [one["trouble"] for one in outcome.json["studies"]] == ["waiting", "failed"]
-    assert "traget" in outcome.json["studies"][1]["message"]
 
 
 def test_prefect_yaml_deploys_and_a_worker_runs_what_a_drop_sets_off(server, study, mailbox, tmp_path):
@@ -350,18 +347,3 @@ def test_the_demo_catches_its_planted_fault_and_spares_other_folders(server, tmp
     assert "No clear change of pace" not in (tmp_path / "demo/reports/amended/latest.html").read_text()
     assert cli("demo", tmp_path / "demo").status == 0
     assert "already holds something else" in cli("demo", tmp_path).err
-
-
-def test_a_run_that_died_with_its_machine_is_closed_at_the_next_start(server):
-    from trialpace.flows.runtime.server import prefect_api
-    from trialpace.tasks.files import locked
-
-    flow = server.post("/flows/", json={"name": "interrupted"}).json()["id"]
-    running = {"flow_id": flow, "state": {"type": "RUNNING"}}
-    dead, alive, foreign = (server.post("/flow_runs/", json=running).json()["id"] for _ in range(3))
-    (markers := server.home / "trialpace-runs").mkdir(exist_ok=True)
-    for run in (dead, alive):
-        (markers / f"{run}.run").touch()
-    with locked(markers / f"{alive}.lock"), prefect_api():
-        states = [server.get(f"/flow_runs/{run}").json()["state_type"] for run in (dead, alive, foreign)]
-    assert states == ["CRASHED", "RUNNING", "RUNNING"]

@@ -10,6 +10,8 @@ import tempfile
 from collections import Counter
 from contextlib import ExitStack, suppress
 from pathlib import Path
+from pkgutil import resolve_name
+from unittest.mock import patch
 
 from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
@@ -17,12 +19,11 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 
 from tests.support.mailbox import mail_server
 from tests.support.portfolios import LEAD, MARKER, UNMAPPED_MARKER, Study, configure, day, night
-from trialpace.flows.stage import stage_listener
 from trialpace.tasks.config.portfolio import open_portfolio
 from trialpace.tasks.nightly.decisions import withdraw_export
 
 FIRST = day(400)
-STAGES = ("ingest", "store", "commit", "publish", "publish overview")
+STAGES = ("study.ingest", "study.validate", "study.commit_report", "study.publish", "night.publish_overview")
 MAIL_FAULTS = (None, "put off", "sender refused", "hang up before", "hang up after")
 
 
@@ -120,14 +121,14 @@ class Nights(RuleBasedStateMachine):
 
     @rule(stage=st.sampled_from(STAGES))
     def kill_a_night(self, stage):
-        def listen(name):
-            if name == stage:
-                raise Killed
+        real = resolve_name(f"trialpace.flows.{stage}")
 
-        token = stage_listener.set(listen)
-        with suppress(Killed):
+        def killed_after(*arguments):
+            real(*arguments)
+            raise Killed
+
+        with patch(f"trialpace.flows.{stage}", killed_after), suppress(Killed):
             night(self.study.root, self.now)
-        stage_listener.reset(token)
         self.maybe_read |= self.good_in_inbox() - self.read
 
     @rule()

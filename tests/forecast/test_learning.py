@@ -3,7 +3,6 @@
 import datetime as dt
 import shutil
 from concurrent.futures import ThreadPoolExecutor
-from threading import Barrier
 
 import numpy as np
 import pytest
@@ -11,9 +10,9 @@ import pytest
 import trialpace
 from tests.support.linked_studies import EARLIER_START, START, simulate
 from tests.support.portfolios import Study, configure
-from trialpace.flows.night import run_night, run_study
+from trialpace.flows.night import run_night
+from trialpace.flows.study import run_study
 from trialpace.tasks.config.portfolio import open_portfolio
-from trialpace.tasks.load import past_trials
 
 COUNTRIES = np.repeat(["POL", "ESP"], 8)
 RATES = 0.1 * np.repeat([2, 0.5], 8) * np.tile([1.7, 0.3], 8)
@@ -131,43 +130,41 @@ def test_a_report_stays_as_it_was_when_the_study_that_it_learned_from_moves_on(t
     assert len([*(root / "outbox").glob("ALPHA*.eml")]) == 1
     shutil.rmtree(root / "studies/ZETA")
     assert "gives the same figures" in cli("render", root, "ALPHA", "--refit").err
+    outcome = night(root)["ALPHA"]
+    assert (outcome.status.trouble, outcome.reported) == (None, False)
+    add_study(root, "ALPHA", ["ZETA"], days=55)
+    assert night(root)["ALPHA"].reported
+    assert "nothing_learned" in Study(root, "ALPHA").codes()
 
 
-def test_two_workers_whose_studies_learn_from_each_other_both_finish(tmp_path, monkeypatch):
-    add_study(tmp_path, "A")
-    add_study(tmp_path, "B")
-    night(tmp_path)
-    add_study(tmp_path, "A", ["B"])
-    add_study(tmp_path, "B", ["A"])
-    together, read = Barrier(2, timeout=60), past_trials.stored_study
+def test_studies_that_learn_from_each_other_give_the_same_first_reports_in_any_order(tmp_path):
+    def reports(name, run):
+        add_study(tmp_path / name, "A", ["B"])
+        add_study(tmp_path / name, "B", ["A"], days=40)
+        assert all(outcome.reported for outcome in run(open_portfolio(tmp_path / name).studies()))
+        return [Study(tmp_path / name, study).report() for study in "AB"]
 
-    def read_together(folder):
-        together.wait()
-        return read(folder)
-
-    monkeypatch.setattr(past_trials, "stored_study", read_together)
+    in_order = reports("in order", lambda studies: [run_study(study, NOW) for study in studies])
+    for report, other in zip(in_order, "BA", strict=True):
+        assert any(line.startswith(f"{other} shares") for line in report["model"]["assumptions"])
+    assert reports("reversed", lambda studies: [run_study(study, NOW) for study in studies[::-1]]) == in_order
     with ThreadPoolExecutor(2) as pool:
-        outcomes = [*pool.map(lambda study: run_study(study, NOW), open_portfolio(tmp_path).studies())]
-    assert [outcome.reported for outcome in outcomes] == [True, True]
-    for name, other in ("AB", "BA"):
-        assert any(
-            line.startswith(f"{other} shares")
-            for line in Study(tmp_path, name).report()["model"]["assumptions"]
-        )
+        assert reports("at once", lambda studies: pool.map(run_study, studies, [NOW] * 2)) == in_order
 
 
-def test_a_study_without_an_export_is_a_warning_and_a_wrong_name_an_error(tmp_path):
+def test_a_study_without_an_export_is_a_warning_and_so_is_a_wrong_name(tmp_path):
     add_study(tmp_path, "ALPHA", ["EMPTY"])
     add_study(tmp_path, "BETA", ["ALPAH"])
     add_study(tmp_path, "SELF", ["SELF"])
     (tmp_path / "studies/EMPTY").mkdir()
     (tmp_path / "studies/EMPTY/study.toml").write_text("target = 5")
     outcomes = night(tmp_path)
-    assert any(
-        "Nothing was learned from EMPTY" in one["message"]
-        for one in Study(tmp_path, "ALPHA").report()["findings"]
-    )
-    assert 'Did you mean "ALPHA"?' in outcomes["BETA"].status.message
+    said = {
+        name: [one["message"] for one in Study(tmp_path, name).report()["findings"]]
+        for name in ("ALPHA", "BETA")
+    }
+    assert "Nothing was learned from EMPTY. It has no accepted export yet." in said["ALPHA"]
+    assert any('There is no study "ALPAH". Did you mean "ALPHA"?' in message for message in said["BETA"])
     assert outcomes["SELF"].reported
 
 

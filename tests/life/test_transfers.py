@@ -5,10 +5,9 @@ import datetime as dt
 import pytest
 
 from tests.support.portfolios import MARKER, export_text
-from trialpace.flows.tasks import ingest, store, validate
+from trialpace.flows.study import take_in_exports
 from trialpace.tasks.config.portfolio import open_portfolio
 from trialpace.tasks.load.stored import stored_study
-from trialpace.tasks.nightly.intake import due_drops
 from trialpace.tasks.nightly.study import opened
 
 LONG_AGO = dt.date(2025, 1, 31)
@@ -24,9 +23,7 @@ def sites_after(study, *changes, same_day=False):
             0 if same_day else len(changes) - at, text=export_text(last_day=LONG_AGO).replace(old, new)
         )
         with opened(folder, dt.datetime.now(dt.UTC)) as run:
-            for drop in due_drops(run):
-                incoming = ingest(run, drop)
-                store(run, incoming, validate(run, incoming))
+            take_in_exports(run)
     return stored_study(study.path)[0].export.enrollments["site_id"].value_counts().to_dict()
 
 

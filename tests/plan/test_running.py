@@ -11,7 +11,7 @@ import trialpace
 from tests.plan.plans import PLAN_FILE, SITES, day, parsed, write_export, write_site_list
 from tests.support.portfolios import Study, configure
 from tests.support.text import unwrapped
-from trialpace.flows.night import run_study
+from trialpace.flows.study import run_study
 from trialpace.records.export import AsOf, ExportSettings, Snapshot
 from trialpace.records.plan import PAST_RATES_CAUTION
 from trialpace.records.settings.study import StudySettings
@@ -150,8 +150,6 @@ def test_a_plan_can_learn_from_another_study_of_the_portfolio(tmp_path):
     write_site_list(old / "sites.csv", counts)
     plan = FROM_HISTORY + 'study = "../old"\n'
     add_study(tmp_path, plan=plan)
-    assert "trialpace run" in night(tmp_path).status.message
-    night(tmp_path, "old")
     night(tmp_path)
     assert Study(tmp_path, "heart").report()["at_deadline"]["mean"] == pytest.approx(80 * 10 / 50 * 140)
     assert Study(tmp_path, "heart").report()["warnings"] == [PAST_RATES_CAUTION]

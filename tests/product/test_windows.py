@@ -29,8 +29,7 @@ from trialpace.cli.app import main
 for sys.argv[1:] in json.loads(sys.argv[1]):
     if sys.argv[1] == "backup":
         # From here on the code asks for the system. The libraries that ask too must be loaded first.
-        import trialpace.flows.night, trialpace.flows.runtime
-        trialpace.flows.runtime.load_libraries()
+        import great_expectations, trialpace.flows.night, trialpace.reports.chart_png
         sys.platform = "unknown"
     try:
         main()

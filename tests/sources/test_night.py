@@ -10,6 +10,7 @@ import pytest
 from tests.sources.conftest import Sourced, put
 from tests.sources.servers import SECRET, Redcap, dead_port, web_server
 from tests.support.portfolios import DAY, LEAD, configure, day, export_text, night
+from trialpace.tasks.nightly.study import learned_from
 from trialpace.tasks.sources import fetching, scheduling
 from trialpace.tasks.sources.scheduling import is_due
 
@@ -78,6 +79,19 @@ def test_a_slow_source_holds_up_no_other_studys_mail(study, mailbox, monkeypatch
     assert [one.status.forecast.enrolled for one in outcome.studies] == [30, 30]
     assert outcome.mail.sent == 2
     assert ["beta" in subject for subject in subjects(mailbox)] == [True, False]
+
+
+def test_a_study_waits_for_the_fetch_of_one_that_it_learns_from(study, monkeypatch):
+    monkeypatch.setattr(scheduling, "GATHER_SECONDS", 0.1)
+    slow, others_done = study.source("https://edc.example.org/api/", kind="redcap").folder, threading.Event()
+    learner = Sourced(study.root, "learner").configure('learn_from = ["alpha"]').folder
+    studies = [slow, learner, Sourced(study.root, "other").configure().folder]
+    batches = scheduling.fetch_all(
+        studies, lambda *_: others_done.wait(300) and fetching.Fetched(), learned_from
+    )
+    assert [one.id for one in next(batches).studies] == ["other"]
+    others_done.set()
+    assert [one.id for one in next(batches).studies] == ["alpha", "learner"]
 
 
 def test_a_dead_server_is_not_tried_for_every_study(study, monkeypatch):

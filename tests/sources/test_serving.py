@@ -3,10 +3,9 @@
 import subprocess
 import sys
 
-import httpx
 import pytest
 
-from tests.flows.machines import assert_loopback_only
+from tests.flows.machines import assert_loopback_only, logged_in
 from tests.flows.processes import PATIENCE_SECONDS, started, wait_for
 from tests.sources.conftest import put
 from tests.sources.servers import SECRET
@@ -24,11 +23,9 @@ def test_serve_polls_with_a_secret_block_that_reaches_no_record(study, sftp, mai
     put(sftp.root / "out" / f"export_{DAY}.csv", export_text(), DAY)
     port = free_port()
     api, logs = f"http://127.0.0.1:{port}/api", [tmp_path / "serve.log", tmp_path / "run.log"]
+    machine |= {"PREFECT_API_AUTH_STRING": "owner:sesame"}
     client = machine | {"PREFECT_API_URL": api}
-    with (
-        started("trialpace", "serve", study.root, "--port", port, log=logs[0], env=machine) as serve,
-        httpx.Client(base_url=api, trust_env=False, timeout=60) as server,
-    ):
+    with started("trialpace", "serve", study.root, "--port", port, log=logs[0], env=machine) as serve:
         wait_for(lambda: mailbox.letters or serve.poll() is not None)
         assert 'create the Prefect Secret block "alpha-sftp"' in mailbox.letters[0].text
         subprocess.run([sys.executable, "-c", SAVE_SECRET], input=SECRET.encode(), env=client, check=True)
@@ -40,15 +37,17 @@ def test_serve_polls_with_a_secret_block_that_reaches_no_record(study, sftp, mai
             assert run.wait(PATIENCE_SECONDS) == 1
         failed = {"task_runs": {"name": {"any_": ["alpha: fetch"]}, "state": {"type": {"any_": ["FAILED"]}}}}
         # The server records a task's run a moment before its state.
-        (task,) = wait_for(
-            lambda: [one for one in server.post("/task_runs/filter", json=failed).json() if one["state"]]
-        )
+        with logged_in(api, "owner:sesame") as server:
+            (task,) = wait_for(
+                lambda: [one for one in server.post("/task_runs/filter", json=failed).json() if one["state"]]
+            )
         assert "no such folder" in task["state"]["message"]
         serve.terminate()
         assert serve.wait(PATIENCE_SECONDS) == 0
     assert len(mailbox.letters) == 3
     for file in (*logs, *(tmp_path / "prefect").glob("*.db*")):
         assert not any(
-            word.encode() in file.read_bytes() for word in (SECRET, MARKER, "Traceback", "DeprecationWarning")
+            word.encode() in file.read_bytes()
+            for word in (SECRET, "sesame", MARKER, "Traceback", "DeprecationWarning")
         ), file
     assert_loopback_only(tmp_path, processes=4)

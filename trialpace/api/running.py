@@ -5,10 +5,8 @@ import itertools
 import os
 import sys
 from collections.abc import Callable
-from importlib import import_module
 from pathlib import Path
 
-from trialpace.flows.runtime import load_libraries
 from trialpace.records.errors import InputError
 from trialpace.records.outcome import BackfillOutcome, NightOutcome, StudyOutcome
 from trialpace.tasks.config.portfolio import Portfolio, StudyFolder
@@ -26,9 +24,9 @@ def quiet_prefect(level: str = "CRITICAL") -> None:
 def read_block(name: str) -> str | None:
     """Returns the value of a Prefect Secret block outside a run. It starts a server unless one is named."""
     quiet_prefect()
-    from trialpace.flows.runtime import server
+    from trialpace.flows.runtime import blocks
 
-    return server.read_block(name)
+    return blocks.read_block(name)
 
 
 def check_scale_out(workers: int, dask: str | None) -> None:
@@ -50,19 +48,17 @@ def run_portfolio(
 ) -> NightOutcome:
     """Runs the nightly flow. `on_study` is told of each study as it ends, with the count and the total."""
     check_scale_out(workers, dask)
-    studies = portfolio.studies() if study is None else [portfolio.study(study)]
-    total = len(studies)
+    total = len(portfolio.studies() if study is None else [portfolio.study(study)])
     if as_of and as_of > dt.date.today() + dt.timedelta(1):
         print(f"Warning: --as-of {as_of} is in the future, so the newest exports are used.", file=sys.stderr)
     print("Starting Prefect ...", file=sys.stderr)
     quiet_prefect()
+    from trialpace.flows.night import nightly, outcome_listener
     from trialpace.flows.runtime.server import prefect_api
 
     nights: list[NightOutcome] = []
     done = itertools.count(1)
-    with explained(), prefect_api(meanwhile=lambda: _get_ready([] if dask else studies, workers)):
-        from trialpace.flows.night import nightly, outcome_listener
-
+    with explained(), prefect_api():
         token = outcome_listener.set(
             lambda one: (
                 nights.append(one) if isinstance(one, NightOutcome) else on_study(one, next(done), total)
@@ -80,19 +76,14 @@ def run_portfolio(
 def backfill(
     study: StudyFolder, folder: Path, every_days: int, on_stage: Callable[[str], None] = lambda stage: None
 ) -> BackfillOutcome:
-    """Loads a folder of past exports without mail. `on_stage` is told the name of each stage that ends."""
+    """Loads a folder of past exports without mail. `on_stage` is told of each "ingest" and "commit"."""
     if every_days < 1:
         raise InputError(f"--report-every is {every_days}, but must be 1 day or more.")
     quiet_prefect()
-    from trialpace.flows.night import run_backfill
-    from trialpace.flows.stage import stage_listener
+    from trialpace.flows.study import run_backfill
 
-    token = stage_listener.set(on_stage)
-    try:
-        with explained():
-            return run_backfill(study, folder, every_days, dt.datetime.now(dt.UTC))
-    finally:
-        stage_listener.reset(token)
+    with explained():
+        return run_backfill(study, folder, every_days, dt.datetime.now(dt.UTC), on_stage)
 
 
 def accept(
@@ -130,14 +121,3 @@ def _run_unsent(study: StudyFolder) -> NightOutcome:
     from trialpace.flows.night import run_night
 
     return run_night(study.portfolio, dt.datetime.now(dt.UTC), study.id, send_mail=False, fetch_first=False)
-
-
-def _get_ready(studies: list[StudyFolder], workers: int) -> None:
-    """Loads what these studies will need, while the server starts."""
-    from trialpace.flows.runtime.cluster import prepare_workers
-
-    if workers > 1 and len(studies) > 1:
-        prepare_workers()
-    import_module("trialpace.flows.night")
-    if workers == 1 or len(studies) == 1:
-        load_libraries()

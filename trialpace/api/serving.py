@@ -2,7 +2,7 @@
 
 import signal
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from threading import Event
 
 from trialpace.api.running import check_scale_out, quiet_prefect
@@ -22,33 +22,26 @@ def serve_portfolio(
 ) -> bool:
     """Says whether a signal ended it, and not a fault."""
     check_scale_out(workers, dask)
-    stop, signals = Event(), []
-
-    def end(number: int, frame: object) -> None:
-        signals.append(number)
-        stop.set()
-
     for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, end)
+        signal.signal(number, signal.default_int_handler)
     quiet_prefect("WARNING")
-    from trialpace.flows.runtime import serving
-    from trialpace.flows.runtime.server import configured_url, prefect_api
+    with suppress(KeyboardInterrupt), explained(), ExitStack() as stack:
+        from trialpace.flows.runtime import server, serving
 
-    if watch_only and not configured_url():
-        raise InputError("--watch-only sends its events to your own Prefect server. Set PREFECT_API_URL.")
-    schedule = serving.schedule_of(portfolio)
-    with explained(), ExitStack() as stack:
+        if watch_only and not server.configured_url():
+            raise InputError("--watch-only sends its events to your own Prefect server. Set PREFECT_API_URL.")
+        schedule = serving.schedule_of(portfolio)
         stack.enter_context(locked(portfolio.storage.state_folder / "serve.lock", wait_seconds=0))
         open_unattended(portfolio.root)  # A typing error that comes before the first run is then alerted too.
         say("Starting Prefect ...")
-        api = stack.enter_context(prefect_api(port, lasting=True))
-        if not watch_only:
-            stack.enter_context(
-                serving.running(serving.deployments(portfolio, workers, dask), stop, api.is_alive)
-            )
+        ours = stack.enter_context(server.prefect_api(port, persistent=True))
+        runner = None if watch_only else serving.deploy(portfolio, workers, dask)
+        if runner:
             say(f'Nightly run: "{schedule.cron}" in {schedule.timezone}.')
-        say(f"Prefect: {api.address.removesuffix('/api')}")
+        for line in server.directions(ours):
+            say(line)
         say(f"Watching the inboxes in {portfolio.root}. Ctrl-C or SIGTERM ends it.")
-        serving.announce_drops(portfolio, stop, say, api.is_alive)
-        stop.set()
-    return bool(signals)
+        if runner:
+            return serving.serve(runner, portfolio, say, lambda: ours is None or ours.is_alive())
+        serving.announce_drops(portfolio, Event(), say, lambda: True)
+    return True

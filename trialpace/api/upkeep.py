@@ -32,7 +32,7 @@ def doctor(path: Path, test_mail: str | None) -> Iterator[DoctorCheck]:
     from trialpace.api.running import quiet_prefect
 
     quiet_prefect()
-    from trialpace.flows.runtime import server, serving
+    from trialpace.flows.runtime import blocks, server, serving
     from trialpace.tasks.upkeep.doctor import check_writable, examine, tried
 
     def settings() -> str:
@@ -40,15 +40,15 @@ def doctor(path: Path, test_mail: str | None) -> Iterator[DoctorCheck]:
         return f'They are valid. The schedule is "{schedule.cron}" in {schedule.timezone}.'
 
     def prefect() -> str:
-        if url := server.configured_url():
-            return f"The server at {server.reachable(url).address} answers."
+        if server.configured_url():
+            return f"The server at {server.reach_configured_server()} answers."
         check_writable(server.home())
         return f"trialpace starts its own server, in {server.home()}, which can be written."
 
     def read_block(name: str) -> str | None:
         if not server.configured_url():
             stack.enter_context(server.prefect_api())
-        return server.read_block(name)
+        return blocks.read_block(name)
 
     yield tried("settings", settings)
     yield tried("Prefect", prefect)
