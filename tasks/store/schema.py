@@ -129,7 +129,7 @@ def _take_in_status_file(store: DuckDBPyConnection) -> None:
             key: old[key] for key in ("status", "recipients", "inbox_key", "follows_events") if key in old
         }
         # The number is in the key of a failure's alert, which must not be mailed again.
-        record["failure_id"] = old.get("failures", 0)
+        record["failure_id"] = old.get("failures", 0) if old["status"]["trouble"] == "failed" else 0
         record["listed"] = [mail["recipient"] for mail in old["status"]["mail"]]
         if old["status"]["study"]:
             store.execute("INSERT INTO last_run VALUES (?)", [json.dumps(record)])

@@ -34,7 +34,7 @@ class RunRecord(Record):
     inbox_key: str | None = None
     """Names the files that the run saw. None if one of them was still being copied."""
     failure_id: int = 0
-    """The same for as long as the study keeps failing, so that only a fault which comes back is news."""
+    """The same while the study keeps failing, and 0 in between, so that a fault which comes back is news."""
     follows_events: bool = False
     """An event target is still open, so the study goes on although its enrollment may be over."""
 
@@ -43,7 +43,7 @@ class RunRecord(Record):
         return self.status.state in ENDED and self.inbox_key is not None and not self.follows_events
 
     def next_failure_id(self) -> int:
-        return self.failure_id if self.status.trouble == "failed" and self.failure_id else time.time_ns()
+        return self.failure_id or time.time_ns()
 
 
 class _Failure(Record):
@@ -86,7 +86,8 @@ def read_own_status(portfolio: Portfolio) -> StudyStatus | None:
 
 def last_record(store: Store, study: StudyFolder) -> RunRecord:
     """Gives what the last run found, as it was then, to a caller that has the store open."""
-    return _with_failure(study, (record := stored_record(store)) and CurrentState(record)).record
+    record = stored_record(store)
+    return _with_failure(study, CurrentState(record) if record else None).record
 
 
 def stored_record(store: Store) -> RunRecord | None:
@@ -147,7 +148,8 @@ def _with_failure(study: StudyFolder, stored: CurrentState | InputError | None) 
     else:
         message = "This study has not run yet."
         status = StudyStatus(study=study.id, title=study.id, trouble="waiting", message=message)
-        state = CurrentState(RunRecord(status=status, recipients=study.portfolio.settings.alerts.recipients))
+        recipients = study.portfolio.settings.alerts.recipients
+        state = CurrentState(RunRecord(status=status, recipients=recipients, failure_id=1))
     try:
         failure = _Failure.model_validate_json(_failure_file(study).read_bytes())
     except (OSError, ValidationError):
