@@ -4,7 +4,6 @@ They are in the enrollments' own table, or in another that is joined to it on th
 """
 
 import datetime as dt
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -17,6 +16,7 @@ from trialpace.records.finding import Finding, Severity, finding
 from trialpace.records.names import key
 from trialpace.records.wording import plural, quoted_list
 from trialpace.tasks.ingest.column_names import FOLLOW_UP
+from trialpace.tasks.ingest.date_text import is_date, read_date
 from trialpace.tasks.ingest.departures import departure_columns, read_departures
 from trialpace.tasks.ingest.endpoints import (
     ask_for_flag,
@@ -85,7 +85,7 @@ def read_follow_up(
         findings.append(finding("error", "visit_as_event", no_event_column(table)))
     elif not settings.event_flag:
         findings += ask_for_flag(table, endpoints, subjects["event_on"].count(), len(enrolled.enrollments))
-    if is_adtte(table):
+    if is_adtte(table) and not settings.incremental:
         subjects, rule = _with_those_not_at_risk(subjects, enrolled.enrollments, rule)
 
     with_event = subjects.loc[subjects["event_on"].notna(), "subject_id"]
@@ -101,12 +101,13 @@ def read_follow_up(
 
 
 def _column(table: Table, role: str, given: str | None = None) -> str | None:
-    """Finds a column of dates: the given one, else one of the usual names, unless it names visits."""
+    """Finds a column of dates: the given one, else one of the usual names, unless it holds words alone."""
     if given:
         return table.require(given, f"the setting {role}")
     column = table.find(*FOLLOW_UP[role])
     cells = table.peek().get(column or "", ())
-    return None if any(re.match("(?i)visit|week|month|day", cell) for cell in cells) else column
+    worded = any(cell[:1].isalpha() and read_date(cell).kind == "bad" for cell in cells)
+    return None if worded and not any(map(is_date, cells)) else column
 
 
 def _one_row_each(name: str, rows: pd.DataFrame) -> tuple[pd.DataFrame, list[Finding]]:
