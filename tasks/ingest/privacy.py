@@ -7,7 +7,7 @@ is refused, whatever the settings say. A message quotes a cell only if it cannot
 import datetime as dt
 import re
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import pandas as pd
@@ -19,8 +19,8 @@ from trialpace.records.names import country_code, key
 from trialpace.records.wording import plural
 from trialpace.tasks.ingest.column_names import identifies, may_identify, role_of, sounds_like_a_site
 from trialpace.tasks.ingest.date_text import is_date, read_date
+from trialpace.tasks.ingest.table import series_of, shape
 
-_SEPARATORS = ",;\t|"
 _ENOUGH_ROWS = 10
 _PLACE_WORD = re.compile(
     r"(?i)site|cent|zentrum|hosp|[hô]pital|spital|clini|klini|univ|instit|medic|health|care|research|trust"
@@ -35,53 +35,11 @@ _BIRTH_GAP = pd.Timedelta(days=11 * 365)
 """More than the ten years of a slip in the decade, which validation deals with."""
 
 
-def shape(text: str) -> str:
-    """Hides a text behind its shape: AB-17 becomes AA-99."""
-    return re.sub(r"\d", "9", re.sub(r"[^\W\d]", "A", text))
-
-
-def series_of(text: str) -> str:
-    """Gives what a series of ids shares. ABC-7 and ABC-104 are of one; S1 and S001 are too plain to tell."""
-    return re.sub(r"\d+" if re.search(r"[^\W\d_]{3}", text) else r"\d", "9", text)
-
-
 def shared_values(cells: "pd.Series[str]", subjects: "pd.Series[str]") -> list[str]:
     """Lists the values that several subjects have. Those are codes, and no one's id, name or remark."""
     owners = subjects.mask(subjects == "").groupby(cells.to_numpy(), sort=False)
     several = owners.nunique() + (owners.size() - owners.count()) > 1
     return [str(value) for value in several.index[several & ~several.index.isin(subjects)]]
-
-
-def holds_rows(cell: str, width: int) -> bool:
-    """Tells whether two stray quotes made one cell of a row's end and the next row's start.
-
-    An address may have a line break and commas too, but it has no date, and spaces after its commas.
-    """
-    return "\n" in cell and any(
-        len(re.findall(rf"[{mark}](?! )", cell)) >= max(width - 1, 2) or hidden_cells(cell, mark)
-        for mark in _SEPARATORS
-        if mark in cell
-    )
-
-
-def hidden_cells(cell: str, separator: str) -> int:
-    """Counts the further cells that it would make without its quotes, if one of them is a date."""
-    pieces = re.split(f"[{re.escape(separator)}\n]", cell)
-    return len(pieces) - 1 if any(is_date(piece.strip()) for piece in pieces) else 0
-
-
-def is_data(names: Sequence[str], columns: Iterable[Sequence[str]]) -> bool:
-    """Tells whether a would-be header has an id or a date like the others in its column."""
-    for name, cells in zip(names, columns, strict=False):
-        if len(name) < (3 if name.isdigit() else 2) or not re.search(r"\d", name):
-            continue
-        filled = [cell for cell in cells if cell]
-        form = shape if len(name) > 5 else series_of
-        alike = [cell for cell in filled if series_of(cell) == series_of(name) or form(cell) == form(name)]
-        # A column "Visit 1" may say "Visit 1" or "Visit 2" in each row. Ids and dates vary more.
-        if 2 * len(alike) > len(filled) and 3 * len(set(alike) - {name}) >= len(alike):
-            return True
-    return False
 
 
 def is_like_a_name(text: str) -> bool:

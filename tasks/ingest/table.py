@@ -2,7 +2,7 @@
 
 import datetime as dt
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 
@@ -15,9 +15,10 @@ from trialpace.records.finding import Finding
 from trialpace.records.names import key
 from trialpace.records.wording import did_you_mean, listed, quoted, quoted_list
 from trialpace.tasks.ingest.column_names import is_personal, role_of, tidy
-from trialpace.tasks.ingest.privacy import holds_rows
+from trialpace.tasks.ingest.date_text import is_date
 
 PEEK_ROWS = 200
+_SEPARATORS = ",;\t|"
 
 
 class NotATable(InputError):
@@ -53,6 +54,15 @@ class Cells:
 
 
 @dataclass(frozen=True)
+class PassedOver:
+    """A sheet that is not read, why, and what would have it read."""
+
+    table: "Table"
+    cause: str
+    remedy: str
+
+
+@dataclass(frozen=True)
 class Table:
     name: str
     """For messages, such as "export.zip/dm.xpt"."""
@@ -72,6 +82,8 @@ class Table:
     """The study that it belongs to, if the format says."""
     continues: bool = False
     """It says that it holds only the changes since an earlier file."""
+    passed_over: tuple[PassedOver, ...] = ()
+    """The sheets of its workbook that are no tables."""
 
     @property
     def short_name(self) -> str:
@@ -146,6 +158,48 @@ def unique_names(names: Sequence[str]) -> tuple[str, ...]:
             name = f"{base} ({taken[base]})"
         taken[name] = 1
     return tuple(taken)
+
+
+def shape(text: str) -> str:
+    """Hides a text behind its shape: AB-17 becomes AA-99."""
+    return re.sub(r"\d", "9", re.sub(r"[^\W\d]", "A", text))
+
+
+def series_of(text: str) -> str:
+    """Gives what a series of ids shares. ABC-7 and ABC-104 are of one; S1 and S001 are too plain to tell."""
+    return re.sub(r"\d+" if re.search(r"[^\W\d_]{3}", text) else r"\d", "9", text)
+
+
+def holds_rows(cell: str, width: int) -> bool:
+    """Tells whether two stray quotes made one cell of a row's end and the next row's start.
+
+    An address may have a line break and commas too, but it has no date, and spaces after its commas.
+    """
+    return "\n" in cell and any(
+        len(re.findall(rf"[{mark}](?! )", cell)) >= max(width - 1, 2) or hidden_cells(cell, mark)
+        for mark in _SEPARATORS
+        if mark in cell
+    )
+
+
+def hidden_cells(cell: str, separator: str) -> int:
+    """Counts the further cells that it would make without its quotes, if one of them is a date."""
+    pieces = re.split(f"[{re.escape(separator)}\n]", cell)
+    return len(pieces) - 1 if any(is_date(piece.strip()) for piece in pieces) else 0
+
+
+def is_data(names: Sequence[str], columns: Iterable[Sequence[str]]) -> bool:
+    """Tells whether a would-be header has an id or a date like the others in its column."""
+    for name, cells in zip(names, columns, strict=False):
+        if len(name) < (3 if name.isdigit() else 2) or not re.search(r"\d", name):
+            continue
+        filled = [cell for cell in cells if cell]
+        form = shape if len(name) > 5 else series_of
+        alike = [cell for cell in filled if series_of(cell) == series_of(name) or form(cell) == form(name)]
+        # A column "Visit 1" may say "Visit 1" or "Visit 2" in each row. Ids and dates vary more.
+        if 2 * len(alike) > len(filled) and 3 * len(set(alike) - {name}) >= len(alike):
+            return True
+    return False
 
 
 def fused_cells(

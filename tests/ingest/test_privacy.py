@@ -105,10 +105,10 @@ def test_rows_that_two_stray_quotes_fused_are_refused(refusal, rows):
         ('"seen on\n2026-01-06"', False),
     ],
 )
-def test_rows_that_stray_quotes_hide_in_an_unmapped_column_get_a_warning(read, cell, suspect, delimiter):
+def test_rows_that_stray_quotes_hide_in_an_unmapped_column_hold_the_export(read, cell, suspect, delimiter):
     export = read(f"{TABLE}ZQXJ-79,A,2026-01-05,{cell}\nZQXJ-90,B,2026-01-08,x\n".replace(",", delimiter))
     warnings = [one for one in export.findings if one.code == "rows_inside_a_cell"]
-    assert [(one.severity, one.rows) for one in warnings] == [("warning", (14,))] * suspect
+    assert [(one.severity, one.rows) for one in warnings] == [("error", (14,))] * suspect
     assert not private(str(export.findings))
 
 

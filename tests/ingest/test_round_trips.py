@@ -99,7 +99,8 @@ def test_text_is_read_as_people_save_it(
     text = writers.delimited([*title, *labels, header, *rows], delimiter, line_end, quoting)
     text = f"sep={delimiter}{line_end}{text}" if "sep" in extras else text
     text = text.removesuffix(line_end) if "no last line end" in extras else text
-    assert_same(read(text.encode(encoding)), table)
+    named = {} if encoding.startswith("utf") else {"encoding": encoding}
+    assert_same(read(text.encode(encoding), **named), table)
 
 
 @settings(one_folder, max_examples=10)

@@ -172,11 +172,10 @@ def test_a_valid_file_of_another_format_is_not_called_damaged(refusal):
     ("declared", "actual"),
     [("Shift_JIS", "cp932"), ("EUC-JP", "euc_jp"), ("GBK", "gbk"), ("UTF-16", "utf-8")],
 )
-def test_odm_is_read_in_the_encoding_that_it_declares(read, refusal, declared, actual):
+def test_odm_is_read_in_the_encoding_that_it_declares(read, declared, actual):
     text = writers.odm_of(writers.odm_subject("1", {"RANDDAT": "2026-01-05"}, "東京"))
     content = text.replace("?>", f' encoding="{declared}"?>').encode(actual)
     assert enrolled(read(content)) == [("1", "東京", "2026-01-05")]
-    assert "--encoding" in refusal(content, encoding="ascii")
 
 
 def test_odm_2_keeps_its_values_in_elements(read):

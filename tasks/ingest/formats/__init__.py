@@ -6,17 +6,18 @@ from pathlib import Path
 
 from trialpace.records.errors import InputError
 from trialpace.tasks.ingest.formats import archives
-from trialpace.tasks.ingest.formats.encodings import marked_encoding
 from trialpace.tasks.ingest.formats.source import EXPORT_LESS, MAX_ARCHIVE_DEPTH, MAX_FILE_BYTES, Source
 from trialpace.tasks.ingest.table import NotATable, Table
 
 # How each format starts, and the module whose `read_tables` reads it. The module is imported when needed.
-_READERS = (
+_BINARY_READERS = (
     (rb"HEADER RECORD\*{7}LIB|\0{12}\xc2\xea\x81\x60", "sas"),
     (rb"PAR[1E]\x15|PAR1.{0,64}[\0-\x08]", "parquet"),
     (rb"\xd0\xcf\x11\xe0", "workbook"),
-    (rb"\s*<(?:\?xml|!--|!DOCTYPE|\w[\w:]*[\s>])", "odm"),
-    (rb'\s*(?:\{\s*["}]|\[\s*[\[{\]])', "dataset_json"),
+)
+_TEXT_READERS = (
+    (r"\s*<(?:\?xml|!--|!DOCTYPE|\w[\w:]*[\s>])", "odm"),
+    (r'\s*(?:\{\s*["}]|\[\s*[\[{\]])', "dataset_json"),
 )
 _OTHER_FORMATS = {
     b"%PDF": "a PDF",
@@ -62,7 +63,7 @@ def open_tables(path: Path, encoding: str | None = None) -> list[Table]:
 def _tables(source: Source, limit: archives.UnpackLimit, depth: int) -> list[Table]:
     head = source.head()
     if not archives.is_packed(head):
-        return _read(_reader(source.name, head), source)
+        return _read(_reader(source), source)
     if depth == MAX_ARCHIVE_DEPTH:
         raise InputError(
             f"{source.name}: archives are nested more than {MAX_ARCHIVE_DEPTH} deep. Unpack it first."
@@ -103,7 +104,8 @@ def _tables(source: Source, limit: archives.UnpackLimit, depth: int) -> list[Tab
     return tables
 
 
-def _reader(name: str, head: bytes) -> str:
+def _reader(source: Source) -> str:
+    name, head = source.name, source.head()
     for start, what in _OTHER_FORMATS.items():
         if head.startswith(start):
             raise NotATable(
@@ -111,14 +113,13 @@ def _reader(name: str, head: bytes) -> str:
             )
     if head[257:262] == b"ustar" and b"\0" in head:
         raise NotATable(f"{name} is a tar archive, which trialpace does not read. Unpack it, or use ZIP.")
-    heads = [head]
-    if encoding := marked_encoding(head):
-        heads.append(head.decode(encoding, "ignore").lstrip("\ufeff").encode())
-    fitting = (module for one in heads for start, module in _READERS if re.match(start, one, re.DOTALL))
-    module = next(fitting, "delimited")
-    if module == "delimited" and re.match(rb'[^",;\t|]*\n(?:\{\s*"\w+"\s*:|<\?xml )', head):
+    for signature, module in _BINARY_READERS:
+        if re.match(signature, head, re.DOTALL):
+            return module
+    text = head.decode(source.encoding, "replace").lstrip("\ufeff")
+    if re.match(r'[^",;\t|{<]+\n(?:\{\s*"\w+"\s*:|<\?xml )', text.lstrip()):
         raise NotATable(f"{name} has text before its JSON or XML. Remove that, or export the file again.")
-    return module
+    return next((module for opening, module in _TEXT_READERS if re.match(opening, text)), "delimited")
 
 
 def _read(module: str, source: Source) -> list[Table]:

@@ -1,6 +1,5 @@
 """Reads CDISC Dataset-JSON 1.0 and 1.1, as one document or as a row on each line."""
 
-import io
 import json
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -11,7 +10,6 @@ from typing import Any, TextIO
 from trialpace.records.errors import InputError
 from trialpace.tasks.ingest.as_of import as_of_in_metadata
 from trialpace.tasks.ingest.date_text import SAS_ORIGIN
-from trialpace.tasks.ingest.formats.encodings import STRAY_BYTES, marked_encoding
 from trialpace.tasks.ingest.formats.source import (
     MAX_LINE_CHARACTERS,
     MAX_NESTING,
@@ -95,9 +93,8 @@ class _JsonStream:
 
 
 def _rows(source: Source, metadata: dict[str, Any]) -> Iterator[Any]:
-    encoding = marked_encoding(source.head()) or "utf-8"
-    with parsing(source.name, _KIND), source.open() as stream:
-        walker = _JsonStream(source.name, io.TextIOWrapper(stream, encoding, STRAY_BYTES))
+    with parsing(source.name, _KIND), source.text() as text:
+        walker = _JsonStream(source.name, text)
         if walker.take("{"):
             yield from walker.rows_in_object(metadata)
         while "datasetJSONVersion" in metadata and walker.next_character():

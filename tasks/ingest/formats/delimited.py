@@ -1,40 +1,32 @@
 """Reads text whose cells are split by commas, semicolons, tabs or bars."""
 
 import csv
-import io
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import islice
-from typing import Literal
 
 from trialpace.records.errors import InputError
 from trialpace.records.export import setting
 from trialpace.records.finding import finding
-from trialpace.tasks.ingest.formats.encodings import STRAY_BYTES, find_encoding
 from trialpace.tasks.ingest.formats.grid import TOP_ROWS, find_heading, grid_table
 from trialpace.tasks.ingest.formats.non_data_rows import Row
 from trialpace.tasks.ingest.formats.source import MAX_LINE_CHARACTERS, Source, damaged
-from trialpace.tasks.ingest.privacy import hidden_cells
-from trialpace.tasks.ingest.table import Cells, NotATable, Table
+from trialpace.tasks.ingest.table import Cells, NotATable, Table, hidden_cells
 
-Quoting = Literal["doubled", "backslash", "loose"]
 _IN_APOSTROPHES = re.compile(r"'[^'\n]*'([,;\t|])(?:'[^'\n]*'\1)*(?:'[^'\n]*')?\s*")
-
-
-class _Misquoted(InputError):
-    pass
 
 
 @dataclass
 class _Text:
     source: Source
-    encoding: str
     delimiter: str = ","
     quote: str = '"'
-    quoting: Quoting = "doubled"
+    backslashed: bool = False
+    """A quotation mark inside a cell follows a backslash, as secuTrial writes it, and is not doubled."""
     ends_in_line_end: bool = True
     last_row: tuple[int, int] = (0, 0)
     """The number and the width of the last row, once all have been read."""
@@ -44,67 +36,51 @@ class _Text:
     def lines(self) -> Iterator[str]:
         name = self.source.name
         line = "\n"
-        with self.source.open() as stream:
-            text = io.TextIOWrapper(stream, self.encoding, STRAY_BYTES, newline=None)
-            try:
-                while following := text.readline(MAX_LINE_CHARACTERS):
-                    if len(following) == MAX_LINE_CHARACTERS:
-                        raise InputError(
-                            f"{name} has a line of over {MAX_LINE_CHARACTERS:,} characters. Export it as CSV."
-                        )
-                    if "\0" in following:
-                        raise damaged(name, "it has zero bytes amid its text")
-                    # secuTrial writes a byte order mark before every cell, and DOS ends a file with 1A.
-                    if stripped := following.replace("\ufeff", "").rstrip("\x1a"):
-                        line = stripped
-                        yield (
-                            line.replace(f"\\{self.quote}", 2 * self.quote)
-                            if self.quoting == "backslash"
-                            else line
-                        )
-            except UnicodeError:
-                raise damaged(name, f"it is not {self.encoding.upper()} throughout") from None
+        with self.source.text() as text:
+            while following := text.readline(MAX_LINE_CHARACTERS):
+                if len(following) == MAX_LINE_CHARACTERS:
+                    raise InputError(
+                        f"{name} has a line of over {MAX_LINE_CHARACTERS:,} characters. Export it as CSV."
+                    )
+                if "\0" in following:
+                    raise damaged(name, "it has zero bytes amid its text")
+                # secuTrial writes a byte order mark before every cell, and DOS ends a file with 1A.
+                if stripped := following.replace("\ufeff", "").rstrip("\x1a"):
+                    line = stripped
+                    yield line.replace(f"\\{self.quote}", 2 * self.quote) if self.backslashed else line
         self.ends_in_line_end = line.endswith("\n")
 
     def rows(self) -> Iterator[Row]:
-        loose = self.quoting == "loose"
-        reader = csv.reader(
-            self.lines(),
-            delimiter=self.delimiter,
-            quotechar=self.quote,
-            skipinitialspace=True,
-            strict=not loose,
-        )
-        number = width = line = 0
-        try:
-            for row in reader:
-                number += 1
-                # A stray quote is harmless only while it swallows no line end.
-                if loose and any("\n" in cell for cell in row):
-                    break
-                if reader.line_num > line + 1 and (hidden := self._hidden_cells(row)):
-                    self.overfull[number] = len(row) + hidden
-                width, line = len(row), reader.line_num
-                yield row
-            else:
-                self.last_row = number, width
-                return
-        except csv.Error:
-            number += 1
-        raise _Misquoted(
-            f"{self.source.name}, row {number}: a quotation mark is not closed, so the file is cut off or "
-            "rows run together. Mend that row, or export the file again."
-        )
+        own_lines: list[str] = []
 
-    def _hidden_cells(self, row: Row) -> int:
-        return sum(hidden_cells(cell, self.delimiter) for cell in row if "\n" in cell)
+        def noted(line: str) -> str:
+            own_lines.append(line)
+            return line
+
+        reader = partial(csv.reader, delimiter=self.delimiter, quotechar=self.quote, skipinitialspace=True)
+        number = width = 0
+        try:
+            for row in reader(map(noted, self.lines())):
+                # A stray quote is harmless only while it swallows no line end.
+                if len(own_lines) > 1 or (row and "\n" in row[-1]):
+                    list(reader(own_lines, strict=True))
+                    if hidden := sum(hidden_cells(cell, self.delimiter) for cell in row if "\n" in cell):
+                        self.overfull[number + 1] = len(row) + hidden
+                own_lines.clear()
+                number, width = number + 1, len(row)
+                yield row
+        except csv.Error:
+            raise InputError(
+                f"{self.source.name}, row {number + 1}: a quotation mark is not closed, so the file is cut "
+                "off or rows run together. Mend that row, or export the file again."
+            ) from None
+        self.last_row = number, width
 
 
 def read_tables(source: Source) -> list[Table]:
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_CHARACTERS))
-    encoding, guessed = find_encoding(source)
-    text = _Text(source, encoding)
-    start = source.head().decode(encoding, "replace").split("\n")[:3]
+    text = _Text(source)
+    start = source.head().decode(source.encoding, "replace").split("\n")[:3]
     if any(re.search(r"[\x01-\x08\x0e-\x19]", line) for line in start):
         raise NotATable(
             f"{source.name} is in no format that trialpace reads. Export it as CSV, Excel, Parquet, SAS, "
@@ -113,24 +89,8 @@ def read_tables(source: Source) -> list[Table]:
     top = list(islice(text.lines(), TOP_ROWS))
     enclosed = next(filter(None, map(_IN_APOSTROPHES.fullmatch, top[:10])), None)
     text.delimiter, text.quote = (enclosed[1], "'") if enclosed else (_delimiter(top), '"')
-    if any(re.search(rf"\\{text.quote}[^,;\t|\n{text.quote}]", line) for line in top):
-        text.quoting = "backslash"
-
-    def rows() -> Iterator[Row]:
-        """Yields every row once, changing to another way of quoting if the file turns out to need it."""
-        done, failure = 0, None
-        for quoting in dict.fromkeys((text.quoting, "doubled", "backslash", "loose")):
-            text.quoting = quoting
-            try:
-                for row in islice(text.rows(), done, None):
-                    done += 1
-                    yield row
-                return
-            except _Misquoted as error:
-                failure = failure or error
-        raise InputError(str(failure))
-
-    table = grid_table(source.name, rows, "text")
+    text.backslashed = _has_backslashed_quotes(source, text.quote)
+    table = grid_table(source.name, text.rows, "text")
 
     def load(columns: Sequence[str]) -> Cells:
         cells = table.load(columns)
@@ -146,19 +106,28 @@ def read_tables(source: Source) -> list[Table]:
         if fused := [number for number, count in text.overfull.items() if count >= 2 * len(table.header)]:
             message = (
                 f"{source.name}, row {fused[0]}: a cell of several lines seems to hold further rows, as "
-                "happens between two stray quotation marks. Those rows are not counted. Check the cell, "
-                "and remove the marks if they are stray."
+                "happens between two stray quotation marks. Those rows would not be counted. Remove the "
+                "marks, or take the rows out of the cell."
             )
-            findings += (finding("warning", "rows_inside_a_cell", message, fused),)
-        if guessed and not all("".join(cells.text[column].unique()).isascii() for column in columns):
+            findings += (finding("error", "rows_inside_a_cell", message, fused),)
+        used = "".join("".join(cells.text[column].unique()) for column in columns)
+        is_guess = not (source.named_encoding or source.encoding.startswith("utf"))
+        if "\ufffd" in used or (is_guess and not used.isascii()):
             message = (
-                f"{source.name} is not UTF-8 throughout, and was read as {encoding}. If the sites' names "
-                f"look wrong, name the encoding with {setting('encoding', 'NAME')}."
+                f"{source.name} was read as {source.encoding}. If the sites' names look wrong, save it as "
+                f"UTF-8 or, for an export, name its encoding with {setting('encoding', 'NAME')}."
             )
             findings += (finding("info", "encoding_guessed", message),)
         return replace(cells, findings=findings, open_ended=open_ended)
 
     return [replace(table, load=load)]
+
+
+def _has_backslashed_quotes(source: Source, quote: str) -> bool:
+    """Looks for a backslash and quote that cannot be the end of a cell, or half of a doubled quote."""
+    escaped = re.compile(rf"\\{quote}(?:[^,;\t|\n{quote}]|{quote}[,;\t|\n])")
+    with source.text() as text:
+        return any(map(escaped.search, iter(lambda: text.read(1 << 20), "")))
 
 
 def _split(lines: Sequence[str], delimiter: str) -> list[Row]:

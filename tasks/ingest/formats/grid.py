@@ -16,13 +16,14 @@ from trialpace.tasks.ingest.date_text import is_date
 from trialpace.tasks.ingest.formats.non_data_rows import Row, is_note, is_ruled_line, is_total, is_units
 from trialpace.tasks.ingest.formats.source import check_rows
 from trialpace.tasks.ingest.layout import SCREEN_FAILURE
-from trialpace.tasks.ingest.privacy import holds_rows, is_data
 from trialpace.tasks.ingest.table import (
     PEEK_ROWS,
     Cells,
     NotATable,
     Table,
     fused_cells,
+    holds_rows,
+    is_data,
     text_frame,
     unique_names,
 )
@@ -105,12 +106,15 @@ def _name_the_same(upper: Row, lower: Row) -> bool:
     )
 
 
-def grid_table(name: str, rows: Callable[[], Iterator[Row]], format: str) -> Table:
-    """Makes a table of a file's rows. Each call of `rows` starts again at the first."""
+def grid_table(name: str, rows: Callable[[], Iterator[Row]], format: str, headed: bool = True) -> Table:
+    """Makes a table of a file's rows. Each call of `rows` starts again at the first.
+
+    Unless it is `headed`, its columns are named by their positions.
+    """
     top = list(islice(rows(), TOP_ROWS))
     if not any(cell.strip() for row in top for cell in row):
         raise NotATable(f"{name} is empty. Export it again.")
-    heading = find_heading(top)
+    heading = find_heading(top) if headed else Heading(0, [""] * max(map(len, top)), height=0)
     if heading is None:
         raise NotATable(
             f"{name} has no header row. Export it as CSV with column names, or add a first row such as "
@@ -126,10 +130,19 @@ def grid_table(name: str, rows: Callable[[], Iterator[Row]], format: str) -> Tab
     first = [
         row for row in top[start : start + PEEK_ROWS] if not (is_total(row, roles) or is_ruled_line(row))
     ]
+
+    def load(columns: Sequence[str]) -> Cells:
+        if {len(row) for row in first if row} == {len(header) + 1} and _starts_with_row_names(first):
+            raise InputError(
+                f"{name} has one cell more in each row than in its header, as when R writes its row names. "
+                "Write it with row.names = FALSE, or put one more name at the start of the header."
+            )
+        return _body(name, heading, enumerate(islice(rows(), start, None), start + 1), columns)
+
     return Table(
         name=name,
         header=header,
-        load=lambda columns: _body(name, heading, enumerate(islice(rows(), start, None), start + 1), columns),
+        load=load,
         peek=cache(
             lambda: {
                 column: [tidy(row[position]) for row in first if position < len(row)]
@@ -141,6 +154,12 @@ def grid_table(name: str, rows: Callable[[], Iterator[Row]], format: str) -> Tab
         as_of=_stated_date(preamble),
         format=format,
     )
+
+
+def _starts_with_row_names(rows: Sequence[Row]) -> bool:
+    """Tells whether the first cells are numbers, and the last are not just a closing separator."""
+    numbers = [row[0] for row in rows if row]
+    return all(map(str.isdigit, numbers)) and any(row[-1].strip() for row in rows if row)
 
 
 def _stated_date(preamble: Iterable[Row]) -> AsOf | None:

@@ -1,17 +1,12 @@
 """Reads CDISC ODM XML, snapshot or transactional, as a row for each item group of each subject."""
 
-import codecs
-import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from xml.parsers import expat
 
 from trialpace.records.errors import InputError
-from trialpace.records.export import setting
-from trialpace.records.wording import quoted
 from trialpace.tasks.ingest.as_of import as_of_in_metadata
 from trialpace.tasks.ingest.column_names import tidy
-from trialpace.tasks.ingest.formats.encodings import marked_encoding
 from trialpace.tasks.ingest.formats.source import MAX_NESTING, Source, check_rows, damaged
 from trialpace.tasks.ingest.table import Cells, NotATable, Table, text_frame
 
@@ -19,8 +14,6 @@ SUBJECT, SITE, COUNTRY = "SubjectKey", "Location", "FacilityCountry"
 _LEVELS = ("StudyEvent", "Form", "ItemGroup")
 _SUBJECT_ATTRIBUTES = ("StudySubjectID", "SubjectName", "EnrollmentDate", "Status")
 _PEEK_VALUES = 8
-_WIDER_ENCODINGS = {"shift_jis": "cp932", "windows-31j": "cp932", "gb2312": "gb18030", "euc-kr": "cp949"}
-"""Windows writes the wider encoding under the name of the narrower."""
 
 Place = tuple[str, ...]
 """The OID and repeat key of an event, then of a form, then of an item group, as far down as it goes."""
@@ -63,23 +56,18 @@ class _Transactions:
         parser.StartElementHandler, parser.EndElementHandler = self._start, self._end
         parser.CharacterDataHandler = self._characters
         parser.EntityDeclHandler = self._refuse_entity
-        encoding = _encoding(source)
         try:
             # Expat knows no encoding of several bytes, such as Shift JIS, but Unicode's own.
-            for number, text in enumerate(codecs.iterdecode(source.chunks(), encoding)):
-                parser.Parse((text if number else text.lstrip("\ufeff \t\r\n")).encode(), False)
+            with source.text() as text:
+                parser.Parse(text.read(4096).lstrip("\ufeff \t\n").encode(), False)
+                while more := text.read(1 << 20):
+                    parser.Parse(more.encode(), False)
             parser.Parse(b"", True)
         except InputError:
             raise
-        except (expat.ExpatError, LookupError, ValueError) as error:
+        except (expat.ExpatError, ValueError):
             if not self._path and b"<html" in source.head().lower():
                 raise self._not_odm("html") from None
-            if isinstance(error, LookupError | UnicodeError) and "end of data" not in str(error):
-                # An archive may hold such a file beside its data.
-                raise (InputError if b"ODM" in source.head() else NotATable)(
-                    f"{self.name} cannot be read as {quoted(encoding)}. Export it as UTF-8, or name its "
-                    f"encoding with {setting('encoding', 'NAME')}."
-                ) from None
             raise damaged(
                 self.name, f"its XML breaks off or is malformed at line {parser.ErrorLineNumber}"
             ) from None
@@ -224,16 +212,6 @@ class _Transactions:
         )
         country = self.countries.get(subject.study, "") if self.open_clinica else ""
         return {SUBJECT: key, SITE: site, COUNTRY: country.strip(), **subject.attributes}
-
-
-def _encoding(source: Source) -> str:
-    """Takes the byte order mark's word, else the user's, else the XML declaration's."""
-    head = source.head()
-    declared = re.match(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""", head)
-    stated = declared[1].decode() if declared else "utf-8"
-    # A declaration that can be read as single bytes is not in UTF-16, whatever it says.
-    stated = "utf-8" if stated.lower().startswith("utf") else _WIDER_ENCODINGS.get(stated.lower(), stated)
-    return marked_encoding(head) or source.encoding or stated
 
 
 def read_tables(source: Source) -> list[Table]:

@@ -12,7 +12,7 @@ import pyreadstat
 from trialpace.tasks.ingest.as_of import as_of_in_metadata
 from trialpace.tasks.ingest.date_text import SAS_ORIGIN
 from trialpace.tasks.ingest.formats.source import MAX_ROWS, Source, check_rows, damaged, parsing
-from trialpace.tasks.ingest.formats.typed import typed_table
+from trialpace.tasks.ingest.formats.typed import as_texts, typed_table
 from trialpace.tasks.ingest.table import Table
 
 _CARD = 80
@@ -58,14 +58,16 @@ def _table(source: Source, transport: bool) -> Table:
 
     def parse(**options: Any) -> Any:
         with parsing(source.name, "a SAS data set"), source.open() as stream:
-            try:
-                return reader(stream, output_format="dict", encoding=source.encoding, **options)
-            except (UnicodeDecodeError, pyreadstat.ReadstatError):
-                # A transport file does not say how its text is encoded.
-                stream.seek(0)
-                return reader(stream, output_format="dict", encoding="WINDOWS-1252", **options)
+            # Latin-1 keeps every byte as it is. SAS states no encoding, or often a wrong one.
+            return reader(stream, output_format="dict", encoding="ISO-8859-1", **options)
 
     _, metadata = parse(metadataonly=True)
+
+    def decoded(values: Iterable[object]) -> list[str]:
+        # Most columns are plain ASCII, which needs no decoding.
+        cells = [v.encode("latin-1") if isinstance(v, str) and not v.isascii() else v for v in values]
+        return as_texts(cells, source.named_encoding)
+
     names = metadata.column_names
     if not names or not all(names):
         raise damaged(source.name, "its columns have no names")
@@ -77,10 +79,11 @@ def _table(source: Source, transport: bool) -> Table:
         wanted = [names[position] for position in positions]
         columns, _ = parse(usecols=wanted, row_limit=limit or MAX_ROWS + 1)
         with parsing(source.name, "a SAS data set"):
-            return [columns[name] for name in wanted]
+            return [decoded(columns[name]) for name in wanted]
 
-    table = typed_table(source.name, names, read, "sas")
-    labels = {name: label for name, label in zip(table.header, metadata.column_labels, strict=False) if label}
+    table = typed_table(source.name, decoded(names), read, "sas")
+    stated = zip(table.header, decoded(metadata.column_labels), strict=False)
+    labels = {name: label for name, label in stated if label}
     return replace(
         table, labels=labels, as_of=as_of_in_metadata(metadata.modification_time), date_origin=SAS_ORIGIN
     )

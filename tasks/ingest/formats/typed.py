@@ -8,15 +8,14 @@ import numpy as np
 import pandas as pd
 
 from trialpace.tasks.ingest.column_names import role_of
-from trialpace.tasks.ingest.formats.encodings import STRAY_BYTES
-from trialpace.tasks.ingest.formats.source import check_rows
-from trialpace.tasks.ingest.privacy import is_data
+from trialpace.tasks.ingest.formats.source import check_rows, encoding_of
 from trialpace.tasks.ingest.table import (
     PEEK_ROWS,
     Cells,
     NotATable,
     Table,
     fused_cells,
+    is_data,
     text_frame,
     unique_names,
 )
@@ -35,9 +34,16 @@ def as_text(value: object) -> str:
         return "" if np.isnan(number) else str(int(value)) if number.is_integer() else str(value)
     if isinstance(value, dt.datetime):
         return value.isoformat(timespec="seconds").removesuffix("T00:00:00")
-    if isinstance(value, bytes):
-        return value.decode("utf-8", STRAY_BYTES)
     return str(value)
+
+
+def as_texts(values: Iterable[object], encoding: str | None = None) -> list[str]:
+    """Turns a column into text. Its cells of bytes are decoded alike, in `encoding` if that is known."""
+    cells = list(values)
+    if raw := dict.fromkeys(cell for cell in cells if isinstance(cell, bytes)):
+        encoding = encoding_of(b"\n".join(raw), encoding)
+        cells = [cell.decode(encoding, "replace") if isinstance(cell, bytes) else cell for cell in cells]
+    return list(map(as_text, cells))
 
 
 def typed_table(name: str, names: Sequence[str], read: ReadColumns, format: str, first_row: int = 1) -> Table:
@@ -45,9 +51,7 @@ def typed_table(name: str, names: Sequence[str], read: ReadColumns, format: str,
 
     def columns_of(columns: Sequence[str], limit: int | None) -> dict[str, list[str]]:
         values = read([header.index(column) for column in columns], limit)
-        return {
-            column: list(map(as_text, cells))[:limit] for column, cells in zip(columns, values, strict=True)
-        }
+        return {column: as_texts(cells)[:limit] for column, cells in zip(columns, values, strict=True)}
 
     def load(columns: Sequence[str]) -> Cells:
         text = columns_of(columns or header[:1], None)

@@ -1,4 +1,4 @@
-"""Reads Excel workbooks, xlsx and xls. Each visible sheet is a table."""
+"""Reads Excel workbooks, xlsx and xls. Each visible sheet with a header is a table."""
 
 import datetime as dt
 import io
@@ -6,6 +6,7 @@ import re
 import zipfile
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache, partial
 
@@ -17,7 +18,7 @@ from trialpace.tasks.ingest.formats.grid import grid_table
 from trialpace.tasks.ingest.formats.non_data_rows import Row
 from trialpace.tasks.ingest.formats.source import MAX_SHEET_CELLS, Source, parsing, password_protected
 from trialpace.tasks.ingest.formats.typed import as_text
-from trialpace.tasks.ingest.table import NotATable, Table
+from trialpace.tasks.ingest.table import NotATable, PassedOver, Table
 
 _CELL_WITH_CONTENT = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>]*(?<!/)>')
 _KIND = "an Excel workbook"
@@ -86,11 +87,11 @@ def read_tables(source: Source) -> list[Table]:
         except PasswordError:
             raise password_protected(source.name) from None
         origin = dt.date(1904, 1, 1) if _counts_from_1904(content) else None
-        titles = [
-            sheet.name
+        visible = {
+            sheet.name: sheet.visible == SheetVisibleEnum.Visible
             for sheet in workbook.sheets_metadata
-            if sheet.typ == SheetTypeEnum.WorkSheet and sheet.visible == SheetVisibleEnum.Visible
-        ]
+            if sheet.typ == SheetTypeEnum.WorkSheet
+        }
 
     @lru_cache(maxsize=1)
     def sheet_called(title: str) -> CalamineSheet:
@@ -100,13 +101,21 @@ def read_tables(source: Source) -> list[Table]:
         with parsing(source.name, _KIND):
             yield from _rows_of(sheet_called(title))
 
-    tables, refusals = [], []
-    for title in titles:
+    def table_of(title: str, headed: bool = True) -> Table:
         name = f"{source.name}, sheet {quoted(title)}"
+        return replace(grid_table(name, partial(rows, title), "workbook", headed), date_origin=origin)
+
+    tables, refusals, passed_over = [], [], []
+    for title, is_visible in visible.items():
         try:
-            tables.append(replace(grid_table(name, partial(rows, title), "workbook"), date_origin=origin))
+            if is_visible:
+                tables.append(table_of(title))
+            else:
+                passed_over.append(PassedOver(table_of(title), "is hidden", "unhide it"))
         except NotATable as refusal:
-            refusals.append(refusal)
+            refusals += [refusal] if is_visible else []
+            with suppress(NotATable):
+                passed_over.append(PassedOver(table_of(title, False), "has no header row", "give it one"))
     if not tables:
         raise refusals[0] if refusals else NotATable(f"{source.name} has no visible sheet. Export it again.")
-    return tables
+    return [replace(table, passed_over=tuple(passed_over)) for table in tables]

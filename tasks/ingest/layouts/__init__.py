@@ -10,7 +10,7 @@ from trialpace.records.wording import did_you_mean, quoted, quoted_list
 from trialpace.tasks.ingest import column_names
 from trialpace.tasks.ingest.columns import clear_date
 from trialpace.tasks.ingest.layout import SCREEN_FAILURE, Layout
-from trialpace.tasks.ingest.layouts import cdisc, edc, reshaping, secutrial
+from trialpace.tasks.ingest.layouts import cdisc, edc, reshaping, secutrial, sheets
 from trialpace.tasks.ingest.table import Table, names_of
 
 
@@ -21,7 +21,7 @@ def _find_layout(tables: Sequence[Table], settings: ExportSettings, remembered_d
 
 def _recognize(tables: Sequence[Table], settings: ExportSettings, remembered_date: str | None) -> Layout:
     if settings.table:
-        tables = _called(tables, settings.table)
+        tables = _chosen(tables, settings.table)
     if len(studies := {table.study: table for table in tables if table.study}) > 1:
         example = next(iter(studies.values())).short_name
         raise InputError(
@@ -30,13 +30,13 @@ def _recognize(tables: Sequence[Table], settings: ExportSettings, remembered_dat
         )
     date = settings.date or remembered_date
     tables = [table for table in tables if not cdisc.is_adtte(table)] or tables
-    if settings.reads_events and (layout := cdisc.recognize_adtte(tables[0])):
+    if layout := cdisc.recognize_adtte(tables[0]):
         return layout
     if layout := cdisc.recognize_sdtm(tables, settings) or secutrial.recognize(tables, date):
         return layout
-    layouts = [_layout_of(table) for table in tables]
+    layouts = every = [_layout_of(table) for table in tables]
     tests: tuple[Callable[[Layout], object], ...] = (
-        lambda layout: date and layout.table.has(date),
+        lambda layout: sheets.column_called(layout.table, date),
         lambda layout: key(clear_date(layout) or "date") not in column_names.PLAIN_DATE,
         lambda layout: layout.columns.get("subject") or layout.table.find(*column_names.SUBJECT),
         lambda layout: layout.columns.get("date") or clear_date(layout),
@@ -46,15 +46,7 @@ def _recognize(tables: Sequence[Table], settings: ExportSettings, remembered_dat
     for narrower in tests:
         if len(layouts) > 1:
             layouts = list(filter(narrower, layouts)) or layouts
-    if len(layouts) == 1:
-        return layouts[0]
-    parts = tuple(layout.table for layout in layouts)
-    if len({frozenset(map(key, part.header)) for part in parts}) > 1:
-        raise InputError(
-            f"{names_of(parts, 8)} could each hold the enrollments. Give one file, name "
-            f"its date column with --date, or choose with {setting('table', 'NAME')}."
-        )
-    return replace(layouts[0], table=reshaping.stacked(parts), parts=parts)
+    return sheets.joined(layouts, [layout for layout in every if layout not in layouts], settings, date)
 
 
 def find_layouts(
@@ -80,6 +72,22 @@ def _layout_of(table: Table) -> Layout:
         if layout := recognize(table):
             return layout
     return Layout("table", table, undated_is_usual=False)
+
+
+def _chosen(tables: Sequence[Table], choice: str) -> list[Table]:
+    """Applies the setting `table`: a table's name, or "not" and the names of those to leave out."""
+    if not choice.startswith("not ") or any(key(table.short_name) == key(choice) for table in tables):
+        return [replace(table, passed_over=()) for table in _called(tables, choice)]
+    unwanted = set(map(key, sheets.alternatives(choice.removeprefix("not "))))
+    if not (kept := [table for table in tables if key(table.short_name) not in unwanted]):
+        raise InputError(f"table = {quoted(choice)} leaves nothing to read. Correct it, or remove it.")
+    return [
+        replace(
+            table,
+            passed_over=tuple(one for one in table.passed_over if key(one.table.short_name) not in unwanted),
+        )
+        for table in kept
+    ]
 
 
 def _called(tables: Sequence[Table], name: str) -> list[Table]:

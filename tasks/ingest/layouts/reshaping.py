@@ -6,13 +6,12 @@ from functools import cache
 
 import pandas as pd
 
-from trialpace.records.finding import finding
 from trialpace.records.wording import quoted
 from trialpace.tasks.ingest import column_names
 from trialpace.tasks.ingest.date_text import is_date
 from trialpace.tasks.ingest.layout import Layout
 from trialpace.tasks.ingest.privacy import labels_of, refuse_ids_among
-from trialpace.tasks.ingest.table import Cells, Table, names_of
+from trialpace.tasks.ingest.table import Cells, Table
 
 
 def one_row_for_each_item(table: Table) -> Table:
@@ -116,28 +115,3 @@ def counts_across(table: Table) -> Layout | None:
     long = replace(table, header=(*others, "period", "count in period"), load=lambda _: melted())
     columns = {"subject": None, "date": "period", "count": "count in period"}
     return Layout("counts by site", long, columns=columns, undated_is_usual=False)
-
-
-def stacked(tables: Sequence[Table]) -> Table:
-    """Joins files or sheets with the same columns, such as one for each site, into one table."""
-    name = names_of(tables)
-    message = f"Read {name} as one table, each with its own row numbers."
-    joined = finding("info", "tables_joined", message)
-    if not tables[0].find(*column_names.SUBJECT):
-        message += " Without subjects, one that repeats another cannot be seen, and would count twice."
-        joined = finding("warning", "tables_joined", message)
-
-    def load(columns: Sequence[str]) -> Cells:
-        texts = []
-        findings = [joined]
-        fused: dict[str, str] = {}
-        for table in tables:
-            cells = table.load(own := [table.require(column, "joining the tables") for column in columns])
-            texts.append(cells.text[own].set_axis(list(columns), axis="columns"))
-            findings += cells.findings
-            fused |= {
-                ours: cells.fused[its] for ours, its in zip(columns, own, strict=True) if its in cells.fused
-            }
-        return Cells(pd.concat(texts), tuple(findings), fused=fused)
-
-    return replace(tables[0], name=name, load=load)
