@@ -6,6 +6,9 @@ from collections.abc import Collection
 from difflib import get_close_matches
 from functools import cache, lru_cache
 
+UNNAMED = "Unnamed"
+"""Starts the name of a site or cohort whose own name is not known to be safe to print."""
+
 _STRAIGHT = str.maketrans("\u2018\u2019\u201c\u201d\u2010\u2011\u2012\u2013\u2014\u2212", "''\"\"------")
 
 
@@ -32,6 +35,10 @@ def site_key(site: str) -> str:
     """Gives what a site's spellings share, whatever their case, spacing, width or closing full stop."""
     bare = re.sub(r"\s+", "", as_typed(site).casefold())
     return bare.rstrip(".,;:\u3002") or bare
+
+
+def is_unnamed(site: str) -> bool:
+    return site.startswith(f"{UNNAMED} site ")
 
 
 def loose_site_key(site: str) -> str:
@@ -74,6 +81,10 @@ def _codes() -> dict[str, str]:
     return codes
 
 
+def is_country(name: str) -> bool:
+    return key(name) in _codes()
+
+
 def country_code(name: str) -> str:
     """Gives the code of a country, or the text as it is when it names none."""
     return _codes().get(key(name), name)
@@ -81,7 +92,7 @@ def country_code(name: str) -> str:
 
 def misspelled(name: str, countries: Collection[str]) -> str | None:
     """Finds the one of these codes that the text nearly names, if it names no country."""
-    if name in countries or key(name) in _codes():
+    if name in countries or is_country(name):
         return None
     spellings = [spelling for spelling, code in _codes().items() if code in countries]
     return next((_codes()[near] for near in get_close_matches(key(name), spellings, 1, 0.8)), None)

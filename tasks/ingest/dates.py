@@ -23,8 +23,7 @@ from trialpace.tasks.ingest.date_text import (
     is_marker,
     read_date,
 )
-from trialpace.tasks.ingest.privacy import is_like_a_name, series_of, shape
-from trialpace.tasks.ingest.table import Table, cells_where
+from trialpace.tasks.ingest.table import Table, cells_where, series_of, shape
 
 ORDER_IN_WORDS: dict[DateOrder, str] = {"dmy": "day-first", "mdy": "month-first"}
 _SET_ORDER = 'Pass --date-order dmy or mdy, or set date_order = "dmy" or "mdy" under [export] in study.toml.'
@@ -59,8 +58,6 @@ class DateColumn:
     """Day 0 of dates that are numbers."""
     private: Collection[str] = ()
     """Values that a message must not quote: the subjects."""
-    beside_unmapped: bool = False
-    """The table has columns that nobody asked for, whose cells a damaged row may have moved here."""
 
     @cached_property
     def written(self) -> dict[str, ParsedDate]:
@@ -75,26 +72,16 @@ class DateColumn:
         return f"row {row}: text shaped like {quoted(shape(text))}"
 
     def _may_quote(self, text: str) -> bool:
+        """Allows only a date's own numbers and words, formed like no id, and in a year of the study."""
         # A row whose cells have changed places has its date among the subjects.
-        ids = [one for one in self.private if one and not is_date(one)]
-        if len(text) > 40 or text in self.private or series_of(text) in map(series_of, ids):
+        ids = (series_of(one) for one in self.private if not is_date(one))
+        if len(text) > 40 or not (is_date(text) or is_attempt_at_date(text)) or series_of(text) in ids:
             return False
-        if is_date(text) or is_attempt_at_date(text):
-            return not self._may_be_a_birth(text)
-        if self.beside_unmapped or is_like_a_name(text):
-            return False
-        # Words can be no id where all ids have digits, and a short number none where all have letters.
-        mark = r"[^\W\d]" if re.fullmatch(r"\d{1,4}", text) else "" if re.search(r"\d", text) else r"\d"
-        return all(mark and re.search(mark, one) for one in ids)
-
-    def _may_be_a_birth(self, text: str) -> bool:
-        """Tells whether a date lies over five years before the median, or an empty year lies between."""
         stated = re.search(r"(?:19|20)\d\d", text)
         year = read_date(text).year or (int(stated[0]) if stated else 0)
-        years = sorted(date.year for date in self.written.values() if date.year)
-        usual = years[len(years) // 2] if len(years) > 1 else dt.date.today().year - 5
-        apart = len(years) > 1 and not set(range(year + 1, usual)) <= set(years)
-        return year >= 1900 and (year < usual - 5 or apart)
+        years = [date.year for date in self.written.values() if date.year]
+        usual = np.median(years) if len(years) > 1 else dt.date.today().year - 5
+        return bool(year < 1900 or year >= usual - 1 or years.count(year) > 2)
 
 
 def date_column(
@@ -102,7 +89,6 @@ def date_column(
     name: str,
     cells: "pd.Series[str]",
     subjects: Collection[str],
-    mapped: Collection[str],
     settings: ExportSettings,
 ) -> DateColumn:
     """Makes an export's column of dates, with blanks for the codes that the settings call missing."""
@@ -115,7 +101,6 @@ def date_column(
         f"{table.name}, column {quoted(name)}",
         settings.date_origin or table.date_origin,
         frozenset(subjects),
-        not set(table.header) <= set(mapped),
     )
 
 

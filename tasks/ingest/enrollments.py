@@ -12,6 +12,7 @@ from trialpace.records.finding import Finding, finding
 from trialpace.records.names import key
 from trialpace.records.wording import plural, quoted
 from trialpace.tasks.ingest import findings as checks
+from trialpace.tasks.ingest.birth_dates import without_birth_dates
 from trialpace.tasks.ingest.column_names import is_personal, may_identify, role_of
 from trialpace.tasks.ingest.columns import Columns, choose_columns, date_candidates, unclear_date
 from trialpace.tasks.ingest.counts import last_zero, one_row_each, read_counts, without_totals
@@ -22,7 +23,7 @@ from trialpace.tasks.ingest.identities import identities_of, one_copy_of_each
 from trialpace.tasks.ingest.layout import Layout
 from trialpace.tasks.ingest.layout_changes import LISTED_SUBJECT, settings_digest
 from trialpace.tasks.ingest.layouts.cdisc import telling_apart
-from trialpace.tasks.ingest.privacy import without_birth_dates
+from trialpace.tasks.ingest.privacy import counts_by, is_named_for_sites
 from trialpace.tasks.ingest.selection import (
     choose_rows,
     conditions_of,
@@ -70,7 +71,7 @@ def count_enrollments(
     wanted = [*mapped, *conditions, *(rule.column for rule in exclusions), *allocations, *studies]
     whole = one_copy_of_each(table.name, table.load(list(dict.fromkeys(wanted))), columns["subject"], date)
     subjects = whole.of(columns["subject"])
-    column = date_column(table, date or "", whole.of(date), subjects.tolist(), mapped, settings)
+    column = date_column(table, date or "", whole.of(date), subjects.tolist(), settings)
     _refuse_cut_date(layout, whole, date)
     order = settings.date_order or order_of(
         column, remembered.date_order if remembered else None, layout.date_order
@@ -80,7 +81,7 @@ def count_enrollments(
     cells, column = replace(whole, text=whole.text[~later]), replace(column, values=column.values[~later])
     # Tables that are joined repeat their row numbers, so rows are known by position from here on.
     text = cells.text.reset_index(drop=True)
-    rows, findings = identities_of(layout, columns, cells, settings)
+    rows, findings = identities_of(layout, columns, cells)
     if (outcome := columns["screen_outcome"]) and outcome not in conditions:
         exclusions += named_outcome(outcome, text[outcome], settings.screen_outcome_codes)
     spanning = rows["subject_id"] if layout.several_rows and columns["subject"] else None
@@ -94,7 +95,7 @@ def count_enrollments(
             error = unclear_date(layout, candidates)
             listed = rows[keep] if spanning is None else rows[keep].drop_duplicates("subject_id")
             error.columns, error.layout, error.subjects = columns.by_role, layout.name, len(listed)
-            error.by_site = {str(site): int(n) for site, n in listed.groupby("site_id").size().items()}
+            error.by_site = counts_by(listed, "site_id", is_named_for_sites(columns["site"]))
             raise error
 
     kept = replace(column, values=column.values.where(keep.to_numpy(), ""))

@@ -36,7 +36,7 @@ class EventRows:
         """Reads a column's `day` and `kind` of date. Without a name, all are missing."""
         cells = self.text[name] if name else pd.Series("", self.text.index, "str")
         ids = self.subject.dropna().tolist()
-        column = date_column(self.table, name or "", cells.set_axis(self.row), ids, (), self.settings)
+        column = date_column(self.table, name or "", cells.set_axis(self.row), ids, self.settings)
         order = self.settings.date_order or order_of(column, self.order, None)
         return read_dates(column, order).set_axis(self.text.index)
 

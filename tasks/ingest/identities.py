@@ -4,32 +4,23 @@ All stay text: 001017 and 1017 are two subjects, while "Site 1" and "SITE  1" ar
 """
 
 from collections import Counter
-from collections.abc import Collection
 from dataclasses import replace
 
 import pandas as pd
 
 from trialpace.records.errors import InputError
-from trialpace.records.export import ExportSettings
 from trialpace.records.finding import Finding, finding
 from trialpace.records.names import country_code, key, site_key
-from trialpace.records.wording import listed, plural, quoted
-from trialpace.tasks.ingest.column_names import is_personal, may_identify
+from trialpace.records.wording import plural, quoted
+from trialpace.tasks.ingest.column_names import identifies
 from trialpace.tasks.ingest.columns import Columns
 from trialpace.tasks.ingest.date_text import is_date
 from trialpace.tasks.ingest.layout import Layout
-from trialpace.tasks.ingest.privacy import (
-    labels_of,
-    misplaced_cell,
-    personal_column,
-    refuse_ids_among,
-    refuse_personal_column,
-)
-from trialpace.tasks.ingest.table import Cells, Table, cells_where, translated
+from trialpace.tasks.ingest.privacy import personal_column
+from trialpace.tasks.ingest.table import Cells, cells_where, translated
 
 SHEET_ERRORS = ("#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!")
 _BLANK = {"", "N/A", "n/a", "NULL", "null", "NaN", "nan", "<NA>", "None", ".", "-", *SHEET_ERRORS}
-_MOST_SITES_OF_ONE = 50
 _SITE_THEN_NUMBER = r"^(.+)[-_/. ][^-_/. ]+$"
 
 
@@ -46,8 +37,9 @@ def one_spelling(name: str, sites: "pd.Series[str]") -> tuple["pd.Series[str]", 
     changed = {site: other for site, other in spelling.items() if site != other}
     if not changed:
         return sites, []
-    pairs = listed([f"{quoted(site)} as {quoted(other)}" for site, other in changed.items()], 3)
-    message = f"{name}: sites that differ only in case, spacing or typography are one site. Read {pairs}."
+    message = (
+        f"{name}: names that differ only in case, spacing or typography are one, in their usual spelling."
+    )
     rows = sites.index[sites.isin(list(changed))]
     return translated(sites, spelling), [finding("info", "site_spelling", message, rows)]
 
@@ -60,11 +52,6 @@ def sites_in_subjects(place: str, subjects: "pd.Series[str]") -> "pd.Series[str]
             f"{place} is given as both subject and site, so each id must be a site, a hyphen and a number. "
             f"Row {subjects.index[without][0]} is not. Correct it, or name another column as the site."
         )
-    # In 1015-AB or 1015-2026 it is the start that tells the subjects apart.
-    ids = subjects.dropna().drop_duplicates()
-    numbered = ids.str.contains(r"\d[^-_/. ]*$").all()
-    if len(ids) >= (_MOST_SITES_OF_ONE if numbered else 3) and sites.nunique() >= 0.9 * len(ids):
-        raise personal_column(place, "site")
     return sites
 
 
@@ -88,9 +75,7 @@ def country_codes(values: "pd.Series[str]") -> "pd.Series[str]":
     return translated(values, codes)
 
 
-def identities_of(
-    layout: Layout, columns: Columns, cells: Cells, settings: ExportSettings
-) -> tuple[pd.DataFrame, list[Finding]]:
+def identities_of(layout: Layout, columns: Columns, cells: Cells) -> tuple[pd.DataFrame, list[Finding]]:
     """Reads the `row`, `subject_id`, `site_id`, `country` and `cohort` of every row."""
     text, name = cells.text, layout.table.name
 
@@ -99,7 +84,14 @@ def identities_of(
 
     cells.refuse_fused(*(columns[role] for role in ("subject", "site", "country", "cohort")))
     subjects = blank_as_missing(of("subject"))
-    _refuse_personal_labels(layout.table, columns, cells, subjects, settings.site_aliases)
+    for role in ("site", "country", "cohort"):
+        # An id may start with its site.
+        if (
+            (column := columns[role])
+            and identifies(column)
+            and (role, column) != ("site", columns["subject"])
+        ):
+            raise personal_column(f"{name}, column {quoted(column)}", role)
     if (site := columns["site"]) and site == columns["subject"]:
         sites = sites_in_subjects(f"{name}, column {quoted(site)}", subjects)
     else:
@@ -119,40 +111,6 @@ def identities_of(
         for column in ("site_id", "country", "cohort"):
             rows[column] = rows[column].fillna(rows.groupby("subject_id")[column].transform("first"))
     return rows, findings
-
-
-def _refuse_personal_labels(
-    table: Table, columns: Columns, cells: Cells, subjects: "pd.Series[str]", aliases: Collection[str]
-) -> None:
-    """Guards the three columns whose values are printed. A site that has an alias is known to be one."""
-    known = set(map(site_key, aliases))
-    for role in ("site", "country", "cohort"):
-        if not (column := columns[role]):
-            continue
-        place, values = f"{table.name}, column {quoted(column)}", blank_as_missing(cells.of(column))
-        if column == columns["subject"]:
-            if role != "site":
-                raise personal_column(place, role)
-            continue
-        if known:
-            values = values.mask(cells_where(values, lambda one: site_key(one) in known))
-        labels = labels_of(values, subjects)
-        # A row of counts is no subject, and its "id" or "name" is a site's.
-        if not columns["count"] or (may_identify(column) and key(column) not in ("id", "name")):
-            refuse_personal_column(place, column, role, labels)
-        refuse_ids_among(place, labels, subjects)
-        if table.personal_columns and not columns["count"]:
-            _refuse_copied_names(place, values, table)
-
-
-def _refuse_copied_names(place: str, labels: "pd.Series[str]", table: Table) -> None:
-    """Refuses a label that one row alone has, and that repeats the name or birth date in that row."""
-    lone = labels[~labels.duplicated(keep=False) & (labels.str.len() > 2)]
-    for _, personal in table.personal_cells().items() if len(lone) else ():
-        own = set(personal.str.casefold().items())
-        copied = [row for row, label in lone.items() if (row, label.casefold()) in own]
-        if copied and (is_personal(str(personal.name)) or 2 * labels.isin(personal).sum() < len(labels)):
-            raise misplaced_cell(place, int(str(copied[0])))
 
 
 def without_entry_number(ids: "pd.Series[str]") -> "pd.Series[str]":

@@ -34,7 +34,6 @@ def needed_columns(name: str, samples: Mapping[str, Sequence[str]], settings: Ex
     table = Table(name, tuple(samples), load, lambda: samples)
     roles = _read_tables([table], settings, None, None).reading.columns
     looked_at = {
-        *table.personal_columns,
         *allocation_columns(table),
         *(column for column in study_columns(table) if len(samples[column]) < 2),
         *(column for column, values in samples.items() if is_incidental(column, values)),

@@ -14,13 +14,14 @@ from trialpace.records.errors import InputError
 from trialpace.records.export import DateOrder, ExportSettings, setting
 from trialpace.records.finding import Finding, finding
 from trialpace.records.wording import plural, quoted, quoted_list
+from trialpace.tasks.ingest.birth_dates import possible_births
 from trialpace.tasks.ingest.columns import Columns, choose_columns
 from trialpace.tasks.ingest.cutoff import screenings_on
 from trialpace.tasks.ingest.dates import date_column, order_of, read_dates, without_markers
 from trialpace.tasks.ingest.enrollments import Counted
 from trialpace.tasks.ingest.identities import identities_of, one_copy_of_each
 from trialpace.tasks.ingest.layout import Layout
-from trialpace.tasks.ingest.privacy import possible_births, shared_values
+from trialpace.tasks.ingest.privacy import shared_values
 from trialpace.tasks.ingest.selection import (
     conditions_for_table,
     conditions_of,
@@ -122,7 +123,7 @@ def _read_rows(
     )
     cells = one_copy_of_each(table.name, cells, columns["subject"], columns["date"] or columns["screened"])
     text = cells.text.reset_index(drop=True)
-    rows, _ = identities_of(layout, columns, cells, settings)
+    rows, _ = identities_of(layout, columns, cells)
     spanning = rows["subject_id"] if layout.several_rows and columns["subject"] else None
 
     # A condition on a status, an event or a form picks the enrollments. Any other picks the study's subjects.
@@ -143,7 +144,7 @@ def _read_rows(
     subjects = cells.of(columns["subject"])
     for role, column in (("screened", "screened_on"), ("screen_failed", "failed_on")):
         values = cells.of(columns[role]).where(keep.to_numpy(), "")
-        dated = date_column(table, columns[role] or role, values, subjects.tolist(), mapped, settings)
+        dated = date_column(table, columns[role] or role, values, subjects.tolist(), settings)
         dated, markers = without_markers(dated, subjects)
         findings += markers
         order = settings.date_order or order_of(dated, order, layout.date_order)
@@ -203,14 +204,8 @@ def _findings(
     dated, randomized = rows["screened_on"].notna(), own["enrolled_on"].notna()
     waiting = dated & ~randomized & ~rows["failed"]
     unknown = waiting & rows["unknown"].notna()
-    # A value that only one subject has may have come from another column, unless it is as short as a code.
-    shared, ids = set(shared_values(rows["unknown"], rows["subject_id"])), set(rows["subject_id"])
-    codes = [
-        code
-        for code in rows.loc[unknown, "unknown"].unique()
-        if code in shared or (len(code) < 3 and code not in ids)
-    ]
-    example = quoted(codes[0]) if codes else '"VALUE"'
+    codes = shared_values(rows["unknown"].where(unknown), rows["subject_id"]) if named else ()
+    example = quoted(min(codes, default="VALUE"))
     checks: Mapping[str, tuple[pd.Series[bool], str]] = {
         "no_screening_date": (
             ~dated & (randomized | rows["failed"]),
@@ -230,8 +225,9 @@ def _findings(
         ),
         "unknown_screen_outcome": (
             unknown,
-            f"a value of {quoted_list(statuses)} whose meaning is unknown, such as "
-            f"{example}{'' if named else ', counted as still in screening'}. Say what each means under "
+            f"a value of {quoted_list(statuses)} whose meaning is unknown"
+            f"{f', such as {example}' if codes else ''}"
+            f"{'' if named else ', counted as still in screening'}. Say what each means under "
             "[export] in "
             f'study.toml, as in screen_outcome_codes = {{ {example} = "failed" }}; or "screening", or '
             '"randomized".',

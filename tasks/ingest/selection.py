@@ -90,7 +90,9 @@ def unmet_conditions(
     for column, wanted in conditions.items():
         if len(text) and not holds(text[column], wanted).any():
             seen = (
-                [] if is_personal(column) or may_identify(column) else shared_values(text[column], subjects)
+                set()
+                if is_personal(column) or may_identify(column)
+                else shared_values(text[column], subjects)
             )
             hint = did_you_mean(wanted[0], seen) if wanted and len(seen) <= 20 else ""
             message = f"{name}: no row meets the condition on {quoted(column)}.{hint} Check its value."

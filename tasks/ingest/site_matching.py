@@ -9,6 +9,7 @@ from trialpace.records.finding import finding
 from trialpace.records.names import loose_site_key, site_key
 from trialpace.records.wording import did_you_mean, listed, quoted
 from trialpace.tasks.ingest import column_names
+from trialpace.tasks.ingest.privacy import with_safe_names
 from trialpace.tasks.ingest.table import translated
 
 
@@ -97,6 +98,20 @@ def _grouped(pairs: Iterable[tuple[str, str]], key: Callable[[str], str]) -> dic
     return groups
 
 
-def with_listed_sites(snapshot: Snapshot, sites: SiteList | None, settings: ExportSettings) -> Snapshot:
-    """Matches a snapshot, which keeps the export's own site names, to today's site list."""
-    return Snapshot(match_sites(snapshot.export, sites, settings.site_aliases), snapshot.as_of)
+def with_listed_sites(
+    snapshot: Snapshot, sites: SiteList | None, settings: ExportSettings, later: Snapshot | None = None
+) -> Snapshot:
+    """Gives a snapshot, which keeps the export's own cells, today's site list's names or other safe ones.
+
+    Every snapshot passes through here before anything is printed from it. `later` is one, not yet matched,
+    that it will be compared with.
+    """
+    aliases = settings.site_aliases
+    listed_sites = {*map(column_names.tidy, aliases.values()), *(sites.sites["site_id"] if sites else ())}
+    export = with_safe_names(
+        match_sites(snapshot.export, sites, aliases),
+        listed_sites,
+        sites.sites["country"].dropna() if sites else (),
+        later and match_sites(later.export, sites, aliases),
+    )
+    return Snapshot(export, snapshot.as_of)

@@ -14,7 +14,7 @@ from trialpace.records.export import AsOf
 from trialpace.records.finding import Finding
 from trialpace.records.names import key
 from trialpace.records.wording import did_you_mean, listed, quoted, quoted_list
-from trialpace.tasks.ingest.column_names import is_personal, role_of, tidy
+from trialpace.tasks.ingest.column_names import role_of, tidy
 from trialpace.tasks.ingest.date_text import is_date
 
 PEEK_ROWS = 200
@@ -113,15 +113,6 @@ class Table:
             f"{did_you_mean(name, self._quotable_names())}{self.columns_in_words()} "
             "Correct the name, or export the file with that column."
         )
-
-    @property
-    def personal_columns(self) -> list[str]:
-        return [column for column in self.header if is_personal(column) or key(column) == "name"]
-
-    def personal_cells(self) -> pd.DataFrame:
-        """Loads the columns of names and birth dates, only so that their cells can be kept from print."""
-        columns = self.personal_columns
-        return self.load(columns).text[columns] if columns else pd.DataFrame()
 
     def columns_in_words(self) -> str:
         # Where no name is familiar, the header may be a row of data, which a message must not repeat.

@@ -14,6 +14,7 @@ from trialpace.records.inputs import ReportInputs
 from trialpace.records.settings.amendments import settings_on
 from trialpace.records.settings.study import StudySettings
 from trialpace.tasks.ingest import read_export, read_frame, read_sites, resolve_as_of, with_listed_sites
+from trialpace.tasks.ingest.privacy import about_site_column
 from trialpace.tasks.validate import validate
 from trialpace.tasks.validate.findings import TARGET_FAR_PASSED
 
@@ -71,9 +72,11 @@ def check_snapshot(
 
     The findings from reading it stay in its export.
     """
+    previous = previous and with_listed_sites(previous, sites, settings, later=snapshot)
     snapshot = with_listed_sites(snapshot, sites, settings)
-    return snapshot, validate(
-        snapshot, sites, previous and with_listed_sites(previous, sites, settings), today, target
+    return snapshot, (
+        *about_site_column(snapshot.export),
+        *validate(snapshot, sites, previous, today, target),
     )
 
 

@@ -62,19 +62,11 @@ def _first_places(
     keys = {site: key(site) for site in pd.concat([rows["site_id"], stays["site_id"]]).unique()}
     rows, stays = (table.assign(key=table["site_id"].map(keys)) for table in (rows, stays))
     now = rows.drop_duplicates("subject_id", keep=False).set_index("subject_id")
-    first = stays[~stays["shared_id"]].sort_values("first_seen_on", kind="stable")
-    first = first.drop_duplicates("subject_id").set_index("subject_id")
-    first = first[first.index.isin(now.index)].copy()
-
-    # A site is renamed, and nobody has moved, when it vanishes and its subjects show under a new name.
-    # The site list tells that from a site which closes and hands its subjects to one that has just opened.
-    seen = stays.groupby("key").agg(since=("first_seen_on", "min"), until=("last_seen_on", "max"))
-    for old in sorted(set(first["key"]) - set(rows["key"])):
-        own = first.index[first["key"] == old]
-        heir = now.loc[own][now.loc[own, "key"] == now.loc[own, "key"].mode().iloc[0]].iloc[0]
-        if seen["since"][heir["key"]] > seen["until"][old] and not {old, heir["key"]} <= listed:
-            first.loc[own, ["key", "site_id", "country"]] = heir[["key", "site_id", "country"]].to_numpy()
-
+    # A site that the export no longer names was renamed or a mistake, unless the site list shows a handover.
+    handed_over = stays["key"].isin(listed) & stays["subject_id"].map(now["key"]).isin(listed)
+    stays = stays[(stays["key"].isin(rows["key"]) | handed_over) & ~stays["shared_id"]]
+    first = stays.sort_values("first_seen_on", kind="stable").drop_duplicates("subject_id")
+    first = first[first["subject_id"].isin(now.index)].set_index("subject_id")
     first = first[first["key"] != now.loc[first.index, "key"]]
     spelling = rows.drop_duplicates("key").set_index("key")["site_id"]
     return pd.DataFrame(

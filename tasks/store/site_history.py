@@ -9,8 +9,8 @@ from trialpace.tasks.store.snapshots import reading_of, snapshot_heads
 
 
 def load_stays(store: Store, chain_ids: Sequence[int]) -> pd.DataFrame | None:
-    """Gives a line for each subject and site: `country`, `first_seen_on`, `last_seen_on`, and `shared_id` if
-    one export had the id twice. None if no subject ever had two sites.
+    """Gives a line for each subject and site: `country`, `first_seen_on`, and `shared_id` if one export had
+    the id twice. None if no subject ever had two sites.
 
     A later export of the same date is a correction, so only the last of each date counts. Exports whose
     sites or subjects came from another column than in the last of `chain_ids` do not.
@@ -31,7 +31,7 @@ def load_stays(store: Store, chain_ids: Sequence[int]) -> pd.DataFrame | None:
                   AND subject_id IS NOT NULL AND site_id IS NOT NULL
             )
             SELECT subject_id, site_id, arg_max(country, as_of) AS country,
-                   min(as_of) AS first_seen_on, max(as_of) AS last_seen_on,
+                   min(as_of) AS first_seen_on,
                    bool_or(bool_or(shared_id)) OVER (PARTITION BY subject_id) AS shared_id
             FROM sightings GROUP BY subject_id, site_id ORDER BY subject_id, site_id""",
         [",".join(map(str, alike))],

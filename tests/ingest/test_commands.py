@@ -10,7 +10,7 @@ from tests.support.portfolios import night
 from trialpace.tasks.config.portfolio import open_portfolio
 from trialpace.tasks.ingest import read_sites
 
-PLAIN = "subject_id,site_id,enrolled_on\nP1,A,2020-01-05\nP2,B,2020-02-06\n"
+PLAIN = "subject_id,site_id,enrolled_on\nP1,A,2020-01-05\nP2,A,2020-02-06\n"
 UNCLEAR = "subject,consent,dosed\nP1,03/04/2020,05/04/2020\nP2,04/04/2020,\n"
 
 
@@ -28,10 +28,10 @@ def test_check_prints_the_count_its_rule_and_its_columns(cli, write):
     assert cli("check", write(PLAIN), "--json").json == {
         "schema": 1,
         "enrolled": 2,
-        "sites": 2,
+        "sites": 1,
         "first": "2020-01-05",
         "last": "2020-02-06",
-        "by_site": {"A": 1, "B": 1},
+        "by_site": {"A": 2},
         "columns": {"subject": "subject_id", "site": "site_id", "country": None, "date": "enrolled_on"},
         "rule": "2 enrolled: rows with enrolled_on",
         "layout": "table",

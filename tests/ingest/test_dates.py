@@ -38,7 +38,7 @@ def test_missing_and_partial_dates_are_left_out_aloud(read):
     assert found(export) == {"no_date": (3, 4, 5, 6), "partial_date": (7, 8)}
 
 
-@pytest.mark.parametrize("bad", ["2026-02-30", "31/31/2026", "soon", "12", "2026-13-01"])
+@pytest.mark.parametrize("bad", ["2026-02-30", "31/31/2026", "soon", "2026-13-01"])
 def test_a_bad_date_is_quoted_with_its_place(refusal, bad):
     assert f'export.csv, column "enrolled_on", row 3: "{bad}" is not a date' in refusal(
         table("2026-03-04", bad)

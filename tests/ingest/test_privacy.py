@@ -1,4 +1,4 @@
-"""No damaged row or missing header brings a subject's id or an unmapped cell into what is printed."""
+"""Only what is known to be safe is printed, whatever the damage to a row, a header or the mapping."""
 
 import io
 import re
@@ -12,7 +12,8 @@ from tests.ingest import writers
 from tests.ingest.results import enrolled, found
 from trialpace.records.errors import InputError
 from trialpace.records.export import ExportSettings
-from trialpace.tasks.ingest import read_frame, read_sites
+from trialpace.tasks.ingest import read_frame, read_sites, with_listed_sites
+from trialpace.tasks.load.exports import read_snapshot
 
 HEADER = "subject_id,site_id,enrolled_on,name\n"
 ID, NAME = "ZQXJ", "Vreni"
@@ -23,6 +24,22 @@ def body(subject="ZQXJ-{}", sites=("A", "B")):
 
 
 TABLE = HEADER + body()
+
+
+@pytest.fixture
+def shown(write):
+    """Gives an export as every output sees it: with its safe names, and the findings about them."""
+
+    def shown(content, sites=None, **settings):
+        settings = ExportSettings(**settings)
+        listed = sites and read_sites(write(sites, "sites.csv"))
+        return with_listed_sites(read_snapshot(write(content), settings), listed, settings).export
+
+    return shown
+
+
+def printed(export):
+    return f"{export.findings}{export.rule}{export.enrollments[['site_id', 'country']].to_csv()}"
 
 
 def private(text):
@@ -39,8 +56,9 @@ def test_a_bad_date_is_quoted(refusal, bad, subject):
     assert f'row 14: "{bad}" is not a date' in refusal(HEADER + body(subject) + row)
 
 
-def test_any_word_is_quoted_where_no_column_is_unmapped(read):
-    assert 'row 3: "banana"' in read("subject,date\nP1,2026-01-05\nP2,banana\n").findings[0].message
+def test_a_word_in_the_date_column_is_quoted_only_if_it_is_ours(read, refusal):
+    assert "banana" not in read("subject,date\nP1,2026-01-05\nP2,banana\n").findings[0].message
+    assert '"next week"' in refusal("subject,date\nP1,2026-01-05\nP2,next week\n")
 
 
 @pytest.mark.parametrize(
@@ -59,19 +77,13 @@ def test_another_cell_in_the_date_column_shows_only_its_shape(refusal, cell, sho
 
 
 @pytest.mark.parametrize("row", list(map(",".join, permutations(["ZQXJ-177", "A", "2026-01-05", NAME]))))
-def test_no_order_of_a_rows_cells_lets_its_id_out(read, refusal, row):
-    _, site, date, _ = row.split(",")
-    if date == "2026-01-05" and ID not in site:
-        export = read(f"{TABLE}{row}\n")
-        assert not private(f"{export.findings}{export.rule}")
-    elif row.startswith(f"ZQXJ-177,A,{NAME}"):
-        export = read(f"{TABLE}{row}\n")
-        assert found(export)["not_a_date"] == (14,)
-        assert not private(f"{export.findings}{export.rule}")
-    else:
-        message = refusal(f"{TABLE}{row}\n")
-        assert "row 14" in message
-        assert not private(message)
+def test_no_order_of_a_rows_cells_lets_its_id_out(shown, row):
+    try:
+        text = printed(shown(f"{TABLE}{row}\n"))
+    except InputError as error:
+        text = str(error)
+    assert not private(text)
+    assert "row 14" in text or row.split(",")[1] == "A"
 
 
 @pytest.mark.parametrize(
@@ -115,20 +127,16 @@ def test_rows_that_stray_quotes_hide_in_an_unmapped_column_hold_the_export(read,
 @pytest.mark.parametrize(
     ("subject", "sites"), [("ZQXJ-{}", "AB"), ("10{}", ("01", "02")), ("701-10{}", ("701", "702"))]
 )
-def test_a_swapped_subject_and_site_are_refused(refusal, subject, sites):
-    message = refusal(f"{HEADER}{body(subject, sites)}{sites[0]},{subject.format(77)},2026-01-05,x\n")
-    assert 'column "site_id", row 14 seems to hold a subject\'s id' in message
-    assert subject.format(77) not in message
+def test_a_swapped_subject_and_site_count_under_a_number(shown, subject, sites):
+    export = shown(f"{HEADER}{body(subject, sites)}{sites[0]},{subject.format(77)},2026-01-25,x\n")
+    assert export.enrollments["site_id"].tolist()[12:] == ["Unnamed site 3"]
+    assert found(export) == {"unnamed_site": (14,)}
 
 
-@pytest.mark.parametrize("role", ["country", "cohort"])
-def test_an_id_is_no_country_or_cohort(refusal, role):
-    rows = body(sites=("DE", "FR")) + ",ZQXJ-77,2026-01-05,x\n"
-    assert "row 14 seems to hold" in refusal(HEADER.replace("site_id", role) + rows, **{role: role})
-
-
-def test_swapped_column_names_are_refused(refusal):
-    assert "seems to hold the subjects' ids" in refusal("site_id,subject_id,enrolled_on,name\n" + body())
+def test_swapped_column_names_print_no_id(cli, write):
+    outcome = cli("check", write("site_id,subject_id,enrolled_on,name\n" + body()), "--json")
+    assert outcome.status == 1
+    assert not private(outcome.out + outcome.err)
 
 
 @pytest.mark.parametrize(
@@ -192,20 +200,19 @@ def test_a_condition_brings_no_id_into_a_finding_or_the_rule(read):
         assert not private(f"{export.findings}{export.rule}")
 
 
-def test_an_outcome_that_one_subject_has_is_not_quoted(read):
+def test_an_outcome_is_quoted_only_if_its_column_is_named_and_two_subjects_have_it(read):
     table = "subject,consent,rand_date,status\nP1,2026-01-02,2026-01-05,\nP2,2026-01-02,,Vreni\n"
-    findings = str(read(table, screened="consent").findings)
-    assert "unknown_screen_outcome" in findings
-    assert not private(findings)
-    assert "Parked" in str(
-        read(table + "P3,2026-01-02,,Parked\nP4,2026-01-02,,Parked\n", screened="consent").findings
-    )
+    table += "P3,2026-01-02,,Zoned\nP4,2026-01-02,,Zoned\n"
+    for named in ({}, {"screen_outcome": "status"}):
+        findings = str(read(table, screened="consent", **named).findings)
+        assert "unknown_screen_outcome" in findings
+        assert (private(findings), "Zoned" in findings) == (False, bool(named))
 
 
 def test_an_id_is_not_taken_for_an_item(refusal):
     rows = "".join(f"ZQXJ-{n},visit_date,2026-01-05\n" for n in range(5))
     message = refusal(f"record,field_name,value\n{rows}visit_date,ZQXJ-7,2026-01-05\n")
-    assert "row 7 seems to hold" in message
+    assert "row 7 is no item" in message
     assert not private(message)
 
 
@@ -229,33 +236,41 @@ def table_of(size=40, **columns):
     return writers.delimited([list(columns), *rows])
 
 
-@pytest.mark.parametrize("size", [1, 3, 40])
 @pytest.mark.parametrize("role", ["site", "country", "cohort"])
-@pytest.mark.parametrize("column", ["subject_id", "name", "Last name", "dob", "patient_ref"])
-def test_no_mapping_makes_a_label_of_a_personal_column(refusal, column, role, size):
-    message = refusal(table_of(size, **{column: lambda n: f"ZQXJ{n:03}"}), **{role: column})
+@pytest.mark.parametrize("column", ["subject_id", "Last name", "dob", "patient_ref"])
+def test_a_column_that_is_named_as_personal_is_no_label(read, refusal, column, role):
+    table = table_of(**{column: lambda n: f"ZQXJ{n:03}"}, other=lambda n: "DE")
+    message = refusal(table, **{role: column})
     assert f'column "{column}"' in message
     assert not private(message)
+    assert len(read(table, **{role: "other"}).enrollments) == 40
 
 
-@pytest.mark.parametrize(
-    "cell",
-    [
-        NAMES.__getitem__,
-        "{}@example.org".format,
-        "19{0:02}-02-03".format,
-        "48{:06}".format,
-        "x/ZQXJ{:03}".format,
-    ],
-)
-@pytest.mark.parametrize("column", ["site_id", "other"])
-def test_personal_values_are_refused_whatever_their_column_is_called(refusal, column, cell):
-    assert "ids or personal details" in refusal(table_of(**{column: cell}), site=column)
+@pytest.mark.parametrize("size", [3, 40])
+@pytest.mark.parametrize("role", ["site", "country", "cohort"])
+@pytest.mark.parametrize("cell", ["ZQXJ Doe{}", "ZQXJ{}@example.org", "x/ZQXJ{:03}"])
+def test_a_wholly_wrong_mapping_prints_nothing_even_where_two_subjects_are_alike(
+    cli, write, cell, role, size
+):
+    table = table_of(size, other=lambda n: cell.format(n if size == 3 else max(n, 1)))
+    outcome = cli("check", write(table), f"--{role}", "other", "--json")
+    assert not private(outcome.out + outcome.err)
+    assert (outcome.json["enrolled"], outcome.status) == (size, (role, size) == ("site", 40))
+
+
+def test_both_answers_to_the_question_about_the_site_column_work(cli, write):
+    export = write(table_of(other=NAMES.__getitem__))
+    assert "seems not to be the site" in cli("check", export, "--site", "other").out
+    assert cli("check", export, "--site", "site_id", "--json").json["sites"] == 4
+    sites = write("\n".join(["site_id", *NAMES]), "sites.csv")
+    outcome = cli("check", export, "--site", "other", "--sites", sites, "--json")
+    assert (outcome.status, set(outcome.json["by_site"])) == (0, set(NAMES))
 
 
 @pytest.mark.parametrize("form", ["{}-AB", "{}-2026"])
-def test_the_start_of_an_id_is_no_site_if_it_tells_the_subjects_apart(refusal, form):
-    assert "ids or personal details" in refusal(table_of(60, subject_id=form.format), site="subject_id")
+def test_the_start_of_an_id_is_no_site_if_it_tells_the_subjects_apart(shown, form):
+    export = shown(table_of(subject_id=form.format), subject="subject_id", site="subject_id")
+    assert export.enrollments["site_id"].str.startswith("Unnamed").all()
 
 
 def test_the_start_of_an_id_is_its_site(read):
@@ -263,37 +278,63 @@ def test_the_start_of_an_id_is_its_site(read):
     assert set(export.enrollments["site_id"]) == {"AER", "BER"}
 
 
-@pytest.mark.parametrize("size", [1, 2, 9, 40, 300])
-@pytest.mark.parametrize("site", ["{}", "{:03}", "S{}", "Clinic {}", "2760{:02}"])
-def test_a_young_study_may_have_one_subject_at_each_site(read, site, size):
-    table = table_of(size, subject_id=lambda n: size - n + 1, site_id=site.format)
-    assert read(table).enrollments["site_id"].nunique() == size
+@pytest.mark.parametrize("size", [1, 9, 300])
+def test_a_young_study_may_have_one_subject_at_each_site(cli, write, size):
+    outcome = cli("check", write(table_of(size, site_id="Clinic {}".format)), "--json")
+    assert (outcome.status, outcome.json["sites"]) == (0, size)
 
 
-@pytest.mark.parametrize("rows", [(7,), (7, 8)])
 @pytest.mark.parametrize(
-    ("subject", "site", "typed"),
+    ("subject", "site", "typed", "is_printed"),
     [
-        ("1{:03}", "{}", "1007"),
-        ("1{:03}", "{}", "1030"),
-        ("S{:03}", "S{}", "S030"),
-        ("P{:03}", "Clinic {}", "p007"),
-        ("1{:03}", "Clinic {}", "Bern (1007)"),
-        ("{}", "{}", "1961-02-03"),
-        ("{}", "{}", "ada@example.org"),
+        ("1{:03}", "10{}", "109", True),
+        ("1{:03}", "Site {}", "Site 12", True),
+        ("1{:03}", "DE-10{}", "US-205", True),
+        ("1{:03}", "{}", "1007", False),
+        ("1{:03}", "{}", "4471902", False),
+        ("1{:02}", "20{}", "130", False),
+        ("S{:03}", "S90{}", "s030", False),
+        ("1{:03}", "10{}", "MRN 4471902", False),
+        ("1{:03}", "Site {}", "Jane 12", False),
+        ("1{:03}", "Clinic {}", "Bern (1007)", False),
+        ("1{:03}", "Bern", "Jane", False),
+        ("1{:03}", "PARIS", "SMITH", False),
+        ("1{:03}", "St Mary", "Jane Doe", False),
+        ("{}", "{}", "1961-02-03", False),
+        ("{}", "{}", "ada@example.org", False),
     ],
 )
-def test_an_id_typed_into_a_site_cell_is_refused(read, refusal, subject, site, typed, rows):
-    table = table_of(subject_id=subject.format, site_id=lambda n: typed if n in rows else site.format(n % 4))
-    message = refusal(table)
-    assert "row 9 seems to hold" in message
-    assert typed not in message
-    assert len(read(table, site_aliases={typed: "A"}).enrollments) == 40
+def test_one_subjects_site_is_printed_only_if_it_is_a_code_and_no_id(shown, subject, site, typed, is_printed):
+    table = table_of(subject_id=subject.format, site_id=lambda n: typed if n == 7 else site.format(n % 4))
+    export = shown(table)
+    assert (len(export.enrollments), typed in printed(export)) == (40, is_printed)
+    assert found(export).get("unnamed_site") == (None if is_printed else (9,))
 
 
-def test_a_subjects_name_in_its_site_cell_is_refused(refusal):
-    table = table_of(name=NAMES.__getitem__, site_id=lambda n: NAMES[n] if n == 7 else "Bern")
-    assert "row 9 seems to hold" in refusal(table)
+def test_a_site_is_named_once_it_is_listed_or_has_two_subjects(shown):
+    def table(*rows):
+        return table_of(site_id=lambda n: "Westhaven" if n in rows else "Bern")
+
+    assert "Westhaven" not in printed(shown(table(7)))
+    assert "Westhaven" in printed(shown(table(7, 8)))
+    assert "Westhaven" in printed(shown(table(7), "site_id\nBern\nWesthaven\n"))
+    assert "Westhaven" in printed(shown(table(7), site_aliases={"Westhaven": "Westhaven"}))
+
+
+def test_several_rows_of_one_subject_share_nothing(shown):
+    rows = [f"{n},e{event},{NAME if n == 0 else 'A'},2026-01-05\n" for n in range(4) for event in range(2)]
+    assert not private(printed(shown("record_id,redcap_event_name,site,rand_date\n" + "".join(rows))))
+
+
+def test_a_screened_subjects_site_is_withheld_too(shown):
+    rows = f"P1,A,2026-01-02,2026-01-05\nP2,A,2026-01-02,\nP3,{NAME},2026-01-03,\n"
+    export = shown("subject,site,consent,rand_date\n" + rows, screened="consent")
+    assert export.screenings["site_id"].tolist() == ["A", "A", "Unnamed site 2"]
+
+
+def test_an_export_without_dates_lists_only_known_sites(cli, write):
+    outcome = cli("check", write(f"subject,site\nP1,A\nP2,A\nP3,{NAME}\n"), "--json")
+    assert outcome.json["by_site"] == {"A": 2, "Unnamed site 2": 1}
 
 
 @pytest.mark.parametrize(
@@ -314,10 +355,9 @@ def test_a_column_of_birth_dates_is_no_date(refusal, role):
 
 
 @pytest.mark.parametrize("typed", ["ZQXJ007", "Jane Doe", "Quill", "1961-02-03"])
-def test_a_status_that_may_be_personal_is_counted_but_not_quoted(read, typed):
+def test_a_status_that_is_not_ours_is_not_quoted(read, typed):
     table = table_of(name=NAMES.__getitem__, status=lambda n: typed if n == 7 else "Active")
     (finding,) = read(table).findings
-    assert "may be personal (1)" in finding.message
     assert typed not in finding.message
 
 
@@ -325,24 +365,18 @@ def test_a_condition_on_a_name_is_not_quoted(read):
     assert "Quill" not in read(table_of(surname=NAMES.__getitem__), where={"surname": NAMES[0]}).rule
 
 
-@pytest.mark.parametrize("role", ["site", "cohort"])
-def test_ids_are_no_labels_where_each_has_many_rows(refusal, role):
-    assert "ids or personal details" in refusal(
-        table_of(subject_id=lambda n: f"ZQXJ{n // 5}"), **{role: "subject_id"}
-    )
+@pytest.mark.parametrize("typed", ["Jane Doe", "DOE", "03/02/61", "ZQXJ007"])
+def test_a_country_is_printed_only_if_it_is_one_or_two_subjects_share_it(shown, typed):
+    cells = {7: typed, 8: "South Africa", 9: "APAC", 10: "APAC"}
+    export = shown(table_of(country=lambda n: cells.get(n, "DE")))
+    assert export.enrollments["country"].fillna("").tolist()[6:11] == ["DEU", "", "ZAF", "APAC", "APAC"]
+    assert found(export) == {"unknown_country": (9,)}
 
 
-@pytest.mark.parametrize("typed", ["Jane Doe", "DOE, J.", "03/02/61", "19610203", "03FEB61"])
-@pytest.mark.parametrize(("column", "usual"), [("site_id", "101"), ("country", "DE")])
-def test_a_name_or_birth_date_among_codes_is_refused(refusal, column, usual, typed):
-    assert "row 9 seems to hold" in refusal(table_of(**{column: lambda n: typed if n == 7 else usual}))
-
-
-def test_a_country_may_be_spelled_out_among_codes(read):
-    export = read(
-        table_of(country=lambda n: "South Africa" if n == 7 else "United Kingdom" if n == 8 else "DE")
-    )
-    assert set(export.enrollments["country"]) == {"DEU", "GBR", "ZAF"}
+def test_no_arm_is_printed(cli, shared):
+    outcome = cli("check", shared / "misreads/adsl_arms.csv", "--json")
+    assert outcome.json["enrolled"] == 24
+    assert not re.search("Zorbamab|Dummy", outcome.out + outcome.err)
 
 
 def test_birth_dates_are_no_enrollments_whatever_their_column_is_called(refusal):

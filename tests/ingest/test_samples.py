@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from tests.ingest import writers
 from trialpace.tasks.config.portfolio import open_portfolio
 from trialpace.tasks.ingest import read_export
 
@@ -36,8 +37,17 @@ def answers(shared):
     return wanted
 
 
+def assert_answer(facts, expected):
+    """A site with one subject may go by a number. Its own name is tested with a site list."""
+    by_site, wanted = facts["by_site"], expected["by_site"]
+    named = {site: count for site, count in by_site.items() if not site.startswith("Unnamed site")}
+    assert named.items() <= wanted.items()
+    assert [1] * (len(by_site) - len(named)) == [wanted[site] for site in wanted.keys() - named.keys()]
+    assert {key: facts[key] for key in expected} == expected | {"by_site": by_site}
+
+
 @pytest.mark.parametrize("number", range(ANSWERS))
-def test_a_sample_gives_its_known_answer(cli, shared, answers, number):
+def test_a_sample_gives_its_known_answer(cli, shared, answers, number, write):
     answer = answers[number]
     files = [shared / "exports" / name for name in answer["files"]]
     flags = FLAGS.get(answer["files"][0], [])
@@ -46,11 +56,14 @@ def test_a_sample_gives_its_known_answer(cli, shared, answers, number):
         outcome = cli("check", *files, "--json")
         assert outcome.status == 2
         assert "has no enrollment date" in outcome.err
-        assert {key: outcome.json[key] for key in expected} == expected
+        assert_answer(outcome.json, expected)
         return
     outcome = cli("check", *files, *flags, "--json")
     assert outcome.status == 0, outcome.err
-    assert {key: outcome.json[key] for key in expected} == expected
+    assert_answer(outcome.json, expected)
+    if outcome.json["by_site"] != expected["by_site"]:
+        sites = write(writers.delimited([["site_id"], *zip(expected["by_site"])]), "sites.csv")
+        assert cli("check", *files, *flags, "--sites", sites, "--json").json["by_site"] == expected["by_site"]
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ from trialpace.records.wording import as_of_origin, plural, quoted
 from trialpace.reports.labels import SEVERITIES
 from trialpace.tasks.config.parsing import merged, parse_settings, read_toml
 from trialpace.tasks.ingest import UnclearDate
+from trialpace.tasks.ingest.privacy import counts_by
 from trialpace.tasks.load.exports import check_snapshot, read_site_list, read_snapshot
 from trialpace.tasks.validate.early_dates import counted_dates
 
@@ -53,7 +54,7 @@ class Check:
             "findings": [finding.model_dump(mode="json") for finding in self.findings],
         }
         if export.reading.columns.get("cohort"):
-            result["by_cohort"] = export.enrollments.groupby("cohort").size().to_dict()
+            result["by_cohort"] = counts_by(export.enrollments, "cohort")
         if export.screenings is not None:
             outcomes = export.screenings["outcome"].tolist()
             result["screenings"] = {one: outcomes.count(one) for one in ("screening", "failed", "randomized")}

@@ -1,16 +1,18 @@
 """Reshapes tables that lack a plain column of dates or subjects."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 
 import pandas as pd
 
+from trialpace.records.errors import InputError
 from trialpace.records.wording import quoted
 from trialpace.tasks.ingest import column_names
 from trialpace.tasks.ingest.date_text import is_date
 from trialpace.tasks.ingest.layout import Layout
-from trialpace.tasks.ingest.privacy import labels_of, refuse_ids_among
+from trialpace.tasks.ingest.privacy import known_names
 from trialpace.tasks.ingest.table import Cells, Table
 
 
@@ -28,7 +30,12 @@ def one_row_for_each_item(table: Table) -> Table:
     listing.refuse_fused(item)
     text, ids = listing.text, listing.of(subject)
     # The items become the names of columns, which messages quote.
-    refuse_ids_among(f"{table.name}, column {quoted(item)}", labels_of(text[item], ids), ids)
+    variables = {name for name in text[item].unique() if re.fullmatch(r"[^\W\d][\w.]*|", name)} - set(ids)
+    if (unknown := ~text[item].isin(known_names(text[item], ids, variables))).any():
+        raise InputError(
+            f"{table.name}, column {quoted(item)}, row {text.index[unknown][0]} is no item's name, so the "
+            "row's cells may be in the wrong columns. Mend that row, or export the file again."
+        )
     text = text[(text[item] != "") & ~text[item].isin(table.header)]
     filled = text[~text[value].isin(["", "NA"])].groupby(item).head(8)
     first = {name: filled.loc[filled[item] == name, value].tolist() for name in text[item].unique().tolist()}

@@ -5,7 +5,6 @@ dropped.
 """
 
 import re
-import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
@@ -137,7 +136,7 @@ def _further_parts(
         if not _is_like(part, first, named):
             role = "date" if "subject" in part.columns else "subject"
             ours = named[role] or first.columns[role]
-            remedy = f"name both columns with {_worded(role, f'{ours} or {columns[role]}')}"
+            remedy = f"name both columns with {setting(role, f'{ours} or {columns[role]}')}"
             raise _question(part.table, f"it has no column {quoted(first.columns[role])}", remedy, settings)
         further.append(part)
     return further
@@ -178,15 +177,11 @@ def _of_further_subjects(part: _Part, parts: Sequence[_Part]) -> dict[str, str] 
     return {"subject": subject, "date": date} if is_new or numbers_again else None
 
 
-def _worded(name: str, value: str) -> str:
-    return setting(name, value).replace(value, shlex.quote(value), 1)
-
-
 def _question(table: Table, cause: str, remedy: str, settings: ExportSettings) -> InputError:
     so_far = f"{settings.table} or" if (settings.table or "").startswith("not ") else "not"
     return InputError(
         f"{table.name} seems to hold further subjects, but {cause}. If they are enrolled, {remedy}. If they "
-        f"are not, leave it out with {_worded('table', f'{so_far} {table.short_name}')}."
+        f"are not, leave it out with {setting('table', f'{so_far} {table.short_name}')}."
     )
 
 
