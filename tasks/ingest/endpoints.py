@@ -55,7 +55,7 @@ class Flag:
         # ADaM numbers the reasons for censoring.
         if _NO_EVENT.fullmatch(cell) or ("cnsr" in key(self.column) and re.fullmatch(r"[1-9]\d*", number)):
             return "none"
-        censors = bool(re.search("cnsr|censor", key(self.column)))
+        censors = bool(re.search("cnsr|(?<!not)(?<!non)(?<!un)censor|alive|free$", key(self.column)))
         # A "cens" of 1 is an event in some data sets, and a censoring in others.
         if re.search("cens(?!or)", key(self.column)) or not (YES.fullmatch(cell) or NO.fullmatch(cell)):
             return "unknown"

@@ -80,7 +80,7 @@ _VOID = {
         r"(?:soft[ -]|auto-)?(?:deleted|removed)|void(?:ed)?|cancell?ed|(?:entered|created)[ _-]in[ _-]error",
     ),
     "test row": (
-        rf"test|dummy|fake|(?:training|demo|practice|uat)(?={_RECORD})",
+        rf"test|dummy|fake|(?:training|demo|practice|uat)(?={_RECORD})|is(?:training|demo)",
         r"test|dummy|fake|training|demo|uat",
     ),
     "duplicate row": (r"duplicate[ds]?|dup[el]?", r"duplicate[d]?(?: of .*)?|dup"),
@@ -93,7 +93,7 @@ VOID_ROWS = tuple(_VOID)
 _VOID_FLAGS = {
     noun: re.compile(
         rf"(?:is(?:this(?:an?)?)?|was|marked(?:as)?|flag)?{_RECORD}?(?:is)?(?:{name}){_RECORD}?"
-        r"(?:yn|fl|flg|flag|ind|indicator|of|at|on|date|dt)?"
+        r"(?:yn|fl|flg|flag|ind|indicator|of|by|at|on|date|dt)?"
     )
     for noun, (name, _) in _VOID.items()
 }
@@ -104,16 +104,19 @@ _VOID_STATUSES = {
     )
     for noun, (_, status) in _VOID.items()
 }
-_VALID_FLAG = re.compile(rf"(?:is)?{_RECORD}?valid{_RECORD}?(?:yn|fl|flag)?")
+_VALID_FLAG = re.compile(rf"(?:is)?{_RECORD}?(?:valid|approved){_RECORD}?(?:yn|fl|flag)?")
 _DOUBTFUL_FLAG = re.compile(
     rf"(?:is)?{_RECORD}?(?:removed|archived|cancell?ed|ignored?|discard(?:ed)?|exclude)(?:yn|fl|flag)?"
+    r"|(?:possible|potential|suspected)duplicate"
 )
 """A yes may mean that the row is no subject, or only that the subject has left."""
 _ELIGIBLE_FLAG = re.compile(r"(?:is)?eligible(?:yn|fl|flag)?")
 _NOTES = re.compile(rf"{_RECORD}?(?:notes?|comments?|remarks?)")
-_OF_THE_RECORD = re.compile(rf"{_RECORD}(?:status|state|type|kind|category|class|flag)|flag|{_NOTES.pattern}")
+_OF_THE_RECORD = re.compile(
+    rf"(?:{_RECORD}|form)(?:status|state|type|kind|category|class|flag)|flag|state|environment|{_NOTES.pattern}"
+)
 _ADJUDICATION = re.compile(
-    r"(?:(?:event|endpoint|cec|final)?adjudicat(?:ion|ed)|cec|(?:event|endpoint)(?=.)(?:confirmed|review)?)"
+    r"(?:\w*adjudicat(?:ion|ed)(?:committee)?|cec|(?:event|endpoint)(?=.)(?:confirmed|review)?)"
     r"(?:status|result|outcome|decision)?"
 )
 _REVIEW = re.compile(
@@ -207,7 +210,7 @@ def _status_marks(column: str, cells: Collection[str], randomized: bool) -> Iter
 
     # An arm may be "Screen failure" too, but no arm is "Enrolled".
     plain = bool(_PLAINLY_A_STATUS.fullmatch(name)) or (
-        not _OF_THE_RECORD.fullmatch(name) and shows(_JOINED) and not re.search("group|trt|treat|type", name)
+        shows(_JOINED) and not (_NOTES.fullmatch(name) or re.search("group|trt|treat|type|flag", name))
     )
     if not (plain or _STATUS.fullmatch(name) or shows(SCREEN_FAILURE) or shows(_NOT_ENROLLED)):
         return
@@ -236,7 +239,7 @@ def void_marks(table: Table) -> Iterator[Exclusion]:
                 # Each form has its own review.
                 yield Exclusion(column, words, noun, "row")
             elif _is_void_flag(name, noun):
-                more = _FILLED if name.endswith("of") else _DATED if noun != "test row" else _TICKED
+                more = _FILLED if name.endswith(("of", "by")) else _DATED if noun != "test row" else _TICKED
                 marks = any_case(f"{_TICKED.pattern}|{words.pattern}|{more.pattern}")
                 # A bare "test" may as well name an assay.
                 yield Exclusion(column, marks, noun, "blank rows", None if name == "test" else NO)
@@ -264,7 +267,7 @@ def _bare(column: str) -> str:
 
 def _is_void_flag(name: str, noun: str) -> bool:
     # A test's date is an assay's.
-    return bool(_VOID_FLAGS[noun].fullmatch(name)) and not re.match("test(?:of|at|on|date|dt)", name)
+    return bool(_VOID_FLAGS[noun].fullmatch(name)) and not re.match("test(?:of|by|at|on|date|dt)", name)
 
 
 def is_plain_status(column: str) -> bool:

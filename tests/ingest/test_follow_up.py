@@ -58,6 +58,8 @@ def test_a_file_made_after_a_public_layout_gives_its_events(shared, name, settin
         ("os_date,os_event", "1", "0", {"event": "os_date"}),
         ("pfs_dt,pfs_cnsr", "0", "1", {"event": "pfs_dt"}),
         ("end,vital", "Dead", "Alive", {"event": "end", "event_flag": "vital"}),
+        ("end,uncensored", "1", "0", {"event": "end", "event_flag": "uncensored"}),
+        ("end,alive", "0", "1", {"event": "end", "event_flag": "alive"}),
         ("end,status", "2", "1", {"event": "end", "event_flag": "status=2"}),
         ("end,relapse", "Y", "", {"event": "end", "event_flag": "relapse=Y"}),
         ("last seen,died", "1", "0", {"event": "died"}),
