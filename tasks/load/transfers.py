@@ -48,8 +48,8 @@ def as_transfer(finding: Finding) -> Finding:
         return finding
     message = (
         f"{finding.message.removesuffix(' The new site counts.')} A subject who moved stays credited to the "
-        "site that enrolled them. If that site was a mistake, give the right one under [site_corrections] "
-        "in study.toml."
+        "site that enrolled them, as long as the export names that site. If it was a mistake, give the right "
+        "one under [site_corrections] in study.toml."
     )
     return finding.model_copy(update={"message": message})
 

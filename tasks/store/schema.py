@@ -4,6 +4,7 @@ There are no indexes: one writer at a time keeps the ids unique, and an index co
 """
 
 import json
+import re
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
@@ -149,9 +150,27 @@ FROM snapshots WHERE state = 'repeated';
 UPDATE snapshots SET state = 'accepted' WHERE state = 'repeated';
 """
 
+# Formats 1 and 2 kept warnings that went on, after these words, to quote cells that may be arms or personal.
+_QUOTING = (
+    "(status does not say so|meaning is unknown|typography are one site|cannot be a date"
+    "|sites that are not in [^(]*[^ (]|sites with more than one country).*"
+)
+_CUT_QUOTES = f"""
+UPDATE findings SET message = regexp_replace(message, '{_QUOTING}', '\\1.') WHERE severity <> 'error'
+"""
+
+
+def _without_quotes(description: dict[str, Any]) -> dict[str, Any]:
+    for one in description["findings"]:
+        one["message"] = re.sub(_QUOTING, r"\1.", one["message"])
+    return description
+
+
 _FORMAT_3: tuple[Step, ...] = (
     _decompress_reports,
     _RESTORE_REPEATS,
+    _CUT_QUOTES,
+    rewrite_json("snapshots", "description", _without_quotes),
     _take_in_status_file,
     # From here on, `reports.report` has the keys of latest.json.
     rewrite_json("reports", "report", _as_published),

@@ -11,8 +11,11 @@ from trialpace.records.errors import InputError
 from trialpace.tasks.config.portfolio import Portfolio
 from trialpace.tasks.failures import describe_failure
 from trialpace.tasks.files import locked, replacing
+from trialpace.tasks.ingest import with_listed_sites
+from trialpace.tasks.ingest.privacy import printed_names
+from trialpace.tasks.ingest.table import translated
 from trialpace.tasks.store.connection import CONFIG, Store, open_store, transaction
-from trialpace.tasks.store.results import latest_head, load_report
+from trialpace.tasks.store.results import latest_head, load_report, stored_inputs
 
 _MARK = "made by trialpace tables"
 
@@ -25,6 +28,11 @@ _OF_THE_LATEST = {
     | {"days": _WHOLE, "saving": _NUMBER},
 }
 """The columns of the tables that are read from each study's latest report."""
+_ENROLLMENTS = (
+    {"snapshot_id": pa.int32()}
+    | dict.fromkeys(("site_id", "country", "cohort"), _TEXT)
+    | {"enrolled_on": _DAY, "month_only": pa.bool_()}
+)
 
 # Columns are named one by one, so that one added to the store stays there until it is listed here.
 QUERIES = {
@@ -32,10 +40,7 @@ QUERIES = {
     "findings": "SELECT snapshot_id, severity, code, message FROM findings",
     "acceptances": "SELECT snapshot_id, accepted_by, accepted_at, reason FROM acceptances",
     "enrollment_counts": """
-        SELECT snapshot_id, site_id, country, cohort, enrolled_on, month_only, count(*) AS enrolled
-        FROM snapshot_enrollments
-        WHERE snapshot_id = (SELECT arg_max(snapshot_id, report_id) FROM reports WHERE occasion = 'latest')
-        GROUP BY ALL ORDER BY ALL""",
+        SELECT *, count(*) AS enrolled FROM latest_enrollments GROUP BY ALL ORDER BY ALL""",
     "reports": """
         SELECT report_id, snapshot_id, as_of, occasion,
                coalesce(report_id = max(report_id) FILTER (occasion = 'latest') OVER (), false) AS is_latest,
@@ -101,15 +106,29 @@ def _gather(portfolio: Portfolio, view: duckdb.DuckDBPyConnection) -> dict[str, 
 
 def _register_latest(store: Store) -> None:
     rows: dict[str, list[dict[str, object]]] = {name: [] for name in _OF_THE_LATEST}
+    enrollments = pa.schema(_ENROLLMENTS).empty_table()
     if head := latest_head(store):
+        enrollments = _enrollments_of(store, head.id)
         report = load_report(store, head.id)
         rows = {
             "sites": [dict(site) for site in report.projection.sites],
             "baselines": [dict(one) | dict(one.terms) for one in report.baselines],
             "actions": [dict(action) for action in (report.advice.actions if report.advice else ())],
         }
+    store.connection.register("latest_enrollments", enrollments)
     for name, types in _OF_THE_LATEST.items():
         store.connection.register(f"latest_{name}", pa.Table.from_pylist(rows[name], pa.schema(types)))
+
+
+def _enrollments_of(store: Store, report_id: int) -> pa.Table:
+    """Gives a report's enrollments under the names that may be printed, and without their ids."""
+    inputs = stored_inputs(store, "", report_id)
+    rows = with_listed_sites(inputs.snapshot, inputs.sites, inputs.settings.export).export.enrollments
+    rows = rows.assign(
+        snapshot_id=inputs.lineage.chain_ids[-1],
+        cohort=translated(rows["cohort"], printed_names(rows, "cohort", inputs.settings.cohorts)),
+    )
+    return pa.Table.from_pandas(rows[list(_ENROLLMENTS)], preserve_index=False).cast(pa.schema(_ENROLLMENTS))
 
 
 def _require_replaceable(path: Path) -> None:

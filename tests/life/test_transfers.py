@@ -31,12 +31,12 @@ def sites_after(study, *changes, same_day=False):
     ("settings", "changes", "expected"),
     [
         ("", [MOVE, (MOVE[0], f"{MARKER}-0,C")], EVEN),
-        ("", [(",A,", ",B,")], EVEN),
+        ("", [(",A,", ",B,")], {"B": 20, "C": 10}),
         ("", [(",A,", ",Athens,")], {"Athens": 10, "B": 10, "C": 10}),
         ("keep_first_site = false", [MOVE], {"A": 9, "B": 11, "C": 10}),
         (f'site_corrections = {{ {MARKER}-0 = "c" }}', [MOVE], {"A": 9, "B": 10, "C": 11}),
     ],
-    ids=["moved twice", "a site hands all over", "a site is renamed", "turned off", "corrected"],
+    ids=["moved twice", "a site is gone", "a site is renamed", "turned off", "corrected"],
 )
 def test_the_site_that_enrolled_a_subject_keeps_the_credit(study, settings, changes, expected):
     assert sites_after(study.configure(settings), *changes) == expected
