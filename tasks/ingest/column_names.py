@@ -120,6 +120,15 @@ _IDENTIFYING = re.compile(
     rf"names?|nom|nombre|address|(?:{_PERSON}|screen(?:ing)?|scr|rand(?:o|omi[sz]ation)?|record|study)"
     r"(?:id|number|num|no|nr|code|ref(?:erence)?|label|key)"
 )
+_OF_THE_SUBJECT = (
+    r"(?:sub(?:ject|j)?|pat(?:ient)?|pt|p(?:ar|p)t|participa(?:nt|tion)|candidate|case|study|trial|current"
+    r"|overall|la(?:te)?st|irt|enr(?:ol+(?:ment)?)?|recruit(?:ment)?|accrual|registration|screen(?:ing)?"
+    r"|eligibility|rand(?:o|omi[sz]ation)?)"
+)
+PLAINLY_A_STATUS = re.compile(
+    rf"{_OF_THE_SUBJECT}{{0,2}}(?:status|disposition|statut|estado|stato)(?:desc(?:ription)?|name|label|code"
+    rf"|cd)?|{_OF_THE_SUBJECT}{{1,2}}(?:state?|stage)|statusof(?:the)?{_OF_THE_SUBJECT}"
+)
 _ROLES = {
     name: role
     for role, names in (("date", PLAIN_DATE), ("country", COUNTRY), ("site", SITE), ("subject", SUBJECT))
@@ -150,6 +159,15 @@ def without_groups(header: Sequence[str]) -> dict[str, str]:
         if (match := re.fullmatch(r"\S+[-./:](\w+)", column)) and not _OF_THE_BODY.search(key(column))
     }
     return grouped if len(grouped) > 1 else {}
+
+
+def bare_name(column: str) -> str:
+    """Gives a name's key, without the group of an ODK form or the ___1 of a REDCap checkbox."""
+    return key(re.sub(r"^\w+/(?=\w{4})|___1$", "", column))
+
+
+def is_plain_status(column: str) -> bool:
+    return bool(PLAINLY_A_STATUS.fullmatch(key(column)))
 
 
 def sounds_like_a_site(name: str) -> bool:

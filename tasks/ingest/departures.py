@@ -8,13 +8,13 @@ from trialpace.records.export import ExportSettings, setting
 from trialpace.records.finding import Finding
 from trialpace.records.names import key
 from trialpace.records.wording import quoted
+from trialpace.tasks.ingest.column_names import is_plain_status
 from trialpace.tasks.ingest.date_text import is_date
 from trialpace.tasks.ingest.endpoints import Flag, holds_flags
 from trialpace.tasks.ingest.enrollments import Counted
 from trialpace.tasks.ingest.event_rows import EventRows
-from trialpace.tasks.ingest.layout import YES, any_case
+from trialpace.tasks.ingest.layout import NOTHING, YES, any_case
 from trialpace.tasks.ingest.layouts.cdisc import is_adtte
-from trialpace.tasks.ingest.statuses import NOTHING, is_plain_status
 from trialpace.tasks.ingest.table import Table, cells_where, translated
 
 _DROPOUT_FLAG = re.compile(

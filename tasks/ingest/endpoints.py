@@ -16,10 +16,9 @@ from trialpace.tasks.ingest.column_names import FOLLOW_UP, tidy
 from trialpace.tasks.ingest.date_text import is_date
 from trialpace.tasks.ingest.event_rows import EventRows
 from trialpace.tasks.ingest.identities import blank_as_missing
-from trialpace.tasks.ingest.layout import NO, YES, Exclusion, any_case
+from trialpace.tasks.ingest.layout import NO, NOTHING, YES, Exclusion, any_case
 from trialpace.tasks.ingest.layouts.cdisc import is_adtte
 from trialpace.tasks.ingest.selection import holds, select
-from trialpace.tasks.ingest.statuses import NOTHING
 from trialpace.tasks.ingest.table import Table, translated
 
 _CENSORING = r"(?:is|was)?(?:cnsr|censor(?:ed|ing)?)"

@@ -31,7 +31,7 @@ from trialpace.tasks.ingest.selection import (
     unknown_values,
     unmet_conditions,
 )
-from trialpace.tasks.ingest.statuses import exclusions_of, named_outcome, void_marks
+from trialpace.tasks.ingest.statuses import exclusions_of, named_outcome
 from trialpace.tasks.ingest.table import Cells
 
 COLUMNS = ["row", "subject_id", "site_id", "country", "cohort", "enrolled_on", "month_only"]
@@ -152,9 +152,7 @@ def count_enrollments(
     )
     findings += unknown_values(table.name, text[theirs], rows[theirs], exclusions, selection.marks)
     if not settings.incremental:
-        void = {rule.column for rule in void_marks(table) if rule.scope != "row"}
-        marks = {name: marked for name, marked in selection.marks.items() if name in void}
-        findings += checks.about_marks(table.name, marks, int(keep.sum()))
+        findings += checks.about_marks(table.name, selection, text[date])
     if not (columns["subject"] or count or settings.count):
         findings += checks.about_uncounted(table, columns, enrolled)
     findings += layout.findings(cells.text, date) if layout.findings else []

@@ -16,8 +16,8 @@ from trialpace.tasks.ingest.identities import blank_as_missing, without_entry_nu
 from trialpace.tasks.ingest.layout import Layout
 from trialpace.tasks.ingest.layouts.cdisc import is_adtte, telling_apart
 from trialpace.tasks.ingest.selection import choose_rows, holds, select, unmet_conditions
-from trialpace.tasks.ingest.statuses import void_marks
 from trialpace.tasks.ingest.table import Table
+from trialpace.tasks.ingest.void_rows import void_marks
 
 
 @dataclass(frozen=True)

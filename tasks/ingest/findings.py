@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import pandas as pd
 
@@ -16,8 +16,9 @@ from trialpace.tasks.ingest.date_text import INTERVAL
 from trialpace.tasks.ingest.dates import DateColumn, evident_order
 from trialpace.tasks.ingest.identities import blank_as_missing, seem_to_hold_sites
 from trialpace.tasks.ingest.layout import Layout
-from trialpace.tasks.ingest.selection import choose_rows
+from trialpace.tasks.ingest.selection import Selection, choose_rows
 from trialpace.tasks.ingest.table import Table, cells_where
+from trialpace.tasks.ingest.void_rows import VOID_ROWS
 
 _ALLOCATION = re.compile(r"rand(?:o|omi[sz]ation)?(?:group|arm|id|num|number|no|result)|allocation|armcd")
 _STUDY = re.compile(r"(?:study|trial|protocol)(?:id|name|code|number|no)?")
@@ -46,18 +47,22 @@ def about_studies(name: str, text: pd.DataFrame, rows: "pd.Series[int]") -> list
     return findings
 
 
-def about_marks(name: str, marks: Mapping[str, "pd.Series[bool]"], kept: int) -> list[Finding]:
-    """Asks about a flag that calls most rows no subjects, since it may mean something else, as "test" can."""
-    return [
-        finding(
-            "error",
-            "mostly_void",
-            f"{name}, column {quoted(column)} marks {marked.sum():,} rows as deleted, tests, duplicates or "
-            f"rejected, which is more than the {kept:,} that are left. {choose_rows(column)}",
-        )
-        for column, marked in marks.items()
-        if marked.sum() > max(kept, _FEW_MARKS)
-    ]
+def about_marks(name: str, selection: Selection, dates: "pd.Series[str]") -> list[Finding]:
+    """Asks about a column that calls most rows no subjects: it may mean something else."""
+    void = [marked for noun, marked in selection.left_out.items() if noun in VOID_ROWS]
+    if not void:
+        return []
+    dated = dates.str.contains(r"\d")
+    voided, kept = dated & pd.concat(void, axis="columns").any(axis="columns"), (dated & selection.keep).sum()
+    findings = []
+    for column, marked in selection.marks.items():
+        if (count := (marked & voided).sum()) > max(kept, _FEW_MARKS):
+            message = (
+                f"{name}, column {quoted(column)} marks {count:,} rows as deleted, tests, duplicates or "
+                f"rejected, which is more than the {kept:,} that are left. {choose_rows(column)}"
+            )
+            findings.append(finding("error", "mostly_void", message))
+    return findings
 
 
 def allocation_columns(table: Table) -> list[str]:

@@ -30,8 +30,8 @@ from trialpace.tasks.ingest.enrollments import Counted
 from trialpace.tasks.ingest.event_rows import chosen_rows, disagreements
 from trialpace.tasks.ingest.layout import Layout
 from trialpace.tasks.ingest.layouts.cdisc import is_adtte
-from trialpace.tasks.ingest.statuses import adjudications
 from trialpace.tasks.ingest.table import Table
+from trialpace.tasks.ingest.void_rows import adjudications
 
 _DATES = ["event_on", "dropped_out_on", "last_contact_on"]
 

@@ -29,8 +29,9 @@ from trialpace.tasks.ingest.selection import (
     select,
     unmet_conditions,
 )
-from trialpace.tasks.ingest.statuses import VOID_ROWS, exclusions_of, outcome_of, status_columns
+from trialpace.tasks.ingest.statuses import exclusions_of, outcome_of, status_columns
 from trialpace.tasks.ingest.table import Table
+from trialpace.tasks.ingest.void_rows import VOID_ROWS
 
 COLUMNS = ["row", "subject_id", "site_id", "country", "cohort", "screened_on", "outcome", "decided_on"]
 _PLACES = ("site_id", "country", "cohort")

@@ -10,9 +10,8 @@ from trialpace.records.finding import Finding, finding
 from trialpace.records.names import as_typed
 from trialpace.records.wording import did_you_mean, plural, quoted
 from trialpace.tasks.ingest.column_names import is_personal, may_identify, tidy
-from trialpace.tasks.ingest.layout import Exclusion, Layout, any_case
+from trialpace.tasks.ingest.layout import NOTHING, Exclusion, Layout, any_case
 from trialpace.tasks.ingest.privacy import shared_values
-from trialpace.tasks.ingest.statuses import NOTHING
 from trialpace.tasks.ingest.table import Table, cells_where
 
 

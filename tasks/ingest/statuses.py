@@ -7,9 +7,20 @@ import pandas as pd
 
 from trialpace.records.export import ScreenOutcome
 from trialpace.records.names import key
-from trialpace.tasks.ingest.column_names import date_rank, tidy
-from trialpace.tasks.ingest.layout import NO, SCREEN_FAILURE, YES, Exclusion, Layout, any_case
+from trialpace.tasks.ingest.column_names import PLAINLY_A_STATUS, bare_name, date_rank, is_plain_status, tidy
+from trialpace.tasks.ingest.layout import (
+    DATED,
+    FILLED,
+    NO,
+    SCREEN_FAILURE,
+    TICKED,
+    YES,
+    Exclusion,
+    Layout,
+    any_case,
+)
 from trialpace.tasks.ingest.table import Table
+from trialpace.tasks.ingest.void_rows import NOTES, doubtful_flag, no_subject_marks, void_statuses
 
 FAILED_FLAG = re.compile(r"(?:is)?scr(?:een|n)?fail(?:ure|ed)?(?:yn|fl|flag)?")
 """The name of a column in which "yes" is the failure."""
@@ -25,17 +36,8 @@ _UNDECIDED = any_case(
 )
 _RANDOMIZED = any_case(r"randomi[sz]ed|enrol+ed|included|completed?|on treatment|early terminat\w+")
 
-_OF_THE_SUBJECT = (
-    r"(?:sub(?:ject|j)?|pat(?:ient)?|pt|p(?:ar|p)t|participa(?:nt|tion)|candidate|case|study|trial|current"
-    r"|overall|la(?:te)?st|irt|enr(?:ol+(?:ment)?)?|recruit(?:ment)?|accrual|registration|screen(?:ing)?"
-    r"|eligibility|rand(?:o|omi[sz]ation)?)"
-)
-_PLAINLY_A_STATUS = re.compile(
-    rf"{_OF_THE_SUBJECT}{{0,2}}(?:status|disposition|statut|estado|stato)(?:desc(?:ription)?|name|label|code"
-    rf"|cd)?|{_OF_THE_SUBJECT}{{1,2}}(?:state?|stage)|statusof(?:the)?{_OF_THE_SUBJECT}"
-)
 _STATUS = re.compile(
-    rf"{_PLAINLY_A_STATUS.pattern}|state|arm|armcd|armnrs"
+    rf"{PLAINLY_A_STATUS.pattern}|state|arm|armcd|armnrs"
     r"|(?:subject|subj|patient|participant|enrol+ment|screening|randomi[sz]ation|current)?(?:outcome|result)"
 )
 _OF_SOMETHING_ELSE = re.compile(
@@ -69,67 +71,8 @@ _IN_THE_STUDY = any_case(
     r"|removed from (?:the )?(?:study|trial|treatment)|eligible|consented|pass(?:ed)?|available|signed"
     r"|locked|frozen|(?:un)?verified|submitted|approved|accepted|valid|ok|not set|y|yes)(?:[\W_].*)?"
 )
-_MOST_STATUSES = 20
-
-_RECORD = r"(?:record|row|entry|subject|subj|patient|pt|participant|case|data|submission|account|user)"
-_REMARK = r"(?: ?[-:(,].*)?"
-# For each kind of row that is no subject: the name of its flag, and its status.
-_VOID = {
-    "deleted row": (
-        r"(?:soft)?deleted?|del(?=fl)|void(?:ed)?|trashed|(?:entered|created)inerror",
-        r"(?:soft[ -]|auto-)?(?:deleted|removed)|void(?:ed)?|cancell?ed|(?:entered|created)[ _-]in[ _-]error",
-    ),
-    "test row": (
-        rf"test|dummy|fake|(?:training|demo|practice|uat)(?={_RECORD})|is(?:training|demo)",
-        r"test|dummy|fake|training|demo|uat",
-    ),
-    "duplicate row": (r"duplicate[ds]?|dup[el]?", r"duplicate[d]?(?: of .*)?|dup"),
-    "rejected row": (
-        r"rejected|invalid",
-        r"(?:validation_status_)?(?:rejected|not[ _]approved)|disapproved|invalid",
-    ),
-}
-VOID_ROWS = tuple(_VOID)
-_VOID_FLAGS = {
-    noun: re.compile(
-        rf"(?:is(?:this(?:an?)?)?|was|marked(?:as)?|flag)?{_RECORD}?(?:is)?(?:{name}){_RECORD}?"
-        r"(?:yn|fl|flg|flag|ind|indicator|of|by|at|on|date|dt)?"
-    )
-    for noun, (name, _) in _VOID.items()
-}
-_VOID_STATUSES = {
-    noun: any_case(
-        rf"(?:{_RECORD}[ _-]|(?:withdrawn|excluded|inactive) ?[-:(] ?)?(?:{status})\)?"
-        rf"(?:[ _-]{_RECORD})?{_REMARK}"
-    )
-    for noun, (_, status) in _VOID.items()
-}
-_VALID_FLAG = re.compile(rf"(?:is)?{_RECORD}?(?:valid|approved){_RECORD}?(?:yn|fl|flag)?")
-_DOUBTFUL_FLAG = re.compile(
-    rf"(?:is)?{_RECORD}?(?:removed|archived|cancell?ed|ignored?|discard(?:ed)?|exclude)(?:yn|fl|flag)?"
-    r"|(?:possible|potential|suspected)duplicate"
-)
-"""A yes may mean that the row is no subject, or only that the subject has left."""
 _ELIGIBLE_FLAG = re.compile(r"(?:is)?eligible(?:yn|fl|flag)?")
-_NOTES = re.compile(rf"{_RECORD}?(?:notes?|comments?|remarks?)")
-_OF_THE_RECORD = re.compile(
-    rf"(?:{_RECORD}|form)(?:status|state|type|kind|category|class|flag)|flag|state|environment|{_NOTES.pattern}"
-)
-_ADJUDICATION = re.compile(
-    r"(?:\w*adjudicat(?:ion|ed)(?:committee)?|cec|(?:event|endpoint)(?=.)(?:confirmed|review)?)"
-    r"(?:status|result|outcome|decision)?"
-)
-_REVIEW = re.compile(
-    rf"{_RECORD}?(?:validation|review|approval|verification|q[ac])(?:status|state|result|outcome|decision)?"
-    r"(?:uid|label)?"
-)
-_OF_AN_ENDPOINT = re.compile(r"(?<!redcap)event(?!name)|endpoint|progress|death")
-_TEST_SITE = any_case(r"(?:test|training|dummy|demo)[ _-]*(?:site|cent(?:er|re)|hospital)[ _-]*\d*")
-_COPIED_ID = any_case(r"copy of .*|.*\d[\W_]*(?:copy|dup(?:licate)?)[\W_]*\d?\W?")
-NOTHING = any_case(r"|[-.?]|n/?a|nan|null|none|<na>|unk(?:nown)?|0000-00-00.*")
-_TICKED = any_case(rf"{YES.pattern}|x|-1")
-_FILLED = any_case(rf"(?!(?:{NOTHING.pattern}|{NO.pattern})$).+")
-_DATED = any_case(r"(?!0000|1900|9999).*\d.*\d.*\d.*")
+_MOST_STATUSES = 20
 
 
 def _coded(value: str, codes: Mapping[str, ScreenOutcome]) -> ScreenOutcome | None:
@@ -166,36 +109,28 @@ def exclusions_of(
     """
     table, date = layout.table, columns.get("date") or ""
     randomized = any(date_rank(name, True) == 0 for name in (date, table.labels.get(date, "")))
-    of_events = reads_events or any(_OF_AN_ENDPOINT.search(key(column)) for column in table.header)
-    rules = [*layout.exclusions, *void_marks(table), *([] if of_events else adjudications(table))]
+    rules = [*layout.exclusions, *no_subject_marks(table, columns, reads_events)]
     first = table.peek()
-    # A file of nothing but a test site is a trial run, and is meant to be read.
-    if (site := columns.get("site")) and not all(
-        map(_TEST_SITE.fullmatch, filter(None, first.get(site, ())))
-    ):
-        rules.append(Exclusion(site, _TEST_SITE, "test row"))
-    if subject := columns.get("subject"):
-        rules.append(Exclusion(subject, _COPIED_ID, "duplicate row"))
     for column in table.header:
-        name = _bare(column)
+        name = bare_name(column)
         if FAILED_FLAG.fullmatch(name):
-            rules.append(Exclusion(column, _TICKED, "screen failure", known=NO))
+            rules.append(Exclusion(column, TICKED, "screen failure", known=NO))
         elif _ENROLLED_FLAG.fullmatch(name):
-            known = any_case(f"{_TICKED.pattern}|{_DATED.pattern}|{_JOINED.pattern}")
+            known = any_case(f"{TICKED.pattern}|{DATED.pattern}|{_JOINED.pattern}")
             unticked = any_case(f"{NO.pattern}|{_NOT_ENROLLED.pattern}|{_FAILED_STATUS.pattern}")
             rules.append(Exclusion(column, unticked, f'"{column} = no" row', "blank rows", known))
         elif column in columns.values():
             continue
         elif _ELIGIBLE_FLAG.fullmatch(name):
             rules += [] if randomized else [Exclusion(column, NO, "unenrolled subject", "blank rows")]
-        elif _DOUBTFUL_FLAG.fullmatch(name) or (name == "excluded" and not randomized):
-            rules.append(Exclusion(column, _VOID_STATUSES["deleted row"], "deleted row", known=NO))
+        elif name == "excluded" and not randomized:
+            rules.append(doubtful_flag(column))
         elif _WHY_FAILED.fullmatch(name):
-            rules += [] if randomized else [Exclusion(column, _FILLED, "screen failure")]
+            rules += [] if randomized else [Exclusion(column, FILLED, "screen failure")]
         elif name in ("event", "visit") and not layout.several_rows:
             rules.append(Exclusion(column, SCREEN_FAILURE, "screen failure"))
         # A note on a randomized subject may well tell of an earlier screening.
-        elif not (randomized and _NOTES.fullmatch(name)):
+        elif not (randomized and NOTES.fullmatch(name)):
             rules += _status_marks(column, set(first.get(column, ())), randomized)
     return [rule for rule in rules if rule.column not in judged]
 
@@ -209,8 +144,8 @@ def _status_marks(column: str, cells: Collection[str], randomized: bool) -> Iter
         return may_be_one and any(map(words.fullmatch, cells))
 
     # An arm may be "Screen failure" too, but no arm is "Enrolled".
-    plain = bool(_PLAINLY_A_STATUS.fullmatch(name)) or (
-        shows(_JOINED) and not (_NOTES.fullmatch(name) or re.search("group|trt|treat|type|flag", name))
+    plain = bool(PLAINLY_A_STATUS.fullmatch(name)) or (
+        shows(_JOINED) and not (NOTES.fullmatch(name) or re.search("group|trt|treat|type|flag", name))
     )
     if not (plain or _STATUS.fullmatch(name) or shows(SCREEN_FAILURE) or shows(_NOT_ENROLLED)):
         return
@@ -218,7 +153,7 @@ def _status_marks(column: str, cells: Collection[str], randomized: bool) -> Iter
     of_screening = name.startswith("screening")
     yield Exclusion(column, _FAILED_SCREENING if of_screening else _FAILED_STATUS, "screen failure")
     if plain and not is_plain_status(column):
-        yield from (Exclusion(column, words, noun, "blank rows") for noun, words in _VOID_STATUSES.items())
+        yield from void_statuses(column)
     unenrolled, known = _NOT_ENROLLED.pattern, None
     if not randomized:
         unenrolled += "|(?:in )?screening" if of_screening else f"|{_NOT_YET.pattern}"
@@ -228,58 +163,12 @@ def _status_marks(column: str, cells: Collection[str], randomized: bool) -> Iter
     yield Exclusion(column, any_case(unenrolled), "unenrolled subject", "blank rows", known)
 
 
-def void_marks(table: Table) -> Iterator[Exclusion]:
-    """Yields the marks of rows that are deleted, tests, duplicates or rejected."""
-    for column in table.header:
-        name = _bare(column)
-        for noun, words in _VOID_STATUSES.items():
-            if is_plain_status(column):
-                yield Exclusion(column, words, noun, "blank rows")
-            elif _REVIEW.fullmatch(name) or _OF_THE_RECORD.fullmatch(name):
-                # Each form has its own review.
-                yield Exclusion(column, words, noun, "row")
-            elif _is_void_flag(name, noun):
-                more = _FILLED if name.endswith(("of", "by")) else _DATED if noun != "test row" else _TICKED
-                marks = any_case(f"{_TICKED.pattern}|{words.pattern}|{more.pattern}")
-                # A bare "test" may as well name an assay.
-                yield Exclusion(column, marks, noun, "blank rows", None if name == "test" else NO)
-        if _VALID_FLAG.fullmatch(name):
-            yield Exclusion(column, NO, "rejected row", "blank rows")
-
-
-def adjudications(table: Table) -> list[Exclusion]:
-    """Lists the marks by which a committee rejects a row's event, or the row if the table has no events."""
-    words = (
-        rf"{_VOID_STATUSES['rejected row'].pattern}|refuted|overturned|not (?:confirmed|an event)|non?.event"
-    )
-    rejected, denied = any_case(words), any_case(f"{words}|{NO.pattern}")
-    return [
-        Exclusion(column, denied if "confirmed" in key(column) else rejected, "rejected row", "row")
-        for column in table.header
-        if _ADJUDICATION.fullmatch(key(column))
-    ]
-
-
-def _bare(column: str) -> str:
-    """Gives a name's key, without the group of an ODK form or the ___1 of a REDCap checkbox."""
-    return key(re.sub(r"^\w+/(?=\w{4})|___1$", "", column))
-
-
-def _is_void_flag(name: str, noun: str) -> bool:
-    # A test's date is an assay's.
-    return bool(_VOID_FLAGS[noun].fullmatch(name)) and not re.match("test(?:of|by|at|on|date|dt)", name)
-
-
-def is_plain_status(column: str) -> bool:
-    return bool(_PLAINLY_A_STATUS.fullmatch(key(column)))
-
-
 def is_incidental(column: str, values: Collection[str]) -> bool:
     """Tells a column that is searched for marks but holds something else, such as notes or an arm."""
     name = key(column)
     telling = any(kind.fullmatch(one) for one in values for kind in (SCREEN_FAILURE, _NOT_ENROLLED, _JOINED))
     loose = _STATUS.fullmatch(name) and not (is_plain_status(column) or telling)
-    return bool(loose or _NOTES.fullmatch(name) or re.search("^arm|arm(?:cd)?$|trt|treatment", name))
+    return bool(loose or NOTES.fullmatch(name) or re.search("^arm|arm(?:cd)?$|trt|treatment", name))
 
 
 def status_columns(table: Table) -> list[str]:

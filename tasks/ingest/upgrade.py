@@ -8,7 +8,7 @@ from trialpace.records.export import EDITION, Export, Reading, Snapshot
 from trialpace.records.finding import Finding, finding
 from trialpace.records.wording import listing, plural
 from trialpace.tasks.ingest.layouts.cdisc import ADTTE
-from trialpace.tasks.ingest.statuses import VOID_ROWS
+from trialpace.tasks.ingest.void_rows import VOID_ROWS
 
 _NEW_QUESTIONS = frozenset(
     [

@@ -34,6 +34,7 @@ def adtte(more, *rows):
         ("withdrawn_flag", DETECT, 8, 3),
         ("prog_and_death", {"event": ["progression_date", "death_date"]}, 11, 0),
         ("time_and_flag", {"days_on_study": "time", "event_flag": "event"}, 8, 0),
+        ("adtte_plain", DETECT, 8, 0),
         ("adtte_adtm", DETECT, 8, 0),
         ("adtte_adtm", {"event": "ADTM"}, 8, 0),
         ("adtte_parqual", DETECT | {"where": "PARQUAL=CENTRAL"}, 6, 0),
@@ -153,6 +154,11 @@ def test_a_table_of_events_has_its_own_marks_and_conditions(read):
 def test_a_visit_is_no_endpoint(read, text, settings):
     export = read(text, **settings)
     assert (errors(export), export.follow_up["event_on"].count()) == (["visit_as_event"], 0)
+
+
+def test_adtte_is_read_as_such_where_no_event_is_asked_for(read):
+    export = read(adtte("AVAL", "1,OS,2026-01-05,2026-02-04,0,31", "1,PFS,2026-01-05,2026-01-20,0,16"))
+    assert (export.reading.layout, days(export), export.findings) == ("ADaM ADTTE", ["2026-01-05"], ())
 
 
 def test_the_chosen_rows_of_adtte_alone_give_the_start_and_who_is_at_risk(read):

@@ -105,6 +105,11 @@ def test_a_screen_failure_is_known_by_its_reason_or_its_words(read, column, cell
     assert subjects(read(table(column, *cells))) == ["P0"]
 
 
+def test_many_screen_failures_are_no_question(read):
+    export = read(table("Status", "Active", "Test", *["Screen failure"] * 20))
+    assert (subjects(export), export.findings) == (["P0"], ())
+
+
 def test_a_test_site_is_left_out_beside_real_ones(read):
     export = read("subject,site,date\n1,Leeds,2026-01-05\n2,Test Site,2026-01-06\n")
     assert subjects(export) == ["1"]
