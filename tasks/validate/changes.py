@@ -206,7 +206,7 @@ def _lost_sites(
     )
     # What stood in one subject's cell alone may be no site's name, and so is not repeated.
     return [
-        f"{name} ({subjects:,} subjects)" if subjects > 1 else f"that of its row {row} (1 subject)"
+        f"{name} ({subjects:,} subjects)" if subjects > 1 else f"one whose only subject was in row {row}"
         for name, subjects, _, row in sites[2 * sites["gone"] > sites["subjects"]].itertuples()
     ]
 

@@ -99,7 +99,7 @@ def test_losing_a_whole_site_is_an_error_however_small_unless_its_subjects_are_s
 def test_a_lost_site_is_named_only_if_subjects_shared_it():
     before = [("1", "MRN 4471902", "2025-06-01"), ("2", "E", "2025-06-01"), ("3", "E", "2025-06-02"), *ROWS]
     (finding,) = compare(snapshot_of(ROWS), snapshot_of(before, "2026-03-30"))
-    assert "E (2 subjects), that of its row 2 (1 subject)" in finding.message
+    assert "E (2 subjects), one whose only subject was in row 2" in finding.message
 
 
 def test_row_numbers_that_serve_as_ids_may_shift(errors):
