@@ -10,7 +10,8 @@ from typing import Any, ParamSpec, TypeVar
 
 from prefect import State, task
 from prefect.cache_policies import NO_CACHE
-from prefect.runtime import flow_run
+from prefect.runtime import flow_run, task_run
+from prefect.states import Completed
 from prefect.utilities.annotations import quote
 
 from trialpace.tasks.failures import describe_failure, may_pass
@@ -57,9 +58,12 @@ def stage(name: str, owner: str) -> Callable[[Callable[P, State[R] | R]], Callab
         @wraps(function)
         def as_task(*args: Any, **kwargs: Any) -> Any:
             try:
-                return function(*args, **kwargs)
+                result = function(*args, **kwargs)
             except Exception as error:
                 raise StageFailed(error) from None
+            if result is None or isinstance(result, State):
+                return result
+            return Completed(message=task_run.name, data=result)  # The flow's log shows only the message.
 
         @wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> Any:

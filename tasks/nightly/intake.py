@@ -5,7 +5,7 @@ import json
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import takewhile
 
 from trialpace.records.errors import InputError
@@ -37,8 +37,8 @@ class Incoming:
     day: dt.date
     findings: tuple[Finding, ...] = ()
     """What reading it found."""
-    snapshot: Snapshot | None = None
-    """None where it cannot be read, or is stored already."""
+    snapshot: Snapshot | None = field(default=None, repr=False)
+    """None where it cannot be read, or is stored already. In debug mode Prefect logs a result's repr."""
     before: SnapshotHead | None = None
     """The accepted snapshot that it follows."""
 

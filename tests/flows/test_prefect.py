@@ -16,6 +16,7 @@ from threading import Event
 from unittest.mock import ANY
 
 import pytest
+from prefect import settings
 
 from tests.flows.machines import logged_in, with_database
 from tests.flows.processes import PATIENCE_SECONDS, started, wait_for
@@ -50,8 +51,6 @@ def server(tmp_path_factory, prefect_database):
         patch.setenv("PREFECT_HOME", str(home))
         for name, value in with_database(prefect_database, home / "shared.db").items():
             patch.setenv(name, value)
-        from prefect import settings
-
         from trialpace.flows.runtime.server import start_server
 
         own = {
@@ -120,7 +119,9 @@ def test_a_failure_shows_in_prefect_and_no_marker_gets_out(
         return refit(forecaster)
 
     monkeypatch.setattr(analysis, "summarize", refit)
-    outcome = cli("run", root)
+    # In this mode Prefect also logs each task's result.
+    with settings.temporary_settings({settings.PREFECT_DEBUG_MODE: True}):
+        outcome = cli("run", root)
     assert outcome.status == 1
     troubles = [one["trouble"] for one in cli("status", root, "--json").json["studies"]]
     assert troubles == ["failed", "quarantined", "quarantined", None]
@@ -159,6 +160,7 @@ def test_a_failure_shows_in_prefect_and_no_marker_gets_out(
             return {name: str(database.execute(f'SELECT * FROM "{name}"').fetchall()) for (name,) in tables}
 
     wait_for(lambda: "crashing failed" in recorded()["log"])
+    assert "Incoming(" in recorded()["log"]
     assert not re.search("Traceback|NoneType", recorded()["log"])
     parts = [part for letter in mailbox.letters for part in letter.message.walk()]
     files = [path for path in root.rglob("*") if path.suffix in (".html", ".json")]
@@ -218,8 +220,6 @@ def test_mail_that_the_server_does_not_take_fails_the_run(server, study, mailbox
 
 
 def test_a_wrong_login_for_the_users_server_names_its_remedy(server, study, cli):
-    from prefect import settings
-
     with settings.temporary_settings({settings.PREFECT_API_AUTH_STRING: "someone:else"}):
         outcome = cli("run", study.root)
     assert (outcome.status, "Set PREFECT_API_AUTH_STRING" in outcome.err) == (2, True)
