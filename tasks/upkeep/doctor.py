@@ -178,10 +178,12 @@ def _verdict(run: StudyRun) -> str:
         raise InputError(" ".join(run.inbox.unread))
     if missing := [words for trial in run.settings.learn_from if (words := missing_study(trial))]:
         raise InputError(" ".join(missing))
-    unlearned = [
-        words for trial in run.settings.earlier_studies if not trial.sites for words in trial.warnings
-    ]
-    if doubts := [*run.inbox.errors, *run.inbox.incomplete, *unlearned]:
+    doubts = [*run.inbox.errors, *run.inbox.incomplete]
+    doubts += [words for trial in run.settings.earlier_studies if not trial.sites for words in trial.warnings]
+    for request in reporting.wanted_reports(run):
+        findings = reporting.load_inputs(run, request).findings
+        doubts += [one.message for one in findings if one.severity == "warning"]
+    if doubts:
         raise _Warning(" ".join(doubts))
     if newest is None:
         return "There is no export yet, so its columns were not tried."

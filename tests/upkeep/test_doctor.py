@@ -65,12 +65,12 @@ def test_each_fault_is_found_with_its_remedy_and_hides_no_other(tmp_path, doctor
 
 def test_what_would_fail_at_night_fails_here_and_nothing_is_changed(tmp_path, mailbox, doctor):
     root = configure(tmp_path / "portfolio", mailbox.toml())
-    Study(root, "sound").configure().drop()
+    Study(root, "sound").configure().drop(1)
     changed = Study(root, "changed").configure()
     changed.drop(1)
     night(root)
     changed.configure('[export]\ndate = "site_id"')
-    Study(root, "sound").drop(text=export_text(without=1))
+    Study(root, "sound").drop()
     Study(root, "learner").configure('learn_from = ["nobody"]').drop()
     (Study(root, "listed").configure().path / "sites.csv").write_text("site_id,activated_on\nA,someday\n")
     Study(root, "mistyped").configure('[export]\ndate = "enroled_on"').drop()
@@ -91,6 +91,13 @@ def test_what_would_fail_at_night_fails_here_and_nothing_is_changed(tmp_path, ma
     assert found.keys() == causes.keys()
     for name, cause in causes.items():
         assert (found[name].startswith("failed"), cause in found[name]) == (True, True), found[name]
+
+
+def test_a_site_list_that_does_not_fit_the_last_export_is_told(study, doctor):
+    study.drop()
+    night(study.root)
+    (study.path / "sites.csv").write_text("site_id\nElsewhere\nNowhere\n")
+    assert "sites.csv" in doctor(study.root)["alpha run"]
 
 
 def test_a_databases_records_are_tried_as_an_export(study, doctor, monkeypatch):

@@ -55,10 +55,9 @@ def connect(request: Request) -> Iterator[list[RemoteFile]]:
     columns = list(dict.fromkeys([record_id, *(name for name in needed.columns if name in fields)]))
     header, *rows = _read_all(request, fields, columns)
     if _GROUP not in header and not request.source.sees_all_sites:
-        sites = (
-            {row[header.index(site)] for row in rows} if (site := needed.roles["site"]) in header else set()
-        )
-        _refuse_one_group(request, len(sites - {""}), len(samples.get(site or "", ())))
+        site = needed.roles["site"] or ""
+        sites = {row[header.index(site)] for row in rows} if site in header else set()
+        _refuse_one_group(request, len(sites - {""}), len(samples.get(site, ())))
     labels = [
         _labels(request, name, fields[name].labels, needed.roles) if name in fields else {} for name in header
     ]
@@ -71,19 +70,17 @@ def connect(request: Request) -> Iterator[list[RemoteFile]]:
 
 def _read_dictionary(request: Request) -> dict[str, _Field]:
     """Gives the field behind each column that an export can have. The record's id comes first."""
-    body, columns = _post(request, {"content": "metadata", "format": "json"}), {}
+    body = _post(request, {"content": "metadata", "format": "json"})
+    columns: dict[str, _Field] = {}
     with suppress(ValueError, TypeError, KeyError, AttributeError):
         for entry in json.loads(body):
             name, form, kind = entry["field_name"], entry["form_name"], entry.get("field_type")
             has_choices = kind in ("radio", "dropdown", "checkbox")
-            labels = _choices(
-                entry["select_choices_or_calculations"] if has_choices else _LABELS.get(kind, "")
-            )
+            choices = entry["select_choices_or_calculations"] if has_choices else _LABELS.get(kind, "")
+            labels = _choices(choices)
             if kind == "checkbox":
-                for code in labels:
-                    columns[f"{name}___" + re.sub(r"\W", "_", code.lower())] = _Field(
-                        name, form, False, _choices("1 | 0")
-                    )
+                box = _Field(name, form, labels={"1": "1", "0": "0"})
+                columns |= {f"{name}___" + re.sub(r"\W", "_", code.lower()): box for code in labels}
             elif kind != "descriptive":  # Text on a form, which no export has.
                 is_date = str(entry.get("text_validation_type_or_show_slider_number")).startswith("date")
                 columns[name] = _Field(name, form, is_date, labels)
@@ -95,9 +92,8 @@ def _read_dictionary(request: Request) -> dict[str, _Field]:
 
 def _choices(text: str) -> dict[str, str]:
     """Reads "1, No | 2, <b>Yes</b>"."""
-    pairs = (
-        choice.partition(",") for choice in html.unescape(re.sub(r"</?[A-Za-z][^<>]*>", "", text)).split("|")
-    )
+    plain = html.unescape(re.sub(r"</?[A-Za-z][^<>]*>", "", text))
+    pairs = (choice.partition(",") for choice in plain.split("|"))
     return {code.strip(): label.strip() or code.strip() for code, _, label in pairs if code.strip()}
 
 
@@ -126,13 +122,14 @@ def _labels(
 
 
 def _listed_sites(request: Request) -> Collection[str]:
-    """A site list that is absent or faulty is the night's to report."""
+    """Gives the ids in the site list. One that is absent or faulty is the night's to report."""
     with suppress(InputError):
         return set(read_sites(request.study.site_list, request.settings.export.date_order).sites["site_id"])
     return ()
 
 
 def _last_fetched(request: Request, column: str) -> set[str]:
+    """Gives a column's values in the newest export that was fetched."""
     last = max(request.study.inbox.glob("redcap_????-??-??T*.csv"), default=None)
     with suppress(InputError, ValueError):
         header, *rows = edc.read_rows("REDCap", last.read_bytes() if last else b"")
