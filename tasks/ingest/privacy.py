@@ -108,28 +108,33 @@ def with_safe_names(
         site, country = translated(table["site_id"], names), translated(table["country"], places)
         return table.assign(site_id=site, country=country)
 
-    findings, place = [], ", ".join(export.files)
-    if (unnamed := rows["site_id"].isin([name for name in names if names[name] != name])).any():
-        message = (
-            f"{place}, row {rows.loc[unnamed, 'row'].min()}: "
-            f"{plural(rows.loc[unnamed, 'site_id'].nunique(), 'site is', 'sites are')} shown as "
-            f'"{UNNAMED} site", since a name that only one subject has may be a personal detail. Every '
-            "subject counts. Correct the cell or, if it is a site, put it in the site list."
+    findings = []
+    if len(unnamed := rows[rows["site_id"].isin([name for name in names if names[name] != name])]):
+        text = (
+            f'{plural(unnamed["site_id"].nunique(), "site is", "sites are")} shown as "{UNNAMED} site", since '
+            "a name that only one subject has may be a personal detail. Every subject counts. Correct the "
+            "cell or, if it is a site, put it in the site list."
         )
-        findings.append(finding("warning", "unnamed_site", message, rows.loc[unnamed, "row"]))
-    if (unknown := rows["country"].notna() & ~rows["country"].isin(list(places))).any():
-        message = (
-            f"{place}, row {rows.loc[unknown, 'row'].min()}: the country of "
-            f"{plural(rows.loc[unknown, 'row'].nunique(), 'subject')} is none that is known, and is taken as "
-            "blank. Every subject counts. Correct the cell, or give the country in the site list."
+        findings.append(_warning(export, unnamed["row"], "unnamed_site", text))
+    if len(unknown := rows[rows["country"].notna() & ~rows["country"].isin(list(places))]):
+        text = (
+            "the country is none that is known, and is taken as blank. Every subject counts. Correct the "
+            "cell, or give the country in the site list."
         )
-        findings.append(finding("warning", "unknown_country", message, rows.loc[unknown, "row"]))
+        findings.append(_warning(export, unknown["row"], "unknown_country", text))
     return replace(
         export,
         enrollments=safe(export.enrollments),
         screenings=None if export.screenings is None else safe(export.screenings),
         findings=(*export.findings, *findings),
     )
+
+
+def _warning(export: Export, rows: "pd.Series[int]", code: str, text: str) -> Finding:
+    """Words a warning at its first row. Row 0 is a subject from an earlier increment."""
+    rows = rows[rows > 0]
+    place = ", ".join([*export.files, *([f"row {rows.min()}"] if len(rows) else [])])
+    return finding("warning", code, f"{place}: {text}", rows)
 
 
 def about_site_column(export: Export) -> list[Finding]:

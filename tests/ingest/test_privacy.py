@@ -408,3 +408,11 @@ def test_check_prints_no_childs_birth_date(cli, write, born, status, flags):
     assert (outcome.status, "row 9" in outcome.out + outcome.err) == (status, True)
     assert born not in outcome.out + outcome.err
     assert status or "2026-01-01" in outcome.out
+
+
+def test_the_site_list_gives_the_country_in_place_of_an_unknown_one(shown):
+    table = table_of(country=lambda n: "Atlantis" if n == 7 else "DE", site_id=lambda n: "Bern")
+    export = shown(table, "site_id,country\nBern,DE\n")
+    assert set(export.enrollments["country"]) == {"DEU"}
+    assert "unknown_country" not in found(export)
+    assert "Atlantis" not in printed(export)

@@ -140,6 +140,19 @@ def test_a_hidden_or_headless_sheet_of_subjects_is_asked_about(check, content, c
     assert check(content, *remedies(outcome)[0]).json["enrolled"] == 8
 
 
+def test_a_sheet_of_subjects_without_dates_is_asked_about(check):
+    outcome = check(book(sheet(0), sheet(1), sheet(2, [*HEADER[:2], None])))
+    assert 'has no column "Date randomised". If they are enrolled, add that column' in outcome.err
+    assert check(book(*map(sheet, range(3)))).json["by_site"] == EVEN
+
+
+def test_a_copy_whose_dates_are_written_otherwise_is_no_second_site(check):
+    current = sheet(0, ["Subject ID", None, "Date randomised"], "{n}")
+    copy = [current[0], *([one, "/".join(reversed(day.split("-")))] for one, day in current[1:])]
+    outcome = check(book(current, copy, titles=("Current", "Backup")), "--date-order", "dmy")
+    assert outcome.json["findings"][0]["code"] == "duplicate_subject"
+
+
 def test_sheets_that_hold_no_further_subjects_raise_no_question(check):
     others = {
         "Deaths": sheet(0, ["Subject ID", "Site", "Date of death"])[:2],
@@ -148,6 +161,7 @@ def test_sheets_that_hold_no_further_subjects_raise_no_question(check):
         "Sites": [["Site", "Opened"], *([site, "2025-12-01"] for site in SITES)],
         "Notes": [["Last changed", "2026-05-01"]],
         "Old": sheet(0),
+        "Declined": sheet(0, [*HEADER, "Reason"], "D{n}"),
     }
     outcome = check(book(*map(sheet, range(3)), hidden=["Old"], **others))
     assert (outcome.status, outcome.json["by_site"]) == (0, EVEN)

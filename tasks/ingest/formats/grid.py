@@ -188,7 +188,7 @@ def _body(name: str, heading: Heading, rows: Iterable[tuple[int, Row]], columns:
         if notes and row == heading.names and SCREEN_FAILURE.fullmatch(notes[-1]):
             raise InputError(
                 f"{name}, row {number} starts a second table, of screen failures, which would be counted. "
-                "Move it to a sheet or file of its own."
+                'Delete it, or move it to a sheet called "Screen failures".'
             )
         if (
             is_total(row, roles)

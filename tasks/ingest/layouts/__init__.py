@@ -41,7 +41,7 @@ def _recognize(tables: Sequence[Table], settings: ExportSettings, remembered_dat
         lambda layout: layout.columns.get("subject") or layout.table.find(*column_names.SUBJECT),
         lambda layout: layout.columns.get("date") or clear_date(layout),
         lambda layout: any(map(column_names.role_of, layout.table.header)),
-        lambda layout: not SCREEN_FAILURE.fullmatch(layout.table.short_name),
+        lambda layout: not sheets.is_of_the_unenrolled(layout.table),
     )
     for narrower in tests:
         if len(layouts) > 1:

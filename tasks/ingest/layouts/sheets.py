@@ -19,15 +19,19 @@ from trialpace.records.names import key, loose_site_key
 from trialpace.records.wording import quoted
 from trialpace.tasks.ingest import column_names
 from trialpace.tasks.ingest.columns import clear_date
-from trialpace.tasks.ingest.date_text import is_date
-from trialpace.tasks.ingest.layout import Layout
+from trialpace.tasks.ingest.date_text import is_date, read_date
+from trialpace.tasks.ingest.layout import SCREEN_FAILURE, Layout
 from trialpace.tasks.ingest.table import Cells, Table, names_of, series_of
 
 SHEET = "Sheet"
 """The column that holds each row's sheet."""
 
 _ROLES = {"subject": column_names.SUBJECT, "site": column_names.SITE, "country": column_names.COUNTRY}
-_OF_THE_UNENROLLED = re.compile(r"screen|fail|declin|refus|ineligib|not(?:enrol|random|eligib)")
+_OF_THE_UNENROLLED = re.compile(
+    r"(?:declin|refus|ineligib|not(?:enrol|random|eligib))\w*"
+    r"|(?:deleted|duplicates?|test|example)(?:subjects|patients|records|data)?"
+)
+_OF_SCREENING = re.compile(r"(?:pre)?screen(?:ing|ed)?(?:log|list|tracker|subjects|patients)?\d*(?:csv)?")
 _OF_FOLLOW_UP = re.compile(r"death|died|event|visit|withdr|dropout|contact|follow|progress|consent|birth|dob")
 _NO_SITE = re.compile(
     r"(?i)^(?:sheet|tabelle|feuil|hoja|blad|page)\W*\d*$|(?:19|20)\d\d|\d ?mg"
@@ -46,6 +50,12 @@ def column_called(table: Table, name: str | None) -> str | None:
     return table.find(*alternatives(name)) if name else None
 
 
+def is_of_the_unenrolled(table: Table) -> bool:
+    """Tells whether a table's name says that its subjects do not count."""
+    name = table.short_name
+    return bool(SCREEN_FAILURE.fullmatch(name) or _OF_THE_UNENROLLED.fullmatch(key(name)))
+
+
 @dataclass(frozen=True)
 class _Part:
     table: Table
@@ -53,14 +63,29 @@ class _Part:
     """Its own columns of subjects, sites, countries and dates, as far as it has them."""
 
     @cached_property
-    def dates_by_id(self) -> dict[str, str]:
+    def dates_by_id(self) -> dict[str, tuple[int, ...]]:
+        """Gives each date's numbers, sorted so that its spelling does not matter. The year is 0 for none."""
         subject, date = self.columns.get("subject"), self.columns.get("date")
         cells = self.table.load([column for column in (subject, date) if column])
-        return {one: day for one, day in zip(cells.of(subject), cells.of(date), strict=True) if one}
+        days = (read_date(cell, self.table.date_origin) for cell in cells.of(date))
+        return {
+            one: (day.year, *sorted((day.month, day.day)))
+            for one, day in zip(cells.of(subject), days, strict=True)
+            if one
+        }
 
     @property
     def sites(self) -> set[str]:
         return set(self.table.peek().get(self.columns.get("site", ""), ())) - {""}
+
+    @cached_property
+    def likely_date(self) -> str | None:
+        dated = (
+            column
+            for column, cells in self.table.peek().items()
+            if any(map(is_date, cells)) and not column_names.is_birth_date(column)
+        )
+        return self.columns.get("date") or next(dated, None)
 
     @property
     def date_rank(self) -> int | None:
@@ -129,27 +154,29 @@ def _further_parts(
     passed_over = {one.table.name: one for part in parts for one in part.table.passed_over}
     unread = [_part(Layout("table", one.table), named, first) for one in passed_over.values()]
     for part in (*rest, *unread):
-        if not (columns := _of_further_subjects(part, parts)):
+        if not (subject := _column_of_further_subjects(part, parts)):
             continue
         if why := passed_over.get(part.table.name):
             raise _question(part.table, f"it {why.cause}", why.remedy, settings)
         if not _is_like(part, first, named):
             role = "date" if "subject" in part.columns else "subject"
-            ours = named[role] or first.columns[role]
-            remedy = f"name both columns with {setting(role, f'{ours} or {columns[role]}')}"
+            remedy, theirs = "add that column", subject if role == "subject" else part.likely_date
+            if theirs:
+                both = f"{named[role] or first.columns[role]} or {theirs}"
+                remedy = f"name both columns with {setting(role, both)}"
             raise _question(part.table, f"it has no column {quoted(first.columns[role])}", remedy, settings)
         further.append(part)
     return further
 
 
-def _of_further_subjects(part: _Part, parts: Sequence[_Part]) -> dict[str, str] | None:
-    """Gives a table's likely subject and date, unless it has none or only says more of the known subjects."""
-    first, cells = parts[0], part.table.peek()
-    dated = [column for column, values in cells.items() if any(map(is_date, values))]
-    dated = [column for column in dated if not column_names.is_birth_date(column)]
-    if not dated or _OF_THE_UNENROLLED.search(key(part.table.short_name)):
+def _column_of_further_subjects(part: _Part, parts: Sequence[_Part]) -> str | None:
+    """Finds a table's column of subjects, unless it has none or only says more of the known subjects."""
+    first, table, cells = parts[0], part.table, part.table.peek()
+    lacks_only_columns = set(map(key, table.header)) < set(map(key, first.table.header))
+    if not (part.likely_date or lacks_only_columns):
         return None
-    date = part.columns.get("date") or dated[0]
+    if is_of_the_unenrolled(table) or _OF_SCREENING.fullmatch(key(table.short_name)):
+        return None
     known = {one for each in parts for one in each.dates_by_id}
     # Any number is formed like a numbered subject, so that counts only beside a date of enrollment.
     forms = {series_of(one) for one in known if part.date_rank is not None or not one.isdigit()}
@@ -170,11 +197,11 @@ def _of_further_subjects(part: _Part, parts: Sequence[_Part]) -> dict[str, str] 
     numbers_again = (
         "1" in own
         and len(own) == len(ids)
-        and len(part.table.header) == len(first.table.header)
+        and (lacks_only_columns or len(table.header) == len(first.table.header))
         and not part.sites & {site for each in parts for site in each.sites}
-        and not _OF_FOLLOW_UP.search(key(date + part.table.short_name))
+        and not _OF_FOLLOW_UP.search(key(f"{part.likely_date} {table.short_name}"))
     )
-    return {"subject": subject, "date": date} if is_new or numbers_again else None
+    return subject if is_new or numbers_again else None
 
 
 def _question(table: Table, cause: str, remedy: str, settings: ExportSettings) -> InputError:
@@ -203,21 +230,20 @@ def _refuse_rivals(parts: Sequence[_Part], is_listing: bool) -> None:
     )
 
 
-def _repeats(parts: Sequence[_Part]) -> list[tuple[str, bool]]:
-    """Lists the ids that two tables have, each with whether its dates are the same."""
-    return [
-        (subject, one.dates_by_id[subject] == other.dates_by_id[subject])
+def _repeats(parts: Sequence[_Part]) -> list[bool]:
+    """Tells, for each id that has a date in two tables, whether the dates are the same."""
+    pairs = (
+        (one.dates_by_id[subject], other.dates_by_id[subject])
         for one, other in combinations(parts, 2)
         for subject in one.dates_by_id.keys() & other.dates_by_id.keys()
-    ]
+    )
+    return [ours == theirs for ours, theirs in pairs if ours[0] and theirs[0]]
 
 
 def _numbers_start_again(parts: Sequence[_Part]) -> bool:
     """Tells whether the tables' ids repeat for other subjects. In copies, the dates repeat as well."""
     repeats = _repeats(parts)
-    return 2 * sum(same_date for _, same_date in repeats) < len(repeats) and any(
-        part.date_rank is not None for part in parts
-    )
+    return 2 * sum(repeats) < len(repeats) and any(part.date_rank is not None for part in parts)
 
 
 def _sheets_are_sites(parts: Sequence[_Part]) -> bool:
@@ -254,7 +280,7 @@ def _stacked(parts: Sequence[_Part], names: Mapping[str, str], settings: ExportS
         ):
             raise _question(tables[lacking[0]], f"it has no column {quoted(column)}", "add that", settings)
     is_site = site == SHEET or all(len(part.sites) <= 1 for part in parts)
-    numbered_apart = site == SHEET and subject and any(not same for _, same in _repeats(parts))
+    numbered_apart = site == SHEET and subject and not all(_repeats(parts))
     name, about = _about_joining(tables, names)
 
     def load(columns: Sequence[str]) -> Cells:
