@@ -111,9 +111,9 @@ def with_safe_names(
     findings = []
     if len(unnamed := rows[rows["site_id"].isin([name for name in names if names[name] != name])]):
         text = (
-            f'{plural(unnamed["site_id"].nunique(), "site is", "sites are")} shown as "{UNNAMED} site", since '
-            "a name that only one subject has may be a personal detail. Every subject counts. Correct the "
-            "cell or, if it is a site, put it in the site list."
+            f'{plural(unnamed["site_id"].nunique(), "site is", "sites are")} shown as "{UNNAMED} site", '
+            "since a name that only one subject has may be a personal detail. Every subject counts. "
+            "Correct the cell or, if it is a site, put it in the site list."
         )
         findings.append(_warning(export, unnamed["row"], "unnamed_site", text))
     if len(unknown := rows[rows["country"].notna() & ~rows["country"].isin(list(places))]):

@@ -112,6 +112,6 @@ def with_listed_sites(
         match_sites(snapshot.export, sites, aliases),
         listed_sites,
         sites.sites["country"].dropna() if sites else (),
-        later and match_sites(later.export, sites, aliases),
+        match_sites(later.export, sites, aliases) if later else None,
     )
     return Snapshot(export, snapshot.as_of)

@@ -9,7 +9,7 @@ from trialpace.records.names import key
 from trialpace.records.wording import did_you_mean, quoted, quoted_list
 from trialpace.tasks.ingest import column_names
 from trialpace.tasks.ingest.columns import clear_date
-from trialpace.tasks.ingest.layout import SCREEN_FAILURE, Layout
+from trialpace.tasks.ingest.layout import Layout
 from trialpace.tasks.ingest.layouts import cdisc, edc, reshaping, secutrial, sheets
 from trialpace.tasks.ingest.table import Table, names_of
 

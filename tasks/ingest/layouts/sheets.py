@@ -274,17 +274,17 @@ def _stacked(parts: Sequence[_Part], names: Mapping[str, str], settings: ExportS
             if column not in own.values():
                 own.setdefault(header.setdefault(key(column) or column, column), column)
         sources.append(own)
-    for name in settings.where:
-        if (column := header.get(key(name))) and (
-            lacking := [at for at, own in enumerate(sources) if column not in own]
-        ):
-            raise _question(tables[lacking[0]], f"it has no column {quoted(column)}", "add that", settings)
+    for condition in filter(None, (header.get(key(name)) for name in settings.where)):
+        for table, own in zip(tables, sources, strict=True):
+            if condition not in own:
+                raise _question(table, f"it has no column {quoted(condition)}", "add that column", settings)
     is_site = site == SHEET or all(len(part.sites) <= 1 for part in parts)
     numbered_apart = site == SHEET and subject and not all(_repeats(parts))
     name, about = _about_joining(tables, names)
 
     def load(columns: Sequence[str]) -> Cells:
-        texts, findings, fused = [], list(about), {}
+        texts, findings = [], list(about)
+        fused: dict[str, str] = {}
         for table, own in zip(tables, sources, strict=True):
             cells = table.load(list(dict.fromkeys(own[column] for column in columns if column in own)))
             text = pd.DataFrame({column: cells.of(own.get(column)) for column in columns}, cells.text.index)
