@@ -5,6 +5,7 @@ import shutil
 import signal
 import socket
 import ssl
+from contextlib import suppress
 
 import httpx
 import psutil
@@ -40,16 +41,18 @@ def ports_of(processes):
 
 def answer_to_a_stranger(port):
     """Says how one of Dask's ports meets a peer that lacks the cluster's key."""
+    with (
+        suppress(httpx.NetworkError, httpx.RemoteProtocolError),
+        httpx.Client(base_url=f"http://127.0.0.1:{port}", trust_env=False, timeout=60) as client,
+    ):
+        return min(client.get(path).status_code for path in ("/metrics", "/json/identity.json", "/status"))
     context = ssl.create_default_context()
     context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
     try:
         with context.wrap_socket(socket.create_connection(("127.0.0.1", port), timeout=60)) as connection:
             return "greeted" if connection.recv(1) else "refused"
     except (ssl.SSLError, ConnectionError) as error:
-        if getattr(error, "reason", None) not in ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE"):
-            return "refused"
-    with httpx.Client(base_url=f"http://127.0.0.1:{port}", trust_env=False, timeout=60) as client:
-        return max(client.get(path).status_code != 404 for path in ("/metrics", "/json/identity.json")) or 404
+        return "no TLS" if "WRONG_VERSION" in str(error) else "refused"
 
 
 def test_a_killed_run_leaves_no_worker_behind_and_the_next_makes_up_for_it(tmp_path, mailbox, machine):
