@@ -129,7 +129,10 @@ def export_suite(
             "event_on",
             "enrolled_on",
             severity="critical",
-            meta=_says("event_before_enrollment", f"an event before enrollment, for {{count}}. {_CORRECT}"),
+            meta=_says(
+                "event_before_enrollment",
+                f"an event before the subject's enrollment, for {{count}}. {_CORRECT}",
+            ),
         ),
         gxe.ExpectColumnValuesToBeBetween(
             column="event_on",
@@ -141,7 +144,10 @@ def export_suite(
             "dropped_out_on",
             "enrolled_on",
             severity="warning",
-            meta=_says("impossible_follow_up", f"a dropout before enrollment, for {{count}}. {_CORRECT}"),
+            meta=_says(
+                "impossible_follow_up",
+                f"a dropout before the subject's enrollment, for {{count}}. {_CORRECT}",
+            ),
         ),
         *(
             gxe.ExpectColumnValuesToBeBetween(
