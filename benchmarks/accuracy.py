@@ -96,7 +96,7 @@ def _weekly_moves(inputs: ReportInputs) -> np.ndarray:
         study = Analysis(rewind(inputs, first + dt.timedelta(day))).study
         if counts := further(study, PacePriors(), MOST_DRAWS):
             (to_go,) = counts.completion_days(len(dates) - study.enrolled, [0.5])
-            weeks.append((to_go or counts.days[-1], study.enrolled))
+            weeks.append((to_go or counts.knots[-1], study.enrolled))
     to_go, enrolled = np.transpose(weeks)
     return np.column_stack([(np.diff(to_go) + 7) / to_go[:-1], np.diff(enrolled)])
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from trialpace.core.arrays import FloatArray
 from trialpace.core.forecast import scores
-from trialpace.core.forecast.counts import CountDistribution
+from trialpace.core.forecast.futures import Futures
 from trialpace.core.models.priors import PacePriors
 from trialpace.records.homogeneity import Homogeneity
 from trialpace.tasks.analysis import Analysis
@@ -48,12 +48,15 @@ class Case:
         return cls(cut, study, near)
 
 
-def further(study: Study, constants: PacePriors, draws: int = DRAWS) -> CountDistribution | None:
+def further(study: Study, constants: PacePriors, draws: int = DRAWS) -> Futures | None:
     """Predicts the total as a report does, but without the rate tests, which only name the form."""
-    forecaster, priors_of = Forecaster(study), fitting.priors_of
+    forecaster, priors_of = (
+        Forecaster(study, grid=replace(fitting.Grid.of(study), draws=draws)),
+        fitting.priors_of,
+    )
     forecaster.homogeneity = Homogeneity(verdict="steady")
     with patch.object(fitting, "priors_of", lambda *given: replace(priors_of(*given), pace=constants)):
-        prediction = forecaster.predict(draws=draws, total_only=True)
+        prediction = forecaster.predict()
     return prediction and prediction.further
 
 

@@ -64,14 +64,14 @@ def scores(study: Simulated, as_of, settings, days):
     truth = 1 + np.array([ahead.between(1, days).sum()])
     soon, is_open = study.rows[ahead.between(1, NEAR_DAYS)], fitted.study.open_now
     by_site = soon["site_id"].value_counts().reindex(fitted.study.sites.index, fill_value=0)
-    by_country = soon["country"].value_counts().reindex(list(prediction.countries), fill_value=0)
-    countries = [
-        own.further.moments(np.array([NEAR_DAYS]))[0].mean() for own in prediction.countries.values()
-    ]
+    by_country = soon["country"].value_counts().reindex(fitted.study.countries, fill_value=0)
+    in_countries, at_sites = prediction.enrollment.by_country_and_site(NEAR_DAYS)
+    countries = [in_countries[name].mean() for name in fitted.study.countries]
+    sites = np.array([at_sites[name].mean() for name in fitted.study.sites.index])
     return {
         "WIS": interval_score(quantiles, truth),
         "countries": misplaced(np.array(countries), by_country.to_numpy()),
-        "sites": misplaced(prediction.sites()[0][is_open], by_site.to_numpy()[is_open]),
+        "sites": misplaced(sites[is_open], by_site.to_numpy()[is_open]),
     }
 
 

@@ -25,7 +25,7 @@ from tests.support.screening import (
 from trialpace.core.forecast.scores import SCORED_LEVELS, coverage, interval_score
 from trialpace.records.settings.forecast import ForecastSettings
 from trialpace.tasks.forecast.forecaster import Forecaster, prepare
-from trialpace.tasks.forecast.screening import stop_advice
+from trialpace.tasks.forecast.stopping import stop_advice
 
 STILL_NEEDED = 100
 
@@ -40,13 +40,11 @@ def one_study(seed: int, world: World, model: str) -> dict[str, float]:
     settings = ForecastSettings.model_validate({"target": target, "planned_sites": SITES, "model": model})
     study = prepare(snapshot, None, settings)
     for name, seen in (("without", replace(study, screenings=None)), ("with", study)):
-        prediction = Forecaster(seen).predict()
+        prediction = (forecaster := Forecaster(seen)).predict()
         quantiles = prediction.further.count_quantiles([AHEAD_DAYS], SCORED_LEVELS)
         result[f"score {name}"] = interval_score(1 + quantiles, np.array([1 + truth]))
         result[f"90% coverage {name}"] = coverage(quantiles, np.array([truth]))
-    if prediction.pipeline and (
-        advice := stop_advice(study, prediction.pipeline, STILL_NEEDED, len(snapshot.export.screenings))
-    ):
+    if advice := stop_advice(forecaster, prediction).get(None):
         rules = {"count": (people.index < advice.at_screened, advice.probability, advice.overshoot)}
         if advice.on_date and (last := (advice.on_date - START).days) < DAYS:
             rules["date"] = (people["day"] <= last, advice.probability_on_date, advice.overshoot_on_date)

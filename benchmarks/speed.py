@@ -65,12 +65,12 @@ def paths() -> Iterator[Row]:
     reading = timed(lambda: quantiles.append(speed_paths.path_quantiles(simulated.pop())), 1)
     whole = Timing(baseline.seconds + reading.seconds, baseline.cpu_seconds + reading.cpu_seconds)
     analytic = timed(partial(speed_paths.analytic_quantiles, trial))
-    ours = timed(partial(speed_paths.our_paths, trial, rng))
-    yield _faster("Analytic forecast: study and 20 countries", analytic, whole)
+    ours = timed(partial(speed_paths.our_paths, trial))
+    yield _faster("Closed form: study and 20 countries", analytic, whole)
     yield _agreement("... its quantiles", speed_paths.analytic_quantiles(trial), quantiles[0])
-    yield _faster("Simulator: study and country paths", ours, baseline)
+    yield _faster("Futures: study and country paths", ours, baseline)
     yield _agreement(
-        "... its quantiles", speed_paths.path_quantiles(speed_paths.our_paths(trial, rng)), quantiles[0]
+        "... its quantiles", speed_paths.path_quantiles(speed_paths.our_paths(trial)), quantiles[0]
     )
 
 

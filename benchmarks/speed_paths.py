@@ -3,16 +3,17 @@
 Each answers for the countries and then, last, the study.
 """
 
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
 
 from trialpace.core.arrays import FloatArray, IntArray
-from trialpace.core.forecast.counts import known_rates_counts
-from trialpace.core.forecast.regions import total
+from trialpace.core.forecast.counts import count_quantiles
+from trialpace.core.planning.futures import PlanFutures
+from trialpace.core.planning.groups import Clock, Group, Opening, Rates
 from trialpace.core.poisson_gamma import GammaRate
 from trialpace.core.recruitment import plain_exposure
-from trialpace.core.simulation import simulate_paths
 
 SITES, COUNTRIES, DAYS, RUNS = 200, 20, 400, 10_000
 LEVELS = (0.05, 0.5, 0.95)
@@ -56,13 +57,20 @@ def day_by_day(trial: Trial, rng: np.random.Generator) -> list[IntArray]:
     return [*paths, paths.sum(axis=0, dtype=np.int32)]
 
 
-def our_paths(trial: Trial, rng: np.random.Generator) -> list[IntArray]:
-    paths = simulate_paths(*trial.site_arrays(), trial.country, RUNS, rng)
-    return [*paths, paths.sum(axis=0)]
+def our_paths(trial: Trial) -> list[IntArray]:
+    rates, countries = Rates(trial.rates.mean_per_day, trial.rates.shape**-0.5), defaultdict(list)
+    for opens, country in zip(trial.opens, trial.country, strict=True):
+        countries[str(country)].append(Group(1, rates, Opening(opens, opens)))
+    futures, days = (
+        PlanFutures(countries, Clock(trial.pace), 0, RUNS, 0).known_rates(),
+        np.arange(1, DAYS + 1),
+    )
+    by_country = futures.by_country(days)
+    return [*(by_country[name].T for name in countries), futures.total.at(days).T]
 
 
 def path_quantiles(paths: list[IntArray]) -> IntArray:
-    """Returns Returns [region, day, level]. NumPy sorts small integers faster than it selects among them."""
+    """Returns [region, day, level]. NumPy sorts small integers faster than it selects among them."""
     ranks = np.ceil(np.multiply(LEVELS, RUNS)).astype(int) - 1
     return np.array([np.sort(np.ascontiguousarray(path.T, dtype=np.int32))[:, ranks] for path in paths])
 
@@ -70,9 +78,9 @@ def path_quantiles(paths: list[IntArray]) -> IntArray:
 def analytic_quantiles(trial: Trial) -> IntArray:
     """[region, day, level]."""
     means, variances, daily = trial.site_arrays()
-    days, exposure = np.arange(1, DAYS + 1), np.cumsum(daily, axis=1)
-    outlooks = [
-        known_rates_counts(days, means[inside], variances[inside], exposure[inside])
-        for inside in trial.country == np.arange(COUNTRIES)[:, None]
-    ]
-    return np.array([outlook.count_quantiles(days, LEVELS) for outlook in (*outlooks, total(outlooks))])
+    exposure, regions = (
+        np.cumsum(daily, axis=1),
+        np.vstack([trial.country == np.arange(COUNTRIES)[:, None], [True] * SITES]),
+    )
+    mean, excess = regions * means @ exposure, regions * variances @ exposure**2
+    return count_quantiles(LEVELS, mean.ravel(), (mean + excess).ravel()).reshape(*mean.shape, -1)

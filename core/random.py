@@ -11,17 +11,18 @@ class Stream(IntEnum):
 
     MODEL = 0
     """The fit of a study, or a simulation that is a command's whole work."""
-    REGIONS = 1
+    ARRIVALS = 1
     OPENINGS = 2
     PLANNED_SITES = 3
     ADDED_SITES = 4
     PASS_RATE = 5
-    STOP_SCREENING = 6
+    IN_SCREENING = 6
     RESTARTS = 7
     BEST_SITES = 8
     SUPPLY = 9
     COUNTRIES = 10
     EVENTS = 11
+    ADDED_ARRIVALS = 12
 
 
 def random_stream(seed: int, stream: Stream, *parts: int) -> np.random.Generator:

@@ -55,7 +55,7 @@ class Analysis(Forecaster):
     def findings(self) -> tuple[Finding, ...]:
         """Warns of what stands in the study's way. The findings about its export are among the inputs."""
         moot = (*STANDSTILL, *OUT_OF_ROOM, "restart_overdue") if self.settings.state in ENDED else ()
-        found = (one for one in study_findings(self.study) if one.code not in (*moot, "enrollment_stopped"))
+        found = (one for one in study_findings(self.study) if one.code not in moot)
         return (*(self.standstill.findings if self.standstill else ()), *found)
 
     @cached_property
@@ -94,6 +94,7 @@ class Analysis(Forecaster):
         return Milestones(self.events, enrollment, self.settings.target)
 
     @cached_property
+    @one_thread()
     def standstill(self) -> Standstill | None:
         now = self._when_seen
         return find_standstill(now.inputs, now.study, now.events)

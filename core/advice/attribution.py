@@ -1,26 +1,25 @@
-"""Splits a forecast's median course into capacity and pace, to see where other facts would have led.
+"""Turns a stored median forecast back into a fit, so that it can be run again with one input swapped.
 
-Capacity is the sites that are open and not on hold, each at its own weight. Other facts change the
-capacity, and leave the pace for each unit of it as it was forecast.
+Capacity is what the sites expect at a level pace. Other facts change the capacity, and leave the pace for
+each unit of it as it was forecast.
 """
 
 import numpy as np
 
 from trialpace.core.arrays import FloatArray, IntArray
-from trialpace.core.recruitment import Exposure
+from trialpace.core.forecast.expected import Openings, Schedule, expected_subjects
+from trialpace.core.models.model import RateDraws
 
 
-def daily_capacity(
-    sites: Exposure, weights: FloatArray, to_come: FloatArray, new_calendar: int
-) -> FloatArray:
-    """Sums the weights of the sites that can enroll on each day, and of the `to_come[day]` new ones."""
-    calendars, days = sites.calendars.shape
-    opens, changes = sites.opens.clip(0, days), np.zeros((calendars, days + 1))
-    np.add.at(changes, (sites.site_calendar, opens), weights)
-    np.add.at(changes, (sites.site_calendar, sites.closes.clip(opens, days)), -weights)
-    open_sites = np.cumsum(changes, axis=1)[:, :-1].clip(0)
-    open_sites[new_calendar] += to_come
-    return np.asarray(np.sum(open_sites * sites.calendars, axis=0))
+def daily_capacity(schedule: Schedule, weights: FloatArray, opened: FloatArray) -> FloatArray:
+    """Returns what sites of these weights expect on each day, with `opened[knot]` new sites of weight 1."""
+    knots, one, nowhere = schedule.knots, np.ones(1), np.zeros(1, dtype=np.int64)
+    rates = RateDraws(one, one, weights[None], np.ones((1, len(knots))))
+    middles = np.append(0, (knots[1:] + knots[:-1]) / 2)
+    to_come = Openings(nowhere, middles[None], np.diff(opened, prepend=0)[None])
+    expected = expected_subjects(rates, schedule, np.arange(len(weights)), [to_come], nowhere)
+    in_steps = sum((steps[1:, 0] for steps in expected.values()), np.zeros(len(knots) - 1))
+    return np.repeat(in_steps / np.diff(knots), np.diff(knots))
 
 
 def pace_per_capacity(edges: IntArray, totals: FloatArray, capacity: FloatArray) -> FloatArray:

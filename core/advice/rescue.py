@@ -1,7 +1,7 @@
 """How many new sites to buy, and where.
 
-Each forecast of a package is dear. So a few sizes are forecast, and the best size is read from smooth curves
-through their results. A size is in average sites: two sites at half the average pace make one.
+Forecasts take time, so a few sizes are forecast, and the best size is interpolated between their
+results. A size is in average sites: two sites at half the average pace make one.
 """
 
 import math
@@ -59,13 +59,9 @@ class Countries:
         return np.append(0, np.cumsum(np.repeat(self.pace[order], self.room[order])))
 
 
-def days_after(start: float, days: IntArray, finished: FloatArray) -> float:
-    """Returns the expected days from `start` to the finish, given its distribution function at `days`.
-
-    That is the integral of 1 - F from `start` on. A finish after the last of `days` counts as on it.
-    """
-    later = np.append(start, days[days > start])
-    return float(np.trapezoid(1 - np.interp(later, days, finished), later))
+def days_after(start: float, finish_days: FloatArray) -> float:
+    """Returns the mean days from `start` to the finish. A draw that finishes before `start` has none."""
+    return float(np.mean((finish_days - start).clip(0)))
 
 
 def cheapest_size(sizes: FloatArray, site_costs: FloatArray, delay_costs: FloatArray) -> float:

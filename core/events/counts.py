@@ -1,21 +1,24 @@
 """The events to come, from the subjects at risk and from those still to enroll.
 
-Given the hazards and the enrollments, each subject has an event or not, independently. Their sum is taken
-as the binomial with its mean and variance, and the draws make a mixture of those.
+Each future of the enrollment is paired with a draw of the hazards. Given both, each subject has an event or
+not, independently, and their sum is drawn as the binomial with its mean and variance.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import betainc
 
 from trialpace.core.arrays import BoolArray, FloatArray, IntArray
-from trialpace.core.events.hazards import DRAWS, Hazards, paired_normals
-from trialpace.core.forecast.counts import CountDistribution, count_cdf
+from trialpace.core.events.hazards import DRAWS, Hazards
+from trialpace.core.forecast.counts import draw_counts
 from trialpace.core.forecast.entry_delay import EntryDelay
+from trialpace.core.forecast.futures import Futures
+from trialpace.core.models.model import even_levels
 
 _GROUPS = 40
+_ROUNDS = 5
+"""Each draw of the hazards serves this many futures."""
 _OVERDUE_DAYS = (90, 550)
 
 
@@ -86,20 +89,23 @@ class EventModel:
         self, hazards: Hazards, subjects: FollowUp, knots: IntArray, rng: np.random.Generator
     ) -> None:
         self.hazards, self.subjects, self.knots = hazards, subjects, knots
-        self._returning, self._luck = rng.random((DRAWS, 1)), paired_normals(rng, 1)
+        self._returning, self._levels = rng.random((DRAWS, 1)), even_levels(_ROUNDS * DRAWS, rng)
 
-    def predict(self, recruitment: CountDistribution | None, to_enroll: int) -> CountDistribution:
-        """Predicts the further events, where enrollment stops after `to_enroll` more subjects."""
-        (mean, variance), at_risk = self._from_those_at_risk, int(self.subjects.at_risk.sum())
-        if recruitment is None or to_enroll <= 0:
-            return CountDistribution(self.knots, mean, variance, at_risk, event_cdf)
-        draws = np.linspace(0, len(recruitment.mean) - 1, DRAWS).round().astype(np.int64)
-        center, spread = (moment[draws] for moment in recruitment.moments(self.knots))
-        most = min(to_enroll, recruitment.ceiling)
-        totals = np.maximum.accumulate(np.clip(center + self._luck * np.sqrt(spread), 0, most), axis=1)
-        entering = np.diff(totals, prepend=0)[:, None, :]
-        more, more_variance = ((entering @ kernel)[:, 0] for kernel in self._of_a_recruit)
-        return CountDistribution(self.knots, mean + more, variance + more_variance, at_risk + most, event_cdf)
+    def predict(self, enrollment: Futures | None = None, to_enroll: IntArray | int = 0) -> Futures:
+        """Simulates the further events, where a draw's enrollment stops after `to_enroll` more subjects."""
+        mean, variance = (np.tile(moment, (_ROUNDS, 1)) for moment in self._from_those_at_risk)
+        subjects = np.full((len(mean), 1), self.subjects.at_risk.sum())
+        if enrollment is not None:
+            recruits = np.minimum(enrollment.at(self.knots), to_enroll).T[
+                np.arange(len(mean)) % enrollment.draws
+            ]
+            entering = np.diff(recruits, prepend=0).reshape(_ROUNDS, DRAWS, -1).swapaxes(0, 1).astype(float)
+            for moment, kernel in zip((mean, variance), self._of_a_recruit, strict=True):
+                moment += (entering @ kernel).swapaxes(0, 1).reshape(moment.shape)
+            subjects = subjects + recruits
+        levels = np.broadcast_to(self._levels[:, None], mean.shape)
+        counts = draw_counts(levels, mean, np.maximum(variance / np.maximum(mean, 1e-12), 1e-9))
+        return Futures.of(self.knots, np.maximum.accumulate(np.minimum(counts, subjects), axis=1).T)
 
     @cached_property
     def _from_those_at_risk(self) -> tuple[FloatArray, FloatArray]:
@@ -125,16 +131,6 @@ class EventModel:
         days, place = np.unique((self.knots - middles[:, None]).clip(0), return_inverse=True)
         chance = self.hazards.chance(np.zeros(1), days)[:, place.reshape(len(middles), -1)]
         return chance, chance * (1 - chance)
-
-
-def event_cdf(count: FloatArray, mean: FloatArray, variance: FloatArray) -> FloatArray:
-    """Returns P(N <= count) for the binomial with these moments, or the negative binomial if it is wider."""
-    chance = np.clip(1 - variance / np.maximum(mean, 1e-12), 1e-6, 1 - 1e-12)
-    spare = mean / chance - count
-    binomial = np.where(
-        spare > 1e-9, betainc(np.maximum(spare, 1e-9), np.maximum(count, 0) + 1, 1 - chance), 1
-    )
-    return np.where((variance < mean) & (count >= 0), binomial, count_cdf(count, mean, variance))
 
 
 def _alike(values: FloatArray, chosen: BoolArray, most: int) -> list[IntArray]:

@@ -1,1 +1,1 @@
-"""From draws of the sites' rates to the distribution of the enrollments to come."""
+"""From draws of the sites' rates to simulated futures. Start reading at `enrollment`."""

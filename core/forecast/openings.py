@@ -48,7 +48,7 @@ def at_recent_pace(
     return np.asarray(np.cumsum(rng.standard_exponential((sites, draws)), axis=0).T / pace[:, None])
 
 
-def while_they_last(days_since_opening: IntArray, draws: int, rng: np.random.Generator) -> FloatArray:
+def draw_unplanned_openings(days_since_opening: IntArray, draws: int, rng: np.random.Generator) -> FloatArray:
     """Draws openings that go on for an unknown time and at most double the sites, for want of a plan.
 
     The time is exponential, and its mean half the time for which sites have been opening. It is shorter
@@ -99,27 +99,27 @@ def with_slippage(
     )
 
 
-def regions_of_new_sites(
-    site_region: IntArray,
+def countries_of_new_sites(
+    site_country: IntArray,
     days_since_opening: IntArray,
-    regions: int,
+    countries: int,
     shape: tuple[int, int],
     rng: np.random.Generator,
 ) -> IntArray:
-    """Draws where unnamed sites open, [draw, site]. The last region stands for countries new to the study.
+    """Draws where unnamed sites open, [draw, site]. The last country stands for countries new to the study.
 
-    The shares are Dirichlet. Each region weighs as much as its recent openings, and the last as much as
-    the recent first openings of regions.
+    The shares are Dirichlet. Each country weighs as much as its recent openings, and the last as much as
+    the recent first openings of countries.
     """
-    if len(site_region) == 0 or regions == 1:
-        return np.full(shape, regions - 1)
+    if len(site_country) == 0 or countries == 1:
+        return np.full(shape, countries - 1)
     recency = np.exp(-days_since_opening / (_MEMORY_SHARE * max(1, days_since_opening.max())))
-    weights = np.bincount(site_region, recency, regions)
-    firsts = [recency[site_region == region].min() for region in np.unique(site_region)]
+    weights = np.bincount(site_country, recency, countries)
+    firsts = [recency[site_country == country].min() for country in np.unique(site_country)]
     weights[-1] += sum(firsts) - min(firsts)
-    bounds = np.cumsum(rng.standard_gamma(weights, (shape[0], regions)) + 1e-300, axis=1)
+    bounds = np.cumsum(rng.standard_gamma(weights, (shape[0], countries)) + 1e-300, axis=1)
     draw = np.arange(shape[0])[:, None]
     picks = (
-        np.searchsorted((bounds / bounds[:, -1:] + draw).ravel(), rng.random(shape) + draw) - regions * draw
+        np.searchsorted((bounds / bounds[:, -1:] + draw).ravel(), rng.random(shape) + draw) - countries * draw
     )
-    return np.asarray(np.clip(picks, 0, regions - 1))
+    return np.asarray(np.clip(picks, 0, countries - 1))

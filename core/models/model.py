@@ -54,8 +54,6 @@ class RateDraws:
     """[draw]: the mean rate of sites that have yet to open."""
     site_rates: FloatArray
     pace: FloatArray
-    site_variances: FloatArray | None = None
-    """Where given, `site_rates` are posterior means rather than draws, and there is no age curve."""
     age_edges: IntArray = field(default_factory=ALL_AGES.copy)
     age_curve: FloatArray = field(default_factory=lambda: np.ones((1, 1)))
     dispersion: float = 1.0
@@ -63,6 +61,10 @@ class RateDraws:
     """The sd, per root day, with which one site's log rate wanders from the study's."""
     countries: Callable[[], CountryPaces] | None = None
     """Gives the countries' paces, where they are pooled. Most forecasts by a published model never ask."""
+
+    @property
+    def draws(self) -> int:
+        return len(self.shape)
 
     @cached_property
     def pace_by_step(self) -> FloatArray:

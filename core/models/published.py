@@ -157,4 +157,5 @@ def _posterior(
     shape, mean = np.exp(theta[:, 0]), np.exp(theta[:, 1])
     paced_exposure = density.pace(theta, before_now)[0] @ exposure.T
     means, variances = posterior_moments(shape[:, None], mean[:, None], counts.sum(axis=1), paced_exposure)
-    return mode, RateDraws(shape, mean, means, density.pace(theta, -data.step_middles / length)[0], variances)
+    site_rates = rng.gamma(means**2 / variances, variances / means)
+    return mode, RateDraws(shape, mean, site_rates, density.pace(theta, -data.step_middles / length)[0])

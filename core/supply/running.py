@@ -1,7 +1,7 @@
 """Computes a running study's demand at one depot, from its forecast and its subjects' dates, blind to arms.
 
-Day 0 is the as-of date. Future enrollments are drawn from the forecast; arms and dropout enter by their
-moments given each draw.
+Day 0 is the as-of date. The subjects to come are the forecast's own futures; arms and dropout enter by their
+moments given each of them.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,11 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from trialpace.core.arrays import FloatArray, IntArray
-from trialpace.core.forecast.counts import CountDistribution
 from trialpace.core.supply.chain import Blocks, Visit, pack_size
 from trialpace.core.supply.demand import exceeds
-
-PATHS = 6000
 
 
 @dataclass(frozen=True)
@@ -62,22 +59,12 @@ class Subjects:
     sites: int
 
 
-def draw_paths(
-    depots: Sequence[CountDistribution], days: int, remaining: int, random: np.random.Generator
-) -> FloatArray:
-    """Draws the enrollments as [depot, path, day from 0]. Depots share the pace, and stop at the target."""
-    daily = []
-    for counts in depots:
-        draws = np.arange(PATHS) % len(counts.mean)
-        mean, variance = (moment[draws] for moment in counts.moments(np.arange(days + 1)))
-        free = np.minimum(mean, variance)
-        shape = np.maximum(free[:, -1:] ** 2, 1e-12) / np.maximum(variance - free, 1e-12)[:, -1:]
-        rates = np.diff(free, prepend=0).clip(0) * random.gamma(shape, 1 / shape)
-        total = np.cumsum(random.poisson(np.minimum(rates, 1e9)), axis=1) + np.round(mean - free)
-        daily.append(np.diff(np.maximum.accumulate(np.minimum(total, counts.ceiling), axis=1), prepend=0))
+def until_target(totals: IntArray, to_enroll: IntArray) -> FloatArray:
+    """Turns `totals[depot, day, draw]` into each day's subjects up to the target, [depot, draw, day]."""
+    daily = np.diff(totals.swapaxes(1, 2), prepend=0)
     everyone = np.sum(daily, axis=0)
-    room = remaining - (np.cumsum(everyone, axis=1) - everyone)
-    return np.asarray(np.array(daily) * np.clip(room / np.maximum(everyone, 1), 0, 1))
+    room = to_enroll[:, None] - (np.cumsum(everyone, axis=1) - everyone)
+    return np.asarray(daily * np.clip(room / np.maximum(everyone, 1), 0, 1))
 
 
 def kits_needed(
@@ -137,10 +124,10 @@ class Inventory:
 
     def risk(self, need: NeedOf, until: int) -> float:
         """Returns the chance of running out. An arm is lowest on the eve of a delivery, and at the end."""
-        chances = np.zeros(PATHS)
+        chances = np.zeros(1)
         for arm, lots in enumerate(self.arms):
             for day in sorted({until, *(int(lot.arrives) - 1 for lot in lots if 1 < lot.arrives <= until)}):
-                chances += need(self.counted, day, arm).chances_above(self._usable(arm, day))
+                chances = chances + need(self.counted, day, arm).chances_above(self._usable(arm, day))
         return round(float(np.minimum(chances, 1).mean()), 3)
 
     def top_up(self, need: NeedOf, until: int, risk: float) -> int:

@@ -13,8 +13,8 @@ from trialpace.records.settings.events import EventSettings, FollowUpDays
 from trialpace.records.settings.forecast import DAYS_PER_MONTH, RateCurve
 from trialpace.records.settings.history import PastTrial
 
-MOST_PLANNED_SITES = 50_000
-MOST_SITES_IN_A_GROUP = 10_000
+MOST_SITES = 5000
+"""Of a plan or a study. It keeps a forecast to about a gigabyte."""
 LONGEST_DAYS = 10_958
 DEFAULT_CV = 1.0
 LEAST_RATE = 1e-9
@@ -44,7 +44,7 @@ Shape = Annotated[float, Field(ge=0.01, le=1000)]
 Rate = Annotated[float, Field(ge=LEAST_RATE, le=1e6)]
 OwnRates = Annotated[tuple[Annotated[float, Field(ge=0, le=1e6)], ...], Field(min_length=1)]
 Cost = Annotated[float, Field(ge=0, le=1e15)]
-Sites = Annotated[int, Field(ge=0, le=MOST_SITES_IN_A_GROUP)]
+Sites = Annotated[int, Field(ge=0, le=MOST_SITES)]
 
 
 class PlannedSites(Record):
@@ -168,8 +168,8 @@ class Plan(Record):
             raise ValueError(f'"deadline" ({self.deadline}) is before "start" ({self.start}). Correct one')
         if self.deadline and self.day(self.deadline) > LONGEST_DAYS:
             raise ValueError(f'"deadline" ({self.deadline}) is over 30 years after "start". Correct one')
-        if not 0 < (total := sum(table.sites for table in self.sites)) <= MOST_PLANNED_SITES:
-            raise ValueError(f'"sites" has a total count of {total}, but must have 1 to {MOST_PLANNED_SITES}')
+        if not 0 < (total := sum(table.sites for table in self.sites)) <= MOST_SITES:
+            raise ValueError(f'"sites" has a total count of {total}, but must have 1 to {MOST_SITES}')
         if self.events and not self.events.median_days:
             raise ValueError('"events.median_days" is missing. Add the assumed median time to an event')
         if self.rate_curve and self.rate_curve.countries:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from trialpace.core.advice.calls import Silences, days_open, days_to_reach, lately, silences
 from trialpace.core.advice.site_performance import FEWEST_TO_COMPARE
@@ -206,20 +207,20 @@ def _days_at_stake(
 
     finish = (likely - forecast.as_of).days
     days = np.unique(np.linspace(1, min(2 * finish, HORIZON_DAYS), 80).astype(np.int64))
-    fan = np.array([((point.day - forecast.as_of).days, point.quantiles["0.5"]) for point in forecast.fan]).T
-    level = float(np.interp(finish, *fan))
-    median = np.interp(days, *fan) + np.maximum(days - fan[0, -1], 0) * (level - study.enrolled) / finish
-    future = baseline.future
-    soon = days_open(future.exposure, future.now, np.array([NEAR_DAYS]))[:, 0]
+    totals = baseline.further.count_quantiles([0, finish, *days], [0.5])[:, 0].astype(float)
+    now, level, median = totals[0], totals[1], totals[2:]
+    schedule = baseline.enrollment.cohorts[0][0].schedule
+    exposure = schedule.exposure.of_sites(pd.Index(schedule.site_ids).get_indexer(study.sites.index))
+    soon = days_open(exposure, schedule.now, np.array([NEAR_DAYS]))[:, 0]
     rates = np.array([site.expected_further or 0 for site in forecast.sites]) / np.maximum(soon, 1)
-    steps = np.diff(days_open(future.exposure, future.now, days), prepend=0)
+    steps = np.diff(days_open(exposure, schedule.now, days), prepend=0)
     # Where the forecast falls below what today's rates would bring, every site's pace falls with it.
-    fade = np.minimum(np.diff(median, prepend=fan[1, 0]) / np.maximum(rates @ steps, 1e-9), 1)
+    fade = np.minimum(np.diff(median, prepend=now) / np.maximum(rates @ steps, 1e-9), 1)
     exposed = np.cumsum(steps[sites] * fade, axis=1)
     average = rates[study.open_now].sum() / max(np.count_nonzero(rates[study.open_now]), 1)
     extra = np.where(had_pace, own[sites], average - own[sites] * (rules == "far_below")).clip(0)
     more, fewer = (
-        np.minimum(each[:, None] * exposed, future.site_room[sites, None]) for each in (extra, rates[sites])
+        np.minimum(each[:, None] * exposed, study.site_room[sites, None]) for each in (extra, rates[sites])
     )
     usual, sooner, later = (
         days_to_reach(level, days, each) for each in (median[None], median + more, median - fewer)

@@ -23,9 +23,8 @@ from trialpace.tasks.advise.scenarios import try_scenarios
 from trialpace.tasks.advise.site_performance import site_performance
 from trialpace.tasks.advise.track_record import month_ago, track_record
 from trialpace.tasks.forecast.events import StudyEvents
-from trialpace.tasks.forecast.fitting import Fitted
 from trialpace.tasks.forecast.forecaster import Forecaster
-from trialpace.tasks.forecast.prediction import StudyPrediction, sites_to_come
+from trialpace.tasks.forecast.prediction import StudyPrediction
 from trialpace.tasks.forecast.study import Study
 from trialpace.tasks.forecast.summary import alternative
 
@@ -83,13 +82,14 @@ def advise(
     options: tuple[Option, ...] = ()
     others: tuple[Alternative, ...] = ()
     if baseline:
-        assumptions = _assumptions(forecaster.fit(), baseline)
+        assumptions = _assumptions(forecaster)
         room = room_for_sites(forecaster, forecast, broken, settings)
         fix = find_fix(forecaster, baseline, forecast, room, settings, stopped=stopped)
         if fix.needed and not stopped:
             options = rescue_options(forecaster, forecast, actions, room, settings)
         names = [name for name in _OTHER_MODELS if name != forecast.model.requested]
-        others = tuple(filter(None, (alternative(forecaster, name) for name in names)))
+        beside = forecaster.beside()
+        others = tuple(filter(None, (alternative(beside, name) for name in names if study.has_few_cohorts)))
     planned, next_days = settings.planned_totals, _next_days(baseline) if baseline else None
     is_replanned = original.planned_totals not in ({}, {day: round(total) for day, total in planned.items()})
     month = month_ago([report.projection.as_of for report in earlier], forecast.as_of)
@@ -175,14 +175,14 @@ def _plan_to_date(study: Study, planned: Mapping[dt.date, float]) -> PlanToDate 
     return PlanToDate(source="plan" if planned else "straight line", due=round(due), curve=curve)
 
 
-def _assumptions(fitted: Fitted, baseline: StudyPrediction) -> Assumptions | None:
+def _assumptions(forecaster: Forecaster) -> Assumptions | None:
     """Notes down what the forecast takes for granted about sites and holds."""
-    study, rates = fitted.study, fitted.rates
+    study, rates = forecaster.study, forecaster.fit().rates
     if rates is None:
         return None
     usual = float(np.median(rates.new_site_rate))
     weights = np.mean(rates.site_rates, axis=0) / usual
-    groups, _ = sites_to_come(fitted, rates, baseline.future)
+    groups, _ = forecaster.sources()[0].coming
     opened = np.zeros(len(_DAYS_AHEAD))
     for group in groups:
         sample = np.broadcast_to(group.days, group.rates.shape)[::8]

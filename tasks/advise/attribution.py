@@ -1,7 +1,8 @@
 """Why the likely finish moved between two reports, in days that add up.
 
-The earlier forecast is revised one cause at a time, and each cause gets the days by which its revision moves
-the finish. What is then left is the pace. Only the reports are needed, not their exports.
+The earlier forecast is run again with one input swapped at a time, and each cause gets the days by which that
+moves the finish. What is then left is the pace. `compare` has only the reports, not their exports, so the
+run follows the earlier report's median course.
 """
 
 import datetime as dt
@@ -13,6 +14,7 @@ import numpy as np
 
 from trialpace.core.advice.attribution import cohort_pace, daily_capacity, pace_per_capacity, running_totals
 from trialpace.core.arrays import FloatArray
+from trialpace.core.forecast.expected import Schedule, knot_days
 from trialpace.core.models.season import Season
 from trialpace.core.recruitment import Exposure
 from trialpace.records import wording
@@ -23,6 +25,8 @@ from trialpace.records.settings.forecast import Pause
 from trialpace.records.status import Status, Thresholds
 from trialpace.tasks.forecast.calendars import Place, build_calendars, day_number
 from trialpace.tasks.forecast.sites import NO_SITE
+
+_WEEKLY_DAYS = 730
 
 
 @dataclass(frozen=True)
@@ -286,16 +290,18 @@ def _facts_of(projection: StudyForecast, assumptions: Assumptions | None) -> Fac
 
 
 def _capacity(facts: Facts, weights: Mapping[str, float], as_of: dt.date, days: int) -> FloatArray:
-    first = day_number(as_of) + 1
-    places = [*facts.opened, (None, None)]
-    calendars, followed = build_calendars(places, facts.pauses, (), first, days, facts.seasons)
+    first, places = day_number(as_of), [*facts.opened, (None, None)]
+    calendars, followed = build_calendars(places, facts.pauses, (), first, days + 1, facts.seasons)
     opens = np.array([day_number(day) - first for day in facts.opened.values()], dtype=np.int64)
     last_days = [day_number(facts.closed.get(site, dt.date.max)) for site, _ in facts.opened]
     sites = Exposure(opens, np.array(last_days, dtype=np.int64) + 1 - first, calendars, followed[:-1])
+    knots = knot_days(days, range(0, _WEEKLY_DAYS, 7))
+    schedule = Schedule(1, knots, sites, [], 0 * opens, np.full(len(opens), np.inf), [None], followed[-1:])
     due = [day_number(day) - first for day in facts.to_come]
-    to_come = np.interp(np.arange(days), due, list(facts.to_come.values()), left=0) if due else np.zeros(days)
-    own = np.array([weights.get(site or "", 1.0) for site, _ in facts.opened])
-    return daily_capacity(sites, own, to_come, followed[-1])
+    opened = np.interp(knots, due, list(facts.to_come.values()), left=0) if due else 0.0 * knots
+    return daily_capacity(
+        schedule, np.array([weights.get(site or "", 1.0) for site, _ in facts.opened]), opened
+    )
 
 
 def total_on(projection: StudyForecast, day: dt.date) -> int:

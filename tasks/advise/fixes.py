@@ -10,7 +10,7 @@ from trialpace.records.advice import ANY_COUNTRY, ExtraSites, Fix
 from trialpace.records.forecast import StudyForecast
 from trialpace.records.settings.forecast import Scenario, SiteGroup
 from trialpace.records.settings.study import AdviceSettings
-from trialpace.tasks.advise.options import Room
+from trialpace.tasks.advise.options import NewSiteCapacity
 from trialpace.tasks.forecast.forecaster import Forecaster
 from trialpace.tasks.forecast.prediction import Prediction
 
@@ -22,7 +22,7 @@ def find_fix(
     forecaster: Forecaster,
     baseline: Prediction,
     forecast: StudyForecast,
-    room: Room | None,
+    room: NewSiteCapacity | None,
     settings: AdviceSettings,
     *,
     stopped: bool,
@@ -51,9 +51,7 @@ def find_fix(
         if not (sites or pace_steps):
             return chance_now
         added = (SiteGroup(count=sites, opens_from=opens_on),) if sites else ()
-        tried = forecaster.predict(
-            Scenario(add_sites=added, pace=1 + pace_steps * _PACE_STEP), total_only=True
-        )
+        tried = forecaster.predict(Scenario(add_sites=added, pace=1 + pace_steps * _PACE_STEP))
         return (tried and tried.probability_by(forecast.target, deadline)) or 0.0
 
     # Both searches start from the factor by which the slow end of the forecast falls short.
@@ -84,7 +82,7 @@ def find_fix(
     )
 
 
-def _where(count: int, room: Room | None) -> dict[str, int]:
+def _where(count: int, room: NewSiteCapacity | None) -> dict[str, int]:
     """Shares the sites among the countries that have room, though there may be more than they can take."""
     if room is None or ANY_COUNTRY in room.names:
         return {}

@@ -35,7 +35,7 @@ _SLOWEST_PACE = 0.7
 
 
 @dataclass(frozen=True)
-class Room:
+class NewSiteCapacity:
     """The countries that can take new sites."""
 
     names: tuple[str, ...]
@@ -59,7 +59,7 @@ def costs_with_known_names(costs: Costs, study: Study) -> Costs:
 
 def room_for_sites(
     forecaster: Forecaster, forecast: StudyForecast, failing: Collection[int], settings: AdviceSettings
-) -> Room | None:
+) -> NewSiteCapacity | None:
     """Finds where new sites can go, and what each would cost. It is None where none can.
 
     Unless the settings say otherwise, a country can take as many as it has that are not `failing`. One that
@@ -103,14 +103,16 @@ def room_for_sites(
     ]
     names = list(compress(names, kept))
     countries = Countries(pace[kept], sites[kept], room[kept], cost[kept])
-    return Room(tuple(names), countries, max(planned, 1), sum(stated.get(name, 0) for name in names))
+    return NewSiteCapacity(
+        tuple(names), countries, max(planned, 1), sum(stated.get(name, 0) for name in names)
+    )
 
 
 def rescue_options(
     forecaster: Forecaster,
     forecast: StudyForecast,
     actions: Sequence[Action],
-    room: Room | None,
+    room: NewSiteCapacity | None,
     settings: AdviceSettings,
 ) -> tuple[Option, ...]:
     """Lists a few packages, the study as it stands first. With prices, the cheapest is recommended."""
@@ -141,7 +143,9 @@ def rescue_options(
     )
 
 
-def _by_share(room: Room, closing: tuple[str, ...]) -> Iterator[tuple[dict[str, int], tuple[str, ...]]]:
+def _by_share(
+    room: NewSiteCapacity, closing: tuple[str, ...]
+) -> Iterator[tuple[dict[str, int], tuple[str, ...]]]:
     """Yields 10%, 25% and 50% more sites, and a swap of those worth closing for as many new ones."""
     packages = [(count, ()) for count in _counts(room)] + [(len(closing), closing)] * (
         len(closing) >= _LEAST_SWAP * room.planned
@@ -150,7 +154,7 @@ def _by_share(room: Room, closing: tuple[str, ...]) -> Iterator[tuple[dict[str, 
         yield room.by_name(room.countries.spread(count)), closed
 
 
-def _counts(room: Room) -> list[int]:
+def _counts(room: NewSiteCapacity) -> list[int]:
     return sorted(
         {
             min(math.ceil(round(share * room.planned, 6)), int(room.countries.room.sum()))
@@ -159,7 +163,7 @@ def _counts(room: Room) -> list[int]:
     )
 
 
-def _by_cost(tried: "_Packages", room: Room, none: Option, confidence: float) -> list[Option]:
+def _by_cost(tried: "_Packages", room: NewSiteCapacity, none: Option, confidence: float) -> list[Option]:
     """Forecasts a few sizes, then the cheapest sites of the best size and of the size that is just safe."""
     counts = _counts(room)
     counts += [room.stated] * (room.stated > counts[-1])
@@ -215,7 +219,7 @@ class _Packages:
             for name, count in added.items()
         )
         scenario = Scenario(add_sites=groups, close_sites=dict.fromkeys(closed, forecast.as_of))
-        prediction = self._forecaster.predict(scenario, total_only=True)
+        prediction = self._forecaster.predict(scenario)
         assert prediction is not None
         levels = [*map(float, forecast.completion), self._settings.confidence]
         *dates, promise = prediction.completion_dates(forecast.target, levels)
@@ -225,7 +229,7 @@ class _Packages:
             completion=dict(zip(forecast.completion, dates, strict=True)),
             probability_on_time=prediction.probability_by(forecast.target, forecast.deadline) or 0,
             promise=promise,
-            **(self._costs(prediction, added, closed, dates) if self._settings.costs.has_prices else {}),
+            **(self._costs(prediction, added, closed) if self._settings.costs.has_prices else {}),
         )
 
     def _costs(
@@ -233,23 +237,10 @@ class _Packages:
         prediction: Prediction,
         added: dict[str, int],
         closed: tuple[str, ...],
-        dates: Sequence[dt.date | None],
     ) -> dict[str, Any]:
         """Prices a package. A site is paid for while open, and one with no date opens with the new ones."""
         study, costs, as_of = self._forecaster.study, self._settings.costs, self._forecast.as_of
-        early, late = ((day - as_of).days if day else HORIZON_DAYS for day in (dates[0], dates[-1]))
-        days = np.unique(
-            np.r_[
-                0,
-                np.geomspace(max(early / 2, 1), max(late, 2), 24),
-                np.geomspace(max(late, 2), HORIZON_DAYS, 10),
-            ]
-            .round()
-            .astype(np.int64)
-        )
-        finished = np.array(
-            [prediction.probability_by(self._forecast.target, as_of + dt.timedelta(int(day))) for day in days]
-        )
+        finish_days = np.minimum(prediction.finish_days(self._forecast.target), HORIZON_DAYS)
         start_up = self._settings.start_up_days
         monthly: defaultdict[tuple[int, int], float] = defaultdict(float)
         unpaid = {NO_SITE, *closed}
@@ -261,7 +252,7 @@ class _Packages:
         monthly[start_up, NEVER] += sum(count * costs.of_site(name)[1] for name, count in added.items())
 
         def months_after(day: int) -> float:
-            return days_after(day, days, finished) / DAYS_PER_MONTH
+            return days_after(day, finish_days) / DAYS_PER_MONTH
 
         running = sum(
             cost * (months_after(start) - months_after(end)) for (start, end), cost in monthly.items()

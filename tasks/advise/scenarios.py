@@ -7,10 +7,10 @@ from trialpace.records.errors import InputError
 from trialpace.records.forecast import Completion, StudyForecast
 from trialpace.records.settings.forecast import Scenario
 from trialpace.tasks.forecast.events import StudyEvents
-from trialpace.tasks.forecast.forecaster import Forecaster
+from trialpace.tasks.forecast.forecaster import Forecaster, check_size
 from trialpace.tasks.forecast.milestones import Milestones
 from trialpace.tasks.forecast.names import scenario_with_known_names
-from trialpace.tasks.forecast.prediction import Prediction
+from trialpace.tasks.forecast.prediction import StudyPrediction
 from trialpace.tasks.forecast.study import Study
 
 
@@ -37,18 +37,19 @@ def check_scenario(study: Study, scenario: Scenario) -> None:
             "The scenario adds sites, but the export names none, so the pace of one site is unknown. "
             "Change the pace instead."
         )
+    check_size(len(study.sites), study.settings, sum(group.count for group in scenario.add_sites))
     scenario_with_known_names(scenario, study.sites, study.countries)
 
 
-def predict_scenario(forecaster: Forecaster, scenario: Scenario) -> Prediction | None:
+def predict_scenario(forecaster: Forecaster, scenario: Scenario) -> StudyPrediction | None:
     """Predicts the study's total under a scenario. It is None where there are too few data."""
     check_scenario(forecaster.study, scenario)
-    return forecaster.predict(scenario, total_only=True)
+    return forecaster.predict(scenario)
 
 
 def what_if(
     events: StudyEvents,
-    prediction: Prediction | None,
+    prediction: StudyPrediction | None,
     baseline: StudyForecast,
     name: str,
     scenario: Scenario,

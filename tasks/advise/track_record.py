@@ -9,7 +9,7 @@ from trialpace.records.advice import PastForecast
 from trialpace.records.forecast import NEAR_DAYS, FanPoint, StudyForecast
 from trialpace.records.report import StudyReport
 from trialpace.tasks.advise.attribution import total_on
-from trialpace.tasks.forecast.fitting import SIDE_DRAWS
+from trialpace.tasks.forecast.fitting import Grid
 from trialpace.tasks.forecast.forecaster import Forecaster
 from trialpace.tasks.forecast.study import Study
 
@@ -70,7 +70,7 @@ def track_record(
     # Replays cost as much as the forecast itself, so each report hands its own on to the next.
     advice = earlier[-1].advice if earlier else None
     replays = [_checked(past, now) for past in (advice.track_record if advice else ()) if past.replayed]
-    if not replays:
+    if not replays and study.has_few_cohorts:
         days = dict.fromkeys(_replay_day(study, share) for share in _REPLAYED_AT)
         due = [day for day in days if study.date(0) < day < first and _check_day(day, now)]
         replays = list(filter(None, (_replayed(on(day), now) for day in due)))
@@ -116,8 +116,9 @@ def _checked(past: PastForecast, now: StudyForecast) -> PastForecast:
 
 
 def _replayed(then: Study, now: StudyForecast) -> PastForecast | None:
-    day, target, forecaster = then.as_of.day, then.settings.target, Forecaster(then, explained=False)
-    prediction = forecaster.predict(draws=SIDE_DRAWS, total_only=True) if then.enrolled else None
+    day, target = then.as_of.day, then.settings.target
+    forecaster = Forecaster(then, explained=False, grid=Grid.of(then).beside())
+    prediction = forecaster.predict() if then.enrolled else None
     if prediction is None:
         return None
     forecast = PastForecast(as_of=day, replayed=True, target=target, completion=prediction.completion(target))

@@ -66,7 +66,7 @@ def with_milestones(scored: BacktestScores, studies: Mapping[str, Sequence[Event
     for name, cuts in studies.items():
         for cut in cuts:
             analysis = Analysis(cut.inputs)
-            enrollment = analysis.predict(total_only=True)
+            enrollment = analysis.predict()
             if prediction := Milestones(analysis.events, enrollment, analysis.settings.target).prediction:
                 events = analysis.events.declared.targets[MILESTONE]
                 days = prediction.further.completion_days(events - prediction.enrolled, scores.SCORED_LEVELS)

@@ -49,7 +49,7 @@ def build_calendars(
     followed = [
         keys.setdefault(
             (
-                _pauses_of(place, pauses) if pauses else (),
+                tuple(at for at, pause in enumerate(pauses) if covers(pause, place)) if pauses else (),
                 _curve_of(place[1], curves) if curves else None,
                 len(seasons) > 1 and place[1] in SOUTHERN,
             ),
@@ -78,13 +78,10 @@ def _season_paces(season: Season, first_day: int, days: int) -> FloatArray:
     return season.on(first_day + np.arange(days))
 
 
-def _pauses_of(place: Place, pauses: Sequence[Pause]) -> tuple[int, ...]:
+def covers(pause: Pause, place: Place) -> bool:
+    """Says whether a pause holds for a place."""
     site_id, country = place
-    return tuple(
-        index
-        for index, pause in enumerate(pauses)
-        if site_id in pause.sites or country in pause.countries or not (pause.sites or pause.countries)
-    )
+    return site_id in pause.sites or country in pause.countries or not (pause.sites or pause.countries)
 
 
 def _curve_of(country: str | None, curves: Sequence[RateCurve]) -> int | None:

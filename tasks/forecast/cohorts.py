@@ -1,20 +1,19 @@
 """Cohorts: each is a study of its own at the same sites, and the study ends with the last of them."""
 
 import datetime as dt
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from trialpace.core.arrays import IntArray
-from trialpace.core.forecast.cohorts import CohortCompletion
-from trialpace.core.forecast.combining import RegionCounts, align_cohorts, cap_cohort, sum_cohorts
+from trialpace.core.arrays import FloatArray, IntArray
+from trialpace.core.forecast.futures import share_out
 from trialpace.records.forecast import COMPLETION_LEVELS, CohortForecast
+from trialpace.records.screening import StopAdvice
 from trialpace.records.settings.forecast import DAYS_PER_MONTH, Cohort, Pause
-from trialpace.tasks.forecast.fitting import Fitted, too_few_data
-from trialpace.tasks.forecast.prediction import Prediction, StudyPrediction
-from trialpace.tasks.forecast.screening import screened_so_far, stop_advice
+from trialpace.tasks.forecast.fitting import too_few_data
+from trialpace.tasks.forecast.prediction import StudyPrediction
 from trialpace.tasks.forecast.sites import NO_SITE
 from trialpace.tasks.forecast.study import Study, cohort_numbers, part_of
 
@@ -28,6 +27,8 @@ class CohortPart:
     name: str | None
     """None for the subjects who are in no declared cohort."""
     study: Study
+    site_room: FloatArray
+    """Its share of the room under the sites' caps."""
     closed_before: tuple[Pause, ...] = ()
     """The days before its opening."""
     needed: int = 0
@@ -50,28 +51,39 @@ def enrollment_cohorts(study: Study, rows: pd.DataFrame) -> IntArray | None:
 
 
 def cohort_parts(study: Study) -> tuple[CohortPart, ...]:
-    """Splits off the cohorts that can still enroll. The room left under a cap is shared by need."""
+    """Splits off the cohorts that can still enroll. The room left under a site's cap is shared by need."""
     if study.enrollment_cohort is None:
         return ()
     cohorts = study.settings.cohorts
     needs = [max(0, one.target - len(study.cohort_days(at))) for at, one in enumerate(cohorts.values())]
-    parts = []
+    rooms = [
+        np.inf if one.cap is None else one.cap - len(study.cohort_days(at))
+        for at, one in enumerate(cohorts.values())
+    ]
+    weights = np.array([*(needs if any(needs) else np.greater(rooms, 0)), 0], dtype=np.int64)
+    site_room, parts = _shared_room(study.site_room, weights), []
     for at, (name, cohort) in enumerate(cohorts.items()):
-        room = np.inf if cohort.cap is None else cohort.cap - len(study.cohort_days(at))
-        if room <= 0:
+        if rooms[at] <= 0:
             continue
         closed = _closed_before(cohort)
-        share = needs[at] / sum(needs) if any(needs) else 1 / len(needs)
         planned = cohort.planned_rate_per_month or _share_of_plan(study)
-        part = _part(study, at, share, closed, planned)
+        part = _part(study, at, closed, planned)
         if assumed := not _can_be_fitted(part):
-            part = _part(study, at, share, closed, _average_rate_per_month(study))
-        parts.append(CohortPart(name, part, closed, needs[at], room, assumed))
+            part = _part(study, at, closed, _average_rate_per_month(study))
+        parts.append(CohortPart(name, part, site_room[at], closed, needs[at], rooms[at], assumed))
     if len(study.cohort_days(len(cohorts))):
-        others = _part(study, len(cohorts), 0.0, (), None)
+        others = _part(study, len(cohorts), (), None)
         if _can_be_fitted(others):
-            parts.append(CohortPart(None, others))
+            parts.append(CohortPart(None, others, site_room[-1]))
     return tuple(parts)
+
+
+def _shared_room(room: FloatArray, weights: IntArray) -> FloatArray:
+    """Shares each site's room among the cohorts, [cohort, site]. Running totals keep small caps fair."""
+    totals = np.cumsum(np.where(np.isinf(room), 0, room)).astype(np.int64)
+    parts = weights * (totals.max(initial=0) // max(weights.sum(), 1) + 1)
+    shares = share_out(totals[:, None], np.broadcast_to(parts[:, None, None], (len(parts), len(room), 1)))
+    return np.where(np.isinf(room), np.inf, np.diff(shares[..., 0], prepend=0))
 
 
 def _can_be_fitted(part: Study) -> bool:
@@ -84,7 +96,7 @@ def _closed_before(cohort: Cohort) -> tuple[Pause, ...]:
     return (Pause(start=dt.date.min, end=cohort.opens_on - dt.timedelta(days=1)),)
 
 
-def _part(study: Study, at: int, share: float, closed: tuple[Pause, ...], planned: float | None) -> Study:
+def _part(study: Study, at: int, closed: tuple[Pause, ...], planned: float | None) -> Study:
     inside = study.in_cohort(at)
     # A subject who marks a site's opening is no evidence of the rate, in that subject's cohort alone.
     enrolling, first = np.unique(study.enrollment_site, return_index=True)
@@ -95,7 +107,6 @@ def _part(study: Study, at: int, share: float, closed: tuple[Pause, ...], planne
         study.sites.assign(marked=marked),
         study.enrollment_site[inside],
         study.enrollment_day[inside] + study.first_day,
-        share,
         pauses=study.settings.pauses + closed,
         planned_rate_per_month=planned,
     )
@@ -134,22 +145,6 @@ def _average_rate_per_month(study: Study) -> float:
     return float(DAYS_PER_MONTH * subjects / site_days / sites_in_series)
 
 
-def predict_cohorts(
-    fitted: Fitted, parts: Sequence[CohortPart], counts: Sequence[RegionCounts]
-) -> tuple[RegionCounts, dict[str, Prediction], CohortCompletion | None]:
-    """Joins the parts' counts into the study's, the open cohorts' predictions, and their joint completion."""
-    study, pairs = fitted.study, list(zip(parts, align_cohorts(counts), strict=True))
-    capped = [cap_cohort(own, part.room) for part, own in pairs]
-    open_ones = {
-        part.name: Prediction(study.as_of.day, part.study.enrolled, own.total, pipeline=own.pipeline)
-        for part, own in pairs
-        if part.name is not None and part.needed
-    }
-    needed = [part.needed for part in parts if part.needed]
-    joint = CohortCompletion([one.further for one in open_ones.values()], needed) if open_ones else None
-    return sum_cohorts(capped, study.countries, len(study.sites), fitted.knots), open_ones, joint
-
-
 def cohort_assumptions(parts: Sequence[CohortPart]) -> list[str]:
     """Says what the forecast assumes of the cohorts."""
     return [
@@ -164,28 +159,23 @@ def cohort_assumptions(parts: Sequence[CohortPart]) -> list[str]:
 
 
 def cohort_forecasts(
-    study: Study, parts: Sequence[CohortPart], prediction: StudyPrediction | None
+    study: Study,
+    parts: Sequence[CohortPart],
+    prediction: StudyPrediction | None,
+    stops: Mapping[str | None, StopAdvice | None],
 ) -> list[CohortForecast]:
     """Summarizes each declared cohort."""
     if study.enrollment_cohort is None:
         return []
-    deadline, open_ones, last = study.settings.deadline, {}, {}
-    if prediction is not None and prediction.open_cohorts is not None:
-        open_ones = prediction.cohorts
-        last = dict(zip(open_ones, prediction.open_cohorts.chances_of_being_last.round(4), strict=True))
-    screened, forecasts = {part.name: len(screened_so_far(part.study)) for part in parts}, []
+    deadline, last, forecasts = study.settings.deadline, _chances_of_being_last(prediction), []
     for at, (name, cohort) in enumerate(study.settings.cohorts.items()):
-        days, ahead = study.cohort_days(at), open_ones.get(name)
+        days, ahead = study.cohort_days(at), prediction.cohort(name) if prediction and name in last else None
         reached = study.date(days[cohort.target - 1]) if len(days) >= cohort.target else None
         completion = dict.fromkeys(map(str, COMPLETION_LEVELS), reached)
         on_time = float(reached <= deadline) if reached and deadline else None
-        stop = None
         if ahead is not None:
             completion = ahead.completion(cohort.target)
             on_time = ahead.probability_by(cohort.target, deadline)
-            stop = ahead.pipeline and stop_advice(
-                study, ahead.pipeline, cohort.target - len(days), screened.get(name, 0)
-            )
         to_come = cohort.opens_on is not None and cohort.opens_on > study.as_of.day
         forecasts.append(
             CohortForecast(
@@ -200,10 +190,20 @@ def cohort_forecasts(
                 probability_last=last.get(name, 0.0) if last else None,
                 rate_assumed=ahead is not None
                 and any(part.rate_assumed for part in parts if part.name == name),
-                stop=stop,
+                stop=stops.get(name),
             )
         )
     return forecasts
+
+
+def _chances_of_being_last(prediction: StudyPrediction | None) -> dict[str, float]:
+    """Gives each open cohort's chance of being the last to reach its target. Those that tie share a draw."""
+    if not (prediction and prediction.open_cohorts):
+        return {}
+    days = np.array([*prediction.cohort_days.values()])
+    is_last = days == days.max(axis=0)
+    chances = np.mean(is_last / is_last.sum(axis=0), axis=1).round(4).tolist()
+    return dict(zip(prediction.cohort_days, chances, strict=True))
 
 
 def last_cohort(cohorts: Sequence[CohortForecast]) -> str | None:

@@ -11,7 +11,7 @@ from trialpace.core.arrays import IntArray
 from trialpace.core.events import hazards
 from trialpace.core.events.counts import EventModel, FollowUp, follow_up_of
 from trialpace.core.forecast.entry_delay import EntryDelay
-from trialpace.core.forecast.regions import knot_days
+from trialpace.core.forecast.expected import knot_days
 from trialpace.core.random import Stream, random_stream
 from trialpace.records.events import SurvivalPoint
 from trialpace.records.export import Export

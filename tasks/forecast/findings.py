@@ -13,59 +13,29 @@ from trialpace.tasks.forecast.fitting import FEWEST_SUBJECTS
 from trialpace.tasks.forecast.sites import NO_SITE
 from trialpace.tasks.forecast.study import Study
 
-_SHORTEST_STOP_DAYS = 30
-_BY_CHANCE = 1e-4
-_RECENT_DAYS, _FEWEST_BATCHES = 90, 20
 _WHAT_TO_DO = "If the study is on hold, declare the pause; if not, check the export."
 
 
 def study_findings(study: Study) -> tuple[Finding, ...]:
     """Warns of what stands in the study's way, and of settings that do less than their author expects."""
-    obstacles = () if study.finished_on else (*_silence(study), *_lack_of_room(study))
+    obstacles = () if study.finished_on else (*_nobody_enrolling(study), *_lack_of_room(study))
     return tuple(
         Finding(severity="warning", code=code, message=text)
         for code, text in (*obstacles, *_unfit_settings(study), *learning_findings(study))
     )
 
 
-def _silence(study: Study) -> Iterator[tuple[str, str]]:
-    """Finds a standstill. It goes by exposure, which allows for pauses, closed sites and late entry."""
+def _nobody_enrolling(study: Study) -> Iterator[tuple[str, str]]:
+    """Finds a study that has hardly begun. It goes by exposure, which allows for pauses and late entry."""
     record = study.recruitment.without_marking_days()
     last = int(study.enrollment_day[-1]) if study.enrolled else -1
-    since_last = record.exposure.by_period(np.array([0, last + 1, study.days]))
-    (before, since), open_days = since_last.sum(axis=0), since_last[:, 1].max(initial=0)
-    # Days with a subject are counted, so that a batch is one piece of evidence.
-    days = len(np.unique(record.event_day))
-    if open_days >= _SHORTEST_STOP_DAYS and (before / (before + since)) ** days < _BY_CHANCE:
-        yield (
-            "enrollment_stopped",
-            f"Nobody has been enrolled since {study.date(last)}, where the earlier pace would have brought "
-            f"about {len(record.event_day) * since / before:,.0f}. {_WHAT_TO_DO}",
-        )
-    elif len(record.event_day) < FEWEST_SUBJECTS and open_days >= study.settings.window_days:
+    open_days = record.exposure.by_period(np.array([last + 1, study.days])).max(initial=0)
+    if len(record.event_day) < FEWEST_SUBJECTS and open_days >= study.settings.window_days:
         when = f"since {study.date(last)}" if study.enrolled else "yet"
         yield (
             "nobody_enrolling",
             f"Nobody has been enrolled {when}, in {open_days:.0f} days of recruitment. {_WHAT_TO_DO}",
         )
-
-
-def chance_of_silence(study: Study, since: dt.date) -> float:
-    """Returns the chance that nobody is enrolled after this day, at the pace of the months before it.
-
-    Of n events at an even pace, all fall into the earlier part of the exposure with chance
-    (before / (before + after))^n. A site's subjects of one day are one event, since they may come in batches.
-    """
-    # Where dates are only months, a whole month's subjects may show at once.
-    first = min(study.day(since) + 1 + 31 * study.month_dates, study.days)
-    record = study.recruitment.without_marking_days()
-    days = np.sort(np.unique(np.stack([record.event_site, record.event_day]), axis=1)[1])
-    days = days[days < first]
-    if study.finished_on or study.screening_has_stopped or not len(days):
-        return 1.0
-    start = max(0, min(first - _RECENT_DAYS, int(days[-_FEWEST_BATCHES:][0])))
-    before, after = record.exposure.by_period(np.array([start, first, study.days])).sum(axis=0)
-    return float((before / (before + after)) ** np.sum(days >= start))
 
 
 def _lack_of_room(study: Study) -> Iterator[tuple[str, str]]:

@@ -1,13 +1,12 @@
 """Fits the model that was asked for, and records why it took the form that it did."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from trialpace.core.arrays import FloatArray, IntArray
-from trialpace.core.forecast.regions import Openings, knot_days
+from trialpace.core.arrays import IntArray
+from trialpace.core.forecast.expected import FIRST_DAYS, knot_days
 from trialpace.core.models.model import Fit, RateDraws, StudyData
 from trialpace.core.models.priors import Priors
 from trialpace.core.models.published import fit_constant, fit_trend, procedure_fires
@@ -27,8 +26,6 @@ FEWEST_SUBJECTS = 3
 FEWEST_DAYS = 7
 FEWEST_FOR_A_TREND = 20
 MOST_DRAWS = 2000
-SIDE_DRAWS = 400
-"""Enough for a forecast that is only shown beside the main one."""
 
 Fitter = Callable[[Study, Homogeneity, StudyData, Priors, np.random.Generator], tuple[Fit, str]]
 
@@ -41,33 +38,6 @@ class Fitted:
     model: ModelSummary
     knots: IntArray
     rates: RateDraws | None = None
-    total_only: bool = False
-    """Whether the study's countries were made one, to save time."""
-    drifts: dict[int, FloatArray | None] = field(default_factory=dict, init=False)
-    """The `share_drift` for each number of regions. It is slow to draw, and the same in every what-if."""
-    openings: dict[bytes, tuple[list[Openings], list[str]]] = field(default_factory=dict, init=False)
-    """The last answer of `coming_sites`, which most what-ifs share too."""
-
-    @cached_property
-    def without_countries(self) -> "Fitted":
-        """Makes the countries one, unless the study's total would then differ in some draw.
-
-        That is several times quicker to predict, for a caller who asks only about the total.
-        """
-        study, settings = self.study, self.study.settings
-        countries_matter = (
-            settings.country_caps
-            or study.curves
-            or len(study.seasons) > 1
-            or study.screenings is not None
-            or study.enrollment_cohort is not None
-            or np.isfinite(study.site_room).any()
-            or any(pause.countries for pause in settings.pauses)
-            or any(group.country for group in settings.coming_sites)
-        )
-        if countries_matter:
-            return self
-        return replace(self, study=replace(study, sites=study.sites.assign(country=None)), total_only=True)
 
     def country_pace(self, name: str) -> float:
         """Returns the mean rate of a new site in this country, over that of a new site anywhere."""
@@ -75,18 +45,42 @@ class Fitted:
         return float(countries().of(name).mean()) if countries else 1.0
 
 
-def fit_model(
-    study: Study, homogeneity: Homogeneity, model: ModelName, most_draws: int = MOST_DRAWS
-) -> Fitted:
-    """Fits one model, or says that there are too few data. `most_draws` is even."""
-    study = study.under(model)
-    data = study_data(study, most_draws)
+@dataclass(frozen=True)
+class Grid:
+    """The draws and the steps of a study's futures, which its cohorts and screenings share."""
+
+    draws: int
+    knots: IntArray
+
+    @classmethod
+    def of(cls, study: Study) -> "Grid":
+        """Takes fewer draws in very large studies, whose sites average out, and where sites have caps."""
+        settings, capped = study.settings, int(np.isfinite(study.site_room).sum())
+        sites = max(len(study.sites), settings.planned_sites or 1) * max(len(settings.cohorts) // 4, 1)
+        pairs = np.clip(min(1_000_000 // sites, 100_000 // max(capped, 1)), 250, MOST_DRAWS // 2)
+        starts = [day for hold in study.holds for day in (hold.earliest, hold.latest)]
+        starts += [cohort.opens_on for cohort in settings.cohorts.values() if cohort.opens_on]
+        eves = (study.day(day) - study.days for day in starts)
+        return cls(2 * int(pairs), knot_days(HORIZON_DAYS, [*_knots(study), *FIRST_DAYS, *eves]))
+
+    def beside(self) -> "Grid":
+        """Takes a fifth of the draws, for a forecast that is only shown beside the main one."""
+        return replace(self, draws=self.draws // 10 * 2)
+
+
+def fit_model(study: Study, homogeneity: Homogeneity, model: ModelName, grid: Grid) -> Fitted:
+    """Fits one model, or says that there are too few data."""
+    study, knots = study.under(model), grid.knots
+    data = study_data(study, grid.draws)
     if reason := too_few_data(study):
-        return Fitted(study, ModelSummary(requested=model, name="none", reason=reason), data.knots)
+        return Fitted(study, ModelSummary(requested=model, name="none", reason=reason), knots)
     rng = random_stream(study.own_seed, Stream.MODEL)
     fit, reason = _FITTERS[model](study, homogeneity, data, priors_of(study, homogeneity), rng)
     summary = ModelSummary(requested=model, name=fit.name, reason=reason, parameters=fit.parameters)
-    return Fitted(study, summary, data.knots, pooled_rates(study, fit, data.recruitment))
+    rates = pooled_rates(study, fit, data.recruitment)
+    return Fitted(
+        study, summary, knots, replace(rates, pace=rates.pace[:, np.searchsorted(data.knots, knots)])
+    )
 
 
 def too_few_data(study: Study) -> str | None:
@@ -106,14 +100,14 @@ def too_few_data(study: Study) -> str | None:
     return f"{reason} To forecast from the plan meanwhile, set planned_rate_per_month."
 
 
-def study_data(study: Study, most_draws: int = MOST_DRAWS) -> StudyData:
+def study_data(study: Study, draws: int = MOST_DRAWS) -> StudyData:
     """Gathers the arrays that a model is given."""
     return StudyData(
         recruitment=study.recruitment,
         site_country=np.where(study.site_country < len(study.countries), study.site_country, -1),
         first_day=study.first_day,
         knots=_knots(study),
-        draws=min(_draws(study), most_draws),
+        draws=draws,
     )
 
 
@@ -145,13 +139,6 @@ def _knots(study: Study) -> IntArray:
     # Counts are interpolated between knots, which must be close enough to follow a strong season.
     monthly = range(300, 1500, 30) if study.has_strong_season else ()
     return knot_days(HORIZON_DAYS, [NEAR_DAYS, *monthly, *(edge - study.days for edge in edges)])
-
-
-def _draws(study: Study) -> int:
-    """Takes fewer draws in very large studies, whose sites average out, and where caps are simulated."""
-    sites = max(len(study.sites), study.settings.planned_sites or 1)
-    capped = int(np.isfinite(study.site_room).sum())
-    return 2 * int(np.clip(min(1_000_000 // sites, 30_000 // max(capped, 1)), 250, MOST_DRAWS // 2))
 
 
 def _planned_rate_per_day(study: Study) -> float | None:

@@ -1,6 +1,6 @@
 """Prepares a study, and tests, fits and predicts it. Cohorts, screening, holds and seasons plug in here."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache, cached_property
@@ -8,28 +8,30 @@ from functools import cache, cached_property
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from trialpace.core.forecast.combining import RegionCounts, blend_restarts
+from trialpace.core.arrays import FloatArray
+from trialpace.core.forecast.enrollment import Enrollment
+from trialpace.records.errors import InputError
 from trialpace.records.export import SiteList, Snapshot
 from trialpace.records.homogeneity import Homogeneity
 from trialpace.records.inputs import Arrivals
 from trialpace.records.settings.forecast import ForecastSettings, ModelName, Pause, Scenario
+from trialpace.records.settings.plan import MOST_SITES
+from trialpace.tasks.forecast.arrivals import Conditions, Source
 from trialpace.tasks.forecast.calendars import day_number
 from trialpace.tasks.forecast.cohorts import (
     CohortPart,
     cohort_assumptions,
     cohort_parts,
     enrollment_cohorts,
-    predict_cohorts,
 )
 from trialpace.tasks.forecast.experience import learning_assumptions
-from trialpace.tasks.forecast.fitting import MOST_DRAWS, Fitted, fit_model
-from trialpace.tasks.forecast.holds import pause_assumptions, restart_variants, with_ends
+from trialpace.tasks.forecast.fitting import Fitted, Grid, fit_model
+from trialpace.tasks.forecast.holds import Hold, pause_assumptions, with_ends
 from trialpace.tasks.forecast.homogeneity import UNTESTED, check_pace
 from trialpace.tasks.forecast.names import scenario_with_known_names, with_known_names
-from trialpace.tasks.forecast.prediction import Prediction, StudyPrediction, future_of, predict_counts
+from trialpace.tasks.forecast.prediction import StudyPrediction
 from trialpace.tasks.forecast.screening import (
     ScreeningData,
-    predict_through_screening,
     screening_data,
     screening_table,
 )
@@ -39,18 +41,31 @@ from trialpace.tasks.forecast.study import Study, entry_delay
 from trialpace.tasks.validate.early_dates import as_counted, day_numbers
 
 BASELINE = Scenario()
+MOST_SITES_TIMES_COHORTS = 50_000
 _THROUGH_SCREENING = (
     "The model and its rates are those of screenings. The pass rate and the lag stay as they have been, and "
     "those now in screening are included."
 )
 
 
+_thread_pools = cache(ThreadpoolController)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Keeps BLAS to one thread. More only cost time on arrays this small, and change the order of sums."""
+    with _thread_pools().limit(limits=1):
+        yield
+
+
+@one_thread()
 def prepare(
     snapshot: Snapshot, sites: SiteList | None, settings: ForecastSettings, arrivals: Arrivals | None = None
 ) -> Study:
     """Turns a snapshot into a Study. Enrollments after the as-of date are left out."""
     snapshot, sites = as_counted(snapshot, sites)
     table, site, day = place_enrollments(snapshot, sites)
+    check_size(len(table), settings)
     as_of = day_number(snapshot.as_of.day)
     if table.empty and settings.planned_sites is None and not settings.coming_sites:
         table = table.reindex([NO_SITE]).assign(opens=as_of + 1.0, marked=False, enrolled=0)
@@ -82,14 +97,18 @@ def prepare(
     return with_seasons(study)
 
 
-_thread_pools = cache(ThreadpoolController)
-
-
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """Keeps BLAS to one thread. More only cost time on arrays this small, and change the order of sums."""
-    with _thread_pools().limit(limits=1):
-        yield
+def check_size(sites: int, settings: ForecastSettings, added: int = 0) -> None:
+    """Refuses a study with too many sites, those still to come and those `added` by a what-if included."""
+    sites = (
+        max(sites + sum(group.count for group in settings.coming_sites), settings.planned_sites or 0) + added
+    )
+    most = min(MOST_SITES, MOST_SITES_TIMES_COHORTS // max(len(settings.cohorts), 1))
+    if sites > most:
+        cohorts = f" with {len(settings.cohorts)} cohorts" * (most < MOST_SITES)
+        raise InputError(
+            f"The study has {sites:,} sites, counting those to come, and a forecast{cohorts} takes at most "
+            f"{most:,}. Check the export's site column and planned_sites, or forecast the study in parts."
+        )
 
 
 class Forecaster:
@@ -98,12 +117,13 @@ class Forecaster:
     Every scenario uses the same fit and the same random draws, so that only its changes tell it apart.
     """
 
-    def __init__(self, study: Study, *, explained: bool = True) -> None:
-        self.study = study
+    def __init__(self, study: Study, *, explained: bool = True, grid: Grid | None = None) -> None:
+        self.study, self.grid = study, grid or Grid.of(study)
         self.explained = explained
         """Whether a fit must say what the rate tests found. Only the draws of `procedure` depend on them."""
-        self._fits: dict[tuple[ModelName, int], Fitted] = {}
-        self._baselines: dict[tuple[ModelName, int], StudyPrediction] = {}
+        self._fits: dict[ModelName, Fitted] = {}
+        self._sources: dict[ModelName, list[Source]] = {}
+        self._baselines: dict[ModelName, StudyPrediction] = {}
 
     @cached_property
     @one_thread()
@@ -118,128 +138,106 @@ class Forecaster:
     def cohorts(self) -> tuple[CohortPart, ...]:
         return cohort_parts(self.study)
 
-    def without_new_sites(self) -> "Forecaster":
-        """Returns the forecaster of the same study, were no further site to open."""
-        study = self.study
-        if not study.has_sites:
-            return self
-        closed = study.sites["closed"].where(study.opens < study.days, day_number(study.as_of.day))
-        settings = study.settings.model_copy(update={"planned_sites": None, "coming_sites": ()})
-        other = Forecaster(replace(study, settings=settings, sites=study.sites.assign(closed=closed)))
+    def beside(self, study: Study | None = None) -> "Forecaster":
+        """Returns a forecaster with fewer draws and the same rate tests, of this study or a variant of it."""
+        other = Forecaster(study or self.study, grid=self.grid.beside())
         other.homogeneity = self.homogeneity
         return other
 
     @one_thread()
-    def fit(self, model: ModelName | None = None, draws: int = MOST_DRAWS) -> Fitted:
+    def fit(self, model: ModelName | None = None) -> Fitted:
         """Fits a model, by default that of the settings."""
-        key = model or self.study.settings.model, draws
-        if key not in self._fits:
-            tested = self.explained or key[0] == "procedure"
-            self._fits[key] = fit_model(self.study, self.homogeneity if tested else UNTESTED, *key)
-        return self._fits[key]
+        model = model or self.study.settings.model
+        if model not in self._fits:
+            tests = self.homogeneity if self.explained or model == "procedure" else UNTESTED
+            self._fits[model] = fit_model(self.study, tests, model, self.grid)
+        return self._fits[model]
 
     @one_thread()
     def predict(
         self,
         scenario: Scenario = BASELINE,
         model: ModelName | None = None,
-        draws: int = MOST_DRAWS,
-        *,
-        total_only: bool = False,
-        fixed_restarts: bool = False,
+        holds: Sequence[Hold] | None = None,
     ) -> StudyPrediction | None:
-        """Predicts the enrollments to come. It is None where there are too few data.
+        """Simulates the enrollments to come. It is None where there are too few data.
 
-        A scenario's target and deadline are for the caller to ask about. With `total_only` the countries may
-        be left out, and with `fixed_restarts` each hold ends in the middle of its range.
+        A scenario's target and deadline are for the caller to ask about. `holds` replace the study's own.
         """
-        key = model or self.study.settings.model, draws
-        is_baseline = scenario == BASELINE and not fixed_restarts
-        if is_baseline and key in self._baselines:
-            return self._baselines[key]
-        named = self.screening.screenings if self.screening else self.study
-        scenario, fitted = scenario_with_known_names(scenario, named.sites, named.countries), self.fit(*key)
+        study, model = self.study, model or self.study.settings.model
+        is_baseline = scenario == BASELINE and holds is None
+        if is_baseline and model in self._baselines:
+            return self._baselines[model]
+        named = self.screening.screenings if self.screening else study
+        scenario, fitted = scenario_with_known_names(scenario, named.sites, named.countries), self.fit(model)
         if fitted.rates is None:
             return None
-        if total_only and not any(pause.countries for pause in scenario.pauses):
-            fitted = fitted.without_countries
-        prediction = self._predict(fitted, key[0], scenario, fixed_restarts)
-        if is_baseline and not total_only:
-            self._baselines[key] = prediction
+        sources, conditions = self.sources(model), self.conditions(scenario, holds)
+        cohort_room = [part.room for part in self.cohorts] or [
+            np.inf if study.enrollment_cohort is None else 0
+        ]
+        enrollment = Enrollment(
+            [one.arrivals(conditions) for one in sources], cohort_room, study.country_room
+        )
+        notes = [_THROUGH_SCREENING] * any(one.screening for one in sources)
+        notes += cohort_assumptions(self.cohorts) if self.cohorts else []
+        summary = (fitted if self.cohorts else sources[0].fitted).model
+        prediction = StudyPrediction(
+            study.as_of.day,
+            study.enrolled,
+            enrollment.total,
+            study=study,
+            enrollment=enrollment,
+            model=summary.model_copy(
+                update={"assumptions": (*notes, *sources[0].coming[1], *_assumptions(fitted.study))}
+            ),
+            open_cohorts={
+                part.name: (at, part.needed)
+                for at, part in enumerate(self.cohorts)
+                if part.name and part.needed
+            },
+        )
+        if is_baseline:
+            self._baselines[model] = prediction
         return prediction
 
-    def _predict(
-        self, fitted: Fitted, model: ModelName, scenario: Scenario, fixed_restarts: bool
-    ) -> StudyPrediction:
-        study = fitted.study
-        added, holds = with_ends(scenario.pauses, study.as_of.day)
-        pauses = study.settings.pauses + added
-        variants = restart_variants(pauses, () if fixed_restarts else study.holds + holds)
-        cohorts: dict[str, Prediction] = {}
-        if study.enrollment_cohort is None:
-            counts, notes = self._counts(fitted, model, scenario, variants)
-            joint, summary = None, (self._screenings_fit(model) or fitted).model
-        else:
-            parts = [
-                own._counts(own.fit(model), model, scenario, [each + part.closed_before for each in variants])
-                for part, own in zip(self.cohorts, self._of_cohorts, strict=True)
-            ]
-            counts, cohorts, joint = predict_cohorts(fitted, self.cohorts, [own for own, _ in parts])
-            notes, summary = cohort_assumptions(self.cohorts) + (parts[0][1] if parts else []), fitted.model
-        if counts.pipeline or any(cohort.pipeline for cohort in cohorts.values()):
-            notes = [_THROUGH_SCREENING, *notes]
-        by_country = np.bincount(study.site_country[study.enrollment_site])
-        enrolled, as_of = dict(zip(study.countries, by_country, strict=False)), study.as_of.day
-        return StudyPrediction(
-            as_of,
-            study.enrolled,
-            counts.total,
-            joint,
-            counts.pipeline,
-            countries={
-                name: Prediction(as_of, int(enrolled.get(name, 0)), own)
-                for name, own in counts.regions.items()
-                if name is not None
-            },
-            cohorts=cohorts,
-            sites=lambda: counts.sites()[:, : len(study.sites)],
-            future=future_of(fitted, scenario, pauses),
-            model=summary.model_copy(update={"assumptions": (*notes, *_assumptions(study))}),
-        )
+    def conditions(self, scenario: Scenario = BASELINE, holds: Sequence[Hold] | None = None) -> Conditions:
+        """Joins a scenario's pauses and holds to the study's."""
+        study = self.study
+        added, added_holds = with_ends(scenario.pauses, study.as_of.day)
+        halfway = {hold.pause() for hold in study.holds + added_holds}
+        all_holds = (*(study.holds if holds is None else holds), *added_holds)
+        certain = (pause for pause in study.settings.pauses + added if pause not in halfway)
+        return Conditions(scenario, (*certain, *(hold.pause(0) for hold in all_holds)), all_holds)
 
-    def _counts(
-        self, fitted: Fitted, model: ModelName, scenario: Scenario, variants: list[tuple[Pause, ...]]
-    ) -> tuple[RegionCounts, list[str]]:
-        """Predicts a study without cohorts, or one cohort, over the `variants` of its holds' restarts."""
-        if self.screening and (screenings := self._screenings_fit(model)):
-            found = [
-                predict_through_screening(self.study, self.screening, screenings, scenario, each)
-                for each in variants
-            ]
-        else:
-            assert fitted.rates is not None
-            found = [
-                predict_counts(fitted, fitted.rates, scenario, future_of(fitted, scenario, each))
-                for each in variants
-            ]
-        return blend_restarts([counts for counts, _ in found], self.study.settings.seed), found[0][1]
+    def sources(self, model: ModelName | None = None) -> list[Source]:
+        """Fits each cohort that can still enroll, or else the study as a whole."""
+        model = model or self.study.settings.model
+        if model not in self._sources:
+            self._sources[model] = [
+                Forecaster(part.study, explained=False, grid=self.grid)._source(
+                    model, part.site_room, part.closed_before
+                )
+                for part in self.cohorts
+            ] or [self._source(model, self.study.site_room, ())]
+        return self._sources[model]
 
-    def _screenings_fit(self, model: ModelName) -> Fitted | None:
-        """Fits the screenings, where the forecast can start from them."""
+    def _source(self, model: ModelName, room: FloatArray, closed_before: tuple[Pause, ...]) -> Source:
+        """Starts from the screenings, where the forecast can."""
         fitted = self._of_screenings and self._of_screenings.fit(model)
-        return fitted if fitted and fitted.rates is not None else None
+        if not (fitted and fitted.rates):
+            return Source(self.fit(model), room, closed_before)
+        # A site that has only screened is in no site list, and so has no cap.
+        room = np.append(room, np.inf)[self.study.sites.index.get_indexer(fitted.study.sites.index)]
+        return Source(fitted, room, closed_before, self.screening)
 
     @cached_property
     def _of_screenings(self) -> "Forecaster | None":
         return (
-            Forecaster(self.screening.screenings, explained=self.explained)
+            Forecaster(self.screening.screenings, explained=self.explained, grid=self.grid)
             if self.screening and not self.screening.unused_because
             else None
         )
-
-    @cached_property
-    def _of_cohorts(self) -> list["Forecaster"]:
-        return [Forecaster(part.study, explained=False) for part in self.cohorts]
 
 
 def _planned_rate(settings: ForecastSettings) -> float | None:

@@ -1,14 +1,16 @@
 """Pauses whose end is not known. The restart is taken to fall evenly within a range."""
 
 import datetime as dt
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
-from trialpace.core.forecast.combining import RESTART_NODES
-from trialpace.records.errors import InputError
+import numpy as np
+
+from trialpace.core.arrays import FloatArray, IntArray
+from trialpace.core.forecast.expected import off_hold
 from trialpace.records.forecast import HoldForecast
 from trialpace.records.settings.forecast import NO_END, Pause
+from trialpace.tasks.forecast.calendars import Place, covers
 
 ASSUMED_RESTART_DAYS = (30, 150)
 """After the as-of date, or after the start of a hold that is still to come."""
@@ -50,34 +52,32 @@ def _hold(pause: Pause, as_of: dt.date) -> Hold:
     return Hold(pause, earliest, latest, assumed=True)
 
 
-def restart_variants(pauses: tuple[Pause, ...], holds: Sequence[Hold]) -> list[tuple[Pause, ...]]:
-    """Returns the pauses at each restart node.
+def hold_shares(
+    holds: Sequence[Hold], calendars: Mapping[int, Place], as_of: dt.date, knots: IntArray, levels: FloatArray
+) -> dict[int, FloatArray]:
+    """Gives each calendar on hold the share of each step that follows the restart, [step, draw].
 
-    Holds end early or late together, which errs on the wide side.
+    `levels` place each draw's restart in its range. Holds end early or late together, which errs on the wide
+    side.
     """
-    if not holds:
-        return [pauses]
-    by_pause = {hold.pause(): hold for hold in holds}
-    return [
-        tuple(by_pause[pause].pause(node) if pause in by_pause else pause for pause in pauses)
-        for node in RESTART_NODES
-    ]
+    running: dict[int, FloatArray] = {}
+    for hold in holds:
+        first_day = (hold.earliest - as_of).days - 1
+        share = off_hold(knots, first_day, first_day + levels * (hold.latest - hold.earliest).days)
+        for calendar, place in calendars.items():
+            if covers(hold.declared, place):
+                running[calendar] = np.minimum(running[calendar], share) if calendar in running else share
+    return running
 
 
 def hold_forecasts(
-    holds: Sequence[Hold], likely_finish: Callable[[tuple[Pause, ...]], dt.date | None]
+    holds: Sequence[Hold], likely_finish: Callable[[Sequence[Hold]], dt.date | None]
 ) -> list[HoldForecast]:
-    """Works out what each further month of a hold costs.
-
-    `likely_finish` forecasts with more pauses, and with every restart in the middle of its range.
-    """
-    usual, forecasts = likely_finish(()) if holds else None, []
+    """Works out what each further month of a hold costs. `likely_finish` forecasts with other holds."""
+    usual, forecasts = likely_finish(holds) if holds else None, []
     for hold in holds:
-        pause, later = hold.pause(), None
-        longer = pause.model_copy(update={"end": min(pause.end, dt.date.max - 2 * _MONTH) + _MONTH})
-        # A hold may name a site or a country that the study does not have yet, which no scenario may.
-        with suppress(InputError):
-            later = usual and likely_finish((longer,))
+        longer = replace(hold, earliest=hold.earliest + _MONTH, latest=hold.latest + _MONTH)
+        later = usual and likely_finish([longer if one is hold else one for one in holds])
         forecasts.append(
             HoldForecast(
                 **hold.declared.model_dump(include={"start", "countries", "sites", "reason"}),

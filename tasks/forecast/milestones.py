@@ -8,14 +8,15 @@ from functools import cached_property
 
 import numpy as np
 
-from trialpace.core.forecast.counts import CountDistribution
+from trialpace.core.arrays import IntArray
+from trialpace.core.forecast.futures import Futures
 from trialpace.records.events import EventForecast, Milestone, MoreSubjects
 from trialpace.records.forecast import COMPLETION_LEVELS
 from trialpace.records.settings.events import LAST_VISIT
 from trialpace.records.status import ENDED
 from trialpace.tasks.forecast.events import StudyEvents
 from trialpace.tasks.forecast.fitting import HORIZON_DAYS
-from trialpace.tasks.forecast.prediction import Prediction, fan_days, fan_length
+from trialpace.tasks.forecast.prediction import Prediction, StudyPrediction, fan_days, fan_length
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ class Milestones:
     """A study's milestones, as things stand or under a what-if."""
 
     events: StudyEvents
-    enrollment: Prediction | None
+    enrollment: StudyPrediction | None
     target: int
 
     @cached_property
@@ -80,13 +81,13 @@ class Milestones:
         """Looks up an event target, or the last visit."""
         study = self.events.study
         if name == LAST_VISIT:
-            last = study.date(study.enrollment_day[-1]) if study.enrolled and not self._to_enroll else None
+            last = study.date(study.enrollment_day[-1]) if study.enrolled and not self._is_enrolling else None
             return Goal(self.enrollment, self.target, self.events.settings.follow_up_days or 0, last)
         total = self.events.declared.targets[name]
         if reached := self.events.reached_on(total):
             return Goal(None, total, total_reached_on=reached)
         if self._needs_no_forecast:
-            nothing = CountDistribution(np.array([0, HORIZON_DAYS]), np.zeros((1, 2)), np.zeros((1, 2)), 0)
+            nothing = Futures.of(np.array([0, HORIZON_DAYS]), np.zeros((2, 1), dtype=np.int64))
             return Goal(Prediction(self._as_of, len(self.events.days), nothing), total)
         return Goal(self.prediction, total)
 
@@ -122,7 +123,7 @@ class Milestones:
             at_risk=events.at_risk,
             dropped_out=int(events.follow_up.dropped_out.sum()),
             history={day: total for total, day in enumerate(events.days, 1)},
-            most=len(events.days) + events.at_risk + self._to_enroll,
+            most=len(events.days) + events.at_risk + int(np.median(self._to_enroll)),
             fan=prediction.fan(self._fan_days()) if prediction else (),
             survival=events.survival() if prediction else (),
             assumptions=tuple(events.assumptions()) if prediction else (),
@@ -134,20 +135,20 @@ class Milestones:
         return self.events.study.as_of.day
 
     @cached_property
-    def _to_enroll(self) -> int:
-        enrollment, target, enrolled = self.enrollment, self.target, self.events.study.enrolled
+    def _to_enroll(self) -> IntArray | int:
         if self.events.settings.state in ENDED:
             return 0
-        if enrollment and (cohorts := enrollment.open_cohorts):
-            # The other cohorts go on enrolling until the last is full.
-            (finish,) = enrollment.completion_dates(target, [0.5])
-            likely = enrollment.totals([finish], [0.5])[0][0] if finish else 0
-            target = max(target, likely, enrolled + sum(cohorts.needed))
-        return max(target - enrolled, 0)
+        if self.enrollment:
+            return self.enrollment.to_enroll(self.target)
+        return max(self.target - self.events.study.enrolled, 0)
+
+    @property
+    def _is_enrolling(self) -> bool:
+        return bool(np.any(self._to_enroll))
 
     @property
     def _problem(self) -> str | None:
-        awaits_enrollment = self.enrollment is None and self._to_enroll
+        awaits_enrollment = self.enrollment is None and self._is_enrolling
         return self.events.problem or (
             "Events can be forecast once the enrollment can." if awaits_enrollment else None
         )
@@ -155,7 +156,7 @@ class Milestones:
     @property
     def _needs_no_forecast(self) -> bool:
         """Says whether there are too few events for a forecast, but no further one can come anyway."""
-        return self.events.are_too_few and not (self.events.at_risk or self._to_enroll)
+        return self.events.are_too_few and not (self.events.at_risk or self._is_enrolling)
 
     def _more_subjects(self, total: int, by: dt.date) -> int | None:
         """Finds the fewest further subjects, up to twice the target, that reach `total` events in time.
@@ -163,17 +164,16 @@ class Milestones:
         Where enrollment is over, it starts again after `start_up_days`, at its average pace.
         """
         study, settings, model = self.events.study, self.events.settings, self.events.model
-        if self.enrollment and self._to_enroll:
+        if self.enrollment and self._is_enrolling:
             further = self.enrollment.further
         else:
             pace = study.enrolled / (np.ptp(study.enrollment_day) + 1) if study.enrolled else 0
-            mean = pace * (model.knots[None, :] - settings.start_up_days).clip(0)
-            further = CountDistribution(model.knots, mean, mean)
+            totals = pace * (model.knots[:, None] - settings.start_up_days).clip(0)
+            further = Futures.of(model.knots, totals.astype(np.int64))
 
         def is_enough(more: int) -> bool:
-            counts = model.predict(further, self._to_enroll + more)
-            chance = counts.probability_of(total - len(self.events.days), [(by - self._as_of).days])
-            return bool(chance[0] >= settings.confidence)
+            counts = model.predict(further, self._to_enroll + more).at([(by - self._as_of).days])
+            return bool(np.mean(counts >= total - len(self.events.days)) >= settings.confidence)
 
         most = 2 * max(self.target, study.enrolled)
         return bisect_left(range(most), True, key=is_enough) if is_enough(most) else None

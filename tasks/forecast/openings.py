@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from trialpace.core.arrays import BoolArray, FloatArray, IntArray
+from trialpace.core.forecast.expected import Openings, new_site_rates
 from trialpace.core.forecast.openings import (
     FIRST_OPENINGS_DAYS,
     at_recent_pace,
-    regions_of_new_sites,
-    while_they_last,
+    countries_of_new_sites,
+    draw_unplanned_openings,
     with_slippage,
 )
-from trialpace.core.forecast.regions import Future, Openings, drawn_rates, new_site_rates
 from trialpace.core.models.model import RateDraws
 from trialpace.core.random import Stream, random_stream
 from trialpace.core.recruitment import NEVER
@@ -26,12 +26,13 @@ from trialpace.tasks.forecast.study import Study
 _AT_RECENT_PACE = "at the recent pace of openings, or faster if that would take years"
 
 
-def coming_sites(study: Study, rates: RateDraws, future: Future) -> tuple[list[Openings], list[str]]:
+def coming_sites(study: Study, rates: RateDraws, passing: float = 1.0) -> tuple[list[Openings], list[str]]:
     """Draws the openings of the sites without a certain date, and says what was assumed for them.
 
     Under `auto`, whose sites drift, openings go on for a while even where nothing says that they will.
+    `passing` is the share of a site's first subjects who count, where they are only screened.
     """
-    settings, draws, countries = study.settings, len(rates.shape), study.countries
+    settings, draws, countries = study.settings, rates.draws, [*study.countries, None]
     if not study.has_sites:
         return [], ["The export names no sites, so the study is forecast as one series."]
     slip_rng, pace_rng, rate_rng, region_rng = random_stream(settings.seed, Stream.OPENINGS).spawn(4)
@@ -56,7 +57,7 @@ def coming_sites(study: Study, rates: RateDraws, future: Future) -> tuple[list[O
         slips, overdue = study.opens[learned] - planned[learned], study.days - planned[scheduled]
         earlier = earlier_slips(study)
         days = with_slippage(slips.astype(np.int64), overdue.astype(np.int64), draws, slip_rng, earlier)
-        openings += _named(future, scheduled, days, drawn_rates(rates, scheduled, rate_rng))
+        openings += _named(study, rates, scheduled, days)
         sources = [f"{plural(len(slips), 'site')} already open"] * bool(len(slips))
         sources += [f"{plural(len(earlier), 'site')} of earlier studies"] * bool(earlier)
         source = f"learned from {' and '.join(sources)}" if sources else "assumed: none has opened yet"
@@ -71,12 +72,12 @@ def coming_sites(study: Study, rates: RateDraws, future: Future) -> tuple[list[O
         days = pace_rng.permuted(at_recent_pace(since_opening, count, draws, pace_rng), axis=1)
         how = _AT_RECENT_PACE if opened.any() else f"evenly over {FIRST_OPENINGS_DAYS} days"
         notes.append(f"{plural(count, 'site')} without a date will open {how}.")
-        openings += _named(future, undated, days[:, : len(undated)], drawn_rates(rates, undated, rate_rng))
+        openings += _named(study, rates, undated, days)
         days = days[:, len(undated) :]
     elif (
         rates.local_drift and opened.any() and not (settings.planned_sites or study.has_site_list or grouped)
     ):
-        days = while_they_last(since_opening, draws, pace_rng)
+        days = draw_unplanned_openings(since_opening, draws, pace_rng)
         likely, most = np.quantile(np.isfinite(days).sum(axis=1), [0.5, 0.95]).round()
         guess = f"to go on for a while: about {likely:.0f} more, and perhaps {most:.0f}"
         notes.append(
@@ -86,13 +87,17 @@ def coming_sites(study: Study, rates: RateDraws, future: Future) -> tuple[list[O
     if days.size:
         openings.append(_unnamed(study, rates, opened, days, region_rng, rate_rng))
     marked = float(study.marked[opened].mean()) if opened.any() else 0.0
-    openings = [replace(group, first_subjects=marked) for group in openings]
+    openings = [replace(group, first_subjects=passing * marked) for group in openings]
     openings += group_openings(study, rates, settings.coming_sites, countries, Stream.PLANNED_SITES)
     return openings, notes or ["No further site will open."]
 
 
 def group_openings(
-    study: Study, rates: RateDraws, groups: Sequence[SiteGroup], countries: Sequence[str], stream: Stream
+    study: Study,
+    rates: RateDraws,
+    groups: Sequence[SiteGroup],
+    countries: Sequence[str | None],
+    stream: Stream,
 ) -> list[Openings]:
     """Draws the openings of groups of sites.
 
@@ -105,11 +110,10 @@ def group_openings(
             max(0, study.day(day) - study.days)
             for day in (group.opens_from, group.opens_until or group.opens_from)
         )
-        days = day_rng.uniform(first, last, (group.count if first < last else 1, len(rates.shape))).T
-        region = countries.index(group.country) if group.country in countries else len(countries)
+        days = day_rng.uniform(first, last, (group.count if first < last else 1, rates.draws)).T
         paces = rates.countries().of(group.country)[:, None] if rates.countries and group.country else None
         own = group.pace * new_site_rates(rates, group.count, rate_rng, paces)
-        openings.append(Openings(np.array(region), days, own))
+        openings.append(Openings(np.array(countries.index(group.country)), days, own))
     return openings
 
 
@@ -121,30 +125,21 @@ def _unnamed(
     region_rng: np.random.Generator,
     rate_rng: np.random.Generator,
 ) -> Openings:
-    """Draws the countries and the rates of sites that nothing names. Under `auto` the one bears on the other.
-
-    It goes by the fit's countries, so that the total is the same where the study's were made one.
-    """
+    """Draws the countries and rates of sites that nothing names. Under `auto` one bears on the other."""
     pooled, last = rates.countries() if rates.countries and rates.local_drift else None, len(study.countries)
     site_country, regions = study.site_country, last + 1
     if pooled:
         regions = pooled.paces.shape[1]
         site_country = pooled.site_country % regions
-    where = regions_of_new_sites(
+    where = countries_of_new_sites(
         site_country[opened], study.days - study.opens[opened], regions, days.shape, region_rng
     )
     paces = np.take_along_axis(pooled.paces, where, axis=1) if pooled else None
     return Openings(np.minimum(where, last), days, new_site_rates(rates, days.shape[1], rate_rng, paces))
 
 
-def _named(future: Future, sites: IntArray, days: FloatArray, rates: FloatArray) -> list[Openings]:
+def _named(study: Study, rates: RateDraws, sites: IntArray, days: FloatArray) -> list[Openings]:
     return [
-        Openings(
-            future.site_region[[site]],
-            days[:, [column]],
-            rates[:, [column]],
-            float(future.site_room[site]),
-            int(future.exposure.closes[site]),
-        )
-        for column, site in enumerate(sites)
+        Openings(study.site_country[[site]], days[:, [column]], rates.site_rates[:, [site]], site)
+        for column, site in enumerate(sites.tolist())
     ]

@@ -1,15 +1,15 @@
 """The forecast of each country and each site."""
 
 import datetime as dt
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
-from trialpace.core.forecast.counts import capped_mean, mixture_quantiles
+from trialpace.core.arrays import IntArray
+from trialpace.core.forecast.futures import quantiles
 from trialpace.core.recruitment import NEVER
 from trialpace.records.forecast import (
     COMPLETION_LEVELS,
-    NEAR_DAYS,
     Completion,
     CountRange,
     CountryForecast,
@@ -21,35 +21,32 @@ from trialpace.tasks.forecast.prediction import StudyPrediction
 from trialpace.tasks.forecast.study import Study
 
 _RANGE_LEVELS = (0.05, 0.5, 0.95)
-_ALL_OF_COUNTRY = 0.99
 
 
 def country_forecasts(
-    study: Study, prediction: StudyPrediction | None, *, tested: bool
+    study: Study, prediction: StudyPrediction | None, near: Mapping[str | None, IntArray], *, tested: bool
 ) -> list[CountryForecast]:
-    """Summarizes each country. `tested` says whether to test its pace."""
+    """Summarizes each country. `near` has its next NEAR_DAYS days; `tested` says whether to test its pace."""
     forecasts = []
     for index, country in enumerate(study.countries):
         inside = study.site_country == index
         days = study.enrollment_day[inside[study.enrollment_site]]
         target, deadline = study.settings.country_targets.get(country), study.settings.deadline
-        own = None if prediction is None else prediction.countries[country]
         completion: Completion | None = None
-        on_time = further = None
+        on_time = None
         if target is not None and len(days) >= target:
             reached = study.date(days[target - 1])
             completion = dict.fromkeys(map(str, COMPLETION_LEVELS), reached)
             on_time = None if deadline is None else float(reached <= deadline)
-        elif target is not None and own is not None:
+        elif target is not None and prediction is not None:
+            own = prediction.country(country)
             completion, on_time = own.completion(target), own.probability_by(target, deadline)
-        if own is not None:
-            further = _range(*own.further.count_quantiles([NEAR_DAYS], _RANGE_LEVELS)[0])
         forecasts.append(
             CountryForecast(
                 country=country,
                 enrolled=len(days),
                 sites_open=int(np.sum(study.open_now & inside)),
-                further=further,
+                further=_range(near[country]) if near else None,
                 homogeneity=pace_of_sites(study, inside) if tested else UNTESTED,
                 target=target,
                 completion=completion,
@@ -59,36 +56,16 @@ def country_forecasts(
     return forecasts
 
 
-def site_forecasts(
-    study: Study, prediction: StudyPrediction | None, countries: Sequence[CountryForecast]
-) -> list[SiteForecast]:
-    """Summarizes each site. One with no certain opening day has no forecast, and counts in its country's.
-
-    A site's range comes from two moments alone, so it is held within its country's, which is more exact. A
-    site that is all of its country's forecast has the same range.
-    """
+def site_forecasts(study: Study, near: Mapping[str, IntArray]) -> list[SiteForecast]:
+    """Summarizes each site. One with no certain opening day has no forecast, and counts in its country's."""
     if not study.has_sites:
         return []
-    further: list[tuple[CountRange | None, float | None]] = [(None, None)] * len(study.sites)
-    if prediction is not None:
-        future = prediction.future
-        mean, variance = prediction.sites()
-        room = np.minimum(future.site_room, future.region_room[future.site_region])
-        quantiles = mixture_quantiles(np.array(_RANGE_LEVELS), np.ones(1), mean[None], variance[None])
-        for index, country in enumerate(countries):
-            if whole := country.further:
-                inside = study.site_country == index
-                limits, own = (
-                    [whole.low, whole.median, whole.high],
-                    prediction.countries[country.country].further,
-                )
-                expected = np.interp(NEAR_DAYS, own.days, own.mean.mean(axis=0))
-                is_all = inside & (mean >= _ALL_OF_COUNTRY * expected)
-                quantiles[inside] = np.minimum(quantiles[inside], limits)
-                quantiles[is_all] = limits
-        for site in np.flatnonzero(study.opens < NEVER):
-            expected = capped_mean(mean[site], variance[site], room[site])
-            further[site] = _range(*np.minimum(quantiles[site], room[site])), round(expected, 3)
+    further = [
+        (_range(near[site_id]), round(float(near[site_id].mean()), 3))
+        if near and opens < NEVER
+        else (None, None)
+        for site_id, opens in zip(study.sites.index, study.opens, strict=True)
+    ]
     columns = (study.sites[name].tolist() for name in ("enrolled", "opens", "closed", "last"))
     return [
         SiteForecast(
@@ -98,17 +75,18 @@ def site_forecasts(
             opened_on=_date(opens),
             closed_on=_date(closed),
             last_enrolled_on=_date(last),
-            further=quantiles,
+            further=likely,
             expected_further=expected,
         )
-        for (site_id, country), (quantiles, expected), enrolled, opens, closed, last in zip(
+        for (site_id, country), (likely, expected), enrolled, opens, closed, last in zip(
             study.places, further, *columns, strict=True
         )
     ]
 
 
-def _range(low: float, median: float, high: float) -> CountRange:
-    return CountRange(low=int(low), median=int(median), high=int(high))
+def _range(counts: IntArray) -> CountRange:
+    low, median, high = quantiles(counts, _RANGE_LEVELS).tolist()
+    return CountRange(low=low, median=median, high=high)
 
 
 def _date(number: float) -> dt.date | None:

@@ -1,28 +1,22 @@
 """Screening: who passes, the forecast that starts from screenings, the funnel, and when to stop."""
 
-import datetime as dt
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from trialpace.core.arrays import BoolArray
-from trialpace.core.forecast.combining import RegionCounts, ScreeningPipeline
 from trialpace.core.forecast.pass_rate import PassRateDraws, ScreeningLog, fit_passing
-from trialpace.core.forecast.screening import in_screening, less_reserved, passing_rates, randomizations
-from trialpace.core.forecast.stopping import days_to_screen, stop_at_count, stop_on_day
 from trialpace.core.random import Stream, random_stream
 from trialpace.records.export import Export
 from trialpace.records.finding import Finding
-from trialpace.records.forecast import NEAR_DAYS, StudyForecast
+from trialpace.records.forecast import StudyForecast
 from trialpace.records.screening import Funnel, Lag, PassRate, Screening, StopAdvice
 from trialpace.records.settings.amendments import settings_on
-from trialpace.records.settings.forecast import ForecastSettings, Pause, Scenario
+from trialpace.records.settings.forecast import ForecastSettings
 from trialpace.records.settings.study import StudySettings
 from trialpace.tasks.forecast.calendars import day_number
-from trialpace.tasks.forecast.fitting import Fitted
-from trialpace.tasks.forecast.prediction import StudyPrediction, future_of, predict_counts
 from trialpace.tasks.forecast.sites import NO_SITE
 from trialpace.tasks.forecast.study import Study, cohort_numbers, part_of
 from trialpace.tasks.validate.early_dates import day_numbers
@@ -33,7 +27,6 @@ FEWEST_RANDOMIZED = 10
 _LEARNED_FROM_DAYS, _LEARNED_FROM_SUBJECTS, _SUBJECTS_AFTER_BREAK = 365, 100, 30
 _LEAST_COVERAGE = 0.9
 _TOO_MANY_TO_MISS = 5
-_COUNT_LEVELS = (0.1, 0.5, 0.9)
 
 
 @dataclass(frozen=True)
@@ -103,7 +96,7 @@ def screening_data(study: Study) -> ScreeningData | None:
         planned = planned and planned / float(passing.rate.mean())
     coverage = min(1.0, log.randomized.sum() / max(study.enrolled, 1))
     pauses = study.settings.pauses + study.settings.screening.stopped
-    screenings = part_of(study, sites, log.site, day, 1.0, planned_rate_per_month=planned, pauses=pauses)
+    screenings = part_of(study, sites, log.site, day, planned_rate_per_month=planned, pauses=pauses)
     return ScreeningData(screenings, log, passing, coverage, _unused_because(study, log, passing, coverage))
 
 
@@ -166,23 +159,7 @@ def _unused_because(
     return None
 
 
-def predict_through_screening(
-    study: Study, data: ScreeningData, fitted: Fitted, scenario: Scenario, pauses: Sequence[Pause]
-) -> tuple[RegionCounts, list[str]]:
-    """Predicts randomizations from `fitted`, the fit of the screenings. The study's own sites come first."""
-    rates, passing, part = fitted.rates, data.passing, fitted.study
-    if rates is None or passing is None:
-        raise ValueError("the screenings have no fit")
-    future, stopped = future_of(fitted, scenario, pauses), part.settings.screening.stopped
-    waiting = in_screening(data.log, passing, future, part.closes)
-    left = less_reserved(future_of(fitted, scenario, (*pauses, *stopped)) if stopped else future, waiting)
-    passes, notes = predict_counts(fitted, passing_rates(rates, passing, 1 / data.coverage), scenario, left)
-    counts = randomizations(passes, waiting, passing, rates, future, left, NEAR_DAYS)
-    order = np.argsort(~part.sites.index.isin(study.sites.index), kind="stable")
-    return replace(counts, sites=lambda: counts.sites()[:, order]), notes
-
-
-def screening_forecast(study: Study, data: ScreeningData, prediction: StudyPrediction | None) -> Screening:
+def screening_forecast(data: ScreeningData, unused_because: str | None, stop: StopAdvice | None) -> Screening:
     """Summarizes the funnel of the study, its countries and its sites."""
     part, log, passing = data.screenings, data.log, data.passing
     lag, overdue = None, 0
@@ -197,27 +174,14 @@ def screening_forecast(study: Study, data: ScreeningData, prediction: StudyPredi
     sites = [
         _funnel(data, everywhere == at, *place) for at, place in enumerate(part.places) if part.has_sites
     ]
-    pipeline = prediction.pipeline if prediction else None
     return Screening(
         funnel=_funnel(data, everywhere >= 0, None, None),
         countries=tuple(funnel for funnel in countries if funnel.screened),
         sites=tuple(funnel for funnel in sites if funnel.screened),
         lag=lag,
         overdue=overdue,
-        unused_because=_why_unused(data, prediction),
-        stop=pipeline and stop_advice(study, pipeline, study.settings.target - study.enrolled, len(log.site)),
-    )
-
-
-def _why_unused(data: ScreeningData, prediction: StudyPrediction | None) -> str | None:
-    if prediction is None:
-        return data.unused_because or "there is no forecast"
-    if prediction.pipeline or any(cohort.pipeline for cohort in prediction.cohorts.values()):
-        return None
-    return data.unused_because or (
-        "no cohort has enough screenings, with the cohort named from the first day"
-        if prediction.cohorts
-        else "there are too few screenings to show their pace"
+        unused_because=unused_because,
+        stop=stop,
     )
 
 
@@ -240,33 +204,6 @@ def _funnel(data: ScreeningData, sites: BoolArray, name: str | None, country: st
         randomized=int(log.randomized.sum()),
         pass_rate=rate,
         expected=expected,
-    )
-
-
-def stop_advice(study: Study, pipeline: ScreeningPipeline, needed: int, screened: int) -> StopAdvice | None:
-    """Says when to stop screening for `needed` more randomizations. It is None where so many cannot come."""
-    confidence, rng = (
-        study.settings.screening.confidence,
-        random_stream(study.settings.seed, Stream.STOP_SCREENING),
-    )
-    if study.screening_has_stopped or not (count := stop_at_count(pipeline, needed, confidence, rng)):
-        return None
-
-    def date(day: int | None) -> dt.date | None:
-        return None if day is None else study.as_of.day + dt.timedelta(days=day)
-
-    reached = days_to_screen(pipeline, count.at, _COUNT_LEVELS)
-    last = stop_on_day(pipeline, needed, confidence, now=count.at == 0)
-    return StopAdvice(
-        confidence=confidence,
-        at_screened=screened + count.at,
-        more_to_screen=count.at,
-        probability=round(count.probability, 4),
-        overshoot=round(count.overshoot, 1),
-        count_reached={str(level): date(day) for level, day in zip(_COUNT_LEVELS, reached, strict=True)},
-        on_date=last and date(last.at),
-        probability_on_date=last and round(last.probability, 4),
-        overshoot_on_date=last and round(last.overshoot, 1),
     )
 
 

@@ -64,6 +64,11 @@ class Study:
         return len(self.sites) != 1 or self.sites.index[0] != NO_SITE
 
     @property
+    def has_few_cohorts(self) -> bool:
+        """Says whether other models and replays are worth their time, as each fits every cohort anew."""
+        return len(self.settings.cohorts) <= 10
+
+    @property
     def own_seed(self) -> int:
         return self.settings.seed + (self.part_number << 64)
 
@@ -127,6 +132,18 @@ class Study:
         index = {country: position for position, country in enumerate(self.countries)}
         return np.array([index.get(country or "", len(index)) for _, country in self.places], dtype=np.int64)
 
+    def enrolled_by_country(self, day: dt.date = dt.date.max) -> dict[str | None, int]:
+        """Counts each country's subjects up to a day. None has those whose country is unknown."""
+        countries = self.site_country[self.enrollment_site[self.enrollment_day <= self.day(day)]]
+        counts = np.bincount(countries, minlength=len(self.countries) + 1).tolist()
+        return dict(zip([*self.countries, None], counts, strict=True))
+
+    @cached_property
+    def country_room(self) -> dict[str, int]:
+        """Gives the subjects that each country's cap still allows."""
+        enrolled = self.enrolled_by_country()
+        return {name: max(cap - enrolled.get(name, 0), 0) for name, cap in self.settings.country_caps.items()}
+
     @cached_property
     def opens(self) -> IntArray:
         opens = self.sites["opens"].to_numpy(dtype=float) - self.first_day
@@ -187,6 +204,14 @@ class Study:
         """Returns the study without a season or a given r(t), as the published tests take it."""
         return replace(self, seasons=(), curves=()) if self.seasons or self.curves else self
 
+    def without_new_sites(self) -> "Study":
+        """Returns the same study, were no further site to open."""
+        if not self.has_sites:
+            return self
+        closed = self.sites["closed"].where(self.opens < self.days, day_number(self.as_of.day))
+        settings = self.settings.model_copy(update={"planned_sites": None, "coming_sites": ()})
+        return replace(self, settings=settings, sites=self.sites.assign(closed=closed))
+
     def under(self, model: ModelName) -> "Study":
         """Returns the study as a model sees it. The published ones know only a season that is declared."""
         if model == "auto":
@@ -216,25 +241,21 @@ class Study:
         return Recruitment(exposure, site[evidence], day[evidence], marked, 30 if self.month_dates else 1)
 
 
-def part_of(
-    study: Study, sites: pd.DataFrame, site: IntArray, day: IntArray, share: float, **settings: Any
-) -> Study:
+def part_of(study: Study, sites: pd.DataFrame, site: IntArray, day: IntArray, **settings: Any) -> Study:
     """Makes a study of other events at the same sites: its screenings, or one cohort's enrollments.
 
-    The events are given by day number, and the part gets `share` of the room left under each cap.
+    The events are given by day number. Each cap moves so that it leaves the same room as in the study.
     """
     first_day = int(np.nanmin(np.append(sites["opens"].to_numpy(dtype=float), study.first_day)))
     order = np.lexsort((site, day))
     events, last = np.bincount(site, minlength=len(sites)), np.full(len(sites), np.nan)
     np.fmax.at(last, site, day.astype(float))
     room = (sites["cap"] - sites["enrolled"]).to_numpy(dtype=float).clip(0)
-    # Rounding the running total keeps many small caps from adding up to more than the share.
-    room[~np.isnan(room)] = np.diff(np.ceil(np.cumsum(room[~np.isnan(room)]) * share - 1e-9), prepend=0)
     caps = {}
     for country, cap in study.settings.country_caps.items():
         inside = (sites["country"] == country).to_numpy(dtype=bool, na_value=False)
         left = max(0, cap - int(sites["enrolled"][inside].sum()))
-        caps[country] = int(events[inside].sum() + np.ceil(left * share))
+        caps[country] = int(events[inside].sum() + left)
     return replace(
         study,
         settings=study.settings.model_copy(update={"country_caps": caps, "cohorts": {}, **settings}),

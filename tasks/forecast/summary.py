@@ -11,6 +11,7 @@ from trialpace.core.models.published import window_start
 from trialpace.core.poisson_gamma import count_classes, expected_sites, fit_rates
 from trialpace.records.forecast import (
     COMPLETION_LEVELS,
+    NEAR_DAYS,
     Alternative,
     Completion,
     HistoryPoint,
@@ -18,17 +19,18 @@ from trialpace.records.forecast import (
     OccupancyRow,
     StudyForecast,
 )
-from trialpace.records.settings.forecast import ModelName, Pause, Scenario
+from trialpace.records.settings.forecast import ModelName
 from trialpace.records.status import StudyState
 from trialpace.tasks.forecast.cohorts import cohort_forecasts, last_cohort
-from trialpace.tasks.forecast.fitting import HORIZON_DAYS, SIDE_DRAWS
+from trialpace.tasks.forecast.fitting import HORIZON_DAYS
 from trialpace.tasks.forecast.forecaster import Forecaster
-from trialpace.tasks.forecast.holds import hold_forecasts
+from trialpace.tasks.forecast.holds import Hold, hold_forecasts
 from trialpace.tasks.forecast.homogeneity import UNTESTED, break_checks, periods
 from trialpace.tasks.forecast.prediction import FAN_POINTS, StudyPrediction, fan_days, fan_length
 from trialpace.tasks.forecast.regions import country_forecasts, site_forecasts
-from trialpace.tasks.forecast.screening import screening_forecast
+from trialpace.tasks.forecast.screening import ScreeningData, screening_forecast
 from trialpace.tasks.forecast.seasons import season_summaries
+from trialpace.tasks.forecast.stopping import stop_advice
 from trialpace.tasks.forecast.study import Study
 
 MOST_PERIODS = 60
@@ -50,8 +52,8 @@ def summarize(forecaster: Forecaster) -> StudyForecast:
             probability_by_horizon=1.0,
         )
 
-    def likely_finish(pauses: tuple[Pause, ...]) -> dt.date | None:
-        longer = forecaster.predict(Scenario(pauses=pauses), fixed_restarts=True)
+    def likely_finish(holds: Sequence[Hold]) -> dt.date | None:
+        longer = forecaster.predict(holds=holds)
         return longer.completion_dates(settings.target, [0.5])[0] if longer else None
 
     prediction, screening = forecaster.predict(), forecaster.screening
@@ -91,19 +93,11 @@ def summarize_ended(forecaster: Forecaster, state: StudyState) -> StudyForecast:
 
 def alternative(forecaster: Forecaster, model: ModelName, days: Sequence[dt.date] = ()) -> Alternative | None:
     """Gives another model's answer, with its fan on `days`."""
-    settings, prediction = (
-        forecaster.study.settings,
-        forecaster.predict(model=model, draws=SIDE_DRAWS, total_only=True),
-    )
+    settings, prediction = forecaster.study.settings, forecaster.predict(model=model)
     if prediction is None:
         return None
-    summary = (
-        prediction.model.model_copy(update={"assumptions": ()})
-        if days
-        else forecaster.fit(model, SIDE_DRAWS).model
-    )
     return Alternative(
-        model=summary,
+        model=prediction.model.model_copy(update={"assumptions": ()}),
         completion=prediction.completion(settings.target),
         probability_on_time=prediction.probability_by(settings.target, settings.deadline),
         fan=prediction.fan(days) if days else (),
@@ -124,7 +118,9 @@ def _if_pace_holds(forecaster: Forecaster, days: Sequence[dt.date]) -> Alternati
         return None
     is_steady = forecaster.homogeneity.verdict not in ("slowing", "rising")
     is_average = is_steady and abs(np.log(lately * all_days / (ever * recent_days))) < _SAME_PACE
-    return alternative(forecaster.without_new_sites(), "procedure" if is_average else "window", days)
+    return alternative(
+        forecaster.beside(study.without_new_sites()), "procedure" if is_average else "window", days
+    )
 
 
 def _record(
@@ -133,8 +129,9 @@ def _record(
     """Joins the `answer` to what every forecast holds. `tested` says whether to test the countries' pace."""
     study, screening = forecaster.study, forecaster.screening
     days, counts = np.unique(study.enrollment_day, return_counts=True)
-    cohorts = cohort_forecasts(study, forecaster.cohorts if prediction else (), prediction)
-    countries = country_forecasts(study, prediction, tested=tested)
+    stops = stop_advice(forecaster, prediction) if prediction else {}
+    cohorts = cohort_forecasts(study, forecaster.cohorts if prediction else (), prediction, stops)
+    in_countries, at_sites = prediction.enrollment.by_country_and_site(NEAR_DAYS) if prediction else ({}, {})
     facts = {
         "homogeneity": UNTESTED,
         "completion": dict.fromkeys(map(str, COMPLETION_LEVELS)),
@@ -152,14 +149,30 @@ def _record(
             for day, total in zip(days, np.cumsum(counts), strict=True)
         ],
         "pace": periods(study, _period_edges(study), np.ones(len(study.sites), dtype=bool)),
-        "countries": countries,
-        "sites": site_forecasts(study, prediction, countries),
-        "screening": screening and screening_forecast(study, screening, prediction),
+        "countries": country_forecasts(study, prediction, in_countries, tested=tested),
+        "sites": site_forecasts(study, at_sites),
+        "screening": screening
+        and screening_forecast(screening, _why_unused(forecaster, screening, prediction), stops.get(None)),
         "cohorts": cohorts,
         "seasons": season_summaries(study),
         "last_cohort": last_cohort(cohorts),
     }
     return StudyForecast.model_validate(facts | answer)
+
+
+def _why_unused(
+    forecaster: Forecaster, data: ScreeningData, prediction: StudyPrediction | None
+) -> str | None:
+    """Says why the forecast does not start from the screenings, if it does not."""
+    if prediction is None:
+        return data.unused_because or "there is no forecast"
+    if any(source.screening for source in forecaster.sources()):
+        return None
+    return data.unused_because or (
+        "no cohort has enough screenings, with the cohort named from the first day"
+        if forecaster.cohorts
+        else "there are too few screenings to show their pace"
+    )
 
 
 def _period_edges(study: Study) -> IntArray:

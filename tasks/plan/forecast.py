@@ -8,12 +8,15 @@ from itertools import product
 from typing import get_args
 
 import numpy as np
+import pandas as pd
 
 from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.core.events.counts import follow_up_of
-from trialpace.core.forecast.counts import CountDistribution
+from trialpace.core.forecast.expected import knot_days
+from trialpace.core.forecast.futures import Futures
 from trialpace.core.planning import sizing
 from trialpace.core.planning.allocation import cheapest_allocation
+from trialpace.core.planning.futures import PlanFutures
 from trialpace.core.planning.groups import (
     Clock,
     Group,
@@ -27,14 +30,12 @@ from trialpace.core.planning.history import FEWEST_SITES, Shared, Unshared
 from trialpace.core.planning.timing import (
     Curve,
     closed_chances,
-    count_quantiles,
+    closed_quantiles,
     day_of_target,
     disagree,
-    pace_factors,
     runs_for,
     simulated_chances,
     spaced_days,
-    under_uncertain_pace,
 )
 from trialpace.records.events import Milestone
 from trialpace.records.forecast import COMPLETION_LEVELS, FAN_LEVELS, CountRange, FanPoint
@@ -56,18 +57,17 @@ from trialpace.records.plan import (
 from trialpace.records.settings.events import LAST_VISIT
 from trialpace.records.settings.forecast import DAYS_PER_MONTH
 from trialpace.records.settings.history import FinishedTrial
-from trialpace.records.settings.plan import DEFAULT_CV, MOST_SITES_IN_A_GROUP, RATE_KEYS, Plan
-from trialpace.tasks.forecast.calendars import day_number
+from trialpace.records.settings.plan import DEFAULT_CV, MOST_SITES, RATE_KEYS, Plan
 from trialpace.tasks.forecast.events import event_model
+from trialpace.tasks.forecast.fitting import MOST_DRAWS
 from trialpace.tasks.forecast.milestones import Goal
-from trialpace.tasks.forecast.prediction import Prediction
+from trialpace.tasks.forecast.prediction import Prediction, futures_frame
 from trialpace.tasks.plan.groups import plan_clock, plan_groups
 from trialpace.tasks.plan.history import History, compare_trials, past_fit, plan_history, rate_fit
 
 RATE_FACTORS = (0.5, 0.67, 0.8, 0.9, 1.0, 1.1, 1.25)
 FAN_POINTS, COUNTRY_FAN_POINTS = 60, 24
 COUNTRY_LEVELS = (0.05, 0.5, 0.95)
-RUNS_PER_ASSUMPTION = 2000
 
 
 def plan_forecast(plan: Plan, trials: Sequence[FinishedTrial]) -> PlanForecast:
@@ -76,7 +76,11 @@ def plan_forecast(plan: Plan, trials: Sequence[FinishedTrial]) -> PlanForecast:
     tables = plan_groups(plan, history)
     groups, sites = all_groups(tables), sum(table.sites for table in plan.sites)
     curve, runs = total_moments(groups, clock), runs_for(sites)
-    simulate = partial(simulated_chances, groups, clock, plan.target, runs, plan.seed)
+    known = plan_futures(plan, tables, runs)
+
+    def simulate(factor: float = 1.0) -> FloatArray:
+        return simulated_chances(plan.target, known.known_rates(factor).total)
+
     closed, simulated = closed_chances(plan.target, curve), simulate()
     is_rough = disagree(closed, simulated, runs)
     chances = simulate if is_rough else partial(closed_chances, plan.target, curve)
@@ -92,8 +96,7 @@ def plan_forecast(plan: Plan, trials: Sequence[FinishedTrial]) -> PlanForecast:
             cost, cheapest = _costs(plan, yields, needed[1])
     totals = {factor: None if each is None else int(each.sum()) for factor, each in needed.items()}
     last = _last_day(plan, timings[1], len(clock.pace))
-    deadline = plan.day(plan.deadline) if plan.deadline else 0
-    counts = under_uncertain_pace(groups, curve, day_number(plan.date(0)), deadline, plan.seed)
+    futures = plan_futures(plan, tables)
     forecast = PlanForecast(
         **dict(timings[1]),
         title=plan.title or "Recruitment plan",
@@ -101,8 +104,8 @@ def plan_forecast(plan: Plan, trials: Sequence[FinishedTrial]) -> PlanForecast:
         start=plan.start,
         deadline=plan.deadline,
         horizon=plan.date(len(clock.pace)),
-        uncertain_pace=_uncertain_pace(plan, curve, counts, yields),
-        milestones=_milestones(plan, counts),
+        uncertain_pace=_uncertain_pace(plan, futures, yields),
+        milestones=_milestones(plan, futures.uncertain_pace.total),
         sites=sites,
         at_deadline=at_deadline(plan, curve),
         confidence=plan.confidence,
@@ -128,18 +131,29 @@ def plan_forecast(plan: Plan, trials: Sequence[FinishedTrial]) -> PlanForecast:
     return forecast.model_copy(update={"notes": notes})
 
 
-def _uncertain_pace(
-    plan: Plan, curve: Curve, counts: CountDistribution, yields: sizing.Yields | None
-) -> UncertainPace:
-    deadline, horizon = plan.day(plan.deadline) if plan.deadline else 0, len(curve[0]) - 1
-    dates = [day and plan.date(day) for day in counts.completion_days(plan.target, COMPLETION_LEVELS)]
-    finish = Timing(
-        completion=dict(zip(map(str, COMPLETION_LEVELS), dates, strict=True)),
-        probability_on_time=counts.probability_of(plan.target, [deadline]).item() if deadline else None,
-    )
+def plan_futures(plan: Plan, tables: list[list[Group]], draws: int = MOST_DRAWS) -> PlanFutures:
+    """Prepares the simulation of a plan whose [[sites]] have these groups. A vast one gets fewer draws."""
+    countries: dict[str | None, list[Group]] = defaultdict(list)
+    for table, groups in zip(plan.sites, tables, strict=True):
+        countries[table.country] += groups
+    deadline = plan.day(plan.deadline) if plan.deadline else 0
+    draws = min(draws, runs_for(sum(table.sites for table in plan.sites)))
+    return PlanFutures(dict(countries), plan_clock(plan), deadline, draws, plan.seed)
+
+
+def plan_frame(plan: Plan, trials: Sequence[FinishedTrial], days: Sequence[dt.date]) -> pd.DataFrame:
+    """Lists each country's total in each draw of the uncertain pace, on these days."""
+    futures = plan_futures(plan, plan_groups(plan, plan_history(plan, trials)))
+    totals = futures.uncertain_pace.by_country([plan.day(day) for day in days])
+    return futures_frame(days, {name: totals[name] for name in futures.countries})
+
+
+def _uncertain_pace(plan: Plan, futures: PlanFutures, yields: sizing.Yields | None) -> UncertainPace:
+    counts, horizon = futures.uncertain_pace.total, len(futures.clock.pace)
+    finish = timing(plan, simulated_chances(plan.target, counts))
     needed = None
     if yields:
-        limits, factors = _limits(plan, sizing.MOST_SITES), pace_factors(counts, curve, deadline)
+        limits, factors = _limits(plan, sizing.MOST_SITES), futures.pace_factors()
         needed = sizing.sites_needed(plan.target, plan.confidence, yields, [], limits, factors)
     days = spaced_days(_last_day(plan, finish, horizon, "0.9"), FAN_POINTS)
     return UncertainPace(
@@ -149,13 +163,13 @@ def _uncertain_pace(
     )
 
 
-def _milestones(plan: Plan, counts: CountDistribution) -> dict[str, Milestone]:
+def _milestones(plan: Plan, counts: Futures) -> dict[str, Milestone]:
     """Dates the event targets, as a study's first forecast would, and then the last visit."""
     enrollment, milestones = Prediction(plan.date(0), 0, counts), {}
     if events := plan.events:
         nobody = np.zeros(0)
         subjects = follow_up_of(nobody, nobody, nobody, nobody, np.inf, None)
-        model = event_model(subjects, events, plan.follow_up_days, plan.seed, counts.days)
+        model = event_model(subjects, events, plan.follow_up_days, plan.seed, knot_days(counts.knots[-1]))
         prediction = Prediction(plan.date(0), 0, model.predict(counts, plan.target))
         for name, target in sorted(events.targets.items(), key=lambda item: item[1]):
             milestones[name] = Goal(prediction, target).milestone(
@@ -173,7 +187,7 @@ def _limits(plan: Plan, most: int) -> IntArray:
 def _costs(plan: Plan, yields: sizing.Yields, needed: IntArray | None) -> tuple[float, Cheapest | None]:
     """Prices the plan, and searches for the cheapest allocation, starting from the sites `needed`."""
     costs = np.array([(table.site_cost or 0.0, table.subject_cost or 0.0) for table in plan.sites])
-    problem = yields.problem(plan.target, plan.confidence, costs, _limits(plan, MOST_SITES_IN_A_GROUP))
+    problem = yields.problem(plan.target, plan.confidence, costs, _limits(plan, MOST_SITES))
     cost = float(problem.cost(yields.split(yields.planned)))
     found = cheapest_allocation(problem, None if needed is None else yields.split(needed))
     if found is None:
@@ -292,10 +306,9 @@ def under_each_assumption(plan: Plan) -> list[Plan]:
 
 
 def _assumed(plan: Plan, history: History, clock: Clock) -> Assumed:
-    groups = all_groups(plan_groups(plan, history))
-    curve = total_moments(groups, clock)
-    runs = min(runs_for(sum(group.count for group in groups)), RUNS_PER_ASSUMPTION)
-    simulated = simulated_chances(groups, clock, plan.target, runs, plan.seed)
+    tables = plan_groups(plan, history)
+    curve, futures = total_moments(all_groups(tables), clock), plan_futures(plan, tables)
+    simulated, runs = simulated_chances(plan.target, futures.known_rates().total), futures.draws
     return Assumed(
         **dict(timing(plan, closed_chances(plan.target, curve))),
         shared=plan.shared,
@@ -324,7 +337,7 @@ def at_deadline(plan: Plan, curve: Curve) -> Moments | None:
 
 
 def fan(plan: Plan, curve: Curve, days: IntArray, levels: Sequence[float]) -> tuple[FanPoint, ...]:
-    return _fan(plan, days, levels, count_quantiles(curve, days, levels))
+    return _fan(plan, days, levels, closed_quantiles(curve, days, levels))
 
 
 def _fan(plan: Plan, days: IntArray, levels: Sequence[float], counts: IntArray) -> tuple[FanPoint, ...]:
@@ -336,5 +349,5 @@ def _fan(plan: Plan, days: IntArray, levels: Sequence[float], counts: IntArray) 
 
 def count_range(plan: Plan, curve: Curve, date: dt.date) -> CountRange:
     day = np.clip([plan.day(date)], 0, len(curve[0]) - 1)
-    low, median, high = count_quantiles(curve, day, (0.05, 0.5, 0.95))[0].tolist()
+    low, median, high = closed_quantiles(curve, day, (0.05, 0.5, 0.95))[0].tolist()
     return CountRange(low=low, median=median, high=high)

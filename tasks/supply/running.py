@@ -1,14 +1,13 @@
 """Forecasts each depot's demand, risk and top-up in a running study. It sees dates and sites, no arm."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 
 import numpy as np
 
-from trialpace.core.forecast.counts import CountDistribution
-from trialpace.core.forecast.regions import total
-from trialpace.core.random import Stream, random_stream
-from trialpace.core.supply.running import Inventory, Need, NeedOf, Subjects, draw_paths, kits_needed
+from trialpace.core.arrays import FloatArray
+from trialpace.core.supply.running import Inventory, Need, NeedOf, Subjects, kits_needed, until_target
 from trialpace.records.errors import InputError
 from trialpace.records.finding import Finding, finding
 from trialpace.records.forecast import CountRange
@@ -32,20 +31,20 @@ def supply_forecast(
     if (prediction := forecaster.predict()) is None:
         return SupplyForecast(risk=settings.risk, depots=())
     served_by, findings = study_depots(study, settings)
-    counts = _depot_counts(study, prediction, served_by)
+    paths = _depot_paths(prediction, settings, served_by)
     inventory: dict[str, Inventory] = {}
     if stock is not None:
         try:
-            inventory = inventory_by_depot(stock, list(counts), settings.shares, study.as_of.day)
+            inventory = inventory_by_depot(stock, list(paths), settings.shares, study.as_of.day)
         except InputError as error:
             message = f"{error} Until then there is no risk or top-up for any depot."
             findings.append(finding("warning", "stock_not_used", message))
         else:
-            findings += _stock_findings(settings, list(counts), inventory)
-    need = _needs(study, settings, counts, served_by)
-    each_risk = settings.risk / len(counts) / len(settings.slots)
+            findings += _stock_findings(settings, list(paths), inventory)
+    need = _needs(study, settings, paths, served_by)
+    each_risk = settings.risk / len(paths) / len(settings.slots)
     depots = []
-    for name in counts:
+    for name in paths:
         countries = [
             country for country, depot in zip(study.countries, served_by, strict=False) if depot == name
         ]
@@ -61,23 +60,23 @@ def supply_forecast(
     )
 
 
-def _depot_counts(
-    study: Study, prediction: StudyPrediction, served_by: list[str]
-) -> dict[str, CountDistribution]:
-    parts = [prediction.countries[country].further for country in study.countries]
-    whole = prediction.further
-    mean = whole.mean - sum(part.mean for part in parts)
-    if not parts or mean.max() > 1e-3 or len(parts) in study.site_country[study.enrollment_site]:
-        variance = whole.variance - sum(part.variance for part in parts)
-        parts.append(CountDistribution(whole.days, mean.clip(0), variance.clip(0)))
-    by_depot: dict[str, list[CountDistribution]] = {}
-    for name, part in zip(served_by, parts, strict=False):
-        by_depot.setdefault(name, []).append(part)
-    return {name: total(by_depot[name]) for name in sorted(by_depot)}
+def _depot_paths(
+    prediction: StudyPrediction, settings: SupplySettings, served_by: list[str]
+) -> dict[str, FloatArray]:
+    """Gives each depot's subjects on each day that a delivery must cover, [draw, day from 0]."""
+    study, days = prediction.study, max(sum(settings.depot_days(name)) for name in served_by)
+    ahead, by_depot = prediction.enrollment.by_country(np.arange(days + 1)), defaultdict(list)
+    depot_of = dict(zip([*study.countries, None], served_by, strict=True))
+    for country, totals in ahead.items():
+        if country or totals.any() or study.enrolled_by_country()[None] or not study.countries:
+            by_depot[depot_of.get(country, served_by[-1])].append(totals)
+    names = sorted(by_depot)
+    totals = np.array([sum(by_depot[name]) for name in names])
+    return dict(zip(names, until_target(totals, prediction.to_enroll(study.settings.target)), strict=True))
 
 
 def _needs(
-    study: Study, settings: SupplySettings, counts: dict[str, CountDistribution], served_by: list[str]
+    study: Study, settings: SupplySettings, paths: dict[str, FloatArray], served_by: list[str]
 ) -> Callable[[str, int, int, int | None], Need]:
     site_depot = np.array(served_by)[study.site_country]
     to_come = max((study.settings.planned_sites or 0) - len(study.sites), 0)
@@ -88,17 +87,15 @@ def _needs(
 
     @cache
     def subjects(until: int) -> dict[str, Subjects]:
-        random = random_stream(study.settings.seed, Stream.SUPPLY, until)
-        paths = draw_paths(list(counts.values()), until, study.settings.target - study.enrolled, random)
-        parts = paths.sum(axis=2) / np.maximum(paths.sum(axis=(0, 2)), 1e-12)
+        everyone = np.maximum(sum(own[:, : until + 1].sum(axis=1) for own in paths.values()), 1e-12)
         return {
             name: Subjects(
                 study.enrollment_day[(site_depot == name)[study.enrollment_site]] - (study.days - 1),
-                own,
-                part,
+                own[:, : until + 1],
+                own[:, : until + 1].sum(axis=1) / everyone,
                 int(np.sum(site_depot == name)) + to_come,
             )
-            for name, own, part in zip(counts, paths, parts, strict=True)
+            for name, own in paths.items()
         }
 
     @cache

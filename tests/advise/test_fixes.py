@@ -8,8 +8,6 @@ import trialpace
 from tests.support.text import report_text
 from tests.support.worlds import date, world
 from trialpace.core.advice.rescue import fewest
-from trialpace.records.settings.forecast import Scenario
-from trialpace.tasks.forecast.forecaster import Forecaster
 
 NOW, DEADLINE = 299, 660
 
@@ -108,17 +106,6 @@ def test_a_country_that_is_capped_or_on_hold_gets_no_new_site():
     fix = behind(world(0), model="constant", country_caps={"DEU": 5000}, pauses=[hold]).advice.fix
     assert fix.sites.countries
     assert set(fix.sites.countries) <= {"FRA", "GBR"}
-
-
-@pytest.mark.parametrize("model", ["auto", "constant"])
-def test_pooling_the_countries_leaves_the_total_as_it_was(model):
-    study = world(0).study(NOW, target=1000, planned_sites=50, model=model)
-    pooled, apart = (Forecaster(study).predict(Scenario(pace=1.2), total_only=only) for only in (True, False))
-    assert apart.countries
-    assert not pooled.countries
-    whole, parts = pooled.further, apart.further
-    np.testing.assert_allclose(whole.mean, parts.mean, rtol=1e-5)
-    np.testing.assert_allclose(whole.variance, parts.variance, rtol=1e-5)
 
 
 @given(st.integers(1, 300), st.floats(0, 1000), st.floats(0.01, 50))

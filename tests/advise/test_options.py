@@ -103,7 +103,7 @@ def test_a_study_that_has_stopped_is_told_to_call_and_not_to_speed_up_or_buy():
     analysis = analysis_of(simulated, target=int(simulated.daily.sum()) + 300)
     assert analysis.advice.fix.needed
     assert (analysis.advice.fix.pace, analysis.advice.fix.sites, analysis.advice.options) == (None, None, ())
-    assert "What to do - Call site" in words(analysis)
+    assert "whether it is up to date. - Call site" in words(analysis)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -118,6 +118,6 @@ def test_the_cheapest_sites_are_those_of_an_exhaustive_search(seed):
 
 
 def test_the_expected_delay_is_that_of_the_closed_form():
-    days = np.arange(0, 3000, 5)
+    finish_days = gamma.ppf((np.arange(2000) + 0.5) / 2000, 8, scale=50)
     exact = 400 * gamma.sf(450, 9, scale=50) - 450 * gamma.sf(450, 8, scale=50)
-    assert days_after(450, days, gamma.cdf(days, 8, scale=50)) == pytest.approx(exact, rel=0.002)
+    assert days_after(450, finish_days) == pytest.approx(exact, rel=0.002)

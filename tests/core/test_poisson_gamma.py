@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.optimize import approx_fprime, minimize_scalar
 
-from trialpace.core.forecast.counts import known_rates_counts
+from trialpace.core.forecast.counts import count_cdf
 from trialpace.core.poisson_gamma import (
     SHAPE_LIMITS,
     GammaRate,
@@ -108,7 +108,8 @@ def test_the_posterior_is_bayes_rule():
 
 def test_the_remaining_time_is_pearson_type_six_when_sites_open_together():
     means, variances = posterior_moments(2.84, 0.07, STUDY_A, np.full(91, 100.0))
-    knots = np.arange(0, 1000, 50)
-    outlook = known_rates_counts(knots, means, variances, np.tile(knots.astype(float), (91, 1)))
+    days = np.arange(1000)
+    mean = means.sum() * days
+    finished = 1 - count_cdf(np.array(1999), mean, mean + variances.sum() * days**2)
     exact = stats.betaprime.ppf([0.05, 0.5, 0.95], 2000, 91 * 2.84 + 629, scale=2.84 / 0.07 + 100)
-    assert outlook.completion_days(2000, [0.05, 0.5, 0.95]) == np.ceil(exact).tolist()
+    assert np.searchsorted(finished, [0.05, 0.5, 0.95]).tolist() == np.ceil(exact).tolist()

@@ -86,7 +86,7 @@ def test_constant_covers_when_it_is_true():
     assert Accuracy.of(draws(100, one)).coverage >= stats.binom.ppf(0.002, 100, 0.9) / 100
 
 
-@pytest.mark.parametrize(("sites", "cv"), [(10_000, 1.2), (40, 0)])
+@pytest.mark.parametrize(("sites", "cv"), [(5000, 1.2), (40, 0)])
 def test_very_many_or_identical_sites_are_forecast(rng, sites, cv):
     study = simulate(rng, sites, step(120), 200 / sites, cv=cv)
     low, median, high, truth = study.further(60, 120, model="constant")

@@ -5,10 +5,10 @@ import pytest
 from scipy import integrate, stats
 
 from tests.support.events import event_trial, holds_its_date
-from trialpace.core.events.counts import EventModel, event_cdf, follow_up_of
+from trialpace.core.events.counts import EventModel, follow_up_of
 from trialpace.core.events.hazards import DRAWS, EDGES, Hazards, kaplan_meier
-from trialpace.core.forecast.counts import CountDistribution
 from trialpace.core.forecast.entry_delay import stated_delay
+from trialpace.core.forecast.futures import Futures
 
 EVENT, DROPOUT = 1 / 500, 1 / 2000
 KNOTS = np.arange(0, 1001, 10)
@@ -35,17 +35,16 @@ def model(subjects, longest=np.inf):
 
 def test_expected_events_agree_with_the_closed_form():
     """300 are at risk, and two a day enroll for 200 more days."""
-    arriving = np.tile(2.0 * KNOTS, (4, 1))
-    counts = model(followed(np.arange(300))).predict(CountDistribution(KNOTS, arriving, 0 * arriving), 400)
+    counts = model(followed(np.arange(300))).predict(Futures.of(KNOTS, 2 * KNOTS[:, None]), 400)
     rate = EVENT + DROPOUT
     recruits = 2 * EVENT / rate * (200 - (np.exp(-rate * 400) - np.exp(-rate * 600)) / rate)
-    assert counts.mean[0, 60] == pytest.approx(300 * within(600) + recruits, rel=1e-4)
+    assert counts.at([600]).mean() == pytest.approx(300 * within(600) + recruits, rel=1e-4)
 
 
 def test_no_event_counts_after_the_last_visit():
     counts = model(followed([100, 300, 400], longest=365), 365).predict(None, 0)
-    assert counts.mean[0, -1] == pytest.approx(within(265) + within(65))
-    assert counts.ceiling == 2
+    assert counts.at([1000]).mean() == pytest.approx(within(265) + within(65), abs=0.01)
+    assert counts.at([1000]).max() == 2
 
 
 def test_a_changing_hazard_agrees_with_its_integral():
@@ -68,7 +67,7 @@ def test_events_not_yet_entered_are_expected_today():
     """With a delay of mean m, a subject without a report hides an event with odds of rate / (1/m - rate)."""
     counts = model(followed([900] * 1000, delay=stated_delay(20))).predict(None, 0)
     odds = EVENT / (1 / 20 - EVENT)
-    assert counts.mean[0, 0] == pytest.approx(1000 * odds / (1 + odds), rel=0.07)
+    assert counts.at([0]).mean() == pytest.approx(1000 * odds / (1 + odds), rel=0.07)
 
 
 def test_only_those_unseen_for_far_longer_than_the_others_are_overdue():
@@ -78,9 +77,9 @@ def test_only_those_unseen_for_far_longer_than_the_others_are_overdue():
 
 
 def test_like_subjects_give_the_binomial():
-    counts = np.arange(-1.0, 8)
-    assert event_cdf(counts, np.array(6 * 0.7), np.array(6 * 0.7 * 0.3)) == pytest.approx(
-        stats.binom.cdf(counts, 6, 0.7)
+    (counts,) = model(followed([100] * 6)).predict().at([700])
+    assert np.bincount(counts) / len(counts) == pytest.approx(
+        stats.binom.pmf(range(7), 6, within(700)), abs=1e-3
     )
 
 

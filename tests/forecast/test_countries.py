@@ -1,7 +1,6 @@
 """Countries are pooled partially, and sites to come enroll at their country's pace."""
 
 import datetime as dt
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,9 +11,6 @@ from tests.support.linked_studies import START, simulate
 from trialpace.core.models.pooling import Experience, expected_counts, pool_countries
 from trialpace.core.recruitment import plain_exposure
 from trialpace.core.simulation import observed, simulate_study
-from trialpace.tasks.analysis import Analysis
-from trialpace.tasks.config.settings import study_settings
-from trialpace.tasks.load.exports import load_inputs
 
 AS_OF = START + dt.timedelta(299)
 LATER = AS_OF + dt.timedelta(180)
@@ -94,14 +90,6 @@ def test_listed_sites_that_have_not_opened_take_their_countrys_pace():
     sites = forecast(simulated, pd.concat([simulated.sites, listed])).to_dict()["sites"]
     poland, spain = (site["expected_further"] for site in sites if site["site_id"].startswith("new"))
     assert poland / spain == pytest.approx(3.3 / 0.6, rel=0.25)
-
-
-def test_merging_the_countries_to_save_time_leaves_the_total_as_it_is():
-    simulated, settings = study(), study_settings({"target": 9000, "planned_sites": 70}, Path(), "test")
-    analysis = Analysis(load_inputs(simulated.rows, simulated.sites, settings, AS_OF))
-    quick, full = analysis.predict(total_only=True), analysis.predict()
-    assert not quick.countries
-    assert quick.further.mean == pytest.approx(full.further.mean, rel=1e-5)
 
 
 def test_a_plans_fast_country_is_not_counted_twice(tmp_path):

@@ -5,26 +5,25 @@ import pytest
 
 import trialpace
 from tests.support.pace_studies import Simulated, date, draws, evenly, simulate, step
-from trialpace.core.forecast.openings import while_they_last
-from trialpace.tasks.forecast.findings import study_findings
+from trialpace.core.forecast.openings import draw_unplanned_openings
 from trialpace.tasks.forecast.forecaster import Forecaster
 
 STEADY = simulate(np.random.default_rng(0), 10, step(365), 0.05, cv=0)
 ROWS = STEADY.enrollments(365)
 
 
-def codes(study):
-    return [finding.code for finding in study_findings(study)]
+def codes(analysis):
+    return [finding.code for finding in analysis.findings]
 
 
 @pytest.mark.parametrize("silent_days", [60, 175, 365])
 def test_a_study_that_has_stopped_is_told_so_and_is_slowing(silent_days):
     days = 365 + silent_days
-    assert codes(STEADY.study(days)) == ["enrollment_stopped"]
+    assert codes(STEADY.analysis(days)) == ["enrollment_stopped"]
     pace = STEADY.pace(days)
     assert pace.verdict == "slowing"
     assert abs((pace.changed_around - date(365)).days) <= 15
-    paused = STEADY.study(days, pauses=[{"start": date(365), "end": date(days)}])
+    paused = STEADY.analysis(days, pauses=[{"start": date(365), "end": date(days)}])
     assert codes(paused) == []
 
 
@@ -54,14 +53,14 @@ def test_subjects_who_only_mark_openings_are_counted_and_explained():
 
 
 def test_slow_steady_studies_are_not_said_to_have_stopped():
-    studies = draws(60, lambda rng: simulate(rng, 4, step(900), 0.008, batch=2).study(900))
+    studies = draws(60, lambda rng: simulate(rng, 4, step(900), 0.008, batch=2).analysis(900))
     assert [codes(study) for study in studies if "enrollment_stopped" in codes(study)] == []
 
 
 def test_sites_that_have_long_been_open_without_a_subject_are_named():
     empty = simulate(np.random.default_rng(0), 10, np.zeros(365))
-    assert codes(empty.study(365)) == ["nobody_enrolling"]
-    assert codes(empty.study(30)) == []
+    assert codes(empty.analysis(365)) == ["nobody_enrolling"]
+    assert codes(empty.analysis(30)) == []
 
 
 @pytest.mark.parametrize(
@@ -88,7 +87,7 @@ def test_no_trend_is_drawn_through_a_handful_of_subjects():
 
 @pytest.mark.parametrize(("wait", "least", "most"), [(0, 10, 100), (8, 10, 100), (150, 0, 0)])
 def test_an_ordinary_gap_between_openings_does_not_end_them(wait, least, most):
-    days = while_they_last(wait + evenly(100, 300), 2000, np.random.default_rng(0))
+    days = draw_unplanned_openings(wait + evenly(100, 300), 2000, np.random.default_rng(0))
     assert least <= np.median(np.isfinite(days).sum(axis=1)) <= most
 
 

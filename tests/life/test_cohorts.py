@@ -1,7 +1,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 
 import trialpace
 from tests.life.worlds import (
@@ -18,7 +17,6 @@ from tests.life.worlds import (
     waits,
 )
 from tests.support.screening import export_on, simulate
-from trialpace.core.forecast.cohorts import cap_factors
 from trialpace.records.errors import InputError
 
 LATE = np.arange(DAYS)[:, None] >= 200
@@ -90,12 +88,6 @@ def test_a_target_above_what_the_full_cohorts_hold_is_never_reached():
     assert (report["state"], report["probability_by_horizon"]) == ("forecast", 0)
 
 
-def test_the_moments_under_a_cap_are_those_of_a_censored_normal():
-    capped = np.minimum(stats.norm(100, 12).ppf((np.arange(10**5) + 0.5) / 10**5), 105)
-    factors = cap_factors(np.array(100.0), np.array(144.0), 105)
-    assert factors == pytest.approx((capped.mean() / 100, capped.var() / 144), rel=1e-3)
-
-
 def test_a_total_above_the_target_does_not_finish_a_study_whose_cohort_is_short():
     result = forecast(pd.concat([A, B]), {"A": {"target": 100}, "B": COHORTS["B"]})
     report = projected(result)
@@ -128,7 +120,7 @@ def test_a_cohort_yet_to_open_goes_by_its_plan_or_else_by_the_others(planned, mo
 def test_cohorts_share_a_countrys_cap():
     cap = int(np.sum(ALL["country"] == "ESP")) + 30
     spain = projected(forecast(country_caps={"ESP": cap}))["countries"][1]
-    assert 30 <= spain["further"]["median"] <= 32
+    assert spain["further"]["median"] == spain["further"]["high"] == 30
 
 
 def test_each_cohort_gets_its_own_advice_to_stop_screening():

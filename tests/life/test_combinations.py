@@ -77,7 +77,10 @@ def test_a_hold_may_name_a_site_that_the_export_does_not_have_yet():
     held, usual = (
         trialpace.forecast(rows, 300, DAY, model="constant", pauses=pauses) for pauses in ([hold], [])
     )
-    assert held.to_dict()["completion"] == usual.to_dict()["completion"]
+    (with_hold,), (without,) = (one.completion_quantiles([0.5]) for one in (held, usual))
+    # The hold's dates cut time into other steps, and so bring other random numbers.
+    assert (with_hold - DAY).days == pytest.approx((without - DAY).days, rel=0.01)
+    assert held.to_dict()["holds"][0]["days_per_month"] == 0
 
 
 def test_an_amended_cohort_keeps_its_opening_and_an_added_one_opens_with_the_amendment():

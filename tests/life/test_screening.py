@@ -8,10 +8,8 @@ from scipy import stats
 import trialpace
 from tests.life.worlds import day, projected, projection_of, study_of
 from tests.support.screening import export_on, simulate
-from trialpace.core.forecast.combining import ScreeningPipeline
-from trialpace.core.forecast.counts import CountDistribution
 from trialpace.core.forecast.pass_rate import ScreeningLog, fit_passing
-from trialpace.core.forecast.stopping import stop_at_count
+from trialpace.core.forecast.screening import stop_at_count
 from trialpace.records.settings.forecast import Scenario
 from trialpace.tasks.forecast.forecaster import Forecaster
 
@@ -127,7 +125,9 @@ def test_a_steady_study_goes_on_at_its_screening_rate_times_its_pass_rate(people
     for days in (14, 35, 90, 365):
         further = prediction.totals([day(NOW + days)], [0.5])[0][0] - prediction.enrolled
         assert further == pytest.approx(40 * 0.55 * days, rel=0.07)
-    assert prediction.sites()[0].sum() == pytest.approx(40 * 0.55 * 90, rel=0.05)
+    assert sum(prediction.enrollment.by_country_and_site(90)[1].values()).mean() == pytest.approx(
+        40 * 0.55 * 90, rel=0.05
+    )
 
 
 def test_a_faster_pace_reaches_the_randomizations_only_after_the_lag(people):
@@ -156,18 +156,16 @@ def test_country_caps_count_those_in_screening_and_are_filled_in_the_end(small):
     caps = {name: int(enrolled[name] + room) for name, room in (("DEU", 2), ("ESP", 12), ("USA", 60))}
     prediction = prediction_of(snapshot, country_caps=caps)
     for name, cap in caps.items():
-        assert prediction.countries[name].totals([day(2000)], [0.02, 0.98]) == [[cap, cap]]
+        assert prediction.country(name).totals([day(2000)], [0.02, 0.98]) == [[cap, cap]]
     assert projection_of(snapshot, target=sum(caps.values()) + 20, country_caps=caps).screening.stop is None
 
 
 def test_the_count_at_which_to_stop_is_the_negative_binomial_quantile():
-    uncapped = CountDistribution(np.array([0, 1]), *np.zeros((2, 500, 2)))
-    thirty_sure_to_pass = ScreeningPipeline(uncapped, np.full(500, 0.55), np.ones((500, 30)))
-    stop = stop_at_count(thirty_sure_to_pass, 100, 0.9, np.random.default_rng(0))
+    stop = stop_at_count(np.array([70]), np.array([0.55]), 0.9)
     assert stop.at == 70 + stats.nbinom.ppf(0.9, 70, 0.55)
     passed = stats.binom(stop.at, 0.55)
     assert stop.probability == pytest.approx(passed.sf(69))
-    assert stop.overshoot == pytest.approx(passed.expect(lambda count: np.maximum(count - 70, 0)), abs=0.15)
+    assert stop.overshoot == pytest.approx(passed.expect(lambda count: np.maximum(count - 70, 0)))
 
 
 def test_both_rules_reach_the_target_as_often_as_they_say_when_the_rates_are_well_known():

@@ -56,7 +56,7 @@ def test_draws_from_known_estimates_have_the_known_mean_and_spread(thesis30):
     theta = np.tile([*COEFFICIENTS, np.log(SHAPE)], (draws, 1))
     record = ByAge(thesis30, np.empty((30, 0)))
     rates = rate_draws(record, [CURVE], np.zeros(draws, dtype=int), theta, 2, np.random.default_rng(0))
-    means = study_outlook(rates, thesis30, 300).mean[:, -1]
-    assert means.mean() == pytest.approx(5002.56, abs=4 * sd / np.sqrt(draws))
+    (counts,) = study_outlook(rates, thesis30, 300).at([300])
+    assert counts.mean() == pytest.approx(5002.56, abs=4 * sd / np.sqrt(draws))
     # A young site's plateau rate also scales the rest of its climb, which adds a little to the spread.
-    assert sd < np.sqrt(means.var() + means.mean()) < 1.15 * sd
+    assert sd < counts.std() < 1.15 * sd

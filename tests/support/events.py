@@ -71,7 +71,7 @@ def event_trial(rng, subjects=400, a_day=1.0, median_days=400, dropout_a_day=1e-
 def holds_its_date(trial, day, events, **settings):
     """Says whether the 90% interval of a milestone holds its true day."""
     analysis = trial.analysis(day, events={"targets": {"final": events}, **settings}, model="constant")
-    enrollment = analysis.predict(total_only=True) if day < trial.enrolled[-1] else None
+    enrollment = analysis.predict() if day < trial.enrolled[-1] else None
     final = Milestones(analysis.events, enrollment, len(trial.enrolled)).goal("final")
     early, late = final.dates((0.05, 0.95))
     return early <= date(trial.day_of(events)) <= (late or date(10**5))

@@ -15,8 +15,10 @@ from trialpace.core.recruitment import plain_exposure
 from trialpace.core.simulation import simulate_study
 from trialpace.records.export import AsOf, Export, Reading, SiteList, Snapshot
 from trialpace.records.homogeneity import Homogeneity
-from trialpace.records.inputs import Arrivals
+from trialpace.records.inputs import Arrivals, ReportInputs
 from trialpace.records.settings.forecast import ForecastSettings
+from trialpace.records.settings.study import StudySettings
+from trialpace.tasks.analysis import Analysis
 from trialpace.tasks.forecast.forecaster import Forecaster, prepare
 from trialpace.tasks.forecast.homogeneity import check_pace
 from trialpace.tasks.forecast.study import Study
@@ -86,15 +88,22 @@ class Simulated:
 
         `exports` are the as-of days of the study's snapshots.
         """
-        rows = self.enrollments(days).assign(row=0, country=None, month_only=self.months)
-        export = Export(("simulated",), "", rows, Reading(layout="table", columns={}, counting=""), "")
-        sites = self.sites().assign(row=0, planned_on=pd.NaT, closed_on=pd.NaT, cap=np.nan)
         return prepare(
-            Snapshot(export, as_of or AsOf(day=date(days - 1), source="given")),
-            SiteList("simulated", "", sites) if self.site_list else None,
+            *self._tables(days, as_of),
             ForecastSettings(target=OUT_OF_REACH, **settings),
             self.arrivals([day for day in exports if day < days]) if exports else None,
         )
+
+    def analysis(self, days: int, **settings: Any) -> Analysis:
+        given = StudySettings(**{"target": OUT_OF_REACH, **settings})
+        return Analysis(ReportInputs("", *self._tables(days), given))
+
+    def _tables(self, days: int, as_of: AsOf | None = None) -> tuple[Snapshot, SiteList | None]:
+        rows = self.enrollments(days).assign(row=0, country=None, month_only=self.months)
+        export = Export(("simulated",), "", rows, Reading(layout="table", columns={}, counting=""), "")
+        sites = self.sites().assign(row=0, planned_on=pd.NaT, closed_on=pd.NaT, cap=np.nan)
+        snapshot = Snapshot(export, as_of or AsOf(day=date(days - 1), source="given"))
+        return snapshot, SiteList("simulated", "", sites) if self.site_list else None
 
     def arrivals(self, exports: Sequence[int]) -> Arrivals:
         shown = self.entered <= exports[-1]

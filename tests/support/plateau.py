@@ -1,17 +1,21 @@
 """Simulates the scenarios of Turchetta's thesis, and computes the thesis's own interval."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import stats
 
 from trialpace.core.arrays import FloatArray, IntArray
-from trialpace.core.forecast.counts import CountDistribution
-from trialpace.core.forecast.regions import Future, predict_regions
+from trialpace.core.forecast.arrivals import Arrivals
+from trialpace.core.forecast.enrollment import Enrollment
+from trialpace.core.forecast.expected import Schedule
+from trialpace.core.forecast.futures import Futures
 from trialpace.core.models.model import RateDraws, StudyData
 from trialpace.core.models.plateau import Estimates, fit_plateau
 from trialpace.core.models.plateau_likelihood import ByAge
 from trialpace.core.models.priors import Priors
+from trialpace.core.random import Stream, random_stream
 from trialpace.core.recruitment import Recruitment, plain_exposure
 from trialpace.core.simulation import observed
 
@@ -70,15 +74,15 @@ def seen_by(look: int, counts: IntArray, opens: IntArray) -> Recruitment:
     return observed(np.repeat(site, times), np.repeat(day, times), plain_exposure(opens, look))
 
 
-def study_outlook(rates: RateDraws, recruitment: Recruitment, ahead: int) -> CountDistribution:
+def study_outlook(rates: RateDraws, recruitment: Recruitment, ahead: int) -> Futures:
     """As the product projects it, for `rates` with the knots 0 and `ahead`."""
     now, sites = recruitment.days, recruitment.sites
     exposure = plain_exposure(recruitment.exposure.opens, now + ahead, np.repeat([0.0, 1.0], [now, ahead]))
-    region = np.zeros(sites, dtype=np.int64)
-    future = Future(
-        now, np.array([0, ahead]), exposure, region, region[:1], np.full(sites, np.inf), np.array([np.inf])
+    country, stream = np.zeros(sites, dtype=np.int64), partial(random_stream, 0, Stream.ARRIVALS)
+    schedule = Schedule(
+        now, np.array([0, ahead]), exposure, [], country, np.full(sites, np.inf), [None], country[:1]
     )
-    return predict_regions(rates, future, [], seed=0)[0]
+    return Enrollment([[Arrivals(rates, schedule, np.arange(sites), [], (), stream)]], [np.inf], {}).total
 
 
 def thesis_interval(best: Estimates, recruitment: Recruitment, ahead: int) -> FloatArray:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from trialpace.api.frames import report_frames
+from trialpace.api.frames import future_days, report_frames
 from trialpace.records.advice import WhatIf
 from trialpace.records.base import as_date, optional_date
 from trialpace.records.errors import InputError
@@ -26,7 +26,7 @@ from trialpace.tasks.config.parsing import merged, parse_settings, read_toml
 from trialpace.tasks.config.settings import study_settings
 from trialpace.tasks.forecast.fitting import HORIZON_DAYS
 from trialpace.tasks.forecast.milestones import Goal, Milestones
-from trialpace.tasks.forecast.prediction import Prediction
+from trialpace.tasks.forecast.prediction import StudyPrediction
 from trialpace.tasks.load.exports import Enrollments, PathLike, Sites, load_inputs
 from trialpace.tasks.load.past_trials import self_contained
 
@@ -34,7 +34,7 @@ from trialpace.tasks.load.past_trials import self_contained
 class _Quantiles:
     """What a forecast and its what-ifs both answer."""
 
-    def __init__(self, analysis: Analysis, target: int, prediction: Prediction | None) -> None:
+    def __init__(self, analysis: Analysis, target: int, prediction: StudyPrediction | None) -> None:
         self._analysis, self._study = analysis, analysis.study
         self._target, self._prediction = target, prediction
         self._milestones = Milestones(analysis.events, prediction, target)
@@ -57,6 +57,15 @@ class _Quantiles:
         if self._prediction is None:
             return [None] * len(levels)
         return self._prediction.completion_dates(self._target, levels)
+
+    def futures(self, days: Iterable[dt.date]) -> pd.DataFrame:
+        """Gives the simulated futures: each `country`'s total `enrolled` by each `day`, in each `draw`.
+
+        Every other answer is read from these draws. Totals are not cut off at the target.
+        """
+        if self._prediction is None:
+            raise InputError(f"There are no futures. {self._analysis.fit().model.reason}")
+        return self._prediction.frame(future_days(days, self._study.as_of.day, HORIZON_DAYS))
 
     def event_quantiles(self, day: dt.date, levels: Iterable[float]) -> list[int | None]:
         """Gives the total of events by `day`; from the as-of date on, with those not yet entered."""
@@ -96,7 +105,7 @@ class _Quantiles:
 class WhatIfForecast(_Quantiles):
     """The result of `Forecast.what_if`."""
 
-    def __init__(self, analysis: Analysis, prediction: Prediction | None, answer: WhatIf) -> None:
+    def __init__(self, analysis: Analysis, prediction: StudyPrediction | None, answer: WhatIf) -> None:
         super().__init__(analysis, answer.scenario.target or analysis.forecast.target, prediction)
         self._answer = answer
 

@@ -3,6 +3,7 @@
 A table has the same columns whether or not it has rows.
 """
 
+import datetime as dt
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -10,7 +11,8 @@ import pandas as pd
 
 from trialpace.records.advice import Cause, Change, Performance
 from trialpace.records.backtest import BacktestScores
-from trialpace.records.base import Record
+from trialpace.records.base import Record, as_date
+from trialpace.records.errors import InputError
 from trialpace.records.forecast import COMPLETION_LEVELS, FAN_LEVELS, FanPoint
 from trialpace.records.plan import PlanForecast
 from trialpace.records.power import RatePower, RateTestPower
@@ -20,6 +22,15 @@ from trialpace.records.supply import SupplyPlan, SupplyTotals
 _ANSWER = (*(f"completion.{level}" for level in COMPLETION_LEVELS), "probability_on_time")
 _OUTLOOK = ("further.low", "further.median", "further.high", "counted", "expected", "flag")
 _DATES = ("day", "as_of", *_ANSWER[:-1])
+
+
+def future_days(days: Iterable[dt.date], first: dt.date, horizon_days: int) -> list[dt.date]:
+    """Checks the days of which futures are asked for, and puts them in order."""
+    listed = days if isinstance(days, Iterable) and not isinstance(days, str) else [days]
+    dates, last = sorted({as_date(day, "days") for day in listed}), first + dt.timedelta(horizon_days)
+    if not (dates and first <= dates[0] and dates[-1] <= last):
+        raise InputError(f"days must be a list of dates from {first} to {last}.")
+    return dates
 
 
 def report_frames(report: StudyReport) -> dict[str, pd.DataFrame]:

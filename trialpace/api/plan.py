@@ -1,28 +1,40 @@
 """Forecasts a plan, before the first subject."""
 
+import datetime as dt
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from pydantic import PrivateAttr
 
-from trialpace.api.frames import plan_frames
+from trialpace.api.frames import future_days, plan_frames
 from trialpace.records.errors import InputError
 from trialpace.records.plan import PlanForecast
+from trialpace.records.settings.history import FinishedTrial
+from trialpace.records.settings.plan import Plan
 from trialpace.reports.plan import plan_page, plan_text
 from trialpace.reports.rendering import framed
 from trialpace.tasks.config.parsing import read_toml
 from trialpace.tasks.config.settings import parse_plan
 from trialpace.tasks.load.exports import PathLike
 from trialpace.tasks.load.past_trials import read_history
-from trialpace.tasks.plan.forecast import plan_forecast
+from trialpace.tasks.plan.forecast import plan_forecast, plan_frame
 
 PlanSource = str | os.PathLike[str] | Mapping[str, Any]
 
 
 class PlanResult(PlanForecast):
     """The result of `trialpace.plan`. Its attributes are the keys that `--json` prints."""
+
+    _plan: Plan = PrivateAttr()
+    _trials: Sequence[FinishedTrial] = PrivateAttr()
+
+    def futures(self, days: Iterable[dt.date]) -> pd.DataFrame:
+        """Gives the futures behind `uncertain_pace`, as a forecast's `futures` does."""
+        eve = self._plan.date(0)
+        return plan_frame(self._plan, self._trials, future_days(days, eve, (self.horizon - eve).days))
 
     def to_frames(self) -> dict[str, pd.DataFrame]:
         """Returns the tables fan, countries and other_rates."""
@@ -63,7 +75,10 @@ def plan(
     if trials and isinstance(named, list | tuple):
         values["history"] = [*named, *map(history_table, trials)]
     parsed = parse_plan(values, name, folder)
-    return PlanResult(**dict(plan_forecast(parsed, read_history(parsed.history))))
+    finished = read_history(parsed.history)
+    result = PlanResult(**dict(plan_forecast(parsed, finished)))
+    result._plan, result._trials = parsed, finished
+    return result
 
 
 def history_table(trial: PathLike | Mapping[str, Any]) -> dict[str, Any]:

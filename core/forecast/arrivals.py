@@ -1,0 +1,233 @@
+"""Simulates the subjects who come to a set of sites.
+
+Given a draw of the rates, the subjects of many sites are one count (Anisimov and Oliver, Lemma 3.1). So only
+a site or a country with a cap needs a path of its own. The others share one, which is split among them when
+somebody asks. The split has the distribution that separate paths would have had, and always adds up.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from trialpace.core.arrays import FloatArray, IntArray
+from trialpace.core.forecast.counts import draw_counts
+from trialpace.core.forecast.expected import (
+    Openings,
+    Schedule,
+    country_drift,
+    expected_at_sites,
+    expected_by_site,
+    expected_subjects,
+)
+from trialpace.core.forecast.futures import Number
+from trialpace.core.models.model import RateDraws
+
+ByCountry = dict[str | None, IntArray]
+_COUNTRY_PATH, _SITE_PATH, _DRIFT, _COUNTRY_SPLIT, _SITE_SPLIT = range(1, 6)
+_CELLS_AT_ONCE = 20_000
+"""Of sites and draws. Sites with a path of their own are simulated in blocks that fit the cache."""
+
+
+@dataclass(frozen=True)
+class InScreening:
+    """The subjects whose screening is still open."""
+
+    site: IntArray
+    step: IntArray
+    """[subject, draw]: in which each is randomized; one past the last where the subject fails."""
+
+
+@dataclass(frozen=True)
+class Arrivals:
+    """The subjects who come to some sites, within the sites' own caps."""
+
+    rates: RateDraws
+    schedule: Schedule
+    sites: IntArray
+    """Those of the schedule that belong here. The sites that a what-if adds are only `openings`."""
+    openings: Sequence[Openings]
+    capped_countries: Collection[str]
+    stream: Callable[[int, int], np.random.Generator]
+    """Gives the random numbers of a purpose and a place. They are the same in every what-if."""
+    lag: FloatArray | None = None
+    """Where the rates are of screenings: the share of a step's passes randomized by a knot, [knot, step]."""
+    in_screening: InScreening | None = None
+
+    @cached_property
+    def paths(self) -> tuple[ByCountry, ByCountry]:
+        """Gives the subjects who come, and those whom a site's cap turns away, each [step, draw].
+
+        A capped country has its own entry, and None has all the others.
+        """
+        steps, names, (known, turned_away) = len(self.schedule.knots), self.schedule.countries, self._known
+        expected: dict[str | None, FloatArray] = defaultdict(lambda: np.zeros((steps, self.rates.draws)))
+        if self.capped_countries:
+            for name, own in zip(names, self._expected_by_country(steps), strict=True):
+                expected[self._path_of(name)] += own
+        else:
+            expected[None] = self.expected()
+        come = {
+            name: self._draw(own, self.stream(_COUNTRY_PATH, names.index(name)))
+            for name, own in expected.items()
+        }
+        for name, own in known.items():
+            come[self._path_of(name)] += own
+        # Those turned away date the last subjects. Earlier, they would hurry the sites that still have room.
+        is_over = {name: np.cumsum(own, axis=0) == own.sum(axis=0) for name, own in come.items()}
+        return come, {name: own * is_over[name] for name, own in turned_away.items()}
+
+    def expected(self) -> FloatArray:
+        """Returns the enrollments that the sites without a cap expect, [step, draw]."""
+        return np.asarray(self._expected(*self._uncapped)[0])
+
+    def by_country(self, steps: int) -> ByCountry:
+        """Splits the first steps of the paths among the countries. More steps leave these as they were."""
+        names, known = self.schedule.countries, self._known[0]
+        come = {name: own[:steps] for name, own in self.paths[0].items()}
+        sharing = [at for at, name in enumerate(names) if self._path_of(name) is None]
+        shared = come[None] - sum(known[names[at]][:steps] for at in sharing if names[at] in known)
+        parts = self._split(shared, self._expected_by_country(steps)[sharing], self.stream(_COUNTRY_SPLIT, 0))
+        for at, part in zip(sharing, parts, strict=True):
+            come[names[at]] = part + known[names[at]][:steps] if names[at] in known else part
+        return come
+
+    def by_site(self, by_country: ByCountry) -> IntArray:
+        """Splits the totals of `by_country` among the sites, [site, draw]. Sites to come take the rest."""
+        schedule, rates, steps = self.schedule, self.rates, len(by_country[None])
+        rng, counts = self.stream(_SITE_SPLIT, 0), np.zeros(rates.site_rates.shape[::-1], dtype=np.int64)
+        for site, own, _ in self._known_sites(steps):
+            counts[site] = own.sum(axis=0)
+        counted = np.ones(steps) if self.lag is None else self.lag[steps - 1, :steps]
+        expected = expected_by_site(rates, schedule, counted)
+        # The mean of a random walk over a period has a third of the variance of its end.
+        sd = rates.local_drift * np.sqrt(schedule.knots[steps - 1] / 3)
+        expected *= np.exp(sd * rng.standard_normal(expected.shape, dtype=np.float32) - sd**2 / 2)
+        sites, openings = self._uncapped
+        to_come = self._expected(sites[:0], openings, by_country=True)[:, :steps].sum(axis=1)
+        for at, name in enumerate(schedule.countries):
+            inside = sites[schedule.site_country[sites] == at]
+            shared = by_country[name].sum(axis=0) - counts[schedule.site_country == at].sum(axis=0)
+            counts[inside] += self._split(shared, np.vstack([expected[inside], to_come[at]]), rng)[:-1]
+        return counts
+
+    def _path_of(self, country: str | None) -> str | None:
+        return country if country in self.capped_countries else None
+
+    @cached_property
+    def _uncapped(self) -> tuple[IntArray, list[Openings]]:
+        free = np.isinf(self.schedule.site_room)
+        return self.sites[free[self.sites]], [
+            one for one in self.openings if one.site is None or free[one.site]
+        ]
+
+    @cached_property
+    def _known(self) -> tuple[ByCountry, ByCountry]:
+        """Sums `_known_sites`: the subjects by country, and those turned away by path."""
+        come: ByCountry = defaultdict(lambda: np.zeros(self.rates.pace_by_step.shape, dtype=np.int64))
+        turned_away = come.copy()
+        for site, own, away in self._known_sites(len(self.schedule.knots)):
+            country = self.schedule.countries[self.schedule.site_country[site]]
+            come[country] += own
+            turned_away[self._path_of(country)] += away
+        return dict(come), dict(turned_away)
+
+    def _known_sites(self, steps: int) -> Iterator[tuple[int, IntArray, IntArray]]:
+        """Simulates the subjects whose site is known: those at a site with a cap, and those in screening.
+
+        It yields each such site, with those whom it takes and those whom it turns away, [step, draw].
+        """
+        room, waiting = self.schedule.site_room, self.in_screening
+        known = np.union1d(
+            self.sites[np.isfinite(room[self.sites])], waiting.site if waiting else self.sites[:0]
+        )
+        for first in range(0, len(known), at_once := _CELLS_AT_ONCE // self.rates.draws):
+            sites, rng = known[first : first + at_once], self.stream(_SITE_PATH, first)
+            come, expected = self._waiting_at(sites, steps), self._expected_at(sites, steps)
+            left = np.repeat(np.minimum(room[sites], 1e15).astype(np.int64), self.rates.draws).reshape(
+                len(sites), -1
+            )
+            taken, is_capped = np.zeros_like(come), np.isfinite(room[sites, None])
+            for step in range(steps):
+                if is_capped.any() and left.any():
+                    come[:, step] += self._draw(expected[:, step] * ((left > 0) & is_capped), rng)
+                taken[:, step] = np.minimum(come[:, step], left)
+                left -= taken[:, step]
+            yield from zip(sites.tolist(), taken, (come - taken) * (taken > 0), strict=True)
+
+    def _waiting_at(self, sites: IntArray, steps: int) -> IntArray:
+        """Counts the randomizations of those now in screening at these sites, [site, step, draw]."""
+        come = np.zeros((len(sites), steps + 1, self.rates.draws), dtype=np.int64)
+        if waiting := self.in_screening:
+            for own, site in zip(come, sites, strict=True):
+                np.add.at(
+                    own, (waiting.step[waiting.site == site].clip(max=steps), np.arange(self.rates.draws)), 1
+                )
+                own[:-1] = self._after_holds(own[:-1], self.schedule.exposure.site_calendar[site])
+        return come[:, :-1]
+
+    def _expected_at(self, sites: IntArray, steps: int) -> FloatArray:
+        """Returns the enrollments that these sites expect, [site, step, draw]."""
+        schedule, expected = self.schedule, expected_at_sites(self.rates, self.schedule, sites, steps)
+        for own, site in zip(expected, sites.tolist(), strict=True):
+            if site in self._to_open:
+                own[:] = self._expected(sites[:0], [self._to_open[site]])[0, :steps]
+            elif self.lag is not None and np.isfinite(schedule.site_room[site]):
+                own[:] = self._after_lag(own, schedule.exposure.site_calendar[site])
+        return expected
+
+    @cached_property
+    def _to_open(self) -> dict[int | None, Openings]:
+        return {one.site: one for one in self.openings}
+
+    def _expected(
+        self, sites: IntArray, openings: Sequence[Openings], *, by_country: bool = False
+    ) -> FloatArray:
+        """Returns the enrollments that these sites and openings expect, [country or 1, step, draw]."""
+        groups = np.arange(len(self.schedule.countries)) * by_country
+        expected = np.zeros((groups.max() + 1, *self.rates.pace_by_step.shape))
+        by_calendar = expected_subjects(self.rates, self.schedule, sites, openings, groups)
+        for (group, calendar), own in by_calendar.items():
+            expected[group] += self._after_lag(own, calendar)
+        return expected
+
+    def _expected_by_country(self, steps: int) -> FloatArray:
+        """Returns what each country expects while its share drifts, [country, step, draw]."""
+        expected = self._expected(*self._uncapped, by_country=True)[:, :steps]
+        if not self.rates.local_drift:
+            return expected
+        return expected * country_drift(self.rates, self.schedule, steps, self.stream(_DRIFT, 0))
+
+    def _after_lag(self, passes: FloatArray, calendar: int) -> FloatArray:
+        """Moves the subjects expected to pass from the step of their screening to that of randomization."""
+        if self.lag is None:
+            return passes
+        steps = len(passes)
+        return self._after_holds(
+            np.diff(self.lag[:steps, :steps], axis=0, prepend=0).clip(0) @ passes, calendar
+        )
+
+    def _after_holds(self, subjects: NDArray[Number], calendar: int) -> NDArray[Number]:
+        """Makes those who have passed screening wait out a hold."""
+        if self.lag is None or (is_open := self.schedule.is_open(calendar)[: len(subjects)]).all():
+            return subjects
+        return np.diff(np.maximum.accumulate(np.cumsum(subjects, axis=0) * is_open), axis=0, prepend=0)
+
+    def _draw(self, expected: FloatArray, rng: np.random.Generator) -> IntArray:
+        """Draws counts in mirrored pairs, like the paces, which steadies a median."""
+        levels = rng.random((len(expected), self.rates.draws // 2))
+        return draw_counts(np.hstack([levels, 1 - levels]), expected, self.rates.dispersion)
+
+    def _split(self, counts: IntArray, expected: FloatArray, rng: np.random.Generator) -> IntArray:
+        """Splits counts among parts that expect so many: multinomial, or Dirichlet-multinomial in batches."""
+        some, (batch_rng, subject_rng) = counts > 0, rng.spawn(2)
+        weights = np.moveaxis(expected, 0, -1)[some]
+        if (excess := self.rates.dispersion - 1) > 1e-6:
+            weights = batch_rng.standard_gamma(weights / excess) + 1e-100 * weights
+        parts = np.zeros((*counts.shape, len(expected)), dtype=np.int64)
+        weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
+        parts[some] = subject_rng.multinomial(counts[some], weights)
+        return np.moveaxis(parts, -1, 0)

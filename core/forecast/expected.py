@@ -1,0 +1,209 @@
+"""The subjects that each draw of the rates expects in each step, from open sites and from those to come."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from trialpace.core.arrays import BoolArray, FloatArray, IntArray
+from trialpace.core.models.model import RateDraws
+from trialpace.core.recruitment import NEVER, Exposure
+
+_WEEKLY_UNTIL_DAY, _STEP_GROWTH = 84, 1.1
+FIRST_DAYS = (1, 2, 3, 4, 5, 9, 11, 17)
+"""Further knots for a simulation. Even spacing within a week would make the nearest counts too certain."""
+
+
+@dataclass(frozen=True)
+class Openings:
+    """Sites whose opening day is uncertain. Each array is [draw, site], or broadcasts to that."""
+
+    countries: IntArray
+    days: FloatArray
+    """From now; infinite for a site that never opens. One column stands for sites that open together."""
+    rates: FloatArray
+    site: int | None = None
+    """Its position, where this is one site of the study's list."""
+    first_subjects: float = 0.0
+    """Where the first enrollment is what marks an opening, each opening brings a subject."""
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """When each site can enroll in the days to come, and how many subjects it may take."""
+
+    now: int
+    knots: IntArray
+    exposure: Exposure
+    """Its calendars run from day 0 to the horizon. Before `now` they hold what the export has yet to show."""
+    site_ids: Sequence[str]
+    site_country: IntArray
+    site_room: FloatArray
+    """How many more subjects each site's cap allows; infinite without one."""
+    countries: Sequence[str | None]
+    """None stands for the sites whose country is unknown."""
+    country_calendar: IntArray
+    """The calendar that each country's new sites follow."""
+    running: Mapping[int, FloatArray] = field(default_factory=dict)
+    """For each calendar that is on hold, the share of each step that the hold leaves, [step, draw]."""
+    closes: int = NEVER
+    """The first day on which no site at all takes anyone."""
+
+    @property
+    def edges(self) -> IntArray:
+        return np.append(0, self.now + self.knots)
+
+    def is_open(self, calendar: int) -> BoolArray:
+        """Says whether a calendar is off hold on the last day of each step, [step, draw or 1]."""
+        planned = np.append(True, self.exposure.calendars[calendar, self.edges[2:] - 1] > 0)
+        return np.asarray(planned[:, None] & (self.running.get(calendar, 1.0) > 0))
+
+
+def knot_days(horizon_days: int, also: Sequence[int] = ()) -> IntArray:
+    """Returns the days ahead on which steps end.
+
+    They are weekly at first, then ever further apart. `also` are days on which something changes.
+    """
+    days = list(range(0, _WEEKLY_UNTIL_DAY + 1, 7))
+    while days[-1] < horizon_days:
+        days.append(round(days[-1] * _STEP_GROWTH))
+    return np.unique(np.clip([*days, *also], 0, horizon_days))
+
+
+def off_hold(knots: IntArray, first_day: float, restart_days: FloatArray) -> FloatArray:
+    """Returns how much of each step's time from `first_day` on follows each draw's restart, [step, draw]."""
+    held = np.diff(np.clip(knots[:, None], first_day, restart_days), axis=0)
+    return np.asarray(1 - np.pad(held / np.diff(knots.clip(first_day)).clip(1)[:, None], ((1, 0), (0, 0))))
+
+
+def expected_subjects(
+    rates: RateDraws, schedule: Schedule, sites: IntArray, openings: Sequence[Openings], groups: IntArray
+) -> dict[tuple[int, int], FloatArray]:
+    """Returns what these sites and openings expect, [step, draw], for each group and calendar.
+
+    `groups` gives each country's group. A site expects its rate, times the curve in its age, times r(t),
+    times its days of exposure.
+    """
+    expected: dict[tuple[int, int], FloatArray] = defaultdict(lambda: np.zeros(rates.pace_by_step.shape))
+    group, calendar = groups[schedule.site_country[sites]], schedule.exposure.site_calendar[sites]
+    for key in sorted({*zip(group.tolist(), calendar.tolist(), strict=True)}):
+        own = sites[(group == key[0]) & (calendar == key[1])]
+        expected[key] += _of_sites(rates, schedule, rates.site_rates[:, own], schedule.exposure.of_sites(own))
+
+    keys, country_key = np.unique([groups, schedule.country_calendar], axis=1, return_inverse=True)
+    by_closing = defaultdict(list)
+    for one in openings:
+        closes = NEVER if one.site is None else schedule.exposure.closes[one.site]
+        by_closing[min(closes, schedule.closes)].append(one)
+    for closes, alike in by_closing.items():
+        opened, first = _opened(schedule, alike, country_key, closes)
+        for at, (one_group, one_calendar) in enumerate(keys.T.tolist()):
+            if len(knots := np.flatnonzero(opened[at].any(axis=1))):
+                every = np.ones_like(knots)
+                exposure = Exposure(
+                    schedule.edges[1:][knots],
+                    closes * every,
+                    schedule.exposure.calendars,
+                    one_calendar * every,
+                )
+                subjects = _of_sites(rates, schedule, opened[at, knots].T, exposure)
+                expected[one_group, one_calendar] += subjects + first[at] * _open_share(
+                    schedule, one_calendar
+                )
+    return {key: subjects * schedule.running.get(key[1], 1.0) for key, subjects in expected.items()}
+
+
+def expected_at_sites(rates: RateDraws, schedule: Schedule, sites: IntArray, steps: int) -> FloatArray:
+    """Returns what each of these sites expects in the first steps, [site, step, draw]."""
+    exposure = schedule.exposure.of_sites(sites)
+    days = exposure.by_age(schedule.edges[: steps + 1], rates.age_edges)
+    expected = days @ np.broadcast_to(rates.age_curve.T, (days.shape[2], rates.draws)).copy()
+    expected *= rates.pace_by_step[:steps]
+    expected *= rates.site_rates[:, sites].T[:, None].copy()
+    for calendar, running in schedule.running.items():
+        expected[exposure.site_calendar == calendar] *= running[:steps]
+    return expected
+
+
+def expected_by_site(rates: RateDraws, schedule: Schedule, counted: FloatArray) -> FloatArray:
+    """Sums `expected_at_sites` over the steps, of which this share is counted, [site, draw]."""
+    steps, exposure = len(counted), schedule.exposure
+    days = exposure.by_age(schedule.edges[: steps + 1], rates.age_edges)
+    expected = np.zeros(rates.site_rates.shape[::-1])
+    for calendar in np.unique(exposure.site_calendar).tolist():
+        own = exposure.site_calendar == calendar
+        pace = (rates.pace_by_step * schedule.running.get(calendar, 1.0))[:steps] * counted[:, None]
+        curves = (pace[:, None] * rates.age_curve.T).reshape(-1, rates.draws)
+        expected[own] = days[own].reshape(-1, len(curves)) @ curves
+    return expected * rates.site_rates.T
+
+
+def country_drift(rates: RateDraws, schedule: Schedule, steps: int, rng: np.random.Generator) -> FloatArray:
+    """Draws how each country's pace wanders from the study's, [country, step, draw]. Sites partly cancel.
+
+    The factors average 1 over the sites, whose wandering together is already in r(t).
+    """
+    countries, site_rate = len(schedule.countries), rates.site_rates.mean(axis=0)
+    squares, sums = (np.bincount(schedule.site_country, site_rate**power, countries) for power in (2, 1))
+    concentration = np.where(sums > 0, squares / np.maximum(sums**2, 1e-300), 1)
+    sd = rates.local_drift * np.sqrt(
+        np.outer(np.diff(schedule.knots[:steps], prepend=0), 1 + 3 * concentration)
+    )
+    shocks = rng.standard_normal((steps, countries, rates.draws), dtype=np.float32) * sd[..., None] / 2
+    drift = np.exp(np.cumsum(shocks, axis=0)).swapaxes(0, 1)
+    return np.asarray(drift / np.average(drift, axis=0, weights=sums + 1e-100))
+
+
+def new_site_rates(
+    rates: RateDraws, sites: int, rng: np.random.Generator, paces: FloatArray | None = None
+) -> FloatArray:
+    """Draws new sites' rates, [draw, site]. Asking for one more site leaves the earlier ones as they were.
+
+    `paces[draw, site]` are those of their countries, where the countries are known and pooled.
+    """
+    shape = rates.shape if paces is None or rates.countries is None else rates.countries().shape
+    effects = rng.standard_gamma(np.broadcast_to(shape, (sites, len(shape))))
+    effects *= rates.new_site_rate / shape
+    return effects.T if paces is None else effects.T * paces
+
+
+def _of_sites(rates: RateDraws, schedule: Schedule, site_rates: FloatArray, exposure: Exposure) -> FloatArray:
+    """Sums what sites with `site_rates[draw, site]` expect, [step, draw]. An age band spans few steps."""
+    days, subjects = exposure.by_age(schedule.edges, rates.age_edges), np.zeros(rates.pace_by_step.shape)
+    for band, occupied in enumerate(days.sum(axis=0).T):
+        if len(during := np.flatnonzero(occupied)):
+            span = slice(during[0], during[-1] + 1)
+            subjects[span] += days[:, span, band].T.copy() @ site_rates.T * rates.age_curve[:, band].copy()
+    return subjects * rates.pace_by_step
+
+
+def _opened(
+    schedule: Schedule, openings: Sequence[Openings], country_key: IntArray, closes: int
+) -> tuple[FloatArray, FloatArray]:
+    """Returns the rate that opens at each knot, and the subjects who mark those openings, [key, knot, draw].
+
+    A site's rate is shared between the knots around its opening, which keeps its exposure right.
+    """
+    knots, draws = schedule.knots, len(openings[0].days)
+    opened, first = np.zeros((2, country_key.max() + 1, len(knots), draws))
+    knot_before = np.repeat(np.arange(len(knots) - 1), np.diff(knots))
+    for one in openings:
+        chosen = one.days < min(knots[-1], closes - schedule.now)
+        rate = (one.rates.sum(axis=1, keepdims=True) if chosen.shape[1] == 1 else one.rates)[chosen]
+        key, day = np.broadcast_to(country_key[one.countries], chosen.shape)[chosen], one.days[chosen]
+        before = knot_before[day.astype(np.int64)]
+        later = rate * (day - knots[before]) / (knots[before + 1] - knots[before])
+        cell = (key * len(knots) + before) * draws + np.repeat(np.arange(draws), chosen.sum(axis=1))
+        np.add.at(opened.ravel(), cell, (rate - later).clip(0))
+        np.add.at(opened.ravel(), cell + draws, later)
+        if one.first_subjects:
+            np.add.at(first.ravel(), cell + draws, one.first_subjects)
+    return opened, first
+
+
+def _open_share(schedule: Schedule, calendar: int) -> FloatArray:
+    """Returns the share of each step's days that no pause takes, [step, 1]."""
+    edges = schedule.edges
+    open_days = np.add.reduceat(schedule.exposure.calendars[calendar, : edges[-1]] > 0, edges[:-1])
+    return np.asarray(open_days / np.diff(edges))[:, None]

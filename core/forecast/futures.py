@@ -1,0 +1,126 @@
+"""Simulated courses of a running total, from which every count, date and chance is read.
+
+Time runs in steps. Step k ends `knots[k]` days from now, and step 0 is the past that the export has yet to
+show. Within a step, subjects are evenly spaced.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from trialpace.core.arrays import FloatArray, IntArray
+
+Days = Sequence[int] | IntArray
+Number = TypeVar("Number", np.int64, np.float64)
+
+
+@dataclass(frozen=True)
+class Futures:
+    """The subjects, or events, that some groups add in each step of each draw."""
+
+    knots: IntArray
+    added: IntArray
+    """[group, step, draw]."""
+    offered: IntArray
+    """The same, with those whom a cap turned away. They say how early in its step the cap was reached."""
+    phases: FloatArray
+    """[group, draw]: from 0 to 1, how far ahead of an even spacing the subjects come."""
+
+    @classmethod
+    def of(cls, knots: IntArray, totals: IntArray) -> "Futures":
+        """Makes the futures of one group from its running `totals[knot, draw]`."""
+        added = np.diff(totals, axis=0, prepend=0)[None]
+        return cls(knots, added, added, even_phases(1, totals.shape[1]))
+
+    @property
+    def draws(self) -> int:
+        return int(self.added.shape[2])
+
+    def only(self, groups: slice) -> "Futures":
+        return Futures(self.knots, self.added[groups], self.offered[groups], self.phases[groups])
+
+    def at(self, days: Days) -> IntArray:
+        """Returns the total by the end of each day, [day, draw]. It stays level past the last knot."""
+        ahead = np.clip(np.asarray(days, dtype=np.int64), 0, self.knots[-1])
+        return self._at(np.searchsorted(self.knots, ahead)[:, None], ahead[:, None])
+
+    def on(self, days: FloatArray) -> IntArray:
+        """Returns each draw's total on a day of its own."""
+        ahead = np.minimum(days, self.knots[-1]).astype(np.int64)
+        return self._at(np.searchsorted(self.knots, ahead), ahead)
+
+    def days_to(self, count: int | IntArray) -> FloatArray:
+        """Returns each draw's first day with `count` or more; infinite where that is past the last knot."""
+        step = np.sum(self._totals[1:] < count, axis=0)
+        never, step = step == len(self.knots), np.minimum(step, len(self.knots) - 1)
+        low, high = self._edges[step], self.knots[step]
+        while np.any(high - low > 1):
+            middle = (low + high + 1) // 2
+            reached = self._at(step, middle) >= count
+            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+        return np.where(never, np.inf, high)
+
+    def count_quantiles(self, days: Days, levels: Sequence[float]) -> IntArray:
+        """Returns the quantiles of the total, [day, level]."""
+        return quantiles(self.at(days), levels)
+
+    def completion_days(self, count: int, levels: Sequence[float]) -> list[int | None]:
+        """Finds the first day by which `count` is reached with each probability; None if out of sight."""
+        return day_quantiles(self.days_to(count), levels)
+
+    @cached_property
+    def _edges(self) -> IntArray:
+        return np.append(-1, self.knots)
+
+    @cached_property
+    def _totals(self) -> IntArray:
+        """Gives the total at the start of each step, and at the end of the last, [edge, draw]."""
+        return np.pad(np.cumsum(self.added.sum(axis=0), axis=0), ((1, 0), (0, 0)))
+
+    def _at(self, step: IntArray, day: IntArray) -> IntArray:
+        cell = step * self.draws + np.arange(self.draws)
+        passed = (day - self._edges[step]) / (self.knots[step] - self._edges[step])
+        total = self._totals.take(cell)
+        for added, offered, phase in zip(self.added, self.offered, self.phases, strict=True):
+            total += np.minimum((offered.take(cell) * passed + phase).astype(np.int64), added.take(cell))
+        return np.asarray(total)
+
+
+def quantiles(drawn: NDArray[Number], levels: Sequence[float]) -> NDArray[Number]:
+    """Returns the least value that each share of the draws does not exceed. Draws lie on the last axis."""
+    ranks = np.ceil(np.multiply(levels, drawn.shape[-1]) - 1e-9).astype(np.int64) - 1
+    return np.sort(drawn)[..., ranks.clip(0)]
+
+
+def day_quantiles(days: FloatArray, levels: Sequence[float]) -> list[int | None]:
+    """Returns the first day by which over each share of the draws is done; None where out of sight.
+
+    So on the day for a level p, the count's quantile at 1 - p has just reached the target.
+    """
+    found = -quantiles(-days, [1 - level for level in levels])
+    return [int(day) if np.isfinite(day) else None for day in found]
+
+
+def even_phases(groups: int, draws: int) -> FloatArray:
+    """Spreads numbers evenly from 0 to 1, over the groups and over the draws, [group, draw]."""
+    steps = np.add.outer(np.arange(groups) * np.sqrt(2), (np.arange(draws) + 0.5) * (np.sqrt(5) - 1) / 2)
+    return np.asarray(steps % 1 * (1 - 1e-5))
+
+
+def share_out(taken: IntArray, parts: IntArray) -> IntArray:
+    """Shares the first `taken` subjects among `parts[part, ..., draw]`, in proportion and in whole numbers.
+
+    The shares add up, none exceeds its part, and none falls as more are taken.
+    """
+    rest = parts.sum(axis=0)
+    if np.array_equal(taken, rest):
+        return parts
+    shares = []
+    for part, phase in zip(parts, even_phases(len(parts), parts.shape[-1]), strict=True):
+        shares.append((part * (taken / np.maximum(rest, 1)) + phase).astype(np.int64))
+        taken, rest = taken - shares[-1], rest - part
+    return np.array(shares)
