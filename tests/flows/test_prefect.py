@@ -107,7 +107,7 @@ def test_a_failure_shows_in_prefect_and_no_marker_gets_out(
     server, tmp_path, mailbox, cli, monkeypatch, caplog
 ):
     root = configure(tmp_path, mailbox.toml() + DIGEST)
-    Study(root, "sound").configure().drop()
+    Study(root, "sound").configure().drop(text=export_text().replace("-3,A,", f"-3,{MARKER} Doe,"))
     Study(root, "sound").drop(3, text="An older export, which holds nothing up")
     Study(root, "crashing").configure(target=666).drop()
     Study(root, "doubled").configure().drop(text=export_text() + f"{MARKER}-0,B,2020-01-01,\n")
