@@ -75,7 +75,7 @@ class Entry:
     def moved(self) -> str:
         """Words a new status, or a move of the likely finish that is worth a reader's time."""
         change, report = self.change, self.line.report
-        if change is None or report is None or self.line.trouble:
+        if change is None or report is None or (self.line.trouble and not report.silence):
             return ""
         parts = []
         if change.status != report.status:

@@ -16,7 +16,7 @@ def in_brief(silence: Silence) -> str:
 def what_is_missing(silence: Silence) -> str:
     return (
         f"No new {silence.of.removesuffix('s')} since {wording.day(silence.since)}, where about "
-        f"{wording.count(silence.expected)} were expected."
+        f"{wording.count(silence.expected)} were expected at the earlier pace."
     )
 
 

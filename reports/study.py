@@ -121,10 +121,11 @@ def _badge(report: StudyReport) -> Badge:
 
 def _subject(report: StudyReport) -> str:
     if report.silence:
-        brief = (
-            f"{silence.in_brief(report.silence)}, {summary.enrolled_of_target(report.projection)} enrolled"
-        )
-        return f"[{_badge(report).label}] {wording.one_line(report.title, 60)}: {brief}"
+        so_far = f"{summary.enrolled_of_target(report.projection)} enrolled"
+        if report.silence.milestone and report.events:
+            so_far = f"{wording.plural(report.events.observed, 'event')} so far"
+        title = wording.one_line(report.title, 60)
+        return f"[{_badge(report).label}] {title}: {silence.in_brief(report.silence)}, {so_far}"
     if report.is_about_events:
         label = BADGES["follow_up" if report.open_milestones else "complete"].label
         return f"[{label}] {wording.one_line(report.title, 60)}: {next_milestone(report)}"

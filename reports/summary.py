@@ -181,8 +181,8 @@ def status_caveat(report: StudyReport) -> str:
         return ""
     if is_at_a_standstill(report) and report.ends_before_silence:
         return "if the export is only stuck"
-    if is_at_a_standstill(report):
-        return "if enrollment resumes" if chance >= advice.thresholds.off_track else ""
+    if is_at_a_standstill(report) and chance >= advice.thresholds.on_track:
+        return "if enrollment resumes"
     if not advice.status_held:
         return ""
     limit = min(advice.thresholds.on_track, advice.thresholds.off_track, key=lambda at: abs(at - chance))

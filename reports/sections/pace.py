@@ -67,6 +67,8 @@ def _pace_lines(report: StudyReport) -> list[str]:
         why = "Because of the hold, there" if _was_on_hold(report) else "There"
         return [f"{why} is too little data to tell whether the pace has changed."]
     lines = [_same_sites(test, " at sites that were already open" if sites else "", sure_below)]
+    if is_at_a_standstill(report):
+        return lines
     # The check on a declared change knows its day, and so can see what this test misses.
     tested_from = test.earlier.start if test.earlier else forecast.as_of
     jumped = any(one.verdict in ("rose", "fell") and one.day > tested_from for one in forecast.breaks)
@@ -82,8 +84,6 @@ def _pace_lines(report: StudyReport) -> list[str]:
         adds_news = test.verdict != "steady" and abs(test.total_ratio * before - after) > _NOTABLE * before
         if has_new_sites or adds_news:
             lines.append(f"In the last {span} the study's total pace, new sites included, is {change}.")
-    if is_at_a_standstill(report):
-        return lines
     for words in _COUNTRY_WORDS.values():
         places = [
             wording.country_in_text(each.country)

@@ -238,10 +238,9 @@ def _is_final(run: StudyRun, latest: ReportHead, newest: SnapshotHead) -> bool:
 def _seen_on(run: StudyRun, head: SnapshotHead) -> dt.date | None:
     """Finds how long the export is known to have stood still. A fetch that fails takes nothing back."""
     latest = results.latest_head(run.store)
-    told = (
-        results.load_report(run.store, latest.id).silence if latest and latest.as_of == head.as_of else None
-    )
-    return max(filter(None, [seen_on(run, head), told and told.until]), default=None)
+    report = results.load_report(run.store, latest.id) if latest and latest.as_of == head.as_of else None
+    told = report.silence.until if report and report.silence else None
+    return max(filter(None, [seen_on(run, head), told]), default=None)
 
 
 def _has_news_of_silence(run: StudyRun, request: ReportRequest, report: StudyReport) -> bool:
