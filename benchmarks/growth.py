@@ -55,7 +55,7 @@ def jobs(sites: int) -> dict[str, Callable[[], object]]:
 
     def options() -> object:
         room = room_for_sites(analysis, forecast, broken, settings)
-        fix = find_fix(analysis, baseline, forecast, room, settings, stopped=False)
+        fix = find_fix(analysis, baseline, forecast, settings, stopped=False)
         return fix, rescue_options(analysis, forecast, ranked, room, settings)
 
     if not (ranked and milestones()[0]["final"].fix and options()[0].sites):

@@ -158,7 +158,7 @@ class Option(Record):
     completion: Completion
     probability_on_time: float
     """Of meeting today's deadline."""
-    promise: dt.date | None
+    safe_deadline: dt.date | None
     """The deadline that it would meet with the study's `confidence`."""
     cost: float | None = None
     """Expected, from now to the finish: opening the new sites, running all sites, and the delay."""
@@ -170,26 +170,20 @@ class Option(Record):
 class ExtraSites(Record):
     count: int
     probability_on_time: float
-    probability_with_one_fewer: float
-    countries: dict[str, int] = Field(default_factory=dict)
-    """Where to look for them, room or not. The count takes them to be average sites."""
 
 
 class Fix(Record):
     """Ways to meet the deadline with `confidence`, each of which does so alone."""
 
     confidence: float
-    promise: dt.date | None
+    safe_deadline: dt.date | None
     """The first day by which the target is reached with that chance."""
     needed: bool = False
     sites_open_on: dt.date | None = None
     """When a site decided on now would open. None where the export names no sites."""
     sites: ExtraSites | None = None
-    most_sites_tried: int = 0
-    """0 where new sites could not enroll before the deadline."""
     pace: float | None = None
-    """The multiple of the forecast pace that would do; None if `most_pace_tried` does not."""
-    most_pace_tried: float = 1.0
+    """The multiple of the forecast pace that would do; None if five times would not."""
 
 
 class PastForecast(Record):
@@ -246,8 +240,8 @@ class Advice(Record):
     since_last: Change | None = None
     since_month: Change | None = None
     fix: Fix | None = None
-    standings: SitePerformance = Field(default_factory=SitePerformance)
+    site_performance: SitePerformance = Field(default_factory=SitePerformance)
     track_record: tuple[PastForecast, ...] = ()
     other_models: tuple[Alternative, ...] = ()
     scenarios: tuple[WhatIf, ...] = ()
-    premises: Assumptions | None = None
+    assumptions: Assumptions | None = None

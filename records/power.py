@@ -10,7 +10,6 @@ from trialpace.records.version import JSON_SCHEMA
 
 class RateTestPower(Record):
     name: TestName
-    exact: bool
     power: float
     false_alarms: float
     """How often the test fires when nothing has changed."""

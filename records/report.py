@@ -51,7 +51,7 @@ class StudyReport(Record):
     study: str | None
     """None for a forecast outside any portfolio."""
     title: str
-    projection: StudyForecast
+    forecast: StudyForecast
     findings: tuple[Finding, ...]
     provenance: Provenance
     advice: Advice | None = None
@@ -68,13 +68,13 @@ class StudyReport(Record):
     @property
     def ends_before_silence(self) -> bool:
         """Says whether the figures stop at the export's own date, although a silence has gone on since."""
-        return self.silence is not None and self.silence.until > self.projection.as_of
+        return self.silence is not None and self.silence.until > self.forecast.as_of
 
     @property
     def is_about_events(self) -> bool:
         """Says whether the enrollment is over and there are event targets, which are then the news."""
         has_targets = any(one.events for one in self.milestones.values())
-        return has_targets and self.projection.state in FINAL and self.study_state != "terminated"
+        return has_targets and self.forecast.state in FINAL and self.study_state != "terminated"
 
     def is_out_of_reach(self, milestone: Milestone) -> bool:
         """Says whether a target with a forecast needs more events than the subjects can have."""
@@ -107,7 +107,7 @@ class StudyReport(Record):
 
     @property
     def status(self) -> Status:
-        return self.advice.status if self.advice else Thresholds().status(self.projection)
+        return self.advice.status if self.advice else Thresholds().status(self.forecast)
 
     def to_dict(self) -> dict[str, Any]:
         """Gives the public JSON, with the forecast's keys and some of the advice's at the top level.
@@ -116,18 +116,18 @@ class StudyReport(Record):
         """
         rest: dict[str, Any] = self.model_dump(mode="json") | {"trouble": None}
         lifted = {key: rest["advice"].pop(key) for key in AT_TOP_OF_JSON} if self.advice else {}
-        return {"schema": JSON_SCHEMA, "status": self.status, **rest.pop("projection"), **lifted, **rest}
+        return {"schema": JSON_SCHEMA, "status": self.status, **rest.pop("forecast"), **lifted, **rest}
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> Self:
         """Reads what `to_dict` gives."""
-        own, projection = (
+        own, forecast = (
             {key: values[key] for key in record.model_fields if key in values}
             for record in (cls, StudyForecast)
         )
         if isinstance(own.get("advice"), Mapping):
             own["advice"] = {**own["advice"], **{key: values[key] for key in AT_TOP_OF_JSON if key in values}}
-        return cls.model_validate({**own, "projection": projection})
+        return cls.model_validate({**own, "forecast": forecast})
 
 
 def advice_of(report: StudyReport) -> Advice:
@@ -145,7 +145,7 @@ class Comparison(Record):
     def to_dict(self) -> dict[str, Any]:
         shown = {"as_of", "enrolled", "target", "deadline", "completion", "probability_on_time"}
         sides = {
-            side: {"status": report.status, **report.projection.model_dump(mode="json", include=shown)}
+            side: {"status": report.status, **report.forecast.model_dump(mode="json", include=shown)}
             for side, report in (("before", self.before), ("after", self.after))
         }
         return {

@@ -36,14 +36,14 @@ class Thresholds(Record):
             raise ValueError(f"off_track ({self.off_track}) must not be above on_track ({self.on_track})")
         return self
 
-    def status(self, projection: StudyForecast, previous: Status | None = None) -> Status:
+    def status(self, forecast: StudyForecast, previous: Status | None = None) -> Status:
         """Gives the status that a forecast earns, given that of the report before it."""
-        chance = projection.probability_on_time
-        if projection.state in FINAL:
-            return projection.state
-        if projection.deadline is not None and projection.deadline <= projection.as_of:
+        chance = forecast.probability_on_time
+        if forecast.state in FINAL:
+            return forecast.state
+        if forecast.deadline is not None and forecast.deadline <= forecast.as_of:
             return "off_track"
-        if projection.state == "too_few_data":
+        if forecast.state == "too_few_data":
             return "too_early"
         if chance is None:
             return "no_deadline"

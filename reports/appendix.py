@@ -40,7 +40,7 @@ def look_table(forecast: StudyForecast) -> Table:
 
 
 def model_table(report: StudyReport) -> Table:
-    forecast = report.projection
+    forecast = report.forecast
     beyond = f"after {forecast.horizon}"
     columns = (
         Column("Model"),

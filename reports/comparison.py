@@ -27,7 +27,7 @@ def comparison_text(comparison: Comparison) -> str:
 def _content(comparison: Comparison) -> dict[str, object]:
     before, after, change = comparison.before, comparison.after, comparison.change
     first, *rest = change_sentences(change, after)
-    titles = [wording.short_day(report.projection.as_of) for report in (before, after)]
+    titles = [wording.short_day(report.forecast.as_of) for report in (before, after)]
     columns = [Column("Figure"), Column(f"Then, {titles[0]}"), Column(f"Now, {titles[1]}")]
     then, now = _figures(before), _figures(after)
     return {
@@ -49,7 +49,7 @@ def _content(comparison: Comparison) -> dict[str, object]:
 
 
 def _figures(report: StudyReport) -> dict[str, str | None]:
-    forecast, finish = report.projection, summary.finish_of(report.projection)
+    forecast, finish = report.forecast, summary.finish_of(report.forecast)
     is_open = forecast.state == "forecast"
     return {
         "Status": BADGES[report.status].label,
@@ -68,7 +68,7 @@ def _figures(report: StudyReport) -> dict[str, str | None]:
 
 def _chart(comparison: Comparison) -> Chart:
     """Draws the earlier forecast over today's fan chart."""
-    before, chart = comparison.before.projection, fan_chart(comparison.after.projection)
+    before, chart = comparison.before.forecast, fan_chart(comparison.after.forecast)
     marks = list(chart.marks)
     if before.fan:
         days = ordinals(point.day for point in before.fan)

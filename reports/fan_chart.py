@@ -30,7 +30,7 @@ def study_chart(report: StudyReport) -> Chart:
     original = advice_of(report).original_plan
     plans = {"Current plan" if original else "Plan": plan_of(report), "Original plan": original}
     shown = {label: plan for label, plan in plans.items() if plan}
-    return fan_chart(report.projection, shown, recent_pace_forecast(report))
+    return fan_chart(report.forecast, shown, recent_pace_forecast(report))
 
 
 def fan_chart(

@@ -37,7 +37,7 @@ def months_table(report: StudyReport) -> Table:
 
     The forecast stops at the target, as recruitment does, unless cohorts may carry the total past it.
     """
-    forecast, current, today = report.projection, plan_of(report), report.projection.as_of
+    forecast, current, today = report.forecast, plan_of(report), report.forecast.as_of
     original = (advice_of(report).original_plan) or current
     plans = [plan.curve if plan else {} for plan in (original, current)]
     first = min([today, *(point.day for point in forecast.history[:1]), *plans[0], *plans[1]])

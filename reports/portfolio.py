@@ -36,7 +36,7 @@ class Entry:
 
     @property
     def forecast(self) -> StudyForecast | None:
-        return self.line.report.projection if self.line.report else None
+        return self.line.report.forecast if self.line.report else None
 
     @property
     def badges(self) -> list[Badge]:
@@ -112,7 +112,7 @@ class Entry:
     def outlook(self) -> str:
         if (report := self.line.report) is None:
             return ""
-        forecast, events = report.projection, self.events
+        forecast, events = report.forecast, self.events
         if forecast.state in ENDED:
             return f"{summary.headline(forecast)} {events}{'.' * bool(events)}".rstrip()
         words = f"{summary.headline(forecast)} {summary.enrolled_of_target(forecast)} enrolled"
@@ -194,7 +194,7 @@ def _movers(today: dt.date, entries: list[Entry]) -> list[Entry]:
     ranked = []
     for entry in entries:
         if entry.moved and entry.change and (report := entry.line.report):
-            if today - report.projection.as_of > _IS_NEWS:
+            if today - report.forecast.as_of > _IS_NEWS:
                 continue
             ranked.append((entry.change.status == report.status, -abs(entry.change.days or 0), entry))
     return [entry for *_, entry in sorted(ranked, key=lambda each: each[:2])]

@@ -35,12 +35,12 @@ def both_readings(report: StudyReport, silence: Silence) -> str:
 def reading_shown(report: StudyReport) -> str:
     """Says which reading the rest of the report takes."""
     if report.ends_before_silence:
-        return f"The figures below stop at {wording.day(report.projection.as_of)}, before the silence."
+        return f"The figures below stop at {wording.day(report.forecast.as_of)}, before the silence."
     return "The figures below assume that the export is up to date."
 
 
 def _outlook(report: StudyReport, outlook: Outlook) -> str:
-    finish = Finish.of(outlook.completion, report.projection.horizon)
+    finish = Finish.of(outlook.completion, report.forecast.horizon)
     when = f"around {finish.long(finish.likely)}" if finish.likely else f"unlikely by {finish.horizon.year}"
     chance = outlook.probability_on_time
     return when if chance is None else f"{when}, chance on time {wording.probability(chance)}"

@@ -90,7 +90,7 @@ def _add_overview(slide: Any, entries: Sequence[Entry]) -> None:
 
 
 def _add_study(slide: Any, entry: Entry, report: StudyReport) -> None:
-    forecast, (status, _, tone) = report.projection, _status(entry, 18)
+    forecast, (status, _, tone) = report.forecast, _status(entry, 18)
     events = [f"{entry.events}."] if report.is_about_events else []
     lead = " ".join([f"{status}.", *summary.first_obstacle(report), summary.headline(forecast), *events])
     _add_text(slide, (0.5, 0.9, 12.3, 0.7), [(lead, 18, tone)])

@@ -33,7 +33,7 @@ def study_page(report: StudyReport, alerts: Sequence[tuple[str, str]] = ()) -> s
         alerts=[(BADGES[kind], message) for kind, message in alerts],
         fan=study_chart(report),
         tables=appendix,
-        verdict=verdict_words(report.projection.homogeneity),
+        verdict=verdict_words(report.forecast.homogeneity),
     )
 
 
@@ -45,7 +45,7 @@ def earlier_reports_page(study: str, days: Iterable[dt.date]) -> str:
 
 def study_mail(report: StudyReport) -> MailContent:
     """Renders the summary as a mail. The sender attaches `study_page` to it."""
-    chart = study_chart(report) if report.projection.enrolled or report.projection.fan else None
+    chart = study_chart(report) if report.forecast.enrolled or report.forecast.fan else None
     told = _TOLD_ONCE if advice_of(report).since_last else ()
     return render_mail("study_mail", _subject(report), chart, **_content(report, told))
 
@@ -79,7 +79,7 @@ def finding_lines(findings: Iterable[Finding]) -> list[str]:
 
 
 def _content(report: StudyReport, left_out: Sequence[str] = ()) -> dict[str, object]:
-    forecast, obstacles = report.projection, summary.obstacles(report)
+    forecast, obstacles = report.forecast, summary.obstacles(report)
     findings = [one for one in report.findings if one not in obstacles and one.code not in left_out]
     return {
         "report": report,
@@ -99,7 +99,7 @@ def _content(report: StudyReport, left_out: Sequence[str] = ()) -> dict[str, obj
 
 def _opening(report: StudyReport) -> dict[str, str]:
     """Words what stands in the study's way, and then the finish. A silence has two of those."""
-    forecast, obstacles, note = report.projection, summary.obstacles(report), summary.state_note(report)
+    forecast, obstacles, note = report.forecast, summary.obstacles(report), summary.state_note(report)
     if report.silence:
         others = [one.message for one in obstacles if one.code not in STANDSTILL]
         readings = silence.both_readings(report, report.silence), silence.reading_shown(report), note
@@ -121,7 +121,7 @@ def _badge(report: StudyReport) -> Badge:
 
 def _subject(report: StudyReport) -> str:
     if report.silence:
-        so_far = f"{summary.enrolled_of_target(report.projection)} enrolled"
+        so_far = f"{summary.enrolled_of_target(report.forecast)} enrolled"
         if report.silence.milestone and report.events:
             so_far = f"{wording.plural(report.events.observed, 'event')} so far"
         title = wording.one_line(report.title, 60)
@@ -129,7 +129,7 @@ def _subject(report: StudyReport) -> str:
     if report.is_about_events:
         label = BADGES["follow_up" if report.open_milestones else "complete"].label
         return f"[{label}] {wording.one_line(report.title, 60)}: {next_milestone(report)}"
-    forecast, finish = report.projection, summary.finish_of(report.projection)
+    forecast, finish = report.forecast, summary.finish_of(report.forecast)
     parts = ["on hold"] if report.study_state == "on_hold" and forecast.state != "complete" else []
     if forecast.state == "complete":
         parts.append(f"finished {wording.short_day(finish.likely)}")

@@ -66,7 +66,7 @@ def headline(forecast: StudyForecast) -> str:
 def state_note(report: StudyReport) -> str:
     """Says that the study is planned, on hold or ended, and why. It is empty while the study recruits."""
     state = report.study_state
-    is_complete = report.projection.state == "complete"
+    is_complete = report.forecast.state == "complete"
     if state == "recruiting" or (is_complete and state not in ENDED):
         return ""
     note = {"planned": "The study has not started recruiting.", "on_hold": "The study is on hold."}.get(
@@ -147,7 +147,7 @@ def pace_caveat(report: StudyReport) -> str:
 
 
 def _needed_caveat(report: StudyReport) -> str:
-    pace, forecast = advice_of(report).pace_per_month, report.projection
+    pace, forecast = advice_of(report).pace_per_month, report.forecast
     likely, deadline = forecast.completion.get("0.5"), forecast.deadline
     if pace is None or pace.forecast is None or pace.needed is None or deadline is None:
         return ""
@@ -167,7 +167,7 @@ def _needed_caveat(report: StudyReport) -> str:
 
 def chance_on_time(report: StudyReport) -> str:
     """Words the chance as odds, or as a percentage where the same odds could go with another status."""
-    chance, advice = report.projection.probability_on_time or 0, advice_of(report)
+    chance, advice = report.forecast.probability_on_time or 0, advice_of(report)
     odds, limits = wording.chance(chance), (advice.thresholds.on_track, advice.thresholds.off_track)
     return (
         chance_percent(report, chance) if advice.status_held or odds in map(wording.chance, limits) else odds
@@ -176,8 +176,8 @@ def chance_on_time(report: StudyReport) -> str:
 
 def status_caveat(report: StudyReport) -> str:
     """Says why the status is not the one that the chance alone would give. It is empty where it is."""
-    chance, advice = report.projection.probability_on_time, report.advice
-    if chance is None or advice is None or missed_deadline(report.projection):
+    chance, advice = report.forecast.probability_on_time, report.advice
+    if chance is None or advice is None or missed_deadline(report.forecast):
         return ""
     if is_at_a_standstill(report) and report.ends_before_silence:
         return "if the export is only stuck"
@@ -241,13 +241,13 @@ def recent_pace_forecast(report: StudyReport) -> Alternative | None:
 
     Only older reports do the last.
     """
-    is_sound = advice_of(report).pace_per_month and not report.projection.has_season
-    return report.projection.if_pace_holds if is_sound and not is_at_a_standstill(report) else None
+    is_sound = advice_of(report).pace_per_month and not report.forecast.has_season
+    return report.forecast.if_pace_holds if is_sound and not is_at_a_standstill(report) else None
 
 
 def obstacles(report: StudyReport) -> list[Finding]:
     """Picks the findings that plainly stand in the study's way, which are said before any forecast."""
-    running = report.projection.state not in FINAL
+    running = report.forecast.state not in FINAL
     return [one for one in report.findings if running and one.code in (*STANDSTILL, *OUT_OF_ROOM)]
 
 
@@ -268,7 +268,7 @@ def is_out_of_room(report: StudyReport) -> bool:
 
 def status_rule(report: StudyReport) -> str:
     """Explains the status by its thresholds, where it rests on them."""
-    forecast, advice = report.projection, advice_of(report)
+    forecast, advice = report.forecast, advice_of(report)
     if forecast.state != "forecast" or forecast.probability_on_time is None or missed_deadline(forecast):
         return ""
     limits = advice.thresholds

@@ -47,8 +47,8 @@ class Analysis(Forecaster):
     @cached_property
     def baselines(self) -> tuple[Baseline, ...]:
         day = self.study.as_of.day
-        past = [report for report in self.inputs.earlier if report.projection.as_of <= day]
-        last = max(reversed(past), key=lambda report: report.projection.as_of, default=None)
+        past = [report for report in self.inputs.earlier if report.forecast.as_of <= day]
+        last = max(reversed(past), key=lambda report: report.forecast.as_of, default=None)
         return baselines_of(self.inputs.settings, day, last.baselines if last else ())
 
     @cached_property
@@ -127,7 +127,7 @@ class Analysis(Forecaster):
         return StudyReport(
             study=inputs.study,
             title=settings.title or inputs.study or export.files[0],
-            projection=without_premature_stops(forecast, settings),
+            forecast=without_premature_stops(forecast, settings),
             findings=(
                 *inputs.findings,
                 *overruled_edits(inputs.settings, self.baselines),

@@ -45,7 +45,7 @@ SECTIONS: tuple[Callable[[StudyReport], Section | None], ...] = (
 
 def sections_of(report: StudyReport) -> list[Section]:
     sections = [with_study_in_downloads(section, report) for build in SECTIONS if (section := build(report))]
-    if report.projection.state in ENDED:
+    if report.forecast.state in ENDED:
         # Nobody can act on a slow site any more.
         return [replace(one, lines=()) if one.id in ("sites", "countries") else one for one in sections]
     return sections

@@ -70,7 +70,7 @@ def action_table(report: StudyReport) -> Table:
         ]
         for one in actions
     ]
-    return Table("Sites to call", columns, rows, f"actions_{report.projection.as_of}.csv").filled()
+    return Table("Sites to call", columns, rows, f"actions_{report.forecast.as_of}.csv").filled()
 
 
 def _group(action: Action) -> str:
@@ -79,4 +79,4 @@ def _group(action: Action) -> str:
 
 def _has_finish(report: StudyReport) -> bool:
     """Tells whether there is a likely finish. Without one, the days only rank the sites."""
-    return report.projection.state == "forecast" and report.projection.completion.get("0.5") is not None
+    return report.forecast.state == "forecast" and report.forecast.completion.get("0.5") is not None

@@ -37,7 +37,7 @@ def _aim(terms: Terms) -> str:
 
 
 def _against_original(report: StudyReport, original: Terms, current: Terms) -> Iterator[str]:
-    forecast = report.projection
+    forecast = report.forecast
     reached = next((point.day for point in forecast.history if point.enrolled >= original.target), None)
     if reached and original.target != current.target:
         yield f"The original target was reached on {wording.day(reached)}."
@@ -87,4 +87,4 @@ def _baseline_table(report: StudyReport) -> Table:
         ]
         for one in report.baselines
     ]
-    return Table("Baselines", columns, rows, f"baselines_{report.projection.as_of}.csv").filled()
+    return Table("Baselines", columns, rows, f"baselines_{report.forecast.as_of}.csv").filled()

@@ -12,7 +12,7 @@ _LEAST_CAUSE_DAYS, _LEAST_CAUSE_SHARE = 3, 0.1
 
 
 def changes_section(report: StudyReport) -> Section | None:
-    advice, today = report.advice, report.projection.as_of
+    advice, today = report.advice, report.forecast.as_of
     if advice is None or advice.since_last is None:
         return None
     last, month = advice.since_last, advice.since_month
@@ -50,7 +50,7 @@ def movement(change: Change) -> str:
 
 def status_cause(change: Change, report: StudyReport) -> str:
     """Names a new deadline or target as the cause of a new status, where the old ones would give another."""
-    now = report.projection
+    now = report.forecast
     if change.status_on_old_terms in (None, report.status):
         return ""
     moved = ["deadline"] * (change.deadline != now.deadline) + ["target"] * (change.target != now.target)
@@ -60,7 +60,7 @@ def status_cause(change: Change, report: StudyReport) -> str:
 
 def change_sentences(change: Change, report: StudyReport) -> list[str]:
     """Words a change as sentences. The first starts in lower case, to follow a colon."""
-    now = report.projection
+    now = report.forecast
     finish = now.completion.get("0.5")
     if _is_slight(change, report):
         sentences = ["the likely finish has hardly moved."]
@@ -93,6 +93,6 @@ def change_sentences(change: Change, report: StudyReport) -> list[str]:
 
 def _is_slight(change: Change, report: StudyReport) -> bool:
     """Tells whether a move is lost in the width of the range, and owes nothing to anyone's decision."""
-    blur = summary.finish_of(report.projection).blur_days
+    blur = summary.finish_of(report.forecast).blur_days
     drifts = all(one.kind in _DRIFT and abs(one.days) <= blur for one in change.causes)
-    return report.projection.state == "forecast" and drifts and 0 < abs(change.days or 0) <= blur
+    return report.forecast.state == "forecast" and drifts and 0 < abs(change.days or 0) <= blur

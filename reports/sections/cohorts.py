@@ -13,7 +13,7 @@ _MOST_LINES = 8
 
 
 def cohorts_section(report: StudyReport) -> Section | None:
-    forecast = report.projection
+    forecast = report.forecast
     if not forecast.cohorts:
         return None
     cohorts = sorted(

@@ -8,13 +8,13 @@ from trialpace.reports.section import Section
 
 
 def holds_section(report: StudyReport) -> Section | None:
-    forecast = report.projection
+    forecast = report.forecast
     lines = [_hold_line(hold, begun=hold.start <= forecast.as_of) for hold in forecast.holds]
     return Section("holds", "Holds", lines, urgent=True) if lines else None
 
 
 def breaks_section(report: StudyReport) -> Section | None:
-    checks = report.projection.breaks
+    checks = report.forecast.breaks
     if not checks:
         return None
     details = [

@@ -19,7 +19,7 @@ def milestones_section(report: StudyReport) -> Section | None:
     events, milestones = report.events, report.milestones
     if not (events or milestones) or report.study_state == "terminated":
         return None
-    forecast = report.projection
+    forecast = report.forecast
     lines = milestone_lines(milestones, forecast.horizon, events.most if events else 0, forecast.as_of)
     details: list[Detail] = [_table(report)] if milestones else []
     if events is None:
@@ -78,7 +78,7 @@ def next_milestone(report: StudyReport) -> str:
     """Words the next event target for a subject line, or the last one where none is open."""
     targets = {name: one for name, one in report.milestones.items() if one.events}
     name, one = next(iter(report.open_milestones.items()), None) or list(targets.items())[-1]
-    finish, label = Finish.of(one.completion, report.projection.horizon), wording.one_line(name, 40)
+    finish, label = Finish.of(one.completion, report.forecast.horizon), wording.one_line(name, 40)
     so_far = f"{one.observed:,} of {wording.plural(one.events or 0, 'event')}"
     if one.reached_on:
         return f"{label} reached {wording.short_day(one.reached_on)}, {so_far}"
@@ -95,7 +95,7 @@ def _so_far(events: EventForecast) -> str:
 
 
 def _table(report: StudyReport) -> Table:
-    beyond = f"after {wording.short_month(report.projection.horizon)}"
+    beyond = f"after {wording.short_month(report.forecast.horizon)}"
     columns = (
         Column("Milestone"),
         *(Column(title, _day_or_text, beyond) for title in ("Early (10%)", "Likely", "Late (90%)")),
@@ -124,8 +124,8 @@ def _day_or_text(value: dt.date | str) -> str:
 
 
 def _events_chart(report: StudyReport, events: EventForecast) -> Chart:
-    today = report.projection.as_of
-    first = min([today, *(point.day for point in report.projection.history[:1])])
+    today = report.forecast.as_of
+    first = min([today, *(point.day for point in report.forecast.history[:1])])
     days, totals = [first, *events.history, today], [0, *events.history.values(), events.observed]
     targets = {name: one.events for name, one in report.milestones.items() if one.events}
     marks: list[Mark] = [

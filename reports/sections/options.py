@@ -14,13 +14,15 @@ _YOUNG_SHARE = 0.2
 
 
 def options_section(report: StudyReport) -> Section | None:
-    advice, forecast = report.advice, report.projection
+    advice, forecast = report.advice, report.forecast
     if advice is None or (fix := advice.fix) is None or summary.is_at_a_standstill(report):
         return None
     confidence = wording.percent(fix.confidence)
     if len(advice.options) < 2:
-        line = f"The date that can be promised with {confidence} confidence is {wording.day(fix.promise)}."
-        if fix.promise is None:
+        line = (
+            f"The date that can be promised with {confidence} confidence is {wording.day(fix.safe_deadline)}."
+        )
+        if fix.safe_deadline is None:
             line = f"No date before {forecast.horizon.year} can be promised with {confidence} confidence."
         return Section("fix", "What can be promised", [line + _why_no_sites(report, fix)], urgent=True)
 
@@ -49,7 +51,7 @@ def decision(report: StudyReport) -> str:
     advice = report.advice
     if advice is None or (fix := advice.fix) is None or not advice.options or summary.obstacles(report):
         return ""
-    forecast = report.projection
+    forecast = report.forecast
     is_young = forecast.enrolled < _YOUNG_SHARE * forecast.target
     if is_young and forecast.guesses_sites and report.status != "on_track":
         return "Say how many sites are planned (planned_sites) before you decide: this forecast only guesses."
@@ -64,13 +66,13 @@ def decision(report: StudyReport) -> str:
     if enough := next((one for one in advice.options if _is_enough(one, fix) and not chosen), None):
         return f"Decide whether to {package(enough, places=False)}, which would make the deadline safe."
     has_choice = len(advice.options) > 1 and not chosen
-    if fix.promise is None:
+    if fix.safe_deadline is None:
         return f"Reconsider the target{', and decide whether to add sites' * has_choice}."
     if advice.options[0].probability_on_time >= 0.5:
-        return f"Allow for a slip to {wording.day(fix.promise)}, which would be a safe deadline."
+        return f"Allow for a slip to {wording.day(fix.safe_deadline)}, which would be a safe deadline."
     if has_choice:
         return "Decide on a later deadline, and on whether to add sites."
-    return f"Decide on a later deadline: {wording.day(fix.promise)} would be safe."
+    return f"Decide on a later deadline: {wording.day(fix.safe_deadline)} would be safe."
 
 
 def package(option: Option, *, places: bool = True) -> str:
@@ -87,7 +89,7 @@ def package(option: Option, *, places: bool = True) -> str:
 
 
 def option_table(report: StudyReport, advice: Advice) -> Table:
-    beyond = f"after {report.projection.horizon.year}"
+    beyond = f"after {report.forecast.horizon.year}"
     unit = f", {advice.currency}" if advice.currency else ""
     columns = (
         *(Column("Option"), Column("Sites closed")),
@@ -98,12 +100,12 @@ def option_table(report: StudyReport, advice: Advice) -> Table:
     rows = [
         [
             *(wording.sentence(package(one)), ", ".join(one.close_sites) or None, one.completion["0.5"]),
-            None if summary.missed_deadline(report.projection) else one.probability_on_time,
-            *(one.promise, one.opening_cost, one.delay_cost, one.cost),
+            None if summary.missed_deadline(report.forecast) else one.probability_on_time,
+            *(one.safe_deadline, one.opening_cost, one.delay_cost, one.cost),
         ]
         for one in advice.options
     ]
-    return Table("Options", columns, rows, f"options_{report.projection.as_of}.csv").filled()
+    return Table("Options", columns, rows, f"options_{report.forecast.as_of}.csv").filled()
 
 
 def _is_enough(option: Option, fix: Fix) -> bool:
@@ -123,14 +125,14 @@ def _places(sites: dict[str, int]) -> str:
 
 
 def _line(option: Option, report: StudyReport, advice: Advice, fix: Fix) -> str:
-    finish = Finish.of(option.completion, report.projection.horizon)
+    finish = Finish.of(option.completion, report.forecast.horizon)
     # All are dated as exactly as the headline is, so that they compare.
-    likely = summary.finish_of(report.projection).short(finish.likely)
+    likely = summary.finish_of(report.forecast).short(finish.likely)
     parts = [f"finish {'around ' * bool(finish.likely)}{likely}"]
-    if not summary.missed_deadline(report.projection):
+    if not summary.missed_deadline(report.forecast):
         parts.append(f"chance on time {summary.chance_percent(report, option.probability_on_time)}")
-    if option.promise and not _is_enough(option, fix):
-        parts.append(f"safe deadline {wording.short_day(option.promise)}")
+    if option.safe_deadline and not _is_enough(option, fix):
+        parts.append(f"safe deadline {wording.short_day(option.safe_deadline)}")
     if option.cost is not None:
         parts.append(f"cost {wording.money(option.cost, advice.currency)}")
     line = f"{wording.sentence(package(option))}: {'; '.join(parts)}."
@@ -141,7 +143,7 @@ def _why_no_sites(report: StudyReport, fix: Fix) -> str:
     options = advice_of(report).options
     if not options or fix.sites_open_on is None or any(option.add_sites for option in options):
         return ""
-    likely = report.projection.completion["0.5"]
+    likely = report.forecast.completion["0.5"]
     if likely and (likely - fix.sites_open_on).days < _TOO_LATE_DAYS:
         return f" New sites would open on {wording.day(fix.sites_open_on)}, too late to help."
     return " No feasible number of new sites would help."

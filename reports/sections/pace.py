@@ -32,7 +32,7 @@ _COUNTRY_WORDS = {
 
 
 def pace_section(report: StudyReport) -> Section | None:
-    forecast = report.projection
+    forecast = report.forecast
     lines = [] if is_out_of_room(report) else _pace_lines(report) + _if_pace_holds(report)
     charts = _charts(forecast)
     return Section("pace", "Pace", lines, details=[charts]) if lines or charts else None
@@ -57,7 +57,7 @@ def _sure_below(report: StudyReport) -> float:
 
 def _pace_lines(report: StudyReport) -> list[str]:
     """Words the pace of the same sites, then that of the whole study, where new sites can hide a slowdown."""
-    forecast = report.projection
+    forecast = report.forecast
     sure_below = _sure_below(report)
     test, sites = forecast.homogeneity, has_sites(forecast)
     # A standstill is the plainest news of the pace, before a test over months can see it.
@@ -97,7 +97,7 @@ def _pace_lines(report: StudyReport) -> list[str]:
 
 def _was_on_hold(report: StudyReport) -> bool:
     """Tells whether the whole study was paused for much of the time that the test looks at."""
-    assumed, today = advice_of(report).premises, report.projection.as_of
+    assumed, today = advice_of(report).assumptions, report.forecast.as_of
     return any(
         (min(pause.end, today) - max(pause.start, today - dt.timedelta(_RECENT_DAYS))).days >= _LONG_HOLD_DAYS
         for pause in (assumed.pauses if assumed else ())
@@ -125,7 +125,7 @@ def _same_sites(test: Homogeneity, where: str, sure_below: float) -> str:
 
 
 def _if_pace_holds(report: StudyReport) -> list[str]:
-    held, forecast = recent_pace_forecast(report), report.projection
+    held, forecast = recent_pace_forecast(report), report.forecast
     if held is None or forecast.state != "forecast":
         return []
     days = held.model.parameters.get("window_days")
@@ -148,7 +148,7 @@ def _enrolls(held: Alternative) -> str:
 
 
 def _has_sites_to_come(report: StudyReport) -> bool:
-    assumed, forecast = advice_of(report).premises, report.projection
+    assumed, forecast = advice_of(report).assumptions, report.forecast
     is_dated = any(site.opened_on and site.opened_on > forecast.as_of for site in forecast.sites)
     return is_dated or bool(assumed and max(assumed.sites_to_come.values(), default=0) >= 1)
 

@@ -17,11 +17,11 @@ _MOST_IN_WORDS = 8
 def scenarios_section(report: StudyReport) -> Section | None:
     if report.advice is None or not (scenarios := report.advice.scenarios):
         return None
-    lines = [scenario_line(each, report.projection) for each in scenarios[:_MOST_IN_WORDS]]
+    lines = [scenario_line(each, report.forecast) for each in scenarios[:_MOST_IN_WORDS]]
     if left_out := len(scenarios) - len(lines):
         lines.append(f"And {wording.plural(left_out, 'more scenario')}, in the report's table.")
     answered = [each for each in scenarios if each.problem is None]
-    details = [_table(answered, report.projection)] if answered else []
+    details = [_table(answered, report.forecast)] if answered else []
     return Section("scenarios", "What if", lines, details=details)
 
 

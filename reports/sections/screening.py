@@ -15,7 +15,7 @@ _SOON_DAYS = 60
 
 
 def screening_section(report: StudyReport) -> Section | None:
-    forecast, screening = report.projection, report.projection.screening
+    forecast, screening = report.forecast, report.forecast.screening
     if screening is None:
         return None
     lines, stop = _funnel_lines(screening), screening.stop

@@ -11,7 +11,7 @@ _HEMISPHERES: tuple[tuple[str, Tone], ...] = (("Northern sites", "accent"), ("So
 
 
 def season_section(report: StudyReport) -> Section | None:
-    forecast = report.projection
+    forecast = report.forecast
     if forecast.state != "forecast" or not forecast.has_season:
         return None
     seasons = forecast.seasons

@@ -44,10 +44,10 @@ _TONES: dict[str, Tone] = {"quiet": "second", "slow": "bad", "fast": "good"}
 
 
 def sites_section(report: StudyReport) -> Section | None:
-    forecast = report.projection
+    forecast = report.forecast
     if not forecast.sites:
         return None
-    performance = advice_of(report).standings
+    performance = advice_of(report).site_performance
     enrolled = {site.site_id: site.enrolled for site in forecast.sites}
     to_call = {action.site_id: RULES[action.rule] for action in reversed(advice_of(report).actions)}
     # The rules for calls say which sites are quiet or late. Reports from before them have only the flags.
@@ -207,9 +207,9 @@ def _site_table(forecast: StudyForecast, performance: SitePerformance, flags: di
 
 
 def countries_section(report: StudyReport) -> Section | None:
-    if not report.projection.countries:
+    if not report.forecast.countries:
         return None
-    performance = advice_of(report).standings.countries
+    performance = advice_of(report).site_performance.countries
     lines = []
     for flag, label in FLAGS.items():
         if names := [wording.country_in_text(each.name) for each in performance if each.flag == flag]:
@@ -219,7 +219,7 @@ def countries_section(report: StudyReport) -> Section | None:
 
 
 def _country_table(report: StudyReport, performance: dict[str, Performance]) -> Table:
-    forecast = report.projection
+    forecast = report.forecast
     flags = {name: FLAGS[each.flag] for name, each in performance.items() if each.flag}
     columns = (
         Column("Country"),

@@ -15,10 +15,10 @@ from trialpace.reports.table import Column, Table
 def track_record_section(report: StudyReport) -> Section | None:
     if report.advice is None or not (record := report.advice.track_record):
         return None
-    details: list[Detail] = [_verdict(record, report.projection.target)]
-    if chart := _finish_chart(record, report.projection):
+    details: list[Detail] = [_verdict(record, report.forecast.target)]
+    if chart := _finish_chart(record, report.forecast):
         details.append([chart])
-    return Section("track-record", "Track record", details=[*details, _table(record, report.projection)])
+    return Section("track-record", "Track record", details=[*details, _table(record, report.forecast)])
 
 
 def _verdict(record: Sequence[PastForecast], target: int) -> str:

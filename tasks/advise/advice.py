@@ -50,13 +50,13 @@ def advise(
     """
     study = forecaster.study
     earlier = sorted(
-        (report for report in earlier if report.projection.as_of <= forecast.as_of),
-        key=lambda report: report.projection.as_of,
+        (report for report in earlier if report.forecast.as_of <= forecast.as_of),
+        key=lambda report: report.forecast.as_of,
     )
     last = earlier[-1] if earlier else None
     # A new target or deadline is a new question, which owes nothing to the old answer.
     asked = (forecast.target, forecast.deadline)
-    same_question = last is not None and (last.projection.target, last.projection.deadline) == asked
+    same_question = last is not None and (last.forecast.target, last.forecast.deadline) == asked
     status = settings.status.status(forecast, last.status if last and same_question else None)
     status_held, codes = status != settings.status.status(forecast), {one.code for one in findings}
     if status in ("on_track", "too_early") and codes.intersection(STANDSTILL):
@@ -69,7 +69,7 @@ def advise(
         return Advice(
             status=status,
             thresholds=settings.status,
-            standings=performance,
+            site_performance=performance,
             track_record=record,
             actions=unseen,
         )
@@ -84,7 +84,7 @@ def advise(
     if baseline:
         assumptions = _assumptions(forecaster)
         room = room_for_sites(forecaster, forecast, broken, settings)
-        fix = find_fix(forecaster, baseline, forecast, room, settings, stopped=stopped)
+        fix = find_fix(forecaster, baseline, forecast, settings, stopped=stopped)
         if fix.needed and not stopped:
             options = rescue_options(forecaster, forecast, actions, room, settings)
         names = [name for name in _OTHER_MODELS if name != forecast.model.requested]
@@ -92,7 +92,7 @@ def advise(
         others = tuple(filter(None, (alternative(beside, name) for name in names if study.has_few_cohorts)))
     planned, next_days = settings.planned_totals, _next_days(baseline) if baseline else None
     is_replanned = original.planned_totals not in ({}, {day: round(total) for day, total in planned.items()})
-    month = month_ago([report.projection.as_of for report in earlier], forecast.as_of)
+    month = month_ago([report.forecast.as_of for report in earlier], forecast.as_of)
     monthly = None if month is None or earlier[month] is last else earlier[month]
     return Advice(
         status=status,
@@ -110,11 +110,11 @@ def advise(
         since_month=monthly
         and what_changed(monthly, forecast, assumptions, settings.status, product_version()),
         fix=fix,
-        standings=performance,
+        site_performance=performance,
         track_record=track_record(study, forecast, earlier, on),
         other_models=others,
         scenarios=try_scenarios(forecaster, forecast, settings.scenarios, events),
-        premises=assumptions,
+        assumptions=assumptions,
     )
 
 

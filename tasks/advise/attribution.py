@@ -61,7 +61,7 @@ def what_changed(
     version: str,
 ) -> Change:
     """Compares a forecast with an earlier report. `assumptions` and `version` are the later forecast's."""
-    before = report.projection
+    before = report.forecast
     was, now = before.completion.get("0.5"), after.completion.get("0.5")
     days = (now - was).days if was and now else None
     causes: list[Cause] = []
@@ -103,7 +103,7 @@ def _status_on_old_terms(
     report: StudyReport, after: StudyForecast, causes: list[Cause], limits: Thresholds
 ) -> Status | None:
     """Judges today's forecast by the earlier deadline, less the days that a new target has added."""
-    before = report.projection
+    before = report.forecast
     is_same = (before.deadline, before.target) == (after.deadline, after.target)
     if is_same or before.deadline is None or after.state != "forecast":
         return None
@@ -114,8 +114,8 @@ def _status_on_old_terms(
     return limits.status(judged, report.status)
 
 
-def _targets(projection: StudyForecast) -> tuple[int, dict[str, int]]:
-    return projection.target, {cohort.name: cohort.target for cohort in projection.cohorts}
+def _targets(forecast: StudyForecast) -> tuple[int, dict[str, int]]:
+    return forecast.target, {cohort.name: cohort.target for cohort in forecast.cohorts}
 
 
 def _target(before: StudyForecast, after: StudyForecast, days: int) -> Cause:
@@ -131,7 +131,7 @@ def _revisions(
     report: StudyReport, after: StudyForecast, assumptions: Assumptions | None
 ) -> tuple[list[Cause], Surprise]:
     """Revises the earlier forecast cause by cause, and compares what it then expects with what came."""
-    before, assumed = report.projection, report.advice.premises if report.advice else None
+    before, assumed = report.forecast, report.advice.assumptions if report.advice else None
     if before.state != "forecast":
         return [], Surprise(0, 0)
     # Unless both reports say what they assumed, changes in sites and holds count toward the pace.
@@ -227,7 +227,7 @@ def _new_model(report: StudyReport, after: StudyForecast, version: str) -> str |
 
     `auto` weighs all its forms and is named after the heaviest, so a new name is no change. A release can be.
     """
-    was, now = report.projection.model, after.model
+    was, now = report.forecast.model, after.model
     if was.requested == now.requested == "auto":
         is_same_release = report.provenance.version.split(".")[:2] == version.split(".")[:2]
         return None if is_same_release else "a new version of trialpace"
@@ -276,16 +276,16 @@ def _with_remainder(
     return [*(cause for cause in causes if cause.kind != kind), Cause(kind=kind, label=label, days=days)]
 
 
-def _facts_of(projection: StudyForecast, assumptions: Assumptions | None) -> Facts:
+def _facts_of(forecast: StudyForecast, assumptions: Assumptions | None) -> Facts:
     opened: dict[Place, dt.date] = {
-        (site.site_id, site.country): site.opened_on for site in projection.sites if site.opened_on
+        (site.site_id, site.country): site.opened_on for site in forecast.sites if site.opened_on
     }
     return Facts(
-        opened=opened if projection.sites else {(NO_SITE, None): dt.date.min},
-        closed={site.site_id: site.closed_on for site in projection.sites if site.closed_on},
+        opened=opened if forecast.sites else {(NO_SITE, None): dt.date.min},
+        closed={site.site_id: site.closed_on for site in forecast.sites if site.closed_on},
         to_come=assumptions.sites_to_come if assumptions else {},
         pauses=assumptions.pauses if assumptions else (),
-        seasons=tuple(Season(months=one.factors) for one in projection.seasons if projection.has_season),
+        seasons=tuple(Season(months=one.factors) for one in forecast.seasons if forecast.has_season),
     )
 
 
@@ -304,16 +304,16 @@ def _capacity(facts: Facts, weights: Mapping[str, float], as_of: dt.date, days: 
     )
 
 
-def total_on(projection: StudyForecast, day: dt.date) -> int:
+def total_on(forecast: StudyForecast, day: dt.date) -> int:
     """Returns how many were enrolled by the end of a past day."""
-    known = bisect_right(projection.history, day, key=lambda point: point.day)
-    return projection.history[known - 1].enrolled if known else 0
+    known = bisect_right(forecast.history, day, key=lambda point: point.day)
+    return forecast.history[known - 1].enrolled if known else 0
 
 
-def _day_of_total(projection: StudyForecast, total: int) -> float:
+def _day_of_total(forecast: StudyForecast, total: int) -> float:
     """Finds the number of the day on which a total was reached, or on which the median reaches it."""
-    if total <= projection.enrolled:
-        return day_number(next(point.day for point in projection.history if point.enrolled >= total))
-    medians = np.array([point.quantiles["0.5"] for point in projection.fan])
+    if total <= forecast.enrolled:
+        return day_number(next(point.day for point in forecast.history if point.enrolled >= total))
+    medians = np.array([point.quantiles["0.5"] for point in forecast.fan])
     totals, first = np.unique(medians, return_index=True)
-    return float(np.interp(total, totals, [day_number(projection.fan[at].day) for at in first]))
+    return float(np.interp(total, totals, [day_number(forecast.fan[at].day) for at in first]))

@@ -1,16 +1,14 @@
 """What would meet the deadline: more sites (Anisimov 2009, section 3.3), a faster pace, or a later date."""
 
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
 from trialpace.core.advice.rescue import fewest
-from trialpace.records.advice import ANY_COUNTRY, ExtraSites, Fix
+from trialpace.records.advice import ExtraSites, Fix
 from trialpace.records.forecast import StudyForecast
 from trialpace.records.settings.forecast import Scenario, SiteGroup
 from trialpace.records.settings.study import AdviceSettings
-from trialpace.tasks.advise.options import NewSiteCapacity
 from trialpace.tasks.forecast.forecaster import Forecaster
 from trialpace.tasks.forecast.prediction import Prediction
 
@@ -22,7 +20,6 @@ def find_fix(
     forecaster: Forecaster,
     baseline: Prediction,
     forecast: StudyForecast,
-    room: NewSiteCapacity | None,
     settings: AdviceSettings,
     *,
     stopped: bool,
@@ -32,14 +29,14 @@ def find_fix(
     A study that has `stopped` has no pace to raise, and no reason to expect more of new sites.
     """
     study, confidence, deadline = forecaster.study, settings.confidence, forecast.deadline
-    (promise,) = baseline.completion_dates(forecast.target, [confidence])
+    (safe_deadline,) = baseline.completion_dates(forecast.target, [confidence])
     chance_now = forecast.probability_on_time
     if deadline is None or chance_now is None or chance_now >= confidence:
-        return Fix(confidence=confidence, promise=promise)
+        return Fix(confidence=confidence, safe_deadline=safe_deadline)
     opens_on = settings.new_sites_open_on(forecast.as_of)
     unsolved = Fix(
         confidence=confidence,
-        promise=promise,
+        safe_deadline=safe_deadline,
         needed=True,
         sites_open_on=opens_on if study.has_sites else None,
     )
@@ -58,7 +55,7 @@ def find_fix(
     ((slow_total,),) = baseline.totals([deadline], [1 - confidence])
     short = (forecast.target - slow_total) / max(slow_total - forecast.enrolled, 0.5)
     steps = fewest(lambda n: chance(pace_steps=n), confidence, short / _PACE_STEP, _MOST_PACE_STEPS)
-    extra, most_sites = None, 0
+    extra = None
     if study.has_sites and opens_on <= deadline:
         most_sites = int(np.clip(3 * len(study.sites), _FEWEST_SITES_TRIED, _MOST_SITES_TRIED))
         time_lost = (deadline - forecast.as_of).days / ((deadline - opens_on).days + 1)
@@ -67,23 +64,12 @@ def find_fix(
             extra = ExtraSites(
                 count=count,
                 probability_on_time=chance(sites=count),
-                probability_with_one_fewer=chance(sites=count - 1),
-                countries=_where(count, room),
             )
     return Fix(
         confidence=confidence,
-        promise=promise,
+        safe_deadline=safe_deadline,
         needed=True,
         sites_open_on=opens_on if study.has_sites else None,
         sites=extra,
-        most_sites_tried=most_sites,
         pace=None if steps is None else round(1 + steps * _PACE_STEP, 2),
-        most_pace_tried=1 + _MOST_PACE_STEPS * _PACE_STEP,
     )
-
-
-def _where(count: int, room: NewSiteCapacity | None) -> dict[str, int]:
-    """Shares the sites among the countries that have room, though there may be more than they can take."""
-    if room is None or ANY_COUNTRY in room.names:
-        return {}
-    return room.by_name(replace(room.countries, room=np.full(len(room.names), count)).spread(count))

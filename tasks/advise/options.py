@@ -119,7 +119,7 @@ def rescue_options(
     tried = _Packages(forecaster, forecast, settings)
     as_it_stands = tried.option({}, ())
     closing = tuple(action.site_id for action in actions if action.kind == "close")
-    if as_it_stands.promise and as_it_stands.promise <= tried.opens_on:
+    if as_it_stands.safe_deadline and as_it_stands.safe_deadline <= tried.opens_on:
         room = None
     if not settings.costs.has_prices:
         packages = list(_by_share(room, closing)) if room else []
@@ -222,13 +222,13 @@ class _Packages:
         prediction = self._forecaster.predict(scenario)
         assert prediction is not None
         levels = [*map(float, forecast.completion), self._settings.confidence]
-        *dates, promise = prediction.completion_dates(forecast.target, levels)
+        *dates, safe_deadline = prediction.completion_dates(forecast.target, levels)
         return Option(
             add_sites=added,
             close_sites=closed,
             completion=dict(zip(forecast.completion, dates, strict=True)),
             probability_on_time=prediction.probability_by(forecast.target, forecast.deadline) or 0,
-            promise=promise,
+            safe_deadline=safe_deadline,
             **(self._costs(prediction, added, closed) if self._settings.costs.has_prices else {}),
         )
 

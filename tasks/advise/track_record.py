@@ -55,7 +55,7 @@ def track_record(
     Until they go back far enough, forecasts are replayed for earlier days. `on` gives the study on such a
     day.
     """
-    made = [report.projection for report in earlier if report.projection.state == "forecast"]
+    made = [report.forecast for report in earlier if report.forecast.state == "forecast"]
     made = [past for past in made if past.as_of < now.as_of]
     made = [made[at] for at in reports_to_compare([past.as_of for past in made], now.as_of)]
     record = []

@@ -100,5 +100,5 @@ def message_of(store: Store, mail: Mail, page_of: Callable[[StudyReport], str] =
         assert message is not None
         return message
     report = load_report(store, mail.report_id)
-    page = f"{mail.study}_{report.projection.as_of}.html", page_of(report)
+    page = f"{mail.study}_{report.forecast.as_of}.html", page_of(report)
     return compose(study_mail(report), mail.message_id, mail.queued_at, page)

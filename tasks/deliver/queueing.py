@@ -75,7 +75,7 @@ def queue_report(
 
 
 def _is_due(store: Store, last: Mail, report: StudyReport, settings: StudySettings, has_server: bool) -> bool:
-    if settings.mail == "every" or (report.projection.state in FINAL and not report.open_milestones):
+    if settings.mail == "every" or (report.forecast.state in FINAL and not report.open_milestones):
         return True
     assert last.report_id is not None
     mailed, newest = load_report(store, last.report_id), mails.mails_of(store)[-1]
@@ -89,7 +89,7 @@ def _is_due(store: Store, last: Mail, report: StudyReport, settings: StudySettin
     if _depots_at_risk(report) - _depots_at_risk(mailed) or _reached(report) != _reached(mailed):
         return True
     if settings.mail == "weekly":
-        return report.projection.as_of - mailed.projection.as_of >= WEEK
+        return report.forecast.as_of - mailed.forecast.as_of >= WEEK
     return is_material_change(mailed, report, settings)
 
 
@@ -100,7 +100,7 @@ def _depots_at_risk(report: StudyReport) -> set[str]:
 def _reached(report: StudyReport) -> tuple[bool, list[str]]:
     """Says whether the enrollment is over while events are awaited, and which event targets are reached."""
     reached = [name for name, one in report.milestones.items() if one.events and one.reached_on]
-    return bool(report.open_milestones) and report.projection.state in FINAL, reached
+    return bool(report.open_milestones) and report.forecast.state in FINAL, reached
 
 
 def finish_moved_by(earlier: StudyReport, now: StudyReport) -> float:
@@ -112,7 +112,7 @@ def finish_moved_by(earlier: StudyReport, now: StudyReport) -> float:
     milestones = ((earlier.milestones[name], now.milestones[name]) for name in names)
     pairs = [(before.completion, after.completion) for before, after in milestones if before.has_forecast]
     if earlier.study_state not in ENDED and now.study_state not in ENDED:
-        pairs.append((earlier.projection.completion, now.projection.completion))
+        pairs.append((earlier.forecast.completion, now.forecast.completion))
     dates = ((before.get("0.5"), after.get("0.5")) for before, after in pairs)
     return max((abs((b - a).days) if a and b else 0 if a == b else math.inf for a, b in dates), default=0)
 
@@ -121,16 +121,16 @@ def is_material_change(mailed: StudyReport, now: StudyReport, settings: StudySet
     """Says whether a report differs enough from the last one mailed, so that a slow drift adds up."""
 
     def facts(report: StudyReport) -> tuple[object, ...]:
-        projection, stops = report.projection, [report.projection.screening, *report.projection.cohorts]
+        forecast, stops = report.forecast, [report.forecast.screening, *report.forecast.cohorts]
         can_stop = [bool(one and one.stop and one.stop.more_to_screen == 0) for one in stops]
-        aim = projection.target, projection.deadline, len(report.baselines)
+        aim = forecast.target, forecast.deadline, len(report.baselines)
         milestones = [
             (one.events, one.has_forecast, one.is_doubtful) for one in report.open_milestones.values()
         ]
         return report.status, report.study_state, aim, can_stop, milestones
 
     moved = finish_moved_by(mailed, now) >= settings.material_days
-    paces = mailed.projection.homogeneity, now.projection.homogeneity
+    paces = mailed.forecast.homogeneity, now.forecast.homogeneity
     # A p-value near the level crosses it back and forth, which is no news.
     is_sure = any(pace.p_value is not None and pace.p_value <= settings.level / 10 for pace in paces)
     return facts(mailed) != facts(now) or moved or (is_sure and paces[0].verdict != paces[1].verdict)

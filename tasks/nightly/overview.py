@@ -101,7 +101,7 @@ def _queue_failure_alerts(
 ) -> None:
     failing = set()
     for line in digest.studies:
-        standing = line.report.projection if line.report else None
+        standing = line.report.forecast if line.report else None
         is_over = line.state in ENDED or (standing and standing.state == "complete")
         if line.trouble != "failed" or (is_over and not (line.report and line.report.open_milestones)):
             continue

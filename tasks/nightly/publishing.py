@@ -170,7 +170,7 @@ def _write_report(
     study: StudyFolder, report: StudyReport, page_of: PageOf = study_page, *, folder: str = ""
 ) -> None:
     for extension, content in (("html", page_of(report)), ("json", _as_json(report.to_dict()))):
-        write_page(study.reports / folder / f"{report.projection.as_of}.{extension}", content)
+        write_page(study.reports / folder / f"{report.forecast.as_of}.{extension}", content)
 
 
 def _write_dated(run: StudyRun, latest: Numbered, written: ForecastSummary | None, page_of: PageOf) -> None:
@@ -181,7 +181,7 @@ def _write_dated(run: StudyRun, latest: Numbered, written: ForecastSummary | Non
 
     heads, after = results.report_heads(run.store), written.report if written else 0
     overtaken = {head.as_of: head for head in heads if head.id > after and head.occasion == "latest"}
-    as_of = latest[1].projection.as_of
+    as_of = latest[1].forecast.as_of
     for day, head in overtaken.items():
         if day != as_of and is_missing(day):
             _write_report(run.study, results.load_report(run.store, head.id))
@@ -219,7 +219,7 @@ def _queue_mail(
     """Queues the alerts and the plan's mail, and gives up on unsent mail that is no longer news."""
     listed = (*run.settings.addressees, *(run.settings.owners if is_held else ()))
     with transaction(run.store):
-        current = alerts.queue_alerts(run, problems, latest[1].projection if latest else None)
+        current = alerts.queue_alerts(run, problems, latest[1].forecast if latest else None)
         if correction := last_mail(run.store, run.study.id, "withdrawn"):
             current.append(correction)
         if report_mail := standing_report_mail(run.store, run.study.id):
@@ -263,8 +263,8 @@ def _status(
 
 
 def _state(run: StudyRun, latest: Numbered | None) -> StudyState:
-    projection = latest[1].projection if latest else None
-    day, enrolled = (projection.as_of, projection.enrolled) if projection else (run.today, 0)
+    forecast = latest[1].forecast if latest else None
+    day, enrolled = (forecast.as_of, forecast.enrolled) if forecast else (run.today, 0)
     return state_on(run.settings, day, enrolled)
 
 

@@ -263,7 +263,7 @@ def _needs_review(run: StudyRun, report: StudyReport) -> bool:
     latest, mail = results.latest_head(run.store), standing_report_mail(run.store, run.study.id)
     known = {number for number in (latest and latest.id, mail and mail.report_id) if number}
     return any(
-        before.projection.state != "too_few_data" and finish_moved_by(before, report) > limit
+        before.forecast.state != "too_few_data" and finish_moved_by(before, report) > limit
         for before in (results.load_report(run.store, number) for number in known)
     )
 

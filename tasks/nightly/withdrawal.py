@@ -76,7 +76,7 @@ def _queue_correction(run: StudyRun, record: Finding, void: list[ReportHead]) ->
         title=run.title,
         files=(),
         findings=(record, Finding(severity="error", code="reports_withdrawn", message=advice)),
-        standing=results.load_report(run.store, latest.id).projection if latest else None,
+        standing=results.load_report(run.store, latest.id).forecast if latest else None,
     )
     key, content = key_of([head.id for head in void]), partial(alert_mail, alert)
     queue_notice(run.store, run.study.id, "withdrawn", key, content, run.settings.addressees, run.now)

@@ -47,7 +47,6 @@ def _of_test(name: TestName, change: Change, question: PowerQuestion) -> RateTes
     critical = null.critical_value(level)
     return RateTestPower(
         name=name,
-        exact=name != "poisson_gamma",
         power=changed.at_most(level),
         false_alarms=null.at_most(level),
         critical_value=critical,

@@ -110,7 +110,7 @@ def add_report(
     for_mail: bool,
     now: dt.datetime,
 ) -> int:
-    projection, report_id = report.projection, next_id(store, "reports")
+    forecast, report_id = report.forecast, next_id(store, "reports")
     if inputs.sites:
         _add_site_list(store, inputs.sites)
     insert(
@@ -118,7 +118,7 @@ def add_report(
         "reports",
         report_id=report_id,
         snapshot_id=inputs.lineage.chain_ids[-1],
-        as_of=projection.as_of,
+        as_of=forecast.as_of,
         occasion=occasion,
         for_mail=for_mail,
         made_at=to_stored(now),
@@ -131,27 +131,25 @@ def add_report(
         chain_ids=str(list(inputs.lineage.chain_ids)),
         history_ids=str(list(inputs.lineage.history_ids)),
         earlier_ids=str(list(inputs.lineage.earlier_ids)),
-        enrolled=projection.enrolled,
-        target=projection.target,
-        deadline=projection.deadline,
+        enrolled=forecast.enrolled,
+        target=forecast.target,
+        deadline=forecast.deadline,
         status=report.status,
-        state=projection.state,
-        verdict=projection.homogeneity.verdict,
-        model=projection.model.name,
-        parameters=json.dumps(projection.model.parameters),
-        probability_on_time=projection.probability_on_time,
+        state=forecast.state,
+        verdict=forecast.homogeneity.verdict,
+        model=forecast.model.name,
+        parameters=json.dumps(forecast.model.parameters),
+        probability_on_time=forecast.probability_on_time,
         report=json.dumps(report.to_dict(), separators=(",", ":"), ensure_ascii=False),
     )
-    for test in projection.homogeneity.tests:
+    for test in forecast.homogeneity.tests:
         insert(
             store, "tests", report_id=report_id, name=test.name, p_upper=test.p_upper, p_lower=test.p_lower
         )
-    quantiles = [
-        ("completion", level, day, projection.target) for level, day in projection.completion.items()
-    ]
+    quantiles = [("completion", level, day, forecast.target) for level, day in forecast.completion.items()]
     quantiles += [
         ("count", level, point.day, count)
-        for point in projection.fan
+        for point in forecast.fan
         for level, count in point.quantiles.items()
     ]
     frame = pd.DataFrame(quantiles, columns=["quantity", "level", "day", "enrolled"])

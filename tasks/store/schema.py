@@ -13,6 +13,8 @@ from typing import Any
 
 from duckdb import DuckDBPyConnection
 
+from trialpace.tasks.store.old_reports import with_current_keys
+
 Step = str | Callable[[DuckDBPyConnection], None]
 """SQL statements, or a function for what SQL cannot do. It must not use the records, which go on changing."""
 
@@ -174,6 +176,7 @@ _FORMAT_3: tuple[Step, ...] = (
     _take_in_status_file,
     # From here on, `reports.report` has the keys of latest.json.
     rewrite_json("reports", "report", _as_published),
+    rewrite_json("reports", "report", with_current_keys),
 )
 
 MIGRATIONS: tuple[tuple[Step, ...], ...] = ((_FIRST,), (_FOLLOW_UP,), _FORMAT_3)

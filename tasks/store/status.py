@@ -115,17 +115,17 @@ def save_failure(study: StudyFolder, message: str, failure_id: int, inbox_key: s
 
 
 def summary_of(report_id: int, report: StudyReport) -> ForecastSummary:
-    projection = report.projection
+    forecast = report.forecast
     return ForecastSummary(
         report=report_id,
-        as_of=projection.as_of,
-        enrolled=projection.enrolled,
-        target=projection.target,
+        as_of=forecast.as_of,
+        enrolled=forecast.enrolled,
+        target=forecast.target,
         status=report.status,
-        state=projection.state,
-        verdict=projection.homogeneity.verdict,
-        completion=projection.completion,
-        probability_on_time=projection.probability_on_time,
+        state=forecast.state,
+        verdict=forecast.homogeneity.verdict,
+        completion=forecast.completion,
+        probability_on_time=forecast.probability_on_time,
     )
 
 

@@ -111,7 +111,7 @@ def _register_latest(store: Store) -> None:
         enrollments = _enrollments_of(store, head.id)
         report = load_report(store, head.id)
         rows = {
-            "sites": [dict(site) for site in report.projection.sites],
+            "sites": [dict(site) for site in report.forecast.sites],
             "baselines": [dict(one) | dict(one.terms) for one in report.baselines],
             "actions": [dict(action) for action in (report.advice.actions if report.advice else ())],
         }

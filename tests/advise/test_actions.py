@@ -121,7 +121,7 @@ def test_a_site_worth_closing_has_the_days_that_a_what_if_loses_and_its_months_o
     (close,) = (action for action in report.advice.actions if action.kind == "close")
     assert close.site_id == "S001"
     assert close.days == pytest.approx(report.advice.scenarios[0].days_later, abs=1)
-    months = (report.projection.completion["0.5"] - date(NOW)).days / (365.25 / 12)
+    months = (report.forecast.completion["0.5"] - date(NOW)).days / (365.25 / 12)
     assert close.saving == pytest.approx(1500 * months, abs=1)
     assert "and save EUR 54,000" in report_text(report)
     costs["delay_month"] = 10**8

@@ -92,8 +92,8 @@ def test_a_new_version_of_auto_is_named_as_a_cause_but_its_heaviest_form_is_not(
     simulated = clockwork()
     simulated.daily[::2, NOW + 1 :] = 0
     first = simulated.report(NOW, **SETTINGS | {"model": "auto"})
-    model = first.projection.model.model_copy(update={"name": "another form"})
-    renamed = first.model_copy(update={"projection": first.projection.model_copy(update={"model": model})})
+    model = first.forecast.model.model_copy(update={"name": "another form"})
+    renamed = first.model_copy(update={"forecast": first.forecast.model_copy(update={"model": model})})
     assert list(causes(later(renamed, simulated, NOW + 60, model="auto"))) == ["slower pace"]
 
     old = first.model_copy(update={"provenance": first.provenance.model_copy(update={"version": "0.0.9"})})

@@ -41,14 +41,13 @@ def simulated_chance(simulated, needed, added=0, pace=1.0, draws=40_000):
 def test_the_advice_gives_the_stated_chance_and_one_step_less_misses(seed):
     simulated = world(seed)
     report = behind(simulated, model="constant")
-    fix, needed = report.advice.fix, report.projection.target - report.projection.enrolled
+    fix, needed = report.advice.fix, report.forecast.target - report.forecast.enrolled
     assert simulated_chance(simulated, needed, fix.sites.count) == pytest.approx(
         fix.sites.probability_on_time, abs=0.03
     )
     assert fix.sites.probability_on_time >= 0.8 > simulated_chance(simulated, needed, fix.sites.count - 1)
     assert simulated_chance(simulated, needed, pace=fix.pace) >= 0.79
     assert simulated_chance(simulated, needed, pace=fix.pace - 0.05) < 0.8
-    assert sum(fix.sites.countries.values()) == fix.sites.count
 
 
 def test_trying_the_advice_as_scenarios_gives_the_same_chances():
@@ -65,16 +64,14 @@ def test_trying_the_advice_as_scenarios_gives_the_same_chances():
     scenarios = {
         "advised": adding([(None, fix.sites.count)]),
         "one fewer": adding([(None, fix.sites.count - 1)]),
-        "by country": adding(fix.sites.countries.items()),
-        "promise": {"deadline": fix.promise},
-        "a day sooner": {"deadline": date((fix.promise - date(0)).days - 1)},
+        "promise": {"deadline": fix.safe_deadline},
+        "a day sooner": {"deadline": date((fix.safe_deadline - date(0)).days - 1)},
     }
     chance = {
         each.name: each.probability_on_time
         for each in behind(simulated, scenarios=scenarios).advice.scenarios
     }
     assert chance["advised"] == fix.sites.probability_on_time >= 0.9 > chance["one fewer"]
-    assert chance["by country"] == pytest.approx(chance["advised"], abs=0.03)
     assert chance["promise"] >= 0.9 >= chance["a day sooner"]
 
 
@@ -103,9 +100,8 @@ def test_a_young_study_is_asked_for_its_number_of_sites_before_its_target_is_dou
 
 def test_a_country_that_is_capped_or_on_hold_gets_no_new_site():
     hold = {"start": date(NOW + 80), "end": date(NOW + 100), "countries": ["ESP"]}
-    fix = behind(world(0), model="constant", country_caps={"DEU": 5000}, pauses=[hold]).advice.fix
-    assert fix.sites.countries
-    assert set(fix.sites.countries) <= {"FRA", "GBR"}
+    advice = behind(world(0), model="constant", country_caps={"DEU": 5000}, pauses=[hold]).advice
+    assert {name for option in advice.options for name in option.add_sites} == {"FRA", "GBR"}
 
 
 @given(st.integers(1, 300), st.floats(0, 1000), st.floats(0.01, 50))
@@ -119,6 +115,6 @@ def test_the_search_finds_the_first_that_suffices(first, guess, steepness):
 def test_no_site_is_advised_in_a_country_that_has_done_badly():
     pace = np.ones((40, 500))
     pace[2::4] = pace[3::4] = 0.4
-    fix = behind(world(0, shape=20, pace=pace), target=1500, model="constant").advice.fix
-    assert fix.sites.count > 20, "more than the two good countries have"
-    assert set(fix.sites.countries) == {"DEU", "ESP"}
+    advice = behind(world(0, shape=20, pace=pace), target=1500, model="constant").advice
+    assert advice.fix.sites.count > 20, "more than the two good countries have"
+    assert {name for option in advice.options for name in option.add_sites} == {"DEU", "ESP"}

@@ -9,7 +9,7 @@ from trialpace.records.status import Thresholds
 def statuses(chances, thresholds):
     found = [None]
     for chance in chances:
-        found.append(thresholds.status(samples.projection(probability_on_time=chance), found[-1]))
+        found.append(thresholds.status(samples.forecast(probability_on_time=chance), found[-1]))
     return found[1:]
 
 
@@ -43,9 +43,9 @@ def test_statuses_that_need_no_chance():
 def test_a_report_says_when_it_keeps_its_status():
     simulated = world(0)
     settings = {"target": 1100, "model": "constant"}
-    settings["deadline"] = simulated.report(300, **settings).projection.completion["0.5"]
+    settings["deadline"] = simulated.report(300, **settings).forecast.completion["0.5"]
     first = simulated.report(300, **settings, status={"on_track": 0.4})
-    limits = {"on_track": first.projection.probability_on_time + 0.02}
+    limits = {"on_track": first.forecast.probability_on_time + 0.02}
     kept = simulated.report(300, [first], **settings, status=limits)
     assert (first.status, kept.status) == ("on_track", "on_track")
     assert "keeps its status" in report_text(kept)

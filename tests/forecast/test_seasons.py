@@ -84,7 +84,7 @@ def test_each_hemisphere_has_its_own_season():
     study = Simulated(np.zeros(30, dtype=np.int64), np.append(north.site, south.site + 15), day, day)
     sites = study.sites().assign(country=["Poland"] * 15 + ["Australia"] * 15)
     result = trialpace.forecast(study.enrollments(1100), 10**5, sites=sites, as_of=date(1099))
-    assert [np.argmax(season.factors) for season in report_of(result).projection.seasons] == [0, 6]
+    assert [np.argmax(season.factors) for season in report_of(result).forecast.seasons] == [0, 6]
 
 
 def test_a_first_turn_of_the_year_is_expected_to_be_slow_unless_a_pause_says_how_slow():
@@ -135,7 +135,7 @@ def test_a_newly_declared_season_is_named_as_the_cause():
         for season in ("none", summer)
     )
     advice, version = after.advice, after.provenance.version
-    (cause,) = what_changed(before, after.projection, advice.premises, advice.thresholds, version).causes
+    (cause,) = what_changed(before, after.forecast, advice.assumptions, advice.thresholds, version).causes
     assert (cause.kind, cause.days) == ("season", pytest.approx(61, abs=3))
 
 

@@ -46,12 +46,12 @@ def without_advice(result):
     facts = {"files": (), "sha256": "", "rule": "simulated", "version": "0", "seed": 0}
     provenance = Provenance(as_of=result._study.as_of, **facts)
     return StudyReport(
-        study=None, title="Eventful", projection=result._analysis.forecast, findings=(), provenance=provenance
+        study=None, title="Eventful", forecast=result._analysis.forecast, findings=(), provenance=provenance
     )
 
 
 def test_the_mail_says_what_holds_the_study_up_and_when_to_stop_screening(report):
-    mail, projection = study_mail(report), report.projection
+    mail, projection = study_mail(report), report.forecast
     text = " ".join(mail.text.split())
     for words in (
         "Teens holds it up",

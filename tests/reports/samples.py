@@ -83,7 +83,7 @@ MODEL = ModelSummary(
 )
 
 
-def projection(**changes):
+def forecast(**changes):
     fields = {
         "as_of": AS_OF,
         "enrolled": 412,
@@ -132,7 +132,7 @@ def report(title="AURORA (simulated)", findings=(), **changes):
     return StudyReport(
         study="aurora",
         title=title,
-        projection=projection(**changes),
+        forecast=forecast(**changes),
         findings=findings,
         provenance=provenance,
     )
@@ -177,7 +177,7 @@ def alert(kind="quarantined", title="AURORA (simulated)", standing=True):
         title=title,
         files=("export_2026-10-01.csv",),
         findings=(ERROR,),
-        standing=projection() if standing else None,
+        standing=forecast() if standing else None,
     )
 
 

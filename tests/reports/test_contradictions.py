@@ -46,14 +46,14 @@ def small_countries():
 
 
 def test_a_country_with_one_site_has_its_range_and_too_few_data_to_be_steady(small_countries):
-    projection = small_countries.projection
+    projection = small_countries.forecast
     ranges = {site.country: site.further for site in projection.sites}
     assert {each.country: each.further for each in projection.countries} == ranges
     assert "Steady" not in {pace_words(small_countries, each.homogeneity) for each in projection.countries}
 
 
 def test_the_appendix_leads_from_the_tests_to_the_verdict(small_countries):
-    test, page = small_countries.projection.homogeneity, study_page(small_countries)
+    test, page = small_countries.forecast.homogeneity, study_page(small_countries)
     assert [look.name for look in test.looks[:2]] == ["slowing", "rising"]
     assert test.p_value == pytest.approx(min(1, *(look.p / look.share for look in test.looks)))
     assert "From the stratified test to the verdict" in page

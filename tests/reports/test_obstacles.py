@@ -28,7 +28,7 @@ def sites(**columns):
 
 def test_a_study_that_has_stopped_dead_says_so_first_and_is_not_on_track():
     report = report_of(range(-550, -170, 2), 200)
-    assert report.projection.probability_on_time > 0.9
+    assert report.forecast.probability_on_time > 0.9
     assert "AT RISK. No new subject since" in unwrapped(study_mail(report).text)
     assert "assume that the export is up to date" in unwrapped(study_text(report))
     assert "at risk because nobody is being enrolled" in unwrapped(study_text(report))
@@ -53,9 +53,9 @@ def test_a_hold_is_named_as_the_reason_why_the_pace_cannot_be_tested():
 
 @pytest.mark.parametrize(("p_value", "said"), [(0.019, "has slowed"), (0.021, "may have slowed")])
 def test_a_verdict_near_the_level_is_put_as_a_doubt(p_value, said):
-    projection = samples.projection(homogeneity=SLOWING.model_copy(update={"p_value": p_value}))
+    projection = samples.forecast(homogeneity=SLOWING.model_copy(update={"p_value": p_value}))
     assert f"Recruitment {said}" in unwrapped(
-        study_text(samples.report().model_copy(update={"projection": projection}))
+        study_text(samples.report().model_copy(update={"forecast": projection}))
     )
 
 

@@ -80,7 +80,7 @@ def test_the_mail_turns_dark(browser):
 
 def test_tables_sort_filter_unfold_and_print_in_full(browser):
     report = samples.report()
-    counts = sorted(site.enrolled for site in report.projection.sites)
+    counts = sorted(site.enrolled for site in report.forecast.sites)
     with checked_page(browser, study_page(report), axe=False) as page:
         sites = page.locator("#sites")
         sites.locator("summary").click()
@@ -106,7 +106,7 @@ def test_users_text_stays_text_in_the_page_and_its_csv(browser):
     advice = simulated.report(
         300, target=400, model="constant", scenarios={samples.HOSTILE: {"deadline": date(1)}}
     ).advice
-    advice = advice.model_copy(update={"standings": type(advice.standings)()})
+    advice = advice.model_copy(update={"site_performance": type(advice.site_performance)()})
     with checked_page(
         browser, study_page(report.model_copy(update={"advice": advice})), 375, axe=False
     ) as page:

@@ -132,19 +132,19 @@ def test_a_quiet_test_says_what_it_could_have_missed():
 
 
 def test_a_stored_forecast_that_counted_unopened_sites_is_not_called_todays_pace():
-    assert samples.projection().if_pace_holds
+    assert samples.forecast().if_pace_holds
     assert not re.search("pace holds|keep their|today&#39;s pace", study_page(samples.report()))
 
 
 def test_a_remote_upper_bound_does_not_crowd_out_the_past():
-    chart = fan_chart(samples.projection(completion=completion(90, 100, 165, 3000, None)))
+    chart = fan_chart(samples.forecast(completion=completion(90, 100, 165, 3000, None)))
     assert chart.x.share(samples.AS_OF.toordinal()) > 0.35
     assert "December 2034" in chart.caption
 
 
 def test_a_long_past_does_not_crowd_out_the_forecast():
     history = [{"day": day(20 * (at - 103)), "enrolled": 4 * at} for at in range(1, 104)]
-    chart = fan_chart(samples.projection(history=history))
+    chart = fan_chart(samples.forecast(history=history))
     assert chart.x.share(samples.AS_OF.toordinal()) < 0.7
 
 

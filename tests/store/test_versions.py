@@ -112,6 +112,9 @@ def test_the_portfolio_of_every_release_can_be_opened_and_run_on(release, tmp_pa
             assert (in_json, has_status) == (enrolled, True)
             shown = cli("render", root, name, "--number", number, "--json", "--report", tmp_path / "old.html")
             assert (shown.status, shown.json["enrolled"]) == (0, enrolled)
+    files = sorted((root / "reports/alpha").glob("2*.json"))
+    assert cli("compare", files[0], files[-1], "--json").json["after"]["enrolled"] == 29
+    assert cli("compare", *[root / "reports/amended/latest.json"] * 2).status == 0
     page = cli("render", root, "amended").out
     assert all(heading in page for heading in ("Amendments", "Cohorts", "Screening"))
 

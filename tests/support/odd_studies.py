@@ -64,14 +64,14 @@ def contradictions(simulated, report):
 
 
 def _status(_, report, text):
-    headline, chance = text.partition("Likely finish")[0], report.projection.probability_on_time
+    headline, chance = text.partition("Likely finish")[0], report.forecast.probability_on_time
     yield "on track but late", not (report.status == "on_track" and "after the deadline" in headline)
     yield "off track but early", not (report.status == "off_track" and "before the deadline" in headline)
-    if chance is not None and report.projection.deadline > report.projection.as_of:
+    if chance is not None and report.forecast.deadline > report.forecast.as_of:
         earned = "on_track" if chance >= 0.7 else "at_risk" if chance >= 0.3 else "off_track"
         yield "status unexplained", earned == report.status or re.search("so still|enrollment resumes", text)
     change = report.advice.since_last
-    if change.deadline != report.projection.deadline and (change.status, report.status) == (
+    if change.deadline != report.forecast.deadline and (change.status, report.status) == (
         "off_track",
         "on_track",
     ):
@@ -80,11 +80,11 @@ def _status(_, report, text):
 
 
 def _pace(simulated, report, text):
-    projection, by_day = report.projection, simulated.daily.sum(axis=0)
+    projection, by_day = report.forecast, simulated.daily.sum(axis=0)
     yield "recent pace", abs(report.advice.pace_per_month.recent - by_day[-28:].sum() * MONTH / 28) < 0.01
     yield "faster with nobody", by_day[-14:].any() or "faster pace" not in text
     held, lately = projection.if_pace_holds, by_day[-90:].sum()
-    if held and held.completion["0.5"] and lately >= 20 and not report.advice.premises.pauses:
+    if held and held.completion["0.5"] and lately >= 20 and not report.advice.assumptions.pauses:
         days = (held.completion["0.5"] - projection.as_of).days
         needed = (projection.target - projection.enrolled) / lately * 90
         yield "today's pace", abs(days - needed) < 0.2 * needed + 5
@@ -96,10 +96,12 @@ def _actions(simulated, report, _):
         "actions out of order",
         [one.days for one in actions] == sorted((one.days for one in actions), reverse=True),
     )
-    yield "calls in a pause", not (actions and report.advice.premises and report.advice.premises.pauses)
-    projection, named = report.projection, {action.site_id for action in actions}
+    yield "calls in a pause", not (actions and report.advice.assumptions and report.advice.assumptions.pauses)
+    projection, named = report.forecast, {action.site_id for action in actions}
     is_over = (projection.completion["0.5"] or dt.date.max) <= date(NOW + 14)
-    if not (is_over or projection.has_season or (report.advice.premises and report.advice.premises.pauses)):
+    if not (
+        is_over or projection.has_season or (report.advice.assumptions and report.advice.assumptions.pauses)
+    ):
         dead = np.flatnonzero((simulated.daily.sum(axis=1) >= 10) & ~simulated.daily[:, -200:].any(axis=1))
         yield "a dead site is not named", {f"S{site:03}" for site in dead} <= named
     for action in actions:
@@ -113,10 +115,10 @@ def _options(_, report, text):
     yield "hopeless twice", text.count("None of these") <= 1
     if not (options := report.advice.options):
         return
-    yield "first option is not the forecast", options[0].completion == report.projection.completion
+    yield "first option is not the forecast", options[0].completion == report.forecast.completion
     for option in options:
         added = sum(option.add_sites.values())
-        yield "too many sites", added <= np.ceil(len(report.projection.sites) / 2)
+        yield "too many sites", added <= np.ceil(len(report.forecast.sites) / 2)
         is_no_worse = option.probability_on_time > options[0].probability_on_time - 0.01
         yield "more sites do harm", is_no_worse or option.close_sites
         yield (

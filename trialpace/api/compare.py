@@ -16,6 +16,7 @@ from trialpace.records.version import JSON_SCHEMA
 from trialpace.reports import comparison_page, comparison_text
 from trialpace.reports.rendering import framed
 from trialpace.tasks.advise.attribution import what_changed
+from trialpace.tasks.store.old_reports import with_current_keys
 
 Report = Forecast | str | os.PathLike[str]
 _REMEDY = "Name a reports/STUDY/DATE.json, or a file that holds what `trialpace forecast --json` printed."
@@ -51,14 +52,14 @@ def compare(before: Report, after: Report) -> ReportComparison:
 
     Each report is a Forecast or the path of its JSON. The one with the earlier as-of date is taken first.
     """
-    first, second = sorted(map(_load, (before, after)), key=lambda report: report.projection.as_of)
+    first, second = sorted(map(_load, (before, after)), key=lambda report: report.forecast.as_of)
     if first.study and second.study and first.study != second.study:
         raise InputError(
             f'The reports are of two studies, "{first.study}" and "{second.study}". Name two of one study.'
         )
     advice = advice_of(second)
     change = what_changed(
-        first, second.projection, advice.premises, advice.thresholds, second.provenance.version
+        first, second.forecast, advice.assumptions, advice.thresholds, second.provenance.version
     )
     return ReportComparison(Comparison(before=first, after=second, change=change))
 
@@ -87,7 +88,7 @@ def _load(report: Report) -> StudyReport:
     if not isinstance(values, dict) or values.get("schema") != JSON_SCHEMA:
         raise InputError(f'{path} is not a report with "schema": {JSON_SCHEMA}. {_REMEDY}')
     try:
-        return StudyReport.from_dict(values)
+        return StudyReport.from_dict(with_current_keys(values))
     except ValidationError as error:
-        key = ".".join(map(str, error.errors()[0]["loc"])).removeprefix("projection.")
+        key = ".".join(map(str, error.errors()[0]["loc"])).removeprefix("forecast.")
         raise InputError(f'{path} is not a whole report: "{key}" is missing or wrong. {_REMEDY}') from None

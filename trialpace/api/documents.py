@@ -20,7 +20,7 @@ def study_documents(report: StudyReport) -> dict[str, Callable[[], bytes]]:
         report=report,
         state=report.study_state,
     )
-    digest = Digest(title=report.title, day=report.projection.as_of, studies=(line,))
+    digest = Digest(title=report.title, day=report.forecast.as_of, studies=(line,))
     return {suffix: partial(_document, digest, suffix) for suffix in OFFICE_SUFFIXES}
 
 

@@ -34,18 +34,18 @@ def future_days(days: Iterable[dt.date], first: dt.date, horizon_days: int) -> l
 
 
 def report_frames(report: StudyReport) -> dict[str, pd.DataFrame]:
-    forecast, advice = report.projection, advice_of(report)
+    forecast, advice = report.forecast, advice_of(report)
     baseline = forecast.model_dump(include={"model", "completion", "probability_on_time"})
     held = [forecast.if_pace_holds] if forecast.if_pace_holds else []
     return {
         "history": _frame(_rows(forecast.history), ["day", "enrolled"]),
         "fan": _fan(forecast.fan),
         "countries": _frame(
-            _with_performance(forecast.countries, "country", advice.standings.countries),
+            _with_performance(forecast.countries, "country", advice.site_performance.countries),
             ["country", "enrolled", "sites_open", *_OUTLOOK, "homogeneity.verdict", "target", *_ANSWER],
         ),
         "sites": _frame(
-            _with_performance(forecast.sites, "site_id", advice.standings.sites),
+            _with_performance(forecast.sites, "site_id", advice.site_performance.sites),
             ["site_id", "country", "enrolled", "opened_on", "closed_on", "last_enrolled_on", *_OUTLOOK],
         ),
         "tests": _frame(_rows(forecast.homogeneity.tests), ["name", "p_upper", "p_lower"]),
