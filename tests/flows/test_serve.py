@@ -15,11 +15,13 @@ from tests.flows.machines import (
     folder_with_a_false_library,
     logged_in,
     new_machine,
+    query,
     with_database,
 )
 from tests.flows.processes import PATIENCE_SECONDS, is_gone, started, wait_for
 from tests.support.mailbox import free_port, mail_server
 from tests.support.portfolios import DAY, Study, configure
+from trialpace.tasks.files import locked
 
 pytestmark = pytest.mark.processes
 
@@ -93,11 +95,17 @@ def test_a_deployment_runs_no_other_portfolio_and_on_no_other_cluster(served, tm
     assert not (other.path / "study.duckdb").exists()
 
 
-def test_sigterm_ends_serve_with_all_its_children(served):
-    children = served.process.children(recursive=True)
-    served.process.terminate()
-    assert served.process.wait(PATIENCE_SECONDS) == 0
-    assert children
+def test_sigterm_ends_serve_with_the_run_that_is_under_way(served):
+    running = {"flow_runs": {"state": {"type": {"any_": ["RUNNING"]}}}}
+    # The lock keeps the run waiting.
+    with locked(served.study.path / ".trialpace" / "store.lock"):
+        served.study.drop(without=1)
+        wait_for(lambda: served.api.post("/flow_runs/count", json=running).json())
+        children = served.process.children(recursive=True)
+        served.process.terminate()
+        assert served.process.wait(PATIENCE_SECONDS) == 0
+    assert len(children) >= 2, "the server and the run"
+    assert ("RUNNING",) not in query(served.folder, "SELECT state_type FROM flow_run")
     assert all(map(is_gone, children))
     assert "Traceback" not in (served.folder / "log").read_text()
     assert_loopback_only(served.folder, processes=4)
