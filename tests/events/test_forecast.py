@@ -183,12 +183,13 @@ def text_of(report):
     return " ".join(study_mail(report).text.split())
 
 
-def closed(export_day, as_of_day, **settings):
-    """Reports on a study that was closed short of its target."""
-    inputs = TRIAL.analysis(export_day).inputs
-    snapshot = replace(
-        inputs.snapshot, as_of=inputs.snapshot.as_of.model_copy(update={"day": date(as_of_day)})
-    )
+def closed(closing_day, as_of_day, **settings):
+    """Reports on a study that was closed short of its target, and whose events go on."""
+    inputs = TRIAL.analysis(as_of_day).inputs
+    export = inputs.snapshot.export
+    kept = export.enrollments["enrolled_on"] <= pd.Timestamp(date(closing_day))
+    export = replace(export, enrollments=export.enrollments[kept], follow_up=export.follow_up[kept])
+    snapshot = replace(inputs.snapshot, export=export)
     given = inputs.settings.model_validate({"target": 400, "state": "closed"} | settings)
     return Analysis(replace(inputs, snapshot=snapshot, settings=given)).report
 
