@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic import Field
 
-from trialpace.core.planning.history import Shared, Unshared
+from trialpace.core.planning.assumptions import Shared, Unshared
 from trialpace.records.base import Record
 from trialpace.records.events import Milestone
 from trialpace.records.forecast import Completion, CountRange, FanPoint

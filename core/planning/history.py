@@ -1,17 +1,14 @@
 """Estimates the rates of a new trial from finished ones (Minois and others 2017)."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 from scipy.special import betainc, chdtri, ndtr
 
 from trialpace.core.arrays import FloatArray, IntArray
+from trialpace.core.planning.assumptions import Shared, Unshared
 from trialpace.core.planning.groups import Rates
 from trialpace.core.poisson_gamma import GammaRate, fit_rates
-
-Shared = Literal["S1", "S2(g)", "S2(s)"]
-Unshared = Literal["U1(g)", "U1(u)", "U2", "U3(L)", "U3(M)", "U3(H)"]
 
 TERCILES = {"U3(L)": (0.0, 1 / 3), "U3(M)": (1 / 3, 2 / 3), "U3(H)": (2 / 3, 1.0)}
 FEWEST_SITES = 5

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, NonNegativeInt, model_validator
 
-from trialpace.core.planning.history import Shared, Unshared
+from trialpace.core.planning.assumptions import Shared, Unshared
 from trialpace.records.base import EARLIEST_DAY, LATEST_DAY, Record
 from trialpace.records.settings.events import EventSettings, FollowUpDays
 from trialpace.records.settings.forecast import DAYS_PER_MONTH, RateCurve
@@ -125,7 +125,7 @@ class PlannedSites(Record):
         return self
 
 
-class Plan(Record):
+class Plan(Record, use_attribute_docstrings=True):
     title: str | None = None
     target: int = Field(ge=1, le=10_000_000)
     start: dt.date
@@ -134,6 +134,7 @@ class Plan(Record):
     confidence: float = Field(default=0.9, ge=0.5, le=0.9999)
     """The chance of finishing on time that the number of sites is chosen for."""
     seed: NonNegativeInt = 0
+    """Seed of the random draws."""
     sites: Annotated[tuple[PlannedSites, ...], BeforeValidator(_tables)]
     rate_curve: RateCurve | None = None
     history: Annotated[tuple[PastTrial, ...], BeforeValidator(_tables)] = ()

@@ -58,17 +58,19 @@ class Location(NamedTuple):
         return f"{self.protocol}://{self.host}{f':{self.port}' if self.port else ''}{path}"
 
 
-class SourceSettings(Record):
+class SourceSettings(Record, use_attribute_docstrings=True):
     kind: str = Field(default="files", pattern=r"^[a-z][a-z0-9_]*$")
+    """One of files, redcap and rave."""
     url: str = Field(min_length=1)
+    """Where exports are fetched from, such as sftp://USER@HOST/out/*.csv."""
     secret: str | None = None
-    """The name of an environment variable, else of a Prefect Secret block."""
+    """The name of an environment variable, else of a Prefect Secret block. Never the secret itself."""
     known_hosts: str | None = None
-    """The SSH host keys to trust, relative to the study's folder. By default the user's own."""
+    """The SSH host keys to trust. By default the user's own."""
     ca_file: str | None = None
-    """Certificates to trust in place of the system's, relative to the study's folder."""
+    """Certificates to trust in place of the system's."""
     options: dict[str, str | bool | int | float] = Field(default_factory=dict)
-    """What fsspec's back end is given, such as S3's endpoint_url."""
+    """What fsspec's back end is given, such as S3's endpoint_url. As a flag, NAME=VALUE."""
     poll_minutes: float | None = Field(default=None, ge=0, le=100_000)
     """How often `serve` fetches, and 0 for never. By default as the kind of source has it."""
     timeout_seconds: float = Field(default=60, gt=0, le=3600)

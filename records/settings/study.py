@@ -39,12 +39,12 @@ def _never_falls(totals: dict[dt.date, float]) -> dict[dt.date, float]:
 PlannedTotals = Annotated[dict[dt.date, NonNegativeFloat], AfterValidator(_never_falls)]
 
 
-class AdviceSettings(Record):
+class AdviceSettings(Record, use_attribute_docstrings=True):
     status: Thresholds = Field(default_factory=Thresholds)
     confidence: float = Field(default=0.8, ge=0.5, le=0.99)
-    """The chance of meeting the deadline that a fix must give, and with which a date is promised."""
+    """The chance of meeting the deadline that a fix must give, and that makes a deadline safe."""
     start_up_days: int = Field(default=90, ge=0, le=1000)
-    """From deciding on a new site to its opening."""
+    """Days from deciding on a new site to its opening."""
     scenarios: dict[str, Scenario] = Field(default_factory=dict)
     """What-ifs by name, each shown beside the baseline."""
     calls: CallRules = Field(default_factory=CallRules)
@@ -115,9 +115,11 @@ class LifeSettings(Record):
         return tuple(sorted(amendments, key=lambda amendment: amendment.effective))
 
 
-class StudySettings(ForecastSettings, AdviceSettings, LifeSettings):
+class StudySettings(ForecastSettings, AdviceSettings, LifeSettings, use_attribute_docstrings=True):
     title: str | None = None
+    """The study's name in reports and mail."""
     recipients: Recipients = ()
+    """Who gets the report."""
     mail: Literal["every", "weekly", "change"] = "every"
     """Which reports are mailed: each one, one a week, or those with a material change."""
     material_days: PositiveInt = 14

@@ -27,7 +27,7 @@ class DepotSettings(Record):
     resupply_days: ResupplyDays | None = None
 
 
-class SupplySettings(Record):
+class SupplySettings(Record, use_attribute_docstrings=True):
     arms: int | None = Field(default=None, ge=2, le=MOST_ARMS)
     ratio: tuple[Annotated[int, Field(ge=1)], ...] = ()
     """Equal by default."""
@@ -35,6 +35,7 @@ class SupplySettings(Record):
     """By default the least that holds the ratio, but 4 for 1:1."""
     randomization: Randomization = "stratified"
     risk: float = Field(default=0.05, ge=0.0001, le=0.5)
+    """The chance that any subject finds the right kit missing."""
     resupply_days: ResupplyDays = 30
     depot_lead_days: LeadDays = 30
     site_lead_days: int = Field(default=3, ge=0, le=60)

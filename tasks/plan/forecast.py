@@ -16,6 +16,7 @@ from trialpace.core.forecast.expected import knot_days
 from trialpace.core.forecast.futures import Futures
 from trialpace.core.planning import sizing
 from trialpace.core.planning.allocation import cheapest_allocation
+from trialpace.core.planning.assumptions import Shared, Unshared
 from trialpace.core.planning.futures import PlanFutures
 from trialpace.core.planning.groups import (
     Clock,
@@ -26,7 +27,7 @@ from trialpace.core.planning.groups import (
     site_shares,
     total_moments,
 )
-from trialpace.core.planning.history import FEWEST_SITES, Shared, Unshared
+from trialpace.core.planning.history import FEWEST_SITES
 from trialpace.core.planning.timing import (
     Curve,
     closed_chances,

@@ -121,7 +121,7 @@ def test_a_folder_of_studies_gives_a_table_json_and_a_page(cli, tmp_path, browse
         ((), "Name an export"),
         (("missing.csv",), "missing.csv"),
         (("empty",), "holds no export"),
-        (("a.csv", "--model", "best"), "Choose from auto"),
+        (("a.csv", "--model", "best"), "must be 'auto'"),
         (("a.csv", "young.csv", "--sites", "a.csv"), "belongs to one study"),
         (("young.csv",), "recruited for longer"),
     ],

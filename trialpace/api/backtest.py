@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, cast, get_args
+from typing import Any, get_args
 
 import pandas as pd
 
@@ -11,6 +11,7 @@ from trialpace.api.frames import backtest_frames
 from trialpace.records.backtest import BacktestScores
 from trialpace.records.errors import InputError
 from trialpace.records.inputs import ReportInputs
+from trialpace.records.settings.backtest import BacktestSettings
 from trialpace.records.settings.forecast import ModelName
 from trialpace.records.settings.study import StudySettings
 from trialpace.records.version import JSON_SCHEMA
@@ -55,24 +56,20 @@ def backtest(
     studies: Studies,
     *,
     sites: Sites | None = None,
-    models: Sequence[str] | None = None,
-    known_openings: bool = False,
-    seed: int = 0,
     export: Mapping[str, Any] | None = None,
     progress: Callable[[str], None] | None = None,
-    events: bool = False,
+    **keys: Any,
 ) -> Backtest:
     """Replays studies at past dates, and scores each model and a straight line against what came.
 
     `studies` is a DataFrame, paths (of exports, folders of them, studies or portfolios), or a dict of names
     and enrollments. `sites` is the site list of a single study, and `export` the [export] table of
-    study.toml. With `known_openings`, each cut knows the site list's later activation dates. `progress` is
-    called with each study's name. With `events`, the exports' event milestones are scored too, as those of a
-    study with [events] always are. Bad input raises InputError.
+    study.toml. `progress` is called with each study's name. Further keywords are the command's flags:
+    `models`, `known_openings`, `events` and `seed`. Bad input raises InputError.
     """
-    chosen = _models(models)
-    keys = {"target": 1, "seed": seed, "export": export or {}, "events": {} if events else None}
-    settings = parse_settings(keys, StudySettings, "backtest")
+    asked = parse_settings(keys, BacktestSettings, "backtest")
+    study = {"target": 1, "seed": asked.seed, "export": export or {}, "events": {} if asked.events else None}
+    settings = parse_settings(study, StudySettings, "backtest")
     sources = _sources(studies)
     if not sources or (sites is not None and len(sources) > 1):
         raise InputError(
@@ -87,19 +84,19 @@ def backtest(
         if isinstance(source, StudyFiles) and source.folder:
             try:
                 snapshot, listed_sites, own = stored_study(source.folder)
-                loaded[name] = ReportInputs(
-                    name, snapshot, listed_sites, own.model_copy(update={"seed": seed})
-                )
+                own = own.model_copy(update={"seed": asked.seed})
+                loaded[name] = ReportInputs(name, snapshot, listed_sites, own)
             except InputError as error:
                 notes.append(f"{name} is left out: {error}")
             continue
         rows, listed = (source.files, source.sites) if isinstance(source, StudyFiles) else (source, None)
         loaded[name] = inputs = load_inputs(rows, listed if sites is None else sites, settings)
         notes += [f"{name}: {one.message}" for one in inputs.findings if one.severity == "warning"]
-    if known_openings:
+    if asked.known_openings:
         notes.append("Each cut knew the later activation dates of the site list.")
-    cuts = {name: cut_study(inputs, known_openings=known_openings) for name, inputs in loaded.items()}
-    scored = score_studies(cuts, chosen, notes, progress or (lambda name: None))
+    cuts = {name: cut_study(inputs, known_openings=asked.known_openings) for name, inputs in loaded.items()}
+    models = list(dict.fromkeys(asked.models or get_args(ModelName)))
+    scored = score_studies(cuts, models, notes, progress or (lambda name: None))
     return Backtest(with_milestones(scored, {name: cut_events(inputs) for name, inputs in loaded.items()}))
 
 
@@ -112,11 +109,3 @@ def _sources(studies: Studies) -> Mapping[str, StudyFiles | Enrollments]:
     if not isinstance(paths, Sequence) or not all(isinstance(path, str | os.PathLike) for path in paths):
         raise InputError("studies must be a DataFrame, paths, or a dict of names and DataFrames.")
     return find_studies([Path(path) for path in paths])
-
-
-def _models(models: Sequence[str] | None) -> list[ModelName]:
-    known = get_args(ModelName)
-    names = [models] if isinstance(models, str) else list(dict.fromkeys(models or known))
-    if unknown := [name for name in names if name not in known]:
-        raise InputError(f'There is no model "{unknown[0]}". Choose from {", ".join(known)}.')
-    return cast(list[ModelName], names)

@@ -18,8 +18,6 @@ from trialpace.tasks.ingest.privacy import counts_by
 from trialpace.tasks.load.exports import check_snapshot, read_site_list, read_snapshot
 from trialpace.tasks.validate.early_dates import counted_dates
 
-__all__ = ["Check", "UnclearDate", "check", "export_settings", "without_a_date"]
-
 
 @dataclass(frozen=True)
 class Check:
@@ -94,7 +92,7 @@ def export_settings(file: Path | None, keys: Mapping[str, Any]) -> ExportSetting
     return parse_settings(values, StudySettings, str(file or "check")).export
 
 
-def check(
+def check_export(
     paths: Sequence[Path],
     settings: ExportSettings,
     sites: Path | None = None,

@@ -213,12 +213,6 @@ def forecast_inputs(
     return load_inputs(enrollments, sites, study_settings(values, Path(file).parent, source), as_of)
 
 
-def with_scenario(inputs: ReportInputs, name: str, changes: Mapping[str, Any], source: str) -> ReportInputs:
-    """Adds a scenario, given by its keys, to those that the report shows."""
-    scenarios = {**inputs.settings.scenarios, name: parse_settings(changes, Scenario, source)}
-    return replace(inputs, settings=inputs.settings.model_copy(update={"scenarios": scenarios}))
-
-
 def _levels(levels: Iterable[float]) -> list[float]:
     try:
         checked = [float(level) for level in levels]

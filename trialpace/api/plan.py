@@ -73,7 +73,7 @@ def plan(
     trials = [history] if isinstance(history, str | os.PathLike) else history
     named = values.get("history", [])
     if trials and isinstance(named, list | tuple):
-        values["history"] = [*named, *map(history_table, trials)]
+        values["history"] = [*named, *map(_history_table, trials)]
     parsed = parse_plan(values, name, folder)
     finished = read_history(parsed.history)
     result = PlanResult(**dict(plan_forecast(parsed, finished)))
@@ -81,7 +81,7 @@ def plan(
     return result
 
 
-def history_table(trial: PathLike | Mapping[str, Any]) -> dict[str, Any]:
+def _history_table(trial: PathLike | Mapping[str, Any]) -> dict[str, Any]:
     if isinstance(trial, Mapping):
         return dict(trial)
     path = Path(trial).absolute()

@@ -1,1 +1,1 @@
-"""Runs the command line, which calls only the API."""
+"""Runs the command line."""

@@ -9,19 +9,18 @@ from typing import Annotated, Any, TypeVar, Union, get_args, get_origin
 from cyclopts import Parameter
 from pydantic.fields import FieldInfo
 
-from trialpace.records.base import Record
-from trialpace.records.errors import InputError
+from trialpace.records.base import Record, as_date
 
 T = TypeVar("T")
 
 
 def flags_of(
-    record: type[Record], only: Collection[str] = (), but: Collection[str] = (), group: str = "Parameters"
+    record: type[Record], *only: str, but: Collection[str] = (), group: str = "Parameters", **own: Parameter
 ) -> Callable[[type[T]], type[T]]:
     """Makes a class a group of flags: the record's fields, and then any that the class declares itself.
 
     A flag that is left out stays None, so that a settings file or the record's default decides. The record
-    checks the values. Its fields' docstrings are the help.
+    checks the values. Its fields' docstrings are the help. `own` gives a field's flag another name or form.
     """
 
     def decorate(flags: type[T]) -> type[T]:
@@ -29,7 +28,7 @@ def flags_of(
         for name in only or [name for name in record.model_fields if name not in but]:
             info = record.model_fields[name]
             kinds = _alternatives(info.annotation)
-            hints[name] = _flag(name, info, kinds)
+            hints[name] = Annotated[_flag(name, info, kinds), own.get(name, Parameter())]
             if only or not info.is_required():
                 setattr(flags, name, field(default=None, metadata={"is_date": dt.date in kinds}))
         flags.__annotations__ = hints | flags.__annotations__
@@ -43,8 +42,12 @@ def given(flags: Any) -> dict[str, Any]:
     keys = {}
     for one in fields(flags) if flags else ():
         if (value := getattr(flags, one.name)) is not None:
-            keys[one.name] = _date(value, one.name) if one.metadata.get("is_date") else value
+            keys[one.name] = as_date(value, _spelled(one.name)) if one.metadata.get("is_date") else value
     return keys
+
+
+def _spelled(name: str) -> str:
+    return "--" + name.replace("_", "-")
 
 
 def _alternatives(hint: Any) -> list[Any]:
@@ -62,18 +65,10 @@ def _flag(name: str, info: FieldInfo, kinds: list[Any]) -> Any:
         kind, words = tuple[str, ...], [*words, "May be repeated."]
     elif kind is dt.date:
         kind, words = str, [*words, "As YYYY-MM-DD."]
-    elif isinstance(info.default, str | int | float):
+    elif type(info.default) in (str, int, float):
         words.append(f"By default {info.default}.")
-    negative = f"--no-{name.replace('_', '-')}" if kind is bool else ()
+    # Only what is otherwise detected needs a flag that says no.
+    negative = _spelled(f"no_{name}") if kind is bool and info.default is None else ()
     return Annotated[
         kind | None, Parameter(help=" ".join(words), negative=negative, allow_leading_hyphen=is_list)
     ]
-
-
-def _date(text: str, name: str) -> dt.date:
-    try:
-        return dt.date.fromisoformat(text)
-    except ValueError:
-        raise InputError(
-            f'--{name.replace("_", "-")} "{text}" is not a date. Write it as YYYY-MM-DD.'
-        ) from None

@@ -1,16 +1,17 @@
 """Prints and writes the results of commands."""
 
-import errno
 import json
 import mimetypes
-import os
 import sys
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any
+
+from pydantic_core import to_jsonable_python
 
 from trialpace.records.errors import InputError
 from trialpace.records.version import JSON_SCHEMA
+from trialpace.records.wording import one_line
 
 _MORE_SUFFIXES = (
     *(".xlsx", ".xlsm", ".pptx", ".docx", ".ods", ".odp", ".odt", ".rtf"),
@@ -19,42 +20,33 @@ _MORE_SUFFIXES = (
 """Those that Python does not know on every version."""
 
 
-class Unbreakable:
-    """Stands in for a stream, and discards what is written once its reader has gone, as `head` does.
-
-    The command then runs to its end, so a night is not cut short before its mail.
-    """
-
-    def __init__(self, stream: TextIO) -> None:
-        self._stream = stream
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._stream, name)
-
-    def write(self, text: str) -> int:
-        self._attempt(lambda: self._stream.write(text))
-        return len(text)
-
-    def flush(self) -> None:
-        self._attempt(self._stream.flush)
-
-    def _attempt(self, action: Callable[[], object]) -> None:
-        try:
-            action()
-        except OSError as error:
-            with Path(os.devnull).open("w") as nowhere:
-                os.dup2(nowhere.fileno(), self._stream.fileno())
-            # Windows calls a closed pipe an invalid argument.
-            if error.errno not in (errno.EPIPE, errno.EINVAL):
-                raise InputError(f"The output cannot be written ({error.strerror}).") from None
+def say(*lines: str | None, indent: int = 0) -> None:
+    """Prints the lines that are not empty. Names from files cannot move the cursor or start another line."""
+    for line in filter(None, lines):
+        print(" " * indent + one_line(line))
 
 
-def print_json(result: Mapping[str, Any]) -> None:
-    print(json.dumps({"schema": JSON_SCHEMA, **result}, indent=2, allow_nan=False))
+def print_problems(problems: Iterable[str]) -> None:
+    for problem in problems:
+        print(f"trialpace: {one_line(problem)}", file=sys.stderr)
 
 
-def print_result(result: Any, as_json: bool) -> None:
-    """Prints a result of the API: its `to_dict()` as JSON, or else its text."""
+def print_json(result: Any) -> None:
+    """Prints a record, or a dict that may hold records."""
+    keys = {"schema": JSON_SCHEMA, **dict(result)}
+    print(json.dumps(keys, indent=2, allow_nan=False, default=to_jsonable_python))
+
+
+def show(
+    result: Any,
+    as_json: bool,
+    report: Path | None = None,
+    inputs: Iterable[Path | None] = (),
+    others: Mapping[str, Callable[[], bytes]] = {},
+) -> None:
+    """Prints a result of the API as JSON or as text, after writing its `report`, if one is asked for."""
+    if report is not None:
+        write_report(report, result.to_html, inputs, others)
     if as_json:
         print_json(result.to_dict())
     else:
@@ -69,8 +61,8 @@ def names_a_format(path: Path) -> bool:
 def write_report(
     path: Path,
     page: Callable[[], str],
-    inputs: Iterable[Path | None] = (),
-    others: Mapping[str, Callable[[], bytes]] = {},
+    inputs: Iterable[Path | None],
+    others: Mapping[str, Callable[[], bytes]],
 ) -> None:
     """Writes the page, or that one of the `others` which the file's suffix asks for."""
     suffix = path.suffix.lower()

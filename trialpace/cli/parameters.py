@@ -1,9 +1,14 @@
 """Declares the parameters that several commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from cyclopts import Parameter
+
+from trialpace.cli.flags import flags_of, given
+from trialpace.records.errors import InputError
+from trialpace.records.export import ExportSettings
+from trialpace.tasks.config.parsing import parse_settings
 
 
 def doc(text: str) -> Parameter:
@@ -16,19 +21,21 @@ PageFile = Annotated[Path | None, doc("Write the HTML report to this file.")]
 ReportFile = Annotated[
     Path | None, doc("Write the report to this file: a page (.html), a workbook (.xlsx) or a slide (.pptx).")
 ]
-
-Exports = Annotated[Path, doc("The export, or its parts (such as DM and DS).")]
-AsOf = Annotated[str | None, doc("The last day that the export covers. Later rows are ignored.")]
-SiteList = Annotated[
-    Path | None, doc("A site list, with activation dates and sites that have enrolled nobody.")
-]
-SettingsFile = Annotated[Path | None, doc("A study.toml, with any other settings. Flags override it.")]
-Seed = Annotated[int | None, doc("Seed of the simulation; 0 by default.")]
-
+SiteList = Annotated[Path | None, doc("A site list, with activation dates and sites that have nobody yet.")]
 Portfolio = Annotated[Path, doc("The portfolio's folder.")]
 Study = Annotated[str, doc("The study's id.")]
-By = Annotated[str | None, doc("Who decides it. By default your login name.")]
-Workers = Annotated[int, doc("Run this many studies at a time, in local processes.")]
-Dask = Annotated[
-    str | None, doc("Run on the Dask cluster at this address, whose workers share the portfolio's folder.")
-]
+
+_ONLY_IN_A_FILE = ("screen_outcome_codes", "site_aliases", "incremental", "accept")
+
+
+@flags_of(ExportSettings, but=_ONLY_IN_A_FILE, group="Reading the export")
+class ExportFlags: ...
+
+
+def export_keys(flags: ExportFlags | None) -> dict[str, Any]:
+    """Gives the keys of [export] whose flags were given, as study.toml would have them."""
+    keys = given(flags)
+    for condition in keys.get("where", ()):
+        if "=" not in condition:
+            raise InputError(f'--where "{condition}" has no "=". Write it as --where COLUMN=VALUE.')
+    return parse_settings(keys, ExportSettings, "the export flags").model_dump(exclude_unset=True)

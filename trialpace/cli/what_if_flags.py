@@ -1,14 +1,17 @@
 """Defines the flags of `trialpace forecast` that together make one scenario."""
 
-import datetime as dt
 import re
-from collections.abc import Collection
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 from cyclopts import Parameter
 
 from trialpace.records.errors import InputError
+from trialpace.records.settings.forecast import Scenario
+from trialpace.tasks.config.parsing import parse_settings
+
+if TYPE_CHECKING:
+    from trialpace.records.inputs import ReportInputs
 
 _DAY = r"\d{4}-\d\d-\d\d"
 
@@ -29,8 +32,12 @@ class WhatIfFlags:
     new_deadline: str | None = None
     """Another deadline, as YYYY-MM-DD."""
 
-    def scenario(self, as_of: dt.date, opens_on: dt.date, site_ids: Collection[str]) -> dict[str, Any]:
-        """Gives the scenario's keys, as study.toml would have them."""
+    def added_to(self, inputs: "ReportInputs") -> "ReportInputs":
+        """Adds the scenario to those that the report shows."""
+        settings, as_of = inputs.settings, inputs.snapshot.as_of.day
+        tables = [inputs.snapshot.export.enrollments, *([inputs.sites.sites] if inputs.sites else [])]
+        site_ids = {site for table in tables for site in table["site_id"].dropna().unique()}
+        opens_on = settings.new_sites_open_on(as_of)
         added, closed, pauses = [], {}, []
         for text in self.add_sites:
             count, country, day = _parts(
@@ -47,7 +54,11 @@ class WhatIfFlags:
             pauses.append({"start": start, "end": end, "pace": pace or 0, **where})
         changes = {"pace": self.pace, "target": self.new_target, "deadline": self.new_deadline}
         given = {key: value for key, value in changes.items() if value is not None}
-        return {"add_sites": added, "close_sites": closed, "pauses": pauses, **given}
+        keys = {"add_sites": added, "close_sites": closed, "pauses": pauses, **given}
+        scenarios = settings.scenarios | {
+            "with the changes": parse_settings(keys, Scenario, "the what-if flags")
+        }
+        return replace(inputs, settings=settings.model_copy(update={"scenarios": scenarios}))
 
 
 def _parts(flag: str, text: str, pattern: str, example: str) -> tuple[Any, ...]:

@@ -1,1 +1,1 @@
-"""Holds a module for each command: its docstring is the help, and `command` imports and does the work."""
+"""Holds the commands: each public function here is one. They import their work late, so `--help` is quick."""

@@ -1,4 +1,4 @@
-"""Add a study to a portfolio, from an export or a source. In a terminal it asks for what is missing."""
+"""Defines the command that adds a study, with its questions."""
 
 import datetime as dt
 import shlex
@@ -9,45 +9,52 @@ from typing import Annotated, Any
 
 from cyclopts import Parameter
 
-from trialpace.cli.export_flags import ExportFlags, export_keys
 from trialpace.cli.flags import flags_of, given
 from trialpace.cli.output import print_json
-from trialpace.cli.parameters import Json, doc
-from trialpace.cli.source_flags import SourceFlags
+from trialpace.cli.parameters import ExportFlags, Json, SiteList, doc, export_keys
 from trialpace.records.errors import InputError
-from trialpace.records.settings.forecast import ForecastSettings
+from trialpace.records.settings.source import SourceSettings
+from trialpace.records.settings.study import StudySettings
+from trialpace.records.wording import plural, quoted
+
+_SEVERAL = Parameter(consume_multiple=True, allow_leading_hyphen=False)
 
 
-@flags_of(ForecastSettings, only=("target", "deadline", "planned_sites"))
-class StudyFlags:
-    title: str | None = None
-    """The study's name in reports and mail."""
-    recipients: Annotated[tuple[str, ...] | None, Parameter(consume_multiple=True)] = None
-    """Who gets the report."""
+@flags_of(StudySettings, "target", "deadline", "planned_sites", "title", "recipients", recipients=_SEVERAL)
+class StudyFlags: ...
 
 
-def command(
+@flags_of(
+    SourceSettings,
+    *("url", "kind", "secret", "known_hosts", "ca_file", "options"),
+    group="Fetching the export",
+    url=Parameter(name="--source"),
+    kind=Parameter(name="--source-kind"),
+    options=Parameter(name="--source-option"),
+)
+class SourceFlags: ...
+
+
+def init(
     portfolio: Annotated[Path, doc("The portfolio's folder, which is created if it does not exist.")],
     study: Annotated[str, doc("The study's id, such as ABC-301.")],
     /,
     *,
-    export: Annotated[
-        tuple[Path, ...],
-        Parameter(consume_multiple=True),
-        doc("The export, or its parts (such as DM and DS). It is copied to the study's inbox."),
-    ] = (),
+    export: Annotated[tuple[Path, ...], _SEVERAL, doc("The export or its parts, to copy to the inbox.")] = (),
     flags: StudyFlags | None = None,
-    sites: Annotated[Path | None, doc("A site list, which becomes the study's sites.csv.")] = None,
+    sites: SiteList = None,
     reading: ExportFlags | None = None,
     fetching: SourceFlags | None = None,
     json: Json = False,
 ) -> int:
-    from trialpace.api.init import UnclearDate, UnclearOrder, add_study, free_folder
-    from trialpace.records.wording import plural, quoted
+    """Add a study to a portfolio, from an export or a source. In a terminal it asks for what is missing."""
+    from trialpace.api.init import add_study
+    from trialpace.tasks.config.new_study import free_folder
+    from trialpace.tasks.ingest import UnclearDate, UnclearOrder
 
     free_folder(portfolio, study)
     asking = sys.stdin is not None and sys.stdin.isatty()
-    source = fetching.table() if fetching else None
+    source = _source_table(given(fetching)) if fetching else None
     values: dict[str, Any] = given(flags) | {"source": source, "export": export_keys(reading)}
     if source and export:
         raise InputError("Give --export or --source, but not both. The first export comes from the source.")
@@ -91,6 +98,21 @@ def command(
             f"{later}.\nNext: trialpace run {shlex.quote(str(portfolio))}"
         )
     return 0
+
+
+def _source_table(keys: dict[str, Any]) -> dict[str, Any]:
+    """Gives the [source] table. Its paths are absolute, since the study is in another folder."""
+    if "url" not in keys:
+        raise InputError("The flags for fetching need --source URL. Add it, or leave them out.")
+    if not all("=" in option for option in keys.get("options", ())):
+        raise InputError('A --source-option has no "=". Write it as --source-option NAME=VALUE.')
+    pairs = (option.split("=", 1) for option in keys.get("options", ()))
+    keys["options"] = {name: {"true": True, "false": False}.get(value, value) for name, value in pairs}
+    for table in (keys, keys["options"]):
+        for name in table.keys() & {"url", "known_hosts", "ca_file", "client_keys"}:
+            if "://" not in table[name]:
+                table[name] = Path(table[name]).expanduser().absolute().as_posix()
+    return keys
 
 
 def _ask(question: str, fits: Callable[[str], bool] = lambda _: True, otherwise: str = "") -> str:
