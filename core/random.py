@@ -19,7 +19,6 @@ class Stream(IntEnum):
     IN_SCREENING = 6
     RESTARTS = 7
     BEST_SITES = 8
-    SUPPLY = 9
     COUNTRIES = 10
     EVENTS = 11
     ADDED_ARRIVALS = 12

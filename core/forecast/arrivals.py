@@ -7,7 +7,7 @@ somebody asks. The split has the distribution that separate paths would have had
 
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,7 +23,7 @@ from trialpace.core.forecast.expected import (
     expected_by_site,
     expected_subjects,
 )
-from trialpace.core.forecast.futures import Number
+from trialpace.core.forecast.futures import Number, in_each_draw
 from trialpace.core.models.model import RateDraws
 
 ByCountry = dict[str | None, IntArray]
@@ -63,10 +63,10 @@ class Arrivals:
 
         A capped country has its own entry, and None has all the others.
         """
-        steps, names, (known, turned_away) = len(self.schedule.knots), self.schedule.countries, self._known
-        expected: dict[str | None, FloatArray] = defaultdict(lambda: np.zeros((steps, self.rates.draws)))
+        names, (known, turned_away) = self.schedule.countries, self._known
+        expected: dict[str | None, FloatArray] = defaultdict(lambda: np.zeros(self.rates.pace_by_step.shape))
         if self.capped_countries:
-            for name, own in zip(names, self._expected_by_country(steps), strict=True):
+            for name, own in zip(names, self._expected_by_country(), strict=True):
                 expected[self._path_of(name)] += own
         else:
             expected[None] = self.expected()
@@ -90,29 +90,41 @@ class Arrivals:
         come = {name: own[:steps] for name, own in self.paths[0].items()}
         sharing = [at for at, name in enumerate(names) if self._path_of(name) is None]
         shared = come[None] - sum(known[names[at]][:steps] for at in sharing if names[at] in known)
-        parts = self._split(shared, self._expected_by_country(steps)[sharing], self.stream(_COUNTRY_SPLIT, 0))
+        expected = self._first(steps)._expected_by_country()[sharing]
+        parts = self._split(shared, expected, self.stream(_COUNTRY_SPLIT, 0))
         for at, part in zip(sharing, parts, strict=True):
             come[names[at]] = part + known[names[at]][:steps] if names[at] in known else part
         return come
 
     def by_site(self, by_country: ByCountry) -> IntArray:
         """Splits the totals of `by_country` among the sites, [site, draw]. Sites to come take the rest."""
-        schedule, rates, steps = self.schedule, self.rates, len(by_country[None])
+        first = self._first(len(by_country[None]))
+        schedule, rates = first.schedule, first.rates
         rng, counts = self.stream(_SITE_SPLIT, 0), np.zeros(rates.site_rates.shape[::-1], dtype=np.int64)
-        for site, own, _ in self._known_sites(steps):
+        for site, own, _ in first._known_sites():
             counts[site] = own.sum(axis=0)
-        counted = np.ones(steps) if self.lag is None else self.lag[steps - 1, :steps]
+        counted = np.ones(len(schedule.knots)) if first.lag is None else first.lag[-1]
         expected = expected_by_site(rates, schedule, counted)
         # The mean of a random walk over a period has a third of the variance of its end.
-        sd = rates.local_drift * np.sqrt(schedule.knots[steps - 1] / 3)
+        sd = rates.local_drift * np.sqrt(schedule.knots[-1] / 3)
         expected *= np.exp(sd * rng.standard_normal(expected.shape, dtype=np.float32) - sd**2 / 2)
         sites, openings = self._uncapped
-        to_come = self._expected(sites[:0], openings, by_country=True)[:, :steps].sum(axis=1)
+        to_come = first._expected(sites[:0], openings, by_country=True).sum(axis=1)
         for at, name in enumerate(schedule.countries):
             inside = sites[schedule.site_country[sites] == at]
             shared = by_country[name].sum(axis=0) - counts[schedule.site_country == at].sum(axis=0)
             counts[inside] += self._split(shared, np.vstack([expected[inside], to_come[at]]), rng)[:-1]
         return counts
+
+    def _first(self, steps: int) -> "Arrivals":
+        """Returns the same arrivals with only their first steps, which are quicker to work out."""
+        running = {calendar: shares[:steps] for calendar, shares in self.schedule.running.items()}
+        return replace(
+            self,
+            rates=replace(self.rates, pace=self.rates.pace[:, :steps]),
+            schedule=replace(self.schedule, knots=self.schedule.knots[:steps], running=running),
+            lag=None if self.lag is None else self.lag[:steps, :steps],
+        )
 
     def _path_of(self, country: str | None) -> str | None:
         return country if country in self.capped_countries else None
@@ -129,52 +141,48 @@ class Arrivals:
         """Sums `_known_sites`: the subjects by country, and those turned away by path."""
         come: ByCountry = defaultdict(lambda: np.zeros(self.rates.pace_by_step.shape, dtype=np.int64))
         turned_away = come.copy()
-        for site, own, away in self._known_sites(len(self.schedule.knots)):
+        for site, own, away in self._known_sites():
             country = self.schedule.countries[self.schedule.site_country[site]]
             come[country] += own
             turned_away[self._path_of(country)] += away
         return dict(come), dict(turned_away)
 
-    def _known_sites(self, steps: int) -> Iterator[tuple[int, IntArray, IntArray]]:
+    def _known_sites(self) -> Iterator[tuple[int, IntArray, IntArray]]:
         """Simulates the subjects whose site is known: those at a site with a cap, and those in screening.
 
         It yields each such site, with those whom it takes and those whom it turns away, [step, draw].
         """
         room, waiting = self.schedule.site_room, self.in_screening
-        known = np.union1d(
-            self.sites[np.isfinite(room[self.sites])], waiting.site if waiting else self.sites[:0]
-        )
+        capped = self.sites[np.isfinite(room[self.sites])]
+        known = np.union1d(capped, waiting.site) if waiting else capped
         for first in range(0, len(known), at_once := _CELLS_AT_ONCE // self.rates.draws):
             sites, rng = known[first : first + at_once], self.stream(_SITE_PATH, first)
-            come, expected = self._waiting_at(sites, steps), self._expected_at(sites, steps)
-            left = np.repeat(np.minimum(room[sites], 1e15).astype(np.int64), self.rates.draws).reshape(
-                len(sites), -1
-            )
+            come, expected = self._waiting_at(sites), self._expected_at(sites)
+            left = in_each_draw(room[sites], self.rates.draws)
             taken, is_capped = np.zeros_like(come), np.isfinite(room[sites, None])
-            for step in range(steps):
+            for step in range(come.shape[1]):
                 if is_capped.any() and left.any():
                     come[:, step] += self._draw(expected[:, step] * ((left > 0) & is_capped), rng)
                 taken[:, step] = np.minimum(come[:, step], left)
                 left -= taken[:, step]
             yield from zip(sites.tolist(), taken, (come - taken) * (taken > 0), strict=True)
 
-    def _waiting_at(self, sites: IntArray, steps: int) -> IntArray:
+    def _waiting_at(self, sites: IntArray) -> IntArray:
         """Counts the randomizations of those now in screening at these sites, [site, step, draw]."""
-        come = np.zeros((len(sites), steps + 1, self.rates.draws), dtype=np.int64)
+        steps, draws = self.rates.pace_by_step.shape
+        come = np.zeros((len(sites), steps + 1, draws), dtype=np.int64)
         if waiting := self.in_screening:
             for own, site in zip(come, sites, strict=True):
-                np.add.at(
-                    own, (waiting.step[waiting.site == site].clip(max=steps), np.arange(self.rates.draws)), 1
-                )
+                np.add.at(own, (waiting.step[waiting.site == site].clip(max=steps), np.arange(draws)), 1)
                 own[:-1] = self._after_holds(own[:-1], self.schedule.exposure.site_calendar[site])
         return come[:, :-1]
 
-    def _expected_at(self, sites: IntArray, steps: int) -> FloatArray:
+    def _expected_at(self, sites: IntArray) -> FloatArray:
         """Returns the enrollments that these sites expect, [site, step, draw]."""
-        schedule, expected = self.schedule, expected_at_sites(self.rates, self.schedule, sites, steps)
+        schedule, expected = self.schedule, expected_at_sites(self.rates, self.schedule, sites)
         for own, site in zip(expected, sites.tolist(), strict=True):
             if site in self._to_open:
-                own[:] = self._expected(sites[:0], [self._to_open[site]])[0, :steps]
+                own[:] = self._expected(sites[:0], [self._to_open[site]])[0]
             elif self.lag is not None and np.isfinite(schedule.site_room[site]):
                 own[:] = self._after_lag(own, schedule.exposure.site_calendar[site])
         return expected
@@ -194,25 +202,22 @@ class Arrivals:
             expected[group] += self._after_lag(own, calendar)
         return expected
 
-    def _expected_by_country(self, steps: int) -> FloatArray:
+    def _expected_by_country(self) -> FloatArray:
         """Returns what each country expects while its share drifts, [country, step, draw]."""
-        expected = self._expected(*self._uncapped, by_country=True)[:, :steps]
+        expected = self._expected(*self._uncapped, by_country=True)
         if not self.rates.local_drift:
             return expected
-        return expected * country_drift(self.rates, self.schedule, steps, self.stream(_DRIFT, 0))
+        return expected * country_drift(self.rates, self.schedule, self.stream(_DRIFT, 0))
 
     def _after_lag(self, passes: FloatArray, calendar: int) -> FloatArray:
         """Moves the subjects expected to pass from the step of their screening to that of randomization."""
         if self.lag is None:
             return passes
-        steps = len(passes)
-        return self._after_holds(
-            np.diff(self.lag[:steps, :steps], axis=0, prepend=0).clip(0) @ passes, calendar
-        )
+        return self._after_holds(np.diff(self.lag, axis=0, prepend=0).clip(0) @ passes, calendar)
 
     def _after_holds(self, subjects: NDArray[Number], calendar: int) -> NDArray[Number]:
         """Makes those who have passed screening wait out a hold."""
-        if self.lag is None or (is_open := self.schedule.is_open(calendar)[: len(subjects)]).all():
+        if self.lag is None or (is_open := self.schedule.is_open(calendar)).all():
             return subjects
         return np.diff(np.maximum.accumulate(np.cumsum(subjects, axis=0) * is_open), axis=0, prepend=0)
 

@@ -15,7 +15,8 @@ import numpy as np
 
 from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.core.forecast.arrivals import Arrivals, ByCountry
-from trialpace.core.forecast.futures import Days, Futures, even_phases, share_out
+from trialpace.core.forecast.futures import Days, Futures, even_phases, in_each_draw, share_out
+from trialpace.core.planning.sizing import in_proportion
 
 Name = TypeVar("Name")
 
@@ -38,11 +39,10 @@ class Enrollment:
         come = np.zeros((len(cohorts), len(self._paths), *first.rates.pace_by_step.shape), dtype=np.int64)
         offered = np.zeros_like(come)
         for cohort, arrivals in enumerate(cohorts):
-            for summed, paths in zip(
-                (come, offered), zip(*(one.paths for one in arrivals), strict=True), strict=True
-            ):
-                for name, subjects in _summed(paths).items():
-                    summed[cohort, self._paths.index(name)] = subjects
+            for one in arrivals:
+                for summed, paths in zip((come, offered), one.paths, strict=True):
+                    for name, subjects in paths.items():
+                        summed[cohort, self._paths.index(name)] += subjects
         offered += come
         _stop_at_caps(come, offered, np.array(cohort_room), np.array([np.inf, *country_room.values()]))
         groups = len(cohorts) * len(self._paths), *come.shape[2:]
@@ -93,7 +93,11 @@ class Enrollment:
     def _enrolled(self, cohort: int, arrived: ByCountry, days: Days) -> ByCountry:
         """Shares a cohort's totals among the countries, in proportion to their arrivals in each step."""
         own = self.cohort(cohort)
-        totals = {name: own.only(slice(at, at + 1)).at(days) for at, name in enumerate(self._paths)}
+        totals = {
+            name: own.only(slice(at, at + 1)).at(days)
+            for at, name in enumerate(self._paths)
+            if name in arrived
+        }
         names = [None, *(name for name in arrived if name not in self._paths)]
         come = np.array([arrived[name] for name in names])
         added = share_out(own.added[0, : come.shape[1]], come)
@@ -101,6 +105,24 @@ class Enrollment:
         before = (np.cumsum(added, axis=1) - added)[:, step]
         within = share_out(totals[None] - before.sum(axis=0), added[:, step])
         return totals | dict(zip(names, before + within, strict=True))
+
+
+def share_site_room(room: FloatArray, rates: FloatArray, needs: FloatArray) -> FloatArray:
+    """Divides the room under each site's cap among cohorts with `rates[cohort, site]`, [cohort, site].
+
+    By iterative proportional fitting, each cohort gets room in proportion to its need, at the sites where it
+    enrolls. What rounding takes from it at one site is owed to it at the next, which keeps small caps fair.
+    """
+    limited, needs, shares = np.minimum(room, needs.sum()), needs + 1e-9, rates + 1e-12
+    for _ in range(200):
+        shares *= (needs / (shares @ limited + 1e-9))[:, None]
+        shares /= shares.sum(axis=0)
+    shared, owed, none = np.full(rates.shape, np.inf), np.zeros(len(needs)), np.zeros(len(needs), np.int64)
+    for site in np.flatnonzero(np.isfinite(room)):
+        owed += shares[:, site] * room[site]
+        shared[:, site] = in_proportion(int(room[site]), owed.clip(1e-6), none, none + int(room[site]))
+        owed -= shared[:, site]
+    return shared
 
 
 def _summed(parts: Iterable[Mapping[Name, IntArray]]) -> dict[Name, IntArray]:
@@ -114,10 +136,7 @@ def _stop_at_caps(come: IntArray, offered: IntArray, cohort_room: FloatArray, pa
     """Turns away, step by step, whoever finds the cohort or the country full."""
     if np.isinf(cohort_room).all() and np.isinf(path_room).all():
         return
-    in_cohort, in_country = (
-        np.repeat(np.minimum(room, 1e15).astype(np.int64)[:, None], come.shape[-1], axis=1)
-        for room in (cohort_room, path_room)
-    )
+    in_cohort, in_country = (in_each_draw(room, come.shape[-1]) for room in (cohort_room, path_room))
     for step in range(come.shape[2]):
         is_open = (in_cohort[:, None] > 0) & (in_country > 0)
         offered[:, :, step] *= is_open

@@ -91,55 +91,50 @@ def expected_subjects(
         own = sites[(group == key[0]) & (calendar == key[1])]
         expected[key] += _of_sites(rates, schedule, rates.site_rates[:, own], schedule.exposure.of_sites(own))
 
-    keys, country_key = np.unique([groups, schedule.country_calendar], axis=1, return_inverse=True)
-    by_closing = defaultdict(list)
+    # A listed site has a closing day and a calendar of its own. Any other follows its country's calendar.
+    alike = defaultdict(list)
     for one in openings:
-        closes = NEVER if one.site is None else schedule.exposure.closes[one.site]
-        by_closing[min(closes, schedule.closes)].append(one)
-    for closes, alike in by_closing.items():
-        opened, first = _opened(schedule, alike, country_key, closes)
-        for at, (one_group, one_calendar) in enumerate(keys.T.tolist()):
+        closes = schedule.closes if one.site is None else schedule.exposure.closes[one.site]
+        alike[closes, None if one.site is None else schedule.exposure.site_calendar[one.site]].append(one)
+    for (closes, own_calendar), members in alike.items():
+        calendars = schedule.country_calendar if own_calendar is None else np.full_like(groups, own_calendar)
+        keys, country_key = np.unique([groups, calendars], axis=1, return_inverse=True)
+        opened, first = _opened(schedule, members, country_key, closes)
+        for at, key in enumerate(map(tuple, keys.T.tolist())):
             if len(knots := np.flatnonzero(opened[at].any(axis=1))):
-                every = np.ones_like(knots)
-                exposure = Exposure(
-                    schedule.edges[1:][knots],
-                    closes * every,
-                    schedule.exposure.calendars,
-                    one_calendar * every,
-                )
-                subjects = _of_sites(rates, schedule, opened[at, knots].T, exposure)
-                expected[one_group, one_calendar] += subjects + first[at] * _open_share(
-                    schedule, one_calendar
-                )
+                opens, every = schedule.edges[1:][knots], np.ones_like(knots)
+                exposure = Exposure(opens, closes * every, schedule.exposure.calendars, key[1] * every)
+                expected[key] += _of_sites(rates, schedule, opened[at, knots].T, exposure)
+                expected[key] += first[at] * _open_share(schedule, key[1])
     return {key: subjects * schedule.running.get(key[1], 1.0) for key, subjects in expected.items()}
 
 
-def expected_at_sites(rates: RateDraws, schedule: Schedule, sites: IntArray, steps: int) -> FloatArray:
-    """Returns what each of these sites expects in the first steps, [site, step, draw]."""
+def expected_at_sites(rates: RateDraws, schedule: Schedule, sites: IntArray) -> FloatArray:
+    """Returns what each of these sites expects, [site, step, draw]."""
     exposure = schedule.exposure.of_sites(sites)
-    days = exposure.by_age(schedule.edges[: steps + 1], rates.age_edges)
+    days = exposure.by_age(schedule.edges, rates.age_edges)
     expected = days @ np.broadcast_to(rates.age_curve.T, (days.shape[2], rates.draws)).copy()
-    expected *= rates.pace_by_step[:steps]
+    expected *= rates.pace_by_step
     expected *= rates.site_rates[:, sites].T[:, None].copy()
     for calendar, running in schedule.running.items():
-        expected[exposure.site_calendar == calendar] *= running[:steps]
+        expected[exposure.site_calendar == calendar] *= running
     return expected
 
 
 def expected_by_site(rates: RateDraws, schedule: Schedule, counted: FloatArray) -> FloatArray:
     """Sums `expected_at_sites` over the steps, of which this share is counted, [site, draw]."""
-    steps, exposure = len(counted), schedule.exposure
-    days = exposure.by_age(schedule.edges[: steps + 1], rates.age_edges)
+    exposure = schedule.exposure
+    days = exposure.by_age(schedule.edges, rates.age_edges)
     expected = np.zeros(rates.site_rates.shape[::-1])
     for calendar in np.unique(exposure.site_calendar).tolist():
         own = exposure.site_calendar == calendar
-        pace = (rates.pace_by_step * schedule.running.get(calendar, 1.0))[:steps] * counted[:, None]
+        pace = rates.pace_by_step * schedule.running.get(calendar, 1.0) * counted[:, None]
         curves = (pace[:, None] * rates.age_curve.T).reshape(-1, rates.draws)
         expected[own] = days[own].reshape(-1, len(curves)) @ curves
     return expected * rates.site_rates.T
 
 
-def country_drift(rates: RateDraws, schedule: Schedule, steps: int, rng: np.random.Generator) -> FloatArray:
+def country_drift(rates: RateDraws, schedule: Schedule, rng: np.random.Generator) -> FloatArray:
     """Draws how each country's pace wanders from the study's, [country, step, draw]. Sites partly cancel.
 
     The factors average 1 over the sites, whose wandering together is already in r(t).
@@ -147,10 +142,8 @@ def country_drift(rates: RateDraws, schedule: Schedule, steps: int, rng: np.rand
     countries, site_rate = len(schedule.countries), rates.site_rates.mean(axis=0)
     squares, sums = (np.bincount(schedule.site_country, site_rate**power, countries) for power in (2, 1))
     concentration = np.where(sums > 0, squares / np.maximum(sums**2, 1e-300), 1)
-    sd = rates.local_drift * np.sqrt(
-        np.outer(np.diff(schedule.knots[:steps], prepend=0), 1 + 3 * concentration)
-    )
-    shocks = rng.standard_normal((steps, countries, rates.draws), dtype=np.float32) * sd[..., None] / 2
+    sd = rates.local_drift * np.sqrt(np.outer(np.diff(schedule.knots, prepend=0), 1 + 3 * concentration))
+    shocks = rng.standard_normal((*sd.shape, rates.draws), dtype=np.float32) * sd[..., None] / 2
     drift = np.exp(np.cumsum(shocks, axis=0)).swapaxes(0, 1)
     return np.asarray(drift / np.average(drift, axis=0, weights=sums + 1e-100))
 

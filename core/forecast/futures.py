@@ -124,3 +124,8 @@ def share_out(taken: IntArray, parts: IntArray) -> IntArray:
         shares.append((part * (taken / np.maximum(rest, 1)) + phase).astype(np.int64))
         taken, rest = taken - shares[-1], rest - part
     return np.array(shares)
+
+
+def in_each_draw(room: FloatArray, draws: int) -> IntArray:
+    """Repeats the room under each cap as a whole number, [cap, draw]. No cap is one too high to reach."""
+    return np.repeat(np.minimum(room, 1e15).astype(np.int64)[:, None], draws, axis=1)

@@ -7,7 +7,6 @@ only to say how likely an unmarked subject is to be still in the running.
 """
 
 from dataclasses import dataclass, fields
-from functools import cached_property
 
 import numpy as np
 from scipy.special import betaln, expit, logit, ndtr
@@ -69,11 +68,6 @@ class PassRateDraws:
     @property
     def longest_lag(self) -> int:
         return int(self.lag_cdf.shape[1] - 1)
-
-    @cached_property
-    def summed_lag_cdf(self) -> FloatArray:
-        """Sums `lag_cdf` over the days below n, for n from 0, [n, draw]."""
-        return np.ascontiguousarray(np.pad(np.cumsum(self.lag_cdf, axis=1), ((0, 0), (1, 0))).T)
 
     def lag_quantiles(self, levels: list[float]) -> list[int]:
         return [int(day) for day in np.searchsorted(self.lag_cdf.mean(axis=0), levels)]

@@ -4,6 +4,7 @@ Day 0 is the as-of date. The subjects to come are the forecast's own futures; ar
 moments given each of them.
 """
 
+from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -35,12 +36,9 @@ class Need:
 
     def enough(self, risk: float) -> int:
         """Finds the fewest kits that fall short with at most this chance."""
-        low, high = -1, int(np.max(self.mean + np.sqrt(self.variance / risk))) + 1
-        while high - low > 1:
-            middle = (low + high) // 2
-            safe = self.chances_above(middle * self.pack).mean() <= risk
-            low, high = (low, middle) if safe else (middle, high)
-        return high * self.pack
+        most = int(np.max(self.mean + np.sqrt(self.variance / risk))) + 1
+        kits = range(0, most * self.pack, self.pack)
+        return self.pack * bisect_left(kits, True, key=lambda some: self.chances_above(some).mean() <= risk)
 
 
 NeedOf = Callable[[int, int, int | None], Need]

@@ -1,13 +1,12 @@
 """Hands a fit to the simulation: its sites, calendars, caps, holds and screenings, under a scenario."""
 
 import datetime as dt
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
 
-from trialpace.core.arrays import FloatArray, IntArray
+from trialpace.core.arrays import FloatArray
 from trialpace.core.forecast.arrivals import Arrivals, InScreening
 from trialpace.core.forecast.expected import Openings, Schedule
 from trialpace.core.forecast.screening import in_screening, lag_shares, passing_rates
@@ -59,21 +58,25 @@ class Source:
 
     def arrivals(self, conditions: Conditions) -> list[Arrivals]:
         """Simulates the study's own sites, and then any that the scenario adds."""
-        study, added = self.fitted.study, conditions.scenario.add_sites
-        key = repr(
-            (conditions.scenario.close_sites, conditions.scenario.pace, conditions.pauses, conditions.holds)
-        )
+        study, scenario = self.fitted.study, conditions.scenario
+        key = repr((scenario.close_sites, scenario.pace, conditions.pauses, conditions.holds))
         if key not in self._recent:
             if len(self._recent) > 1:
                 self._recent.popitem()
-            sites = np.arange(len(study.sites))
-            self._recent[key] = self._arrivals(conditions, (), sites, self.coming[0], self._in_screening)
-        if not added:
+            self._recent[key] = self._own_arrivals(conditions)
+        if not (added := scenario.add_sites):
             return [self._recent[key]]
         new = sorted({group.country for group in added if group.country} - {*study.countries})
         countries = [*study.countries, None, *new]
-        openings = group_openings(study, self.rates, added, countries, Stream.ADDED_SITES)
-        return [self._recent[key], self._arrivals(conditions, new, np.arange(0), openings, None)]
+        at_added_sites = replace(
+            self._recent[key],
+            schedule=self._schedule(conditions, countries),
+            sites=np.arange(0),
+            openings=group_openings(study, self.rates, added, countries, Stream.ADDED_SITES),
+            stream=partial(random_stream, study.own_seed, Stream.ADDED_ARRIVALS),
+            in_screening=None,
+        )
+        return [self._recent[key], at_added_sites]
 
     def passes(self, conditions: Conditions) -> Arrivals:
         """Simulates those who pass by the day of their screening, which is now for those in screening."""
@@ -81,25 +84,17 @@ class Source:
         now = waiting and replace(waiting, step=waiting.step * (waiting.step == len(self.fitted.knots)))
         return replace(own, lag=None, in_screening=now)
 
-    def _arrivals(
-        self,
-        conditions: Conditions,
-        new_countries: Sequence[str],
-        sites: IntArray,
-        openings: list[Openings],
-        waiting: InScreening | None,
-    ) -> Arrivals:
+    def _own_arrivals(self, conditions: Conditions) -> Arrivals:
         study, passing = self.fitted.study, self.screening and self.screening.passing
-        stream = Stream.ARRIVALS if openings is self.coming[0] else Stream.ADDED_ARRIVALS
         return Arrivals(
             self.rates,
-            self._schedule(conditions, [*study.countries, None, *new_countries]),
-            sites,
-            openings,
+            self._schedule(conditions, [*study.countries, None]),
+            np.arange(len(study.sites)),
+            self.coming[0],
             study.settings.country_caps,
-            partial(random_stream, study.own_seed, stream),
+            partial(random_stream, study.own_seed, Stream.ARRIVALS),
             lag_shares(passing, self.fitted.knots) if passing else None,
-            waiting,
+            self._in_screening,
         )
 
     def _schedule(self, conditions: Conditions, countries: list[str | None]) -> Schedule:

@@ -2,7 +2,6 @@
 
 import datetime as dt
 from collections.abc import Sequence
-from functools import lru_cache
 
 import numpy as np
 
@@ -57,7 +56,7 @@ def build_calendars(
         )
         for place in places
     ]
-    by_season = [_season_paces(season, first_day, days) for season in seasons] or [np.ones(days)]
+    by_season = [season.on(first_day + np.arange(days)) for season in seasons] or [np.ones(days)]
     calendars = np.array([by_season[southern] for _, _, southern in keys])
     for calendar, (paused, curve, _) in zip(calendars, keys, strict=True):
         if curve is not None:
@@ -70,12 +69,6 @@ def build_calendars(
                 start, end = (day_number(day) - first_day for day in span)
                 calendar[max(0, start) : end + 1] *= pauses[index].pace
     return calendars, np.array(followed, dtype=np.int64)
-
-
-@lru_cache(maxsize=4)
-def _season_paces(season: Season, first_day: int, days: int) -> FloatArray:
-    """Keeps the last few answers, since every what-if of a study asks for the same."""
-    return season.on(first_day + np.arange(days))
 
 
 def covers(pause: Pause, place: Place) -> bool:

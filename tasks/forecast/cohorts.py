@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from trialpace.core.arrays import FloatArray, IntArray
-from trialpace.core.forecast.futures import share_out
+from trialpace.core.arrays import IntArray
+from trialpace.core.forecast.enrollment import share_site_room
 from trialpace.records.forecast import COMPLETION_LEVELS, CohortForecast
 from trialpace.records.screening import StopAdvice
 from trialpace.records.settings.forecast import DAYS_PER_MONTH, Cohort, Pause
+from trialpace.tasks.forecast.arrivals import Source
 from trialpace.tasks.forecast.fitting import too_few_data
 from trialpace.tasks.forecast.prediction import StudyPrediction
 from trialpace.tasks.forecast.sites import NO_SITE
@@ -27,8 +28,6 @@ class CohortPart:
     name: str | None
     """None for the subjects who are in no declared cohort."""
     study: Study
-    site_room: FloatArray
-    """Its share of the room under the sites' caps."""
     closed_before: tuple[Pause, ...] = ()
     """The days before its opening."""
     needed: int = 0
@@ -51,39 +50,43 @@ def enrollment_cohorts(study: Study, rows: pd.DataFrame) -> IntArray | None:
 
 
 def cohort_parts(study: Study) -> tuple[CohortPart, ...]:
-    """Splits off the cohorts that can still enroll. The room left under a site's cap is shared by need."""
+    """Splits off the cohorts that can still enroll."""
     if study.enrollment_cohort is None:
         return ()
-    cohorts = study.settings.cohorts
-    needs = [max(0, one.target - len(study.cohort_days(at))) for at, one in enumerate(cohorts.values())]
-    rooms = [
-        np.inf if one.cap is None else one.cap - len(study.cohort_days(at))
-        for at, one in enumerate(cohorts.values())
-    ]
-    weights = np.array([*(needs if any(needs) else np.greater(rooms, 0)), 0], dtype=np.int64)
-    site_room, parts = _shared_room(study.site_room, weights), []
+    cohorts, parts = study.settings.cohorts, []
     for at, (name, cohort) in enumerate(cohorts.items()):
-        if rooms[at] <= 0:
+        enrolled, closed = len(study.cohort_days(at)), _closed_before(cohort)
+        if (room := np.inf if cohort.cap is None else cohort.cap - enrolled) <= 0:
             continue
-        closed = _closed_before(cohort)
-        planned = cohort.planned_rate_per_month or _share_of_plan(study)
-        part = _part(study, at, closed, planned)
+        part = _part(study, at, closed, cohort.planned_rate_per_month or _share_of_plan(study))
         if assumed := not _can_be_fitted(part):
             part = _part(study, at, closed, _average_rate_per_month(study))
-        parts.append(CohortPart(name, part, site_room[at], closed, needs[at], rooms[at], assumed))
-    if len(study.cohort_days(len(cohorts))):
-        others = _part(study, len(cohorts), (), None)
-        if _can_be_fitted(others):
-            parts.append(CohortPart(None, others, site_room[-1]))
+        parts.append(CohortPart(name, part, closed, max(0, cohort.target - enrolled), room, assumed))
+    if len(study.cohort_days(len(cohorts))) and _can_be_fitted(
+        others := _part(study, len(cohorts), (), None)
+    ):
+        parts.append(CohortPart(None, others))
     return tuple(parts)
 
 
-def _shared_room(room: FloatArray, weights: IntArray) -> FloatArray:
-    """Shares each site's room among the cohorts, [cohort, site]. Running totals keep small caps fair."""
-    totals = np.cumsum(np.where(np.isinf(room), 0, room)).astype(np.int64)
-    parts = weights * (totals.max(initial=0) // max(weights.sum(), 1) + 1)
-    shares = share_out(totals[:, None], np.broadcast_to(parts[:, None, None], (len(parts), len(room), 1)))
-    return np.where(np.isinf(room), np.inf, np.diff(shares[..., 0], prepend=0))
+def with_shared_room(study: Study, parts: Sequence[CohortPart], sources: list[Source]) -> list[Source]:
+    """Gives each cohort's source its share of the room under the sites' caps.
+
+    A cohort needs room for its own target, and for a part of what the study's asks beyond them all.
+    """
+    if not parts or np.isinf(study.site_room).all():
+        return sources
+    needs, rooms = np.array([(part.needed, part.room) for part in parts]).T
+    beyond = max(study.settings.target - study.enrolled - needs.sum(), 0) / max(np.sum(rooms > needs), 1)
+    # A source of screenings also has the sites that have only screened, which have no cap.
+    places = [one.fitted.study.sites.index.get_indexer(study.sites.index) for one in sources]
+    rates = [one.rates.site_rates.mean(axis=0)[at] for one, at in zip(sources, places, strict=True)]
+    room = np.where(np.isfinite(study.site_room) & (study.closes <= study.days), 0, study.site_room)
+    shares = share_site_room(room, np.array(rates), np.minimum(needs + beyond, rooms))
+    sources = [replace(one, site_room=one.site_room.copy()) for one in sources]
+    for one, at, share in zip(sources, places, shares, strict=True):
+        one.site_room[at] = share
+    return sources
 
 
 def _can_be_fitted(part: Study) -> bool:
@@ -110,7 +113,9 @@ def _part(study: Study, at: int, closed: tuple[Pause, ...], planned: float | Non
         pauses=study.settings.pauses + closed,
         planned_rate_per_month=planned,
     )
-    return replace(part, screenings=_screenings(study, at), part_number=at + 1)
+    # A site that is full was open to every cohort until its last subject of any.
+    sites = part.sites.assign(last=study.sites["last"])
+    return replace(part, sites=sites, screenings=_screenings(study, at), part_number=at + 1)
 
 
 def _screenings(study: Study, at: int) -> pd.DataFrame | None:
@@ -145,17 +150,21 @@ def _average_rate_per_month(study: Study) -> float:
     return float(DAYS_PER_MONTH * subjects / site_days / sites_in_series)
 
 
-def cohort_assumptions(parts: Sequence[CohortPart]) -> list[str]:
+def cohort_assumptions(parts: Sequence[CohortPart]) -> Iterator[str]:
     """Says what the forecast assumes of the cohorts."""
-    return [
-        "Each cohort is fitted and forecast by itself, and takes no subjects from another.",
-        *(
-            f'Cohort "{part.name}" has too few subjects to show its pace, so it is taken to enroll as the '
-            "average cohort does. Set its planned_rate_per_month to replace this guess."
-            for part in parts
-            if part.rate_assumed
-        ),
-    ]
+    if parts:
+        yield "Each cohort is fitted and forecast by itself, and takes no subjects from another."
+    if len(parts) > 1 and np.isfinite(parts[0].study.site_room).any():
+        yield (
+            "The room under each site's cap is divided among the cohorts in advance. Where the caps leave "
+            "little to spare, the study may finish sooner than forecast."
+        )
+    for part in parts:
+        if part.rate_assumed:
+            yield (
+                f'Cohort "{part.name}" has too few subjects to show its pace, so it is taken to enroll as '
+                "the average cohort does. Set its planned_rate_per_month to replace this guess."
+            )
 
 
 def cohort_forecasts(

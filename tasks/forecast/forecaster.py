@@ -8,10 +8,10 @@ from functools import cache, cached_property
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from trialpace.core.arrays import FloatArray
 from trialpace.core.forecast.enrollment import Enrollment
 from trialpace.records.errors import InputError
 from trialpace.records.export import SiteList, Snapshot
+from trialpace.records.forecast import ModelSummary
 from trialpace.records.homogeneity import Homogeneity
 from trialpace.records.inputs import Arrivals
 from trialpace.records.settings.forecast import ForecastSettings, ModelName, Pause, Scenario
@@ -23,6 +23,7 @@ from trialpace.tasks.forecast.cohorts import (
     cohort_assumptions,
     cohort_parts,
     enrollment_cohorts,
+    with_shared_room,
 )
 from trialpace.tasks.forecast.experience import learning_assumptions
 from trialpace.tasks.forecast.fitting import Fitted, Grid, fit_model
@@ -30,11 +31,7 @@ from trialpace.tasks.forecast.holds import Hold, pause_assumptions, with_ends
 from trialpace.tasks.forecast.homogeneity import UNTESTED, check_pace
 from trialpace.tasks.forecast.names import scenario_with_known_names, with_known_names
 from trialpace.tasks.forecast.prediction import StudyPrediction
-from trialpace.tasks.forecast.screening import (
-    ScreeningData,
-    screening_data,
-    screening_table,
-)
+from trialpace.tasks.forecast.screening import ScreeningData, screening_data, screening_table
 from trialpace.tasks.forecast.seasons import season_assumptions, with_seasons
 from trialpace.tasks.forecast.sites import NO_SITE, covariates_of, place_enrollments
 from trialpace.tasks.forecast.study import Study, entry_delay
@@ -123,7 +120,7 @@ class Forecaster:
         """Whether a fit must say what the rate tests found. Only the draws of `procedure` depend on them."""
         self._fits: dict[ModelName, Fitted] = {}
         self._sources: dict[ModelName, list[Source]] = {}
-        self._baselines: dict[ModelName, StudyPrediction] = {}
+        self._baselines: dict[ModelName, StudyPrediction | None] = {}
 
     @cached_property
     @one_thread()
@@ -164,42 +161,12 @@ class Forecaster:
 
         A scenario's target and deadline are for the caller to ask about. `holds` replace the study's own.
         """
-        study, model = self.study, model or self.study.settings.model
-        is_baseline = scenario == BASELINE and holds is None
-        if is_baseline and model in self._baselines:
-            return self._baselines[model]
-        named = self.screening.screenings if self.screening else study
-        scenario, fitted = scenario_with_known_names(scenario, named.sites, named.countries), self.fit(model)
-        if fitted.rates is None:
-            return None
-        sources, conditions = self.sources(model), self.conditions(scenario, holds)
-        cohort_room = [part.room for part in self.cohorts] or [
-            np.inf if study.enrollment_cohort is None else 0
-        ]
-        enrollment = Enrollment(
-            [one.arrivals(conditions) for one in sources], cohort_room, study.country_room
-        )
-        notes = [_THROUGH_SCREENING] * any(one.screening for one in sources)
-        notes += cohort_assumptions(self.cohorts) if self.cohorts else []
-        summary = (fitted if self.cohorts else sources[0].fitted).model
-        prediction = StudyPrediction(
-            study.as_of.day,
-            study.enrolled,
-            enrollment.total,
-            study=study,
-            enrollment=enrollment,
-            model=summary.model_copy(
-                update={"assumptions": (*notes, *sources[0].coming[1], *_assumptions(fitted.study))}
-            ),
-            open_cohorts={
-                part.name: (at, part.needed)
-                for at, part in enumerate(self.cohorts)
-                if part.name and part.needed
-            },
-        )
-        if is_baseline:
-            self._baselines[model] = prediction
-        return prediction
+        model = model or self.study.settings.model
+        if scenario != BASELINE or holds is not None:
+            return self._simulate(scenario, model, holds)
+        if model not in self._baselines:
+            self._baselines[model] = self._simulate(BASELINE, model, None)
+        return self._baselines[model]
 
     def conditions(self, scenario: Scenario = BASELINE, holds: Sequence[Hold] | None = None) -> Conditions:
         """Joins a scenario's pauses and holds to the study's."""
@@ -214,22 +181,53 @@ class Forecaster:
         """Fits each cohort that can still enroll, or else the study as a whole."""
         model = model or self.study.settings.model
         if model not in self._sources:
-            self._sources[model] = [
-                Forecaster(part.study, explained=False, grid=self.grid)._source(
-                    model, part.site_room, part.closed_before
-                )
+            sources = [
+                Forecaster(part.study, explained=False, grid=self.grid)._source(model, part.closed_before)
                 for part in self.cohorts
-            ] or [self._source(model, self.study.site_room, ())]
+            ]
+            self._sources[model] = with_shared_room(self.study, self.cohorts, sources) or [
+                self._source(model)
+            ]
         return self._sources[model]
 
-    def _source(self, model: ModelName, room: FloatArray, closed_before: tuple[Pause, ...]) -> Source:
+    def _simulate(
+        self, scenario: Scenario, model: ModelName, holds: Sequence[Hold] | None
+    ) -> StudyPrediction | None:
+        study, named = self.study, self.screening.screenings if self.screening else self.study
+        conditions = self.conditions(scenario_with_known_names(scenario, named.sites, named.countries), holds)
+        if self.fit(model).rates is None:
+            return None
+        # A study that has cohorts, but none that can still enroll, takes nobody.
+        rooms = [part.room for part in self.cohorts] or [np.inf if study.enrollment_cohort is None else 0]
+        arrivals = [source.arrivals(conditions) for source in self.sources(model)]
+        enrollment = Enrollment(arrivals, rooms, study.country_room)
+        return StudyPrediction(
+            study.as_of.day,
+            study.enrolled,
+            enrollment.total,
+            study=study,
+            enrollment=enrollment,
+            model=self._summary(model),
+            open_cohorts={
+                part.name: (at, part.needed)
+                for at, part in enumerate(self.cohorts)
+                if part.name and part.needed
+            },
+        )
+
+    def _summary(self, model: ModelName) -> ModelSummary:
+        """Describes the fit behind a prediction, with all that was assumed."""
+        fitted, sources = self.fit(model), self.sources(model)
+        notes = [_THROUGH_SCREENING] * any(source.screening for source in sources)
+        notes += [*cohort_assumptions(self.cohorts), *sources[0].coming[1], *_assumptions(fitted.study)]
+        summary = (fitted if self.cohorts else sources[0].fitted).model
+        return summary.model_copy(update={"assumptions": tuple(notes)})
+
+    def _source(self, model: ModelName, closed_before: tuple[Pause, ...] = ()) -> Source:
         """Starts from the screenings, where the forecast can."""
-        fitted = self._of_screenings and self._of_screenings.fit(model)
-        if not (fitted and fitted.rates):
-            return Source(self.fit(model), room, closed_before)
-        # A site that has only screened is in no site list, and so has no cap.
-        room = np.append(room, np.inf)[self.study.sites.index.get_indexer(fitted.study.sites.index)]
-        return Source(fitted, room, closed_before, self.screening)
+        if self._of_screenings and (fitted := self._of_screenings.fit(model)).rates:
+            return Source(fitted, fitted.study.site_room, closed_before, self.screening)
+        return Source(self.fit(model), self.study.site_room, closed_before)
 
     @cached_property
     def _of_screenings(self) -> "Forecaster | None":

@@ -24,9 +24,9 @@ from trialpace.tasks.supply.stock import STOCK_FILE, inventory_by_depot
 def supply_forecast(
     forecaster: Forecaster, settings: SupplySettings, stock: Stock | None
 ) -> SupplyForecast | None:
-    """Forecasts each depot's needs. It is None once the target is reached."""
+    """Forecasts each depot's needs. It is None once every target is reached."""
     study = forecaster.study
-    if study.enrolled >= study.settings.target:
+    if study.finished_on:
         return None
     if (prediction := forecaster.predict()) is None:
         return SupplyForecast(risk=settings.risk, depots=())

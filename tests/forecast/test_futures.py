@@ -118,6 +118,64 @@ def test_cohorts_of_different_countries_can_each_fill_their_countrys_cap():
     assert days_ahead(result.completion_quantiles([0.5])) == pytest.approx(np.median(days), rel=0.05)
 
 
+def room_for(rows, subjects):
+    return site_list(cap=rows["site_id"].value_counts()[site_list()["site_id"]].to_numpy() + subjects)
+
+
+@pytest.mark.parametrize(
+    ("rows", "room", "needs", "beyond"),
+    [
+        (ROWS[(ROWS["cohort"] == "A") == (ROWS["country"] == "ESP")], 10, {"A": 70, "B": 70}, 0),
+        (ROWS, 1, {"A": 13, "B": 7}, 0),
+        (ROWS, 5, {"A": 10, "B": 0}, 40),
+        (ROWS, 5, {"A": 0}, 40),
+    ],
+    ids=["at different sites", "no room to spare", "a total beyond the cohorts'", "subjects in no cohort"],
+)
+def test_cohorts_reach_the_targets_for_which_the_sites_caps_have_room(rows, room, needs, beyond):
+    cohorts = {name: {"target": (rows["cohort"] == name).sum() + need} for name, need in needs.items()}
+    cohorts["A"]["cap"] = cohorts["A"]["target"]
+    result = trialpace.forecast(
+        rows, len(rows) + sum(needs.values()) + beyond, AS_OF, sites=room_for(rows, room), model="constant",
+        export={"cohort": "cohort"}, cohorts=cohorts,
+    )  # fmt: skip
+    assert result.completion_quantiles([0.9])[0] is not None
+    assert totals(result).max() <= len(rows) + 20 * room
+
+
+def test_a_full_site_was_open_to_each_cohort_until_its_last_subject_of_any():
+    cohorts = forecast(**STUDIES["cohorts"], sites=room_for(ROWS, 0))._analysis.cohorts
+    last = ROWS.groupby("site_id")["enrolled_on"].max()
+    for cohort in cohorts:
+        assert [cohort.study.date(closes - 1) for closes in cohort.study.closes] == last.tolist()
+
+
+def test_a_cap_on_a_country_that_the_study_lacks_holds_once_a_what_if_adds_it():
+    result = forecast(country_caps={"POL": 5})
+    assert set(result.futures(DAYS)["country"]) == {"DEU", "ESP"}
+    added = result.what_if(add_sites=[{"count": 9, "country": "Poland"}]).futures(DAYS)
+    assert added["enrolled"][added["country"] == "POL"].max() == 5
+
+
+def test_a_pause_holds_for_a_site_that_is_yet_to_open():
+    late = pd.DataFrame({"site_id": ["S20"], "country": "POL", "planned_on": ahead(10)})
+    result = forecast(sites=pd.concat([site_list(), late]))
+    paused = result.what_if(pauses=[{"start": ahead(1), "end": ahead(300), "sites": ["S20"]}])
+    usual, none = (
+        one.futures([ahead(250)]).query("country == 'POL'")["enrolled"] for one in (result, paused)
+    )
+    assert usual.any()
+    assert not none.any()
+
+
+def test_supply_is_forecast_until_the_last_cohort_is_full():
+    cohorts = {"A": {"target": A - 50}, "B": {"target": B + 45}}
+    result = trialpace.forecast(
+        ROWS, len(ROWS) - 5, AS_OF, export={"cohort": "cohort"}, cohorts=cohorts, supply={"arms": 2}
+    )
+    assert result._analysis.supply.depots[0].demand.low > 0
+
+
 @pytest.mark.parametrize("name", STUDIES)
 def test_the_likely_finish_moves_by_under_three_percent_between_seeds(name):
     days = [days_ahead(forecast(**STUDIES[name], seed=seed).completion_quantiles([0.5])) for seed in range(3)]
