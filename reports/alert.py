@@ -1,10 +1,13 @@
 """Writes the mail that says why a study has no new report, or why its report is in doubt."""
 
 from trialpace.records import wording
+from trialpace.records.forecast import StudyForecast
 from trialpace.records.report import Alert, MailContent
 from trialpace.reports import silence, summary
+from trialpace.reports.document import Document
 from trialpace.reports.labels import BADGES
-from trialpace.reports.rendering import render_mail
+from trialpace.reports.rendering import as_mail
+from trialpace.reports.section import Section
 from trialpace.reports.study import finding_lines
 
 # For each kind: the subject's ending, the headline, and what happens next.
@@ -50,17 +53,29 @@ _WORDS = {
 def alert_mail(alert: Alert) -> MailContent:
     cause = next((one.code for one in alert.findings if one.code in ("fetch_failed", "silent")), alert.kind)
     ending, headline, next_step = _WORDS[cause]
-    badge = BADGES[alert.kind]
-    return render_mail(
-        "alert_mail",
-        f"[{badge.label}] {wording.one_line(alert.title, 60)}: {ending}",
-        alert=alert,
-        badge=badge,
-        reports_go_on=cause == "silent",
+    problems = finding_lines(one for one in alert.findings if one.severity == "error")
+    others = finding_lines(one for one in alert.findings if one.severity == "warning")
+    sections = [
+        Section("wrong", "What waits" if alert.kind == "held" else "What is wrong", problems or others),
+        Section("next", "What to do", [next_step]),
+        Section("also", "Also worth checking", problems and others),
+    ]
+    export = f" Export: {wording.listing(alert.files)}." if alert.files else ""
+    document = Document(
+        title=alert.title,
+        subtitle="A question about the data" if cause == "silent" else "No new recruitment report",
+        badges=[BADGES[alert.kind]],
         headline=headline,
-        problems=finding_lines([finding for finding in alert.findings if finding.severity == "error"]),
-        others=finding_lines([finding for finding in alert.findings if finding.severity == "warning"]),
-        next_step=next_step,
-        standing=summary.headline(alert.standing) if alert.standing else "",
-        figures=summary.key_figures(alert.standing) if alert.standing else [],
+        sections=sections if cause == "silent" else [*sections, _standing(alert.standing)],
+        footer=[wording.one_line(f"Sent by trialpace for study {alert.study}.{export}", 400)],
     )
+    return as_mail(document, ending)
+
+
+def _standing(forecast: StudyForecast | None) -> Section:
+    if forecast is None:
+        return Section("standing", "Meanwhile", ["This study has no earlier forecast."])
+    line = (
+        f"With data to {wording.day(forecast.as_of)}, {summary.enrolled_of_target(forecast)} were enrolled."
+    )
+    return Section("standing", "The last good forecast stands", [f"{line} {summary.headline(forecast)}"])

@@ -6,61 +6,65 @@ from trialpace.records import wording
 from trialpace.records.report import Comparison, StudyReport
 from trialpace.reports import summary
 from trialpace.reports.chart import Chart, Dots, Line, ordinals
+from trialpace.reports.document import Document
 from trialpace.reports.fan_chart import fan_chart
 from trialpace.reports.labels import BADGES
-from trialpace.reports.rendering import render
-from trialpace.reports.sections import with_study_in_downloads
-from trialpace.reports.sections.changes import change_sentences
-from trialpace.reports.sections.options import options_section
-from trialpace.reports.sections.pace import pace_section
+from trialpace.reports.rendering import as_text, render
+from trialpace.reports.section import Section
+from trialpace.reports.sections import sections_of
+from trialpace.reports.sections.changes import cause_label, news, other_changes
 from trialpace.reports.table import Column, Table
 
 
 def comparison_page(comparison: Comparison) -> str:
-    return render("comparison.html", **_content(comparison), chart=_chart(comparison))
+    change = comparison.change
+    causes = [(cause_label(one, change, comparison.after), one.days) for one in change.causes]
+    return render("comparison.html", document=_document(comparison), causes=causes, days=change.days)
 
 
 def comparison_text(comparison: Comparison) -> str:
-    return render("comparison.txt", **_content(comparison)).rstrip()
+    document = _document(comparison)
+    then_and_now, *others = document.sections
+    return as_text(replace(document, sections=[then_and_now, *(replace(one, details=()) for one in others)]))
 
 
-def _content(comparison: Comparison) -> dict[str, object]:
+def _document(comparison: Comparison) -> Document:
     before, after, change = comparison.before, comparison.after, comparison.change
-    first, *rest = change_sentences(change, after)
-    titles = [wording.short_day(report.forecast.as_of) for report in (before, after)]
-    columns = [Column("Figure"), Column(f"Then, {titles[0]}"), Column(f"Now, {titles[1]}")]
+    first, last = (wording.short_day(report.forecast.as_of) for report in (before, after))
     then, now = _figures(before), _figures(after)
-    return {
-        "before": before,
-        "after": after,
-        "change": change,
-        "badge": BADGES[after.status],
-        "headline": wording.sentence(first),
-        "also": " ".join(rest),
-        "figures": Table(
-            "Then and now", columns, [(label, then[label], now[label]) for label in now]
-        ).filled(),
-        "sections": [
-            with_study_in_downloads(one, after)
-            for one in (options_section(after), pace_section(after))
-            if one
+    rows = [(label, then[label], now[label]) for label in now if then[label] or now[label]]
+    table = Table("Then and now", [Column("Figure"), Column(f"Then, {first}"), Column(f"Now, {last}")], rows)
+    sources = [
+        f"the report on {wording.listing(one.provenance.files)} ({one.provenance.sha256[:8]})"
+        for one in (before, after)
+    ]
+    return Document(
+        title=after.title,
+        subtitle=f"What changed from {first} to {last}",
+        badges=[BADGES[state] for state in summary.states_of(after)],
+        headline=wording.sentence(news(change, after)),
+        note=" ".join(other_changes(change, after)),
+        chart=_chart(comparison),
+        sections=[
+            Section("figures", table.title, details=[table]),
+            *(one for one in sections_of(after) if one.id in ("fix", "pace")),
         ],
-    }
+        footer=[
+            f"Made by trialpace from {' and '.join(sources)}. The earlier forecast is revised one cause at "
+            "a time; the days then left over are put down to the pace."
+        ],
+    )
 
 
 def _figures(report: StudyReport) -> dict[str, str | None]:
     forecast, finish = report.forecast, summary.finish_of(report.forecast)
-    is_open = forecast.state == "forecast"
+    chance = summary.open_chance(forecast)
     return {
         "Status": BADGES[report.status].label,
-        "Likely finish": None
-        if forecast.state not in ("forecast", "complete")
-        else wording.short_day(finish.likely)
-        if finish.likely
-        else finish.short(None),
-        "80% range": finish.range if is_open else None,
+        "Likely finish": finish.short(finish.likely) if forecast.state in ("forecast", "complete") else None,
+        "80% range": finish.range if forecast.state == "forecast" else None,
         "Deadline": wording.short_day(forecast.deadline),
-        "Chance on time": wording.probability(forecast.probability_on_time) if is_open else None,
+        "Chance on time": None if chance is None else summary.chance_percent(report, chance),
         "Enrolled": summary.enrolled_of_target(forecast),
         "Sites open": wording.count(forecast.sites_open) if summary.has_sites(forecast) else None,
     }

@@ -22,7 +22,7 @@ from trialpace.reports.chart import (
 )
 from trialpace.reports.summary import enrolled_of_target, finish_of, headline, plan_of, recent_pace_forecast
 
-_HEADROOM = 1.14
+HEADROOM = 1.14
 
 
 def study_chart(report: StudyReport) -> Chart:
@@ -46,11 +46,11 @@ def fan_chart(
         tone: Tone = "good" if label == "Original plan" else "muted"
         line = Line(ordinals(plan.curve), list(plan.curve.values()), tone, label, "dotted")
         marks.insert(sum(isinstance(mark, Band) for mark in marks), line)
-    marks.append(Rule("y", forecast.target, f"Target {wording.count(forecast.target)}"))
+    marks.append(target_rule(forecast.target))
     notes = [f"The chart starts from {wording.count(before)} in {wording.month(first)}."] if before else []
     if deadline := forecast.deadline:
         if first <= deadline <= last:
-            marks.append(Rule("x", deadline.toordinal(), f"Deadline {wording.short_day(deadline)}"))
+            marks.append(deadline_rule(deadline))
         else:
             notes.append(f"The deadline, {wording.day(deadline)}, is off the chart.")
     if forecast.state == "forecast":
@@ -70,7 +70,7 @@ def fan_chart(
     return Chart(
         alt=f"Chart of enrollment over time: {enrolled_of_target(forecast)} so far. {headline(forecast)}",
         x=date_axis(first, last),
-        y=number_axis(before + (top - before) * _HEADROOM, "Subjects enrolled", low=before),
+        y=number_axis(before + (top - before) * HEADROOM, "Subjects enrolled", low=before),
         marks=tuple(marks),
         caption=" ".join(notes),
         tall=forecast.enrolled > 0,
@@ -115,6 +115,14 @@ def _forecast_marks(forecast: StudyForecast, held: Alternative | None) -> list[M
         x, y = ordinals(point.day for point in held.fan), [point.quantiles["0.5"] for point in held.fan]
         marks.append(Line(x, y, "second", "If today's pace holds", "dashed"))
     return [*marks, median]
+
+
+def target_rule(target: int) -> Rule:
+    return Rule("y", target, f"Target {wording.count(target)}")
+
+
+def deadline_rule(deadline: dt.date) -> Rule:
+    return Rule("x", deadline.toordinal(), f"Deadline {wording.short_day(deadline)}")
 
 
 def fan_marks(fan: Sequence[FanPoint], label: str = "Forecast") -> list[Mark]:

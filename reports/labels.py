@@ -37,7 +37,6 @@ BADGES = {
 }
 
 SEVERITIES = {"error": "Error", "warning": "Warning", "info": "Note"}
-VERDICTS = {"steady": "Steady", "slowing": "Slowing", "rising": "Rising", "too_few_data": "Too little data"}
 TESTS = {
     "binomial": "Binomial",
     "poisson": "Poisson",

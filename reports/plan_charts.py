@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 
-from trialpace.records import wording
 from trialpace.records.forecast import FanPoint
 from trialpace.records.plan import CountryPlan, Feasibility, PlanForecast, RateFit, TrialComparison
 from trialpace.records.settings.forecast import DAYS_PER_MONTH
@@ -19,24 +18,26 @@ from trialpace.reports.chart import (
     number_axis,
     ordinals,
 )
-from trialpace.reports.fan_chart import fan_marks
+from trialpace.reports.fan_chart import HEADROOM, deadline_rule, fan_marks, target_rule
+from trialpace.reports.plan_tables import country_name
 
 _TONES: tuple[Tone, ...] = ("accent", "second", "good", "warn", "bad", "ink")
 
 
 def enrollment_chart(plan: PlanForecast, alt: str) -> Chart:
-    fan, target = plan.uncertain_pace.fan, Rule("y", plan.target, f"Target {wording.count(plan.target)}")
+    fan, target = plan.uncertain_pace.fan, target_rule(plan.target)
     return Chart(
         alt=f"Chart of planned enrollment over time. {alt}",
         x=date_axis(plan.start, fan[-1].day),
-        y=number_axis(plan.target * 1.14, "Subjects enrolled"),
+        y=number_axis(plan.target * HEADROOM, "Subjects enrolled"),
         marks=(*fan_marks(fan, "Likely enrollment"), target, *_deadline(plan)),
         caption="The bands allow for other rates and a changing pace. Sites are taken to open as planned.",
         tall=True,
     )
 
 
-def country_chart(plan: PlanForecast, country: CountryPlan, name: str) -> Chart:
+def country_chart(plan: PlanForecast, country: CountryPlan) -> Chart:
+    name = country_name(country)
     days, high = ordinals(point.day for point in country.fan), _level(country.fan, "0.95")
     band = Band(days, _level(country.fan, "0.05"), high, "outer", "90% range")
     return Chart(
@@ -61,7 +62,7 @@ def best_sites_chart(plan: PlanForecast) -> Chart:
     )
 
 
-def ellipse_chart(history: Feasibility) -> Chart | None:
+def ellipse_charts(history: Feasibility) -> list[Chart]:
     fits = [(trial.name, trial.fit) for trial in history.trials if trial.fit]
     if len(history.trials) > 1:
         fits.append(("All trials", history.fit))
@@ -69,8 +70,8 @@ def ellipse_chart(history: Feasibility) -> Chart | None:
         fits.append(("Returning sites", history.shared_fit))
     rings = [_ring(name, fit, at) for at, (name, fit) in enumerate(fits) if fit.shape_error is not None]
     if not rings:
-        return None
-    return Chart(
+        return []
+    chart = Chart(
         alt="Chart of the 95% confidence regions of the shape and the mean rate.",
         x=number_axis(
             1.1 * max(max(ring.x) for ring in rings), "Shape (higher: sites more alike)", whole=False
@@ -79,6 +80,7 @@ def ellipse_chart(history: Feasibility) -> Chart | None:
         marks=tuple(rings),
         caption="95% confidence regions.",
     )
+    return [chart]
 
 
 def comparison_chart(pair: TrialComparison) -> Chart:
@@ -113,5 +115,4 @@ def _level(fan: Sequence[FanPoint], level: str) -> list[int]:
 
 
 def _deadline(plan: PlanForecast) -> list[Rule]:
-    day = plan.deadline
-    return [Rule("x", day.toordinal(), f"Deadline {wording.short_day(day)}")] if day else []
+    return [deadline_rule(plan.deadline)] if plan.deadline else []

@@ -5,7 +5,7 @@ from trialpace.records.plan import CountryPlan, Feasibility, PlanForecast, RateF
 from trialpace.records.settings.forecast import DAYS_PER_MONTH
 from trialpace.reports.table import Column, Table, Value
 
-_ASSUMPTIONS = {
+ASSUMPTIONS = {
     "S1": "Own past rate",
     "S2(g)": "Like all past sites",
     "S2(s)": "Like those returning",
@@ -16,10 +16,6 @@ _ASSUMPTIONS = {
     "U3(M)": "Like the middle third",
     "U3(H)": "Like the fastest third",
 }
-
-
-def assumption(code: str) -> str:
-    return _ASSUMPTIONS[code]
 
 
 def country_name(country: CountryPlan) -> str:
@@ -91,8 +87,8 @@ def assumptions_table(history: Feasibility) -> Table:
     ]
     rows: list[list[Value]] = [
         [
-            assumption(each.shared) if history.shared_sites else None,
-            assumption(each.unshared),
+            ASSUMPTIONS[each.shared] if history.shared_sites else None,
+            ASSUMPTIONS[each.unshared],
             *_timing(each),
             each.simulated.completion["0.5"],
             each.simulated.probability_on_time,

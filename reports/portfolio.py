@@ -15,9 +15,9 @@ from trialpace.reports.chart import Axis, date_axis
 from trialpace.reports.finish import Finish
 from trialpace.reports.labels import BADGES, Badge
 from trialpace.reports.rendering import render, render_mail
-from trialpace.reports.sections.actions import top_actions
-from trialpace.reports.sections.changes import movement, status_cause
+from trialpace.reports.sections.changes import news
 from trialpace.reports.sections.milestones import next_milestone
+from trialpace.reports.study import opening, what_to_do
 from trialpace.reports.table import Column, Table, Value
 
 _NEED_ATTENTION = ("failed", "quarantined", "off_track", "at_risk", "milestone_at_risk", "stale", "held")
@@ -43,10 +43,6 @@ class Entry:
         return [BADGES[state] for state in self.states]
 
     @property
-    def link(self) -> str:
-        return f"./{self.path}"
-
-    @property
     def path(self) -> str:
         """Gives the latest report's address within the reports folder."""
         return f"{quote(self.line.study, safe='')}/latest.html"
@@ -58,12 +54,7 @@ class Entry:
 
     @property
     def chance(self) -> float | None:
-        running = self.forecast and self.forecast.state == "forecast"
-        return self.forecast.probability_on_time if self.forecast and running else None
-
-    @property
-    def caveat(self) -> str:
-        return summary.status_caveat(self.line.report) if self.line.report and self.chance is not None else ""
+        return summary.open_chance(self.forecast) if self.forecast else None
 
     @property
     def change(self) -> Change | None:
@@ -77,52 +68,33 @@ class Entry:
         change, report = self.change, self.line.report
         if change is None or report is None or (self.line.trouble and not report.silence):
             return ""
-        parts = []
-        if change.status != report.status:
-            parts.append(f"{BADGES[report.status].label.lower()}, was {BADGES[change.status].label.lower()}")
-            if cause := status_cause(change, report):
-                parts[0] += f", {cause}"
-        if abs(change.days or 0) >= _LEAST_MOVE_DAYS:
-            parts.append(movement(change))
-        return f"Since {wording.short_day(change.since)}: {'; '.join(parts)}." if parts else ""
+        is_news = change.status != report.status or abs(change.days or 0) >= _LEAST_MOVE_DAYS
+        return f"Since {wording.short_day(change.since)}: {news(change, report)}" if is_news else ""
 
     @property
     def top_action(self) -> str:
         """Words what to do first, unless the report is old or its data are in doubt."""
         report = self.line.report
-        return "" if report is None or self.line.trouble else next(iter(top_actions(report)), "")
+        return "" if report is None or self.line.trouble else next(iter(what_to_do(report)), "")
 
     @property
     def needs_attention(self) -> bool:
         return self.states[0] in _NEED_ATTENTION
 
     @property
-    def events(self) -> str:
-        """Words the next event target. Once enrollment is over it words the last, reached or not."""
-        report = self.line.report
-        is_news = report and (report.open_milestones or report.is_about_events)
-        if not (report and is_news):
-            return ""
-        upcoming = next(iter(report.open_milestones), None)
-        at_risk = [wording.one_line(name, 40) for name in report.milestones_at_risk]
-        is_another = any(name != upcoming for name in report.milestones_at_risk)
-        return f"Events: {next_milestone(report)}" + f"; at risk: {wording.listing(at_risk)}" * is_another
-
-    @property
     def outlook(self) -> str:
+        """Tells the report's own opening, its chance and its count. The trouble has told of any silence."""
         if (report := self.line.report) is None:
             return ""
-        forecast, events = report.forecast, self.events
-        if forecast.state in ENDED:
-            return f"{summary.headline(forecast)} {events}{'.' * bool(events)}".rstrip()
-        words = f"{summary.headline(forecast)} {summary.enrolled_of_target(forecast)} enrolled"
-        if self.chance is not None and not summary.missed_deadline(forecast):
-            words += f"; {summary.chance_in_text(report)}"
-        if not (report.silence and self.line.trouble == "stale"):
-            words = " ".join([*summary.first_obstacle(report), words])
-        words += f". {events}" * bool(events)
-        is_old = self.line.trouble or "stale" in self.states
-        return f"As of {wording.day(forecast.as_of)}: {words}." if is_old else f"{words}."
+        is_told = report.silence and self.line.trouble == "stale"
+        words = [summary.headline(report.forecast)] if is_told else list(opening(report))
+        if report.forecast.state not in ENDED:
+            words.append(f"{wording.sentence(summary.progress_in_brief(report))}.")
+        if report.open_milestones and not (report.is_about_events or report.milestones_at_risk):
+            words.append(f"Events: {next_milestone(report)}.")
+        if self.line.trouble or "stale" in self.states:
+            words.insert(0, f"As of {wording.day(report.forecast.as_of)}:")
+        return " ".join(filter(None, words))
 
 
 def portfolio_page(digest: Digest) -> str:
@@ -131,6 +103,7 @@ def portfolio_page(digest: Digest) -> str:
         "portfolio.html",
         **_overview(digest, entries),
         entries=entries,
+        summary=summary,
         axis=_timeline(digest.day, entries),
         download=studies_table(digest, entries),
     )
@@ -140,10 +113,10 @@ def digest_mail(digest: Digest) -> MailContent:
     entries = entries_of(digest)
     listed = entries[:_MOST_IN_MAIL]
     return render_mail(
-        "digest_mail",
+        "digest_mail.html",
+        "digest_mail.txt",
         f"{wording.one_line(digest.title, 60)}, {wording.short_day(digest.day)}: "
         + portfolio_headline(entries),
-        None,
         **_overview(digest, entries),
         pressing=[entry for entry in listed if entry.needs_attention],
         others=[entry for entry in listed if not entry.needs_attention],
@@ -155,17 +128,14 @@ def entries_of(digest: Digest) -> list[Entry]:
     order = list(BADGES)
     entries = []
     for line in digest.studies:
-        states: list[str | None] = [line.trouble, line.report.status if line.report else None]
-        findings = line.report.findings if line.report and line.state != "planned" else ()
-        states += ["stale" for finding in findings if finding.code == "old_export"]
-        if line.report and line.report.milestones_at_risk:
-            states.append("milestone_at_risk")
-        if line.report and line.report.is_about_events and line.report.open_milestones:
-            states.append("follow_up")
-        state = None if line.state == "recruiting" or "complete" in states else line.state
-        entries.append(
-            Entry(line, tuple(sorted(filter(None, {*states, state}), key=order.index)) or ("waiting",))
-        )
+        states: set[str | None] = {line.trouble}
+        if report := line.report:
+            states.update(summary.states_of(report))
+            if line.state != "planned" and any(one.code == "old_export" for one in report.findings):
+                states.add("stale")
+        if line.state != "recruiting" and not (report and report.status == "complete"):
+            states.add(line.state)
+        entries.append(Entry(line, tuple(state for state in BADGES if state in states) or ("waiting",)))
     return sorted(entries, key=lambda each: (order.index(each.states[0]), each.chance or 0, each.line.study))
 
 

@@ -2,9 +2,11 @@
 
 from trialpace.records import wording
 from trialpace.records.power import RatePower
+from trialpace.reports.document import Document
 from trialpace.reports.labels import TESTS
-from trialpace.reports.rendering import render
-from trialpace.reports.table import Column, Table, Value, text_table
+from trialpace.reports.rendering import as_text
+from trialpace.reports.section import Section
+from trialpace.reports.table import Column, Table, Value
 
 
 def power_text(power: RatePower) -> str:
@@ -37,5 +39,13 @@ def power_text(power: RatePower) -> str:
         ]
         for test in power.tests
     ]
-    table = text_table(Table(f"One-sided tests at level {asked.level:g}", columns, rows))
-    return render("power.txt", power=power, scenario=scenario, table=table).rstrip()
+    table = Table(f"One-sided tests at level {asked.level:g}", columns, rows)
+    notes = (
+        f"Sites and Days each reach a power of {100 * asked.power:g}% with the other as given. Calibrated is "
+        "the power when the test fires at its critical p-value, which makes false alarms as near to "
+        f"{100 * asked.level:g}% as they can be.",
+        f"The Poisson-gamma test is simulated, in {asked.runs:,} runs; the others are exact. All assume that "
+        "subjects come one by one.",
+    )
+    tests = Section("tests", "Tests", details=[table, *notes])
+    return as_text(Document("Power of the rate tests", "", scenario, sections=[tests]))

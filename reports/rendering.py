@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import re
 from functools import cache
 from importlib.resources import files
 
@@ -12,8 +13,9 @@ from trialpace.records import wording
 from trialpace.records.report import InlineImage, MailContent
 from trialpace.reports import chart as charts
 from trialpace.reports.chart import Chart
+from trialpace.reports.document import Document
 from trialpace.reports.labels import SEVERITIES
-from trialpace.reports.table import Table, sort_key
+from trialpace.reports.table import Table, sort_key, text_table
 
 
 def _asset(name: str) -> str:
@@ -33,7 +35,7 @@ def _environment() -> Environment:
     )
     script = _asset("page.js")
     environment.filters.update(wording.FILTERS, sort_key=sort_key, kind=lambda mark: type(mark).__name__)
-    environment.filters["zip"] = zip
+    environment.filters.update(text_table=text_table, without_command=_without_command)
     environment.tests["table"] = lambda detail: isinstance(detail, Table)
     environment.globals.update(
         svg=charts,
@@ -45,9 +47,30 @@ def _environment() -> Environment:
     return environment
 
 
+def _without_command(message: str) -> str:
+    """Drops a remedy's shell command, with its path on the server. It is for the alert, not for a page."""
+    return re.sub(r'(?<=\.) [A-Z][^.]*: trialpace .*? --reason "\.\.\."', "", message)
+
+
 def render(template: str, **context: object) -> str:
     """Fills a template. In one whose name ends in .html, every value is escaped."""
     return _environment().get_template(template).render(context)
+
+
+def as_page(document: Document) -> str:
+    return render("document.html", document=document)
+
+
+def as_text(document: Document, *, details: bool = True) -> str:
+    """Lays a document out for a terminal, with or without its sections' details. It has no charts."""
+    return render("document.txt", document=document, details=details).rstrip()
+
+
+def as_mail(document: Document, gist: str) -> MailContent:
+    """Lays a document out as a mail, whose subject has its status, its title and then the `gist`."""
+    status = ", ".join(badge.label for badge in document.badges)
+    subject = f"[{status}] {wording.one_line(document.title, 60)}: {gist}"
+    return render_mail("mail.html", "document.txt", subject, document=document, details=False)
 
 
 def framed(page: str) -> str:
@@ -58,8 +81,8 @@ def framed(page: str) -> str:
     )
 
 
-def render_mail(name: str, subject: str, chart: Chart | None = None, **context: object) -> MailContent:
-    """Fills NAME.txt and NAME.html. The latter gets its styles inline, and shows charts through `embed`."""
+def render_mail(html_template: str, text_template: str, subject: str, **context: object) -> MailContent:
+    """Fills a mail's two templates. The HTML gets its styles inline, and shows charts through `embed`."""
     import css_inline
 
     images: dict[str, InlineImage] = {}
@@ -75,10 +98,10 @@ def render_mail(name: str, subject: str, chart: Chart | None = None, **context: 
 
     # Mail libraries and clients decode "=?...?=" in a header, which could bring a line break back.
     subject = wording.one_line(subject).replace("=?", "= ?")
-    html = render(f"{name}.html", subject=subject, chart=chart, embed=embed, **context)
+    html = render(html_template, subject=subject, embed=embed, **context)
     return MailContent(
         subject=subject,
-        text=render(f"{name}.txt", **context),
+        text=render(text_template, **context),
         html=css_inline.inline(html, load_remote_stylesheets=False),
         images=tuple(images.values()),
     )

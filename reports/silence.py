@@ -5,6 +5,7 @@ from trialpace.records.report import StudyReport
 from trialpace.records.silence import Outlook, Silence
 from trialpace.reports.finish import Finish
 from trialpace.reports.labels import milestone_name
+from trialpace.reports.summary import chance_percent
 
 ASK = "Ask whoever makes the export whether it is up to date."
 
@@ -24,12 +25,13 @@ def both_readings(report: StudyReport, silence: Silence) -> str:
     """Gives the finish if the study has stopped, and if its export is only stuck."""
     if not (silence.if_stopped and silence.if_stuck):
         return "Either the study has stopped, or the export is only stuck."
-    stopped, stuck = (_outlook(report, one) for one in (silence.if_stopped, silence.if_stuck))
-    if name := silence.milestone:
-        first = f"If there really was none: {milestone_name(name, report.milestones[name])} {stopped}."
-    else:
-        first = f"If the study has stopped: finish {stopped}."
-    return f"{first} If the export is only stuck: {stuck}."
+    name = silence.milestone
+    what = milestone_name(name, report.milestones[name]) if name else "finish"
+    stopped, stuck = (f"{what} {_outlook(report, one)}" for one in (silence.if_stopped, silence.if_stuck))
+    premise = "If the study has stopped, it cannot finish until it restarts. Allowing for a restart"
+    if name:
+        premise = "If there really was none"
+    return f"{premise}: {stopped}. If the export is only stuck: {stuck}."
 
 
 def reading_shown(report: StudyReport) -> str:
@@ -40,7 +42,5 @@ def reading_shown(report: StudyReport) -> str:
 
 
 def _outlook(report: StudyReport, outlook: Outlook) -> str:
-    finish = Finish.of(outlook.completion, report.forecast.horizon)
-    when = f"around {finish.long(finish.likely)}" if finish.likely else f"unlikely by {finish.horizon.year}"
-    chance = outlook.probability_on_time
-    return when if chance is None else f"{when}, chance on time {wording.probability(chance)}"
+    when, chance = Finish.of(outlook.completion, report.forecast.horizon).when, outlook.probability_on_time
+    return when if chance is None else f"{when}, chance on time {chance_percent(report, chance)}"

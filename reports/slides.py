@@ -15,11 +15,9 @@ from pptx.util import Inches, Pt
 
 from trialpace.records import wording
 from trialpace.records.report import Digest, StudyReport
-from trialpace.reports import summary
 from trialpace.reports.chart import COLORS, Band, Chart, Dots, Line, Mark
-from trialpace.reports.fan_chart import study_chart
 from trialpace.reports.portfolio import Entry, entries_of, portfolio_headline
-from trialpace.reports.sections.actions import top_actions
+from trialpace.reports.study import study_document
 
 _INK, _MUTED = COLORS["ink"], COLORS["muted"]
 _DASHES = {"solid": MSO_LINE.SOLID, "dashed": MSO_LINE.DASH, "dotted": MSO_LINE.ROUND_DOT}
@@ -61,7 +59,7 @@ def _write(frame: Any, lines: Iterable[Paragraph]) -> None:
     for at, (text, size, color) in enumerate(lines):
         paragraph = frame.add_paragraph() if at else frame.paragraphs[0]
         run = paragraph.add_run()
-        run.text, run.font.size, run.font.bold = wording.one_line(text, 260), Pt(size), size >= 16
+        run.text, run.font.size, run.font.bold = wording.one_line(text, 450), Pt(size), size >= 16
         run.font.color.rgb, paragraph.alignment = _rgb(color), PP_ALIGN.LEFT
 
 
@@ -90,24 +88,22 @@ def _add_overview(slide: Any, entries: Sequence[Entry]) -> None:
 
 
 def _add_study(slide: Any, entry: Entry, report: StudyReport) -> None:
-    forecast, (status, _, tone) = report.forecast, _status(entry, 18)
-    events = [f"{entry.events}."] if report.is_about_events else []
-    lead = " ".join([f"{status}.", *summary.first_obstacle(report), summary.headline(forecast), *events])
-    _add_text(slide, (0.5, 0.9, 12.3, 0.7), [(lead, 18, tone)])
+    document, (status, _, tone) = study_document(report), _status(entry, 18)
+    lead = f"{status}. {document.obstacles} {document.headline}"
+    _add_text(slide, (0.5, 0.9, 12.3, 0.7), [(lead, 18 if len(lead) < 190 else 13, tone)])
     figures: list[Paragraph] = []
-    for one in summary.key_figures(forecast, report):
+    for one in document.figures:
         figures += [(f"{one.label}: {one.value}", 16, _INK), (one.note, 12, _MUTED), ("", 6, _INK)]
-    if paces := [f"{one.value} {one.label.lower()}" for one in summary.pace_figures(report)]:
+    if paces := [f"{one.value} {one.label.lower()}" for one in document.paces]:
         figures += [("Subjects a month", 16, _INK), (", ".join(paces), 12, _MUTED)]
     _add_text(slide, (8.7, 1.7, 4.2, 3.8), figures)
-    if actions := top_actions(report):
+    if actions := document.actions:
         numbered = [(f"{number}. {line}", 12, _INK) for number, line in enumerate(actions, 1)]
         _add_text(slide, (0.5, 5.6, 12.3, 1.4), [("What to do", 16, _INK), *numbered])
-    source = f"Data to {wording.day(forecast.as_of)}. The total lies between the light lines 4 times in 5."
-    _add_text(
-        slide, (0.5, 7.05, 12.3, 0.3), [(source if forecast.fan else source.partition(". ")[0], 10, _MUTED)]
-    )
-    _add_chart(slide, study_chart(report))
+    band = " The total lies between the light lines 4 times in 5." if report.forecast.fan else ""
+    _add_text(slide, (0.5, 7.05, 12.3, 0.3), [(f"{document.subtitle}.{band}", 10, _MUTED)])
+    if document.chart:
+        _add_chart(slide, document.chart)
 
 
 def _add_chart(slide: Any, chart: Chart) -> None:

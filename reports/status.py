@@ -3,7 +3,7 @@
 import re
 
 from trialpace.records.outcome import StudyStatus
-from trialpace.records.wording import chance, one_line
+from trialpace.records.wording import one_line, probability
 from trialpace.reports.labels import SEVERITIES
 
 
@@ -21,21 +21,15 @@ def headline(status: StudyStatus) -> str:
     if forecast.state == "forecast":
         parts.append(f"likely finish {forecast.completion['0.5'] or 'not in sight'}")
         if forecast.probability_on_time is not None:
-            parts.append(f"chance on time {chance(forecast.probability_on_time)}")
+            parts.append(f"chance on time {probability(forecast.probability_on_time)}")
         if forecast.verdict in ("slowing", "rising"):
             parts.append(forecast.verdict)
     return (f"{status.trouble.upper()}; last forecast: " if status.trouble else "") + ", ".join(parts)
 
 
 def status_markdown(status: StudyStatus) -> str:
-    """Writes a study's summary: its headline, its trouble, its forecast and its findings."""
+    """Writes a study's summary: its headline, its trouble and its findings."""
     lines = [f"## {_plain(status.title)}", "", _plain(headline(status)), "", _plain(status.message or ""), ""]
-    if forecast := status.forecast:
-        dates = [
-            f"| {float(level):.0%} | {day or 'not in sight'} |" for level, day in forecast.completion.items()
-        ]
-        if forecast.state == "forecast":
-            lines += ["| Chance of finishing | By |", "|---|---|", *dates, ""]
     unsaid = [one for one in status.findings if one.message not in (status.message or "")]
     return "\n".join([*lines, *(f"- {SEVERITIES[one.severity]}: {_plain(one.message)}" for one in unsaid)])
 
@@ -52,7 +46,7 @@ def status_row(status: StudyStatus) -> dict[str, str]:
         "Enrolled": f"{forecast.enrolled:,} of {forecast.target:,}" if forecast else "",
         "As of": str(forecast.as_of) if forecast else "",
         "Likely finish": str(finish or ""),
-        "Chance on time": "" if on_time is None else chance(on_time),
+        "Chance on time": "" if on_time is None else probability(on_time),
     }
 
 

@@ -1,9 +1,9 @@
-"""Reports a study, as a page, as a mail, as plain text and in a notebook."""
+"""Reports a study, as a page, as a mail and as plain text."""
 
-import base64
 import datetime as dt
 import re
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from itertools import groupby
 
 from trialpace.records import wording
@@ -11,27 +11,55 @@ from trialpace.records.finding import Finding, worst_first
 from trialpace.records.report import MailContent, StudyReport, advice_of
 from trialpace.records.status import STANDSTILL
 from trialpace.reports import appendix, silence, summary
+from trialpace.reports.document import Document
 from trialpace.reports.fan_chart import study_chart
-from trialpace.reports.labels import BADGES, Badge
-from trialpace.reports.rendering import render, render_mail
+from trialpace.reports.labels import BADGES
+from trialpace.reports.rendering import as_mail, as_text, framed, render
+from trialpace.reports.section import Section
 from trialpace.reports.sections import sections_of
 from trialpace.reports.sections.actions import top_actions
 from trialpace.reports.sections.milestones import next_milestone
-from trialpace.reports.sections.pace import verdict_words
+from trialpace.reports.sections.pace import pace_figures, pace_needed, verdict_words
 
 _MOST_FINDINGS = 8
-_RESUMES = " The forecast assumes that enrollment resumes."
 _TOLD_ONCE = ("month_only_dates",)
 """Codes of findings that hold for every export of a study. Only its first mail has them."""
 
 
+def study_document(report: StudyReport, left_out: Sequence[str] = ()) -> Document:
+    """Tells a report's story, without the findings of the codes `left_out`."""
+    forecast, said = report.forecast, summary.obstacles(report)
+    findings = [one for one in report.findings if one not in said and one.code not in left_out]
+    obstacles, headline = opening(report)
+    return Document(
+        title=report.title,
+        subtitle=f"Recruitment to {wording.day(forecast.as_of)}",
+        badges=[BADGES[state] for state in summary.states_of(report)],
+        obstacles=obstacles,
+        headline=headline,
+        figures=summary.key_figures(report),
+        paces=pace_figures(report),
+        note=pace_needed(report),
+        actions=what_to_do(report),
+        warnings=finding_lines(one for one in findings if one.severity != "info"),
+        chart=study_chart(report),
+        sections=sections_of(report),
+    )
+
+
 def study_page(report: StudyReport, alerts: Sequence[tuple[str, str]] = ()) -> str:
     """Renders the report as one offline HTML file, headed by `alerts`: keys of BADGES, with messages."""
+    document = study_document(report)
+    if alerts:
+        # Nobody should call or close a site, or buy new ones, on data that are known to be old.
+        kept = [one for one in document.sections if one.id not in ("calls", "fix")]
+        document = replace(document, note="", actions=(), sections=kept)
     return render(
         "study.html",
-        **_content(report),
+        document=document,
+        report=report,
+        forecast=report.forecast,
         alerts=[(BADGES[kind], message) for kind, message in alerts],
-        fan=study_chart(report),
         tables=appendix,
         verdict=verdict_words(report.forecast.homogeneity),
     )
@@ -45,24 +73,30 @@ def earlier_reports_page(study: str, days: Iterable[dt.date]) -> str:
 
 def study_mail(report: StudyReport) -> MailContent:
     """Renders the summary as a mail. The sender attaches `study_page` to it."""
-    chart = study_chart(report) if report.forecast.enrolled or report.forecast.fan else None
-    told = _TOLD_ONCE if advice_of(report).since_last else ()
-    return render_mail("study_mail", _subject(report), chart, **_content(report, told))
+    document = study_document(report, _TOLD_ONCE if advice_of(report).since_last else ())
+    source = f" from {wording.listing(report.provenance.files)}" if report.provenance.files else ""
+    footer = (
+        "The full report is attached, with sites, countries and methods. Open it in a browser.",
+        wording.one_line(f"Sent by trialpace{source}.", 300),
+    )
+    chart = document.chart if report.forecast.enrolled or report.forecast.fan else None
+    return as_mail(replace(document, chart=chart, footer=footer), _gist(report))
 
 
 def study_text(report: StudyReport) -> str:
     """Renders the summary for a terminal."""
-    return render("study.txt", **_content(report)).rstrip()
+    document, source, model = study_document(report), report.provenance, report.forecast.model
+    notes = Section("notes", "Notes", finding_lines(one for one in report.findings if one.severity == "info"))
+    footer = (
+        f"Counted: {source.rule}.",
+        f"As-of date: {wording.as_of_origin(source.as_of.source)}.",
+        f"Model: {model.requested}. {wording.sentence(model.reason)}",
+    )
+    return as_text(replace(document, sections=[*document.sections, notes], footer=footer), details=False)
 
 
 def study_notebook(report: StudyReport) -> str:
-    """Renders the summary as HTML without scripts or style sheets, which notebooks strip or let leak."""
-    from trialpace.reports.chart_png import png
-
-    chart = study_chart(report)
-    return render(
-        "notebook.html", **_content(report), chart=chart, picture=base64.b64encode(png(chart)).decode()
-    )
+    return framed(study_page(report))
 
 
 def finding_lines(findings: Iterable[Finding]) -> list[str]:
@@ -78,72 +112,48 @@ def finding_lines(findings: Iterable[Finding]) -> list[str]:
     return lines
 
 
-def _content(report: StudyReport, left_out: Sequence[str] = ()) -> dict[str, object]:
-    forecast, obstacles = report.forecast, summary.obstacles(report)
-    findings = [one for one in report.findings if one not in obstacles and one.code not in left_out]
-    return {
-        "report": report,
-        "forecast": forecast,
-        "badge": _badge(report),
-        **_opening(report),
-        "figures": summary.key_figures(forecast, report),
-        "paces": summary.pace_figures(report),
-        "pace_caveat": summary.pace_caveat(report),
-        "actions": [*[silence.ASK] * bool(report.silence), *top_actions(report)],
-        "status_rule": summary.status_rule(report),
-        "sections": sections_of(report),
-        "warnings": finding_lines([finding for finding in findings if finding.severity != "info"]),
-        "notes": finding_lines([finding for finding in findings if finding.severity == "info"]),
-    }
-
-
-def _opening(report: StudyReport) -> dict[str, str]:
+def opening(report: StudyReport) -> tuple[str, str]:
     """Words what stands in the study's way, and then the finish. A silence has two of those."""
-    forecast, obstacles, note = report.forecast, summary.obstacles(report), summary.state_note(report)
+    forecast, note = report.forecast, summary.state_note(report)
     if report.silence:
-        others = [one.message for one in obstacles if one.code not in STANDSTILL]
+        others = [one.message for one in summary.obstacles(report) if one.code not in STANDSTILL]
         readings = silence.both_readings(report, report.silence), silence.reading_shown(report), note
-        return {
-            "obstacles": " ".join([silence.what_is_missing(report.silence), *others]),
-            "headline": " ".join(readings).rstrip(),
-        }
-    assumes_a_restart = forecast.state == "forecast" and summary.is_at_a_standstill(report)
-    upcoming = f" Events: {next_milestone(report)}." if report.is_about_events else ""
-    return {
-        "obstacles": " ".join(one.message for one in obstacles) + (_RESUMES if assumes_a_restart else ""),
-        "headline": f"{summary.headline(forecast)} {note}".rstrip() + upcoming,
-    }
+        return " ".join([silence.what_is_missing(report.silence), *others]), " ".join(readings).rstrip()
+    obstacles = [one.message for one in summary.obstacles(report)]
+    if forecast.state == "forecast" and summary.is_at_a_standstill(report):
+        obstacles.append("The forecast assumes that enrollment resumes.")
+    events = ""
+    if report.is_about_events or report.milestones_at_risk:
+        events = f"Events: {next_milestone(report)}."
+    return " ".join(obstacles), " ".join(filter(None, (summary.headline(forecast), note, events)))
 
 
-def _badge(report: StudyReport) -> Badge:
-    return BADGES["follow_up" if report.is_about_events and report.open_milestones else report.status]
-
-
-def _subject(report: StudyReport) -> str:
+def what_to_do(report: StudyReport) -> list[str]:
+    """Words the first actions. Where the whole study has gone quiet, no one site is to be called."""
     if report.silence:
-        so_far = f"{summary.enrolled_of_target(report.forecast)} enrolled"
+        return [silence.ASK, f"If it is, find out why there are no new {report.silence.of} anywhere."]
+    if summary.has_gone_quiet(report):
+        return ["Find out why there are no new subjects anywhere."]
+    return top_actions(report)
+
+
+def _gist(report: StudyReport) -> str:
+    """Words a mail's subject, after its status and title."""
+    forecast, finish = report.forecast, summary.finish_of(report.forecast)
+    if report.silence:
+        so_far = f"{summary.enrolled_of_target(forecast)} enrolled"
         if report.silence.milestone and report.events:
             so_far = f"{wording.plural(report.events.observed, 'event')} so far"
-        title = wording.one_line(report.title, 60)
-        return f"[{_badge(report).label}] {title}: {silence.in_brief(report.silence)}, {so_far}"
+        return f"{silence.in_brief(report.silence)}, {so_far}"
     if report.is_about_events:
-        label = BADGES["follow_up" if report.open_milestones else "complete"].label
-        return f"[{label}] {wording.one_line(report.title, 60)}: {next_milestone(report)}"
-    forecast, finish = report.forecast, summary.finish_of(report.forecast)
+        return next_milestone(report)
     parts = ["on hold"] if report.study_state == "on_hold" and forecast.state != "complete" else []
     if forecast.state == "complete":
         parts.append(f"finished {wording.short_day(finish.likely)}")
     elif forecast.state == "forecast":
         likely = f"finish {'around ' if finish.likely else ''}{finish.short(finish.likely)}"
         parts.append(f"{likely} ({finish.range})" if finish.early else likely)
-    if summary.missed_deadline(forecast):
-        parts.append("deadline missed")
-    elif forecast.state == "forecast" and forecast.probability_on_time is not None:
-        parts.append(summary.chance_in_text(report))
-    parts.append(f"{summary.enrolled_of_target(forecast)} enrolled")
-    if gap := summary.against_plan(forecast, summary.plan_of(report)):
-        parts.append(gap)
-    return f"[{BADGES[report.status].label}] {wording.one_line(report.title, 60)}: {', '.join(parts)}"
+    return ", ".join([*parts, summary.progress_in_brief(report)])
 
 
 def _omits_rows(finding: Finding) -> bool:

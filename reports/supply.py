@@ -6,32 +6,44 @@ from trialpace.records import wording
 from trialpace.records.settings.supply import Randomization
 from trialpace.records.supply import Curves, OverageCurves, SupplyPlan
 from trialpace.reports.chart import Chart, Dash, Dots, Line, Mark, Tone, number_axis
-from trialpace.reports.rendering import render
-from trialpace.reports.summary import Figure
-from trialpace.reports.table import Column, Table, Value, text_table
+from trialpace.reports.document import Document, Figure
+from trialpace.reports.rendering import as_page, as_text
+from trialpace.reports.section import Section
+from trialpace.reports.table import Column, Table, Value
 
 
 def supply_page(plan: SupplyPlan, curves: OverageCurves) -> str:
-    return render(
-        "supply.html", **_content(plan), curves=_curve_table(curves), charts=_overage_charts(curves, plan)
+    how_to_read = (
+        "Each chart changes one thing in this plan, under both randomization schemes. The lines move in "
+        "steps, because one more kit of each arm at every site is many kits."
     )
+    details = how_to_read, _overage_charts(curves, plan), _curve_table(curves)
+    return as_page(_document(plan, Section("overage", "What drives the overage", details=details)))
 
 
 def supply_text(plan: SupplyPlan) -> str:
-    return render("supply.txt", **_content(plan), text_table=text_table).rstrip()
+    return as_text(_document(plan))
 
 
-def _content(plan: SupplyPlan) -> dict[str, object]:
-    return {
-        "plan": plan,
-        "headline": _headline(plan),
-        "figures": _figures(plan),
-        "verdict": _cheapest(plan),
-        "assumptions": _assumptions(plan),
-        "depots": _depot_table(plan),
-        "sites": _site_table(plan),
-        "scenarios": _scenario_table(plan),
-    }
+def _document(plan: SupplyPlan, *more: Section) -> Document:
+    note = "Overage is the kits left unused, as a share of those used."
+    if plan.simulation:
+        note += " The simulated risk is the share of simulated studies in which some subject went without."
+    sections = [
+        Section("depots", "Depots", details=[_depot_table(plan)]),
+        Section("sites", "Sites", details=[_site_table(plan)]),
+    ]
+    if plan.scenarios:
+        sections.append(Section("scenarios", "Scenarios", details=[_scenario_table(plan), _cheapest(plan)]))
+    return Document(
+        title=plan.title,
+        subtitle="Kits for the whole study",
+        headline=_headline(plan),
+        figures=_figures(plan),
+        note=note,
+        warnings=plan.warnings,
+        sections=[*sections, *more, Section("assumptions", "What is assumed", _assumptions(plan))],
+    )
 
 
 def _headline(plan: SupplyPlan) -> str:

@@ -21,6 +21,8 @@ class Column:
     missing: str = wording.MISSING
     wide_only: bool = False
     """Left out in a terminal."""
+    largest_first: bool = False
+    """How the first click sorts it."""
 
 
 @dataclass(frozen=True)

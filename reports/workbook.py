@@ -24,7 +24,7 @@ SHEETS = {
 }
 """The sheet of each section's table."""
 _FORMATS: dict[object, str] = {
-    wording.probability: "0%",
+    wording.probability: '[<0.01]"<1%";[>0.99]">99%";0%',
     wording.short_month: "mmm yyyy",
     wording.count: "#,##0",
     wording.tenths: "#,##0.0",
@@ -41,7 +41,7 @@ def workbook(digest: Digest) -> bytes:
         _add_sheet(book, "Studies", studies_table(digest, entries))
         for name in ("Months", *SHEETS.values()):
             parts = [(study, own[name]) for study, own in tables if name in own]
-            if parts or name not in ("Options", "Milestones"):
+            if parts:
                 sheet = _add_sheet(book, name, table := _stacked(parts))
                 if name == "Months" and len(parts) == 1:
                     sheet.insert_chart(1, len(table.columns) + 1, _chart(book, table))

@@ -21,6 +21,7 @@ from trialpace.reports.sections.season import season_section
 from trialpace.reports.sections.sites import countries_section, sites_section
 from trialpace.reports.sections.supply import supply_section
 from trialpace.reports.sections.track_record import track_record_section
+from trialpace.reports.summary import has_gone_quiet
 from trialpace.reports.table import Table
 
 SECTIONS: tuple[Callable[[StudyReport], Section | None], ...] = (
@@ -45,10 +46,12 @@ SECTIONS: tuple[Callable[[StudyReport], Section | None], ...] = (
 
 def sections_of(report: StudyReport) -> list[Section]:
     sections = [with_study_in_downloads(section, report) for build in SECTIONS if (section := build(report))]
-    if report.forecast.state in ENDED:
-        # Nobody can act on a slow site any more.
-        return [replace(one, lines=()) if one.id in ("sites", "countries") else one for one in sections]
-    return sections
+    unsaid: tuple[str, ...] = ()
+    if has_gone_quiet(report):
+        unsaid = ("sites", "countries", "calls")
+    elif report.forecast.state in ENDED:  # Nobody can act on a slow site any more.
+        unsaid = ("sites", "countries")
+    return [replace(one, lines=()) if one.id in unsaid else one for one in sections]
 
 
 def with_study_in_downloads(section: Section, report: StudyReport) -> Section:

@@ -4,7 +4,7 @@ from trialpace.records import wording
 from trialpace.records.forecast import CohortForecast, StudyForecast
 from trialpace.records.report import StudyReport
 from trialpace.records.status import ENDED
-from trialpace.reports.finish import Finish
+from trialpace.reports.finish import Finish, finish_cells, finish_columns
 from trialpace.reports.section import Section
 from trialpace.reports.sections.screening import stop_line
 from trialpace.reports.table import Column, Table
@@ -43,7 +43,7 @@ def _holding_up(forecast: StudyForecast) -> str:
         return f"The study finishes when its last cohort does, and {name} holds it up."
     return (
         f"The study finishes when its last cohort does. {name} is the likeliest to hold it up, "
-        f"with a chance of {wording.chance(last.probability_last)}."
+        f"with a chance of {wording.probability(last.probability_last)}."
     )
 
 
@@ -57,10 +57,7 @@ def _line(cohort: CohortForecast, forecast: StudyForecast) -> str:
         line += f", opens on {wording.day(cohort.opens_on)}"
     if forecast.state != "forecast":
         return f"{line}."
-    if finish.likely is None:
-        line += f", unlikely to reach its target by {forecast.horizon.year}."
-    else:
-        line += f", likely to reach its target around {finish.long(finish.likely)}."
+    line += f", finish {finish.when}."
     if cohort.rate_assumed:
         line += " Its pace is not yet known, and is taken to be that of the average cohort"
         has_begun = cohort.state != "planned"
@@ -69,18 +66,15 @@ def _line(cohort: CohortForecast, forecast: StudyForecast) -> str:
 
 
 def _table(forecast: StudyForecast) -> Table:
-    beyond = f"after {forecast.horizon.year}" if forecast.state == "forecast" else wording.MISSING
     columns = (
         Column("Cohort"),
         Column("Opening", wording.short_day),
         Column("Enrolled", wording.count),
         Column("Target", wording.count),
         Column("Cap", wording.count),
-        Column("Likely finish", wording.short_day, beyond),
-        Column("Early (10%)", wording.short_day, beyond),
-        Column("Late (90%)", wording.short_day, beyond),
-        Column("Chance on time", wording.percent),
-        Column("Chance of being last", wording.percent),
+        *finish_columns(forecast.horizon if forecast.state == "forecast" else None),
+        Column("Chance on time", wording.probability),
+        Column("Chance of being last", wording.probability),
     )
     rows = [
         [
@@ -89,15 +83,9 @@ def _table(forecast: StudyForecast) -> Table:
             one.enrolled,
             one.target,
             one.cap,
-            *(one.completion[level] for level in ("0.5", "0.1", "0.9")),
-            _uncertain(one.probability_on_time, one),
-            _uncertain(one.probability_last, one),
+            *finish_cells(one.completion),
+            *((None, None) if one.state == "complete" else (one.probability_on_time, one.probability_last)),
         ]
         for one in forecast.cohorts
     ]
     return Table("Cohorts", columns, rows, f"cohorts_{forecast.as_of}.csv").filled()
-
-
-def _uncertain(chance: float | None, cohort: CohortForecast) -> float | None:
-    """Keeps a chance away from 0% and 100%, unless the cohort is done."""
-    return chance if chance is None or cohort.state == "complete" else min(max(chance, 0.001), 0.999)

@@ -9,7 +9,7 @@ from trialpace.records.report import StudyReport
 from trialpace.records.settings.forecast import DAYS_PER_MONTH
 from trialpace.reports.chart import Band, Chart, Line, Mark, Rule, date_axis, number_axis, ordinals, steps
 from trialpace.reports.fan_chart import fan_marks
-from trialpace.reports.finish import Finish
+from trialpace.reports.finish import Finish, finish_cells, finish_columns
 from trialpace.reports.labels import milestone_name
 from trialpace.reports.section import Detail, Section
 from trialpace.reports.table import Column, Table
@@ -39,31 +39,39 @@ def milestone_lines(
     milestones: Mapping[str, Milestone], horizon: dt.date, most_events: int, as_of: dt.date = dt.date.min
 ) -> list[str]:
     """Says when each milestone was or will be reached, leaving out those with no forecast."""
-    lines = (_line(name, one, horizon, most_events, as_of) for name, one in milestones.items())
-    return [line for line in lines if line]
+    known = {name: one for name, one in milestones.items() if one.reached_on or one.has_forecast}
+    return [_line(name, one, horizon, most_events, as_of) for name, one in known.items()]
+
+
+def _outlook(one: Milestone, horizon: dt.date, most_events: int) -> str:
+    """Words when a milestone was or will be reached, to follow its name. It is empty without a forecast."""
+    finish = Finish.of(one.completion, horizon)
+    if one.reached_on:
+        return f"{'reached' if one.events else 'was due'} on {wording.day(one.reached_on)}"
+    if not one.has_forecast:
+        return ""
+    if (one.events or 0) > most_events:
+        return f"cannot be reached with {wording.plural(most_events, 'event')} at most"
+    if finish.likely is None:
+        return f"may never be reached, and is {finish.when}"
+    if finish.early == finish.late:
+        return f"due on {wording.day(finish.likely)}"
+    return f"likely {finish.when} (80% range: {finish.range})"
 
 
 def _line(name: str, one: Milestone, horizon: dt.date, most_events: int, as_of: dt.date) -> str:
-    title, finish = milestone_name(name, one), Finish.of(one.completion, horizon)
+    line = f"{milestone_name(name, one)}: {_outlook(one, horizon, most_events)}."
+    likely = one.completion["0.5"]
     if one.reached_on:
-        return f"{title}: {'reached' if one.events else 'was due'} on {wording.day(one.reached_on)}."
-    if one.probability_by_horizon is None:
-        return ""
-    if one.events and one.events > most_events:
-        line = f"{title} cannot be reached: the subjects can have {most_events:,} events at most."
-    elif finish.likely is None:
-        line = f"{title} is unlikely to be reached by {finish.horizon.year}, and may never be."
-    elif finish.early == finish.late:
-        line = f"{title}: {wording.day(finish.likely)}."
-    else:
-        line = f"{title}: likely around {finish.long(finish.likely)} (80% range: {finish.range})."
-        if one.is_doubtful and one.events:
-            chance = wording.chance(1 - one.probability_by_horizon)
-            line += f" It may never be reached: the risk that it is not by {finish.horizon.year} is {chance}."
+        return line
+    if likely and one.is_doubtful and one.events:
+        chance = wording.probability(one.probability_by_horizon)
+        line += f" It may never be reached: the chance by {horizon.year} is {chance}."
     if one.deadline and one.deadline < as_of:
         line += f" The deadline passed on {wording.day(one.deadline)}."
-    elif one.deadline and one.probability_on_time is not None and finish.likely:
-        line += f" The chance by {wording.day(one.deadline)} is {wording.chance(one.probability_on_time)}."
+    elif one.deadline and one.probability_on_time is not None and likely:
+        chance = wording.probability(one.probability_on_time)
+        line += f" The chance by {wording.day(one.deadline)} is {chance}."
     if fix := one.fix:
         by = wording.day(fix.by) if fix.by == one.deadline else fix.by.year
         aim = f"give a chance of {wording.percent(fix.confidence)} by {by}"
@@ -75,18 +83,16 @@ def _line(name: str, one: Milestone, horizon: dt.date, most_events: int, as_of: 
 
 
 def next_milestone(report: StudyReport) -> str:
-    """Words the next event target for a subject line, or the last one where none is open."""
+    """Words the next event target in brief, or the last one where none is open, and any other at risk."""
     targets = {name: one for name, one in report.milestones.items() if one.events}
     name, one = next(iter(report.open_milestones.items()), None) or list(targets.items())[-1]
-    finish, label = Finish.of(one.completion, report.forecast.horizon), wording.one_line(name, 40)
-    so_far = f"{one.observed:,} of {wording.plural(one.events or 0, 'event')}"
-    if one.reached_on:
-        return f"{label} reached {wording.short_day(one.reached_on)}, {so_far}"
-    if report.is_out_of_reach(one):
-        return f"{label} cannot be reached, {so_far}"
-    if finish.likely:
-        return f"{label} around {finish.short(finish.likely)} ({finish.range}), {so_far}"
-    return so_far if one.probability_by_horizon is None else f"{label} may never be reached, {so_far}"
+    outlook = _outlook(one, report.forecast.horizon, report.events.most if report.events else 0)
+    words = f"{one.observed:,} of {wording.plural(one.events or 0, 'event')}"
+    if outlook:
+        words = f"{wording.one_line(name, 40)} {outlook}, {words}"
+    if set(report.milestones_at_risk) - {name}:
+        words += f"; at risk: {wording.one_line(wording.listing(list(report.milestones_at_risk)), 200)}"
+    return words
 
 
 def _so_far(events: EventForecast) -> str:
@@ -95,32 +101,23 @@ def _so_far(events: EventForecast) -> str:
 
 
 def _table(report: StudyReport) -> Table:
-    beyond = f"after {wording.short_month(report.forecast.horizon)}"
     columns = (
         Column("Milestone"),
-        *(Column(title, _day_or_text, beyond) for title in ("Early (10%)", "Likely", "Late (90%)")),
+        *finish_columns(report.forecast.horizon),
         Column("Deadline", wording.short_day),
         Column("Chance on time", wording.probability),
     )
     rows = [
         [
             milestone_name(name, one),
-            *(
-                "out of reach" if report.is_out_of_reach(one) else one.completion[level]
-                for level in ("0.1", "0.5", "0.9")
-            ),
+            *(["out of reach"] * 3 if report.is_out_of_reach(one) else finish_cells(one.completion)),
             one.deadline,
-            one.probability_on_time,
+            None if one.reached_on else one.probability_on_time,
         ]
         for name, one in report.milestones.items()
-        if one.probability_by_horizon is not None
+        if one.has_forecast
     ]
-    shown = 6 if any(one.deadline for one in report.milestones.values()) else 4
-    return Table("Milestones", columns[:shown], [row[:shown] for row in rows], "milestones.csv")
-
-
-def _day_or_text(value: dt.date | str) -> str:
-    return value if isinstance(value, str) else wording.short_day(value)
+    return Table("Milestones", columns, rows, "milestones.csv").filled(keep_worded=True)
 
 
 def _events_chart(report: StudyReport, events: EventForecast) -> Chart:

@@ -1,98 +1,122 @@
-"""Says whether the pace has changed, and draws the rate over time with the two periods that were tested."""
+"""Words the pace: what it is, what it must be, and whether it has changed. Draws it over time."""
 
 import datetime as dt
+import math
 from collections.abc import Callable
 
 from trialpace.records import wording
-from trialpace.records.forecast import Alternative, StudyForecast
+from trialpace.records.forecast import NEAR_DAYS, StudyForecast
 from trialpace.records.homogeneity import Homogeneity, Period
 from trialpace.records.report import StudyReport, advice_of
 from trialpace.records.settings.forecast import DAYS_PER_MONTH
+from trialpace.records.status import OUT_OF_ROOM
+from trialpace.reports import summary
 from trialpace.reports.chart import Band, Chart, Line, Mark, date_axis, number_axis
-from trialpace.reports.labels import VERDICTS
+from trialpace.reports.document import Figure
+from trialpace.reports.finish import Finish
 from trialpace.reports.section import Section
-from trialpace.reports.summary import (
-    finish_of,
-    has_sites,
-    is_at_a_standstill,
-    is_out_of_room,
-    recent_pace_forecast,
-)
+from trialpace.reports.summary import has_sites
 
 _LONG_HOLD_DAYS = 30
 _RECENT_DAYS = 90
-_HALVED = 0.5
-_NOTABLE = 0.2
-_COUNTRY_WORDS = {
-    ("slowing", True): "Slowing",
-    ("slowing", False): "Perhaps slowing",
-    ("rising", True): "Picking up",
-    ("rising", False): "Perhaps picking up",
+_LATELY_DAYS = 28
+_VERDICTS = {
+    "steady": "No clear change",
+    "slowing": "Slowing",
+    "rising": "Picking up",
+    "too_few_data": "Not tested",
 }
 
 
+def pace_figures(report: StudyReport) -> list[Figure]:
+    """Lists the subjects a month: lately, as forecast, and as the deadline needs."""
+    pace, forecast = advice_of(report).pace_per_month, report.forecast
+    if pace is None:
+        return []
+    is_young = not forecast.pace or (forecast.as_of - forecast.pace[0].start).days + 1 < _LATELY_DAYS
+    rates = (
+        ("Lately", pace.recent, "since the start" if is_young else "last 4 weeks"),
+        ("Forecast", pace.forecast, f"next {NEAR_DAYS} days"),
+        ("Needed", pace.needed, "by deadline"),
+    )
+    return [Figure(label, wording.rate(rate), note) for label, rate, note in rates if rate is not None]
+
+
+def pace_needed(report: StudyReport) -> str:
+    """Says how much faster the study must go, and that a pace far from the forecast is not to last."""
+    pace, fix = advice_of(report).pace_per_month, advice_of(report).fix
+    if pace is None or pace.forecast is None or summary.obstacles(report):
+        return ""
+    notes, (low, high) = [], sorted((pace.recent, pace.forecast))
+    if high > 2 * low and high - low > 3 * math.sqrt(high):
+        notes.append("The forecast does not expect the pace of late to last.")
+    if fix and fix.needed and fix.pace and summary.open_chance(report.forecast) is not None:
+        factor = f"{fix.pace:.1f} times" if fix.pace >= 2 else f"{max(fix.pace - 1, 0.01):.0%} above"
+        notes.append(
+            f"For a chance of {wording.percent(fix.confidence)}, the pace must be {factor} the forecast."
+        )
+    return " ".join(notes)
+
+
 def pace_section(report: StudyReport) -> Section | None:
-    forecast = report.forecast
-    lines = [] if is_out_of_room(report) else _pace_lines(report) + _if_pace_holds(report)
-    charts = _charts(forecast)
-    return Section("pace", "Pace", lines, details=[charts]) if lines or charts else None
+    statement, charts = _change_of_pace(report), _charts(report.forecast)
+    if not (statement or charts):
+        return None
+    return Section("pace", "Pace", [statement] if statement else [], details=[charts, _if_pace_holds(report)])
 
 
 def pace_words(report: StudyReport, test: Homogeneity) -> str:
     """Words a country's pace, such as "Perhaps slowing"."""
-    sure = (test.p_value or 0) <= _sure_below(report)
-    return _COUNTRY_WORDS.get((test.verdict, sure), verdict_words(test))
+    is_doubtful = test.verdict in ("slowing", "rising") and not _is_sure(report, test)
+    return f"Perhaps {verdict_words(test).lower()}" if is_doubtful else verdict_words(test)
 
 
 def verdict_words(test: Homogeneity) -> str:
-    """Words a verdict. A test that could have missed a halving of the pace has not shown it to be steady."""
-    is_blind = test.verdict == "steady" and (test.detectable_ratio or 0) < _HALVED
-    return VERDICTS["too_few_data" if is_blind else test.verdict]
+    return _VERDICTS[test.verdict]
 
 
-def _sure_below(report: StudyReport) -> float:
-    """Returns the p-value that makes a change sure. Now and then a steady study crosses the level."""
-    return advice_of(report).level / 5
+def _is_sure(report: StudyReport, test: Homogeneity) -> bool:
+    """Asks for more than the level, which a steady study crosses now and then."""
+    return (test.p_value or 0) <= advice_of(report).level / 5
 
 
-def _pace_lines(report: StudyReport) -> list[str]:
-    """Words the pace of the same sites, then that of the whole study, where new sites can hide a slowdown."""
-    forecast = report.forecast
-    sure_below = _sure_below(report)
-    test, sites = forecast.homogeneity, has_sites(forecast)
+def _change_of_pace(report: StudyReport) -> str:
+    """Makes the report's one statement of whether the pace has changed. It has one direction and one size."""
+    forecast, test = report.forecast, report.forecast.homogeneity
+    if forecast.state != "forecast" or any(one.code in OUT_OF_ROOM for one in report.findings):
+        return ""
     # A standstill is the plainest news of the pace, before a test over months can see it.
-    if forecast.state != "forecast" or (is_at_a_standstill(report) and test.verdict != "slowing"):
-        return []
+    if summary.is_at_a_standstill(report):
+        return ""
     if test.verdict == "too_few_data":
         why = "Because of the hold, there" if _was_on_hold(report) else "There"
-        return [f"{why} is too little data to tell whether the pace has changed."]
-    lines = [_same_sites(test, " at sites that were already open" if sites else "", sure_below)]
-    if is_at_a_standstill(report):
-        return lines
-    # The check on a declared change knows its day, and so can see what this test misses.
-    tested_from = test.earlier.start if test.earlier else forecast.as_of
-    jumped = any(one.verdict in ("rose", "fell") and one.day > tested_from for one in forecast.breaks)
-    if jumped and test.verdict == "steady":
-        lines.clear()
-    if sites and test.total_ratio is not None and test.later and test.earlier:
-        span = wording.span((test.later.end - test.later.start).days + 1).removeprefix("1 ")
-        change = wording.ratio_change(test.total_ratio) + ", allowing for the season" * forecast.has_season
-        start = test.earlier.start
-        has_new_sites = any(start < (site.opened_on or start) <= forecast.as_of for site in forecast.sites)
-        # Not the verdict's own ratio, which after a sudden fall is that of a shorter time.
-        before, after = (one.enrolled / max(one.site_days, 1) for one in (test.earlier, test.later))
-        adds_news = test.verdict != "steady" and abs(test.total_ratio * before - after) > _NOTABLE * before
-        if has_new_sites or adds_news:
-            lines.append(f"In the last {span} the study's total pace, new sites included, is {change}.")
-    for words in _COUNTRY_WORDS.values():
-        places = [
-            wording.country_in_text(each.country)
-            for each in forecast.countries
-            if pace_words(report, each.homogeneity) == words
-        ]
-        if places and len(forecast.countries) > 1:
-            lines.append(f"{words} in {wording.listing(places)}.")
-    return lines
+        return f"{why} is too little data to tell whether the pace has changed."
+    where = " at sites that were already open" if has_sites(forecast) else ""
+    where += ", allowing for the season" if forecast.has_season else ""
+    if test.verdict == "steady":
+        # The check on a declared change knows its day, and so can see what this test misses.
+        tested_from = test.earlier.start if test.earlier else forecast.as_of
+        if any(one.verdict in ("rose", "fell") and one.day > tested_from for one in forecast.breaks):
+            return ""
+        return f"No clear change of pace{where}.{_blind_spot(test.detectable_ratio)}{_countries(report)}"
+    ratio = test.rate_ratio.estimate if test.rate_ratio else None
+    size = "" if ratio is None else f": {wording.ratio_change(ratio)}"
+    since = f" since around {wording.month(test.changed_around)}" if test.changed_around else ""
+    has = "has" if _is_sure(report, test) else "may have"
+    moved = "slowed" if test.verdict == "slowing" else "picked up"
+    return f"Recruitment {has} {moved}{where}{size}{since}.{_countries(report)}"
+
+
+def _countries(report: StudyReport) -> str:
+    """Names the countries that pick up with the study, or else those that slow. Their table has them all."""
+    forecast = report.forecast
+    verdict = "rising" if forecast.homogeneity.verdict == "rising" else "slowing"
+    places = [
+        wording.country_in_text(each.country)
+        for each in forecast.countries
+        if each.homogeneity.verdict == verdict and len(forecast.countries) > 1
+    ]
+    return f" There are signs of {_VERDICTS[verdict].lower()} in {wording.listing(places)}." if places else ""
 
 
 def _was_on_hold(report: StudyReport) -> bool:
@@ -114,43 +138,16 @@ def _blind_spot(detectable_ratio: float | None) -> str:
     return f" A fall of less than about {fall}% could have gone unseen."
 
 
-def _same_sites(test: Homogeneity, where: str, sure_below: float) -> str:
-    if test.verdict == "steady":
-        return f"No clear change of pace{where}.{_blind_spot(test.detectable_ratio)}"
-    ratio = test.rate_ratio.estimate if test.rate_ratio else None
-    size = "" if ratio is None else f": {wording.ratio_change(ratio)}"
-    since = f" since around {wording.month(test.changed_around)}" if test.changed_around else ""
-    has = "has" if (test.p_value or 0) <= sure_below else "may have"
-    return f"Recruitment {has} {'slowed' if test.verdict == 'slowing' else 'picked up'}{where}{size}{since}."
-
-
-def _if_pace_holds(report: StudyReport) -> list[str]:
-    held, forecast = recent_pace_forecast(report), report.forecast
+def _if_pace_holds(report: StudyReport) -> str:
+    held, forecast = summary.recent_pace_forecast(report), report.forecast
     if held is None or forecast.state != "forecast":
-        return []
+        return ""
     days = held.model.parameters.get("window_days")
     pace = f"pace of the last {wording.number(days)} days" if days else "average pace so far"
-    condition = f"If the sites now open keep their {pace}" if has_sites(forecast) else f"If the {pace} holds"
-    condition += " and no others open" * _has_sites_to_come(report)
-    day = held.completion.get("0.5")
-    outcome = f"finishes around {finish_of(forecast).long(day)}" if day else ""
-    outcome = outcome or f"does not reach its target by {forecast.horizon.year}"
-    return [f"{condition}, the study {_enrolls(held)}{outcome}."]
-
-
-def _enrolls(held: Alternative) -> str:
-    """Words the pace that is held, since it can be far from that of the last four weeks."""
-    points = [point for point in held.fan if point.day <= (held.completion.get("0.5") or point.day)]
-    if len(points) < 2 or not (more := points[-1].quantiles["0.5"] - points[0].quantiles["0.5"]):
-        return ""
-    per_month = more * DAYS_PER_MONTH / (points[-1].day - points[0].day).days
-    return f"enrolls about {wording.rate(per_month)} a month and "
-
-
-def _has_sites_to_come(report: StudyReport) -> bool:
-    assumed, forecast = advice_of(report).assumptions, report.forecast
-    is_dated = any(site.opened_on and site.opened_on > forecast.as_of for site in forecast.sites)
-    return is_dated or bool(assumed and max(assumed.sites_to_come.values(), default=0) >= 1)
+    condition = (
+        f"no site opens, and those now open keep their {pace}" if has_sites(forecast) else f"the {pace} holds"
+    )
+    return f"If {condition}, the finish is {Finish.of(held.completion, forecast.horizon).when}."
 
 
 def _charts(forecast: StudyForecast) -> list[Chart]:
@@ -190,4 +187,5 @@ def _chart(forecast: StudyForecast, title: str, days_in: Callable[[Period], floa
         x=date_axis(forecast.pace[0].start, forecast.pace[-1].end),
         y=number_axis(max(y) * 1.05, title, whole=False),
         marks=tuple(marks),
+        caption="The season is in these counts. The tests take it out." if forecast.has_season else "",
     )

@@ -4,10 +4,10 @@ import datetime as dt
 
 from trialpace.records import wording
 from trialpace.records.advice import WhatIf
-from trialpace.records.forecast import Completion, StudyForecast
+from trialpace.records.forecast import StudyForecast
 from trialpace.records.report import StudyReport
 from trialpace.records.settings.forecast import NO_END, Pause, Scenario
-from trialpace.reports.finish import Finish
+from trialpace.reports.finish import Finish, finish_cells, finish_columns
 from trialpace.reports.section import Section
 from trialpace.reports.table import Column, Table, Value
 
@@ -30,8 +30,7 @@ def scenario_line(what_if: WhatIf, baseline: StudyForecast) -> str:
     name = f"{wording.one_line(wording.sentence(what_if.name), 60)} ({changes})"
     if what_if.problem:
         return f"{name} was not forecast. {wording.one_line(what_if.problem, 400)}"
-    finish = Finish.of(what_if.completion, baseline.horizon)
-    line = f"{name}: finish {'around ' * bool(finish.likely)}{finish.short(finish.likely)}"
+    line = f"{name}: finish {Finish.of(what_if.completion, baseline.horizon).when}"
     if what_if.days_later is not None:
         line += f", {wording.shift(what_if.days_later)}"
     if what_if.probability_on_time is not None:
@@ -39,10 +38,9 @@ def scenario_line(what_if: WhatIf, baseline: StudyForecast) -> str:
         if baseline.probability_on_time is not None:
             line += f", against {wording.probability(baseline.probability_on_time)} as things stand"
     for key, one in what_if.milestones.items():
-        dates = Finish.of(one.completion, baseline.horizon)
-        if not one.reached_on and one.probability_by_horizon is not None:
+        if not one.reached_on and one.has_forecast:
             label = wording.one_line(key, 60) if one.events else "last visit"
-            line += f"; {label} {'around ' * bool(dates.likely)}{dates.short(dates.likely)}"
+            line += f"; {label} {Finish.of(one.completion, baseline.horizon).when}"
     return f"{line}."
 
 
@@ -78,23 +76,17 @@ def _days(pause: Pause) -> str:
 
 
 def _table(scenarios: list[WhatIf], baseline: StudyForecast) -> Table:
-    beyond = f"after {wording.short_month(baseline.horizon)}"
     columns = (
         Column("Scenario"),
-        Column("Early (10%)", wording.short_day, beyond),
-        Column("Likely finish", wording.short_day, beyond),
-        Column("Late (90%)", wording.short_day, beyond),
+        *finish_columns(baseline.horizon),
         Column("Days moved", wording.signed),
         Column("Chance on time", wording.probability),
     )
-
-    def dates(completion: Completion) -> list[dt.date | None]:
-        return [completion.get(level) for level in ("0.1", "0.5", "0.9")]
-
     rows: list[list[Value]] = [
-        ["As things stand", *dates(baseline.completion), None, baseline.probability_on_time]
+        ["As things stand", *finish_cells(baseline.completion), None, baseline.probability_on_time]
     ]
     rows += [
-        [each.name, *dates(each.completion), each.days_later, each.probability_on_time] for each in scenarios
+        [one.name, *finish_cells(one.completion), one.days_later, one.probability_on_time]
+        for one in scenarios
     ]
     return Table("Scenarios", columns, rows, f"scenarios_{baseline.as_of}.csv")

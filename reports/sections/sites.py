@@ -15,7 +15,7 @@ from trialpace.reports.table import Column, Table, Value
 _SHARED_COLUMNS = (
     Column("Enrolled", wording.count),
     Column("Expected", wording.count),
-    Column("Shortfall", wording.count),
+    Column("Shortfall", wording.count, largest_first=True),
     Column("Flag", missing=""),
     Column(f"Next {NEAR_DAYS} days", wording.count),
     Column("Low (5%)", wording.count),
@@ -57,12 +57,12 @@ def sites_section(report: StudyReport) -> Section | None:
     }
     flags |= to_call
     lines = []
-    for flag, label in FLAGS.items():
+    for flag in ("slow", "fast"):
         flagged = [each for each in performance.sites if each.flag == flag and each.name not in to_call]
-        if flagged and flag not in ruled:
+        if flagged:
             flagged.sort(key=lambda each: -each.expected)
             named = wording.listing([_named(each, enrolled[each.name]) for each in flagged], 4)
-            lines.append(f"{label}: {'site' if len(flagged) == 1 else 'sites'} {named}.")
+            lines.append(f"{FLAGS[flag]}: {'site' if len(flagged) == 1 else 'sites'} {named}.")
     details: list[Detail] = []
     if (
         (empty := performance.empty)
@@ -80,10 +80,6 @@ def sites_section(report: StudyReport) -> Section | None:
 
 def _named(site: Performance, enrolled: int) -> str:
     name = wording.one_line(site.name, 40)
-    if site.flag == "late":
-        return f"{name} (planned for {wording.short_day(site.since)})"
-    if site.flag == "quiet" and site.since:
-        return f"{name} ({wording.count(enrolled)} enrolled, the last in {wording.short_month(site.since)})"
     expected = site.expected + enrolled - site.counted
     return f"{name} ({wording.count(enrolled)} enrolled, {wording.count(expected)} expected)"
 
@@ -171,7 +167,7 @@ def _shares(performance: SitePerformance) -> Chart:
 
 
 def _site_table(forecast: StudyForecast, performance: SitePerformance, flags: dict[str, str]) -> Table:
-    """Lists the sites by their shortfall, the largest first, and then those that have not opened."""
+    """Lists the open sites by their shortfall, the largest first, then the closed, then the unopened."""
     unopened = {
         site.site_id
         for site in forecast.sites
@@ -179,9 +175,10 @@ def _site_table(forecast: StudyForecast, performance: SitePerformance, flags: di
     }
     by_name = {each.name: each for each in performance.sites if each.name not in unopened}
 
-    def order(site: SiteForecast) -> tuple[bool, float, int]:
+    def order(site: SiteForecast) -> tuple[bool, bool, float, int]:
         own = by_name.get(site.site_id)
-        return site.site_id in unopened, own.counted - own.expected if own else 0, site.enrolled
+        is_closed = site.closed_on is not None and site.closed_on <= forecast.as_of
+        return site.site_id in unopened, is_closed, own.counted - own.expected if own else 0, site.enrolled
 
     day = wording.short_month if performance.month_dates else wording.short_day
     columns = (
@@ -228,7 +225,7 @@ def _country_table(report: StudyReport, performance: dict[str, Performance]) -> 
         *_SHARED_COLUMNS,
         Column("Pace"),
         Column("Target", wording.count),
-        Column("Likely to reach it", wording.short_day),
+        Column("Likely to reach it", wording.short_month),
         Column("Chance on time", wording.probability),
     )
     rows = [
@@ -241,7 +238,7 @@ def _country_table(report: StudyReport, performance: dict[str, Performance]) -> 
             ),
             pace_words(report, each.homogeneity) if forecast.state == "forecast" else None,
             each.target,
-            (each.completion or {}).get("0.5"),
+            (each.completion or {}).get("0.5") if each.enrolled or each.sites_open else None,
             each.probability_on_time,
         ]
         for each in sorted(forecast.countries, key=lambda each: -each.enrolled)

@@ -8,12 +8,6 @@ from trialpace.reports.supply import by_arm, exact_percent
 from trialpace.reports.table import Column, Table, Value
 
 _MOST_LINES = 6
-_STOCK_COLUMNS = (
-    Column("In stock", wording.count),
-    Column("On order", wording.count),
-    Column("Risk", wording.probability),
-    Column("Top-up", wording.count),
-)
 
 
 def supply_section(report: StudyReport) -> Section | None:
@@ -33,7 +27,7 @@ def supply_section(report: StudyReport) -> Section | None:
         "supply",
         "Drug supply",
         lines=lines,
-        details=[_table(supply, counted), _notes(supply, counted)],
+        details=[_table(supply), _notes(supply, counted)],
         urgent=bool(supply.at_risk),
     )
 
@@ -47,14 +41,14 @@ def _line(depot: DepotForecast, risk: float) -> str:
     )
     if depot.risk is None:
         return line
-    line += f" Chance of running out: {wording.chance(depot.risk)}."
+    line += f" Chance of running out: {wording.probability(depot.risk)}."
     line += f" Send {wording.plural(depot.top_up, 'kit')}." if depot.top_up else " No top-up is needed."
     if (depot.risk_before_delivery or 0) > risk:
         line += f" The usual {depot.lead_days}-day delivery may come too late."
     return line
 
 
-def _table(supply: SupplyForecast, counted: bool) -> Table:
+def _table(supply: SupplyForecast) -> Table:
     columns = [
         Column("Depot"),
         Column("Period, days", wording.count),
@@ -62,7 +56,10 @@ def _table(supply: SupplyForecast, counted: bool) -> Table:
         Column("Low", wording.count),
         Column("High", wording.count),
         Column("Level for each arm", str),
-        *(_STOCK_COLUMNS if counted else ()),
+        Column("In stock", wording.count),
+        Column("On order", wording.count),
+        Column("Risk", wording.probability),
+        Column("Top-up", wording.count),
     ]
     rows: list[list[Value]] = [
         [
@@ -72,11 +69,11 @@ def _table(supply: SupplyForecast, counted: bool) -> Table:
             depot.demand.low,
             depot.demand.high,
             by_arm(depot.levels),
-            *((depot.stock, depot.on_order, depot.risk, depot.top_up) if counted else ()),
+            *(depot.stock, depot.on_order, depot.risk, depot.top_up),
         ]
         for depot in supply.depots
     ]
-    return Table("Depots", columns, rows, "depots.csv")
+    return Table("Depots", columns, rows, "depots.csv").filled()
 
 
 def _notes(supply: SupplyForecast, counted: bool) -> str:

@@ -82,9 +82,15 @@ for (const box of document.querySelectorAll(".table")) {
 
   for (const { firstChild: button } of headings) {
     const column = button.textContent;
-    button.addEventListener("click", () => change({ column, sign: own.column === column ? -own.sign : 1 }));
+    const first = "largestFirst" in button.parentElement.dataset ? -1 : 1;
+    button.addEventListener("click", () => change({ column, sign: own.column === column ? -own.sign : first }));
   }
-  more.addEventListener("click", () => change({ unfolded: true }));
+  more.addEventListener("click", () => {
+    // The button goes, so the keyboard moves on to the first of the rows that it has shown.
+    const next = body.querySelector(".folded:not([hidden])");
+    change({ unfolded: true });
+    Object.assign(next, { tabIndex: -1 }).focus();
+  });
   box.append(more);
   if (filter) {
     filter.hidden = false;
@@ -135,5 +141,6 @@ if (links) {
   const path = decodeURIComponent(location.pathname);
   const isLookBack = path.endsWith(`/${study}/look-back/${asOf}.html`);
   for (const link of isLookBack ? links.children : []) link.href = `../${link.getAttribute("href")}`;
+  links.lastElementChild.hidden = path.endsWith("/latest.html");
   links.hidden = !isLookBack && !["latest", asOf].some((name) => path.endsWith(`/${study}/${name}.html`));
 }

@@ -1,5 +1,6 @@
 """What-ifs and comparisons, as a user reaches them."""
 
+import html
 import json
 
 import pandas as pd
@@ -145,8 +146,8 @@ def test_tables_as_dataframes_and_the_notebook_view(result):
         name: list(frame) for name, frame in frames.items()
     }
     view = result._repr_html_()
-    assert "data:image/png;base64,iVBOR" in view
-    assert "<td>Spain</td>" in view
+    assert view.startswith("<iframe")
+    assert result.to_html() in html.unescape(view)
 
 
 def test_compare_reads_saved_reports_in_either_order(cli, forecast, result, tmp_path):

@@ -48,6 +48,6 @@ def test_a_report_says_when_it_keeps_its_status():
     limits = {"on_track": first.forecast.probability_on_time + 0.02}
     kept = simulated.report(300, [first], **settings, status=limits)
     assert (first.status, kept.status) == ("on_track", "on_track")
-    assert "keeps its status" in report_text(kept)
+    assert "so still on track" in report_text(kept)
     moved = settings | {"deadline": date((settings["deadline"] - date(0)).days - 1)}
     assert simulated.report(300, [first], **moved, status=limits).status == "at_risk"

@@ -129,7 +129,8 @@ def test_a_target_out_of_reach_is_said_to_be_and_its_fix_works():
     report = StudyReport.from_dict(forecast(**keys).to_dict())
     more = report.milestones["final"].fix.subjects
     assert (
-        "may never be. " in (text := " ".join(study_mail(report).text.split())) or "cannot be reached" in text
+        "may never be reached" in (text := " ".join(study_mail(report).text.split()))
+        or "cannot be reached" in text
     )
     assert f"{more} more subjects would give a chance of 80% by" in text
     chances = [
@@ -245,7 +246,7 @@ def test_a_finished_study_with_few_events_waits_for_no_forecast():
     report = StudyReport.from_dict(forecast(day=900, follow_up_days=4).to_dict())
     happened = int(np.sum(np.floor(TRIAL.event) - np.floor(TRIAL.enrolled) <= 4))
     assert 0 < happened < 5
-    assert f"cannot be reached: the subjects can have {happened} events at most." in text_of(report)
+    assert f"cannot be reached with {happened} events at most." in text_of(report)
     assert "A forecast needs" not in text_of(report)
     assert report.milestones["final"].fix is None
 

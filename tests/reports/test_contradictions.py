@@ -10,7 +10,6 @@ from trialpace.records import wording
 from trialpace.reports import study_page, study_text
 from trialpace.reports.chart import Line
 from trialpace.reports.fan_chart import study_chart
-from trialpace.reports.sections.pace import pace_words
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -45,11 +44,10 @@ def small_countries():
     return world(0, 4, pace=np.linspace(1.5, 0.5, 500)).report(399, target=400)
 
 
-def test_a_country_with_one_site_has_its_range_and_too_few_data_to_be_steady(small_countries):
+def test_a_country_with_one_site_has_its_range(small_countries):
     projection = small_countries.forecast
     ranges = {site.country: site.further for site in projection.sites}
     assert {each.country: each.further for each in projection.countries} == ranges
-    assert "Steady" not in {pace_words(small_countries, each.homogeneity) for each in projection.countries}
 
 
 def test_the_appendix_leads_from_the_tests_to_the_verdict(small_countries):

@@ -37,9 +37,11 @@ def rows(sheet):
 def test_a_portfolios_workbook_has_typed_cells_and_no_formula(root, cli, tmp_path):
     assert cli("tables", root, tmp_path / "all.xlsx").status == 0
     book = openpyxl.load_workbook(tmp_path / "all.xlsx")
-    assert book.sheetnames == ["Studies", "Months", "Countries", "Sites", "Actions"]
+    assert book.sheetnames == ["Studies", "Months", "Sites", "Actions"]
     assert {row["Study"]: row["Title"].rstrip() for row in rows(book["Studies"])} == TITLES
     assert not any(cell.data_type == "f" for sheet in book for row in sheet for cell in row)
+    chance = list(rows(book["Studies"])[0]).index("Chance on time") + 1
+    assert book["Studies"].cell(2, chance).number_format == '[<0.01]"<1%";[>0.99]">99%";0%'
     months = [row for row in rows(book["Months"]) if row["Study"] == "alpha"]
     (today,) = (row for row in months if row["Month to"].date() == DAY)
     assert (today["Actual"], today["Original plan"], today["Current plan"], today["Forecast"]) == (

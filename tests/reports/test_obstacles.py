@@ -1,15 +1,17 @@
 """What a report says of a study that has stopped, has no room, or whose pace is in doubt."""
 
+import re
+
 import pandas as pd
 import pytest
 
 import trialpace
 from tests.reports import samples
 from tests.reports.samples import SLOWING, day
-from tests.reports.test_words import PLAN, advised
+from tests.reports.test_words import PLAN, advised, digest_of
 from tests.support.text import unwrapped
 from trialpace.records.finding import Finding
-from trialpace.records.report import Digest, StudyLine, StudyReport
+from trialpace.records.report import StudyReport
 from trialpace.reports import digest_mail, study_mail, study_text
 
 
@@ -31,9 +33,9 @@ def test_a_study_that_has_stopped_dead_says_so_first_and_is_not_on_track():
     assert report.forecast.probability_on_time > 0.9
     assert "AT RISK. No new subject since" in unwrapped(study_mail(report).text)
     assert "assume that the export is up to date" in unwrapped(study_text(report))
-    assert "at risk because nobody is being enrolled" in unwrapped(study_text(report))
-    line = StudyLine(study="a", title="a", trouble=None, message=None, report=report)
-    assert "No new subject since" in digest_mail(Digest(title="", day=day(0), studies=(line,))).text
+    assert "(If enrollment resumes." in unwrapped(study_text(report))
+    assert not re.search(r"(?i)\bcall\b|\bS\d\b", study_text(report))
+    assert "No new subject since" in digest_mail(digest_of(report)).text
 
 
 def test_sites_that_enroll_nobody_for_long_are_at_risk_and_not_too_early():

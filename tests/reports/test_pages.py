@@ -92,8 +92,9 @@ def test_tables_sort_filter_unfold_and_print_in_full(browser):
         page.emulate_media(media="print")
         assert rows.count() == 24
         page.emulate_media(media="screen")
-        sites.get_by_role("button", name="Show all").click()
+        sites.get_by_role("button", name="Show all").press("Enter")
         assert rows.count() == 24
+        assert page.evaluate("document.activeElement.sectionRowIndex") == 15
         sites.get_by_role("searchbox").fill("spain")
         assert rows.count() == 24
         sites.get_by_role("searchbox").fill("nowhere")
@@ -211,6 +212,9 @@ def test_sites_come_by_shortfall_and_the_unopened_last(tab, published):
     names = tab.locator("#sites tbody td:first-child").all_text_contents()
     assert (names[:2], set(names[2:5])) == (["early", "recent"], set("ABC"))
     assert len(names[5:]) == 7
+    tab.locator("#sites summary").click()
+    tab.get_by_role("button", name="Shortfall").click()
+    assert tab.locator("#sites tbody td").first.text_content() == "early"
 
 
 def test_the_view_survives_back_and_the_csv_holds_its_rows(tab, published):
@@ -237,13 +241,14 @@ def test_a_page_links_to_the_reports_that_are_kept_but_only_in_its_folder(tab, p
     night(published.root)
     latest = published.reports / "latest.html"
     tab.goto(latest.as_uri())
+    assert not tab.get_by_role("link", name="Latest report").is_visible()
     tab.get_by_role("link", name="Earlier reports").click()
     tab.wait_for_url((published.reports / "index.html").as_uri())
     links = tab.locator("main a")
     assert [link.get_attribute("href") for link in links.all()] == [f"{DAY}.html", f"{day(8)}.html"]
     links.last.click()
     tab.wait_for_url((published.reports / f"{day(8)}.html").as_uri())
-    assert tab.get_by_role("link", name="Portfolio").is_visible()
+    assert tab.get_by_role("link", name="Latest report").is_visible()
     (tmp_path / "latest.html").write_bytes(latest.read_bytes())
     tab.goto((tmp_path / "latest.html").as_uri())
     assert not tab.get_by_role("navigation").is_visible()

@@ -12,10 +12,12 @@ from tests.reports import samples
 from tests.reports.samples import completion, day
 from tests.support.text import unwrapped
 from trialpace.records import wording
-from trialpace.records.advice import Advice, Cause, Change, PlanToDate
+from trialpace.records.advice import Advice, Cause, Change, PacePerMonth, PlanToDate
+from trialpace.records.events import EventForecast, Milestone
 from trialpace.records.finding import Finding
+from trialpace.records.homogeneity import Homogeneity, Period
 from trialpace.records.report import Digest, StudyLine, StudyReport
-from trialpace.reports import alert_mail, digest_mail, study_mail, study_page, study_text
+from trialpace.reports import alert_mail, digest_mail, portfolio_page, study_mail, study_page, study_text
 from trialpace.reports.fan_chart import fan_chart
 from trialpace.reports.sections.changes import movement
 
@@ -37,24 +39,31 @@ CHANGE = Change(
 PLAN = PlanToDate(source="plan", due=450, curve={day(-300): 0, day(123): 600})
 
 
+def with_advice(report, **advice):
+    return report.model_copy(update={"advice": Advice(status="off_track", **advice)})
+
+
 def advised():
-    return samples.report().model_copy(
-        update={"advice": Advice(status="off_track", since_last=CHANGE, plan=PLAN)}
-    )
+    return with_advice(samples.report(), since_last=CHANGE, plan=PLAN)
+
+
+def digest_of(report):
+    line = StudyLine(study="a", title="A", trouble=None, message=None, report=report)
+    return Digest(title="P", day=day(0), studies=(line,))
 
 
 def test_the_subject_and_both_parts_of_the_mail_carry_the_verdict():
     mail = study_mail(advised())
     assert mail.subject == (
         "[Off track] AURORA (simulated): finish around 14 Mar 2027 (26 Jan to 14 Jun 2027), "
-        "chance on time about 1 in 5, 412 of 600 enrolled, 38 behind plan"
+        "chance on time 20%, 412 of 600 enrolled, 38 behind plan"
     )
     for part in (unwrapped(mail.text), mail.html):
         assert "Likely to finish around 14 March 2027, 6 weeks after the deadline." in part
         assert "47 days later: higher target +30, hold in Spain +12, slower pace +5." in part
         assert "slowed at sites that were already open: down about 35%" in part
-        assert "new sites included, is up about 10%" in part
-        assert "on track from 70%, off track below 30%" in part
+        assert "up about" not in part
+        assert "on track from" not in part
 
 
 @pytest.mark.parametrize(
@@ -68,18 +77,69 @@ def test_the_subject_and_both_parts_of_the_mail_carry_the_verdict():
 )
 def test_a_cause_that_only_drifts_by_a_few_days_is_not_named(days, said):
     causes = tuple(Cause(kind=kind, label=kind, days=moved) for kind, moved in days.items())
-    assert movement(CHANGE.model_copy(update={"days": sum(days.values()), "causes": causes})) == said
+    change = CHANGE.model_copy(update={"days": sum(days.values()), "causes": causes})
+    verdict = "slowing" if days.get("pace", 0) > 0 else "rising"
+    assert movement(change, samples.report(homogeneity=Homogeneity(verdict=verdict))) == said
 
 
-def test_a_sudden_fall_is_not_set_against_the_total_pace_unless_the_sites_changed():
-    def text(later_site_days):
-        earlier = samples.SLOWING.earlier.model_copy(update={"enrolled": 100, "site_days": 900})
-        later = samples.SLOWING.later.model_copy(update={"enrolled": 120, "site_days": later_site_days})
-        test = samples.SLOWING.model_copy(update={"earlier": earlier, "later": later, "total_ratio": 1.2})
-        return unwrapped(study_text(samples.report(homogeneity=test)))
+@pytest.mark.parametrize(
+    ("came", "expected", "said"),
+    [(2, 1, "ordinary ups and downs"), (80, 50, "more subjects than forecast")],
+)
+def test_a_study_that_has_slowed_is_never_also_called_faster(came, expected, said):
+    faster = {"days": -87, "causes": (Cause(kind="pace", label="faster pace", days=-87),)}
+    change = CHANGE.model_copy(update=faster | {"enrolled": 412 - came, "expected": expected})
+    rising = samples.country("ESP", 112).model_copy(update={"homogeneity": Homogeneity(verdict="rising")})
+    report = samples.report(countries=(rising, samples.country("DEU", 300)))
+    text = unwrapped(study_text(with_advice(report, since_last=change)))
+    assert f"87 days earlier ({said})" in text
+    assert "has slowed" in text
+    assert not re.search("faster|pick(ed|ing) up|up about", text)
 
-    assert "total pace" not in text(900)
-    assert "total pace" in text(1600)
+
+def test_the_digest_and_the_report_tell_a_small_slip_in_the_same_words():
+    slip = {"days": 7, "status": "off_track", "causes": (Cause(kind="pace", label="slower pace", days=7),)}
+    wide = samples.report(completion=completion(90, 100, 400, 800, 900))
+    report = with_advice(wide, since_last=CHANGE.model_copy(update=slip))
+    for text in (study_text(report), digest_mail(digest_of(report)).text):
+        assert "the likely finish is 7 days later (slower pace)." in unwrapped(text)
+
+
+def test_a_milestone_at_risk_is_said_wherever_the_status_is():
+    dates, chances = (
+        completion(300, 320, 400, 500, 520),
+        {"probability_by_horizon": 1, "probability_on_time": 0},
+    )
+    final = Milestone(events=200, observed=50, completion=dates, deadline=day(200), **chances)
+    events = EventForecast(observed=50, at_risk=362, dropped_out=0, history={}, most=600)
+    report = samples.report(probability_on_time=1, deadline=day(400))
+    report = report.model_copy(update={"milestones": {"final": final}, "events": events})
+    mail, digest = study_mail(report), digest_of(report)
+    assert mail.subject.startswith("[On track, Milestone at risk]")
+    for shown in (mail.html, study_page(report), portfolio_page(digest), digest_mail(digest).html):
+        said = re.sub(r"(?s)<style.*?</style>|<[^>]*>", " ", shown)
+        assert "Milestone at risk" in said
+        assert not re.search(r"\b(0|100)%", said)
+
+
+def test_a_report_says_how_much_faster_the_study_must_go(eventful):
+    more = round(100 * (eventful[1].advice.fix.pace - 1))
+    assert f"of 80%, the pace must be {more}% above the forecast" in unwrapped(study_text(eventful[1]))
+
+
+@pytest.mark.parametrize(("age", "said"), [(27, "since the start"), (28, "last 4 weeks")])
+def test_a_study_under_four_weeks_old_has_no_last_four_weeks(age, said):
+    young = samples.report(pace=(Period(start=day(1 - age), end=day(0), enrolled=412, site_days=500),))
+    report = with_advice(young, pace_per_month=PacePerMonth(recent=450, forecast=None, needed=None))
+    assert f"450 lately ({said})" in study_text(report)
+
+
+def test_a_quarantined_page_has_no_command_and_no_advice_from_old_data(eventful):
+    remedy = "If it is right, accept it with: trialpace accept '/srv/a.b c' aurora --reason \"...\""
+    page = study_page(eventful[1], [("quarantined", f"export.csv has lost 9 subjects. {remedy}")])
+    assert "export.csv has lost 9 subjects." in page
+    assert not re.search("trialpace accept|/srv|What to do|Call site", page)
+    assert "What to do" in study_page(eventful[1])
 
 
 def test_the_mail_suits_mail_clients(eventful):
@@ -115,7 +175,7 @@ def test_the_mail_suits_mail_clients(eventful):
         ),
         (
             samples.report(completion=completion(*[None] * 5)),
-            "the target of 600 is unlikely to be reached by 2036",
+            "The target is unlikely to be reached by 2036",
         ),
     ],
 )
@@ -133,7 +193,7 @@ def test_a_quiet_test_says_what_it_could_have_missed():
 
 def test_a_stored_forecast_that_counted_unopened_sites_is_not_called_todays_pace():
     assert samples.forecast().if_pace_holds
-    assert not re.search("pace holds|keep their|today&#39;s pace", study_page(samples.report()))
+    assert not re.search("pace holds|keeps its pace|today&#39;s pace", study_page(samples.report()))
 
 
 def test_a_remote_upper_bound_does_not_crowd_out_the_past():
@@ -174,7 +234,7 @@ def test_the_digest_orders_studies_by_need_and_says_what_moved():
     mail = digest_mail(digest.model_copy(update={"studies": (*digest.studies, moved)}))
     assert mail.subject.endswith("6 of 9 studies need attention")
     assert re.findall(r"Simulated study (\d)", mail.text) == list("65423701")
-    assert "Mover. Since 23 Sep 2026: off track, was at risk; 47 days later" in unwrapped(mail.text)
+    assert re.search(r'Mover. Since 23 Sep 2026: .* 47 days later.* was "At risk"', unwrapped(mail.text))
 
 
 def test_a_report_survives_its_json_and_renders_the_same(eventful):
