@@ -128,10 +128,8 @@ def test_a_target_out_of_reach_is_said_to_be_and_its_fix_works():
     keys = {"follow_up_days": 365, "events": {"targets": {"final": 300}, "deadlines": {"final": date(1800)}}}
     report = StudyReport.from_dict(forecast(**keys).to_dict())
     more = report.milestones["final"].fix.subjects
-    assert (
-        "may never be reached" in (text := " ".join(study_mail(report).text.split()))
-        or "cannot be reached" in text
-    )
+    text = text_of(report)
+    assert "may never be reached" in text or "cannot be reached" in text
     assert f"{more} more subjects would give a chance of 80% by" in text
     chances = [
         forecast(target=400 + n, **keys).milestone_probability("final", date(1800)) for n in (more - 1, more)

@@ -40,8 +40,6 @@ def test_a_portfolios_workbook_has_typed_cells_and_no_formula(root, cli, tmp_pat
     assert book.sheetnames == ["Studies", "Months", "Sites", "Actions"]
     assert {row["Study"]: row["Title"].rstrip() for row in rows(book["Studies"])} == TITLES
     assert not any(cell.data_type == "f" for sheet in book for row in sheet for cell in row)
-    chance = list(rows(book["Studies"])[0]).index("Chance on time") + 1
-    assert book["Studies"].cell(2, chance).number_format == '[<0.01]"<1%";[>0.99]">99%";0%'
     months = [row for row in rows(book["Months"]) if row["Study"] == "alpha"]
     (today,) = (row for row in months if row["Month to"].date() == DAY)
     assert (today["Actual"], today["Original plan"], today["Current plan"], today["Forecast"]) == (
@@ -57,10 +55,12 @@ def test_a_portfolios_workbook_has_typed_cells_and_no_formula(root, cli, tmp_pat
         assert not any(MARKER.encode() in parts.read(name) for name in parts.namelist())
 
 
-def test_the_workbook_has_the_rescue_options(eventful):
+def test_the_workbook_has_the_rescue_options_and_shows_no_chance_as_certain(eventful):
     line = StudyLine(study="aurora", title="", trouble=None, message=None, report=eventful[1])
     book = openpyxl.load_workbook(io.BytesIO(workbook(Digest(title="", day=DAY, studies=(line,)))))
     assert len(rows(book["Options"])) == len(eventful[1].advice.options) > 1
+    chance = list(rows(book["Studies"])[0]).index("Chance on time") + 1
+    assert book["Studies"].cell(2, chance).number_format == '[<0.01]"<1%";[>0.99]">99%";0%'
 
 
 def test_slides_have_a_native_chart_and_a_portfolio_has_an_overview(root, cli, tmp_path):

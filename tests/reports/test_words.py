@@ -106,10 +106,8 @@ def test_the_digest_and_the_report_tell_a_small_slip_in_the_same_words():
 
 
 def test_a_milestone_at_risk_is_said_wherever_the_status_is():
-    dates, chances = (
-        completion(300, 320, 400, 500, 520),
-        {"probability_by_horizon": 1, "probability_on_time": 0},
-    )
+    chances = {"probability_by_horizon": 1, "probability_on_time": 0}
+    dates = completion(300, 320, 400, 500, 520)
     final = Milestone(events=200, observed=50, completion=dates, deadline=day(200), **chances)
     events = EventForecast(observed=50, at_risk=362, dropped_out=0, history={}, most=600)
     report = samples.report(probability_on_time=1, deadline=day(400))
