@@ -15,7 +15,7 @@ from prefect.states import Completed
 from prefect.utilities.annotations import quote
 
 from trialpace.tasks.failures import describe_failure, may_pass
-from trialpace.tasks.retries import PAUSE_SECONDS
+from trialpace.tasks.retries import PAUSE_SECONDS, TryAgain
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -36,7 +36,7 @@ def _may_pass(task: object, task_run: object, state: State[Any]) -> bool:
 TASK_OPTIONS: dict[str, Any] = {
     "cache_policy": NO_CACHE,
     "persist_result": False,
-    "retries": len(PAUSE_SECONDS),
+    "retries": TryAgain.tries - 1,
     "retry_delay_seconds": PAUSE_SECONDS,
     "retry_condition_fn": _may_pass,
 }

@@ -12,13 +12,14 @@ from trialpace.tasks.config.portfolio import Portfolio
 from trialpace.tasks.config.secrets import ReadBlock
 from trialpace.tasks.deliver.outbox import addressed, compose
 from trialpace.tasks.deliver.sender import open_server
+from trialpace.tasks.retries import retried
 from trialpace.tasks.store.mails import mailbox
 
 
 def check_login(portfolio: Portfolio, read_block: ReadBlock | None = None) -> str:
     """Connects and logs in, sends nothing, and returns a sentence that says what worked."""
     with open_server(portfolio, read_block) as server:
-        return server.log_in()
+        return retried(server.log_in)
 
 
 def send_test_mail(
@@ -40,7 +41,8 @@ def send_test_mail(
         ("test.html", html),
     )
     with open_server(portfolio, read_block) as server:
-        deliveries = server.send(addressed(message, server.settings.sender, addresses), addresses)
+        message = addressed(message, server.settings.sender, addresses)
+        deliveries = retried(lambda: server.send(message, addresses))
     if problems := [one.problem(address) for address, one in deliveries.items() if one.state != "sent"]:
         raise InputError(f"{server.name}: {' '.join(problems)}")
     return f"{server.name} took a test mail for {', '.join(addresses)}. Check that it arrives."

@@ -2,16 +2,16 @@
 
 from base64 import b64encode
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 from urllib.parse import quote
 
+from trialpace.records.errors import InputError
 from trialpace.records.settings.portfolio import EmailSettings
 from trialpace.tasks import http
 from trialpace.tasks.config.secrets import ReadBlock, without_secret
 from trialpace.tasks.deliver.oauth import Tokens, json_fields
 from trialpace.tasks.deliver.outbox import addressed
-from trialpace.tasks.deliver.refusals import IN_DOUBT, Delivery, ServerUnusable, attempted, read_refusal
+from trialpace.tasks.deliver.refusals import IN_DOUBT, Delivery, read_refusal
 from trialpace.tasks.retries import TryAgain
 
 TIMEOUT_SECONDS = 300
@@ -27,21 +27,20 @@ class GraphServer:
 
     def log_in(self) -> str:
         """Fetches a token, and says what that shows."""
-        attempted(self._tokens.current)
+        self._tokens.current()
         return "The OAuth login works. Only a test mail shows whether Microsoft Graph lets it send."
 
     def send(self, message: bytes, recipients: Sequence[str]) -> dict[str, Delivery]:
         """Sends a message that is addressed to the recipients, and returns what became of it for each."""
-        delivery = attempted(partial(self._submit, message))
+        delivery = self._submit(message)
         if delivery.state != "refused" or len(recipients) == 1:
             return dict.fromkeys(recipients, delivery)
         # One bad address fails the whole message, and Graph need not say which.
         deliveries: dict[str, Delivery] = {}
         try:
             for recipient in recipients:
-                copy = addressed(message, self.settings.sender, [recipient])
-                deliveries[recipient] = attempted(partial(self._submit, copy))
-        except ServerUnusable as error:
+                deliveries[recipient] = self._submit(addressed(message, self.settings.sender, [recipient]))
+        except InputError as error:  # Some have their copy, so the whole must not be tried again.
             return dict.fromkeys(recipients, Delivery("pending", str(error).rstrip("."))) | deliveries
         return deliveries
 

@@ -58,7 +58,7 @@ def queue_report(
     has_server: bool,
     now: dt.datetime,
 ) -> None:
-    """Queues a report if the study's `mail` setting makes it due, in place of one that is still unsent."""
+    """Queues a report if the study's `mail` setting makes it due. The sender drops an older one."""
     if not settings.addressees:
         return
     assert report.study is not None
@@ -66,10 +66,6 @@ def queue_report(
     if mail is not None and mail.content_key == content_key:
         mails.address_mail(store, mail, settings.addressees)
     elif mail is None or _is_due(store, mail, report, settings, has_server):
-        if mail and has_server:
-            # In the report's own transaction, so that no sender ever finds both mails pending.
-            for recipient in mails.pending(store).get(mail, ()):
-                mails.settle(store, mail, recipient, "superseded")
         mail = mails.add_mail(store, report.study, "report", content_key, now, report_id)
         mails.address_mail(store, mail, settings.addressees)
 

@@ -4,31 +4,17 @@ Only a bad address is final. Every other mail stays pending, because its cause c
 """
 
 import re
-from collections.abc import Callable
 from enum import Enum, auto
-from typing import Literal, NamedTuple, TypeVar
+from typing import Literal, NamedTuple
 
 from trialpace.records.errors import InputError
-from trialpace.tasks.retries import TryAgain, retried
+from trialpace.tasks.retries import RateLimited, TryAgain
 from trialpace.tasks.store.mails import DeliveryState
 
-T = TypeVar("T")
 Step = Literal["TOKEN", "HELO", "AUTH", "XOAUTH2", "MAIL", "RCPT", "DATA", "GRAPH"]
 """What the server was asked. HELO stands for all that comes before an SMTP login."""
 
 IN_DOUBT = "It may have arrived all the same, so only the next run sends it again"
-
-
-class ServerUnusable(InputError):
-    """No mail can be sent for now. The message names the server, the cause and the remedy."""
-
-
-class RateLimited(ServerUnusable):
-    """The server wants fewer mails a minute. `seconds` is the wait that it asks for, if any."""
-
-    def __init__(self, message: str, seconds: float = 0) -> None:
-        super().__init__(message)
-        self.seconds = seconds
 
 
 class Delivery(NamedTuple):
@@ -175,16 +161,6 @@ class Refusal(NamedTuple):
         if self.effect is Effect.SLOW_DOWN or (self.effect is Effect.RETRY and wait_seconds):
             return RateLimited(message, wait_seconds)
         return TryAgain(message) if self.effect is Effect.RETRY else InputError(message)
-
-
-def attempted(work: Callable[[], T]) -> T:
-    """Does `work` with the usual retries. What still fails, a missing secret too, holds all mail."""
-    try:
-        return retried(work)
-    except ServerUnusable:
-        raise
-    except InputError as error:
-        raise ServerUnusable(str(error)) from None
 
 
 def read_refusal(step: Step, code: int, text: str, secret_name: str = "the secret") -> Refusal:

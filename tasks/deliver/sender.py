@@ -1,7 +1,6 @@
 """Sends the pending mail of a portfolio, longest waiting first, at a pace that the server takes."""
 
 import datetime as dt
-import math
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
@@ -13,19 +12,18 @@ from trialpace.tasks.config.portfolio import Portfolio, Storage, StudyFolder
 from trialpace.tasks.config.secrets import ReadBlock
 from trialpace.tasks.deliver.graph import GraphServer
 from trialpace.tasks.deliver.outbox import addressed, message_of
-from trialpace.tasks.deliver.refusals import IN_DOUBT, Delivery, RateLimited, ServerUnusable
+from trialpace.tasks.deliver.refusals import IN_DOUBT, Delivery
 from trialpace.tasks.deliver.smtp import MailServer
 from trialpace.tasks.failures import describe_failure
 from trialpace.tasks.files import locked
+from trialpace.tasks.retries import retried
 from trialpace.tasks.store import mails
 from trialpace.tasks.store.connection import Store, open_store, read_stores, transaction
 from trialpace.tasks.store.results import latest_head
 from trialpace.tasks.store.status import stored_record
 
-LIMIT_PAUSE_SECONDS = (2, 5, 10, 20, 30, 65)
-"""The waits for one mail at a rate limit. The last outlasts a minute in which refused tries count too."""
 MOST_WAIT_SECONDS = 1800
-"""A run waits at rate limits for no longer than this in all."""
+"""A run waits for its server for no longer than this in all."""
 MOST_IN_DOUBT = 3
 """A run stops after this many mails that got no clear answer, since each may cost a time-out."""
 
@@ -67,16 +65,14 @@ def send_mail(
     owners = [owner for owner, _ in _queue(portfolio)]
     with open_server(portfolio, read_block) as server:
         sender = _Sender(portfolio, server, repeat_doubtful)
-        for at, owner in enumerate(owners):
+        for owner in owners:
+            if sender.stopped_by:
+                _note_cause(owner.storage, sender.stopped_by)
+                continue
             try:
                 sender.send_all(owner)
-            except ServerUnusable as error:
-                sender.problems.append(str(error))
-                for untried in owners[at + 1 :]:
-                    _note_cause(untried.storage, str(error))
-                break
             except Exception as error:
-                sender.problems.append(f"Mail was held back: {describe_failure(error)}")
+                sender.problems.append(sender.stopped_by or f"Mail was held back: {describe_failure(error)}")
     unsent = sum(unsent_mail(portfolio).values())
     return MailOutcome(sent=sender.sent, unsent=unsent, problems=tuple(sender.problems))
 
@@ -92,23 +88,20 @@ class _Sender:
     in_doubt: int = 0
     problems: list[str] = field(default_factory=list)
     waited_seconds: float = 0
+    stopped_by: str | None = None
+    """Why the server takes no mail at all, if the last try showed that."""
 
     def send_all(self, owner: StudyFolder | Portfolio) -> None:
         tried: set[mails.Mail] = set()
-        pauses, has_more = iter(LIMIT_PAUSE_SECONDS), True
-        while has_more:
-            if self.in_doubt >= MOST_IN_DOUBT:
-                raise ServerUnusable(f"{self.server.name} confirms no mail. The rest will be tried again.")
-            try:
-                with self._turn():
-                    has_more = self._send_next(owner, tried)
-                pauses = iter(LIMIT_PAUSE_SECONDS)
-            except RateLimited as limit:
-                pause = max(next(pauses, math.inf), limit.seconds)
-                if self.waited_seconds + pause > MOST_WAIT_SECONDS:
-                    raise
-                self.waited_seconds += pause
-                time.sleep(pause)
+        while retried(lambda: self._send_next(owner, tried), self._wait):
+            pass
+
+    def _wait(self, seconds: float) -> None:
+        self.waited_seconds += seconds
+        if self.waited_seconds > MOST_WAIT_SECONDS:
+            raise InputError("The run has waited long enough. The next one tries again.")
+        time.sleep(seconds)
+        self.stopped_by = None
 
     @contextmanager
     def _turn(self) -> Iterator[None]:
@@ -125,7 +118,10 @@ class _Sender:
 
     def _send_next(self, owner: StudyFolder | Portfolio, tried: set[mails.Mail]) -> bool:
         """Sends a store's oldest mail that has not been tried, and says whether there is another."""
-        with locked(owner.storage.lock), open_store(owner.storage.store) as store:
+        if self.in_doubt >= MOST_IN_DOUBT:
+            self.stopped_by = f"{self.server.name} confirms no mail. The rest will be tried again."
+            raise InputError(self.stopped_by)
+        with self._turn(), locked(owner.storage.lock), open_store(owner.storage.store) as store:
             _drop_backlog(store, self.portfolio, owner)
             due = [
                 (mail, recipients)
@@ -153,8 +149,9 @@ class _Sender:
             deliveries = self.server.send(
                 addressed(message, self.server.settings.sender, recipients), recipients
             )
-        except ServerUnusable as error:
-            mails.note_cause(store, str(error), unless=IN_DOUBT)
+        except InputError as error:
+            self.stopped_by = str(error)
+            mails.note_cause(store, self.stopped_by, unless=IN_DOUBT)
             raise
         with transaction(store):
             for recipient, (state, detail) in deliveries.items():

@@ -6,21 +6,18 @@ import smtplib
 import socket
 import ssl
 from base64 import b64encode
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TypeVar
 
 from trialpace.records.errors import InputError
 from trialpace.records.settings.portfolio import FULL_HOST_NAME, EmailSettings
-from trialpace.tasks.config.secrets import ReadBlock, without_secret
+from trialpace.tasks.config.secrets import ReadBlock, read_secret, without_secret
 from trialpace.tasks.deliver.oauth import Tokens
-from trialpace.tasks.deliver.refusals import IN_DOUBT, Delivery, ServerUnusable, Step, attempted, read_refusal
+from trialpace.tasks.deliver.refusals import IN_DOUBT, Delivery, Step, read_refusal
 from trialpace.tasks.http import tls_context
 from trialpace.tasks.retries import TryAgain
 from trialpace.tasks.store.mails import mailbox
-
-T = TypeVar("T")
 
 PASSWORD_VARIABLE = "TRIALPACE_SMTP_PASSWORD"
 USUAL_PORTS = {"starttls": 587, "ssl": 465, "none": 25}
@@ -44,7 +41,8 @@ class MailServer:
 
     def log_in(self) -> str:
         """Connects and logs in, and says what worked."""
-        attempted(lambda: self._session(self._connect))
+        with self._session():
+            self._connect()
         user = self.settings.login
         return (
             f"{self.name} accepts the login of {user}." if user else f"{self.name} answers. No login is set."
@@ -52,7 +50,8 @@ class MailServer:
 
     def send(self, message: bytes, recipients: Sequence[str]) -> dict[str, Delivery]:
         """Sends a message, and returns what became of it for each recipient."""
-        return attempted(lambda: self._session(lambda: self._transact(message, recipients)))
+        with self._session():
+            return self._transact(message, recipients)
 
     def close(self) -> None:
         if self._connection is not None:
@@ -61,10 +60,11 @@ class MailServer:
             self._connection.close()
             self._connection = None
 
-    def _session(self, work: Callable[[], T]) -> T:
-        """Does `work`, and hangs up if it fails, so that another try starts from a known state."""
+    @contextmanager
+    def _session(self) -> Iterator[None]:
+        """Explains a failure, and hangs up, so that another try starts from a known state."""
         try:
-            return work()
+            yield
         except (OSError, InputError) as error:
             self.close()
             raise (self._diagnosis(error) if isinstance(error, OSError) else error) from None
@@ -163,15 +163,10 @@ class MailServer:
             return given
         if not name:
             raise self._unusable(f"there is a username but no password. Set {PASSWORD_VARIABLE}")
-        with suppress(Exception):
-            if self.read_block and (given := self.read_block(name)):
-                return given
-        raise ServerUnusable(
-            f'The Prefect Secret "{name}" cannot be read. Create it, or correct password_secret.'
-        )
+        return read_secret(name, "email.password_secret in portfolio.toml", self.read_block)
 
-    def _unusable(self, cause: str) -> ServerUnusable:
-        return ServerUnusable(f"{self.name}: {cause}.")
+    def _unusable(self, cause: str) -> InputError:
+        return InputError(f"{self.name}: {cause}.")
 
     def _diagnosis(self, error: OSError) -> InputError:
         """Returns the cause of an error with its remedy, as TryAgain if another try might go better."""

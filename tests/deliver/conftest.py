@@ -3,7 +3,9 @@ from types import SimpleNamespace
 
 import pytest
 
+from trialpace.tasks import retries
 from trialpace.tasks.deliver import sender
+from trialpace.tasks.retries import PAUSE_SECONDS
 
 
 @pytest.fixture
@@ -13,4 +15,5 @@ def clock(monkeypatch):
     clock.sleep = lambda seconds: setattr(clock, "waited", clock.waited + seconds)
     clock.time = time.time
     monkeypatch.setattr(sender, "time", clock)
+    monkeypatch.setattr(retries, "PAUSE_SECONDS", PAUSE_SECONDS)
     return clock

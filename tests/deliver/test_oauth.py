@@ -197,7 +197,7 @@ def test_graph_gets_its_wait_a_fresh_token_and_another_try(microsoft, tmp_path, 
         (503, ""),
     ]
     _, outcome = queue_alert(tmp_path)
-    assert (outcome.sent, outcome.problems, clock.waited, len(microsoft.tokens)) == (1, (), 100, 2)
+    assert (outcome.sent, outcome.problems, clock.waited, len(microsoft.tokens)) == (1, (), 100 + 6, 2)
 
 
 @pytest.mark.parametrize(

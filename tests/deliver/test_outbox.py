@@ -3,7 +3,7 @@
 import pytest
 
 from tests.support.mailbox import Mailbox, free_port, mail_server
-from tests.support.portfolios import DAY, LEAD, Study, configure, day, night
+from tests.support.portfolios import DAY, LEAD, Study, configure, day, export_text, night
 
 
 def outbox(study):
@@ -95,7 +95,8 @@ def test_a_finish_that_moves_far_enough_is_a_material_change(study, mailbox):
     study.configure('mail = "change"')
     export = study.drop(15)
     study.run()
-    # Fifteen more days without a subject halve the pace.
-    study.drop(text=export.read_text())
+    # Three subjects in fifteen more days nearly halve the pace, and are no silence.
+    rows = export_text().splitlines(keepends=True)
+    study.drop(text=export.read_text() + "".join(rows[20::5]))
     study.run()
     assert len(mailbox.letters) == 2

@@ -8,6 +8,7 @@ import pytest
 from tests.support.mailbox import mail_server
 from tests.support.portfolios import DIGEST, HEAD, LEAD, Study, configure, night
 from trialpace.tasks.config.portfolio import open_portfolio
+from trialpace.tasks.deliver import sender
 from trialpace.tasks.deliver.refusals import Effect, read_refusal
 from trialpace.tasks.store.status import read_status
 
@@ -124,6 +125,15 @@ def test_the_wait_is_bounded_and_whoever_was_left_out_comes_first(tmp_path, mail
         assert clock.waited < nights * 180
     served = [letter.recipients[0] for letter in mailbox.letters]
     assert served == ["a@example.org", "b@example.org", "c@example.org", HEAD]
+
+
+def test_the_waits_of_a_whole_run_are_limited(tmp_path, mailbox, clock, monkeypatch):
+    damage(studies(tmp_path, mailbox), 0)
+    mailbox.answer = lambda: TOO_FAST if len(mailbox.letters) > clock.waited // 60 else None
+    monkeypatch.setattr(sender, "MOST_WAIT_SECONDS", 100)
+    outcome = night(tmp_path).mail
+    assert (outcome.sent, outcome.unsent, clock.waited <= 100) == (2, 2, True)
+    assert "per_minute" in outcome.problems[0]
 
 
 def test_per_minute_spaces_the_mails(tmp_path, mailbox, clock):

@@ -13,9 +13,10 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
 from tests.support.mailbox import authenticator, mail_server
+from trialpace.records.errors import InputError
 from trialpace.records.settings.portfolio import EmailSettings
 from trialpace.tasks.deliver import smtp
-from trialpace.tasks.deliver.smtp import MailServer, ServerUnusable
+from trialpace.tasks.deliver.smtp import MailServer
 
 pytestmark = pytest.mark.filterwarnings("ignore:Session.login_data")
 
@@ -51,18 +52,18 @@ def test_mail_goes_out_encrypted_and_logged_in(secured, tmp_path):
 
 def test_a_bad_login_or_certificate_is_named_and_nothing_is_sent(secured, tmp_path):
     mailbox, settings = secured
-    with pytest.raises(ServerUnusable, match="refused the login") as refusal:
+    with pytest.raises(InputError, match="refused the login") as refusal:
         send(settings, tmp_path, "wrong-word")
     assert "wrong-word" not in str(refusal.value)
-    with pytest.raises(ServerUnusable, match="Set TRIALPACE_SMTP_PASSWORD"):
+    with pytest.raises(InputError, match="Set TRIALPACE_SMTP_PASSWORD"):
         send(settings, tmp_path, None)
-    with pytest.raises(ServerUnusable, match="certificate is not trusted"):
+    with pytest.raises(InputError, match="certificate is not trusted"):
         send(settings.model_copy(update={"ca_file": None}), tmp_path, "sesame")
     assert not mailbox.letters
 
 
 def test_starttls_never_falls_back_to_plain_text(mailbox, tmp_path):
-    with pytest.raises(ServerUnusable, match="STARTTLS"):
+    with pytest.raises(InputError, match="STARTTLS"):
         send(EmailSettings(host="127.0.0.1", port=mailbox.port), tmp_path, None)
     assert not mailbox.letters
 

@@ -112,9 +112,30 @@ def test_a_server_that_does_not_say_what_the_token_sees(study, web):
     study.run()
     assert "only one data access group" in (study.reports / "latest.html").read_text()
     (study.path / "sites.csv").write_text("site_id\nA\nB\n")
-    assert "only one of the study's sites" in study.fetch().problem
+    assert "only the records of one site" in study.fetch().problem
     web.answer.next_name = "3"
     assert (study.fetch().problem, study.fetch().findings) == (None, ())
+
+
+@pytest.mark.parametrize(
+    ("ids", "sites", "next_name", "is_whole"),
+    [
+        (("1", "2"), "AB", None, True),
+        (("1", "2"), "AB", "<html>Not found</html>", True),
+        (("301-1", "301-2"), "AB", None, True),
+        (("223-1", "223-2"), "AA", "1", True),
+        (("223-1", "223-2"), "AA", None, False),
+        (("1", "2"), "AB", "223-1", False),
+    ],
+)
+def test_a_token_is_judged_by_its_next_records_name_and_else_by_its_records(
+    study, web, ids, sites, next_name, is_whole
+):
+    rows = "".join(f"{one},{site},2026-03-02\n" for one, site in zip(ids, sites, strict=True))
+    web.answer = Redcap(f"record_id,site,rand_dt\n{rows}", next_name=next_name)
+    fetched = study.fetch()
+    assert (fetched.problem is None, len(study.inbox()), fetched.findings) == (is_whole, is_whole, ())
+    assert not any({"data", "action"} & set(one.form) for one in web.seen)
 
 
 CHOICES = {
@@ -188,6 +209,22 @@ def test_a_marked_record_is_left_out(study, web, column, choices, marked, other)
     fetched = study.fetch()
     assert read(study, fetched).enrollments["subject_id"].tolist() == ["1", "3", "4"]
     assert "Placebo" not in fetched.files[0].read_text()
+
+
+@pytest.mark.parametrize("column", ["q17", "rec_kind", "flag", "disp"])
+@pytest.mark.parametrize(
+    "labels",
+    [("Real", "Test record"), ("Enrolled", "Deleted"), ("Valid", "Duplicate"), ("Passed", "Screen failure")],
+)
+def test_a_choice_under_any_name_counts_as_it_does_in_a_file(study, web, tmp_path, column, labels):
+    def table(other, marked):
+        rows = "".join(f"{n},2026-03-0{n},{marked if n == 2 else other}\n" for n in range(1, 5))
+        return f"record_id,rand_dt,{column}\n{rows}"
+
+    (tmp_path / "export.csv").write_text(table(*labels))
+    in_a_file = read_export([tmp_path / "export.csv"], study.folder.settings().export)
+    web.answer = Redcap(table(1, 2), choices={column: "1, {} | 2, {}".format(*labels)})
+    assert read(study, study.fetch()).enrollments["subject_id"].equals(in_a_file.enrollments["subject_id"])
 
 
 def test_a_views_remarks_are_kept_only_where_they_mark_a_row(study, web):
@@ -284,7 +321,7 @@ def test_a_bad_answer_with_status_200_is_never_an_export(study, web, at, body, w
 def test_a_busy_server_is_tried_again_after_the_wait_that_it_asks(study, web, monkeypatch):
     waits, project, busy = [], web.answer, [(503, ""), (429, "", {"Retry-After": 30})]
     monkeypatch.setattr(retries, "PAUSE_SECONDS", [2, 8])
-    monkeypatch.setattr("tenacity.nap.time", SimpleNamespace(sleep=waits.append))
+    monkeypatch.setattr(retries, "time", SimpleNamespace(sleep=waits.append))
     web.answer = lambda seen: busy.pop(0) if busy else project(seen)
     assert len(read(study, study.fetch()).enrollments) == 30
     assert waits == [2, 30]

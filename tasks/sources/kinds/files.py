@@ -75,7 +75,6 @@ def _open(request: Request) -> tuple[Any, str]:
         raise InputError(
             f"There is no protocol called {protocol}. Start url with sftp://, s3:// or the like."
         )
-    kind = fsspec.get_filesystem_class(protocol)
     if protocol in ("s3", "s3a"):
         # s3fs takes a username and a password for the access key's id and its secret.
         user = user or (os.environ.get("AWS_ACCESS_KEY_ID") if secret and "key" not in options else None)
@@ -85,14 +84,14 @@ def _open(request: Request) -> tuple[Any, str]:
         if secret and not (user or "key" in options):
             raise InputError("Write the id of the access key into url, as in s3://KEY_ID@BUCKET/PATH.")
         usual = {"default_block_size": 5 * _CHUNK_BYTES, "client_kwargs": region | trust}
-        system = kind(**usual | login | options, config_kwargs={"retries": {"total_max_attempts": 1}})
+        once = {"retries": {"total_max_attempts": 1}}
+        system = fsspec.filesystem(protocol, **usual | login | options, config_kwargs=once)
         system.read_timeout, system.retries = source.timeout_seconds, 1
         return system, host + path
-    url = source.url.replace("?", "%3F")  # Else the wildcard would be taken for the start of a query.
-    from_url = {
-        name: unquote(v) if isinstance(v, str) else v for name, v in kind._get_kwargs_from_urls(url).items()
-    }
-    return kind(**from_url | options), kind._strip_protocol(url).replace("%3F", "?")
+    url = str(source.location).replace("://", f"://{user}@" if user else "://", 1)
+    # A wildcard would be taken for the start of a query.
+    system, pattern = fsspec.url_to_fs(url.replace("?", "%3F"), **options)
+    return system, pattern.replace("%3F", "?")
 
 
 def _open_sftp(request: Request, options: dict[str, Any]) -> Any:

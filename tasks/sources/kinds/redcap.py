@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 from trialpace.records.errors import InputError
-from trialpace.records.finding import Severity, finding
+from trialpace.records.finding import finding
 from trialpace.records.names import key
 from trialpace.records.wording import listed, quoted
 from trialpace.tasks.ingest import read_sites
@@ -27,6 +27,8 @@ _RECORDS = {"content": "record", "format": "csv", "type": "flat", "rawOrLabel": 
 _ERROR = re.compile(r"\s*(?:ERROR:|(?:<\?xml.*?)?(?:<hash>\s*)?<error>(?:<!\[CDATA\[)?)([^<\]]*)", re.DOTALL)
 _LABELS = {"yesno": "1, Yes | 0, No", "truefalse": "1, True | 0, False", "calc": "1 | 0"}
 """The choices of the kinds of field that have none in the dictionary. A calculation may be a flag."""
+_NAMED_IN_A_GROUP = re.compile(r"([1-9]\d*)-[1-9]\d*")
+"""The third record that a member of group 223 makes is called 223-3."""
 _IN_NO_GROUP = (
     "Use the token of a user who is in no data access group or, if this one sees every site of the study, "
     "set sees_all_sites = true under [source]."
@@ -56,8 +58,8 @@ def connect(request: Request) -> Iterator[list[RemoteFile]]:
     header, *rows = _read_all(request, fields, columns)
     if _GROUP not in header and not request.source.sees_all_sites:
         site = needed.roles["site"] or ""
-        sites = {row[header.index(site)] for row in rows} if site in header else set()
-        _refuse_one_group(request, len(sites - {""}), len(samples.get(site, ())))
+        seen = {row[header.index(site)] for row in rows} - {""} if site in header else set()
+        _refuse_one_group(request, {row[0] for row in rows}, seen, samples.get(site, ()))
     labels = [
         _labels(request, name, fields[name].labels, needed.roles) if name in fields else {} for name in header
     ]
@@ -137,27 +139,37 @@ def _last_fetched(request: Request, column: str) -> set[str]:
     return set()
 
 
-def _refuse_one_group(request: Request, sites_seen: int, site_choices: int) -> None:
-    """Tells a token that sees one group's records from a project without groups. Neither names a group.
+def _refuse_one_group(request: Request, ids: set[str], sites: set[str], site_choices: Sequence[str]) -> None:
+    """Refuses a token that sees one group's records. Its export looks like that of a project without groups.
 
-    Listing the groups needs a further right. But any user may ask what the next record would be called,
-    which creates none, and a member of group 223 is told 223-3.
+    The next record's name tells them apart. Where the server gives none, records of several sites are whole,
+    and those of one site are not if the study is known to have more.
     """
-    name = b""
+    if name := _next_record_name(request):
+        is_limited = not name.isdecimal()
+    elif len(sites) > 1:
+        is_limited = False
+    else:
+        groups = {found and found[1] for found in map(_NAMED_IN_A_GROUP.fullmatch, ids)}
+        has_groups = key(request.settings.export.site or "") == key(_GROUP) or (
+            len(groups) == 1 and all(groups)
+        )
+        is_limited = has_groups or max(len(site_choices), len(_listed_sites(request))) > 1
+        doubt = "REDCap does not say whether the token sees all records, or only one data access group's."
+        request.findings.append(finding("warning", "may_see_one_group", f"{doubt} {_IN_NO_GROUP}"))
+    if is_limited:
+        raise InputError(f"The token sees only the records of one site or data access group. {_IN_NO_GROUP}")
+
+
+def _next_record_name(request: Request) -> str | None:
+    """Asks what the token's next record would be called, which needs no further right and creates none."""
     try:
-        name = _post(request, {"content": "generateNextRecordName"}).strip()
-    except InputError as error:
-        if isinstance(error, TryAgain):
-            raise
-    if re.fullmatch(rb"\d+-\d+", name) or key(request.settings.export.site or "") == key(_GROUP):
-        raise InputError(f"The token sees only the records of its user's data access group. {_IN_NO_GROUP}")
-    if name.isdigit():
-        return
-    doubt = "REDCap does not say whether the token sees all records, or only one data access group's."
-    if sites_seen < 2 <= max(site_choices, len(_listed_sites(request))):
-        raise InputError(f"The records show only one of the study's sites, and {doubt} {_IN_NO_GROUP}")
-    severity: Severity = "warning" if sites_seen < 2 else "info"
-    request.findings.append(finding(severity, "may_see_one_group", f"{doubt} {_IN_NO_GROUP}"))
+        name = _post(request, {"content": "generateNextRecordName"}).decode(errors="replace").strip('" \r\n')
+    except TryAgain:
+        raise
+    except InputError:
+        return None
+    return name if name.isdecimal() or _NAMED_IN_A_GROUP.fullmatch(name) else None
 
 
 def _read_all(request: Request, fields: dict[str, _Field], columns: Sequence[str]) -> list[list[str]]:
