@@ -93,8 +93,6 @@ class RateFit(Record):
 class PastFit(Record):
     name: str
     sites: int
-    enrolled: int
-    as_of: dt.date
     fit: RateFit | None
 
 

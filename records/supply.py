@@ -42,12 +42,9 @@ class SupplyTotals(Record):
 
 class SupplySimulation(Record):
     runs: int
-    seed: int
     ran_out: int
     risk_range: tuple[float, float]
     """A 95% interval for the risk."""
-    kits_used: float
-    kits_expired: float
 
 
 class SupplyPlan(SupplyTotals):

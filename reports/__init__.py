@@ -7,7 +7,7 @@ from trialpace.reports.alert import alert_mail
 from trialpace.reports.comparison import comparison_page, comparison_text
 from trialpace.reports.portfolio import digest_mail, portfolio_page
 from trialpace.reports.sections.scenarios import scenario_line
-from trialpace.reports.study import study_mail, study_notebook, study_page, study_text
+from trialpace.reports.study import study_mail, study_page, study_text
 
 __all__ = [
     "alert_mail",
@@ -17,7 +17,6 @@ __all__ = [
     "portfolio_page",
     "scenario_line",
     "study_mail",
-    "study_notebook",
     "study_page",
     "study_text",
 ]

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from trialpace.records import wording
 from trialpace.records.backtest import STRAIGHT_LINE, BacktestScores, ModelScore
 from trialpace.reports.chart import Chart, Dots, Line, number_axis
-from trialpace.reports.rendering import render
+from trialpace.reports.document import Document
+from trialpace.reports.rendering import as_page, as_text
 from trialpace.reports.section import Section
-from trialpace.reports.table import Column, Table, Value, text_table
+from trialpace.reports.table import Column, Table, Value
 
 _HOW_TO_READ = (
     "Coverage is the share of outcomes inside the 90% interval, and should be near 0.90. WIS, the weighted "
@@ -21,38 +22,31 @@ _LIMITS = (
 
 
 def backtest_page(backtest: BacktestScores) -> str:
-    calibration = [_calibration(backtest.levels, score) for score in backtest.models]
+    how_to_read = (
+        "A model that means what it says follows the diagonal. A flatter line means that it is too sure of "
+        "itself. Counts above the diagonal, or dates below it, mean that it was too hopeful."
+    )
+    charts = [_calibration(backtest.levels, score) for score in backtest.models]
     sections = [
-        Section("scores", "Scores", details=[_scores("All studies", backtest.models), _HOW_TO_READ]),
-        Section(
-            "calibration",
-            "Calibration",
-            details=[
-                "A model that means what it says follows the diagonal. A flatter line means that it is too "
-                "sure of itself. Counts above the diagonal, or dates below it, mean that it was too hopeful.",
-                calibration,
-            ],
-        ),
+        Section("calibration", "Calibration", details=[how_to_read, charts]),
         Section("studies", "Each study", details=[_scores("By study", backtest.by_study, "scores.csv")]),
         Section("looks", "Each forecast", details=[_looks(backtest)]),
-        *(
-            [
-                Section(
-                    "milestones", "Event milestones", _milestones(backtest), details=[_event_looks(backtest)]
-                )
-            ]
-            if backtest.milestones
-            else []
-        ),
-        Section("limits", "Method and limits", lines=[_LIMITS, *backtest.notes]),
     ]
-    return render("backtest.html", headline=_headline(backtest), sections=sections)
+    return as_page(_document(backtest, *sections))
 
 
 def backtest_text(backtest: BacktestScores) -> str:
-    table = text_table(_scores("Scores", backtest.models))
-    paragraphs = [_HOW_TO_READ, *_milestones(backtest), _LIMITS, *backtest.notes]
-    return render("backtest.txt", headline=_headline(backtest), table=table, paragraphs=paragraphs).rstrip()
+    return as_text(_document(backtest))
+
+
+def _document(backtest: BacktestScores, *more: Section) -> Document:
+    sections = [
+        Section("scores", "Scores", details=[_scores("Scores", backtest.models), _HOW_TO_READ]),
+        *more,
+        *_milestones(backtest),
+        Section("limits", "Method and limits", [_LIMITS, *backtest.notes]),
+    ]
+    return Document("How the forecasts would have done", "Backtest", _headline(backtest), sections=sections)
 
 
 def _name(model: str) -> str:
@@ -104,15 +98,16 @@ def _looks(backtest: BacktestScores) -> Table:
     )
 
 
-def _milestones(backtest: BacktestScores) -> list[str]:
+def _milestones(backtest: BacktestScores) -> list[Section]:
     if (score := backtest.milestones) is None:
         return []
-    return [
+    line = (
         f"At {wording.plural(len(backtest.milestone_looks), 'past date')}, the 90% intervals held "
         f"{wording.percent(score.coverage)} of the event milestones, with a WIS of {score.wis:.2f}. Each "
         "study is cut at 30, 45, 60 and 75% of its events, and its milestone is 90% of them. A cut knows the "
         "final numbers of subjects and sites, and that whoever was never seen again has dropped out."
-    ]
+    )
+    return [Section("milestones", "Event milestones", [line], details=[_event_looks(backtest)])]
 
 
 def _event_looks(backtest: BacktestScores) -> Table:

@@ -10,7 +10,7 @@ from trialpace.records.advice import Change
 from trialpace.records.forecast import StudyForecast
 from trialpace.records.report import Digest, MailContent, StudyLine
 from trialpace.records.status import ENDED
-from trialpace.reports import summary
+from trialpace.reports import silence, summary
 from trialpace.reports.chart import Axis, date_axis
 from trialpace.reports.finish import Finish
 from trialpace.reports.labels import BADGES, Badge
@@ -86,8 +86,10 @@ class Entry:
         """Tells the report's own opening, its chance and its count. The trouble has told of any silence."""
         if (report := self.line.report) is None:
             return ""
-        is_told = report.silence and self.line.trouble == "stale"
-        words = [summary.headline(report.forecast)] if is_told else list(opening(report))
+        if report.silence and self.line.trouble != "stale":
+            readings = silence.what_is_missing(report.silence), silence.both_readings(report, report.silence)
+            return f"{' '.join(readings)} {summary.enrolled_of_target(report.forecast)} enrolled."
+        words = [summary.headline(report.forecast)] if report.silence else list(opening(report))
         if report.forecast.state not in ENDED:
             words.append(f"{wording.sentence(summary.progress_in_brief(report))}.")
         if report.open_milestones and not (report.is_about_events or report.milestones_at_risk):

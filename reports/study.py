@@ -14,7 +14,7 @@ from trialpace.reports import appendix, silence, summary
 from trialpace.reports.document import Document
 from trialpace.reports.fan_chart import study_chart
 from trialpace.reports.labels import BADGES
-from trialpace.reports.rendering import as_mail, as_text, framed, render
+from trialpace.reports.rendering import as_mail, as_text, render
 from trialpace.reports.section import Section
 from trialpace.reports.sections import sections_of
 from trialpace.reports.sections.actions import top_actions
@@ -93,10 +93,6 @@ def study_text(report: StudyReport) -> str:
         f"Model: {model.requested}. {wording.sentence(model.reason)}",
     )
     return as_text(replace(document, sections=[*document.sections, notes], footer=footer), details=False)
-
-
-def study_notebook(report: StudyReport) -> str:
-    return framed(study_page(report))
 
 
 def finding_lines(findings: Iterable[Finding]) -> list[str]:

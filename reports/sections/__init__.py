@@ -46,12 +46,12 @@ SECTIONS: tuple[Callable[[StudyReport], Section | None], ...] = (
 
 def sections_of(report: StudyReport) -> list[Section]:
     sections = [with_study_in_downloads(section, report) for build in SECTIONS if (section := build(report))]
-    unsaid: tuple[str, ...] = ()
     if has_gone_quiet(report):
-        unsaid = ("sites", "countries", "calls")
-    elif report.forecast.state in ENDED:  # Nobody can act on a slow site any more.
-        unsaid = ("sites", "countries")
-    return [replace(one, lines=()) if one.id in unsaid else one for one in sections]
+        sections = [one for one in sections if one.id != "calls"]
+    if has_gone_quiet(report) or report.forecast.state in ENDED:
+        # No one site is to blame, or nobody can act on it any more.
+        return [replace(one, lines=()) if one.id in ("sites", "countries") else one for one in sections]
+    return sections
 
 
 def with_study_in_downloads(section: Section, report: StudyReport) -> Section:

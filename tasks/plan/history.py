@@ -77,13 +77,7 @@ def rate_fit(fit: core.Fit) -> RateFit:
 
 def past_fit(trial: FinishedTrial) -> PastFit:
     fit = core.fit_history(_records(trial.sites.values()))
-    return PastFit(
-        name=trial.name,
-        sites=len(trial.sites),
-        enrolled=trial.enrolled,
-        as_of=trial.as_of,
-        fit=rate_fit(fit) if fit else None,
-    )
+    return PastFit(name=trial.name, sites=len(trial.sites), fit=rate_fit(fit) if fit else None)
 
 
 def compare_trials(trials: Sequence[FinishedTrial]) -> tuple[TrialComparison, ...]:

@@ -51,7 +51,7 @@ def supply_plan(
     if runs is None:
         runs = min(max(SIMULATED_KITS // _most_kits(chain), FEWEST_RUNS), USUAL_RUNS)
     policy, outcomes, strictness = checked_policy(chain, accrual, settings.risk, runs, plan.seed)
-    simulation = _simulation(outcomes, plan.seed) if outcomes else None
+    simulation = _simulation(outcomes) if outcomes else None
     scenarios = {}
     for name, changed in scenario_settings(settings, source).items():
         other = _accrual(network_of(recruitment, changed, scenario_source(source, name)))
@@ -139,14 +139,11 @@ def _depot(network: Network, name: str, index: int, policy: Policy) -> DepotPlan
     )
 
 
-def _simulation(outcomes: Outcomes, seed: int) -> SupplySimulation:
+def _simulation(outcomes: Outcomes) -> SupplySimulation:
     return SupplySimulation(
         runs=len(outcomes.ran_out),
-        seed=seed,
         ran_out=int(outcomes.ran_out.sum()),
         risk_range=outcomes.risk_range,
-        kits_used=round(outcomes.used.mean(), 1),
-        kits_expired=round(outcomes.expired.mean(), 1),
     )
 
 

@@ -19,7 +19,8 @@ from trialpace.records.settings.forecast import Scenario
 from trialpace.records.status import ENDED
 from trialpace.records.version import JSON_SCHEMA
 from trialpace.records.wording import did_you_mean
-from trialpace.reports import scenario_line, study_notebook, study_page, study_text
+from trialpace.reports import scenario_line, study_page, study_text
+from trialpace.reports.rendering import framed
 from trialpace.tasks.advise.scenarios import check_scenario, predict_scenario, what_if
 from trialpace.tasks.analysis import Analysis
 from trialpace.tasks.config.parsing import merged, parse_settings, read_toml
@@ -160,7 +161,7 @@ class Forecast(_Quantiles):
         return study_text(self._analysis.report)
 
     def _repr_html_(self) -> str:
-        return study_notebook(self._analysis.report)
+        return framed(self.to_html())
 
 
 def forecast(
