@@ -21,11 +21,7 @@ from trialpace.flows.runtime import tune_process
 from trialpace.flows.runtime.cluster import on_dask
 from trialpace.flows.stage import in_flow_run
 from trialpace.flows.study import record_failure, run_study, study_task
-from trialpace.flows.tasks import (
-    fetch,
-    publish_overview,
-    send,
-)
+from trialpace.flows.tasks import fetch, publish_overview, send
 from trialpace.records.errors import InputError
 from trialpace.records.outcome import MailOutcome, NightOutcome, StudyOutcome
 from trialpace.tasks.config.portfolio import Portfolio, open_unattended
@@ -97,8 +93,9 @@ def run_night(
             tell(outcome)
         if ready.more_follow and send_mail:
             # A slow source holds up nobody's mail. What goes wrong here is met again below.
+            sends.append(MailOutcome())
             with suppress(Exception):
-                sends.append(send(portfolio, not sends))
+                sends[-1] = send(portfolio, repeat_doubtful=len(sends) == 1)
     outcomes.sort(key=lambda outcome: outcome.status.study)
 
     mail, problems = MailOutcome(), []
@@ -110,16 +107,21 @@ def run_night(
             problems.append(f"The portfolio's page and digest were not made: {describe_failure(error)}")
         try:
             if send_mail:
-                mail = send(portfolio, not sends)
+                mail = send(portfolio, repeat_doubtful=not sends)
             else:
                 mail = MailOutcome(unsent=sum(unsent_mail(portfolio).values()))
         except Exception as error:
             problems.append(f"No mail was sent: {describe_failure(error)}")
         others = read_statuses([one for one in portfolio.studies() if one.id not in tonight])
         announcing.night_ended(portfolio, sorted([*tonight.values(), *others], key=lambda one: one.study))
-    night = NightOutcome(studies=tuple(outcomes), mail=_in_all(sends, mail), problems=tuple(problems))
+    mail = _in_all(sends, mail)
     if send_digest and as_of is None:
-        night = _closed(portfolio, now, night)
+        problems += prune_pages(portfolio, now)
+        try:
+            record_run(portfolio, now, outcomes, mail, problems)
+        except (OSError, InputError) as error:
+            problems.append(f"The run was not recorded: {describe_failure(error)}")
+    night = NightOutcome(studies=tuple(outcomes), mail=mail, problems=tuple(problems))
     tell(night)
     return night
 
@@ -172,15 +174,3 @@ def _in_all(earlier: Sequence[MailOutcome], last: MailOutcome) -> MailOutcome:
     refusals = [problem for one in earlier if not one.unsent for problem in one.problems]
     sent = last.sent + sum(one.sent for one in earlier)
     return MailOutcome(sent=sent, unsent=last.unsent, problems=(*refusals, *last.problems))
-
-
-def _closed(portfolio: Portfolio, now: dt.datetime, night: NightOutcome) -> NightOutcome:
-    """Ends a night of the whole portfolio: prunes its pages, and records it as the last run."""
-    if portfolio.settings.keep.reports_days is not None:
-        night = night.model_copy(update={"problems": (*night.problems, *prune_pages(portfolio, now))})
-    try:
-        record_run(portfolio, now, night)
-    except (OSError, InputError) as error:
-        problem = f"The run was not recorded: {describe_failure(error)}"
-        return night.model_copy(update={"problems": (*night.problems, problem)})
-    return night

@@ -26,14 +26,13 @@ from trialpace.records.outcome import BackfillOutcome, StudyOutcome, StudyStatus
 from trialpace.tasks.analysis import Analysis
 from trialpace.tasks.config.portfolio import StudyFolder, open_unattended
 from trialpace.tasks.failures import describe_failure, explained
-from trialpace.tasks.files import list_inbox, locked
-from trialpace.tasks.load.past_trials import read_learn_from
+from trialpace.tasks.files import list_inbox
 from trialpace.tasks.nightly.intake import due_drops, passing_over_faults
-from trialpace.tasks.nightly.overview import failed_status, note_failure
+from trialpace.tasks.nightly.overview import note_failure
 from trialpace.tasks.nightly.publishing import backfill_outcome
 from trialpace.tasks.nightly.reporting import commit_report, due_reports, load_inputs
 from trialpace.tasks.nightly.study import Backfill, StudyRun, learned_from, opened
-from trialpace.tasks.store.status import last_record, read_status
+from trialpace.tasks.store.status import last_record, read_record
 
 Progress = Callable[[str], None]
 
@@ -84,14 +83,9 @@ def run_study(study: StudyFolder, now: dt.datetime, as_of: dt.date | None = None
     try:
         for other in learned_from(study):
             # What goes wrong is for that study's own run to report.
-            with (
-                suppress(Exception),
-                locked(other.storage.lock),
-                opened(other, now, as_of, learned=()) as run,
-            ):
+            with suppress(Exception), opened(other, now, as_of) as run:
                 take_in_exports(run)
-        learned = read_learn_from(study.settings())
-        with locked(study.storage.lock), opened(study, now, as_of, learned=learned) as run:
+        with opened(study, now, as_of) as run:
             before = last_record(run.store, study).status
             status = pipeline(run)
         if as_of:
@@ -110,7 +104,7 @@ def run_backfill(
     """Runs the pipeline on a folder of past exports, with a report every `every_days` and no mail."""
     if not (folder.is_dir() and list_inbox(folder)):
         raise InputError(f"{folder} is not a folder with exports in it. Check the path.")
-    with locked(study.storage.lock), opened(study, now, backfill=Backfill(folder, every_days)) as run:
+    with opened(study, now, backfill=Backfill(folder, every_days)) as run:
         pipeline(run, progress)
         outcome = backfill_outcome(run)
     publish_overview(study.portfolio, now, (), False)
@@ -119,12 +113,12 @@ def run_backfill(
 
 def record_failure(study: StudyFolder, message: str, as_of: dt.date | None) -> StudyOutcome:
     """Notes and announces that a study has failed, unless the run only looks back."""
-    before = read_status(study)
-    if as_of is None:
-        # On a full disk even this fails; the outcome still reaches the digest and the exit status.
-        with suppress(OSError, InputError):
-            note_failure(study, message)
-    outcome = StudyOutcome(status=failed_status(study, message))
-    if as_of is None:
-        announcing.study_ended(study, before, outcome)
+    before = read_record(study)
+    if as_of:
+        return StudyOutcome(status=before.with_status(trouble="failed", message=message).status)
+    # On a full disk even this fails; the outcome still reaches the digest and the exit status.
+    with suppress(OSError, InputError):
+        note_failure(study, message, before.next_failure_id())
+    outcome = StudyOutcome(status=read_record(study).with_status(trouble="failed", message=message).status)
+    announcing.study_ended(study, before.status, outcome)
     return outcome

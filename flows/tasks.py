@@ -9,7 +9,7 @@ from prefect.states import Completed, Failed
 from trialpace.flows import announcing
 from trialpace.flows.runtime.blocks import read_block
 from trialpace.flows.stage import stage
-from trialpace.records.finding import Finding, blocking
+from trialpace.records.finding import Finding
 from trialpace.records.homogeneity import Homogeneity
 from trialpace.records.outcome import MailOutcome, StudyStatus
 from trialpace.records.report import StudyReport
@@ -45,9 +45,7 @@ def validate(run: StudyRun, incoming: Incoming) -> State[Sequence[Finding]] | Se
 
     Quarantined is a completed state here. Whether the study fails depends on its newest export.
     """
-    checks = intake.check(run, incoming.snapshot, incoming.before) if incoming.snapshot else ()
-    intake.store_drop(run, incoming, checks)
-    if errors := blocking((*incoming.findings, *checks)):
+    if errors := intake.store_drop(run, incoming):
         announcing.export_quarantined(run.study, incoming.drop.files, errors)
         return Completed(name=QUARANTINED, message=" ".join(one.message for one in errors), data=errors)
     return ()

@@ -66,6 +66,10 @@ def write_page(path: Path, text: str) -> None:
         write_atomically(path, text, public=True)
 
 
+def write_json(path: Path, values: object) -> None:
+    write_page(path, json.dumps(values, indent=2, allow_nan=False) + "\n")
+
+
 @contextmanager
 def replacing(path: Path, *, public: bool = False) -> Iterator[Path]:
     """Gives a draft that becomes `path` when the block ends. Its name is fixed, so litter cannot pile up.

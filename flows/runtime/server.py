@@ -5,7 +5,6 @@ machine, and crashes when two start on a new database.
 """
 
 import atexit
-import errno
 import os
 import re
 import secrets
@@ -17,6 +16,7 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +34,7 @@ from prefect.settings import (
 from trialpace.flows.runtime import server_process
 from trialpace.records.errors import InputError
 from trialpace.tasks.files import locked, make_private, write_atomically
+from trialpace.tasks.retries import TryAgain, retried
 
 DROP_TRIGGER = "trialpace drop"
 """Starts the name of the automation that `serve` makes for itself."""
@@ -150,7 +151,7 @@ def start_server(port: int = 0, overrides: Mapping[str, str] = TEMPORARY) -> Ser
             filter(None, [os.environ.get(name) or os.environ.get(name.swapcase()), HOST])
         )
     with locked(home() / "trialpace-start.lock"):
-        port, login = _free_port(port), _users_login() or _stored_login()
+        port, login = retried(partial(_free_port, port)), _users_login() or _stored_login()
         url = f"http://{HOST}:{port}/api"
         environment = {
             **_DEFAULTS,
@@ -227,21 +228,17 @@ def _own_database() -> dict[str, str]:
 
 
 def _free_port(wanted: int) -> int:
-    """Waits a little for a port that is taken, since the server of a killed command takes a while to end."""
-    deadline = time.monotonic() + server_process.STOP_SECONDS
-    while True:
-        with socket.socket() as probe:
-            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            try:
-                probe.bind((HOST, wanted))
-                return int(probe.getsockname()[1])
-            except (OSError, OverflowError) as error:
-                if getattr(error, "errno", None) != errno.EADDRINUSE or time.monotonic() > deadline:
-                    raise InputError(
-                        f"Port {wanted} is taken or not allowed. Choose another with --port, or set "
-                        "PREFECT_API_URL to use a Prefect server that is running."
-                    ) from None
-        time.sleep(0.2)
+    """Raises TryAgain for a port that is taken, since the server of a killed command takes a while to end."""
+    with socket.socket() as probe:
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        try:
+            probe.bind((HOST, wanted))
+        except (OSError, OverflowError):
+            raise TryAgain(
+                f"Port {wanted} is taken or not allowed. Choose another with --port, or set "
+                "PREFECT_API_URL to use a Prefect server that is running."
+            ) from None
+        return int(probe.getsockname()[1])
 
 
 def _comes_to_listen(server: Server, port: int) -> bool:

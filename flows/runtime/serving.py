@@ -21,6 +21,7 @@ from trialpace.flows.night import ALL_STUDIES, drop, nightly, serve_only
 from trialpace.flows.runtime.blocks import read_block
 from trialpace.flows.runtime.server import DROP_TRIGGER
 from trialpace.records.errors import InputError
+from trialpace.records.outcome import MailOutcome
 from trialpace.tasks.config.portfolio import Portfolio, open_portfolio
 from trialpace.tasks.deliver.sender import send_mail
 from trialpace.tasks.failures import describe_failure
@@ -31,7 +32,7 @@ from trialpace.tasks.sources.scheduling import poll
 DROP_EVENT = "trialpace.export.dropped"
 MOST_SINGLE_DROPS = 4
 """Each run loads the libraries anew, so more drops than this at once share one run."""
-MAIL_RETRY_SECONDS = (30, 60, 120, 300, 900)
+MAIL_RETRY_SECONDS, LONGEST_MAIL_RETRY_SECONDS = 30, 900
 
 Say = Callable[[str], None]
 
@@ -105,7 +106,7 @@ def serve(runner: Runner, portfolio: Portfolio, say: Say, is_well: Callable[[], 
 def announce_drops(portfolio: Portfolio, stop: Event, say: Say, is_well: Callable[[], bool]) -> None:
     """Emits an event for each drop, until `stop` is set or `is_well` says no."""
     root = str(portfolio.root)
-    _in_thread(lambda: _retry_mail(root, stop, say))
+    _in_thread(lambda: retry_mail(root, stop, say))
     _in_thread(lambda: _poll_sources(root, stop, say))
     for studies in watch(portfolio, stop):
         if not is_well():
@@ -136,18 +137,17 @@ def _poll_sources(root: str, stop: Event, say: Say) -> None:
         _ask_for_runs(root, [study.id for study, one in ended if one.changes_status])
 
 
-def _retry_mail(root: str, stop: Event, say: Say) -> None:
-    """Sends the outbox until `stop` is set, and waits longer after each try that leaves mail unsent."""
-    failures = 0
-    while not stop.wait(MAIL_RETRY_SECONDS[min(failures, len(MAIL_RETRY_SECONDS) - 1)]):
+def retry_mail(root: str, stop: Event, say: Say) -> None:
+    """Sends the outbox until `stop` is set, waiting twice as long after each try that leaves mail."""
+    pause: float = MAIL_RETRY_SECONDS
+    while not stop.wait(pause):
+        outcome = MailOutcome()
         try:
             portfolio = open_portfolio(root)
-            if not (portfolio.settings.email and any(portfolio.outbox.glob("*.eml"))):
-                failures = 0
-                continue
-            outcome = send_mail(portfolio, read_block, repeat_doubtful=False)
-            problems, failures = outcome.problems, failures + 1 if outcome.unsent else 0
+            if portfolio.settings.email and any(portfolio.outbox.glob("*.eml")):
+                outcome = send_mail(portfolio, read_block, repeat_doubtful=False)
         except Exception as error:
-            problems, failures = (describe_failure(error),), failures + 1
-        for problem in problems:
+            outcome = MailOutcome(unsent=1, problems=(describe_failure(error),))
+        for problem in outcome.problems:
             say(problem)
+        pause = min(2 * pause, LONGEST_MAIL_RETRY_SECONDS) if outcome.unsent else MAIL_RETRY_SECONDS

@@ -21,19 +21,23 @@ from trialpace.tasks.load.stored import NoExport, stored_study
 from trialpace.tasks.plan.running import with_past_rates
 
 
-def self_contained(settings: StudySettings, learned: Sequence[FinishedTrial] | None = None) -> StudySettings:
+def self_contained(settings: StudySettings) -> StudySettings:
     """Reads the earlier studies that the settings name, and keeps in the settings what they teach.
 
     The analysis then needs no other file, and a report can be refitted after those files have changed.
-    `learned` are those of `learn_from`, if they have been read.
     """
-    earlier = list(read_learn_from(settings) if learned is None else learned)
+    return with_learned(with_plan_history(settings))
+
+
+def with_plan_history(settings: StudySettings) -> StudySettings:
+    """Folds each plan's history into its rates, and keeps those trials as the earlier studies."""
+    earlier: list[FinishedTrial] = []
 
     def resolved(plan: Plan | None) -> Plan | None:
         if plan is None or not plan.history:
             return plan
         trials = read_history(plan.history) if plan.takes_past_rates else []
-        earlier.extend(trial for trial in trials if all(trial.sites != known.sites for known in earlier))
+        earlier.extend(trial for trial in trials if _is_new(trial, earlier))
         return with_past_rates(plan, trials)
 
     plan = resolved(settings.plan)
@@ -43,8 +47,15 @@ def self_contained(settings: StudySettings, learned: Sequence[FinishedTrial] | N
     )
 
 
-def read_learn_from(settings: StudySettings) -> list[FinishedTrial]:
-    return [_learned_from(trial, name) for trial, name in _named(settings.learn_from)]
+def with_learned(settings: StudySettings) -> StudySettings:
+    """Puts the studies of `learn_from` before the other earlier studies."""
+    learned = [_learned_from(trial, name) for trial, name in _named(settings.learn_from)]
+    earlier = (*learned, *(trial for trial in settings.earlier_studies if _is_new(trial, learned)))
+    return settings.model_copy(update={"earlier_studies": earlier})
+
+
+def _is_new(trial: FinishedTrial, known: Sequence[FinishedTrial]) -> bool:
+    return all(trial.sites != one.sites for one in known)
 
 
 def read_history(trials: Sequence[PastTrial]) -> list[FinishedTrial]:

@@ -1,4 +1,7 @@
-"""Loads a portfolio's study as its store last accepted it, for work outside the night."""
+"""Loads a portfolio's study as its store last accepted it, for work outside the night.
+
+It reads a copy, since the study may be running, or belong to a portfolio that is not ours to migrate.
+"""
 
 from pathlib import Path
 
@@ -7,14 +10,11 @@ from trialpace.records.export import SiteList, Snapshot
 from trialpace.records.settings.amendments import settings_on
 from trialpace.records.settings.study import StudySettings
 from trialpace.tasks.config.portfolio import open_portfolio
-from trialpace.tasks.files import locked
 from trialpace.tasks.ingest import read_sites, with_listed_sites
 from trialpace.tasks.load.transfers import credited
-from trialpace.tasks.store.connection import open_store
+from trialpace.tasks.store.connection import open_copy
 from trialpace.tasks.store.enrollments import load_snapshot
 from trialpace.tasks.store.snapshots import accepted, snapshot_heads
-
-_LOCK_WAIT_SECONDS = 120
 
 
 class NoExport(InputError):
@@ -31,10 +31,7 @@ def stored_study(folder: Path) -> tuple[Snapshot, SiteList | None, StudySettings
     settings = study.settings()
     sites = read_sites(study.site_list, settings.export.date_order) if study.site_list.exists() else None
     if study.storage.store.exists():
-        with (
-            locked(study.storage.lock, _LOCK_WAIT_SECONDS),
-            open_store(study.storage.store, read_only=True) as store,
-        ):
+        with open_copy(study.storage.store) as store:
             if heads := accepted(snapshot_heads(store)):
                 snapshot = load_snapshot(store, heads[-1].id)
                 snapshot = credited(store, snapshot, [head.id for head in heads], sites, settings)

@@ -32,7 +32,7 @@ def accept_export(
     Accepting the export of a silent study confirms that it is up to date.
     """
     _require_record(by, reason)
-    with locked(study.storage.lock), opened(study, now) as run:
+    with opened(study, now) as run:
         head = _chosen(run, file)
         for error in blocking(snapshots.findings_of(run.store, head.id)):
             if error.code in NEVER_ACCEPTABLE:
@@ -49,8 +49,8 @@ def withdraw_export(
 ) -> SnapshotHead:
     """Withdraws the newest accepted export, or the newest that `file` is part of."""
     _require_record(by, reason)
-    with locked(study.storage.lock), opened(study, now) as run:
-        chain = snapshots.accepted(snapshots.snapshot_heads(run.store))
+    with opened(study, now) as run:
+        chain = snapshots.accepted(run.heads)
         if not (named := [head for head in chain if file is None or file in head.files]):
             newest = listed([", ".join(head.files) for head in reversed(chain[-3:])])
             raise InputError(
@@ -93,12 +93,12 @@ def _require_record(by: str, reason: str) -> None:
 
 
 def _chosen(run: StudyRun, file: str | None) -> SnapshotHead:
-    heads = snapshots.snapshot_heads(run.store)
-    latest = results.held_head(run.store) or results.latest_head(run.store)
+    heads = run.heads
+    latest = results.newest_head(run.store)
     is_silent = latest is not None and results.load_report(run.store, latest.id).silence is not None
     silent = snapshots.accepted(heads)[-1] if is_silent else None
     if file is None:
-        head = open_quarantine(run, heads, run.inbox) or silent
+        head = open_quarantine(run, heads) or silent
     else:
         head = max((one for one in heads if file in one.files), key=lambda one: one.id, default=None)
     if head is None or (head.state in ("accepted", "replaced") and head != silent):

@@ -10,10 +10,10 @@ from itertools import takewhile
 
 from trialpace.records.errors import InputError
 from trialpace.records.export import EDITION, Export, Snapshot
-from trialpace.records.finding import Finding, blocking
+from trialpace.records.finding import Finding, blocking, finding
 from trialpace.records.settings.amendments import settings_on
 from trialpace.tasks.failures import describe_failure
-from trialpace.tasks.ingest import IncompleteDrop, merge_increment, read_export, resolve_as_of
+from trialpace.tasks.ingest import IncompleteDrop, merge_increment, read_export
 from trialpace.tasks.ingest.exports import digest_of_files
 from trialpace.tasks.ingest.upgrade import comparable, with_recount
 from trialpace.tasks.load.exports import check_snapshot, read_snapshot
@@ -23,7 +23,7 @@ from trialpace.tasks.nightly.study import StudyRun
 from trialpace.tasks.store import results, snapshots
 from trialpace.tasks.store.connection import StoreError, transaction
 from trialpace.tasks.store.enrollments import load_snapshot
-from trialpace.tasks.store.snapshots import SeenDrop, SnapshotHead, accepted, snapshot_heads
+from trialpace.tasks.store.snapshots import SeenDrop, SnapshotHead, accepted
 from trialpace.tasks.validate.findings import TARGET_FAR_PASSED, most_subjects
 
 
@@ -55,7 +55,7 @@ def due_drops(run: StudyRun) -> list[Drop]:
         target = _first_target(run, head.as_of)
         if target is None or (head.enrolled or 0) <= most_subjects(target):
             snapshots.mark_unread(run.store, head.id)
-    seen, heads, export_key = snapshots.seen_drops(run.store), snapshot_heads(run.store), run.export_key
+    seen, heads, export_key = snapshots.seen_drops(run.store), run.heads, run.export_key
     newest = [] if run.settings.export.incremental else accepted(heads)[-1:]
     read_again = {
         head.id for head in heads if head.settings_key != export_key and (head in newest or head.is_bad)
@@ -75,12 +75,12 @@ def due_drops(run: StudyRun) -> list[Drop]:
 
 def far_past_target(run: StudyRun) -> list[SnapshotHead]:
     """Lists the inbox's exports that wait, after the last accepted one, for a word on the target."""
-    waiting = takewhile(lambda head: head.state != "accepted", reversed(snapshot_heads(run.store)))
+    waiting = takewhile(lambda head: head.state != "accepted", reversed(run.heads))
     return [
         head
         for head in waiting
         if any(one.code == TARGET_FAR_PASSED for one in snapshots.findings_of(run.store, head.id))
-        and head.id in snapshots.snapshots_of(run.store, [drop.files for drop in run.inbox.drops])
+        and head.id in run.in_inbox
     ]
 
 
@@ -131,8 +131,9 @@ def check(run: StudyRun, snapshot: Snapshot, before: SnapshotHead | None) -> tup
     return tuple(map(as_transfer, findings)) if run.settings.keep_first_site else findings
 
 
-def store_drop(run: StudyRun, incoming: Incoming, checks: tuple[Finding, ...]) -> None:
-    """Stores a drop in one transaction, in quarantine if reading or validating it found an error."""
+def store_drop(run: StudyRun, incoming: Incoming) -> tuple[Finding, ...]:
+    """Validates a drop and stores it, in quarantine if that or reading it found errors. Returns those."""
+    checks = check(run, incoming.snapshot, incoming.before) if incoming.snapshot else ()
     sighting, findings = incoming.sighting, (*incoming.findings, *checks)
     with transaction(run.store):
         if incoming.snapshot:
@@ -142,19 +143,20 @@ def store_drop(run: StudyRun, incoming: Incoming, checks: tuple[Finding, ...]) -
                 sum_again_after(run, number)
         else:
             number = sighting.snapshot_id or snapshots.add_unreadable(
-                run.store, sighting.files, sighting.sha256, incoming.day, findings[0], run.export_key, run.now
+                run.store, sighting, incoming.day, findings[0], run.export_key, run.now
             )
         if incoming.drop.former_names:
             _retire_misdated(run, number, incoming.drop.former_names)
         snapshots.add_drop(run.store, replace(sighting, snapshot_id=number))
     run.inbox.errors += [error.message for error in blocking(findings)]
+    return blocking(findings)
 
 
 def sum_again_after(run: StudyRun, snapshot_id: int) -> None:
     """Adds an increment that came late to each snapshot after it, or takes a withdrawn one out of them."""
     if not run.settings.export.incremental:
         return
-    heads = snapshot_heads(run.store)
+    heads = run.heads
     place = [head.id for head in heads].index(snapshot_id)
     if not (later := accepted(heads[place + 1 :])):
         return
@@ -195,30 +197,28 @@ def _is_at_rest(run: StudyRun, drop: Drop) -> bool:
 
 
 def _read(run: StudyRun, drop: Drop) -> Incoming:
-    last, sha256, heads = drop.last_seen, digest_of_files(drop.paths), snapshot_heads(run.store)
+    last, sha256, heads = drop.last_seen, digest_of_files(drop.paths), run.heads
     if last and last.sha256 == sha256:
         # Touching or copying a file does not make it a later export.
         sighting = replace(last, stamp=drop.stamp)
     else:
         _require_all_parts_renewed(drop)
         sighting = SeenDrop(drop.files, drop.stamp, sha256, drop.modified_at, run.now, 0)
-    modified = run.study.portfolio.local(sighting.modified_at).replace(tzinfo=None)
-    day = drop.named_day or modified.date()
+    day = drop.named_day or run.day_of(sighting.modified_at)
     if any(head.id == sighting.snapshot_id and head.settings_key == run.export_key for head in heads):
         return Incoming(drop, sighting, day)
 
     sighting = replace(sighting, snapshot_id=0)
     nearest = accepted(heads, day)[-1:] or accepted(heads)[:1]
     remembered = snapshots.reading_of(run.store, nearest[0].id) if nearest else None
+    # The time of a file in an archive may well be that of a copy.
+    modified = None if run.backfill else run.study.portfolio.local(sighting.modified_at).replace(tzinfo=None)
     try:
         snapshot = read_snapshot(drop.paths, run.settings.export, modified=modified, remembered=remembered)
     except IncompleteDrop:
         raise
     except InputError as error:
-        finding = Finding(severity="error", code="unreadable_export", message=str(error))
-        return Incoming(drop, sighting, day, (finding,))
-    if run.backfill and snapshot.as_of.source == "modification time":
-        snapshot = _dated_as_past(run, snapshot)
+        return Incoming(drop, sighting, day, (finding("error", "unreadable_export", str(error)),))
     if number := _stored_already(run, drop, snapshot, heads):
         return Incoming(drop, replace(sighting, snapshot_id=number), day)
     before = snapshots.preceding(heads, snapshot.as_of)
@@ -232,24 +232,6 @@ def _read(run: StudyRun, drop: Drop) -> Incoming:
     return Incoming(drop, sighting, day, findings, snapshot, before)
 
 
-def _dated_as_past(run: StudyRun, snapshot: Snapshot) -> Snapshot:
-    """Dates a past export by its last enrollment, unless it was saved so soon after that it is no copy."""
-    export, saved = snapshot.export, snapshot.as_of.day
-    days = export.enrollments["enrolled_on"]
-    if days.empty:
-        return snapshot
-    as_of = resolve_as_of(replace(export, stated_as_of=None))
-    mean_gap = (days.max() - days.min()).days / len(days)
-    if as_of.day >= saved or (saved < run.today and (saved - as_of.day).days <= max(3, 5 * mean_gap)):
-        return snapshot
-    message = (
-        f"{', '.join(export.files)} has no date in its name, and its modification time may be that of a "
-        f"copy. It is taken to end on {as_of.day}, with its last enrollment."
-    )
-    finding = Finding(severity="warning", code="dated_by_last_enrollment", message=message)
-    return Snapshot(replace(export, findings=(*export.findings, finding)), as_of)
-
-
 def _withdrawn_before(run: StudyRun, snapshot: Snapshot, heads: list[SnapshotHead]) -> Iterator[Finding]:
     """Keeps a withdrawn export from coming back under another name or date."""
     same = [head for head in heads if head.sha256 == snapshot.export.sha256]
@@ -257,9 +239,9 @@ def _withdrawn_before(run: StudyRun, snapshot: Snapshot, heads: list[SnapshotHea
         message = (
             f"{', '.join(snapshot.export.files)} has the same content as the export of {gone[-1].as_of}, "
             "which was withdrawn. Send a corrected one, or accept this one with: "
-            f'{run.study.portfolio.command("accept", run.study.id)} --reason "..."'
+            f'{run.command("accept")} --reason "..."'
         )
-        yield Finding(severity="error", code="withdrawn_before", message=message)
+        yield finding("error", "withdrawn_before", message)
 
 
 def _require_all_parts_renewed(drop: Drop) -> None:
@@ -287,7 +269,7 @@ def _stored_already(run: StudyRun, drop: Drop, snapshot: Snapshot, heads: list[S
 
 def _retire_misdated(run: StudyRun, snapshot_id: int, former_names: frozenset[tuple[str, ...]]) -> None:
     """Lets a renaming to an earlier date correct an export. Under the wrong date it would stay the newest."""
-    chain = accepted(snapshot_heads(run.store))
+    chain = accepted(run.heads)
     own = next((head for head in chain if head.id == snapshot_id), None)
     for head in chain:
         if own and head.as_of > own.as_of and head.sha256 == own.sha256 and head.files in former_names:

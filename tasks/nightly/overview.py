@@ -4,12 +4,13 @@ import datetime as dt
 import shlex
 from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import get_args
 
-from trialpace.records.finding import Finding
+from trialpace.records.finding import Finding, finding
 from trialpace.records.outcome import StudyStatus
-from trialpace.records.report import Alert, Digest, StudyLine, StudyReport
+from trialpace.records.report import Alert, Digest, StudyLine
 from trialpace.records.settings.portfolio import Weekday
 from trialpace.records.status import ENDED
 from trialpace.reports import alert_mail, digest_mail, portfolio_page
@@ -22,60 +23,61 @@ from trialpace.tasks.nightly.publishing import mark_as_failed
 from trialpace.tasks.sources.state import read_state
 from trialpace.tasks.store import mails
 from trialpace.tasks.store.connection import Store, open_store, transaction
-from trialpace.tasks.store.status import CurrentState, read_states, read_status, save_failure
+from trialpace.tasks.store.status import CurrentState, read_states, save_failure
 
 
-def note_failure(study: StudyFolder, message: str) -> None:
+def note_failure(study: StudyFolder, message: str, failure_id: int) -> None:
     """Notes a run that did not finish, for `status` and for the alert. The last good forecast stands."""
     inbox_key = None
     # Under a faulty portfolio.toml a drop stays unseen, so that `serve` comes back to it.
     with suppress(OSError):
         inbox_key = None if study.portfolio.fault else listing_key(study.inbox, list_inbox(study.inbox))
-    failure_id = read_states([study])[0].record.next_failure_id()
     with locked(study.storage.lock, wait_seconds=10):
         mark_as_failed(study)
         save_failure(study, message, failure_id, inbox_key)
-
-
-def failed_status(study: StudyFolder, message: str) -> StudyStatus:
-    return read_status(study).model_copy(update={"trouble": "failed", "message": message})
 
 
 def publish_overview(
     portfolio: Portfolio, now: dt.datetime, tonight: Iterable[StudyStatus] = (), *, send_digest: bool = False
 ) -> None:
     """Writes the page and queues the mail. A failure in `tonight` counts even if it was not written down."""
-    failures = {status.study: status for status in tonight if status.trouble == "failed"}
+    failures = {status.study: status.message for status in tonight if status.trouble == "failed"}
     with locked(portfolio.storage.lock):
-        states = _states(portfolio)
-        statuses = {name: failures.get(name) or state.record.status for name, state in states.items()}
-        digest = _digest(portfolio, now, [_line(statuses[name], one.report) for name, one in states.items()])
-        write_page(portfolio.index_page, portfolio_page(digest))
+        states = [
+            replace(one, record=one.record.with_status(trouble="failed", message=failures[one.status.study]))
+            if one.status.study in failures
+            else one
+            for one in read_states(portfolio.studies())
+        ]
+        write_page(portfolio.index_page, portfolio_page(_digest(portfolio, now, states)))
         if failures or portfolio.settings.digest.recipients or portfolio.storage.store.exists():
             with open_store(portfolio.storage.store) as store:
                 with transaction(store):
-                    _queue_failure_alerts(store, portfolio, digest, statuses, states, now)
-                    _queue_digest(store, portfolio, digest if send_digest else None, statuses, now)
+                    _queue_failure_alerts(store, portfolio, states, now)
+                    if send_digest:
+                        _queue_digest(store, portfolio, states, now)
+                    last = last_mail(store, "", "digest")
+                    retire_outdated(
+                        store, portfolio, "", [last] if last else [], portfolio.settings.digest.recipients
+                    )
                     mails.forget_settled_messages(store)
                 mirror_outbox(store, portfolio)
 
 
 def digest_of(portfolio: Portfolio, now: dt.datetime) -> Digest:
     """Gathers each study's latest report and status."""
-    lines = [_line(state.record.status, state.report) for state in _states(portfolio).values()]
-    return _digest(portfolio, now, lines)
+    return _digest(portfolio, now, read_states(portfolio.studies()))
 
 
-def _states(portfolio: Portfolio) -> dict[str, CurrentState]:
-    return {state.record.status.study: state for state in read_states(portfolio.studies())}
-
-
-def _digest(portfolio: Portfolio, now: dt.datetime, lines: list[StudyLine]) -> Digest:
+def _digest(portfolio: Portfolio, now: dt.datetime, states: list[CurrentState]) -> Digest:
     settings, day = portfolio.settings, portfolio.local(now).date()
-    return Digest(title=settings.title, day=day, studies=tuple(lines), base_url=settings.base_url)
+    return Digest(
+        title=settings.title, day=day, studies=tuple(map(_line, states)), base_url=settings.base_url
+    )
 
 
-def _line(status: StudyStatus, report: StudyReport | None) -> StudyLine:
+def _line(state: CurrentState) -> StudyLine:
+    status = state.status
     refused = [
         f'Mail to {mail.recipient} was refused ("{mail.detail}").'
         for mail in status.mail
@@ -86,35 +88,29 @@ def _line(status: StudyStatus, report: StudyReport | None) -> StudyLine:
         title=status.title,
         trouble=status.trouble,
         message=" ".join(filter(None, [status.message, *refused])) or None,
-        report=report,
+        report=state.report,
         state=status.state,
     )
 
 
 def _queue_failure_alerts(
-    store: Store,
-    portfolio: Portfolio,
-    digest: Digest,
-    statuses: dict[str, StudyStatus],
-    states: dict[str, CurrentState],
-    now: dt.datetime,
+    store: Store, portfolio: Portfolio, states: list[CurrentState], now: dt.datetime
 ) -> None:
     failing = set()
-    for line in digest.studies:
-        standing = line.report.forecast if line.report else None
-        is_over = line.state in ENDED or (standing and standing.state == "complete")
-        if line.trouble != "failed" or (is_over and not (line.report and line.report.open_milestones)):
+    for state in states:
+        status, report, recipients = state.status, state.report, state.record.recipients
+        study, standing = status.study, report.forecast if report else None
+        is_over = status.state in ENDED or (standing and standing.state == "complete")
+        if status.trouble != "failed" or (is_over and not (report and report.open_milestones)):
             continue
-        failing.add(line.study)
-        status, record = statuses[line.study], states[line.study].record
-        recipients = record.recipients
-        findings = (_cause(StudyFolder(portfolio, line.study), status),)
+        failing.add(study)
+        cause = _cause(StudyFolder(portfolio, study), status)
         alert = Alert(
-            kind="failed", study=line.study, title=line.title, files=(), findings=findings, standing=standing
+            kind="failed", study=study, title=status.title, files=(), findings=(cause,), standing=standing
         )
-        key = key_of(findings[0].message, status.forecast and status.forecast.report, record.failure_id)
-        mail = queue_notice(store, line.study, "failed", key, partial(alert_mail, alert), recipients, now)
-        retire_outdated(store, portfolio, line.study, [mail] if mail else [], recipients)
+        key = key_of(cause.message, status.forecast and status.forecast.report, state.record.failure_id)
+        mail = queue_notice(store, study, "failed", key, partial(alert_mail, alert), recipients, now)
+        retire_outdated(store, portfolio, study, [mail] if mail else [], recipients)
     for mail, waiting in mails.pending(store).items():
         if mail.kind == "failed" and mail.study not in failing:
             retire_outdated(store, portfolio, mail.study, [], waiting)
@@ -124,41 +120,34 @@ def _cause(study: StudyFolder, status: StudyStatus) -> Finding:
     """Picks a fetch's failure out of the status, whose other troubles have alerts of their own."""
     message, unfetched = status.message or "", read_state(study).problem
     if unfetched and message.startswith(unfetched):
-        return Finding(severity="error", code="fetch_failed", message=unfetched)
-    return Finding(severity="error", code="run_failed", message=message)
+        return finding("error", "fetch_failed", unfetched)
+    return finding("error", "run_failed", message)
 
 
-def _queue_digest(
-    store: Store,
-    portfolio: Portfolio,
-    digest: Digest | None,
-    statuses: dict[str, StudyStatus],
-    now: dt.datetime,
-) -> None:
+def _queue_digest(store: Store, portfolio: Portfolio, states: list[CurrentState], now: dt.datetime) -> None:
     """Queues the digest, without the studies in shadow mode, once a week or else whenever it has changed."""
-    recipients = portfolio.settings.digest.recipients
-    statuses = {name: status for name, status in statuses.items() if not status.shadow}
-    if digest and (statuses or not digest.studies):
-        shown = tuple(line for line in digest.studies if line.study in statuses)
-        digest = digest.model_copy(update={"studies": shown})
-        forecasts = [
-            one.forecast and one.forecast.model_dump(exclude={"report"}) for one in statuses.values()
-        ]
-        # Remedies name the portfolio's folder, and a portfolio that has moved is no news.
-        path = f" {shlex.quote(str(portfolio.root))} "
-        troubles = [
-            (line.study, line.state, line.trouble, line.message and line.message.replace(path, " PORTFOLIO "))
-            for line in digest.studies
-        ]
-        every = portfolio.settings.digest.every
-        key = (
-            key_of(troubles, forecasts)
-            if every == "run"
-            else _weekly_key(store, portfolio, every, digest.day)
-        )
-        if key:
-            queue_notice(store, "", "digest", key, partial(digest_mail, digest), recipients, now)
-    retire_outdated(store, portfolio, "", list(filter(None, [last_mail(store, "", "digest")])), recipients)
+    shown, settings = [state for state in states if not state.status.shadow], portfolio.settings.digest
+    if states and not shown:
+        return
+    digest = _digest(portfolio, now, shown)
+    if settings.every == "run":
+        key: str | None = _digest_key(portfolio, digest, [state.status for state in shown])
+    else:
+        key = _weekly_key(store, portfolio, settings.every, digest.day)
+    if key:
+        queue_notice(store, "", "digest", key, partial(digest_mail, digest), settings.recipients, now)
+
+
+def _digest_key(portfolio: Portfolio, digest: Digest, statuses: list[StudyStatus]) -> str:
+    # Remedies name the portfolio's folder, and a portfolio that has moved is no news.
+    path = f" {shlex.quote(str(portfolio.root))} "
+    troubles = [
+        (line.study, line.state, line.trouble, line.message and line.message.replace(path, " PORTFOLIO "))
+        for line in digest.studies
+    ]
+    return key_of(
+        troubles, [one.forecast and one.forecast.model_dump(exclude={"report"}) for one in statuses]
+    )
 
 
 def _weekly_key(store: Store, portfolio: Portfolio, weekday: Weekday, today: dt.date) -> str | None:

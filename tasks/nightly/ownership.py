@@ -9,14 +9,12 @@ from contextlib import contextmanager, suppress
 from trialpace.records.errors import InputError
 from trialpace.records.settings.study import StudySettings
 from trialpace.tasks.config.portfolio import StudyFolder
-from trialpace.tasks.files import list_inbox, locked
+from trialpace.tasks.files import list_inbox
 from trialpace.tasks.ingest import group_drops
 from trialpace.tasks.ingest.exports import digest_of_files
 from trialpace.tasks.store import results
-from trialpace.tasks.store.connection import Store, open_store
+from trialpace.tasks.store.connection import Store, open_copy, open_store
 from trialpace.tasks.store.snapshots import SnapshotHead, snapshot_heads
-
-_LOCK_WAIT_SECONDS = 120
 
 
 @contextmanager
@@ -26,14 +24,14 @@ def own_store(study: StudyFolder, settings: StudySettings) -> Iterator[Store]:
     The copy of a store that another study still has is set aside, and one that may be a copy is refused.
     """
     with open_store(study.storage.store) as store:
-        reports = results.report_heads(store)
-        owner = results.load_report(store, reports[-1].id).study if reports else None
-        if owner is None or owner == study.id:
+        if (owner := results.owner_of(store)) is None or owner == study.id:
             yield store
             return
-        heads, then = snapshot_heads(store), results.stored_inputs(store, study.id, reports[-1].id).settings
+        heads = snapshot_heads(store)
+        then = results.stored_inputs(store, study.id, results.report_heads(store)[-1].id).settings
     if _still_has(StudyFolder(study.portfolio, owner), study, heads[0]):
-        _set_aside(study, f"copied-from-{owner}.duckdb")
+        study.held_page.unlink(missing_ok=True)
+        study.storage.store.replace(study.storage.state_folder / f"copied-from-{owner}.duckdb")
     elif _identity(then) != _identity(settings) and not _holds_one_of(study, heads):
         raise InputError(
             f'studies/{study.id}/study.duckdb holds the data of study "{owner}", and none of its exports is '
@@ -50,15 +48,9 @@ def _still_has(original: StudyFolder, copy: StudyFolder, first: SnapshotHead) ->
     # Where names ignore case, a study that was renamed from "a" to "A" would find itself.
     if not path.exists() or path.samefile(copy.storage.store):
         return False
-    with locked(original.storage.lock, _LOCK_WAIT_SECONDS), open_store(path, read_only=True) as store:
+    with open_copy(path) as store:
         heads = snapshot_heads(store)
     return any((head.sha256, head.stored_at) == (first.sha256, first.stored_at) for head in heads)
-
-
-def _set_aside(study: StudyFolder, name: str) -> None:
-    """Moves the store last, so that a run which is killed here is repeated."""
-    study.held_page.unlink(missing_ok=True)
-    study.storage.store.replace(study.storage.state_folder / name)
 
 
 def _identity(settings: StudySettings) -> tuple[object, ...]:

@@ -1,21 +1,23 @@
 """Publishes the report of a study that has a plan and no export yet."""
 
-import json
+from collections.abc import Sequence
 from functools import partial
 
+from trialpace.records.outcome import Trouble
+from trialpace.records.settings.amendments import settings_on
 from trialpace.records.settings.plan import LONGEST_DAYS
 from trialpace.reports.plan import plan_mail, plan_page
 from trialpace.tasks.deliver.queueing import queue_notice
-from trialpace.tasks.files import key_of, write_page
+from trialpace.tasks.files import key_of, write_json, write_page
 from trialpace.tasks.load.past_trials import read_history
 from trialpace.tasks.nightly.study import StudyRun
 from trialpace.tasks.plan.forecast import plan_forecast
 from trialpace.tasks.store.mails import Mail
 
 
-def publish_plan(run: StudyRun) -> list[Mail]:
+def publish_plan(run: StudyRun, trouble: Trouble | None, recipients: Sequence[str]) -> list[Mail]:
     """Writes the study's latest report from its plan, and queues one mail for each version of the plan."""
-    study, settings = run.study, run.settings
+    study, settings = run.study, settings_on(run.settings, run.today)
     if settings.plan is None:
         return []
     has_deadline = settings.deadline is not None and 0 < settings.plan.day(settings.deadline) <= LONGEST_DAYS
@@ -29,10 +31,10 @@ def publish_plan(run: StudyRun) -> list[Mail]:
     # The run's plan has the history folded into its rates, but the report must show where they came from.
     written = study.settings().plan or plan
     forecast = plan_forecast(plan.model_copy(update={"sites": written.sites}), read_history(written.history))
-    values = {**forecast.to_dict(), "study": study.id, "as_of": None, "enrolled": 0}
+    values = {**forecast.to_dict(), "study": study.id, "as_of": None, "enrolled": 0, "trouble": trouble}
     write_page(study.reports / "latest.html", plan_page(forecast, waiting=True))
-    write_page(study.reports / "latest.json", json.dumps(values, indent=2, allow_nan=False) + "\n")
+    write_json(study.reports / "latest.json", values)
     key = key_of(plan.model_dump(mode="json", exclude_defaults=True, exclude={"supply"}))
     content = partial(plan_mail, forecast, study.id)
-    mail = queue_notice(run.store, study.id, "plan", key, content, settings.recipients, run.now)
+    mail = queue_notice(run.store, study.id, "plan", key, content, recipients, run.now)
     return [mail] if mail else []

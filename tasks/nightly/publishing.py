@@ -8,8 +8,9 @@ import json
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from pathlib import Path
 
+from trialpace.records.finding import blocking
 from trialpace.records.outcome import BackfillOutcome, ForecastSummary, LastExport, StudyStatus
 from trialpace.records.report import StudyReport
 from trialpace.records.settings.amendments import settings_on, state_on
@@ -19,20 +20,20 @@ from trialpace.reports.study import earlier_reports_page
 from trialpace.tasks.config.portfolio import StudyFolder
 from trialpace.tasks.deliver.outbox import mirror_outbox, retire_outdated
 from trialpace.tasks.deliver.queueing import last_mail, standing_report_mail
-from trialpace.tasks.files import list_inbox, write_page
+from trialpace.tasks.files import write_json, write_page
 from trialpace.tasks.nightly import alerts
 from trialpace.tasks.nightly.alerts import Problem
-from trialpace.tasks.nightly.inbox import Inbox, listing_key
+from trialpace.tasks.nightly.inbox import listing_key
 from trialpace.tasks.nightly.plan_report import publish_plan
 from trialpace.tasks.nightly.reporting import stored_report, wanted_reports
 from trialpace.tasks.nightly.staleness import staleness
 from trialpace.tasks.nightly.study import StudyRun
-from trialpace.tasks.store import mails, results, snapshots
+from trialpace.tasks.store import mails, results
 from trialpace.tasks.store.connection import transaction
-from trialpace.tasks.store.snapshots import SnapshotHead, accepted, snapshot_heads
+from trialpace.tasks.store.results import ReportHead
+from trialpace.tasks.store.snapshots import SnapshotHead, accepted, findings_of
 from trialpace.tasks.store.status import RunRecord, last_record, save_record, summary_of
 
-Numbered = tuple[int, StudyReport]
 PageOf = Callable[[StudyReport], str]
 
 
@@ -40,49 +41,34 @@ def publish_study(run: StudyRun) -> StudyStatus:
     """Writes the study's pages, queues its alerts, and records and returns its status."""
     if run.as_of:
         return _publish_look_back(run)
-    inbox = run.inbox
-    if run.backfill:
-        inbox = Inbox(list_inbox(run.study.inbox))
+    is_backfill = run.backfill is not None
+    if is_backfill:
         for request in wanted_reports(run):
             if request.occasion == "backfill" and (past := stored_report(run, request)):
-                _write_report(run.study, results.load_report(run.store, past.id))
+                _write_report(run.study.reports, results.load_report(run.store, past.id))
+        run = replace(run, backfill=None)  # The status is that of the study's own inbox.
 
-    study, head, heads = run.study, results.latest_head(run.store), snapshot_heads(run.store)
-    latest = (head.id, results.load_report(run.store, head.id)) if head else None
+    study, heads, head = run.study, run.heads, results.latest_head(run.store)
+    latest = results.load_report(run.store, head.id) if head else None
     before, page_of = last_record(run.store, study), _rendering_once()
-    if latest:
-        _write_dated(run, latest, before.status.forecast, page_of)
+    if head and latest:
+        _write_dated(run, head, latest, before.status.forecast, page_of)
     list_dated_pages(study)
-    held, state = _publish_held(run), _state(run, latest)
-    follows_events = run.follows_events
+    held, state, follows_events = _publish_held(run), _state(run, latest), run.follows_events
     is_final = not follows_events and (state in ENDED or bool(head and head.state in FINAL and not held))
-    bad = None if state in ENDED and is_final else alerts.open_quarantine(run, heads, inbox)
-    if is_final:
-        # An export that contradicts a final report is the one thing that its readers must still hear of.
-        bad = bad if bad and _is_short_of_target(run, bad) else None
-    unfetched = None if is_final else alerts.fetch_problem(run)
-    unread = None if is_final else alerts.unread_problem(inbox, heads)
-    stale = None if is_final else staleness(run, heads, inbox, bad, state == "planned")
-    found = [
-        unfetched,
-        alerts.quarantine_problem(run, bad) if bad else None,
-        unread,
-        stale,
-        None if is_final else held,
-        None if is_final else alerts.waiting_problem(run, inbox, heads, bad),
-    ]
-    problems = [problem for problem in found if problem]
+    problems = _contradiction(run, heads, state) if is_final else _problems(run, heads, latest, held, state)
     if latest:
-        _write_latest(study, latest[1], problems, page_of)
-    if not run.backfill:
+        _write_latest(study, latest, problems, page_of)
+    if not is_backfill:
         _queue_mail(run, problems, latest, is_held=bool(held), shows_plan=not (latest or is_final))
         mirror_outbox(run.store, study.portfolio, page_of)
-    status = _status(run, heads, bad, problems, latest)
+    status = _status(run, heads, problems, head, latest)
+    is_whole = not (is_backfill or run.inbox.being_copied)
     record = RunRecord(
         status=status,
         recipients=run.alerted,
         listed=_listed(run),
-        inbox_key=None if run.backfill or inbox.being_copied else listing_key(study.inbox, inbox.listing),
+        inbox_key=listing_key(study.inbox, run.inbox.listing) if is_whole else None,
         failure_id=before.next_failure_id() if status.trouble == "failed" else 0,
         follows_events=follows_events,
     )
@@ -92,13 +78,18 @@ def publish_study(run: StudyRun) -> StudyStatus:
 
 def backfill_outcome(run: StudyRun) -> BackfillOutcome:
     """Counts what the store has of the backfill's folder, also where an earlier backfill loaded it."""
-    loaded = snapshots.snapshots_of(run.store, [drop.files for drop in run.inbox.drops])
-    heads = [head for head in snapshot_heads(run.store) if head.id in loaded]
+    loaded = run.in_inbox
+    heads = [head for head in run.heads if head.id in loaded]
     return BackfillOutcome(
         accepted=len(accepted(heads)),
         reports=sum(1 for _ in wanted_reports(run)),
         not_used=(
-            *alerts.errors_of(run, heads),
+            *(
+                error.message
+                for head in heads
+                if head.is_bad
+                for error in blocking(findings_of(run.store, head.id))
+            ),
             *run.inbox.incomplete,
             *run.inbox.unread,
             *(f"{name} is still being written." for name in run.inbox.being_copied),
@@ -122,24 +113,24 @@ def mark_as_failed(study: StudyFolder) -> None:
     """Notes a failed run in latest.json. The store may be what failed, so this does not open it."""
     with suppress(FileNotFoundError, ValueError):
         values = json.loads((path := study.reports / "latest.json").read_bytes())
-        write_page(path, _as_json(values | {"trouble": "failed"}))
+        write_json(path, values | {"trouble": "failed"})
 
 
 def _publish_look_back(run: StudyRun) -> StudyStatus:
-    heads = [head for head in snapshot_heads(run.store) if run.as_of and head.as_of <= run.as_of]
-    bad = alerts.open_quarantine(run, heads, run.inbox)
+    heads = [head for head in run.heads if run.as_of and head.as_of <= run.as_of]
+    bad = alerts.open_quarantine(run, heads)
     problems = [alerts.quarantine_problem(run, bad)] if bad else []
     own = next((stored_report(run, request) for request in wanted_reports(run)), None)
     if own is None:
         message = f"There is no accepted export on or before {run.as_of}."
         waiting = StudyStatus(study=run.study.id, title=run.title, trouble="waiting", message=message)
-        return _status(run, heads, bad, problems, None) if bad else waiting
+        return _status(run, heads, problems, None, None) if bad else waiting
     report = results.load_report(run.store, own.id)
     issued = {head.as_of: head for head in results.report_heads(run.store) if head.occasion == "latest"}
     differs = issued.get(own.as_of, own).news_key != own.news_key
-    _write_report(run.study, report, folder="look-back" if differs else "")
+    _write_report(run.study.reports / "look-back" if differs else run.study.reports, report)
     list_dated_pages(run.study)
-    status = _status(run, heads, bad, problems, (own.id, report))
+    status = _status(run, heads, problems, own, report)
     if not differs:
         return status
     note = (
@@ -149,58 +140,89 @@ def _publish_look_back(run: StudyRun) -> StudyStatus:
     return status.model_copy(update={"message": f"{status.message or ''} {note}".lstrip()})
 
 
+def _problems(
+    run: StudyRun,
+    heads: list[SnapshotHead],
+    latest: StudyReport | None,
+    held: Problem | None,
+    state: StudyState,
+) -> list[Problem]:
+    """Lists what holds up a study that goes on, worst first."""
+    bad = alerts.open_quarantine(run, heads)
+    found = [
+        alerts.fetch_problem(run),
+        alerts.quarantine_problem(run, bad) if bad else None,
+        alerts.unread_problem(run, heads),
+        staleness(run, heads, bad, latest, state == "planned"),
+        held,
+        alerts.waiting_problem(run, heads, bad),
+    ]
+    return [problem for problem in found if problem]
+
+
+def _contradiction(run: StudyRun, heads: list[SnapshotHead], state: StudyState) -> list[Problem]:
+    """Finds an export that is short of a reached target: all that readers of a final report must hear of."""
+    bad = None if state in ENDED else alerts.open_quarantine(run, heads)
+    if bad and bad.enrolled is not None and bad.enrolled < settings_on(run.settings, bad.as_of).target:
+        return [alerts.quarantine_problem(run, bad)]
+    return []
+
+
 def _rendering_once() -> PageOf:
-    """Returns a `study_page` that remembers its last page, since the mail attaches that one."""
+    """Returns a `study_page` that remembers its last page, which is written twice and mailed."""
     last: tuple[StudyReport, str] | None = None
 
     def page_of(report: StudyReport) -> str:
         nonlocal last
-        if last is None or last[0] is not report:
+        if last is None or last[0] != report:
             last = report, study_page(report)
         return last[1]
 
     return page_of
 
 
-def _as_json(values: dict[str, Any]) -> str:
-    return json.dumps(values, indent=2, allow_nan=False) + "\n"
+def _write_report(folder: Path, report: StudyReport, page_of: PageOf = study_page) -> None:
+    write_page(folder / f"{report.forecast.as_of}.html", page_of(report))
+    write_json(folder / f"{report.forecast.as_of}.json", report.to_dict())
 
 
-def _write_report(
-    study: StudyFolder, report: StudyReport, page_of: PageOf = study_page, *, folder: str = ""
+def _write_dated(
+    run: StudyRun, head: ReportHead, latest: StudyReport, written: ForecastSummary | None, page_of: PageOf
 ) -> None:
-    for extension, content in (("html", page_of(report)), ("json", _as_json(report.to_dict()))):
-        write_page(study.reports / folder / f"{report.forecast.as_of}.{extension}", content)
-
-
-def _write_dated(run: StudyRun, latest: Numbered, written: ForecastSummary | None, page_of: PageOf) -> None:
     """Writes the latest report's dated files, and those of reports that a run did not live to write."""
+    folder, after = run.study.reports, written.report if written else 0
 
     def is_missing(day: dt.date) -> bool:
-        return not all((run.study.reports / f"{day}.{kind}").exists() for kind in ("html", "json"))
+        return not all((folder / f"{day}.{kind}").exists() for kind in ("html", "json"))
 
-    heads, after = results.report_heads(run.store), written.report if written else 0
-    overtaken = {head.as_of: head for head in heads if head.id > after and head.occasion == "latest"}
-    as_of = latest[1].forecast.as_of
-    for day, head in overtaken.items():
-        if day != as_of and is_missing(day):
-            _write_report(run.study, results.load_report(run.store, head.id))
-    if after != latest[0] or is_missing(as_of):
-        _write_report(run.study, latest[1], page_of)
+    heads = results.report_heads(run.store)
+    overtaken = {one.as_of: one for one in heads if one.id > after and one.occasion == "latest"}
+    for day, one in overtaken.items():
+        if day != head.as_of and is_missing(day):
+            _write_report(folder, results.load_report(run.store, one.id))
+    if after != head.id or is_missing(head.as_of):
+        _write_report(folder, latest, page_of)
 
 
 def _write_latest(study: StudyFolder, latest: StudyReport, problems: list[Problem], page_of: PageOf) -> None:
-    """Writes latest.html and latest.json, with why they are not up to date, if they are not."""
+    """Writes latest.html and latest.json, with why they are not up to date, if they are not.
+
+    A trouble reaches the JSON first and leaves it last. So where that is right without one, the page is too.
+    """
+    page, file = study.reports / "latest.html", study.reports / "latest.json"
+    values = latest.to_dict() | {"trouble": problems[0].kind if problems else None}
+    with suppress(FileNotFoundError, ValueError):
+        if not problems and page.exists() and json.loads(file.read_bytes()) == values:
+            return
     shown = [
         (one.kind, one.message)
         for one in problems
         if one.kind not in ("waiting", "held") and not one.is_silence
     ]
-    write_page(study.reports / "latest.html", study_page(latest, shown) if shown else page_of(latest))
-    write_page(
-        study.reports / "latest.json",
-        _as_json(latest.to_dict() | {"trouble": problems[0].kind if problems else None}),
-    )
+    if shown:
+        write_json(file, values)
+    write_page(page, study_page(latest, shown) if shown else page_of(latest))
+    write_json(file, values)
 
 
 def _publish_held(run: StudyRun) -> Problem | None:
@@ -214,12 +236,12 @@ def _publish_held(run: StudyRun) -> Problem | None:
 
 
 def _queue_mail(
-    run: StudyRun, problems: list[Problem], latest: Numbered | None, *, is_held: bool, shows_plan: bool
+    run: StudyRun, problems: list[Problem], latest: StudyReport | None, *, is_held: bool, shows_plan: bool
 ) -> None:
     """Queues the alerts and the plan's mail, and gives up on unsent mail that is no longer news."""
     listed = (*run.settings.addressees, *(run.settings.owners if is_held else ()))
     with transaction(run.store):
-        current = alerts.queue_alerts(run, problems, latest[1].forecast if latest else None)
+        current = alerts.queue_alerts(run, problems, latest.forecast if latest else None)
         if correction := last_mail(run.store, run.study.id, "withdrawn"):
             current.append(correction)
         if report_mail := standing_report_mail(run.store, run.study.id):
@@ -227,44 +249,38 @@ def _queue_mail(
             # For someone who was added, or whom shadow mode kept out.
             mails.address_mail(run.store, report_mail, run.settings.addressees)
         if shows_plan:
-            today = settings_on(run.settings, run.today)
-            current += publish_plan(replace(run, settings=today.model_copy(update={"recipients": listed})))
+            current += publish_plan(run, problems[0].kind if problems else None, listed)
         retire_outdated(run.store, run.study.portfolio, run.study.id, current, (*listed, *run.alerted))
-
-
-def _is_short_of_target(run: StudyRun, head: SnapshotHead) -> bool:
-    return head.enrolled is not None and head.enrolled < settings_on(run.settings, head.as_of).target
 
 
 def _status(
     run: StudyRun,
     heads: list[SnapshotHead],
-    bad: SnapshotHead | None,
     problems: list[Problem],
-    latest: Numbered | None,
+    head: ReportHead | None,
+    report: StudyReport | None,
 ) -> StudyStatus:
-    export, quarantines = None, [problem for problem in problems if problem.kind == "quarantined"]
-    if last := bad or next(reversed(accepted(heads) or heads), None):
+    export, quarantine = None, next((problem for problem in problems if problem.export), None)
+    if last := quarantine.export if quarantine else next(reversed(accepted(heads) or heads), None):
         export = LastExport(
             files=last.files, as_of=last.as_of, accepted=last.state == "accepted", stored_at=last.stored_at
         )
     return StudyStatus(
         study=run.study.id,
         title=run.title,
-        state=_state(run, latest),
+        state=_state(run, report),
         shadow=run.settings.shadow,
         trouble=problems[0].kind if problems else None,
         message=" ".join(problem.message for problem in problems) or None,
         export=export,
-        forecast=summary_of(*latest) if latest else None,
-        findings=quarantines[0].findings if quarantines else latest[1].findings if latest else (),
+        forecast=summary_of(head.id, report) if head and report else None,
+        findings=quarantine.findings if quarantine else report.findings if report else (),
         mail=mails.undelivered(run.store, _listed(run)),
     )
 
 
-def _state(run: StudyRun, latest: Numbered | None) -> StudyState:
-    forecast = latest[1].forecast if latest else None
-    day, enrolled = (forecast.as_of, forecast.enrolled) if forecast else (run.today, 0)
+def _state(run: StudyRun, report: StudyReport | None) -> StudyState:
+    day, enrolled = (report.forecast.as_of, report.forecast.enrolled) if report else (run.today, 0)
     return state_on(run.settings, day, enrolled)
 
 

@@ -5,17 +5,21 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from trialpace.core.silence import SHORTEST_DAYS
-from trialpace.records.finding import Finding
+from trialpace.records.export import SiteList
+from trialpace.records.finding import Finding, finding
 from trialpace.records.inputs import Lineage, ReportInputs
 from trialpace.records.report import StudyReport
 from trialpace.records.settings.amendments import settings_on
+from trialpace.records.settings.study import StudySettings
 from trialpace.records.status import ENDED
+from trialpace.records.supply import Stock
 from trialpace.tasks.advise.track_record import reports_to_compare
 from trialpace.tasks.analysis import Analysis
 from trialpace.tasks.deliver.queueing import finish_moved_by, queue_report, standing_report_mail
 from trialpace.tasks.files import key_of
 from trialpace.tasks.ingest import with_listed_sites
 from trialpace.tasks.ingest.upgrade import RECOUNTED
+from trialpace.tasks.load.past_trials import with_learned
 from trialpace.tasks.load.transfers import credited
 from trialpace.tasks.nightly.intake import check, far_past_target
 from trialpace.tasks.nightly.silence import seen_on, unchanged
@@ -26,7 +30,7 @@ from trialpace.tasks.store import results, snapshots
 from trialpace.tasks.store.connection import Store, transaction
 from trialpace.tasks.store.enrollments import content_key, load_arrivals, load_snapshot
 from trialpace.tasks.store.results import Occasion, ReportHead, inputs_key, news_key
-from trialpace.tasks.store.snapshots import SnapshotHead, accepted, snapshot_heads
+from trialpace.tasks.store.snapshots import SnapshotHead, accepted
 
 
 @dataclass(frozen=True)
@@ -35,35 +39,31 @@ class ReportRequest:
 
     chain: list[SnapshotHead]
     occasion: Occasion
-    inputs: ReportInputs
-    """As the store would keep them: enough for the keys, but not yet for an analysis."""
+    settings: StudySettings
+    sites: SiteList | None
+    stock: Stock | None
+    history_ids: tuple[int, ...]
+
+    @property
+    def key(self) -> str:
+        return inputs_key(self.history_ids, self.settings, self.sites, self.stock)
 
 
 def due_reports(run: StudyRun) -> Iterator[ReportRequest]:
     """Yields the reports that the run should have and the store lacks, oldest first."""
-    for request in wanted_reports(run):
-        if request.occasion != "latest":
-            is_due = stored_report(run, request) is None
-        else:
-            latest, held = results.latest_head(run.store), results.held_head(run.store)
-            is_made = (newest := held or latest) and newest.inputs_key == inputs_key(request.inputs)
-            is_due = not is_made and not (latest and not held and _is_final(run, latest, request.chain[-1]))
-            if is_made and newest and run.settings.needs_exports:
-                is_due = _has_news_of_silence(run, request, results.load_report(run.store, newest.id))
-        if is_due:
-            yield request
+    return (request for request in wanted_reports(run) if _is_due(run, request))
 
 
 def wanted_reports(run: StudyRun) -> Iterator[ReportRequest]:
     """Yields the reports that the run should have, whether or not they are stored."""
-    chain = accepted(snapshot_heads(run.store), run.as_of)
+    chain = accepted(run.heads, run.as_of)
     # While the target is in doubt, an earlier export would be mailed as complete.
     if not chain or (far_past_target(run) and not run.as_of):
         return
     if run.as_of:
         yield _request(run, chain, "look_back")
     elif run.backfill:
-        loaded = snapshots.snapshots_of(run.store, [drop.files for drop in run.inbox.drops])
+        loaded = run.in_inbox
         for end in _backfill_points(run, chain, loaded, run.backfill.every_days):
             yield _request(run, chain[:end], "backfill")
         # A newer export from the inbox is the next run's to report, and to mail.
@@ -76,25 +76,32 @@ def wanted_reports(run: StudyRun) -> Iterator[ReportRequest]:
 
 def stored_report(run: StudyRun, request: ReportRequest) -> ReportHead | None:
     """Finds the last report that was made from the request's inputs."""
-    key, heads = inputs_key(request.inputs), reversed(results.report_heads(run.store))
+    key, heads = request.key, reversed(results.report_heads(run.store))
     return next((head for head in heads if head.inputs_key == key and head.occasion != "withdrawn"), None)
 
 
 def load_inputs(run: StudyRun, request: ReportRequest) -> ReportInputs:
     """Loads all that the report depends on, with the findings that it is to show."""
-    inputs, head, before = request.inputs, request.chain[-1], next(reversed(request.chain[:-1]), None)
+    inputs, head, before = (
+        _own_inputs(run, request),
+        request.chain[-1],
+        next(reversed(request.chain[:-1]), None),
+    )
     checks = run.inbox.checks.get((head.id, before.id if before else None))
     if checks is None:
         checks = check(run, inputs.snapshot, before)
-    lineage = replace(inputs.lineage, earlier_ids=_earlier_ids(run, head.as_of, news_key(inputs)))
-    seen = _seen_on(run, head) if request.occasion == "latest" else None
-    inputs = with_history(run.store, replace(inputs, lineage=lineage, seen_on=seen))
-    is_running = _is_running(run, head, request.occasion)
+    is_latest, is_running = request.occasion == "latest", _is_running(run, head, request.occasion)
+    inputs = replace(
+        inputs,
+        lineage=replace(inputs.lineage, earlier_ids=_earlier_ids(run, head.as_of, news_key(inputs))),
+        seen_on=_seen_on(run, head) if is_latest else None,
+    )
+    inputs = with_history(run.store, inputs)
     findings = [
         *_circumstances(run, head, is_running),
-        *(_left_out(run, head) if request.occasion == "latest" and run.has_ended else ()),
-        *(fetch_findings(run.study, run.settings) if request.occasion == "latest" else ()),
-        *(_untold_recount(run, request.chain) if request.occasion == "latest" else ()),
+        *(_left_out(run, head) if is_latest and run.has_ended else ()),
+        *(fetch_findings(run.study, run.settings) if is_latest else ()),
+        *(_untold_recount(run, request.chain) if is_latest else ()),
         *inputs.snapshot.export.findings,
         *(inputs.sites.findings if inputs.sites else ()),
         # Silence is no cause for doubt once recruitment is over.
@@ -150,19 +157,37 @@ def _is_upgraded(run: StudyRun, inputs: ReportInputs, latest: ReportHead | None)
 def _request(run: StudyRun, chain: list[SnapshotHead], occasion: Occasion) -> ReportRequest:
     """Describes the report on a chain. Today's state and stock apply only to the latest report."""
     head, past = chain[-1], {"state": "recruiting", "state_reason": ""}
-    inputs = ReportInputs(
-        study=run.study.id,
-        snapshot=load_snapshot(run.store, head.id),
-        sites=sites_for_report(run.store, run.sites, head.id),
-        settings=run.settings if occasion == "latest" else run.settings.model_copy(update=past),
-        stock=run.stock if _is_running(run, head, occasion) else None,
-        lineage=Lineage(
-            chain_ids=tuple(one.id for one in chain),
-            history_ids=_history_ids(run.store, chain),
-            content_key=content_key(run.store, head.id),
-        ),
+    return ReportRequest(
+        chain,
+        occasion,
+        run.settings if occasion == "latest" else run.settings.model_copy(update=past),
+        sites_for_report(run.store, run.sites, head.id),
+        run.stock if _is_running(run, head, occasion) else None,
+        _history_ids(run.store, chain),
     )
-    return ReportRequest(chain, occasion, inputs)
+
+
+def _is_due(run: StudyRun, request: ReportRequest) -> bool:
+    if request.occasion != "latest":
+        return stored_report(run, request) is None
+    if (newest := results.newest_head(run.store)) is None:
+        return True
+    if newest.inputs_key == request.key:
+        return run.settings.needs_exports and _has_news_of_silence(run, request, newest)
+    return newest.occasion == "held" or not _is_final(run, newest, request.chain[-1])
+
+
+def _own_inputs(run: StudyRun, request: ReportRequest) -> ReportInputs:
+    """Loads the inputs as the store will keep them, with the history only named."""
+    ids = tuple(head.id for head in request.chain)
+    return ReportInputs(
+        study=run.study.id,
+        snapshot=load_snapshot(run.store, ids[-1]),
+        sites=request.sites,
+        settings=with_learned(request.settings),
+        stock=request.stock,
+        lineage=Lineage(ids, request.history_ids, content_key=content_key(run.store, ids[-1])),
+    )
 
 
 def _backfill_points(run: StudyRun, chain: list[SnapshotHead], loaded: set[int], days: int) -> Iterator[int]:
@@ -211,8 +236,8 @@ def _is_running(run: StudyRun, head: SnapshotHead, occasion: Occasion) -> bool:
 
 def _untold_recount(run: StudyRun, chain: list[SnapshotHead]) -> list[Finding]:
     """Finds why an upgrade changed the count, where a newer export overtook the one that showed it."""
-    reported, _ = results.last_sources(run.store)
-    skipped = [head for head in chain[:-1] if reported is not None and head.id > reported]
+    reported = results.newest_head(run.store)
+    skipped = [head for head in chain[:-1] if reported and head.id > reported.snapshot_id]
     findings = (one for head in skipped for one in snapshots.findings_of(run.store, head.id))
     return [one for one in findings if one.code == RECOUNTED]
 
@@ -240,18 +265,19 @@ def _seen_on(run: StudyRun, head: SnapshotHead) -> dt.date | None:
     latest = results.latest_head(run.store)
     report = results.load_report(run.store, latest.id) if latest and latest.as_of == head.as_of else None
     told = report.silence.until if report and report.silence else None
-    return max(filter(None, [seen_on(run, head), told]), default=None)
+    return max((day for day in (seen_on(run, head), told) if day), default=None)
 
 
-def _has_news_of_silence(run: StudyRun, request: ReportRequest, report: StudyReport) -> bool:
+def _has_news_of_silence(run: StudyRun, request: ReportRequest, newest: ReportHead) -> bool:
     """Says whether a silence was settled, or has gone on for a week more, although no export came."""
-    head, told = request.chain[-1], report.silence
+    head, told = request.chain[-1], results.load_report(run.store, newest.id).silence
     if snapshots.is_confirmed(run.store, head.id):
         return told is not None
     seen = seen_on(run, head)
     if seen is None or (seen - (told.until if told else head.as_of)).days < SHORTEST_DAYS:
         return False
-    standstill = Analysis(with_history(run.store, replace(request.inputs, seen_on=seen))).standstill
+    inputs = with_history(run.store, replace(_own_inputs(run, request), seen_on=seen))
+    standstill = Analysis(inputs).standstill
     return standstill is not None and standstill.stuck_on is not None
 
 
@@ -270,13 +296,13 @@ def _needs_review(run: StudyRun, report: StudyReport) -> bool:
 
 def _left_out(run: StudyRun, head: SnapshotHead) -> Iterator[Finding]:
     """Tells of a newer export that failed, since an ended study raises no alert."""
-    newest = snapshot_heads(run.store)[-1]
+    newest = run.heads[-1]
     if newest.id != head.id and newest.is_bad:
         message = (
             f"{', '.join(newest.files)} failed its checks, so this final report has data only to "
             f"{head.as_of}. To use a corrected export, remove state from study.toml for one run."
         )
-        yield Finding(severity="warning", code="final_export_not_used", message=message)
+        yield finding("warning", "final_export_not_used", message)
 
 
 def _circumstances(run: StudyRun, head: SnapshotHead, should_be_fresh: bool) -> Iterator[Finding]:
@@ -286,19 +312,19 @@ def _circumstances(run: StudyRun, head: SnapshotHead, should_be_fresh: bool) -> 
             f"{files} is the newest export, but ends on {head.as_of}, more than {days} days before this "
             "report was made. The forecast is as of that day. Send a newer export."
         )
-        yield Finding(severity="warning", code="old_export", message=message)
+        yield finding("warning", "old_export", message)
     if should_be_fresh and head.settings_key != run.export_key:
         message = (
             f"{files} was read before [export] in study.toml changed. "
             "The change applies from the next export."
         )
-        yield Finding(severity="warning", code="settings_not_applied", message=message)
+        yield finding("warning", "settings_not_applied", message)
     if acceptance := snapshots.acceptance_of(run.store, head.id):
         by, when, reason = acceptance
-        day = run.study.portfolio.local(when).date()
+        day = run.day_of(when)
         if snapshots.is_confirmed(run.store, head.id):
             message = f"{files} was confirmed as up to date by {by} on {day}: {reason}"
-            yield Finding(severity="info", code="confirmed", message=message)
+            yield finding("info", "confirmed", message)
         else:
             message = f"{files} failed its checks, and was accepted by {by} on {day}: {reason}"
-            yield Finding(severity="warning", code="accepted_from_quarantine", message=message)
+            yield finding("warning", "accepted_from_quarantine", message)

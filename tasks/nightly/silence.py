@@ -1,13 +1,8 @@
-"""Gathers what a portfolio knows of a study's silence, and words its alert."""
+"""Gathers what a portfolio knows of a study's silence."""
 
 import datetime as dt
 
-from trialpace.records.finding import finding
 from trialpace.records.inputs import ReportInputs, Unchanged
-from trialpace.records.report import StudyReport
-from trialpace.records.silence import Silence
-from trialpace.reports.silence import both_readings, what_is_missing
-from trialpace.tasks.nightly.alerts import Problem
 from trialpace.tasks.nightly.study import StudyRun
 from trialpace.tasks.sources.state import read_state
 from trialpace.tasks.store import snapshots
@@ -41,7 +36,7 @@ def last_asked(run: StudyRun) -> dt.datetime | None:
 
 def seen_on(run: StudyRun, head: SnapshotHead) -> dt.date | None:
     """Finds the last day on which an export was fetched, or its undated file saved, with nothing newer."""
-    if head != snapshots.snapshot_heads(run.store)[-1]:
+    if head != run.heads[-1]:
         return None
     seen = snapshots.seen_drops(run.store)
     saved = (
@@ -51,14 +46,4 @@ def seen_on(run: StudyRun, head: SnapshotHead) -> dt.date | None:
         if (last.snapshot_id, last.stamp) == (head.id, drop.stamp) and drop.modified_at > last.modified_at
     )
     moment = last_asked(run) or max(saved, default=None)
-    return moment and run.study.portfolio.local(min(moment, run.now)).date()
-
-
-def silence_problem(run: StudyRun, report: StudyReport, silence: Silence, key: str) -> Problem:
-    remedy = (
-        "If the export is up to date, declare any pause in study.toml, or say so with: "
-        f'{run.study.portfolio.command("accept", run.study.id)} --reason "..."'
-    )
-    readings = f"{what_is_missing(silence)} {both_readings(report, silence)}"
-    findings = finding("error", "silent", readings), finding("warning", "can_be_confirmed", remedy)
-    return Problem("stale", findings, key=key)
+    return moment and run.day_of(min(moment, run.now))

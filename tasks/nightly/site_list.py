@@ -15,7 +15,8 @@ def usable_sites(store: Store, sites: SiteList | None) -> SiteList | None:
     """Raises the list's questions, except those that the study has been reported on in spite of."""
     if sites is None or not (questions := blocking(sites.findings)):
         return sites
-    last = results.load_site_list(store, results.last_sources(store)[1])
+    head = results.newest_head(store)
+    last = head and results.load_site_list(store, head.site_list_sha256)
     known = {one.code for one in last.findings} if last else set()
     new = [one.message for one in questions if one.code not in known]
     if new and results.load_site_list(store, sites.sha256) is None:
@@ -29,12 +30,12 @@ def sites_for_report(store: Store, sites: SiteList | None, snapshot_id: int) -> 
     stored = results.load_site_list(store, sites.sha256) if sites else None
     if sites is None or stored is None or stored.content == sites.content:
         return sites
-    last_snapshot_id, last_sha256 = results.last_sources(store)
+    last = results.newest_head(store)
     # Earlier reports keep the earlier reading, so the new one is stored under a key of its own.
     sites = replace(sites, sha256=key_of(sites.sha256, sites.content))
-    if last_sha256 != stored.sha256:
+    if last is None or last.site_list_sha256 != stored.sha256:
         return sites
-    if last_snapshot_id == snapshot_id:
+    if last.snapshot_id == snapshot_id:
         return stored
     message = (
         f"{sites.file} is unchanged, but its dates or statuses are now read otherwise than for the last "

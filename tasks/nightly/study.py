@@ -1,7 +1,7 @@
 """Opens a study for a run: its settings, its site list, its stock and its store."""
 
 import datetime as dt
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -9,21 +9,21 @@ from pathlib import Path
 
 from trialpace.records.errors import InputError
 from trialpace.records.export import SiteList
-from trialpace.records.settings.history import FinishedTrial
 from trialpace.records.settings.study import StudySettings
 from trialpace.records.status import ENDED
 from trialpace.records.supply import Stock
 from trialpace.tasks.config.portfolio import StudyFolder
 from trialpace.tasks.config.settings import located
-from trialpace.tasks.files import key_of, list_inbox
+from trialpace.tasks.files import key_of, list_inbox, locked
 from trialpace.tasks.ingest.stock import read_stock
 from trialpace.tasks.load.exports import read_site_list
-from trialpace.tasks.load.past_trials import self_contained
+from trialpace.tasks.load.past_trials import with_plan_history
 from trialpace.tasks.nightly.inbox import Drop, Inbox
 from trialpace.tasks.nightly.ownership import own_store
 from trialpace.tasks.nightly.site_list import usable_sites
 from trialpace.tasks.store.connection import Store
 from trialpace.tasks.store.results import latest_head, load_report
+from trialpace.tasks.store.snapshots import SnapshotHead, seen_drops, snapshot_heads
 
 
 @dataclass(frozen=True)
@@ -56,8 +56,18 @@ class StudyRun:
         return Inbox(list_inbox(self.backfill.folder if self.backfill else self.study.inbox))
 
     @property
+    def heads(self) -> list[SnapshotHead]:
+        return snapshot_heads(self.store)
+
+    @property
+    def in_inbox(self) -> set[int]:
+        """Finds the snapshots that the inbox's files last became."""
+        seen = seen_drops(self.store)
+        return {seen[drop.files].snapshot_id for drop in self.inbox.drops if drop.files in seen}
+
+    @property
     def today(self) -> dt.date:
-        return self.study.portfolio.local(self.now).date()
+        return self.day_of(self.now)
 
     @property
     def title(self) -> str:
@@ -91,9 +101,16 @@ class StudyRun:
         """Changes with the settings that bear on how a file is read."""
         return key_of(self.settings.export.model_dump(exclude_defaults=True, exclude={"site_aliases"}))
 
+    def day_of(self, moment: dt.datetime) -> dt.date:
+        return self.study.portfolio.local(moment).date()
+
+    def command(self, name: str, *arguments: object) -> str:
+        """Writes a command on this study as a remedy gives it."""
+        return self.study.portfolio.command(name, self.study.id, *arguments)
+
     def likely_day(self, drop: Drop) -> dt.date:
         """Guesses a drop's as-of date without reading it."""
-        return drop.named_day or self.study.portfolio.local(drop.modified_at).date()
+        return drop.named_day or self.day_of(drop.modified_at)
 
 
 def learned_from(study: StudyFolder) -> list[StudyFolder]:
@@ -113,15 +130,12 @@ def learned_from(study: StudyFolder) -> list[StudyFolder]:
 
 @contextmanager
 def opened(
-    study: StudyFolder,
-    now: dt.datetime,
-    as_of: dt.date | None = None,
-    backfill: Backfill | None = None,
-    learned: Sequence[FinishedTrial] | None = None,
+    study: StudyFolder, now: dt.datetime, as_of: dt.date | None = None, backfill: Backfill | None = None
 ) -> Iterator[StudyRun]:
-    """Reads the study's files and opens its store. The caller holds the study's lock."""
-    settings = self_contained(study.settings(), learned)
-    sites = read_site_list(study.site_list if study.site_list.exists() else None, settings.export)
-    stock = read_stock(study.stock_file, settings.export.date_order) if settings.supply else None
-    with own_store(study, settings) as store:
-        yield StudyRun(study, settings, usable_sites(store, sites), stock, store, now, as_of, backfill)
+    """Takes the study's lock, reads its files and opens its store."""
+    with locked(study.storage.lock):
+        settings = with_plan_history(study.settings())
+        sites = read_site_list(study.site_list if study.site_list.exists() else None, settings.export)
+        stock = read_stock(study.stock_file, settings.export.date_order) if settings.supply else None
+        with own_store(study, settings) as store:
+            yield StudyRun(study, settings, usable_sites(store, sites), stock, store, now, as_of, backfill)

@@ -16,7 +16,7 @@ import watchfiles
 from trialpace.tasks.config.portfolio import Portfolio, StudyFolder
 from trialpace.tasks.files import key_of, list_inbox
 from trialpace.tasks.nightly.inbox import is_at_rest, listing_key, seconds_to_settle
-from trialpace.tasks.store.status import read_states
+from trialpace.tasks.store.status import read_record
 
 TICK_SECONDS = 1
 POLL_SECONDS = 5
@@ -51,7 +51,7 @@ class Watcher:
         if self.taken.get(study.id) == key:
             return False
         self.taken.pop(study.id, None)
-        record = read_states([study])[0].record
+        record = read_record(study)
         if key == (record.inbox_key or key_of([])) or record.ignores_inbox:
             self.taken[study.id] = key
             self.announced.pop(study.id, None)

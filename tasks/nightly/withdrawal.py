@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from functools import partial
 
-from trialpace.records.finding import Finding
+from trialpace.records.finding import Finding, finding
 from trialpace.records.report import Alert
 from trialpace.records.wording import listed
 from trialpace.reports import alert_mail
@@ -13,7 +13,7 @@ from trialpace.tasks.nightly.intake import sum_again_after
 from trialpace.tasks.nightly.study import StudyRun
 from trialpace.tasks.store import mails, results, snapshots
 from trialpace.tasks.store.results import ReportHead
-from trialpace.tasks.store.snapshots import SnapshotHead, accepted, is_copy, snapshot_heads
+from trialpace.tasks.store.snapshots import SnapshotHead, accepted, is_copy
 
 
 def withdraw_snapshot(run: StudyRun, head: SnapshotHead, by: str, reason: str) -> None:
@@ -21,14 +21,14 @@ def withdraw_snapshot(run: StudyRun, head: SnapshotHead, by: str, reason: str) -
 
     The bad exports that came after it were judged against it, so they are read again.
     """
-    heads, incremental = snapshot_heads(run.store), run.settings.export.incremental
+    heads, incremental = run.heads, run.settings.export.incremental
     copies = [
         one
         for one in accepted(heads)
         if one.as_of >= head.as_of and is_copy(run.store, one, head, incremental)
     ]
     message = f"{', '.join(head.files)} was withdrawn by {by} on {run.today}: {reason}"
-    record = Finding(severity="error", code="export_withdrawn", message=message)
+    record = finding("error", "export_withdrawn", message)
     for one in copies:
         snapshots.add_withdrawal(run.store, one.id, record)
     sum_again_after(run, copies[0].id)
@@ -75,7 +75,7 @@ def _queue_correction(run: StudyRun, record: Finding, void: list[ReportHead]) ->
         study=run.study.id,
         title=run.title,
         files=(),
-        findings=(record, Finding(severity="error", code="reports_withdrawn", message=advice)),
+        findings=(record, finding("error", "reports_withdrawn", advice)),
         standing=results.load_report(run.store, latest.id).forecast if latest else None,
     )
     key, content = key_of([head.id for head in void]), partial(alert_mail, alert)

@@ -9,7 +9,6 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
-from itertools import chain
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -28,7 +27,7 @@ from trialpace.tasks.files import (
     touch_private,
 )
 from trialpace.tasks.retries import TryAgain, retried
-from trialpace.tasks.store import schema
+from trialpace.tasks.store import format_3, schema
 
 T = TypeVar("T")
 Engine = duckdb.DuckDBPyConnection
@@ -46,22 +45,28 @@ CONFIG: dict[str, Any] = {
     "memory_limit": "1GB",
 }
 _DISK_FAULTS = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT, errno.EIO, errno.EACCES, errno.EPERM, errno.EROFS)
-_DAMAGE = (duckdb.IOException, duckdb.SerializationException, duckdb.InternalException, duckdb.FatalException)
+_DAMAGE = (
+    duckdb.IOException,
+    duckdb.SerializationException,
+    duckdb.CatalogException,
+    duckdb.InternalException,
+    duckdb.FatalException,
+)
 
 
 @dataclass(frozen=True)
 class Store:
-    """A connection to one store."""
+    """A connection to one store. Its times are in UTC without a zone, and are converted here."""
 
     connection: duckdb.DuckDBPyConnection
 
     def rows(self, query: str, *parameters: object) -> list[tuple[Any, ...]]:
-        return self.connection.execute(query, parameters).fetchall()
+        return [tuple(map(_from_stored, row)) for row in self.execute(query, parameters).fetchall()]
 
-    def execute(self, statement: str, parameters: object = None) -> duckdb.DuckDBPyConnection:
-        return self.connection.execute(statement, parameters)
+    def execute(self, statement: str, parameters: Iterable[object] = ()) -> duckdb.DuckDBPyConnection:
+        return self.connection.execute(statement, [_to_stored(value) for value in parameters])
 
-    def execute_with(self, frame: object, statement: str, parameters: object = None) -> None:
+    def execute_with(self, frame: object, statement: str, parameters: Iterable[object] = ()) -> None:
         """Runs a statement in which a pandas table is called `frame`."""
         self.connection.register("frame", frame)
         self.execute(statement, parameters)
@@ -74,7 +79,6 @@ def open_store(path: Path, *, read_only: bool = False, engine: Engine | None = N
 
     A caller that brings its own `engine` is not kept waiting while another program has the file.
     """
-    is_current = False
     try:
         if not path.exists():
             _create(path)
@@ -85,7 +89,7 @@ def open_store(path: Path, *, read_only: bool = False, engine: Engine | None = N
         ):
             make_private(file)
         with _connect(path, read_only, engine) as store:
-            if is_current := _version(store, path) == len(schema.MIGRATIONS):
+            if _version(store, path) == len(schema.MIGRATIONS):
                 yield store
                 return
         _migrate(path)
@@ -101,9 +105,8 @@ def open_store(path: Path, *, read_only: bool = False, engine: Engine | None = N
                 f'{path.absolute()} cannot be used, because DuckDB misreads the "{sign}" in its path. '
                 "Rename that folder."
             ) from None
-        lacks_a_table = is_current and isinstance(error, duckdb.CatalogException)
         # A block with a wrong checksum raises the base class itself.
-        if type(error) is duckdb.Error or isinstance(error, _DAMAGE) or lacks_a_table:
+        if type(error) is duckdb.Error or isinstance(error, _DAMAGE):
             raise InputError(
                 f"{path} cannot be opened as a store, and seems to be damaged. Restore it from a backup, "
                 "or move it away: the next run then rebuilds it from the inbox."
@@ -137,25 +140,31 @@ def _read_now(storage: Storage, read: Callable[[Store], T], engine: Engine) -> T
         open_store(storage.store, read_only=True, engine=engine) as store,
     ):
         return read(store)
+    with open_copy(storage.store, engine) as store:
+        return read(store)
+
+
+@contextmanager
+def open_copy(path: Path, engine: Engine | None = None) -> Iterator[Store]:
+    """Opens a temporary copy of a store. That needs no lock, and leaves an older store as it is."""
     with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder) / storage.store.name
-        while not _copied_whole(storage.store, copy):
-            pass
+        copy_store(path, copy := Path(folder) / path.name)
         with open_store(copy, read_only=True, engine=engine) as store:
-            return read(store)
+            yield store
 
 
-def _copied_whole(path: Path, copy: Path) -> bool:
-    """Copies a store that is being written to, and says whether no checkpoint changed it meanwhile.
+def copy_store(path: Path, copy: Path) -> None:
+    """Copies a store that may be being written to, until no checkpoint has changed it meanwhile.
 
     The copy is then what a kill would have left, from which DuckDB recovers all that was committed.
     """
-    before = file_stamp(path)
-    shutil.copyfile(path, copy)
-    _log_of(copy).unlink(missing_ok=True)
-    with suppress(FileNotFoundError):
-        shutil.copyfile(_log_of(path), _log_of(copy))
-    return file_stamp(path) == before
+    before = None
+    while (stamp := file_stamp(path)) != before:
+        before = stamp
+        shutil.copyfile(path, copy)
+        _log_of(copy).unlink(missing_ok=True)
+        with suppress(FileNotFoundError):
+            shutil.copyfile(_log_of(path), _log_of(copy))
 
 
 def check_store(path: Path) -> None:
@@ -185,21 +194,33 @@ def transaction(store: Store) -> Iterator[None]:
 
 def insert(store: Store, table: str, **values: Any) -> None:
     marks = ", ".join("?" * len(values))
-    store.execute(f"INSERT INTO {table} ({', '.join(values)}) VALUES ({marks})", list(values.values()))
+    store.execute(f"INSERT INTO {table} ({', '.join(values)}) VALUES ({marks})", values.values())
+
+
+def insert_next(store: Store, table: str, **values: Any) -> int:
+    """Inserts a row under the table's next id, and returns that."""
+    number = next_id(store, table)
+    insert(store, table, **{f"{table.removesuffix('s')}_id": number}, **values)
+    return number
 
 
 def next_id(store: Store, table: str) -> int:
-    column = f"{table.removesuffix('s')}_id"
-    return int(store.rows(f"SELECT coalesce(max({column}), 0) + 1 FROM {table}")[0][0])
+    return int(store.rows(f"SELECT coalesce(max({table.removesuffix('s')}_id), 0) + 1 FROM {table}")[0][0])
 
 
-def to_stored(moment: dt.datetime) -> dt.datetime:
-    """Times are stored in UTC, without a zone."""
-    return moment.astimezone(dt.UTC).replace(tzinfo=None)
+def _to_stored(value: object) -> object:
+    if isinstance(value, dt.datetime):
+        return value.astimezone(dt.UTC).replace(tzinfo=None)
+    # DuckDB converts a Python list one item at a time, which is slow for thousands. It casts text at once.
+    if isinstance(value, tuple) and all(isinstance(item, int) for item in value):
+        return str(list(value))
+    return value
 
 
-def from_stored(moment: dt.datetime) -> dt.datetime:
-    return moment.replace(tzinfo=dt.UTC)
+def _from_stored(value: object) -> object:
+    if isinstance(value, dt.datetime):
+        return value.replace(tzinfo=dt.UTC)
+    return tuple(value) if isinstance(value, list) else value
 
 
 @contextmanager
@@ -288,16 +309,16 @@ def _migrate(path: Path) -> None:
     copy_private(path, path.with_name(f"{path.name}.v{version}.bak"))
     with _connect(path) as store:
         _apply_migrations(store, version)
-    for file in schema.files_beside(path):
+    for file in format_3.files_beside(path):
         file.unlink(missing_ok=True)
 
 
 def _apply_migrations(store: Store, version: int) -> None:
     with transaction(store):
-        for step in chain.from_iterable(schema.MIGRATIONS[version:]):
-            if isinstance(step, str):
-                store.execute(step)
+        for migration in schema.MIGRATIONS[version:]:
+            if isinstance(migration, str):
+                store.execute(migration)
             else:
-                step(store.connection)
+                migration(store.connection)
         store.execute("DELETE FROM meta")
         insert(store, "meta", schema_version=len(schema.MIGRATIONS), written_by=product_version())

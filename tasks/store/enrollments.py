@@ -2,6 +2,7 @@
 
 import datetime as dt
 from collections.abc import Sequence
+from dataclasses import replace
 
 from trialpace.records.base import Record
 from trialpace.records.export import AsOf, Export, Reading, Snapshot
@@ -13,6 +14,7 @@ from trialpace.tasks.store.lines import (
     ENROLLMENTS,
     FOLLOW_UP,
     SCREENINGS,
+    Lines,
     digest_of_lines,
     load_lines,
     save_lines,
@@ -75,13 +77,7 @@ def last_enrolled_on(store: Store, snapshot_id: int, until: dt.date) -> dt.date 
 
 def content_key(store: Store, snapshot_id: int) -> str:
     """Gives the same key to snapshots with the same subjects, whatever else their files held."""
-    tables = (ENROLLMENTS, SCREENINGS, FOLLOW_UP)
-    lengths = ", ".join(f"len({lines.noun}_ids)" for lines in tables)
-    (counts,) = store.rows(f"SELECT {lengths} FROM snapshots WHERE snapshot_id = ?", snapshot_id)
-    digests = [
-        digest_of_lines(store, lines, snapshot_id) if count else None
-        for lines, count in zip(tables, counts, strict=True)
-    ]
+    digests = [digest_of_lines(store, lines, snapshot_id) for lines in (ENROLLMENTS, SCREENINGS, FOLLOW_UP)]
     # Without follow-up the key is that of store format 1, so that an upgrade is no news.
     return key_of(digests if digests[-1] else digests[:-1])
 
@@ -94,56 +90,33 @@ def load_arrivals(store: Store, snapshot_id: int, history_ids: Sequence[int]) ->
     """
     if len(history_ids) < 2:
         return None
-    history = "snapshot_id IN (SELECT unnest(string_split($history, ','))::INTEGER)"
-    listed = {"history": ",".join(map(str, history_ids))}
-    days = store.execute(
-        f"SELECT DISTINCT as_of FROM snapshots WHERE {history} ORDER BY 1", listed
-    ).fetchall()
-    subjects = store.execute(
-        rf"""WITH seen AS (
-                SELECT enrollment_id, min(as_of) AS first_seen_on
-                FROM (SELECT unnest(enrollment_ids) AS enrollment_id, as_of FROM snapshots WHERE {history})
-                GROUP BY enrollment_id
-            ), by_subject AS (
-                SELECT enrollment_id, enrolled_on, month_only, min(first_seen_on) OVER (PARTITION BY coalesce(
-                    regexp_replace(lower(subject_id), '(^|\D)0+(\d)', '\1\2', 'g'),
-                    concat_ws('|', site_id, enrolled_on, occurrence)
-                )) AS first_seen_on
-                FROM seen JOIN enrollments USING (enrollment_id)
-            )
-            SELECT enrolled_on, first_seen_on FROM by_subject
-            WHERE NOT month_only
-              AND enrollment_id IN (SELECT unnest(enrollment_ids) FROM snapshots WHERE snapshot_id = $own)
-            ORDER BY ALL""",
-        {**listed, "own": snapshot_id},
-    ).df()
-    return Arrivals(
-        tuple(day for (day,) in days),
-        subjects.astype("datetime64[s]"),
-        _event_arrivals(store, snapshot_id, history, listed),
-    )
+    subject = r"""coalesce(regexp_replace(lower(subject_id), '(^|\D)0+(\d)', '\1\2', 'g'),
+                           concat_ws('|', site_id, enrolled_on, occurrence))"""
+    ids = snapshot_id, tuple(history_ids)
+    subjects = _arrivals(store, *ids, ENROLLMENTS, subject, day="if(month_only, NULL, enrolled_on)")
+    events = _arrivals(store, *ids, FOLLOW_UP, "subject_id, event_on IS NULL", day="event_on")
+    return replace(subjects, events=events if events.snapshot_days else None)
 
 
-def _event_arrivals(store: Store, snapshot_id: int, history: str, listed: dict[str, str]) -> Arrivals | None:
-    """Finds when each event first showed, among the snapshots that were read with their follow-up."""
-    history += " AND follow_up_ids IS NOT NULL"
-    days = store.execute(
-        f"SELECT DISTINCT as_of FROM snapshots WHERE {history} ORDER BY 1", listed
-    ).fetchall()
-    if not days:
-        return None
-    events = store.execute(
+def _arrivals(
+    store: Store, snapshot_id: int, history_ids: tuple[int, ...], lines: Lines, same: str, day: str
+) -> Arrivals:
+    """Finds when each line with a `day` first showed, itself or as another with the `same` SQL values."""
+    noun = lines.noun
+    history = "FROM snapshots WHERE snapshot_id IN (SELECT unnest(?::VARCHAR::INTEGER[]))"
+    days = store.rows(f"SELECT DISTINCT as_of {history} AND {noun}_ids IS NOT NULL ORDER BY 1", history_ids)
+    frame = store.execute(
         f"""WITH seen AS (
-                SELECT follow_up_id, min(as_of) AS first_seen_on
-                FROM (SELECT unnest(follow_up_ids) AS follow_up_id, as_of FROM snapshots WHERE {history})
-                GROUP BY follow_up_id
-            ), by_subject AS (
-                SELECT follow_up_id, event_on, min(first_seen_on) OVER (PARTITION BY subject_id) AS first
-                FROM seen JOIN follow_ups USING (follow_up_id) WHERE event_on IS NOT NULL
+                SELECT {noun}_id, min(as_of) AS seen_on
+                FROM (SELECT unnest({noun}_ids) AS {noun}_id, as_of {history}) GROUP BY {noun}_id
+            ), dated AS (
+                SELECT {noun}_id, {day} AS day, min(seen_on) OVER (PARTITION BY {same}) AS first_seen_on
+                FROM seen JOIN {noun}s USING ({noun}_id)
             )
-            SELECT event_on AS enrolled_on, first AS first_seen_on FROM by_subject
-            WHERE follow_up_id IN (SELECT unnest(follow_up_ids) FROM snapshots WHERE snapshot_id = $own)
+            SELECT day AS enrolled_on, first_seen_on FROM dated
+            WHERE day IS NOT NULL
+              AND {noun}_id IN (SELECT unnest({noun}_ids) FROM snapshots WHERE snapshot_id = ?)
             ORDER BY ALL""",
-        {**listed, "own": snapshot_id},
+        [history_ids, snapshot_id],
     ).df()
-    return Arrivals(tuple(day for (day,) in days), events.astype("datetime64[s]"))
+    return Arrivals(tuple(as_of for (as_of,) in days), frame.astype("datetime64[s]"))

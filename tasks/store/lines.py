@@ -54,14 +54,11 @@ def save_lines(store: Store, lines: Lines, snapshot_id: int, frame: pd.DataFrame
         [next_id(store, f"{noun}s")],
     )
     store.execute(
-        f"""CREATE OR REPLACE TEMP TABLE listed AS
-            SELECT coalesce(list({noun}_id ORDER BY position), []) AS ids,
-                   coalesce(list(file_row ORDER BY position), []) AS places
-            FROM incoming AS new JOIN {noun}s AS old ON {same}"""
-    )
-    store.execute(
         f"""UPDATE snapshots SET {noun}_ids = ids, {lines.rows_column} = places
-            FROM listed WHERE snapshot_id = ?""",
+            FROM (SELECT coalesce(list({noun}_id ORDER BY position), []) AS ids,
+                         coalesce(list(file_row ORDER BY position), []) AS places
+                  FROM incoming AS new JOIN {noun}s AS old ON {same})
+            WHERE snapshot_id = ?""",
         [snapshot_id],
     )
 
@@ -79,8 +76,8 @@ def load_lines(store: Store, lines: Lines, snapshot_id: int) -> pd.DataFrame:
     return frame.astype({"row": "int64"} | {name: _DTYPES[kind] for name, kind in lines.types.items()})
 
 
-def digest_of_lines(store: Store, lines: Lines, snapshot_id: int) -> str:
-    """Hashes a snapshot's lines, whatever their order."""
+def digest_of_lines(store: Store, lines: Lines, snapshot_id: int) -> str | None:
+    """Hashes a snapshot's lines, whatever their order. None if it has none."""
     noun = lines.noun
     ((digest,),) = store.rows(
         f"""SELECT md5(string_agg(line, '' ORDER BY line)) FROM (
@@ -89,4 +86,4 @@ def digest_of_lines(store: Store, lines: Lines, snapshot_id: int) -> str:
                 JOIN {noun}s USING ({noun}_id))""",
         snapshot_id,
     )
-    return str(digest)
+    return str(digest) if digest else None

@@ -5,12 +5,11 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from email.utils import parseaddr
-from operator import itemgetter
 from typing import Literal
 
 from trialpace.records.outcome import MailKind, UndeliveredMail
 from trialpace.tasks.files import key_of
-from trialpace.tasks.store.connection import Store, from_stored, insert, next_id, to_stored
+from trialpace.tasks.store.connection import Store, insert, insert_next
 
 DeliveryState = Literal["pending", "sent", "refused", "superseded", "withdrawn"]
 
@@ -34,13 +33,8 @@ class Mail:
 
 def mails_of(store: Store) -> list[Mail]:
     """Lists the mails, oldest first."""
-    rows = store.rows(
-        "SELECT mail_id, message_id, study, kind, content_key, queued_at, report_id FROM mails ORDER BY 1"
-    )
-    return [
-        Mail(number, message_id, study, kind, key, from_stored(queued_at), report_id)
-        for number, message_id, study, kind, key, queued_at, report_id in rows
-    ]
+    query = "SELECT mail_id, message_id, study, kind, content_key, queued_at, report_id FROM mails ORDER BY 1"
+    return [Mail(*row) for row in store.rows(query)]
 
 
 def add_mail(
@@ -50,19 +44,17 @@ def add_mail(
     query = "SELECT count(*) FROM mails WHERE study = ? AND kind = ? AND content_key = ?"
     repeats = store.rows(query, study, kind, content_key)[0][0]
     message_id = f"<{key_of(study, kind, content_key, repeats)}@trialpace.invalid>"
-    mail = Mail(next_id(store, "mails"), message_id, study, kind, content_key, now, report_id)
-    insert(
+    number = insert_next(
         store,
         "mails",
-        mail_id=mail.id,
         message_id=message_id,
         study=study,
         kind=kind,
         content_key=content_key,
-        queued_at=to_stored(now),
+        queued_at=now,
         report_id=report_id,
     )
-    return mail
+    return Mail(number, message_id, study, kind, content_key, now, report_id)
 
 
 def keep_message(store: Store, mail: Mail, message: bytes) -> None:
@@ -102,21 +94,17 @@ def address_mail(store: Store, mail: Mail, recipients: Iterable[str]) -> bool:
 def pending(store: Store) -> dict[Mail, list[str]]:
     """Gives the mails that someone still awaits, oldest first, with who does."""
     waiting: dict[int, list[str]] = {}
-    for number, recipient, state, *_ in _deliveries(store):
-        if state == "pending":
-            waiting.setdefault(number, []).append(recipient)
+    query = "SELECT mail_id, recipient FROM deliveries WHERE state = 'pending' ORDER BY rowid"
+    for number, recipient in store.rows(query):
+        waiting.setdefault(number, []).append(recipient)
     return {mail: waiting[mail.id] for mail in mails_of(store) if mail.id in waiting} if waiting else {}
-
-
-def _deliveries(store: Store) -> list[tuple[int, str, DeliveryState, int, str | None]]:
-    return store.rows("SELECT mail_id, recipient, state, attempts, detail FROM deliveries ORDER BY rowid")
 
 
 def note_attempt(store: Store, mail: Mail, now: dt.datetime) -> None:
     store.execute(
         """UPDATE deliveries SET attempts = attempts + 1, last_attempt_at = ?
            WHERE mail_id = ? AND state = 'pending'""",
-        [to_stored(now), mail.id],
+        [now, mail.id],
     )
 
 
@@ -142,7 +130,8 @@ def settle(store: Store, mail: Mail, recipient: str, state: DeliveryState, detai
 
 def undelivered(store: Store, listed: Iterable[str]) -> tuple[UndeliveredMail, ...]:
     """Returns all that is pending, and each of the `listed` recipients whose last mail was refused."""
-    rows, current = sorted(_deliveries(store), key=itemgetter(0, 1)), {mailbox(one).lower() for one in listed}
+    rows = store.rows("SELECT mail_id, recipient, state, attempts, detail FROM deliveries ORDER BY 1, 2")
+    current = {mailbox(one).lower() for one in listed}
     answered = {recipient: number for number, recipient, state, *_ in rows if state in ("sent", "refused")}
     # A mail that took the place of unsent ones has waited since the first of them.
     waiting_from: dict[str, int] = {}

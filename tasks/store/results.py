@@ -16,7 +16,7 @@ from trialpace.records.report import StudyReport
 from trialpace.records.settings.study import StudySettings
 from trialpace.records.supply import Stock
 from trialpace.tasks.files import key_of
-from trialpace.tasks.store.connection import Store, insert, next_id, to_stored
+from trialpace.tasks.store.connection import Store, insert, insert_next
 from trialpace.tasks.store.enrollments import content_key, load_snapshot
 
 Occasion = Literal["latest", "backfill", "look_back", "held", "withdrawn"]
@@ -41,16 +41,20 @@ class ReportHead:
     news_key: str
     state: str
     enrolled: int
+    snapshot_id: int
+    site_list_sha256: str | None
 
 
-def inputs_key(inputs: ReportInputs) -> str:
+def inputs_key(
+    history_ids: tuple[int, ...], settings: StudySettings, sites: SiteList | None, stock: Stock | None
+) -> str:
     """Decides "refit?": while it stays the same, there is nothing to refit.
 
     Defaults and the version are left out, so that an upgrade refits nothing. So are the earlier studies:
     their progress is no news of this one.
     """
-    settings = inputs.settings.model_dump(mode="json", exclude_defaults=True, exclude=_LEARNED)
-    return key_of(inputs.lineage.history_ids, settings, _other_files(inputs))
+    values = settings.model_dump(mode="json", exclude_defaults=True, exclude=_LEARNED)
+    return key_of(history_ids, values, _other_files(sites, stock))
 
 
 def news_key(inputs: ReportInputs) -> str:
@@ -58,18 +62,19 @@ def news_key(inputs: ReportInputs) -> str:
     settings = inputs.settings.model_dump(
         mode="json", exclude_defaults=True, exclude=_NOT_IN_A_REPORT | _LEARNED
     )
-    return key_of(inputs.lineage.content_key, inputs.snapshot.as_of.day, settings, _other_files(inputs))
+    others = _other_files(inputs.sites, inputs.stock)
+    return key_of(inputs.lineage.content_key, inputs.snapshot.as_of.day, settings, others)
 
 
-def _other_files(inputs: ReportInputs) -> tuple[object, ...]:
-    stock = inputs.stock and inputs.stock.model_dump(mode="json", exclude_defaults=True)
-    return inputs.sites and inputs.sites.content, stock
+def _other_files(sites: SiteList | None, stock: Stock | None) -> tuple[object, ...]:
+    return sites and sites.content, stock and stock.model_dump(mode="json", exclude_defaults=True)
 
 
 def report_heads(store: Store) -> list[ReportHead]:
     """Lists the reports in the order in which they were made."""
     rows = store.rows(
-        """SELECT report_id, as_of, occasion, for_mail, inputs_key, news_key, state, enrolled
+        """SELECT report_id, as_of, occasion, for_mail, inputs_key, news_key, state, enrolled, snapshot_id,
+                  site_list_sha256
            FROM reports ORDER BY report_id"""
     )
     return [ReportHead(*row) for row in rows]
@@ -79,15 +84,20 @@ def latest_head(store: Store) -> ReportHead | None:
     return next((head for head in reversed(report_heads(store)) if head.occasion == "latest"), None)
 
 
+def newest_head(store: Store) -> ReportHead | None:
+    """Finds the last report that was made as the latest, whether or not it is held for review."""
+    return next((head for head in reversed(report_heads(store)) if head.occasion in ("latest", "held")), None)
+
+
 def held_head(store: Store) -> ReportHead | None:
     """Finds the report that awaits review. A newer report, held or not, takes its place."""
-    heads = [head for head in report_heads(store) if head.occasion in ("latest", "held")]
-    return heads[-1] if heads and heads[-1].occasion == "held" else None
+    head = newest_head(store)
+    return head if head and head.occasion == "held" else None
 
 
 def add_release(store: Store, report_id: int, by: str, now: dt.datetime) -> None:
     store.execute("UPDATE reports SET occasion = 'latest', for_mail = true WHERE report_id = ?", [report_id])
-    insert(store, "releases", report_id=report_id, released_by=by, released_at=to_stored(now))
+    insert(store, "releases", report_id=report_id, released_by=by, released_at=now)
 
 
 def withdraw_reports(store: Store, snapshot_ids: Collection[int], and_sums: bool) -> list[ReportHead]:
@@ -97,7 +107,7 @@ def withdraw_reports(store: Store, snapshot_ids: Collection[int], and_sums: bool
         f"""UPDATE reports SET occasion = 'withdrawn'
             WHERE occasion != 'withdrawn' AND list_has_any({used}, ?::VARCHAR::INTEGER[])
             RETURNING report_id""",
-        [str(list(snapshot_ids))],
+        [tuple(snapshot_ids)],
     ).fetchall()
     return [head for head in report_heads(store) if (head.id,) in rows]
 
@@ -110,27 +120,26 @@ def add_report(
     for_mail: bool,
     now: dt.datetime,
 ) -> int:
-    forecast, report_id = report.forecast, next_id(store, "reports")
+    forecast, lineage = report.forecast, inputs.lineage
     if inputs.sites:
         _add_site_list(store, inputs.sites)
-    insert(
+    report_id = insert_next(
         store,
         "reports",
-        report_id=report_id,
-        snapshot_id=inputs.lineage.chain_ids[-1],
+        snapshot_id=lineage.chain_ids[-1],
         as_of=forecast.as_of,
         occasion=occasion,
         for_mail=for_mail,
-        made_at=to_stored(now),
+        made_at=now,
         version=report.provenance.version,
-        inputs_key=inputs_key(inputs),
+        inputs_key=inputs_key(lineage.history_ids, inputs.settings, inputs.sites, inputs.stock),
         news_key=news_key(inputs),
         settings=inputs.settings.model_dump_json(),
         site_list_sha256=inputs.sites.sha256 if inputs.sites else None,
         stock=inputs.stock.model_dump_json() if inputs.stock else None,
-        chain_ids=str(list(inputs.lineage.chain_ids)),
-        history_ids=str(list(inputs.lineage.history_ids)),
-        earlier_ids=str(list(inputs.lineage.earlier_ids)),
+        chain_ids=lineage.chain_ids,
+        history_ids=lineage.history_ids,
+        earlier_ids=lineage.earlier_ids,
         enrolled=forecast.enrolled,
         target=forecast.target,
         deadline=forecast.deadline,
@@ -164,6 +173,12 @@ def load_report(store: Store, report_id: int) -> StudyReport:
     return StudyReport.from_dict(json.loads(text))
 
 
+def owner_of(store: Store) -> str | None:
+    """Gives the id of the study for which the last report was made."""
+    query = "SELECT report ->> 'study' FROM reports WHERE report_id = (SELECT max(report_id) FROM reports)"
+    return next((study for (study,) in store.rows(query)), None)
+
+
 def stored_inputs(store: Store, study: str, report_id: int) -> ReportInputs:
     """Loads the inputs of a report as `add_report` kept them: the history is only named, in the lineage."""
     ((chain, history_ids, earlier_ids, settings, sha256, stock),) = store.rows(
@@ -177,7 +192,7 @@ def stored_inputs(store: Store, study: str, report_id: int) -> ReportInputs:
         sites=load_site_list(store, sha256),
         settings=StudySettings.model_validate_json(settings),
         stock=Stock.model_validate_json(stock) if stock else None,
-        lineage=Lineage(tuple(chain), tuple(history_ids), tuple(earlier_ids), content_key(store, chain[-1])),
+        lineage=Lineage(chain, history_ids, earlier_ids, content_key(store, chain[-1])),
     )
 
 
@@ -186,14 +201,6 @@ def _add_site_list(store: Store, sites: SiteList) -> None:
         findings = json.dumps([finding.model_dump() for finding in sites.findings])
         parquet = sites.sites.to_parquet(index=False)
         insert(store, "site_lists", sha256=sites.sha256, file=sites.file, findings=findings, parquet=parquet)
-
-
-def last_sources(store: Store) -> tuple[int | None, str | None]:
-    """Gives the snapshot and the site list of the last report that was made as the study's latest."""
-    query = """SELECT snapshot_id, site_list_sha256 FROM reports WHERE occasion IN ('latest', 'held')
-               ORDER BY report_id DESC LIMIT 1"""
-    snapshot_id, sha256 = next(iter(store.rows(query)), (None, None))
-    return snapshot_id, sha256
 
 
 def load_site_list(store: Store, sha256: str | None) -> SiteList | None:

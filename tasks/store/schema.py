@@ -3,19 +3,13 @@
 There are no indexes: one writer at a time keeps the ids unique, and an index costs a block in every file.
 """
 
-import json
-import re
-import zlib
 from collections.abc import Callable
-from contextlib import suppress
-from pathlib import Path
-from typing import Any
 
 from duckdb import DuckDBPyConnection
 
-from trialpace.tasks.store.old_reports import with_current_keys
+from trialpace.tasks.store import format_3
 
-Step = str | Callable[[DuckDBPyConnection], None]
+Migration = str | Callable[[DuckDBPyConnection], None]
 """SQL statements, or a function for what SQL cannot do. It must not use the records, which go on changing."""
 
 _FIRST = """
@@ -89,94 +83,4 @@ ALTER TABLE snapshots ADD COLUMN follow_up_ids INTEGER[];
 ALTER TABLE snapshots ADD COLUMN follow_up_rows INTEGER[];
 """
 
-
-def rewrite_json(table: str, column: str, change: Callable[[Any], Any]) -> Step:
-    """Makes a step that replaces each JSON document of a column by what `change` returns for it."""
-
-    def step(store: DuckDBPyConnection) -> None:
-        rows = store.execute(f"SELECT rowid, {column} FROM {table} WHERE {column} IS NOT NULL").fetchall()
-        for row, text in rows:
-            changed = json.dumps(change(json.loads(text)), separators=(",", ":"), ensure_ascii=False)
-            store.execute(f"UPDATE {table} SET {column} = ? WHERE rowid = ?", [changed, row])
-
-    return step
-
-
-def _decompress_reports(store: DuckDBPyConnection) -> None:
-    store.execute("ALTER TABLE reports ADD COLUMN report JSON")
-    for number, body in store.execute("SELECT report_id, body FROM reports").fetchall():
-        text = zlib.decompress(body).decode()
-        store.execute("UPDATE reports SET report = ? WHERE report_id = ?", [text, number])
-    store.execute("ALTER TABLE reports DROP COLUMN body")
-
-
-def _as_published(report: dict[str, Any]) -> dict[str, Any]:
-    """Lifts the forecast's keys, and three of the advice's, to the top."""
-    advice = report.get("advice") or {}
-    lifted = {key: advice.pop(key) for key in ("pace_per_month", "actions", "options") if key in advice}
-    return {"schema": 1, "status": advice.get("status"), **report.pop("projection"), **lifted, **report}
-
-
-def files_beside(store: Path) -> tuple[Path, Path]:
-    """Locates the status and the copy of the latest report, which formats 1 and 2 kept in files."""
-    folder = store.parent if store.parent.name == ".trialpace" else store.parent / ".trialpace"
-    return folder / "status.json", folder / "report.json"
-
-
-def _take_in_status_file(store: DuckDBPyConnection) -> None:
-    store.execute("CREATE TABLE last_run (record JSON NOT NULL)")
-    ((path,),) = store.execute("SELECT path FROM duckdb_databases() WHERE database_name = 'store'").fetchall()
-    with suppress(OSError, ValueError, KeyError, TypeError):
-        old = json.loads(files_beside(Path(path))[0].read_bytes())
-        record = {
-            key: old[key] for key in ("status", "recipients", "inbox_key", "follows_events") if key in old
-        }
-        # The number is in the key of a failure's alert, which must not be mailed again.
-        record["failure_id"] = old.get("failures", 0) if old["status"]["trouble"] == "failed" else 0
-        record["listed"] = [mail["recipient"] for mail in old["status"]["mail"]]
-        if old["status"]["study"]:
-            store.execute("INSERT INTO last_run VALUES (?)", [json.dumps(record)])
-
-
-# Format 2 set aside exports that repeated another. Those that a later export has overtaken stay unused.
-# The others count again, with their reports. A finding keeps the upgrade from sending mail for them.
-_RESTORE_REPEATS = """
-UPDATE snapshots SET state = 'replaced'
-WHERE state = 'repeated' AND as_of < (SELECT max(as_of) FROM snapshots WHERE state = 'accepted');
-UPDATE reports SET occasion = 'latest'
-WHERE occasion = 'withdrawn' AND for_mail
-  AND snapshot_id IN (SELECT snapshot_id FROM snapshots WHERE state = 'repeated');
-INSERT INTO findings (snapshot_id, position, severity, code, message, file_rows)
-SELECT snapshot_id, 0, 'info', 'was_set_aside', 'Release 0.2.0 set this export aside as a repeat.', []
-FROM snapshots WHERE state = 'repeated';
-UPDATE snapshots SET state = 'accepted' WHERE state = 'repeated';
-"""
-
-# Formats 1 and 2 kept warnings that went on, after these words, to quote cells that may be arms or personal.
-_QUOTING = (
-    "(status does not say so|meaning is unknown|typography are one site|cannot be a date"
-    "|sites that are not in [^(]*[^ (]|sites with more than one country).*"
-)
-_CUT_QUOTES = f"""
-UPDATE findings SET message = regexp_replace(message, '{_QUOTING}', '\\1.') WHERE severity <> 'error'
-"""
-
-
-def _without_quotes(description: dict[str, Any]) -> dict[str, Any]:
-    for one in description["findings"]:
-        one["message"] = re.sub(_QUOTING, r"\1.", one["message"])
-    return description
-
-
-_FORMAT_3: tuple[Step, ...] = (
-    _decompress_reports,
-    _RESTORE_REPEATS,
-    _CUT_QUOTES,
-    rewrite_json("snapshots", "description", _without_quotes),
-    _take_in_status_file,
-    # From here on, `reports.report` has the keys of latest.json.
-    rewrite_json("reports", "report", _as_published),
-    rewrite_json("reports", "report", with_current_keys),
-)
-
-MIGRATIONS: tuple[tuple[Step, ...], ...] = ((_FIRST,), (_FOLLOW_UP,), _FORMAT_3)
+MIGRATIONS: tuple[Migration, ...] = (_FIRST, _FOLLOW_UP, format_3.migrate)

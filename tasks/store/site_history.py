@@ -27,13 +27,13 @@ def load_stays(store: Store, chain_ids: Sequence[int]) -> pd.DataFrame | None:
                 SELECT subject_id, site_id, country, as_of,
                        count(*) OVER (PARTITION BY snapshot_id, subject_id) > 1 AS shared_id
                 FROM snapshot_enrollments JOIN snapshots USING (snapshot_id)
-                WHERE snapshot_id IN (SELECT unnest(string_split(?, ','))::INTEGER)
+                WHERE snapshot_id IN (SELECT unnest(?::VARCHAR::INTEGER[]))
                   AND subject_id IS NOT NULL AND site_id IS NOT NULL
             )
             SELECT subject_id, site_id, arg_max(country, as_of) AS country,
                    min(as_of) AS first_seen_on,
                    bool_or(bool_or(shared_id)) OVER (PARTITION BY subject_id) AS shared_id
             FROM sightings GROUP BY subject_id, site_id ORDER BY subject_id, site_id""",
-        [",".join(map(str, alike))],
+        [tuple(alike)],
     ).df()
     return stays.astype(dict.fromkeys(("subject_id", "site_id", "country"), "str") | {"shared_id": "bool"})

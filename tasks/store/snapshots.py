@@ -3,14 +3,14 @@
 import datetime as dt
 import json
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from itertools import pairwise, takewhile
 from typing import Literal
 
 from trialpace.records.export import AsOf, Reading, Snapshot
 from trialpace.records.finding import Finding, blocking
 from trialpace.tasks.files import key_of
-from trialpace.tasks.store.connection import Store, from_stored, insert, next_id, to_stored
+from trialpace.tasks.store.connection import Store, insert, insert_next
 from trialpace.tasks.store.enrollments import content_key, save_enrollments
 
 SnapshotState = Literal["accepted", "quarantined", "unreadable", "replaced", "withdrawn"]
@@ -61,10 +61,7 @@ def snapshot_heads(store: Store) -> list[SnapshotHead]:
                   day_fraction
            FROM snapshots ORDER BY as_of, snapshot_id"""
     )
-    heads = [
-        SnapshotHead(number, as_of, state, sha256, tuple(files), enrolled, from_stored(stored_at), *rest)
-        for number, as_of, state, sha256, files, enrolled, stored_at, *rest in rows
-    ]
+    heads = [SnapshotHead(*row) for row in rows]
     timed = [head for head in heads if head.day_fraction is not None]
     in_order = iter(sorted(timed, key=lambda head: (head.as_of, head.day_fraction)))
     return [head if head.day_fraction is None else next(in_order) for head in heads]
@@ -87,6 +84,11 @@ def preceding(heads: Iterable[SnapshotHead], as_of: AsOf) -> SnapshotHead | None
 
 def accepted(heads: Iterable[SnapshotHead], until: dt.date | None = None) -> list[SnapshotHead]:
     return [head for head in heads if head.state == "accepted" and (until is None or head.as_of <= until)]
+
+
+def covered_until(heads: Iterable[SnapshotHead]) -> dt.date:
+    """Gives the as-of date of the newest accepted snapshot, or the earliest date if there is none."""
+    return max((head.as_of for head in accepted(heads)), default=dt.date.min)
 
 
 def is_copy(store: Store, one: SnapshotHead, other: SnapshotHead, incremental: bool) -> bool:
@@ -112,17 +114,15 @@ def add_snapshot(
     """Stores a snapshot, in quarantine if a finding is an error."""
     export, findings = snapshot.export, tuple(findings)
     columns = export.reading.columns
-    snapshot_id = next_id(store, "snapshots")
-    insert(
+    snapshot_id = insert_next(
         store,
         "snapshots",
-        snapshot_id=snapshot_id,
         as_of=snapshot.as_of.day,
         state="quarantined" if blocking(findings) else "accepted",
         sha256=export.sha256,
         files=list(export.files),
         enrolled=len(export.enrollments),
-        stored_at=to_stored(now),
+        stored_at=now,
         settings_key=settings_key,
         counting_key=key_of(export.reading.counting, columns.get("subject"), columns.get("date")),
         day_fraction=stated_time(snapshot.as_of),
@@ -133,24 +133,16 @@ def add_snapshot(
 
 
 def add_unreadable(
-    store: Store,
-    files: tuple[str, ...],
-    sha256: str,
-    as_of: dt.date,
-    finding: Finding,
-    settings_key: str,
-    now: dt.datetime,
+    store: Store, drop: SeenDrop, as_of: dt.date, finding: Finding, settings_key: str, now: dt.datetime
 ) -> int:
-    snapshot_id = next_id(store, "snapshots")
-    insert(
+    snapshot_id = insert_next(
         store,
         "snapshots",
-        snapshot_id=snapshot_id,
         as_of=as_of,
         state="unreadable",
-        sha256=sha256,
-        files=list(files),
-        stored_at=to_stored(now),
+        sha256=drop.sha256,
+        files=list(drop.files),
+        stored_at=now,
         settings_key=settings_key,
     )
     _add_findings(store, snapshot_id, [finding])
@@ -174,14 +166,7 @@ def replace_snapshot(store: Store, old_id: int, new_id: int) -> None:
 
 def add_acceptance(store: Store, snapshot_id: int, by: str, reason: str, now: dt.datetime) -> None:
     set_state(store, snapshot_id, "accepted")
-    insert(
-        store,
-        "acceptances",
-        snapshot_id=snapshot_id,
-        accepted_by=by,
-        accepted_at=to_stored(now),
-        reason=reason,
-    )
+    insert(store, "acceptances", snapshot_id=snapshot_id, accepted_by=by, accepted_at=now, reason=reason)
 
 
 def add_withdrawal(store: Store, snapshot_id: int, record: Finding) -> None:
@@ -208,8 +193,7 @@ def is_confirmed(store: Store, snapshot_id: int) -> bool:
 def acceptance_of(store: Store, snapshot_id: int) -> tuple[str, dt.datetime, str] | None:
     """Says who took the snapshot out of quarantine, when and why."""
     query = "SELECT accepted_by, accepted_at, reason FROM acceptances WHERE snapshot_id = ?"
-    rows = store.rows(query, snapshot_id)
-    return next(((by, from_stored(when), reason) for by, when, reason in rows), None)
+    return next(iter(store.rows(query, snapshot_id)), None)
 
 
 def findings_of(store: Store, snapshot_id: int) -> tuple[Finding, ...]:
@@ -225,31 +209,12 @@ def seen_drops(store: Store) -> dict[tuple[str, ...], SeenDrop]:
     rows = store.rows(
         "SELECT files, stamp, sha256, modified_at, arrived_at, snapshot_id FROM drops ORDER BY drop_id"
     )
-    drops = (
-        SeenDrop(tuple(json.loads(files)), stamp, key, from_stored(modified), from_stored(arrived), number)
-        for files, stamp, key, modified, arrived, number in rows
-    )
+    drops = (SeenDrop(tuple(json.loads(files)), *rest) for files, *rest in rows)
     return {drop.files: drop for drop in drops}
 
 
-def snapshots_of(store: Store, drops: Iterable[tuple[str, ...]]) -> set[int]:
-    """Finds the snapshots that the files of these names last became."""
-    seen = seen_drops(store)
-    return {seen[files].snapshot_id for files in drops if files in seen}
-
-
 def add_drop(store: Store, drop: SeenDrop) -> None:
-    insert(
-        store,
-        "drops",
-        drop_id=next_id(store, "drops"),
-        files=json.dumps(drop.files),
-        stamp=drop.stamp,
-        sha256=drop.sha256,
-        modified_at=to_stored(drop.modified_at),
-        arrived_at=to_stored(drop.arrived_at),
-        snapshot_id=drop.snapshot_id,
-    )
+    insert_next(store, "drops", **asdict(drop) | {"files": json.dumps(drop.files)})
 
 
 def set_state(store: Store, snapshot_id: int, state: SnapshotState) -> None:
@@ -258,9 +223,7 @@ def set_state(store: Store, snapshot_id: int, state: SnapshotState) -> None:
 
 def _add_findings(store: Store, snapshot_id: int, findings: Iterable[Finding], start: int = 1) -> None:
     for position, finding in enumerate(findings, start):
-        # DuckDB converts a Python list one item at a time, which is slow for thousands of rows.
-        store.execute(
-            """INSERT INTO findings (snapshot_id, position, severity, code, message, file_rows)
-               VALUES (?, ?, ?, ?, ?, ?::VARCHAR::INTEGER[])""",
-            [snapshot_id, position, finding.severity, finding.code, finding.message, str(list(finding.rows))],
+        values = finding.model_dump(exclude={"rows"})
+        insert(
+            store, "findings", snapshot_id=snapshot_id, position=position, file_rows=finding.rows, **values
         )

@@ -42,6 +42,9 @@ class RunRecord(Record):
     def ignores_inbox(self) -> bool:
         return self.status.state in ENDED and self.inbox_key is not None and not self.follows_events
 
+    def with_status(self, **changes: object) -> "RunRecord":
+        return self.model_copy(update={"status": self.status.model_copy(update=changes)})
+
     def next_failure_id(self) -> int:
         return self.failure_id or time.time_ns()
 
@@ -60,6 +63,10 @@ class CurrentState:
     report: StudyReport | None = None
     """The latest report."""
 
+    @property
+    def status(self) -> StudyStatus:
+        return self.record.status
+
 
 def read_states(studies: Sequence[StudyFolder]) -> list[CurrentState]:
     """Reads where the studies stand, also while they are being run."""
@@ -68,11 +75,15 @@ def read_states(studies: Sequence[StudyFolder]) -> list[CurrentState]:
 
 
 def read_statuses(studies: Sequence[StudyFolder]) -> list[StudyStatus]:
-    return [state.record.status for state in read_states(studies)]
+    return [state.status for state in read_states(studies)]
+
+
+def read_record(study: StudyFolder) -> RunRecord:
+    return read_states([study])[0].record
 
 
 def read_status(study: StudyFolder) -> StudyStatus:
-    return read_statuses([study])[0]
+    return read_record(study).status
 
 
 def read_own_status(portfolio: Portfolio) -> StudyStatus | None:
@@ -100,7 +111,7 @@ def stored_record(store: Store) -> RunRecord | None:
 
 def save_record(store: Store, study: StudyFolder, record: RunRecord) -> None:
     """Records a run that finished. One that found nothing new leaves the store as it is."""
-    record = record.model_copy(update={"status": record.status.model_copy(update={"mail": ()})})
+    record = record.with_status(mail=())
     if record != stored_record(store):
         with transaction(store):
             store.execute("DELETE FROM last_run")
@@ -138,12 +149,12 @@ def _stored_state(store: Store) -> CurrentState | None:
         record = RunRecord(status=StudyStatus(study=report.study, title=report.title))
     forecast = summary_of(head.id, report) if head and report else None
     mail = mails.undelivered(store, record.listed)
-    return CurrentState(_updated(record, forecast=forecast, mail=mail), report)
+    return CurrentState(record.with_status(forecast=forecast, mail=mail), report)
 
 
 def _with_failure(study: StudyFolder, stored: CurrentState | InputError | None) -> CurrentState:
     """Completes what the store says. A store that came with a renamed or copied folder does not count."""
-    if isinstance(stored, CurrentState) and stored.record.status.study == study.id:
+    if isinstance(stored, CurrentState) and stored.status.study == study.id:
         state = stored
     else:
         message = "This study has not run yet."
@@ -156,20 +167,16 @@ def _with_failure(study: StudyFolder, stored: CurrentState | InputError | None) 
         if not isinstance(stored, InputError):
             return state
         failure = _Failure(message=str(stored), failure_id=0, inbox_key=None)
-    record = _updated(state.record, trouble="failed", message=failure.message)
+    record = state.record.with_status(trouble="failed", message=failure.message)
     record = record.model_copy(update=failure.model_dump(exclude={"message"}))
     with suppress(InputError, OSError):
         settings = study.settings()
-        record = _updated(record, title=settings.title or study.id, shadow=settings.shadow)
+        record = record.with_status(title=settings.title or study.id, shadow=settings.shadow)
         # A study that was opened again raises alerts again.
         if record.status.state in ENDED and settings.state not in ENDED:
-            record = _updated(record, state=settings.state)
+            record = record.with_status(state=settings.state)
         record = record.model_copy(update={"recipients": settings.alerted(study.portfolio.settings)})
     return replace(state, record=record)
-
-
-def _updated(record: RunRecord, **status: object) -> RunRecord:
-    return record.model_copy(update={"status": record.status.model_copy(update=status)})
 
 
 def _failure_file(study: StudyFolder) -> Path:

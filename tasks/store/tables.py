@@ -1,7 +1,7 @@
 """Writes the whole portfolio as a few tables without subject ids, for other tools."""
 
+import json
 import tempfile
-from contextlib import closing
 from pathlib import Path
 
 import duckdb
@@ -9,30 +9,28 @@ import pyarrow as pa
 
 from trialpace.records.errors import InputError
 from trialpace.tasks.config.portfolio import Portfolio
-from trialpace.tasks.failures import describe_failure
-from trialpace.tasks.files import locked, replacing
+from trialpace.tasks.files import replacing
 from trialpace.tasks.ingest import with_listed_sites
 from trialpace.tasks.ingest.privacy import printed_names
 from trialpace.tasks.ingest.table import translated
-from trialpace.tasks.store.connection import CONFIG, Store, open_store, transaction
-from trialpace.tasks.store.results import latest_head, load_report, stored_inputs
+from trialpace.tasks.store.connection import CONFIG, Store, read_stores, transaction
+from trialpace.tasks.store.results import latest_head, stored_inputs
 
 _MARK = "made by trialpace tables"
 
-_TEXT, _WHOLE, _NUMBER, _DAY = pa.string(), pa.int64(), pa.float64(), pa.date32()
-_OF_THE_LATEST = {
-    "sites": {"site_id": _TEXT, "country": _TEXT, "enrolled": _WHOLE, "expected_further": _NUMBER}
-    | dict.fromkeys(("opened_on", "closed_on", "last_enrolled_on"), _DAY),
-    "baselines": {"effective": _DAY, "reason": _TEXT, "target": _WHOLE, "deadline": _DAY},
-    "actions": dict.fromkeys(("kind", "site_id", "rule", "reason"), _TEXT)
-    | {"days": _WHOLE, "saving": _NUMBER},
-}
-"""The columns of the tables that are read from each study's latest report."""
-_ENROLLMENTS = (
+_ENROLLMENTS = pa.schema(
     {"snapshot_id": pa.int32()}
-    | dict.fromkeys(("site_id", "country", "cohort"), _TEXT)
-    | {"enrolled_on": _DAY, "month_only": pa.bool_()}
+    | dict.fromkeys(("site_id", "country", "cohort"), pa.string())
+    | {"enrolled_on": pa.date32(), "month_only": pa.bool_()}
 )
+
+
+def _of_the_latest(key: str, **columns: object) -> str:
+    """Writes the query for a list in the latest report's JSON, given the type of each column."""
+    return f"""SELECT unnest(from_json(report -> '{key}', '[{json.dumps(columns)}]'), recursive := true)
+               FROM reports
+               WHERE report_id = (SELECT max(report_id) FROM reports WHERE occasion = 'latest')"""
+
 
 # Columns are named one by one, so that one added to the store stays there until it is listed here.
 QUERIES = {
@@ -53,7 +51,17 @@ QUERIES = {
     "deliveries": """
         SELECT message_id, kind, report_id, queued_at, recipient, state, attempts, last_attempt_at, detail
         FROM deliveries JOIN mails USING (mail_id)""",
-    **{name: f"FROM latest_{name}" for name in _OF_THE_LATEST},
+    "sites": _of_the_latest(
+        "sites",
+        **{"site_id": "TEXT", "country": "TEXT", "enrolled": "BIGINT", "expected_further": "DOUBLE"},
+        **dict.fromkeys(("opened_on", "closed_on", "last_enrolled_on"), "DATE"),
+    ),
+    "baselines": _of_the_latest(
+        "baselines", effective="DATE", reason="TEXT", terms={"target": "BIGINT", "deadline": "DATE"}
+    ),
+    "actions": _of_the_latest(
+        "actions", kind="TEXT", site_id="TEXT", rule="TEXT", reason="TEXT", days="BIGINT", saving="DOUBLE"
+    ),
 }
 
 
@@ -64,39 +72,30 @@ def write_tables(portfolio: Portfolio, output: Path) -> dict[str, str | None]:
     """
     if output.suffix == ".duckdb":
         _require_replaceable(output)
-        with replacing(output, public=True) as draft, closing(duckdb.connect(draft, config=CONFIG)) as view:
+        with replacing(output, public=True) as draft, duckdb.connect(draft, config=CONFIG) as view:
             return _gather(portfolio, view)
     if output.resolve().is_relative_to(portfolio.root / "studies"):
         raise InputError(f"{output} is among the studies' own files. Choose another folder.")
-    with tempfile.TemporaryDirectory() as scratch:
-        with closing(duckdb.connect(Path(scratch) / "view.duckdb", config=CONFIG)) as view:
-            studies = _gather(portfolio, view)
-            for name in QUERIES:
-                with replacing(output / f"{name}.parquet", public=True) as draft:
-                    view.table(name).write_parquet(str(draft))
-        return studies
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        duckdb.connect(Path(scratch) / "view.duckdb", config=CONFIG) as view,
+    ):
+        studies = _gather(portfolio, view)
+        for name in QUERIES:
+            with replacing(output / f"{name}.parquet", public=True) as draft:
+                view.table(name).write_parquet(str(draft))
+    return studies
 
 
 def _gather(portfolio: Portfolio, view: duckdb.DuckDBPyConnection) -> dict[str, str | None]:
     studies: dict[str, str | None] = {}
     for study in portfolio.studies():
-        if not study.storage.store.exists():
-            continue
-        try:
-            with locked(study.storage.lock), open_store(study.storage.store, read_only=True) as store:
-                _register_latest(store)
-                tables = {
-                    name: store.connection.sql(query).to_arrow_table() for name, query in QUERIES.items()
-                }
-        except Exception as error:
-            studies[study.id] = describe_failure(error)
-            continue
-        with transaction(Store(view)):
-            for name, table in tables.items():
-                view.register("part", table)
-                view.execute(f"CREATE TABLE IF NOT EXISTS {name} AS SELECT '' AS study, * FROM part LIMIT 0")
-                view.execute(f"INSERT INTO {name} SELECT ?, * FROM part", [study.id])
-        studies[study.id] = None
+        (tables,) = read_stores([study.storage], _tables_of)
+        if isinstance(tables, InputError):
+            studies[study.id] = str(tables)
+        elif tables:
+            _add(view, study.id, tables)
+            studies[study.id] = None
     if all(studies.values()):
         why = next(iter(studies.values()), None) or f"Run it first: {portfolio.command('run')}"
         raise InputError(f"No study of {portfolio.root} has a store that can be read. {why}")
@@ -104,31 +103,30 @@ def _gather(portfolio: Portfolio, view: duckdb.DuckDBPyConnection) -> dict[str, 
     return studies
 
 
-def _register_latest(store: Store) -> None:
-    rows: dict[str, list[dict[str, object]]] = {name: [] for name in _OF_THE_LATEST}
-    enrollments = pa.schema(_ENROLLMENTS).empty_table()
-    if head := latest_head(store):
-        enrollments = _enrollments_of(store, head.id)
-        report = load_report(store, head.id)
-        rows = {
-            "sites": [dict(site) for site in report.forecast.sites],
-            "baselines": [dict(one) | dict(one.terms) for one in report.baselines],
-            "actions": [dict(action) for action in (report.advice.actions if report.advice else ())],
-        }
-    store.connection.register("latest_enrollments", enrollments)
-    for name, types in _OF_THE_LATEST.items():
-        store.connection.register(f"latest_{name}", pa.Table.from_pylist(rows[name], pa.schema(types)))
+def _add(view: duckdb.DuckDBPyConnection, study: str, tables: dict[str, pa.Table]) -> None:
+    with transaction(Store(view)):
+        for name, table in tables.items():
+            view.register("part", table)
+            view.execute(f"CREATE TABLE IF NOT EXISTS {name} AS SELECT '' AS study, * FROM part LIMIT 0")
+            view.execute(f"INSERT INTO {name} SELECT ?, * FROM part", [study])
 
 
-def _enrollments_of(store: Store, report_id: int) -> pa.Table:
-    """Gives a report's enrollments under the names that may be printed, and without their ids."""
-    inputs = stored_inputs(store, "", report_id)
+def _tables_of(store: Store) -> dict[str, pa.Table]:
+    store.connection.register("latest_enrollments", _latest_enrollments(store))
+    return {name: store.connection.sql(query).to_arrow_table() for name, query in QUERIES.items()}
+
+
+def _latest_enrollments(store: Store) -> pa.Table:
+    """Gives the latest report's enrollments under the names that may be printed, and without their ids."""
+    if (head := latest_head(store)) is None:
+        return _ENROLLMENTS.empty_table()
+    inputs = stored_inputs(store, "", head.id)
     rows = with_listed_sites(inputs.snapshot, inputs.sites, inputs.settings.export).export.enrollments
     rows = rows.assign(
-        snapshot_id=inputs.lineage.chain_ids[-1],
+        snapshot_id=head.snapshot_id,
         cohort=translated(rows["cohort"], printed_names(rows, "cohort", inputs.settings.cohorts)),
     )
-    return pa.Table.from_pandas(rows[list(_ENROLLMENTS)], preserve_index=False).cast(pa.schema(_ENROLLMENTS))
+    return pa.Table.from_pandas(rows[_ENROLLMENTS.names], preserve_index=False).cast(_ENROLLMENTS)
 
 
 def _require_replaceable(path: Path) -> None:
@@ -136,7 +134,7 @@ def _require_replaceable(path: Path) -> None:
     if not path.exists():
         return
     try:
-        with closing(duckdb.connect(path, read_only=True, config=CONFIG)) as old:
+        with duckdb.connect(path, read_only=True, config=CONFIG) as old:
             tables = dict(old.execute("SELECT table_name, comment FROM duckdb_tables()").fetchall())
     except duckdb.Error:
         tables = {}

@@ -19,13 +19,13 @@ from trialpace.tasks.config.secrets import ReadBlock
 from trialpace.tasks.deliver.checks import check_login, send_test_mail
 from trialpace.tasks.failures import describe_failure
 from trialpace.tasks.files import list_inbox, locked
-from trialpace.tasks.load.past_trials import missing_study
+from trialpace.tasks.load.past_trials import missing_study, with_learned
 from trialpace.tasks.nightly import intake, reporting
 from trialpace.tasks.nightly.study import StudyRun, opened
 from trialpace.tasks.sources.fetching import check_source
 from trialpace.tasks.sources.state import active_source
-from trialpace.tasks.store.connection import check_store
-from trialpace.tasks.store.snapshots import findings_of, snapshot_heads
+from trialpace.tasks.store.connection import check_store, copy_store
+from trialpace.tasks.store.snapshots import findings_of
 
 LOW_DISK_BYTES = 10**9
 
@@ -152,26 +152,20 @@ def _source(study: StudyFolder, inbox: Path, read_block: ReadBlock) -> str:
 def _rehearse(study: StudyFolder, stand_in: _StandIn) -> str:
     """Takes a copy of the store through the night's stages, as far as a report that is not kept."""
     if study.storage.store.exists():
-        with locked(study.storage.lock):
-            for suffix in ("", ".wal"):  # After a kill, the log holds the last transactions.
-                if (file := Path(f"{study.storage.store}{suffix}")).exists():
-                    shutil.copyfile(file, f"{stand_in.storage.store}{suffix}")
+        copy_store(study.storage.store, stand_in.storage.store)
     with opened(stand_in, dt.datetime.now(dt.UTC)) as run:
         run.inbox.listing.update(list_inbox(stand_in.fetched))
         for drop in intake.due_drops(run):
             with intake.passing_over_faults(run, drop):
                 if incoming := intake.read_drop(run, drop):
-                    checks = (
-                        intake.check(run, incoming.snapshot, incoming.before) if incoming.snapshot else ()
-                    )
-                    intake.store_drop(run, incoming, checks)
+                    intake.store_drop(run, incoming)
         for request in reporting.due_reports(run):
             _ = Analysis(reporting.load_inputs(run, request)).report
         return _verdict(run)
 
 
 def _verdict(run: StudyRun) -> str:
-    newest = next(reversed(snapshot_heads(run.store)), None)
+    newest = next(reversed(run.heads), None)
     if newest and newest.is_bad:
         raise InputError(" ".join(error.message for error in blocking(findings_of(run.store, newest.id))))
     if run.inbox.unread:
@@ -179,7 +173,8 @@ def _verdict(run: StudyRun) -> str:
     if missing := [words for trial in run.settings.learn_from if (words := missing_study(trial))]:
         raise InputError(" ".join(missing))
     doubts = [*run.inbox.errors, *run.inbox.incomplete]
-    doubts += [words for trial in run.settings.earlier_studies if not trial.sites for words in trial.warnings]
+    earlier = with_learned(run.settings).earlier_studies
+    doubts += [words for trial in earlier if not trial.sites for words in trial.warnings]
     for request in reporting.wanted_reports(run):
         findings = reporting.load_inputs(run, request).findings
         doubts += [one.message for one in findings if one.severity == "warning"]

@@ -7,7 +7,7 @@ from pathlib import Path
 from cronsim import CronSim, CronSimError
 from pydantic import ValidationError
 
-from trialpace.records.outcome import NightOutcome, StudyStatus
+from trialpace.records.outcome import MailOutcome, StudyOutcome, StudyStatus
 from trialpace.records.upkeep import LastRun
 from trialpace.records.wording import listed, plural
 from trialpace.tasks.config.portfolio import Portfolio
@@ -19,15 +19,21 @@ GRACE = dt.timedelta(hours=2)
 _NICKNAMES = {"@hourly": "0 * * * *", "@weekly": "0 0 * * 0", "@monthly": "0 0 1 * *"}
 
 
-def record_run(portfolio: Portfolio, started_at: dt.datetime, night: NightOutcome) -> None:
+def record_run(
+    portfolio: Portfolio,
+    started_at: dt.datetime,
+    studies: Sequence[StudyOutcome],
+    mail: MailOutcome,
+    problems: Sequence[str],
+) -> None:
     run = LastRun(
         started_at=started_at,
         finished_at=dt.datetime.now(dt.UTC),
-        studies=len(night.studies),
-        reports=sum(outcome.reported for outcome in night.studies),
-        sent=night.mail.sent,
-        unsent=night.mail.unsent,
-        problems=night.problems,
+        studies=len(studies),
+        reports=sum(outcome.reported for outcome in studies),
+        sent=mail.sent,
+        unsent=mail.unsent,
+        problems=tuple(problems),
     )
     with locked(portfolio.storage.lock):
         write_atomically(_file(portfolio), run.model_dump_json())

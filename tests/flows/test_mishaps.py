@@ -1,10 +1,14 @@
 """Nights on which mail could be lost, doubled or misleading."""
 
+from types import SimpleNamespace
+
 import pytest
 
 from tests.support.portfolios import DAY, DIGEST, HEAD, LEAD, Study, configure, day, export_text, night
+from trialpace.flows.runtime.serving import retry_mail
 from trialpace.tasks.config.portfolio import open_portfolio
 from trialpace.tasks.deliver.sender import send_mail
+from trialpace.tasks.sources.scheduling import Ready
 
 
 def test_an_export_that_contradicts_a_final_report_raises_an_alert(study, mailbox):
@@ -79,3 +83,20 @@ def test_a_morning_export_that_comes_after_the_evening_one_moves_nothing_back(st
 def test_a_readme_is_not_an_export(study, name):
     study.drop(name=name, text="Put exports here.")
     assert study.run().status.trouble == "waiting"
+
+
+def test_only_a_nights_first_send_repeats_mail_that_may_have_been_taken(study, mailbox, monkeypatch):
+    def in_two_batches(studies, *_):
+        return Ready(studies, more_follow=True), Ready([])
+
+    monkeypatch.setattr("trialpace.flows.night.fetch_all", in_two_batches)
+    study.drop()
+    mailbox.hang_ups = ["after"]
+    assert (night(study.root).mail.unsent, len(mailbox.letters)) == (1, 1)
+
+    said, pauses = [], []
+    stop = SimpleNamespace(wait=lambda seconds: pauses.append(seconds) or len(pauses) > 6)
+    retry_mail(str(study.root), stop, said.append)
+    assert (pauses, len(mailbox.letters)) == ([30, 60, 120, 240, 480, 900, 900], 1)
+    assert "may have arrived" in said[0]
+    assert (night(study.root).mail.sent, len(mailbox.letters)) == (1, 2)

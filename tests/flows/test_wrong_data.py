@@ -73,15 +73,15 @@ def test_a_withdrawn_increment_leaves_every_later_sum(study, cli):
     assert (study.report()["as_of"], study.report()["enrolled"]) == (str(DAY), 25)
 
 
-@pytest.mark.parametrize(("saved_ago", "as_of_ago"), [(-1, 12), (1, 12), (10, 10)])
-def test_backfill_trusts_no_modification_time_that_may_be_a_copys(study, cli, tmp_path, saved_ago, as_of_ago):
+@pytest.mark.parametrize("saved_ago", [-1, 10])
+def test_backfill_trusts_no_modification_time_since_it_may_be_a_copys(study, cli, tmp_path, saved_ago):
     study.drop(2)
     study.run()
     (old := tmp_path / "past" / "export.csv").parent.mkdir()
     old.write_text(export_text(12))
     os.utime(old, (dt.datetime.combine(day(saved_ago), dt.time(12)).timestamp(),) * 2)
     assert cli("backfill", study.root, "alpha", old.parent).status == 0
-    assert study.query("SELECT as_of FROM snapshots ORDER BY 1") == [(day(as_of_ago),), (day(2),)]
+    assert study.query("SELECT as_of FROM snapshots ORDER BY 1") == [(day(12),), (day(2),)]
     assert study.run().status.forecast.as_of == day(2)
 
 

@@ -27,6 +27,19 @@ def test_a_store_that_is_put_back_is_what_status_and_the_pages_show(study, tmp_p
     assert study.report()["enrolled"] == 29
 
 
+def test_a_page_that_is_lost_or_shows_a_past_trouble_is_written_again(study):
+    study.drop(1)
+    study.run()
+    page = study.reports / "latest.html"
+    sound, bad = page.read_text(), study.drop(text="not,an export\n1,2\n")
+    study.run()
+    assert page.read_text() != sound
+    for gone in (bad, page):
+        gone.unlink()
+        study.run()
+        assert page.read_text() == sound
+
+
 def test_status_shows_what_is_committed_while_a_run_has_the_store(study):
     study.drop(1)
     study.run()

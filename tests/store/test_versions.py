@@ -27,7 +27,7 @@ def test_an_older_store_is_backed_up_and_migrated_and_then_refused_by_the_older_
     before = path.read_bytes()
     study.drop()
     with monkeypatch.context() as newer:
-        newer.setattr(schema, "MIGRATIONS", (*schema.MIGRATIONS, (NEXT,)))
+        newer.setattr(schema, "MIGRATIONS", (*schema.MIGRATIONS, NEXT))
         assert study.run().status.forecast.enrolled == 30
     assert path.with_name(f"study.duckdb.v{VERSION}.bak").read_bytes() == before
     assert study.query("SELECT schema_version, (SELECT count(*) FROM moods) FROM meta") == [(VERSION + 1, 0)]
@@ -45,8 +45,8 @@ def test_a_migration_that_fails_changes_nothing(tmp_path, monkeypatch):
     with open_store(path):
         pass
     with monkeypatch.context() as newer:
-        newer.setattr(schema, "MIGRATIONS", (*schema.MIGRATIONS, (NEXT, "DROP TABLE missing")))
-        with pytest.raises(duckdb.CatalogException), open_store(path):
+        newer.setattr(schema, "MIGRATIONS", (*schema.MIGRATIONS, NEXT + "SELECT error('no')"))
+        with pytest.raises(duckdb.InvalidInputException), open_store(path):
             pass
     with open_store(path) as store:
         assert store.execute("SELECT schema_version FROM meta").fetchall() == [(VERSION,)]

@@ -18,11 +18,14 @@ from tests.support.portfolios import (
     report_files,
     stored_rows,
 )
-from trialpace.api.upkeep import backup
 from trialpace.tasks.config.portfolio import open_portfolio
 from trialpace.tasks.sources.fetching import fetch
 from trialpace.tasks.store import results
 from trialpace.tasks.upkeep import backup as backing_up
+
+
+def backup(root, output):
+    return backing_up.back_up(open_portfolio(root), output)
 
 
 @pytest.mark.parametrize("copy", [shutil.copy2, shutil.copy], ids=["with times", "without"])

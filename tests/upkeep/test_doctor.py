@@ -1,10 +1,14 @@
 """`doctor`, against a real mail server and a folder as the source."""
 
+import shutil
+import tarfile
+
 import pytest
 
 from tests.sources.servers import SECRET, Redcap, web_server
+from tests.store.keep_release import RELEASED
 from tests.support.mailbox import authenticator, mail_server
-from tests.support.portfolios import DAY, HEAD, MARKER, Study, configure, export_text, night
+from tests.support.portfolios import DAY, HEAD, MARKER, Study, configure, export_text, night, stored_rows
 
 
 @pytest.fixture
@@ -91,6 +95,20 @@ def test_what_would_fail_at_night_fails_here_and_nothing_is_changed(tmp_path, ma
     assert found.keys() == causes.keys()
     for name, cause in causes.items():
         assert (found[name].startswith("failed"), cause in found[name]) == (True, True), found[name]
+
+
+def test_an_old_store_that_is_learned_from_or_was_copied_is_left_as_it_is(tmp_path, doctor):
+    with tarfile.open(RELEASED / "0.2.0.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    root = tmp_path / "portfolio"
+    for name in ("amended", "events", "held", "alpha"):
+        shutil.rmtree(root / "studies" / name)
+    learner = Study(root, "learner").configure('learn_from = ["closed"]')
+    learner.drop()
+    shutil.copy(root / "studies/closed/study.duckdb", learner.path)
+    before = stored_rows(root)
+    assert not doctor(root).get("learner run", "").startswith("failed")
+    assert (stored_rows(root), list(root.rglob("*.bak"))) == (before, [])
 
 
 def test_a_site_list_that_does_not_fit_the_last_export_is_told(study, doctor):
