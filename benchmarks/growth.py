@@ -12,9 +12,9 @@ import tracemalloc
 from collections.abc import Callable
 
 from trialpace.api.forecast import forecast_inputs
+from trialpace.records.advice import Advice
 from trialpace.tasks.advise.actions import broken_rules, site_actions
-from trialpace.tasks.advise.fixes import find_fix
-from trialpace.tasks.advise.options import rescue_options, room_for_sites
+from trialpace.tasks.advise.advice import two_steps
 from trialpace.tasks.advise.site_performance import site_performance
 from trialpace.tasks.analysis import Analysis
 from trialpace.tasks.demo import EventDrivenStudy
@@ -53,12 +53,10 @@ def jobs(sites: int) -> dict[str, Callable[[], object]]:
         found = broken_rules(analysis.study, site_performance(analysis.study), settings.calls)
         return site_actions(analysis.study, forecast, baseline, found, settings, may_close=True)
 
-    def options() -> object:
-        room = room_for_sites(analysis, forecast, broken, settings)
-        fix = find_fix(analysis, baseline, forecast, settings, stopped=False)
-        return fix, rescue_options(analysis, forecast, ranked, room, settings)
+    def options() -> Advice:
+        return two_steps(analysis, forecast, settings, broken, ranked, Advice(status="off_track"))
 
-    if not (ranked and milestones()[0]["final"].fix and options()[0].sites):
+    if not (ranked and milestones()[0]["final"].fix and options().options):
         raise SystemExit("The simulated study is not behind plan, so part of the work would be skipped.")
     return {
         "Tests and forecast (baseline)": lambda: Analysis(inputs).forecast,

@@ -23,9 +23,11 @@ from tests.support.screening import (
     simulate,
 )
 from trialpace.core.forecast.scores import SCORED_LEVELS, coverage, interval_score
+from trialpace.records.screening import StopAdvice
 from trialpace.records.settings.forecast import ForecastSettings
 from trialpace.tasks.forecast.forecaster import Forecaster, prepare
 from trialpace.tasks.forecast.stopping import stop_advice
+from trialpace.tasks.forecast.summary import summarize
 
 STILL_NEEDED = 100
 
@@ -46,8 +48,9 @@ def one_study(seed: int, world: World, model: str) -> dict[str, float]:
         result[f"90% coverage {name}"] = coverage(quantiles, np.array([truth]))
     if advice := stop_advice(forecaster, prediction).get(None):
         rules = {"count": (people.index < advice.at_screened, advice.probability, advice.overshoot)}
-        if advice.on_date and (last := (advice.on_date - START).days) < DAYS:
-            rules["date"] = (people["day"] <= last, advice.probability_on_date, advice.overshoot_on_date)
+        final = _follow_tripwires(people, world, settings, forecaster)
+        if final.on_date and (last := (final.on_date - START).days) < DAYS:
+            rules["date"] = (people["day"] <= last, final.probability_on_date, final.overshoot_on_date)
         for rule, (screened, probability, overshoot) in rules.items():
             surplus = passes[screened].sum() - target
             if rule == "date" or advice.at_screened <= len(people):
@@ -55,6 +58,21 @@ def one_study(seed: int, world: World, model: str) -> dict[str, float]:
                 result[f"{rule} rule: overshoot stated"] = overshoot
                 result[f"{rule} rule: overshoot"] = max(0, surplus)
     return result
+
+
+def _follow_tripwires(
+    people: pd.DataFrame, world: World, settings: ForecastSettings, first: Forecaster
+) -> StopAdvice:
+    """Asks again on each tripwire's day, until the date is final."""
+    forecast = summarize(first)
+    stop = forecast.screening.stop
+    while stop.tripwire:
+        snapshot = export_on(people, (stop.tripwire.by - START).days, world.marks)
+        forecast = summarize(Forecaster(prepare(snapshot, None, settings)), forecast)
+        if forecast.screening.stop is None:
+            break
+        stop = forecast.screening.stop
+    return stop
 
 
 def main() -> None:

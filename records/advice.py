@@ -151,20 +151,70 @@ ANY_COUNTRY = "any"
 
 
 class Option(Record):
-    """A rescue package. The one that adds and closes nothing is the study as it stands."""
+    """A rescue package or an extension. The one that changes nothing is the study as it stands."""
 
     add_sites: dict[str, int] = Field(default_factory=dict)
     close_sites: tuple[str, ...] = ()
+    extend_months: int = 0
+    deadline: dt.date | None = None
+    """That of an extension."""
     completion: Completion
     probability_on_time: float
-    """Of meeting today's deadline."""
+    """Of meeting today's deadline, or that of the extension."""
     safe_deadline: dt.date | None
     """The deadline that it would meet with the study's `confidence`."""
     cost: float | None = None
-    """Expected, from now to the finish: opening the new sites, running all sites, and the delay."""
+    """Expected, from now on: opening the new sites, running all sites, and the delay."""
     opening_cost: float | None = None
     delay_cost: float | None = None
+    extension_cost: float | None = None
+    """Of the sites and the delay in an extension's months, were they all used."""
     recommended: bool = False
+
+    @property
+    def changes_sites(self) -> bool:
+        return bool(self.add_sites or self.close_sites)
+
+
+ChangeReason = Literal["funded", "tripped", "better", "not_worth_it", "not_possible"]
+
+
+class Decision(Record):
+    """The recommended option, which each report hands on to the next."""
+
+    option: Option
+    since: dt.date
+    planned_sites: int
+    """All that the study has had or plans. A rise shows that advised sites were funded."""
+    funded: int = 0
+    """The advised sites that have been planned since the last tripwire's day."""
+    reason: ChangeReason | None = None
+    replaced: Option | None = None
+    """The advice before `since`."""
+
+
+class Tripwire(Record):
+    """It trips if fewer than `enrolled` have enrolled `by` its day. Nothing in it changes until then."""
+
+    by: dt.date
+    enrolled: int
+    on_time_if_below: float
+    on_time_if_above: float
+    set_on: dt.date
+    advised_if_below: float
+    """The chance on time if it trips, with the option that was recommended on `set_on`."""
+    add_sites: int
+    """The further sites that a trip would call for."""
+
+
+class TripwireResult(Record):
+    by: dt.date
+    enrolled: int
+    checked_on: dt.date
+    counted: int
+    unentered: int
+    """Those who are thought to have enrolled by the day, but whom the export does not yet show."""
+    tripped: bool
 
 
 class ExtraSites(Record):
@@ -217,7 +267,7 @@ class WhatIf(Record):
     milestones: dict[str, Milestone] = Field(default_factory=dict)
 
 
-AT_TOP_OF_JSON = ("pace_per_month", "actions", "options")
+AT_TOP_OF_JSON = ("pace_per_month", "actions", "options", "tripwire")
 
 
 class Advice(Record):
@@ -236,6 +286,11 @@ class Advice(Record):
     actions: tuple[Action, ...] = ()
     """The most valuable first."""
     options: tuple[Option, ...] = ()
+    decision: Decision | None = None
+    tripwire: Tripwire | None = None
+    last_tripwire: TripwireResult | None = None
+    on_time_with_open_sites: float | None = None
+    """The chance if no further site opens, where a study that is on track counts on some."""
     currency: str = ""
     since_last: Change | None = None
     since_month: Change | None = None

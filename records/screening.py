@@ -36,8 +36,18 @@ class Lag(Record):
     long: int
 
 
+class ScreeningTripwire(Record):
+    """If fewer than `screened` are screened `by` its day, the last day moves to about `later_date`."""
+
+    by: dt.date
+    screened: int
+    later_date: dt.date | None
+    tripped: bool | None = None
+    """None until its day."""
+
+
 class StopAdvice(Record):
-    """Two rules that each reach the target with `confidence`: stop at a count, or stop on a fixed date.
+    """Two rules that each reach the target with `confidence`: stop at a count, or stop on a date.
 
     The count wastes fewer subjects, because it does not depend on the pace.
     """
@@ -53,9 +63,11 @@ class StopAdvice(Record):
     count_reached: dict[str, dt.date | None]
     """When `at_screened` is reached, keyed "0.1", "0.5" and "0.9". None lies beyond the horizon."""
     on_date: dt.date | None
-    """The last day of screening, for a study that must fix a date today."""
+    """The last day of screening. While there is a `tripwire`, it holds only if that does not trip."""
     probability_on_date: float | None
     overshoot_on_date: float | None
+    tripwire: ScreeningTripwire | None = None
+    last_tripwire: ScreeningTripwire | None = None
 
 
 class Screening(Record):

@@ -45,11 +45,14 @@ class Analysis(Forecaster):
         super().__init__(prepare(inputs.snapshot, inputs.sites, self.settings, inputs.arrivals))
 
     @cached_property
+    def _last_report(self) -> StudyReport | None:
+        past = [report for report in self.inputs.earlier if report.forecast.as_of <= self.study.as_of.day]
+        return max(reversed(past), key=lambda report: report.forecast.as_of, default=None)
+
+    @cached_property
     def baselines(self) -> tuple[Baseline, ...]:
-        day = self.study.as_of.day
-        past = [report for report in self.inputs.earlier if report.forecast.as_of <= day]
-        last = max(reversed(past), key=lambda report: report.forecast.as_of, default=None)
-        return baselines_of(self.inputs.settings, day, last.baselines if last else ())
+        last = self._last_report
+        return baselines_of(self.inputs.settings, self.study.as_of.day, last.baselines if last else ())
 
     @cached_property
     def findings(self) -> tuple[Finding, ...]:
@@ -63,7 +66,7 @@ class Analysis(Forecaster):
     def forecast(self) -> StudyForecast:
         if self.settings.state in ENDED and self.study.finished_on is None:
             return summarize_ended(self, self.settings.state)
-        return summarize(self)
+        return summarize(self, self._last_report and self._last_report.forecast)
 
     @cached_property
     @one_thread()

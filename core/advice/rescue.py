@@ -1,62 +1,35 @@
-"""How many new sites to buy, and where.
-
-Forecasts take time, so a few sizes are forecast, and the best size is interpolated between their
-results. A size is in average sites: two sites at half the average pace make one.
-"""
+"""How many new sites to buy, in which order, and what a future then costs."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import CubicSpline, PchipInterpolator
 from scipy.special import ndtri
 
 from trialpace.core.arrays import FloatArray, IntArray
-from trialpace.core.planning.allocation import AllocationProblem, cheapest_allocation
-from trialpace.core.planning.sizing import in_proportion
 
-_SUBJECTS_PER_SITE = 1000
-"""The planner asks for a target in subjects. So many make its Poisson noise too small to matter."""
+LEAST_SAVING = 0.05
+"""A cost is known to about 3%, so a smaller share of it is no reason to act."""
+_LONGEST_COURSE = 1.5
+_SIZE_STEP = 1.5
 
 
-@dataclass(frozen=True)
-class Countries:
-    """Where new sites can go, with one entry for each country."""
+def site_order(cost_per_subject: FloatArray, room: IntArray) -> IntArray:
+    """Gives the country of each new site, the best value first.
 
-    pace: FloatArray
-    """Of a new site, as a multiple of the average."""
-    sites: IntArray
-    """Those that work there now."""
-    room: IntArray
-    cost: FloatArray
-    """Of opening a site and keeping it to the end."""
+    A country's best sites are taken first, so its last counts as twice as dear. That spreads the sites.
+    """
+    country = np.repeat(np.arange(len(room)), room)
+    taken = np.arange(len(country)) - (np.cumsum(room) - room)[country]
+    return country[np.argsort(cost_per_subject[country] * (1 + (taken + 0.5) / room[country]), kind="stable")]
 
-    def spread(self, count: int) -> IntArray:
-        """Shares `count` sites in proportion to those that work, leaning toward the faster countries."""
-        weights = np.maximum(self.sites, 1) * self.pace**2
-        return in_proportion(min(count, int(self.room.sum())), weights, 0 * self.room, self.room)
 
-    def best_value(self, count: int) -> IntArray:
-        """Picks the `count` sites that cost least for their pace."""
-        order = np.lexsort((-self.pace, self.cost / self.pace))
-        taken = np.diff(np.minimum(np.cumsum(self.room[order]), count), prepend=0)
-        return taken[np.argsort(order)]
+def last_priced_day(finish_days: FloatArray, deadline_days: int) -> float:
+    """Returns the day up to which costs count: half as far again as the deadline or the median finish.
 
-    def cheapest(self, size: float) -> IntArray:
-        """Finds the cheapest sites that add up to `size`, by the planner's allocation."""
-        guess = self.best_value(int(np.searchsorted(self._best_sizes(), size - 1e-9)))
-        none = np.zeros(len(self.pace))
-        target = max(int(_SUBJECTS_PER_SITE * size), 1)
-        mean, cost = _SUBJECTS_PER_SITE * self.pace, np.maximum(self.cost, 1)
-        found = cheapest_allocation(
-            AllocationProblem(target, 0.5, mean, none, cost, none, 0 * self.room, self.room), guess
-        )
-        return guess if found is None else found.sites
-
-    def _best_sizes(self) -> FloatArray:
-        order = np.lexsort((-self.pace, self.cost / self.pace))
-        return np.append(0, np.cumsum(np.repeat(self.pace[order], self.room[order])))
+    No study runs on for longer without a new plan, and the few draws that do would decide the mean.
+    """
+    return _LONGEST_COURSE * max(float(np.median(finish_days)), deadline_days)
 
 
 def days_after(start: float, finish_days: FloatArray) -> float:
@@ -64,17 +37,21 @@ def days_after(start: float, finish_days: FloatArray) -> float:
     return float(np.mean((finish_days - start).clip(0)))
 
 
-def cheapest_size(sizes: FloatArray, site_costs: FloatArray, delay_costs: FloatArray) -> float:
-    """Estimates the size with the least total cost. The cost of delay falls about exponentially with size."""
-    grid = np.union1d(np.linspace(0, sizes[-1], 200), sizes)
-    delay = np.expm1(PchipInterpolator(sizes, np.log1p(delay_costs))(grid))
-    return float(grid[np.argmin(CubicSpline(sizes, site_costs)(grid) + delay)])
+def saves(cost: float, against: float, share: float = LEAST_SAVING) -> bool:
+    return cost < (1 - share) * against
 
 
-def size_for_chance(sizes: FloatArray, chances: FloatArray, confidence: float) -> float:
-    """Estimates the least size that gives the confidence. The chance's probit is nearly straight in size."""
-    probits = np.maximum.accumulate(ndtri(np.clip(chances, 1e-4, 1 - 1e-4)))
-    return float(np.interp(ndtri(confidence), probits + 1e-9 * sizes, sizes))
+def economical(cost: Callable[[int], float], first: int, most: int) -> int:
+    """Finds the fewest sites that save against none, and against which no more sites would save.
+
+    Each try is a forecast and the cost is flat near its least, so the sizes grow by half until it rises.
+    """
+    sizes, size = [0], min(first, most)
+    while size > sizes[-1] and cost(size) < cost(sizes[-1]):
+        sizes.append(size)
+        size = min(math.ceil(size * _SIZE_STEP), most)
+    enough = (n for n in sizes if saves(cost(n), cost(0)) and not saves(cost(sizes[-1]), cost(n)))
+    return next(enough, 0)
 
 
 def fewest(chance: Callable[[int], float], confidence: float, guess: float, most: int) -> int | None:

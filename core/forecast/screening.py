@@ -7,7 +7,7 @@ from scipy.special import bdtrc
 
 from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.core.forecast.arrivals import Arrivals, InScreening
-from trialpace.core.forecast.futures import Futures, day_quantiles
+from trialpace.core.forecast.futures import Futures
 from trialpace.core.forecast.pass_rate import PassRateDraws, ScreeningLog
 from trialpace.core.models.model import RateDraws
 from trialpace.core.planning.sizing import least_whole
@@ -89,14 +89,7 @@ def stop_at_count(needed: IntArray, pass_rate: FloatArray, confidence: float) ->
     return StopRule(count, float(chance.mean()), float(surplus.mean()))
 
 
-def stop_on_day(passes: Futures, needed: int, confidence: float, *, now: bool) -> StopRule | None:
-    """Finds the first last day of screening that reaches the target with this confidence.
-
-    `passes` counts subjects by the day of their screening. With `now`, it judges stopping today. It is None
-    where no day in sight is enough.
-    """
-    (day,) = [0] if now else day_quantiles(passes.days_to(needed), [confidence])
-    if day is None:
-        return None
+def stop_on_day(passes: Futures, needed: int, day: int) -> StopRule:
+    """Judges a last day of screening. `passes` counts subjects by the day of their screening."""
     surplus = passes.at([day])[0] - needed
     return StopRule(day, float(np.mean(surplus >= 0)), float(surplus.clip(0).mean()))

@@ -1,23 +1,35 @@
 """Says what to do first, and lists every site to call."""
 
+from collections import Counter
+
 from trialpace.records import wording
 from trialpace.records.advice import Action
 from trialpace.records.report import StudyReport, advice_of
 from trialpace.reports.labels import RULES
 from trialpace.reports.section import Detail, Section
-from trialpace.reports.sections.options import decision
+from trialpace.reports.sections.options import deadline_actions
 from trialpace.reports.table import Column, Table
 
 TOP_ACTIONS = 3
-_MOST_NAMED = 12
+_LONG_DAYS, _LEAST_DAYS = 180, 7
 _VERBS = {"call": "Call", "close": "Consider closing", "chase_opening": "Chase", "chase_follow_up": "Chase"}
 
 
 def top_actions(report: StudyReport) -> list[str]:
-    """Words the sites with most at stake, and then the decision to take about the deadline, if any."""
-    actions = advice_of(report).actions
-    lines = [action_line(action, report) for action in actions[:TOP_ACTIONS]]
-    return [*lines, *filter(None, [decision(report)])]
+    """Words what to do about the deadline, and then about the sites with most at stake."""
+    return [*deadline_actions(report), *(action_line(action, report) for action in _leading(report))]
+
+
+def _leading(report: StudyReport) -> list[Action]:
+    """Picks the sites for the first screen. With months to go, a few days at stake earn no place there."""
+    likely, today = report.forecast.completion.get("0.5"), report.forecast.as_of
+    is_long = _has_finish(report) and likely is not None and (likely - today).days > _LONG_DAYS
+    worth = [
+        one
+        for one in advice_of(report).actions
+        if not is_long or one.days >= _LEAST_DAYS or one.rule == "unseen"
+    ]
+    return worth[: TOP_ACTIONS - len(deadline_actions(report))]
 
 
 def action_line(action: Action, report: StudyReport) -> str:
@@ -38,18 +50,20 @@ def calls_section(report: StudyReport) -> Section | None:
     actions = advice_of(report).actions
     if not actions:
         return None
-    lines = []
-    for label in (*RULES.values(), _VERBS["close"]):
-        if names := [
-            wording.one_line(one.site_id, 40) for one in actions[TOP_ACTIONS:] if _group(one) == label
-        ]:
-            lines.append(f"{label}: site{'s' * (len(names) > 1)} {wording.listing(names, _MOST_NAMED)}.")
+    leading = _leading(report)
+    rest = [one for one in actions if one not in leading]
+    counts = Counter(_group(one).lower() for one in rest)
+    lines = [
+        f"{wording.sentence('; '.join(f'{label}: {count}' for label, count in counts.items()))}."
+    ] * bool(rest)
     note = (
         "Days at stake say how much sooner the study finishes if that one site gets going than if it stays "
         "as it is. For a site to close, they are the days lost. They do not add up over sites."
     )
     details: list[Detail] = [action_table(report), note * _has_finish(report)]
-    return Section("calls", "More sites to call" if lines else "Sites to call", lines, details=details)
+    return Section(
+        "calls", "More sites to call" if leading and rest else "Sites to call", lines, details=details
+    )
 
 
 def action_table(report: StudyReport) -> Table:

@@ -9,6 +9,7 @@ from trialpace.records.screening import Funnel, Screening, StopAdvice
 from trialpace.records.status import ENDED
 from trialpace.reports.finish import Finish
 from trialpace.reports.section import Detail, Section
+from trialpace.reports.sections.options import NEWS_DAYS
 from trialpace.reports.table import Column, Table, Value
 
 _SOON_DAYS = 60
@@ -21,10 +22,13 @@ def screening_section(report: StudyReport) -> Section | None:
     lines, stop = _funnel_lines(screening), screening.stop
     if report.study_state in ENDED:
         lines = lines[:1]
+    first = stop and stop.count_reached["0.1"]
+    urgent = bool(first and (first - forecast.as_of).days <= _SOON_DAYS)
     details: list[Detail] = []
     if stop is not None:
-        lines.insert(0, stop_line(stop, forecast.horizon))
-        details += _fixed_date(stop)
+        dates = _date_lines(stop, forecast.as_of)
+        lines[:0] = [stop_line(stop, forecast.horizon), *dates * urgent]
+        details += dates * (not urgent)
     if screening.unused_because and forecast.state == "forecast":
         lines.append(f"The forecast uses randomizations alone: {screening.unused_because}.")
     if screening.lag is not None:
@@ -36,8 +40,6 @@ def screening_section(report: StudyReport) -> Section | None:
     for kind, funnels in (("Country", screening.countries), ("Site", screening.sites)):
         if len(funnels) > 1:
             details.append(_table(kind, funnels, forecast.as_of))
-    first = stop and stop.count_reached["0.1"]
-    urgent = bool(first and (first - forecast.as_of).days <= _SOON_DAYS)
     return Section("screening", "Screening", lines, details=details, urgent=urgent)
 
 
@@ -59,13 +61,26 @@ def stop_line(stop: StopAdvice, horizon: dt.date, whose: str = "") -> str:
     return f"Stop screening at {count}, likely {when}. {outcome}"
 
 
-def _fixed_date(stop: StopAdvice) -> list[str]:
+def _date_lines(stop: StopAdvice, today: dt.date) -> list[str]:
+    """Words the last day of screening, for a study whose sites need a date."""
     if not stop.more_to_screen or stop.on_date is None or stop.overshoot_on_date is None:
         return []
+    lines, wire, last = [], stop.tripwire, stop.last_tripwire
+    if last and (today - last.by).days < NEWS_DAYS:
+        outcome = "tripped: fewer than" if last.tripped else "held: at least"
+        lines.append(f"The tripwire {outcome} {last.screened:,} were screened by {wording.day(last.by)}.")
+    if wire:
+        later = f"about {wording.day(wire.later_date)}" if wire.later_date else "much later"
+        return [
+            *lines,
+            f"If sites need a date, plan for {wording.day(stop.on_date)}, but do not make it final yet. If "
+            f"fewer than {wire.screened:,} are screened by {wording.day(wire.by)}, it moves to {later}.",
+        ]
     return [
-        f"If the last day of screening must be fixed today, make it {wording.day(stop.on_date)}. That gives "
-        f"a chance of {wording.probability(stop.probability_on_date)}, and passes the target by about "
-        f"{wording.plural(round(stop.overshoot_on_date), 'subject')}."
+        *lines,
+        f"If sites need a date, make it {wording.day(stop.on_date)}. That gives a chance of "
+        f"{wording.probability(stop.probability_on_date)}, and passes the target by about "
+        f"{wording.plural(round(stop.overshoot_on_date), 'subject')}.",
     ]
 
 

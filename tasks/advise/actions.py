@@ -24,6 +24,7 @@ from trialpace.tasks.forecast.study import Study
 _FEWEST_GAPS = 3
 """With fewer, a site's usual gap is a guess, and its silence must also last `never_enrolled_days`."""
 _FEWEST_EXPECTED, _FEWEST_LATELY = 8, 12
+_SHORT_SPANS = (7, 14)
 _OFF_SEASON = 0.5
 """Nobody is called on a day that counts for no more than this share of an ordinary one."""
 _TOO_LATE_DAYS = 14
@@ -43,8 +44,12 @@ def broken_rules(study: Study, performance: SitePerformance, rules: CallRules) -
         return {}
     quiet, found = _silences(study), dict(_overdue(study, rules))
     below = dict(_far_below(study, performance, rules))
-    came, usual = lately(_by_calendar(study), rules.silent_days)
-    for site in map(int, np.flatnonzero(study.open_now)):
+    slumped = dict(_slumped(study, rules))
+    # A site needs some weeks to show what it can do.
+    is_judged = study.open_now & (
+        study.days - study.opens >= min(rules.silent_days, rules.never_enrolled_days)
+    )
+    for site in map(int, np.flatnonzero(is_judged)):
         days, gap, enrolled = quiet.days[site], quiet.usual_gap_days[site], study.site_enrolled[site]
         too_long = max(rules.silent_days, rules.silent_gaps * gap if quiet.gaps[site] else 0)
         if quiet.gaps[site] < _FEWEST_GAPS:
@@ -54,9 +59,8 @@ def broken_rules(study: Study, performance: SitePerformance, rules: CallRules) -
             found[site] = BrokenRule("never_enrolled", f"open for {age} with no subject", days)
         elif enrolled and days >= too_long:
             found[site] = BrokenRule("silent", _silent_reason(study, site), days)
-        elif usual[site] >= _FEWEST_LATELY and came[site] < rules.below_share * usual[site]:
-            reason = f"{came[site]} in the last {wording.span(rules.silent_days)}, against its usual"
-            found[site] = BrokenRule("slumped", f"{reason} {wording.count(usual[site])}", days)
+        elif site in slumped:
+            found[site] = BrokenRule("slumped", slumped[site], days)
         elif site in below:
             found[site] = BrokenRule("far_below", below[site], days)
     return found
@@ -161,6 +165,16 @@ def _overdue(study: Study, rules: CallRules) -> Iterator[tuple[int, BrokenRule]]
             int(site),
             BrokenRule("overdue", f"{wording.span(late_days[site])} overdue to open", late_days[site]),
         )
+
+
+def _slumped(study: Study, rules: CallRules) -> Iterator[tuple[int, str]]:
+    """Finds the sites far below their own pace, over any of a few spans. A large one shows it soonest."""
+    spans = [days for days in _SHORT_SPANS if days < rules.silent_days and not study.month_dates]
+    for days in (*spans, rules.silent_days):
+        came, usual = lately(_by_calendar(study), days)
+        for site in np.flatnonzero((usual >= _FEWEST_LATELY) & (came < rules.below_share * usual)).tolist():
+            last = f"{came[site] or 'nobody'} in the last {wording.span(days)}"
+            yield site, f"{last}, against its usual {wording.count(usual[site])}"
 
 
 def _far_below(study: Study, performance: SitePerformance, rules: CallRules) -> Iterator[tuple[int, str]]:

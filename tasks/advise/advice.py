@@ -1,11 +1,22 @@
 """Gathers the advice on one forecast."""
 
 import datetime as dt
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from trialpace.records.advice import Advice, Assumptions, NextDays, Option, PacePerMonth, PlanToDate
+from trialpace.core.forecast.enrollment import Enrollment
+from trialpace.records.advice import (
+    Action,
+    Advice,
+    Assumptions,
+    Fix,
+    NextDays,
+    Option,
+    PacePerMonth,
+    PlanToDate,
+)
 from trialpace.records.finding import Finding
 from trialpace.records.forecast import NEAR_DAYS, Alternative, StudyForecast
 from trialpace.records.names import misspelled
@@ -17,11 +28,13 @@ from trialpace.records.version import product_version
 from trialpace.records.wording import did_you_mean, quoted
 from trialpace.tasks.advise.actions import broken_rules, follow_up_actions, site_actions
 from trialpace.tasks.advise.attribution import what_changed
-from trialpace.tasks.advise.fixes import find_fix
-from trialpace.tasks.advise.options import costs_with_known_names, rescue_options, room_for_sites
+from trialpace.tasks.advise.new_sites import costs_with_known_names, possible_sites
+from trialpace.tasks.advise.options import decide, rescue_options, standing_first, with_remedies
+from trialpace.tasks.advise.packages import Package, Packages
 from trialpace.tasks.advise.scenarios import try_scenarios
 from trialpace.tasks.advise.site_performance import site_performance
 from trialpace.tasks.advise.track_record import month_ago, track_record
+from trialpace.tasks.advise.tripwire import check_tripwire, set_tripwire
 from trialpace.tasks.forecast.events import StudyEvents
 from trialpace.tasks.forecast.forecaster import Forecaster
 from trialpace.tasks.forecast.prediction import StudyPrediction
@@ -73,20 +86,18 @@ def advise(
             track_record=record,
             actions=unseen,
         )
-    assumptions = fix = None
+    assumptions = None
     baseline = forecaster.predict() if forecast.state == "forecast" else None
     stopped, costs = not codes.isdisjoint(STANDSTILL), costs_with_known_names(settings.costs, study)
     settings = settings.model_copy(update={"costs": costs})
     broken = broken_rules(study, performance, settings.calls) if forecast.state != "complete" else {}
     actions = site_actions(study, forecast, baseline, broken, settings, may_close=not stopped)
-    options: tuple[Option, ...] = ()
+    before = last.advice if last and last.advice and same_question else Advice(status=status)
+    steps = Advice(status=status)
     others: tuple[Alternative, ...] = ()
     if baseline:
         assumptions = _assumptions(forecaster)
-        room = room_for_sites(forecaster, forecast, broken, settings)
-        fix = find_fix(forecaster, baseline, forecast, settings, stopped=stopped)
-        if fix.needed and not stopped:
-            options = rescue_options(forecaster, forecast, actions, room, settings)
+        steps = two_steps(forecaster, forecast, settings, broken, actions, before, stopped=stopped)
         names = [name for name in _OTHER_MODELS if name != forecast.model.requested]
         beside = forecaster.beside()
         others = tuple(filter(None, (alternative(beside, name) for name in names if study.has_few_cohorts)))
@@ -104,18 +115,85 @@ def advise(
         pace_per_month=_pace_per_month(study, forecast, next_days) if forecast.state != "complete" else None,
         next_90_days=next_days,
         actions=actions + unseen,
-        options=options,
+        options=steps.options,
+        decision=steps.decision,
+        tripwire=steps.tripwire,
+        last_tripwire=steps.last_tripwire,
+        on_time_with_open_sites=_with_open_sites(forecaster, baseline)
+        if baseline and status == "on_track"
+        else None,
         currency=costs.currency,
         since_last=last and what_changed(last, forecast, assumptions, settings.status, product_version()),
         since_month=monthly
         and what_changed(monthly, forecast, assumptions, settings.status, product_version()),
-        fix=fix,
+        fix=steps.fix,
         site_performance=performance,
         track_record=track_record(study, forecast, earlier, on),
         other_models=others,
         scenarios=try_scenarios(forecaster, forecast, settings.scenarios, events),
         assumptions=assumptions,
     )
+
+
+def two_steps(
+    forecaster: Forecaster,
+    forecast: StudyForecast,
+    settings: AdviceSettings,
+    failing: Collection[int],
+    actions: Sequence[Action],
+    before: Advice,
+    *,
+    stopped: bool = False,
+) -> Advice:
+    """Gives only the advice on the deadline, which goes on from that `before`.
+
+    A study that has `stopped` has no reason to expect more of new sites, so its advice is only handed on.
+    """
+    baseline, chance, standing = forecaster.predict(), forecast.probability_on_time, before.decision
+    assert baseline is not None
+    needed = chance is not None and chance < settings.confidence
+    fix = Fix(
+        confidence=settings.confidence,
+        safe_deadline=baseline.completion_dates(forecast.target, [settings.confidence])[0],
+        needed=needed,
+        sites_open_on=settings.new_sites_open_on(forecast.as_of) if forecaster.study.has_sites else None,
+    )
+    tripwire, result = before.tripwire, before.last_tripwire
+    options: tuple[Option, ...] = ()
+    if tripwire and tripwire.by <= forecast.as_of:
+        tripwire, result = None, check_tripwire(tripwire, baseline)
+    if chance is not None and not stopped:
+        possible = standing_first(possible_sites(forecaster, forecast, failing, settings), standing)
+        packages, first = Packages(forecaster, forecast, settings, possible), Package()
+        if needed or (standing and standing.option.changes_sites):
+            closable = tuple(action.site_id for action in actions if action.kind == "close")
+            first, standing = decide(packages, closable, standing, result)
+            fix = with_remedies(fix, packages)
+            options = rescue_options(packages, first, fix, before.options)
+        tripwire = tripwire or set_tripwire(packages, first)
+    return Advice(
+        status=before.status,
+        fix=fix,
+        options=options,
+        decision=standing,
+        tripwire=tripwire,
+        last_tripwire=result,
+    )
+
+
+def _with_open_sites(forecaster: Forecaster, baseline: StudyPrediction) -> float | None:
+    """Gives the chance on time if no further site opens. It is None where none is expected to."""
+    study, own = forecaster.study, [arrivals[0] for arrivals in baseline.enrollment.cohorts]
+    if not (own[0].openings or np.any(study.named & (study.opens >= study.days))):
+        return None
+    at_open_sites = [
+        [replace(one, sites=np.flatnonzero(one.schedule.exposure.opens < one.schedule.now), openings=())]
+        for one in own
+    ]
+    rooms = [part.room for part in forecaster.cohorts] or [np.inf]
+    enrollment = Enrollment(at_open_sites, rooms, study.country_room)
+    without = replace(baseline, further=enrollment.total, enrollment=enrollment)
+    return without.probability_by(study.settings.target, study.settings.deadline)
 
 
 def unknown_names(study: Study, settings: AdviceSettings) -> Iterator[Finding]:

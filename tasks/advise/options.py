@@ -1,189 +1,121 @@
-"""Rescue packages that someone could buy. Each is a what-if, so a scenario gives the same figures."""
+"""What to do about the deadline now: the options, and a recommendation that changes only for a reason."""
 
 import datetime as dt
 import math
-from collections import Counter, defaultdict
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
-from itertools import compress
-from typing import Any
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
 
-import numpy as np
+import pandas as pd
 
-from trialpace.core.advice.rescue import Countries, cheapest_size, days_after, size_for_chance
-from trialpace.core.arrays import IntArray
-from trialpace.core.recruitment import NEVER
-from trialpace.records.advice import ANY_COUNTRY, Action, Option
-from trialpace.records.forecast import StudyForecast
-from trialpace.records.names import country_code, misspelled
-from trialpace.records.settings.advice import Costs
-from trialpace.records.settings.forecast import DAYS_PER_MONTH, Scenario, SiteGroup
-from trialpace.records.settings.study import AdviceSettings
-from trialpace.tasks.forecast.fitting import HORIZON_DAYS
-from trialpace.tasks.forecast.forecaster import Forecaster
-from trialpace.tasks.forecast.prediction import Prediction
-from trialpace.tasks.forecast.sites import NO_SITE
-from trialpace.tasks.forecast.study import Study
+from trialpace.core.advice.rescue import LEAST_SAVING, fewest, saves
+from trialpace.records.advice import ChangeReason, Decision, ExtraSites, Fix, Option, TripwireResult
+from trialpace.records.settings.forecast import DAYS_PER_MONTH
+from trialpace.tasks.advise.new_sites import unnamed_sites
+from trialpace.tasks.advise.packages import CLEAR_GAIN, LIKELY, Package, Packages
 
-MORE_SITES = (0.1, 0.25, 0.5)
-_SAFETY = 0.05
-"""The size that is just safe is interpolated, so it aims to cut the risk by this share more."""
-_LEAST_SWAP = 0.04
-_LEAST_GAIN_DAYS, _LEAST_GAIN_CHANCE = 14, 0.05
-_SLOWEST_PACE = 0.7
-"""A country whose new sites would be slower than this, against the average, has no room by default."""
+_CLEAR_SAVING, _CLEAR_CHANGE = 2 * LEAST_SAVING, 2 * CLEAR_GAIN
+"""Standing advice gives way only to twice the margin that first advice needs, so that it does not flicker."""
+_LEAST_GAIN_DAYS, _LEAST_GAIN_CHANCE = 14, CLEAR_GAIN / 2
+_PACE_STEP, _MOST_PACE_STEPS = 0.05, 80
+_FEWEST_SITES_TRIED, _MOST_SITES_TRIED = 100, 2000
 
 
-@dataclass(frozen=True)
-class NewSiteCapacity:
-    """The countries that can take new sites."""
-
-    names: tuple[str, ...]
-    countries: Countries
-    planned: int
-    """The sites that the study has or is to have, less those that have closed."""
-    stated: int
-    """The room that the settings give, in all."""
-
-    def by_name(self, sites: IntArray) -> dict[str, int]:
-        return dict((+Counter(dict(zip(self.names, sites.tolist(), strict=True)))).most_common())
+def standing_first(possible: Sequence[str], standing: Decision | None) -> list[str]:
+    """Puts the sites of the standing advice first, so that it keeps its countries while they have room."""
+    kept = Counter(standing.option.add_sites if standing else {}) & Counter(possible)
+    rest = list(possible)
+    for name in kept.elements():
+        rest.remove(name)
+    return [*kept.elements(), *rest]
 
 
-def costs_with_known_names(costs: Costs, study: Study) -> Costs:
-    """Spells the countries of [costs] as the study does."""
-    countries = {
-        name if name in study.countries else country_code(name): own for name, own in costs.countries.items()
-    }
-    return costs.model_copy(update={"countries": countries})
+def decide(
+    packages: Packages, closable: tuple[str, ...], standing: Decision | None, result: TripwireResult | None
+) -> tuple[Package, Decision]:
+    """Takes the first step: what the likely course needs, and some more once a tripwire has tripped.
 
-
-def room_for_sites(
-    forecaster: Forecaster, forecast: StudyForecast, failing: Collection[int], settings: AdviceSettings
-) -> NewSiteCapacity | None:
-    """Finds where new sites can go, and what each would cost. It is None where none can.
-
-    Unless the settings say otherwise, a country can take as many as it has that are not `failing`. One that
-    is capped or on hold takes none. Nor does one where most open sites are failing, if any other can.
+    `result` is that of the last tripwire whose day has come.
     """
-    study, costs = forecaster.study, settings.costs
-    holds = (pause for pause in study.settings.pauses if not (pause.yearly or pause.pace))
-    held = {name for pause in holds if pause.end >= forecast.as_of for name in pause.countries}
-    stated = {
-        name: own.most_new_sites for name, own in costs.countries.items() if own.most_new_sites is not None
-    }
-    stated = {name: most for name, most in stated.items() if not misspelled(name, study.countries)}
-    names = [*dict.fromkeys([*study.countries, *stated])] or [ANY_COUNTRY]
-    names = [name for name in names if name not in held and name not in study.settings.country_caps]
-    if not (study.has_sites and names):
-        return None
-    live = study.closes > study.days
-    live = (live if live.any() else ~live) & study.named
-    fails = np.isin(np.arange(len(live)), list(failing)) & study.open_now
-    inside = np.array(
-        [[(country or ANY_COUNTRY) == name for _, country in study.places] for name in names], dtype=int
+    forecast, study = packages.forecast, packages.forecaster.study
+    closed = closable if _is_worth_it(packages, Package(closed=closable)) else ()
+    aim = packages.aim_after_trip if result and result.tripped else LIKELY
+    wanted = Package(packages.worth_buying(lambda count: Package(count, closed), aim), closed)
+    planned = len(study.sites) + unnamed_sites(study)
+    if standing is None:
+        return wanted, Decision(option=packages.option(wanted), since=forecast.as_of, planned_sites=planned)
+
+    advised = sum(standing.option.add_sites.values())
+    funded = 0 if forecast.guesses_sites else min(max(planned - standing.planned_sites, 0), advised)
+    kept = Package(
+        min(advised - funded, len(packages.possible)), closable * bool(standing.option.close_sites)
     )
-    sites, is_dead = inside @ (live & ~fails), 2 * (inside @ fails) > inside @ study.open_now
-    if not sites[~is_dead].any():
-        sites, is_dead = inside @ live, np.zeros_like(is_dead)
-    pace = np.array([forecaster.fit().country_pace(name) for name in names])
-    planned = int(live.sum()) + _unnamed_sites(study)
-    # Sites that are planned but not yet named are taken to widen every country alike.
-    usual = np.ceil(sites * planned / max(live.sum(), 1))
-    usual *= pace >= _SLOWEST_PACE * min(pace[~is_dead].max(), 1)
-    room = np.array([stated.get(name, most) for name, most in zip(names, usual, strict=True)], dtype=np.int64)
-    if not (kept := (room > 0) & ~is_dead).any():
-        return None
-    finish, opening = (
-        forecast.completion["0.5"] or forecast.horizon,
-        settings.new_sites_open_on(forecast.as_of),
+    is_due = result is not None and result.checked_on == forecast.as_of
+    # The sites that were bought get until the tripwire's day to show what they do.
+    is_waiting = bool(funded or standing.funded) and not is_due and packages.days_left > 0
+    reason: ChangeReason | None = None
+    if kept.sites < advised - funded or (kept.sites and not packages.room(Package())):
+        chosen, reason = wanted, "not_possible"
+    elif kept != Package() and not _is_worth_it(packages, kept):
+        chosen, reason = wanted, "not_worth_it"
+    elif is_due and result and result.tripped and wanted.sites > kept.sites:
+        chosen, reason = wanted, "tripped"
+    elif not is_waiting and _is_clearly_better(packages, wanted, kept):
+        chosen, reason = wanted, "better"
+    else:
+        chosen, reason = kept, "funded" if funded else None
+    decision = Decision(
+        option=packages.option(chosen),
+        since=forecast.as_of if reason else standing.since,
+        planned_sites=planned,
+        funded=(standing.funded + funded) * is_waiting,
+        reason=reason or standing.reason,
+        replaced=standing.replaced,
     )
-    cost = np.array([costs.of_site(name) for name in names]) @ [
-        1,
-        max((finish - opening).days, 0) / DAYS_PER_MONTH,
-    ]
-    names = list(compress(names, kept))
-    countries = Countries(pace[kept], sites[kept], room[kept], cost[kept])
-    return NewSiteCapacity(
-        tuple(names), countries, max(planned, 1), sum(stated.get(name, 0) for name in names)
-    )
+    if reason:
+        former = standing.option if reason in ("funded", "not_possible") else packages.option(kept)
+        decision = decision.model_copy(update={"replaced": former})
+    return chosen, decision
+
+
+def _is_worth_it(packages: Packages, package: Package) -> bool:
+    """Tells whether each part of a package saves enough or, without prices, whether its sites help."""
+    without_sites = replace(package, sites=0)
+    if not packages.settings.costs.has_prices:
+        return bool(package.sites) and _gain(packages, package, without_sites) >= _LEAST_GAIN_CHANCE
+    steps = ((package, without_sites), (without_sites, Package()))
+    return all(new == old or saves(packages.cost(new), packages.cost(old)) for new, old in steps)
+
+
+def _is_clearly_better(packages: Packages, new: Package, old: Package) -> bool:
+    """Without prices, `new` is just enough, so one whose chance is far from it is too small or too large."""
+    if packages.settings.costs.has_prices:
+        return saves(packages.cost(new), packages.cost(old), _CLEAR_SAVING)
+    is_on_track = packages.chance(Package()) >= packages.settings.status.on_track
+    return abs(_gain(packages, new, old)) >= _CLEAR_CHANGE and (new.sites > 0 or is_on_track)
+
+
+def _gain(packages: Packages, new: Package, old: Package) -> float:
+    return packages.chance(new) - packages.chance(old)
 
 
 def rescue_options(
-    forecaster: Forecaster,
-    forecast: StudyForecast,
-    actions: Sequence[Action],
-    room: NewSiteCapacity | None,
-    settings: AdviceSettings,
+    packages: Packages, chosen: Package, fix: Fix, earlier: Sequence[Option]
 ) -> tuple[Option, ...]:
-    """Lists a few packages, the study as it stands first. With prices, the cheapest is recommended."""
-    tried = _Packages(forecaster, forecast, settings)
-    as_it_stands = tried.option({}, ())
-    closing = tuple(action.site_id for action in actions if action.kind == "close")
-    if as_it_stands.safe_deadline and as_it_stands.safe_deadline <= tried.opens_on:
-        room = None
-    if not settings.costs.has_prices:
-        packages = list(_by_share(room, closing)) if room else []
-        options = [tried.option(*package) for package in packages]
-        return (as_it_stands, *(one for one in options if _helps(one, as_it_stands)))
-    options = [tried.option({}, closing)]
-    if room:
-        options += _by_cost(tried, room, options[0], settings.confidence)
-    best = min([as_it_stands, *options], key=lambda one: one.cost or 0)
-    safe = min(
-        (one for one in options if one.probability_on_time >= settings.confidence),
-        key=lambda one: one.cost or 0,
-        default=None,
-    )
-    # Beside the best stand the cheapest that makes the deadline safe, or else the largest, and the smallest.
-    shown = [as_it_stands, best, safe or options[-1], options[min(1, len(options) - 1)]]
-    unique = {(tuple(one.add_sites.items()), one.close_sites): one for one in shown}.values()
-    return tuple(
-        one.model_copy(update={"recommended": one == best})
-        for one in sorted(unique, key=lambda one: (sum(one.add_sites.values()), len(one.close_sites)))
-    )
-
-
-def _by_share(
-    room: NewSiteCapacity, closing: tuple[str, ...]
-) -> Iterator[tuple[dict[str, int], tuple[str, ...]]]:
-    """Yields 10%, 25% and 50% more sites, and a swap of those worth closing for as many new ones."""
-    packages = [(count, ()) for count in _counts(room)] + [(len(closing), closing)] * (
-        len(closing) >= _LEAST_SWAP * room.planned
-    )
-    for count, closed in sorted(packages, key=lambda package: (package[0], len(package[1]))):
-        yield room.by_name(room.countries.spread(count)), closed
-
-
-def _counts(room: NewSiteCapacity) -> list[int]:
-    return sorted(
-        {
-            min(math.ceil(round(share * room.planned, 6)), int(room.countries.room.sum()))
-            for share in MORE_SITES
-        }
-    )
-
-
-def _by_cost(tried: "_Packages", room: NewSiteCapacity, none: Option, confidence: float) -> list[Option]:
-    """Forecasts a few sizes, then the cheapest sites of the best size and of the size that is just safe."""
-    counts = _counts(room)
-    counts += [room.stated] * (room.stated > counts[-1])
-    rungs = [room.countries.best_value(count) for count in counts]
-    options = [none, *(tried.option(room.by_name(sites), none.close_sites) for sites in rungs)]
-    sizes = np.array([0, *(sites @ room.countries.pace for sites in rungs)])
-    costs, delays, chances = np.array(
-        [(one.cost, one.delay_cost, one.probability_on_time) for one in options]
-    ).T
-    wanted = [cheapest_size(sizes, costs - delays, delays)]
-    if chances[-1] >= confidence:
-        wanted.append(size_for_chance(sizes, chances, confidence + _SAFETY * (1 - confidence)))
-    # Within the largest package, the mix stays inside the limit on all sites together.
-    within = replace(room.countries, room=rungs[-1])
-    between = [
-        tried.option(room.by_name(within.cheapest(size)), none.close_sites)
-        for size in wanted
-        if size not in sizes
-    ]
-    return [options[1], *between, *options[2:]] if len(options) > 2 else [*between, options[1]]
+    """Lists the study as it stands, the recommended package, a safe or the largest one, and an extension."""
+    room = packages.room(Package()) * fix.needed
+    most = min(room, fix.sites.count) if fix.sites else room
+    none = packages.option(Package())
+    shown = {Package(): none, chosen: packages.option(chosen)}
+    for sites in (most, *[math.ceil(most / 2)] * (not chosen.sites)):
+        larger = Package(sites, chosen.closed)
+        if _helps(option := packages.option(larger), none):
+            shown[larger] = option
+    in_order = sorted(shown, key=lambda package: (package.sites, package.closed))
+    options = [shown[package].model_copy(update={"recommended": package == chosen}) for package in in_order]
+    months = next((one.extend_months for one in earlier if one.extend_months), 0)
+    return (*options, *filter(None, [_extension(packages, none, months) if fix.needed else None]))
 
 
 def _helps(option: Option, as_it_stands: Option) -> bool:
@@ -193,70 +125,43 @@ def _helps(option: Option, as_it_stands: Option) -> bool:
     return (was - now).days >= _LEAST_GAIN_DAYS or gain >= _LEAST_GAIN_CHANCE
 
 
-def _unnamed_sites(study: Study) -> int:
-    grouped = sum(group.count for group in study.settings.coming_sites)
-    return max((study.settings.planned_sites or 0) - len(study.sites), grouped) * study.has_sites
+def _extension(packages: Packages, as_it_stands: Option, standing_months: int) -> Option | None:
+    """Moves the deadline by whole months to a safe one. The standing number stays while it is about right."""
+    forecast, confidence = packages.forecast, packages.settings.confidence
+    if as_it_stands.safe_deadline is None or forecast.deadline is None:
+        return None
+    due = pd.Timestamp(forecast.deadline)
+
+    def extended(months: int) -> Option:
+        day = (due + pd.DateOffset(months=months)).date()
+        chance = (packages.finish_days(Package()) <= (day - forecast.as_of).days).mean()
+        cost = packages.extension_cost((day - due.date()).days) if as_it_stands.cost is not None else None
+        changes = {"extend_months": months, "deadline": day, "extension_cost": cost}
+        return as_it_stands.model_copy(update={**changes, "probability_on_time": round(float(chance), 4)})
+
+    if (
+        standing_months
+        and abs(extended(standing_months).probability_on_time - confidence) < _LEAST_GAIN_CHANCE
+    ):
+        return extended(standing_months)
+    months = max(int((as_it_stands.safe_deadline - forecast.deadline).days / DAYS_PER_MONTH), 1)
+    return extended(months + (extended(months).probability_on_time < confidence))
 
 
-class _Packages:
-    """Forecasts and prices packages, each once."""
+def with_remedies(fix: Fix, packages: Packages) -> Fix:
+    """Adds the fewest sites (Anisimov 2009, section 3.3) and the least rise in pace that would each do."""
+    forecast, study = packages.forecast, packages.forecaster.study
+    if not fix.needed or packages.days_left <= 0:
+        return fix
 
-    def __init__(self, forecaster: Forecaster, forecast: StudyForecast, settings: AdviceSettings) -> None:
-        self._forecaster, self._forecast, self._settings = forecaster, forecast, settings
-        self._known: dict[object, Option] = {}
-        self.opens_on = settings.new_sites_open_on(forecast.as_of)
+    @cache
+    def chance(steps: int) -> float:
+        faster = packages.predict(Package(), 1 + steps * _PACE_STEP)
+        return faster.probability_by(forecast.target, forecast.deadline) or 0.0
 
-    def option(self, added: dict[str, int], closed: tuple[str, ...]) -> Option:
-        key = tuple(added.items()), closed
-        if key not in self._known:
-            self._known[key] = self._option(added, closed)
-        return self._known[key]
-
-    def _option(self, added: dict[str, int], closed: tuple[str, ...]) -> Option:
-        forecast = self._forecast
-        groups = tuple(
-            SiteGroup(count=count, opens_from=self.opens_on, country=None if name == ANY_COUNTRY else name)
-            for name, count in added.items()
-        )
-        scenario = Scenario(add_sites=groups, close_sites=dict.fromkeys(closed, forecast.as_of))
-        prediction = self._forecaster.predict(scenario)
-        assert prediction is not None
-        levels = [*map(float, forecast.completion), self._settings.confidence]
-        *dates, safe_deadline = prediction.completion_dates(forecast.target, levels)
-        return Option(
-            add_sites=added,
-            close_sites=closed,
-            completion=dict(zip(forecast.completion, dates, strict=True)),
-            probability_on_time=prediction.probability_by(forecast.target, forecast.deadline) or 0,
-            safe_deadline=safe_deadline,
-            **(self._costs(prediction, added, closed) if self._settings.costs.has_prices else {}),
-        )
-
-    def _costs(
-        self,
-        prediction: Prediction,
-        added: dict[str, int],
-        closed: tuple[str, ...],
-    ) -> dict[str, Any]:
-        """Prices a package. A site is paid for while open, and one with no date opens with the new ones."""
-        study, costs, as_of = self._forecaster.study, self._settings.costs, self._forecast.as_of
-        finish_days = np.minimum(prediction.finish_days(self._forecast.target), HORIZON_DAYS)
-        start_up = self._settings.start_up_days
-        monthly: defaultdict[tuple[int, int], float] = defaultdict(float)
-        unpaid = {NO_SITE, *closed}
-        for (site_id, country), opens, closes in zip(study.places, study.opens, study.closes, strict=True):
-            if site_id not in unpaid and closes > study.days:
-                start = start_up if opens == NEVER else max(opens - study.days, 0)
-                monthly[start, max(closes - study.days, start)] += costs.of_site(country)[1]
-        monthly[start_up, NEVER] += _unnamed_sites(study) * costs.site_month
-        monthly[start_up, NEVER] += sum(count * costs.of_site(name)[1] for name, count in added.items())
-
-        def months_after(day: int) -> float:
-            return days_after(day, finish_days) / DAYS_PER_MONTH
-
-        running = sum(
-            cost * (months_after(start) - months_after(end)) for (start, end), cost in monthly.items()
-        )
-        opening = sum(count * costs.of_site(name)[0] for name, count in added.items())
-        delay = costs.delay_month * months_after(max(((self._forecast.deadline or as_of) - as_of).days, 0))
-        return {"cost": round(opening + running + delay), "opening_cost": opening, "delay_cost": round(delay)}
+    short = ((fix.safe_deadline or forecast.horizon) - forecast.as_of).days / packages.days_left - 1
+    steps = fewest(chance, fix.confidence, short / _PACE_STEP, _MOST_PACE_STEPS)
+    most = min(max(3 * len(study.sites), _FEWEST_SITES_TRIED), _MOST_SITES_TRIED) * study.has_sites
+    count = packages.fewest(Package, fix.confidence, most)
+    sites = ExtraSites(count=count, probability_on_time=packages.chance(Package(count))) if count else None
+    return fix.model_copy(update={"sites": sites, "pace": steps and round(1 + steps * _PACE_STEP, 2)})

@@ -38,7 +38,7 @@ FEWEST_SITES_FOR_FIT_CHECK = 5
 _SAME_PACE = 0.1
 
 
-def summarize(forecaster: Forecaster) -> StudyForecast:
+def summarize(forecaster: Forecaster, before: StudyForecast | None = None) -> StudyForecast:
     """Gathers the forecast. Once the target is reached, its real date is every quantile, and none is made."""
     study, settings = forecaster.study, forecaster.study.settings
     if reached := study.finished_on:
@@ -69,6 +69,7 @@ def summarize(forecaster: Forecaster) -> StudyForecast:
     return _record(
         forecaster,
         prediction,
+        before,
         tested=True,
         **checks,
         state="forecast",
@@ -124,12 +125,17 @@ def _if_pace_holds(forecaster: Forecaster, days: Sequence[dt.date]) -> Alternati
 
 
 def _record(
-    forecaster: Forecaster, prediction: StudyPrediction | None = None, *, tested: bool = False, **answer: Any
+    forecaster: Forecaster,
+    prediction: StudyPrediction | None = None,
+    before: StudyForecast | None = None,
+    *,
+    tested: bool = False,
+    **answer: Any,
 ) -> StudyForecast:
     """Joins the `answer` to what every forecast holds. `tested` says whether to test the countries' pace."""
     study, screening = forecaster.study, forecaster.screening
     days, counts = np.unique(study.enrollment_day, return_counts=True)
-    stops = stop_advice(forecaster, prediction) if prediction else {}
+    stops = stop_advice(forecaster, prediction, before) if prediction else {}
     cohorts = cohort_forecasts(study, forecaster.cohorts if prediction else (), prediction, stops)
     in_countries, at_sites = prediction.enrollment.by_country_and_site(NEAR_DAYS) if prediction else ({}, {})
     facts = {

@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 import trialpace
-from tests.support.text import report_text
 from tests.support.worlds import World, date, world
 from trialpace.records.settings.advice import CallRules
 from trialpace.reports import study_mail, study_page
+from trialpace.reports.sections.actions import action_line
 from trialpace.tasks.advise.actions import broken_rules
 from trialpace.tasks.advise.site_performance import site_performance
 
@@ -89,6 +89,21 @@ def test_a_large_site_that_has_slumped_comes_first():
     assert (first.site_id, first.reason) == ("S003", "4 in the last 4 weeks, against its usual 56")
 
 
+def test_a_large_site_is_called_within_two_weeks_of_its_collapse():
+    simulated = clockwork()
+    simulated.daily[3] = np.arange(400) < NOW - 13
+    first = report_of(simulated, target=3000).advice.actions[0]
+    assert (first.site_id, first.reason) == ("S003", "nobody in the last 2 weeks, against its usual 14")
+
+
+def test_a_site_is_not_called_in_its_first_weeks_however_fast_the_others_are():
+    simulated = World(np.full(12, 3), np.zeros(12, dtype=int), np.full((12, 400), 3))
+    simulated.daily[0], simulated.opens[0] = 0, NOW - 4
+    assert rules_of(simulated) == {}
+    simulated.opens[0] = NOW - 28
+    assert rules_of(simulated) == {"S000": "far_below"}
+
+
 def test_the_silent_sites_of_copcov_are_all_named(shared):
     as_of = dt.date(2021, 5, 15)
     rows = pd.read_csv(shared / "trials/copcov.csv", parse_dates=["enrolled_on"])
@@ -97,7 +112,7 @@ def test_the_silent_sites_of_copcov_are_all_named(shared):
     result = trialpace.forecast(rows, 4652, as_of, model="constant")
     assert (len(silent), len(last)) == (12, 13)
     assert {action["site_id"] for action in result.to_dict()["actions"]} == silent
-    assert all(site in repr(result) for site in silent)
+    assert all(site in result.to_html() for site in silent)
 
 
 def test_few_ordinary_sites_are_called_silent():
@@ -123,7 +138,7 @@ def test_a_site_worth_closing_has_the_days_that_a_what_if_loses_and_its_months_o
     assert close.days == pytest.approx(report.advice.scenarios[0].days_later, abs=1)
     months = (report.forecast.completion["0.5"] - date(NOW)).days / (365.25 / 12)
     assert close.saving == pytest.approx(1500 * months, abs=1)
-    assert "and save EUR 54,000" in report_text(report)
+    assert action_line(close, report).endswith("and save EUR 54,000.")
     costs["delay_month"] = 10**8
     assert "close" not in {action.kind for action in report_of(clockwork(), **settings).advice.actions}
 

@@ -39,7 +39,7 @@ def simulated_chance(simulated, needed, added=0, pace=1.0, draws=40_000):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_advice_gives_the_stated_chance_and_one_step_less_misses(seed):
-    simulated = world(seed)
+    simulated = world(seed, countries=1)
     report = behind(simulated, model="constant")
     fix, needed = report.advice.fix, report.forecast.target - report.forecast.enrolled
     assert simulated_chance(simulated, needed, fix.sites.count) == pytest.approx(
@@ -51,8 +51,9 @@ def test_the_advice_gives_the_stated_chance_and_one_step_less_misses(seed):
 
 
 def test_trying_the_advice_as_scenarios_gives_the_same_chances():
-    simulated = world(4)
-    fix = behind(simulated, confidence=0.9, start_up_days=30).advice.fix
+    simulated = world(4, countries=1)
+    room = {"countries": {"DEU": {"most_new_sites": 200}}}
+    fix = behind(simulated, confidence=0.9, start_up_days=30, costs=room).advice.fix
     assert fix.sites_open_on == date(NOW + 31)
 
     def adding(countries):
@@ -62,8 +63,8 @@ def test_trying_the_advice_as_scenarios_gives_the_same_chances():
         return {"add_sites": groups}
 
     scenarios = {
-        "advised": adding([(None, fix.sites.count)]),
-        "one fewer": adding([(None, fix.sites.count - 1)]),
+        "advised": adding([("DEU", fix.sites.count)]),
+        "one fewer": adding([("DEU", fix.sites.count - 1)]),
         "promise": {"deadline": fix.safe_deadline},
         "a day sooner": {"deadline": date((fix.safe_deadline - date(0)).days - 1)},
     }

@@ -1,15 +1,16 @@
 """Rescue packages."""
 
 import re
-from itertools import product
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.stats import gamma
 
 from tests.support.text import report_text
 from tests.support.worlds import date, world
-from trialpace.core.advice.rescue import Countries, days_after
+from trialpace.core.advice.rescue import days_after, economical, site_order
+from trialpace.reports.sections.options import option_table
 
 NOW, DEADLINE, MONTH = 399, 800, 365.25 / 12
 COSTS = {"currency": "EUR", "site_opening": 25_000, "site_month": 1500, "delay_month": 200_000}
@@ -29,18 +30,20 @@ def added(options):
     return [sum(option.add_sites.values()) for option in options if not option.close_sites]
 
 
-def test_without_costs_the_options_are_a_tenth_a_quarter_and_a_half_more_sites_and_each_is_a_what_if():
+def test_without_costs_the_likely_course_gets_its_sites_and_each_option_is_a_what_if():
     options = analysis_of(world(0, 60)).advice.options
-    assert added(options) == [0, 6, 15, 30]
-    assert not any(option.recommended or option.cost for option in options)
+    none, likely, safe, _ = options
+    assert [option.recommended for option in options] == [False, True, False, False]
+    assert none.probability_on_time < 0.5 <= likely.probability_on_time < 0.8 <= safe.probability_on_time
+    assert not any(option.cost for option in options)
     groups = [
         {"count": count, "country": name, "opens_from": date(NOW + 91)}
-        for name, count in options[-1].add_sites.items()
+        for name, count in safe.add_sites.items()
     ]
     (tried,) = analysis_of(world(0, 60), scenarios={"same": {"add_sites": groups}}).advice.scenarios
     assert (tried.completion, tried.probability_on_time) == (
-        options[-1].completion,
-        options[-1].probability_on_time,
+        safe.completion,
+        safe.probability_on_time,
     )
 
 
@@ -49,16 +52,16 @@ def test_no_country_gets_more_than_its_room_and_a_dead_one_gets_none():
     pace[0:44:4, 200:] = 0
     countries = {"Spain": {"most_new_sites": 2}, "DEU": {"most_new_sites": 14}}
     options = analysis_of(
-        world(0, 60, rate=0.08, shape=20, pace=pace), target=3400, costs={"countries": countries}
+        world(0, 60, rate=0.08, shape=20, pace=pace), target=4200, costs={"countries": countries}
     ).advice.options
     assert max(added(options)) == 30
     most = {"ESP": 2, "FRA": 15, "GBR": 15}
     assert all(count <= most[name] for option in options for name, count in option.add_sites.items())
 
 
-def test_the_recommended_option_costs_least_by_an_independent_simulation():
+def test_the_recommended_option_costs_nearly_least_by_an_independent_simulation():
     simulated, rng = world(0, 60, shape=1e4, countries=1), np.random.default_rng(0)
-    analysis = analysis_of(simulated, costs=COSTS | {"site_opening": 42_000}, target=2700)
+    analysis = analysis_of(simulated, costs=COSTS | {"site_opening": 40_000, "site_month": 100}, target=2700)
     enrolled = analysis.forecast.enrolled
     rate = rng.gamma(enrolled, 1 / np.sum(NOW + 1 - simulated.opens), 20_000)
     site_days = rng.gamma(2700 - enrolled, 1 / rate)
@@ -66,18 +69,19 @@ def test_the_recommended_option_costs_least_by_an_independent_simulation():
     def cost(new):
         days = (site_days + 90 * new) / (60 + new)
         delay = np.maximum(days - (DEADLINE - NOW), 0)
-        return 42_000 * new + np.mean(1500 * site_days + 200_000 * delay) / MONTH
+        return 40_000 * new + np.mean(100 * site_days + 200_000 * delay) / MONTH
 
     options = analysis.advice.options
     for option in options:
         assert option.cost == pytest.approx(cost(sum(option.add_sites.values())), rel=0.02)
     (best,) = (option for option in options if option.recommended)
     assert 0 < np.argmin([cost(new) for new in range(31)]) < 30
-    assert cost(sum(best.add_sites.values())) < 1.01 * min(map(cost, range(31)))
-    assert f"least costly option: add {sum(best.add_sites.values())} sites" in words(analysis)
+    bought = sum(best.add_sites.values())
+    assert cost(bought) < min(0.95 * cost(0), min(map(cost, range(31))) / 0.95)
+    assert f"Add {bought} sites now" in words(analysis)
     saving = re.search(r"Expected saving: EUR ([\d,.]+)( million)?\.", words(analysis))
     said = float(saving[1].replace(",", "")) * (1e6 if saving[2] else 1)
-    assert said == pytest.approx(cost(0) - min(map(cost, range(31))), rel=0.15)
+    assert said == pytest.approx(cost(0) - cost(bought), rel=0.15)
 
 
 def test_where_a_delay_costs_little_nothing_is_bought():
@@ -85,15 +89,31 @@ def test_where_a_delay_costs_little_nothing_is_bought():
     assert [option.add_sites for option in options if option.recommended] == [{}]
 
 
-def test_a_hopeless_deadline_is_called_so_once():
-    assert (
-        words(analysis_of(world(0, 60), target=6000)).count("None of these makes today's deadline safe") == 1
-    )
+def test_an_extension_has_its_months_and_its_price_and_the_costs_of_each_option_add_up():
+    report = analysis_of(world(0, 60), costs=COSTS).report
+    none, *_, extension = options = report.advice.options
+    assert 0 <= (extension.deadline - none.safe_deadline).days < 31
+    days = (extension.deadline - date(DEADLINE)).days
+    assert extension.extend_months == round(days / MONTH)
+    assert extension.extension_cost == pytest.approx((60 * 1500 + 200_000) * days / MONTH, abs=2)
+    (tried,) = analysis_of(world(0, 60), scenarios={"x": {"deadline": extension.deadline}}).advice.scenarios
+    assert extension.probability_on_time == tried.probability_on_time >= 0.8
+    for option, row in zip(options, option_table(report, report.advice).rows, strict=True):
+        assert sum(row[-4:-1]) == row[-1] == option.cost
+
+
+def test_a_country_that_has_never_opened_a_site_gets_none():
+    simulated = world(0, 60)
+    waiting = {"site_id": ["P1", "P2"], "country": "PAK", "planned_on": str(date(NOW + 200))}
+    sites = pd.concat([simulated.sites, pd.DataFrame(waiting)])
+    costs = COSTS | {"countries": {"PAK": {"site_opening": 1, "site_month": 1}}}
+    options = analysis_of(simulated, sites=sites, costs=costs, target=2700).advice.options
+    assert {name for option in options for name in option.add_sites} == {"DEU", "ESP", "FRA", "GBR"}
 
 
 def test_sites_that_would_open_after_the_finish_are_not_offered():
-    analysis = analysis_of(world(0, 60), start_up_days=1000)
-    assert added(analysis.advice.options) == [0]
+    analysis = analysis_of(world(0, 60), start_up_days=1000, costs=COSTS)
+    assert not any(added(analysis.advice.options))
     assert "too late to help" in words(analysis)
 
 
@@ -106,15 +126,17 @@ def test_a_study_that_has_stopped_is_told_to_call_and_not_to_speed_up_or_buy():
     assert "whether it is up to date. - Call site" in words(analysis)
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_the_cheapest_sites_are_those_of_an_exhaustive_search(seed):
-    rng = np.random.default_rng(seed)
-    countries = Countries(
-        rng.uniform(0.5, 2, 3), np.ones(3, dtype=int), np.array([4, 6, 5]), rng.uniform(1e4, 5e4, 3)
-    )
-    every = np.array(list(product(range(5), range(7), range(6))))
-    least = np.min(every[every @ countries.pace >= 6.3] @ countries.cost)
-    assert countries.cheapest(6.3) @ countries.cost == pytest.approx(least)
+def test_sites_are_spread_in_proportion_to_the_room_unless_a_country_is_much_cheaper():
+    room = np.array([10, 5, 5])
+    assert np.bincount(site_order(np.ones(3), room)[:8]).tolist() == [4, 2, 2]
+    assert site_order(np.array([2, 1, 2]), room)[:5].tolist() == [1] * 5
+
+
+@pytest.mark.parametrize(("least", "expected"), [(96, 0), (94, 8), (50, 12), (90, 5)])
+def test_no_step_is_taken_that_saves_under_a_twentieth(least, expected):
+    """The sizes tried are 1, 2, 3, 5, 8, 12, 18 and so on."""
+    found = economical(lambda sites: least + (100 - least) * (sites / 12 - 1) ** 2, 1, 100)
+    assert found == expected
 
 
 def test_the_expected_delay_is_that_of_the_closed_form():

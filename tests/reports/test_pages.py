@@ -63,12 +63,12 @@ def test_the_largest_real_trial_fits_a_phone(browser, shared):
         assert page.locator("#sites tbody tr:visible").count() == 15
 
 
-def test_the_first_screen_of_a_phone_has_the_figures_the_paces_and_three_actions(browser, eventful):
+def test_the_first_screen_of_a_phone_has_the_figures_the_paces_and_the_actions(browser, eventful):
     for html in (study_page(eventful[1]), opened(study_mail(eventful[1]))):
         with checked_page(browser, html, 375, axe=False) as page:
             words = ("Likely finish", "Chance on time", "of plan", "Next 90 days", "Lately", "Needed")
             shown = [page.get_by_text(word).locator("visible=true").first for word in words]
-            for each in (*shown, page.locator(".actions li").nth(2)):
+            for each in (*shown, page.locator(".actions li").last):
                 box = each.bounding_box()
                 assert box["y"] + box["height"] < page.viewport_size["height"]
 

@@ -121,7 +121,5 @@ def _options(_, report, text):
         yield "too many sites", added <= np.ceil(len(report.forecast.sites) / 2)
         is_no_worse = option.probability_on_time > options[0].probability_on_time - 0.01
         yield "more sites do harm", is_no_worse or option.close_sites
-        yield (
-            "a dearer option is recommended",
-            not option.recommended or option.cost == min(one.cost for one in options),
-        )
+        is_priced_change = option.recommended and option.changes_sites and option.cost is not None
+        yield "a small saving is recommended", not is_priced_change or option.cost <= 0.95 * options[0].cost
