@@ -193,8 +193,8 @@ class Forecaster:
     def _simulate(
         self, scenario: Scenario, model: ModelName, holds: Sequence[Hold] | None
     ) -> StudyPrediction | None:
-        study, named = self.study, self.screening.screenings if self.screening else self.study
-        conditions = self.conditions(scenario_with_known_names(scenario, named.sites, named.countries), holds)
+        study = self.study
+        conditions = self.conditions(scenario_with_known_names(scenario, study.sites, study.countries), holds)
         if self.fit(model).rates is None:
             return None
         # A study that has cohorts, but none that can still enroll, takes nobody.

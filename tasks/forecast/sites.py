@@ -11,7 +11,7 @@ from trialpace.tasks.forecast.calendars import day_number
 from trialpace.tasks.validate.early_dates import day_numbers
 
 NO_SITE = "(no site)"
-_LISTED = ["row", "site_id", "country", "activated_on", "planned_on", "closed_on", "cap"]
+_DATES = {"opens": "activated_on", "closed": "closed_on", "planned": "planned_on"}
 
 
 def place_enrollments(
@@ -26,38 +26,32 @@ def place_enrollments(
     rows = snapshot.export.enrollments
     all_days = day_numbers(rows["enrolled_on"])
     seen = all_days <= as_of
-    day, site_ids = all_days[seen].astype(np.int64), _texts(rows["site_id"], NO_SITE)[seen]
-    listed_ids, listed = _listed_sites(None if len(day) and (site_ids == NO_SITE).all() else site_list)
-    index = pd.Index(sorted({*listed_ids, *site_ids}), dtype=object)
-    position = {site_id: at for at, site_id in enumerate(index.tolist())}
-    site = np.array([position[site_id] for site_id in site_ids], dtype=np.int64)
-    sites = {name: np.full(len(index), np.nan, dtype=values.dtype) for name, values in listed.items()}
-    for name, values in listed.items():
-        sites[name][[position[site_id] for site_id in listed_ids]] = values
+    rows, day = rows[seen], all_days[seen].astype(np.int64)
+    site_ids = rows["site_id"].to_numpy(dtype=object, na_value=NO_SITE)
+    listed = _listed_sites(None if len(day) and (site_ids == NO_SITE).all() else site_list)
+    sites = listed.reindex(pd.Index(sorted({*listed.index, *site_ids}), dtype=object))
+    site, opens = sites.index.get_indexer(pd.Index(site_ids)), sites["opens"].to_numpy()
 
-    if (vague := rows["month_only"].to_numpy(dtype=bool)[seen]).any():
-        opens, closed = (sites[column][site[vague]] for column in ("opens", "closed"))
+    if (vague := rows["month_only"].to_numpy(dtype=bool)).any():
+        closed = sites["closed"].to_numpy()[site[vague]]
         latest = np.where(closed >= day[vague], np.minimum(closed, as_of), as_of)
-        day[vague] = spread_over_months(pd.Series(site_ids[vague]), day[vague], opens, latest)
+        day[vague] = spread_over_months(pd.Series(site_ids[vague]), day[vague], opens[site[vague]], latest)
 
-    first, last = np.full(len(index), np.nan), np.full(len(index), np.nan)
+    first, last = np.full((2, len(sites)), np.nan)
     np.fmin.at(first, site, day.astype(float))
     np.fmax.at(last, site, day.astype(float))
-    marked, country = ~np.isnan(first) & ~(sites["opens"] <= first), sites["country"]
-    if (unlisted := pd.isna(country)[site]).any():
-        stated = set(zip(site[unlisted].tolist(), _texts(rows["country"], "")[seen][unlisted], strict=True))
-        # Where a site's rows disagree, the first country in the alphabet is written last.
-        for at, name in sorted(stated, reverse=True):
-            country[at] = name or country[at]
-    columns = {
-        "country": pd.Series(country, index, dtype=object),
-        "opens": np.where(marked, first, sites["opens"]),
-        "marked": marked,
-        "last": last,
-        "enrolled": np.bincount(site, minlength=len(index)),
-    }
+    marked = ~np.isnan(first) & ~(opens <= first)
+    # Where a site's rows disagree, it gets the first country in the alphabet.
+    stated = rows["country"].astype(object).set_axis(pd.Index(site_ids)).dropna().sort_values()
+    sites = sites.assign(
+        country=sites["country"].fillna(stated[~stated.index.duplicated()]),
+        opens=np.where(marked, first, opens),
+        marked=marked,
+        last=last,
+        enrolled=np.bincount(site, minlength=len(sites)),
+    )
     order = np.lexsort((site, day))
-    return pd.DataFrame(sites | columns, index), site[order], day[order]
+    return sites, site[order], day[order]
 
 
 def covariates_of(site_list: SiteList | None) -> pd.DataFrame:
@@ -65,31 +59,16 @@ def covariates_of(site_list: SiteList | None) -> pd.DataFrame:
     if site_list is None:
         return pd.DataFrame()
     table = site_list.sites.drop_duplicates("site_id")
-    return table.drop(columns=[name for name in _LISTED if name != "country"]).set_axis(
-        pd.Index(table["site_id"])
-    )
+    return table.set_index("site_id").drop(columns=["row", *_DATES.values(), "cap"])
 
 
-def _texts(column: pd.Series, missing: str | float) -> np.ndarray:
-    return column.to_numpy(dtype=object, na_value=missing)
-
-
-def _listed_sites(site_list: SiteList | None) -> tuple[list[str], dict[str, np.ndarray]]:
-    """Returns the ids of the listed sites, and their columns. A repeated site has its first row."""
+def _listed_sites(site_list: SiteList | None) -> pd.DataFrame:
+    """Returns the listed sites by id, with day numbers for dates. A repeated site has its first row."""
     if site_list is None:
-        numbers = dict.fromkeys(("opens", "closed", "planned", "cap"), np.empty(0))
-        return [], {"country": np.empty(0, dtype=object), **numbers}
-    table = site_list.sites
-    ids = table["site_id"]
-    kept = ids.notna().to_numpy() & ~ids.duplicated().to_numpy()
-    columns = {
-        "country": _texts(table["country"], np.nan),
-        "opens": day_numbers(table["activated_on"]),
-        "closed": day_numbers(table["closed_on"]),
-        "planned": day_numbers(table["planned_on"]),
-        "cap": table["cap"].to_numpy(dtype=float),
-    }
-    return _texts(ids, NO_SITE)[kept].tolist(), {name: values[kept] for name, values in columns.items()}
+        return pd.DataFrame(columns=["country", *_DATES, "cap"], dtype=float).astype({"country": object})
+    table = site_list.sites.dropna(subset="site_id").drop_duplicates("site_id").set_index("site_id")
+    days = {name: day_numbers(table[column]) for name, column in _DATES.items()}
+    return table[["country", "cap"]].astype({"country": object, "cap": float}).assign(**days)
 
 
 def spread_over_months(

@@ -123,7 +123,7 @@ def plan_forecast(plan: Plan, trials: Sequence[FinishedTrial]) -> PlanForecast:
         countries=tuple(
             _countries(plan, tables, clock, last, needed[1], cheapest.sites if cheapest else None)
         ),
-        history=feasibility(plan, history, clock) if history else None,
+        history=feasibility(plan, history) if history else None,
         warnings=(PAST_RATES_CAUTION,) if plan.takes_past_rates else (),
         notes=(),
         fan=fan(plan, curve, spaced_days(last, FAN_POINTS), FAN_LEVELS),
@@ -278,7 +278,7 @@ def _history_notes(plan: Plan, history: History) -> Iterator[str]:
         yield from trial.warnings
 
 
-def feasibility(plan: Plan, history: History, clock: Clock) -> Feasibility:
+def feasibility(plan: Plan, history: History) -> Feasibility:
     """Fits the past trials, and forecasts the plan from them under each assumption of Minois and others."""
     evidence = history.evidence
     return Feasibility(
@@ -291,29 +291,25 @@ def feasibility(plan: Plan, history: History, clock: Clock) -> Feasibility:
         used=plan.takes_past_rates,
         comparisons=compare_trials(history.trials),
         assumptions=tuple(
-            _assumed(each, history.as_published(), clock) for each in under_each_assumption(plan)
+            _assumed(plan, shared, unshared, history.as_published())
+            for shared, unshared in product(get_args(Shared), get_args(Unshared))
         ),
     )
 
 
-def under_each_assumption(plan: Plan) -> list[Plan]:
-    """Copies the plan for each pair of assumptions, without its own rates, so that history gives them all."""
+def _assumed(plan: Plan, shared: Shared, unshared: Unshared, history: History) -> Assumed:
+    """Forecasts the plan under a pair of assumptions, without its own rates: history gives them all."""
     blank = dict.fromkeys([*RATE_KEYS, "rate_cv"])
     sites = tuple(table.model_copy(update={**blank, "count": table.sites}) for table in plan.sites)
-    return [
-        plan.model_copy(update={"sites": sites, "shared": shared, "unshared": unshared})
-        for shared, unshared in product(get_args(Shared), get_args(Unshared))
-    ]
-
-
-def _assumed(plan: Plan, history: History, clock: Clock) -> Assumed:
+    plan = plan.model_copy(update={"sites": sites, "shared": shared, "unshared": unshared})
     tables = plan_groups(plan, history)
-    curve, futures = total_moments(all_groups(tables), clock), plan_futures(plan, tables)
+    futures = plan_futures(plan, tables)
+    curve = total_moments(all_groups(tables), futures.clock)
     simulated, runs = simulated_chances(plan.target, futures.known_rates().total), futures.draws
     return Assumed(
         **dict(timing(plan, closed_chances(plan.target, curve))),
-        shared=plan.shared,
-        unshared=plan.unshared,
+        shared=shared,
+        unshared=unshared,
         at_deadline=at_deadline(plan, curve),
         simulated=Simulated(**dict(timing(plan, simulated)), runs=runs),
     )
