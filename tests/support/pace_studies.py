@@ -59,7 +59,7 @@ class Simulated:
         shown = np.flatnonzero(self.entered < days)
         return pd.DataFrame(
             {
-                "subject_id": shown.astype(str),
+                "subject_id": [f"P{number}" for number in shown],
                 "site_id": self.site[shown].astype(str),
                 "enrolled_on": _dates(self.day[shown], "M" if self.months else "D"),
             }

@@ -30,6 +30,8 @@ def split_plan(rows: pd.DataFrame, folder: Path) -> tuple[Plan, "pd.Series[int]"
     """The plan, whose deadline is the true end, and each country's true count."""
     is_new = rows["enrolled_on"] >= f"{START:%Y-%m}"
     rows[~is_new].to_csv(folder / "before.csv", index=False)
+    # Listed, the sites with a single subject keep their numbers, which could also be those of subjects.
+    rows.loc[~is_new, "site_id"].drop_duplicates().to_csv(folder / "sites.csv", index=False)
     sites = rows.groupby("site_id").agg(country=("country", "first"), opened=("enrolled_on", "min"))
     sites = sites.join(rows[is_new].groupby("site_id").size().rename("enrolled"), how="inner")
     sites["opened"] = sites["opened"].where(sites["opened"] >= f"{START:%Y-%m}", "")
@@ -43,7 +45,7 @@ def split_plan(rows: pd.DataFrame, folder: Path) -> tuple[Plan, "pd.Series[int]"
         "start": START,
         "deadline": pd.Period(rows["enrolled_on"].max()).end_time.date(),
         "sites": tables,
-        "history": [{"files": "before.csv", "as_of": START - dt.timedelta(1)}],
+        "history": [{"files": "before.csv", "sites": "sites.csv", "as_of": START - dt.timedelta(1)}],
     }
     return parse_plan(keys, "IST", folder), truth
 
