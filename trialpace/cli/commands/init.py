@@ -110,8 +110,8 @@ def _source_table(keys: dict[str, Any]) -> dict[str, Any]:
     keys["options"] = {name: {"true": True, "false": False}.get(value, value) for name, value in pairs}
     for table in (keys, keys["options"]):
         for name in table.keys() & {"url", "known_hosts", "ca_file", "client_keys"}:
-            if "://" not in table[name]:
-                table[name] = Path(table[name]).expanduser().absolute().as_posix()
+            if "://" not in (place := str(table[name])):
+                table[name] = Path(place).expanduser().absolute().as_posix()
     return keys
 
 
