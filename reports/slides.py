@@ -83,9 +83,8 @@ def _add_overview(slide: Any, entries: Sequence[Entry]) -> None:
         _write(table.cell(0, at).text_frame, [(title, 13, "#ffffff")])
     for row, entry in enumerate(entries, 1):
         title, outlook = wording.one_line(entry.line.title, 80), entry.outlook or "There is no forecast yet."
-        for at, line in enumerate(
-            [(title, 11, _INK), _status(entry, 11), (outlook, 11 if len(outlook) < 220 else 8, _INK)]
-        ):
+        size = 11 if len(outlook) < 220 else 8
+        for at, line in enumerate([(title, 11, _INK), _status(entry, 11), (outlook, size, _INK)]):
             _write(table.cell(row, at).text_frame, [line])
 
 

@@ -162,7 +162,7 @@ def test_a_stuck_export_in_follow_up_keeps_its_milestone_beside_the_one_that_sli
     assert abs((dt.date.fromisoformat(silence["if_stuck"]["completion"]["0.5"]) - likely[0]).days) < 45
     assert (likely[2] - likely[0]).days > 200
     assert len(alerts(mailbox)) == 1
-    assert "IN FOLLOW-UP. No new event since" in unwrapped(mailbox.letters[-1].text)
+    assert "IN FOLLOW-UP, MILESTONE AT RISK. No new event since" in unwrapped(mailbox.letters[-1].text)
     assert cli("render", study.root, "alpha", "--refit").status == 0
 
 
