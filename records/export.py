@@ -71,7 +71,7 @@ class ExportSettings(Record, use_attribute_docstrings=True):
     date_origin: dt.date | None = None
     """Day 0, where dates are written as numbers of days or seconds: 1960-01-01 for SAS and Stata."""
     missing: Annotated[tuple[_Cell, ...], BeforeValidator(_as_list)] = ()
-    """Codes that mean "no date", beyond the usual ones."""
+    """Codes that mean "no date", beyond the usual ones. "" leaves out enrollments that are incomplete."""
     where: _Conditions = Field(default_factory=dict)
     """A row counts when each of these columns holds one of its values. As a flag, COLUMN=VALUE."""
     cohort: str | None = None
@@ -147,6 +147,8 @@ class Reading(Record):
     """Columns, such as a status, by which dated rows were left out."""
     screening_apart: bool = False
     """The screenings came from another file or sheet than the enrollments."""
+    lists_at_risk: bool = False
+    """Only the subjects with a line of follow-up can have the event, as with ADTTE."""
     asked: str = ""
     """The settings behind `counting`, which tell a change that was asked for from one that was not."""
     edition: int = 1

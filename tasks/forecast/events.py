@@ -107,11 +107,13 @@ class StudyEvents:
 
     @cached_property
     def _subjects(self) -> pd.DataFrame:
-        """Joins the enrollments up to the as-of date with their follow-up."""
+        """Joins the enrollments up to the as-of date with their follow-up, less those not at risk."""
         rows, dates = self._export.enrollments, ["event_on", "dropped_out_on", "last_contact_on"]
         rows = rows[rows["enrolled_on"] <= pd.Timestamp(self._as_of)].reset_index(drop=True)
         if (known := self._export.follow_up) is None:
             known = pd.DataFrame(columns=["subject_id", *dates])
+        elif self._export.reading.lists_at_risk:
+            rows = rows[rows["subject_id"].isin(known["subject_id"])].reset_index(drop=True)
         own = known.set_index("subject_id")[dates].reindex(rows["subject_id"]).astype("datetime64[s]")
         return rows.join(own.reset_index(drop=True))
 

@@ -29,7 +29,6 @@ _DATE_IN_NAME = re.compile(
     r"(?!\d)",
     re.IGNORECASE,
 )
-_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}"
 
 
 def as_of_in_name(name: str, order: DateOrder | None = None) -> AsOf | None:
@@ -75,35 +74,13 @@ def as_of_of_file(
         message = f"The date in the name {name} is read {ORDER_IN_WORDS[order]}, as {readings[order].day}."
         return readings[order], (finding("info", "date_in_name", message),)
     stated = export.stated_as_of
-    if (stated and stated.day >= last) or not (readings or _nearly_a_date(name, last)):
+    if not readings or (stated and stated.day >= last):
         return None, ()
-    doubt = (
-        f"could be {' or '.join(str(one.day) for one in readings.values())}"
-        if readings
-        else "is not a whole day with a four-digit year"
-    )
-    remedy = ', or set date_order = "dmy" or "mdy" under [export] in study.toml' if readings else ""
     message = (
-        f"The date in the name {name} {doubt}, so it is not used as the as-of date. Write it as "
-        f"YYYY-MM-DD{remedy}."
+        f"The date in the name {name} could be {' or '.join(str(one.day) for one in readings.values())}, so "
+        "it is not used as the as-of date. Write it as YYYY-MM-DD, or set date_order under [export]."
     )
     return None, (finding("warning", "unclear_date_in_name", message),)
-
-
-def _nearly_a_date(name: str, last: dt.date) -> bool:
-    """Tells whether a name has something like 03.12.26, 2026-02-30 or 2026-03.
-
-    A protocol's number may look the same, so it must also be near the `last` enrollment.
-    """
-    year = f"(?:20)?(?:{last.year % 100:02}|{(last.year + 1) % 100:02})"
-    forms = (
-        rf"{year}(?P<a>[-_.]?)[0-3]\d(?P=a)[0-3]\d",
-        rf"[0-3]\d(?P<b>[-_.]?)[0-3]\d(?P=b){year}",
-        rf"\d\d?[-_.]\d\d?[-_.]{year}",
-        rf"(?:\d\d?|(?<![a-z])){_MONTH}[-_. ]?{year}",
-        rf"{last.year}[-_.]?(?:{last.month:02}|{last.month + 1:02})",
-    )
-    return bool(re.search(rf"(?i)(?<!\d)(?:{'|'.join(forms)})(?!\d)", name))
 
 
 def _unmistakable_day(date: ParsedDate, order: DateOrder | None) -> dt.date | None:

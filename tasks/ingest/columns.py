@@ -118,26 +118,25 @@ def choose_columns(layout: Layout, settings: ExportSettings, remembered: Mapping
         _refuse_numbered_counts(table, [column for column in chosen.values() if column])
     if chosen["count"] is None:
         del chosen["count"]
-    for role in _DETECTED_BY_NAME:
-        if (
-            (column := chosen[role])
-            and (twin := f"{column} (2)") in table.header
-            and not getattr(settings, role)
-        ):
-            first = table.peek()
-            if first[column] != first[twin]:
-                raise InputError(
-                    f"{table.name} has two different columns called {quoted(column)}. Choose that or "
-                    f"{quoted(twin)} with {setting(role, 'COLUMN')}."
-                )
     for role, column in chosen.items():
-        if (
-            role != "subject"
-            and column
-            and any(map(column_names.is_personal, (column, table.labels.get(column, ""))))
-        ):
-            raise personal_column(f"{table.name}, column {quoted(column)}", role)
+        if column:
+            _check_column(table, role, column, chosen["subject"], is_named=bool(getattr(settings, role)))
     return Columns(chosen, guess)
+
+
+def _check_column(table: Table, role: str, column: str, subject: str | None, is_named: bool) -> None:
+    """Refuses a column that has a different twin, or whose name says that it must not be printed."""
+    twin, first = f"{column} (2)", table.peek()
+    if role in _DETECTED_BY_NAME and not is_named and twin in first and first[column] != first[twin]:
+        raise InputError(
+            f"{table.name} has two different columns called {quoted(column)}. Choose that or "
+            f"{quoted(twin)} with {setting(role, 'COLUMN')}."
+        )
+    personal = any(map(column_names.is_personal, (column, table.labels.get(column, ""))))
+    # An id may start with its site.
+    is_label = role in ("country", "cohort") or (role == "site" and column != subject)
+    if (personal and role != "subject") or (is_label and column_names.identifies(column)):
+        raise personal_column(f"{table.name}, column {quoted(column)}", role)
 
 
 def describes_subjects(table: Table) -> bool:
@@ -272,7 +271,7 @@ def date_candidates(layout: Layout, chosen: Columns) -> dict[str, int]:
     likely = [column for column in eligible if _holds_dates(first.get(column, ()))]
     ranked = sorted(dict.fromkeys(likely + named), key=lambda column: not re.search("rand|enr", key(column)))
     columns = ranked[:_MAX_CANDIDATES]
-    text = table.load([*columns, *([subject] if subject else [])]).text
+    text = table.read(*columns, subject).text
     counts = {}
     for column in columns:
         kinds = {value: read_date(value, table.date_origin).kind for value in text[column].unique().tolist()}

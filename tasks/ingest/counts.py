@@ -6,15 +6,20 @@ import numpy as np
 import pandas as pd
 
 from trialpace.records.errors import InputError
+from trialpace.records.export import setting
 from trialpace.records.finding import Finding, finding
 from trialpace.records.names import key
 from trialpace.records.wording import plural, quoted
-from trialpace.tasks.ingest.columns import is_running_total
+from trialpace.tasks.ingest.column_names import PERIOD
+from trialpace.tasks.ingest.columns import ONE_EACH, Columns, describes_subjects, is_running_total
 from trialpace.tasks.ingest.formats.non_data_rows import TOTAL
 from trialpace.tasks.ingest.formats.source import MAX_ROWS
 from trialpace.tasks.ingest.identities import blank_as_missing
+from trialpace.tasks.ingest.selection import choose_rows
+from trialpace.tasks.ingest.table import Table
 
 _RISES_THAT_SUGGEST_TOTALS = 5
+_FEWEST_TO_DOUBT = 3
 _THOUSANDS = r"^([1-9][0-9]{0,2})(?:[ ']|[.,](?!000))([0-9]{3})$"
 
 
@@ -86,3 +91,43 @@ def one_row_each(name: str, column: str, rows: pd.DataFrame, cumulative: bool | 
         raise InputError(f"{place} adds up to more than the limit of {MAX_ROWS:,} subjects. Is it the count?")
     repeated = rows.iloc[np.repeat(np.arange(len(rows)), counts.to_numpy(dtype=int))]
     return repeated.drop(columns="count").sort_values("row", kind="stable")
+
+
+def about_repeats(name: str, column: str, counts: pd.DataFrame) -> list[Finding]:
+    """Asks about counts that share a site and date, which may be planned and actual ones."""
+    filled = counts[counts["count"] > 0]
+    repeats = filled[filled.duplicated(["site_id", "country", "cohort", "enrolled_on"], keep=False)]
+    if not (repeats["count"] > 1).any():
+        return []
+    message = (
+        f"{name} has {plural(len(repeats), 'count')} that share a site and date with another. If they add "
+        f"up, say so with {setting('count', column)}. If not: {choose_rows('COLUMN')}"
+    )
+    return [finding("error", "repeated_counts", message, repeats["row"])]
+
+
+def about_uncounted(table: Table, columns: Columns, enrolled: pd.DataFrame) -> list[Finding]:
+    """Asks whether rows without a subject or a count are subjects, where a column may hold their counts."""
+    if (
+        len(enrolled) < _FEWEST_TO_DOUBT
+        or enrolled.duplicated(["site_id", "country", "enrolled_on"]).any()
+        or describes_subjects(table)
+    ):
+        return []
+    # One row for each month is not how subjects are listed. Elsewhere, numbers that never repeat are ids.
+    by_period = key(columns["date"] or "") in PERIOD
+    for column, cells in table.peek().items():
+        numbers = [cell for cell in cells if cell]
+        if (
+            column not in columns.by_role.values()
+            and all(map(str.isdigit, numbers))
+            and set(numbers) - {"1"}
+            and (by_period or len(set(numbers)) < len(numbers))
+        ):
+            message = (
+                f"{table.name} has no subject column, so a row may be one subject or several. If "
+                f"{quoted(column)} says how many, name it with {setting('count', column)}. If each row is "
+                f"one subject, say so with {setting('count', ONE_EACH)}."
+            )
+            return [finding("error", "may_be_counts", message)]
+    return []

@@ -70,11 +70,8 @@ _DATE_WORD = re.compile(
     r"|never|early|mid|late|end|about|approx|ca|spring|summer|autumn|fall|winter|bad|wrong|invalid|valid"
     r"|error|value|ref|garbage|nonsense|unknown|dd|mm|mmm|yy|yyyy"
 )
-# The numbers of a date, right or wrong: 2026-13-45, 31/02/2026, 13/2026, 20261345. Not 555-123-4567.
-_DATE_NUMBERS = re.compile(
-    r"(?:19|20)\d{2,3}(?: \d{1,3}){1,2}|\d{4} \d\d? \d\d?|\d\d? \d\d? \d{1,5}|\d{1,3} \d{1,3} (?:19|20)\d\d"
-    r"|\d\d? (?:19|20)\d\d|(?:19|20)\d{6}"
-)
+# The numbers of a date, right or wrong: 2026-13-45, 31/02/2026, 13/2026, 20261345. Not the id 2026-001.
+_DATE_NUMBERS = re.compile(r"(?:19|20)\d\d(?: \d\d?){1,2}|(?:\d\d? ){1,2}(?:19|20)\d\d|(?:19|20)\d{6}")
 
 # Excel counts days from 1900 and SAS from 1960. Excel's 1980 is SAS's 2040, so the two ranges do not meet.
 _EXCEL_DAYS = range(29221, 73051)

@@ -2,19 +2,21 @@
 
 import datetime as dt
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from trialpace.core.arrays import BoolArray
 from trialpace.records.errors import InputError
 from trialpace.records.export import DateOrder, ExportSettings, setting
 from trialpace.records.finding import Finding, finding
 from trialpace.records.wording import plural, quoted
 from trialpace.tasks.ingest.column_names import tidy
 from trialpace.tasks.ingest.date_text import (
+    INTERVAL,
     SAS_ORIGIN,
     ParsedDate,
     checked,
@@ -23,7 +25,7 @@ from trialpace.tasks.ingest.date_text import (
     is_marker,
     read_date,
 )
-from trialpace.tasks.ingest.table import Table, cells_where, series_of, shape
+from trialpace.tasks.ingest.table import Table, cells_where, shape
 
 ORDER_IN_WORDS: dict[DateOrder, str] = {"dmy": "day-first", "mdy": "month-first"}
 _SET_ORDER = 'Pass --date-order dmy or mdy, or set date_order = "dmy" or "mdy" under [export] in study.toml.'
@@ -56,8 +58,6 @@ class DateColumn:
     """Such as 'export.csv, column "Rand date"'."""
     origin: dt.date | None = None
     """Day 0 of dates that are numbers."""
-    private: Collection[str] = ()
-    """Values that a message must not quote: the subjects."""
 
     @cached_property
     def written(self) -> dict[str, ParsedDate]:
@@ -72,35 +72,24 @@ class DateColumn:
         return f"row {row}: text shaped like {quoted(shape(text))}"
 
     def _may_quote(self, text: str) -> bool:
-        """Allows only a date's own numbers and words, formed like no id, and in a year of the study."""
-        # A row whose cells have changed places has its date among the subjects.
-        ids = (series_of(one) for one in self.private if not is_date(one))
-        if len(text) > 40 or not (is_date(text) or is_attempt_at_date(text)) or series_of(text) in ids:
+        """Allows only a date's own numbers and words, in a year of the study."""
+        if len(text) > 40 or not (is_date(text) or is_attempt_at_date(text)):
             return False
         stated = re.search(r"(?:19|20)\d\d", text)
         year = read_date(text).year or (int(stated[0]) if stated else 0)
         years = [date.year for date in self.written.values() if date.year]
         usual = np.median(years) if len(years) > 1 else dt.date.today().year - 5
-        return bool(year < 1900 or year >= usual - 1 or years.count(year) > 2)
+        return bool(year >= usual - 1 or years.count(year) > 2 if year else not re.search(r"\d", text))
 
 
-def date_column(
-    table: Table,
-    name: str,
-    cells: "pd.Series[str]",
-    subjects: Collection[str],
-    settings: ExportSettings,
-) -> DateColumn:
+def date_column(table: Table, name: str, cells: "pd.Series[str]", settings: ExportSettings) -> DateColumn:
     """Makes an export's column of dates, with blanks for the codes that the settings call missing."""
     if codes := {tidy(code).casefold() for code in settings.missing}:
         cells = cells.mask(
             cells_where(cells, lambda text: {text.casefold(), text.removesuffix(".0")} & codes), ""
         )
     return DateColumn(
-        cells,
-        f"{table.name}, column {quoted(name)}",
-        settings.date_origin or table.date_origin,
-        frozenset(subjects),
+        cells, f"{table.name}, column {quoted(name)}", settings.date_origin or table.date_origin
     )
 
 
@@ -125,13 +114,15 @@ def without_markers(column: DateColumn, subjects: "pd.Series[str]") -> tuple[Dat
     return replace(column, values=column.values.mask(marked, "")), [warning]
 
 
-def order_of(column: DateColumn, remembered: DateOrder | None, system: DateOrder | None) -> DateOrder | None:
-    """Takes the order from the dates, else the last export, the column's name, or the system's style."""
+def order_of(
+    column: DateColumn, given: DateOrder | None, remembered: DateOrder | None, system: DateOrder | None = None
+) -> DateOrder | None:
+    """Takes the order from the settings, else the dates, the last export, the column's name or the system."""
     named = re.search(r"(dd\W?mm|mm\W?dd)\W?yy", column.place.rpartition(", column ")[2], re.IGNORECASE)
     in_name: DateOrder | None = None if not named else "dmy" if named[1][0] in "dD" else "mdy"
     # No system with an order of its own writes slashes. A spreadsheet did, in its owner's order.
     resaved = any("/" in text for text in column.written)
-    return evident_order(column) or remembered or in_name or (None if resaved else system)
+    return given or evident_order(column) or remembered or in_name or (None if resaved else system)
 
 
 def evident_order(column: DateColumn) -> DateOrder | None:
@@ -159,6 +150,26 @@ def _refuse_year_first(column: DateColumn, open_dates: Mapping[str, ParsedDate])
             f"{column.place}: the dates have two-digit years, and may start with the year "
             f"({column.example(next(iter(open_dates)))}). Export them with four-digit years."
         )
+
+
+def later_rows(
+    column: DateColumn, order: DateOrder | None, until: dt.date | None, subjects: "pd.Series[str] | None"
+) -> BoolArray:
+    """Marks the rows dated after `until`, in either order if none is known.
+
+    `subjects` is given where a subject spans rows. One with later dates alone goes with all its rows.
+    """
+    orders: tuple[DateOrder, ...] = (order,) if order else ("dmy", "mdy")
+    last = (until or dt.date.max).timetuple()[:3]
+    texts = [
+        text for text, date in column.written.items() if all(in_order(date, o)[1:4] > last for o in orders)
+    ]
+    later = column.values.isin(texts).to_numpy()
+    if subjects is None or not texts:
+        return later
+    earlier = ~later & column.values.str.contains(r"\d").to_numpy()
+    gone = set(subjects[later]) - set(subjects[earlier]) - {""}
+    return np.asarray(later | subjects.isin(gone).to_numpy())
 
 
 def read_dates(column: DateColumn, order: DateOrder | None) -> pd.DataFrame:
@@ -218,3 +229,31 @@ def in_order(date: ParsedDate, order: DateOrder | None) -> ParsedDate:
         return date
     month, day = (date.day, date.month) if order == "dmy" else (date.month, date.day)
     return checked(ParsedDate("day", date.year, month, day))
+
+
+def about_dates(column: DateColumn, enrolled: pd.DataFrame, order_is_given: bool) -> list[Finding]:
+    findings = []
+    if len(months := enrolled["row"][enrolled["month_only"]]):
+        message = (
+            f"{column.place} gives only the month for {plural(len(months), 'enrollment')}. Each is spread "
+            "over its month, so changes of pace within a month cannot be seen."
+        )
+        findings.append(finding("warning", "month_only_dates", message, months))
+    written = [date for date in column.written.values() if date.kind in ("day", "either order")]
+    left = [max(date.month, date.day) > 12 for date in written if date.kind == "either order"]
+    converted = [date.day <= 12 for date in written if date.kind == "day"]
+    if all(left + converted) and min(len(left), len(converted)) >= 3:
+        order = evident_order(column) or "dmy"
+        message = (
+            f"{column.place}: days after the 12th are written one way, and earlier days another. A "
+            "spreadsheet does that when it swaps day and month, so the earlier ones may be wrong. Use the "
+            f"file as the system wrote it or, if all are right, confirm with {setting('date_order', order)}."
+        )
+        findings.append(finding("warning" if order_is_given else "error", "day_and_month_swapped", message))
+    if (intervals := cells_where(column.values, INTERVAL.fullmatch)).any():
+        message = (
+            f"{column.place} gives an interval for {plural(int(intervals.sum()), 'row')}, and each counts on "
+            "the interval's first day. Enter the day when it is known."
+        )
+        findings.append(finding("warning", "date_interval", message, column.values.index[intervals]))
+    return findings

@@ -1,38 +1,57 @@
 """Turns a table into enrollments, and accounts for every row that is not one."""
 
 import datetime as dt
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from trialpace.records.export import EDITION, ExportSettings, Reading
-from trialpace.records.finding import Finding, finding
+from trialpace.records.export import EDITION, ExportSettings, Reading, setting
+from trialpace.records.finding import Finding, Severity, finding
 from trialpace.records.names import key
 from trialpace.records.wording import plural, quoted
-from trialpace.tasks.ingest import findings as checks
 from trialpace.tasks.ingest.birth_dates import without_birth_dates
 from trialpace.tasks.ingest.column_names import is_personal, may_identify, role_of
 from trialpace.tasks.ingest.columns import Columns, choose_columns, date_candidates, unclear_date
-from trialpace.tasks.ingest.counts import last_zero, one_row_each, read_counts, without_totals
-from trialpace.tasks.ingest.cutoff import later_rows
-from trialpace.tasks.ingest.dates import date_column, order_of, read_dates, without_markers
-from trialpace.tasks.ingest.formats.source import damaged
-from trialpace.tasks.ingest.identities import identities_of, one_copy_of_each
+from trialpace.tasks.ingest.counts import (
+    about_repeats,
+    about_uncounted,
+    last_zero,
+    one_row_each,
+    read_counts,
+    without_totals,
+)
+from trialpace.tasks.ingest.dates import (
+    about_dates,
+    date_column,
+    later_rows,
+    order_of,
+    read_dates,
+    without_markers,
+)
+from trialpace.tasks.ingest.identities import (
+    about_near_matches,
+    about_sites,
+    about_subjects,
+    identities_of,
+    one_copy_of_each,
+)
 from trialpace.tasks.ingest.layout import Layout
 from trialpace.tasks.ingest.layout_changes import LISTED_SUBJECT, settings_digest
 from trialpace.tasks.ingest.layouts.cdisc import telling_apart
 from trialpace.tasks.ingest.privacy import counts_by, is_named_for_sites
 from trialpace.tasks.ingest.selection import (
+    about_marks,
+    about_studies,
     choose_rows,
     conditions_of,
     select,
+    study_columns,
     unknown_values,
     unmet_conditions,
 )
-from trialpace.tasks.ingest.statuses import exclusions_of, named_outcome
-from trialpace.tasks.ingest.table import Cells
+from trialpace.tasks.ingest.statuses import exclusions_of, named_outcome, signs_of_enrollment
+from trialpace.tasks.ingest.table import cells_where
 
 COLUMNS = ["row", "subject_id", "site_id", "country", "cohort", "enrolled_on", "month_only"]
 
@@ -66,15 +85,15 @@ def count_enrollments(
     exclusions = exclusions_of(
         layout, columns.by_role, [*meant_otherwise, *conditions], settings.reads_events
     )
-    allocations = checks.allocation_columns(table)
-    studies = [column for column in checks.study_columns(table) if column not in (*mapped, *conditions)]
-    wanted = [*mapped, *conditions, *(rule.column for rule in exclusions), *allocations, *studies]
-    whole = one_copy_of_each(table.name, table.load(list(dict.fromkeys(wanted))), columns["subject"], date)
+    # An increment need not repeat a subject's date.
+    signs = {} if settings.incremental else signs_of_enrollment(table, columns.by_role)
+    studies = [column for column in study_columns(table) if column not in (*mapped, *conditions)]
+    wanted = [*mapped, *conditions, *(rule.column for rule in exclusions), *signs, *studies]
+    whole = one_copy_of_each(table.name, table.read(*wanted), columns["subject"], date)
     subjects = whole.of(columns["subject"])
-    column = date_column(table, date or "", whole.of(date), subjects.tolist(), settings)
-    _refuse_cut_date(layout, whole, date)
-    order = settings.date_order or order_of(
-        column, remembered.date_order if remembered else None, layout.date_order
+    column = date_column(table, date or "", whole.of(date), settings)
+    order = order_of(
+        column, settings.date_order, remembered.date_order if remembered else None, layout.date_order
     )
     no_dates = len(whole.text) and not column.values.str.contains(r"\d").any()
     later = later_rows(column, order, until, subjects if layout.several_rows and columns["subject"] else None)
@@ -110,7 +129,6 @@ def count_enrollments(
     if count := columns["count"]:
         counts = cells.text[count].where(keep.to_numpy(), "")
         rows["count"] = read_counts(f"{table.name}, column {quoted(count)}", counts).to_numpy()
-        findings += checks.about_counts(layout, count, rows, text[count])
 
     enrolled = rows[rows["enrolled_on"].notna()]
     if spanning is not None:
@@ -122,7 +140,7 @@ def count_enrollments(
         enrolled, totals = without_totals(table.name, enrolled)
         findings += totals
         if not (settings.count or conditions):
-            findings += checks.about_repeats(table.name, count, enrolled)
+            findings += about_repeats(table.name, count, enrolled)
         enrolled = one_row_each(table.name, count, enrolled, settings.cumulative)
 
     def lost(marked: "pd.Series[bool]") -> pd.DataFrame:
@@ -135,29 +153,37 @@ def count_enrollments(
             return rows[marked]
         return rows[marked & ~spanning.isin(enrolled["subject_id"])].drop_duplicates("subject_id")
 
-    partial = lost(pd.Series((dates["kind"] == "partial").to_numpy()))
-    undated = lost(keep & (dates["kind"] == "missing").to_numpy())
+    is_partial = pd.Series((dates["kind"] == "partial").to_numpy())
+    partial, undated = lost(is_partial), lost(keep & (dates["kind"] == "missing").to_numpy())
     if spanning is not None:
         undated = undated[~undated["subject_id"].isin(partial["subject_id"])]
-    allocated = lost(keep & rows["enrolled_on"].isna() & checks.allocated(text, allocations))
+    incomplete = is_partial.copy()
+    for name, words in signs.items():
+        incomplete |= cells_where(text[name], words.fullmatch) & rows["enrolled_on"].isna()
+    if count:  # A blank or a dash is a count of 0.
+        incomplete |= rows["enrolled_on"].notna() & rows["count"].isna() & ~text[count].isin(["-", "."])
+    elif columns["subject"]:  # A list may have its numbers and allocations before it has subjects.
+        incomplete &= is_partial | rows["subject_id"].notna()
+    asked = lost(incomplete & keep & ("" not in settings.missing))
     less = [plural(n, noun) for noun, marked in selection.left_out.items() if (n := len(lost(marked)))]
     less += [f"{len(undated)} without a date"] if len(undated) else []
     less += [f"{len(partial)} with a partial date"] if len(partial) else []
-    findings += checks.about_undated(layout, column.place, undated, partial, allocated)
-    findings += checks.about_dates(column, enrolled, settings.date_order is not None)
-    findings += checks.about_studies(table.name, text.loc[enrolled.index.unique(), studies], rows["row"])
+    findings += _about_left_out(layout, column.place, undated, asked)
+    findings += about_dates(column, enrolled, settings.date_order is not None)
+    findings += about_studies(table.name, text.loc[enrolled.index.unique(), studies], rows["row"])
     # A subject's status may be on another of its rows than its date.
     theirs = rows.index.isin(enrolled.index) | (
         spanning is not None and keep & spanning.isin(enrolled["subject_id"].dropna())
     )
     findings += unknown_values(table.name, text[theirs], rows[theirs], exclusions, selection.marks)
     if not settings.incremental:
-        findings += checks.about_marks(table.name, selection, text[date])
+        findings += about_marks(table.name, selection, text[date])
     if not (columns["subject"] or count or settings.count):
-        findings += checks.about_uncounted(table, columns, enrolled)
+        findings += about_uncounted(table, columns, enrolled)
     findings += layout.findings(cells.text, date) if layout.findings else []
-    findings += checks.about_near_matches(table.name, enrolled)
-    findings += checks.about_columns(layout, columns, enrolled)
+    findings += about_near_matches(table.name, enrolled)
+    findings += about_subjects(table, columns["subject"], enrolled)
+    findings += about_sites(table, columns, enrolled)
 
     counting = _counting(layout, columns, date, conditions)
     reading = Reading(
@@ -196,23 +222,26 @@ def count_enrollments(
 def _one_row_for_each_subject(
     layout: Layout, date: str, dated: pd.DataFrame
 ) -> tuple[pd.DataFrame, list[Finding]]:
-    by_subject = dated.groupby("subject_id")
-    findings = []
-    for column, code, what, used in (
-        ("enrolled_on", "conflicting_dates", f"value of {quoted(date)}", "The earliest is used"),
-        ("site_id", "conflicting_sites", "site", "The site on the earliest dated row is used"),
-    ):
-        differ = dated[by_subject[column].transform("nunique") > 1]
-        if differ.empty:
-            continue
-        subjects = plural(differ["subject_id"].nunique(), "subject")
-        conflict = f"{layout.table.name} has more than one {what} for {subjects}."
-        if layout.rows_are_alternatives:
-            message = f"{conflict} {choose_rows(telling_apart(layout.table, differ['row']))}"
-            findings.append(finding("error", "rows_disagree", message, differ["row"]))
-        else:
-            message = f"{conflict} {used}. To choose an event or form, add a where condition."
-            findings.append(finding("warning", code, message, differ["row"]))
+    """Keeps each subject's earliest row. Rows that may be of two subjects, or are rivals, are a question."""
+    differs = dated.groupby("subject_id")[["enrolled_on", "site_id"]].transform("nunique") > 1
+    name, findings = layout.table.name, []
+    if layout.rows_are_alternatives and len(at := dated["row"][differs.any(axis="columns")]):
+        remedy = choose_rows(telling_apart(layout.table, at))
+        message = f"{name} has rows of one subject with different starts or sites. {remedy}"
+        findings.append(finding("error", "rows_disagree", message, at))
+    elif len(at := dated["row"][differs.all(axis="columns")]):
+        message = (
+            f"{name}, row {at.iloc[0]}: one id has different dates at different sites. If the numbers start "
+            f"again at each site, name both columns, as in {setting('subject', 'SITE + NUMBER')}. If it is "
+            f"one subject, choose the event or form. {choose_rows('COLUMN')}"
+        )
+        findings.append(finding("error", "rows_disagree", message, at))
+    elif len(at := dated["row"][differs.any(axis="columns")]):
+        message = (
+            f"{name} has subjects with more than one site or value of {quoted(date)}. Each counts once, by "
+            "its earliest row. To choose an event or form, add a where condition."
+        )
+        findings.append(finding("warning", "conflicting_dates", message, at))
     in_order = dated.sort_values("enrolled_on", kind="stable")
     return in_order[in_order["subject_id"].isna() | ~in_order.duplicated("subject_id")].sort_index(), findings
 
@@ -225,16 +254,26 @@ def _stand_for_months(days: "pd.Series[pd.Timestamp]", column: str, counts: bool
     return bool(distinct.dt.is_month_start.all() or distinct.dt.is_month_end.all())
 
 
-def _refuse_cut_date(layout: Layout, cells: Cells, date: str | None) -> None:
-    """Refuses a file that stops amid its last date, since 2026-03-1 would be read as 1 March."""
-    if not (date and cells.open_ended) or date != layout.table.header[-1]:
-        return
-    last, earlier = cells.text[date].iloc[-1], cells.text[date].iloc[:-1]
-    earlier = earlier[earlier != ""]
-    shapes = earlier.str.replace(r"\d", "9", regex=True).unique().tolist()
-    shape = re.sub(r"\d", "9", last)
-    if len(shapes) == 1 and len(earlier) > 1 and shape not in ("", shapes[0]) and shapes[0].startswith(shape):
-        raise damaged(layout.table.name, f"it stops in the middle of the date in row {cells.text.index[-1]}")
+def _about_left_out(
+    layout: Layout, place: str, undated: pd.DataFrame, enrolled: pd.DataFrame
+) -> list[Finding]:
+    """Tells of the `undated` rows, and asks about those that are plainly `enrolled` but cannot be counted."""
+    findings, noun = [], "subject" if layout.several_rows else "row"
+    if len(undated):
+        message = (
+            f"{place}: left out {plural(len(undated), noun)} with no date, or a code for a missing one. If "
+            "they are enrolled, enter their dates."
+        )
+        severity: Severity = "info" if layout.undated_is_usual else "warning"
+        findings.append(finding(severity, "no_date", message, undated["row"]))
+    if len(enrolled):
+        message = (
+            f"{layout.table.name} shows an enrollment in {plural(len(enrolled), noun)}, first in row "
+            f"{enrolled['row'].iloc[0]}, whose {'count' if 'count' in enrolled else 'date'} is missing or "
+            f"incomplete. Complete it, or leave such rows out with {setting('missing', '')}."
+        )
+        findings.append(finding("error", "incomplete_enrollment", message, enrolled["row"]))
+    return findings
 
 
 def _counting(layout: Layout, columns: Columns, date: str, conditions: Mapping[str, Sequence[str]]) -> str:

@@ -35,9 +35,8 @@ class EventRows:
     def dates(self, name: str | None) -> pd.DataFrame:
         """Reads a column's `day` and `kind` of date. Without a name, all are missing."""
         cells = self.text[name] if name else pd.Series("", self.text.index, "str")
-        ids = self.subject.dropna().tolist()
-        column = date_column(self.table, name or "", cells.set_axis(self.row), ids, self.settings)
-        order = self.settings.date_order or order_of(column, self.order, None)
+        column = date_column(self.table, name or "", cells.set_axis(self.row), self.settings)
+        order = order_of(column, self.settings.date_order, self.order)
         return read_dates(column, order).set_axis(self.text.index)
 
     def ask(self, code: str, marked: "pd.Series[bool]", what: str, remedy: str) -> list[Finding]:
@@ -67,8 +66,7 @@ def chosen_rows(
     conditions = {name: judged[name] for name in judged if is_adtte(table) or not layout.table.has(name)}
     marks = [rule for rule in void_marks(table) if rule.column not in judged]
     code = table.find("PARAMCD") if is_adtte(table) else None
-    wanted = [subject, *columns, *conditions, *(rule.column for rule in marks), *filter(None, [code])]
-    whole = table.load(list(dict.fromkeys(wanted))).text
+    whole = table.read(subject, *columns, *conditions, *(rule.column for rule in marks), code).text
     text, row = whole.reset_index(drop=True), whole.index.to_series().reset_index(drop=True)
     ids = blank_as_missing(text[subject])
     if any(one.code == "double_entry" for one in enrolled.findings):

@@ -14,7 +14,7 @@ from trialpace.records.finding import Finding, finding
 from trialpace.records.wording import listed
 from trialpace.tasks.ingest.as_of import as_of_in_metadata, as_of_of_file, earliest
 from trialpace.tasks.ingest.enrollments import count_enrollments
-from trialpace.tasks.ingest.follow_up import read_follow_up, table_of_events
+from trialpace.tasks.ingest.follow_up import lists_at_risk, read_follow_up, table_of_events
 from trialpace.tasks.ingest.formats import open_tables
 from trialpace.tasks.ingest.formats.typed import frame_table
 from trialpace.tasks.ingest.layout_changes import layout_changes, require_all_parts
@@ -105,6 +105,7 @@ def _read_tables(
         own = conditions_for_table((apart or layout).table, of_events, own)
         screenings, result = read_screenings(apart or layout, own, result, apart is not None, until)
     findings = [*result.findings, *_about_continuation(used, settings, remembered)]
+    findings += [*layout.questions, *(apart.questions if apart else ())]
     follow_up = None
     if settings.reads_events:
         follow_up = read_follow_up(of_events, layout, settings, result, until)
@@ -121,7 +122,7 @@ def _read_tables(
         files=(),
         sha256="",
         enrollments=result.enrollments,
-        reading=result.reading,
+        reading=result.reading.model_copy(update={"lists_at_risk": lists_at_risk(of_events, settings)}),
         rule=result.rule,
         stated_as_of=earliest(map(_own_date, used)) or covered,
         findings=tuple(findings),

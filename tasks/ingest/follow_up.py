@@ -85,8 +85,10 @@ def read_follow_up(
         findings.append(finding("error", "visit_as_event", no_event_column(table)))
     elif not settings.event_flag:
         findings += ask_for_flag(table, endpoints, subjects["event_on"].count(), len(enrolled.enrollments))
-    if is_adtte(table) and not settings.incremental:
-        subjects, rule = _with_those_not_at_risk(subjects, enrolled.enrollments, rule)
+    if lists_at_risk(table, settings):
+        subjects = _with_the_newest(subjects, enrolled.enrollments)
+        if (absent := len(enrolled.enrollments) - len(subjects)) > 0:
+            rule += f"; not at risk, for want of a row: {plural(absent, 'subject')}"
 
     with_event = subjects.loc[subjects["event_on"].notna(), "subject_id"]
     if rejected := set(rows.subject[events["rejected"]]) - set(with_event):
@@ -134,23 +136,16 @@ def _one_row_each(name: str, rows: pd.DataFrame) -> tuple[pd.DataFrame, list[Fin
     return subjects[["subject_id", "row", *_DATES]].sort_values("row", kind="stable"), findings
 
 
-def _with_those_not_at_risk(
-    subjects: pd.DataFrame, enrollments: pd.DataFrame, rule: str
-) -> tuple[pd.DataFrame, str]:
-    """Ends the follow-up, on its first day, of those whom ADTTE's chosen rows leave out.
+def lists_at_risk(table: Table, settings: ExportSettings) -> bool:
+    """Tells whether only the subjects who have a row in this table of events can have one."""
+    return settings.reads_events and is_adtte(table) and not settings.incremental
 
-    Whoever was enrolled after the last of those rows' dates may only be too new for it.
-    """
-    known = enrollments.dropna(subset="subject_id").drop_duplicates("subject_id")
-    absent = known[~known["subject_id"].isin(subjects["subject_id"])]
-    absent = absent[absent["enrolled_on"] <= subjects["last_contact_on"].max()]
-    if absent.empty:
-        return subjects, rule
-    ended = absent[["subject_id"]].assign(row=0, dropped_out_on=absent["enrolled_on"])
-    rule += (
-        f"; {plural(len(absent), 'subject')} without such a row cannot have the event, and count as dropouts"
-    )
-    return pd.concat([subjects, ended], ignore_index=True).astype(subjects.dtypes.to_dict()), rule
+
+def _with_the_newest(subjects: pd.DataFrame, enrollments: pd.DataFrame) -> pd.DataFrame:
+    """Adds those who were enrolled after ADTTE's last date, and so may only be too new for it."""
+    ids = enrollments["subject_id"][~(enrollments["enrolled_on"] <= subjects["last_contact_on"].max())]
+    new = ids[ids.notna() & ~ids.isin(subjects["subject_id"])].drop_duplicates().to_frame().assign(row=0)
+    return pd.concat([subjects, new], ignore_index=True).astype(subjects.dtypes.to_dict())
 
 
 def _up_to(day: dt.date, rows: pd.DataFrame) -> pd.DataFrame:

@@ -9,15 +9,15 @@ from dataclasses import replace
 import pandas as pd
 
 from trialpace.records.errors import InputError
+from trialpace.records.export import setting
 from trialpace.records.finding import Finding, finding
-from trialpace.records.names import country_code, key, site_key
+from trialpace.records.names import as_typed, country_code, key, loose_site_key, site_key
 from trialpace.records.wording import plural, quoted
-from trialpace.tasks.ingest.column_names import identifies
+from trialpace.tasks.ingest.column_names import sounds_like_a_site
 from trialpace.tasks.ingest.columns import Columns
 from trialpace.tasks.ingest.date_text import is_date
 from trialpace.tasks.ingest.layout import Layout
-from trialpace.tasks.ingest.privacy import personal_column
-from trialpace.tasks.ingest.table import Cells, cells_where, translated
+from trialpace.tasks.ingest.table import Cells, Table, cells_where, translated
 
 SHEET_ERRORS = ("#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!")
 _BLANK = {"", "N/A", "n/a", "NULL", "null", "NaN", "nan", "<NA>", "None", ".", "-", *SHEET_ERRORS}
@@ -55,7 +55,7 @@ def sites_in_subjects(place: str, subjects: "pd.Series[str]") -> "pd.Series[str]
     return sites
 
 
-def seem_to_hold_sites(subjects: "pd.Series[str]") -> bool:
+def _seem_to_hold_sites(subjects: "pd.Series[str]") -> bool:
     prefixes = subjects.dropna().str.extract(_SITE_THEN_NUMBER, expand=False)
     return bool(prefixes.notna().all()) and 1 < prefixes.nunique() <= len(prefixes) / 2
 
@@ -78,33 +78,22 @@ def country_codes(values: "pd.Series[str]") -> "pd.Series[str]":
 def identities_of(layout: Layout, columns: Columns, cells: Cells) -> tuple[pd.DataFrame, list[Finding]]:
     """Reads the `row`, `subject_id`, `site_id`, `country` and `cohort` of every row."""
     text, name = cells.text, layout.table.name
-
-    def of(role: str) -> "pd.Series[str]":
-        return cells.of(columns[role])
-
-    cells.refuse_fused(*(columns[role] for role in ("subject", "site", "country", "cohort")))
-    subjects = blank_as_missing(of("subject"))
-    for role in ("site", "country", "cohort"):
-        # An id may start with its site.
-        if (
-            (column := columns[role])
-            and identifies(column)
-            and (role, column) != ("site", columns["subject"])
-        ):
-            raise personal_column(f"{name}, column {quoted(column)}", role)
+    subjects = blank_as_missing(cells.of(columns["subject"]))
     if (site := columns["site"]) and site == columns["subject"]:
         sites = sites_in_subjects(f"{name}, column {quoted(site)}", subjects)
     else:
         # NA may be a site's initials, unless the file writes its missing dates that way, as R does.
-        sites = blank_as_missing(of("site"), na_is_blank=bool((of("date") == "NA").any()))
+        sites = blank_as_missing(
+            cells.of(columns["site"]), na_is_blank=bool((cells.of(columns["date"]) == "NA").any())
+        )
     sites, findings = one_spelling(name, sites)
     rows = pd.DataFrame(
         {
             "row": text.index,
             "subject_id": subjects.array,
             "site_id": sites.array,
-            "country": country_codes(of("country")).array,
-            "cohort": one_spelling(name, blank_as_missing(of("cohort")))[0].array,
+            "country": country_codes(cells.of(columns["country"])).array,
+            "cohort": one_spelling(name, blank_as_missing(cells.of(columns["cohort"])))[0].array,
         }
     )
     if layout.several_rows and columns["subject"]:
@@ -142,6 +131,56 @@ def one_copy_of_each(name: str, cells: Cells, subject: str | None, date: str | N
         )
         findings.append(finding("warning", "conflicting_dates", message, cells.text.index[differ]))
     text = cells.text.assign(**{subject: own.to_numpy()})[keep]
-    return replace(
-        cells, text=text, findings=(*cells.findings, *findings), open_ended=cells.open_ended and keep[-1]
+    return replace(cells, text=text, findings=(*cells.findings, *findings))
+
+
+def about_near_matches(name: str, enrolled: pd.DataFrame) -> list[Finding]:
+    """Holds an export in which one subject seems to stand twice, and warns of sites that may be one."""
+    findings = []
+    ids = enrolled.dropna(subset="subject_id").drop_duplicates("subject_id")
+    spelled = pd.Index([as_typed(one).lower() for one in ids["subject_id"].tolist()])
+    if len(twice := ids["row"][spelled.duplicated(keep=False)]):
+        message = (
+            f"{name} has ids that differ only in case or typography, first in row {twice.iloc[0]}, so a "
+            "subject may count twice. Remove the repeats, or give each subject an id of its own."
+        )
+        findings.append(finding("error", "subject_twice", message, twice))
+    forms = {site: loose_site_key(site) for site in enrolled["site_id"].dropna().unique().tolist()}
+    counts = Counter(forms.values())
+    if alike := [site for site, form in forms.items() if counts[form] > 1]:
+        message = (
+            f"{name} has sites that differ only in leading zeros, accents or punctuation, and they are "
+            "counted apart. If they are the same, write them alike."
+        )
+        rows = enrolled["row"][enrolled["site_id"].isin(alike)]
+        findings.append(finding("warning", "near_match", message, rows))
+    return findings
+
+
+def about_subjects(table: Table, column: str | None, enrolled: pd.DataFrame) -> list[Finding]:
+    if not (column and len(enrolled) and enrolled["subject_id"].isna().all()):
+        return []
+    message = (
+        f"{table.name}: the subject column {quoted(column)} is empty, so each row counts as one. If another "
+        f"column has the subject, name it with {setting('subject', 'COLUMN')}."
     )
+    return [finding("warning", "empty_column", message)]
+
+
+def about_sites(table: Table, columns: Columns, enrolled: pd.DataFrame) -> list[Finding]:
+    """Says that the study is one series, where a column may have its sites."""
+    subject, site = columns["subject"], columns["site"]
+    alike = [column for column in table.header if sounds_like_a_site(column) and column != subject]
+    if site and len(enrolled) and enrolled["site_id"].isna().all():
+        likely, named = "another column", "COLUMN"
+    elif not site and alike:
+        likely, named = quoted(alike[0]), "COLUMN"
+    elif not site and subject and _seem_to_hold_sites(enrolled["subject_id"]):
+        likely, named = "the start of each subject's id", subject
+    else:
+        return []
+    message = (
+        f"{table.name} gives no site that is clear, so the study is one series. If it is {likely}, say so "
+        f"with {setting('site', named)}."
+    )
+    return [finding("warning" if site or alike else "info", "site_not_chosen", message)]

@@ -57,6 +57,8 @@ class Layout:
     """What the rule leaves out, even while there is none of it."""
     findings: Callable[[pd.DataFrame, str], list[Finding]] | None = None
     """The system's own findings, given the rows that were loaded and the date column."""
+    questions: tuple[Finding, ...] = ()
+    """About tables that may belong with this one, and were not read."""
 
 
 def any_case(pattern: str) -> re.Pattern[str]:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from trialpace.records.export import ExportSettings
 from trialpace.tasks.ingest.exports import _read_tables
-from trialpace.tasks.ingest.findings import allocation_columns, study_columns
 from trialpace.tasks.ingest.layout import Layout
-from trialpace.tasks.ingest.statuses import exclusions_of, is_incidental
+from trialpace.tasks.ingest.selection import study_columns
+from trialpace.tasks.ingest.statuses import allocation_columns, exclusions_of, is_incidental
 from trialpace.tasks.ingest.table import Cells, Table, text_frame
 
 

@@ -52,6 +52,9 @@ def known_names(
     forms = set(map(_code_form, known)) - {None}
     if alike := {name for name in names - known if _code_form(name) in forms}:
         ids = set(map(site_key, subjects.dropna().unique()))
+        # Where subjects and sites both count from 1, every code is somebody's id, and gives away nobody's.
+        if 2 * sum(site_key(name) in ids for name in known) > len(known):
+            ids = set(map(site_key, cells[cells == subjects].dropna()))
         known |= {name for name in alike if site_key(name) not in ids}
     return names & known
 
@@ -113,7 +116,7 @@ def with_safe_names(
         text = (
             f'{plural(unnamed["site_id"].nunique(), "site is", "sites are")} shown as "{UNNAMED} site", '
             "since a name that only one subject has may be a personal detail. Every subject counts. "
-            "Correct the cell or, if it is a site, put it in the site list."
+            "If it is a site, a site list would name it. If not, correct the cell."
         )
         findings.append(_warning(export, unnamed["row"], "unnamed_site", text))
     if len(unknown := rows[rows["country"].notna() & ~rows["country"].isin(list(places))]):

@@ -4,7 +4,7 @@ They are in the enrollments' own table, or in another (usually an EDC's) that is
 """
 
 import datetime as dt
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +16,6 @@ from trialpace.records.finding import Finding, finding
 from trialpace.records.wording import plural, quoted, quoted_list
 from trialpace.tasks.ingest.birth_dates import possible_births
 from trialpace.tasks.ingest.columns import Columns, choose_columns
-from trialpace.tasks.ingest.cutoff import screenings_on
 from trialpace.tasks.ingest.dates import date_column, order_of, read_dates, without_markers
 from trialpace.tasks.ingest.enrollments import Counted
 from trialpace.tasks.ingest.identities import identities_of, one_copy_of_each
@@ -53,12 +52,12 @@ def read_screenings(
         )
     if not apart:
         columns = Columns(columns.by_role | enrolled.reading.columns, date_is_guess=False)
-    order = settings.date_order or (None if apart else enrolled.reading.date_order)
+    order = None if apart else enrolled.reading.date_order
     rows, statuses, findings = _read_rows(layout, settings, columns, order)
     left_out = set(rows["subject_id"].dropna()) - set(rows.loc[rows["kept"], "subject_id"])
     rows = rows[rows["kept"]]
     if until:
-        rows = screenings_on(until, rows, enrolled.later)
+        rows = _screenings_on(until, rows, enrolled.later)
     enrollments = enrolled.enrollments
     rule = enrolled.rule
     if apart:
@@ -119,9 +118,7 @@ def _read_rows(
     usual = list(dict.fromkeys([*status_columns(table), *own]))
     statuses = [named] if (named := columns["screen_outcome"]) else usual
     mapped = [column for role, column in columns.by_role.items() if column and role != "count"]
-    cells = table.load(
-        list(dict.fromkeys([*mapped, *conditions, *statuses, *(rule.column for rule in rules)]))
-    )
+    cells = table.read(*mapped, *conditions, *statuses, *(rule.column for rule in rules))
     cells = one_copy_of_each(table.name, cells, columns["subject"], columns["date"] or columns["screened"])
     text = cells.text.reset_index(drop=True)
     rows, _ = identities_of(layout, columns, cells)
@@ -145,22 +142,21 @@ def _read_rows(
     subjects = cells.of(columns["subject"])
     for role, column in (("screened", "screened_on"), ("screen_failed", "failed_on")):
         values = cells.of(columns[role]).where(keep.to_numpy(), "")
-        dated = date_column(table, columns[role] or role, values, subjects.tolist(), settings)
+        dated = date_column(table, columns[role] or role, values, settings)
         dated, markers = without_markers(dated, subjects)
         findings += markers
-        order = settings.date_order or order_of(dated, order, layout.date_order)
+        order = order_of(dated, settings.date_order, order, layout.date_order)
         days = read_dates(dated, order)["day"]
         rows[column] = days.mask(possible_births(days)).to_numpy()
 
     rows["failed"] = rows["failed_on"].notna()
-    rows["called_randomized"], rows["unknown"] = False, pd.Series(None, rows.index, "str")
+    rows["unknown"] = pd.Series(None, rows.index, "str")
     for column in statuses:
         meanings = {
             value: outcome_of(column, value, settings.screen_outcome_codes) for value in text[column].unique()
         }
         said = text[column].map(meanings)
         rows["failed"] |= said == "failed"
-        rows["called_randomized"] |= said == "randomized"
         if named or not column.upper().removeprefix("ACT").startswith("ARM"):
             rows["unknown"] = rows["unknown"].fillna(text[column].where(said.isna()))
     for rule in () if named else (rule for rule in rules if rule.failure):
@@ -168,6 +164,20 @@ def _read_rows(
         rows["failed"] |= marked
         rows["unknown"] = rows["unknown"].mask(marked)
     return rows.assign(kept=keep), statuses, findings
+
+
+def _screenings_on(day: dt.date, rows: pd.DataFrame, enrolled_later: Collection[str]) -> pd.DataFrame:
+    """Drops the subjects who were screened after this day, and the outcomes that came after it."""
+    screened_later = rows["screened_on"] > pd.Timestamp(day)
+    known = rows.loc[rows["screened_on"].notna() & ~screened_later, "subject_id"]
+    only_later = rows["subject_id"].isin(set(rows.loc[screened_later, "subject_id"].dropna()) - set(known))
+    rows = rows[~screened_later & ~only_later]
+    undecided = (rows["failed_on"] > pd.Timestamp(day)) | rows["subject_id"].isin(enrolled_later)
+    return rows.assign(
+        failed=rows["failed"] & ~undecided,
+        failed_on=rows["failed_on"].mask(undecided),
+        unknown=rows["unknown"].mask(undecided),
+    )
 
 
 def _keys(rows: pd.DataFrame) -> "pd.Series[str]":
@@ -181,10 +191,7 @@ def _one_row_for_each_subject(
 ) -> tuple[pd.DataFrame, list[Finding]]:
     if several_rows:
         subjects = rows.sort_values("screened_on", kind="stable").groupby("subject_id", sort=False)
-        marks = dict.fromkeys(("failed", "called_randomized"), "max")
-        merged = subjects.agg({column: marks.get(column, "first") for column in rows.columns}).drop(
-            columns="subject_id"
-        )
+        merged = subjects.agg(dict.fromkeys(rows.columns.drop("subject_id"), "first") | {"failed": "max"})
         nameless = rows[rows["subject_id"].isna()]
         return pd.concat([merged.reset_index(), nameless]).sort_values("row").reset_index(drop=True), []
     in_order = rows.sort_values("screened_on", kind="stable", na_position="first")
@@ -203,8 +210,7 @@ def _findings(
 ) -> list[Finding]:
     """Warns of screenings that contradict themselves. `own` holds each row's enrollment, if any."""
     dated, randomized = rows["screened_on"].notna(), own["enrolled_on"].notna()
-    waiting = dated & ~randomized & ~rows["failed"]
-    unknown = waiting & rows["unknown"].notna()
+    unknown = dated & ~randomized & ~rows["failed"] & rows["unknown"].notna()
     codes = shared_values(rows["unknown"].where(unknown), rows["subject_id"]) if named else ()
     example = quoted(min(codes, default="VALUE"))
     checks: Mapping[str, tuple[pd.Series[bool], str]] = {
@@ -220,18 +226,12 @@ def _findings(
             ~randomized & (rows["failed_on"] < rows["screened_on"]),
             "a failure dated before the screening, which is read as undated. Correct one of the two.",
         ),
-        "randomized_without_date": (
-            waiting & rows["called_randomized"],
-            "a status of randomized but no enrollment, counted as still in screening. Enter the dates.",
-        ),
         "unknown_screen_outcome": (
             unknown,
             f"a value of {quoted_list(statuses)} whose meaning is unknown"
             f"{f', such as {example}' if codes else ''}"
-            f"{'' if named else ', counted as still in screening'}. Say what each means under "
-            "[export] in "
-            f'study.toml, as in screen_outcome_codes = {{ {example} = "failed" }}; or "screening", or '
-            '"randomized".',
+            f"{'' if named else ', counted as still in screening'}. Say what each means under [export] in "
+            f'study.toml, as in screen_outcome_codes = {{ {example} = "failed" }}; or "screening".',
         ),
     }
     return [

@@ -1,5 +1,6 @@
 """Selects the rows that count: those that meet the user's conditions and are not marked to leave out."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -7,12 +8,17 @@ import pandas as pd
 
 from trialpace.records.export import ExportSettings
 from trialpace.records.finding import Finding, finding
-from trialpace.records.names import as_typed
+from trialpace.records.names import as_typed, key
 from trialpace.records.wording import did_you_mean, plural, quoted
 from trialpace.tasks.ingest.column_names import is_personal, may_identify, tidy
 from trialpace.tasks.ingest.layout import NOTHING, Exclusion, Layout, any_case
 from trialpace.tasks.ingest.privacy import shared_values
 from trialpace.tasks.ingest.table import Table, cells_where
+from trialpace.tasks.ingest.void_rows import VOID_ROWS
+
+_STUDY = re.compile(r"(?:study|trial|protocol)(?:id|name|code|number|no)?")
+_VERSION = re.compile(r"(?i).*(?:\bv|version|amendment)\.? ?\d.*|\d\.\d+")
+_FEW_MARKS = 10
 
 
 @dataclass(frozen=True)
@@ -128,3 +134,42 @@ def select(
             marks[rule.column] = marked | marks.get(rule.column, False)
             keep &= ~marked
     return Selection(keep, left_out, marks)
+
+
+def study_columns(table: Table) -> list[str]:
+    return [column for column in table.header if _STUDY.fullmatch(key(column))]
+
+
+def about_studies(name: str, text: pd.DataFrame, rows: "pd.Series[int]") -> list[Finding]:
+    """Asks which study counts, where the enrolled are of several. `text` has the columns that name one."""
+    findings = []
+    for column in text.columns:
+        cells = text[column]
+        cells = cells[
+            ~cells_where(cells, lambda cell: NOTHING.fullmatch(cell) or _VERSION.fullmatch(cell))
+        ].map(key)
+        studies = cells.value_counts()
+        # Many a study calls its subjects' numbers the study id.
+        if 1 < len(studies) <= len(cells) / 2:
+            message = f"{name}, column {quoted(column)} names {len(studies)} studies. {choose_rows(column)}"
+            others = cells.index[cells != studies.index[0]]
+            findings.append(finding("error", "several_studies", message, rows[others]))
+    return findings
+
+
+def about_marks(name: str, selection: Selection, dates: "pd.Series[str]") -> list[Finding]:
+    """Asks about a column that calls most rows no subjects: it may mean something else."""
+    void = [marked for noun, marked in selection.left_out.items() if noun in VOID_ROWS]
+    if not void:
+        return []
+    dated = dates.str.contains(r"\d")
+    voided, kept = dated & pd.concat(void, axis="columns").any(axis="columns"), (dated & selection.keep).sum()
+    findings = []
+    for column, marked in selection.marks.items():
+        if (count := (marked & voided).sum()) > max(kept, _FEW_MARKS):
+            message = (
+                f"{name}, column {quoted(column)} marks {count:,} rows as deleted, tests, duplicates or "
+                f"rejected, which is more than the {kept:,} that are left. {choose_rows(column)}"
+            )
+            findings.append(finding("error", "mostly_void", message))
+    return findings

@@ -1,11 +1,10 @@
 """Reads a site list, under our column names or a CTMS's own."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from trialpace.records.errors import InputError
@@ -43,7 +42,7 @@ _NAMES = {
     "closed_on": (_CLOSING, "closeout"),
     "cap": (r"cap|max(?:imum)?(?:subjects|patients|participants)?|(?:subject|patient)cap",),
 }
-_SOUNDS_CLOSED = r"clos|stop|terminat|halt|end(?:ed|date|dt)?$"
+_SOUNDS_CLOSED = r"clos|stop|terminat|halt|finish|suspend|end(?:ed|date|dt)?$"
 _OTHER_DATE = re.compile(
     rf"{_PLAN}.*(?:{_SOUNDS_CLOSED}|end)|(?:{_SOUNDS_CLOSED}|end).*{_PLAN}|contract|ethic|irb|approv|select"
     r"|qualif|feasib|submi|sign|updat|modif|creat|export|monitor|train|first|last|[fl][ps][fl]?[iv]"
@@ -59,6 +58,8 @@ _OVER = (
 _ONE_HEADER = "Of a header with two rows, only the lower one is read."
 _DAY_ZERO = "1970-01-01"
 """Systems write this day, or 1900-01-01, for a date that they do not have."""
+_Check = tuple[Severity, str, "pd.Series[bool]", str]
+"""A finding's severity and code, the sites that it is about, and what it says of them."""
 
 
 def read_sites(source: Path | pd.DataFrame, date_order: DateOrder | None = None) -> SiteList:
@@ -83,7 +84,6 @@ def read_sites(source: Path | pd.DataFrame, date_order: DateOrder | None = None)
             "for each site."
         )
     cells = table.load(table.header)
-    cells.refuse_fused(columns["site_id"], columns.get("country"))
     text = cells.text[(cells.text != "").any(axis="columns")]
 
     def of(role: str) -> "pd.Series[str]":
@@ -111,34 +111,13 @@ def read_sites(source: Path | pd.DataFrame, date_order: DateOrder | None = None)
         )
     order = evident_order(DateColumn(pd.concat(given.values()), table.name, table.date_origin)) or date_order
     for role in _DATES:
-        if role not in columns:
-            sites[role] = np.full(len(sites), "NaT", "datetime64[s]")
-            continue
-        dates = read_dates(DateColumn(given[role], place(role), table.date_origin), order)
-        days, kinds = dates["day"].to_numpy(), dates["kind"].to_numpy()
-        unreal, month = days <= np.datetime64(_DAY_ZERO), kinds == "month"
-        sites[role] = np.where(unreal, np.datetime64("NaT"), days)
-        if unreal.any():
-            message = (
-                f"{place(role)} has a date of {_DAY_ZERO} or earlier for "
-                f"{plural(int(unreal.sum()), 'site')}, which is read as unknown. Correct or clear it."
-            )
-            findings.append(finding("warning", "site_date_placeholder", message, text.index[unreal]))
-        if role == "closed_on":
-            sites[role] = (
-                sites[role].mask(month, sites[role] + pd.offsets.MonthEnd(0)).astype("datetime64[s]")
-            )
-        if (vague := month | (kinds == "partial")).any():
-            message = (
-                f"{place(role)} has no whole date for {plural(int(vague.sum()), 'site')}. A month is read "
-                f"as its {'last' if role == 'closed_on' else 'first'} day, and a bare year as unknown."
-            )
-            findings.append(finding("warning", "site_date_partial", message, text.index[vague]))
-    sites["cap"] = read_counts(place("cap"), of("cap")) if "cap" in columns else np.nan
+        sites[role], about = _read_days(DateColumn(given[role], place(role), table.date_origin), order, role)
+        findings += about
+    sites["cap"] = read_counts(place("cap"), of("cap"))
     for column in table.header:
         if column not in columns.values() and column not in sites:
             sites[column] = text[column].mask(text[column] == "")
-    sites, about_statuses = _by_status(table, text, sites, "activated_on" in columns)
+    sites, about_statuses = _by_status(table, text, sites, columns)
     findings += about_statuses
     if sites.empty:
         message = (
@@ -150,22 +129,53 @@ def read_sites(source: Path | pd.DataFrame, date_order: DateOrder | None = None)
     return SiteList(file, digest, sites.reset_index(drop=True), (*findings, *repeats))
 
 
+def _read_days(
+    column: DateColumn, order: DateOrder | None, role: str
+) -> tuple["pd.Series[pd.Timestamp]", list[Finding]]:
+    """Reads a column of the list. A site opens on a month's first day, and closes on its last."""
+    dates = read_dates(column, order)
+    days, month = dates["day"], dates["kind"] == "month"
+    if role == "closed_on":
+        days = days.mask(month, days + pd.offsets.MonthEnd(0)).astype("datetime64[s]")
+    unreal, end = days <= pd.Timestamp(_DAY_ZERO), "last" if role == "closed_on" else "first"
+    checks: tuple[_Check, ...] = (
+        (
+            "warning",
+            "site_date_placeholder",
+            unreal,
+            f"dated {_DAY_ZERO} or earlier, which is read as no date. Correct or clear it.",
+        ),
+        ("info", "site_date_month", month, f"with only a month, which is read as its {end} day."),
+        ("error", "site_date_partial", dates["kind"] == "partial", "without a month. Complete or clear it."),
+    )
+    return days.mask(unreal), _findings(column.place, checks)
+
+
+def _findings(place: str, checks: Iterable[_Check]) -> list[Finding]:
+    return [
+        finding(severity, code, f"{place}, {rows(at).lower()}: {plural(len(at), 'site')} {what}", at)
+        for severity, code, marked, what in checks
+        if (at := marked.index[marked].tolist())
+    ]
+
+
 def _by_status(
-    table: Table, text: pd.DataFrame, sites: pd.DataFrame, has_openings: bool
+    table: Table, text: pd.DataFrame, sites: pd.DataFrame, columns: Mapping[str, str]
 ) -> tuple[pd.DataFrame, list[Finding]]:
     """Leaves out the sites that were given up before they opened, and asks when the others closed."""
     column = table.find("site status", "status")
     status = text[column] if column else pd.Series("", text.index, "str")
-    undated = sites["closed_on"].isna()
-    given_up = status.str.fullmatch(_NEVER_OPENED) & undated & sites["activated_on"].isna() & has_openings
-    checks: tuple[tuple[Severity, str, pd.Series[bool], str], ...] = (
+    undated, closing = sites["closed_on"].isna(), quoted(columns.get("closed_on", "closed_on"))
+    given_up = status.str.fullmatch(_NEVER_OPENED) & undated & sites["activated_on"].isna()
+    given_up &= "activated_on" in columns
+    checks: tuple[_Check, ...] = (
         ("info", "site_never_opened", given_up, "left out, whose status says that they will never open."),
         (
             "error",
             "site_closed_without_date",
             status.str.fullmatch(_OVER) & undated & ~given_up,
             "whose status says closed or dropped, but with no closing date. Give each its last day of "
-            "recruitment in a column closed_on, or take it off the list if it never opened.",
+            f"recruitment in the column {closing}, or take it off the list if it never opened.",
         ),
         (
             "error",
@@ -174,16 +184,7 @@ def _by_status(
             "with a closing date before the activation date. Correct one of the two.",
         ),
     )
-    return sites[~given_up], [
-        finding(
-            severity,
-            code,
-            f"{table.name}, {rows(at).lower()}: {plural(len(at), 'site')} {what}",
-            at,
-        )
-        for severity, code, marked, what in checks
-        if (at := text.index[marked].tolist())
-    ]
+    return sites[~given_up], _findings(table.name, checks)
 
 
 def _columns(table: Table) -> dict[str, str]:
@@ -245,19 +246,17 @@ def _unused_columns(table: Table, columns: Mapping[str, str]) -> list[Finding]:
 
 
 def _one_line_for_each_site(name: str, sites: pd.DataFrame) -> tuple[pd.DataFrame, list[Finding]]:
-    findings = []
-    if (nameless := sites["site_id"].isna()).any():
-        message = f"{name}: left out {plural(int(nameless.sum()), 'row')} with no site. Fill in the site."
-        findings.append(finding("warning", "site_list_blank_site", message, sites.loc[nameless, "row"]))
-        sites = sites[~nameless]
-    keys = list(map(site_key, sites["site_id"].tolist()))
-    if len(set(keys)) == len(keys):
-        return sites, findings
+    keys = sites["site_id"].map(site_key, na_action="ignore")
     facts = sites[["country", *_NAMES]].assign(site=keys)
-    if (repeated := facts.duplicated()).any():
-        message = f"{name}: skipped {plural(int(repeated.sum()), 'row')} that repeat a site."
-        findings.append(finding("info", "site_list_repeats", message, sites.loc[repeated, "row"]))
-        sites, facts = sites[~repeated], facts[~repeated]
+    blank: _Check = (
+        "warning",
+        "site_list_blank_site",
+        keys.isna(),
+        "left out, for want of a name. Fill in the site.",
+    )
+    findings = _findings(name, [blank])
+    kept = keys.notna() & ~facts.duplicated()
+    sites, facts = sites[kept], facts[kept]
     if (conflicting := facts.duplicated("site")).any():
         same = sites[facts["site"] == facts.loc[conflicting, "site"].iloc[0]]
         raise InputError(

@@ -1,13 +1,15 @@
 """Matches an export's sites to those of the site list."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+
+import pandas as pd
 
 from trialpace.records.export import Export, ExportSettings, SiteList, Snapshot
 from trialpace.records.finding import finding
 from trialpace.records.names import loose_site_key, site_key
-from trialpace.records.wording import did_you_mean, listed, quoted
+from trialpace.records.wording import did_you_mean, listed, quoted, quoted_list
 from trialpace.tasks.ingest import column_names
 from trialpace.tasks.ingest.privacy import with_safe_names
 from trialpace.tasks.ingest.table import translated
@@ -17,48 +19,42 @@ def match_sites(
     export: Export, site_list: SiteList | None, aliases: Mapping[str, str] | None = None
 ) -> Export:
     """Renames sites by the aliases and to the list's spelling, and fills in countries from the list."""
-    enrollments = export.enrollments
     by_alias = {site_key(name): column_names.tidy(site) for name, site in (aliases or {}).items()}
-    tables = [table for table in (enrollments, export.screenings) if table is not None]
+    tables = [table for table in (export.enrollments, export.screenings) if table is not None]
     given = [site for table in tables for site in table["site_id"].dropna().unique().tolist()]
     renamed = {site: by_alias.get(site_key(site), site) for site in given}
-    findings = []
-    countries = enrollments["country"]
+    findings, countries = [], {}
     if site_list is not None:
-        listed_sites = site_list.sites["site_id"].tolist()
+        countries = dict(zip(site_list.sites["site_id"], site_list.sites["country"], strict=True))
         spelling, loosely = _spellings(list(dict.fromkeys(renamed.values())), site_list)
         for site, alias in renamed.items():
             if alias not in spelling and site_key(site) in by_alias:
                 message = (
                     f"site_aliases calls {quoted(site)} {quoted(alias)}, which {site_list.file} does not "
-                    f"have.{did_you_mean(alias, listed_sites)} Correct the alias in study.toml."
+                    f"have.{did_you_mean(alias, list(countries))} Correct the alias in study.toml."
                 )
                 findings.append(finding("warning", "alias_not_listed", message))
         renamed = {site: spelling.get(alias, alias) for site, alias in renamed.items()}
         if loosely:
             pairs = listed([f"{quoted(site)} as {quoted(spelling[site])}" for site in loosely], 3)
             findings.append(finding("info", "sites_matched", f"To match {site_list.file}, read {pairs}."))
-    sites = translated(enrollments["site_id"], renamed)
-    listed_countries = {}
-    if site_list is not None:
-        listed_countries = dict(zip(listed_sites, site_list.sites["country"].tolist(), strict=True))
-        in_list = translated(sites, listed_countries)
-        if (differs := countries.notna() & in_list.notna() & (countries != in_list)).any():
-            message = (
-                f"The export and {site_list.file} give different countries for "
-                f"{listed([quoted(site) for site in sites[differs].unique()], 3)}. The list's are used."
-            )
-            findings.append(finding("warning", "country_differs", message, enrollments.loc[differs, "row"]))
-        countries = in_list.fillna(countries)
-    if (screenings := export.screenings) is not None:
-        screened_at = translated(screenings["site_id"], renamed)
-        screened_in = translated(screened_at, listed_countries).fillna(screenings["country"])
-        screenings = screenings.assign(site_id=screened_at, country=screened_in)
+
+    def matched(table: pd.DataFrame) -> pd.DataFrame:
+        sites = translated(table["site_id"], renamed)
+        return table.assign(site_id=sites, country=translated(sites, countries).fillna(table["country"]))
+
+    own, enrollments = export.enrollments["country"], matched(export.enrollments)
+    if site_list and len(differ := enrollments[own.notna() & (own != enrollments["country"])]):
+        message = (
+            f"The export and {site_list.file} give different countries for "
+            f"{quoted_list(differ['site_id'].unique(), 3)}. The list's are used."
+        )
+        findings.append(finding("warning", "country_differs", message, differ["row"]))
     return replace(
         export,
-        screenings=screenings,
-        enrollments=enrollments.assign(site_id=sites, country=countries),
-        findings=(*export.findings, *(new for new in findings if new not in export.findings)),
+        enrollments=enrollments,
+        screenings=None if export.screenings is None else matched(export.screenings),
+        findings=tuple(dict.fromkeys([*export.findings, *findings])),
     )
 
 
@@ -78,24 +74,20 @@ def _spellings(sites: Sequence[str], site_list: SiteList) -> tuple[dict[str, str
     for column in other_names:
         taken = set(spelling.values())
         free = [(name, site) for name, site in zip(table[column], ids, strict=True) if site not in taken]
-        theirs = _grouped([pair for pair in free if isinstance(pair[0], str)], loose_site_key)
-        ours = _grouped([(site, site) for site in sites if site not in spelling], loose_site_key)
-        found = {
-            group[0]: theirs[key][0]
-            for key, group in ours.items()
-            if len(group) == len(theirs.get(key, ())) == 1
-        }
+        theirs = _alone((name, site) for name, site in free if isinstance(name, str))
+        ours = _alone((site, site) for site in sites if site not in spelling)
         # Another of the list's identifiers is the export's only if none of its sites goes by the first.
         if column == "site_id" or not spelling:
-            spelling |= found
+            spelling |= {site: theirs[key] for key, site in ours.items() if key in theirs}
     return spelling, [site for site in spelling if site not in close]
 
 
-def _grouped(pairs: Iterable[tuple[str, str]], key: Callable[[str], str]) -> dict[str, list[str]]:
+def _alone(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
+    """Gives the sites by the loose forms of their names, less those that share a form."""
     groups = defaultdict(list)
     for name, site in pairs:
-        groups[key(name)].append(site)
-    return groups
+        groups[loose_site_key(name)].append(site)
+    return {form: sites[0] for form, sites in groups.items() if len(sites) == 1}
 
 
 def with_listed_sites(

@@ -20,7 +20,7 @@ from trialpace.tasks.ingest.layout import (
     any_case,
 )
 from trialpace.tasks.ingest.table import Table
-from trialpace.tasks.ingest.void_rows import NOTES, doubtful_flag, no_subject_marks, void_statuses
+from trialpace.tasks.ingest.void_rows import KIND, NOTES, no_subject_marks, question, void_statuses
 
 FAILED_FLAG = re.compile(r"(?:is)?scr(?:een|n)?fail(?:ure|ed)?(?:yn|fl|flag)?")
 """The name of a column in which "yes" is the failure."""
@@ -72,6 +72,7 @@ _IN_THE_STUDY = any_case(
     r"|locked|frozen|(?:un)?verified|submitted|approved|accepted|valid|ok|not set|y|yes)(?:[\W_].*)?"
 )
 _ELIGIBLE_FLAG = re.compile(r"(?:is)?eligible(?:yn|fl|flag)?")
+_ALLOCATION = re.compile(r"rand(?:o|omi[sz]ation)?(?:group|arm|id|num|number|no|result)|allocation|armcd")
 _MOST_STATUSES = 20
 
 
@@ -108,7 +109,7 @@ def exclusions_of(
     unknown, and an ineligibility that was found later.
     """
     table, date = layout.table, columns.get("date") or ""
-    randomized = any(date_rank(name, True) == 0 for name in (date, table.labels.get(date, "")))
+    randomized = 0 in _date_ranks(table, date)
     rules = [*layout.exclusions, *no_subject_marks(table, columns, reads_events)]
     first = table.peek()
     for column in table.header:
@@ -124,7 +125,7 @@ def exclusions_of(
         elif _ELIGIBLE_FLAG.fullmatch(name):
             rules += [] if randomized else [Exclusion(column, NO, "unenrolled subject", "blank rows")]
         elif name == "excluded" and not randomized:
-            rules.append(doubtful_flag(column))
+            rules.append(question(column, NO))
         elif _WHY_FAILED.fullmatch(name):
             rules += [] if randomized else [Exclusion(column, FILLED, "screen failure")]
         elif name in ("event", "visit") and not layout.several_rows:
@@ -163,12 +164,42 @@ def _status_marks(column: str, cells: Collection[str], randomized: bool) -> Iter
     yield Exclusion(column, any_case(unenrolled), "unenrolled subject", "blank rows", known)
 
 
+def _date_ranks(table: Table, date: str) -> set[int | None]:
+    return {date_rank(name, True) for name in (date, table.labels.get(date, ""))} - {None}
+
+
+def allocation_columns(table: Table) -> list[str]:
+    return [column for column in table.header if _ALLOCATION.fullmatch(key(column))]
+
+
+def signs_of_enrollment(table: Table, columns: Mapping[str, str | None]) -> dict[str, re.Pattern[str]]:
+    """Gives, by column, the values which say that a row should have the date: an allocation, status or flag.
+
+    A subject may well be enrolled and not yet randomized, or randomized and never dosed.
+    """
+    if not (ranks := _date_ranks(table, columns.get("date") or "")):
+        return {}
+    allocated = any_case(f"(?!{_NOT_ENROLLED.pattern}$|(?:{_UNDECIDED.pattern})$){FILLED.pattern}")
+    signs = dict.fromkeys(allocation_columns(table), allocated)
+    for column in table.header:
+        if _ENROLLED_FLAG.fullmatch(name := bare_name(column)) and (0 not in ranks or "rand" in name):
+            signs[column] = TICKED
+        elif is_plain_status(column):
+            signs[column] = any_case("randomi[sz]ed" if 0 in ranks else "randomi[sz]ed|enrol+ed")
+    return {column: words for column, words in signs.items() if column not in columns.values()}
+
+
 def is_incidental(column: str, values: Collection[str]) -> bool:
     """Tells a column that is searched for marks but holds something else, such as notes or an arm."""
     name = key(column)
     telling = any(kind.fullmatch(one) for one in values for kind in (SCREEN_FAILURE, _NOT_ENROLLED, _JOINED))
     loose = _STATUS.fullmatch(name) and not (is_plain_status(column) or telling)
-    return bool(loose or NOTES.fullmatch(name) or re.search("^arm|arm(?:cd)?$|trt|treatment", name))
+    return bool(
+        loose
+        or NOTES.fullmatch(name)
+        or KIND.fullmatch(name)
+        or re.search("^arm|arm(?:cd)?$|trt|treatment", name)
+    )
 
 
 def status_columns(table: Table) -> list[str]:

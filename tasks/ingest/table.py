@@ -3,7 +3,7 @@
 import datetime as dt
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 import numpy as np
@@ -15,10 +15,8 @@ from trialpace.records.finding import Finding
 from trialpace.records.names import key
 from trialpace.records.wording import did_you_mean, listed, quoted, quoted_list
 from trialpace.tasks.ingest.column_names import role_of, tidy
-from trialpace.tasks.ingest.date_text import is_date
 
 PEEK_ROWS = 200
-_SEPARATORS = ",;\t|"
 
 
 class NotATable(InputError):
@@ -34,19 +32,6 @@ class Cells:
     findings: tuple[Finding, ...] = ()
     last_line: str = ""
     """A closing line that is no data, such as Rave's EOF."""
-    open_ended: bool = False
-    """The file stops in its last cell, with no line end, so that cell may be cut short."""
-    fused: Mapping[str, str] = field(default_factory=dict)
-    """By column, the file and row of the first cell that seems to hold parts of several rows."""
-
-    def refuse_fused(self, *columns: str | None) -> None:
-        """Refuses a cell with parts of several rows in these columns. In free text it may be meant."""
-        for column in columns:
-            if column and column in self.fused:
-                raise InputError(
-                    f"{self.fused[column]}: a cell holds parts of several rows, as happens between two stray "
-                    "quotation marks. Mend that row, or export the file again."
-                )
 
     def of(self, column: str | None) -> "pd.Series[str]":
         """Gives a column's cells, or blanks for None."""
@@ -89,6 +74,27 @@ class Table:
     def short_name(self) -> str:
         """Gives the sheet's title, or the file's name without its archive."""
         return self.name.partition(', sheet "')[2].removesuffix('"') or self.name.rpartition("/")[2]
+
+    def read(self, *columns: str | None) -> Cells:
+        """Loads each of these columns once. None stands for a column that the table lacks."""
+        return self.load(list(dict.fromkeys(filter(None, columns))))
+
+    def with_columns(
+        self,
+        added: Mapping[str, Sequence[str]],
+        needs: Sequence[str],
+        derive: Callable[[pd.DataFrame, str], "pd.Series[str]"],
+        findings: Sequence[Finding] = (),
+    ) -> "Table":
+        """Adds columns, each given with its first values, that `derive` makes of those it `needs`."""
+
+        def load(columns: Sequence[str]) -> Cells:
+            cells = self.read(*(name for name in columns if name not in added), *needs)
+            text = cells.text.assign(**{name: derive(cells.text, name) for name in columns if name in added})
+            return replace(cells, text=text, findings=(*cells.findings, *findings))
+
+        header = tuple(dict.fromkeys([*self.header, *added]))
+        return replace(self, header=header, load=load, peek=lambda: {**self.peek(), **added})
 
     def find(self, *names: str) -> str | None:
         """Finds the first of these columns that the table has, whatever its case and spacing."""
@@ -161,24 +167,6 @@ def series_of(text: str) -> str:
     return re.sub(r"\d+" if re.search(r"[^\W\d_]{3}", text) else r"\d", "9", text)
 
 
-def holds_rows(cell: str, width: int) -> bool:
-    """Tells whether two stray quotes made one cell of a row's end and the next row's start.
-
-    An address may have a line break and commas too, but it has no date, and spaces after its commas.
-    """
-    return "\n" in cell and any(
-        len(re.findall(rf"[{mark}](?! )", cell)) >= max(width - 1, 2) or hidden_cells(cell, mark)
-        for mark in _SEPARATORS
-        if mark in cell
-    )
-
-
-def hidden_cells(cell: str, separator: str) -> int:
-    """Counts the further cells that it would make without its quotes, if one of them is a date."""
-    pieces = re.split(f"[{re.escape(separator)}\n]", cell)
-    return len(pieces) - 1 if any(is_date(piece.strip()) for piece in pieces) else 0
-
-
 def is_data(names: Sequence[str], columns: Iterable[Sequence[str]]) -> bool:
     """Tells whether a would-be header has an id or a date like the others in its column."""
     for name, cells in zip(names, columns, strict=False):
@@ -191,18 +179,6 @@ def is_data(names: Sequence[str], columns: Iterable[Sequence[str]]) -> bool:
         if 2 * len(alike) > len(filled) and 3 * len(set(alike) - {name}) >= len(alike):
             return True
     return False
-
-
-def fused_cells(
-    name: str, columns: Mapping[str, Sequence[str]], rows: Sequence[int], width: int
-) -> dict[str, str]:
-    """Finds each column's first cell with parts of several rows. Cells must still have line breaks."""
-    places: dict[str, str] = {}
-    for column, cells in columns.items():
-        for row, cell in zip(rows, cells, strict=True):
-            if "\n" in cell and holds_rows(cell, width):
-                places.setdefault(column, f"{name}, row {row}")
-    return places
 
 
 def text_frame(columns: Mapping[str, Sequence[str]], rows: Sequence[int]) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """Finds the marks of rows that are no subjects: the deleted, tests, duplicates and the rejected."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 from trialpace.records.names import key
 from trialpace.tasks.ingest.column_names import bare_name, is_plain_status
@@ -43,15 +43,26 @@ _VOID_STATUSES = {
 }
 _VALID_FLAG = re.compile(rf"(?:is)?{_RECORD}?(?:valid|approved){_RECORD}?(?:yn|fl|flag)?")
 _DOUBTFUL_FLAG = re.compile(
-    rf"(?:is)?{_RECORD}?(?:removed|archived|cancell?ed|ignored?|discard(?:ed)?|exclude)(?:yn|fl|flag)?"
-    r"|(?:possible|potential|suspected)duplicate"
+    rf"(?:is)?{_RECORD}?(?:removed|archived|cancell?ed|ignored?|discard(?:ed)?|exclude|inactive|disabled"
+    r"|hidden|obsolete|superseded)(?:yn|fl|flag)?|(?:possible|potential|suspected)duplicate"
 )
 """A yes may mean that the row is no subject, or only that the subject has left."""
+_LIVE_FLAG = re.compile(
+    rf"(?:is)?{_RECORD}?(?:is)?(?:active|live|real|enabled|keep|included?){_RECORD}?(?:yn|fl|flg|flag)?"
+)
+"""And so may a no in one of these."""
 NOTES = re.compile(rf"{_RECORD}?(?:notes?|comments?|remarks?)")
 _OF_THE_RECORD = re.compile(
-    rf"(?:{_RECORD}|form)(?:status|state|type|kind|category|class|flag)|flag|state|environment"
+    rf"(?:{_RECORD}|form)(?:status|state|type|kind|category|class|flag)|flag|state|environment|env"
     rf"|{NOTES.pattern}"
 )
+KIND = re.compile(r"type|kind|category|class|tags?|label|mode|source|origin")
+_VOID_WORD = any_case(rf"(?:test|dummy|fake|deleted|duplicate|entered in error)(?:[ _-]{_RECORD})?")
+_CLINICAL = re.compile(
+    r"arm|group|grp|trt|treat|alloc|rand|drug|product|formul|seq|period|visit|event|form|test|assay|lab|gene"
+    r"|mut|result|reason|.status$|\d[pq]"
+)
+_COMPARATOR = any_case(r"ref(?:erence)?|control|placebo|comparator|standard.*|sham")
 _ADJUDICATION = re.compile(
     r"(?:\w*adjudicat(?:ion|ed)(?:committee)?|cec|(?:event|endpoint)(?=.)(?:confirmed|review)?)"
     r"(?:status|result|outcome|decision)?"
@@ -69,8 +80,12 @@ def no_subject_marks(
     table: Table, columns: Mapping[str, str | None], reads_events: bool
 ) -> Iterator[Exclusion]:
     """Yields all such marks in a table of enrollments. `columns` are the mapped ones, by role."""
-    yield from void_marks(table)
-    yield from (doubtful_flag(name) for name in table.header if _DOUBTFUL_FLAG.fullmatch(bare_name(name)))
+    marks, first = list(void_marks(table)), table.peek()
+    yield from marks
+    understood = {*columns.values(), *(rule.column for rule in marks)}
+    for column in table.header:
+        if column not in understood:
+            yield from _doubtful_marks(column, first.get(column, ()))
     if not (reads_events or any(_OF_AN_ENDPOINT.search(key(column)) for column in table.header)):
         yield from adjudications(table)
     if subject := columns.get("subject"):
@@ -81,13 +96,37 @@ def no_subject_marks(
         yield Exclusion(site, _TEST_SITE, "test row")
 
 
+def _doubtful_marks(column: str, cells: Sequence[str]) -> Iterator[Exclusion]:
+    """Yields the marks of a column that may be about something else, such as a treatment called Test."""
+    name, values = bare_name(column), set(cells)
+    # A mark is on few rows, and an arm on many.
+    marked = sum(map(cells.count, filter(_VOID_WORD.fullmatch, values)))
+    is_rare = 4 * marked < len(cells)
+    if _DOUBTFUL_FLAG.fullmatch(name):
+        yield question(column, NO)
+    elif _LIVE_FLAG.fullmatch(name):
+        yield question(column, _all_but(NO))
+    elif _CLINICAL.search(name) or any(map(_COMPARATOR.fullmatch, values)):
+        return
+    elif KIND.fullmatch(name):
+        for noun, words in _VOID_STATUSES.items() if is_rare else ():
+            yield Exclusion(column, any_case(f"(?={_VOID_WORD.pattern}$){words.pattern}"), noun, "blank rows")
+        yield question(column, _all_but(*_VOID_STATUSES.values()))
+    elif marked and is_rare:
+        yield question(column, _all_but(_VOID_WORD))
+
+
+def _all_but(*words: re.Pattern[str]) -> re.Pattern[str]:
+    return any_case(f"(?!(?:{'|'.join(one.pattern for one in words)})$).*")
+
+
 def void_statuses(column: str) -> list[Exclusion]:
     return [Exclusion(column, words, noun, "blank rows") for noun, words in _VOID_STATUSES.items()]
 
 
-def doubtful_flag(column: str) -> Exclusion:
-    """Makes the rule by which any yes in this column is a question."""
-    return Exclusion(column, _VOID_STATUSES["deleted row"], "deleted row", known=NO)
+def question(column: str, known: re.Pattern[str]) -> Exclusion:
+    """Makes the rule that leaves nothing out, and asks about any value but the `known`."""
+    return Exclusion(column, re.compile("(?!)"), "", known=known)
 
 
 def void_marks(table: Table) -> Iterator[Exclusion]:

@@ -16,7 +16,7 @@ from trialpace.records.settings.study import StudySettings
 from trialpace.tasks.ingest import read_export, read_frame, read_sites, resolve_as_of, with_listed_sites
 from trialpace.tasks.ingest.privacy import about_site_column
 from trialpace.tasks.validate import validate
-from trialpace.tasks.validate.findings import TARGET_FAR_PASSED
+from trialpace.tasks.validate.findings import TARGET_FAR_PASSED, last_event_target
 
 PathLike = str | os.PathLike[str]
 Enrollments = pd.DataFrame | PathLike | Sequence[PathLike]
@@ -67,6 +67,7 @@ def check_snapshot(
     previous: Snapshot | None = None,
     today: dt.date | None = None,
     target: int | None = None,
+    event_target: int | None = None,
 ) -> tuple[Snapshot, tuple[Finding, ...]]:
     """Gives a snapshot the site list's names, and returns it with what validation finds.
 
@@ -76,7 +77,7 @@ def check_snapshot(
     snapshot = with_listed_sites(snapshot, sites, settings)
     return snapshot, (
         *about_site_column(snapshot.export),
-        *validate(snapshot, sites, previous, today, target),
+        *validate(snapshot, sites, previous, today, target, event_target),
     )
 
 
@@ -87,7 +88,14 @@ def load_inputs(
     today, snapshot = dt.date.today(), read_snapshot(enrollments, settings.export, as_of=as_of)
     site_list = read_site_list(sites, settings.export)
     target = settings_on(settings, snapshot.as_of.day).target
-    snapshot, checks = check_snapshot(snapshot, site_list, settings.export, today=today, target=target)
+    snapshot, checks = check_snapshot(
+        snapshot,
+        site_list,
+        settings.export,
+        today=today,
+        target=target,
+        event_target=last_event_target(settings),
+    )
     days = snapshot.export.enrollments["enrolled_on"]
     # A few future dates are slips. Many are a simulation, which may be forecast with a warning.
     is_simulated = (days > pd.Timestamp(today)).sum() > max(2, len(days) / 20)

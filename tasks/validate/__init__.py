@@ -20,12 +20,13 @@ def validate(
     previous: Snapshot | None = None,
     today: dt.date | None = None,
     target: int | None = None,
+    event_target: int | None = None,
 ) -> tuple[Finding, ...]:
     """Checks a snapshot by itself, against the site list and against the snapshot before it.
 
     The findings that came from reading the export and the site list are not repeated. Without `today`
     no date is compared with the clock. Rows after an as-of date that the user gave are not looked at.
-    `target` is given for a study's first report, which should not be far past it.
+    The targets are given for a study's first report, which should not be far past them.
     """
     # Importing Great Expectations takes seconds.
     from trialpace.tasks.validate.suite import suite_findings
@@ -33,7 +34,7 @@ def validate(
     findings = [
         *_as_of_findings(snapshot, today),
         *_saving_date_findings(snapshot),
-        *suite_findings(snapshot, sites, target),
+        *suite_findings(snapshot, sites, target, event_target),
         *stray_date_findings(snapshot, sites),
         *((*compare(snapshot, previous), *compare_events(snapshot, previous)) if previous else ()),
     ]

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from trialpace.records.export import Export
 from trialpace.records.finding import Finding, Severity
+from trialpace.records.settings.study import StudySettings
 from trialpace.records.wording import listed
 
 MOST_NAMED = 5
@@ -15,8 +16,12 @@ ACCEPTABLE = frozenset(
 
 
 def most_subjects(target: int) -> int:
-    """Gives the most subjects that a first report may have without a question."""
+    """Gives the most subjects, or events, that a first report may have without a question."""
     return 3 * target - 1
+
+
+def last_event_target(settings: StudySettings) -> int | None:
+    return max(settings.events.targets.values(), default=None) if settings.events else None
 
 
 def first_few(items: Iterable[object]) -> str:

@@ -34,7 +34,7 @@ _CORRECT = "Correct the date at its source."
 
 
 def export_suite(
-    table: pd.DataFrame, as_of: dt.date, sites: SiteList | None, target: int | None
+    table: pd.DataFrame, as_of: dt.date, sites: SiteList | None, target: int | None, event_target: int | None
 ) -> gx.ExpectationSuite:
     """Builds the suite for a table from `subject_table`. Columns that are wholly blank are not tested."""
     # A site in another time zone can be a day ahead of the export.
@@ -189,6 +189,20 @@ def export_suite(
                 ),
             )
         )
+    if event_target is not None:
+        expectations.append(
+            gxe.ExpectColumnSumToBeBetween(
+                column="had_event",
+                max_value=most_subjects(event_target),
+                severity="critical",
+                meta=_says(
+                    TARGET_FAR_PASSED,
+                    f"{{observed:,.0f}} events, which is several times the last target of {event_target:,}. "
+                    "If the target is mistyped, correct it. If only some of those dates are events, name "
+                    "their flag (event_flag).",
+                ),
+            )
+        )
     filled = set(table.dropna(axis="columns", how="all"))
     return gx.ExpectationSuite(SUITE_NAME, [one for one in expectations if _columns(one) <= filled])
 
@@ -201,6 +215,7 @@ def subject_table(snapshot: Snapshot, sites: SiteList | None) -> pd.DataFrame:
     if export.follow_up is not None:
         lines = export.follow_up.dropna(subset="subject_id").drop_duplicates("subject_id")
         table = table.merge(lines.rename(columns={"row": "follow_up_row"}), "left", on="subject_id")
+        table["had_event"] = table["event_on"].notna().astype(int)
     if sites is not None:
         dates = sites.sites[["site_id", "activated_on", "closed_on"]].drop_duplicates("site_id")
         table = table.merge(dates.dropna(subset="site_id"), "left", on="site_id")
@@ -213,7 +228,9 @@ def subject_table(snapshot: Snapshot, sites: SiteList | None) -> pd.DataFrame:
     return table.reset_index(drop=True)
 
 
-def suite_findings(snapshot: Snapshot, sites: SiteList | None, target: int | None) -> Iterator[Finding]:
+def suite_findings(
+    snapshot: Snapshot, sites: SiteList | None, target: int | None, event_target: int | None
+) -> Iterator[Finding]:
     """Runs the suite, and yields a finding for each expectation that fails."""
     table = subject_table(snapshot, sites)
     if table.empty:
@@ -226,7 +243,7 @@ def suite_findings(snapshot: Snapshot, sites: SiteList | None, target: int | Non
     context = gx.get_context(config, mode="ephemeral")
     asset = context.data_sources.add_pandas("inbox").add_dataframe_asset("subjects")
     batch = asset.add_batch_definition_whole_dataframe("export").get_batch({"dataframe": table})
-    suite = export_suite(table, snapshot.as_of.day, sites, target)
+    suite = export_suite(table, snapshot.as_of.day, sites, target, event_target)
     outcome = batch.validate(
         suite, result_format={"result_format": "COMPLETE", "return_unexpected_index_query": False}
     )
@@ -235,22 +252,25 @@ def suite_findings(snapshot: Snapshot, sites: SiteList | None, target: int | Non
     for expectation, result in sorted(failed, key=lambda one: order.index(one[0].meta)):
         if not result:
             raise RuntimeError("Great Expectations could not evaluate an expectation")
-        at_fault = table.loc[result.get("unexpected_index_list", table.index)]
-        yield _finding(expectation, at_fault, snapshot, sites)
+        yield _finding(expectation, result, table, snapshot, sites)
 
 
-def _finding(expectation: Any, at_fault: pd.DataFrame, snapshot: Snapshot, sites: SiteList | None) -> Finding:
+def _finding(
+    expectation: Any, result: Any, table: pd.DataFrame, snapshot: Snapshot, sites: SiteList | None
+) -> Finding:
+    at_fault = table.loc[result.get("unexpected_index_list", table.index)]
     columns, first = _columns(expectation), at_fault["enrolled_on"].to_numpy().astype("datetime64[D]")[0]
     of_follow_up = not columns.isdisjoint(("event_on", "dropped_out_on", "last_contact_on"))
     text = expectation.meta["message"].format(
         count=plural(len(at_fault), "subject" if of_follow_up else "enrollment"),
+        observed=result.get("observed_value"),
         date=first,
         year=at_fault["enrolled_on"].iloc[0].year,
         sites=first_few(at_fault["site_id"].dropna().unique()),
         as_of=snapshot.as_of.day,
         site_list=sites.file if sites else "",
     )
-    rows = at_fault["follow_up_row" if of_follow_up else "row"] if columns else ()
+    rows = at_fault["follow_up_row" if of_follow_up else "row"] if "unexpected_index_list" in result else ()
     severity: Severity = "error" if expectation.severity == "critical" else "warning"
     return finding_at(snapshot.export, rows, severity, expectation.meta["code"], text)
 

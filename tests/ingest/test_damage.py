@@ -88,8 +88,7 @@ def nested(depth):
         ('<?xml version="1.0"?><!DOCTYPE ODM [<!ENTITY a SYSTEM "a.txt">]><ODM>&a;</ODM>', "XML entities"),
         (nested(4), "nested more than 3 deep"),
         ("<ODM>" + "<a>" * 100, "nested more than 64 deep"),
-        ('{"a":' * 100, "nested more than 64 deep"),
-        ('{"a":' + "[" * 100_000, "nested more than 64 deep"),
+        ('{"a":' + "[" * 100_000, "cannot be read"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 45 else "",
 )

@@ -35,7 +35,7 @@ def test_a_month_is_kept_as_a_month(read):
 def test_missing_and_partial_dates_are_left_out_aloud(read):
     export = read(table("2026-03-04", "", "NASK", "01-01-2996", "UN UNK 0", "2026", "03UNK2020"))
     assert export.rule == "1 enrolled: rows with enrolled_on, less 4 without a date and 2 with a partial date"
-    assert found(export) == {"no_date": (3, 4, 5, 6), "partial_date": (7, 8)}
+    assert found(export) == {"no_date": (3, 4, 5, 6), "incomplete_enrollment": (7, 8)}
 
 
 @pytest.mark.parametrize("bad", ["2026-02-30", "31/31/2026", "soon", "2026-13-01"])

@@ -156,6 +156,15 @@ def test_a_visit_is_no_endpoint(read, text, settings):
     assert (errors(export), export.follow_up["event_on"].count()) == (["visit_as_event"], 0)
 
 
+def test_a_subject_without_a_row_of_adtte_is_neither_at_risk_nor_a_dropout(write):
+    adsl = "USUBJID,RANDDT\n" + "".join(f"{n},2026-01-{n + 1:02}\n" for n in range(30))
+    rows = (f"{n},DOR,2026-02-01,2026-03-{n + 1:02},{int(n > 5)},Y" for n in range(10))
+    drop = [write(adsl, "adsl.csv"), write(adtte("ANL01FL", *rows), "adtte.csv")]
+    result = trialpace.forecast(drop, 30, model="constant", events={"targets": {"final": 8}})
+    events = result.to_dict()["events"]
+    assert (events["observed"], events["at_risk"], events["dropped_out"]) == (6, 4, 0)
+
+
 def test_adtte_is_read_as_such_where_no_event_is_asked_for(read):
     export = read(adtte("AVAL", "1,OS,2026-01-05,2026-02-04,0,31", "1,PFS,2026-01-05,2026-01-20,0,16"))
     assert (export.reading.layout, days(export), export.findings) == ("ADaM ADTTE", ["2026-01-05"], ())
@@ -177,7 +186,7 @@ def test_the_chosen_rows_of_adtte_alone_give_the_start_and_who_is_at_risk(read):
         assert (days(alone), follow_up(alone)) == (["2026-01-20"], [EVENT])
         adsl = "USUBJID,RANDDT\n1,2026-01-05\n2,2026-01-05\n3,2026-04-01\n"
         both = read({"adsl.csv": adsl, "adtte.csv": text}, **chosen)
-        assert follow_up(both) == [EVENT, ("2", None, "2026-01-05", None)]
+        assert follow_up(both) == [EVENT, ("3", None, None, None)]
     assert set(errors(read(text, paramcd="DOR"))) == {"rows_disagree"}
 
 

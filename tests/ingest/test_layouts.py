@@ -85,9 +85,34 @@ def test_a_record_with_two_dates_counts_once_at_the_earlier(read):
     assert found(export)["conflicting_dates"] == (3, 6)
 
 
-def test_an_allocation_without_a_date_is_a_warning(read):
+def test_one_id_at_two_sites_on_two_days_may_be_two_subjects(read):
+    text = "record_id,redcap_event_name,site,rand_date\n1,a,A,2026-01-05\n1,a,B,2026-01-09\n"
+    assert errors(read(text)) == ["rows_disagree"]
+    assert (len(days(both := read(text, subject="site + record_id"))), both.findings) == (2, ())
+    assert errors(read(text.replace("01-09", "01-05"))) == []
+
+
+@pytest.mark.parametrize(
+    ("header", "cell", "is_asked"),
+    [
+        ("rand_date,status", "Randomized", True),
+        ("rand_date,randomized", "Y", True),
+        ("enrolled_on,status", "Enrolled", True),
+        ("rand_date,status", "Enrolled", False),
+        ("rand_date,enrolled", "Y", False),
+        ("rand_date,allocation", "Pending", False),
+        ("rand_date,allocation", "Not randomized", False),
+    ],
+)
+def test_a_row_without_a_date_is_a_question_only_if_it_should_have_one(read, header, cell, is_asked):
+    assert (
+        errors(read(f"subject,{header}\n1,2026-01-05,\n2,,{cell}\n")) == ["incomplete_enrollment"] * is_asked
+    )
+
+
+def test_an_allocation_without_a_date_is_a_question(read):
     export = read("record_id,rand_arm,rand_date,form_complete\n1,2,2026-01-05,2\n2,1,,2\n3,,,0\n")
-    assert found(export)["allocated_without_date"] == (3,)
+    assert found(export)["incomplete_enrollment"] == (3,)
 
 
 @pytest.mark.parametrize("coding", ["Scrnfail,", "SCRNFAIL,", "SCR,", ",SCREEN FAILURE", "NOTASSGN,"])
@@ -171,13 +196,13 @@ def test_monthly_counts_become_enrollments(read, text):
 
 def test_a_column_of_counts_is_never_passed_over(read, refusal):
     export = read("date,count\n2026-01-05,1.2E+01\n2026-01-06,n/a\n")
-    assert (len(days(export)), found(export)) == (12, {"no_count": (3,)})
+    assert (len(days(export)), found(export)) == (12, {"incomplete_enrollment": (3,)})
     for count in ("3 pts", "1.000", "1.5", "-1"):
         assert "row 2 is not a count" in refusal(f"date,count\n2026-01-05,{count}\n")
 
 
 def test_an_empty_site_column_is_a_warning(read):
-    assert list(found(read("subject,site,rand_dt\n1,,2026-01-05\n"))) == ["empty_column"]
+    assert list(found(read("subject,site,rand_dt\n1,,2026-01-05\n"))) == ["site_not_chosen"]
 
 
 def test_a_column_that_may_be_the_site_is_suggested(read):

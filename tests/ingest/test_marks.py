@@ -61,6 +61,9 @@ def test_a_marked_row_is_left_out_and_counted_in_the_rule_unless_where_decides(
         ("Treatment group", ("Dummy", "Active")),
         ("pregnancy_test", ("Y", "N")),
         ("test", ("PCR", "Antigen")),
+        ("type", ("Test", "Reference")),
+        ("given", ("Dummy", "Zorbamab") * 3),
+        ("is_active", ("1", "1")),
         ("test_date", ("2026-01-01", "")),
         ("17p status", ("Deleted", "Normal")),
         ("graft_rejected", ("1", "0")),
@@ -103,6 +106,25 @@ def test_a_flag_that_may_only_mean_a_withdrawal_is_a_question(read, column):
 )
 def test_a_screen_failure_is_known_by_its_reason_or_its_words(read, column, cells):
     assert subjects(read(table(column, *cells))) == ["P0"]
+
+
+@pytest.mark.parametrize(
+    ("column", "usual", "odd", "asked"),
+    [
+        ("type", "Patient", "Test", False),
+        ("Category", "", "duplicate", False),
+        ("type", "Patient", "Training", True),
+        ("whatever", "Real", "Test", True),
+        ("is_active", "1", "0", True),
+        ("Include?", "Yes", "No", True),
+        ("inactive", "FALSE", "TRUE", True),
+    ],
+)
+def test_a_mark_in_a_column_of_unclear_meaning_is_never_counted_in_silence(read, column, usual, odd, asked):
+    text = table(column, *[usual] * 5, odd, date="rand_date")
+    assert (errors(read(text)), len(subjects(read(text)))) == (["unknown_status"] * asked, 5 + asked)
+    answered = read(text, where={column: usual})
+    assert (len(subjects(answered)), answered.findings) == (5, ())
 
 
 def test_many_screen_failures_are_no_question(read):

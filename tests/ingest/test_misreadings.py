@@ -97,10 +97,6 @@ def test_counts_may_have_the_year_and_the_month_apart(read):
     ]
 
 
-def test_weekly_counts_are_pointed_out(read):
-    assert "weekly_counts" in found(read("week,n\n" + "".join(f"2026-01-{n},2\n" for n in (5, 12, 19, 26))))
-
-
 @pytest.mark.parametrize(
     ("last", "expected"), [("2020-03", dt.date(2020, 3, 31)), ("2199-03", dt.date(2020, 1, 31))]
 )

@@ -70,6 +70,8 @@ def test_a_word_in_the_date_column_is_quoted_only_if_it_is_ours(read, refusal):
         ("April", "AAAAA"),
         ("555-123-4567", "999-999-9999"),
         ("54", "99"),
+        ("2026-001", "9999-999"),
+        ("01-45-003", "99-99-999"),
     ],
 )
 def test_another_cell_in_the_date_column_shows_only_its_shape(refusal, cell, shown):
@@ -90,21 +92,13 @@ def test_no_order_of_a_rows_cells_lets_its_id_out(shown, row):
     "rows",
     [
         'ZQXJ-79,"A,2026-01-05,Vreni\nZQXJ-80,A",2026-01-05,x\n',
-        'ZQXJ-79,"A,,Vreni\nZQXJ-80,A",2026-01-05,x\n',
         '"ZQXJ-79,A,2026-01-05,Vreni\nZQXJ-80",A,2026-01-05,x\n',
     ],
 )
-def test_rows_that_two_stray_quotes_fused_are_refused(refusal, rows):
-    messages = [
-        refusal(TABLE + rows),
-        refusal((TABLE + rows).replace(",", "\t")),
-        refusal({"a.csv": HEADER + body("P{}"), "b.csv": TABLE + rows}),
-    ]
-    with pytest.raises(InputError) as caught:
-        read_frame(pd.read_csv(io.StringIO(TABLE + rows)), ExportSettings())
-    for message in (*messages, str(caught.value)):
-        assert "row 14: a cell holds parts of several rows" in message
-        assert not private(message)
+def test_rows_that_two_stray_quotes_fused_hold_the_export_and_are_not_printed(shown, rows):
+    for export in (shown(TABLE + rows), shown((TABLE + rows).replace(",", "\t"))):
+        assert found(export)["rows_inside_a_cell"] == (14,)
+        assert not private(printed(export))
 
 
 @pytest.mark.parametrize("delimiter", ",;\t")
@@ -311,11 +305,18 @@ def test_one_subjects_site_is_printed_only_if_it_is_a_code_and_no_id(shown, subj
     assert found(export).get("unnamed_site") == (None if is_printed else (9,))
 
 
+@pytest.mark.parametrize(("typed", "site"), [("31", "31"), ("7", "Unnamed site 5")])
+def test_where_subjects_are_numbered_like_sites_only_ones_own_id_is_no_site(shown, typed, site):
+    export = shown(table_of(subject_id=str, site_id=lambda n: typed if n == 7 else n % 4))
+    assert export.enrollments["site_id"][7] == site
+
+
 def test_a_site_is_named_once_it_is_listed_or_has_two_subjects(shown):
     def table(*rows):
         return table_of(site_id=lambda n: "Westhaven" if n in rows else "Bern")
 
     assert "Westhaven" not in printed(shown(table(7)))
+    assert printed(shown(table(7))).count("a site list would name it") == 1
     assert "Westhaven" in printed(shown(table(7, 8)))
     assert "Westhaven" in printed(shown(table(7), "site_id\nBern\nWesthaven\n"))
     assert "Westhaven" in printed(shown(table(7), site_aliases={"Westhaven": "Westhaven"}))

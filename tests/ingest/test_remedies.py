@@ -113,6 +113,7 @@ def test_the_setting_that_a_message_offers_gives_the_count(read, content, settin
         ("Site,Enrolled,date\nA,1,2026-01-05\nA,2,2026-01-06\n", "", {"enrolled": 1}),
         ("id,date,No. enrolled\n1,2026-01-05,2\n2,2026-01-06,3\n", "", {"enrolled": 5}),
         (TWO + "3,A,-5\n", "-5", {"enrolled": 2}),
+        (TWO + "3,A,2026\n", "", {"enrolled": 2}),
         (SWAPPED, "", {"enrolled": 6}),
         (f"{HEADER}\n1,A,13956192000\n", "", {"first": "2025-01-14"}),
         (f"{HEADER}\n1,A,1736812800\n", "", {"first": "2025-01-14"}),
@@ -141,7 +142,7 @@ EDITS = [
     ("date\n13/01/2026\n01/14/2026\n", {}, "Write them all one way", TWO),
     ("date\n26-01-13\n26-01-14\n", {}, "four-digit years", "date\n2026-01-13\n2026-01-14\n"),
     (TWO.replace("2026-01-06", ""), {}, "enter their dates", TWO),
-    (TWO.replace("2026-01-06", "2026"), {}, "until those dates are completed", TWO),
+    (TWO.replace("2026-01-06", "2026"), {}, "Complete it", TWO),
     (TWO.replace("01-06", "01-06/2026-01-09"), {}, "Enter the day", TWO),
     (TWO.replace("1,A", "a,A").replace("2,A", "A,A"), {}, "an id of its own", TWO),
     (TWO.replace("1,A", "1,07").replace("2,A", "2,7"), {}, "write them alike", TWO),
@@ -153,7 +154,7 @@ EDITS = [
     ),
     (TWO.replace("2,A", "2--1,A") + "2--2,A,2026-01-07\n", {}, "Merge the entries", TWO),
     ("date,n\n2026-01-05,two\n2026-01-06,0\n", {}, "Write a whole number", "date,n\n2026-01-05,2\n"),
-    ("date,n\n2026-01-05,\n2026-01-06,0\n", {}, "Enter the number", "date,n\n2026-01-05,2\n"),
+    ("date,n\n2026-01-05,n/a\n2026-01-06,0\n", {}, "Complete it", "date,n\n2026-01-05,2\n"),
     (
         "week,year,enrolled\n10,2025,0\n11,2025,2\n",
         {},
@@ -257,7 +258,7 @@ def test_the_remedies_for_screenings_give_their_outcomes(read):
     for old, new, remedy in [
         ("2026-01-03", "", "Enter the dates"),
         ("2026-01-02", "2026-01-09", "Correct one of the two"),
-        ("Screen failure", "Randomized", "Enter the dates"),
+        ("Screen failure", "Randomized", "Complete it"),
     ]:
         assert remedy in said(read, good.replace(old, new), screened="seen")
     assert outcomes(good) == ["randomized", "failed"]
@@ -292,7 +293,13 @@ OPEN = "site,activated_on,closed_on\nA,2026-01-05,2026-03-01\n"
         (OPEN.replace("activated_on", "RFE"), 'Did you mean "activated_on"? If so, rename it', OPEN),
         (OPEN.replace("closed_on", "Halted"), 'Did you mean "closed_on"? If so, rename it', OPEN),
         (OPEN.replace("activated_on,closed_on", "Opened,Start date"), "Rename the right one", OPEN),
-        ("site,activated_on,status\nA,2026-01-05,Closed\n", "in a column closed_on", OPEN),
+        ("site,activated_on,status\nA,2026-01-05,Closed\n", 'in the column "closed_on"', OPEN),
+        (
+            "site,activated_on,Closure date,status\nA,2026-01-05,,Closed\n",
+            'in the column "Closure date"',
+            "site,activated_on,Closure date,status\nA,2026-01-05,2026-03-01,Closed\n",
+        ),
+        (OPEN.replace("2026-03-01", "2026"), "Complete or clear it", OPEN),
         (
             "site,activated_on,Clinic closure\nA,2026-01-05,2026-09-01\n",
             "add an empty column closed_on",
@@ -307,3 +314,11 @@ def test_the_change_to_a_site_list_that_a_message_asks_for_gives_its_dates(write
     sites = read_sites(write(mended))
     assert lines(sites.sites, "site_id", "activated_on", "closed_on") == [("A", "2026-01-05", "2026-03-01")]
     assert all(finding.severity == "info" for finding in sites.findings)
+
+
+@pytest.mark.parametrize("column", ["RFE", "Halted", "activted_on"])
+def test_an_empty_column_answers_the_question_about_an_unknown_one(write, column):
+    text = f"site,{column}\nA,2026-01-05\n"
+    empty = re.search(r"add an empty column (\w+)", said(lambda: read_sites(write(text))))[1]
+    sites = read_sites(write(text.replace("\n", f",{empty}\n", 1)))
+    assert (errors(sites), lines(sites.sites, "activated_on", "closed_on")) == ([], [(None, None)])

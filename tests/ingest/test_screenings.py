@@ -115,7 +115,7 @@ def test_doubtful_screenings_are_pointed_at(read):
     expected = {
         "no_screening_date": (2,),
         "screened_after_enrollment": (3,),
-        "randomized_without_date": (4,),
+        "incomplete_enrollment": (4,),
         "screened_again": (5,),
         "unknown_screen_outcome": (7,),
     }

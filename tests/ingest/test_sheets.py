@@ -44,9 +44,13 @@ def check(cli, write):
     return lambda content, *flags: cli("check", write(content, "tracker.xlsx"), "--json", *flags)
 
 
+def question(outcome):
+    assert outcome.status == 1
+    return outcome.json["findings"][0]["message"]
+
+
 def remedies(outcome):
-    assert outcome.status == 2
-    return [shlex.split(flag) for flag in re.findall(r"with (--\w+ .*?), or \w+ = ", outcome.err)]
+    return [shlex.split(flag) for flag in re.findall(r"with (--\w+ .*?), or \w+ = ", question(outcome))]
 
 
 @pytest.mark.parametrize("odd", [0, 2])
@@ -136,13 +140,13 @@ def test_the_answer_still_works_when_the_odd_sheet_is_gone(check):
     ids=["hidden", "headless"],
 )
 def test_a_hidden_or_headless_sheet_of_subjects_is_asked_about(check, content, cause):
-    assert cause in (outcome := check(content)).err
+    assert cause in question(outcome := check(content))
     assert check(content, *remedies(outcome)[0]).json["enrolled"] == 8
 
 
 def test_a_sheet_of_subjects_without_dates_is_asked_about(check):
     outcome = check(book(sheet(0), sheet(1), sheet(2, [*HEADER[:2], None])))
-    assert 'has no column "Date randomised". If they are enrolled, add that column' in outcome.err
+    assert 'has no column "Date randomised". If they are enrolled, add that column' in question(outcome)
     assert check(book(*map(sheet, range(3)))).json["by_site"] == EVEN
 
 

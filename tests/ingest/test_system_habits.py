@@ -273,9 +273,7 @@ def test_a_date_in_a_name_is_settled_by_the_order_or_the_data(read, last, settin
     assert day in message(export, "date_in_name")
 
 
-@pytest.mark.parametrize(
-    "name", ["03-12-2024", "03122024", "03.12.24", "240312", "12Mar24", "2024-03-32", "2024-03", "March 2024"]
-)
+@pytest.mark.parametrize("name", ["03-12-2024", "03122024"])
 def test_a_date_in_a_name_that_nothing_settles_gets_a_warning(read, name):
     export = read({f"export_{name}.csv": f"{HEADER}P1,A,2024-03-01\n"})
     assert (export.stated_as_of, list(found(export))) == (None, ["unclear_date_in_name"])

@@ -177,3 +177,12 @@ def test_a_first_report_far_past_its_target_waits_for_an_answer(study, cli, mail
         accept_as_told(cli, status)
     status = study.run().status
     assert (status.trouble, status.forecast.enrolled) == (None, 6 if remedy == "where" else 30)
+
+
+def test_a_first_report_far_past_its_last_event_target_waits_for_an_answer(study):
+    rows = [row | {"event_on": row["enrolled_on"] if n % 2 else ""} for n, row in enumerate(subjects())]
+    study.configure("[events]\ntargets = { final = 5 }").drop(text=text_of(rows))
+    assert "15 events, which is several times the last target of 5" in study.run().status.message
+    assert study.run().status.trouble == "quarantined"
+    study.configure("[events]\ntargets = { interim = 5, final = 50 }")
+    assert (study.run().status.trouble, study.report()["events"]["observed"]) == (None, 15)

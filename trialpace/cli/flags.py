@@ -30,7 +30,9 @@ def flags_of(
             kinds = _alternatives(info.annotation)
             hints[name] = Annotated[_flag(name, info, kinds), own.get(name, Parameter())]
             if only or not info.is_required():
-                setattr(flags, name, field(default=None, metadata={"is_date": dt.date in kinds}))
+                # An origin is no day of a study, and may lie centuries back.
+                is_date = dt.date in kinds and name != "date_origin"
+                setattr(flags, name, field(default=None, metadata={"is_date": is_date}))
         flags.__annotations__ = hints | flags.__annotations__
         return Parameter(name="*", group=group)(dataclass(flags, kw_only=True))
 

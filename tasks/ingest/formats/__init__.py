@@ -19,6 +19,7 @@ _TEXT_READERS = (
     (r"\s*<(?:\?xml|!--|!DOCTYPE|\w[\w:]*[\s>])", "odm"),
     (r'\s*(?:\{\s*["}]|\[\s*[\[{\]])', "dataset_json"),
 )
+_DATA_FILE = re.compile(r"(?i)\.(xpt|sas7bdat|json|ndjson|dsjc|parquet)$")
 _OTHER_FORMATS = {
     b"%PDF": "a PDF",
     b"\x89PNG": "a picture",
@@ -69,13 +70,11 @@ def _tables(source: Source, limit: archives.UnpackLimit, depth: int) -> list[Tab
             f"{source.name}: archives are nested more than {MAX_ARCHIVE_DEPTH} deep. Unpack it first."
         )
     members = archives.unpack(source, limit)
-    if {member.name.removeprefix(f"{source.name}/") for member in members} & {
-        "xl/workbook.xml",
-        "xl/workbook.bin",
-    }:
+    inside = {member.name.removeprefix(f"{source.name}/") for member in members}
+    if inside & {"xl/workbook.xml", "xl/workbook.bin"}:
         import_module(f"{__name__}.workbook").check_sheet_sizes(source.name, members)
         return _read("workbook", source)
-    if f"{source.name}/content.xml" in {member.name for member in members}:
+    if "content.xml" in inside:
         raise NotATable(f"{source.name} is an OpenDocument file. Save it as xlsx or CSV.")
     tables, refusals = [], []
     for member in members:
@@ -83,9 +82,7 @@ def _tables(source: Source, limit: archives.UnpackLimit, depth: int) -> list[Tab
             tables += _tables(member, limit, depth + 1)
         except NotATable as refusal:
             # Passing over a data file that came out empty could change what counts.
-            if re.search(
-                r"\.(xpt|sas7bdat|json|ndjson|dsjc|parquet)$", member.name, re.IGNORECASE
-            ) and not member.head(1):
+            if _DATA_FILE.search(member.name) and not member.head(1):
                 raise InputError(str(refusal)) from None
             refusals.append(refusal)
     if any("/ExportOptions" in member.name for member in members) and not any(

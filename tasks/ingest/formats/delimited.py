@@ -12,10 +12,11 @@ from itertools import islice
 from trialpace.records.errors import InputError
 from trialpace.records.export import setting
 from trialpace.records.finding import finding
+from trialpace.tasks.ingest.date_text import is_date
 from trialpace.tasks.ingest.formats.grid import TOP_ROWS, find_heading, grid_table
 from trialpace.tasks.ingest.formats.non_data_rows import Row
 from trialpace.tasks.ingest.formats.source import MAX_LINE_CHARACTERS, Source, damaged
-from trialpace.tasks.ingest.table import Cells, NotATable, Table, hidden_cells
+from trialpace.tasks.ingest.table import Cells, NotATable, Table, shape
 
 _IN_APOSTROPHES = re.compile(r"'[^'\n]*'([,;\t|])(?:'[^'\n]*'\1)*(?:'[^'\n]*')?\s*")
 
@@ -64,8 +65,9 @@ class _Text:
                 # A stray quote is harmless only while it swallows no line end.
                 if len(own_lines) > 1 or (row and "\n" in row[-1]):
                     list(reader(own_lines, strict=True))
-                    if hidden := sum(hidden_cells(cell, self.delimiter) for cell in row if "\n" in cell):
-                        self.overfull[number + 1] = len(row) + hidden
+                    pieces = re.split(f"[{re.escape(self.delimiter)}\n]", "\n".join(row))
+                    if sum(map(is_date, map(str.strip, pieces))) > sum(map(is_date, row)):
+                        self.overfull[number + 1] = len(pieces)
                 own_lines.clear()
                 number, width = number + 1, len(row)
                 yield row
@@ -95,13 +97,11 @@ def read_tables(source: Source) -> list[Table]:
     def load(columns: Sequence[str]) -> Cells:
         cells = table.load(columns)
         number, width = text.last_row
-        open_ended = not text.ends_in_line_end and number in cells.text.index
-        if (
-            open_ended
-            and width < len(table.header)
-            and _rows_are_full(top, text.delimiter, len(table.header))
-        ):
-            raise damaged(source.name, f"row {number} stops after {width} of {len(table.header)} cells")
+        if not text.ends_in_line_end and number in cells.text.index:
+            if width < len(table.header) and _rows_are_full(top, text.delimiter, len(table.header)):
+                raise damaged(source.name, f"row {number} stops after {width} of {len(table.header)} cells")
+            if table.header[-1] in columns and _ends_amid_a_date(cells.text[table.header[-1]].tolist()):
+                raise damaged(source.name, f"it stops in the middle of the date in row {number}")
         findings = cells.findings
         if fused := [number for number, count in text.overfull.items() if count >= 2 * len(table.header)]:
             message = (
@@ -118,9 +118,16 @@ def read_tables(source: Source) -> list[Table]:
                 f"UTF-8 or, for an export, name its encoding with {setting('encoding', 'NAME')}."
             )
             findings += (finding("info", "encoding_guessed", message),)
-        return replace(cells, findings=findings, open_ended=open_ended)
+        return replace(cells, findings=findings)
 
     return [replace(table, load=load)]
+
+
+def _ends_amid_a_date(cells: Sequence[str]) -> bool:
+    """Tells whether the last cell is only the start of a date: 2026-03-1 would be read as 1 March."""
+    earlier, last = [cell for cell in cells[:-1] if cell], shape(cells[-1])
+    forms = set(map(shape, set(earlier))) if len(earlier) > 1 and is_date(earlier[0]) else set()
+    return len(forms) == 1 and last not in ("", *forms) and forms.pop().startswith(last)
 
 
 def _has_backslashed_quotes(source: Source, quote: str) -> bool:

@@ -16,17 +16,7 @@ from trialpace.tasks.ingest.date_text import is_date
 from trialpace.tasks.ingest.formats.non_data_rows import Row, is_note, is_ruled_line, is_total, is_units
 from trialpace.tasks.ingest.formats.source import check_rows
 from trialpace.tasks.ingest.layout import SCREEN_FAILURE
-from trialpace.tasks.ingest.table import (
-    PEEK_ROWS,
-    Cells,
-    NotATable,
-    Table,
-    fused_cells,
-    holds_rows,
-    is_data,
-    text_frame,
-    unique_names,
-)
+from trialpace.tasks.ingest.table import PEEK_ROWS, Cells, NotATable, Table, is_data, text_frame, unique_names
 
 TOP_ROWS = 300
 
@@ -81,7 +71,10 @@ def find_heading(top: Sequence[Row]) -> Heading | None:
 
 
 def _is_a_row_of_data(top: Sequence[Row], number: int) -> bool:
-    """Tells whether a would-be header is data, such as an undated subject at a site called "Hospital"."""
+    """Tells whether a would-be header is data, such as an undated subject at a site called "Hospital".
+
+    So is one that two stray quotation marks have joined to the next row.
+    """
     names = [tidy(cell) for cell in top[number]]
     others = [row for row in top if len(row) == len(names) and row != top[number]]
     familiar = [position for position, name in enumerate(names) if role_of(name)]
@@ -89,7 +82,7 @@ def _is_a_row_of_data(top: Sequence[Row], number: int) -> bool:
         row[familiar[0]] == names[familiar[0]] and any(map(is_date, row)) for row in others
     ):
         return True
-    if any(holds_rows(cell, len(names)) for cell in top[number]):
+    if any(re.search(r"[,;\t|]\S.*\n.*[,;\t|]\S", cell) for cell in top[number]):
         return True
     return len(familiar) < 2 and is_data(
         names, ([tidy(cell) for cell in cells] for cells in zip(*others, strict=True))
@@ -219,9 +212,6 @@ def _body(name: str, heading: Heading, rows: Iterable[tuple[int, Row]], columns:
     end = len(numbers) - len(notes)
     skipped += [number for number, note in zip(numbers[end:], notes, strict=True) if note != "EOF"]
     raw = {column: values[:end] for column, (_, values) in zip(columns, kept, strict=True)}
-    text, fused = text_frame(raw, numbers[:end]), fused_cells(name, raw, numbers[:end], width)
-    findings = []
-    if skipped:
-        message = f"{name}: skipped {plural(len(skipped), 'row')} of totals, notes or repeated headers."
-        findings.append(finding("info", "rows_skipped", message, skipped))
-    return Cells(text, tuple(findings), last_line=notes[-1] if notes else "", fused=fused)
+    message = f"{name}: skipped {plural(len(skipped), 'row')} of totals, notes or repeated headers."
+    findings = (finding("info", "rows_skipped", message, skipped),) if skipped else ()
+    return Cells(text_frame(raw, numbers[:end]), findings, last_line=notes[-1] if notes else "")

@@ -1,7 +1,8 @@
 """Reads CDISC ODM XML, snapshot or transactional, as a row for each item group of each subject."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
+from xml.etree.ElementTree import Element
 from xml.parsers import expat
 
 from trialpace.records.errors import InputError
@@ -29,7 +30,10 @@ class _Subject:
 
 
 class _Transactions:
-    """Applies a file's transactions in order, and keeps the values of the wanted items alone."""
+    """Applies a file's transactions in order, and keeps the values of the wanted items alone.
+
+    Only one subject's elements are held at a time.
+    """
 
     def __init__(self, source: Source, wanted: Collection[str]) -> None:
         self.name, self.wanted = source.name, wanted
@@ -42,14 +46,8 @@ class _Transactions:
         self.labels: dict[str, str] = {}
         self.locations: dict[str, str] = {}
         self.countries: dict[str, str] = {}
-        self._path: list[str] = []
+        self._open: list[Element] = []
         self._study = ""
-        self._subject: _Subject | None = None
-        self._place: Place = ()
-        self._removed_at: int | None = None
-        self._item = ""
-        self._text_of: str | None = None
-        self._text: list[str] = []
         self._rows = 0
         self._parser = parser = expat.ParserCreate("utf-8")
         parser.buffer_text = True
@@ -66,7 +64,7 @@ class _Transactions:
         except InputError:
             raise
         except (expat.ExpatError, ValueError):
-            if not self._path and b"<html" in source.head().lower():
+            if not self._open and b"<html" in source.head().lower():
                 raise self._not_odm("html") from None
             raise damaged(
                 self.name, f"its XML breaks off or is malformed at line {parser.ErrorLineNumber}"
@@ -80,32 +78,23 @@ class _Transactions:
         )
 
     def _not_odm(self, root: str) -> NotATable:
-        what = {"html": "a web page", "table": "a web page", "workbook": "an XML spreadsheet"}.get(
-            root.lower()
-        )
-        if what:
+        if root.lower() in ("html", "table", "workbook"):
             return NotATable(
-                f"{self.name} is {what}. If it shows the data, open it in a spreadsheet and save it as xlsx "
-                "or CSV. If it shows a login or an error, download the export again."
+                f"{self.name} is a web page or an XML spreadsheet. If it shows the data, open it in a "
+                "spreadsheet and save it as xlsx or CSV. If it shows a login or an error, download it again."
             )
         return NotATable(f"{self.name} is XML, but not CDISC ODM. Export the data as ODM or as CSV.")
 
     def _start(self, qualified: str, given: dict[str, str]) -> None:
         tag = qualified.rpartition(":")[2]
-        self._path.append(tag)
-        if len(self._path) > MAX_NESTING:
-            raise InputError(f"{self.name} is nested more than {MAX_NESTING} deep. Export it as ODM again.")
-        if len(self._path) == 1:
+        element = Element(tag, given, line=str(self._parser.CurrentLineNumber))
+        if not self._open:
             if tag != "ODM":
                 raise self._not_odm(tag)
             self.root = given
             self.open_clinica = any("openclinica" in value.lower() for value in given.values())
-        elif self._removed_at is not None:
-            return
-        elif tag == "SubjectData":
-            self._start_subject(given)
-        elif self._subject:
-            self._start_in_subject(self._subject, tag, given)
+        elif len(self._open) == MAX_NESTING:
+            raise InputError(f"{self.name} is nested more than {MAX_NESTING} deep. Export it as ODM again.")
         elif tag in ("Study", "ClinicalData"):
             self._study = given.get("StudyOID") or given.get("OID", "")
         elif tag == "Include":
@@ -114,8 +103,19 @@ class _Transactions:
             self.labels[tidy(given.get("OID", ""))] = tidy(given.get("Name", ""))
         elif tag == "Location":
             self.locations[given.get("OID", "")] = given.get("Name", "")
-        elif tag == COUNTRY:
-            self._text_of = COUNTRY
+        elif any(parent.tag == "SubjectData" for parent in self._open):
+            self._open[-1].append(element)
+        self._open.append(element)
+
+    def _characters(self, text: str) -> None:
+        self._open[-1].text = self._open[-1].text or text.strip()
+
+    def _end(self, _: str) -> None:
+        element = self._open.pop()
+        if element.tag == "SubjectData":
+            self._apply_to_subject(element)
+        elif element.tag == COUNTRY:
+            self.countries[self._study] = element.text or ""
 
     def _family(self) -> str:
         """Names the study being read. In OpenClinica each site is a study that includes its parent."""
@@ -123,84 +123,61 @@ class _Transactions:
             return self._study
         return self.parents.get(self._study, self._study) if len(set(self.parents.values())) > 1 else ""
 
-    def _start_subject(self, given: Mapping[str, str]) -> None:
-        key = (self._family(), given.get("SubjectKey", ""))
-        if given.get("TransactionType") == "Remove":
+    def _apply_to_subject(self, element: Element) -> None:
+        key, kind = (self._family(), element.get("SubjectKey", "")), element.get("TransactionType")
+        new = _Subject(int(element.attrib["line"]), self._study)
+        if kind == "Remove":
             self.subjects.pop(key, None)
             if self.root.get("PriorFileOID"):  # The earlier file may have the subject.
-                self.subjects[key] = _Subject(
-                    self._parser.CurrentLineNumber, self._study, {"Status": "removed"}
-                )
-            self._removed_at = len(self._path)
+                self.subjects[key] = replace(new, attributes={"Status": "removed"})
             return
-        if key not in self.subjects:
-            self.subjects[key] = _Subject(self._parser.CurrentLineNumber, self._study)
-            self._count_row()
-        self._subject = self.subjects[key]
-        if given.get("TransactionType") == "Insert":
-            self._subject.attributes.pop("Status", None)
-        extensions = {name.rpartition(":")[2].lower(): value for name, value in given.items()}
-        for name in _SUBJECT_ATTRIBUTES:
-            if name.lower() in extensions:
-                self._subject.attributes[name] = extensions[name.lower()]
+        subject = self.subjects.setdefault(key, new)
+        self._rows += subject is new
+        if kind == "Insert":
+            subject.attributes.pop("Status", None)
+        given = {name.rpartition(":")[2].lower(): value for name, value in element.items()}
+        subject.attributes |= {
+            name: given[name.lower()] for name in _SUBJECT_ATTRIBUTES if name.lower() in given
+        }
+        self._apply(subject, element, ())
+        check_rows(self.name, self._rows)
 
-    def _start_in_subject(self, subject: _Subject, tag: str, given: Mapping[str, str]) -> None:
-        removed = given.get("TransactionType") == "Remove"
-        if tag == "SiteRef":
-            subject.site = given.get("LocationOID", "")
-        elif (level := tag.removesuffix("Data")) in _LEVELS:
-            self._place += (level, given.get(f"{level}OID", ""), given.get(f"{level}RepeatKey", "1"))
-            if removed:
-                for place in [place for place in subject.items if place[: len(self._place)] == self._place]:
-                    del subject.items[place]
-                self._removed_at = len(self._path)
-            elif level == "StudyEvent" and "OpenClinica:StartDate" in given:
-                self._set(subject, f"{self._place[1]}.StartDate", given["OpenClinica:StartDate"])
-        elif tag.startswith("ItemData") and (item := tidy(given.get("ItemOID", ""))):
-            if removed or given.get("IsNull") == "Yes":
-                self._set(subject, item, "")
-            elif "Value" in given:
-                self._set(subject, item, given["Value"])
-            elif tag != "ItemData":
-                self._text_of = item
-            self._item = "" if removed else item
-        elif tag == "Value" and self._path[-2] == "ItemData":  # As ODM 2.0 has it.
-            self._text_of = self._item
+    def _apply(self, subject: _Subject, parent: Element, place: Place) -> None:
+        for element in parent:
+            tag, removed = element.tag, element.get("TransactionType") == "Remove"
+            if tag == "SiteRef":
+                subject.site = element.get("LocationOID", "")
+            elif (level := tag.removesuffix("Data")) in _LEVELS:
+                own = (*place, level, element.get(f"{level}OID", ""), element.get(f"{level}RepeatKey", "1"))
+                if removed:
+                    subject.items = {at: row for at, row in subject.items.items() if at[: len(own)] != own}
+                    continue
+                if level == "StudyEvent":
+                    self._set(
+                        subject, own, element, f"{own[1]}.StartDate", element.get("OpenClinica:StartDate")
+                    )
+                self._apply(subject, element, own)
+            elif tag.startswith("ItemData") and (item := tidy(element.get("ItemOID", ""))):
+                # ODM 2.0 keeps the value in an element, and a typed item in its own text.
+                value = element.get(
+                    "Value", element.findtext("Value") if tag == "ItemData" else element.text or ""
+                )
+                self._set(
+                    subject, place, element, item, "" if removed or element.get("IsNull") == "Yes" else value
+                )
+            else:
+                self._apply(subject, element, place)
 
-    def _set(self, subject: _Subject, item: str, value: str) -> None:
+    def _set(self, subject: _Subject, place: Place, element: Element, item: str, value: str | None) -> None:
+        if value is None:
+            return
         first = self.first_values.setdefault(item, [])
         if value and len(first) < _PEEK_VALUES:
             first.append(value[:100])
         if item in self.wanted:
-            if self._place not in subject.items:
-                if subject.items:  # Its first row was counted with the subject.
-                    self._count_row()
-                subject.items[self._place] = (self._parser.CurrentLineNumber, {})
-            subject.items[self._place][1][item] = value
-
-    def _count_row(self) -> None:
-        self._rows += 1
-        check_rows(self.name, self._rows)
-
-    def _characters(self, text: str) -> None:
-        if self._text_of and len(self._text) < 100:
-            self._text.append(text)
-
-    def _end(self, _: str) -> None:
-        depth = len(self._path)
-        tag = self._path.pop()
-        if self._removed_at is not None and depth > self._removed_at:
-            return
-        self._removed_at = None
-        if self._text_of and self._subject:
-            self._set(self._subject, self._text_of, "".join(self._text))
-        elif self._text_of:
-            self.countries[self._study] = "".join(self._text)
-        self._text_of, self._text = None, []
-        if tag == "SubjectData":
-            self._subject, self._place = None, ()
-        elif tag.removesuffix("Data") in _LEVELS:
-            self._place = self._place[:-3]
+            # Its first row was counted with the subject.
+            self._rows += bool(subject.items) and place not in subject.items
+            subject.items.setdefault(place, (int(element.attrib["line"]), {}))[1][item] = value
 
     def subjects_of(self, study: str) -> list[tuple[_Subject, dict[str, str]]]:
         return [(one, self._about(key, one)) for (its, key), one in self.subjects.items() if its == study]
@@ -245,11 +222,8 @@ def _table(source: Source, outline: _Transactions, study: str, name: str) -> Tab
         text: dict[str, list[str]] = {column: [] for column in columns}
         for subject, about in reread.subjects_of(study):
             for place, (line, items) in (subject.items or {(): (subject.line, {})}).items():
-                row = (
-                    about
-                    | {f"{level}OID": oid for level, oid in zip(place[::3], place[1::3], strict=True)}
-                    | items
-                )
+                levels = {f"{level}OID": oid for level, oid in zip(place[::3], place[1::3], strict=True)}
+                row = about | levels | items
                 lines.append(line)
                 for column, values in text.items():
                     values.append(row.get(column, ""))

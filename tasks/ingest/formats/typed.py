@@ -1,24 +1,16 @@
 """Turns typed columns into text, so that one reader judges the dates of every format."""
 
 import datetime as dt
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
+from functools import cache
 
 import numpy as np
 import pandas as pd
 
 from trialpace.tasks.ingest.column_names import role_of
 from trialpace.tasks.ingest.formats.source import check_rows, encoding_of
-from trialpace.tasks.ingest.table import (
-    PEEK_ROWS,
-    Cells,
-    NotATable,
-    Table,
-    fused_cells,
-    is_data,
-    text_frame,
-    unique_names,
-)
+from trialpace.tasks.ingest.table import PEEK_ROWS, Cells, NotATable, Table, is_data, text_frame, unique_names
 
 ReadColumns = Callable[[Sequence[int], int | None], Sequence[Iterable[object]]]
 """Gives the columns at these positions, whole or at least up to this many rows."""
@@ -57,13 +49,9 @@ def typed_table(name: str, names: Sequence[str], read: ReadColumns, format: str,
         text = columns_of(columns or header[:1], None)
         length = len(next(iter(text.values()), ()))
         check_rows(name, length)
-        rows = range(first_row, first_row + length)
-        return Cells(text_frame(text, rows), fused=fused_cells(name, text, rows, len(header)))
+        return Cells(text_frame(text, range(first_row, first_row + length)))
 
-    def peek() -> Mapping[str, Sequence[str]]:
-        return columns_of(header, PEEK_ROWS)
-
-    return Table(name=name, header=header, load=load, peek=peek, format=format)
+    return Table(name, header, load, cache(lambda: columns_of(header, PEEK_ROWS)), format=format)
 
 
 def frame_table(frame: pd.DataFrame, name: str) -> Table:

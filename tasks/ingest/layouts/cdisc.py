@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from trialpace.records.errors import InputError
@@ -13,22 +14,18 @@ from trialpace.tasks.ingest.date_text import read_date
 from trialpace.tasks.ingest.drops import IncompleteDrop
 from trialpace.tasks.ingest.layout import SCREEN_FAILURE, Exclusion, Layout, any_case
 from trialpace.tasks.ingest.selection import holds
-from trialpace.tasks.ingest.table import Cells, Table
+from trialpace.tasks.ingest.table import Table, translated
 
 DM_ALONE = "SDTM DM"
 DM_AND_DS = "SDTM DM and DS"
 ADTTE = "ADaM ADTTE"
+RESCREENED = "rescreened"
 
 _FAILED = any_case(rf"{SCREEN_FAILURE.pattern}|scr|sf")
 _UNASSIGNED = any_case(r"notassgn|not[ _]?assigned|not randomi[sz]ed")
 _RANDOMIZED = any_case(r"(?:subject |patient )?(?:is |was )?randomi[sz](?:ed|ation)(?: (?:in)?to .*)?")
 _ARMS = ("ARMCD", "ARM", "ARMNRS", "ACTARMCD", "ACTARM")
-_QUALIFIERS = tuple(
-    map(
-        any_case,
-        ("PARAMCD", r"PARQUAL|\w*EVAL\w*|PARCAT\d", r"ANL\d\dFL", "APERIODC?|AVISIT|PARAM|DTYPE|ASEQ"),
-    )
-)
+_QUALIFIERS = ("PARAMCD", r"PARQUAL|\w*EVAL\w*|PARCAT\d", r"ANL\d\dFL", "APERIODC?|AVISIT|PARAM|DTYPE|ASEQ")
 _DS_STATUS = "DSDECOD"
 _FAILED_ON = "DSSTDTC of the screen failure"
 
@@ -38,14 +35,9 @@ def has_domains(tables: Sequence[Table]) -> bool:
 
 
 def recognize_sdtm(tables: Sequence[Table], settings: ExportSettings) -> Layout | None:
-    dms = [
-        table for table in tables if table.has("USUBJID", "RFSTDTC") and not table.find("RANDDT", "DSSTDTC")
-    ]
-    dss = [
-        table
-        for table in tables
-        if table.has("USUBJID", "DSSTDTC", "DSDECOD") and (dms or not table.has("SITEID"))
-    ]
+    domains = [table for table in tables if table.has("USUBJID")]
+    dms = [table for table in domains if table.has("RFSTDTC") and not table.find("RANDDT", "DSSTDTC")]
+    dss = [table for table in domains if table.has("DSSTDTC", "DSDECOD") and (dms or not table.has("SITEID"))]
     if len(dms) > 1 or len(dss) > 1:
         names = listed([table.name for table in (dms if len(dms) > 1 else dss)])
         raise InputError(f"{names} hold the same SDTM domain. Give one DM, and at most one DS.")
@@ -80,7 +72,7 @@ def _with_disposition(layout: Layout, ds: Table, settings: ExportSettings) -> La
         if not dm.find(name) and (column := ds.find(name))
     }
     verbatim = ds.find("DSTERM") or term
-    events = ds.load(list(dict.fromkeys([subject, term, verbatim, date, *conditions])))
+    events = ds.read(subject, term, verbatim, date, *conditions)
     # While a study runs, the terms that were entered may not be coded yet.
     text = events.text.assign(
         **{term: events.text[term].mask(events.text[term] == "", events.text[verbatim])}
@@ -93,70 +85,52 @@ def _with_disposition(layout: Layout, ds: Table, settings: ExportSettings) -> La
     dates = dated.sort_values(date).groupby(subject)[date].first()
     failures = text[text[term].str.fullmatch(SCREEN_FAILURE) & ~text[subject].isin(records[subject])]
     dm_subject, first_dose = dm.require("USUBJID", "SDTM DM"), dm.require("RFSTDTC", "SDTM DM")
-    starts = dm.load([dm_subject, first_dose]).text
-    started = dict(zip(starts[dm_subject], starts[first_dose], strict=True))
+    arms = list(dict.fromkeys(rule.column for rule in layout.exclusions))
+    own = dm.read(dm_subject, first_dose, *arms).text
+    subjects, blank = own[dm_subject], pd.Series("", own.index, "str")
+    recorded, had_failed = subjects.isin(dates.index), subjects.isin(failures[subject])
+    failed_on = translated(subjects, failures.groupby(subject)[date].max().to_dict()).fillna("")
     # Whoever started after their last failure was screened again, and passed.
-    failed = {
-        one: day
-        for one, day in failures.sort_values(date).groupby(subject)[date].last().items()
-        if not _is_after(started.get(one, ""), day)
+    failed = had_failed & ~np.fromiter(map(_is_after, own[first_dose], failed_on), bool)
+    added = {
+        date: translated(subjects, dates.to_dict()).fillna("" if conditions else own[first_dose]),
+        term: blank.mask(failed, "SCREEN FAILURE"),
+        _FAILED_ON: failed_on.where(failed, ""),
+        **{name: blank.mask(subjects.isin(records[subject]), one[0]) for name, one in conditions.items()},
+        # A blinded study may show a randomized subject as not assigned.
+        **{arm: own[arm].mask(recorded & own[arm].str.fullmatch(_UNASSIGNED), "") for arm in arms},
     }
-    added = list(dict.fromkeys([date, term, _FAILED_ON, *conditions]))
-    arms = [rule.column for rule in layout.exclusions]
-
-    def load(columns: Sequence[str]) -> Cells:
-        cells = dm.load(
-            [name for name in dict.fromkeys([*columns, dm_subject, first_dose, *arms]) if name not in added]
+    findings = list(events.findings)
+    if len(unmatched := text[subject][~text[subject].isin(subjects)]):
+        message = (
+            f"{ds.name}: left out {plural(unmatched.nunique(), 'subject')} that {dm.name} does not have. "
+            "Export DM and DS at the same time."
         )
-        rows = cells.text.copy()
-        subjects = rows[dm_subject]
-        recorded = subjects.isin(dates.index)
-        rows[date] = (
-            subjects.map(dates.to_dict()).astype("str").fillna("" if conditions else rows[first_dose])
-        )
-        rows[term] = pd.Series("", rows.index, "str").mask(subjects.isin(failed), "SCREEN FAILURE")
-        rows[_FAILED_ON] = subjects.map(failed).astype("str").fillna("")
-        for column, wanted in conditions.items():
-            rows[column] = pd.Series("", rows.index, "str").mask(subjects.isin(records[subject]), wanted[0])
-        for column in arms:
-            # A blinded study may show a randomized subject as not assigned.
-            rows[column] = rows[column].mask(recorded & rows[column].str.fullmatch(_UNASSIGNED), "")
-
-        findings = [*cells.findings, *events.findings]
-        unmatched = text[~text[subject].isin(subjects)]
-        if len(unmatched):
-            message = (
-                f"{ds.name}: left out {plural(unmatched[subject].nunique(), 'subject')} that {dm.name} does "
-                "not have. Export DM and DS at the same time."
-            )
-            findings.append(finding("warning", "subject_not_in_dm", message, unmatched.index))
-        return replace(cells, text=rows, findings=tuple(findings))
+        findings.append(finding("warning", "subject_not_in_dm", message, unmatched.index))
 
     def about_disposition(rows: pd.DataFrame, counted_by: str) -> list[Finding]:
-        subjects, findings = rows[dm_subject], []
-        recorded, failed_in_dm = subjects.isin(dates.index), pd.Series(False, rows.index)
-        for column in arms:
-            failed_in_dm |= rows[column].str.fullmatch(_FAILED)
-        if (both := recorded & failed_in_dm).any() and not conditions:
-            message = (
-                f"{dm.name}: left out {plural(int(both.sum()), 'screen failure')} that {ds.name} has as "
-                "randomized. Correct one of the two."
-            )
-            findings.append(finding("warning", "randomized_screen_failure", message, rows.index[both]))
-        if (again := subjects.isin(failures[subject]) & ~subjects.isin(failed) & ~failed_in_dm).any():
-            message = (
-                f"{dm.name}: counted {plural(int(again.sum()), 'subject')} whose {first_dose} follows a "
-                f"screen failure in {ds.name}, as after a second screening."
-            )
-            findings.append(finding("info", "rescreened", message, rows.index[again]))
-        by_dose = ~recorded & ~failed_in_dm & ~subjects.isin(failed) & rows[date].str.contains(r"\d")
-        if by_dose.any() and date == counted_by:
-            message = (
-                f"{dm.name}: {first_dose}, often the first dose, dates "
-                f"{plural(int(by_dose.sum()), 'subject')} with no dated randomization record in {ds.name}."
-            )
-            findings.append(finding("warning", "no_randomization_record", message, rows.index[by_dose]))
-        return findings
+        failed_in_dm = own[arms].map(_FAILED.fullmatch).notna().any(axis="columns")
+        by_dose = ~recorded & ~failed_in_dm & ~failed & added[date].str.contains(r"\d")
+        checks = {
+            "randomized_screen_failure": (
+                recorded & failed_in_dm & (not conditions),
+                f"left out as screen failures, but randomized in {ds.name}. Correct one of the two.",
+            ),
+            RESCREENED: (
+                had_failed & ~failed & ~failed_in_dm,
+                f"counted, whose {first_dose} follows a screen failure in {ds.name}, as after rescreening.",
+            ),
+            "no_randomization_record": (
+                by_dose & (date == counted_by),
+                f"dated by {first_dose}, often the first dose, for want of a randomization in {ds.name}.",
+            ),
+        }
+        found = []
+        for code, (marked, what) in checks.items():
+            if len(at := rows.index.intersection(own.index[marked])):
+                message = f"{dm.name}: {plural(len(at), 'subject')} {what}"
+                found.append(finding("info" if code == RESCREENED else "warning", code, message, at))
+        return found
 
     def counted_as(column: str) -> str:
         if column != date or conditions:
@@ -166,7 +140,7 @@ def _with_disposition(layout: Layout, ds: Table, settings: ExportSettings) -> La
     return replace(
         layout,
         name=DM_AND_DS,
-        table=replace(dm, header=(*dm.header, *added), load=load),
+        table=dm.with_columns(dict.fromkeys(added, ()), [dm_subject], lambda _, name: added[name], findings),
         parts=(dm, ds),
         columns={
             **layout.columns,
@@ -209,7 +183,7 @@ def recognize_adtte(table: Table) -> Layout | None:
 
 def telling_apart(table: Table, rows: "pd.Series[int]") -> str:
     """Names the column of ADTTE in which these rows differ, by which the user can choose among them."""
-    columns = [column for kind in _QUALIFIERS for column in table.header if kind.fullmatch(column)]
+    columns = [column for kind in _QUALIFIERS for column in table.header if any_case(kind).fullmatch(column)]
     text = table.load(columns).text
     return next(
         (column for column in columns if text.loc[text.index.isin(rows), column].nunique() > 1), "COLUMN"

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 from trialpace.records.finding import finding
 from trialpace.records.names import key
-from trialpace.records.wording import quoted
 from trialpace.tasks.ingest import column_names
 from trialpace.tasks.ingest.formats import odm
 from trialpace.tasks.ingest.formats.source import damaged
@@ -15,7 +14,6 @@ from trialpace.tasks.ingest.table import Cells, Table
 
 _REDCAP_ROWS = ("redcap_event_name", "redcap_repeat_instrument", "redcap_repeat_instance")
 _REDCAP_LABELED_ROWS = ("Event Name", "Repeat Instrument", "Repeat Instance")
-_ENVIRONMENT = any_case(r"(?:dev|uat|test|train|qa|qc|val|demo|sandbox|stag|aux|mig)[a-z]*\d?")
 
 
 def _exclusions(table: Table, *rules: tuple[str, re.Pattern[str], str]) -> tuple[Exclusion, ...]:
@@ -42,22 +40,18 @@ def redcap(table: Table) -> Layout | None:
     several_rows = table.find(*_REDCAP_ROWS, *_REDCAP_LABELED_ROWS) is not None
     group = table.find("redcap_data_access_group", "Data Access Group")
     forms = [column for column in table.header if re.fullmatch(r"\w+_complete|Complete\?", column)]
-    first = next((column for column in table.header if column != "column 1"), None)
+    first = next((column for column in table.header if column != "column 1"), "")
+    may_be_the_record = column_names.role_of(first) in (None, "subject")
     system = table.find(*_REDCAP_ROWS, *_REDCAP_LABELED_ROWS[1:]) or group
-    if not (system or (forms and (several_rows or column_names.role_of(first or "") in (None, "subject")))):
+    if not (system or (forms and (several_rows or may_be_the_record))):
         return None
     # The record's id comes first, under any name, unless someone has moved the columns.
-    moved = column_names.role_of(first or "") not in (None, "subject") or key(first or "").startswith(
-        "redcap"
-    )
-    moved = moved or first in forms
-    after_first = set(table.header[1:3])
-    if (
-        first
-        and table.find(*column_names.SUBJECT)
-        and not after_first & {*_REDCAP_ROWS, *_REDCAP_LABELED_ROWS}
-    ):
-        ids = [cell for cell in table.peek()[first] if cell]
+    moved = not may_be_the_record or key(first).startswith("redcap") or first in forms
+    if table.find(*column_names.SUBJECT) and not {*table.header[1:3]} & {
+        *_REDCAP_ROWS,
+        *_REDCAP_LABELED_ROWS,
+    }:
+        ids = [cell for cell in table.peek().get(first, ()) if cell]
         moved = moved or len(set(ids)) < len(ids)
     subject = table.find("record_id") or (table.find(*column_names.SUBJECT, "study_id") if moved else first)
     has_group = group and (any(table.peek()[group]) or table.find(*column_names.SITE) == group)
@@ -73,7 +67,7 @@ def redcap(table: Table) -> Layout | None:
 def rave(table: Table) -> Layout | None:
     if not (table.has("Subject", "subjectId") and table.find("StudySiteId", "environmentName")):
         return None
-    environment = [column for column in [table.find("environmentName")] if column]
+    environment = table.find("environmentName")
 
     def load(columns: Sequence[str]) -> Cells:
         # X and X_INT fill in the parts of a date that nobody knows. X_RAW is what was entered.
@@ -82,7 +76,7 @@ def rave(table: Table) -> Layout | None:
             for column in columns
             if (entered := table.find(f"{column.removesuffix('_INT')}_RAW"))
         }
-        cells = table.load(list(dict.fromkeys([*columns, *environment, *raw.values()])))
+        cells = table.read(*columns, environment, *raw.values())
         if table.format == "text" and cells.last_line != "EOF":
             raise damaged(
                 table.name, "a whole Rave download ends with a line that says EOF, and this does not"
@@ -93,11 +87,8 @@ def rave(table: Table) -> Layout | None:
                 text[entered].str.contains(r"(?i)(?<![a-z])un|unk"), text[entered]
             )
         findings = cells.findings
-        environments = [name for column in environment for name in text[column].unique()]
-        if others := [name for name in environments if not name.lower().startswith("prod")]:
-            known = [quoted(name) for name in others if _ENVIRONMENT.fullmatch(name)]
-            which = f"Rave's environment {known[0]}" if known else "a Rave environment other than Prod"
-            message = f"{table.name} comes from {which}. Is that the live study?"
+        if environment and not text[environment].str.match("(?i)prod").all():
+            message = f"{table.name} comes from a Rave environment other than Prod. Is that the live study?"
             findings += (finding("warning", "not_production", message),)
         return replace(cells, text=text, findings=findings)
 

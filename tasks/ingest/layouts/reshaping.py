@@ -26,8 +26,7 @@ def one_row_for_each_item(table: Table) -> Table:
         return table
     label = table.find("ItemExportLabel")
     subject = table.find("SubjectId", "record")
-    listing = table.load([column for column in (item, value, label, subject) if column])
-    listing.refuse_fused(item)
+    listing = table.read(item, value, label, subject)
     text, ids = listing.text, listing.of(subject)
     # The items become the names of columns, which messages quote.
     variables = {name for name in text[item].unique() if re.fullmatch(r"[^\W\d][\w.]*|", name)} - set(ids)
@@ -40,22 +39,10 @@ def one_row_for_each_item(table: Table) -> Table:
     filled = text[~text[value].isin(["", "NA"])].groupby(item).head(8)
     first = {name: filled.loc[filled[item] == name, value].tolist() for name in text[item].unique().tolist()}
     labels = dict(zip(text[item], text[label], strict=True)) if label else {}
-
-    def load(columns: Sequence[str]) -> Cells:
-        cells = table.load([name for name in dict.fromkeys([*columns, item, value]) if name not in first])
-        rows = cells.text
-        items = {name: rows[value].where(rows[item] == name, "") for name in columns if name in first}
-        return replace(
-            cells, text=pd.concat([rows, pd.DataFrame(items, rows.index)], axis="columns"), open_ended=False
-        )
-
-    return replace(
-        table,
-        header=(*table.header, *first),
-        load=load,
-        peek=lambda: {**table.peek(), **first},
-        labels={**table.labels, **labels},
+    table = table.with_columns(
+        first, [item, value], lambda rows, name: rows[value].where(rows[item] == name, "")
     )
+    return replace(table, labels={**table.labels, **labels})
 
 
 def with_date_from_parts(table: Table) -> Table:
@@ -80,20 +67,13 @@ def with_subject_from_parts(table: Table, subject: str | None) -> Table:
 def _with_joined(table: Table, name: str, parts: Sequence[str]) -> Table:
     """Adds a column of these, joined by hyphens. It is blank where one of them is."""
 
-    def joined(text: Mapping[str, Iterable[str]]) -> list[str]:
+    def joined(text: Mapping[str, Iterable[str]] | pd.DataFrame) -> list[str]:
         rows = zip(*(text[part] for part in parts), strict=False)
         return ["-".join(row) if all(row) else "" for row in rows]
 
-    def load(columns: Sequence[str]) -> Cells:
-        cells = table.load([column for column in dict.fromkeys([*columns, *parts]) if column != name])
-        added = pd.Series(joined({part: cells.text[part] for part in parts}), cells.text.index, "str")
-        return replace(cells, text=cells.text.assign(**{name: added}), open_ended=False)
-
-    def peek() -> Mapping[str, Sequence[str]]:
-        first = table.peek()
-        return {**first, name: joined(first)}
-
-    return replace(table, header=(*table.header, name), load=load, peek=peek)
+    return table.with_columns(
+        {name: joined(table.peek())}, parts, lambda text, _: pd.Series(joined(text), text.index, "str")
+    )
 
 
 def redcap_items(table: Table) -> Layout | None:
@@ -117,7 +97,7 @@ def counts_across(table: Table) -> Layout | None:
     def melted() -> Cells:
         cells = table.load(table.header)
         text = cells.text.melt(others, periods, "period", "count in period", ignore_index=False)
-        return replace(cells, text=text.astype("str").sort_index(kind="stable"), open_ended=False)
+        return replace(cells, text=text.astype("str").sort_index(kind="stable"))
 
     long = replace(table, header=(*others, "period", "count in period"), load=lambda _: melted())
     columns = {"subject": None, "date": "period", "count": "count in period"}

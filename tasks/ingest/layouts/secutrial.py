@@ -50,13 +50,13 @@ def recognize(tables: Sequence[Table], date: str | None) -> Layout | None:
 
 def _joined(table: Table, other: Table, key: str, column: str) -> Table:
     """Adds a column of another table. A key that has no match there stands for itself, if it is a site's."""
+    ours, theirs = table.require(key, "secuTrial"), other.require(key, "secuTrial")
 
     def load(columns: Sequence[str]) -> Cells:
-        ours, theirs = table.require(key, "secuTrial"), other.require(key, "secuTrial")
-        cells = table.load([name for name in dict.fromkeys([*columns, ours]) if name != column])
-        added = other.load([theirs, column])
+        cells = table.read(*(name for name in columns if name != column), ours)
+        added = other.read(theirs, column)
         text = cells.text.join(added.text.drop_duplicates().set_index(theirs), on=ours)
         text[column] = text[column].fillna(text[ours] if key == _SITE_KEY else "")
-        return replace(cells, text=text, findings=cells.findings + added.findings, open_ended=False)
+        return replace(cells, text=text, findings=cells.findings + added.findings)
 
     return replace(table, header=(*table.header, column), load=load)

@@ -66,7 +66,7 @@ class _Part:
     def dates_by_id(self) -> dict[str, tuple[int, ...]]:
         """Gives each date's numbers, sorted so that its spelling does not matter. The year is 0 for none."""
         subject, date = self.columns.get("subject"), self.columns.get("date")
-        cells = self.table.load([column for column in (subject, date) if column])
+        cells = self.table.read(subject, date)
         days = (read_date(cell, self.table.date_origin) for cell in cells.of(date))
         return {
             one: (day.year, *sorted((day.month, day.day)))
@@ -112,26 +112,29 @@ def joined(
     first = _part(chosen[0], named)
     parts = [first, *(_part(layout, named, first) for layout in chosen[1:])]
     is_listing = chosen[0].name == "table" and "date" in first.columns
+    layout = chosen[0]
     if is_listing and "subject" in first.columns:
         others = [*chosen[1:], *others]
         parts = [part for part in parts if _is_like(part, first, named) or part is first]
         rest = [_part(one, named, first) for one in others if all(one.table is not p.table for p in parts)]
-        parts += _further_parts(parts, rest, named, settings)
+        further, questions = _further_parts(parts, rest, named, settings)
+        parts += further
+        layout = replace(layout, questions=tuple(questions))
     _refuse_rivals(parts, is_listing)
     by_sheet = key(settings.site or "") == key(SHEET) and "site" not in first.columns
     renamed = any(
         name and column_called(first.table, name) != first.table.find(name) for name in named.values()
     )
     if len(parts) == 1 and not (by_sheet or renamed):
-        return chosen[0]
+        return layout
     if not is_listing:
-        return replace(chosen[0], table=_stacked(parts, {}, settings), parts=tuple(p.table for p in parts))
+        return replace(layout, table=_stacked(parts, {}, settings), parts=tuple(p.table for p in parts))
     names = {role: column for part in reversed(parts) for role, column in part.columns.items()}
     names |= {role: name for role in names if (name := named[role]) and " or " in name}
     if by_sheet or ("site" not in names and _sheets_are_sites(parts)):
         names["site"] = SHEET
     return replace(
-        chosen[0],
+        layout,
         table=_stacked(parts, names, settings),
         parts=tuple(part.table for part in parts),
         columns={role: name for role, name in names.items() if role in ("subject", "site", "date")},
@@ -148,25 +151,27 @@ def _is_like(part: _Part, first: _Part, named: Mapping[str, str | None]) -> bool
 
 def _further_parts(
     parts: Sequence[_Part], rest: Sequence[_Part], named: Mapping[str, str | None], settings: ExportSettings
-) -> list[_Part]:
+) -> tuple[list[_Part], list[Finding]]:
     """Finds the other tables that hold further subjects, and asks about any that is not understood."""
-    first, further = parts[0], []
+    first, further, questions = parts[0], [], []
     passed_over = {one.table.name: one for part in parts for one in part.table.passed_over}
     unread = [_part(Layout("table", one.table), named, first) for one in passed_over.values()]
     for part in (*rest, *unread):
         if not (subject := _column_of_further_subjects(part, parts)):
             continue
         if why := passed_over.get(part.table.name):
-            raise _question(part.table, f"it {why.cause}", why.remedy, settings)
-        if not _is_like(part, first, named):
+            questions.append(_question(part.table, f"it {why.cause}", why.remedy, settings))
+        elif _is_like(part, first, named):
+            further.append(part)
+        else:
             role = "date" if "subject" in part.columns else "subject"
             remedy, theirs = "add that column", subject if role == "subject" else part.likely_date
             if theirs:
                 both = f"{named[role] or first.columns[role]} or {theirs}"
                 remedy = f"name both columns with {setting(role, both)}"
-            raise _question(part.table, f"it has no column {quoted(first.columns[role])}", remedy, settings)
-        further.append(part)
-    return further
+            cause = f"it has no column {quoted(first.columns[role])}"
+            questions.append(_question(part.table, cause, remedy, settings))
+    return further, questions
 
 
 def _column_of_further_subjects(part: _Part, parts: Sequence[_Part]) -> str | None:
@@ -204,12 +209,13 @@ def _column_of_further_subjects(part: _Part, parts: Sequence[_Part]) -> str | No
     return subject if is_new or numbers_again else None
 
 
-def _question(table: Table, cause: str, remedy: str, settings: ExportSettings) -> InputError:
+def _question(table: Table, cause: str, remedy: str, settings: ExportSettings) -> Finding:
     so_far = f"{settings.table} or" if (settings.table or "").startswith("not ") else "not"
-    return InputError(
+    message = (
         f"{table.name} seems to hold further subjects, but {cause}. If they are enrolled, {remedy}. If they "
         f"are not, leave it out with {setting('table', f'{so_far} {table.short_name}')}."
     )
+    return finding("error", "sheet_not_read", message)
 
 
 def _refuse_rivals(parts: Sequence[_Part], is_listing: bool) -> None:
@@ -277,16 +283,16 @@ def _stacked(parts: Sequence[_Part], names: Mapping[str, str], settings: ExportS
     for condition in filter(None, (header.get(key(name)) for name in settings.where)):
         for table, own in zip(tables, sources, strict=True):
             if condition not in own:
-                raise _question(table, f"it has no column {quoted(condition)}", "add that column", settings)
+                cause = f"it has no column {quoted(condition)}"
+                raise InputError(_question(table, cause, "add that column", settings).message)
     is_site = site == SHEET or all(len(part.sites) <= 1 for part in parts)
     numbered_apart = site == SHEET and subject and not all(_repeats(parts))
     name, about = _about_joining(tables, names)
 
     def load(columns: Sequence[str]) -> Cells:
         texts, findings = [], list(about)
-        fused: dict[str, str] = {}
         for table, own in zip(tables, sources, strict=True):
-            cells = table.load(list(dict.fromkeys(own[column] for column in columns if column in own)))
+            cells = table.read(*map(own.get, columns))
             text = pd.DataFrame({column: cells.of(own.get(column)) for column in columns}, cells.text.index)
             if site in columns and site not in own and is_site:
                 text[site] = pd.Series(table.short_name, text.index, "str")
@@ -296,8 +302,7 @@ def _stacked(parts: Sequence[_Part], names: Mapping[str, str], settings: ExportS
                 )
             texts.append(text)
             findings += cells.findings
-            fused |= {ours: cells.fused[its] for ours, its in own.items() if its in cells.fused}
-        return Cells(pd.concat(texts), tuple(findings), fused=fused)
+        return Cells(pd.concat(texts), tuple(findings))
 
     @cache
     def peek() -> Mapping[str, Sequence[str]]:
