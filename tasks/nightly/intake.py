@@ -24,7 +24,7 @@ from trialpace.tasks.store import results, snapshots
 from trialpace.tasks.store.connection import StoreError, transaction
 from trialpace.tasks.store.enrollments import load_snapshot
 from trialpace.tasks.store.snapshots import SeenDrop, SnapshotHead, accepted
-from trialpace.tasks.validate.findings import TARGET_FAR_PASSED, most_subjects
+from trialpace.tasks.validate.findings import TARGET_FAR_PASSED, is_far_past, last_event_target
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,8 @@ def due_drops(run: StudyRun) -> list[Drop]:
         return []
     for head in far_past_target(run):
         target = _first_target(run, head.as_of)
-        if target is None or (head.enrolled or 0) <= most_subjects(target):
+        export = load_snapshot(run.store, head.id).export
+        if target is None or not is_far_past(export, target, last_event_target(run.settings)):
             snapshots.mark_unread(run.store, head.id)
     seen, heads, export_key = snapshots.seen_drops(run.store), run.heads, run.export_key
     newest = [] if run.settings.export.incremental else accepted(heads)[-1:]
@@ -125,8 +126,15 @@ def check(run: StudyRun, snapshot: Snapshot, before: SnapshotHead | None) -> tup
     else:
         previous = comparable(load_snapshot(run.store, before.id), snapshot.export)
     target = _first_target(run, snapshot.as_of.day)
+    of_events = last_event_target(run.settings) if target else None
     _, findings = check_snapshot(
-        snapshot, run.sites, run.settings.export, previous=previous, today=run.today, target=target
+        snapshot,
+        run.sites,
+        run.settings.export,
+        previous=previous,
+        today=run.today,
+        target=target,
+        event_target=of_events,
     )
     return tuple(map(as_transfer, findings)) if run.settings.keep_first_site else findings
 

@@ -15,9 +15,15 @@ ACCEPTABLE = frozenset(
 """The codes of the errors that a sound export can have too."""
 
 
-def most_subjects(target: int) -> int:
+def most_allowed(target: int) -> int:
     """Gives the most subjects, or events, that a first report may have without a question."""
     return 3 * target - 1
+
+
+def is_far_past(export: Export, target: int, event_target: int | None) -> bool:
+    """Tells, without running the suite again, whether its question about a target still stands."""
+    of_events = event_target is not None and export.events > most_allowed(event_target)
+    return of_events or len(export.enrollments) > most_allowed(target)
 
 
 def last_event_target(settings: StudySettings) -> int | None:

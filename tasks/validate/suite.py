@@ -16,7 +16,7 @@ from trialpace.records.base import EARLIEST_DAY
 from trialpace.records.export import SiteList, Snapshot
 from trialpace.records.finding import Finding, Severity
 from trialpace.records.wording import plural
-from trialpace.tasks.validate.findings import TARGET_FAR_PASSED, finding_at, first_few, most_subjects
+from trialpace.tasks.validate.findings import TARGET_FAR_PASSED, finding_at, first_few, most_allowed
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")
@@ -179,7 +179,7 @@ def export_suite(
     if target is not None:
         expectations.append(
             gxe.ExpectTableRowCountToBeBetween(
-                max_value=most_subjects(target),
+                max_value=most_allowed(target),
                 severity="critical",
                 meta=_says(
                     TARGET_FAR_PASSED,
@@ -193,7 +193,7 @@ def export_suite(
         expectations.append(
             gxe.ExpectColumnSumToBeBetween(
                 column="had_event",
-                max_value=most_subjects(event_target),
+                max_value=most_allowed(event_target),
                 severity="critical",
                 meta=_says(
                     TARGET_FAR_PASSED,

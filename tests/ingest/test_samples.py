@@ -39,11 +39,14 @@ def answers(shared):
 
 def assert_answer(facts, expected):
     """A site with one subject may go by a number. Its own name is tested with a site list."""
+    totals = {key: value for key, value in expected.items() if key != "by_site"}
+    assert {key: facts[key] for key in totals} == totals
+    if "by_site" not in expected:
+        return
     by_site, wanted = facts["by_site"], expected["by_site"]
     named = {site: count for site, count in by_site.items() if not site.startswith("Unnamed site")}
     assert named.items() <= wanted.items()
     assert [1] * (len(by_site) - len(named)) == [wanted[site] for site in wanted.keys() - named.keys()]
-    assert {key: facts[key] for key in expected} == expected | {"by_site": by_site}
 
 
 @pytest.mark.parametrize("number", range(ANSWERS))
@@ -61,7 +64,7 @@ def test_a_sample_gives_its_known_answer(cli, shared, answers, number, write):
     outcome = cli("check", *files, *flags, "--json")
     assert outcome.status == 0, outcome.err
     assert_answer(outcome.json, expected)
-    if outcome.json["by_site"] != expected["by_site"]:
+    if "by_site" in expected and outcome.json["by_site"] != expected["by_site"]:
         sites = write(writers.delimited([["site_id"], *zip(expected["by_site"])]), "sites.csv")
         assert cli("check", *files, *flags, "--sites", sites, "--json").json["by_site"] == expected["by_site"]
 
