@@ -1,12 +1,13 @@
 """How well the forecasts hold on real trials, and on simulated studies whose truth is known.
 
-python -m benchmarks.accuracy DATA [held_out trials simulated weekly]
+python -m benchmarks.accuracy DATA [rolling trials simulated weekly]
 
 DATA holds the folders `trials` and `more-trials` of real trials, one export each, among them ist.csv.
 """
 
 import datetime as dt
 import sys
+from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -15,20 +16,21 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import trialpace
-from benchmarks.held_out import GRID, Case, cross_validated, further, outcomes, pooled, show_outcomes
+from benchmarks.held_out import TAPERS, best_taper, outcomes, pooled, rolling_looks, show_outcomes
 from tests.support.pace_studies import Accuracy, Simulated, draws, evenly, section_five, simulate, step
 from tests.support.real_trials import LARGE, ist_countries, real_trials
 from trialpace.core.models.priors import PacePriors
 from trialpace.records.inputs import ReportInputs
 from trialpace.records.settings.study import StudySettings
 from trialpace.tasks.analysis import Analysis, rewind
-from trialpace.tasks.backtest.cuts import Cut, cut_study
+from trialpace.tasks.backtest.cuts import cut_study
 from trialpace.tasks.forecast.fitting import MOST_DRAWS
+from trialpace.tasks.forecast.forecaster import Forecaster
 from trialpace.tasks.load.exports import load_inputs
 
 
-def cuts_of(rows: pd.DataFrame) -> list[Cut]:
-    return cut_study(load_inputs(rows, None, StudySettings(target=1)))
+def inputs_of(rows: pd.DataFrame) -> ReportInputs:
+    return load_inputs(rows, None, StudySettings(target=1))
 
 
 def show(name: str, scored: Mapping[str, dict]) -> None:
@@ -49,13 +51,21 @@ def trials(folder: Path) -> None:
             show(scored["model"], scored)
 
 
-def held_out(folder: Path) -> None:
-    real = {name: [Case.of(cut) for cut in cuts_of(rows)] for name, rows in real_trials(folder).items()}
-    scored, chosen = cross_validated(real)
-    show_outcomes("Each trial with the constants that the others choose", scored)
-    print("All the trials choose", {name: getattr(chosen, name) for name in GRID})
-    for title, constants in (("Their choice", chosen), ("As shipped", PacePriors())):
-        show_outcomes(title, pooled([outcomes(cases, constants, MOST_DRAWS) for cases in real.values()]))
+def rolling(folder: Path) -> None:
+    groups = {"The real trials": real_trials(folder), "IST's countries": ist_countries(folder)}
+    tried = {
+        name: outcomes(rolling_looks(inputs_of(rows)), TAPERS, MOST_DRAWS)
+        for studies in groups.values()
+        for name, rows in studies.items()
+    }
+    chosen = {name: best_taper(tried, left_out=name) for name in tried}
+    print(f"All choose a taper of {TAPERS[best_taper(tried)]}, and {PacePriors.taper} is shipped.")
+    print("With one study left out:", dict(Counter(TAPERS[at] for at in chosen.values())))
+    for title, studies in groups.items():
+        print(title)
+        for at, taper in enumerate(TAPERS):
+            show_outcomes(f"taper {taper}", pooled([tried[name][at] for name in studies]))
+        show_outcomes("as the others choose", pooled([tried[name][chosen[name]] for name in studies]))
 
 
 def simulated(folder: Path) -> None:
@@ -81,7 +91,7 @@ def weekly(folder: Path) -> None:
     replayed = {}
     studies = real_trials(folder)
     for name in sorted(path.stem for path in folder.glob("trials/*.csv")):
-        inputs = cuts_of(studies[name])[0].inputs
+        inputs = cut_study(inputs_of(studies[name]))[0].inputs
         if not inputs.snapshot.export.enrollments["month_only"].any():
             replayed[name] = _weekly_moves(inputs)
             _show_moves(name, replayed[name])
@@ -94,7 +104,8 @@ def _weekly_moves(inputs: ReportInputs) -> np.ndarray:
     first, span = dates.min().date(), (dates.max() - dates.min()).days + 1
     for day in range(round(0.2 * span), round(0.85 * span), 7):
         study = Analysis(rewind(inputs, first + dt.timedelta(day))).study
-        if counts := further(study, PacePriors(), MOST_DRAWS):
+        if prediction := Forecaster(study, explained=False).predict():
+            counts = prediction.further
             (to_go,) = counts.completion_days(len(dates) - study.enrolled, [0.5])
             weeks.append((to_go or counts.knots[-1], study.enrolled))
     to_go, enrolled = np.transpose(weeks)
@@ -110,7 +121,7 @@ def _show_moves(name: str, weeks: np.ndarray) -> None:
 if __name__ == "__main__":
     if len(sys.argv) < 2:
         sys.exit(__doc__)
-    parts = {part.__name__: part for part in (held_out, trials, simulated, weekly)}
+    parts = {part.__name__: part for part in (rolling, trials, simulated, weekly)}
     with threadpool_limits(1):
         for chosen in sys.argv[2:] or parts:
             parts[chosen](Path(sys.argv[1]))

@@ -15,7 +15,7 @@ from trialpace.core.recruitment import Recruitment
 
 YEAR_DAYS = 365.25
 _SHORTEST_TREND_YEARS = 0.5
-"""A younger study could hardly show a trend or a step, so their odds grow until this age."""
+"""A younger study could hardly show a trend, a step or a taper, so these grow until about this age."""
 _YOUNGEST_DAYS = 30
 """Added to the study's age, so that the surprise of a study that starts today is finite."""
 _USUAL_PACE_DAYS = 180
@@ -42,8 +42,8 @@ def pace_candidates(
 ) -> list[Candidate]:
     """Lists the priors for the means of log r(t) over these intervals, in a study of `sites` equal sites.
 
-    All have a wandering level, spells that pass, a jump at each break and, in the future, the surprise.
-    None depends on a test or on a day picked from the data, so the forecast moves smoothly with the record.
+    All have a wandering level, spells that pass, a jump at each break and, in the future, the surprise and
+    the taper. None depends on a test or on a day picked from the data, so the forecast moves smoothly.
     """
     priors = known.pace
     start, end = start_days / YEAR_DAYS, end_days / YEAR_DAYS
@@ -53,29 +53,28 @@ def pace_candidates(
     def settling(lag: FloatArray) -> FloatArray:
         return -priors.level_years * np.expm1(-lag / priors.level_years)
 
-    after = ((end_days[:, None] - break_days) / (end_days - start_days)[:, None]).clip(0, 1)
-    jumps = priors.jump_sd * (after - (break_days <= start_days[0]))
     # The surprise is the same however calm the past was. It grows with the horizon over the study's age, and
     # shrinks with the sites more slowly than if they were independent. Those yet to open count for less.
     sharing = np.sqrt(sites * (sites + known.sites_to_come)) ** 0.75
     surprise = (
         priors.surprise_sd**2 * np.sqrt(settling(future) / (age + _YOUNGEST_DAYS / YEAR_DAYS)) / sharing
     )
-    shared = priors.level_sd**2 * _from_start(settling, middle) + jumps @ jumps.T
-    shared += np.minimum.outer(surprise, surprise)
+    shared = priors.level_sd**2 * _from_start(settling, middle) + np.minimum.outer(surprise, surprise)
+    for day in break_days:
+        shared += priors.break_sd**2 * _jump(((middle * YEAR_DAYS - day) / priors.break_days).clip(0, 1))
+    taper = priors.taper * taper_shape(future * YEAR_DAYS, age * YEAR_DAYS, sites)
     spells = _passing_noise(start, end, priors.spell_days / YEAR_DAYS)
 
     def candidate(
         form: Form, weight: float, spell_sd: float, mean: FloatArray, own: FloatArray | float = 0.0
     ) -> Candidate:
-        return Candidate(form, weight, spell_sd, mean, shared + spell_sd**2 * spells + own)
+        return Candidate(form, weight, spell_sd, mean - taper, shared + spell_sd**2 * spells + own)
 
     level, calm = np.zeros_like(middle), priors.spell_sds[0]
     many = min(age / _SHORTEST_TREND_YEARS, 1) ** 2 / (1 + (priors.many_sites / sites) ** 2)
     years = past - priors.trend_years * np.expm1(-future / priors.trend_years)
     trend = priors.trend_size * (years + age) / max(age, _SHORTEST_TREND_YEARS)
-    # A step on an unknown day: two times differ by it as often as it falls between them.
-    step = priors.jump_sd**2 * _from_start(np.abs, np.exp(past * YEAR_DAYS / priors.step_days))
+    step = priors.jump_sd**2 * _jump(np.exp(past * YEAR_DAYS / priors.step_days))
     return [
         *(candidate("wandering", 1 / len(priors.spell_sds), sd, level) for sd in priors.spell_sds),
         candidate("step", priors.step_odds * many, calm, level, step),
@@ -84,6 +83,19 @@ def pace_candidates(
             for way in (-trend, trend)
         ),
     ]
+
+
+def taper_shape(days_ahead: FloatArray, age_days: float, sites: float) -> FloatArray:
+    """Returns the share of the taper reached by each day. An older study fades more slowly; one site, not."""
+    reached = days_ahead / (age_days + _SHORTEST_TREND_YEARS * YEAR_DAYS)
+    return np.asarray((1 - sites**-0.5) * np.sqrt(reached.clip(0, 1)))
+
+
+def effective_sites(record: Recruitment) -> float:
+    """Returns the inverse Simpson index of the open sites' counts, with add-one smoothing."""
+    counts, exposure = record.totals()
+    shares = counts + (exposure > 0)
+    return float(shares.sum() ** 2 / (shares @ shares)) if shares.any() else 1.0
 
 
 def undeclared_stop(record: Recruitment, dispersion: float, priors: PacePriors) -> tuple[float, int]:
@@ -120,6 +132,14 @@ def _from_start(variogram: Callable[[FloatArray], FloatArray], times: FloatArray
     """
     alone = variogram(np.abs(times - times[0]))
     return (alone[:, None] + alone - variogram(np.abs(times[:, None] - times))) / 2
+
+
+def _jump(chance_by: FloatArray) -> FloatArray:
+    """Returns the covariance of a unit jump on an unknown day, given its chance to have come by each time.
+
+    Two times differ by the jump as often as it falls between them.
+    """
+    return np.asarray(np.minimum.outer(chance_by, chance_by) - chance_by[0])
 
 
 def _twice_integrated(lag: FloatArray, fade: float) -> FloatArray:

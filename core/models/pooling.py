@@ -102,8 +102,7 @@ def pooled_rates(
     """Adds the countries' paces to a fit, and shrinks each site to its own prior pace p rather than to 1.
 
     With count k where the average site has e, a site's mean goes from (a + k) / (a + e) to
-    (a' + k) / (a' / p + e). That only shifts subjects among the open sites, whose total is the model's. A
-    published model gives no `site_evidence`, and its sites stay as they are.
+    (a' + k) / (a' / p + e). A published model gives no `site_evidence`, and its sites stay as they are.
     """
     rates, (pool_rng, site_rng) = fit.rates, rng.spawn(2)
 
@@ -123,11 +122,6 @@ def pooled_rates(
     to_open = record.exposure.opens >= record.days
     effects = site_rng.standard_gamma(within, (len(within), to_open.sum())) / within
     site_rates[:, to_open] = effects * paces[:, to_open] * rates.new_site_rate[:, None]
-    if (is_open := ~to_open & (record.exposure.closes >= record.days)).any():
-        before, after = (
-            each[:, is_open].sum(axis=1, keepdims=True) for each in (rates.site_rates, site_rates)
-        )
-        site_rates[:, is_open] *= before / np.maximum(after, 1e-300)
     return replace(rates, site_rates=site_rates, countries=lambda: countries)
 
 

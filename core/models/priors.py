@@ -21,8 +21,11 @@ class PacePriors:
     """Longer spells forecast real trials about as well, but let one week move the finish further."""
     surprise_sd: float = 0.45
     """What no record foretells, at one site, as far ahead as the study is old: a quota, a final push."""
-    lull_share: float = 0.5
-    """Lulls end: a wandering pace that is below the study's average comes this far back to it."""
+    future_scale: float = 1.3
+    """Whatever is new in the future is this much larger than the record suggests, as real trials show."""
+    taper: float = 0.3
+    """A study of many sites fades by this much, as they run out of patients and fill their quotas.
+    `benchmarks.accuracy rolling` chooses it."""
     many_sites: float = 10.0
     """With this many sites the odds below are halved, and with fewer they vanish: a few sites' own ups and
     downs mimic a trend or a step."""
@@ -36,7 +39,11 @@ class PacePriors:
     step_days: float = 90.0
     """How long ago a step was, on average. An older one has become the level."""
     jump_sd: float = 0.7
-    """A step or a declared break may well halve or double the pace."""
+    """A step that the record shows may well halve or double the pace."""
+    break_sd: float = 0.5
+    """Most declared changes do less. Some do nothing, and some do the opposite of what was meant."""
+    break_days: int = 28
+    """A declared change takes effect at some time within these days, as sites take it up."""
     stop_odds: float = 0.005
     """That a gap between two subjects is a stop of the whole study which nobody declared."""
     age_mean: float = -0.07

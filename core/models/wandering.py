@@ -10,7 +10,7 @@ from typing import get_args
 
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
-from scipy.special import gammaincinv, softmax
+from scipy.special import softmax
 
 from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.core.models.cells import Cells, posterior_modes, tabulate
@@ -19,6 +19,7 @@ from trialpace.core.models.pace_prior import (
     YEAR_DAYS,
     Candidate,
     Form,
+    effective_sites,
     pace_candidates,
     running_shares,
     undeclared_stop,
@@ -34,10 +35,6 @@ _USUAL_BAND = 2
 """The age curve is 1 in this band, which the planned rate is therefore about."""
 _PERIODS_OF_EACH_LENGTH = 6
 _UNSEEN_DAYS = 3.0
-_TAIL_DEGREES = 3
-"""What is new in the future follows Student's t: most studies go on much as they were, and a few do not."""
-_MOST_LOG_RISE = 3.0
-"""The upper tail bends toward this limit, since no study has twenty times the patients that it expects."""
 _SHAPES = np.exp(np.linspace(-3, 5, 49))
 _JITTER = 1e-6
 
@@ -75,14 +72,14 @@ class _Posterior:
 def fit_wandering(data: StudyData, priors: Priors, rng: np.random.Generator) -> Fit:
     """Fits `auto`. The rate tests decide the form that is named; the draws weigh all forms by evidence."""
     record = data.recruitment.without_marking_days()
-    edges = _period_edges(record.days, priors.breaks)
+    edges = _period_edges(record.days)
     dispersion = study_dispersion(record).factor
     cells = tabulate(record, edges, AGE_EDGES, _opening_order(record)[:, None], dispersion)
     candidates = pace_candidates(
         np.concatenate([edges[:-1] - record.days, [-_UNSEEN_DAYS], data.knots[:-1]]),
         np.concatenate([edges[1:] - record.days, [0.0], data.knots[1:]]),
         np.array(priors.breaks, dtype=float) - record.days,
-        _effective_sites(record),
+        effective_sites(record),
         priors,
     )
     forms = np.array([candidate.form for candidate in candidates])
@@ -90,9 +87,7 @@ def fit_wandering(data: StudyData, priors: Priors, rng: np.random.Generator) -> 
     posterior = _posterior(cells, prior)
 
     pace_rng, stop_rng, site_rng = rng.spawn(3)
-    pulls = np.outer(forms == "wandering", -np.expm1(-data.step_middles / priors.pace.spell_days))
-    averages = _average_log_pace(cells, edges, priors.breaks, posterior.modes)
-    past, log_pace = _draw(prior, posterior, priors.pace.lull_share * pulls, averages, data.draws, pace_rng)
+    past, log_pace = _draw(prior, posterior, priors.pace.future_scale, data.draws, pace_rng)
     stopped, stopped_days = undeclared_stop(data.recruitment, dispersion, priors.pace)
     running = running_shares(stopped, stopped_days, data.knots, even_levels(data.draws, stop_rng))
     memory, shape, effects, evidence = _site_effects(record, cells, edges, posterior, past, site_rng)
@@ -122,14 +117,14 @@ def fit_wandering(data: StudyData, priors: Priors, rng: np.random.Generator) -> 
     return Fit(name, {key: float(value) for key, value in parameters.items()}, rates, evidence)
 
 
-def _period_edges(days: int, breaks: tuple[int, ...]) -> IntArray:
+def _period_edges(days: int) -> IntArray:
     """Splits the past into periods: weekly near the as-of date, and ever twice as long further back.
 
     Weeks count from the study's first day, so a new day leaves the old periods in place or joins two of them.
     """
     weeks = np.arange(0, days, 7)
     lengths = 7 * 2 ** np.floor(np.log2(1 + (days - weeks) / (7 * _PERIODS_OF_EACH_LENGTH)))
-    return np.unique(np.clip([*weeks[weeks % lengths == 0], days, *breaks], 0, days))
+    return np.append(weeks[weeks % lengths == 0], days)
 
 
 def _opening_order(record: Recruitment) -> FloatArray:
@@ -140,13 +135,6 @@ def _opening_order(record: Recruitment) -> FloatArray:
         return np.zeros(len(opens))
     ranks = np.searchsorted(earlier, opens, "left") + np.searchsorted(earlier, opens, "right")
     return np.asarray(ranks / (2 * len(earlier)) - 0.5)
-
-
-def _effective_sites(record: Recruitment) -> float:
-    """Counts the equal sites that would be as concentrated. Every open site is lent one subject."""
-    counts, exposure = record.totals()
-    shares = counts + (exposure > 0)
-    return float(shares.sum() ** 2 / (shares @ shares)) if shares.any() else 1.0
 
 
 def _prior(data: StudyData, priors: Priors, candidates: list[Candidate], periods: int) -> _Prior:
@@ -189,35 +177,18 @@ def _posterior(cells: Cells, prior: _Prior) -> _Posterior:
     )
 
 
-def _average_log_pace(
-    cells: Cells, edges: IntArray, breaks: tuple[int, ...], modes: FloatArray
-) -> FloatArray:
-    """Returns the log of each candidate's average r(t). A break makes the time before it no guide."""
-    exposure = cells.exposure.sum(axis=(0, 2))
-    since_break = edges[:-1] >= max((day for day in breaks if day <= edges[-1]), default=0)
-    total = np.exp(cells.split(modes)[0]) @ (exposure * since_break)
-    return np.asarray(np.log(total / (exposure @ since_break + 1e-300) + 1e-300))
-
-
 def _draw(
-    prior: _Prior,
-    posterior: _Posterior,
-    pulls: FloatArray,
-    averages: FloatArray,
-    draws: int,
-    rng: np.random.Generator,
+    prior: _Prior, posterior: _Posterior, future_scale: float, draws: int, rng: np.random.Generator
 ) -> tuple[FloatArray, FloatArray]:
     """Draws the coefficients seen, and log r(t) in each future step given them.
 
-    Below its average, a candidate's future comes `pulls[candidate, step]` of the way back. Draws are in
-    mirrored pairs, and the newest periods take the first random numbers, so that the next night's forecast
-    has nearly the same noise and differs only by its data.
+    Draws are in mirrored pairs, and the newest periods take the first random numbers, so that the next
+    night's forecast has nearly the same noise and differs only by its data.
     """
     seen, pairs = prior.seen, draws // 2
     ahead = np.setdiff1d(np.arange(prior.means.shape[1]), seen)
     chosen = resample(posterior.log_weights, pairs, rng)
-    scales = (gammaincinv(_TAIL_DEGREES / 2, even_levels(pairs, rng)) * 2 / _TAIL_DEGREES) ** -0.5
-    future_noise = rng.standard_normal((len(ahead), pairs)) * scales
+    future_noise = future_scale * rng.standard_normal((len(ahead), pairs))
     past_noise = rng.standard_normal((len(seen), pairs))[::-1]
     past, future = np.empty((2, pairs, len(seen))), np.empty((2, pairs, len(ahead)))
     for candidate in np.unique(chosen):
@@ -226,14 +197,11 @@ def _draw(
         between = covariance[np.ix_(seen, ahead)]
         gain = np.linalg.solve(covariance[np.ix_(seen, seen)], between)
         center = mean[ahead] + (mode - mean[seen]) @ gain
-        center += pulls[candidate] * (averages[candidate] - center).clip(0)
         errors = solve_triangular(posterior.roots[candidate].T, past_noise[:, own]).T
-        news = (
-            np.linalg.cholesky(covariance[np.ix_(ahead, ahead)] - between.T @ gain) @ future_noise[:, own]
-        ).T
-        carried, bent = errors @ gain, _MOST_LOG_RISE * np.tanh(news / _MOST_LOG_RISE)
+        unexplained = np.linalg.cholesky(covariance[np.ix_(ahead, ahead)] - between.T @ gain)
+        departures = errors @ gain + (unexplained @ future_noise[:, own]).T
         past[:, own] = mode + errors, mode - errors
-        future[:, own] = center + carried + np.minimum(news, bent), center - carried - np.maximum(news, bent)
+        future[:, own] = center + departures, center - departures
     return past.reshape(draws, -1), future.reshape(draws, -1)
 
 

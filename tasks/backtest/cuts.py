@@ -2,6 +2,7 @@
 
 import datetime as dt
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import pandas as pd
@@ -38,8 +39,10 @@ class Cut:
         return [(day - self.inputs.snapshot.as_of.day).days for day in self.horizons]
 
 
-def cut_study(inputs: ReportInputs, *, known_openings: bool = False) -> list[Cut]:
-    """Cuts a record at CUT_FRACTIONS of its span.
+def cut_study(
+    inputs: ReportInputs, fractions: Sequence[float] = CUT_FRACTIONS, *, known_openings: bool = False
+) -> list[Cut]:
+    """Cuts a record at these fractions of its span.
 
     The final number of sites is the one thing that a cut knows of its future, unless `known_openings`.
     """
@@ -59,7 +62,7 @@ def cut_study(inputs: ReportInputs, *, known_openings: bool = False) -> list[Cut
     final_sites = set(rows["site_id"].dropna())
     if sites is not None:
         final_sites |= set(sites.sites["site_id"][sites.sites["activated_on"] <= pd.Timestamp(last)])
-    days = {settled(first + dt.timedelta(days=round(fraction * span) - 1)) for fraction in CUT_FRACTIONS}
+    days = {settled(first + dt.timedelta(days=round(fraction * span) - 1)) for fraction in fractions}
     kept = {name: getattr(inputs.settings, name) for name in _KEPT_SETTINGS}
     settings = StudySettings(**kept, target=len(rows), planned_sites=len(final_sites) or None)
     whole = Snapshot(replace(snapshot.export, screenings=None), AsOf(day=last, source="given"))

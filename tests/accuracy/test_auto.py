@@ -8,6 +8,7 @@ from scipy.stats import norm, poisson
 import trialpace
 from tests.support.pace_studies import Accuracy, date, draws, evenly, section_five, simulate, step
 from tests.support.real_trials import ist_countries, real_trials
+from trialpace.core.forecast.scores import SCORED_LEVELS
 from trialpace.core.models.cells import tabulate
 from trialpace.core.models.pace_prior import pace_candidates
 from trialpace.core.models.priors import PacePriors, Priors
@@ -15,12 +16,15 @@ from trialpace.core.models.wandering import AGE_EDGES
 from trialpace.tasks.forecast.forecaster import Forecaster
 
 
-@pytest.mark.parametrize(("studies", "wis"), [(real_trials, (0.275, 0.285)), (ist_countries, (0.17, 0.17))])
+@pytest.mark.parametrize(
+    ("studies", "wis"), [(real_trials, (0.2561, 0.2817)), (ist_countries, (0.151, 0.155))]
+)
 def test_it_holds_on_real_trials(shared, studies, wis):
     scored = trialpace.backtest(studies(shared), models=["auto"]).to_dict()["models"][0]
     assert min(scored["count"]["coverage"], scored["date"]["coverage"]) >= 0.85
     assert scored["count"]["wis"] <= wis[0]
     assert scored["date"]["wis"] <= wis[1]
+    assert 0.38 <= scored["date"]["below"][SCORED_LEVELS.index(0.5)] <= 0.62
 
 
 @pytest.mark.parametrize(("sites", "rate"), [(1, 0.3), (30, 0.1)])
@@ -42,11 +46,13 @@ def test_it_follows_the_falling_pace_of_section_five():
     assert accuracy.coverage >= 0.85
 
 
-def test_it_is_not_misled_by_a_steady_study():
+def test_it_expects_less_of_a_steady_study_by_no_more_than_the_taper():
     found = draws(10, lambda rng: simulate(rng, 60, step(500), opens=evenly(60, 120)).further(300, 500))
     accuracy = Accuracy.of(found)
     assert accuracy.coverage >= 0.9
-    assert abs(accuracy.bias) < 0.1
+    # The mean of root(t / (300 + 183)) over 200 days, for at most 60 equal sites.
+    tapered = np.exp(-PacePriors.taper * (1 - 60**-0.5) * 2 / 3 * np.sqrt(200 / 483))
+    assert abs((1 + accuracy.bias) / tapered - 1) < 0.1
 
 
 def test_the_rate_tests_bear_on_the_form_and_the_result_says_so():
