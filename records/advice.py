@@ -29,7 +29,6 @@ class Change(Record):
     enrolled: int
     target: int
     deadline: dt.date | None
-    probability_on_time: float | None
     finish: dt.date | None
     days: int | None
     """None unless both reports have a likely finish. The days of the causes add up to it."""
@@ -61,8 +60,6 @@ class Performance(Record):
     expected: float
     """What average sites would have enrolled on the same days."""
     flag: Flag | None = None
-    since: dt.date | None = None
-    """The last enrollment of one that is quiet; the planned opening of one that is late."""
 
 
 class FunnelPoint(Record):

@@ -145,13 +145,16 @@ def _change(report: StudyReport) -> str:
     decision = advice.decision
     if not (advice.options and decision and (old := decision.replaced) and _is_news(report, decision.since)):
         return ""
-    gives = f"a chance on time of {wording.probability(old.probability_on_time)}"
     if old.cost is not None:
-        gives = f"a cost of {wording.money(old.cost, advice.currency)}, which the new advice clearly beats"
+        worse = f"that had come to cost clearly more, at {wording.money(old.cost, advice.currency)}"
+    elif sum(old.add_sites.values()) > sum(decision.option.add_sites.values()):
+        worse = "that is more than the study now needs"
+    else:
+        worse = f"its chance on time had fallen to {wording.probability(old.probability_on_time)}"
     why = {
         "funded": "more sites have been planned since",
         "tripped": "the tripwire has tripped",
-        "better": f"that had come to mean {gives}",
+        "better": worse,
         "not_worth_it": f"that no longer {'helps enough' if old.cost is None else 'saves enough'}",
         "not_possible": "there is no longer the time or the room for those sites",
     }[decision.reason or "better"]

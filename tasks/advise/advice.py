@@ -167,7 +167,7 @@ def two_steps(
         packages, first = Packages(forecaster, forecast, settings, possible), Package()
         if needed or (standing and standing.option.changes_sites):
             closable = tuple(action.site_id for action in actions if action.kind == "close")
-            first, standing = decide(packages, closable, standing, result)
+            first, standing = decide(packages, closable, before, result)
             fix = with_remedies(fix, packages)
             options = rescue_options(packages, first, fix, before.options)
         tripwire = tripwire or set_tripwire(packages, first)

@@ -83,7 +83,6 @@ def what_changed(
         enrolled=before.enrolled,
         target=before.target,
         deadline=before.deadline,
-        probability_on_time=before.probability_on_time,
         finish=was,
         days=days,
         causes=tuple(sorted((cause for cause in causes if cause.days), key=lambda cause: -abs(cause.days))),

@@ -10,7 +10,7 @@ from functools import cache
 import pandas as pd
 
 from trialpace.core.advice.rescue import LEAST_SAVING, fewest, saves
-from trialpace.records.advice import ChangeReason, Decision, ExtraSites, Fix, Option, TripwireResult
+from trialpace.records.advice import Advice, ChangeReason, Decision, ExtraSites, Fix, Option, TripwireResult
 from trialpace.records.settings.forecast import DAYS_PER_MONTH
 from trialpace.tasks.advise.new_sites import unnamed_sites
 from trialpace.tasks.advise.packages import CLEAR_GAIN, LIKELY, Package, Packages
@@ -32,13 +32,13 @@ def standing_first(possible: Sequence[str], standing: Decision | None) -> list[s
 
 
 def decide(
-    packages: Packages, closable: tuple[str, ...], standing: Decision | None, result: TripwireResult | None
+    packages: Packages, closable: tuple[str, ...], before: Advice, result: TripwireResult | None
 ) -> tuple[Package, Decision]:
     """Takes the first step: what the likely course needs, and some more once a tripwire has tripped.
 
     `result` is that of the last tripwire whose day has come.
     """
-    forecast, study = packages.forecast, packages.forecaster.study
+    forecast, study, standing = packages.forecast, packages.forecaster.study, before.decision
     closed = closable if _is_worth_it(packages, Package(closed=closable)) else ()
     aim = packages.aim_after_trip if result and result.tripped else LIKELY
     wanted = Package(packages.worth_buying(lambda count: Package(count, closed), aim), closed)
@@ -51,9 +51,9 @@ def decide(
     kept = Package(
         min(advised - funded, len(packages.possible)), closable * bool(standing.option.close_sites)
     )
-    is_due = result is not None and result.checked_on == forecast.as_of
+    is_due = result != before.last_tripwire
     # The sites that were bought get until the tripwire's day to show what they do.
-    is_waiting = bool(funded or standing.funded) and not is_due and packages.days_left > 0
+    is_waiting = bool(funded or standing.funded) and before.tripwire is not None and not is_due
     reason: ChangeReason | None = None
     if kept.sites < advised - funded or (kept.sites and not packages.room(Package())):
         chosen, reason = wanted, "not_possible"
@@ -92,8 +92,9 @@ def _is_clearly_better(packages: Packages, new: Package, old: Package) -> bool:
     """Without prices, `new` is just enough, so one whose chance is far from it is too small or too large."""
     if packages.settings.costs.has_prices:
         return saves(packages.cost(new), packages.cost(old), _CLEAR_SAVING)
-    is_on_track = packages.chance(Package()) >= packages.settings.status.on_track
-    return abs(_gain(packages, new, old)) >= _CLEAR_CHANGE and (new.sites > 0 or is_on_track)
+    if not new.sites:
+        return old.sites > 0 and packages.chance(new) >= packages.settings.status.on_track
+    return abs(_gain(packages, new, old)) >= _CLEAR_CHANGE
 
 
 def _gain(packages: Packages, new: Package, old: Package) -> float:

@@ -38,12 +38,10 @@ def site_performance(study: Study) -> SitePerformance:
     exposed_today = study.recruitment.exposure.by_period(np.array([study.days - 2, study.days]))[:, 0] > 0
     recruiting = study.open_now & exposed_today & running
     names = [str(site_id) for site_id in study.sites.index]
-    sites = _performance(study, average, names, np.arange(len(names)), recruiting, SITE_LEVELS)
+    sites = _performance(average, names, np.arange(len(names)), recruiting, SITE_LEVELS)
     countries = []
     if len(study.countries) > 1:
-        countries = _performance(
-            study, average, study.countries, study.site_country, recruiting, COUNTRY_LEVELS
-        )
+        countries = _performance(average, study.countries, study.site_country, recruiting, COUNTRY_LEVELS)
     exposed = average.expected > 0
     return SitePerformance(
         sites=tuple(late.get(site.name, site) for site in sites if site.name != NO_SITE),
@@ -56,24 +54,13 @@ def site_performance(study: Study) -> SitePerformance:
 
 
 def _performance(
-    study: Study,
-    average: AverageSite,
-    names: list[str],
-    group: IntArray,
-    recruiting: BoolArray,
-    levels: Levels,
+    average: AverageSite, names: list[str], group: IntArray, recruiting: BoolArray, levels: Levels
 ) -> list[Performance]:
     flags = flag_groups(average, group, recruiting, levels)
     counts, expected = (np.bincount(group, each, len(names)) for each in (average.counts, average.expected))
-    last = np.zeros(len(counts), dtype=np.int64)
-    np.maximum.at(last, group[study.enrollment_site], study.enrollment_day)
     return [
         Performance(
-            name=name,
-            counted=int(counts[at]),
-            expected=round(float(expected[at]), 2),
-            flag=flags.get(at),
-            since=study.date(last[at]) if flags.get(at) == "quiet" else None,
+            name=name, counted=int(counts[at]), expected=round(float(expected[at]), 2), flag=flags.get(at)
         )
         for at, name in enumerate(names)
     ]
@@ -86,8 +73,7 @@ def _late_sites(study: Study) -> dict[str, Performance]:
         (study.opens >= study.days) & (study.closes == NEVER) & (planned < study.days - 1 - LATE_AFTER_DAYS)
     )
     return {
-        name: Performance(name=name, counted=0, expected=0, flag="late", since=study.date(day))
-        for name, day in zip(study.sites.index[late], planned[late], strict=True)
+        name: Performance(name=name, counted=0, expected=0, flag="late") for name in study.sites.index[late]
     }
 
 

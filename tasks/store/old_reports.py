@@ -11,6 +11,10 @@ _CHANGED_KEYS = {
     "advice.fix.most_pace_tried": None,
     "advice.fix.sites.probability_with_one_fewer": None,
     "advice.fix.sites.countries": None,
+    "advice.since_last.probability_on_time": None,
+    "advice.since_month.probability_on_time": None,
+    "advice.site_performance.sites.since": None,
+    "advice.site_performance.countries.since": None,
 }
 """Each old key by its path, with its new name, or None if it is gone."""
 

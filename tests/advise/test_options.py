@@ -117,13 +117,13 @@ def test_sites_that_would_open_after_the_finish_are_not_offered():
     assert "too late to help" in words(analysis)
 
 
-def test_a_study_that_has_stopped_is_told_to_call_and_not_to_speed_up_or_buy():
+def test_a_study_that_has_stopped_is_told_to_check_its_export_and_not_to_speed_up_or_buy():
     simulated = world(0, 20, rate=0.1)
     simulated.daily[:, NOW - 182 :] = 0
     analysis = analysis_of(simulated, target=int(simulated.daily.sum()) + 300)
     assert analysis.advice.fix.needed
     assert (analysis.advice.fix.pace, analysis.advice.fix.sites, analysis.advice.options) == (None, None, ())
-    assert "whether it is up to date. - Call site" in words(analysis)
+    assert "whether it is up to date" in words(analysis)
 
 
 def test_sites_are_spread_in_proportion_to_the_room_unless_a_country_is_much_cheaper():

@@ -12,6 +12,7 @@ from trialpace.core.forecast.pass_rate import ScreeningLog, fit_passing
 from trialpace.core.forecast.screening import stop_at_count
 from trialpace.records.settings.forecast import Scenario
 from trialpace.tasks.forecast.forecaster import Forecaster
+from trialpace.tasks.forecast.summary import summarize
 
 NOW = 199
 LAG, FAILING = stats.lognorm(0.35, scale=35), stats.lognorm(0.6, scale=18)
@@ -187,6 +188,23 @@ def test_both_rules_reach_the_target_as_often_as_they_say_when_the_rates_are_wel
     assert np.mean(by_date >= 500) == pytest.approx(stop.probability_on_date, abs=0.07)
     assert np.mean((by_count - 500).clip(0)) == pytest.approx(stop.overshoot, abs=4)
     assert (stop.count_reached["0.5"] - day(now)).days == pytest.approx(stop.more_to_screen / 20, abs=1.5)
+
+
+def test_the_date_stays_until_its_tripwire_which_trips_if_screening_slows():
+    steady = crowd(10)
+    slowed = steady[(steady["day"] <= NOW) | (np.arange(len(steady)) % 2 == 0)]
+    target = randomized_by(steady, NOW) + 500
+
+    def forecast(people, number, before=None):
+        return summarize(Forecaster(study_of(export_on(people, number), target=target)), before)
+
+    first = forecast(steady, NOW)
+    stop = first.screening.stop
+    waiting = forecast(slowed, NOW + 14, first).screening.stop
+    assert (waiting.on_date, waiting.tripwire) == (stop.on_date, stop.tripwire)
+    due = forecast(slowed, NOW + (stop.tripwire.by - day(NOW)).days, first).screening.stop
+    assert due.last_tripwire.tripped
+    assert due.on_date > stop.on_date > stop.tripwire.by
 
 
 def test_screening_can_stop_when_enough_are_waiting(people):

@@ -27,7 +27,6 @@ CHANGE = Change(
     enrolled=400,
     target=570,
     deadline=day(123),
-    probability_on_time=0.5,
     finish=day(118),
     days=47,
     causes=(
