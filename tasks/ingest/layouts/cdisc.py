@@ -89,11 +89,11 @@ def _with_disposition(layout: Layout, ds: Table, settings: ExportSettings) -> La
     own = dm.read(dm_subject, first_dose, *arms).text
     subjects, blank = own[dm_subject], pd.Series("", own.index, "str")
     recorded, had_failed = subjects.isin(dates.index), subjects.isin(failures[subject])
-    failed_on = translated(subjects, failures.groupby(subject)[date].max().to_dict()).fillna("")
+    failed_on = translated(subjects, dict(failures.groupby(subject)[date].max())).fillna("")
     # Whoever started after their last failure was screened again, and passed.
     failed = had_failed & ~np.fromiter(map(_is_after, own[first_dose], failed_on), bool)
     added = {
-        date: translated(subjects, dates.to_dict()).fillna("" if conditions else own[first_dose]),
+        date: translated(subjects, dict(dates)).fillna("" if conditions else own[first_dose]),
         term: blank.mask(failed, "SCREEN FAILURE"),
         _FAILED_ON: failed_on.where(failed, ""),
         **{name: blank.mask(subjects.isin(records[subject]), one[0]) for name, one in conditions.items()},
