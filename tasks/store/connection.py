@@ -244,7 +244,8 @@ def _connect(path: Path, read_only: bool = False, engine: Engine | None = None) 
             _attach(engine, path, read_only)
         try:
             if not read_only:
-                touch_private(_log_of(path))
+                with suppress(PermissionError):  # Then DuckDB cannot write it either, and says so.
+                    touch_private(_log_of(path))
             with closing(engine.cursor()) as connection:
                 yield Store(connection.execute("USE store"))
         finally:
