@@ -66,7 +66,7 @@ class Analysis(Forecaster):
     def forecast(self) -> StudyForecast:
         if self.settings.state in ENDED and self.study.finished_on is None:
             return summarize_ended(self, self.settings.state)
-        return summarize(self, self._last_report and self._last_report.forecast)
+        return summarize(self, self._last_report.forecast if self._last_report else None)
 
     @cached_property
     @one_thread()
@@ -99,8 +99,8 @@ class Analysis(Forecaster):
     @cached_property
     @one_thread()
     def standstill(self) -> Standstill | None:
-        now = self._when_seen
-        return find_standstill(now.inputs, now.study, now.events)
+        seen = self._when_seen()
+        return find_standstill(seen.inputs, seen.study, seen.events)
 
     @cached_property
     @one_thread()
@@ -111,15 +111,15 @@ class Analysis(Forecaster):
         targets = self.events.declared.targets if found.of == "events" else {}
         awaited = (name for name, total in targets.items() if not self.events.reached_on(total))
         milestone = min(awaited, key=targets.__getitem__, default=None)
-        stuck = self if found.stuck_on == self.study.as_of.day else self._dated(found.stuck_on)
+        seen = self._when_seen()
         return Silence(
             since=found.since,
-            until=self._when_seen.study.as_of.day,
+            until=seen.study.as_of.day,
             of=found.of,
             expected=found.expected,
             milestone=milestone,
-            if_stopped=self._when_seen._outlook(milestone),
-            if_stuck=stuck._outlook(milestone),
+            if_stopped=seen._outlook(milestone),
+            if_stuck=self._dated(found.stuck_on)._outlook(milestone),
         )
 
     @cached_property
@@ -169,17 +169,19 @@ class Analysis(Forecaster):
             probability_on_time=goal.probability_on_time,
         )
 
-    @property
     def _when_seen(self) -> "Analysis":
-        seen_on = self.inputs.seen_on
-        return self._dated(seen_on) if seen_on and seen_on > self.study.as_of.day else self
+        """Takes the export to run up to the day on which it was last seen."""
+        as_of = self.study.as_of.day
+        return self._dated(max(self.inputs.seen_on or as_of, as_of))
 
     def _dated(self, day: dt.date) -> "Analysis":
         """Takes the same export to end on another day. The targets, sites and delay of entry stay today's."""
-        as_of = self.study.as_of.model_copy(update={"day": day, "day_fraction": 1.0})
-        settings = self.settings.model_copy(update={"amendments": (), "plan": None})
-        snapshot = Snapshot(self.inputs.snapshot.export, as_of)
-        return Analysis(replace(self.inputs, snapshot=snapshot, settings=settings, seen_on=None))
+        if day == self.study.as_of.day:
+            return self
+        snapshot = _ending_on(self.inputs.snapshot, day)
+        return Analysis(
+            replace(self.inputs, snapshot=snapshot, settings=self._fixed_settings(), seen_on=None)
+        )
 
     def _on(self, day: dt.date) -> Study:
         """Prepares an earlier day with today's settings, but with the targets that were then in force."""
@@ -188,9 +190,12 @@ class Analysis(Forecaster):
             name: cohort.model_copy(update={"target": terms.cohort_targets.get(name, cohort.target)})
             for name, cohort in self.settings.cohorts.items()
         }
-        then = {"target": terms.target, "deadline": terms.deadline, "cohorts": cohorts}
-        settings = self.settings.model_copy(update={**then, "amendments": (), "plan": None})
+        settings = self._fixed_settings(target=terms.target, deadline=terms.deadline, cohorts=cohorts)
         return Analysis(rewind(replace(self.inputs, settings=settings), day)).study
+
+    def _fixed_settings(self, **changes: object) -> StudySettings:
+        """Returns today's settings in a form that no other day amends, or completes from the plan."""
+        return self.settings.model_copy(update={**changes, "amendments": (), "plan": None})
 
 
 def rewind(inputs: ReportInputs, day: dt.date, *, known_openings: bool = False) -> ReportInputs:
@@ -199,7 +204,6 @@ def rewind(inputs: ReportInputs, day: dt.date, *, known_openings: bool = False) 
     Later enrollments, closings, pauses and breaks are unknown then, as are later openings unless
     `known_openings`. Today's export shows all subjects of that time, so none counts as entered late.
     """
-    as_of = inputs.snapshot.as_of.model_copy(update={"day": day, "day_fraction": 1.0})
     if sites := inputs.sites:
         table, hidden = sites.sites, ["closed_on", *([] if known_openings else ["activated_on"])]
         known = {name: table[name].where(table[name] <= pd.Timestamp(day)) for name in hidden}
@@ -209,12 +213,12 @@ def rewind(inputs: ReportInputs, day: dt.date, *, known_openings: bool = False) 
         "breaks": tuple(start for start in inputs.settings.breaks if start <= day),
         "entry_delay_days": 0,
     }
-    return ReportInputs(
-        inputs.study,
-        Snapshot(inputs.snapshot.export, as_of),
-        sites,
-        inputs.settings.model_copy(update=changes),
-    )
+    settings = inputs.settings.model_copy(update=changes)
+    return ReportInputs(inputs.study, _ending_on(inputs.snapshot, day), sites, settings)
+
+
+def _ending_on(snapshot: Snapshot, day: dt.date) -> Snapshot:
+    return Snapshot(snapshot.export, snapshot.as_of.model_copy(update={"day": day, "day_fraction": 1.0}))
 
 
 def _state_findings(settings: StudySettings, enrolled: int) -> Iterator[Finding]:

@@ -13,6 +13,7 @@ from trialpace.records.finding import Finding, blocking
 from trialpace.records.inputs import ReportInputs
 from trialpace.records.settings.amendments import settings_on
 from trialpace.records.settings.study import StudySettings
+from trialpace.tasks.forecast.forecaster import check_size
 from trialpace.tasks.ingest import read_export, read_frame, read_sites, resolve_as_of, with_listed_sites
 from trialpace.tasks.ingest.privacy import about_site_column
 from trialpace.tasks.validate import validate
@@ -87,6 +88,8 @@ def load_inputs(
     """Loads a study from its export. It raises InputError for whatever would be a quarantine at night."""
     today, snapshot = dt.date.today(), read_snapshot(enrollments, settings.export, as_of=as_of)
     site_list = read_site_list(sites, settings.export)
+    # Validating far too many sites would take seconds, and the analysis would refuse them anyway.
+    check_size((site_list.sites if site_list else snapshot.export.enrollments)["site_id"].nunique(), settings)
     target = settings_on(settings, snapshot.as_of.day).target
     snapshot, checks = check_snapshot(
         snapshot,
