@@ -147,6 +147,13 @@ class StudySettings(ForecastSettings, AdviceSettings, LifeSettings, use_attribut
         return export.model_copy(update={"event": DETECTED_EVENT}) if detect else export
 
     @property
+    def named_sites(self) -> set[str]:
+        """Lists the sites that pauses and scenarios name."""
+        scenarios = self.scenarios.values()
+        pauses = [*self.pauses, *(pause for one in scenarios for pause in one.pauses)]
+        return set().union(*(pause.sites for pause in pauses), *(one.close_sites for one in scenarios))
+
+    @property
     def awaits_events(self) -> bool:
         """Says whether event targets keep the study going once its enrollment is over."""
         return bool(self.events and self.events.targets) and self.state != "terminated"

@@ -10,7 +10,7 @@ from trialpace.core.models import pooling
 from trialpace.core.models.model import Fit, RateDraws
 from trialpace.core.random import Stream, random_stream
 from trialpace.core.recruitment import NEVER, Recruitment, plain_exposure
-from trialpace.records.names import is_unnamed, site_key
+from trialpace.records.names import site_key
 from trialpace.records.settings.history import FinishedTrial, PastSite
 from trialpace.records.wording import plural
 from trialpace.tasks.forecast.sites import NO_SITE
@@ -160,8 +160,7 @@ def _entries(study: Study, sites: list[PastSite]) -> list[list[int]]:
     """Finds each of the study's sites among earlier ones."""
     by_key = defaultdict(list)
     for at, site in enumerate(sites):
-        if not is_unnamed(site.site_id):
-            by_key[site_key(site.site_id)].append(at)
+        by_key[site_key(site.site_id)].append(at)
     return [
         [at for at in by_key[site_key(site or "")] if sites[at].could_be_in(country)]
         for site, country in study.places

@@ -58,6 +58,13 @@ def match_sites(
     )
 
 
+def with_own_names(snapshot: Snapshot, sites: SiteList | None, settings: ExportSettings) -> Snapshot:
+    """Gives a past study's snapshot, whose sites are only matched with others, without withholding any."""
+    return with_listed_sites(
+        snapshot, sites, settings, named=snapshot.export.enrollments["site_id"].dropna().unique()
+    )
+
+
 def _spellings(sites: Sequence[str], site_list: SiteList) -> tuple[dict[str, str], list[str]]:
     """Gives the list's name for each site, and the sites that differ in more than case and spacing.
 
@@ -91,17 +98,25 @@ def _alone(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
 
 
 def with_listed_sites(
-    snapshot: Snapshot, sites: SiteList | None, settings: ExportSettings, later: Snapshot | None = None
+    snapshot: Snapshot,
+    sites: SiteList | None,
+    settings: ExportSettings,
+    later: Snapshot | None = None,
+    named: Iterable[str] = (),
 ) -> Snapshot:
     """Gives a snapshot, which keeps the export's own cells, today's site list's names or other safe ones.
 
     Every snapshot passes through here before anything is printed from it. `later` is one, not yet matched,
-    that it will be compared with.
+    that it will be compared with. Sites that the user has `named` elsewhere are as good as listed.
     """
     aliases = settings.site_aliases
     listed_sites = {*map(column_names.tidy, aliases.values()), *(sites.sites["site_id"] if sites else ())}
+    export, keys = match_sites(snapshot.export, sites, aliases), set(map(site_key, named))
+    listed_sites |= {
+        site for site in export.enrollments["site_id"].dropna().unique() if site_key(site) in keys
+    }
     export = with_safe_names(
-        match_sites(snapshot.export, sites, aliases),
+        export,
         listed_sites,
         sites.sites["country"].dropna() if sites else (),
         match_sites(later.export, sites, aliases) if later else None,

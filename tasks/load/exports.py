@@ -2,7 +2,7 @@
 
 import datetime as dt
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -69,13 +69,14 @@ def check_snapshot(
     today: dt.date | None = None,
     target: int | None = None,
     event_target: int | None = None,
+    named: Collection[str] = (),
 ) -> tuple[Snapshot, tuple[Finding, ...]]:
     """Gives a snapshot the site list's names, and returns it with what validation finds.
 
     The findings from reading it stay in its export.
     """
-    previous = previous and with_listed_sites(previous, sites, settings, later=snapshot)
-    snapshot = with_listed_sites(snapshot, sites, settings)
+    previous = previous and with_listed_sites(previous, sites, settings, snapshot, named)
+    snapshot = with_listed_sites(snapshot, sites, settings, named=named)
     return snapshot, (
         *about_site_column(snapshot.export),
         *validate(snapshot, sites, previous, today, target, event_target),
@@ -98,6 +99,7 @@ def load_inputs(
         today=today,
         target=target,
         event_target=last_event_target(settings),
+        named=settings.named_sites,
     )
     days = snapshot.export.enrollments["enrolled_on"]
     # A few future dates are slips. Many are a simulation, which may be forecast with a warning.

@@ -16,6 +16,7 @@ from trialpace.tasks.config.settings import located
 from trialpace.tasks.forecast.experience import past_sites
 from trialpace.tasks.forecast.forecaster import prepare
 from trialpace.tasks.ingest import resolve_as_of
+from trialpace.tasks.ingest.site_matching import with_own_names
 from trialpace.tasks.load.exports import check_snapshot, read_site_list, read_snapshot
 from trialpace.tasks.load.stored import NoExport, stored_study
 from trialpace.tasks.plan.running import with_past_rates
@@ -105,7 +106,7 @@ def _learned_from(trial: PastTrial, name: str) -> FinishedTrial:
 
 def _finished(trial: PastTrial, name: str) -> FinishedTrial:
     if trial.study:
-        snapshot, site_list, settings = stored_study(trial.study)
+        snapshot, site_list, settings = stored_study(trial.study, as_history=True)
     else:
         snapshot = read_snapshot(trial.files, trial.export, may_be_undated=True)
         site_list = read_site_list(trial.sites, trial.export)
@@ -120,7 +121,8 @@ def _finished(trial: PastTrial, name: str) -> FinishedTrial:
     snapshot = Snapshot(export, resolve_as_of(export, trial.as_of))
     findings: list[Finding] = []
     if not trial.study:
-        snapshot, checks = check_snapshot(snapshot, site_list, trial.export)
+        _, checks = check_snapshot(snapshot, site_list, trial.export)
+        snapshot = with_own_names(snapshot, site_list, trial.export)
         findings = [*snapshot.export.findings, *checks]
     if errors := blocking(findings):
         raise InputError(" ".join(error.message for error in errors))

@@ -11,6 +11,7 @@ from trialpace.records.settings.amendments import settings_on
 from trialpace.records.settings.study import StudySettings
 from trialpace.tasks.config.portfolio import open_portfolio
 from trialpace.tasks.ingest import read_sites, with_listed_sites
+from trialpace.tasks.ingest.site_matching import with_own_names
 from trialpace.tasks.load.transfers import credited
 from trialpace.tasks.store.connection import open_copy
 from trialpace.tasks.store.enrollments import load_snapshot
@@ -21,7 +22,7 @@ class NoExport(InputError):
     """The study has not had an export that was accepted."""
 
 
-def stored_study(folder: Path) -> tuple[Snapshot, SiteList | None, StudySettings]:
+def stored_study(folder: Path, as_history: bool = False) -> tuple[Snapshot, SiteList | None, StudySettings]:
     """Loads the newest accepted snapshot with today's site names, the site list, and its day's settings."""
     if not (folder / "study.toml").is_file() or folder.resolve().parent.name != "studies":
         raise InputError(
@@ -35,6 +36,10 @@ def stored_study(folder: Path) -> tuple[Snapshot, SiteList | None, StudySettings
             if heads := accepted(snapshot_heads(store)):
                 snapshot = load_snapshot(store, heads[-1].id)
                 snapshot = credited(store, snapshot, [head.id for head in heads], sites, settings)
-                snapshot = with_listed_sites(snapshot, sites, settings.export)
+                snapshot = (
+                    with_own_names(snapshot, sites, settings.export)
+                    if as_history
+                    else with_listed_sites(snapshot, sites, settings.export, named=settings.named_sites)
+                )
                 return snapshot, sites, settings_on(settings, snapshot.as_of.day)
     raise NoExport(f"{folder} has no accepted export. Run first: {study.portfolio.command('run')}")

@@ -135,6 +135,7 @@ def check(run: StudyRun, snapshot: Snapshot, before: SnapshotHead | None) -> tup
         today=run.today,
         target=target,
         event_target=of_events,
+        named=run.settings.named_sites,
     )
     return tuple(map(as_transfer, findings)) if run.settings.keep_first_site else findings
 

@@ -120,7 +120,9 @@ def with_history(store: Store, inputs: ReportInputs) -> ReportInputs:
     snapshot = credited(store, inputs.snapshot, lineage.chain_ids, inputs.sites, inputs.settings)
     return replace(
         inputs,
-        snapshot=with_listed_sites(snapshot, inputs.sites, inputs.settings.export),
+        snapshot=with_listed_sites(
+            snapshot, inputs.sites, inputs.settings.export, named=inputs.settings.named_sites
+        ),
         arrivals=load_arrivals(store, lineage.chain_ids[-1], lineage.history_ids),
         unchanged=unchanged(store, inputs),
         earlier=tuple(results.load_report(store, number) for number in lineage.earlier_ids),

@@ -121,7 +121,9 @@ def _latest_enrollments(store: Store) -> pa.Table:
     if (head := latest_head(store)) is None:
         return _ENROLLMENTS.empty_table()
     inputs = stored_inputs(store, "", head.id)
-    rows = with_listed_sites(inputs.snapshot, inputs.sites, inputs.settings.export).export.enrollments
+    rows = with_listed_sites(
+        inputs.snapshot, inputs.sites, inputs.settings.export, named=inputs.settings.named_sites
+    ).export.enrollments
     rows = rows.assign(
         snapshot_id=head.snapshot_id,
         cohort=translated(rows["cohort"], printed_names(rows, "cohort", inputs.settings.cohorts)),

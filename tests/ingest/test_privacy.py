@@ -12,8 +12,11 @@ from tests.ingest import writers
 from tests.ingest.results import enrolled, found
 from trialpace.records.errors import InputError
 from trialpace.records.export import ExportSettings
+from trialpace.records.settings.history import PastTrial
+from trialpace.records.settings.study import StudySettings
 from trialpace.tasks.ingest import read_frame, read_sites, with_listed_sites
-from trialpace.tasks.load.exports import read_snapshot
+from trialpace.tasks.load.exports import load_inputs, read_snapshot
+from trialpace.tasks.load.past_trials import read_history
 
 HEADER = "subject_id,site_id,enrolled_on,name\n"
 ID, NAME = "ZQXJ", "Vreni"
@@ -320,6 +323,14 @@ def test_a_site_is_named_once_it_is_listed_or_has_two_subjects(shown):
     assert "Westhaven" in printed(shown(table(7, 8)))
     assert "Westhaven" in printed(shown(table(7), "site_id\nBern\nWesthaven\n"))
     assert "Westhaven" in printed(shown(table(7), site_aliases={"Westhaven": "Westhaven"}))
+
+
+def test_a_site_with_one_subject_can_be_named_in_the_settings_and_matched_in_a_history(write):
+    path = write(table_of(site_id=lambda n: "Basel" if n == 7 else "Bern"))
+    settings = StudySettings(target=90, scenarios={"less": {"close_sites": {"basel": "2026-03-01"}}})
+    assert set(load_inputs(path, None, settings).snapshot.export.enrollments["site_id"]) == {"Basel", "Bern"}
+    (past,) = read_history([PastTrial(files=[path])])
+    assert past.site("basel", None).site_id == "Basel"
 
 
 def test_several_rows_of_one_subject_share_nothing(shown):
