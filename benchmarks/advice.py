@@ -14,7 +14,6 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from benchmarks.accuracy import cuts_of
 from tests.support.real_trials import real_trials
 from tests.support.worlds import (
     ORDINARY,
@@ -30,9 +29,12 @@ from tests.support.worlds import (
 from trialpace.core.advice.site_performance import funnel_limit
 from trialpace.records.advice import Advice
 from trialpace.records.settings.advice import Costs
+from trialpace.records.settings.study import StudySettings
 from trialpace.tasks.advise.advice import two_steps
 from trialpace.tasks.advise.packages import Package, Packages
 from trialpace.tasks.analysis import Analysis
+from trialpace.tasks.backtest.cuts import Cut, cut_study
+from trialpace.tasks.load.exports import load_inputs
 
 NOW, START_UP, DEADLINE, RATE, SHAPE = 299, 90, 660, 0.05, 2.0
 SITES, SPARE_SITES, DECISIONS = 40, 200, 3
@@ -77,8 +79,6 @@ def _show(title: str, outcomes: np.ndarray) -> None:
     print(f"{title}\n  two steps          {bought:5.1f}  {on_time:.2f}")
     for aim, (count, share) in zip(ONE_STEP_AIMS, one_step, strict=True):
         print(f"  one step, for {aim:.0%}  {count:5.1f}  {share:.2f}")
-    counts, shares = np.transpose(one_step)
-    print(f"  one step, as often on time: {np.interp(on_time, shares, counts):.1f}", flush=True)
 
 
 def _follow(rng: np.random.Generator, wander: float) -> list[tuple[int, bool]]:
@@ -117,13 +117,17 @@ def _follow(rng: np.random.Generator, wander: float) -> list[tuple[int, bool]]:
     return [outcome(decided), *one_step]
 
 
+def _cuts(rows: pd.DataFrame) -> list[Cut]:
+    return cut_study(load_inputs(rows, None, StudySettings(target=1)))
+
+
 def tripwires(folder: Path) -> None:
     print(
         "Real trials at the backtest's cuts, each due on its likely finish: late after a trip, and otherwise."
     )
     looks = []
     for name, rows in real_trials(folder).items():
-        for cut in cuts_of(rows):
+        for cut in _cuts(rows):
             analysis = Analysis(cut.inputs)
             if (due := analysis.forecast.completion["0.5"]) is None:
                 continue
@@ -143,7 +147,7 @@ def seeds(folder: Path) -> None:
     print("Real trials at their middle cut, due when the chance is 70%: a cost's move between two seeds.")
     moves = []
     for rows in real_trials(folder).values():
-        if not (cuts := cuts_of(rows)):
+        if not (cuts := _cuts(rows)):
             continue
         inputs, costs, due = cuts[len(cuts) // 2].inputs, [], None
         for seed in range(4):

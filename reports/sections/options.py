@@ -69,6 +69,9 @@ def _decision(report: StudyReport, advice: Advice, *, has_tripped: bool) -> str:
     if is_young and forecast.guesses_sites and report.status != "on_track":
         return "Say how many sites are planned (planned_sites) before you decide: this forecast only guesses."
     none = options[0]
+    enough = next((option for option in options if option.add_sites and _is_safe(option, advice)), None)
+    if enough and report.status != "on_track" and not any(option.recommended for option in options):
+        return f"Decide whether to {package(enough, places=False)}, which would make the deadline safe."
     chosen, steps = next((option for option in options if option.recommended), none), []
     if chosen.changes_sites:
         steps.append(f"{wording.sentence(package(chosen, places=False))} now.")
@@ -80,7 +83,9 @@ def _decision(report: StudyReport, advice: Advice, *, has_tripped: bool) -> str:
         steps += ["The deadline must move even so."] * (
             chosen.probability_on_time < advice.thresholds.off_track
         )
-    elif report.status == "off_track" or (has_tripped and report.status == "at_risk"):
+    elif report.status == "off_track" or (
+        report.status == "at_risk" and (has_tripped or not advice.tripwire)
+    ):
         safe = next((option.deadline for option in options if option.extend_months), none.safe_deadline)
         later = f"Decide on a later deadline: {wording.day(safe)} would be safe."
         steps.append(later if safe else "Reconsider the target.")
@@ -199,6 +204,10 @@ def option_table(report: StudyReport, advice: Advice) -> Table:
     return Table("Options", columns, rows, f"options_{report.forecast.as_of}.csv").filled()
 
 
+def _is_safe(option: Option, advice: Advice) -> bool:
+    return advice.fix is not None and option.probability_on_time >= advice.fix.confidence
+
+
 def _has_deadline(option: Option, report: StudyReport) -> bool:
     return bool(option.extend_months) or not summary.missed_deadline(report.forecast)
 
@@ -222,6 +231,8 @@ def _line(option: Option, report: StudyReport, advice: Advice) -> str:
     parts = [f"finish {'around ' * bool(finish.likely)}{likely}"] * (not option.extend_months)
     if _has_deadline(option, report):
         parts.append(f"chance on time {wording.probability(option.probability_on_time)}")
+    if option.safe_deadline and not (option.extend_months or _is_safe(option, advice)):
+        parts.append(f"safe deadline {wording.short_day(option.safe_deadline)}")
     if option.extension_cost:
         parts.append(
             f"that time costs {wording.money(option.extension_cost, advice.currency)} if all is used"

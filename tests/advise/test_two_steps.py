@@ -127,6 +127,18 @@ def test_on_track_says_when_it_rests_on_sites_that_are_not_yet_open():
     assert "on track only" not in report_text(report_of(simulated, target=1200, planned_sites=28))
 
 
+def test_a_report_from_before_the_tripwire_keeps_its_decision_and_serves_as_an_earlier_one():
+    stored = report_of(clockwork(), target=1340).to_dict()
+    del stored["tripwire"], stored["advice"]["decision"]
+    stored["options"] = [
+        one | {"recommended": False} for one in stored["options"] if not one["extend_months"]
+    ]
+    old = StudyReport.from_dict(stored)
+    assert "sites, which would make the deadline safe." in report_text(old)
+    assert "; safe deadline " in report_text(old)
+    assert report_of(clockwork(), NOW + 7, [old], target=1340).advice.tripwire.set_on == date(NOW + 7)
+
+
 def test_a_threshold_parts_the_draws_as_nearly_as_whole_counts_allow():
     counts = np.repeat([0, 1, 2, 5], [40, 30, 20, 10])
     assert [threshold(counts, risk) for risk in (0, 0.6, 1)] == [1, 2, 3]
