@@ -11,11 +11,16 @@ import trialpace
 from tests.support.events import event_trial, holds_its_date
 
 TRIALS = 100
+DELAYS = ((0, None), (60, None), (60, 60))
 
 
-def coverage(day: int, delay_days: int, stated_days: int) -> float:
+def coverage(day: int, delay_days: int, stated_days: int | None) -> float:
     trials = (event_trial(np.random.default_rng([2027, at]), delay_days=delay_days) for at in range(TRIALS))
-    return float(np.mean([holds_its_date(trial, day, 220, entry_delay_days=stated_days) for trial in trials]))
+    return float(
+        np.mean(
+            [holds_its_date(trial, day, 220, (0.1, 0.9), entry_delay_days=stated_days) for trial in trials]
+        )
+    )
 
 
 if __name__ == "__main__":
@@ -25,8 +30,6 @@ if __name__ == "__main__":
         f"Real trials, {len(real['milestone_looks'])} looks:",
         *(f"{name} {real['milestones'][name]}" for name in ("coverage", "wis")),
     )
-    print(
-        f"Coverage of 90% intervals in {TRIALS} simulated trials: no delay, 60 days stated, 60 days ignored"
-    )
+    print(f"Coverage of 80% ranges in {TRIALS} simulated trials, for each (true, stated) delay: {DELAYS}")
     for day in (300, 500):
-        print(f"  day {day}:", *(coverage(day, *delays) for delays in ((0, 0), (60, 60), (60, 0))))
+        print(f"  day {day}:", *(coverage(day, *delays) for delays in DELAYS))

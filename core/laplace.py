@@ -14,7 +14,7 @@ def poisson_laplace(
     where it cannot overshoot.
     """
     identity = np.eye(len(counts))
-    f = np.tile(np.log((counts + 0.5) / (expected + 0.5)), (len(covariances), 1))
+    f = np.log((counts + 0.5) / (expected + 0.5)) + np.zeros(covariances.shape[:2])
     for _ in range(30):
         mean = expected * np.exp(f)
         system = identity + mean[:, :, None] * covariances

@@ -143,11 +143,15 @@ class SeasonSummary(Record):
     """For each month from January on."""
     turn_of_year: float
     """A further factor for the two weeks from 21 December."""
+    clear: bool = True
+    """Whether it was declared, or the record leaves little doubt that there is one."""
+    log_sds: tuple[float, ...] = (0.0,) * 12
+    """The standard error of each factor's logarithm."""
 
     @property
     def is_marked(self) -> bool:
-        """Says whether the months differ enough to be worth a reader's attention."""
-        return max(self.factors) >= 1.3 * min(self.factors)
+        """Says whether the months clearly differ, and by enough to be worth a reader's attention."""
+        return self.clear and max(self.factors) >= 1.3 * min(self.factors)
 
 
 class StudyForecast(Record):

@@ -14,6 +14,10 @@ _HOW_TO_READ = (
     "Coverage is the share of outcomes inside the 90% interval, and should be near 0.90. WIS, the weighted "
     "interval score of logarithms, is better when lower. Width is the 95% over the 5% quantile of the count."
 )
+_HOW_IT_LEANS = (
+    "These are the shares of looks at which the study finished by the date that was given each chance. A "
+    "share below its chance means that the model was too hopeful."
+)
 _LIMITS = (
     "Each study is cut at 30, 45, 60 and 75% of its span. The models see the enrollments up to the cut and, "
     "with a little hindsight, the final number of sites. Counts are forecast to halfway and to the end, and "
@@ -42,6 +46,7 @@ def backtest_text(backtest: BacktestScores) -> str:
 def _document(backtest: BacktestScores, *more: Section) -> Document:
     sections = [
         Section("scores", "Scores", details=[_scores("Scores", backtest.models), _HOW_TO_READ]),
+        Section("lean", "Too hopeful?", details=[_finished_by(backtest), _HOW_IT_LEANS]),
         *more,
         *_milestones(backtest),
         Section("limits", "Method and limits", [_LIMITS, *backtest.notes]),
@@ -78,6 +83,18 @@ def _scores(title: str, scores: Sequence[ModelScore], file_name: str | None = No
         for one in scores
     ]
     return Table(title, columns, rows, file_name).filled()
+
+
+def _finished_by(backtest: BacktestScores) -> Table:
+    chances = (0.5, 0.7, 0.9)
+    return Table(
+        "Finished by the date",
+        [Column("Model"), *(Column(f"{chance:.0%} chance", "{:.0%}".format) for chance in chances)],
+        [
+            [_name(one.model), *(one.date.below[backtest.levels.index(chance)] for chance in chances)]
+            for one in backtest.models
+        ],
+    )
 
 
 def _looks(backtest: BacktestScores) -> Table:

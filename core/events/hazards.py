@@ -2,13 +2,19 @@
 
 Each is constant within pieces that grow by the root of 2. Its logarithm walks at random from piece to
 piece, so that it follows the data where there are some, and grows uncertain beyond the longest follow-up.
+
+An event of `a` days ago is in the export with the chance F(a), so late entry thins the newest days at risk.
+Each possible F is weighted by its evidence: late entry shows as too few events in the last months.
 """
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from trialpace.core.arrays import BoolArray, FloatArray, IntArray
+from trialpace.core.events.follow_up import FollowUp
+from trialpace.core.forecast.entry_delay import PROMPT, EntryDelay
 from trialpace.core.laplace import poisson_laplace
 from trialpace.core.models.model import resample
 
@@ -54,6 +60,16 @@ class Hazards:
     event: FloatArray
     dropout: FloatArray
     longest_days: float = np.inf
+    delays: Sequence[EntryDelay] = (PROMPT,) * DRAWS
+    """Each draw's delay of entry."""
+
+    def unentered(self, subjects: FollowUp, groups: Sequence[IntArray]) -> FloatArray:
+        """Returns the events that each group of subjects is expected to hide as yet, [draw, group]."""
+        by_delay = {}
+        for delay in set(self.delays):
+            unseen = _unseen_days(subjects, delay)
+            by_delay[delay] = np.array([unseen[group].sum(axis=0) for group in groups])
+        return np.matvec([by_delay[delay] for delay in self.delays], self.event)
 
     def chance(self, free_days: FloatArray, more_days: FloatArray) -> FloatArray:
         """Returns the chance of an event before dropout within `more_days`, after `free_days` of neither.
@@ -87,24 +103,25 @@ class Hazards:
 
 
 def fit_hazards(
-    days: FloatArray,
-    had_event: BoolArray,
-    dropped_out: FloatArray,
+    subjects: FollowUp,
     priors: tuple[HazardPrior, HazardPrior],
+    delays: Mapping[EntryDelay, float],
     longest_days: float,
     rng: np.random.Generator,
 ) -> Hazards:
-    """Fits subjects who were followed for `days`, and then had an event, dropped out or did neither.
-
-    `dropped_out` is a chance, for those who may only be overdue.
-    """
+    """Fits both hazards, and the delay with which events are entered, given each one's prior chance."""
+    days, had_event, lost = subjects.free_days, subjects.had_event, subjects.chance_lost
     piece = np.searchsorted(EDGES, days, side="right") - 1
-    at_risk = _days_in_pieces(np.maximum(days, _SHORTEST_DAYS * (had_event + dropped_out))).sum(axis=0)
-    event, dropout = (
-        _draw_hazard(np.bincount(piece, ends, len(EDGES)).astype(float), at_risk, prior, rng)
-        for ends, prior in zip((had_event, dropped_out), priors, strict=True)
-    )
-    return Hazards(event, dropout, longest_days)
+    events, dropouts = (np.bincount(piece, ends, len(EDGES)).astype(float) for ends in (had_event, lost))
+    at_risk = _days_in_pieces(np.maximum(days, _SHORTEST_DAYS * (had_event + lost))).sum(axis=0)
+    seen = [(at_risk - _unseen_days(subjects, delay).sum(axis=0)).clip(0) for delay in delays]
+    days_ago = subjects.blind_days[had_event].astype(np.int64)
+    log_weights = [
+        np.log(chance) + np.log(delay.completeness(days_ago)).sum() for delay, chance in delays.items()
+    ]
+    event, chosen = _draw_hazard(events, seen, log_weights, priors[0], rng)
+    dropout, _ = _draw_hazard(dropouts, [at_risk], [0.0], priors[1], rng)
+    return Hazards(event, dropout, longest_days, [list(delays)[at] for at in chosen])
 
 
 def paired_normals(rng: np.random.Generator, columns: int) -> FloatArray:
@@ -127,12 +144,26 @@ def _days_in_pieces(days: FloatArray) -> FloatArray:
     return np.asarray(np.clip(days[:, None] - EDGES, 0, np.diff(EDGES, append=np.inf)))
 
 
+def _unseen_days(subjects: FollowUp, delay: EntryDelay) -> FloatArray:
+    """Returns the days at risk whose events the export does not show yet, [subject, piece]."""
+    free = subjects.free_days[:, None]
+    days_ago = free + subjects.blind_days[:, None] - np.minimum(np.append(EDGES, np.inf), free)
+    return np.asarray(-np.diff(delay.unseen_days(days_ago)))
+
+
 def _draw_hazard(
-    counts: FloatArray, at_risk_days: FloatArray, prior: HazardPrior, rng: np.random.Generator
-) -> FloatArray:
+    counts: FloatArray,
+    exposures: Sequence[FloatArray],
+    log_weights: Sequence[float],
+    prior: HazardPrior,
+    rng: np.random.Generator,
+) -> tuple[FloatArray, IntArray]:
+    """Draws a hazard, [draw, piece], and which of the possible days at risk each draw takes."""
     steps = np.arange(len(EDGES)) - np.searchsorted(EDGES, prior.at_days, side="right") + 1
     shared = (np.abs(steps[:, None]) + np.abs(steps) - np.abs(steps[:, None] - steps)) / 2
-    covariances = prior.log_sd**2 + _STEP_SDS[:, None, None] ** 2 * shared
+    exposure, walk = np.divmod(np.arange(len(exposures) * len(_STEP_SDS)), len(_STEP_SDS))
+    step_sds, at_risk_days = _STEP_SDS[walk], np.array(exposures)[exposure]
+    covariances = prior.log_sd**2 + step_sds[:, None, None] ** 2 * shared
     pulls, log_evidence = poisson_laplace(counts, prior.rate * at_risk_days, covariances)
     modes = (covariances @ pulls[..., None])[..., 0]
     expected = prior.rate * at_risk_days * np.exp(modes)
@@ -140,7 +171,7 @@ def _draw_hazard(
     # A log rate's posterior leans left, so draws around its mode would have too high a rate on average.
     means = modes - np.einsum("sij,sj,sjj->si", posteriors, expected, posteriors) / 2
     roots = np.linalg.cholesky(posteriors)
-    chosen = np.repeat(resample(log_evidence, DRAWS // 2, rng), 2)
+    chosen = np.repeat(resample(log_evidence + np.array(log_weights)[exposure], DRAWS // 2, rng), 2)
     noise = (roots[chosen] @ paired_normals(rng, len(EDGES))[..., None])[..., 0]
-    noise += _FUTURE_STEPS * _STEP_SDS[chosen, None] * paired_normals(rng, 1)
-    return np.asarray(prior.rate * np.exp(means[chosen] + noise))
+    noise += _FUTURE_STEPS * step_sds[chosen, None] * paired_normals(rng, 1)
+    return prior.rate * np.exp(means[chosen] + noise), exposure[chosen]

@@ -4,6 +4,7 @@ A share of subjects is entered on the day, and the rest after a gamma-distribute
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.optimize import approx_fprime, minimize
@@ -18,6 +19,7 @@ LEARNED_FROM_DAYS = 365
 """Sites' habits change, so only the last year's subjects teach the delay."""
 OVERDUE_DAYS = 30
 BULK_SUBJECTS, BULK_SHARE = 10, 0.1
+_POSSIBLE_DAYS = (15, 30, 45, 70, 110)
 
 
 @dataclass(frozen=True)
@@ -29,9 +31,14 @@ class EntryDelay:
     mean_sd_days: float = 0.0
     """The standard error of `mean_days`, where that was learned."""
 
-    @property
+    @cached_property
     def mean_days(self) -> float:
         return float(np.sum(1 - self.completeness(np.arange(self.longest_days))))
+
+    def unseen_days(self, last_days: FloatArray) -> FloatArray:
+        """Returns how many of the last days are in effect missing from an export: the integral of 1 - F."""
+        missing = np.cumsum(np.append(0, 1 - self.completeness(np.arange(self.longest_days))))
+        return np.asarray(np.interp(last_days, np.arange(len(missing)), missing))
 
     def completeness(self, age_days: IntArray) -> FloatArray:
         """Returns the share of a day's subjects that an export shows `age_days` after that day."""
@@ -41,17 +48,24 @@ class EntryDelay:
         return np.where(age_days < 0, 0.0, 1 - self.late_share + self.late_share * late)
 
 
+PROMPT = EntryDelay(0.0, 1.0)
+
+
 def stated_delay(mean_days: float) -> EntryDelay:
     """Returns an exponential delay, which assumes the least given a mean."""
     return EntryDelay(1.0, mean_days, longest_days=max(LONGEST_DELAY_DAYS, round(8 * mean_days)))
 
 
+def possible_delays(contact_lag_days: float | None) -> dict[EntryDelay, float]:
+    """Gives the prior chances of an unknown delay of events. It is likelier where contacts are late too."""
+    late = 0.5 if contact_lag_days is None else float(np.interp(contact_lag_days, (0, 14), (0.25, 0.9)))
+    return {PROMPT: 1 - late} | {stated_delay(days): late / len(_POSSIBLE_DAYS) for days in _POSSIBLE_DAYS}
+
+
 def fit_entry_delay(
     unseen_days: IntArray, seen_days: IntArray, age_days: IntArray, expected_days: float | None = None
 ) -> EntryDelay:
-    """Fits the delay of subjects absent after `unseen_days`, present after `seen_days`, now `age_days` old..
-
-
+    """Fits the delay of subjects absent after `unseen_days`, present after `seen_days`, now `age_days` old.
 
     The delay lies between the first two, and a subject slower than the third would not be in the data at all,
     so each contributes (F(seen) - F(unseen)) / F(age). A weak prior, centered on `expected_days`, settles

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from trialpace.core.arrays import FloatArray
 from trialpace.core.recruitment import Recruitment
 
 
@@ -73,6 +74,8 @@ class Priors:
     sites_to_come: float = 0
     pace_changed: bool = False
     """Whether the rate tests found a change."""
+    season_covariance: FloatArray = field(default_factory=lambda: np.zeros((12, 12)))
+    """How far a learned season may be off, as `Season.covariance`."""
     pace: PacePriors = field(default_factory=PacePriors)
 
     def log_rate(self, recruitment: Recruitment) -> tuple[float, float]:

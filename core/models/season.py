@@ -4,10 +4,10 @@ The enrollments of each fortnight are Poisson. Their log rate is the sum of a le
 that pass, a dip at the turn of the year and, perhaps, a season: two harmonics, or a factor for each month.
 All are Gaussian. Each combination of their sizes is weighted by its evidence (a Laplace approximation), and
 the season is the weighted mean of what they find. So it shrinks to nothing where a record can be explained
-without one, and it moves smoothly with the data.
+without one, and it moves smoothly with the data. Its posterior covariance goes into the forecast.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
 
@@ -29,6 +29,8 @@ _LEVEL_SDS = (0.25, 1.0)
 """Per root year."""
 _SPELLS = ((0.05, 30.0), (0.25, 30.0), (0.7, 30.0), (0.7, 120.0))
 """The sd of passing spells, and the days that they last."""
+_CLEAR_CHANCE = 0.95
+_RECENT_DAYS = 90
 _MOST_YEARS = 5
 _FORTNIGHTS = 26
 
@@ -41,6 +43,10 @@ class Season:
     """Of the log pace: the cosine and sine of one cycle a year, and of two."""
     months: tuple[float, ...] = (1.0,) * 12
     turn_of_year: float = 1.0
+    is_clear: bool = True
+    """Whether it was declared, or is nearly certain from a record that has every month twice."""
+    covariance: FloatArray = field(default_factory=lambda: np.zeros((12, 12)), compare=False)
+    """Of the errors in the months' log paces, about their mean."""
 
     def on(self, days: IntArray) -> FloatArray:
         """Returns the pace on these days, which count from 1970-01-01."""
@@ -109,8 +115,33 @@ def learn_season(record: Recruitment, first_day: int, *, turn_of_year: bool = Tr
         pace = np.exp(shapes @ coefficients)
         expected = _site_rates(counts.sum(axis=1), exposure @ pace) @ exposure * np.exp(shapes @ prior_mean)
         pulls, log_evidence = poisson_laplace(counts.sum(axis=0), expected, covariances)
-        coefficients = prior_mean + softmax(log_odds + log_evidence) @ (variances * (pulls @ shapes))
-    return Season(tuple(coefficients[:4]), tuple(np.exp(coefficients[4:16])), float(np.exp(coefficients[16])))
+        weights, found = softmax(log_odds + log_evidence), variances * (pulls @ shapes)
+        coefficients = prior_mean + weights @ found
+
+    # The coefficients' covariance: within each combination, V - V S' (K + 1/mean)^-1 S V, and between them.
+    means = (expected * np.exp(np.matvec(covariances, pulls)))[..., None]
+    loadings, spread = shapes * variances[:, None], found - weights @ found
+    explained = loadings.mT @ np.linalg.solve(np.eye(len(shapes)) + means * covariances, means * loadings)
+    errors = np.diag(weights @ variances) - np.tensordot(weights, explained, 1) + weights * spread.T @ spread
+    by_month = np.column_stack([_harmonics(np.arange(15, 365, 30.4)), np.eye(12) - 1 / 12, np.zeros(12)])
+    return Season(
+        tuple(coefficients[:4]),
+        tuple(np.exp(coefficients[4:16])),
+        float(np.exp(coefficients[16])),
+        bool(maturity == 1 and weights[len(others) :].sum() >= _CLEAR_CHANCE),
+        by_month @ errors @ by_month.T,
+    )
+
+
+def season_errors(covariance: FloatArray, tomorrow: int, knots: IntArray) -> FloatArray:
+    """Turns a season's covariance into that of the log pace in the steps ahead, [step, step].
+
+    Today's level was fitted to the last months, so only an error relative to those matters.
+    """
+    edges = np.append(0, _RECENT_DAYS + knots)
+    months = np.eye(12)[_month(tomorrow + np.arange(-_RECENT_DAYS, knots[-1]))]
+    shares = np.add.reduceat(months, edges[:-1]) / np.diff(edges)[:, None]
+    return np.asarray((shares - shares[0]) @ covariance @ (shares - shares[0]).T)
 
 
 def _site_rates(counts: IntArray, exposure_days: FloatArray) -> FloatArray:
@@ -119,7 +150,7 @@ def _site_rates(counts: IntArray, exposure_days: FloatArray) -> FloatArray:
     return np.asarray((1.5 + counts) / (1.5 / mean + exposure_days))
 
 
-def _harmonics(days: IntArray) -> FloatArray:
+def _harmonics(days: IntArray | FloatArray) -> FloatArray:
     angle = 2 * np.pi * days / YEAR_DAYS
     return np.column_stack([np.cos(angle), np.sin(angle), np.cos(2 * angle), np.sin(2 * angle)])
 

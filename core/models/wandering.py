@@ -25,6 +25,7 @@ from trialpace.core.models.pace_prior import (
     undeclared_stop,
 )
 from trialpace.core.models.priors import Priors
+from trialpace.core.models.season import season_errors
 from trialpace.core.models.site_memory import SiteMemory, shape_log_prior, site_memory
 from trialpace.core.pace.dispersion import study_dispersion
 from trialpace.core.poisson_gamma import site_log_likelihoods
@@ -138,12 +139,16 @@ def _opening_order(record: Recruitment) -> FloatArray:
 
 
 def _prior(data: StudyData, priors: Priors, candidates: list[Candidate], periods: int) -> _Prior:
-    """Adds the overall rate and the sites' terms. A single series has no age curve: r(t) follows its age."""
+    """Adds the overall rate, the season's error and the sites' terms.
+
+    A single series has no age curve: r(t) follows its age.
+    """
     log_rate, log_rate_sd = priors.log_rate(data.recruitment)
     bands = (np.arange(len(AGE_EDGES) - 1) - _USUAL_BAND) * (data.recruitment.sites > 1)
     walk = (np.abs(bands)[:, None] + np.abs(bands) - np.abs(bands[:, None] - bands)) / 2
     site_mean = np.append(priors.pace.age_mean * bands, priors.pace.order_mean)
     site_covariance = block_diag(priors.pace.age_sd**2 * walk, priors.pace.order_sd**2)
+    season = season_errors(priors.season_covariance, data.first_day + data.recruitment.days, data.knots)
     steps = len(candidates[0].mean)
     size = steps + len(site_mean)
     means, covariances = [], np.zeros((len(candidates), size, size))
@@ -152,6 +157,7 @@ def _prior(data: StudyData, priors: Priors, candidates: list[Candidate], periods
         aging = each.form != "fading_trend"
         means.append(np.append(log_rate + each.mean, aging * site_mean))
         covariance[:steps, :steps] = log_rate_sd**2 + each.covariance
+        covariance[periods:steps, periods:steps] += season
         covariance[steps:, steps:] = aging * site_covariance
     return _Prior(
         np.array(means),

@@ -1,5 +1,7 @@
 """Shows how the pace follows the time of year, where that is marked."""
 
+import math
+
 from trialpace.records import wording
 from trialpace.records.forecast import SeasonSummary
 from trialpace.records.report import StudyReport
@@ -27,12 +29,18 @@ def season_section(report: StudyReport) -> Section | None:
 
 
 def _extremes(season: SeasonSummary) -> str:
-    most, least = max(season.factors), min(season.factors)
-    busiest, quietest = (MONTHS[season.factors.index(one)] for one in (most, least))
-    few = f"{least:.0%}" if least >= 0.01 else "next to nobody"
+    most, least = (season.factors.index(pick(season.factors)) for pick in (max, min))
+    few = _share(season, least) if season.factors[least] >= 0.01 else "next to nobody"
     return (
-        f"recruitment is fastest in {busiest} ({most:.0%} of the average) and slowest in {quietest} ({few})."
+        f"recruitment is fastest in {MONTHS[most]} ({_share(season, most)} of the average) and slowest in "
+        f"{MONTHS[least]} ({few})."
     )
+
+
+def _share(season: SeasonSummary, month: int) -> str:
+    """Words a month's factor: a declared one as it is, a learned one as its 80% range."""
+    low, high = (f"{season.factors[month] * math.exp(z * season.log_sds[month]):.0%}" for z in (-1.28, 1.28))
+    return low if low == high else f"{low} to {high}"
 
 
 def _chart(seasons: tuple[SeasonSummary, ...]) -> Chart:
@@ -43,9 +51,10 @@ def _chart(seasons: tuple[SeasonSummary, ...]) -> Chart:
             name * (len(seasons) > 1),
         )
         for one, (name, tone) in zip(seasons, _HEMISPHERES, strict=False)
+        if one.clear
     ]
     return Chart(
-        alt=f"Chart of the pace by month: {_extremes(seasons[0])}",
+        alt=f"Chart of the pace by month: {_extremes(next(one for one in seasons if one.is_marked))}",
         x=Axis(0, 12, tuple((month + 0.5, MONTHS[month][:3]) for month in (0, 3, 6, 9))),
         y=number_axis(110 * max(max(one.factors) for one in seasons), "Of an average month", unit="%"),
         marks=(Rule("y", 100, "Average"), *lines),

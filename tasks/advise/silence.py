@@ -112,9 +112,9 @@ def _without_events(events: StudyEvents, day: dt.date, allow_for_delay: bool) ->
     subjects = events.follow_up
     on_study = subjects.free_days + subjects.blind_days
     # A stuck export makes every subject look overdue, which must not explain its silence away.
-    is_blind = subjects.at_risk & ((subjects.lateness > 0) | (not allow_for_delay))
+    entered = on_study - (events.delay.unseen_days(on_study) if events.delay and allow_for_delay else 0)
     now = np.where(
-        is_blind, np.minimum(on_study, events.settings.follow_up_days or np.inf), subjects.free_days
+        subjects.at_risk, np.minimum(entered, events.settings.follow_up_days or np.inf), subjects.free_days
     )
     before = np.clip(on_study - (events.study.as_of.day - day).days, 0, now)
     days_ago = subjects.blind_days[subjects.had_event].round().astype(np.int64)

@@ -104,7 +104,7 @@ def cut_events(inputs: ReportInputs) -> list[EventCut]:
         **{name: getattr(settings, name) for name in (*_KEPT_SETTINGS, "follow_up_days")},
         target=int((rows["enrolled_on"] <= pd.Timestamp(as_of)).sum()),
         planned_sites=rows["site_id"].nunique() or None,
-        events=EventSettings(targets={MILESTONE: target}, entry_delay_days=0, **assumed),
+        events=EventSettings(targets={MILESTONE: target}, **assumed),
     )
     whole = Snapshot(replace(export, screenings=None, follow_up=follow_up), inputs.snapshot.as_of)
     cuts = sorted({days[math.ceil(fraction * len(days)) - 1] for fraction in CUT_FRACTIONS})

@@ -1,7 +1,7 @@
 """A study's events and follow-up so far, and the hazards that are fitted to them."""
 
 import datetime as dt
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -9,8 +9,9 @@ import pandas as pd
 
 from trialpace.core.arrays import IntArray
 from trialpace.core.events import hazards
-from trialpace.core.events.counts import EventModel, FollowUp, follow_up_of
-from trialpace.core.forecast.entry_delay import EntryDelay
+from trialpace.core.events.counts import EventModel
+from trialpace.core.events.follow_up import FollowUp, follow_up_of
+from trialpace.core.forecast.entry_delay import PROMPT, EntryDelay, possible_delays
 from trialpace.core.forecast.expected import knot_days
 from trialpace.core.random import Stream, random_stream
 from trialpace.records.events import SurvivalPoint
@@ -24,10 +25,17 @@ from trialpace.tasks.forecast.study import Study, entry_delay
 
 FEWEST_EVENTS = 5
 _USUAL_DELAY_DAYS = 30
+_FEWEST_WATCHED = 10
+"""Once this many events have come in since the first export, the exports themselves tell the delay."""
 
 
 def event_model(
-    follow_up: FollowUp, settings: EventSettings, follow_up_days: int | None, seed: int, knots: IntArray
+    follow_up: FollowUp,
+    settings: EventSettings,
+    follow_up_days: int | None,
+    seed: int,
+    knots: IntArray,
+    delays: Mapping[EntryDelay, float] | None = None,
 ) -> EventModel:
     """Fits the hazards, with the protocol's assumptions as their priors."""
     median, rng = settings.median_days, random_stream(seed, Stream.EVENTS)
@@ -35,8 +43,7 @@ def event_model(
         hazards.assumed_median(median) if median else hazards.UNKNOWN_EVENTS,
         hazards.assumed_dropout(settings.dropout_per_year),
     )
-    ends = follow_up.had_event, follow_up.chance_lost
-    fitted = hazards.fit_hazards(follow_up.free_days, *ends, priors, follow_up_days or np.inf, rng)
+    fitted = hazards.fit_hazards(follow_up, priors, delays or {PROMPT: 1}, follow_up_days or np.inf, rng)
     return EventModel(fitted, follow_up, knots, rng)
 
 
@@ -118,8 +125,14 @@ class StudyEvents:
         return rows.join(own.reset_index(drop=True))
 
     @cached_property
-    def _delay(self) -> EntryDelay | None:
-        return entry_delay(self._arrivals, self.declared.entry_delay_days, _USUAL_DELAY_DAYS)
+    def delay(self) -> EntryDelay | None:
+        """Gives the delay of entry as stated, or as the study's exports have shown it. None is unknown."""
+        arrivals, stated, watched = self._arrivals, self.declared.entry_delay_days, 0
+        if arrivals and arrivals.snapshot_days:
+            watched = np.sum(arrivals.subjects["first_seen_on"] > pd.Timestamp(arrivals.snapshot_days[0]))
+        if stated is None and watched < _FEWEST_WATCHED:
+            return None
+        return entry_delay(arrivals, stated, _USUAL_DELAY_DAYS) or PROMPT
 
     @cached_property
     def follow_up(self) -> FollowUp:
@@ -129,12 +142,15 @@ class StudyEvents:
             for column in ("as_of", "event_on", "dropped_out_on", "last_contact_on")
         )
         longest = self.settings.follow_up_days or np.inf
-        return follow_up_of(on_study, event, dropout, contact, longest, self._delay)
+        return follow_up_of(on_study, event, dropout, contact, longest)
 
     @cached_property
     def model(self) -> EventModel:
         settings, knots = self.settings, knot_days(HORIZON_DAYS)
-        return event_model(self.follow_up, self.declared, settings.follow_up_days, settings.seed, knots)
+        delays = {self.delay: 1.0} if self.delay else possible_delays(self.follow_up.contact_lag_days)
+        return event_model(
+            self.follow_up, self.declared, settings.follow_up_days, settings.seed, knots, delays
+        )
 
     def survival(self) -> tuple[SurvivalPoint, ...]:
         """Puts the fitted share without an event beside the observed one."""
@@ -158,11 +174,16 @@ class StudyEvents:
             yield f"The protocol's median of {median:g} days is a first guess, which the data take over."
         if days := self.settings.follow_up_days:
             yield f"No event counts after {plural(days, 'day')} on study."
-        if self._delay and self._delay.mean_days >= 0.5:
+        low, likely, high = np.quantile([one.mean_days for one in self.model.hazards.delays], (0.1, 0.5, 0.9))
+        if self.delay is None and high >= 0.5:
             yield (
-                f"Events reach the export about {self._delay.mean_days:.0f} days late on average. The "
-                "forecast allows for those not yet entered, and its dates are those on which events happen."
+                f"No delay of entry is stated. The export's last months suggest that events are {low:.0f} "
+                f"to {high:.0f} days late on average. If you know, set entry_delay_days under [events]."
             )
+        elif likely >= 0.5:
+            yield f"Events reach the export about {likely:.0f} days late on average."
+        if high >= 0.5:
+            yield "The forecast allows for those not yet entered. Its dates are those on which events happen."
         if overdue := int(np.sum(follow_up.lateness > 0)):
             yield (
                 f"{plural(overdue, 'subject has', 'subjects have')} not been seen for over "

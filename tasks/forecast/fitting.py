@@ -10,6 +10,7 @@ from trialpace.core.forecast.expected import FIRST_DAYS, knot_days
 from trialpace.core.models.model import Fit, RateDraws, StudyData
 from trialpace.core.models.priors import Priors
 from trialpace.core.models.published import fit_constant, fit_trend, procedure_fires
+from trialpace.core.models.season import Season
 from trialpace.core.models.wandering import fit_wandering
 from trialpace.core.pace.rate_tests import PValues
 from trialpace.core.random import Stream, random_stream
@@ -118,6 +119,7 @@ def priors_of(study: Study, homogeneity: Homogeneity) -> Priors:
         pace_changed=homogeneity.verdict in ("slowing", "rising"),
         planned_rate_per_day=_planned_rate_per_day(study),
         breaks=tuple(sorted({study.day(day) for day in study.settings.breaks})),
+        season_covariance=np.mean([one.covariance for one in study.seasons or [Season()]], axis=0),
     )
 
 
@@ -208,15 +210,14 @@ def _auto(
     study: Study, homogeneity: Homogeneity, data: StudyData, priors: Priors, rng: np.random.Generator
 ) -> tuple[Fit, str]:
     fit = fit_wandering(data, priors, rng)
-    wandering, step, trend, stopped = (
-        float(fit.parameters[f"{form}_weight"] or 0)
-        for form in ("wandering", "step", "fading_trend", "stopped")
-    )
+    names = {"wandering": "wandering with spells that pass", "step": "a step", "fading_trend": "a trend"}
+    weights = {name: float(fit.parameters[f"{form}_weight"] or 0) for form, name in names.items()}
+    shown = ", ".join(f"{name} {weight:.0%}" for name, weight in weights.items() if weight > 0.005)
     reason = (
         f"{_TESTS_SAY[homogeneity.verdict]}, {_FORMS[fit.name]}. The forecast weighs every form by how well "
-        f"it fits: wandering with spells that pass {wandering:.0%}, a step {step:.0%}, a trend {trend:.0%}."
+        f"it fits: {shown}."
     )
-    if stopped >= 0.5:
+    if float(fit.parameters["stopped_weight"] or 0) >= 0.5:
         reason += " Recruitment has probably stopped, and the longer a stop has lasted, the later it ends."
     return fit, reason
 

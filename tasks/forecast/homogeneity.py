@@ -5,9 +5,9 @@ import datetime as dt
 import numpy as np
 
 from trialpace.core.arrays import BoolArray, IntArray
+from trialpace.core.models.priors import PacePriors
 from trialpace.core.pace.change import (
     FEWEST_SUBJECTS,
-    SHORTEST_WINDOW_DAYS,
     Comparison,
     clearest_change,
     compare_periods,
@@ -120,12 +120,17 @@ def break_checks(study: Study, lag_days: int) -> list[BreakCheck]:
 def _check_break(study: Study, date: dt.date, edges: IntArray) -> BreakCheck:
     if date > study.as_of.day:
         return BreakCheck(day=date, verdict="to_come")
-    if np.diff(edges).min() < max(SHORTEST_WINDOW_DAYS, 2 * study.recruitment.resolution_days):
+    # Until a change has had time to take effect, a quiet or busy stretch is only a spell.
+    settled = min(PacePriors.break_days, study.settings.window_days)
+    if np.diff(edges).min() < max(settled, 2 * study.recruitment.resolution_days):
         return BreakCheck(day=date, verdict="too_few_data")
     comparison, (low, high) = compare_periods(study.recruitment, edges)
-    if comparison.subjects < FEWEST_SUBJECTS:
-        return BreakCheck(day=date, verdict="too_few_data")
     before, after = periods(study, edges, np.ones(len(study.sites), dtype=bool))
+    # Each side must be long enough to hold a fair count at the busier side's pace, or a zero says nothing.
+    busier = max(one.enrolled / max(one.site_days, 1) for one in (before, after))
+    telling = busier * min(before.site_days, after.site_days) / comparison.inflation
+    if min(comparison.subjects, telling) < FEWEST_SUBJECTS:
+        return BreakCheck(day=date, verdict="too_few_data")
     return BreakCheck(
         day=date,
         verdict="rose" if low > 1 else "fell" if high is not None and high < 1 else "no_clear_change",

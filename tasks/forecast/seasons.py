@@ -37,6 +37,8 @@ def season_summaries(study: Study) -> list[SeasonSummary]:
         SeasonSummary(
             declared=isinstance(study.settings.season, tuple),
             factors=tuple(season.by_month.round(3)),
+            clear=season.is_clear,
+            log_sds=tuple(np.sqrt(season.covariance.diagonal().clip(0)).round(3)),
             turn_of_year=round(season.turn_of_year, 3),
         )
         for season in study.seasons

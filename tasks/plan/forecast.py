@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from trialpace.core.arrays import FloatArray, IntArray
-from trialpace.core.events.counts import follow_up_of
+from trialpace.core.events.follow_up import follow_up_of
 from trialpace.core.forecast.expected import knot_days
 from trialpace.core.forecast.futures import Futures
 from trialpace.core.planning import sizing
@@ -169,7 +169,7 @@ def _milestones(plan: Plan, counts: Futures) -> dict[str, Milestone]:
     enrollment, milestones = Prediction(plan.date(0), 0, counts), {}
     if events := plan.events:
         nobody = np.zeros(0)
-        subjects = follow_up_of(nobody, nobody, nobody, nobody, np.inf, None)
+        subjects = follow_up_of(nobody, nobody, nobody, nobody, np.inf)
         model = event_model(subjects, events, plan.follow_up_days, plan.seed, knot_days(counts.knots[-1]))
         prediction = Prediction(plan.date(0), 0, model.predict(counts, plan.target))
         for name, target in sorted(events.targets.items(), key=lambda item: item[1]):

@@ -14,6 +14,7 @@ from trialpace.core.models.pace_prior import pace_candidates
 from trialpace.core.models.priors import PacePriors, Priors
 from trialpace.core.models.wandering import AGE_EDGES
 from trialpace.tasks.forecast.forecaster import Forecaster
+from trialpace.tasks.forecast.homogeneity import break_checks
 
 
 @pytest.mark.parametrize(
@@ -75,6 +76,24 @@ def test_a_declared_break_is_followed_sooner_than_an_undeclared_one():
         for breaks in ([], [date(385)])
     )
     assert abs(told) < 0.5 * abs(blind)
+
+
+@pytest.mark.parametrize("silent_days", [0, 7])
+def test_a_fresh_break_widens_the_forecast_leaves_its_center_and_gets_no_verdict(silent_days):
+    study = simulate(np.random.default_rng(0), 10, step(600, 400 - silent_days, 0, 400), 0.05)
+    breaks = [date(399 - silent_days)]
+    (low, median, high, _), told = (study.further(400, 580, breaks=given) for given in ([], breaks))
+    assert told[1] == pytest.approx(median, rel=0.1)
+    assert told[2] / told[0] > 1.2 * high / low
+    assert [check.verdict for check in break_checks(study.study(400, breaks=breaks), 0)] == ["too_few_data"]
+
+
+def test_a_slow_studys_empty_month_after_a_break_is_no_verdict():
+    """At one subject a week, a month is empty once in 70 times, and a report comes every day."""
+    study = simulate(np.random.default_rng(0), 1, step(430, 400, 0), 1 / 7, cv=0).study(
+        430, breaks=[date(400)]
+    )
+    assert [check.verdict for check in break_checks(study, 0)] == ["too_few_data"]
 
 
 def test_the_data_take_over_from_a_planned_rate_that_is_three_times_too_high():

@@ -5,32 +5,32 @@ import pytest
 from scipy import integrate, stats
 
 from tests.support.events import event_trial, holds_its_date
-from trialpace.core.events.counts import EventModel, follow_up_of
+from trialpace.core.events.counts import EventModel
+from trialpace.core.events.follow_up import follow_up_of
 from trialpace.core.events.hazards import DRAWS, EDGES, Hazards, kaplan_meier
-from trialpace.core.forecast.entry_delay import stated_delay
+from trialpace.core.forecast.entry_delay import PROMPT, stated_delay
 from trialpace.core.forecast.futures import Futures
 
 EVENT, DROPOUT = 1 / 500, 1 / 2000
 KNOTS = np.arange(0, 1001, 10)
 
 
-def constant(longest=np.inf):
-    return Hazards(np.full((DRAWS, len(EDGES)), EVENT), np.full((DRAWS, len(EDGES)), DROPOUT), longest)
+def constant(longest=np.inf, delay=PROMPT):
+    event, dropout = (np.full((DRAWS, len(EDGES)), rate) for rate in (EVENT, DROPOUT))
+    return Hazards(event, dropout, longest, [delay] * DRAWS)
 
 
 def within(days):
     return EVENT / (EVENT + DROPOUT) * -np.expm1(-(EVENT + DROPOUT) * days)
 
 
-def followed(on_study, contact=np.nan, longest=np.inf, delay=None):
+def followed(on_study, contact=np.nan, longest=np.inf):
     none = np.full(len(on_study), np.nan)
-    return follow_up_of(
-        np.array(on_study, dtype=float), none, none, contact + np.zeros(len(none)), longest, delay
-    )
+    return follow_up_of(np.array(on_study, dtype=float), none, none, contact + np.zeros(len(none)), longest)
 
 
-def model(subjects, longest=np.inf):
-    return EventModel(constant(longest), subjects, KNOTS, np.random.default_rng(0))
+def model(subjects, longest=np.inf, delay=PROMPT):
+    return EventModel(constant(longest, delay), subjects, KNOTS, np.random.default_rng(0))
 
 
 def test_expected_events_agree_with_the_closed_form():
@@ -65,9 +65,23 @@ def test_a_changing_hazard_agrees_with_its_integral():
 
 def test_events_not_yet_entered_are_expected_today():
     """With a delay of mean m, a subject without a report hides an event with odds of rate / (1/m - rate)."""
-    counts = model(followed([900] * 1000, delay=stated_delay(20))).predict(None, 0)
+    counts = model(followed([900] * 1000), delay=stated_delay(20)).predict(None, 0)
     odds = EVENT / (1 / 20 - EVENT)
     assert counts.at([0]).mean() == pytest.approx(1000 * odds / (1 + odds), rel=0.07)
+
+
+def test_a_subject_past_the_last_visit_may_still_hide_an_event():
+    """An event on day s of 28 is missing on day 60 with the chance exp(-(60 - s) / 30)."""
+    counts = model(followed([60] * 1000, longest=28), 28, stated_delay(30)).predict()
+    hidden = 1000 * EVENT * 30 * (np.exp(-32 / 30) - np.exp(-60 / 30))
+    assert counts.at([0, 500]).mean(axis=1) == pytest.approx(hidden, rel=0.03)
+
+
+def test_contacts_that_are_entered_late_show_their_lag():
+    since_visit = np.linspace(0, 90, 200)
+    lags = [followed([800] * 200, contact=800 - since_visit - late).contact_lag_days for late in (0, 30)]
+    assert lags == pytest.approx([0, 30], abs=0.5)
+    assert followed([800] * 200).contact_lag_days is None
 
 
 def test_only_those_unseen_for_far_longer_than_the_others_are_overdue():
@@ -90,8 +104,8 @@ def test_the_observed_curve_is_kaplan_and_meiers():
     assert kaplan_meier(days, had_event, at)[0] == pytest.approx(reference)
 
 
-@pytest.mark.parametrize("delay", [0, 60])
-def test_intervals_hold_their_dates(delay):
-    """Fewer than 31 of 40 would happen once in 200 times at a coverage of 0.9."""
+@pytest.mark.parametrize(("delay", "stated"), [(0, None), (60, None), (60, 60)])
+def test_80_percent_ranges_hold_their_dates(delay, stated):
+    """Fewer than 25 of 40 would happen once in 300 times at a coverage of 0.8."""
     trials = [event_trial(np.random.default_rng(seed), delay_days=delay) for seed in range(40)]
-    assert sum(holds_its_date(trial, 500, 220, entry_delay_days=delay) for trial in trials) >= 31
+    assert sum(holds_its_date(trial, 500, 220, (0.1, 0.9), entry_delay_days=stated) for trial in trials) >= 25

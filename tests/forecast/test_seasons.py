@@ -1,6 +1,7 @@
 """Seasons, and pauses that are partial or yearly. Day 0 of the simulated studies is 1 January 2023."""
 
 import datetime as dt
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from trialpace.records.errors import InputError
 from trialpace.records.report import StudyReport
 from trialpace.reports.sections.season import season_section
 from trialpace.tasks.advise.attribution import what_changed
+from trialpace.tasks.forecast.forecaster import Forecaster
 
 AUGUST = 3 * 365 + 220
 """Three winters and a half lie behind this day."""
@@ -75,6 +77,27 @@ def test_no_season_is_found_in_steady_studies_or_in_one_winter():
     steady = draws(6, lambda rng: simulate(rng, 30, np.ones(1100), opens=evenly(30, 180)).study(1100))
     assert all(np.ptp(study.seasons[0].by_month) < 0.2 for study in steady)
     assert np.ptp(regular_winters(np.random.default_rng(0)).study(500).seasons[0].by_month) == 0
+
+
+def test_under_two_years_of_one_site_no_season_is_spoken_of_and_its_doubt_widens_the_forecast():
+    simulated = simulate(np.random.default_rng(0), 1, winter_pace(700), 0.3, cv=0)
+    report, study = report_of(simulated.forecast(700)), simulated.study(700)
+    assert max(report.forecast.seasons[0].factors) > 1.3
+    assert season_section(report) is None
+    assert not any("season" in line for line in report.forecast.model.assumptions)
+    known = replace(study, seasons=(replace(study.seasons[0], covariance=np.zeros((12, 12))),))
+    doubted, taken_as_known = (
+        np.log(Forecaster(one).fit().rates.pace[:, 25]).std() for one in (study, known)
+    )
+    assert doubted > taken_as_known
+
+
+def test_a_learned_seasons_ranges_hold_the_true_months():
+    year = winter_pace(365)
+    true = np.array([month.mean() for month in np.array_split(year, 12)]) / year.mean()
+    seasons = draws(12, lambda rng: simulate(rng, 3, winter_pace(1100), 0.1, cv=0).study(1100).seasons[0])
+    errors = [np.log(one.by_month / true) / np.sqrt(one.covariance.diagonal()) for one in seasons]
+    assert 0.65 <= np.mean(np.abs(errors) < 1.28) <= 0.95
 
 
 def test_each_hemisphere_has_its_own_season():

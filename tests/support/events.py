@@ -68,10 +68,10 @@ def event_trial(rng, subjects=400, a_day=1.0, median_days=400, dropout_a_day=1e-
     return EventTrial(enrolled, event, dropout, event + rng.exponential(delay_days, subjects))
 
 
-def holds_its_date(trial, day, events, **settings):
-    """Says whether the 90% interval of a milestone holds its true day."""
+def holds_its_date(trial, day, events, levels=(0.05, 0.95), **settings):
+    """Says whether the interval of a milestone holds its true day."""
     analysis = trial.analysis(day, events={"targets": {"final": events}, **settings}, model="constant")
     enrollment = analysis.predict() if day < trial.enrolled[-1] else None
     final = Milestones(analysis.events, enrollment, len(trial.enrolled)).goal("final")
-    early, late = final.dates((0.05, 0.95))
+    early, late = final.dates(levels)
     return early <= date(trial.day_of(events)) <= (late or date(10**5))
