@@ -297,7 +297,7 @@ def _capacity(facts: Facts, weights: Mapping[str, float], as_of: dt.date, days: 
     knots = knot_days(days, range(0, _WEEKLY_DAYS, 7))
     schedule = Schedule(1, knots, sites, [], 0 * opens, np.full(len(opens), np.inf), [None], followed[-1:])
     due = [day_number(day) - first for day in facts.to_come]
-    opened = np.interp(knots, due, list(facts.to_come.values()), left=0) if due else 0.0 * knots
+    opened = np.interp(knots, due, list(facts.to_come.values()), left=0) if due else np.zeros(len(knots))
     return daily_capacity(
         schedule, np.array([weights.get(site or "", 1.0) for site, _ in facts.opened]), opened
     )
