@@ -78,7 +78,7 @@ def _show(title: str, outcomes: np.ndarray) -> None:
     (bought, on_time), *one_step = outcomes.mean(axis=0)
     print(f"{title}\n  two steps          {bought:5.1f}  {on_time:.2f}")
     for aim, (count, share) in zip(ONE_STEP_AIMS, one_step, strict=True):
-        print(f"  one step, for {aim:.0%}  {count:5.1f}  {share:.2f}")
+        print(f"  one step, for {aim:.0%}  {count:5.1f}  {share:.2f}", flush=True)
 
 
 def _follow(rng: np.random.Generator, wander: float) -> list[tuple[int, bool]]:

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from trialpace.core.arrays import FloatArray, IntArray
 
 LEAST_SAVING = 0.05
-"""A cost is known to about 3%, so a smaller share of it is no reason to act."""
+"""A cost is known only to a few percent, so a smaller share of it is no reason to act."""
 _LONGEST_COURSE = 1.5
 _SIZE_STEP = 1.5
 

@@ -52,10 +52,8 @@ def calls_section(report: StudyReport) -> Section | None:
         return None
     leading = _leading(report)
     rest = [one for one in actions if one not in leading]
-    counts = Counter(_group(one).lower() for one in rest)
-    lines = [
-        f"{wording.sentence('; '.join(f'{label}: {count}' for label, count in counts.items()))}."
-    ] * bool(rest)
+    counts = Counter(map(_group, rest))
+    lines = [f"{label}: {wording.plural(count, 'site')}." for label, count in counts.items()]
     note = (
         "Days at stake say how much sooner the study finishes if that one site gets going than if it stays "
         "as it is. For a site to close, they are the days lost. They do not add up over sites."

@@ -37,6 +37,18 @@ def options_section(report: StudyReport) -> Section | None:
     if any(option.add_sites for option in advice.options):
         intro = f"New sites would open on {wording.day(fix.sites_open_on)}."
     notes = [_why_no_sites(report, fix).strip(), *news]
+    if (
+        advice.decision
+        and not advice.decision.option.add_sites
+        and intro
+        and not summary.missed_deadline(forecast)
+    ):
+        gain = (
+            "the case for them is not yet clear"
+            if advice.options[0].cost is None
+            else "they would not clearly save money"
+        )
+        notes.insert(0, f"No new sites are recommended for now: {gain}.")
     if advice.options[0].cost is not None:
         delay = "the delay" if advice.options[0].delay_cost else "nothing for a delay"
         notes.append(f"Costs are those expected from now on: new sites, running all sites, and {delay}.")
@@ -113,11 +125,11 @@ def _tripwire(report: StudyReport, advice: Advice) -> str:
     if forecast.enrolled >= wire.enrolled:
         return f"The tripwire of {count} subjects by {day} is already met."
     condition = f"Tripwire: if fewer than {count} have enrolled by {day}"
-    step = (
-        f"on {wording.plural(wire.add_sites, 'more site')}"
-        if wire.add_sites
-        else "whether to move the deadline"
-    )
+    step = "whether to move the deadline"
+    if wire.add_sites:
+        step = f"on {wording.plural(wire.add_sites, 'more site')}"
+    elif any(option.add_sites for option in advice.options):
+        step = "whether to add sites or move the deadline"
     if not wire.on_time_if_below <= (forecast.probability_on_time or 0) <= wire.on_time_if_above:
         return f"{condition}, decide then {step}."
     if wire.advised_if_below > wire.on_time_if_below + 0.02:
