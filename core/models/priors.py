@@ -12,7 +12,7 @@ from trialpace.core.recruitment import Recruitment
 class PacePriors:
     """The constants of `auto`. Sizes are standard deviations of log rates; odds are against wandering."""
 
-    level_sd: float = 0.3
+    level_sd: float = 0.35
     """Per root year: the lasting level of the pace usually moves by a third in a year."""
     level_years: float = 2.0
     """The wandering levels off: sites have only so many patients, and teams react to a slump."""
@@ -20,7 +20,7 @@ class PacePriors:
     """Good and bad spells that pass, from none to epidemic waves. The record chooses among them."""
     spell_days: float = 14.0
     """Longer spells forecast real trials about as well, but let one week move the finish further."""
-    surprise_sd: float = 0.45
+    surprise_sd: float = 0.35
     """What no record foretells, at one site, as far ahead as the study is old: a quota, a final push."""
     future_scale: float = 1.3
     """Whatever is new in the future is this much larger than the record suggests, as real trials show."""
