@@ -64,7 +64,7 @@ _RESCUE = """
 currency = "EUR"
 site_opening = 25000
 site_month = 1500
-delay_month = 100000
+delay_month = 400000
 countries.POL = { site_opening = 18000 }
 
 [scenarios."A quarter faster"]

@@ -130,7 +130,9 @@ def _tripwire(report: StudyReport, advice: Advice) -> str:
         step = f"on {wording.plural(wire.add_sites, 'more site')}"
     elif any(option.add_sites for option in advice.options):
         step = "whether to add sites or move the deadline"
-    if not wire.on_time_if_below <= (forecast.probability_on_time or 0) <= wire.on_time_if_above:
+    chance = forecast.probability_on_time or 0
+    advised = next((option.probability_on_time for option in advice.options if option.recommended), chance)
+    if wire.set_on < forecast.as_of and (advised < wire.advised_if_below or chance > wire.on_time_if_above):
         return f"{condition}, decide then {step}."
     if wire.advised_if_below > wire.on_time_if_below + 0.02:
         odds = wording.chance(wire.advised_if_below)

@@ -164,7 +164,8 @@ def two_steps(
         result = check_tripwire(tripwire, baseline)
         tripwire = None
     if chance is not None and not stopped:
-        possible = standing_first(possible_sites(forecaster, forecast, failing, settings), standing)
+        possible = possible_sites(forecaster, forecast, failing, settings)
+        possible = standing_first(possible, standing, settings.costs)
         packages, first = Packages(forecaster, forecast, settings, possible), Package()
         if needed or (standing and standing.option.changes_sites):
             closable = tuple(action.site_id for action in actions if action.kind == "close")

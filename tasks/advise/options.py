@@ -11,6 +11,7 @@ import pandas as pd
 
 from trialpace.core.advice.rescue import LEAST_SAVING, fewest, saves
 from trialpace.records.advice import Advice, ChangeReason, Decision, ExtraSites, Fix, Option, TripwireResult
+from trialpace.records.settings.advice import Costs
 from trialpace.records.settings.forecast import DAYS_PER_MONTH
 from trialpace.tasks.advise.new_sites import unnamed_sites
 from trialpace.tasks.advise.packages import CLEAR_GAIN, LIKELY, Package, Packages
@@ -22,13 +23,17 @@ _PACE_STEP, _MOST_PACE_STEPS = 0.05, 80
 _FEWEST_SITES_TRIED, _MOST_SITES_TRIED = 100, 2000
 
 
-def standing_first(possible: Sequence[str], standing: Decision | None) -> list[str]:
-    """Puts the sites of the standing advice first, so that it keeps its countries while they have room."""
-    kept = Counter(standing.option.add_sites if standing else {}) & Counter(possible)
+def standing_first(possible: Sequence[str], standing: Decision | None, costs: Costs) -> list[str]:
+    """Puts the sites of the standing advice first. A country keeps them while it has any room by default."""
+    kept = Counter(standing.option.add_sites if standing else {})
+    for name in kept:
+        is_stated = name in costs.countries and costs.countries[name].most_new_sites is not None
+        if is_stated or name not in possible:
+            kept[name] = min(kept[name], possible.count(name))
     rest = list(possible)
-    for name in kept.elements():
+    for name in (kept & Counter(possible)).elements():
         rest.remove(name)
-    return [*kept.elements(), *rest]
+    return [*kept.elements(), *rest][: max(len(possible), kept.total())]
 
 
 def decide(

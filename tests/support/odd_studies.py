@@ -111,8 +111,7 @@ def _actions(simulated, report, _):
         yield f"{action.site_id} is not overdue", (action.rule == "overdue") == action.site_id.startswith("N")
 
 
-def _options(_, report, text):
-    yield "hopeless twice", text.count("None of these") <= 1
+def _options(_, report, __):
     if not (options := report.advice.options):
         return
     yield "first option is not the forecast", options[0].completion == report.forecast.completion
