@@ -24,4 +24,4 @@ def poisson_laplace(
         if np.abs(step).max() < 0.01:
             break
     fit = np.sum(counts * f - expected * np.exp(f) - pulls * f / 2, axis=1)
-    return pulls, fit - np.linalg.slogdet(system)[1] / 2
+    return np.asarray(pulls, dtype=np.float64), fit - np.linalg.slogdet(system)[1] / 2

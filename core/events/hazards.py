@@ -69,7 +69,7 @@ class Hazards:
         for delay in set(self.delays):
             unseen = _unseen_days(subjects, delay)
             by_delay[delay] = np.array([unseen[group].sum(axis=0) for group in groups])
-        return np.matvec([by_delay[delay] for delay in self.delays], self.event)
+        return np.asarray(np.matvec([by_delay[delay] for delay in self.delays], self.event))
 
     def chance(self, free_days: FloatArray, more_days: FloatArray) -> FloatArray:
         """Returns the chance of an event before dropout within `more_days`, after `free_days` of neither.
