@@ -7,6 +7,7 @@ from typing import Any
 from prefect import Task
 from prefect.futures import PrefectFuture, as_completed
 
+from trialpace.flows.runtime import worker
 from trialpace.records.errors import InputError
 
 CONNECT_SECONDS = 30
@@ -65,6 +66,7 @@ def local_cluster(workers: int) -> dict[str, Any]:
         "dashboard_address": None,
         "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
         "memory_limit": 0,
+        "preload": [worker.__name__],
         "silence_logs": logging.ERROR,
     }
 

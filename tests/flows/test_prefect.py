@@ -113,10 +113,10 @@ def test_a_failure_shows_in_prefect_and_no_marker_gets_out(
     Study(root, "doubled").configure().drop(text=export_text() + f"{MARKER}-0,B,2020-01-01,\n")
     Study(root, "shifted").configure().drop(text=export_text() + f"x,A,{MARKER}-9,{UNMAPPED_MARKER}\n")
 
-    def refit(forecaster, refit=analysis.summarize):
+    def refit(forecaster, *more, refit=analysis.summarize):
         if forecaster.settings.target == 666:
             raise KeyError(f"{MARKER}-1") from ValueError(UNMAPPED_MARKER)
-        return refit(forecaster)
+        return refit(forecaster, *more)
 
     monkeypatch.setattr(analysis, "summarize", refit)
     # In this mode Prefect also logs each task's result.
@@ -202,7 +202,7 @@ def test_the_mail_password_can_come_from_a_secret(server, tmp_path, cli, monkeyp
     with mail_server(authenticator=authenticator, auth_require_tls=False) as mailbox:
         root = configure(tmp_path, mailbox.toml() + 'username = "bot"\npassword_secret = "smtp"\n')
         Study(root).configure().drop(text="unreadable")
-        assert 'Secret "smtp" cannot be read' in cli("run", root).err
+        assert 'create the Prefect Secret block "smtp"' in cli("run", root).err
         Secret(value="sesame").save("smtp")
         cli("run", root)
     assert len(mailbox.letters) == 1

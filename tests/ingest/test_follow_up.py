@@ -224,7 +224,8 @@ def test_events_on_the_day_of_enrollment_are_forecast_with_the_enrollments(share
     rows = pd.DataFrame(
         {"subject_id": range(40), "enrolled_on": entered, "event_on": entered[:: int(1 / share)]}
     )
-    result = trialpace.forecast(rows, 400, model="constant", events={"targets": {"final": int(100 * share)}})
+    events = {"targets": {"final": int(100 * share)}, "entry_delay_days": 0}
+    result = trialpace.forecast(rows, 400, model="constant", events=events)
     (likely,) = result.milestone_quantiles("final", [0.5])
     # At one subject a day, the hundredth comes 60 days after the last.
     assert 35 < (likely - entered.max().date()).days < 85
