@@ -5,7 +5,7 @@ opening, times r(t). All but the first are Gaussian in logarithms. Each candidat
 approximation and is weighted by its evidence. The past is drawn from those, and the future given the past.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import get_args
 
 import numpy as np
@@ -86,6 +86,11 @@ def fit_wandering(data: StudyData, priors: Priors, rng: np.random.Generator) -> 
     forms = np.array([candidate.form for candidate in candidates])
     prior = _prior(data, priors, candidates, len(edges) - 1)
     posterior = _posterior(cells, prior)
+    # A silence lowers every candidate's pace, but weighs none until it ends. It would otherwise pass for a
+    # spell, and spells pass: the longer a study stood still, the more hopeful its forecast would be.
+    if (until_last := _until_last_subject(record)) is not record:
+        before = _posterior(tabulate(until_last, edges, AGE_EDGES, cells.covariates, dispersion), prior)
+        posterior = replace(posterior, log_weights=before.log_weights)
 
     pace_rng, stop_rng, site_rng = rng.spawn(3)
     past, log_pace = _draw(prior, posterior, priors.pace.future_scale, data.draws, pace_rng)
@@ -116,6 +121,12 @@ def fit_wandering(data: StudyData, priors: Priors, rng: np.random.Generator) -> 
     }
     name = max(("step", "fading_trend"), key=by_form.__getitem__) if priors.pace_changed else "wandering"
     return Fit(name, {key: float(value) for key, value in parameters.items()}, rates, evidence)
+
+
+def _until_last_subject(record: Recruitment) -> Recruitment:
+    """Leaves out the silence since the last subject, if there is any."""
+    silent = np.arange(record.days) > record.event_day.max(initial=-1)
+    return record.under(record.exposure.calendars * ~silent) if 0 < silent.sum() < record.days else record
 
 
 def _period_edges(days: int) -> IntArray:

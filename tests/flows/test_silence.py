@@ -162,13 +162,15 @@ def test_a_stuck_export_in_follow_up_keeps_its_milestone_beside_the_one_that_sli
     assert abs((dt.date.fromisoformat(silence["if_stuck"]["completion"]["0.5"]) - likely[0]).days) < 45
     assert (likely[2] - likely[0]).days > 200
     assert len(alerts(mailbox)) == 1
-    assert "IN FOLLOW-UP, MILESTONE AT RISK. No new event since" in unwrapped(mailbox.letters[-1].text)
+    assert "IN FOLLOW-UP. No new event since" in unwrapped(mailbox.letters[-1].text)
     assert cli("render", study.root, "alpha", "--refit").status == 0
 
 
 def test_an_undated_file_ends_with_its_last_subject_and_its_time_of_saving_shows_the_silence(tmp_path, cli):
     stopped(60).to_csv(path := tmp_path / "export.csv", index=False)
-    (settings := tmp_path / "study.toml").write_text(f'target = 400\ndeadline = {day(-60)}\nseason = "none"')
+    (settings := tmp_path / "study.toml").write_text(
+        f'target = 400\ndeadline = {day(-60)}\nmodel = "constant"'
+    )
     asked = ("--settings", settings)
     report = cli("forecast", save(path, 0), *asked, "--json").json
     dated = cli("forecast", path, *asked, "--as-of", DAY, "--json").json

@@ -39,6 +39,14 @@ def test_six_months_of_silence_leave_a_deadline_unlikely():
     assert Forecaster(STEADY.study(365 + 182)).predict().probability_by(len(ROWS) + 100, date(912)) < 0.4
 
 
+@pytest.mark.parametrize(("sites", "rate"), [(20, 0.05), (60, 0.08)])
+def test_the_longer_a_study_stands_still_the_less_hopeful_its_forecast(sites, rate):
+    study = simulate(np.random.default_rng(1), sites, step(300), rate)
+    forecasts = [Forecaster(study.study(300 + days, season="none")).predict() for days in (0, 7, 12, 18, 28)]
+    finishes = [one.completion_dates(2 * one.enrolled, [0.1, 0.5]) for one in forecasts]
+    assert np.all(np.diff(np.array(finishes, dtype="datetime64[D]"), axis=0).astype(int) > 0)
+
+
 def test_twenty_days_at_three_of_thirty_sites_promise_nothing():
     days = np.linspace(0, 19, 16).astype(int)
     young = Simulated(np.array([0, 3, 8]), np.arange(16) % np.array([1] * 3 + [2] * 4 + [3] * 9), days, days)
