@@ -1,6 +1,6 @@
 """Times nights on a large simulated portfolio, as whole processes, with mail to a loopback SMTP server.
 
-python -m benchmarks.portfolio night [STUDIES [ROUNDS]]   on two workers, beside version 0.1.0
+python -m benchmarks.portfolio night [STUDIES [ROUNDS]]   on two workers, beside version 0.2.0
 python -m benchmarks.portfolio flow [STUDIES [ROUNDS]]    on one worker, beside a plain loop
 python -m benchmarks.portfolio drop [DROPS]               from a drop to its mail under `serve`
 
@@ -29,7 +29,7 @@ from tests.support.mailbox import free_port
 from trialpace.tasks.demo import SimulatedStudy
 
 CHECKOUT = Path(__file__).resolve().parents[1]
-RELEASE_0_1_0 = "68ef87d"
+LAST_RELEASE = "b8fb1cd"
 STUDY = SimulatedStudy("Simulated", target=2000, days_left=300, sites=100, rate_per_day=1000 / 100 / 320)
 PLAIN_LOOP = """
 import pathlib, sys
@@ -132,8 +132,8 @@ def in_turns(ways: dict[str, Callable[[], Cost]], rounds: int) -> None:
 
 
 def night(bench: Bench, studies: int = 200, rounds: int = 1) -> None:
-    old, roots = bench.folder / RELEASE_0_1_0, []
-    archive = subprocess.run(["git", "archive", RELEASE_0_1_0], cwd=CHECKOUT, capture_output=True, check=True)
+    old, roots = bench.folder / LAST_RELEASE, []
+    archive = subprocess.run(["git", "archive", LAST_RELEASE], cwd=CHECKOUT, capture_output=True, check=True)
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(old, filter="data")
     bench.run(bench.portfolio(0), 1, 1, old)
@@ -142,7 +142,7 @@ def night(bench: Bench, studies: int = 200, rounds: int = 1) -> None:
         roots.append(bench.portfolio(studies))
         return bench.run(roots[-1], 2, studies + 1, code)
 
-    in_turns({"0.1.0": lambda: first_night(old), "now": lambda: first_night(CHECKOUT)}, rounds)
+    in_turns({"0.2.0": lambda: first_night(old), "now": lambda: first_night(CHECKOUT)}, rounds)
     print(f"Nothing new: {bench.run(roots[-1], 2, 0)}")
 
 

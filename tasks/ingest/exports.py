@@ -37,7 +37,7 @@ def read_export(
     if not paths:
         raise InputError("No export was given. Name at least one file.")
     tables = [table for path in paths for table in open_tables(path, settings.encoding)]
-    export = _read_tables(tables, settings, remembered, until)
+    export = export_of_tables(tables, settings, remembered, until)
     names = tuple(path.name for path in paths)
     named, findings = [], export.findings
     for name in names:
@@ -62,7 +62,7 @@ def read_export(
 def read_frame(frame: pd.DataFrame, settings: ExportSettings, until: dt.date | None = None) -> Export:
     if frame.columns.empty and len(frame) == 0:
         frame = pd.DataFrame(columns=[settings.date or "enrolled_on"])
-    export = _read_tables([frame_table(frame, "the DataFrame")], settings, None, until)
+    export = export_of_tables([frame_table(frame, "the DataFrame")], settings, None, until)
     read = pd.concat([export.enrollments, export.screenings, export.follow_up])
     return replace(export, files=("DataFrame",), sha256=digest_of_frame(read))
 
@@ -86,7 +86,7 @@ def _own_date(table: Table) -> AsOf | None:
     return (as_of_in_metadata(table.short_name) if packed else None) or table.as_of
 
 
-def _read_tables(
+def export_of_tables(
     tables: Sequence[Table], settings: ExportSettings, remembered: Reading | None, until: dt.date | None
 ) -> Export:
     layout, apart = find_layouts(tables, settings, remembered.columns.get("date") if remembered else None)

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from trialpace.records.export import ExportSettings
-from trialpace.tasks.ingest.exports import _read_tables
+from trialpace.tasks.ingest.exports import export_of_tables
 from trialpace.tasks.ingest.layout import Layout
 from trialpace.tasks.ingest.selection import study_columns
 from trialpace.tasks.ingest.statuses import allocation_columns, exclusions_of, is_incidental
@@ -32,7 +32,7 @@ def needed_columns(name: str, samples: Mapping[str, Sequence[str]], settings: Ex
         return Cells(text_frame(dict.fromkeys(columns, ()), ()), last_line="EOF")
 
     table = Table(name, tuple(samples), load, lambda: samples)
-    roles = _read_tables([table], settings, None, None).reading.columns
+    roles = export_of_tables([table], settings, None, None).reading.columns
     looked_at = {
         *allocation_columns(table),
         *(column for column in study_columns(table) if len(samples[column]) < 2),

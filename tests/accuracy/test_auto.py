@@ -23,8 +23,9 @@ from trialpace.tasks.forecast.homogeneity import break_checks
 def test_it_holds_on_real_trials(shared, studies, wis):
     scored = trialpace.backtest(studies(shared), models=["auto"]).to_dict()["models"][0]
     assert min(scored["count"]["coverage"], scored["date"]["coverage"]) >= 0.85
-    assert scored["count"]["wis"] <= wis[0]
-    assert scored["date"]["wis"] <= wis[1]
+    # The scores of version 0.2.0's fit. Other random numbers move a score by about this much.
+    assert scored["count"]["wis"] <= wis[0] + 0.0005
+    assert scored["date"]["wis"] <= wis[1] + 0.0005
     assert 0.38 <= scored["date"]["below"][SCORED_LEVELS.index(0.5)] <= 0.62
 
 

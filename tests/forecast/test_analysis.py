@@ -15,7 +15,7 @@ def test_a_report_with_advice_and_supply_fits_and_tests_nothing_twice(monkeypatc
 
     def counted(name, function):
         def call(study, *arguments):
-            calls[name, study.as_of.day, *arguments[1:]] += 1
+            calls[name, study.as_of.day, *arguments[1:2]] += 1
             return function(study, *arguments)
 
         return call
