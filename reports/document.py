@@ -31,6 +31,8 @@ class Document:
     note: str = ""
     """On the figures."""
     actions: Sequence[str] = ()
+    concerns: Sequence[str] = ()
+    """One line for each promise, other than the deadline, that is in doubt."""
     warnings: Sequence[str] = ()
     chart: Chart | None = None
     sections: Sequence[Section] = ()

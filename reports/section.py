@@ -15,7 +15,7 @@ class Section:
     id: str
     title: str
     lines: Sequence[str] = ()
-    """What every reader is told. A section without lines is not in a mail."""
+    """What every reader is told. A section with no lines and no `table` is not in a mail."""
     intro: str = ""
     """Leads into the lines."""
     details: Sequence[Detail] = ()
@@ -26,3 +26,7 @@ class Section:
     """In a mail it comes before the chart."""
     charts: Sequence[Chart] = ()
     """Follow the lines, also in the mail if the section is urgent."""
+    table: Table | None = None
+    """Follows the lines everywhere, so it must fit a phone."""
+    mailed: bool = True
+    """False for what a study lead need not read every week."""

@@ -16,7 +16,7 @@ from trialpace.reports.fan_chart import study_chart
 from trialpace.reports.labels import BADGES
 from trialpace.reports.rendering import as_mail, as_text, render
 from trialpace.reports.section import Section
-from trialpace.reports.sections import sections_of
+from trialpace.reports.sections import concerns_of, sections_of
 from trialpace.reports.sections.actions import top_actions
 from trialpace.reports.sections.milestones import next_milestone
 from trialpace.reports.sections.pace import pace_figures, pace_needed, verdict_words
@@ -41,6 +41,7 @@ def study_document(report: StudyReport, left_out: Sequence[str] = ()) -> Documen
         paces=pace_figures(report),
         note=pace_needed(report),
         actions=what_to_do(report),
+        concerns=concerns_of(report),
         warnings=finding_lines(one for one in findings if one.severity != "info"),
         chart=study_chart(report),
         sections=sections_of(report),
@@ -76,11 +77,13 @@ def study_mail(report: StudyReport) -> MailContent:
     document = study_document(report, _TOLD_ONCE if advice_of(report).since_last else ())
     source = f" from {wording.listing(report.provenance.files)}" if report.provenance.files else ""
     footer = (
-        "The full report is attached, with sites, countries and methods. Open it in a browser.",
+        "The full report is attached. Open it in a browser.",
         wording.one_line(f"Sent by trialpace{source}.", 300),
     )
     chart = document.chart if report.forecast.enrolled or report.forecast.fan else None
-    return as_mail(replace(document, chart=chart, footer=footer), _gist(report))
+    # The options' table says in a mail all that their chart would.
+    sections = [replace(one, charts=()) if one.table else one for one in document.sections if one.mailed]
+    return as_mail(replace(document, chart=chart, sections=sections, footer=footer), _gist(report))
 
 
 def study_text(report: StudyReport) -> str:

@@ -82,13 +82,13 @@ def _inert(value: Value) -> Value:
     return ";".join(f"'{part}" if part.lstrip(' "').startswith(tuple("=+-@")) else part for part in parts)
 
 
-def text_table(table: Table) -> str:
+def text_table(table: Table, *, titled: bool = True) -> str:
     """Lays a table out for a terminal, without the columns that need a wide page."""
     cells = [table.cells(row) for row in table.rows]
     lines = [""] * (len(cells) + 1)
     for at, column in enumerate(table.columns):
         if not column.wide_only:
-            texts = [column.title, *(wording.one_line(row[at][1], 30) for row in cells)]
+            texts = [column.title, *(wording.one_line(row[at][1], 40) for row in cells)]
             width, align = max(map(len, texts)), ">" if column.show else "<"
             lines = [f"{line}  {text:{align}{width}}" for line, text in zip(lines, texts, strict=True)]
-    return "\n".join([table.title, *(line.rstrip() for line in lines)])
+    return "\n".join([table.title] * titled + [line.rstrip() for line in lines])

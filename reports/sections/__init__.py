@@ -42,6 +42,12 @@ SECTIONS: tuple[Callable[[StudyReport], Section | None], ...] = (
     supply_section,
     track_record_section,
 )
+CONCERNS: tuple[Callable[[StudyReport], str], ...] = ()
+"""Each words, in one line or none, a promise that is in doubt. The mail, page and digest all have it."""
+
+
+def concerns_of(report: StudyReport) -> list[str]:
+    return [line for word in CONCERNS if (line := word(report))]
 
 
 def sections_of(report: StudyReport) -> list[Section]:

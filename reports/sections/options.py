@@ -6,7 +6,9 @@ from trialpace.records import wording
 from trialpace.records.advice import ANY_COUNTRY, Advice, Fix, Option
 from trialpace.records.report import StudyReport, advice_of
 from trialpace.reports import summary
-from trialpace.reports.finish import Finish
+from trialpace.reports.chart import Axis, Band, Chart, Dots, Mark, Rule, date_axis, ordinals
+from trialpace.reports.fan_chart import deadline_rule
+from trialpace.reports.finish import finish_cells
 from trialpace.reports.section import Section
 from trialpace.reports.table import Column, Table
 
@@ -33,44 +35,48 @@ def options_section(report: StudyReport) -> Section | None:
             line = f"No date before {forecast.horizon.year} can be promised with {confidence} confidence."
         return Section("fix", "What can be promised", [line + _why_no_sites(report, fix), *news], urgent=True)
 
-    intro, terms = "", f"A safe deadline is one that is met with {confidence} confidence."
-    if any(option.add_sites for option in advice.options):
-        intro = f"New sites would open on {wording.day(fix.sites_open_on)}."
-    notes = [_why_no_sites(report, fix).strip(), *news]
-    if (
-        advice.decision
-        and not advice.decision.option.add_sites
-        and intro
-        and not summary.missed_deadline(forecast)
-    ):
-        gain = (
-            "the case for them is not yet clear"
-            if advice.options[0].cost is None
-            else "they would not clearly save money"
-        )
-        notes.insert(0, f"No new sites are recommended for now: {gain}.")
-    if advice.options[0].cost is not None:
-        delay = "the delay" if advice.options[0].delay_cost else "nothing for a delay"
-        notes.append(f"Costs are those expected from now on: new sites, running all sites, and {delay}.")
-        terms += " Costs count up to half as far again as the deadline or the likely finish."
+    options, notes = advice.options, [_why_no_sites(report, fix).strip(), *news]
+    terms = [f"A safe deadline is one that is met with {confidence} confidence."]
+    chosen = next((option for option in options if option.recommended), None)
+    if any(option.add_sites for option in options):
+        opening = f"New sites would open on {wording.day(fix.sites_open_on)}"
+        if chosen and chosen.add_sites:
+            notes.insert(0, f"{opening}{_places(chosen.add_sites, ': ')}.")
+        elif advice.decision and not summary.missed_deadline(forecast):
+            gain = "help enough" if options[0].cost is None else "save money"
+            notes.insert(0, f"{opening}. They are not recommended yet, as they may not {gain}.")
+        else:
+            notes.insert(0, f"{opening}.")
+    if options[0].cost is not None:
+        delay = "the delay" if options[0].delay_cost else "nothing for a delay"
+        terms.append(f"Costs are those expected from now on: new sites, running all sites, and {delay}.")
+        terms.append("They count up to half as far again as the deadline or the likely finish.")
+    is_on_track = report.status == "on_track"
     return Section(
         "fix",
-        "What would make it safer" if report.status == "on_track" else "Rescue options",
-        [_line(option, report, advice) for option in advice.options],
-        intro,
-        [option_table(report, advice), terms],
-        " ".join(filter(None, notes)),
+        "What would make it safer" if is_on_track else "Rescue options",
+        table=_options_in_brief(report, advice),
+        outro=" ".join(filter(None, notes)),
+        charts=_options_chart(report, advice),
+        details=[option_table(report, advice), " ".join(terms)],
         urgent=True,
+        mailed=not is_on_track or bool(news or (chosen and chosen.changes_sites)),
     )
 
 
 def deadline_actions(report: StudyReport) -> list[str]:
-    """Words the decision to take now, and then the tripwire for the next. A trip leads into the decision."""
-    advice, trip = advice_of(report), _result(report, tripped=True)
+    """Words the decision to take now, and then the tripwire for the next."""
+    advice = advice_of(report)
+    later = [] if summary.obstacles(report) else [_tripwire(report, advice), _dependence(report, advice)]
+    return [*filter(None, [decision_line(report), *later])]
+
+
+def decision_line(report: StudyReport) -> str:
+    """Words the decision that is due, if one is. A tripwire that has tripped leads into it."""
+    trip = _result(report, tripped=True)
     if summary.obstacles(report):
-        return [trip] * bool(trip)
-    now = f"{trip} {_decision(report, advice, has_tripped=bool(trip))}".strip()
-    return [*filter(None, [now, _tripwire(report, advice), _dependence(report, advice)])]
+        return trip
+    return f"{trip} {_decision(report, advice_of(report), has_tripped=bool(trip))}".strip()
 
 
 def _decision(report: StudyReport, advice: Advice, *, has_tripped: bool) -> str:
@@ -83,10 +89,10 @@ def _decision(report: StudyReport, advice: Advice, *, has_tripped: bool) -> str:
     none = options[0]
     enough = next((option for option in options if option.add_sites and _is_safe(option, advice)), None)
     if enough and report.status != "on_track" and not any(option.recommended for option in options):
-        return f"Decide whether to {package(enough, places=False)}, which would make the deadline safe."
+        return f"Decide whether to {package(enough)}, which would make the deadline safe."
     chosen, steps = next((option for option in options if option.recommended), none), []
     if chosen.changes_sites:
-        steps.append(f"{wording.sentence(package(chosen, places=False))} now.")
+        steps.append(f"{wording.sentence(package(chosen))} now.")
         if chosen.probability_on_time >= none.probability_on_time + 0.01:
             steps.append(f"The chance on time is then {wording.probability(chosen.probability_on_time)}.")
         if chosen.cost is not None and none.cost is not None:
@@ -98,10 +104,19 @@ def _decision(report: StudyReport, advice: Advice, *, has_tripped: bool) -> str:
     elif report.status == "off_track" or (
         report.status == "at_risk" and (has_tripped or not advice.tripwire)
     ):
-        safe = next((option.deadline for option in options if option.extend_months), none.safe_deadline)
-        later = f"Decide on a later deadline: {wording.day(safe)} would be safe."
-        steps.append(later if safe else "Reconsider the target.")
+        steps.append(_later_deadline(advice))
     return " ".join(steps)
+
+
+def _later_deadline(advice: Advice) -> str:
+    """Words the extension. One that stands from an earlier report may have become a little less than safe."""
+    extension = next((option for option in advice.options if option.extend_months), None)
+    if (day := extension.deadline if extension else advice.options[0].safe_deadline) is None:
+        return "Reconsider the target."
+    outlook = "would be safe"
+    if extension and not _is_safe(extension, advice):
+        outlook = f"has a chance of {wording.probability(extension.probability_on_time)}"
+    return f"Decide on a later deadline: {wording.day(day)} {outlook}."
 
 
 def _dependence(report: StudyReport, advice: Advice) -> str:
@@ -177,18 +192,17 @@ def _change(report: StudyReport) -> str:
         "not_worth_it": f"that no longer {'helps enough' if old.cost is None else 'saves enough'}",
         "not_possible": "there is no longer the time or the room for those sites",
     }[decision.reason or "better"]
-    return f"Until {wording.day(decision.since)} the advice was to {package(old, places=False)}, but {why}."
+    return f"Until {wording.day(decision.since)} the advice was to {package(old)}, but {why}."
 
 
-def package(option: Option, *, places: bool = True) -> str:
-    """Words what an option buys, such as "add 6 sites (4 in Poland and 2 in Spain) and close 3"."""
+def package(option: Option) -> str:
+    """Words what an option buys, such as "add 6 sites and close 3"."""
     if option.extend_months:
-        months = wording.plural(option.extend_months, "month")
-        return f"extend the deadline by {months}, to {wording.short_day(option.deadline)}"
+        return f"move the deadline to {wording.short_day(option.deadline)}"
     parts = []
     if added := sum(option.add_sites.values()):
-        parts.append(f"add {wording.plural(added, 'site')}{_places(option.add_sites) * places}")
-    if (closed := len(option.close_sites)) > 2:
+        parts.append(f"add {wording.plural(added, 'site')}")
+    if (closed := len(option.close_sites)) > (0 if added else 2):
         parts.append(f"close {wording.count(closed)}{' idle sites' * (not added)}")
     elif closed:
         named = wording.listing([wording.one_line(site, 40) for site in option.close_sites])
@@ -200,22 +214,78 @@ def option_table(report: StudyReport, advice: Advice) -> Table:
     beyond = f"after {report.forecast.horizon.year}"
     unit = f", {advice.currency}" if advice.currency else ""
     columns = (
-        *(Column("Option"), Column("Sites closed")),
+        *(Column("Option"), Column("New sites"), Column("Sites closed")),
         *(Column("Likely finish", wording.short_day, beyond), Column("Chance on time", wording.probability)),
         Column("Safe deadline", wording.short_day, beyond),
+        Column(f"Extension, if all used{unit}", wording.count),
         *(Column(f"{name}{unit}", wording.count) for name in ("Opening", "Running", "Delay", "In all")),
     )
     rows = [
         [
-            *(wording.sentence(package(one)), ", ".join(one.close_sites) or None, one.completion["0.5"]),
+            *(_name(one), _places(one.add_sites) or None, ", ".join(one.close_sites) or None),
+            one.completion["0.5"],
             one.probability_on_time if _has_deadline(one, report) else None,
-            *(one.safe_deadline, one.opening_cost),
+            *(one.safe_deadline, one.extension_cost or None, one.opening_cost),
             None if one.cost is None else one.cost - (one.opening_cost or 0) - (one.delay_cost or 0),
             *(one.delay_cost, one.cost),
         ]
         for one in advice.options
     ]
     return Table("Options", columns, rows, f"options_{report.forecast.as_of}.csv").filled()
+
+
+def _options_in_brief(report: StudyReport, advice: Advice) -> Table:
+    """Dates every option as exactly as the headline is. An extension stands in for the safe deadlines."""
+    finish = summary.finish_of(report.forecast)
+    needs_safe = summary.missed_deadline(report.forecast) or not advice.options[-1].extend_months
+    columns = (
+        Column("Option"),
+        Column("Finish", finish.short, finish.short(None)),
+        Column("On time", lambda chance: summary.chance_percent(report, chance)),
+        Column("Safe deadline", wording.short_day),
+        Column(f"Cost, {advice.currency}" if advice.currency else "Cost", wording.money),
+    )
+    rows = [
+        [
+            *(_name(one), one.completion["0.5"]),
+            one.probability_on_time if _has_deadline(one, report) else None,
+            *(one.safe_deadline if needs_safe and not one.extend_months else None, one.cost),
+        ]
+        for one in advice.options
+    ]
+    return Table("Options in brief", columns, rows).filled(keep_worded=True)
+
+
+def _options_chart(report: StudyReport, advice: Advice) -> list[Chart]:
+    """Draws each package's range of finishes against the deadline. An extension moves no finish."""
+    forecast, packages = report.forecast, [one for one in advice.options if not one.extend_months]
+    likely = [day for one in packages if (day := one.completion["0.5"])]
+    if len(likely) < 2 or forecast.deadline is None:
+        return []
+    ranges = [[day or forecast.horizon for day in finish_cells(one.completion)] for one in packages]
+    first = min(forecast.deadline, *(early for early, _, _ in ranges))
+    # A remote slow end runs off the edge, and leaves room for the rest.
+    last = max(forecast.deadline, *likely)
+    last = max(last, min(max(late for *_, late in ranges), last + 2 * (last - first)))
+    margin = (last - first) / 12 + dt.timedelta(1)
+    marks: list[Mark] = [deadline_rule(forecast.deadline)]
+    for row, (option, days) in enumerate(zip(packages, ranges, strict=True)):
+        (early, middle, late), y = ordinals(days), -row - 0.8
+        marks += [
+            Rule("y", y + 0.13, _name(option), "muted"),
+            Band([early, late], [y - 0.13] * 2, [y + 0.13] * 2, "inner", "80% range" * (not row)),
+            Dots([middle], [y], label="Likely finish" * (not row), large=True),
+        ]
+    alt = "Chart of each option's finish against the deadline. The table lists the options."
+    return [
+        Chart(alt, date_axis(first - margin, last + margin), Axis(-len(packages) - 0.2, 0, ()), tuple(marks))
+    ]
+
+
+def _name(option: Option) -> str:
+    return wording.sentence(package(option)) + " (recommended)" * (
+        option.recommended and option.changes_sites
+    )
 
 
 def _is_safe(option: Option, advice: Advice) -> bool:
@@ -226,35 +296,12 @@ def _has_deadline(option: Option, report: StudyReport) -> bool:
     return bool(option.extend_months) or not summary.missed_deadline(report.forecast)
 
 
-def _places(sites: dict[str, int]) -> str:
-    if ANY_COUNTRY in sites:
+def _places(sites: dict[str, int], lead: str = "") -> str:
+    """Words where new sites go, such as "4 in Poland and 2 in Spain", after `lead`."""
+    if ANY_COUNTRY in sites or not sites:
         return ""
-    if len(sites) == 1:
-        return f" in {wording.country_in_text(next(iter(sites)))}"
     places = [f"{count} in {wording.country_in_text(name)}" for name, count in sites.items()]
-    if len(places) > 5:
-        rest = list(sites.values())[3:]
-        places[3:] = [f"{sum(rest)} in {len(rest)} other countries"]
-    return f" ({wording.listing(places)})"
-
-
-def _line(option: Option, report: StudyReport, advice: Advice) -> str:
-    finish = Finish.of(option.completion, report.forecast.horizon)
-    # All are dated as exactly as the headline is, so that they compare.
-    likely = summary.finish_of(report.forecast).short(finish.likely)
-    parts = [f"finish {'around ' * bool(finish.likely)}{likely}"] * (not option.extend_months)
-    if _has_deadline(option, report):
-        parts.append(f"chance on time {wording.probability(option.probability_on_time)}")
-    if option.safe_deadline and not (option.extend_months or _is_safe(option, advice)):
-        parts.append(f"safe deadline {wording.short_day(option.safe_deadline)}")
-    if option.extension_cost:
-        parts.append(
-            f"that time costs {wording.money(option.extension_cost, advice.currency)} if all is used"
-        )
-    elif option.cost is not None:
-        parts.append(f"cost {wording.money(option.cost, advice.currency)}")
-    line = f"{wording.sentence(package(option))}: {'; '.join(parts)}."
-    return line + " Recommended." * (option.recommended and option.changes_sites)
+    return lead + wording.listing(places, len(places))
 
 
 def _why_no_sites(report: StudyReport, fix: Fix) -> str:

@@ -14,7 +14,7 @@ from trialpace.reports import summary
 from trialpace.reports.chart import Band, Chart, Line, Mark, date_axis, number_axis
 from trialpace.reports.document import Figure
 from trialpace.reports.finish import Finish
-from trialpace.reports.section import Section
+from trialpace.reports.section import Detail, Section
 from trialpace.reports.summary import has_sites
 
 _LONG_HOLD_DAYS = 30
@@ -43,13 +43,13 @@ def pace_figures(report: StudyReport) -> list[Figure]:
 
 
 def pace_needed(report: StudyReport) -> str:
-    """Says how much faster the study must go, and that a pace far from the forecast is not to last."""
+    """Says how much faster the study must go, and why a forecast is far from the recent pace."""
     pace, fix = advice_of(report).pace_per_month, advice_of(report).fix
     if pace is None or pace.forecast is None or summary.obstacles(report):
         return ""
     notes, (low, high) = [], sorted((pace.recent, pace.forecast))
     if high > 2 * low and high - low > 3 * math.sqrt(high):
-        notes.append("The forecast does not expect the pace of late to last.")
+        notes.append(_why_forecast_differs(report, is_higher=pace.forecast > pace.recent))
     if fix and fix.needed and fix.pace and summary.open_chance(report.forecast) is not None:
         factor = f"{fix.pace:.1f} times" if fix.pace >= 2 else f"{max(fix.pace - 1, 0.01):.0%} above"
         notes.append(
@@ -58,11 +58,25 @@ def pace_needed(report: StudyReport) -> str:
     return " ".join(notes)
 
 
+def _why_forecast_differs(report: StudyReport, *, is_higher: bool) -> str:
+    forecast, assumed = report.forecast, advice_of(report).assumptions
+    lately, soon = (forecast.as_of + dt.timedelta(days) for days in (-_LATELY_DAYS, NEAR_DAYS))
+    if assumed and any(pause.start <= soon and pause.end > lately for pause in assumed.pauses):
+        return "The forecast allows for the pause."
+    if forecast.has_season:
+        return "The forecast allows for the season."
+    if is_higher and (forecast.planned_sites or 0) > forecast.sites_open:
+        return "The forecast counts on sites that are yet to open."
+    return f"The forecast treats the recent {'lull' if is_higher else 'burst'} as temporary."
+
+
 def pace_section(report: StudyReport) -> Section | None:
     statement, charts = _change_of_pace(report), _charts(report.forecast)
     if not (statement or charts):
         return None
-    return Section("pace", "Pace", [statement] if statement else [], details=[charts, _if_pace_holds(report)])
+    is_news = report.forecast.homogeneity.verdict in ("slowing", "rising")
+    details: list[Detail] = [charts, _if_pace_holds(report)]
+    return Section("pace", "Pace", [statement] if statement else [], details=details, mailed=is_news)
 
 
 def pace_words(report: StudyReport, test: Homogeneity) -> str:

@@ -25,7 +25,8 @@ def season_section(report: StudyReport) -> Section | None:
     ]
     source = "declared for this study" if seasons[0].declared else "learned from this study's record"
     allowed = f"The forecast and the check on the pace allow for this season, which was {source}."
-    return Section("season", "Season", [" ".join([*lines, allowed])], details=[[_chart(seasons)]])
+    line = " ".join([*lines, allowed])
+    return Section("season", "Season", [line], details=[[_chart(seasons)]], mailed=False)
 
 
 def _extremes(season: SeasonSummary) -> str:

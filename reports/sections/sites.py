@@ -75,7 +75,7 @@ def sites_section(report: StudyReport) -> Section | None:
     charts = [_funnel(performance)] if performance.funnel else []
     charts += [_shares(performance)] if performance.best else []
     details += [_site_table(forecast, performance, flags), charts]
-    return Section("sites", "Sites", lines, details=details)
+    return Section("sites", "Sites", lines, details=details, mailed=False)
 
 
 def _named(site: Performance, enrolled: int) -> str:
@@ -212,7 +212,7 @@ def countries_section(report: StudyReport) -> Section | None:
         if names := [wording.country_in_text(each.name) for each in performance if each.flag == flag]:
             lines.append(f"{label}: {wording.listing(names)}.")
     table = _country_table(report, {each.name: each for each in performance})
-    return Section("countries", "Countries", lines, details=[table, _SITES_TO_COME])
+    return Section("countries", "Countries", lines, details=[table, _SITES_TO_COME], mailed=False)
 
 
 def _country_table(report: StudyReport, performance: dict[str, Performance]) -> Table:

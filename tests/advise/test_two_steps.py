@@ -135,7 +135,7 @@ def test_a_report_from_before_the_tripwire_keeps_its_decision_and_serves_as_an_e
     ]
     old = StudyReport.from_dict(stored)
     assert "sites, which would make the deadline safe." in report_text(old)
-    assert "; safe deadline " in report_text(old)
+    assert "On time Safe deadline" in report_text(old)
     assert report_of(clockwork(), NOW + 7, [old], target=1340).advice.tripwire.set_on == date(NOW + 7)
 
 

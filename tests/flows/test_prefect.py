@@ -338,7 +338,7 @@ def test_the_demo_catches_its_planted_fault_and_spares_other_folders(server, tmp
     for name, phrases in {
         "amended": ("Stop screening at", "Adolescents", "Original baseline: 550", "The pace rose after"),
         "seasonal": ("allow for this season, which was learned",),
-        "slowing": ("Recommended.", "Expected saving: EUR"),
+        "slowing": ("(recommended)", "Expected saving: EUR"),
         "steady": ("Interim (160 events)", "Last visit"),
     }.items():
         page = (tmp_path / "demo/reports" / name / "latest.html").read_text()

@@ -63,14 +63,33 @@ def test_the_largest_real_trial_fits_a_phone(browser, shared):
         assert page.locator("#sites tbody tr:visible").count() == 15
 
 
-def test_the_first_screen_of_a_phone_has_the_figures_the_paces_and_the_actions(browser, eventful):
-    for html in (study_page(eventful[1]), opened(study_mail(eventful[1]))):
-        with checked_page(browser, html, 375, axe=False) as page:
-            words = ("Likely finish", "Chance on time", "of plan", "Next 90 days", "Lately", "Needed")
+@pytest.mark.parametrize("calls", [1, 3])
+def test_the_first_screen_of_a_small_phone_has_the_status_finish_pace_and_actions(browser, eventful, calls):
+    advice = eventful[1].advice
+    who = {"name": "University Hospital of Bordeaux", "contact": "marie.delacroix@chu.example.org"}
+    changes = {"actions": tuple(one.model_copy(update=who | {"days": 30}) for one in advice.actions)}
+    if calls == 1:
+        none, more, *rest = (one.model_copy(update={"recommended": False}) for one in advice.options)
+        changes["options"] = (none, more.model_copy(update={"recommended": True}), *rest)
+    else:
+        changes |= {"status": "on_track", "options": (), "tripwire": None, "fix": None}
+    report = eventful[1].model_copy(update={"advice": advice.model_copy(update=changes)})
+    for html in (study_page(report), opened(study_mail(report))):
+        with checked_page(browser, html, 360, axe=False) as page:
+            actions = page.locator(".actions li")
+            assert actions.count() == 3
+            assert actions.first.inner_text().startswith("Add" if calls == 1 else "Call")
+            assert actions.filter(has_text=who["contact"]).count() == calls
+            words = ("Likely to finish", "Chance on time", "of plan", "Next 90 days", "Subjects a month")
             shown = [page.get_by_text(word).locator("visible=true").first for word in words]
-            for each in (*shown, page.locator(".actions li").last):
-                box = each.bounding_box()
-                assert box["y"] + box["height"] < page.viewport_size["height"]
+            assert (
+                max(
+                    box["y"] + box["height"]
+                    for each in (*shown, actions.last)
+                    if (box := each.bounding_box())
+                )
+                <= 640
+            )
 
 
 def test_the_mail_turns_dark(browser):
