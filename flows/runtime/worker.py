@@ -1,8 +1,14 @@
 """What a local Dask worker loads first, as its `preload`."""
 
+import logging
 import signal
 
 
 def dask_setup(worker: object) -> None:
-    """Leaves Ctrl-C to the command, which then closes the cluster. Each worker would print a traceback."""
+    """Leaves Ctrl-C and all messages to the command, which closes the cluster and names what failed.
+
+    Dask logs a traceback whenever a heartbeat crosses the closing of the cluster, which may be after the
+    worker has lifted `silence_logs`.
+    """
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
