@@ -2,6 +2,7 @@
 
 import os
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 # Trial data are confidential, so no dependency may call home. Every entry point passes through
@@ -11,6 +12,11 @@ os.environ.setdefault("PREFECT_SERVER_ANALYTICS_ENABLED", "false")
 os.environ.setdefault("PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY", "false")
 os.environ.setdefault("PREFECT_TELEMETRY_ENABLE_RESOURCE_METRICS", "false")
 os.environ.setdefault("GX_ANALYTICS_ENABLED", "false")
+
+# In a checkout, `core` and the other layers stand beside this package, and are linked into it. Git on Windows
+# makes no links.
+if not Path(__file__).with_name("core").is_dir():
+    __path__.append(str(Path(__file__).parents[1]))
 
 if TYPE_CHECKING:
     from trialpace.api.backtest import backtest

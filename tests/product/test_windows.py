@@ -2,8 +2,10 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -81,3 +83,17 @@ def test_the_commands_need_neither_posix_modules_nor_a_utf_8_console(tmp_path):
 def test_a_path_with_backslashes_gets_its_remedy(tmp_path, cli, path):
     (tmp_path / "plan.toml").write_text(f'history = "{path}"')
     assert "forward slashes" in cli("plan", tmp_path / "plan.toml").err
+
+
+def test_python_finds_every_layer_in_a_checkout_without_symbolic_links(tmp_path):
+    layers = ("core", "flows", "records", "reports", "tasks")
+    root = Path(__file__).parents[2]
+    shutil.copytree(root / "trialpace", tmp_path / "trialpace", ignore=shutil.ignore_patterns(*layers))
+    for layer in layers:
+        shutil.copytree(root / layer, tmp_path / layer)
+        (tmp_path / "trialpace" / layer).write_text(f"../{layer}")
+    script = f"""import importlib, trialpace
+assert trialpace.InputError
+for layer in {layers}: print(importlib.import_module("trialpace." + layer).__path__[0])"""
+    found = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
+    assert found.splitlines() == [str(tmp_path / layer) for layer in layers]
