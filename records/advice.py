@@ -1,13 +1,14 @@
 """Defines what a report adds to its forecast: what changed, whom to call, what to buy, and a track record."""
 
 import datetime as dt
-from typing import Literal
+from typing import Literal, Self
 
 from pydantic import Field
 
 from trialpace.records.base import Record
 from trialpace.records.events import Milestone
 from trialpace.records.forecast import Alternative, Completion
+from trialpace.records.log import Note
 from trialpace.records.settings.forecast import Pause, Scenario
 from trialpace.records.status import Status, Thresholds
 
@@ -125,6 +126,8 @@ class NextDays(Record):
 
 
 Rule = Literal["never_enrolled", "silent", "slumped", "overdue", "far_below", "unseen"]
+NEW_DAYS = 7
+"""An action is new for this long, so that a weekly mail has it in full once."""
 
 
 class Action(Record):
@@ -141,6 +144,31 @@ class Action(Record):
     country: str | None = None
     name: str | None = None
     contact: str | None = None
+    since: dt.date | None = None
+    """The as-of date of the first report that named it."""
+    until: dt.date | None = None
+    """The day to which the log sets it aside."""
+    back_on: dt.date | None = None
+    """The as-of date of the first report after it was set aside."""
+    is_slipping: bool = False
+    """Whether the commitment of its site or country is."""
+
+    @property
+    def key(self) -> tuple[str, bool]:
+        """Is the same for as long as the site's recruitment, or its follow-up, is what is wrong."""
+        return self.site_id, self.rule == "unseen"
+
+    def is_new(self, today: dt.date) -> bool:
+        return (today - (self.back_on or self.since or today)).days < NEW_DAYS
+
+
+class PastAction(Action):
+    """An action of the last month that is no longer due, as it was last named."""
+
+    last_named: dt.date
+    recovered: bool = False
+    enrolled: int = 0
+    """At the site, after `since`."""
 
 
 ANY_COUNTRY = "any"
@@ -281,7 +309,11 @@ class Advice(Record):
     """None once recruitment is over."""
     next_90_days: NextDays | None = None
     actions: tuple[Action, ...] = ()
-    """The most valuable first."""
+    """The new ones first, and then the most valuable."""
+    set_aside: tuple[Action, ...] = ()
+    past_actions: tuple[PastAction, ...] = ()
+    notes: tuple[Note, ...] = ()
+    """The oldest first."""
     options: tuple[Option, ...] = ()
     decision: Decision | None = None
     tripwire: Tripwire | None = None
@@ -297,3 +329,13 @@ class Advice(Record):
     other_models: tuple[Alternative, ...] = ()
     scenarios: tuple[WhatIf, ...] = ()
     assumptions: Assumptions | None = None
+
+    def calls_in(self, country: str) -> Self:
+        """Keeps only one country's calls and notes, without prices. A note on the study may name others."""
+
+        def own(actions: tuple[Action, ...]) -> tuple[Action, ...]:
+            return tuple(one.model_copy(update={"saving": None}) for one in actions if one.country == country)
+
+        calls = {name: own(getattr(self, name)) for name in ("actions", "set_aside", "past_actions")}
+        notes = tuple(one for one in self.notes if one.country == country)
+        return self.model_copy(update={**calls, "notes": notes})

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from trialpace.records.export import SiteList, Snapshot
 from trialpace.records.finding import Finding
+from trialpace.records.log import Log
 from trialpace.records.report import StudyReport
 from trialpace.records.settings.study import StudySettings
 from trialpace.records.supply import Stock
@@ -72,3 +73,5 @@ class ReportInputs:
     unchanged: Unchanged | None = None
     seen_on: dt.date | None = None
     """The last day on which the export was saved or fetched with nothing newer. A silence runs to it."""
+    log: Log | None = None
+    """The store keeps its notes in the report itself."""

@@ -1,12 +1,12 @@
 """Says what to do first, and lists every site to call."""
 
-from collections import Counter
+from collections.abc import Sequence
 
 from trialpace.records import wording
-from trialpace.records.advice import Action
+from trialpace.records.advice import Action, PastAction
 from trialpace.records.report import StudyReport, advice_of
-from trialpace.reports.labels import RULES
 from trialpace.reports.section import Detail, Section
+from trialpace.reports.sections.log import quoted_note
 from trialpace.reports.sections.options import deadline_actions
 from trialpace.reports.table import Column, Table
 
@@ -16,26 +16,59 @@ _VERBS = {"call": "Call", "close": "Consider closing", "chase_opening": "Chase",
 
 
 def top_actions(report: StudyReport) -> list[str]:
-    """Words what to do about the deadline, and then about the sites with most at stake."""
-    return [*deadline_actions(report), *(action_line(action, report) for action in _leading(report))]
+    """Words what to do about the deadline, then the new calls and, if there is room, the standing ones."""
+    return _lines(report)[0]
 
 
-def _leading(report: StudyReport) -> list[Action]:
-    """Picks the sites for the first screen. With months to go, a few days at stake earn no place there."""
+def new_calls(report: StudyReport) -> list[Action]:
+    """Picks the calls that are worth a mail and were first named, or came back, in the last week."""
+    return [one for one in _worth_a_mail(report) if one.is_new(report.forecast.as_of)]
+
+
+def _worth_a_mail(report: StudyReport) -> list[Action]:
+    """With months to go, a few days at stake matter only to a promise, or to a team that asked to be told."""
     likely, today = report.forecast.completion.get("0.5"), report.forecast.as_of
     is_long = _has_finish(report) and likely is not None and (likely - today).days > _LONG_DAYS
-    worth = [
+    return [
         one
         for one in advice_of(report).actions
-        if not is_long or one.days >= _LEAST_DAYS or one.rule == "unseen"
+        if not is_long
+        or one.days >= _LEAST_DAYS
+        or one.rule == "unseen"
+        or one.is_slipping
+        or (one.back_on and one.is_new(today))
     ]
-    return worth[: TOP_ACTIONS - len(deadline_actions(report))]
+
+
+def _lines(report: StudyReport) -> tuple[list[str], list[str]]:
+    """Words the first screen's actions, and the calls for which it has no room."""
+    first, new = deadline_actions(report)[:TOP_ACTIONS], new_calls(report)
+    room = TOP_ACTIONS - len(first)
+    first += [action_line(one, report) for one in new[:room]]
+    rest = [_in_one_line("New", new[room:], report)] if new[room:] else []
+    if standing := [one for one in _worth_a_mail(report) if not one.is_new(report.forecast.as_of)]:
+        line = _in_one_line(f"Standing since {wording.short_day(standing[0].since)}", standing, report)
+        (first if len(first) < TOP_ACTIONS else rest).append(line)
+    return first, rest
+
+
+def _in_one_line(label: str, actions: Sequence[Action], report: StudyReport) -> str:
+    """Names the first of the calls, and counts the others."""
+    first, others = actions[0], len(actions) - 1
+    what = " for follow-up" if first.rule == "unseen" else " to open" * (first.rule == "overdue")
+    line = f"{label}: {_VERBS[first.kind].lower()} site {_site(first)}{what}"
+    if _has_finish(report) and first.days and first.kind != "close":
+        line += f", with {wording.span(first.days)} at stake"
+    return f"{line}. The report lists {wording.count(others)} more." if others else f"{line}."
+
+
+def _site(action: Action) -> str:
+    where = ", ".join(filter(None, (action.name, action.country and wording.country(action.country))))
+    return wording.one_line(action.site_id, 40) + (f" ({wording.one_line(where, 80)})" if where else "")
 
 
 def action_line(action: Action, report: StudyReport) -> str:
-    where = ", ".join(filter(None, (action.name, action.country and wording.country(action.country))))
-    site = wording.one_line(action.site_id, 40) + (f" ({wording.one_line(where, 80)})" if where else "")
-    line = f"{_VERBS[action.kind]} site {site}: {action.reason}."
+    line = f"{_VERBS[action.kind]} site {_site(action)}{' again' * bool(action.back_on)}: {action.reason}."
     if _has_finish(report) and action.kind == "close":
         delay = f"about {wording.span(action.days)}" if action.days else "under a day"
         line += f" That would delay the finish by {delay}"
@@ -43,50 +76,66 @@ def action_line(action: Action, report: StudyReport) -> str:
         line += f" and save {wording.money(action.saving, currency, 2)}." if action.saving else "."
     elif _has_finish(report) and action.days:
         line += f" At stake: {wording.span(action.days)}."
+    if action.is_slipping:
+        line += " A commitment is slipping there."
+    if action.since and action.since < report.forecast.as_of:
+        line += f" First named {wording.short_day(action.since)}."
     return f"{line} Contact: {wording.one_line(action.contact, 120)}" if action.contact else line
 
 
 def calls_section(report: StudyReport) -> Section | None:
-    actions = advice_of(report).actions
-    if not actions:
-        return None
-    leading = _leading(report)
-    rest = [one for one in actions if one not in leading]
-    counts = Counter(map(_group, rest))
-    lines = [f"{label}: {wording.plural(count, 'site')}." for label, count in counts.items()]
-    note = (
-        "Days at stake say how much sooner the study finishes if that one site gets going than if it stays "
-        "as it is. For a site to close, they are the days lost. They do not add up over sites."
-    )
-    details: list[Detail] = [action_table(report), note * _has_finish(report)]
-    return Section(
-        "calls", "More sites to call" if leading and rest else "Sites to call", lines, details=details
+    advice, lines = advice_of(report), _lines(report)[1]
+    if aside := sorted(advice.set_aside, key=lambda one: one.until or report.forecast.as_of):
+        more = f" The report lists {wording.count(len(aside) - 1)} more." * (len(aside) > 1)
+        lines.append(f"Set aside until {wording.short_day(aside[0].until)}: site {_site(aside[0])}.{more}")
+    if recovered := [one for one in advice.past_actions if one.recovered]:
+        recovered.sort(key=lambda one: (one.last_named, one.enrolled), reverse=True)
+        lines.append(f"Recovered: {wording.listing([_recovery(one) for one in recovered], 3)}.")
+    details: list[Detail] = []
+    if advice.actions or aside:
+        note = (
+            "Days at stake say how much sooner the study finishes if that one site gets going than if it "
+            "stays as it is. For a site to close, they are the days lost. They do not add up over sites."
+        )
+        details += [action_table(report), note * _has_finish(report)]
+    if len(recovered) > 3:
+        details.append(
+            f"Recovered: {wording.listing([_recovery(one) for one in recovered], len(recovered))}."
+        )
+    return Section("calls", "Sites to call", lines, details=details) if lines or details else None
+
+
+def _recovery(action: PastAction) -> str:
+    since = f"{wording.count(action.enrolled)} enrolled since {wording.short_day(action.since)}"
+    return (
+        f"site {wording.one_line(action.site_id, 40)} ({'now open' if action.rule == 'overdue' else since})"
     )
 
 
 def action_table(report: StudyReport) -> Table:
-    actions, currency = advice_of(report).actions, advice_of(report).currency
+    advice = advice_of(report)
     columns = (
         *map(Column, ("Action", "Site", "Name", "Country", "Why")),
         Column("Days at stake", wording.count),
-        Column(f"Saving, {currency}" if currency else "Saving", wording.count),
-        Column("Contact"),
+        Column(f"Saving, {advice.currency}" if advice.currency else "Saving", wording.count),
+        Column("Named since", wording.short_day),
+        Column("Set aside until", wording.short_day),
+        *map(Column, ("Contact", "Note")),
     )
     rows = [
         [
             *(_VERBS[one.kind], one.site_id, one.name, one.country and wording.country(one.country)),
             wording.sentence(one.reason),
             one.days if _has_finish(report) and one.rule != "unseen" else None,
-            one.saving,
-            one.contact,
+            *(one.saving, one.since, one.until, one.contact),
+            next(
+                (quoted_note(note) for note in advice.notes[::-1] if note.is_about(one.site_id, one.country)),
+                None,
+            ),
         ]
-        for one in actions
+        for one in (*advice.actions, *advice.set_aside)
     ]
     return Table("Sites to call", columns, rows, f"actions_{report.forecast.as_of}.csv").filled()
-
-
-def _group(action: Action) -> str:
-    return _VERBS["close"] if action.kind == "close" else RULES[action.rule]
 
 
 def _has_finish(report: StudyReport) -> bool:

@@ -136,13 +136,13 @@ def follow_up_actions(events: StudyEvents, rules: CallRules) -> tuple[Action, ..
     )
 
 
-def _by_calendar(study: Study) -> Recruitment:
+def by_calendar(study: Study) -> Recruitment:
     """Leaves out a given r(t), whose scale is arbitrary, so that an ordinary day counts as one."""
     return (replace(study, curves=()) if study.curves else study).recruitment
 
 
 def _silences(study: Study) -> Silences:
-    return silences(_by_calendar(study), study.enrollment_site, study.enrollment_day)
+    return silences(by_calendar(study), study.enrollment_site, study.enrollment_day)
 
 
 def _silent_reason(study: Study, site: int) -> str:
@@ -171,7 +171,7 @@ def _slumped(study: Study, rules: CallRules) -> Iterator[tuple[int, str]]:
     """Finds the sites far below their own pace, over any of a few spans. A large one shows it soonest."""
     spans = [days for days in _SHORT_SPANS if days < rules.silent_days and not study.month_dates]
     for days in (*spans, rules.silent_days):
-        came, usual = lately(_by_calendar(study), days)
+        came, usual = lately(by_calendar(study), days)
         for site in np.flatnonzero((usual >= _FEWEST_LATELY) & (came < rules.below_share * usual)).tolist():
             last = f"{came[site] or 'nobody'} in the last {wording.span(days)}"
             yield site, f"{last}, against its usual {wording.count(usual[site])}"
@@ -193,7 +193,7 @@ def _far_below(study: Study, performance: SitePerformance, rules: CallRules) -> 
 
 def _weights_today(study: Study) -> FloatArray:
     """Says how much the last day that the export shows counts at each site, by its pauses and its season."""
-    exposure, day = _by_calendar(study).exposure, np.flatnonzero(study.seen > 0).max(initial=0)
+    exposure, day = by_calendar(study).exposure, np.flatnonzero(study.seen > 0).max(initial=0)
     return np.asarray(exposure.calendars[exposure.site_calendar, day] / max(study.seen[day], 1e-12))
 
 

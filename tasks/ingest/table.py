@@ -2,7 +2,7 @@
 
 import datetime as dt
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
 
@@ -69,6 +69,8 @@ class Table:
     """It says that it holds only the changes since an earlier file."""
     passed_over: tuple[PassedOver, ...] = ()
     """The sheets of its workbook that are no tables."""
+    raw_rows: Callable[[], Iterator[tuple[int, Sequence[str]]]] | None = None
+    """Of a text file or a sheet: every row under the header, unchecked, with its number."""
 
     @property
     def short_name(self) -> str:

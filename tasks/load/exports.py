@@ -11,10 +11,12 @@ from trialpace.records.errors import InputError
 from trialpace.records.export import AsOf, ExportSettings, Reading, SiteList, Snapshot
 from trialpace.records.finding import Finding, blocking
 from trialpace.records.inputs import ReportInputs
+from trialpace.records.log import Log
 from trialpace.records.settings.amendments import settings_on
 from trialpace.records.settings.study import StudySettings
 from trialpace.tasks.forecast.forecaster import check_size
 from trialpace.tasks.ingest import read_export, read_frame, read_sites, resolve_as_of, with_listed_sites
+from trialpace.tasks.ingest.log import read_log
 from trialpace.tasks.ingest.privacy import about_site_column
 from trialpace.tasks.validate import validate
 from trialpace.tasks.validate.findings import TARGET_FAR_PASSED, last_event_target
@@ -58,6 +60,19 @@ def read_site_list(sites: Sites | None, settings: ExportSettings) -> SiteList | 
     if not isinstance(sites, pd.DataFrame | str | os.PathLike):
         raise InputError("sites must be a DataFrame with a column site_id, or the path of a site list.")
     return read_sites(sites if isinstance(sites, pd.DataFrame) else Path(sites), settings.date_order)
+
+
+def read_given_log(
+    log: pd.DataFrame | PathLike, settings: ExportSettings, as_of: dt.date | None
+) -> Log | None:
+    """Reads a log from a DataFrame or a file. Notes after a given `as_of` are ignored, as rows are."""
+    if not isinstance(log, pd.DataFrame) and not (isinstance(log, str | os.PathLike) and Path(log).exists()):
+        raise InputError(
+            "log must be a DataFrame with the columns date and note, or the path of such a file."
+        )
+    source = log if isinstance(log, pd.DataFrame) else Path(log)
+    found = read_log([source], settings.date_order, max(dt.date.today(), as_of or dt.date.min))
+    return found.up_to(as_of) if found and as_of else found
 
 
 def check_snapshot(

@@ -9,12 +9,14 @@ from pathlib import Path
 
 from trialpace.records.errors import InputError
 from trialpace.records.export import SiteList
+from trialpace.records.log import Log
 from trialpace.records.settings.study import StudySettings
 from trialpace.records.status import ENDED
 from trialpace.records.supply import Stock
 from trialpace.tasks.config.portfolio import StudyFolder
 from trialpace.tasks.config.settings import located
 from trialpace.tasks.files import key_of, list_inbox, locked
+from trialpace.tasks.ingest.log import log_files, read_log
 from trialpace.tasks.ingest.stock import read_stock
 from trialpace.tasks.load.exports import read_site_list
 from trialpace.tasks.load.past_trials import with_plan_history
@@ -54,6 +56,10 @@ class StudyRun:
     def inbox(self) -> Inbox:
         """Lists the files that this run works on, when they are first asked for."""
         return Inbox(list_inbox(self.backfill.folder if self.backfill else self.study.inbox))
+
+    @cached_property
+    def log(self) -> Log | None:
+        return read_log(log_files(self.study.path), self.settings.export.date_order, self.today)
 
     @property
     def heads(self) -> list[SnapshotHead]:

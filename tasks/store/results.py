@@ -12,7 +12,8 @@ import pandas as pd
 from trialpace.records.export import SiteList
 from trialpace.records.finding import Finding
 from trialpace.records.inputs import Lineage, ReportInputs
-from trialpace.records.report import StudyReport
+from trialpace.records.log import Log
+from trialpace.records.report import StudyReport, advice_of
 from trialpace.records.settings.study import StudySettings
 from trialpace.records.supply import Stock
 from trialpace.tasks.files import key_of
@@ -46,7 +47,11 @@ class ReportHead:
 
 
 def inputs_key(
-    history_ids: tuple[int, ...], settings: StudySettings, sites: SiteList | None, stock: Stock | None
+    history_ids: tuple[int, ...],
+    settings: StudySettings,
+    sites: SiteList | None,
+    stock: Stock | None,
+    log: Log | None = None,
 ) -> str:
     """Decides "refit?": while it stays the same, there is nothing to refit.
 
@@ -54,11 +59,17 @@ def inputs_key(
     their progress is no news of this one.
     """
     values = settings.model_dump(mode="json", exclude_defaults=True, exclude=_LEARNED)
-    return key_of(history_ids, values, _other_files(sites, stock))
+    key = key_of(history_ids, values, _other_files(sites, stock))
+    return f"{key}+{key_of(log.model_dump())}" if log else key
+
+
+def without_log(key: str) -> str:
+    """Gives the part of an `inputs_key` that an edit of the log leaves as it is."""
+    return key.partition("+")[0]
 
 
 def news_key(inputs: ReportInputs) -> str:
-    """Decides "mail?". A late older export is no news, nor is a new recipient or a file saved again."""
+    """Decides "mail?". A late older export is no news, nor is a recipient, a note or a file saved again."""
     settings = inputs.settings.model_dump(
         mode="json", exclude_defaults=True, exclude=_NOT_IN_A_REPORT | _LEARNED
     )
@@ -132,7 +143,7 @@ def add_report(
         for_mail=for_mail,
         made_at=now,
         version=report.provenance.version,
-        inputs_key=inputs_key(lineage.history_ids, inputs.settings, inputs.sites, inputs.stock),
+        inputs_key=inputs_key(lineage.history_ids, inputs.settings, inputs.sites, inputs.stock, inputs.log),
         news_key=news_key(inputs),
         settings=inputs.settings.model_dump_json(),
         site_list_sha256=inputs.sites.sha256 if inputs.sites else None,
@@ -193,6 +204,7 @@ def stored_inputs(store: Store, study: str, report_id: int) -> ReportInputs:
         settings=StudySettings.model_validate_json(settings),
         stock=Stock.model_validate_json(stock) if stock else None,
         lineage=Lineage(chain, history_ids, earlier_ids, content_key(store, chain[-1])),
+        log=Log(notes=advice_of(load_report(store, report_id)).notes),
     )
 
 

@@ -16,6 +16,7 @@ from trialpace.records.base import as_date, optional_date
 from trialpace.records.errors import InputError
 from trialpace.records.inputs import ReportInputs
 from trialpace.records.settings.forecast import Scenario
+from trialpace.records.settings.study import StudySettings
 from trialpace.records.status import ENDED
 from trialpace.records.version import JSON_SCHEMA
 from trialpace.records.wording import did_you_mean
@@ -28,7 +29,7 @@ from trialpace.tasks.config.settings import study_settings
 from trialpace.tasks.forecast.fitting import HORIZON_DAYS
 from trialpace.tasks.forecast.milestones import Goal, Milestones
 from trialpace.tasks.forecast.prediction import StudyPrediction
-from trialpace.tasks.load.exports import Enrollments, PathLike, Sites, load_inputs
+from trialpace.tasks.load.exports import Enrollments, PathLike, Sites, load_inputs, read_given_log
 from trialpace.tasks.load.past_trials import self_contained
 
 
@@ -175,13 +176,14 @@ def forecast(
     seed: int | None = None,
     *,
     settings: PathLike | None = None,
+    log: pd.DataFrame | PathLike | None = None,
     **keys: Any,
 ) -> Forecast:
     """Forecasts when a study will reach its target. The same input and seed give the same result.
 
-    `enrollments` and `sites` are DataFrames or paths. Rows after `as_of` are ignored. `settings` is the path
-    of a study.toml, whose keys the other arguments override. Further keywords are such keys too, as in
-    `window_days=60` or `export={"date": "rand_dt"}`. By default the model is "auto" and the seed 0. Bad
+    `enrollments`, `sites` and `log` are DataFrames or paths. Rows after `as_of` are ignored. `settings` is
+    the path of a study.toml, whose keys the other arguments override. Further keywords are such keys too, as
+    in `window_days=60` or `export={"date": "rand_dt"}`. By default the model is "auto" and the seed 0. Bad
     input raises InputError.
     """
     named = {
@@ -192,7 +194,7 @@ def forecast(
         "seed": seed,
     }
     keys |= {key: value for key, value in named.items() if value is not None}
-    return Forecast(forecast_inputs(enrollments, sites, optional_date(as_of, "as_of"), settings, keys))
+    return Forecast(forecast_inputs(enrollments, sites, optional_date(as_of, "as_of"), settings, keys, log))
 
 
 def forecast_inputs(
@@ -201,17 +203,23 @@ def forecast_inputs(
     as_of: dt.date | None,
     file: PathLike | None,
     keys: Mapping[str, Any],
+    log: pd.DataFrame | PathLike | None = None,
 ) -> ReportInputs:
     """Loads a study under the settings in `file`, where one is named, with `keys` over them."""
+    inputs = load_inputs(enrollments, sites, _settings(file, keys), as_of)
+    return inputs if log is None else replace(inputs, log=read_given_log(log, inputs.settings.export, as_of))
+
+
+def _settings(file: PathLike | None, keys: Mapping[str, Any]) -> StudySettings:
     if file is None:
-        return load_inputs(enrollments, sites, study_settings(keys, Path(), "forecast"), as_of)
+        return study_settings(keys, Path(), "forecast")
     if not isinstance(file, str | os.PathLike):
         raise InputError("settings must be the path of a study.toml. Pass single keys by name, as in seed=1.")
     source = f"{file}{', with the settings given beside it' * bool(keys)}"
     values = merged(read_toml(Path(file)), keys)
     if isinstance(plan := keys.get("plan"), str | Path):
         values["plan"] = Path(plan).absolute()
-    return load_inputs(enrollments, sites, study_settings(values, Path(file).parent, source), as_of)
+    return study_settings(values, Path(file).parent, source)
 
 
 def _levels(levels: Iterable[float]) -> list[float]:

@@ -124,13 +124,16 @@ def grid_table(name: str, rows: Callable[[], Iterator[Row]], format: str, headed
         row for row in top[start : start + PEEK_ROWS] if not (is_total(row, roles) or is_ruled_line(row))
     ]
 
+    def raw_rows() -> Iterator[tuple[int, Row]]:
+        return enumerate(islice(rows(), start, None), start + 1)
+
     def load(columns: Sequence[str]) -> Cells:
         if {len(row) for row in first if row} == {len(header) + 1} and _starts_with_row_names(first):
             raise InputError(
                 f"{name} has one cell more in each row than in its header, as when R writes its row names. "
                 "Write it with row.names = FALSE, or put one more name at the start of the header."
             )
-        return _body(name, heading, enumerate(islice(rows(), start, None), start + 1), columns)
+        return _body(name, heading, raw_rows(), columns)
 
     return Table(
         name=name,
@@ -146,6 +149,7 @@ def grid_table(name: str, rows: Callable[[], Iterator[Row]], format: str, headed
         preamble=preamble,
         as_of=_stated_date(preamble),
         format=format,
+        raw_rows=raw_rows,
     )
 
 

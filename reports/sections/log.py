@@ -1,0 +1,82 @@
+"""Shows the team's notes, each with the enrollments before and since. It claims no cause."""
+
+from trialpace.records import wording
+from trialpace.records.advice import NEW_DAYS
+from trialpace.records.log import Note
+from trialpace.records.report import StudyReport, advice_of
+from trialpace.reports.section import Section
+from trialpace.reports.table import Column, Table
+
+_MOST_LINES, _RECENT_DAYS = 3, 56
+
+
+def log_section(report: StudyReport) -> Section | None:
+    """Tells each place's last note while it is recent or puts a call off, and lists them all."""
+    notes, today = advice_of(report).notes, report.forecast.as_of
+    if not notes:
+        return None
+    latest = {(one.site_id, one.country): one for one in notes}.values()
+    told = [one for one in latest if (today - one.date).days <= _RECENT_DAYS or (one.until or today) > today]
+    told.sort(key=lambda one: one.date, reverse=True)
+    lines = [_line(one) for one in told[:_MOST_LINES]]
+    caution = "Enrollment rises and falls by itself, so a difference does not show that a step worked."
+    return Section("log", "Notes from the log", lines, details=[_table(report), caution])
+
+
+def latest_notes(report: StudyReport) -> dict[tuple[str | None, str | None], str]:
+    """Words the last note on each site, by (site, None), and on each country, by (None, country)."""
+    notes = advice_of(report).notes
+    return {(one.site_id, None if one.site_id else one.country): quoted_note(one) for one in notes}
+
+
+def quoted_note(note: Note) -> str:
+    signed = ", ".join(filter(None, (note.owner, wording.short_day(note.date))))
+    return f'"{wording.one_line(note.note, 160)}" ({signed})'
+
+
+def _line(note: Note) -> str:
+    country = note.country and wording.one_line(wording.country(note.country), 60)
+    place = f"Site {wording.one_line(note.site_id, 40)}" if note.site_id else country or "The study"
+    line = f"{place}: {quoted_note(note)}."
+    if note.since and note.since.days >= NEW_DAYS:
+        line += f" It enrolled {wording.count(note.since.enrolled)} in the {_span(note.since.days)} since"
+        if note.before:
+            line += f", and {wording.count(note.before.enrolled)} in the {_span(note.before.days)} before"
+        line += "."
+    return line
+
+
+def _span(days: int) -> str:
+    return wording.span(days).removeprefix("1 ")
+
+
+def _table(report: StudyReport) -> Table:
+    columns = (
+        Column("Date", wording.short_day),
+        *map(Column, ("Site", "Country", "Note", "Owner")),
+        Column("Until", wording.short_day),
+        *(
+            Column(f"{what} {when}", wording.count)
+            for when in ("before", "since")
+            for what in ("Enrolled", "Days")
+        ),
+    )
+    rows = [
+        [
+            *(
+                one.date,
+                one.site_id,
+                one.country and wording.country(one.country),
+                one.note,
+                one.owner,
+                one.until,
+            ),
+            *(
+                cell
+                for each in (one.before, one.since)
+                for cell in ((each.enrolled, each.days) if each else (None, None))
+            ),
+        ]
+        for one in reversed(advice_of(report).notes)
+    ]
+    return Table("Log", columns, rows, f"log_{report.forecast.as_of}.csv").filled()
