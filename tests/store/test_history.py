@@ -104,6 +104,6 @@ def test_the_documented_query_reads_the_reports_of_a_store_and_of_its_copy(loade
 
 def test_every_table_and_column_is_documented(loaded):
     page = (Path(__file__).parents[2] / "docs" / "reference" / "store.md").read_text()
-    rows = dict(re.findall(r"^\| `(\w+)` \|(.*)$", page, re.MULTILINE))
+    rows = dict(re.findall(r"^\| `(\w+)` \|(.*(?:\n\| \|.*)*)", page, re.MULTILINE))
     columns = loaded.query("SELECT table_name, column_name FROM duckdb_columns() WHERE NOT internal")
     assert [(table, name) for table, name in columns if f"`{name}`" not in rows.get(table, "")] == []
