@@ -68,6 +68,38 @@ class CountRange(Record):
     high: int
 
 
+CommitmentKind = Literal["study", "cohort", "country", "site"]
+
+
+class Commitment(Record):
+    """So many subjects by a day. A target is a promise, and unlike a cap it stops nobody."""
+
+    kind: CommitmentKind
+    name: str
+    """A country's code, a site's id, a cohort's name, or "Study"."""
+    country: str | None = None
+    target: int
+    by: dt.date | None
+    enrolled: int
+    due: int | None
+    """By the as-of date."""
+    needed_per_month: float | None
+    """None unless `by` is ahead, and it can still enroll."""
+    probability: float | None
+    likely: CountRange | None = None
+    """The total by then."""
+
+    @property
+    def gap(self) -> int | None:
+        """Counts the subjects that it is behind today; negative where it is ahead."""
+        return None if self.due is None else self.due - self.enrolled
+
+    @property
+    def shortfall(self) -> int:
+        """Counts the subjects that it is likely to lack on its day."""
+        return max(self.target - (self.likely.median if self.likely else self.enrolled), 0)
+
+
 class CountryForecast(Record):
     country: str
     enrolled: int
@@ -78,6 +110,10 @@ class CountryForecast(Record):
     target: int | None = None
     completion: Completion | None = None
     probability_on_time: float | None = None
+    """These three are of its commitment, if it has one."""
+    history: tuple[HistoryPoint, ...] = ()
+    """At the ends of the periods of the study's `pace`."""
+    fan: tuple[FanPoint, ...] = ()
 
 
 class SiteForecast(Record):
@@ -90,6 +126,9 @@ class SiteForecast(Record):
     further: CountRange | None
     """Enrollments in the next NEAR_DAYS days."""
     expected_further: float | None
+    name: str | None = None
+    by_month: tuple[int, ...] = ()
+    """Its enrollments in each of the forecast's `months`."""
 
 
 class OccupancyRow(Record):
@@ -178,6 +217,10 @@ class StudyForecast(Record):
     if_pace_holds: Alternative | None = None
     countries: tuple[CountryForecast, ...] = ()
     sites: tuple[SiteForecast, ...] = ()
+    months: tuple[dt.date, ...] = ()
+    """The first days of the latest calendar months, up to that of the as-of date."""
+    commitments: tuple[Commitment, ...] = ()
+    """The study's, then those of its cohorts, countries and sites."""
     occupancy: tuple[OccupancyRow, ...] = ()
     screening: Screening | None = None
     cohorts: tuple[CohortForecast, ...] = ()
@@ -191,6 +234,12 @@ class StudyForecast(Record):
     @property
     def guesses_sites(self) -> bool:
         return any(note.startswith(SITES_UNKNOWN) for note in self.model.assumptions)
+
+    def slipping(self, below: float) -> list[Commitment]:
+        """Lists the parts' open commitments with a chance `below` this, the largest shortfall first."""
+        still_open = (one for one in self.commitments if one.kind != "study" and one.needed_per_month)
+        found = (one for one in still_open if one.probability is not None and one.probability < below)
+        return sorted(found, key=lambda one: -one.shortfall)
 
     @property
     def has_season(self) -> bool:

@@ -11,7 +11,7 @@ from trialpace.records.base import Record
 from trialpace.records.events import EventForecast, Milestone
 from trialpace.records.export import AsOf
 from trialpace.records.finding import Finding
-from trialpace.records.forecast import StudyForecast
+from trialpace.records.forecast import Commitment, StudyForecast
 from trialpace.records.outcome import Trouble
 from trialpace.records.silence import Silence
 from trialpace.records.status import FINAL, Status, StudyState, Thresholds
@@ -104,6 +104,15 @@ class StudyReport(Record):
             for name, one in self.milestones.items()
             if one.events and not (one.reached_on or is_over)
         }
+
+    @property
+    def commitments(self) -> tuple[Commitment, ...]:
+        return self.forecast.commitments
+
+    @property
+    def slipping(self) -> list[Commitment]:
+        """Lists the commitments of cohorts, countries and sites whose chance would put a study off track."""
+        return self.forecast.slipping(advice_of(self).thresholds.off_track)
 
     @property
     def status(self) -> Status:

@@ -65,8 +65,8 @@ class Analysis(Forecaster):
     @one_thread()
     def forecast(self) -> StudyForecast:
         if self.settings.state in ENDED and self.study.finished_on is None:
-            return summarize_ended(self, self.settings.state)
-        return summarize(self, self._last_report.forecast if self._last_report else None)
+            return summarize_ended(self, self.settings.state, self.settings)
+        return summarize(self, self._last_report.forecast if self._last_report else None, self.settings)
 
     @cached_property
     @one_thread()

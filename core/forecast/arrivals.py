@@ -96,24 +96,41 @@ class Arrivals:
             come[names[at]] = part + known[names[at]][:steps] if names[at] in known else part
         return come
 
-    def by_site(self, by_country: ByCountry) -> IntArray:
-        """Splits the totals of `by_country` among the sites, [site, draw]. Sites to come take the rest."""
-        first = self._first(len(by_country[None]))
+    def by_site(self, come: ByCountry, taken: ByCountry, day: int) -> IntArray:
+        """Splits among the sites those `taken` by a day, of those who `come` in its steps, [site, draw].
+
+        Unnamed sites to come take the rest.
+        """
+        first, come, taken = self._first(len(come[None])), dict(come), dict(taken)
         schedule, rates = first.schedule, first.rates
         rng, counts = self.stream(_SITE_SPLIT, 0), np.zeros(rates.site_rates.shape[::-1], dtype=np.int64)
         for site, own, _ in first._known_sites():
-            counts[site] = own.sum(axis=0)
-        counted = np.ones(len(schedule.knots)) if first.lag is None else first.lag[-1]
+            name = schedule.countries[schedule.site_country[site]]
+            phase = rng.random(rates.draws) * (1 - 1e-5)
+            share = (own * taken[name] / np.maximum(come[name], 1) + phase).astype(np.int64)
+            counts[site], come[name], taken[name] = share.sum(axis=0), come[name] - own, taken[name] - share
+        passed = np.diff(np.minimum(schedule.knots, day), prepend=-1) / np.diff(schedule.knots, prepend=-1)
+        counted = passed if first.lag is None else passed @ np.diff(first.lag, axis=0, prepend=0)
         expected = expected_by_site(rates, schedule, counted)
-        # The mean of a random walk over a period has a third of the variance of its end.
-        sd = rates.local_drift * np.sqrt(schedule.knots[-1] / 3)
-        expected *= np.exp(sd * rng.standard_normal(expected.shape, dtype=np.float32) - sd**2 / 2)
         sites, openings = self._uncapped
-        to_come = first._expected(sites[:0], openings, by_country=True).sum(axis=1)
+        listed, unnamed = ([one for one in openings if (one.site is None) == kind] for kind in (False, True))
+        at_listed, to_come = (
+            passed @ first._expected(sites[:0], its, by_country=True) for its in (listed, unnamed)
+        )
+        # Listed sites that have yet to open share their country's expectation, by rate times days open.
+        waiting = np.array([one.site for one in listed], dtype=np.int64)
+        for one, closes in zip(listed, schedule.exposure.closes[waiting] - schedule.now, strict=True):
+            expected[one.site] = (one.rates * (min(day, closes) - one.days).clip(0)).sum(axis=1) + 1e-12
+        for at in np.unique(schedule.site_country[waiting]):
+            inside = waiting[schedule.site_country[waiting] == at]
+            expected[inside] *= at_listed[at] / expected[inside].sum(axis=0)
+        # The mean of a random walk over a period has a third of the variance of its end.
+        sd = rates.local_drift * np.sqrt(day / 3)
+        expected *= np.exp(sd * rng.standard_normal(expected.shape, dtype=np.float32) - sd**2 / 2)
         for at, name in enumerate(schedule.countries):
             inside = sites[schedule.site_country[sites] == at]
-            shared = by_country[name].sum(axis=0) - counts[schedule.site_country == at].sum(axis=0)
-            counts[inside] += self._split(shared, np.vstack([expected[inside], to_come[at]]), rng)[:-1]
+            parts = self._split(taken[name].sum(axis=0), np.vstack([expected[inside], to_come[at]]), rng)
+            counts[inside] += parts[:-1]
         return counts
 
     def _first(self, steps: int) -> "Arrivals":

@@ -35,6 +35,7 @@ class Enrollment:
         A study without cohorts is one cohort. Its own sites' arrivals come first, then those of a what-if.
         """
         self.cohorts, self._paths = cohorts, [None, *country_room]
+        self._longest_split: dict[int, list[ByCountry]] = {}
         first = cohorts[0][0]
         come = np.zeros((len(cohorts), len(self._paths), *first.rates.pace_by_step.shape), dtype=np.int64)
         offered = np.zeros_like(come)
@@ -69,16 +70,22 @@ class Enrollment:
         """Returns each country's and each site's total by the end of one day, [draw]."""
         countries: ByCountry = {}
         sites: dict[str, IntArray] = {}
+        day = min(day, self.total.knots[-1])
+        ends = np.append(self.total.knots[self.total.knots < day], day)
         for cohort, (own, *_) in enumerate(self.cohorts):
-            arrived, schedule = self._arrived(cohort, [day]), own.schedule
-            at_sites, come = own.by_site(arrived[0]), _summed(arrived)
-            enrolled = {name: totals[0] for name, totals in self._enrolled(cohort, come, [day]).items()}
-            for at, name in enumerate(schedule.countries):
-                inside = schedule.site_country == at
-                to_come = come[name].sum(axis=0) - at_sites[inside].sum(axis=0)
-                at_sites[inside] = share_out(enrolled[name], np.vstack([at_sites[inside], to_come]))[:-1]
-            countries = _summed([countries, enrolled])
-            sites = _summed([sites, dict(zip(schedule.site_ids, at_sites, strict=True))])
+            arrived = self._arrived(cohort, [day])
+            come = _summed(arrived)
+            totals = self._enrolled(cohort, come, ends)
+            # The rest are at the sites that a what-if adds.
+            taken = {
+                name: share_out(np.diff(totals[name], axis=0, prepend=0), np.array([its, come[name] - its]))[
+                    0
+                ]
+                for name, its in arrived[0].items()
+            }
+            at_sites = own.by_site(arrived[0], taken, day)
+            countries = _summed([countries, {name: its[-1] for name, its in totals.items()}])
+            sites = _summed([sites, dict(zip(own.schedule.site_ids, at_sites, strict=True))])
         return countries, sites
 
     @cached_property
@@ -88,7 +95,9 @@ class Enrollment:
     def _arrived(self, cohort: int, days: Days) -> list[ByCountry]:
         knots = self.total.knots
         steps = int(np.searchsorted(knots, min(max(days), knots[-1]))) + 1
-        return [one.by_country(steps) for one in self.cohorts[cohort]]
+        if cohort not in self._longest_split or len(self._longest_split[cohort][0][None]) < steps:
+            self._longest_split[cohort] = [one.by_country(steps) for one in self.cohorts[cohort]]
+        return [{name: own[:steps] for name, own in one.items()} for one in self._longest_split[cohort]]
 
     def _enrolled(self, cohort: int, arrived: ByCountry, days: Days) -> ByCountry:
         """Shares a cohort's totals among the countries, in proportion to their arrivals in each step."""

@@ -1,7 +1,7 @@
 """Gathers the advice on one forecast."""
 
 import datetime as dt
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +15,6 @@ from trialpace.records.advice import (
     NextDays,
     Option,
     PacePerMonth,
-    PlanToDate,
 )
 from trialpace.records.finding import Finding
 from trialpace.records.forecast import NEAR_DAYS, Alternative, StudyForecast
@@ -35,6 +34,7 @@ from trialpace.tasks.advise.scenarios import try_scenarios
 from trialpace.tasks.advise.site_performance import site_performance
 from trialpace.tasks.advise.track_record import month_ago, track_record
 from trialpace.tasks.advise.tripwire import check_tripwire, set_tripwire
+from trialpace.tasks.forecast.commitments import plan_to_date
 from trialpace.tasks.forecast.events import StudyEvents
 from trialpace.tasks.forecast.forecaster import Forecaster
 from trialpace.tasks.forecast.prediction import StudyPrediction
@@ -110,8 +110,8 @@ def advise(
         status_held=status_held,
         level=study.settings.level,
         thresholds=settings.status,
-        plan=_plan_to_date(study, planned) if planned or codes.isdisjoint(OUT_OF_ROOM) else None,
-        original_plan=_plan_to_date(study, original.planned_totals) if is_replanned else None,
+        plan=plan_to_date(study, planned) if planned or codes.isdisjoint(OUT_OF_ROOM) else None,
+        original_plan=plan_to_date(study, original.planned_totals) if is_replanned else None,
         pace_per_month=_pace_per_month(study, forecast, next_days) if forecast.state != "complete" else None,
         next_90_days=next_days,
         actions=actions + unseen,
@@ -205,7 +205,7 @@ def unknown_names(study: Study, settings: AdviceSettings) -> Iterator[Finding]:
         f"[calls] names the column {quoted(name)}, which is not among the site list's further columns."
         f"{did_you_mean(name, columns)} Correct the name."
         for name in (settings.calls.name_column, settings.calls.contact_column)
-        if name is not None and name not in columns
+        if name is not None and name not in columns and study.has_site_list
     ]
     messages += [
         f"[costs] names the country {quoted(name)}, where the study has no site, so it has no effect."
@@ -226,33 +226,11 @@ def _pace_per_month(study: Study, forecast: StudyForecast, next_days: NextDays |
     """Puts the pace of the last four weeks beside that forecast and that which the deadline needs."""
     days = min(_RECENT_DAYS, study.days)
     recent = int(np.sum(study.enrollment_day >= study.days - days))
-    in_cohorts = sum(max(cohort.target - cohort.enrolled, 0) for cohort in forecast.cohorts)
-    to_go = max(forecast.target - forecast.enrolled, in_cohorts)
-    days_left = (forecast.deadline - forecast.as_of).days if forecast.deadline else 0
     return PacePerMonth(
         recent=round(recent * DAYS_PER_MONTH / days, 2),
         forecast=round(next_days.median * DAYS_PER_MONTH / NEAR_DAYS, 2) if next_days else None,
-        needed=round(to_go * DAYS_PER_MONTH / days_left, 2) if days_left > 0 else None,
+        needed=forecast.commitments[0].needed_per_month,
     )
-
-
-def _plan_to_date(study: Study, planned: Mapping[dt.date, float]) -> PlanToDate | None:
-    """Says how many should be enrolled by now. Without a plan, a straight line to the deadline stands in.
-
-    A plan starts from nobody when the first site opens, unless it starts earlier or says otherwise.
-    """
-    deadline, start = study.settings.deadline, study.date(-1)
-    begun = bool(study.enrolled or study.open_now.any())
-    if planned:
-        curve = dict(sorted(planned.items()))
-    elif deadline is not None and deadline > start and begun:
-        curve = {deadline: study.settings.target}
-    else:
-        return None
-    if begun and start < min(curve) and min(curve.values()) > 0:
-        curve = {start: 0, **curve}
-    due = np.interp(study.days - 1, [study.day(day) for day in curve], list(curve.values()), left=0)
-    return PlanToDate(source="plan" if planned else "straight line", due=round(due), curve=curve)
 
 
 def _assumptions(forecaster: Forecaster) -> Assumptions | None:

@@ -9,10 +9,11 @@ import pandas as pd
 
 from trialpace.core.arrays import IntArray
 from trialpace.core.forecast.enrollment import share_site_room
-from trialpace.records.forecast import COMPLETION_LEVELS, CohortForecast
+from trialpace.records.forecast import CohortForecast, Commitment
 from trialpace.records.screening import StopAdvice
 from trialpace.records.settings.forecast import DAYS_PER_MONTH, Cohort, Pause
 from trialpace.tasks.forecast.arrivals import Source
+from trialpace.tasks.forecast.commitments import completion_of
 from trialpace.tasks.forecast.fitting import too_few_data
 from trialpace.tasks.forecast.prediction import StudyPrediction
 from trialpace.tasks.forecast.sites import NO_SITE
@@ -172,19 +173,16 @@ def cohort_forecasts(
     parts: Sequence[CohortPart],
     prediction: StudyPrediction | None,
     stops: Mapping[str | None, StopAdvice | None],
+    promised: Sequence[Commitment],
 ) -> list[CohortForecast]:
     """Summarizes each declared cohort."""
     if study.enrollment_cohort is None:
         return []
-    deadline, last, forecasts = study.settings.deadline, _chances_of_being_last(prediction), []
+    last, forecasts = _chances_of_being_last(prediction), []
+    chances = {one.name: one.probability for one in promised if one.kind == "cohort"}
     for at, (name, cohort) in enumerate(study.settings.cohorts.items()):
         days, ahead = study.cohort_days(at), prediction.cohort(name) if prediction and name in last else None
-        reached = study.date(days[cohort.target - 1]) if len(days) >= cohort.target else None
-        completion = dict.fromkeys(map(str, COMPLETION_LEVELS), reached)
-        on_time = float(reached <= deadline) if reached and deadline else None
-        if ahead is not None:
-            completion = ahead.completion(cohort.target)
-            on_time = ahead.probability_by(cohort.target, deadline)
+        reached = len(days) >= cohort.target
         to_come = cohort.opens_on is not None and cohort.opens_on > study.as_of.day
         forecasts.append(
             CohortForecast(
@@ -194,8 +192,8 @@ def cohort_forecasts(
                 target=cohort.target,
                 cap=cohort.cap,
                 opens_on=cohort.opens_on,
-                completion=completion,
-                probability_on_time=on_time,
+                completion=completion_of(study, days, cohort.target, ahead),
+                probability_on_time=chances[name],
                 probability_last=last.get(name, 0.0) if last else None,
                 rate_assumed=ahead is not None
                 and any(part.rate_assumed for part in parts if part.name == name),

@@ -12,6 +12,7 @@ from trialpace.tasks.validate.early_dates import day_numbers
 
 NO_SITE = "(no site)"
 _DATES = {"opens": "activated_on", "closed": "closed_on", "planned": "planned_on"}
+_TARGETS = ["target", "target_per_month"]
 
 
 def place_enrollments(
@@ -65,10 +66,15 @@ def covariates_of(site_list: SiteList | None) -> pd.DataFrame:
 def _listed_sites(site_list: SiteList | None) -> pd.DataFrame:
     """Returns the listed sites by id, with day numbers for dates. A repeated site has its first row."""
     if site_list is None:
-        return pd.DataFrame(columns=["country", *_DATES, "cap"], dtype=float).astype({"country": object})
+        return pd.DataFrame(columns=["country", *_DATES, "cap", *_TARGETS], dtype=float).astype(
+            {"country": object}
+        )
     table = site_list.sites.dropna(subset="site_id").drop_duplicates("site_id").set_index("site_id")
     days = {name: day_numbers(table[column]) for name, column in _DATES.items()}
-    return table[["country", "cap"]].astype({"country": object, "cap": float}).assign(**days)
+    # Like any further column, the targets are text. A list that an earlier release stored may hold any.
+    targets = table.reindex(columns=_TARGETS).apply(pd.to_numeric, errors="coerce").astype(float)
+    table = table[["country", "cap"]].astype({"country": object, "cap": float})
+    return table.assign(**days, **targets.where(targets < 1e8))
 
 
 def spread_over_months(

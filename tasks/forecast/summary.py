@@ -20,14 +20,16 @@ from trialpace.records.forecast import (
     StudyForecast,
 )
 from trialpace.records.settings.forecast import ModelName
-from trialpace.records.status import StudyState
+from trialpace.records.settings.study import AdviceSettings
+from trialpace.records.status import FINAL, StudyState
 from trialpace.tasks.forecast.cohorts import cohort_forecasts, last_cohort
+from trialpace.tasks.forecast.commitments import commitments
 from trialpace.tasks.forecast.fitting import HORIZON_DAYS
 from trialpace.tasks.forecast.forecaster import Forecaster
 from trialpace.tasks.forecast.holds import Hold, hold_forecasts
 from trialpace.tasks.forecast.homogeneity import UNTESTED, break_checks, periods
 from trialpace.tasks.forecast.prediction import FAN_POINTS, StudyPrediction, fan_days, fan_length
-from trialpace.tasks.forecast.regions import country_forecasts, site_forecasts
+from trialpace.tasks.forecast.regions import country_forecasts, latest_months, site_forecasts
 from trialpace.tasks.forecast.screening import ScreeningData, screening_forecast
 from trialpace.tasks.forecast.seasons import season_summaries
 from trialpace.tasks.forecast.stopping import stop_advice
@@ -36,15 +38,22 @@ from trialpace.tasks.forecast.study import Study
 MOST_PERIODS = 60
 FEWEST_SITES_FOR_FIT_CHECK = 5
 _SAME_PACE = 0.1
+_DEFAULTS = AdviceSettings()
 
 
-def summarize(forecaster: Forecaster, before: StudyForecast | None = None) -> StudyForecast:
-    """Gathers the forecast. Once the target is reached, its real date is every quantile, and none is made."""
+def summarize(
+    forecaster: Forecaster, before: StudyForecast | None = None, shown: AdviceSettings = _DEFAULTS
+) -> StudyForecast:
+    """Gathers the forecast. Once the target is reached, its real date is every quantile, and none is made.
+
+    `shown` gives the plan and the sites' names, which inform no forecast.
+    """
     study, settings = forecaster.study, forecaster.study.settings
     if reached := study.finished_on:
         reason = f"The target was reached on {reached}, so there is nothing left to forecast."
         return _record(
             forecaster,
+            shown,
             state="complete",
             model=ModelSummary(requested=settings.model, name="none", reason=reason),
             completion=dict.fromkeys(map(str, COMPLETION_LEVELS), reached),
@@ -63,11 +72,14 @@ def summarize(forecaster: Forecaster, before: StudyForecast | None = None) -> St
         "breaks": break_checks(study, screening.lag_days if screening else 0),
     }
     if prediction is None:
-        return _record(forecaster, tested=True, **checks, state="too_few_data", model=forecaster.fit().model)
+        return _record(
+            forecaster, shown, tested=True, **checks, state="too_few_data", model=forecaster.fit().model
+        )
     completion = prediction.completion(settings.target)
     days = _fan_days(study, completion)
     return _record(
         forecaster,
+        shown,
         prediction,
         before,
         tested=True,
@@ -85,11 +97,11 @@ def summarize(forecaster: Forecaster, before: StudyForecast | None = None) -> St
     )
 
 
-def summarize_ended(forecaster: Forecaster, state: StudyState) -> StudyForecast:
+def summarize_ended(forecaster: Forecaster, state: StudyState, shown: AdviceSettings) -> StudyForecast:
     """Gathers what happened in a study that ended short of its target, with no forecast."""
     reason = f"The study is {state}, so there is nothing left to forecast."
     model = ModelSummary(requested=forecaster.study.settings.model, name="none", reason=reason)
-    return _record(forecaster, tested=True, state=state, model=model)
+    return _record(forecaster, shown, tested=True, state=state, model=model)
 
 
 def alternative(forecaster: Forecaster, model: ModelName, days: Sequence[dt.date] = ()) -> Alternative | None:
@@ -126,6 +138,7 @@ def _if_pace_holds(forecaster: Forecaster, days: Sequence[dt.date]) -> Alternati
 
 def _record(
     forecaster: Forecaster,
+    shown: AdviceSettings,
     prediction: StudyPrediction | None = None,
     before: StudyForecast | None = None,
     *,
@@ -136,7 +149,12 @@ def _record(
     study, screening = forecaster.study, forecaster.screening
     days, counts = np.unique(study.enrollment_day, return_counts=True)
     stops = stop_advice(forecaster, prediction, before) if prediction else {}
-    cohorts = cohort_forecasts(study, forecaster.cohorts if prediction else (), prediction, stops)
+    if prediction and study.countries:
+        # The longest split among the countries comes first, since it serves all the shorter ones.
+        prediction.country(study.countries[0])
+    promised = commitments(study, prediction, shown.planned_totals, is_over=answer["state"] in FINAL)
+    cohorts = cohort_forecasts(study, forecaster.cohorts if prediction else (), prediction, stops, promised)
+    edges, future = _period_edges(study), [point.day for point in answer.get("fan", ())]
     in_countries, at_sites = prediction.enrollment.by_country_and_site(NEAR_DAYS) if prediction else ({}, {})
     facts = {
         "homogeneity": UNTESTED,
@@ -154,9 +172,13 @@ def _record(
             HistoryPoint(day=study.date(day), enrolled=int(total))
             for day, total in zip(days, np.cumsum(counts), strict=True)
         ],
-        "pace": periods(study, _period_edges(study), np.ones(len(study.sites), dtype=bool)),
-        "countries": country_forecasts(study, prediction, in_countries, tested=tested),
-        "sites": site_forecasts(study, at_sites),
+        "pace": periods(study, edges, np.ones(len(study.sites), dtype=bool)),
+        "countries": country_forecasts(
+            study, prediction, in_countries, promised, edges[::-2][::-1], future[::-2][::-1], tested=tested
+        ),
+        "sites": site_forecasts(study, at_sites, shown.calls.name_column),
+        "months": latest_months(study) if study.has_sites else (),
+        "commitments": promised,
         "screening": screening
         and screening_forecast(screening, _why_unused(forecaster, screening, prediction), stops.get(None)),
         "cohorts": cohorts,

@@ -23,12 +23,18 @@ _FEWEST_TO_DOUBT = 3
 _THOUSANDS = r"^([1-9][0-9]{0,2})(?:[ ']|[.,](?!000))([0-9]{3})$"
 
 
-def read_counts(place: str, cells: "pd.Series[str]") -> "pd.Series[float]":
-    """Reads whole numbers, missing where blank. 1.000 may be one or a thousand, so it is refused."""
-    cells = blank_as_missing(cells).str.normalize("NFKC").str.replace(_THOUSANDS, r"\1\2", regex=True)
+def as_counts(cells: "pd.Series[str]") -> "pd.Series[float]":
+    """Reads whole numbers. Anything else is missing, as is 1.000, which may be one or a thousand."""
+    cells = cells.str.normalize("NFKC").str.replace(_THOUSANDS, r"\1\2", regex=True)
     plain = cells.str.fullmatch(r"\+?[0-9]{1,7}(?:[.,]0{1,2})?|[0-9](?:[.,][0-9]+)?[eE]\+?0?[0-6]")
     numbers = cells.where(plain).str.replace(",", ".").astype(float).round(6)
-    bad = cells.notna() & (numbers % 1 != 0)
+    return numbers.where(numbers % 1 == 0)
+
+
+def read_counts(place: str, cells: "pd.Series[str]") -> "pd.Series[float]":
+    """Reads whole numbers, missing where blank, and refuses anything else."""
+    numbers = as_counts(cells := blank_as_missing(cells))
+    bad = cells.notna() & numbers.isna()
     if bad.any():
         raise InputError(
             f"{place}, row {cells.index[bad][0]} is not a count. Write a whole number, 0 or more, "

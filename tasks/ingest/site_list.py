@@ -13,7 +13,7 @@ from trialpace.records.finding import Finding, Severity, finding
 from trialpace.records.names import key, site_key
 from trialpace.records.wording import listed, plural, quoted, quoted_list, rows
 from trialpace.tasks.ingest import column_names
-from trialpace.tasks.ingest.counts import read_counts
+from trialpace.tasks.ingest.counts import as_counts, read_counts
 from trialpace.tasks.ingest.date_text import is_date
 from trialpace.tasks.ingest.dates import DateColumn, evident_order, read_dates
 from trialpace.tasks.ingest.exports import digest_of_files, digest_of_frame
@@ -41,6 +41,13 @@ _NAMES = {
     ),
     "closed_on": (_CLOSING, "closeout"),
     "cap": (r"cap|max(?:imum)?(?:subjects|patients|participants)?|(?:subject|patient)cap",),
+}
+_SUBJECTS = rf"(?:{_RECRUITMENT}|subjects?|patients?|participants?|randomi[sz](?:ed|ations?))"
+_ABOUT = rf"(?:{_SUBJECTS}|site|total|number|no?|of)*"
+_TARGET = rf"{_ABOUT}(?:target|goal|commitment|(?:planned|committed|contracted){_ABOUT}{_SUBJECTS}){_ABOUT}"
+_TARGETS = {
+    "target": _TARGET,
+    "target_per_month": rf"{_ABOUT}monthly{_TARGET}|{_TARGET}(?:rate)?{_ABOUT}(?:per)?month(?:ly)?{_ABOUT}",
 }
 _SOUNDS_CLOSED = r"clos|stop|terminat|halt|finish|suspend|end(?:ed|date|dt)?$"
 _OTHER_DATE = re.compile(
@@ -117,6 +124,7 @@ def read_sites(source: Path | pd.DataFrame, date_order: DateOrder | None = None)
     for column in table.header:
         if column not in columns.values() and column not in sites:
             sites[column] = text[column].mask(text[column] == "")
+    findings += _read_targets(table, sites, columns)
     sites, about_statuses = _by_status(table, text, sites, columns)
     findings += about_statuses
     if sites.empty:
@@ -149,6 +157,68 @@ def _read_days(
         ("error", "site_date_partial", dates["kind"] == "partial", "without a month. Complete or clear it."),
     )
     return days.mask(unreal), _findings(column.place, checks)
+
+
+def _read_targets(table: Table, sites: pd.DataFrame, columns: Mapping[str, str]) -> list[Finding]:
+    """Writes each column of targets under our name, as plain numbers. No fault in one stops a report."""
+    findings, first = [], table.peek()
+    further = [
+        name for name in table.header if name not in columns.values() and not any(map(is_date, first[name]))
+    ]
+    for role, pattern in _TARGETS.items():
+        found = [name for name in further if re.fullmatch(pattern, key(name))]
+        found = [name for name in found if key(name) == key(role)] or found
+        if len(found) != 1:
+            if near := found or [
+                name for name in further if get_close_matches(key(name), [key(role)], 1, 0.85)
+            ]:
+                message = (
+                    f"{table.name}: {quoted_list(near)} may hold the sites' targets, but is not used. If it "
+                    f"should be, call one column {role}."
+                )
+                findings.append(finding("warning", "site_list_similar_column", message))
+            continue
+        given = blank_as_missing(sites[found[0]].fillna("").astype("str")).str.normalize("NFKC")
+        given = given.mask(given.str.fullmatch(_NO_END))
+        if role == "target":
+            numbers, wanted = as_counts(given), "a whole number"
+        else:
+            # 1,200 may be a thousand times 1.2.
+            is_plain = given.str.fullmatch(
+                r"(?![1-9][0-9]{0,2},[0-9]{3}$)(?:[0-9]{0,5}[.,][0-9]+|[0-9]{1,5})"
+            )
+            numbers, wanted = (
+                given.where(is_plain).str.replace(",", ".").astype(float),
+                "a number such as 1.5",
+            )
+        sites[role] = numbers.map("{:.8g}".format, na_action="ignore").astype("str")
+        same_site = numbers.groupby(sites["site_id"].map(site_key, na_action="ignore"))
+        checks: tuple[_Check, ...] = (
+            (
+                "warning",
+                "site_target_unread",
+                given.notna() & numbers.isna(),
+                f"whose target is not used. Write {wanted}.",
+            ),
+            (
+                "warning",
+                "site_target_repeated",
+                same_site.transform("nunique") > 1,
+                "listed again with another target. The first row counts.",
+            ),
+            (
+                "warning",
+                "site_target_above_cap",
+                (numbers > sites["cap"]) & (role == "target"),
+                "with a target above the cap, past which a site enrolls nobody. Correct one of the two.",
+            ),
+        )
+        findings += _findings(f"{table.name}, column {quoted(found[0])}", checks)
+        if key(found[0]) != key(role):
+            findings.append(
+                finding("info", "site_list_columns", f"{table.name}: read {role} from {quoted(found[0])}.")
+            )
+    return findings
 
 
 def _findings(place: str, checks: Iterable[_Check]) -> list[Finding]:

@@ -38,7 +38,7 @@ def sites_for_report(store: Store, sites: SiteList | None, snapshot_id: int) -> 
     if last.snapshot_id == snapshot_id:
         return stored
     message = (
-        f"{sites.file} is unchanged, but its dates or statuses are now read otherwise than for the last "
-        "report, after an upgrade of trialpace or a change of date_order. That may move the forecast."
+        f"{sites.file} is unchanged, but its dates, statuses or targets are now read otherwise than for the "
+        "last report, after an upgrade of trialpace or a change of date_order. That may move the forecast."
     )
     return replace(sites, findings=(finding("warning", "site_list_reread", message), *sites.findings))

@@ -126,6 +126,14 @@ def test_a_country_and_a_site_split_from_the_total_have_the_distributions_of_the
     assert_follows(sites["S7"], stats.nbinom(1.5, 30 / 114))
 
 
+def test_between_knots_a_site_keeps_its_distribution_also_at_its_cap():
+    assert 333 not in KNOTS
+    _, sites = enrollment(site_room=np.where(np.arange(SITES) == 0, 12, np.inf)).by_country_and_site(333)
+    law = stats.nbinom(1.5, 30 / 363)
+    assert_follows(sites["S7"], law)
+    assert np.mean(sites["S0"] == 12) == near(law.sf(11))
+
+
 def test_batches_are_split_whole():
     countries, sites = enrollment(dispersion=3.0, shape=1e9).by_country_and_site(84)
     assert_follows(countries["ESP"], stats.nbinom(5 * 0.05 * 84 / 2, 1 / 3))

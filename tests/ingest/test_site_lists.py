@@ -29,6 +29,33 @@ def test_a_cap_may_have_a_thousands_separator(write):
     assert sites.sites["cap"].tolist() == [1200, 1200, 1000]
 
 
+@pytest.mark.parametrize(
+    "header",
+    ["target;target_per_month", "Enrollment Target;Monthly target", "Planned subjects;Target / month"],
+)
+def test_targets_are_read_under_their_usual_names(write, header):
+    sites = read_sites(write(f"site_id;Target date;{header}\nA;2026-01-05;1 200;0,5\nB;;TBC;2\nC;;12.0;\n"))
+    assert lines(sites.sites, "target", "target_per_month") == [("1200", "0.5"), (None, "2"), ("12", None)]
+    assert {one.severity for one in sites.findings} == {"info"}
+
+
+@pytest.mark.parametrize(
+    ("text", "code"),
+    [
+        ("target\nA;10-15", "site_target_unread"),
+        ("target\nA;-3", "site_target_unread"),
+        ("target_per_month\nA;1,200", "site_target_unread"),
+        ("target\nA;5\nA;6", "site_target_repeated"),
+        ("target;cap\nA;9;5", "site_target_above_cap"),
+        ("targt\nA;9", "site_list_similar_column"),
+        ("Site target;Enrollment goal\nA;9;8", "site_list_similar_column"),
+    ],
+)
+def test_a_doubtful_target_gets_a_warning_and_stops_nothing(write, text, code):
+    findings = read_sites(write(f"site_id;{text}\n")).findings
+    assert [(one.severity, one.code) for one in findings] == [("warning", code)]
+
+
 def test_a_slip_in_a_column_name_gets_a_suggestion(write):
     sites = read_sites(write("site_id,activted_on,beds\nA,2026-01-05,300\n"))
     assert 'Did you mean "activated_on"?' in sites.findings[0].message

@@ -1,0 +1,208 @@
+"""Commitments: so many subjects, from the study, a country, a cohort or a site, by a day."""
+
+import datetime as dt
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from trialpace.core.arrays import BoolArray, IntArray
+from trialpace.core.forecast.futures import quantiles
+from trialpace.core.recruitment import NEVER
+from trialpace.records.advice import PlanToDate
+from trialpace.records.forecast import (
+    COMPLETION_LEVELS,
+    NEAR_DAYS,
+    Commitment,
+    CommitmentKind,
+    Completion,
+    CountRange,
+)
+from trialpace.records.settings.forecast import DAYS_PER_MONTH
+from trialpace.tasks.forecast.prediction import Prediction, StudyPrediction
+from trialpace.tasks.forecast.study import Study
+
+
+@dataclass(frozen=True)
+class Promise:
+    """What was promised and what has come of it. Days are the study's."""
+
+    kind: CommitmentKind
+    name: str
+    target: int
+    by: dt.date | None
+    due: float | None
+    days: IntArray
+    """Of its enrollments, ascending."""
+    further: IntArray | None
+    """Each draw's subjects from now until `by`."""
+    can_enroll: bool = True
+    country: str | None = None
+    parts: Sequence["Promise"] = ()
+    """Those that must be kept too, as a study's cohorts must."""
+
+    @property
+    def lacking(self) -> int:
+        return max(self.target - len(self.days), sum(part.lacking for part in self.parts), 0)
+
+    def is_kept(self, last_day: int) -> BoolArray:
+        """Says in each draw, or once for all of them, whether the target is reached by `last_day`."""
+        total = np.sum(self.days <= last_day) + (0 if self.further is None else self.further)
+        kept = np.asarray(total >= self.target)
+        for part in self.parts:
+            kept = kept & part.is_kept(last_day)
+        return kept
+
+
+def commitments(
+    study: Study, prediction: StudyPrediction | None, planned: Mapping[dt.date, float], *, is_over: bool
+) -> list[Commitment]:
+    """Lists the study's commitment, then those of its cohorts, countries and sites.
+
+    The futures do not stop at the study's target, so each chance is for recruitment that goes on to the day.
+    """
+    deadline, plan = study.settings.deadline, plan_to_date(study, planned)
+    ahead = prediction if deadline and deadline >= study.as_of.day else None
+    days = [(deadline - study.as_of.day).days] if deadline else []
+    cohorts, sites = list(_of_cohorts(study, ahead, plan)), list(_of_sites(study, prediction))
+    further = ahead.further.at(days)[0] if ahead else None
+    target, due = study.settings.target, plan and plan.due
+    whole = Promise("study", "Study", target, deadline, due, study.enrollment_day, further, parts=cohorts)
+    promises = (whole, *cohorts, *_of_countries(study, prediction, plan, sites), *sites)
+    return [_assess(one, study, is_over=is_over) for one in promises]
+
+
+def _assess(promise: Promise, study: Study, *, is_over: bool) -> Commitment:
+    """Gives any promise its pace needed and its chance."""
+    by, further, enrolled = promise.by, promise.further, len(promise.days)
+    days_left = (by - study.as_of.day).days if by else 0
+    is_open = days_left > 0 and promise.can_enroll and not is_over
+    is_settled = days_left < 0 or is_over or not (promise.lacking and promise.can_enroll)
+    return Commitment(
+        kind=promise.kind,
+        name=promise.name,
+        country=promise.country,
+        target=promise.target,
+        by=by,
+        enrolled=enrolled,
+        due=None if promise.due is None else round(promise.due),
+        needed_per_month=round(promise.lacking * DAYS_PER_MONTH / days_left, 2) if is_open else None,
+        probability=round(float(promise.is_kept(study.day(by)).mean()), 4)
+        if by and (is_settled or further is not None)
+        else None,
+        likely=None if further is None else count_range(enrolled + further),
+    )
+
+
+def count_range(counts: IntArray) -> CountRange:
+    low, median, high = quantiles(counts, (0.05, 0.5, 0.95)).tolist()
+    return CountRange(low=low, median=median, high=high)
+
+
+def completion_of(study: Study, days: IntArray, target: int, ahead: Prediction | None) -> Completion:
+    """Gives the day on which those enrolled on `days` reached a target, or else its forecast."""
+    if len(days) < target and ahead:
+        return ahead.completion(target)
+    reached = study.date(days[target - 1]) if len(days) >= target else None
+    return dict.fromkeys(map(str, COMPLETION_LEVELS), reached)
+
+
+def plan_to_date(study: Study, planned: Mapping[dt.date, float]) -> PlanToDate | None:
+    """Says how many should be enrolled by now. Without a plan, a straight line to the deadline stands in.
+
+    A plan starts from nobody when the first site opens, unless it starts earlier or says otherwise.
+    """
+    deadline, start = study.settings.deadline, study.date(-1)
+    begun = bool(study.enrolled or study.open_now.any())
+    if planned:
+        curve = dict(sorted(planned.items()))
+    elif deadline is not None and deadline > start and begun:
+        curve = {deadline: study.settings.target}
+    else:
+        return None
+    if begun and start < min(curve) and min(curve.values()) > 0:
+        curve = {start: 0, **curve}
+    due = np.interp(study.days - 1, [study.day(day) for day in curve], list(curve.values()), left=0)
+    return PlanToDate(source="plan" if planned else "straight line", due=round(due), curve=curve)
+
+
+def _due(study: Study, target: int, first_day: int, plan: PlanToDate | None = None) -> float | None:
+    """Spreads a target from its first day to the deadline: along the study's plan, or else evenly."""
+    if (deadline := study.settings.deadline) is None:
+        return None
+    if deadline <= study.as_of.day:
+        return target
+    days = np.array([min(first_day, study.days) - 1, study.days - 1, study.day(deadline)], dtype=float)
+    if plan:
+        totals = np.interp(days, [study.day(day) for day in plan.curve], list(plan.curve.values()), left=0)
+        days = totals if totals[2] > totals[0] and max(plan.curve) > study.as_of.day else days
+    return float(target * np.clip((days[1] - days[0]) / (days[2] - days[0]), 0, 1))
+
+
+def _first_days(study: Study) -> IntArray:
+    """Gives the day from which each site's promise runs: its opening, else its planned one, else tomorrow."""
+    planned = np.nan_to_num(study.planned, nan=study.days)
+    return np.where(study.opens < NEVER, study.opens, planned).astype(np.int64)
+
+
+def _of_cohorts(study: Study, ahead: StudyPrediction | None, plan: PlanToDate | None) -> Iterator[Promise]:
+    deadline = study.settings.deadline
+    for at, (name, cohort) in enumerate(study.settings.cohorts.items()):
+        if study.enrollment_cohort is not None:
+            own = ahead.cohort(name) if ahead and name in ahead.open_cohorts else None
+            further = own.further.at([(deadline - own.as_of).days])[0] if own and deadline else None
+            first_day = max(study.day(cohort.opens_on), 0) if cohort.opens_on else 0
+            due = _due(study, cohort.target, first_day, plan)
+            yield Promise("cohort", name, cohort.target, deadline, due, study.cohort_days(at), further)
+
+
+def _of_sites(study: Study, prediction: StudyPrediction | None) -> Iterator[Promise]:
+    """Reads the site list's targets. With no deadline ahead, a monthly one is judged NEAR_DAYS from now."""
+    totals, monthly = (study.sites[name].to_numpy(dtype=float) for name in ("target", "target_per_month"))
+    as_of, deadline, first_days = study.as_of.day, study.settings.deadline, _first_days(study)
+    soon = deadline if deadline and deadline > as_of else as_of + dt.timedelta(NEAR_DAYS)
+    split = cache(lambda days: prediction.enrollment.by_country_and_site(days)[1] if prediction else {})
+    order = np.argsort(study.enrollment_site, kind="stable")
+    site_days = np.split(study.enrollment_day[order], np.cumsum(study.site_enrolled))
+    for site in np.flatnonzero((totals > 0) | (monthly > 0)):
+        (name, country), first_day, closes = study.places[site], first_days[site], study.closes[site]
+        if totals[site] > 0:
+            by, target, due = deadline, int(totals[site]), _due(study, totals[site], first_day)
+        else:
+            ends = np.minimum([study.days, study.day(soon) + 1], closes)
+            due, total = monthly[site] * (ends - first_day).clip(0) / DAYS_PER_MONTH
+            by, target = soon, round(total)
+        further = split((by - as_of).days).get(str(name)) if by and by >= as_of else None
+        if target:
+            is_open = bool(closes > study.days)
+            yield Promise("site", str(name), target, by, due, site_days[site], further, is_open, country)
+
+
+def _of_countries(
+    study: Study, prediction: StudyPrediction | None, plan: PlanToDate | None, sites: Sequence[Promise]
+) -> Iterator[Promise]:
+    """Takes each country's own target, or else its sites' sum, if every site that can enroll has one.
+
+    A closed site without a target adds what it enrolled.
+    """
+    as_of, first_days = study.as_of.day, _first_days(study)
+    split = cache(lambda days: prediction.enrollment.by_country([days]) if prediction else {})
+    has_target = study.sites.index.isin([one.name for one in sites])
+    for at, name in enumerate(study.countries):
+        inside, own = study.site_country == at, [one for one in sites if one.country == name]
+        is_open = inside & (study.closes > study.days)
+        if target := study.settings.country_targets.get(name):
+            by, due = (
+                study.settings.deadline,
+                _due(study, target, first_days[inside].min(initial=NEVER), plan),
+            )
+        elif len({one.by for one in own}) == 1 and has_target[is_open].all():
+            others, by = int(study.site_enrolled[inside & ~has_target].sum()), own[0].by
+            target = others + sum(one.target for one in own)
+            due = others + sum(one.due or 0 for one in own) if by else None
+        else:
+            continue
+        further = split((by - as_of).days)[name][0] if prediction and by and by >= as_of else None
+        days = study.enrollment_day[inside[study.enrollment_site]]
+        yield Promise("country", name, target, by, due, days, further, country=name)
