@@ -12,7 +12,8 @@ from trialpace.records.export import Snapshot
 from trialpace.records.finding import Finding
 from trialpace.records.forecast import StudyForecast
 from trialpace.records.inputs import ReportInputs
-from trialpace.records.report import Baseline, Provenance, StudyReport, terms_on
+from trialpace.records.log import Note
+from trialpace.records.report import Baseline, Provenance, StudyReport, advice_of, terms_on
 from trialpace.records.settings.amendments import settings_on, state_on
 from trialpace.records.settings.study import StudySettings
 from trialpace.records.silence import Outlook, Silence
@@ -21,6 +22,7 @@ from trialpace.records.supply import SupplyForecast
 from trialpace.records.version import product_version
 from trialpace.tasks.advise.advice import advise, unknown_names
 from trialpace.tasks.advise.baselines import baselines_of, overruled_edits
+from trialpace.tasks.advise.notes import placed_notes
 from trialpace.tasks.advise.silence import Standstill, find_standstill
 from trialpace.tasks.forecast.events import StudyEvents
 from trialpace.tasks.forecast.findings import study_findings
@@ -69,11 +71,29 @@ class Analysis(Forecaster):
         return summarize(self, self._last_report.forecast if self._last_report else None, self.settings)
 
     @cached_property
+    def _notes(self) -> tuple[tuple[Note, ...], tuple[Finding, ...]]:
+        """Gives the log's notes and findings. While it cannot be read, the last report's notes stand."""
+        if (log := self.inputs.log) is None:
+            return (), ()
+        last = self._last_report
+        written = advice_of(last).notes if last and not log.is_readable else log.notes
+        notes, unknown = placed_notes(self.study, written, self.settings.export.site_aliases)
+        return notes, (*log.findings, *unknown)
+
+    @cached_property
     @one_thread()
     def advice(self) -> Advice:
         earlier, original = self.inputs.earlier, self.baselines[0].terms
         return advise(
-            self, self.forecast, self.settings, self.findings, earlier, self._on, original, self.events
+            self,
+            self.forecast,
+            self.settings,
+            self.findings,
+            earlier,
+            self._on,
+            original,
+            self.events,
+            self._notes[0],
         )
 
     @cached_property
@@ -138,6 +158,7 @@ class Analysis(Forecaster):
                 *screening_findings(forecast, settings),
                 *self.findings,
                 *unknown_names(self.study, settings),
+                *self._notes[1],
                 *(self.supply.findings if self.supply else ()),
             ),
             provenance=Provenance(

@@ -45,21 +45,27 @@ def _lines(report: StudyReport) -> tuple[list[str], list[str]]:
     first, new = deadline_actions(report)[:TOP_ACTIONS], new_calls(report)
     room = TOP_ACTIONS - len(first)
     first += [action_line(one, report) for one in new[:room]]
-    rest = [_in_one_line("New", new[room:], report)] if new[room:] else []
+    rest = [action_line(new[room], report) + _more(new[room:], "new")] if new[room:] else []
     if standing := [one for one in _worth_a_mail(report) if not one.is_new(report.forecast.as_of)]:
-        line = _in_one_line(f"Standing since {wording.short_day(standing[0].since)}", standing, report)
+        line = _reminder(standing[0], report) + _more(standing, "standing")
         (first if len(first) < TOP_ACTIONS else rest).append(line)
     return first, rest
 
 
-def _in_one_line(label: str, actions: Sequence[Action], report: StudyReport) -> str:
-    """Names the first of the calls, and counts the others."""
-    first, others = actions[0], len(actions) - 1
-    what = " for follow-up" if first.rule == "unseen" else " to open" * (first.rule == "overdue")
-    line = f"{label}: {_VERBS[first.kind].lower()} site {_site(first)}{what}"
-    if _has_finish(report) and first.days and first.kind != "close":
-        line += f", with {wording.span(first.days)} at stake"
-    return f"{line}. The report lists {wording.count(others)} more." if others else f"{line}."
+def _reminder(action: Action, report: StudyReport) -> str:
+    what = {"unseen": " for follow-up", "overdue": " to open"}.get(action.rule, "")
+    has_stake = _has_finish(report) and action.days and action.kind != "close"
+    stake = f", with {wording.span(action.days)} at stake" if has_stake else ""
+    return (
+        f"As before: {_VERBS[action.kind].lower()} site {_site(action)}{what}, named since "
+        f"{wording.short_day(action.since)}{stake}."
+    )
+
+
+def _more(actions: Sequence[Action], state: str) -> str:
+    """Counts the calls besides the first, which alone is named."""
+    others = len(actions) - 1
+    return f" {wording.plural(others, 'more call is', 'more calls are')} {state}." if others else ""
 
 
 def _site(action: Action) -> str:
@@ -86,8 +92,8 @@ def action_line(action: Action, report: StudyReport) -> str:
 def calls_section(report: StudyReport) -> Section | None:
     advice, lines = advice_of(report), _lines(report)[1]
     if aside := sorted(advice.set_aside, key=lambda one: one.until or report.forecast.as_of):
-        more = f" The report lists {wording.count(len(aside) - 1)} more." * (len(aside) > 1)
-        lines.append(f"Set aside until {wording.short_day(aside[0].until)}: site {_site(aside[0])}.{more}")
+        first = f"Set aside until {wording.short_day(aside[0].until)}: site {_site(aside[0])}."
+        lines.append(first + _more(aside, "set aside"))
     if recovered := [one for one in advice.past_actions if one.recovered]:
         recovered.sort(key=lambda one: (one.last_named, one.enrolled), reverse=True)
         lines.append(f"Recovered: {wording.listing([_recovery(one) for one in recovered], 3)}.")

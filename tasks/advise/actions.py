@@ -87,6 +87,7 @@ def site_actions(
     rules = np.array([broken[site].rule for site in sites])
     gained, lost, is_weak = _days_at_stake(study, forecast, baseline, sites, rules)
     chance_late = 0 if forecast.probability_on_time is None else 1 - forecast.probability_on_time
+    slipping = {(one.kind, one.name) for one in forecast.slipping(settings.status.off_track)}
     actions = []
     for at, site in enumerate(sites):
         (site_id, country), one, costs = study.places[site], broken[site], settings.costs
@@ -111,6 +112,7 @@ def site_actions(
                 country=country,
                 name=_listed(study, site_id, settings.calls.name_column),
                 contact=_listed(study, site_id, settings.calls.contact_column),
+                is_slipping=not close and not slipping.isdisjoint({("site", site_id), ("country", country)}),
             )
         )
     keys = ([broken[site].days for site in sites], gained.round(2), [action.days for action in actions])

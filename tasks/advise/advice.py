@@ -18,6 +18,7 @@ from trialpace.records.advice import (
 )
 from trialpace.records.finding import Finding
 from trialpace.records.forecast import NEAR_DAYS, Alternative, StudyForecast
+from trialpace.records.log import Note
 from trialpace.records.names import misspelled
 from trialpace.records.report import StudyReport, Terms
 from trialpace.records.settings.forecast import DAYS_PER_MONTH, ModelName
@@ -27,6 +28,7 @@ from trialpace.records.version import product_version
 from trialpace.records.wording import did_you_mean, quoted
 from trialpace.tasks.advise.actions import broken_rules, follow_up_actions, site_actions
 from trialpace.tasks.advise.attribution import what_changed
+from trialpace.tasks.advise.memory import remember
 from trialpace.tasks.advise.new_sites import costs_with_known_names, possible_sites
 from trialpace.tasks.advise.options import decide, rescue_options, standing_first, with_remedies
 from trialpace.tasks.advise.packages import Package, Packages
@@ -55,6 +57,7 @@ def advise(
     on: Callable[[dt.date], Study],
     original: Terms,
     events: StudyEvents,
+    notes: Sequence[Note],
 ) -> Advice:
     """Gathers the advice on a forecast.
 
@@ -79,12 +82,13 @@ def advise(
     unseen = follow_up_actions(events, settings.calls) if forecast.state != "terminated" else ()
     if forecast.state in ENDED:
         record = track_record(study, forecast, earlier, on)
+        calls = remember(study, unseen, (), last, notes)
         return Advice(
             status=status,
             thresholds=settings.status,
             site_performance=performance,
             track_record=record,
-            actions=unseen,
+            **calls,
         )
     assumptions = None
     baseline = forecaster.predict() if forecast.state == "forecast" else None
@@ -92,12 +96,13 @@ def advise(
     settings = settings.model_copy(update={"costs": costs})
     broken = broken_rules(study, performance, settings.calls) if forecast.state != "complete" else {}
     actions = site_actions(study, forecast, baseline, broken, settings, may_close=not stopped)
+    calls = remember(study, actions + unseen, broken, last, notes)
     before = last.advice if last and last.advice and same_question else Advice(status=status)
     steps = Advice(status=status)
     others: tuple[Alternative, ...] = ()
     if baseline:
         assumptions = _assumptions(forecaster)
-        steps = two_steps(forecaster, forecast, settings, broken, actions, before, stopped=stopped)
+        steps = two_steps(forecaster, forecast, settings, broken, calls["actions"], before, stopped=stopped)
         names = [name for name in _OTHER_MODELS if name != forecast.model.requested]
         beside = forecaster.beside()
         others = tuple(filter(None, (alternative(beside, name) for name in names if study.has_few_cohorts)))
@@ -114,7 +119,7 @@ def advise(
         original_plan=plan_to_date(study, original.planned_totals) if is_replanned else None,
         pace_per_month=_pace_per_month(study, forecast, next_days) if forecast.state != "complete" else None,
         next_90_days=next_days,
-        actions=actions + unseen,
+        **calls,
         options=steps.options,
         decision=steps.decision,
         tripwire=steps.tripwire,
