@@ -1,29 +1,31 @@
-"""Writes the portfolio's page and its digest: the studies in order of their need for attention."""
+"""Writes the portfolio's page and its digest: first the studies with news, or with a decision due."""
 
 import datetime as dt
 from collections import Counter
 from dataclasses import dataclass, replace
+from functools import cached_property
 from urllib.parse import quote
 
 from trialpace.records import wording
 from trialpace.records.advice import Change
 from trialpace.records.forecast import StudyForecast
-from trialpace.records.report import Digest, MailContent, StudyLine
+from trialpace.records.report import Digest, MailContent, StudyLine, advice_of
 from trialpace.records.status import ENDED
 from trialpace.reports import silence, summary
 from trialpace.reports.chart import Axis, date_axis
 from trialpace.reports.finish import Finish
 from trialpace.reports.labels import BADGES, Badge
 from trialpace.reports.rendering import render, render_mail
-from trialpace.reports.sections.changes import news
+from trialpace.reports.sections import concerns_of
+from trialpace.reports.sections.changes import is_news, news
 from trialpace.reports.sections.milestones import next_milestone
+from trialpace.reports.sections.options import decision_line
 from trialpace.reports.study import opening, what_to_do
 from trialpace.reports.table import Column, Table, Value
 
-_NEED_ATTENTION = ("failed", "quarantined", "off_track", "at_risk", "milestone_at_risk", "stale", "held")
-_MOST_IN_MAIL, _MOST_MOVERS = 40, 8
-_LEAST_MOVE_DAYS = 7
-_IS_NEWS = dt.timedelta(14)
+GROUPS = {"new": "What is new", "decision": "Decisions due", "data": "Data in doubt", "rest": "The rest"}
+_MOST_IN_GROUP = 25
+_WEEK, _FORTNIGHT = dt.timedelta(7), dt.timedelta(14)
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class Entry:
     line: StudyLine
     states: tuple[str, ...]
     """Keys of BADGES, the most pressing first. A stale study also keeps the status that it had."""
+    today: dt.date
 
     @property
     def forecast(self) -> StudyForecast | None:
@@ -63,13 +66,41 @@ class Entry:
         return advice.since_month or advice.since_last if advice else None
 
     @property
-    def moved(self) -> str:
-        """Words a new status, or a move of the likely finish that is worth a reader's time."""
-        change, report = self.change, self.line.report
-        if change is None or report is None or (self.line.trouble and not report.silence):
+    def rank(self) -> int:
+        return list(BADGES).index(self.states[0])
+
+    @cached_property
+    def news(self) -> str:
+        """Words a new status or a real move, unless the report has aged.
+
+        Reports that come more often than weekly are also compared with a month ago, or a weekly digest would
+        miss what the days between had brought.
+        """
+        report = self.line.report
+        if report is None or (self.line.trouble and not report.silence):
             return ""
-        is_news = change.status != report.status or abs(change.days or 0) >= _LEAST_MOVE_DAYS
-        return f"Since {wording.short_day(change.since)}: {news(change, report)}" if is_news else ""
+        advice, as_of = advice_of(report), report.forecast.as_of
+        if (last := advice.since_last) is None or self.today - as_of > _FORTNIGHT:
+            return ""
+        for change in (last, advice.since_month if as_of - last.since < _WEEK else None):
+            if change and is_news(change, report):
+                return f"Since {wording.short_day(change.since)}: {news(change, report)}"
+        return ""
+
+    @cached_property
+    def group(self) -> str:
+        """Gives the first key of GROUPS that fits. No decision is asked for on data that are in doubt."""
+        report = self.line.report
+        if self.news:
+            return "new"
+        if self.line.trouble or "stale" in self.states or (report and summary.has_gone_quiet(report)):
+            return "data"
+        if report is None or not decision_line(report):
+            return "decision" if report and report.milestones_at_risk else "rest"
+        advice = advice_of(report)
+        arose = [advice.decision.since] if advice.decision and advice.since_last else []
+        arose += [wire.checked_on] if (wire := advice.last_tripwire) and wire.tripped else []
+        return "new" if any(self.today - day < _WEEK for day in arose) else "decision"
 
     @property
     def top_action(self) -> str:
@@ -78,8 +109,13 @@ class Entry:
         return "" if report is None or self.line.trouble else next(iter(what_to_do(report)), "")
 
     @property
-    def needs_attention(self) -> bool:
-        return self.states[0] in _NEED_ATTENTION
+    def remarks(self) -> list[str]:
+        """Lists what is new, what is to be decided and what is in doubt. Standing calls are the lead's."""
+        report = self.line.report
+        if report is None or self.line.trouble:
+            return [self.news] * bool(self.news)
+        to_do = self.top_action if summary.has_gone_quiet(report) else decision_line(report)
+        return [*filter(None, [self.news, to_do]), *(f"In doubt: {line}" for line in concerns_of(report))]
 
     @property
     def outlook(self) -> str:
@@ -113,21 +149,17 @@ def portfolio_page(digest: Digest) -> str:
 
 def digest_mail(digest: Digest) -> MailContent:
     entries = entries_of(digest)
-    listed = entries[:_MOST_IN_MAIL]
     return render_mail(
         "digest_mail.html",
         "digest_mail.txt",
         f"{wording.one_line(digest.title, 60)}, {wording.short_day(digest.day)}: "
         + portfolio_headline(entries),
         **_overview(digest, entries),
-        pressing=[entry for entry in listed if entry.needs_attention],
-        others=[entry for entry in listed if not entry.needs_attention],
-        left_out=len(entries) - len(listed),
     )
 
 
 def entries_of(digest: Digest) -> list[Entry]:
-    order = list(BADGES)
+    """Lists the studies by GROUPS, and within those by their status and their chance."""
     entries = []
     for line in digest.studies:
         states: set[str | None] = {line.trouble}
@@ -137,39 +169,44 @@ def entries_of(digest: Digest) -> list[Entry]:
                 states.add("stale")
         if line.state != "recruiting" and not (report and report.status == "complete"):
             states.add(line.state)
-        entries.append(Entry(line, tuple(state for state in BADGES if state in states) or ("waiting",)))
-    return sorted(entries, key=lambda each: (order.index(each.states[0]), each.chance or 0, each.line.study))
+        entries.append(
+            Entry(line, tuple(state for state in BADGES if state in states) or ("waiting",), digest.day)
+        )
+    return sorted(
+        entries,
+        key=lambda each: (list(GROUPS).index(each.group), each.rank, each.chance or 0, each.line.study),
+    )
 
 
 def portfolio_headline(entries: list[Entry]) -> str:
-    pressing = sum(entry.needs_attention for entry in entries)
-    if not pressing:
-        return "no study needs attention" if entries else "no studies yet"
-    studies = wording.plural(len(entries), "study", "studies")
-    return f"{wording.count(pressing)} of {studies} {'needs' if pressing == 1 else 'need'} attention"
+    """Counts the first three groups, as in "news from 2 studies, 1 decision due"."""
+    new, due, doubtful, _ = (sum(entry.group == group for entry in entries) for group in GROUPS)
+    parts = [
+        f"news from {wording.plural(new, 'study', 'studies')}" * bool(new),
+        f"{wording.plural(due, 'other decision' if new else 'decision')} due" * bool(due),
+        f"data in doubt in {wording.plural(doubtful, 'study', 'studies')}" * bool(doubtful),
+    ]
+    return ", ".join(filter(None, parts)) or ("no news, and no decision due" if entries else "no studies yet")
 
 
 def _overview(digest: Digest, entries: list[Entry]) -> dict[str, object]:
     counts = Counter(entry.states[0] for entry in entries)
-    movers = _movers(digest.day, entries)
+    groups = {group: [entry for entry in entries if entry.group == group] for group in GROUPS}
     return {
-        "movers": movers[:_MOST_MOVERS],
-        "more_movers": len(movers[_MOST_MOVERS:]),
         "digest": digest,
         "headline": f"{wording.sentence(portfolio_headline(entries))}.",
         "counts": [(badge, counts[state]) for state, badge in BADGES.items() if counts[state]],
+        "groups": [
+            (
+                group,
+                "Studies" if group == "rest" and own == entries else GROUPS[group],
+                own[:_MOST_IN_GROUP],
+                len(own[_MOST_IN_GROUP:]),
+            )
+            for group, own in groups.items()
+            if own
+        ],
     }
-
-
-def _movers(today: dt.date, entries: list[Entry]) -> list[Entry]:
-    """Ranks what moved: new statuses, then the longest moves. A report ages out of the list."""
-    ranked = []
-    for entry in entries:
-        if entry.moved and entry.change and (report := entry.line.report):
-            if today - report.forecast.as_of > _IS_NEWS:
-                continue
-            ranked.append((entry.change.status == report.status, -abs(entry.change.days or 0), entry))
-    return [entry for *_, entry in sorted(ranked, key=lambda each: each[:2])]
 
 
 def _timeline(today: dt.date, entries: list[Entry]) -> Axis:

@@ -7,9 +7,12 @@ from trialpace.records.advice import Cause, Change
 from trialpace.records.report import StudyReport
 from trialpace.reports.labels import BADGES
 from trialpace.reports.section import Section
+from trialpace.reports.summary import finish_of
 
 _DRIFT = ("pace", "model", "season", "sites_opened")
 _LEAST_CAUSE_DAYS, _LEAST_CAUSE_SHARE = 3, 0.1
+_LEAST_NEWS_DAYS = 7
+_NOISE = "ordinary ups and downs"
 
 
 def changes_section(report: StudyReport) -> Section | None:
@@ -20,10 +23,25 @@ def changes_section(report: StudyReport) -> Section | None:
     when = "same day's data" if last.since == today else wording.short_day(last.since)
     said = [news(last, report), *other_changes(last, report)]
     lines = [f"Since the last report ({when}): {' '.join(said)}"]
-    if month:
+    if month and (is_news(month, report) or month.deadline != report.forecast.deadline):
         earlier = [one for one in (news(month, report), *other_changes(month, report)) if one not in said]
         lines += [f"Since {wording.short_day(month.since)}: {' '.join(earlier)}"] if earlier else []
     return Section("changes", "What changed", lines, urgent=True)
+
+
+def is_news(change: Change, report: StudyReport) -> bool:
+    """Tells a new status or a real move from noise.
+
+    A move with a cause must be a twentieth of the finish's range, and one without a quarter.
+    """
+    finish = finish_of(report.forecast)
+    if change.status != report.status or (change.finish is None) != (finish.likely is None):
+        return True
+    width = ((finish.late or finish.horizon) - (finish.early or finish.horizon)).days
+    noise = sum(cause.days for cause in change.causes if cause_label(cause, change, report) == _NOISE)
+    days = change.days or 0
+    explained = min(abs(days), abs(days - noise))
+    return explained >= max(_LEAST_NEWS_DAYS, width / 20) or abs(days) >= max(_LEAST_NEWS_DAYS, width / 4)
 
 
 def news(change: Change, report: StudyReport) -> str:
@@ -61,16 +79,17 @@ def movement(change: Change, report: StudyReport) -> str:
 
 
 def cause_label(cause: Cause, change: Change, report: StudyReport) -> str:
-    """Names a cause. The pace is called slower or faster only if its test agrees. Else the counts speak."""
+    """Names a cause. The pace is called slower or faster only if its test and the count both agree."""
     now, is_later = report.forecast, cause.days > 0
-    if cause.kind != "pace" or now.homogeneity.verdict == ("slowing" if is_later else "rising"):
+    if cause.kind != "pace":
         return cause.label
     came, expected = now.enrolled - change.enrolled, change.expected
+    surprise = math.inf if expected is None else abs(came - expected) / math.sqrt(max(expected, 1))
+    if now.homogeneity.verdict == ("slowing" if is_later else "rising") and surprise > 1:
+        return cause.label
     if is_later and came <= 0:
         return "no new subjects"
-    if expected is not None and abs(came - expected) <= 2 * math.sqrt(max(expected, 1)):
-        return "ordinary ups and downs"
-    return f"{'fewer' if is_later else 'more'} subjects than forecast"
+    return _NOISE if surprise <= 2 else f"{'fewer' if is_later else 'more'} subjects than forecast"
 
 
 def other_changes(change: Change, report: StudyReport) -> list[str]:

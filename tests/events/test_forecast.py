@@ -255,13 +255,13 @@ def test_an_empty_column_of_events_gets_no_forecast():
     assert "No event is recorded" in empty.to_dict()["events"]["problem"]
 
 
-def test_a_late_milestone_needs_attention_although_enrollment_is_complete():
+def test_a_late_milestone_calls_for_a_decision_although_enrollment_is_complete():
     targets = {"interim": 280, "final": 300}
     late = forecast(day=500, events={"targets": targets, "deadlines": {"final": date(520)}})
     line = StudyLine(
         study="a", title="A", trouble=None, message=None, report=StudyReport.from_dict(late.to_dict())
     )
     mail = digest_mail(Digest(title="P", day=date(500), studies=(line,)))
-    assert "1 of 1 study needs attention" in mail.subject
+    assert "1 decision due" in mail.subject
     assert "MILESTONE AT RISK, IN FOLLOW-UP" in mail.text
     assert "of 280 events; at risk: final." in " ".join(mail.text.split())

@@ -24,7 +24,7 @@ def test_the_digest_says_that_an_export_is_old(study, mailbox):
     study.drop(200, text=export_text(last_day=day(200)))
     assert study.run().status.trouble is None
     (digest,) = mailbox.to(HEAD)
-    assert "1 of 1 study needs attention" in digest.text
+    assert "Data in doubt in 1 study" in digest.text
     assert f"As of {day(200).day} " in digest.text
 
 

@@ -135,7 +135,7 @@ class Year:
             "held",
             [
                 Expected(OWNER, "awaits your review", ("trialpace release", "held.html"), secret),
-                Expected(HEAD, "1 of 1 study needs attention", ("HELD FOR REVIEW", standing), secret),
+                Expected(HEAD, "data in doubt in 1 study", ("HELD FOR REVIEW", standing), secret),
             ],
         )
 
@@ -206,7 +206,7 @@ class Year:
             "terminated",
             [
                 Expected(LEAD, "[Terminated]", final, ("ikely", "Stop screening", "hance")),
-                Expected(HEAD, "no study needs attention", (end,)),
+                Expected(HEAD, "portfolio", (end,)),
             ],
         )
         self.check_sites(365)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.reports import samples
-from tests.support.odd_studies import KINDS, contradictions, odd_study
+from tests.support.odd_studies import KINDS, contradictions, disagreements, odd_study
 from tests.support.worlds import date, world
 from trialpace.records import wording
 from trialpace.reports import study_page, study_text
@@ -14,7 +14,8 @@ from trialpace.reports.fan_chart import study_chart
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_an_odd_study_is_reported_without_contradiction(kind):
-    assert contradictions(*odd_study(kind, 0)) == []
+    simulated, report = odd_study(kind, 0)
+    assert contradictions(simulated, report) + disagreements(report) == []
 
 
 def test_todays_pace_counts_no_site_that_is_yet_to_open():

@@ -96,12 +96,20 @@ def test_a_study_that_has_slowed_is_never_also_called_faster(came, expected, sai
     assert not re.search("faster|pick(ed|ing) up|up about", text)
 
 
-def test_the_digest_and_the_report_tell_a_small_slip_in_the_same_words():
-    slip = {"days": 7, "status": "off_track", "causes": (Cause(kind="pace", label="slower pace", days=7),)}
+@pytest.mark.parametrize(
+    ("days", "expected", "is_news"),
+    [(7, 40, False), (40, 40, True), (40, 13, False), (200, 13, True)],
+    ids=["slight", "real", "noise", "too far for noise"],
+)
+def test_the_report_tells_every_slip_and_the_digest_those_that_are_news(days, expected, is_news):
+    """Twelve subjects came, and the range of the finish is 700 days wide."""
+    slip = {"days": days, "expected": expected, "status": "off_track"}
+    slip["causes"] = (Cause(kind="pace", label="slower pace", days=days),)
     wide = samples.report(completion=completion(90, 100, 400, 800, 900))
     report = with_advice(wide, since_last=CHANGE.model_copy(update=slip))
-    for text in (study_text(report), digest_mail(digest_of(report)).text):
-        assert "the likely finish is 7 days later (slower pace)." in unwrapped(text)
+    said = f"finish is {days} days later ({'slower pace' if expected == 40 else 'ordinary ups and downs'})."
+    assert said in unwrapped(study_text(report))
+    assert (said in unwrapped(digest_mail(digest_of(report)).text)) == is_news
 
 
 def test_a_milestone_at_risk_is_said_wherever_the_status_is():
@@ -225,13 +233,59 @@ def test_a_title_cannot_break_out_of_a_header_or_the_html(title):
         assert "<script" not in mail.html
 
 
-def test_the_digest_orders_studies_by_need_and_says_what_moved():
-    digest = samples.digest()
-    moved = StudyLine(study="m", title="Mover", trouble=None, message=None, report=advised())
-    mail = digest_mail(digest.model_copy(update={"studies": (*digest.studies, moved)}))
-    assert mail.subject.endswith("6 of 9 studies need attention")
-    assert re.findall(r"Simulated study (\d)", mail.text) == list("65423701")
-    assert re.search(r'Mover. Since 23 Sep 2026: .* 47 days later.* was "At risk"', unwrapped(mail.text))
+def test_the_digest_leads_with_news_and_decisions_and_not_with_the_worst_status(eventful):
+    digest, standing = (
+        samples.digest(),
+        eventful[1].advice.model_copy(update={"status": "off_track", "since_last": None}),
+    )
+    reports = {"Undecided": eventful[1].model_copy(update={"advice": standing}), "Mover": advised()}
+    lines = [
+        StudyLine(study=name, title=name, trouble=None, message=None, report=one)
+        for name, one in reports.items()
+    ]
+    digest = digest.model_copy(update={"studies": (*digest.studies, *lines)})
+    mail, order = digest_mail(digest), ["Mover", "Undecided", *"65342701"]
+    assert mail.subject.endswith("news from 1 study, 1 other decision due, data in doubt in 3 studies")
+    assert re.findall(r"(?m)(?:: |Simulated study )(Mover|Undecided|(?<=study )\d)$", mail.text) == order
+    assert re.search(r'Mover .* Since 23 Sep 2026: .* 47 days later.* was "At risk"', unwrapped(mail.text))
+    for shown in (mail.text, mail.html, portfolio_page(digest)):
+        assert re.search("What is new.*Mover.*Decisions due.*Undecided.*Decide on a later", unwrapped(shown))
+    aged = digest_mail(digest.model_copy(update={"day": day(15)}))
+    assert "What is new" not in aged.text
+
+
+@pytest.mark.parametrize(("last", "is_news"), [(1, True), (7, False)])
+def test_nightly_reports_hide_no_news_from_a_weekly_digest(last, is_news):
+    quiet = CHANGE.model_copy(update={"since": day(-last), "status": "off_track", "days": 0, "causes": ()})
+    report = with_advice(
+        samples.report(), since_last=quiet, since_month=CHANGE.model_copy(update={"since": day(-28)})
+    )
+    assert ("What is new" in digest_mail(digest_of(report)).text) == is_news
+
+
+@pytest.mark.parametrize(
+    ("recent", "planned", "said"),
+    [(5, 24, "treats the recent lull as temporary"), (99, 30, "recent burst"), (5, 30, "yet to open")],
+)
+def test_a_forecast_far_from_the_recent_pace_says_why(recent, planned, said):
+    pace = PacePerMonth(recent=recent, forecast=35, needed=None)
+    assert said in unwrapped(
+        study_text(with_advice(samples.report(planned_sites=planned), pace_per_month=pace))
+    )
+
+
+def test_the_mail_has_the_options_as_a_table_and_leaves_what_is_routine_to_the_page(eventful):
+    steady = eventful[1].forecast.model_copy(update={"homogeneity": Homogeneity(verdict="steady")})
+    report = eventful[1].model_copy(update={"forecast": steady})
+    mail, page = study_mail(report), study_page(report)
+    assert re.search(r"Option +Finish +On time\n  Change nothing .*\n  Add \d+ sites ", mail.text)
+    assert mail.html.count("<th ") == 3
+    assert "Chart of each option&#39;s finish" in page
+    assert ["No clear change of pace" in each for each in (mail.text, mail.html, page)] == [
+        False,
+        False,
+        True,
+    ]
 
 
 def test_a_report_survives_its_json_and_renders_the_same(eventful):

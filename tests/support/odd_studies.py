@@ -1,12 +1,20 @@
 """Simulated studies that are stopped, tiny, nearly done, amended or seasonal, and checks of their reports."""
 
 import datetime as dt
+import html
+import io
 import re
 
 import numpy as np
+import openpyxl
+from pptx import Presentation
 
-from tests.support.text import report_text
+from tests.support.text import report_text, unwrapped
 from tests.support.worlds import date, world
+from trialpace.records.report import Digest, StudyLine
+from trialpace.reports import digest_mail, portfolio_page, study_mail, study_page
+from trialpace.reports.slides import slides
+from trialpace.reports.workbook import workbook
 
 KINDS = ("stopped", "tiny", "nearly done", "amended", "seasonal", "unopened", "paused", "priced", "overdue")
 NOW, MONTH = 420, 365.25 / 12
@@ -61,6 +69,90 @@ def contradictions(simulated, report):
     checks = (_status, _pace, _actions, _options)
     found = [name for check in checks for name, holds in check(simulated, report, text) if not holds]
     return found + [match[0] for match in _NONSENSE.finditer(text)]
+
+
+def disagreements(report):
+    """Lists where the mail, page, digest, portfolio, slides, workbook or terminal departs from the record."""
+    line = StudyLine(
+        study="a", title="A", trouble=None, message=None, report=report, state=report.study_state
+    )
+    digest = Digest(title="P", day=report.forecast.as_of, studies=(line,))
+    mail, overview = study_mail(report), digest_mail(digest)
+    shapes = [shape for slide in Presentation(io.BytesIO(slides(digest))).slides for shape in slide.shapes]
+    outputs = {
+        "terminal": report_text(report),
+        "mail": f"{mail.subject} {mail.text}",
+        "mail's HTML": _visible(mail.html),
+        "page": _visible(study_page(report)),
+        "digest": overview.text,
+        "digest's HTML": _visible(overview.html),
+        "portfolio": _visible(portfolio_page(digest)),
+        "slides": " ".join(shape.text_frame.text for shape in shapes if shape.has_text_frame),
+    }
+    checked = [(name, _story(report, unwrapped(text))) for name, text in outputs.items()]
+    checked.append(("workbook", _cells(report, openpyxl.load_workbook(io.BytesIO(workbook(digest))))))
+    return [f"{name}: {what}" for name, checks in checked for what, holds in checks if not holds]
+
+
+def _visible(page):
+    return html.unescape(re.sub(r"(?s)<(style|script).*?</\1>|<[^>]*>", " ", page))
+
+
+def _story(report, text):
+    forecast, advice = report.forecast, report.advice
+    statuses = {
+        word.lower()
+        for word in re.findall(r'(?<!")\b(On track|At risk|Off track|ON TRACK|AT RISK|OFF TRACK)\b', text)
+    }
+    yield "status", statuses == {report.status.replace("_", " ")}
+    yield "count", f"{forecast.enrolled:,} of {forecast.target:,}" in text
+    if finish := forecast.completion["0.5"]:
+        yield "finish not given", re.search(rf"{finish:%b}\w* {finish.year}", text)
+        said = re.findall(
+            r"(?:Likely to finish around|Likely finish:?) (?:(\d+) )?([A-Z]\w\w)\w* (\d{4})", text
+        )
+        yield (
+            "finish",
+            set(said) <= {(day, f"{finish:%b}", str(finish.year)) for day in ("", str(finish.day))},
+        )
+    if forecast.deadline > forecast.as_of:
+        chance = re.search(r"[Cc]hance on time\b.*?(?<![\d.])(\d+)%(?! range)", text)
+        yield "chance", chance and abs(int(chance[1]) - 100 * forecast.probability_on_time) <= 1
+    moves = {
+        int(days.replace(",", "")) * (1 if way == "later" else -1)
+        for days, way in re.findall(r"likely finish is ([\d,]+) days? (\w+)", text)
+    }
+    yield "move", moves <= {one.days for one in (advice.since_last, advice.since_month) if one}
+    yield (
+        "both slower and faster",
+        not (re.search("slowed|slower pace", text) and re.search("picked up|faster pace", text)),
+    )
+    bought = {sum(one.add_sites.values()) for one in advice.options if one.recommended}
+    yield (
+        "decision",
+        {int(sites) for sites in re.findall(r"Add (\d+) sites?[ a-z\d]* (?:now|\(recommended)", text)}
+        == bought - {0},
+    )
+    for day in re.findall(r"(\d+ \w+ \d{4}) would be safe", text):
+        yield (
+            "a safe deadline is not",
+            dt.datetime.strptime(day, "%d %B %Y").date() >= advice.fix.safe_deadline,
+        )
+    yield "nonsense", not _NONSENSE.search(text)
+
+
+def _cells(report, book):
+    forecast, study = report.forecast, dict(zip(*book["Studies"].values, strict=True))
+    yield "status", report.status.replace("_", " ") in study["Status"].lower()
+    yield "count", (study["Enrolled"], study["Target"]) == (forecast.enrolled, forecast.target)
+    yield "finish", (study["Likely finish"] and study["Likely finish"].date()) == forecast.completion["0.5"]
+    yield (
+        "chance",
+        study["Chance on time"]
+        == (forecast.probability_on_time if forecast.deadline > forecast.as_of else None),
+    )
+    yield "move", study["Days moved"] == report.advice.since_last.days
+    yield "an empty sheet", all(sheet.max_row > 1 for sheet in book)
 
 
 def _status(_, report, text):
