@@ -107,6 +107,22 @@ class Recruitment:
             marked=self.marked[sites],
         )
 
+    def split(self, group: IntArray, opens: IntArray, closes: IntArray) -> tuple["Recruitment", IntArray]:
+        """Makes a site of each site's subjects of one group, exposed only while the group is open too.
+
+        `group` is each event's, and the days are each group's. It also returns each new site's old one.
+        """
+        pairs, stratum = np.unique(self.event_site * len(opens) + group, return_inverse=True)
+        site, group = np.divmod(pairs, len(opens))
+        own = self.exposure.of_sites(site)
+        exposure = replace(
+            own, opens=np.maximum(own.opens, opens[group]), closes=np.minimum(own.closes, closes[group])
+        )
+        marked = self.marked[site] & (own.opens >= opens[group])
+        record = replace(self, exposure=exposure, event_site=stratum, marked=marked)
+        is_open = (self.event_day >= exposure.opens[stratum]) & (self.event_day < exposure.closes[stratum])
+        return record._with_events(is_open), site
+
     def without_marking_days(self) -> "Recruitment":
         """Drops the whole day that marks an opening: a batch on it would pass for a fast start."""
         return self.opened_on(self.exposure.opens + self.marked)

@@ -33,10 +33,12 @@ def _changes(settings: StudySettings, amendment: Amendment) -> dict[str, Any]:
     cohorts = dict(settings.cohorts)
     for written, cohort in amendment.cohorts.items():
         name = names.get(cohort_key(written), written)
-        # Days before a cohort existed would pass for days on which it found nobody.
-        added_on = amendment.effective if settings.cohorts else None
-        opened = settings.cohorts[name].opens_on if name in settings.cohorts else added_on
-        cohorts[name] = cohort.model_copy(update={"opens_on": cohort.opens_on or opened})
+        if before := settings.cohorts.get(name):
+            kept = before.model_copy(update={"cap": before.cap and max(before.cap, cohort.target)})
+        else:
+            # Days before a cohort existed would pass for days on which it found nobody.
+            kept = cohort.model_copy(update={"opens_on": amendment.effective if settings.cohorts else None})
+        cohorts[name] = kept.model_copy(update=cohort.model_dump(exclude_none=True))
     return {**changes, "cohorts": cohorts}
 
 

@@ -22,10 +22,11 @@ def baselines_of(settings: StudySettings, day: dt.date, kept: tuple[Baseline, ..
     baselines = _without_a_slip(settings, kept) if kept else [Baseline(terms=_terms(settings))]
     due = [amendment for amendment in settings.amendments if amendment.effective <= day]
     for amendment in due:
-        if (at := _place_of(amendment, baselines, due)) is not None:
+        terms = _terms(settings_on(settings, amendment.effective))
+        if (at := _place_of(amendment, terms, baselines, due)) is not None:
             baselines[at] = baselines[at].model_copy(update=amendment.model_dump(include=_LABELS))
-            continue
-        _add(baselines, amendment, _terms(settings_on(settings, amendment.effective)))
+        else:
+            _add(baselines, amendment, terms)
     current = _terms(settings_on(settings, day)) if due or kept else baselines[0].terms
     if current != baselines[-1].terms:
         baselines.append(Baseline(terms=current, effective=day))
@@ -67,13 +68,18 @@ def _add(baselines: list[Baseline], amendment: Amendment, terms: Terms) -> None:
     baselines.insert(place, new)
 
 
-def _place_of(amendment: Amendment, baselines: list[Baseline], due: list[Amendment]) -> int | None:
-    """Finds an amendment again by its date or, if that was corrected, by its reason."""
-    dates = {one.effective for one in due}
+def _place_of(
+    amendment: Amendment, terms: Terms, baselines: list[Baseline], due: list[Amendment]
+) -> int | None:
+    """Finds an amendment again by its date, else by its reason or, if both were corrected, by its terms."""
+    dates, reasons = {one.effective for one in due}, {one.reason for one in due}
     declared = [(at, one) for at, one in enumerate(baselines) if one.reason]
     same_date = [at for at, one in declared if one.effective == amendment.effective]
     moved = [at for at, one in declared if one.reason == amendment.reason and one.effective not in dates]
-    return next(iter(same_date + moved), None)
+    # One that was deleted stays in the history, where the change back to earlier terms follows it.
+    standing = [(at, one) for at, one in declared if all(later.reason for later in baselines[at:])]
+    lost = [(at, one) for at, one in standing if one.effective not in dates and one.reason not in reasons]
+    return next(iter(same_date + moved + [at for at, one in lost if one.terms == terms]), None)
 
 
 def _terms(settings: StudySettings) -> Terms:

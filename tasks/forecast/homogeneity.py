@@ -34,10 +34,10 @@ def pace_of_sites(study: Study, chosen: BoolArray) -> Homogeneity:
     """Tests the chosen sites.
 
     Countries share the level, or a steady study with many would always have one that is slowing. The verdict
-    allows for the season and a given r(t); the four published tests do not.
+    allows for the season, a given r(t) and cohorts; the four published tests do not.
     """
-    record = _testable(study)
-    recruitment = record.of_sites(np.flatnonzero(chosen))
+    record, (strata, site) = _testable(study, study.recruitment), study.strata
+    recruitment = _testable(study, strata).of_sites(np.flatnonzero(chosen[site]))
     window, counted = study.settings.window_days, chosen[study.enrollment_site]
     looks = 1 if chosen.all() else countries_tested(record, study.site_country, len(study.countries), window)
     level = study.settings.level / looks
@@ -46,7 +46,7 @@ def pace_of_sites(study: Study, chosen: BoolArray) -> Homogeneity:
     if change.comparison is None:
         return Homogeneity(verdict=change.verdict)
     windows = last_two_windows(recruitment.days, window)
-    published = _testable(study.unadjusted).of_sites(np.flatnonzero(chosen))
+    published = _testable(study, study.unadjusted.recruitment).of_sites(np.flatnonzero(chosen))
     counts, exposure = published.counts(windows), published.exposure.by_period(windows)
     results = {name: test(counts, exposure) for name, test in RATE_TESTS.items()}
     earlier, later = periods(study, windows, chosen)
@@ -85,13 +85,13 @@ def periods(study: Study, edges: IntArray, chosen: BoolArray) -> list[Period]:
     ]
 
 
-def _testable(study: Study) -> Recruitment:
+def _testable(study: Study, record: Recruitment) -> Recruitment:
     """Returns the record to test. Where dates are months, the last is left out if its end is in doubt."""
     if not study.month_dates:
-        return study.recruitment
+        return record
     source, ends_midway = study.as_of.source, study.date(study.days).day != 1
     doubtful = source == "last enrollment" or (source == "given" and ends_midway)
-    return whole_months(study.recruitment, study.first_day, drop_last=doubtful)
+    return whole_months(record, study.first_day, drop_last=doubtful)
 
 
 def _scan_point(study: Study, comparison: Comparison) -> ScanPoint:

@@ -100,6 +100,12 @@ class Study:
     def cohort_days(self, at: int) -> IntArray:
         return self.enrollment_day[self.in_cohort(at)]
 
+    def cohort_span(self, at: int) -> tuple[int, int]:
+        """Gives a cohort's first day, and the first after it reached its cap."""
+        cohort, days = [*self.settings.cohorts.values()][at], self.cohort_days(at)
+        end = int(days[-1]) + 1 if cohort.cap is not None and len(days) >= cohort.cap else NEVER
+        return min(max(self.day(cohort.opens_on), 0) if cohort.opens_on else 0, end), end
+
     def day(self, date: dt.date) -> int:
         return day_number(date) - self.first_day
 
@@ -234,11 +240,28 @@ class Study:
         if self.month_dates:
             calendars = level_by_month(calendars, self.first_day)
         exposure = Exposure(self.opens, self.closes, calendars * self.seen, followed[:-1])
-        site, day, marked = self.enrollment_site, self.enrollment_day, self.marked
-        evidence = (day < self.closes[site]) & (exposure.calendars[followed[site], day] > 0)
+        kept = self._is_evidence(exposure)
+        site, day = self.enrollment_site[kept], self.enrollment_day[kept]
+        return Recruitment(exposure, site, day, self.marked, 30 if self.month_dates else 1)
+
+    @cached_property
+    def strata(self) -> tuple[Recruitment, IntArray]:
+        """Returns the evidence by site and cohort, and each stratum's site.
+
+        Each can be compared with itself, so a cohort that opens or fills is no change of pace.
+        """
+        record = self.recruitment
+        if self.enrollment_cohort is None:
+            return record, np.arange(record.sites)
+        opens, closes = np.transpose([*map(self.cohort_span, range(len(self.settings.cohorts))), (0, NEVER)])
+        return record.split(self.enrollment_cohort[self._is_evidence(record.exposure)], opens, closes)
+
+    def _is_evidence(self, exposure: Exposure) -> BoolArray:
+        site, day = self.enrollment_site, self.enrollment_day
+        evidence = (day < self.closes[site]) & exposure.counts_day(site, day)
         enrolling, first = np.unique(site, return_index=True)
-        evidence[first[marked[enrolling]]] = False
-        return Recruitment(exposure, site[evidence], day[evidence], marked, 30 if self.month_dates else 1)
+        evidence[first[self.marked[enrolling]]] = False
+        return evidence
 
 
 def part_of(study: Study, sites: pd.DataFrame, site: IntArray, day: IntArray, **settings: Any) -> Study:

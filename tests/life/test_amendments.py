@@ -43,6 +43,11 @@ ORIGINAL, AMENDED = (None, 600, None), (nth(50), 720, "Wider")
         ([{"amendments": [WIDER]}] * 3, [AMENDED]),
         ([{}, {"target": 720}, {}], [(nth(60), 720, None), (nth(110), 600, None)]),
         ([{}, {"target": 720, "amendments": [WIDER]}], [AMENDED]),
+        (
+            [{"amendments": [WIDER]}] * 2
+            + [{"amendments": [WIDER | {"effective": nth(55), "reason": "New"}]}],
+            [(nth(55), 720, "New")],
+        ),
         ([{}, {"target": 720}, {"target": 720, "amendments": [WIDER]}], [AMENDED]),
         ([{}, {"amendments": [WIDER]}, {}], [AMENDED, (nth(110), 600, None)]),
         (
@@ -59,8 +64,8 @@ ORIGINAL, AMENDED = (None, 600, None), (nth(50), 720, "Wider")
         ),
     ],
     ids=[
-        *("unchanged", "to come", "declared", "edited and back", "edited and declared", "explained later"),
-        *("withdrawn", "its number edited", "its date corrected", "backdated"),
+        *("unchanged", "to come", "declared", "edited and back", "edited and declared", "relabeled"),
+        *("explained later", "withdrawn", "its number edited", "its date corrected", "backdated"),
     ],
 )
 def test_every_value_that_was_in_force_is_kept(reports, expected):

@@ -159,3 +159,20 @@ def test_settings_that_do_not_fit_the_export_are_pointed_out():
 def test_impossible_cohorts_are_refused(cohorts, words):
     with pytest.raises(InputError, match=words):
         forecast(cohorts=cohorts)
+
+
+@pytest.mark.parametrize(
+    ("early", "settings", "verdict"),
+    [
+        (True, {}, "slowing"),
+        (True, {"cap": 1}, "steady"),
+        (False, {}, "rising"),
+        (False, {"opens_on": 1}, "steady"),
+    ],
+)
+def test_a_cohort_that_fills_or_opens_is_no_change_of_pace(early, settings, verdict):
+    turn = DAYS - 80
+    other = enrollments(4, 0.1 * ((np.arange(DAYS)[:, None] < turn) == early), cohort="D")
+    stated = {key: {"cap": len(other), "opens_on": day(turn)}[key] for key in settings}
+    result = forecast(pd.concat([A, other]), {"A": COHORTS["A"], "D": {"target": len(other), **stated}})
+    assert projected(result)["homogeneity"]["verdict"] == verdict

@@ -95,6 +95,19 @@ def test_an_amended_cohort_keeps_its_opening_and_an_added_one_opens_with_the_ame
     assert {name: one.opens_on for name, one in now.items()} == {"Teens": opened, "Children": amended}
 
 
+@pytest.mark.parametrize(
+    ("amended", "cap"), [({"target": 80}, 110), ({"target": 150}, 150), ({"target": 80, "cap": 90}, 90)]
+)
+def test_an_amended_cohort_keeps_its_cap_and_its_planned_rate(amended, cap):
+    values = {
+        "target": 100,
+        "cohorts": {"Teens": {"target": 100, "cap": 110, "planned_rate_per_month": 2}},
+        "amendments": [{"effective": DAY, "reason": "Resized", "cohorts": {"Teens": amended}}],
+    }
+    now = settings_on(study_settings(values, None, "study.toml"), DAY).cohorts["Teens"]
+    assert (now.target, now.cap, now.planned_rate_per_month) == (amended["target"], cap, 2)
+
+
 def test_a_warning_names_its_rows_once(study, mailbox):
     path = study.drop(1)
     study.run()
