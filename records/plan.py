@@ -7,6 +7,7 @@ from pydantic import Field
 
 from trialpace.core.planning.assumptions import Shared, Unshared
 from trialpace.records.base import Record
+from trialpace.records.checkpoints import CheckpointForecast
 from trialpace.records.events import Milestone
 from trialpace.records.forecast import Completion, CountRange, FanPoint
 from trialpace.records.version import JSON_SCHEMA
@@ -145,7 +146,7 @@ class Feasibility(Record):
 
 
 class PlanForecast(Timing):
-    """A plan's forecast. All but `uncertain_pace` takes its rates as known, as the published method does.
+    """A plan's forecast. It takes the rates as known, as the published method does, except where noted.
 
     Its own timing is `closed_form`, or `simulated` where the two disagree.
     """
@@ -175,6 +176,8 @@ class PlanForecast(Timing):
     fan: tuple[FanPoint, ...]
     milestones: dict[str, Milestone] = Field(default_factory=dict)
     """Under the uncertain pace, with the assumed median uncertain too."""
+    checkpoints: tuple[CheckpointForecast, ...] = ()
+    """Under the uncertain pace too."""
 
     def to_dict(self) -> dict[str, Any]:
         return {"schema": JSON_SCHEMA, **self.model_dump(mode="json")}

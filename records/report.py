@@ -8,12 +8,14 @@ from pydantic import Field
 
 from trialpace.records.advice import AT_TOP_OF_JSON, Advice, Change
 from trialpace.records.base import Record
+from trialpace.records.checkpoints import CheckpointForecast
 from trialpace.records.events import EventForecast, Milestone
 from trialpace.records.export import AsOf
 from trialpace.records.finding import Finding
 from trialpace.records.forecast import Commitment, StudyForecast
 from trialpace.records.outcome import Trouble
 from trialpace.records.silence import Silence
+from trialpace.records.spend import SpendMonth
 from trialpace.records.status import FINAL, Status, StudyState, Thresholds
 from trialpace.records.supply import SupplyForecast
 from trialpace.records.version import JSON_SCHEMA
@@ -64,6 +66,8 @@ class StudyReport(Record):
     """The event targets from the smallest on, then the last visit."""
     events: EventForecast | None = None
     silence: Silence | None = None
+    checkpoints: tuple[CheckpointForecast, ...] = ()
+    spend: tuple[SpendMonth, ...] = ()
 
     @property
     def ends_before_silence(self) -> bool:

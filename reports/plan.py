@@ -19,6 +19,7 @@ from trialpace.reports.finish import Finish
 from trialpace.reports.labels import Badge
 from trialpace.reports.rendering import as_mail, as_page, as_text
 from trialpace.reports.section import Detail, Section
+from trialpace.reports.sections.checkpoints import plan_checkpoints_section
 from trialpace.reports.sections.milestones import milestone_lines
 
 _WAITING = "This study has no export yet, so everything here rests on its plan. The first export replaces it."
@@ -40,7 +41,7 @@ def plan_mail(plan: PlanForecast, study: str) -> MailContent:
         document,
         badges=[Badge("Plan", "\N{WHITE DIAMOND}", "muted")],
         obstacles="No export has arrived yet.",
-        sections=document.sections[:2],
+        sections=[one for one in document.sections if one.id in ("pace", "checkpoints", "as-planned")],
         footer=[f"The full report is in the portfolio, at reports/{study}/latest.html."],
     )
     return as_mail(brief, f"no export yet. {document.headline}")
@@ -62,6 +63,7 @@ def _document(plan: PlanForecast, *last: Section) -> Document:
         chart=plan_charts.enrollment_chart(plan, headline),
         sections=[
             Section("pace", "Allowing for the pace", _allowance(plan)),
+            *([plan_checkpoints_section(plan.checkpoints)] if plan.checkpoints else ()),
             Section("as-planned", basis, _as_planned(plan), published),
             Section("rates", "If the rates are wrong", details=[plan_tables.rates_table(plan), wrong]),
             _countries(plan),

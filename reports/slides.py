@@ -1,8 +1,13 @@
-"""Makes the slides for a governance meeting: an overview of a portfolio, and one for each study."""
+"""Makes the slides for a governance meeting: an overview of a portfolio, and a few for each study.
+
+They go to people outside the team, so they hold no contact of a site.
+"""
 
 import datetime as dt
 import io
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 from pptx import Presentation
@@ -16,12 +21,18 @@ from pptx.util import Inches, Pt
 from trialpace.records import wording
 from trialpace.records.report import Digest, StudyReport
 from trialpace.reports.chart import COLORS, Band, Chart, Dots, Line, Mark
+from trialpace.reports.document import Document
 from trialpace.reports.portfolio import Entry, entries_of, portfolio_headline
+from trialpace.reports.sections.checkpoints import checkpoint_lines, checkpoint_table
+from trialpace.reports.sections.options import decision_line
+from trialpace.reports.sections.spend import spend_line
 from trialpace.reports.study import study_document
+from trialpace.reports.table import Table
 
 _INK, _MUTED = COLORS["ink"], COLORS["muted"]
 _DASHES = {"solid": MSO_LINE.SOLID, "dashed": MSO_LINE.DASH, "dotted": MSO_LINE.ROUND_DOT}
-_STUDIES_A_SLIDE = 9
+_STUDIES_A_SLIDE, _CHECKPOINTS_A_SLIDE = 9, 2
+_ROW_INCHES, _LINE_INCHES, _LETTERS_A_LINE = 0.34, 0.25, 135
 _TITLE_ONLY = 5
 _OFFICE_DAY_ZERO = dt.date(1899, 12, 30).toordinal()
 
@@ -37,13 +48,34 @@ def slides(digest: Digest) -> bytes:
         title = f"{digest.title}, {wording.day(digest.day)}: {portfolio_headline(entries)}"
         _add_overview(_slide(deck, title), entries[start : start + _STUDIES_A_SLIDE])
     for entry in entries:
-        if entry.line.report:
-            _add_study(_slide(deck, entry.line.title), entry, entry.line.report)
+        if report := entry.line.report:
+            document = study_document(_without_contacts(report))
+            _add_study(_slide(deck, entry.line.title), entry, report, document)
+            for title, lines, table in _topics(report, document):
+                _add_topic(deck, f"{wording.one_line(entry.line.title, 60)}: {title}", lines, table, document)
     deck.core_properties.title = wording.one_line(digest.title, 200)
     deck.core_properties.last_modified_by = ""
     file = io.BytesIO()
     deck.save(file)
     return file.getvalue()
+
+
+def _without_contacts(report: StudyReport) -> StudyReport:
+    if report.advice is None:
+        return report
+    actions = tuple(one.model_copy(update={"contact": None}) for one in report.advice.actions)
+    return report.model_copy(update={"advice": report.advice.model_copy(update={"actions": actions})})
+
+
+def _topics(report: StudyReport, document: Document) -> Iterator[tuple[str, Sequence[str], Table]]:
+    """Gives the title, the sentences and the table of each matter that a committee decides on."""
+    sections = {one.id: one for one in document.sections}
+    for start in range(0, len(report.checkpoints), _CHECKPOINTS_A_SLIDE):
+        some = slice(start, start + _CHECKPOINTS_A_SLIDE)
+        yield "checkpoints", checkpoint_lines(report)[some], checkpoint_table(report.checkpoints[some])
+    if (options := sections.get("fix")) and options.table:
+        terms = [detail for detail in options.details if isinstance(detail, str)]
+        yield "options", [*filter(None, (decision_line(report), options.outro, *terms))], options.table
 
 
 def _slide(deck: Any, title: str) -> Any:
@@ -88,8 +120,34 @@ def _add_overview(slide: Any, entries: Sequence[Entry]) -> None:
             _write(table.cell(row, at).text_frame, [line])
 
 
-def _add_study(slide: Any, entry: Entry, report: StudyReport) -> None:
-    document, (status, _, tone) = study_document(report), _status(entry, 18)
+def _add_topic(deck: Any, title: str, lines: Sequence[str], table: Table, document: Document) -> None:
+    """Adds sentences over a table, which runs on over further slides if it must."""
+    top = 1.3 + _LINE_INCHES * sum(math.ceil(len(line) / _LETTERS_A_LINE) for line in lines)
+    most = max(int((6.9 - top) / _ROW_INCHES) - 2, 3)
+    for start in range(0, len(table.rows), most):
+        slide = _slide(deck, title + ", continued" * bool(start))
+        _add_text(slide, (0.5, 1.0, 12.3, top - 1.1), [(line, 14, _INK) for line in lines])
+        _add_table(slide, replace(table, rows=table.rows[start : start + most]), top)
+        _add_text(slide, (0.5, 7.05, 12.3, 0.3), [(f"{document.subtitle}.", 10, _MUTED)])
+
+
+def _add_table(slide: Any, table: Table, top: float) -> None:
+    """Adds one of PowerPoint's own tables. Its columns are as wide as their text, within limits."""
+    texts = [[wording.one_line(text, 120) for _, text, _ in table.cells(row)] for row in table.rows]
+    box = map(Inches, (0.5, top, 12.3, _ROW_INCHES * (len(texts) + 1)))
+    native = slide.shapes.add_table(len(texts) + 1, len(table.columns), *box).table
+    columns = [(column, [row[at] for row in texts]) for at, column in enumerate(table.columns)]
+    widths = [3 + min(max(map(len, [*column.title.split(), *own])), 36) for column, own in columns]
+    for at, (column, own) in enumerate(columns):
+        native.columns[at].width = Inches(12.3 * widths[at] / sum(widths))
+        for row, text in enumerate([column.title, *own]):
+            cell = native.cell(row, at)
+            _write(cell.text_frame, [(text, 12, _INK if row else "#ffffff")])
+            cell.text_frame.paragraphs[0].alignment = PP_ALIGN.RIGHT if column.show else PP_ALIGN.LEFT
+
+
+def _add_study(slide: Any, entry: Entry, report: StudyReport, document: Document) -> None:
+    status, _, tone = _status(entry, 18)
     lead = f"{status}. {document.obstacles} {document.headline}"
     _add_text(slide, (0.5, 0.9, 12.3, 0.7), [(lead, 18 if len(lead) < 190 else 13, tone)])
     figures: list[Paragraph] = []
@@ -97,6 +155,8 @@ def _add_study(slide: Any, entry: Entry, report: StudyReport) -> None:
         figures += [(f"{one.label}: {one.value}", 16, _INK), (one.note, 12, _MUTED), ("", 6, _INK)]
     if paces := [f"{one.value} {one.label.lower()}" for one in document.paces]:
         figures += [("Subjects a month", 16, _INK), (", ".join(paces), 12, _MUTED)]
+    if report.spend:
+        figures += [("", 6, _INK), (spend_line(report), 12, _INK)]
     _add_text(slide, (8.7, 1.7, 4.2, 3.8), figures)
     if actions := document.actions:
         numbered = [(f"{number}. {line}", 12, _INK) for number, line in enumerate(actions, 1)]

@@ -8,6 +8,7 @@ from functools import cached_property
 import pandas as pd
 
 from trialpace.records.advice import Advice
+from trialpace.records.checkpoints import CheckpointForecast
 from trialpace.records.export import Snapshot
 from trialpace.records.finding import Finding
 from trialpace.records.forecast import StudyForecast
@@ -17,6 +18,7 @@ from trialpace.records.report import Baseline, Provenance, StudyReport, advice_o
 from trialpace.records.settings.amendments import settings_on, state_on
 from trialpace.records.settings.study import StudySettings
 from trialpace.records.silence import Outlook, Silence
+from trialpace.records.spend import SpendMonth
 from trialpace.records.status import ENDED, OUT_OF_ROOM, STANDSTILL
 from trialpace.records.supply import SupplyForecast
 from trialpace.records.version import product_version
@@ -24,6 +26,8 @@ from trialpace.tasks.advise.advice import advise, unknown_names
 from trialpace.tasks.advise.baselines import baselines_of, overruled_edits
 from trialpace.tasks.advise.notes import placed_notes
 from trialpace.tasks.advise.silence import Standstill, find_standstill
+from trialpace.tasks.advise.spend import spend_to_come, unpriced_subjects
+from trialpace.tasks.forecast.checkpoints import study_checkpoints
 from trialpace.tasks.forecast.events import StudyEvents
 from trialpace.tasks.forecast.findings import study_findings
 from trialpace.tasks.forecast.forecaster import Forecaster, one_thread, prepare
@@ -104,10 +108,19 @@ class Analysis(Forecaster):
         return supply_forecast(self, self.settings.supply, self.inputs.stock)
 
     @cached_property
+    def checkpoints(self) -> tuple[CheckpointForecast, ...]:
+        return study_checkpoints(self, self.forecast, self.settings.own_or_planned_checkpoints)
+
+    @cached_property
+    @one_thread()
+    def spend(self) -> tuple[SpendMonth, ...]:
+        return spend_to_come(self, self.forecast, self.settings.costs)
+
+    @cached_property
     def events(self) -> StudyEvents:
         arrivals = self.inputs.arrivals
         snapshot = self.inputs.snapshot
-        if self.settings.events:
+        if self.settings.has_events:
             snapshot, _ = as_counted(snapshot, self.inputs.sites)
         return StudyEvents(self.study, snapshot.export, self.settings, arrivals and arrivals.events)
 
@@ -158,6 +171,7 @@ class Analysis(Forecaster):
                 *screening_findings(forecast, settings),
                 *self.findings,
                 *unknown_names(self.study, settings),
+                *unpriced_subjects(self.study, settings.costs),
                 *self._notes[1],
                 *(self.supply.findings if self.supply else ()),
             ),
@@ -175,8 +189,10 @@ class Analysis(Forecaster):
             state_reason=settings.state_reason,
             baselines=self.baselines,
             milestones=milestones.with_fixes(),
-            events=settings.events and milestones.event_forecast(),
+            events=milestones.event_forecast() if settings.has_events else None,
             silence=self.silence,
+            checkpoints=self.checkpoints,
+            spend=self.spend,
         )
 
     def _outlook(self, milestone: str | None) -> Outlook | None:

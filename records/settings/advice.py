@@ -34,6 +34,7 @@ class CountryCosts(Record):
 
     site_opening: _Money | None = None
     site_month: _Money | None = None
+    subject_cost: _Money | None = None
     most_new_sites: int | None = Field(default=None, ge=0, le=2000)
 
 
@@ -44,11 +45,21 @@ class Costs(Record):
     """Of keeping one site open for a month."""
     delay_month: _Money = 0
     """Of each month past the deadline."""
+    subject_cost: _Money | None = None
+    """Of each subject. With it, even as 0, the report gives the cost to come."""
     countries: dict[str, CountryCosts] = Field(default_factory=dict)
 
     @property
     def has_prices(self) -> bool:
         return bool(self.delay_month) or any(any(self.of_site(name)) for name in (None, *self.countries))
+
+    @property
+    def prices_subjects(self) -> bool:
+        return any(self.of_subject(name) is not None for name in (None, *self.countries))
+
+    def of_subject(self, country: str | None) -> float | None:
+        own = self.countries.get(country or "", CountryCosts())
+        return self.subject_cost if own.subject_cost is None else own.subject_cost
 
     def of_site(self, country: str | None) -> tuple[float, float]:
         """Returns what a site in this country costs to open, and for each month."""

@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field, NonNegativeInt, model_validator
 
 from trialpace.core.planning.assumptions import Shared, Unshared
 from trialpace.records.base import EARLIEST_DAY, LATEST_DAY, Record
+from trialpace.records.settings.checkpoints import Checkpoints, check_within_target
 from trialpace.records.settings.events import EventSettings, FollowUpDays
 from trialpace.records.settings.forecast import DAYS_PER_MONTH, RateCurve
 from trialpace.records.settings.history import PastTrial
@@ -144,6 +145,7 @@ class Plan(Record, use_attribute_docstrings=True):
     supply: dict[str, Any] | None = None
     events: EventSettings | None = None
     follow_up_days: FollowUpDays | None = None
+    checkpoints: Checkpoints = ()
 
     def day(self, date: dt.date) -> int:
         return (date - self.start).days + 1
@@ -171,7 +173,13 @@ class Plan(Record, use_attribute_docstrings=True):
             raise ValueError(f'"deadline" ({self.deadline}) is over 30 years after "start". Correct one')
         if not 0 < (total := sum(table.sites for table in self.sites)) <= MOST_SITES:
             raise ValueError(f'"sites" has a total count of {total}, but must have 1 to {MOST_SITES}')
-        if self.events and not self.events.median_days:
+        check_within_target(self.checkpoints, self.target)
+        for number, one in enumerate(self.checkpoints, 1):
+            if one.by < self.start:
+                raise ValueError(f'"checkpoints[{number}].by" ({one.by}) is before "start". Correct one')
+        if self.events:
+            self.events.check_last_visit(self.follow_up_days)
+        if self.events and self.events.asks_for_events and not self.events.median_days:
             raise ValueError('"events.median_days" is missing. Add the assumed median time to an event')
         if self.rate_curve and self.rate_curve.countries:
             raise ValueError('"rate_curve.countries": a plan has one curve for all its sites. Remove the key')

@@ -20,6 +20,7 @@ from pydantic import (
 from trialpace.records.base import Record, Target
 from trialpace.records.export import DETECTED_EVENT, ExportSettings
 from trialpace.records.settings.advice import CallRules, Costs
+from trialpace.records.settings.checkpoints import Checkpoint, Checkpoints, check_within_target
 from trialpace.records.settings.events import EventSettings, FollowUpDays
 from trialpace.records.settings.forecast import NO_END, Cohort, ForecastSettings, Pause, Scenario
 from trialpace.records.settings.plan import Plan
@@ -51,6 +52,8 @@ class AdviceSettings(Record, use_attribute_docstrings=True):
     costs: Costs = Field(default_factory=Costs)
     planned_totals: PlannedTotals = Field(default_factory=dict)
     """The plan, as the total enrolled by each date. It is shown, and never informs the forecast."""
+    checkpoints: Checkpoints = ()
+    """By default those of the plan."""
 
     def new_sites_open_on(self, as_of: dt.date) -> dt.date:
         """Gives the first day of a site that is decided on the day after `as_of`."""
@@ -143,7 +146,8 @@ class StudySettings(ForecastSettings, AdviceSettings, LifeSettings, use_attribut
     @field_validator("export")
     @classmethod
     def _reads_events(cls, export: ExportSettings, info: ValidationInfo) -> ExportSettings:
-        detect = info.data.get("events") is not None and not export.reads_events
+        events = info.data.get("events")
+        detect = events and events.asks_for_events and not export.reads_events
         return export.model_copy(update={"event": DETECTED_EVENT}) if detect else export
 
     @property
@@ -152,6 +156,14 @@ class StudySettings(ForecastSettings, AdviceSettings, LifeSettings, use_attribut
         scenarios = self.scenarios.values()
         pauses = [*self.pauses, *(pause for one in scenarios for pause in one.pauses)]
         return set().union(*(pause.sites for pause in pauses), *(one.close_sites for one in scenarios))
+
+    @property
+    def own_or_planned_checkpoints(self) -> tuple[Checkpoint, ...]:
+        return self.checkpoints or (self.plan.checkpoints if self.plan else ())
+
+    @property
+    def has_events(self) -> bool:
+        return self.events is not None and self.events.asks_for_events
 
     @property
     def awaits_events(self) -> bool:
@@ -193,4 +205,9 @@ class StudySettings(ForecastSettings, AdviceSettings, LifeSettings, use_attribut
                 'state = "on_hold" needs the day on which the hold began. Add a [[pauses]] table with '
                 "start = DATE and no end, or remove the state if the hold is over"
             )
+        terms: list[Self | Amendment] = [self, *self.amendments]
+        in_cohorts = sum(cohort.target for one in terms for cohort in one.cohorts.values())
+        check_within_target(self.checkpoints, max(in_cohorts, *(one.target or 0 for one in terms)))
+        if self.events:
+            self.events.check_last_visit(self.follow_up_days)
         return self

@@ -10,6 +10,7 @@ from trialpace.reports.section import Section
 from trialpace.reports.sections.actions import calls_section
 from trialpace.reports.sections.amendments import amendments_section
 from trialpace.reports.sections.changes import changes_section
+from trialpace.reports.sections.checkpoints import checkpoint_concern, checkpoints_section
 from trialpace.reports.sections.cohorts import cohorts_section
 from trialpace.reports.sections.interruptions import breaks_section, holds_section
 from trialpace.reports.sections.milestones import milestones_section
@@ -19,6 +20,7 @@ from trialpace.reports.sections.scenarios import scenarios_section
 from trialpace.reports.sections.screening import screening_section
 from trialpace.reports.sections.season import season_section
 from trialpace.reports.sections.sites import countries_section, sites_section
+from trialpace.reports.sections.spend import spend_section
 from trialpace.reports.sections.supply import supply_section
 from trialpace.reports.sections.track_record import track_record_section
 from trialpace.reports.summary import has_gone_quiet
@@ -26,6 +28,7 @@ from trialpace.reports.table import Table
 
 SECTIONS: tuple[Callable[[StudyReport], Section | None], ...] = (
     milestones_section,
+    checkpoints_section,
     changes_section,
     holds_section,
     amendments_section,
@@ -39,10 +42,11 @@ SECTIONS: tuple[Callable[[StudyReport], Section | None], ...] = (
     breaks_section,
     sites_section,
     countries_section,
+    spend_section,
     supply_section,
     track_record_section,
 )
-CONCERNS: tuple[Callable[[StudyReport], str], ...] = ()
+CONCERNS: tuple[Callable[[StudyReport], str], ...] = (checkpoint_concern,)
 """Each words, in one line or none, a promise that is in doubt. The mail, page and digest all have it."""
 
 

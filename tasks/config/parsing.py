@@ -130,9 +130,10 @@ def _shown(value: Any) -> str:
 
 def _suggestion(place: Place, model: type[BaseModel]) -> str:
     name, known = str(place[-1]), _keys_at(place[:-1], model)
-    if len(place) > 1 and name in _fields(model):
-        return f'"{name}" belongs at the top of the file, above the first [heading].'
     close = get_close_matches(name.lower().replace("-", "_"), known, n=1)
+    if len(place) > 1 and name in _fields(model):
+        other = f' Or did you mean "{close[0]}"?' if close else ""
+        return f'"{name}" belongs at the top of the file, above the first [heading].{other}'
     tables = [table for table in known if name in _keys_at((*place[:-1], table), model, strict=True)]
     guesses = [f'"{key}"' for key in close] + [f"to put it under [{table}]" for table in tables[:1]]
     if guesses:

@@ -35,6 +35,10 @@ class Prediction:
         """Returns each draw's days until `target` is reached; infinite past the horizon."""
         return self.further.days_to(target - self.enrolled)
 
+    def to_enroll(self, target: int) -> IntArray:
+        """Returns each draw's subjects until recruitment ends."""
+        return np.full(self.further.draws, max(target - self.enrolled, 0))
+
     def completion_dates(self, target: int, levels: Sequence[float]) -> list[dt.date | None]:
         """Finds the day by which `target` is reached with each probability; None past the horizon."""
         days = day_quantiles(self.finish_days(target), levels)
@@ -93,9 +97,9 @@ class StudyPrediction(Prediction):
 
     def to_enroll(self, target: int) -> IntArray:
         """Returns each draw's subjects until recruitment ends. Cohorts go on until the last one is full."""
-        lacking = max(target - self.enrolled, sum(lacks for _, lacks in self.open_cohorts.values()), 0)
         if not self.open_cohorts:
-            return np.full(self.further.draws, lacking)
+            return super().to_enroll(target)
+        lacking = max(target - self.enrolled, sum(lacks for _, lacks in self.open_cohorts.values()))
         return np.asarray(np.maximum(self.further.on(np.max([*self.cohort_days.values()], axis=0)), lacking))
 
     def frame(self, days: Sequence[dt.date]) -> pd.DataFrame:

@@ -26,6 +26,9 @@ def publish_plan(run: StudyRun, trouble: Trouble | None, recipients: Sequence[st
             "title": settings.title or settings.plan.title or study.id,
             "target": settings.target,
             "deadline": settings.deadline if has_deadline else None,
+            "checkpoints": tuple(
+                one for one in settings.own_or_planned_checkpoints if one.by >= settings.plan.start
+            ),
         }
     )
     # The run's plan has the history folded into its rates, but the report must show where they came from.

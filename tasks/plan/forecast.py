@@ -12,8 +12,10 @@ import pandas as pd
 
 from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.core.events.follow_up import follow_up_of
+from trialpace.core.forecast.enrollment import Enrollment
 from trialpace.core.forecast.expected import knot_days
 from trialpace.core.forecast.futures import Futures
+from trialpace.core.forecast.open_sites import OpenSites
 from trialpace.core.planning import sizing
 from trialpace.core.planning.allocation import cheapest_allocation
 from trialpace.core.planning.assumptions import Shared, Unshared
@@ -38,6 +40,7 @@ from trialpace.core.planning.timing import (
     simulated_chances,
     spaced_days,
 )
+from trialpace.records.checkpoints import CheckpointForecast
 from trialpace.records.events import Milestone
 from trialpace.records.forecast import COMPLETION_LEVELS, FAN_LEVELS, CountRange, FanPoint
 from trialpace.records.plan import (
@@ -59,6 +62,7 @@ from trialpace.records.settings.events import LAST_VISIT
 from trialpace.records.settings.forecast import DAYS_PER_MONTH
 from trialpace.records.settings.history import FinishedTrial
 from trialpace.records.settings.plan import DEFAULT_CV, MOST_SITES, RATE_KEYS, Plan
+from trialpace.tasks.forecast.checkpoints import Course, forecast_checkpoint
 from trialpace.tasks.forecast.events import event_model
 from trialpace.tasks.forecast.fitting import MOST_DRAWS
 from trialpace.tasks.forecast.milestones import Goal
@@ -107,6 +111,7 @@ def plan_forecast(plan: Plan, trials: Sequence[FinishedTrial]) -> PlanForecast:
         horizon=plan.date(len(clock.pace)),
         uncertain_pace=_uncertain_pace(plan, futures, yields),
         milestones=_milestones(plan, futures.uncertain_pace.total),
+        checkpoints=plan_checkpoints(plan, futures.uncertain_pace),
         sites=sites,
         at_deadline=at_deadline(plan, curve),
         confidence=plan.confidence,
@@ -149,6 +154,18 @@ def plan_frame(plan: Plan, trials: Sequence[FinishedTrial], days: Sequence[dt.da
     return futures_frame(days, {name: totals[name] for name in futures.countries})
 
 
+def plan_checkpoints(plan: Plan, enrollment: Enrollment) -> tuple[CheckpointForecast, ...]:
+    if not plan.checkpoints:
+        return ()
+    none, openings = np.zeros(0), enrollment.cohorts[0][0].openings
+    course = Course(plan.date(0), 0, OpenSites.of(none, none, none.astype(np.int64), openings))
+    prediction = Prediction(plan.date(0), 0, enrollment.total)
+    return tuple(
+        forecast_checkpoint(one, course, prediction, plan.target, plan.deadline)
+        for one in sorted(plan.checkpoints, key=lambda one: one.by)
+    )
+
+
 def _uncertain_pace(plan: Plan, futures: PlanFutures, yields: sizing.Yields | None) -> UncertainPace:
     counts, horizon = futures.uncertain_pace.total, len(futures.clock.pace)
     finish = timing(plan, simulated_chances(plan.target, counts))
@@ -167,7 +184,7 @@ def _uncertain_pace(plan: Plan, futures: PlanFutures, yields: sizing.Yields | No
 def _milestones(plan: Plan, counts: Futures) -> dict[str, Milestone]:
     """Dates the event targets, as a study's first forecast would, and then the last visit."""
     enrollment, milestones = Prediction(plan.date(0), 0, counts), {}
-    if events := plan.events:
+    if (events := plan.events) and events.asks_for_events:
         nobody = np.zeros(0)
         subjects = follow_up_of(nobody, nobody, nobody, nobody, np.inf)
         model = event_model(subjects, events, plan.follow_up_days, plan.seed, knot_days(counts.knots[-1]))
@@ -177,7 +194,8 @@ def _milestones(plan: Plan, counts: Futures) -> dict[str, Milestone]:
                 plan.date(0), events.deadlines.get(name), target
             )
     if days := plan.follow_up_days:
-        milestones[LAST_VISIT] = Goal(enrollment, plan.target, days).milestone(plan.date(0), None)
+        deadline = events and events.deadlines.get(LAST_VISIT)
+        milestones[LAST_VISIT] = Goal(enrollment, plan.target, days).milestone(plan.date(0), deadline)
     return milestones
 
 

@@ -59,16 +59,16 @@ def plan(
     *,
     history: PathLike | Sequence[PathLike | Mapping[str, Any]] = (),
     seed: int | None = None,
+    checkpoints: Sequence[Mapping[str, Any]] | None = None,
 ) -> PlanResult:
     """Says what a plan promises, before its first subject. Bad input raises InputError.
 
     `source` is a plan file, or its keys as a dict. `history` adds finished trials to those that it names:
-    each an export, a study's folder, or the keys of a [[history]] table.
+    each an export, a study's folder, or the keys of a [[history]] table. `checkpoints` replace its own.
     """
     values, name, folder = plan_source(source)
-    if given := {
-        key: value for key, value in (("confidence", confidence), ("seed", seed)) if value is not None
-    }:
+    beside = {"confidence": confidence, "seed": seed, "checkpoints": checkpoints}
+    if given := {key: value for key, value in beside.items() if value is not None}:
         values, name = values | given, f"{name}, with the {' and '.join(given)} given beside it"
     trials = [history] if isinstance(history, str | os.PathLike) else history
     named = values.get("history", [])

@@ -1,0 +1,186 @@
+"""Words the checkpoints of a study or a plan: their chances, what a go needs, and their results."""
+
+from collections.abc import Sequence
+
+from trialpace.records import wording
+from trialpace.records.checkpoints import CheckpointForecast, MeasureForecast
+from trialpace.records.report import StudyReport, advice_of
+from trialpace.records.settings.checkpoints import Measure
+from trialpace.records.status import FINAL
+from trialpace.reports import summary
+from trialpace.reports.section import Section
+from trialpace.reports.table import Column, Table, Value
+
+_NEAR_DAYS, _NEWS_DAYS = 90, 28
+"""The mail tells of a checkpoint for so long before its day, and of the result for so long after."""
+_OFTEN = 0.2
+_MEASURES: dict[Measure, str] = {
+    "subjects": "Subjects",
+    "sites_open": "Sites open",
+    "per_site_month": "Subjects per site-month",
+}
+RULE = (
+    "A go needs every measure, and one is enough to stop. A trial that has reached its target gets a go. "
+    "Low and high bound the 80% range."
+)
+
+
+def checkpoints_section(report: StudyReport) -> Section | None:
+    if not report.checkpoints:
+        return None
+    lines, news = checkpoint_lines(report), _news(report)
+    guess = "How many sites will open is a guess: set planned_sites." * (
+        report.forecast.guesses_sites and any(one.needed and one.needed.sites for one in report.checkpoints)
+    )
+    details = [checkpoint_table(report.checkpoints), RULE]
+    if news and not checkpoint_concern(report):
+        return Section("checkpoints", "Checkpoints", [_line(news[0], report)], details=[*lines, *details])
+    return Section("checkpoints", "Checkpoints", lines, outro=guess, details=details, mailed=False)
+
+
+def checkpoint_lines(report: StudyReport) -> list[str]:
+    return [f"{_line(one, report)} {_afterwards(one)}".rstrip() for one in report.checkpoints]
+
+
+def checkpoint_concern(report: StudyReport) -> str:
+    """Words the first checkpoint whose go is in doubt, or has just been missed."""
+    return next((_line(one, report) for one in _news(report) if _is_in_doubt(one, report)), "")
+
+
+def plan_checkpoints_section(checkpoints: Sequence[CheckpointForecast]) -> Section:
+    lines = [" ".join(filter(None, (_outlook(one), _afterwards(one), _mistakes(one)))) for one in checkpoints]
+    hopeless = " A hopeless trial would take over half as long again as the deadline allows." * any(
+        one.go_if_hopeless is not None for one in checkpoints
+    )
+    table = checkpoint_table(checkpoints, so_far=False)
+    return Section("checkpoints", "Checkpoints", lines, details=[table, RULE + hopeless])
+
+
+def checkpoint_table(checkpoints: Sequence[CheckpointForecast], *, so_far: bool = True) -> Table:
+    columns = (
+        *(Column("Checkpoint"), Column("By", wording.short_day, wide_only=True), Column("Measure")),
+        *(Column(title, wording.number) for title in ("Go from", "Stop under", "Reached", "Likely")),
+        *(Column(title, wording.number, wide_only=True) for title in ("Low", "High")),
+        *(
+            Column(title, wording.probability, wide_only=title == "Amend")
+            for title in ("Go", "Amend", "Stop")
+        ),
+        Column("Result"),
+    )
+    rows: list[list[Value]] = []
+    for one in checkpoints:
+        for name, own in one.measures.items():
+            ahead = [own.quantiles and own.quantiles[level] for level in ("0.5", "0.1", "0.9")]
+            figures = [own.limits.go, own.limits.stop, own.value if so_far else None, *ahead]
+            rows.append([one.name, one.by, _MEASURES[name], *figures, *_outcome(own, one)])
+        if len(one.measures) > 1:
+            rows.append([one.name, one.by, "All together", *[None] * 6, *_outcome(one, one)])
+    return Table("Checkpoints", columns, rows, "checkpoints.csv").filled()
+
+
+def _outcome(own: CheckpointForecast | MeasureForecast, of: CheckpointForecast) -> list[Value]:
+    if of.result:
+        return [None, None, None, own.result and wording.sentence(_word(own.result, of))]
+    return [own.go, *((own.amend, own.stop) if of.can_stop else (None, None)), None]
+
+
+def _word(result: str, of: CheckpointForecast) -> str:
+    return result if of.can_stop else "met" if result == "go" else "missed"
+
+
+def _is_in_doubt(one: CheckpointForecast, report: StudyReport) -> bool:
+    return one.go is not None and one.go < advice_of(report).thresholds.on_track
+
+
+def _news(report: StudyReport) -> list[CheckpointForecast]:
+    """Picks the checkpoints that are just decided, near or in doubt, while the study recruits."""
+    today = report.forecast.as_of
+    return [
+        one
+        for one in report.checkpoints
+        if report.forecast.state not in FINAL
+        and (today - one.by).days < _NEWS_DAYS
+        and ((one.by - today).days <= _NEAR_DAYS or _is_in_doubt(one, report))
+    ]
+
+
+def _line(one: CheckpointForecast, report: StudyReport) -> str:
+    assumes = one.go is not None and not one.result and summary.is_at_a_standstill(report)
+    return _outlook(one) + " This assumes that enrollment resumes." * assumes
+
+
+def _outlook(one: CheckpointForecast) -> str:
+    """Words a checkpoint's result, or else its chances and what it needs."""
+    name = f"{wording.one_line(one.name)}, {wording.day(one.by)}"
+    if one.result:
+        return f"{name}: {_result(one, one.result)}"
+    go, amend, stop = map(wording.probability, (one.go, one.amend, one.stop))
+    chances = (
+        f"chance of go {go}, amend {amend}, stop {stop}" if one.can_stop else f"chance of meeting it {go}"
+    )
+    return f"{name}: {f'no forecast, since {one.problem}' if one.problem else chances}.{_needs(one)}"
+
+
+def _result(one: CheckpointForecast, result: str) -> str:
+    if not any(own.result for own in one.measures.values()):
+        return f"{_word(result, one)}, since the target was reached in time for it."
+    deciding = [_against(name, own) for name, own in one.measures.items() if own.result == result]
+    said = f"the thresholds say {result}" if one.can_stop else _word(result, one)
+    late = " Subjects who are not yet entered may still change that." * one.is_provisional
+    return f"{said}, with {wording.listing(deciding)}.{late}"
+
+
+def _against(name: Measure, own: MeasureForecast) -> str:
+    """Words a value beside its threshold, with the digits that it takes to tell them apart."""
+    value, is_stop = own.value or 0, own.result == "stop"
+    limit = (own.limits.stop or 0) if is_stop else own.limits.go
+    digits = next((n for n in range(3, 9) if own.result == "go" or float(f"{value:.{n}g}") < limit), 9)
+    amount = {
+        "subjects": wording.plural(round(value), "subject"),
+        "sites_open": f"{wording.plural(round(value), 'site')} open",
+        "per_site_month": f"{wording.number(value, digits)} per site-month",
+    }[name]
+    return f"{amount} ({'stop under' if is_stop else 'needed:'} {wording.number(limit, 6)})"
+
+
+def _needs(one: CheckpointForecast) -> str:
+    if (needed := one.needed) is None:
+        return ""
+    about = "about " * ("per_site_month" in one.measures)
+    subjects = f"{about}{wording.plural(needed.subjects, 'more subject')}"
+    subjects += f" ({wording.rate(needed.per_month)} a month)" * (needed.per_month < needed.subjects)
+    parts = [subjects] * bool(needed.subjects) + [wording.plural(needed.sites, "more site")] * bool(
+        needed.sites
+    )
+    if not parts:
+        return " Its thresholds are already met."
+    return f" {'A go' if one.can_stop else 'That'} needs {wording.listing(parts)}."
+
+
+def _afterwards(one: CheckpointForecast) -> str:
+    """Words the chance on time after each outcome that enough futures have."""
+    after = {"after a go": one.on_time_if_go, "after an amend": one.on_time_if_amend}
+    if not one.can_stop:
+        after = dict(zip(("if it is met", "if it is missed"), after.values(), strict=True))
+    after["for a trial that went on after a stop"] = one.on_time_if_stop
+    known = [f"{wording.probability(chance)} {when}" for when, chance in after.items() if chance is not None]
+    return f"The chance of finishing on time is {wording.listing(known)}." if len(known) > 1 else ""
+
+
+def _mistakes(one: CheckpointForecast) -> str:
+    """Says how well the thresholds tell a feasible trial from a hopeless one."""
+    stopped, passed = one.stop_if_on_time if one.can_stop else None, one.go_if_hopeless
+    parts = [f"stop {wording.probability(stopped)} of trials that would finish on time"] * (
+        stopped is not None
+    )
+    parts += [f"give a go to {wording.probability(passed)} of hopeless ones"] * (passed is not None)
+    if not parts:
+        return ""
+    is_harsh, is_lenient = (stopped or 0) > _OFTEN, (passed or 0) > _OFTEN
+    advice = {
+        (True, True): " They tell the two apart poorly: try a later day, or other measures.",
+        (True, False): " That stops many sound trials: lower the thresholds for a stop.",
+        (False, True): " That passes many hopeless trials: raise the thresholds for a go.",
+    }.get((is_harsh, is_lenient), "")
+    words = wording.listing(parts)
+    return f"These thresholds {words if stopped is not None else words.replace('ones', 'trials')}.{advice}"

@@ -1,0 +1,79 @@
+"""Prices a study's futures: the cost to come, by month and to the finish."""
+
+import datetime as dt
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from trialpace.core.advice.spend import subjects_cost, until_finish
+from trialpace.core.arrays import FloatArray
+from trialpace.core.forecast.futures import quantiles
+from trialpace.records import wording
+from trialpace.records.finding import Finding
+from trialpace.records.forecast import COMPLETION_LEVELS, StudyForecast
+from trialpace.records.settings.advice import Costs
+from trialpace.records.settings.forecast import DAYS_PER_MONTH
+from trialpace.records.spend import SpendMonth
+from trialpace.tasks.advise.new_sites import costs_with_known_names
+from trialpace.tasks.forecast.forecaster import Forecaster
+from trialpace.tasks.forecast.open_sites import open_sites
+from trialpace.tasks.forecast.study import Study
+
+
+def spend_to_come(forecaster: Forecaster, forecast: StudyForecast, costs: Costs) -> tuple[SpendMonth, ...]:
+    """Lists the months until 19 futures in 20 have finished. One more entry has what the others cost."""
+    prediction = forecaster.predict() if costs.prices_subjects and forecast.state == "forecast" else None
+    if prediction is None:
+        return ()
+    costs, as_of = costs_with_known_names(costs, forecaster.study), forecast.as_of
+    last = (forecast.completion["0.95"] or forecast.horizon) + pd.offsets.MonthEnd(0)
+    ends = pd.date_range(as_of + dt.timedelta(1), last, freq="ME").date
+    dates = [*(day for day in ends if day < forecast.horizon), forecast.horizon]
+    days = np.array([(day - as_of).days for day in dates])
+    finish = np.minimum(prediction.finish_days(forecast.target), days[-1])
+
+    differ = any(own.subject_cost is not None for own in costs.countries.values())
+    totals = prediction.enrollment.by_country(days) if differ else {None: prediction.further.at(days)}
+    prices = np.array([costs.of_subject(name) or 0.0 for name in totals])
+    sites, study = open_sites(forecaster, prediction, until_full=True)
+    opening, monthly = np.array([costs.of_site(name) for name in (*study.countries, None)]).T
+    parts = {
+        "subjects": subjects_cost(
+            np.array([*totals.values()]), prices, prediction.to_enroll(forecast.target)
+        ),
+        "site_months": until_finish(
+            partial(sites.site_days, since=0, prices=monthly / DAYS_PER_MONTH), days, finish
+        ),
+        "site_openings": until_finish(partial(sites.opening_cost, prices=opening), days, finish),
+    }
+    total = np.sum([*parts.values()], axis=0)
+    means = {name: np.diff(part.mean(axis=1), prepend=0).round(2) for name, part in parts.items()}
+    return tuple(
+        SpendMonth(
+            day=dates[at],
+            quantiles=_by_level(total[at]),
+            in_month=_by_level(own),
+            **{name: mean[at] for name, mean in means.items()},
+        )
+        for at, own in enumerate(np.diff(total, axis=0, prepend=0))
+    )
+
+
+def unpriced_subjects(study: Study, costs: Costs) -> Iterator[Finding]:
+    """Warns where only some countries have a `subject_cost`, since the spend then leaves the others out."""
+    if costs.prices_subjects and costs.subject_cost is None:
+        costs = costs_with_known_names(costs, study)
+        names = [wording.country_in_text(name) for name in study.countries if costs.of_subject(name) is None]
+        if names or not study.countries:
+            message = (
+                f"[costs] has no subject_cost for {wording.listing(names) or 'subjects without a country'}, "
+                "so the cost to come leaves those subjects out. Add a subject_cost for the whole study."
+            )
+            yield Finding(severity="warning", code="unpriced_subjects", message=message)
+
+
+def _by_level(costs: FloatArray) -> dict[str, float]:
+    found = quantiles(costs, COMPLETION_LEVELS).round(2).tolist()
+    return dict(zip(map(str, COMPLETION_LEVELS), found, strict=True))
