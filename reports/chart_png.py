@@ -52,9 +52,8 @@ def png(chart: Chart) -> bytes:
     pixels, size = FigureCanvasAgg(figure).print_to_buffer()
     file = io.BytesIO()
     # A palette makes the file a third of the size.
-    Image.frombytes("RGBA", size, pixels).convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE).save(
-        file, "PNG"
-    )
+    picture = Image.frombytes("RGB", size, pixels, "raw", "RGBX")
+    picture.quantize(128, Image.Quantize.FASTOCTREE).save(file, "PNG")
     return file.getvalue()
 
 

@@ -21,8 +21,10 @@ _LOCAL_SETTINGS: dict[str, Any] = {
     "distributed.nanny.pre-spawn-environ.PYTHONSAFEPATH": "1",
     # Dask's value makes each large array come from the kernel anew, which slows every refit.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
-    # It feeds only the dashboard, and each sample interrupts the study.
+    # These feed only the dashboard and the log, and each sample interrupts the study.
     "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "10s",
 }
 
 

@@ -10,6 +10,7 @@ import re
 import secrets
 import shlex
 import socket
+import ssl
 import subprocess
 import sys
 import time
@@ -26,6 +27,7 @@ from prefect import get_client
 from prefect.settings import (
     PREFECT_API_AUTH_STRING,
     PREFECT_API_KEY,
+    PREFECT_API_SSL_CERT_FILE,
     PREFECT_API_URL,
     get_current_settings,
     temporary_settings,
@@ -44,6 +46,7 @@ AUTOMATION_SECONDS = 10
 KEEP_RUNS_DAYS = 30
 DATABASE = "trialpace.db"
 LOGIN_FILE = "trialpace-login"
+_START_LOCK = "trialpace-start.lock"
 
 # Prefect's settings, where the user has not set them.
 _DEFAULTS = {
@@ -104,7 +107,11 @@ def prefect_api(port: int = 0, *, persistent: bool = False) -> Iterator[Server |
         return
     server = start_server(port, {} if persistent else TEMPORARY)
     atexit.register(server.stop)
-    client: dict[Any, str] = {PREFECT_API_URL: server.url, PREFECT_API_AUTH_STRING: server.login}
+    client: dict[Any, str] = {
+        PREFECT_API_URL: server.url,
+        PREFECT_API_AUTH_STRING: server.login,
+        PREFECT_API_SSL_CERT_FILE: str(_one_certificate()),
+    }
     with temporary_settings(client, restore_defaults={PREFECT_API_KEY}):
         yield server
         if not persistent and server.is_alive():
@@ -150,7 +157,7 @@ def start_server(port: int = 0, overrides: Mapping[str, str] = TEMPORARY) -> Ser
         os.environ[name] = ",".join(
             filter(None, [os.environ.get(name) or os.environ.get(name.swapcase()), HOST])
         )
-    with locked(home() / "trialpace-start.lock"):
+    with locked(home() / _START_LOCK):
         port, login = retried(partial(_free_port, port)), _users_login() or _stored_login()
         url = f"http://{HOST}:{port}/api"
         environment = {
@@ -204,6 +211,18 @@ def _stored_login() -> str:
         write_atomically(file, f"trialpace:{secrets.token_urlsafe()}\n")
     make_private(file)
     return file.read_text("utf-8").strip()
+
+
+def _one_certificate() -> Path:
+    """Returns the shortest list of trusted certificates, for the clients of our server, which need none.
+
+    Prefect makes two clients for each task on a Dask worker, and each would take 30 ms to load the full list.
+    """
+    with locked(home() / _START_LOCK):
+        if not (file := home() / "trialpace-certificate.pem").exists():
+            first, *_ = httpx.create_ssl_context(trust_env=False).get_ca_certs(binary_form=True)
+            write_atomically(file, ssl.DER_cert_to_PEM_cert(first))
+    return file
 
 
 def _own_database() -> dict[str, str]:

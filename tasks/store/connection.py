@@ -7,7 +7,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -74,27 +74,30 @@ class Store:
 
 
 @contextmanager
-def open_store(path: Path, *, read_only: bool = False, engine: Engine | None = None) -> Iterator[Store]:
+def open_store(
+    path: Path, *, read_only: bool = False, engine: Engine | None = None, wait: bool = True
+) -> Iterator[Store]:
     """Opens a store whose lock the caller holds. An older one is migrated first, also for reading.
 
-    A caller that brings its own `engine` is not kept waiting while another program has the file.
+    `wait` says whether to try again while another program has the file.
     """
     try:
-        if not path.exists():
-            _create(path)
-        # Earlier releases, and some ways to restore a folder, leave a store and its copies readable by all.
-        for file in (
-            *path.parent.glob(f"{glob.escape(path.name)}*"),
-            *path.parent.glob(".trialpace/*.duckdb"),
-        ):
-            make_private(file)
-        with _connect(path, read_only, engine) as store:
-            if _version(store, path) == len(schema.MIGRATIONS):
+        with nullcontext(engine) if engine else new_engine() as engine:
+            if not path.exists():
+                _create(engine, path)
+            # Earlier releases, and some ways to restore a folder, leave stores and copies readable by all.
+            for file in (
+                *path.parent.glob(f"{glob.escape(path.name)}*"),
+                *path.parent.glob(".trialpace/*.duckdb"),
+            ):
+                make_private(file)
+            with _connect(engine, path, read_only, wait) as store:
+                if _version(store, path) == len(schema.MIGRATIONS):
+                    yield store
+                    return
+            _migrate(engine, path)
+            with _connect(engine, path, read_only, wait) as store:
                 yield store
-                return
-        _migrate(path)
-        with _connect(path, read_only, engine) as store:
-            yield store
     except duckdb.Error as error:
         # DuckDB's messages can quote stored values, so only the known phrase is passed on.
         if fault := next((code for code in _DISK_FAULTS if os.strerror(code) in str(error)), None):
@@ -121,15 +124,13 @@ def read_stores(storages: Iterable[Storage], read: Callable[[Store], T]) -> list
     """
     results: list[T | InputError | None] = []
     with ExitStack() as engines:
-        # Starting an engine takes ten times as long as attaching a file to it.
-        engine = engines.enter_context(_engine())
+        engine = engines.enter_context(new_engine())
         for storage in storages:
             try:
                 results.append(_read_now(storage, read, engine) if storage.store.exists() else None)
             except Exception as error:
                 results.append(InputError(describe_failure(error)))
-                # A damaged file can leave its engine unusable.
-                engine = engines.enter_context(_engine())
+                engine = engines.enter_context(new_engine())
     return results
 
 
@@ -137,7 +138,7 @@ def _read_now(storage: Storage, read: Callable[[Store], T], engine: Engine) -> T
     with (
         suppress(InUse),
         locked(storage.lock, wait_seconds=0),
-        open_store(storage.store, read_only=True, engine=engine) as store,
+        open_store(storage.store, read_only=True, engine=engine, wait=False) as store,
     ):
         return read(store)
     with open_copy(storage.store, engine) as store:
@@ -170,7 +171,7 @@ def copy_store(path: Path, copy: Path) -> None:
 def check_store(path: Path) -> None:
     """Reads every row, so that DuckDB verifies its checksums. Unlike `open_store`, it migrates nothing."""
     try:
-        with _connect(path, read_only=True) as store:
+        with new_engine() as engine, _connect(engine, path, read_only=True) as store:
             _version(store, path)
             for (table,) in store.rows("SELECT table_name FROM duckdb_tables()"):
                 store.execute(f'SELECT max(hash(COLUMNS(*))) FROM "{table}"').fetchall()
@@ -224,8 +225,11 @@ def _from_stored(value: object) -> object:
 
 
 @contextmanager
-def _engine() -> Iterator[Engine]:
-    """Starts an empty database, whose large queries spill into a folder that only the user can open."""
+def new_engine() -> Iterator[Engine]:
+    """Starts an empty database, whose large queries spill into a folder that only the user can open.
+
+    That takes ten times as long as attaching a store to it. A damaged store can leave it unusable.
+    """
     with (
         tempfile.TemporaryDirectory(prefix="trialpace-") as spill,
         duckdb.connect(config=CONFIG | {"temp_directory": spill}) as engine,
@@ -234,26 +238,24 @@ def _engine() -> Iterator[Engine]:
 
 
 @contextmanager
-def _connect(path: Path, read_only: bool = False, engine: Engine | None = None) -> Iterator[Store]:
-    """Attaches the file to an engine, by default a new one. DuckDB appends to the log that it finds."""
-    with ExitStack() as stack:
-        if engine is None:
-            engine = own = stack.enter_context(_engine())
-            retried(lambda: _attach(own, path, read_only))
-        else:
-            _attach(engine, path, read_only)
-        try:
-            if not read_only:
-                with suppress(PermissionError):  # Then DuckDB cannot write it either, and says so.
-                    touch_private(_log_of(path))
-            with closing(engine.cursor()) as connection:
-                yield Store(connection.execute("USE store"))
-        finally:
-            # What a failed checkpoint could not write stays in the write-ahead log.
-            with suppress(duckdb.Error, OSError):
-                engine.execute("DETACH store")
-                if not (read_only or _log_of(path).stat().st_size):
-                    _log_of(path).unlink()
+def _connect(engine: Engine, path: Path, read_only: bool = False, wait: bool = True) -> Iterator[Store]:
+    """Attaches the file to the engine. DuckDB appends to the log that it finds."""
+    if wait:
+        retried(lambda: _attach(engine, path, read_only))
+    else:
+        _attach(engine, path, read_only)
+    try:
+        if not read_only:
+            with suppress(PermissionError):  # Then DuckDB cannot write it either, and says so.
+                touch_private(_log_of(path))
+        with closing(engine.cursor()) as connection:
+            yield Store(connection.execute("USE store"))
+    finally:
+        # What a failed checkpoint could not write stays in the write-ahead log.
+        with suppress(duckdb.Error, OSError):
+            engine.execute("DETACH store")
+            if not (read_only or _log_of(path).stat().st_size):
+                _log_of(path).unlink()
 
 
 class _OpenElsewhere(InUse, TryAgain):
@@ -277,12 +279,12 @@ def _log_of(path: Path) -> Path:
     return path.with_name(f"{path.name}.wal")
 
 
-def _create(path: Path) -> None:
+def _create(engine: Engine, path: Path) -> None:
     """Makes the store elsewhere first, since a kill would leave a header that cannot be opened."""
     _log_of(path).unlink(missing_ok=True)
     with tempfile.TemporaryDirectory() as folder:
         empty = Path(folder) / path.name
-        with _connect(empty) as store:
+        with _connect(engine, empty) as store:
             store.execute("CREATE TABLE meta (schema_version INTEGER NOT NULL, written_by VARCHAR NOT NULL)")
             _apply_migrations(store, 0)
             store.execute("CHECKPOINT store")
@@ -303,12 +305,12 @@ def _version(store: Store, path: Path) -> int:
     return int(version)
 
 
-def _migrate(path: Path) -> None:
-    with _connect(path) as store:
+def _migrate(engine: Engine, path: Path) -> None:
+    with _connect(engine, path) as store:
         version = _version(store, path)
         store.execute("CHECKPOINT")
     copy_private(path, path.with_name(f"{path.name}.v{version}.bak"))
-    with _connect(path) as store:
+    with _connect(engine, path) as store:
         _apply_migrations(store, version)
     for file in format_3.files_beside(path):
         file.unlink(missing_ok=True)

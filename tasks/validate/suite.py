@@ -30,6 +30,7 @@ with warnings.catch_warnings():
 gxe: Any = gx.expectations
 
 SUITE_NAME = "trialpace_export"
+_WITH_ROWS: Any = {"result_format": "COMPLETE", "return_unexpected_index_query": False}
 _CORRECT = "Correct the date at its source."
 
 
@@ -244,13 +245,11 @@ def suite_findings(
     asset = context.data_sources.add_pandas("inbox").add_dataframe_asset("subjects")
     batch = asset.add_batch_definition_whole_dataframe("export").get_batch({"dataframe": table})
     suite = export_suite(table, snapshot.as_of.day, sites, target, event_target)
-    outcome = batch.validate(
-        suite, result_format={"result_format": "COMPLETE", "return_unexpected_index_query": False}
-    )
-    order = [one.meta for one in suite.expectations]
-    failed = [(one.expectation, one.result) for one in outcome.results if not one.success]
-    for expectation, result in sorted(failed, key=lambda one: order.index(one[0].meta)):
-        if not result:
+    # Listing the rows at fault doubles an expectation's time, so only those that fail are asked for them.
+    outcome = batch.validate(suite, result_format="BOOLEAN_ONLY")
+    failed = [one.expectation.meta for one in outcome.results if not one.success]
+    for expectation in (one for one in suite.expectations if one.meta in failed):
+        if not (result := batch.validate(expectation, result_format=_WITH_ROWS).result):
             raise RuntimeError("Great Expectations could not evaluate an expectation")
         yield _finding(expectation, result, table, snapshot, sites)
 
