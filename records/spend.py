@@ -18,7 +18,3 @@ class SpendMonth(Record):
     site_months: float
     site_openings: float
     """The month's mean cost of each kind. Unlike quantiles, means add up."""
-
-    @property
-    def mean(self) -> float:
-        return self.subjects + self.site_months + self.site_openings

@@ -43,11 +43,10 @@ class OpenSites:
             spans.append(_Spans(*map(np.hstack, zip(*drawn, strict=True))))
         return cls(spans)
 
-    def count(self, time: float) -> IntArray:
-        """Counts the sites that are open on the day that ends at `time`."""
-        return np.asarray(
-            sum(np.sum((one.opens < time) & (time <= one.closes), axis=1) for one in self.spans)
-        )
+    def count(self, time: float, opened_by: float = np.inf) -> IntArray:
+        """Counts the sites that are open on the day that ends at `time`, or those that opened by another."""
+        are_open = ((one.opens < min(time, opened_by)) & (time <= one.closes) for one in self.spans)
+        return np.asarray(sum(own.sum(axis=1) for own in are_open))
 
     def site_days(
         self, until: float | FloatArray, since: float = -np.inf, prices: FloatArray | None = None

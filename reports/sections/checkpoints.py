@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from trialpace.records import wording
-from trialpace.records.checkpoints import CheckpointForecast, MeasureForecast
+from trialpace.records.checkpoints import HOPELESS_RATIO, CheckpointForecast, MeasureForecast
 from trialpace.records.report import StudyReport, advice_of
 from trialpace.records.settings.checkpoints import Measure
 from trialpace.records.status import FINAL
@@ -19,7 +19,7 @@ _MEASURES: dict[Measure, str] = {
     "sites_open": "Sites open",
     "per_site_month": "Subjects per site-month",
 }
-RULE = (
+_RULE = (
     "A go needs every measure, and one is enough to stop. A trial that has reached its target gets a go. "
     "Low and high bound the 80% range."
 )
@@ -28,14 +28,15 @@ RULE = (
 def checkpoints_section(report: StudyReport) -> Section | None:
     if not report.checkpoints:
         return None
-    lines, news = checkpoint_lines(report), _news(report)
+    lines, notes = checkpoint_lines(report), [checkpoint_table(report.checkpoints), _RULE]
+    needs_sites = any(one.needed and one.needed.sites for one in report.checkpoints)
     guess = "How many sites will open is a guess: set planned_sites." * (
-        report.forecast.guesses_sites and any(one.needed and one.needed.sites for one in report.checkpoints)
+        needs_sites and report.forecast.guesses_sites
     )
-    details = [checkpoint_table(report.checkpoints), RULE]
-    if news and not checkpoint_concern(report):
-        return Section("checkpoints", "Checkpoints", [_line(news[0], report)], details=[*lines, *details])
-    return Section("checkpoints", "Checkpoints", lines, outro=guess, details=details, mailed=False)
+    # The mail has those in doubt on its first screen.
+    if news := [_line(one, report) for one in _news(report) if not _is_in_doubt(one, report)]:
+        return Section("checkpoints", "Checkpoints", news, outro=guess, details=[*lines, *notes])
+    return Section("checkpoints", "Checkpoints", lines, outro=guess, details=notes, mailed=False)
 
 
 def checkpoint_lines(report: StudyReport) -> list[str]:
@@ -43,17 +44,16 @@ def checkpoint_lines(report: StudyReport) -> list[str]:
 
 
 def checkpoint_concern(report: StudyReport) -> str:
-    """Words the first checkpoint whose go is in doubt, or has just been missed."""
-    return next((_line(one, report) for one in _news(report) if _is_in_doubt(one, report)), "")
+    """Words a go that has just been missed, and the next one that is in doubt."""
+    return " ".join(_line(one, report) for one in _news(report) if _is_in_doubt(one, report))
 
 
 def plan_checkpoints_section(checkpoints: Sequence[CheckpointForecast]) -> Section:
     lines = [" ".join(filter(None, (_outlook(one), _afterwards(one), _mistakes(one)))) for one in checkpoints]
-    hopeless = " A hopeless trial would take over half as long again as the deadline allows." * any(
-        one.go_if_hopeless is not None for one in checkpoints
-    )
+    hopeless = f" A hopeless trial would take over {HOPELESS_RATIO:g} times as long as the deadline allows."
+    hopeless *= any(one.go_if_hopeless is not None for one in checkpoints)
     table = checkpoint_table(checkpoints, so_far=False)
-    return Section("checkpoints", "Checkpoints", lines, details=[table, RULE + hopeless])
+    return Section("checkpoints", "Checkpoints", lines, details=[table, _RULE + hopeless])
 
 
 def checkpoint_table(checkpoints: Sequence[CheckpointForecast], *, so_far: bool = True) -> Table:
@@ -93,15 +93,13 @@ def _is_in_doubt(one: CheckpointForecast, report: StudyReport) -> bool:
 
 
 def _news(report: StudyReport) -> list[CheckpointForecast]:
-    """Picks the checkpoints that are just decided, near or in doubt, while the study recruits."""
-    today = report.forecast.as_of
-    return [
-        one
-        for one in report.checkpoints
-        if report.forecast.state not in FINAL
-        and (today - one.by).days < _NEWS_DAYS
-        and ((one.by - today).days <= _NEAR_DAYS or _is_in_doubt(one, report))
-    ]
+    """Picks a result that is still fresh, and the first checkpoint to come that is in doubt or else near."""
+    today, checkpoints = report.forecast.as_of, report.checkpoints * (report.forecast.state not in FINAL)
+    fresh = [one for one in checkpoints if one.result and (today - one.by).days < _NEWS_DAYS]
+    coming = [one for one in checkpoints if one.by > today]
+    doubtful = [one for one in coming if _is_in_doubt(one, report)]
+    near = [one for one in coming if (one.by - today).days <= _NEAR_DAYS]
+    return sorted(fresh, key=lambda one: (one.go, today - one.by))[:1] + (doubtful or near)[:1]
 
 
 def _line(one: CheckpointForecast, report: StudyReport) -> str:
@@ -146,15 +144,13 @@ def _against(name: Measure, own: MeasureForecast) -> str:
 def _needs(one: CheckpointForecast) -> str:
     if (needed := one.needed) is None:
         return ""
-    about = "about " * ("per_site_month" in one.measures)
-    subjects = f"{about}{wording.plural(needed.subjects, 'more subject')}"
+    more, own = "more " * any(each.value for each in one.measures.values()), one.measures.get("subjects")
+    is_exact = own and own.limits.go == (own.value or 0) + needed.subjects
+    subjects = "about " * (not is_exact) + wording.plural(needed.subjects, f"{more}subject")
     subjects += f" ({wording.rate(needed.per_month)} a month)" * (needed.per_month < needed.subjects)
-    parts = [subjects] * bool(needed.subjects) + [wording.plural(needed.sites, "more site")] * bool(
-        needed.sites
-    )
-    if not parts:
-        return " Its thresholds are already met."
-    return f" {'A go' if one.can_stop else 'That'} needs {wording.listing(parts)}."
+    sites = wording.plural(needed.sites, f"{more}site")
+    parts = [subjects] * bool(needed.subjects) + [sites] * bool(needed.sites)
+    return f" {'A go' if one.can_stop else 'That'} needs {wording.listing(parts)}." * bool(parts)
 
 
 def _afterwards(one: CheckpointForecast) -> str:
@@ -162,7 +158,7 @@ def _afterwards(one: CheckpointForecast) -> str:
     after = {"after a go": one.on_time_if_go, "after an amend": one.on_time_if_amend}
     if not one.can_stop:
         after = dict(zip(("if it is met", "if it is missed"), after.values(), strict=True))
-    after["for a trial that went on after a stop"] = one.on_time_if_stop
+    after["if it went on after a stop"] = one.on_time_if_stop
     known = [f"{wording.probability(chance)} {when}" for when, chance in after.items() if chance is not None]
     return f"The chance of finishing on time is {wording.listing(known)}." if len(known) > 1 else ""
 
@@ -170,17 +166,12 @@ def _afterwards(one: CheckpointForecast) -> str:
 def _mistakes(one: CheckpointForecast) -> str:
     """Says how well the thresholds tell a feasible trial from a hopeless one."""
     stopped, passed = one.stop_if_on_time if one.can_stop else None, one.go_if_hopeless
-    parts = [f"stop {wording.probability(stopped)} of trials that would finish on time"] * (
-        stopped is not None
-    )
-    parts += [f"give a go to {wording.probability(passed)} of hopeless ones"] * (passed is not None)
-    if not parts:
-        return ""
+    mistakes = {"stop {} of trials that would finish on time": stopped, "pass {} of hopeless trials": passed}
+    parts = [words.format(wording.probability(rate)) for words, rate in mistakes.items() if rate is not None]
     is_harsh, is_lenient = (stopped or 0) > _OFTEN, (passed or 0) > _OFTEN
     advice = {
         (True, True): " They tell the two apart poorly: try a later day, or other measures.",
         (True, False): " That stops many sound trials: lower the thresholds for a stop.",
         (False, True): " That passes many hopeless trials: raise the thresholds for a go.",
     }.get((is_harsh, is_lenient), "")
-    words = wording.listing(parts)
-    return f"These thresholds {words if stopped is not None else words.replace('ones', 'trials')}.{advice}"
+    return f"These thresholds {wording.listing(parts)}.{advice}" * bool(parts)

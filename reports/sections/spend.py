@@ -20,16 +20,22 @@ def spend_section(report: StudyReport) -> Section | None:
     advice = advice_of(report)
     means = {words: sum(getattr(one, kind) for one in spend) for kind, words in _KINDS.items()}
     parts = [f"{wording.money(mean, advice.currency)} for {words}" for words, mean in means.items() if mean]
-    scope = f"On average it is {wording.listing(parts)}. " * (len(parts) > 1)
-    scope += "This is for the study as it stands, until recruitment ends."
-    if any(option.cost is not None for option in advice.options):
+    scope = "This is for the study as it stands."
+    if report.forecast.cohorts:
+        scope += " A cohort without a cap goes on enrolling until the last has reached its target."
+    if len(parts) > 1:
         scope += (
-            " The options' costs differ: they count a delay, and leave out the subjects, the opening of "
-            "sites already planned and the end of the slowest futures."
+            f" The mean is {wording.money(sum(means.values()), advice.currency)}: {wording.listing(parts)}."
+        )
+    if any(option.cost is not None for option in advice.options):
+        delay = ", add the cost of a delay," * any(option.delay_cost for option in advice.options)
+        scope += (
+            " The options' costs differ: they leave out the subjects and the opening of sites already "
+            f"planned{delay} and stop counting if the study runs very late."
         )
     terms = (
         "Low and high bound the 80% range. Only the means add up. A subject is paid for at enrollment, and "
-        "a site from its opening until it closes, is full or recruitment ends."
+        "a site from its opening until it closes or recruitment ends."
     )
     return Section(
         "spend",
@@ -45,8 +51,10 @@ def spend_section(report: StudyReport) -> Section | None:
 def spend_line(report: StudyReport) -> str:
     currency, forecast = advice_of(report).currency, report.forecast
     likely, low, high = (wording.money(report.spend[-1].quantiles[at], currency) for at in _LEVELS.values())
-    line = f"Recruitment will likely cost another {likely}"
-    line += f" (80% range: {low} to {high})." if low != high else "."
+    cost = f"another {likely}" + f" (80% range: {low} to {high})" * (low != high)
+    if forecast.completion["0.5"] is None:
+        return f"Recruitment is unlikely to end by {forecast.horizon.year}. Until then it would cost {cost}."
+    line = f"Recruitment will likely cost {cost}."
     if (forecast.probability_by_horizon or 0) < DOUBTFUL_BELOW:
         line += f" It may not have ended by {forecast.horizon.year}, and later costs are left out."
     return line
@@ -57,15 +65,16 @@ def _table(spend: Sequence[SpendMonth], currency: str) -> Table:
     titles += [f"{wording.sentence(words)}, mean" for words in _KINDS.values()]
     rows: list[list[Value]] = [
         [
-            "Later" if one is spend[-1] else wording.short_month(one.day),
+            None if one is spend[-1] else one.day,
             *(levels[at] for levels in (one.in_month, one.quantiles) for at in _LEVELS.values()),
             *(getattr(one, kind) for kind in _KINDS),
             currency or None,
         ]
         for one in spend
     ]
-    columns = [Column("Month"), *(Column(title, wording.count) for title in titles), Column("Currency")]
-    return Table("Cost to come", columns, rows, "spend.csv").filled()
+    amounts = (Column(title, wording.count) for title in titles)
+    columns = [Column("Month", wording.short_month, "Later"), *amounts, Column("Currency")]
+    return Table("Cost to come", columns, rows, "spend.csv").filled(keep_worded=True)
 
 
 def _chart(report: StudyReport, currency: str) -> Chart:

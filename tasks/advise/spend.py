@@ -23,12 +23,12 @@ from trialpace.tasks.forecast.study import Study
 
 
 def spend_to_come(forecaster: Forecaster, forecast: StudyForecast, costs: Costs) -> tuple[SpendMonth, ...]:
-    """Lists the months until 19 futures in 20 have finished. One more entry has what the others cost."""
+    """Lists the months until 9 futures in 10 have finished. One more entry has what the others cost."""
     prediction = forecaster.predict() if costs.prices_subjects and forecast.state == "forecast" else None
     if prediction is None:
         return ()
     costs, as_of = costs_with_known_names(costs, forecaster.study), forecast.as_of
-    last = (forecast.completion["0.95"] or forecast.horizon) + pd.offsets.MonthEnd(0)
+    last = (forecast.completion["0.9"] or forecast.horizon) + pd.offsets.MonthEnd(0)
     ends = pd.date_range(as_of + dt.timedelta(1), last, freq="ME").date
     dates = [*(day for day in ends if day < forecast.horizon), forecast.horizon]
     days = np.array([(day - as_of).days for day in dates])

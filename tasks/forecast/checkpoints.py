@@ -159,8 +159,9 @@ def _needed(checkpoint: Checkpoint, course: Course) -> Needed:
     subjects, sites, rate = (checkpoint.limits.get(name) for name in get_args(Measure))
     for_rate = rate.go * float(np.median(course.site_months(checkpoint.by))) if rate else 0
     more = max(math.ceil(max(subjects.go if subjects else 0, for_rate)) - course.enrolled, 0)
+    staying = course.sites.count(course.ahead(checkpoint.by), opened_by=0)[0]
     return Needed(
         subjects=more,
         per_month=round(more * DAYS_PER_MONTH / course.ahead(checkpoint.by), 2),
-        sites=max(int(sites.go) - int(course.sites.count(0)[0]), 0) if sites else 0,
+        sites=max(int(sites.go) - int(staying), 0) if sites else 0,
     )

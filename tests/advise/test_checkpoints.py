@@ -207,17 +207,18 @@ def report():
 @pytest.mark.parametrize(
     ("names", "told"),
     [
-        ("Old Far", None),
+        ("Old Far", ""),
         ("Old Near Far", "Near"),
         ("Near Doubtful", "Doubtful"),
-        ("Fresh Near Doubtful", "Fresh"),
+        ("Fresh Near", "Fresh Near"),
+        ("Fresh Near Doubtful", "Fresh Doubtful"),
     ],
 )
 def test_the_mail_has_one_line_of_a_checkpoint_that_is_near_or_in_doubt(report, names, told):
     kept = tuple(one for one in report.checkpoints if one.name in names)
     text = " ".join(study_mail(report.model_copy(update={"checkpoints": kept})).text.split())
     assert {one.name: text.count(f"{one.name}, ") for one in kept} == {
-        one.name: one.name == told for one in kept
+        one.name: one.name in told for one in kept
     }
     if told == "Doubtful":
         assert "A go needs 390 more subjects (40 a month)." in text
