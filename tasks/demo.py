@@ -64,11 +64,21 @@ _RESCUE = """
 currency = "EUR"
 site_opening = 25000
 site_month = 1500
+subject_cost = 8000
 delay_month = 400000
-countries.POL = { site_opening = 18000 }
+countries.POL = { site_opening = 18000, subject_cost = 5000 }
 
 [scenarios."A quarter faster"]
 pace = 1.25
+"""
+
+_PILOT = """
+[[checkpoints]]
+name = "Internal pilot"
+by = {by}
+subjects = {{ go = 80, stop = 48 }}
+sites_open = {{ go = 25, stop = 15 }}
+per_site_month = {{ go = 0.6, stop = 0.4 }}
 """
 
 _MILESTONES = """follow_up_days = 1095
@@ -130,6 +140,13 @@ class SimulatedStudy:
 
     def export(self, subjects: pd.DataFrame, day: dt.date) -> pd.DataFrame:
         return subjects[subjects["enrolled_on"] <= pd.Timestamp(day)]
+
+
+class PilotedStudy(SimulatedStudy):
+    """Its funder decides in five months whether it goes on."""
+
+    def settings(self, last_day: dt.date) -> str:
+        return super().settings(last_day) + _PILOT.format(by=last_day + dt.timedelta(150))
 
 
 class EventDrivenStudy(SimulatedStudy):
@@ -194,13 +211,19 @@ STUDIES = {
         sites=60,
         late_pace=0.55,
         more_settings=_RESCUE,
-        shows="A slowdown, the sites to call and a priced rescue",
+        shows="A slowdown, the sites to call, a priced rescue and the cost to come",
     ),
     "rising": SimulatedStudy(
         "Simulated rising study", target=900, days_left=250, sites=45, late_pace=1.7, shows="A rise in pace"
     ),
-    "early": SimulatedStudy(
-        "Simulated early study", 400, 480, sites=36, days=100, opening_days=240, shows="Sites still to open"
+    "early": PilotedStudy(
+        "Simulated early study",
+        400,
+        480,
+        sites=36,
+        days=100,
+        opening_days=240,
+        shows="Sites still to open, and a funder's checkpoint",
     ),
     BAD_STUDY: SimulatedStudy(
         "Simulated study with a bad export",
