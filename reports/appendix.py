@@ -53,7 +53,11 @@ def model_table(report: StudyReport) -> Table:
     for other in advice_of(report).other_models:
         answers.append((other.model.requested, other.completion, other.probability_on_time))
     rows = [
-        [name, *(completion.get(str(level)) for level in COMPLETION_LEVELS), chance]
+        [
+            name,
+            *(completion.get(str(level)) for level in COMPLETION_LEVELS),
+            chance and summary.shown_chance(report, chance),
+        ]
         for name, completion, chance in answers
     ]
     return Table("Finish date by model", columns, rows)

@@ -63,8 +63,8 @@ def _headline(backtest: BacktestScores) -> str:
     studies = wording.plural(len({look.study for look in backtest.looks}), "study", "studies")
     counts, dates = (wording.percent(kind.coverage) for kind in (first.count, first.date))
     return (
-        f"At {wording.plural(first.looks, 'past date')} in {studies}, the 90% intervals of {first.model} "
-        f"held {counts} of the counts and {dates} of the finish dates."
+        f"At {wording.plural(first.looks, 'past date')} in {studies}, the 90% intervals of the model "
+        f'"{first.model}" held {counts} of the counts and {dates} of the finish dates.'
     )
 
 

@@ -23,9 +23,7 @@ def comparison_page(comparison: Comparison) -> str:
 
 
 def comparison_text(comparison: Comparison) -> str:
-    document = _document(comparison)
-    then_and_now, *others = document.sections
-    return as_text(replace(document, sections=[then_and_now, *(replace(one, details=()) for one in others)]))
+    return as_text(_document(comparison), details=False)
 
 
 def _document(comparison: Comparison) -> Document:
@@ -46,8 +44,12 @@ def _document(comparison: Comparison) -> Document:
         note=" ".join(other_changes(change, after)),
         chart=_chart(comparison),
         sections=[
-            Section("figures", table.title, details=[table]),
-            *(one for one in sections_of(after) if one.id in ("fix", "pace")),
+            Section("figures", table.title, table=table),
+            *(
+                replace(one, details=()) if one.table else one
+                for one in sections_of(after)
+                if one.id in ("fix", "pace")
+            ),
         ],
         footer=[
             f"Made by trialpace from {' and '.join(sources)}. The earlier forecast is revised one cause at "

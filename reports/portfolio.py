@@ -57,7 +57,9 @@ class Entry:
 
     @property
     def chance(self) -> float | None:
-        return summary.open_chance(self.forecast) if self.forecast else None
+        report = self.line.report
+        chance = summary.open_chance(report.forecast) if report else None
+        return summary.shown_chance(report, chance) if report and chance is not None else None
 
     @property
     def change(self) -> Change | None:

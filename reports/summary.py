@@ -106,7 +106,11 @@ def _next_days(coming: NextDays, forecast: StudyForecast) -> Figure:
 
 
 def chance_percent(report: StudyReport, chance: float) -> str:
-    """Words a chance as a percentage. One just short of a threshold is not rounded up to it."""
+    return wording.probability(shown_chance(report, chance))
+
+
+def shown_chance(report: StudyReport, chance: float) -> float:
+    """Rounds down a chance that is just short of a threshold, so that no text or table rounds it up to it."""
     advice = advice_of(report)
     limits = (
         advice.thresholds.on_track,
@@ -114,7 +118,7 @@ def chance_percent(report: StudyReport, chance: float) -> str:
         advice.fix.confidence if advice.fix else 1,
     )
     is_short = chance < 0.99 and any(chance < limit <= round(chance, 2) for limit in limits)
-    return wording.probability(math.floor(100 * chance) / 100 if is_short else chance)
+    return math.floor(100 * chance) / 100 if is_short else chance
 
 
 def status_caveat(report: StudyReport) -> str:

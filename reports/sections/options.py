@@ -94,7 +94,8 @@ def _decision(report: StudyReport, advice: Advice, *, has_tripped: bool) -> str:
     if chosen.changes_sites:
         steps.append(f"{wording.sentence(package(chosen))} now.")
         if chosen.probability_on_time >= none.probability_on_time + 0.01:
-            steps.append(f"The chance on time is then {wording.probability(chosen.probability_on_time)}.")
+            chance = summary.chance_percent(report, chosen.probability_on_time)
+            steps.append(f"The chance on time is then {chance}.")
         if chosen.cost is not None and none.cost is not None:
             steps.append(f"Expected saving: {wording.money(none.cost - chosen.cost, advice.currency, 2)}.")
     if chosen.add_sites:
@@ -104,18 +105,18 @@ def _decision(report: StudyReport, advice: Advice, *, has_tripped: bool) -> str:
     elif report.status == "off_track" or (
         report.status == "at_risk" and (has_tripped or not advice.tripwire)
     ):
-        steps.append(_later_deadline(advice))
+        steps.append(_later_deadline(report, advice))
     return " ".join(steps)
 
 
-def _later_deadline(advice: Advice) -> str:
+def _later_deadline(report: StudyReport, advice: Advice) -> str:
     """Words the extension. One that stands from an earlier report may have become a little less than safe."""
     extension = next((option for option in advice.options if option.extend_months), None)
     if (day := extension.deadline if extension else advice.options[0].safe_deadline) is None:
         return "Reconsider the target."
     outlook = "would be safe"
     if extension and not _is_safe(extension, advice):
-        outlook = f"has a chance of {wording.probability(extension.probability_on_time)}"
+        outlook = f"would have a chance of {summary.chance_percent(report, extension.probability_on_time)}"
     return f"Decide on a later deadline: {wording.day(day)} {outlook}."
 
 
@@ -224,7 +225,7 @@ def option_table(report: StudyReport, advice: Advice) -> Table:
         [
             *(_name(one), _places(one.add_sites) or None, ", ".join(one.close_sites) or None),
             one.completion["0.5"],
-            one.probability_on_time if _has_deadline(one, report) else None,
+            _open_chance(one, report),
             *(one.safe_deadline, one.extension_cost or None, one.opening_cost),
             None if one.cost is None else one.cost - (one.opening_cost or 0) - (one.delay_cost or 0),
             *(one.delay_cost, one.cost),
@@ -241,14 +242,14 @@ def _options_in_brief(report: StudyReport, advice: Advice) -> Table:
     columns = (
         Column("Option"),
         Column("Finish", finish.short, finish.short(None)),
-        Column("On time", lambda chance: summary.chance_percent(report, chance)),
+        Column("On time", wording.probability),
         Column("Safe deadline", wording.short_day),
         Column(f"Cost, {advice.currency}" if advice.currency else "Cost", wording.money),
     )
     rows = [
         [
             *(_name(one), one.completion["0.5"]),
-            one.probability_on_time if _has_deadline(one, report) else None,
+            _open_chance(one, report),
             *(one.safe_deadline if needs_safe and not one.extend_months else None, one.cost),
         ]
         for one in advice.options
@@ -292,8 +293,9 @@ def _is_safe(option: Option, advice: Advice) -> bool:
     return advice.fix is not None and option.probability_on_time >= advice.fix.confidence
 
 
-def _has_deadline(option: Option, report: StudyReport) -> bool:
-    return bool(option.extend_months) or not summary.missed_deadline(report.forecast)
+def _open_chance(option: Option, report: StudyReport) -> float | None:
+    has_deadline = option.extend_months or not summary.missed_deadline(report.forecast)
+    return summary.shown_chance(report, option.probability_on_time) if has_deadline else None
 
 
 def _places(sites: dict[str, int], lead: str = "") -> str:

@@ -9,6 +9,7 @@ from trialpace.records.report import StudyReport
 from trialpace.records.settings.forecast import NO_END, Pause, Scenario
 from trialpace.reports.finish import Finish, finish_cells, finish_columns
 from trialpace.reports.section import Section
+from trialpace.reports.summary import shown_chance
 from trialpace.reports.table import Column, Table, Value
 
 _MOST_IN_WORDS = 8
@@ -17,11 +18,14 @@ _MOST_IN_WORDS = 8
 def scenarios_section(report: StudyReport) -> Section | None:
     if report.advice is None or not (scenarios := report.advice.scenarios):
         return None
-    lines = [scenario_line(each, report.forecast) for each in scenarios[:_MOST_IN_WORDS]]
+    baseline = report.forecast
+    if (chance := baseline.probability_on_time) is not None:
+        baseline = baseline.model_copy(update={"probability_on_time": shown_chance(report, chance)})
+    lines = [scenario_line(each, baseline) for each in scenarios[:_MOST_IN_WORDS]]
     if left_out := len(scenarios) - len(lines):
         lines.append(f"And {wording.plural(left_out, 'more scenario')}, in the report's table.")
     answered = [each for each in scenarios if each.problem is None]
-    details = [_table(answered, report.forecast)] if answered else []
+    details = [_table(answered, baseline)] if answered else []
     return Section("scenarios", "What if", lines, details=details)
 
 

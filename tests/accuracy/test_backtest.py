@@ -110,6 +110,7 @@ def test_a_folder_of_studies_gives_a_table_json_and_a_page(cli, tmp_path, browse
     assert {one["study"] for one in result["by_study"]} == {"listed", "<img src=x>"}
     assert [one["model"] for one in result["models"]] == ["constant", "straight_line"]
     assert "young is left out" in result["notes"][-1]
+    assert "the target of" not in " ".join(result["notes"])
     assert "<img src=x>" not in page.read_text()
     check_page(browser, page.read_text())
     assert "straight line" in cli("backtest", folder / "listed", "--model", "constant").out

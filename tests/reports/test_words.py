@@ -112,6 +112,20 @@ def test_the_report_tells_every_slip_and_the_digest_those_that_are_news(days, ex
     assert (said in unwrapped(digest_mail(digest_of(report)).text)) == is_news
 
 
+def test_a_chance_just_short_of_a_threshold_is_the_same_in_every_text_and_table(eventful):
+    report, chance = eventful[1], {"probability_on_time": 0.2975}
+    options = (report.advice.options[0].model_copy(update=chance), *report.advice.options[1:])
+    report = report.model_copy(
+        update={
+            "forecast": report.forecast.model_copy(update=chance),
+            "advice": report.advice.model_copy(update={"options": options}),
+        }
+    )
+    page = study_page(report)
+    assert ">30%<" not in page + portfolio_page(digest_of(report))
+    assert page.count(">29%<") >= 5, "the figure, both tables of options, the scenarios and the appendix"
+
+
 def test_a_milestone_at_risk_is_said_wherever_the_status_is():
     chances = {"probability_by_horizon": 1, "probability_on_time": 0}
     dates = completion(300, 320, 400, 500, 520)
@@ -143,7 +157,7 @@ def test_a_quarantined_page_has_no_command_and_no_advice_from_old_data(eventful)
     remedy = "If it is right, accept it with: trialpace accept '/srv/a.b c' aurora --reason \"...\""
     page = study_page(eventful[1], [("quarantined", f"export.csv has lost 9 subjects. {remedy}")])
     assert "export.csv has lost 9 subjects." in page
-    assert not re.search("trialpace accept|/srv|What to do|Call site", page)
+    assert not re.search("trialpace accept|/srv|What to do|Call site|Consider closing|Rescue", page)
     assert "What to do" in study_page(eventful[1])
 
 

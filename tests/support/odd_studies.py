@@ -146,11 +146,8 @@ def _cells(report, book):
     yield "status", report.status.replace("_", " ") in study["Status"].lower()
     yield "count", (study["Enrolled"], study["Target"]) == (forecast.enrolled, forecast.target)
     yield "finish", (study["Likely finish"] and study["Likely finish"].date()) == forecast.completion["0.5"]
-    yield (
-        "chance",
-        study["Chance on time"]
-        == (forecast.probability_on_time if forecast.deadline > forecast.as_of else None),
-    )
+    chance = forecast.probability_on_time if forecast.deadline > forecast.as_of else 0
+    yield "chance", 0 <= chance - (study["Chance on time"] or 0) < 0.01
     yield "move", study["Days moved"] == report.advice.since_last.days
     yield "an empty sheet", all(sheet.max_row > 1 for sheet in book)
 
@@ -184,10 +181,8 @@ def _pace(simulated, report, text):
 
 def _actions(simulated, report, _):
     actions = report.advice.actions
-    yield (
-        "actions out of order",
-        [one.days for one in actions] == sorted((one.days for one in actions), reverse=True),
-    )
+    ranks = [(one.since == date(NOW), one.days) for one in actions]
+    yield "actions out of order", ranks == sorted(ranks, reverse=True)
     yield "calls in a pause", not (actions and report.advice.assumptions and report.advice.assumptions.pauses)
     projection, named = report.forecast, {action.site_id for action in actions}
     is_over = (projection.completion["0.5"] or dt.date.max) <= date(NOW + 14)

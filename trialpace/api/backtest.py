@@ -23,6 +23,7 @@ from trialpace.tasks.config.parsing import parse_settings
 from trialpace.tasks.load.exports import Enrollments, Sites, load_inputs
 from trialpace.tasks.load.stored import stored_study
 from trialpace.tasks.load.studies import StudyFiles, find_studies
+from trialpace.tasks.validate.findings import TARGET_FAR_PASSED
 
 Studies = Enrollments | Mapping[str, Enrollments]
 
@@ -91,7 +92,11 @@ def backtest(
             continue
         rows, listed = (source.files, source.sites) if isinstance(source, StudyFiles) else (source, None)
         loaded[name] = inputs = load_inputs(rows, listed if sites is None else sites, settings)
-        notes += [f"{name}: {one.message}" for one in inputs.findings if one.severity == "warning"]
+        # The target here is only a placeholder: each cut gets its own.
+        warnings = [
+            one for one in inputs.findings if one.severity == "warning" and one.code != TARGET_FAR_PASSED
+        ]
+        notes += [f"{name}: {one.message}" for one in warnings]
     if asked.known_openings:
         notes.append("Each cut knew the later activation dates of the site list.")
     cuts = {name: cut_study(inputs, known_openings=asked.known_openings) for name, inputs in loaded.items()}
