@@ -130,6 +130,9 @@ class SiteForecast(Record):
     by_month: tuple[int, ...] = ()
     """Its enrollments in each of the forecast's `months`."""
 
+    def has_opened(self, day: dt.date) -> bool:
+        return bool(self.enrolled) or (self.opened_on or dt.date.max) <= day
+
 
 class OccupancyRow(Record):
     """Goodness of fit: how many sites have from `fewest` to `most` subjects. None has no upper end."""

@@ -93,12 +93,14 @@ class Chart:
     marks: tuple[Mark, ...]
     caption: str = ""
     tall: bool = False
+    small: bool = False
+    """One of many alike, which a page sets three abreast, without a legend."""
 
     @property
     def legend(self) -> list[Line | Band | Dots]:
         """Lists the labeled marks, lines first, since they are what the eye follows."""
         labeled = [mark for mark in reversed(self.marks) if not isinstance(mark, Rule) and mark.label]
-        return sorted(labeled, key=lambda mark: isinstance(mark, Band))
+        return [] if self.small else sorted(labeled, key=lambda mark: isinstance(mark, Band))
 
 
 def ordinals(days: Iterable[dt.date]) -> list[float]:

@@ -4,11 +4,12 @@ import base64
 import csv
 import datetime as dt
 import io
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from trialpace.records import wording
+from trialpace.records.forecast import StudyForecast
 
 Value = str | float | dt.date | None
 
@@ -23,6 +24,10 @@ class Column:
     """Left out in a terminal."""
     largest_first: bool = False
     """How the first click sorts it."""
+    shade: Callable[[Any], int] | None = None
+    """Makes it a column of a heat map: how dark a value is, from 0 to 4."""
+    filters: str = ""
+    """The id of a section. Each cell links to it, and filters its table by the cell's text."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,8 @@ class Table:
     rows: Sequence[Sequence[Value]]
     file_name: str | None = None
     """Gives the table a CSV download."""
+    synonyms: Mapping[str, str] = field(default_factory=dict)
+    """Words that its filter takes for others, as "ESP" for "Spain"."""
 
     def cells(self, row: Sequence[Value]) -> list[tuple[Column, str, str]]:
         """Returns each cell's column, its text, and the number that it sorts by."""
@@ -49,7 +56,7 @@ class Table:
             at for at, stays in enumerate(worded) if stays or any(row[at] is not None for row in self.rows)
         ]
         rows = [[row[at] for at in kept] for row in self.rows]
-        return Table(self.title, [self.columns[at] for at in kept], rows, self.file_name)
+        return replace(self, columns=[self.columns[at] for at in kept], rows=rows)
 
     def csv(self) -> str:
         text = io.StringIO()
@@ -61,6 +68,10 @@ class Table:
     def csv_link(self) -> str:
         """Encodes the CSV as an address, which needs no script. A byte order mark tells Excel it is UTF-8."""
         return "data:text/csv;base64," + base64.b64encode(self.csv().encode("utf-8-sig")).decode()
+
+
+def country_names(forecast: StudyForecast) -> dict[str, str]:
+    return {one.country: wording.country(one.country) for one in forecast.countries}
 
 
 def sort_key(value: Value) -> str:

@@ -13,14 +13,20 @@ from trialpace.reports.chart import COLORS
 from trialpace.reports.months import TONES, months_table
 from trialpace.reports.portfolio import entries_of, studies_table
 from trialpace.reports.sections import sections_of
+from trialpace.reports.sections.site_months import site_months_sheet
 from trialpace.reports.table import Column, Table, Value
 
 SHEETS = {
+    "commitments": "Commitments",
+    "checkpoints": "Checkpoints",
     "countries": "Countries",
     "sites": "Sites",
+    "site-months": "Sites by month",
     "calls": "Actions",
     "fix": "Options",
     "milestones": "Milestones",
+    "spend": "Spend",
+    "log": "Log",
 }
 """The sheet of each section's table."""
 _FORMATS: dict[object, str] = {
@@ -28,6 +34,7 @@ _FORMATS: dict[object, str] = {
     wording.short_month: "mmm yyyy",
     wording.count: "#,##0",
     wording.tenths: "#,##0.0",
+    wording.rate: "#,##0.0",
 }
 
 
@@ -55,13 +62,16 @@ def _tables(report: StudyReport) -> dict[str, Table]:
         for table in section.details
         if section.id in SHEETS and isinstance(table, Table)
     }
+    if "Sites by month" in tables:
+        tables["Sites by month"] = site_months_sheet(report)
     return {"Months": months_table(report), **tables}
 
 
 def _stacked(parts: Sequence[tuple[str, Table]]) -> Table:
-    """Joins the studies' tables, which need not have the same columns."""
+    """Joins the studies' tables, whose columns may differ. Those of months come last, in order."""
     widest_first = sorted((table for _, table in parts), key=lambda table: -len(table.columns))
     columns = {column.title: column for table in widest_first for column in table.columns}
+    columns = dict(sorted(columns.items(), key=lambda item: item[0] * item[0][:4].isdigit()))
     rows = []
     for study, table in parts:
         for row in table.rows:

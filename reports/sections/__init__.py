@@ -12,6 +12,8 @@ from trialpace.reports.sections.amendments import amendments_section
 from trialpace.reports.sections.changes import changes_section
 from trialpace.reports.sections.checkpoints import checkpoint_concern, checkpoints_section
 from trialpace.reports.sections.cohorts import cohorts_section
+from trialpace.reports.sections.commitments import commitments_section, slipping_in_brief
+from trialpace.reports.sections.countries import countries_section
 from trialpace.reports.sections.interruptions import breaks_section, holds_section
 from trialpace.reports.sections.milestones import milestones_section
 from trialpace.reports.sections.options import options_section
@@ -19,7 +21,8 @@ from trialpace.reports.sections.pace import pace_section
 from trialpace.reports.sections.scenarios import scenarios_section
 from trialpace.reports.sections.screening import screening_section
 from trialpace.reports.sections.season import season_section
-from trialpace.reports.sections.sites import countries_section, sites_section
+from trialpace.reports.sections.site_months import site_months_section
+from trialpace.reports.sections.sites import sites_section
 from trialpace.reports.sections.spend import spend_section
 from trialpace.reports.sections.supply import supply_section
 from trialpace.reports.sections.track_record import track_record_section
@@ -35,18 +38,23 @@ SECTIONS: tuple[Callable[[StudyReport], Section | None], ...] = (
     cohorts_section,
     screening_section,
     options_section,
+    commitments_section,
     calls_section,
     scenarios_section,
     pace_section,
     season_section,
     breaks_section,
     sites_section,
+    site_months_section,
     countries_section,
     spend_section,
     supply_section,
     track_record_section,
 )
-CONCERNS: tuple[Callable[[StudyReport], str], ...] = (checkpoint_concern,)
+CONCERNS: tuple[Callable[[StudyReport], str], ...] = (
+    checkpoint_concern,
+    slipping_in_brief,
+)
 """Each words, in one line or none, a promise that is in doubt. The mail, page and digest all have it."""
 
 

@@ -1,4 +1,4 @@
-"""Compares sites and countries with what was expected of them, in words, a funnel plot and tables."""
+"""Compares sites with what was expected of them, in words, a funnel plot and a table."""
 
 import math
 
@@ -9,13 +9,11 @@ from trialpace.records.report import StudyReport, advice_of
 from trialpace.reports.chart import Axis, Band, Chart, Dots, Line, Mark, Tone, number_axis
 from trialpace.reports.labels import FLAGS, RULES
 from trialpace.reports.section import Detail, Section
-from trialpace.reports.sections.pace import pace_words
-from trialpace.reports.table import Column, Table, Value
+from trialpace.reports.table import Column, Table, Value, country_names
 
-_SHARED_COLUMNS = (
+SHARED_COLUMNS = (
     Column("Enrolled", wording.count),
     Column("Expected", wording.count),
-    Column("Shortfall", wording.count, largest_first=True),
     Column("Flag", missing=""),
     Column(f"Next {NEAR_DAYS} days", wording.count),
     Column("Low (5%)", wording.count),
@@ -23,7 +21,7 @@ _SHARED_COLUMNS = (
 )
 
 
-def _shared_cells(
+def shared_cells(
     enrolled: int, performance: Performance | None, further: CountRange | None, flag: str | None
 ) -> list[Value]:
     """Fills the shared columns. Subjects who only mark an opening also count among the expected."""
@@ -31,15 +29,12 @@ def _shared_cells(
     return [
         enrolled,
         expected,
-        None if expected is None else round(expected) - enrolled,
         flag,
         *((further.median, further.low, further.high) if further else [None] * 3),
     ]
 
 
-_SITES_TO_COME = (
-    "A country's range includes the sites that may yet open there, so it can exceed its sites' own."
-)
+EXPECTED = "Expected is what average sites would have enrolled on the same days. It is nobody's promise."
 _TONES: dict[str, Tone] = {"quiet": "second", "slow": "bad", "fast": "good"}
 
 
@@ -74,7 +69,7 @@ def sites_section(report: StudyReport) -> Section | None:
         details.append(_empty_sites(empty))
     charts = [_funnel(performance)] if performance.funnel else []
     charts += [_shares(performance)] if performance.best else []
-    details += [_site_table(forecast, performance, flags), charts]
+    details += [_site_table(forecast, performance, flags), EXPECTED, charts]
     return Section("sites", "Sites", lines, details=details, mailed=False)
 
 
@@ -167,12 +162,8 @@ def _shares(performance: SitePerformance) -> Chart:
 
 
 def _site_table(forecast: StudyForecast, performance: SitePerformance, flags: dict[str, str]) -> Table:
-    """Lists the open sites by their shortfall, the largest first, then the closed, then the unopened."""
-    unopened = {
-        site.site_id
-        for site in forecast.sites
-        if not site.enrolled and (site.opened_on is None or site.opened_on > forecast.as_of)
-    }
+    """Lists the open sites from the furthest below expected, then the closed, then the unopened."""
+    unopened = {site.site_id for site in forecast.sites if not site.has_opened(forecast.as_of)}
     by_name = {each.name: each for each in performance.sites if each.name not in unopened}
 
     def order(site: SiteForecast) -> tuple[bool, bool, float, int]:
@@ -183,8 +174,9 @@ def _site_table(forecast: StudyForecast, performance: SitePerformance, flags: di
     day = wording.short_month if performance.month_dates else wording.short_day
     columns = (
         Column("Site"),
+        Column("Name"),
         Column("Country"),
-        *_SHARED_COLUMNS,
+        *SHARED_COLUMNS,
         Column("Opened", day),
         Column("Closed", wording.short_day),
         Column("Last enrolled", day),
@@ -192,55 +184,13 @@ def _site_table(forecast: StudyForecast, performance: SitePerformance, flags: di
     rows = [
         [
             site.site_id,
+            site.name,
             site.country and wording.country(site.country),
-            *_shared_cells(site.enrolled, by_name.get(site.site_id), site.further, flags.get(site.site_id)),
+            *shared_cells(site.enrolled, by_name.get(site.site_id), site.further, flags.get(site.site_id)),
             site.opened_on,
             site.closed_on,
             site.last_enrolled_on,
         ]
         for site in sorted(forecast.sites, key=order)
     ]
-    return Table("Sites", columns, rows, f"sites_{forecast.as_of}.csv").filled()
-
-
-def countries_section(report: StudyReport) -> Section | None:
-    if not report.forecast.countries:
-        return None
-    performance = advice_of(report).site_performance.countries
-    lines = []
-    for flag, label in FLAGS.items():
-        if names := [wording.country_in_text(each.name) for each in performance if each.flag == flag]:
-            lines.append(f"{label}: {wording.listing(names)}.")
-    table = _country_table(report, {each.name: each for each in performance})
-    return Section("countries", "Countries", lines, details=[table, _SITES_TO_COME], mailed=False)
-
-
-def _country_table(report: StudyReport, performance: dict[str, Performance]) -> Table:
-    forecast = report.forecast
-    flags = {name: FLAGS[each.flag] for name, each in performance.items() if each.flag}
-    columns = (
-        Column("Country"),
-        Column("Code"),
-        Column("Sites open", wording.count),
-        *_SHARED_COLUMNS,
-        Column("Pace"),
-        Column("Target", wording.count),
-        Column("Likely to reach it", wording.short_month),
-        Column("Chance on time", wording.probability),
-    )
-    rows = [
-        [
-            wording.country(each.country),
-            None if wording.country(each.country) == each.country else each.country,
-            each.sites_open,
-            *_shared_cells(
-                each.enrolled, performance.get(each.country), each.further, flags.get(each.country)
-            ),
-            pace_words(report, each.homogeneity) if forecast.state == "forecast" else None,
-            each.target,
-            (each.completion or {}).get("0.5") if each.enrolled or each.sites_open else None,
-            each.probability_on_time,
-        ]
-        for each in sorted(forecast.countries, key=lambda each: -each.enrolled)
-    ]
-    return Table("Countries", columns, rows, f"countries_{forecast.as_of}.csv").filled()
+    return Table("Sites", columns, rows, f"sites_{forecast.as_of}.csv", country_names(forecast)).filled()

@@ -38,15 +38,24 @@ for (const box of document.querySelectorAll(".table")) {
   const [csvType, csv] = download ? download.href.split(",") : ["", ""];
   const [csvHead, ...csvLines] = atob(csv).split("\r\n");
   const lineOf = new Map([...body.rows].map((row, at) => [row, csvLines[at]]));
+  const synonyms = Object.entries(JSON.parse(box.dataset.synonyms ?? "{}")).map((pair) => pair.map((one) => one.toLowerCase()));
+  for (const { cells } of download && filter ? body.rows : []) {
+    const ariaLabel = `Choose ${cells[0].textContent} for download`;
+    cells[0].prepend(Object.assign(document.createElement("input"), { type: "checkbox", ariaLabel }));
+  }
 
   const refresh = () => {
-    const words = filter ? filter.value.toLowerCase().split(/\s+/).filter(Boolean) : [];
+    const asked = filter ? filter.value.trim().toLowerCase() : "";
+    const words = asked.split(/\s+/).filter(Boolean);
     const rows = [...body.rows];
+    // A country, by name or code, means that country alone: "CAN" is Canada, and no cancer center.
+    const [, meant] = synonyms.find((pair) => pair.includes(asked)) ?? [];
     const unfolded = own.unfolded || rows.length <= fold + 5;
     let shown = 0;
     for (const row of rows) {
-      const text = [...row.cells].map((cell) => cell.textContent).join(" ").toLowerCase();
-      row.hidden = !words.every((word) => text.includes(word));
+      const cells = [...row.cells].map((cell) => cell.textContent.toLowerCase());
+      const has = (word) => cells.some((text) => text.includes(word) || synonyms.some(([a, b]) => a === word && b === text));
+      row.hidden = !(meant ? cells.includes(meant) : words.every(has));
       if (!row.hidden) shown += 1;
       row.classList.toggle("folded", !unfolded && shown > fold);
     }
@@ -54,9 +63,10 @@ for (const box of document.querySelectorAll(".table")) {
     more.textContent = `Show all ${shown} rows`;
     if (filter) filter.nextElementSibling.textContent = words.length ? `${shown} of ${rows.length}` : "";
     if (download) {
-      const lines = rows.filter((row) => !row.hidden).map((row) => lineOf.get(row));
+      const ticked = rows.filter((row) => row.querySelector(":checked"));
+      const lines = (ticked.length ? ticked : rows.filter((row) => !row.hidden)).map((row) => lineOf.get(row));
       download.href = `${csvType},${btoa([csvHead, ...lines, ""].join("\r\n"))}`;
-      download.textContent = `Download CSV (${shown} ${shown === 1 ? "row" : "rows"})`;
+      download.textContent = `Download CSV (${lines.length} ${lines.length === 1 ? "row" : "rows"})`;
     }
   };
 
@@ -91,6 +101,7 @@ for (const box of document.querySelectorAll(".table")) {
     change({ unfolded: true });
     Object.assign(next, { tabIndex: -1 }).focus();
   });
+  body.addEventListener("change", refresh);
   box.append(more);
   if (filter) {
     filter.hidden = false;
@@ -99,6 +110,13 @@ for (const box of document.querySelectorAll(".table")) {
   }
   sort();
   refresh();
+}
+
+for (const link of document.querySelectorAll("a[data-filters]")) {
+  link.addEventListener("click", () => {
+    const filter = document.querySelector(`${link.hash} input[type=search]`);
+    if (filter) Object.assign(filter, { value: link.textContent }).dispatchEvent(new Event("input"));
+  });
 }
 
 const allOpen = () => folds.every((fold) => fold.open);

@@ -174,7 +174,13 @@ def _record(
         ],
         "pace": periods(study, edges, np.ones(len(study.sites), dtype=bool)),
         "countries": country_forecasts(
-            study, prediction, in_countries, promised, edges[::-2][::-1], future[::-2][::-1], tested=tested
+            study,
+            prediction,
+            in_countries,
+            promised,
+            np.append(edges[:-1:2], edges[-1]),
+            future[:-1:2] + future[-1:],
+            tested=tested,
         ),
         "sites": site_forecasts(study, at_sites, shown.calls.name_column),
         "months": latest_months(study) if study.has_sites else (),

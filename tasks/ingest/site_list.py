@@ -184,13 +184,9 @@ def _read_targets(table: Table, sites: pd.DataFrame, columns: Mapping[str, str])
             numbers, wanted = as_counts(given), "a whole number"
         else:
             # 1,200 may be a thousand times 1.2.
-            is_plain = given.str.fullmatch(
-                r"(?![1-9][0-9]{0,2},[0-9]{3}$)(?:[0-9]{0,5}[.,][0-9]+|[0-9]{1,5})"
-            )
-            numbers, wanted = (
-                given.where(is_plain).str.replace(",", ".").astype(float),
-                "a number such as 1.5",
-            )
+            plain = given.mask(given.str.fullmatch(r"[1-9][0-9]{0,2},[0-9]{3}")).str.replace(",", ".")
+            numbers, wanted = pd.to_numeric(plain, errors="coerce").astype(float), "a number such as 1.5"
+            numbers = numbers.where(numbers.between(0, 100_000))
         sites[role] = numbers.map("{:.8g}".format, na_action="ignore").astype("str")
         same_site = numbers.groupby(sites["site_id"].map(site_key, na_action="ignore"))
         checks: tuple[_Check, ...] = (

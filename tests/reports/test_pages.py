@@ -226,14 +226,11 @@ def tab(browser):
     page.close()
 
 
-def test_sites_come_by_shortfall_and_the_unopened_last(tab, published):
+def test_the_weakest_sites_come_first_and_the_unopened_last(tab, published):
     tab.goto((published.reports / "latest.html").as_uri())
     names = tab.locator("#sites tbody td:first-child").all_text_contents()
     assert (names[:2], set(names[2:5])) == (["early", "recent"], set("ABC"))
     assert len(names[5:]) == 7
-    tab.locator("#sites summary").click()
-    tab.get_by_role("button", name="Shortfall").click()
-    assert tab.locator("#sites tbody td").first.text_content() == "early"
 
 
 def test_the_view_survives_back_and_the_csv_holds_its_rows(tab, published):

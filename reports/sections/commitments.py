@@ -1,0 +1,140 @@
+"""Words who promised how many subjects by when, and which of those promises are slipping."""
+
+from collections import Counter
+from collections.abc import Collection
+
+from trialpace.records import wording
+from trialpace.records.forecast import Commitment
+from trialpace.records.report import StudyReport
+from trialpace.reports.section import Section
+from trialpace.reports.summary import has_gone_quiet
+from trialpace.reports.table import Column, Table, Value, country_names
+
+_KINDS = {"study": "studies", "cohort": "cohorts", "country": "countries", "site": "sites"}
+_MOST_LINES, _MOST_NAMED = 5, 3
+_COLUMNS = (
+    Column("Commitment"),
+    Column("Name", missing=""),
+    Column("Country", missing=""),
+    Column("Enrolled", wording.count),
+    Column("Target", wording.count),
+    Column("By", wording.short_day),
+    Column("Due by now", wording.count),
+    Column(
+        "Gap",
+        lambda gap: f"{abs(gap):,} {'behind' if gap > 0 else 'ahead'}" if gap else "0",
+        largest_first=True,
+    ),
+    Column("Needed a month", wording.rate, largest_first=True),
+    Column("Likely by then", wording.count),
+    Column("Chance", wording.probability),
+    Column("State", missing=""),
+)
+_METHOD = (
+    "What is due runs evenly from a site's opening to the day, and for the others along the study's plan. "
+    "Each chance is for recruitment that goes on until that day, even if the study has reached its target."
+)
+
+
+def commitments_section(report: StudyReport) -> Section | None:
+    if all(one.kind == "study" for one in report.commitments):
+        return None
+    slipping = _slipping(report)
+    lines = [commitment_line(one) for one in slipping[:_MOST_LINES]]
+    lines += (
+        [f"Also slipping: {wording.listing(rest)}."] if (rest := _counted(slipping[_MOST_LINES:])) else []
+    )
+    return Section(
+        "commitments", "Commitments", lines, details=[commitments_table(report), _METHOD], mailed=False
+    )
+
+
+def slipping_in_brief(report: StudyReport) -> str:
+    """Words the slipping commitments in one line. It names the first few, but no site beside a country."""
+    if not (slipping := _slipping(report)):
+        return ""
+    named = ([one for one in slipping if one.kind != "site"] or slipping)[:_MOST_NAMED]
+    parts = [f"{_name(one)} ({_so_far(one)}, {wording.probability(one.probability)} chance)" for one in named]
+    parts += _counted(slipping[len(named) :], {one.kind for one in named})
+    return f"The {'target' if len(slipping) == 1 else 'targets'} of {wording.listing(parts, len(parts))}."
+
+
+def commitment_line(one: Commitment) -> str:
+    """Words one in full: "Poland has 87 of 800, with 310 due by now", then its need and its chance."""
+    line = f"{wording.sentence(_name(one))} has {_so_far(one)}"
+    if not one.needed_per_month:
+        return f"{line}."
+    line += f", with {wording.count(one.due)} due by now." if one.due else "."
+    line += f" It needs {wording.rate(max(one.needed_per_month, 0.1))} a month until {wording.day(one.by)}."
+    if one.likely is None:
+        return line
+    chance, likely = wording.probability(one.probability), wording.count(one.likely.median)
+    return f"{line} It is heading for about {likely}, and its chance is {chance}."
+
+
+def commitments_table(report: StudyReport, *, brief: bool = False) -> Table:
+    """Lists the study, its cohorts, countries and sites. In each kind the slipping lead, and the settled end.
+
+    The `brief` one fits a slide: it has fewer columns, and only the sites that are slipping.
+    """
+    slipping, forecast = set(report.slipping), report.forecast
+    names = {site.site_id: site.name for site in forecast.sites}
+
+    def order(one: Commitment) -> tuple[int, bool, bool, int]:
+        return list(_KINDS).index(one.kind), one not in slipping, not one.needed_per_month, -one.shortfall
+
+    rows: list[list[Value]] = []
+    for one in sorted(report.commitments, key=order):
+        if brief and one.kind == "site" and one not in slipping:
+            continue
+        is_site, is_open = one.kind == "site" and not brief, bool(one.needed_per_month)
+        rows.append(
+            [
+                wording.country(one.name) if one.kind == "country" else wording.sentence(_name(one)),
+                names.get(one.name) if is_site else None,
+                wording.country(one.country) if is_site and one.country else None,
+                one.enrolled,
+                one.target,
+                None if brief else one.by,
+                one.due,
+                None if brief else one.gap,
+                one.needed_per_month or None,
+                one.likely.median if one.likely and is_open and not brief else None,
+                one.probability if is_open else None,
+                "Slipping" if one in slipping else _outcome(one, report),
+            ]
+        )
+    return Table(
+        "Commitments", _COLUMNS, rows, f"commitments_{forecast.as_of}.csv", country_names(forecast)
+    ).filled()
+
+
+def _slipping(report: StudyReport) -> list[Commitment]:
+    """Puts sites after the others. Where the whole study has gone quiet, nobody is singled out."""
+    return [] if has_gone_quiet(report) else sorted(report.slipping, key=lambda one: one.kind == "site")
+
+
+def _outcome(one: Commitment, report: StudyReport) -> str | None:
+    if one.enrolled >= one.target:
+        return "Met late" if one.probability == 0 else "Met"
+    if one.by and one.by <= report.forecast.as_of:
+        return "Missed"
+    return "Closed" if one.by and one.needed_per_month is None else None
+
+
+def _name(one: Commitment) -> str:
+    if one.kind == "country":
+        return wording.country_in_text(one.name)
+    return "the study" if one.kind == "study" else f"{one.kind} {wording.one_line(one.name, 60)}"
+
+
+def _so_far(one: Commitment) -> str:
+    return f"{wording.count(one.enrolled)} of {wording.count(one.target)}"
+
+
+def _counted(rest: list[Commitment], named: Collection[str] = ()) -> list[str]:
+    """Counts commitments by kind: "2 more countries", "9 sites"."""
+    return [
+        wording.plural(count, *(f"{'more ' * (kind in named)}{noun}" for noun in (kind, _KINDS[kind])))
+        for kind, count in Counter(one.kind for one in rest).items()
+    ]
