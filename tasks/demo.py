@@ -149,6 +149,14 @@ class PilotedStudy(SimulatedStudy):
         return super().settings(last_day) + _PILOT.format(by=last_day + dt.timedelta(150))
 
 
+class CommittedStudy(SimulatedStudy):
+    """Each site has a name, and has promised half a subject a month."""
+
+    def tables(self, last_day: dt.date, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+        subjects, sites = super().tables(last_day, seed)
+        return subjects, sites.assign(site_name="Simulated clinic " + sites["site_id"], target_per_month=0.5)
+
+
 class EventDrivenStudy(SimulatedStudy):
     """Half of its subjects have an event within 16 months, and one in twenty drops out each year."""
 
@@ -213,8 +221,14 @@ STUDIES = {
         more_settings=_RESCUE,
         shows="A slowdown, the sites to call, a priced rescue and the cost to come",
     ),
-    "rising": SimulatedStudy(
-        "Simulated rising study", target=900, days_left=250, sites=45, late_pace=1.7, shows="A rise in pace"
+    "rising": CommittedStudy(
+        "Simulated rising study",
+        target=900,
+        days_left=250,
+        sites=45,
+        late_pace=1.7,
+        more_settings="country_targets = { POL = 300 }\n",
+        shows="A rise in pace, and the commitments of countries and sites",
     ),
     "early": PilotedStudy(
         "Simulated early study",
