@@ -214,8 +214,8 @@ def as_of_origin(source: str) -> str:
 FILTERS: dict[str, Callable[..., str]] = {
     function.__name__: function
     for function in (
-        as_of_origin, count, day, listing, month, notice, number, one_line, p_value, percent, plural,
-        probability, rows, sentence, short_day, signed, tenths,
+        as_of_origin, count, country, day, listing, month, notice, number, one_line, p_value, percent,
+        plural, probability, rows, sentence, short_day, signed, tenths,
     )
 }  # fmt: skip
 

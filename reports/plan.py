@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from trialpace.records import wording
+from trialpace.records.levers import Levers
 from trialpace.records.plan import (
     PAST_RATES_CAUTION,
     SLOW_SITE_SUBJECTS,
@@ -21,13 +22,16 @@ from trialpace.reports.rendering import as_mail, as_page, as_text
 from trialpace.reports.section import Detail, Section
 from trialpace.reports.sections.checkpoints import plan_checkpoints_section
 from trialpace.reports.sections.milestones import milestone_lines
+from trialpace.reports.sections.what_if import levers_section
 
 _WAITING = "This study has no export yet, so everything here rests on its plan. The first export replaces it."
 
 
-def plan_page(plan: PlanForecast, *, waiting: bool = False) -> str:
+def plan_page(plan: PlanForecast, levers: Levers | None = None, *, waiting: bool = False) -> str:
     """Renders a plan's page. `waiting` is for a study that has this plan, and no export yet."""
-    document = _document(plan, _method(plan))
+    document, chance = _document(plan, _method(plan)), plan.uncertain_pace.probability_on_time
+    if what_if := levers_section(levers, None if chance is None else wording.probability(chance)):
+        document = replace(document, sections=[document.sections[0], what_if, *document.sections[1:]])
     return as_page(replace(document, obstacles=_WAITING) if waiting else document)
 
 

@@ -33,16 +33,17 @@ def _environment() -> Environment:
         keep_trailing_newline=True,
         auto_reload=False,
     )
-    script = _asset("page.js")
+    scripts = {"script": _asset("page.js"), "what_if_script": _asset("what_if.js")}
+    hashes = (base64.b64encode(hashlib.sha256(one.encode()).digest()).decode() for one in scripts.values())
     environment.filters.update(wording.FILTERS, sort_key=sort_key, kind=lambda mark: type(mark).__name__)
     environment.filters.update(text_table=text_table, without_command=_without_command)
     environment.tests["table"] = lambda detail: isinstance(detail, Table)
     environment.globals.update(
         svg=charts,
         severities=SEVERITIES,
-        stylesheet=Markup(_asset("page.css")),
-        script=Markup(script),
-        script_hash=Markup(base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()),
+        stylesheet=Markup(_asset("page.css") + _asset("what_if.css")),
+        script_hashes=Markup(" ".join(f"'sha256-{one}'" for one in hashes)),
+        **{name: Markup(script) for name, script in scripts.items()},
     )
     return environment
 

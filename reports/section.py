@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from trialpace.reports.chart import Chart
+from trialpace.reports.controls import Controls
 from trialpace.reports.table import Table
 
 Detail = str | Table | Sequence[Chart]
@@ -30,3 +31,5 @@ class Section:
     """Follows the lines everywhere, so it must fit a phone."""
     mailed: bool = True
     """False for what a study lead need not read every week."""
+    controls: Controls | None = None
+    """On a page with scripts, they take the place of the details."""

@@ -53,7 +53,7 @@ def study_page(report: StudyReport, alerts: Sequence[tuple[str, str]] = ()) -> s
     document = study_document(report)
     if alerts:
         # Nobody should call or close a site, or buy new ones, on data that are known to be old.
-        kept = [one for one in document.sections if one.id not in ("calls", "fix")]
+        kept = [one for one in document.sections if one.id not in ("calls", "fix", "what-if")]
         document = replace(document, note="", actions=(), sections=kept)
     return render(
         "study.html",

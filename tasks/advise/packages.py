@@ -3,7 +3,7 @@
 import datetime as dt
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +20,7 @@ from trialpace.tasks.advise.new_sites import unnamed_sites
 from trialpace.tasks.forecast.fitting import HORIZON_DAYS
 from trialpace.tasks.forecast.forecaster import Forecaster
 from trialpace.tasks.forecast.prediction import StudyPrediction
+from trialpace.tasks.forecast.study import Study
 
 LIKELY = 0.5
 CLEAR_GAIN = 0.1
@@ -157,18 +158,12 @@ class Packages:
         return self._costs_until(package, np.minimum(self.finish_days(package)[draws], last_day))
 
     def _costs_until(self, package: Package, finish_days: FloatArray) -> tuple[float, float, float]:
-        """Gives the mean costs of opening sites, of running them and of the delay.
-
-        A site is paid for while open, and one with no date opens with the new ones.
-        """
-        study, costs, start_up = self.forecaster.study, self.settings.costs, self.settings.start_up_days
+        """Gives the mean costs of opening sites, of running them and of the delay."""
+        costs, start_up = self.settings.costs, self.settings.start_up_days
         monthly: defaultdict[tuple[int, int], float] = defaultdict(float)
-        for site in np.flatnonzero(study.named & (study.closes > study.days)).tolist():
-            (site_id, country), opens = study.places[site], study.opens[site]
+        for site_id, start, end, cost in paid_spans(self.forecaster.study, self.settings):
             if site_id not in package.closed:
-                start = start_up if opens == NEVER else max(opens - study.days, 0)
-                monthly[start, max(study.closes[site] - study.days, start)] += costs.of_site(country)[1]
-        monthly[start_up, NEVER] += unnamed_sites(study) * costs.site_month
+                monthly[start, end] += cost
         opening = 0.0
         for (name, wait), count in self._added(package).items():
             opening += count * costs.of_site(name)[0]
@@ -182,3 +177,16 @@ class Packages:
         )
         delay = costs.delay_month * months_after(max(self.days_left, 0))
         return float(round(opening)), float(round(running)), float(round(delay))
+
+
+def paid_spans(study: Study, settings: AdviceSettings) -> Iterator[tuple[str | None, int, int, float]]:
+    """Yields each site's id, the days from now between which it is paid, and its cost a month.
+
+    A site is paid for while open, and one with no date opens with the new ones. Unnamed ones come as one.
+    """
+    costs, start_up = settings.costs, settings.start_up_days
+    for site in np.flatnonzero(study.named & (study.closes > study.days)).tolist():
+        (site_id, country), opens = study.places[site], int(study.opens[site])
+        start = start_up if opens == NEVER else max(opens - study.days, 0)
+        yield site_id, start, max(int(study.closes[site]) - study.days, start), costs.of_site(country)[1]
+    yield None, start_up, NEVER, unnamed_sites(study) * costs.site_month

@@ -70,7 +70,7 @@ class Source:
         countries = [*study.countries, None, *new]
         at_added_sites = replace(
             self._recent[key],
-            schedule=self._schedule(conditions, countries),
+            schedule=self.schedule(conditions, countries),
             sites=np.arange(0),
             openings=group_openings(study, self.rates, added, countries, Stream.ADDED_SITES),
             stream=partial(random_stream, study.own_seed, Stream.ADDED_ARRIVALS),
@@ -88,7 +88,7 @@ class Source:
         study, passing = self.fitted.study, self.screening and self.screening.passing
         return Arrivals(
             self.rates,
-            self._schedule(conditions, [*study.countries, None]),
+            self.schedule(conditions, [*study.countries, None]),
             np.arange(len(study.sites)),
             self.coming[0],
             study.settings.country_caps,
@@ -97,7 +97,8 @@ class Source:
             self._in_screening,
         )
 
-    def _schedule(self, conditions: Conditions, countries: list[str | None]) -> Schedule:
+    def schedule(self, conditions: Conditions, countries: list[str | None]) -> Schedule:
+        """Says when the study's sites can enroll, and new ones in each of these countries."""
         study, scenario, knots = self.fitted.study, conditions.scenario, self.fitted.knots
         places = [*study.places, *((None, country) for country in countries)]
         pauses, days = conditions.pauses + self.closed_before, study.days + HORIZON_DAYS

@@ -16,6 +16,7 @@ from trialpace.records.settings.history import FinishedTrial
 from trialpace.records.settings.plan import Plan
 from trialpace.reports.plan import plan_page, plan_text
 from trialpace.reports.rendering import framed
+from trialpace.tasks.advise.levers import plan_levers
 from trialpace.tasks.config.parsing import read_toml
 from trialpace.tasks.config.settings import parse_plan
 from trialpace.tasks.load.exports import PathLike
@@ -42,7 +43,7 @@ class PlanResult(PlanForecast):
 
     def to_html(self) -> str:
         """Returns the full report, as one self-contained page."""
-        return plan_page(self)
+        return plan_page(self, plan_levers(self._plan, self._trials, self.cost))
 
     def __str__(self) -> str:
         return plan_text(self)
