@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from trialpace.core.arrays import FloatArray, IntArray
-from trialpace.core.forecast.counts import draw_counts
+from trialpace.core.forecast.counts import draw_counts, mirrored_levels
 from trialpace.core.forecast.expected import (
     Openings,
     Schedule,
@@ -77,7 +77,7 @@ class Arrivals:
         for name, own in known.items():
             come[self._path_of(name)] += own
         # Those turned away date the last subjects. Earlier, they would hurry the sites that still have room.
-        is_over = {name: np.cumsum(own, axis=0) == own.sum(axis=0) for name, own in come.items()}
+        is_over = {name: np.cumsum(come[name], axis=0) == come[name].sum(axis=0) for name in turned_away}
         return come, {name: own * is_over[name] for name, own in turned_away.items()}
 
     def expected(self) -> FloatArray:
@@ -239,9 +239,8 @@ class Arrivals:
         return np.diff(np.maximum.accumulate(np.cumsum(subjects, axis=0) * is_open), axis=0, prepend=0)
 
     def _draw(self, expected: FloatArray, rng: np.random.Generator) -> IntArray:
-        """Draws counts in mirrored pairs, like the paces, which steadies a median."""
-        levels = rng.random((len(expected), self.rates.draws // 2))
-        return draw_counts(np.hstack([levels, 1 - levels]), expected, self.rates.dispersion)
+        levels = mirrored_levels(len(expected), self.rates.draws, rng)
+        return draw_counts(levels, expected, self.rates.dispersion)
 
     def _split(self, counts: IntArray, expected: FloatArray, rng: np.random.Generator) -> IntArray:
         """Splits counts among parts that expect so many: multinomial, or Dirichlet-multinomial in batches."""

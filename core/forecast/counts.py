@@ -37,6 +37,12 @@ def count_quantiles(levels: Sequence[float], mean: FloatArray, variance: FloatAr
     return np.asarray(high, dtype=np.int64)
 
 
+def mirrored_levels(rows: int, draws: int, rng: np.random.Generator) -> FloatArray:
+    """Draws uniform levels in mirrored pairs, like the paces, which steadies a median, [row, draw]."""
+    levels = rng.random((rows, draws // 2))
+    return np.hstack([levels, 1 - levels])
+
+
 def draw_counts(levels: FloatArray, mean: FloatArray, dispersion: FloatArray | float) -> IntArray:
     """Turns uniform `levels` into counts with this mean, and `dispersion` times the mean as their variance.
 

@@ -7,6 +7,7 @@ from scipy.special import bdtrc
 
 from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.core.forecast.arrivals import Arrivals, InScreening
+from trialpace.core.forecast.counts import mirrored_levels
 from trialpace.core.forecast.futures import Futures
 from trialpace.core.forecast.pass_rate import PassRateDraws, ScreeningLog
 from trialpace.core.models.model import RateDraws
@@ -57,8 +58,8 @@ def in_screening(
     """Draws whether and when each undecided subject is randomized, given the wait so far."""
     log = log.only(log.undecided & (log.age_days < passing.longest_lag))
     chances = repeat_draws(passing.chances(log.site, log.age_days), draws).T
-    lag_cdf, levels = passing.lag_cdf.mean(axis=0), rng.random((len(chances), draws // 2))
-    level, passed = np.hstack([levels, 1 - levels]) / np.maximum(chances, 1e-100), lag_cdf[log.age_days, None]
+    lag_cdf, levels = passing.lag_cdf.mean(axis=0), mirrored_levels(len(chances), draws, rng)
+    level, passed = levels / np.maximum(chances, 1e-100), lag_cdf[log.age_days, None]
     lag = np.searchsorted(lag_cdf, passed + level * (1 - passed), side="right").clip(max=passing.longest_lag)
     step = np.searchsorted(knots, np.maximum(lag - log.age_days[:, None], 1))
     return InScreening(log.site, np.where(level < 1, step, len(knots)))

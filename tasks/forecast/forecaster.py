@@ -120,6 +120,7 @@ class Forecaster:
         """Whether a fit must say what the rate tests found. Only the draws of `procedure` depend on them."""
         self._fits: dict[ModelName, Fitted] = {}
         self._sources: dict[ModelName, list[Source]] = {}
+        self._summaries: dict[ModelName, ModelSummary] = {}
         self._baselines: dict[ModelName, StudyPrediction | None] = {}
 
     @cached_property
@@ -201,13 +202,15 @@ class Forecaster:
         rooms = [part.room for part in self.cohorts] or [np.inf if study.enrollment_cohort is None else 0]
         arrivals = [source.arrivals(conditions) for source in self.sources(model)]
         enrollment = Enrollment(arrivals, rooms, study.country_room)
+        if model not in self._summaries:
+            self._summaries[model] = self._summary(model)
         return StudyPrediction(
             study.as_of.day,
             study.enrolled,
             enrollment.total,
             study=study,
             enrollment=enrollment,
-            model=self._summary(model),
+            model=self._summaries[model],
             open_cohorts={
                 part.name: (at, part.needed)
                 for at, part in enumerate(self.cohorts)

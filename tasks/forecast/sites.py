@@ -1,9 +1,12 @@
 """One table of all the sites, from the export and the site list together."""
 
 import hashlib
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.records.export import SiteList, Snapshot
@@ -27,32 +30,32 @@ def place_enrollments(
     rows = snapshot.export.enrollments
     all_days = day_numbers(rows["enrolled_on"])
     seen = all_days <= as_of
-    rows, day = rows[seen], all_days[seen].astype(np.int64)
-    site_ids = rows["site_id"].to_numpy(dtype=object, na_value=NO_SITE)
-    listed = _listed_sites(None if len(day) and (site_ids == NO_SITE).all() else site_list)
-    sites = listed.reindex(pd.Index(sorted({*listed.index, *site_ids}), dtype=object))
-    site, opens = sites.index.get_indexer(pd.Index(site_ids)), sites["opens"].to_numpy()
+    day, site_ids = all_days[seen].astype(np.int64), rows["site_id"].to_numpy(object, na_value=NO_SITE)[seen]
+    ids, sites = _with_listed(site_ids, None if len(day) and (site_ids == NO_SITE).all() else site_list)
+    site, opens = ids.get_indexer(pd.Index(site_ids, dtype=object)), sites["opens"]
 
-    if (vague := rows["month_only"].to_numpy(dtype=bool)).any():
-        closed = sites["closed"].to_numpy()[site[vague]]
+    if (vague := rows["month_only"].to_numpy(dtype=bool)[seen]).any():
+        closed = sites["closed"][site[vague]]
         latest = np.where(closed >= day[vague], np.minimum(closed, as_of), as_of)
         day[vague] = spread_over_months(pd.Series(site_ids[vague]), day[vague], opens[site[vague]], latest)
 
-    first, last = np.full((2, len(sites)), np.nan)
+    first, last = np.full((2, len(ids)), np.nan)
     np.fmin.at(first, site, day.astype(float))
     np.fmax.at(last, site, day.astype(float))
     marked = ~np.isnan(first) & ~(opens <= first)
     # Where a site's rows disagree, it gets the first country in the alphabet.
-    stated = rows["country"].astype(object).set_axis(pd.Index(site_ids)).dropna().sort_values()
-    sites = sites.assign(
-        country=sites["country"].fillna(stated[~stated.index.duplicated()]),
-        opens=np.where(marked, first, opens),
-        marked=marked,
-        last=last,
-        enrolled=np.bincount(site, minlength=len(sites)),
-    )
+    named = rows["country"].to_numpy(object, na_value="")[seen]
+    stated = dict(sorted(set(zip(site[named != ""].tolist(), named[named != ""], strict=True)), reverse=True))
+    country = [own or stated.get(at, np.nan) for at, own in enumerate(sites["country"])]
+    sites |= {
+        "country": pd.Series(country, ids, object),
+        "opens": np.where(marked, first, opens),
+        "marked": marked,
+        "last": last,
+        "enrolled": np.bincount(site, minlength=len(ids)),
+    }
     order = np.lexsort((site, day))
-    return sites, site[order], day[order]
+    return pd.DataFrame(sites, ids), site[order], day[order]
 
 
 def covariates_of(site_list: SiteList | None) -> pd.DataFrame:
@@ -63,18 +66,33 @@ def covariates_of(site_list: SiteList | None) -> pd.DataFrame:
     return table.set_index("site_id").drop(columns=["row", *_DATES.values(), "cap"])
 
 
-def _listed_sites(site_list: SiteList | None) -> pd.DataFrame:
-    """Returns the listed sites by id, with day numbers for dates. A repeated site has its first row."""
-    if site_list is None:
-        return pd.DataFrame(columns=["country", *_DATES, "cap", *_TARGETS], dtype=float).astype(
-            {"country": object}
-        )
-    table = site_list.sites.dropna(subset="site_id").drop_duplicates("site_id").set_index("site_id")
-    days = {name: day_numbers(table[column]) for name, column in _DATES.items()}
-    # Like any further column, the targets are text. A list that an earlier release stored may hold any.
-    targets = table.reindex(columns=_TARGETS).apply(pd.to_numeric, errors="coerce").astype(float)
-    table = table[["country", "cap"]].astype({"country": object, "cap": float})
-    return table.assign(**days, **targets.where(targets < 1e8))
+def _with_listed(site_ids: Iterable[str], site_list: SiteList | None) -> tuple[pd.Index, dict[str, Any]]:
+    """Returns these sites and the listed ones in order, and what the list says of each, as arrays.
+
+    Dates are day numbers. A repeated site has its first row.
+    """
+    table = dict(site_list.sites.items()) if site_list else {}
+    listed = table["site_id"].to_numpy(object, na_value="") if table else ()
+    rows = {site_id: row for row, site_id in reversed([*enumerate(listed)]) if site_id}
+    ids = sorted({*rows, *site_ids})
+    places = [rows.get(site_id, -1) for site_id in ids]
+
+    def column(name: str, convert: Callable[[pd.Series], ArrayLike], missing: Any = np.nan) -> Any:
+        own = convert(table[name]) if name in table else np.full(len(listed), missing)
+        return np.append(own, missing)[places]
+
+    return pd.Index(ids, dtype=object), {
+        "country": column("country", lambda cells: cells.to_numpy(object, na_value=None), None),
+        "cap": column("cap", lambda cells: cells.to_numpy(float, na_value=np.nan)),
+        **{name: column(source, day_numbers) for name, source in _DATES.items()},
+        **{name: column(name, _targets) for name in _TARGETS},
+    }
+
+
+def _targets(cells: pd.Series) -> FloatArray:
+    """Reads targets, which are text like any further column. A list of an earlier release may hold any."""
+    numbers = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan)
+    return np.where(numbers < 1e8, numbers, np.nan)
 
 
 def spread_over_months(
