@@ -195,6 +195,8 @@ class Export:
     follow_up: "pd.DataFrame | None" = None
     """One line for each enrolled subject that has one, if the settings ask for events: `row` (int);
     `subject_id` (text); `event_on`, `dropped_out_on` and `last_contact_on` (datetime64[s], or missing)."""
+    unselected_sites: tuple[str, ...] = field(default=(), repr=False)
+    """The sites that `where` takes out of the study. Once matched, these are the site list's."""
 
     @property
     def events(self) -> int:

@@ -49,6 +49,7 @@ from trialpace.tasks.ingest.selection import (
     study_columns,
     unknown_values,
     unmet_conditions,
+    unselected_sites,
 )
 from trialpace.tasks.ingest.statuses import exclusions_of, named_outcome, signs_of_enrollment
 from trialpace.tasks.ingest.table import cells_where
@@ -67,6 +68,7 @@ class Counted:
     """Subjects who were enrolled after the last day that was asked for."""
     last_zero: dt.date | None
     """In a table of counts, the last day for which it says that nobody was enrolled."""
+    unselected_sites: tuple[str, ...]
 
 
 def count_enrollments(
@@ -216,6 +218,7 @@ def count_enrollments(
         excluded=frozenset(ruled_out.tolist()) - frozenset(enrolled["subject_id"].tolist()),
         later=frozenset(subjects[later].tolist()),
         last_zero=last_zero(rows) if count else None,
+        unselected_sites=unselected_sites(text, conditions, deferring, rows["site_id"], columns.by_role),
     )
 
 

@@ -127,6 +127,7 @@ def export_of_tables(
         stated_as_of=earliest(map(_own_date, used)) or covered,
         findings=tuple(findings),
         excluded=result.excluded,
+        unselected_sites=result.unselected_sites,
         screenings=screenings,
         follow_up=follow_up.subjects if follow_up else None,
         no_event=follow_up.no_event if follow_up else frozenset(),

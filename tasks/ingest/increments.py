@@ -65,6 +65,7 @@ def merge_increment(previous: Export, increment: Export) -> Export:
         enrollments=merged,
         screenings=_merged_screenings(previous, increment, merged),
         follow_up=_merged_follow_up(previous, increment, merged),
+        unselected_sites=tuple(sorted({*previous.unselected_sites, *increment.unselected_sites})),
         rule=rule,
         findings=(*increment.findings, *findings),
     )

@@ -10,7 +10,7 @@ from trialpace.records.export import ExportSettings
 from trialpace.records.finding import Finding, finding
 from trialpace.records.names import as_typed, key
 from trialpace.records.wording import did_you_mean, plural, quoted
-from trialpace.tasks.ingest.column_names import is_personal, may_identify, tidy
+from trialpace.tasks.ingest.column_names import is_personal, may_identify, role_of, tidy
 from trialpace.tasks.ingest.layout import NOTHING, Exclusion, Layout, any_case
 from trialpace.tasks.ingest.privacy import shared_values
 from trialpace.tasks.ingest.table import Table, cells_where
@@ -19,6 +19,8 @@ from trialpace.tasks.ingest.void_rows import VOID_ROWS
 _STUDY = re.compile(r"(?:study|trial|protocol)(?:id|name|code|number|no)?")
 _VERSION = re.compile(r"(?i).*(?:\bv|version|amendment)\.? ?\d.*|\d\.\d+")
 _FEW_MARKS = 10
+_FEWEST_REPEATS = 10
+"""Once so many rows agree with an earlier one of their site, and none differs, a column describes sites."""
 
 
 @dataclass(frozen=True)
@@ -134,6 +136,33 @@ def select(
             marks[rule.column] = marked | marks.get(rule.column, False)
             keep &= ~marked
     return Selection(keep, left_out, marks)
+
+
+def place_role(column: str, by_role: Mapping[str, str | None]) -> str | None:
+    """Says whether a column names the "site" or the "country"."""
+    mapped = {key(name): role for role, name in by_role.items() if name}
+    role = mapped.get(key(column)) or role_of(column)
+    return role if role in ("site", "country") else None
+
+
+def unselected_sites(
+    text: pd.DataFrame,
+    conditions: Mapping[str, Sequence[str]],
+    subjects: "pd.Series[str] | None",
+    sites: "pd.Series[str]",
+    by_role: Mapping[str, str | None],
+) -> tuple[str, ...]:
+    """Finds the sites that fail a condition which is about sites, such as one on their region.
+
+    One about subjects, such as on their status, leaves a site in the study even if none of its rows counts.
+    """
+    found: set[str] = set()
+    for column, wanted in conditions.items():
+        met = select(text, {column: wanted}, (), subjects).keep.groupby(sites)
+        parts_sites = (met.any() == met.all()).all() and (met.size() - 1).sum() >= _FEWEST_REPEATS
+        if parts_sites or place_role(column, by_role):
+            found.update(str(site) for site, has_rows in met.any().items() if not has_rows)
+    return tuple(sorted(found))
 
 
 def study_columns(table: Table) -> list[str]:

@@ -8,10 +8,11 @@ import pandas as pd
 
 from trialpace.records.export import Export, ExportSettings, SiteList, Snapshot
 from trialpace.records.finding import finding
-from trialpace.records.names import loose_site_key, site_key
-from trialpace.records.wording import did_you_mean, listed, quoted, quoted_list
+from trialpace.records.names import country_code, key, loose_site_key, site_key
+from trialpace.records.wording import did_you_mean, listed, plural, quoted, quoted_list
 from trialpace.tasks.ingest import column_names
 from trialpace.tasks.ingest.privacy import with_safe_names
+from trialpace.tasks.ingest.selection import holds, place_role
 from trialpace.tasks.ingest.table import translated
 
 
@@ -55,6 +56,42 @@ def match_sites(
         enrollments=enrollments,
         screenings=None if export.screenings is None else matched(export.screenings),
         findings=tuple(dict.fromkeys([*export.findings, *findings])),
+    )
+
+
+def _with_selection(export: Export, site_list: SiteList, settings: ExportSettings) -> Export:
+    """Finds the listed sites that `where` takes out of a matched export, also those without any row.
+
+    The list itself stays whole, since the keys of stored reports are made from it.
+    """
+    table, by_alias = site_list.sites, {site_key(name): site for name, site in settings.site_aliases.items()}
+    counted = pd.concat([export.enrollments, export.screenings])["site_id"].dropna().unique().tolist()
+    inside, countries = table["site_id"].isin(counted), table["country"]
+
+    def among(sites: Iterable[str]) -> "pd.Series[bool]":
+        names = [by_alias.get(site_key(site), site) for site in sites]
+        spelling, _ = _spellings(list(dict.fromkeys([*counted, *names])), site_list)
+        return table["site_id"].isin([spelling.get(name) for name in names])
+
+    outside = among(export.unselected_sites) & ~inside
+    if set(gone := countries[outside].dropna()).isdisjoint(countries[inside]):
+        outside |= countries.isin(gone)
+    for name, wanted in settings.where.items():
+        role = place_role(name, export.reading.columns)
+        own = next((table[column] for column in table.select_dtypes("str") if key(column) == key(name)), None)
+        if role == "country":
+            own, wanted = countries, (*wanted, *map(country_code, wanted))
+        if role == "site" and (own is None or own.name == "site_id"):
+            outside |= ~among(wanted)
+        # A site's status is not its subjects', and nor is any column with which the counted rows disagree.
+        elif own is not None and "status" not in key(name) and (met := holds(own.fillna(""), wanted)).any():
+            fails = own.notna() & ~met
+            outside |= fails & bool(role or not (fails & inside).any())
+    names = tuple(table["site_id"][outside & ~inside])
+    message = f"The where condition leaves out {plural(len(names), 'site')} of {site_list.file}."
+    findings = [finding("info", "sites_unselected", message)] if names else []
+    return replace(
+        export, unselected_sites=names, findings=tuple(dict.fromkeys([*export.findings, *findings]))
     )
 
 
@@ -112,6 +149,8 @@ def with_listed_sites(
     aliases = settings.site_aliases
     listed_sites = {*map(column_names.tidy, aliases.values()), *(sites.sites["site_id"] if sites else ())}
     export, keys = match_sites(snapshot.export, sites, aliases), set(map(site_key, named))
+    if sites and settings.where:
+        export = _with_selection(export, sites, settings)
     listed_sites |= {
         site for site in export.enrollments["site_id"].dropna().unique() if site_key(site) in keys
     }

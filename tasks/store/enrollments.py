@@ -31,6 +31,7 @@ class _Description(Record):
     stated_as_of: AsOf | None
     findings: tuple[Finding, ...]
     as_of: AsOf
+    unselected_sites: tuple[str, ...] = ()
     has_screenings: bool = False
     has_follow_up: bool = False
 

@@ -13,13 +13,17 @@ from trialpace.records.export import SiteList, Snapshot
 
 
 def as_counted(snapshot: Snapshot, sites: SiteList | None) -> tuple[Snapshot, SiteList | None]:
-    """Gives each enrollment, screening and activation the date on which it counts."""
+    """Gives each enrollment, screening and activation the date on which it counts.
+
+    The site list loses the sites that `where` takes out of the study.
+    """
     export, as_of = snapshot.export, snapshot.as_of.day
     rows, screenings = export.enrollments, export.screenings
     if screenings is not None:
         screenings = screenings.assign(screened_on=counted_dates(screenings, sites, as_of, "screened_on"))
     enrollments = rows.assign(enrolled_on=counted_dates(rows, sites, as_of))
     if sites is not None:
+        sites = replace(sites, sites=sites.sites[~sites.sites["site_id"].isin(export.unselected_sites)])
         sites = replace(
             sites, sites=sites.sites.assign(activated_on=counted_activations(sites, rows["enrolled_on"]))
         )
