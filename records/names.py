@@ -90,6 +90,11 @@ def country_code(name: str) -> str:
     return _codes().get(key(name), name)
 
 
+def names_country(name: str, country: str) -> bool:
+    """Says whether a user's text names this country of a study, in any spelling or by any of its codes."""
+    return key(name) == key(country) or country_code(name) == country
+
+
 def misspelled(name: str, countries: Collection[str]) -> str | None:
     """Finds the one of these codes that the text nearly names, if it names no country."""
     if name in countries or is_country(name):

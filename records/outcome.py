@@ -36,6 +36,8 @@ class ForecastSummary(Record):
 class UndeliveredMail(Record):
     message_id: str
     kind: MailKind
+    country: str | None = None
+    """That of a country's own edition."""
     file: str
     """Its name in the outbox."""
     recipient: str

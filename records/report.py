@@ -12,7 +12,7 @@ from trialpace.records.checkpoints import CheckpointForecast
 from trialpace.records.events import EventForecast, Milestone
 from trialpace.records.export import AsOf
 from trialpace.records.finding import Finding
-from trialpace.records.forecast import Commitment, StudyForecast
+from trialpace.records.forecast import Commitment, CountryForecast, StudyForecast
 from trialpace.records.outcome import Trouble
 from trialpace.records.silence import Silence
 from trialpace.records.spend import SpendMonth
@@ -108,6 +108,10 @@ class StudyReport(Record):
             for name, one in self.milestones.items()
             if one.events and not (one.reached_on or is_over)
         }
+
+    @property
+    def countries(self) -> dict[str, CountryForecast]:
+        return {one.country: one for one in self.forecast.countries}
 
     @property
     def commitments(self) -> tuple[Commitment, ...]:

@@ -19,6 +19,7 @@ from pydantic import (
 
 from trialpace.records.base import Record, Target
 from trialpace.records.export import DETECTED_EVENT, ExportSettings
+from trialpace.records.names import names_country
 from trialpace.records.settings.advice import CallRules, Costs
 from trialpace.records.settings.checkpoints import Checkpoint, Checkpoints, check_within_target
 from trialpace.records.settings.events import EventSettings, FollowUpDays
@@ -123,6 +124,8 @@ class StudySettings(ForecastSettings, AdviceSettings, LifeSettings, use_attribut
     """The study's name in reports and mail."""
     recipients: Recipients = ()
     """Who gets the report."""
+    country_recipients: dict[str, Recipients] = Field(default_factory=dict, exclude=True)
+    """Who gets each country's own edition. It bears on no report, so it is in no key and no store."""
     mail: Literal["every", "weekly", "change"] = "every"
     """Which reports are mailed: each one, one a week, or those with a material change."""
     material_days: PositiveInt = 14
@@ -178,6 +181,20 @@ class StudySettings(ForecastSettings, AdviceSettings, LifeSettings, use_attribut
     def addressees(self) -> tuple[str, ...]:
         """Lists who gets the reports."""
         return self.owners if self.shadow else self.recipients
+
+    def recipients_in(self, country: str) -> tuple[str, ...]:
+        named = (own for name, own in self.country_recipients.items() if names_country(name, country))
+        return tuple(one for own in named for one in own)
+
+    def addressees_of(self, country: str | None) -> tuple[str, ...]:
+        """Lists who gets a country's edition or, for None, the study's own."""
+        if country is None:
+            return self.addressees
+        return () if self.shadow else self.recipients_in(country)
+
+    def mailed(self, portfolio: PortfolioSettings, country: str | None) -> tuple[str, ...]:
+        """Lists all who may get any mail of that edition. A country's has no alerts."""
+        return *self.addressees_of(country), *(() if country else (*self.owners, *self.alerted(portfolio)))
 
     def alerted(self, portfolio: PortfolioSettings) -> tuple[str, ...]:
         """Lists who gets the alerts about the study's data."""

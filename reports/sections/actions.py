@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from trialpace.records import wording
 from trialpace.records.advice import Action, PastAction
+from trialpace.records.edition import Edition
 from trialpace.records.report import StudyReport, advice_of
 from trialpace.reports.section import Detail, Section
 from trialpace.reports.sections.log import quoted_note
@@ -26,13 +27,14 @@ def new_calls(report: StudyReport) -> list[Action]:
 
 
 def _worth_a_mail(report: StudyReport) -> list[Action]:
-    """With months to go, a few days at stake matter only to a promise, or to a team that asked to be told."""
+    """With months to go, a few days at stake matter only to a promise, a country, or a team that asked."""
     likely, today = report.forecast.completion.get("0.5"), report.forecast.as_of
     is_long = _has_finish(report) and likely is not None and (likely - today).days > _LONG_DAYS
     return [
         one
         for one in advice_of(report).actions
         if not is_long
+        or isinstance(report, Edition)
         or one.days >= _LEAST_DAYS
         or one.rule == "unseen"
         or one.is_slipping

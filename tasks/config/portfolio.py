@@ -1,11 +1,13 @@
 """Opens a portfolio on disk: says where things are, and reads its settings."""
 
 import datetime as dt
+import glob
 import shlex
 from contextlib import suppress
 from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
+from urllib.parse import quote
 from zoneinfo import ZoneInfo
 
 from trialpace.records.errors import InputError
@@ -42,6 +44,11 @@ class Portfolio:
     @property
     def index_page(self) -> Path:
         return self.root / "reports" / "index.html"
+
+    @property
+    def editions(self) -> Path:
+        """Gives the folder of the countries' pages. It is not under reports/, which shows every country."""
+        return self.root / "countries"
 
     @property
     def storage(self) -> Storage:
@@ -102,6 +109,14 @@ class StudyFolder:
     def reports(self) -> Path:
         return self.portfolio.root / "reports" / self.id
 
+    def edition_page(self, country: str) -> Path:
+        return self.portfolio.editions / safe_name(country) / f"{self.id}.html"
+
+    @property
+    def edition_pages(self) -> list[Path]:
+        """Lists the countries' pages of this study that exist."""
+        return list(self.portfolio.editions.glob(f"*/{glob.escape(self.id)}.html"))
+
     @property
     def storage(self) -> Storage:
         return Storage(self.path / "study.duckdb", self.path / ".trialpace")
@@ -111,6 +126,11 @@ class StudyFolder:
             raise InputError(self.portfolio.fault)
         values = merged(self.portfolio.settings.defaults, read_toml(self.path / "study.toml"))
         return study_settings(values, self.path, f"studies/{self.id}/study.toml")
+
+
+def safe_name(text: str) -> str:
+    """Makes a file's name of any text, such that no two texts share one."""
+    return quote(text, safe="").replace(".", "%2E")
 
 
 def open_portfolio(path: str | Path) -> Portfolio:

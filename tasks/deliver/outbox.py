@@ -1,17 +1,21 @@
 """Builds messages, and keeps one file in the outbox for each mail that a store holds as pending."""
 
 import datetime as dt
+import re
 from collections.abc import Callable, Collection, Sequence
-from email import message_from_bytes, policy
+from email import policy
+from email.header import Header
 from email.message import EmailMessage
 from email.utils import format_datetime
 from itertools import takewhile
 from pathlib import Path
 
+from trialpace.records.edition import edition_of
 from trialpace.records.report import MailContent, StudyReport
 from trialpace.records.settings.portfolio import DEFAULT_SENDER
 from trialpace.reports import study_mail, study_page
-from trialpace.tasks.config.portfolio import Portfolio
+from trialpace.reports.edition import edition_mail, edition_page
+from trialpace.tasks.config.portfolio import Portfolio, safe_name
 from trialpace.tasks.files import write_atomically
 from trialpace.tasks.store import mails
 from trialpace.tasks.store.connection import Store
@@ -30,7 +34,6 @@ def compose(
     `page` is the name and the HTML of a report to attach.
     """
     message = EmailMessage(POLICY)
-    message["Subject"] = " ".join(content.subject.split())
     message["Date"] = format_datetime(date)
     message["Message-ID"] = message_id
     message["Auto-Submitted"] = "auto-generated"
@@ -43,34 +46,43 @@ def compose(
     if page:
         name, text = page
         message.add_attachment(text.encode(), "text", "html", filename=name, params={"charset": "utf-8"})
-    return message.as_bytes()
+    # The policy would move a subject of 70 to 77 characters to a line of its own, behind a space.
+    subject = Header(" ".join(content.subject.split()), header_name="Subject").encode(linesep="\r\n")
+    return f"Subject: {subject}\r\n".encode() + message.as_bytes()
 
 
 def is_addressed_to(file: Path, recipients: Sequence[str]) -> bool:
     with file.open("rb") as lines:
         head = b"".join(takewhile(lambda line: line != b"\r\n", lines))
-    return POLICY.fold_binary(*POLICY.header_store_parse("To", ", ".join(recipients))) in head
+    return _header("To", ", ".join(recipients)) in head
 
 
 def addressed(message: bytes, sender: str, recipients: Sequence[str]) -> bytes:
     """Puts today's sender and recipients on a message, since they may have changed while it waited."""
     head, gap, body = message.partition(b"\r\n\r\n")
-    old = message_from_bytes(head + gap, policy=POLICY)
-    headers = [("From", sender), ("To", ", ".join(recipients))]
-    headers += [(name, value) for name, value in old.items() if name not in ("From", "To")]
-    return b"".join(POLICY.fold_binary(*POLICY.header_store_parse(*one)) for one in headers) + b"\r\n" + body
+    others = [line for line in re.split(rb"\r\n(?![ \t])", head) if not line.startswith((b"From:", b"To:"))]
+    return _header("From", sender) + _header("To", ", ".join(recipients)) + b"\r\n".join(others) + gap + body
+
+
+def _header(name: str, value: str) -> bytes:
+    return POLICY.fold_binary(*POLICY.header_store_parse(name, value))
 
 
 def retire_outdated(
-    store: Store, portfolio: Portfolio, study: str, current: Collection[Mail], recipients: Sequence[str]
+    store: Store,
+    portfolio: Portfolio,
+    study: str,
+    current: Collection[Mail],
+    recipients: Sequence[str],
+    country: str | None = None,
 ) -> None:
-    """Gives up on a study's unsent mail that is no longer news, or whose recipient is no longer listed.
+    """Gives up on an edition's unsent mail that is no longer news, or whose recipient is no longer listed.
 
     Without a mail server the outbox is where people fetch their mail, so there old mail stays.
     """
     listed = {mails.mailbox(recipient).lower() for recipient in recipients}
     for mail, waiting in mails.pending(store).items():
-        for recipient in waiting if mail.study == study else ():
+        for recipient in waiting if (mail.study, mail.country) == (study, country) else ():
             if recipient.lower() not in listed:
                 mails.settle(store, mail, recipient, "withdrawn")
             elif mail not in current and portfolio.settings.email:
@@ -100,5 +112,9 @@ def message_of(store: Store, mail: Mail, page_of: Callable[[StudyReport], str] =
         assert message is not None
         return message
     report = load_report(store, mail.report_id)
-    page = f"{mail.study}_{report.forecast.as_of}.html", page_of(report)
-    return compose(study_mail(report), mail.message_id, mail.queued_at, page)
+    if mail.country:
+        edition, name = edition_of(report, mail.country), f"{mail.study}_{safe_name(mail.country)}"
+        content, page = edition_mail(edition), edition_page(edition)
+    else:
+        name, content, page = mail.study, study_mail(report), page_of(report)
+    return compose(content, mail.message_id, mail.queued_at, (f"{name}_{report.forecast.as_of}.html", page))

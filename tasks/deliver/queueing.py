@@ -4,11 +4,13 @@ import datetime as dt
 import math
 from collections.abc import Callable, Sequence
 
+from trialpace.records.forecast import Completion
 from trialpace.records.outcome import MailKind
 from trialpace.records.report import MailContent, StudyReport
 from trialpace.records.settings.study import StudySettings
 from trialpace.records.status import ENDED, FINAL
 from trialpace.tasks.deliver.outbox import compose
+from trialpace.tasks.files import key_of
 from trialpace.tasks.store import mails
 from trialpace.tasks.store.connection import Store
 from trialpace.tasks.store.mails import Mail
@@ -17,16 +19,29 @@ from trialpace.tasks.store.results import load_report, report_heads
 WEEK = dt.timedelta(days=7)
 
 
-def last_mail(store: Store, study: str, kind: MailKind) -> Mail | None:
-    earlier = reversed(mails.mails_of(store))
+def last_mail(store: Store, study: str, kind: MailKind, country: str | None = None) -> Mail | None:
+    earlier = reversed(_series(store, country))
     return next((mail for mail in earlier if (mail.study, mail.kind) == (study, kind)), None)
 
 
-def standing_report_mail(store: Store, study: str) -> Mail | None:
+def _series(store: Store, country: str | None) -> list[Mail]:
+    return [mail for mail in mails.mails_of(store) if mail.country == country]
+
+
+def standing_report_mail(store: Store, study: str, country: str | None = None) -> Mail | None:
     """Finds the last mail of a report, unless that report has been withdrawn."""
-    mail = last_mail(store, study, "report")
+    mail = last_mail(store, study, "report", country)
     withdrawn = {head.id for head in report_heads(store) if head.occasion == "withdrawn"}
     return None if mail and mail.report_id in withdrawn else mail
+
+
+def standing_mail(
+    store: Store, study: str, settings: StudySettings, country: str | None = None
+) -> list[Mail]:
+    """Lists an edition's last correction and report. The report also goes to whoever was added since."""
+    if report_mail := standing_report_mail(store, study, country):
+        mails.address_mail(store, report_mail, settings.addressees_of(country))
+    return [mail for mail in (last_mail(store, study, "withdrawn", country), report_mail) if mail]
 
 
 def queue_notice(
@@ -37,13 +52,14 @@ def queue_notice(
     content: Callable[[], MailContent],
     recipients: Sequence[str],
     now: dt.datetime,
+    country: str | None = None,
 ) -> Mail | None:
     """Queues an alert or a digest. It is a new mail when `content_key` differs from the last of its kind."""
     if not recipients:
         return None
-    mail = last_mail(store, study, kind)
+    mail = last_mail(store, study, kind, country)
     if mail is None or mail.content_key != content_key:
-        mail = mails.add_mail(store, study, kind, content_key, now)
+        mail = mails.add_mail(store, study, kind, content_key, now, country=country)
     if mails.address_mail(store, mail, recipients):
         mails.keep_message(store, mail, compose(content(), mail.message_id, mail.queued_at))
     return mail
@@ -53,28 +69,35 @@ def queue_report(
     store: Store,
     report: StudyReport,
     report_id: int,
-    content_key: str,
+    news_key: str,
     settings: StudySettings,
     has_server: bool,
     now: dt.datetime,
+    editions: Sequence[str | None] | None = None,
 ) -> None:
-    """Queues a report if the study's `mail` setting makes it due. The sender drops an older one."""
-    if not settings.addressees:
-        return
+    """Queues each edition of a report that the `mail` setting makes due. The sender drops an older one.
+
+    An edition is a country, or None for the study's own. By default all are looked at.
+    """
     assert report.study is not None
-    mail = standing_report_mail(store, report.study)
-    if mail is not None and mail.content_key == content_key:
-        mails.address_mail(store, mail, settings.addressees)
-    elif mail is None or _is_due(store, mail, report, settings, has_server):
-        mail = mails.add_mail(store, report.study, "report", content_key, now, report_id)
-        mails.address_mail(store, mail, settings.addressees)
+    # A silence that has begun since the export's own date is news, once.
+    content_key = key_of(news_key, "silence") if report.ends_before_silence else news_key
+    for country in [None, *report.countries] if editions is None else editions:
+        if not (addressees := settings.addressees_of(country)):
+            continue
+        mail = standing_report_mail(store, report.study, country)
+        if mail is not None and mail.content_key == content_key:
+            mails.address_mail(store, mail, addressees)
+        elif mail is None or _is_due(store, mail, report, settings, has_server):
+            mail = mails.add_mail(store, report.study, "report", content_key, now, report_id, country)
+            mails.address_mail(store, mail, addressees)
 
 
 def _is_due(store: Store, last: Mail, report: StudyReport, settings: StudySettings, has_server: bool) -> bool:
     if settings.mail == "every" or (report.forecast.state in FINAL and not report.open_milestones):
         return True
     assert last.report_id is not None
-    mailed, newest = load_report(store, last.report_id), mails.mails_of(store)[-1]
+    mailed, newest = load_report(store, last.report_id), _series(store, last.country)[-1]
     # The alert of a silence goes out beside its report, and holds no later one back.
     follows_an_alert = newest != last and not (mailed.silence and report.silence and newest.kind == "stale")
     replaces_unsent_mail = has_server and last in mails.pending(store)
@@ -82,11 +105,13 @@ def _is_due(store: Store, last: Mail, report: StudyReport, settings: StudySettin
         return True
     if bool(report.silence) != bool(mailed.silence):
         return True
-    if _depots_at_risk(report) - _depots_at_risk(mailed) or _reached(report) != _reached(mailed):
+    has_new_shortage = not last.country and _depots_at_risk(report) - _depots_at_risk(mailed)
+    if has_new_shortage or _reached(report) != _reached(mailed):
         return True
     if settings.mail == "weekly":
         return report.forecast.as_of - mailed.forecast.as_of >= WEEK
-    return is_material_change(mailed, report, settings)
+    own_move = _country_moved_by(mailed, report, last.country)
+    return own_move >= settings.material_days or is_material_change(mailed, report, settings)
 
 
 def _depots_at_risk(report: StudyReport) -> set[str]:
@@ -109,8 +134,24 @@ def finish_moved_by(earlier: StudyReport, now: StudyReport) -> float:
     pairs = [(before.completion, after.completion) for before, after in milestones if before.has_forecast]
     if earlier.study_state not in ENDED and now.study_state not in ENDED:
         pairs.append((earlier.forecast.completion, now.forecast.completion))
-    dates = ((before.get("0.5"), after.get("0.5")) for before, after in pairs)
-    return max((abs((b - a).days) if a and b else 0 if a == b else math.inf for a, b in dates), default=0)
+    return max((_moved_by(before, after) for before, after in pairs), default=0)
+
+
+def _country_moved_by(earlier: StudyReport, now: StudyReport, country: str | None) -> float:
+    """Returns the days by which a country's own target has moved; infinity if it is another target."""
+    before, after = (report.countries.get(country or "") for report in (earlier, now))
+    if not (before and after):
+        return 0
+    return (
+        _moved_by(before.completion or {}, after.completion or {})
+        if before.target == after.target
+        else math.inf
+    )
+
+
+def _moved_by(before: Completion, after: Completion) -> float:
+    a, b = before.get("0.5"), after.get("0.5")
+    return abs((b - a).days) if a and b else 0 if a == b else math.inf
 
 
 def is_material_change(mailed: StudyReport, now: StudyReport, settings: StudySettings) -> bool:

@@ -126,7 +126,7 @@ class _Sender:
             due = [
                 (mail, recipients)
                 for mail, waiting in mails.pending(store).items()
-                if mail not in tried and (recipients := _still_listed(owner, waiting))
+                if mail not in tried and (recipients := _still_listed(owner, mail, waiting))
             ]
             if due:
                 self._send(store, owner.id if isinstance(owner, StudyFolder) else None, *due[0])
@@ -181,24 +181,21 @@ def _note_cause(storage: Storage, cause: str) -> None:
         mails.note_cause(store, cause, unless=IN_DOUBT)
 
 
-def _still_listed(owner: StudyFolder | Portfolio, waiting: list[str]) -> list[str]:
-    """Keeps the recipients whom study.toml still lists: it may have changed since the study last ran."""
+def _still_listed(owner: StudyFolder | Portfolio, mail: mails.Mail, waiting: list[str]) -> list[str]:
+    """Keeps those whom study.toml still lists for this edition: it may have changed since the last run."""
     if isinstance(owner, Portfolio):
         return waiting
-    settings = owner.settings()
-    listed = {
-        mails.mailbox(one).lower()
-        for one in (*settings.addressees, *settings.owners, *settings.alerted(owner.portfolio.settings))
-    }
+    readers = owner.settings().mailed(owner.portfolio.settings, mail.country)
+    listed = {mails.mailbox(one).lower() for one in readers}
     return [recipient for recipient in waiting if recipient.lower() in listed]
 
 
 def _drop_backlog(store: Store, portfolio: Portfolio, owner: StudyFolder | Portfolio) -> None:
     """Gives up on pending mail that is outdated, such as what piled up while no server was set."""
 
-    def subject(mail: mails.Mail) -> tuple[str, str]:
+    def subject(mail: mails.Mail) -> tuple[str, str, str | None]:
         """Says what a mail is about. All in a study's store is of that study, even if it was renamed."""
-        return mail.study if isinstance(owner, Portfolio) else "", mail.kind
+        return mail.study if isinstance(owner, Portfolio) else "", mail.kind, mail.country
 
     record, has_report = stored_record(store), latest_head(store) is not None
     is_well = record is not None and record.status.trouble is None

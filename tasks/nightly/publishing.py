@@ -19,10 +19,11 @@ from trialpace.reports import study_page
 from trialpace.reports.study import earlier_reports_page
 from trialpace.tasks.config.portfolio import StudyFolder
 from trialpace.tasks.deliver.outbox import mirror_outbox, retire_outdated
-from trialpace.tasks.deliver.queueing import last_mail, standing_report_mail
+from trialpace.tasks.deliver.queueing import standing_mail
 from trialpace.tasks.files import write_json, write_page
 from trialpace.tasks.nightly import alerts
 from trialpace.tasks.nightly.alerts import Problem
+from trialpace.tasks.nightly.editions import publish_editions, queue_editions, unknown_editions
 from trialpace.tasks.nightly.inbox import listing_key
 from trialpace.tasks.nightly.plan_report import publish_plan
 from trialpace.tasks.nightly.reporting import stored_report, wanted_reports
@@ -59,7 +60,9 @@ def publish_study(run: StudyRun) -> StudyStatus:
     problems = _contradiction(run, heads, state) if is_final else _problems(run, heads, latest, held, state)
     if latest:
         _write_latest(study, latest, problems, page_of)
+    publish_editions(run, latest, is_old=bool(_in_pages(problems)))
     if not is_backfill:
+        queue_editions(run, head, latest)
         _queue_mail(run, problems, latest, is_held=bool(held), shows_plan=not (latest or is_final))
         mirror_outbox(run.store, study.portfolio, page_of)
     status = _status(run, heads, problems, head, latest)
@@ -214,15 +217,15 @@ def _write_latest(study: StudyFolder, latest: StudyReport, problems: list[Proble
     with suppress(FileNotFoundError, ValueError):
         if not problems and page.exists() and json.loads(file.read_bytes()) == values:
             return
-    shown = [
-        (one.kind, one.message)
-        for one in problems
-        if one.kind not in ("waiting", "held") and not one.is_silence
-    ]
-    if shown:
+    if shown := [(one.kind, one.message) for one in _in_pages(problems)]:
         write_json(file, values)
     write_page(page, study_page(latest, shown) if shown else page_of(latest))
     write_json(file, values)
+
+
+def _in_pages(problems: list[Problem]) -> list[Problem]:
+    """Picks the problems by which the latest report's figures are old."""
+    return [one for one in problems if one.kind not in ("waiting", "held") and not one.is_silence]
 
 
 def _publish_held(run: StudyRun) -> Problem | None:
@@ -242,12 +245,7 @@ def _queue_mail(
     listed = (*run.settings.addressees, *(run.settings.owners if is_held else ()))
     with transaction(run.store):
         current = alerts.queue_alerts(run, problems, latest.forecast if latest else None)
-        if correction := last_mail(run.store, run.study.id, "withdrawn"):
-            current.append(correction)
-        if report_mail := standing_report_mail(run.store, run.study.id):
-            current.append(report_mail)
-            # For someone who was added, or whom shadow mode kept out.
-            mails.address_mail(run.store, report_mail, run.settings.addressees)
+        current += standing_mail(run.store, run.study.id, run.settings)
         if shows_plan:
             current += publish_plan(run, problems[0].kind if problems else None, listed)
         retire_outdated(run.store, run.study.portfolio, run.study.id, current, (*listed, *run.alerted))
@@ -271,7 +269,8 @@ def _status(
         state=_state(run, report),
         shadow=run.settings.shadow,
         trouble=problems[0].kind if problems else None,
-        message=" ".join(problem.message for problem in problems) or None,
+        message=" ".join([*(one.message for one in problems), *unknown_editions(run.settings, report)])
+        or None,
         export=export,
         forecast=summary_of(head.id, report) if head and report else None,
         findings=quarantine.findings if quarantine else report.findings if report else (),
@@ -285,4 +284,6 @@ def _state(run: StudyRun, report: StudyReport | None) -> StudyState:
 
 
 def _listed(run: StudyRun) -> tuple[str, ...]:
-    return *run.settings.addressees, *run.settings.owners, *run.alerted
+    settings = run.settings
+    editions = (None, *settings.country_recipients)
+    return tuple(one for name in editions for one in settings.mailed(run.study.portfolio.settings, name))

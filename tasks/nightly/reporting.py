@@ -16,7 +16,6 @@ from trialpace.records.supply import Stock
 from trialpace.tasks.advise.track_record import reports_to_compare
 from trialpace.tasks.analysis import Analysis
 from trialpace.tasks.deliver.queueing import finish_moved_by, queue_report, standing_report_mail
-from trialpace.tasks.files import key_of
 from trialpace.tasks.ingest import with_listed_sites
 from trialpace.tasks.ingest.upgrade import RECOUNTED
 from trialpace.tasks.load.past_trials import with_learned
@@ -139,13 +138,11 @@ def commit_report(run: StudyRun, occasion: Occasion, inputs: ReportInputs, repor
     for_mail = occasion == "latest" and not (
         run.backfill or was_unmailed or _is_upgraded(run, inputs, latest)
     )
-    # A silence that has begun since the export's own date is news, once.
-    mail_key = key_of(news, "silence") if report.ends_before_silence else news
     with transaction(run.store):
         number = results.add_report(run.store, report, inputs, occasion, for_mail, run.now)
         if for_mail:
             has_server = run.study.portfolio.settings.email is not None
-            queue_report(run.store, report, number, mail_key, run.settings, has_server, run.now)
+            queue_report(run.store, report, number, news, run.settings, has_server, run.now)
     run.new_reports.append(number)
 
 

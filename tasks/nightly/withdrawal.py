@@ -7,6 +7,7 @@ from trialpace.records.finding import Finding, finding
 from trialpace.records.report import Alert
 from trialpace.records.wording import listed
 from trialpace.reports import alert_mail
+from trialpace.reports.edition import edition_title
 from trialpace.tasks.deliver.queueing import queue_notice
 from trialpace.tasks.files import key_of
 from trialpace.tasks.nightly.intake import sum_again_after
@@ -36,9 +37,10 @@ def withdraw_snapshot(run: StudyRun, head: SnapshotHead, by: str, reason: str) -
         if one.is_bad and one.id > min(copy.id for copy in copies):
             snapshots.mark_unread(run.store, one.id)
     void = _withdraw_reports(run, [one.id for one in copies], incremental)
-    mailed = [mail.report_id for mail in mails.mails_of(run.store) if mail.kind == "report"]
-    if mailed and mailed[-1] in {one.id for one in void}:
-        _queue_correction(run, record, void)
+    last = {mail.country: mail.report_id for mail in mails.mails_of(run.store) if mail.kind == "report"}
+    for country, report_id in last.items():
+        if report_id in {one.id for one in void}:
+            _queue_correction(run, record, void, country)
 
 
 def _withdraw_reports(run: StudyRun, snapshot_ids: Collection[int], and_sums: bool) -> list[ReportHead]:
@@ -51,6 +53,8 @@ def _withdraw_reports(run: StudyRun, snapshot_ids: Collection[int], and_sums: bo
     names = {name for head in void for name in (str(head.as_of), f"look-back/{head.as_of}")}
     if latest and latest.id in {head.id for head in void}:
         names.add("latest")
+        for page in run.study.edition_pages:
+            page.unlink()
     for name in names:
         for extension in ("html", "json"):
             (run.study.reports / f"{name}.{extension}").unlink(missing_ok=True)
@@ -60,8 +64,11 @@ def _withdraw_reports(run: StudyRun, snapshot_ids: Collection[int], and_sums: bo
     return void
 
 
-def _queue_correction(run: StudyRun, record: Finding, void: list[ReportHead]) -> None:
-    """Names all that was withdrawn since the report that stands, as it may replace an unsent correction."""
+def _queue_correction(run: StudyRun, record: Finding, void: list[ReportHead], country: str | None) -> None:
+    """Names all that was withdrawn since the report that stands, as it may replace an unsent correction.
+
+    A country is not told the `record`, whose reason may be about another.
+    """
     latest = results.latest_head(run.store)
     since = [
         head
@@ -69,14 +76,17 @@ def _queue_correction(run: StudyRun, record: Finding, void: list[ReportHead]) ->
         if head.occasion == "withdrawn" and head.for_mail and head.id > (latest.id if latest else 0)
     ]
     days = sorted({str(head.as_of) for head in (*void, *since)}, reverse=True)
-    advice = f"Disregard what you were sent with data to {listed(days)}."
+    advice = finding(
+        "error", "reports_withdrawn", f"Disregard what you were sent with data to {listed(days)}."
+    )
     alert = Alert(
         kind="withdrawn",
         study=run.study.id,
-        title=run.title,
+        title=edition_title(run.title, country) if country else run.title,
         files=(),
-        findings=(record, finding("error", "reports_withdrawn", advice)),
+        findings=(advice,) if country else (record, advice),
         standing=results.load_report(run.store, latest.id).forecast if latest else None,
     )
     key, content = key_of([head.id for head in void]), partial(alert_mail, alert)
-    queue_notice(run.store, run.study.id, "withdrawn", key, content, run.settings.addressees, run.now)
+    addressees = run.settings.addressees_of(country)
+    queue_notice(run.store, run.study.id, "withdrawn", key, content, addressees, run.now, country)

@@ -21,6 +21,7 @@ def migrate(store: DuckDBPyConnection) -> None:
     _restore_repeats(store)
     _cut_quoted_cells(store)
     _take_in_status_file(store)
+    store.execute("ALTER TABLE mails ADD COLUMN country VARCHAR")
 
 
 def files_beside(store: Path) -> tuple[Path, Path]:

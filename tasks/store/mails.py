@@ -24,23 +24,32 @@ class Mail:
     content_key: str
     queued_at: dt.datetime
     report_id: int | None
+    country: str | None
+    """That of a country's edition. Each country's mails are a series apart from the study's own."""
 
     @property
     def file(self) -> str:
-        study = re.sub(r"[^A-Za-z0-9_-]", "_", self.study)[:60] or "portfolio"
-        return f"{study}.{self.kind}.{self.message_id[1:17]}.eml"
+        parts = filter(None, (self.study or "portfolio", self.kind, self.country, self.message_id[1:17]))
+        return ".".join(re.sub(r"[^A-Za-z0-9_-]", "_", part)[:60] for part in parts) + ".eml"
 
 
 def mails_of(store: Store) -> list[Mail]:
     """Lists the mails, oldest first."""
-    query = "SELECT mail_id, message_id, study, kind, content_key, queued_at, report_id FROM mails ORDER BY 1"
-    return [Mail(*row) for row in store.rows(query)]
+    columns = "mail_id, message_id, study, kind, content_key, queued_at, report_id, country"
+    return [Mail(*row) for row in store.rows(f"SELECT {columns} FROM mails ORDER BY 1")]
 
 
 def add_mail(
-    store: Store, study: str, kind: MailKind, content_key: str, now: dt.datetime, report_id: int | None = None
+    store: Store,
+    study: str,
+    kind: MailKind,
+    content_key: str,
+    now: dt.datetime,
+    report_id: int | None = None,
+    country: str | None = None,
 ) -> Mail:
-    # Settings that go from A to B and back make a third mail, which a client must not take for the first.
+    # Each country's edition has the study's content key, and settings that go from A to B and back repeat
+    # one. A client must not take such a mail for the first.
     query = "SELECT count(*) FROM mails WHERE study = ? AND kind = ? AND content_key = ?"
     repeats = store.rows(query, study, kind, content_key)[0][0]
     message_id = f"<{key_of(study, kind, content_key, repeats)}@trialpace.invalid>"
@@ -53,8 +62,9 @@ def add_mail(
         content_key=content_key,
         queued_at=now,
         report_id=report_id,
+        country=country,
     )
-    return Mail(number, message_id, study, kind, content_key, now, report_id)
+    return Mail(number, message_id, study, kind, content_key, now, report_id, country)
 
 
 def keep_message(store: Store, mail: Mail, message: bytes) -> None:
@@ -143,6 +153,7 @@ def undelivered(store: Store, listed: Iterable[str]) -> tuple[UndeliveredMail, .
         UndeliveredMail(
             message_id=mails[number].message_id,
             kind=mails[number].kind,
+            country=mails[number].country,
             file=mails[number].file,
             recipient=recipient,
             state=state,

@@ -49,7 +49,8 @@ QUERIES = {
     "tests": "SELECT report_id, name, p_upper, p_lower FROM tests",
     "quantiles": "SELECT report_id, quantity, level, day, enrolled FROM quantiles",
     "deliveries": """
-        SELECT message_id, kind, report_id, queued_at, recipient, state, attempts, last_attempt_at, detail
+        SELECT message_id, kind, country, report_id, queued_at, recipient, state, attempts, last_attempt_at,
+               detail
         FROM deliveries JOIN mails USING (mail_id)""",
     "sites": _of_the_latest(
         "sites",

@@ -74,7 +74,7 @@ class _Copier:
         stamp = file_stamp(path)
         copy.parent.mkdir(parents=True, exist_ok=True)
         shutil.copy2(path, copy)
-        if not path.is_relative_to(self.root / "reports"):
+        if not any(path.is_relative_to(self.root / pages) for pages in ("reports", "countries")):
             make_private(copy)
         if stamp and stamp == file_stamp(path):
             self.files, self.bytes = self.files + 1, self.bytes + stamp[0]

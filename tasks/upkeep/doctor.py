@@ -11,6 +11,7 @@ from pathlib import Path
 
 from trialpace.records.errors import InputError
 from trialpace.records.finding import blocking
+from trialpace.records.report import StudyReport
 from trialpace.records.upkeep import DoctorCheck
 from trialpace.records.wording import plural
 from trialpace.tasks.analysis import Analysis
@@ -21,9 +22,11 @@ from trialpace.tasks.failures import describe_failure
 from trialpace.tasks.files import list_inbox, locked
 from trialpace.tasks.load.past_trials import missing_study, with_learned
 from trialpace.tasks.nightly import intake, reporting
+from trialpace.tasks.nightly.editions import unknown_editions
 from trialpace.tasks.nightly.study import StudyRun, opened
 from trialpace.tasks.sources.fetching import check_source
 from trialpace.tasks.sources.state import active_source
+from trialpace.tasks.store import results
 from trialpace.tasks.store.connection import check_store, copy_store
 from trialpace.tasks.store.snapshots import findings_of
 
@@ -112,13 +115,21 @@ def _portfolio_folders(portfolio: Portfolio) -> str:
 
 def _settings(study: StudyFolder) -> str:
     settings = study.settings()
-    if not settings.addressees:
+    in_countries = [
+        f"{len(own):,} for {name}"
+        for name in settings.country_recipients
+        if (own := settings.addressees_of(name))
+    ]
+    if not (settings.addressees or in_countries):
         raise _Warning("Nobody gets this study's reports. Set recipients in its study.toml.")
-    return f"Target {settings.target:,}, {plural(len(settings.addressees), 'recipient')}."
+    recipients = ", and ".join(
+        filter(None, [plural(len(settings.addressees), "recipient"), ", ".join(in_countries)])
+    )
+    return f"Target {settings.target:,}, {recipients}."
 
 
 def _study_folders(study: StudyFolder) -> str:
-    for folder in (study.path, study.reports):
+    for folder in (study.path, study.reports, *(page.parent for page in study.edition_pages)):
         check_writable(folder)
     _check_storage(study.storage)
     if study.inbox.is_symlink() and not study.inbox.exists():
@@ -159,12 +170,14 @@ def _rehearse(study: StudyFolder, stand_in: _StandIn) -> str:
             with intake.passing_over_faults(run, drop):
                 if incoming := intake.read_drop(run, drop):
                     intake.store_drop(run, incoming)
+        head = results.latest_head(run.store)
+        report = results.load_report(run.store, head.id) if head else None
         for request in reporting.due_reports(run):
-            _ = Analysis(reporting.load_inputs(run, request)).report
-        return _verdict(run)
+            report = Analysis(reporting.load_inputs(run, request)).report
+        return _verdict(run, report)
 
 
-def _verdict(run: StudyRun) -> str:
+def _verdict(run: StudyRun, report: StudyReport | None) -> str:
     newest = next(reversed(run.heads), None)
     if newest and newest.is_bad:
         raise InputError(" ".join(error.message for error in blocking(findings_of(run.store, newest.id))))
@@ -172,7 +185,7 @@ def _verdict(run: StudyRun) -> str:
         raise InputError(" ".join(run.inbox.unread))
     if missing := [words for trial in run.settings.learn_from if (words := missing_study(trial))]:
         raise InputError(" ".join(missing))
-    doubts = [*run.inbox.errors, *run.inbox.incomplete]
+    doubts = [*run.inbox.errors, *run.inbox.incomplete, *unknown_editions(run.settings, report)]
     earlier = with_learned(run.settings).earlier_studies
     doubts += [words for trial in earlier if not trial.sites for words in trial.warnings]
     for request in reporting.wanted_reports(run):

@@ -1,9 +1,14 @@
 """Mail gets through, once, whatever the server does."""
 
+import datetime as dt
+from email import message_from_bytes, policy
+
 import pytest
 
 from tests.support.mailbox import Mailbox, free_port, mail_server
 from tests.support.portfolios import DAY, LEAD, Study, configure, day, export_text, night
+from trialpace.records.report import MailContent
+from trialpace.tasks.deliver.outbox import addressed, compose
 
 
 def outbox(study):
@@ -30,6 +35,17 @@ def test_without_a_server_mail_stays_in_the_outbox_which_can_be_rebuilt(tmp_path
     ]
     image = next(part for part in letter.message.walk() if part.get_content_maintype() == "image")
     assert f"cid:{image['Content-ID'][1:-1]}" in letter.message.get_body(("html",)).get_content()
+
+
+@pytest.mark.parametrize("words", ["finish around Mar 2027, 87 of 800; ", "Étude de Łódź à 北京 é è: "])
+def test_a_subject_of_any_length_arrives_as_it_was_written(words):
+    for length in range(60, 170, 3):
+        subject = f"[At risk] {words * 8}"[:length].strip()
+        message = compose(MailContent(subject=subject, text="", html=""), "<1@x>", dt.datetime(2026, 1, 1))
+        for recipient in ("first@example.org", LEAD):
+            message = addressed(message, "trialpace@example.org", [recipient])
+        read = message_from_bytes(message, policy=policy.default)
+        assert (read["Subject"], read.get_all("To")) == (subject, [LEAD])
 
 
 def test_a_server_that_was_down_gets_only_the_newest_report(tmp_path, cli):

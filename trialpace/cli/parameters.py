@@ -32,7 +32,12 @@ _ONLY_IN_A_FILE = ("screen_outcome_codes", "site_aliases", "incremental", "accep
 class ExportFlags: ...
 
 
-def export_keys(flags: ExportFlags | None) -> dict[str, Any]:
+@flags_of(ExportSettings, but=(*_ONLY_IN_A_FILE, "country"), group="Reading the export")
+class FlagsButCountry:
+    """For a command whose --country may also name a country."""
+
+
+def export_keys(flags: ExportFlags | FlagsButCountry | None) -> dict[str, Any]:
     """Gives the keys of [export] whose flags were given, as study.toml would have them."""
     keys = given(flags)
     for condition in keys.get("where", ()):

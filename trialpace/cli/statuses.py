@@ -20,7 +20,8 @@ def print_status(status: StudyStatus) -> None:
             lines.append(f"{SEVERITIES[finding.severity]}: {finding.message}")
     for mail in status.mail:
         state, end = "Unsent" if mail.state == "pending" else "Refused", mail.detail and f": {mail.detail}"
-        lines.append(f"{state} mail ({mail.kind}) to {mail.recipient}{end or '.'}")
+        what = f"{mail.kind} for {mail.country}" if mail.country else mail.kind
+        lines.append(f"{state} mail ({what}) to {mail.recipient}{end or '.'}")
     say(*lines, indent=2)
 
 

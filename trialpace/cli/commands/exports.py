@@ -9,7 +9,16 @@ from cyclopts import Parameter
 import trialpace
 from trialpace.cli.flags import flags_of, given
 from trialpace.cli.output import print_json, show
-from trialpace.cli.parameters import ExportFlags, Json, PageFile, ReportFile, SiteList, doc, export_keys
+from trialpace.cli.parameters import (
+    ExportFlags,
+    FlagsButCountry,
+    Json,
+    PageFile,
+    ReportFile,
+    SiteList,
+    doc,
+    export_keys,
+)
 from trialpace.cli.what_if_flags import WhatIfFlags
 from trialpace.records.base import optional_date
 from trialpace.records.errors import InputError
@@ -68,22 +77,39 @@ def forecast(
     sites: SiteList = None,
     settings: SettingsFile = None,
     report: ReportFile = None,
+    country: Annotated[
+        tuple[str, ...],
+        doc("Give this country's own edition, as POL. A column's name maps the countries. May be repeated."),
+    ] = (),
     what_if: WhatIfFlags | None = None,
-    reading: ExportFlags | None = None,
+    reading: FlagsButCountry | None = None,
     json: Json = False,
 ) -> None:
     """Forecast one study from its export, with no store and no server."""
+    from trialpace.api.check import export_settings
     from trialpace.api.documents import study_documents
+    from trialpace.api.edition import CountryEdition, column_and_edition
     from trialpace.api.forecast import forecast_inputs
     from trialpace.records.report import StudyReport
 
-    keys = given(study) | ({"export": export_keys(reading)} if reading else {})
+    how = export_keys(reading)
+    column, edition = column_and_edition(country, exports, export_settings(settings, how).encoding)
+    if edition is not None and what_if:
+        raise InputError("A country's edition shows no what-if. Leave out --country, or the what-if flags.")
+    how |= {"country": column} if column else {}
+    keys = given(study) | ({"export": how} if how else {})
     if not exports or ("target" not in keys and settings is None):
         raise InputError("Name the export and the target, as in: trialpace forecast export.csv --target 600")
     inputs = forecast_inputs(exports, sites, optional_date(as_of, "--as-of"), settings, keys)
     result = trialpace.Forecast(what_if.added_to(inputs) if what_if else inputs)
-    documents = study_documents(StudyReport.from_dict(result.to_dict())) if report else {}
-    show(result, json, report, [*exports, sites, settings], documents)
+    documents = study_documents(StudyReport.from_dict(result.to_dict())) if report and edition is None else {}
+    show(
+        result if edition is None else CountryEdition(StudyReport.from_dict(result.to_dict()), edition),
+        json,
+        report,
+        [*exports, sites, settings],
+        documents,
+    )
 
 
 def compare(

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import Annotated
 
-from trialpace.cli.output import names_a_format, print_json, say, write_file, write_report
+from trialpace.cli.output import names_a_format, print_json, say, show, write_file, write_report
 from trialpace.cli.parameters import Json, Portfolio, ReportFile, Study, doc
 from trialpace.records.base import optional_date
 from trialpace.records.errors import InputError
@@ -56,11 +56,13 @@ def render(
     as_of: Annotated[str | None, doc("The report's as-of date. By default the latest report.")] = None,
     number: Annotated[int | None, doc("The report's number in the store, where a date has several.")] = None,
     refit: Annotated[bool, doc("Fit it again from the store, and exit with 1 if a figure differs.")] = False,
+    country: Annotated[str | None, doc("Show this country's own edition, as POL.")] = None,
     report: ReportFile = None,
     json: Json = False,
 ) -> int:
     """Show a past report again from the study's store. It changes nothing, and sends no mail."""
     from trialpace.api.documents import study_documents
+    from trialpace.api.edition import CountryEdition
     from trialpace.reports import study_page, study_text
     from trialpace.tasks.config.portfolio import open_portfolio
     from trialpace.tasks.nightly.reproduce import differences, past_report, refit_report
@@ -68,13 +70,16 @@ def render(
     folder = open_portfolio(portfolio).study(study)
     number, stored = past_report(folder, optional_date(as_of, "--as-of"), number)
     shown = refit_report(folder, number) if refit else stored
-    if report is not None:
-        own_files = [*folder.path.glob("*"), *folder.inbox.glob("*")]
-        write_report(report, lambda: study_page(shown), own_files, study_documents(shown))
-    if json:
-        print_json(shown.to_dict())
+    own_files = [*folder.path.glob("*"), *folder.inbox.glob("*")]
+    if country is not None:
+        show(CountryEdition(shown, country), json, report, own_files)
     else:
-        print(study_text(shown))
+        if report is not None:
+            write_report(report, lambda: study_page(shown), own_files, study_documents(shown))
+        if json:
+            print_json(shown.to_dict())
+        else:
+            print(study_text(shown))
     differing = differences(stored, shown)
     if refit:
         verdict = f"differs in {', '.join(differing)}" if differing else "gives the same figures"

@@ -1,0 +1,223 @@
+"""A country gets its own edition, under the study's delivery promises, and nothing of any other country."""
+
+import base64
+import datetime as dt
+import json
+import re
+import shutil
+from email.message import EmailMessage
+
+import pytest
+
+from tests.support.browser import check_page
+from tests.support.mailbox import Mailbox, free_port, mail_server
+from tests.support.portfolios import DAY, LEAD, Study, configure, day, night
+from trialpace.tasks.config.portfolio import open_portfolio
+from trialpace.tasks.deliver.sender import send_mail
+
+WARSAW, LUND = "warsaw@example.org", "lund@qzother.example"
+BOTH = f'country_recipients = {{ Poland = "{WARSAW}", se = ["{LUND}"] }}\n'
+# All that is not Poland's has one of these marks.
+FOREIGN = ("qzother", "sweden", "swe\\b", "qzmoney", "7,?771,?234", "6,?543", "8,?642")
+SITES = f"""site_id,country,activated_on,target,name,contact
+P1,POL,{day(400)},60,Gdansk,anna@example.org
+P2,POL,{day(400)},60,Krakow,piotr@example.org
+P3,POL,{day(400)},,Poznan,ewa@example.org
+QZOTHER1,SWE,{day(400)},500,qzother clinic,dr@qzother.example
+QZOTHER2,SWE,{day(400)},500,qzother ward,prof@qzother.example
+QZOTHER3,SWE,{day(400)},500,qzother unit,nurse@qzother.example
+"""
+LOG = f"""date,site_id,country,note,owner
+{day(30)},P2,,New coordinator,Anna
+{day(30)},,Poland,Letter to all sites,Anna
+{day(30)},QZOTHER2,,qzother site note,qzother owner
+{day(30)},,SWE,qzother country note,
+{day(30)},,,qzother is the study's worry,
+"""
+TABLES = f"""
+deadline = {DAY + dt.timedelta(300)}
+state_reason = "qzother"
+country_targets = {{ POL = 200, SWE = 1300 }}
+calls = {{ name_column = "name", contact_column = "contact" }}
+costs = {{ currency = "QZMONEY", site_opening = 7771234, site_month = 6543, subject_cost = 8642 }}
+scenarios.qzother = {{ close_sites = {{ QZOTHER1 = {DAY} }} }}
+pauses = [{{ start = {day(3)}, sites = ["P1", "QZOTHER3"], reason = "qzother audit" }}]
+"""
+
+
+def export(ago=0):
+    """Sweden enrolls two a day. In Poland P1 has one a week, P2 stopped long ago and P3 never began."""
+    days = {
+        "P1": range(6, 400, 7),
+        "P2": range(250, 400, 14),
+        "QZOTHER1": [*range(400)] * 2,
+        "QZOTHER2": range(150, 400, 3),
+    }
+    rows = [(site, n, back) for site, own in days.items() for n, back in enumerate(own) if back >= ago]
+    return "subject_id,site_id,enrolled_on\n" + "".join(
+        f"{site}-{n},{site},{day(back)}\n" for site, n, back in rows
+    )
+
+
+def prepared(study, more=BOTH, ago=0, recipients=(LEAD,)):
+    study.configure(more + TABLES, target=1800, recipients=recipients)
+    (study.path / "sites.csv").write_text(SITES)
+    (study.path / "log.csv").write_text(LOG)
+    study.drop(ago, text=export(ago))
+    return study
+
+
+def every_byte(mail_or_page):
+    """Gives all the text, with the headers, the parts and the downloads decoded."""
+    text = mail_or_page
+    if isinstance(mail_or_page, EmailMessage):
+        parts = list(mail_or_page.walk())
+        text = " ".join(f"{name}: {value}" for part in parts for name, value in part.items())
+        text += " ".join(part.get_content() for part in parts if part.get_content_maintype() == "text")
+    packed = r"base64,([A-Za-z0-9+/=]+)"
+    return re.sub(packed, lambda found: base64.b64decode(found[1]).decode(errors="replace"), text)
+
+
+def foreign(mail_or_page):
+    # Digits also occur in hashes and in the coordinates of charts.
+    text = every_byte(mail_or_page)
+    return [mark for mark in FOREIGN if re.search(rf"(?i)(?<![\w.]){mark}(?!\d\d|[a-f0-9]{{3}})", text)]
+
+
+@pytest.fixture(scope="module")
+def first_night(tmp_path_factory):
+    with mail_server() as mailbox:
+        study = prepared(Study(configure(tmp_path_factory.mktemp("editions"), mailbox.toml())), ago=2)
+        study.run()
+    return study, mailbox
+
+
+@pytest.fixture
+def running(first_night, tmp_path, mailbox):
+    """A copy of the portfolio after its first night."""
+    root = shutil.copytree(first_night[0].root, tmp_path / "copy")
+    return Study(configure(root, mailbox.toml()))
+
+
+def page_of(study, country="POL"):
+    return study.root / "countries" / country / "alpha.html"
+
+
+def test_a_country_sees_nothing_of_another_and_no_price(first_night, cli):
+    study, mailbox = first_night
+    assert [letter.recipients for letter in mailbox.letters] == [[LEAD], [WARSAW], [LUND]]
+    assert len({letter.message["Message-ID"] for letter in mailbox.letters}) == 3
+    assert {"qzother", "sweden", "qzmoney"} <= set(foreign(mailbox.to(LEAD)[0].message)), "the marks can show"
+    (letter,) = mailbox.to(WARSAW)
+    page = page_of(study).read_text()
+    assert letter.attachments == {f"alpha_POL_{day(2)}.html": page}
+    shown = [cli("render", study.root, "alpha", "--country", "POL", *flag).out for flag in ([], ["--json"])]
+    assert [foreign(one) for one in (letter.message, page, *shown)] == [[]] * 4
+    assert LEAD not in every_byte(letter.message)
+    assert not re.search(r'href="(?!data:|#)', page)
+    assert not list(study.reports.rglob("*POL*"))
+
+
+def test_it_has_the_countrys_commitment_calls_and_notes_with_the_studys_headline(first_night, browser):
+    study, mailbox = first_night
+    (letter,), report = mailbox.to(WARSAW), study.report()
+    enrolled = len(range(6, 400, 7)) + len(range(250, 400, 14))
+    assert letter.message["Subject"].startswith(f"[Off track] Poland in alpha: {enrolled} of 200 enrolled")
+    assert f"{report['enrolled']:,} of 1,800" in letter.text
+    for words in (
+        "site P2 (Krakow",
+        "site P3 (Poznan",
+        "piotr@example.org",
+    ):
+        assert words in letter.text
+    check_page(browser, page_of(study).read_text())
+
+
+def test_a_past_day_is_rendered_from_the_store_and_a_file_gives_the_same(running, cli, tmp_path):
+    first = page_of(running).read_text()
+    running.drop(text=export())
+    running.run()
+    assert page_of(running).read_text() != first
+    arguments = ("render", running.root, "alpha", "--as-of", day(2), "--country", "pl", "--report")
+    assert cli(*arguments, tmp_path / "past.html").status == 0
+    assert (tmp_path / "past.html").read_text() == first
+    assert "cannot write .xlsx" in cli(*arguments, tmp_path / "past.xlsx").err
+    assert 'Did you mean "POL"?' in cli("render", running.root, "alpha", "--country", "Polnad").err
+
+
+def test_forecast_takes_a_country_or_a_column_or_both(cli, tmp_path):
+    file = tmp_path / "export.csv"
+    rows = [f"S{n},{n % 4},{'PL' if n % 2 else 'SE'},{day(n)}\n" for n in range(60)]
+    file.write_text("subject_id,site_id,GEO,enrolled_on\n" + "".join(rows))
+    arguments = ("forecast", file, "--target", 200, "--model", "constant", "--json", "--country", "GEO")
+    assert [one["country"] for one in cli(*arguments).json["countries"]] == ["POL", "SWE"]
+    edition = cli(*arguments, "--country", "POL").json
+    assert (edition["country"], [site["site_id"] for site in edition["sites"]]) == ("POL", ["1", "3"])
+    assert "one country" in cli(*arguments, "--country", "POL", "--country", "SWE").err
+
+
+def test_a_change_of_recipients_mails_only_those_who_are_new(running, mailbox, cli):
+    more = f'country_recipients = {{ POL = ["{WARSAW}", "new@example.org"], Swden = "{LUND}" }}\n'
+    prepared(running, more, ago=2)
+    for _ in range(2):
+        outcome = running.run()
+    assert [letter.recipients for letter in mailbox.letters] == [["new@example.org"]]
+    assert running.query("SELECT count(*) FROM reports") == [(1,)]
+    assert not page_of(running, "SWE").exists()
+    assert 'no country "Swden". Did you mean "SWE"?' in outcome.status.message
+    doctor = cli("doctor", running.root).out
+    assert "2 for POL" in doctor
+    assert 'no country "Swden"' in doctor
+
+
+def test_shadow_mode_mails_no_country_and_one_that_is_added_gets_the_latest_report(study, mailbox):
+    prepared(study, f'shadow = true\nowner = "{LEAD}"\n{BOTH}').run()
+    assert [letter.recipients for letter in mailbox.letters] == [[LEAD]]
+    prepared(study, "").run()
+    prepared(study).run()
+    assert [letter.recipients for letter in mailbox.letters] == [[LEAD], [WARSAW], [LUND]]
+
+
+def test_unsent_editions_are_rebuilt_and_go_only_to_whoever_is_still_listed_for_them(running, mailbox, cli):
+    configure(running.root, Mailbox(free_port()).toml())
+    running.drop(text=export())
+    assert night(running.root).mail.unsent == 3
+    assert f"Unsent mail (report for POL) to {WARSAW}" in cli("status", running.root).out
+    shutil.rmtree(running.root / "outbox")
+    # The lead now has only Poland, and Lund has moved there too.
+    more = f"country_recipients = {{ POL = {json.dumps([WARSAW, LEAD, LUND])} }}\n"
+    running.configure(more + TABLES, target=1800, recipients=())
+    send_mail(open_portfolio(configure(running.root, mailbox.toml())))
+    (letter,) = mailbox.letters
+    assert (letter.recipients, list(letter.attachments)) == ([WARSAW], [f"alpha_POL_{DAY}.html"])
+    assert not foreign(letter.message)
+
+
+def test_a_held_report_reaches_no_country_until_it_is_released(running, mailbox, cli):
+    before = page_of(running).read_text()
+    running.configure(f"review_days = 5\n{BOTH}{TABLES}", target=3000)
+    assert running.run().status.trouble == "held"
+    assert (mailbox.letters, page_of(running).read_text()) == ([], before)
+    cli("release", running.root, "alpha", "--by", "Kim")
+    running.run()
+    assert [letter.recipients for letter in mailbox.letters] == [[LEAD], [WARSAW], [LUND]]
+
+
+def test_a_weekly_study_mails_its_countries_weekly(running, mailbox):
+    assert prepared(running, f'mail = "weekly"\n{BOTH}').run().reported
+    running.run()
+    assert mailbox.letters == []
+
+
+def test_a_country_gets_a_correction_but_no_alert_and_no_reason(running, mailbox, cli):
+    running.drop(1, text=export(1))
+    running.run()
+    cli("withdraw", running.root, "alpha", "--reason", "qzother was wrong", "--by", "Kim")
+    running.drop(text=export() + f"X,QZOTHER1,{DAY + dt.timedelta(400)}\n")
+    assert running.run().status.trouble == "quarantined"
+    _, correction = mailbox.to(WARSAW)
+    assert f"Disregard what you were sent with data to {day(1)}" in correction.text
+    assert "qzother was wrong" in mailbox.to(LEAD)[1].text
+    page = page_of(running).read_text()
+    assert (foreign(correction.message), foreign(page)) == ([], [])
+    assert "These figures are old" in page
