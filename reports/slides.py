@@ -23,16 +23,17 @@ from trialpace.records.report import Digest, StudyReport
 from trialpace.reports.chart import COLORS, Band, Chart, Dots, Line, Mark
 from trialpace.reports.document import Document
 from trialpace.reports.portfolio import Entry, entries_of, portfolio_headline
-from trialpace.reports.sections.checkpoints import checkpoint_lines, checkpoint_table
+from trialpace.reports.sections.checkpoints import checkpoint_line, checkpoint_table
+from trialpace.reports.sections.commitments import commitments_table
 from trialpace.reports.sections.options import decision_line
-from trialpace.reports.sections.spend import spend_line
+from trialpace.reports.sections.spend import against_options, spend_line
 from trialpace.reports.study import study_document
 from trialpace.reports.table import Table
 
 _INK, _MUTED = COLORS["ink"], COLORS["muted"]
 _DASHES = {"solid": MSO_LINE.SOLID, "dashed": MSO_LINE.DASH, "dotted": MSO_LINE.ROUND_DOT}
-_STUDIES_A_SLIDE, _CHECKPOINTS_A_SLIDE = 9, 2
-_ROW_INCHES, _LINE_INCHES, _LETTERS_A_LINE = 0.34, 0.25, 135
+_STUDIES_A_SLIDE, _MOST_SLIDES_A_TOPIC = 9, 3
+_ROW_INCHES, _LINE_INCHES, _LETTERS_A_LINE = 0.36, 0.26, 110
 _TITLE_ONLY = 5
 _OFFICE_DAY_ZERO = dt.date(1899, 12, 30).toordinal()
 
@@ -50,6 +51,10 @@ def slides(digest: Digest) -> bytes:
     for entry in entries:
         if report := entry.line.report:
             document = study_document(_without_contacts(report))
+            if entry.line.trouble:
+                # As on the page, data that are known to be old give no advice.
+                kept = [one for one in document.sections if one.id != "fix"]
+                document = replace(document, actions=(), sections=kept)
             _add_study(_slide(deck, entry.line.title), entry, report, document)
             for title, lines, table in _topics(report, document):
                 _add_topic(deck, f"{wording.one_line(entry.line.title, 60)}: {title}", lines, table, document)
@@ -68,14 +73,20 @@ def _without_contacts(report: StudyReport) -> StudyReport:
 
 
 def _topics(report: StudyReport, document: Document) -> Iterator[tuple[str, Sequence[str], Table]]:
-    """Gives the title, the sentences and the table of each matter that a committee decides on."""
+    """Gives the title, sentences and table of each matter for a committee. Old results are none."""
     sections = {one.id: one for one in document.sections}
-    for start in range(0, len(report.checkpoints), _CHECKPOINTS_A_SLIDE):
-        some = slice(start, start + _CHECKPOINTS_A_SLIDE)
-        yield "checkpoints", checkpoint_lines(report)[some], checkpoint_table(report.checkpoints[some])
+    if commitments := sections.get("commitments"):
+        yield "commitments", commitments.lines[:3], commitments_table(report, brief=True)
+    decided = sum(one.result is not None for one in report.checkpoints)
+    for one in report.checkpoints[max(decided - 1, 0) :]:
+        table = checkpoint_table([one])
+        # The sentence over the table has the name and the day.
+        table = replace(table, columns=table.columns[2:], rows=[row[2:] for row in table.rows])
+        yield one.name, [checkpoint_line(one, report)], table
     if (options := sections.get("fix")) and options.table:
-        terms = [detail for detail in options.details if isinstance(detail, str)]
-        yield "options", [*filter(None, (decision_line(report), options.outro, *terms))], options.table
+        terms = " ".join(detail for detail in options.details if isinstance(detail, str))
+        lines = decision_line(report), options.outro, against_options(report) if report.spend else terms
+        yield "options", [*filter(None, lines)], options.table
 
 
 def _slide(deck: Any, title: str) -> Any:
@@ -92,7 +103,7 @@ def _write(frame: Any, lines: Iterable[Paragraph]) -> None:
         paragraph = frame.add_paragraph() if at else frame.paragraphs[0]
         run = paragraph.add_run()
         run.text, run.font.size, run.font.bold = wording.one_line(text, 450), Pt(size), size >= 16
-        run.font.color.rgb, paragraph.alignment = _rgb(color), PP_ALIGN.LEFT
+        run.font.color.rgb, paragraph.alignment, paragraph.font.size = _rgb(color), PP_ALIGN.LEFT, Pt(size)
 
 
 def _rgb(color: str) -> RGBColor:
@@ -121,14 +132,19 @@ def _add_overview(slide: Any, entries: Sequence[Entry]) -> None:
 
 
 def _add_topic(deck: Any, title: str, lines: Sequence[str], table: Table, document: Document) -> None:
-    """Adds sentences over a table, which runs on over further slides if it must."""
-    top = 1.3 + _LINE_INCHES * sum(math.ceil(len(line) / _LETTERS_A_LINE) for line in lines)
-    most = max(int((6.9 - top) / _ROW_INCHES) - 2, 3)
-    for start in range(0, len(table.rows), most):
-        slide = _slide(deck, title + ", continued" * bool(start))
-        _add_text(slide, (0.5, 1.0, 12.3, top - 1.1), [(line, 14, _INK) for line in lines])
-        _add_table(slide, replace(table, rows=table.rows[start : start + most]), top)
-        _add_text(slide, (0.5, 7.05, 12.3, 0.3), [(f"{document.subtitle}.", 10, _MUTED)])
+    """Adds sentences over a table. A long one runs on over a few further slides, and is then cut."""
+    rows, heading = table.rows, title
+    for slides_left in reversed(range(_MOST_SLIDES_A_TOPIC)):
+        top = 1.3 + _LINE_INCHES * sum(math.ceil(len(line) / _LETTERS_A_LINE) for line in lines)
+        slide, most = _slide(deck, heading), max(int((6.9 - top) / _ROW_INCHES) - 1, 8)
+        if lines:
+            _add_text(slide, (0.5, 1.0, 12.3, top - 1.1), [(line, 14, _INK) for line in lines])
+        _add_table(slide, replace(table, rows=rows[:most]), top)
+        rows, lines, heading = rows[most:], (), f"{title}, continued"
+        cut = f" The report has {wording.plural(len(rows), 'more row')}." * bool(rows and not slides_left)
+        _add_text(slide, (0.5, 7.05, 12.3, 0.3), [(f"{document.subtitle}.{cut}", 10, _MUTED)])
+        if not rows:
+            return
 
 
 def _add_table(slide: Any, table: Table, top: float) -> None:
@@ -137,12 +153,12 @@ def _add_table(slide: Any, table: Table, top: float) -> None:
     box = map(Inches, (0.5, top, 12.3, _ROW_INCHES * (len(texts) + 1)))
     native = slide.shapes.add_table(len(texts) + 1, len(table.columns), *box).table
     columns = [(column, [row[at] for row in texts]) for at, column in enumerate(table.columns)]
-    widths = [3 + min(max(map(len, [*column.title.split(), *own])), 36) for column, own in columns]
+    widths = [4 + min(max(map(len, [column.title, *own])), 36) for column, own in columns]
     for at, (column, own) in enumerate(columns):
         native.columns[at].width = Inches(12.3 * widths[at] / sum(widths))
         for row, text in enumerate([column.title, *own]):
             cell = native.cell(row, at)
-            _write(cell.text_frame, [(text, 12, _INK if row else "#ffffff")])
+            _write(cell.text_frame, [(text, 14, _INK if row else "#ffffff")])
             cell.text_frame.paragraphs[0].alignment = PP_ALIGN.RIGHT if column.show else PP_ALIGN.LEFT
 
 

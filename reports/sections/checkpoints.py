@@ -8,7 +8,7 @@ from trialpace.records.report import StudyReport, advice_of
 from trialpace.records.settings.checkpoints import Measure
 from trialpace.records.status import FINAL
 from trialpace.reports import summary
-from trialpace.reports.section import Section
+from trialpace.reports.section import Detail, Section
 from trialpace.reports.table import Column, Table, Value
 
 _NEAR_DAYS, _NEWS_DAYS = 90, 28
@@ -28,7 +28,8 @@ _RULE = (
 def checkpoints_section(report: StudyReport) -> Section | None:
     if not report.checkpoints:
         return None
-    lines, notes = checkpoint_lines(report), [checkpoint_table(report.checkpoints), _RULE]
+    lines = [checkpoint_line(one, report) for one in report.checkpoints]
+    notes: list[Detail] = [checkpoint_table(report.checkpoints), _RULE]
     needs_sites = any(one.needed and one.needed.sites for one in report.checkpoints)
     guess = "How many sites will open is a guess: set planned_sites." * (
         needs_sites and report.forecast.guesses_sites
@@ -39,8 +40,9 @@ def checkpoints_section(report: StudyReport) -> Section | None:
     return Section("checkpoints", "Checkpoints", lines, outro=guess, details=notes, mailed=False)
 
 
-def checkpoint_lines(report: StudyReport) -> list[str]:
-    return [f"{_line(one, report)} {_afterwards(one)}".rstrip() for one in report.checkpoints]
+def checkpoint_line(one: CheckpointForecast, report: StudyReport) -> str:
+    """Words a checkpoint in full, with the chance on time after each outcome."""
+    return f"{_line(one, report)} {_afterwards(one)}".rstrip()
 
 
 def checkpoint_concern(report: StudyReport) -> str:

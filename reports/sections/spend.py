@@ -27,12 +27,6 @@ def spend_section(report: StudyReport) -> Section | None:
         scope += (
             f" The mean is {wording.money(sum(means.values()), advice.currency)}: {wording.listing(parts)}."
         )
-    if any(option.cost is not None for option in advice.options):
-        delay = ", add the cost of a delay," * any(option.delay_cost for option in advice.options)
-        scope += (
-            " The options' costs differ: they leave out the subjects and the opening of sites already "
-            f"planned{delay} and stop counting if the study runs very late."
-        )
     terms = (
         "Low and high bound the 80% range. Only the means add up. A subject is paid for at enrollment, and "
         "a site from its opening until it closes or recruitment ends."
@@ -41,7 +35,7 @@ def spend_section(report: StudyReport) -> Section | None:
         "spend",
         "Cost to come",
         [spend_line(report)],
-        outro=scope,
+        outro=f"{scope} {against_options(report)}".rstrip(),
         charts=[_chart(report, advice.currency)] if len(spend) > 2 else (),
         details=[_table(spend, advice.currency), terms],
         mailed=False,
@@ -58,6 +52,16 @@ def spend_line(report: StudyReport) -> str:
     if (forecast.probability_by_horizon or 0) < DOUBTFUL_BELOW:
         line += f" It may not have ended by {forecast.horizon.year}, and later costs are left out."
     return line
+
+
+def against_options(report: StudyReport) -> str:
+    """Says why the options' costs are not the cost to come, where they have any."""
+    options = advice_of(report).options
+    delay = ", add the cost of a delay," * any(option.delay_cost for option in options)
+    return (
+        "Unlike the cost to come, the options' costs leave out the subjects and the opening of sites "
+        f"already planned{delay} and stop if the study runs very late."
+    ) * any(option.cost is not None for option in options)
 
 
 def _table(spend: Sequence[SpendMonth], currency: str) -> Table:

@@ -1,11 +1,15 @@
 """The cost to come, against closed forms for sites that all share one Gamma-distributed rate."""
 
+import io
+
+import openpyxl
 import pandas as pd
 import pytest
 from scipy import stats
 
 import trialpace
 from tests.life.worlds import AS_OF, DAYS, ahead, enrollments, site_list
+from trialpace.api.documents import study_documents
 from trialpace.records.report import StudyReport
 from trialpace.reports import study_mail, study_page
 
@@ -81,3 +85,5 @@ def test_the_page_and_the_workbook_have_the_spend_and_the_options_run_the_same_s
     assert report.advice.options[0].cost == pytest.approx(total(report.spend, "site_months"), abs=1)
     assert "Recruitment will likely cost another EUR" in study_page(report)
     assert "cost another" not in study_mail(report).text
+    titles, *rows = openpyxl.load_workbook(io.BytesIO(study_documents(report)[".xlsx"]()))["Spend"].values
+    assert rows[-1][titles.index("By its end, likely")] == report.spend[-1].quantiles["0.5"]

@@ -10,7 +10,9 @@ import pytest
 from pptx import Presentation
 
 from tests.support.portfolios import DAY, MARKER, Study, configure, export_text, night
-from trialpace.records.report import Digest, StudyLine
+from trialpace.api.documents import study_documents
+from trialpace.records.report import Digest, StudyLine, StudyReport
+from trialpace.reports.study import study_document
 from trialpace.reports.workbook import workbook
 
 TITLES = {"alpha": "=1+1 <b>&", "beta": "<r><t>bold</t></r>"}
@@ -73,6 +75,35 @@ def test_slides_have_a_native_chart_and_a_portfolio_has_an_overview(root, cli, t
     assert series["Target 100"] == (100, 100)
     assert cli("tables", root, tmp_path / "all.pptx").status == 0
     assert len(Presentation(tmp_path / "all.pptx").slides) == 3
+
+
+def test_the_slides_have_what_a_committee_decides_on_and_no_contact(eventful):
+    values = eventful[1].to_dict()
+    as_of, study = values["as_of"], values["commitments"][0]
+    call = {"contact": "dr.who@example.org", "days": 60, "since": as_of}
+    values["actions"], values["tripwire"] = [values["actions"][0] | call], None
+    slipping = {"kind": "site", "needed_per_month": 9, "probability": 0.01}
+    values["commitments"] = [study, *(study | slipping | {"name": str(site)} for site in range(60))]
+    gate = {"by": as_of, "measures": {"subjects": {"limits": {"go": 9}, "value": 7, "result": "amend"}}}
+    values["checkpoints"] = [{"name": name, "result": "amend", "go": 0, **gate} for name in ("Old", "Pilot")]
+    report = StudyReport.from_dict(values | {"title": "T"})
+    assert "dr.who" in " ".join(study_document(report).actions)
+
+    deck = study_documents(report)[".pptx"]()
+    with zipfile.ZipFile(io.BytesIO(deck)) as parts:
+        assert not any(b"dr.who" in parts.read(name) for name in parts.namelist())
+    _, *slides = Presentation(io.BytesIO(deck)).slides
+    topics = ["commitments", *["commitments, continued"] * 2, "Pilot", "options"]
+    assert [one.shapes.title.text for one in slides] == [f"T: {topic}" for topic in topics]
+    *commitments, checkpoint, options = (
+        [[cell.text for cell in row.cells] for row in shape.table.rows][1:]
+        for one in slides
+        for shape in one.shapes
+        if shape.has_table
+    )
+    assert f"has {61 - sum(map(len, commitments))} more rows" in slides[2].shapes[-1].text
+    assert checkpoint == [["Subjects", "9", "7", "Missed"]]
+    assert len(options) == len(report.advice.options)
 
 
 def test_a_suffix_gives_its_format_or_is_refused(root, cli, tmp_path):
