@@ -1,7 +1,7 @@
 """Defines what a report adds to its forecast: what changed, whom to call, what to buy, and a track record."""
 
 import datetime as dt
-from typing import Literal, Self
+from typing import Literal
 
 from pydantic import Field
 
@@ -329,13 +329,3 @@ class Advice(Record):
     other_models: tuple[Alternative, ...] = ()
     scenarios: tuple[WhatIf, ...] = ()
     assumptions: Assumptions | None = None
-
-    def calls_in(self, country: str) -> Self:
-        """Keeps only one country's calls and notes, without prices. A note on the study may name others."""
-
-        def own(actions: tuple[Action, ...]) -> tuple[Action, ...]:
-            return tuple(one.model_copy(update={"saving": None}) for one in actions if one.country == country)
-
-        calls = {name: own(getattr(self, name)) for name in ("actions", "set_aside", "past_actions")}
-        notes = tuple(one for one in self.notes if one.country == country)
-        return self.model_copy(update={**calls, "notes": notes})

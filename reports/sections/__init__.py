@@ -15,6 +15,7 @@ from trialpace.reports.sections.cohorts import cohorts_section
 from trialpace.reports.sections.commitments import commitments_section, slipping_in_brief
 from trialpace.reports.sections.countries import countries_section
 from trialpace.reports.sections.interruptions import breaks_section, holds_section
+from trialpace.reports.sections.log import log_section
 from trialpace.reports.sections.milestones import milestones_section
 from trialpace.reports.sections.options import options_section
 from trialpace.reports.sections.pace import pace_section
@@ -40,6 +41,7 @@ SECTIONS: tuple[Callable[[StudyReport], Section | None], ...] = (
     options_section,
     commitments_section,
     calls_section,
+    log_section,
     scenarios_section,
     pace_section,
     season_section,

@@ -11,6 +11,7 @@ from trialpace.reports.fan_chart import HEADROOM, deadline_rule, fan_marks, targ
 from trialpace.reports.labels import FLAGS
 from trialpace.reports.section import Detail, Section
 from trialpace.reports.sections.commitments import commitment_line
+from trialpace.reports.sections.log import latest_notes
 from trialpace.reports.sections.pace import pace_words
 from trialpace.reports.sections.sites import EXPECTED, SHARED_COLUMNS, shared_cells
 from trialpace.reports.table import Column, Table, country_names
@@ -76,7 +77,7 @@ def _small(chart: Chart) -> Chart:
 
 
 def _table(report: StudyReport) -> Table:
-    forecast = report.forecast
+    forecast, notes = report.forecast, latest_notes(report)
     performance = {each.name: each for each in advice_of(report).site_performance.countries}
     flags = {name: FLAGS[each.flag] for name, each in performance.items() if each.flag}
     columns = (
@@ -88,6 +89,7 @@ def _table(report: StudyReport) -> Table:
         Column("Target", wording.count),
         Column("Likely to reach it", wording.short_month),
         Column("Chance on time", wording.probability),
+        Column("Note", missing=""),
     )
     rows = [
         [
@@ -102,6 +104,7 @@ def _table(report: StudyReport) -> Table:
             # With no subject, a finish would rest on the other countries' record alone.
             (each.completion or {}).get("0.5") if each.enrolled else None,
             None if each.enrolled >= (each.target or 0) else each.probability_on_time,
+            notes.get((None, each.country)),
         ]
         for each in sorted(forecast.countries, key=lambda each: -each.enrolled)
     ]

@@ -9,6 +9,7 @@ from trialpace.records.report import StudyReport, advice_of
 from trialpace.reports.chart import Axis, Band, Chart, Dots, Line, Mark, Tone, number_axis
 from trialpace.reports.labels import FLAGS, RULES
 from trialpace.reports.section import Detail, Section
+from trialpace.reports.sections.log import latest_notes
 from trialpace.reports.table import Column, Table, Value, country_names
 
 SHARED_COLUMNS = (
@@ -44,7 +45,8 @@ def sites_section(report: StudyReport) -> Section | None:
         return None
     performance = advice_of(report).site_performance
     enrolled = {site.site_id: site.enrolled for site in forecast.sites}
-    to_call = {action.site_id: RULES[action.rule] for action in reversed(advice_of(report).actions)}
+    calls = *advice_of(report).actions, *advice_of(report).set_aside
+    to_call = {action.site_id: RULES[action.rule] for action in reversed(calls)}
     # The rules for calls say which sites are quiet or late. Reports from before them have only the flags.
     ruled = ("quiet", "late") if advice_of(report).pace_per_month else ()
     flags = {
@@ -69,7 +71,7 @@ def sites_section(report: StudyReport) -> Section | None:
         details.append(_empty_sites(empty))
     charts = [_funnel(performance)] if performance.funnel else []
     charts += [_shares(performance)] if performance.best else []
-    details += [_site_table(forecast, performance, flags), EXPECTED, charts]
+    details += [_site_table(report, performance, flags), EXPECTED, charts]
     return Section("sites", "Sites", lines, details=details, mailed=False)
 
 
@@ -161,8 +163,9 @@ def _shares(performance: SitePerformance) -> Chart:
     )
 
 
-def _site_table(forecast: StudyForecast, performance: SitePerformance, flags: dict[str, str]) -> Table:
+def _site_table(report: StudyReport, performance: SitePerformance, flags: dict[str, str]) -> Table:
     """Lists the open sites from the furthest below expected, then the closed, then the unopened."""
+    forecast, notes = report.forecast, latest_notes(report)
     unopened = {site.site_id for site in forecast.sites if not site.has_opened(forecast.as_of)}
     by_name = {each.name: each for each in performance.sites if each.name not in unopened}
 
@@ -180,6 +183,7 @@ def _site_table(forecast: StudyForecast, performance: SitePerformance, flags: di
         Column("Opened", day),
         Column("Closed", wording.short_day),
         Column("Last enrolled", day),
+        Column("Note", missing=""),
     )
     rows = [
         [
@@ -190,6 +194,7 @@ def _site_table(forecast: StudyForecast, performance: SitePerformance, flags: di
             site.opened_on,
             site.closed_on,
             site.last_enrolled_on,
+            notes.get((site.site_id, None)),
         ]
         for site in sorted(forecast.sites, key=order)
     ]

@@ -19,6 +19,7 @@ from trialpace.records.settings.study import AdviceSettings
 from trialpace.tasks.forecast.events import StudyEvents
 from trialpace.tasks.forecast.fitting import HORIZON_DAYS
 from trialpace.tasks.forecast.prediction import StudyPrediction
+from trialpace.tasks.forecast.regions import site_names
 from trialpace.tasks.forecast.study import Study
 
 _FEWEST_GAPS = 3
@@ -88,7 +89,7 @@ def site_actions(
     gained, lost, is_weak = _days_at_stake(study, forecast, baseline, sites, rules)
     chance_late = 0 if forecast.probability_on_time is None else 1 - forecast.probability_on_time
     slipping = {(one.kind, one.name) for one in forecast.slipping(settings.status.off_track)}
-    actions = []
+    actions, names = [], site_names(study, settings.calls.name_column)
     for at, site in enumerate(sites):
         (site_id, country), one, costs = study.places[site], broken[site], settings.costs
         saving = costs.of_site(country)[1] * (days_to_go or 0) / DAYS_PER_MONTH
@@ -110,7 +111,7 @@ def site_actions(
                 days=round(lost[at] if close else gained[at]),
                 saving=round(saving) if close and saving else None,
                 country=country,
-                name=_listed(study, site_id, settings.calls.name_column),
+                name=names.get(str(site_id)),
                 contact=_listed(study, site_id, settings.calls.contact_column),
                 is_slipping=not close and not slipping.isdisjoint({("site", site_id), ("country", country)}),
             )
@@ -122,7 +123,7 @@ def site_actions(
 def follow_up_actions(events: StudyEvents, rules: CallRules) -> tuple[Action, ...]:
     """Names the sites whose subjects are overdue for follow-up, which puts no day of recruitment at stake."""
     (overdue, days), study = events.overdue(), events.study
-    countries = dict(study.places)
+    countries, names = dict(study.places), site_names(study, rules.name_column)
     return tuple(
         Action(
             kind="chase_follow_up",
@@ -131,7 +132,7 @@ def follow_up_actions(events: StudyEvents, rules: CallRules) -> tuple[Action, ..
             reason=f"{wording.plural(count, 'subject')} not seen for over {wording.span(days)}",
             days=0,
             country=countries.get(site_id),
-            name=_listed(study, site_id, rules.name_column),
+            name=names.get(site_id),
             contact=_listed(study, site_id, rules.contact_column),
         )
         for site_id, count in overdue.items()

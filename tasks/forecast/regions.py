@@ -74,7 +74,7 @@ def site_forecasts(study: Study, near: Mapping[str, IntArray], name_column: str 
         else (None, None)
         for site_id, opens in zip(study.sites.index, study.opens, strict=True)
     ]
-    names = _names(study, name_column)
+    names = site_names(study, name_column)
     edges = np.array([*map(study.day, latest_months(study)), study.days])
     by_month = np.histogram2d(
         study.enrollment_site, study.enrollment_day, (np.arange(len(further) + 1), edges)
@@ -99,7 +99,7 @@ def site_forecasts(study: Study, near: Mapping[str, IntArray], name_column: str 
     ]
 
 
-def _names(study: Study, column: str | None) -> dict[str, str]:
+def site_names(study: Study, column: str | None) -> dict[str, str]:
     """Reads the sites' names from a column of the site list: this one, or by default "site name"."""
     column = column or next((name for name in study.covariates.columns if key(name) == "sitename"), None)
     cells = study.covariates[column].dropna() if column in study.covariates else {}
