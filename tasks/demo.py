@@ -105,6 +105,8 @@ class SimulatedStudy:
     season: float = 0.0
     """The log pace is higher by this much at the start of January, and as much lower in July."""
     more_settings: str = ""
+    log: tuple[tuple[int, str, int | None], ...] = ()
+    """Each note's day, its site, country, text and owner, and its `until`, in days from the last export."""
     shows: str = ""
     """What the demo sends a reader to its report for."""
 
@@ -219,7 +221,12 @@ STUDIES = {
         sites=60,
         late_pace=0.55,
         more_settings=_RESCUE,
-        shows="A slowdown, the sites to call, a priced rescue and the cost to come",
+        log=(
+            (-40, ",Spain,Retrained all sites on the consent form,Country lead", None),
+            (-20, "105,,The coordinator is on leave,Monitor", 30),
+            (-10, "134,,Visited: referrals now go to a competing trial,Monitor", None),
+        ),
+        shows="A slowdown, the sites to call, the team's log, a priced rescue and the cost to come",
     ),
     "rising": CommittedStudy(
         "Simulated rising study",
@@ -289,6 +296,11 @@ def write_demo(folder: Path, today: dt.date) -> None:
         files[home / "inbox" / f"export_{last_day}.csv"] = enrollments.to_csv(index=False)
         files[home / "sites.csv"] = sites.to_csv(index=False)
         files[home / "study.toml"] = study.settings(last_day)
+        if study.log:
+            files[home / "log.csv"] = "date,site_id,country,note,owner,until\n" + "".join(
+                f"{last_day + dt.timedelta(day)},{cells},{last_day + dt.timedelta(until) if until else ''}\n"
+                for day, cells, until in study.log
+            )
     for path, text in files.items():
         if not path.exists():
             write_atomically(path, text)

@@ -47,7 +47,7 @@ def _lines(report: StudyReport) -> tuple[list[str], list[str]]:
     first, new = deadline_actions(report)[:TOP_ACTIONS], new_calls(report)
     room = TOP_ACTIONS - len(first)
     first += [action_line(one, report) for one in new[:room]]
-    rest = [action_line(new[room], report) + _more(new[room:], "new")] if new[room:] else []
+    rest = [action_line(one, report) + _more(new[room:], "new") for one in new[room:][:1]]
     if standing := [one for one in _worth_a_mail(report) if not one.is_new(report.forecast.as_of)]:
         line = _reminder(standing[0], report) + _more(standing, "standing")
         (first if len(first) < TOP_ACTIONS else rest).append(line)
@@ -67,7 +67,7 @@ def _reminder(action: Action, report: StudyReport) -> str:
 def _more(actions: Sequence[Action], state: str) -> str:
     """Counts the calls besides the first, which alone is named."""
     others = len(actions) - 1
-    return f" {wording.plural(others, 'more call is', 'more calls are')} {state}." if others else ""
+    return f" ({wording.plural(others, 'more call is', 'more calls are')} {state}.)" if others else ""
 
 
 def _site(action: Action) -> str:

@@ -4,7 +4,7 @@ import math
 
 from trialpace.records import wording
 from trialpace.records.advice import EmptySites, Performance, SitePerformance
-from trialpace.records.forecast import NEAR_DAYS, CountRange, SiteForecast, StudyForecast
+from trialpace.records.forecast import NEAR_DAYS, CountRange, SiteForecast
 from trialpace.records.report import StudyReport, advice_of
 from trialpace.reports.chart import Axis, Band, Chart, Dots, Line, Mark, Tone, number_axis
 from trialpace.reports.labels import FLAGS, RULES

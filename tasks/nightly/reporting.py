@@ -8,6 +8,7 @@ from trialpace.core.silence import SHORTEST_DAYS
 from trialpace.records.export import SiteList
 from trialpace.records.finding import Finding, finding
 from trialpace.records.inputs import Lineage, ReportInputs
+from trialpace.records.log import Log
 from trialpace.records.report import StudyReport
 from trialpace.records.settings.amendments import settings_on
 from trialpace.records.settings.study import StudySettings
@@ -28,7 +29,7 @@ from trialpace.tasks.sources.state import fetch_findings
 from trialpace.tasks.store import results, snapshots
 from trialpace.tasks.store.connection import Store, transaction
 from trialpace.tasks.store.enrollments import content_key, load_arrivals, load_snapshot
-from trialpace.tasks.store.results import Occasion, ReportHead, inputs_key, news_key
+from trialpace.tasks.store.results import Occasion, ReportHead, inputs_key, news_key, without_log
 from trialpace.tasks.store.snapshots import SnapshotHead, accepted
 
 
@@ -42,10 +43,11 @@ class ReportRequest:
     sites: SiteList | None
     stock: Stock | None
     history_ids: tuple[int, ...]
+    log: Log | None
 
     @property
     def key(self) -> str:
-        return inputs_key(self.history_ids, self.settings, self.sites, self.stock)
+        return inputs_key(self.history_ids, self.settings, self.sites, self.stock, self.log)
 
 
 def due_reports(run: StudyRun) -> Iterator[ReportRequest]:
@@ -74,9 +76,11 @@ def wanted_reports(run: StudyRun) -> Iterator[ReportRequest]:
 
 
 def stored_report(run: StudyRun, request: ReportRequest) -> ReportHead | None:
-    """Finds the last report that was made from the request's inputs."""
-    key, heads = request.key, reversed(results.report_heads(run.store))
-    return next((head for head in heads if head.inputs_key == key and head.occasion != "withdrawn"), None)
+    """Finds the last report that was made from the request's inputs, whatever the log has said since."""
+    key, heads = without_log(request.key), reversed(results.report_heads(run.store))
+    return next(
+        (one for one in heads if without_log(one.inputs_key) == key and one.occasion != "withdrawn"), None
+    )
 
 
 def load_inputs(run: StudyRun, request: ReportRequest) -> ReportInputs:
@@ -140,10 +144,18 @@ def commit_report(run: StudyRun, occasion: Occasion, inputs: ReportInputs, repor
     )
     with transaction(run.store):
         number = results.add_report(run.store, report, inputs, occasion, for_mail, run.now)
-        if for_mail:
+        if for_mail and not _only_the_log_changed(run, latest, report):
             has_server = run.study.portfolio.settings.email is not None
             queue_report(run.store, report, number, news, run.settings, has_server, run.now)
     run.new_reports.append(number)
+
+
+def _only_the_log_changed(run: StudyRun, latest: ReportHead | None, report: StudyReport) -> bool:
+    """Says whether the report just stored only refreshes the page. Notes wait for the next mail."""
+    key = results.report_heads(run.store)[-1].inputs_key
+    if latest is None or without_log(latest.inputs_key) != without_log(key):
+        return False
+    return results.load_report(run.store, latest.id).silence == report.silence
 
 
 def _is_upgraded(run: StudyRun, inputs: ReportInputs, latest: ReportHead | None) -> bool:
@@ -163,6 +175,7 @@ def _request(run: StudyRun, chain: list[SnapshotHead], occasion: Occasion) -> Re
         sites_for_report(run.store, run.sites, head.id),
         run.stock if _is_running(run, head, occasion) else None,
         _history_ids(run.store, chain),
+        run.log if occasion == "latest" else run.log and run.log.up_to(head.as_of),
     )
 
 
@@ -185,6 +198,7 @@ def _own_inputs(run: StudyRun, request: ReportRequest) -> ReportInputs:
         sites=request.sites,
         settings=with_learned(request.settings),
         stock=request.stock,
+        log=request.log,
         lineage=Lineage(ids, request.history_ids, content_key=content_key(run.store, ids[-1])),
     )
 

@@ -19,6 +19,7 @@ _BEFORE_A_QUOTE = (
 def migrate(store: DuckDBPyConnection) -> None:
     _store_reports_as_json(store)
     _restore_repeats(store)
+    _date_actions(store)
     _cut_quoted_cells(store)
     _take_in_status_file(store)
     store.execute("ALTER TABLE mails ADD COLUMN country VARCHAR")
@@ -59,6 +60,21 @@ def _restore_repeats(store: DuckDBPyConnection) -> None:
            FROM snapshots WHERE state = 'repeated';
            UPDATE snapshots SET state = 'accepted' WHERE state = 'repeated';"""
     )
+
+
+def _date_actions(store: DuckDBPyConnection) -> None:
+    """Gives each action its `since`: the first of the unbroken run of reports that named its site."""
+    since: dict[tuple[str, bool], str] = {}
+    query = """SELECT report_id, as_of::VARCHAR, report -> 'actions' FROM reports
+               WHERE occasion IN ('latest', 'backfill') ORDER BY as_of, report_id"""
+    for number, as_of, text in store.execute(query).fetchall():
+        before, since, actions = since, {}, json.loads(text or "[]")
+        for action in actions:
+            key = action["site_id"], action["rule"] == "unseen"
+            action["since"] = since[key] = before.get(key, as_of)
+        if actions:
+            statement = "UPDATE reports SET report = json_merge_patch(report, ?) WHERE report_id = ?"
+            store.execute(statement, [json.dumps({"actions": actions}), number])
 
 
 def _cut_quoted_cells(store: DuckDBPyConnection) -> None:

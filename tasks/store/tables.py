@@ -61,7 +61,14 @@ QUERIES = {
         "baselines", effective="DATE", reason="TEXT", terms={"target": "BIGINT", "deadline": "DATE"}
     ),
     "actions": _of_the_latest(
-        "actions", kind="TEXT", site_id="TEXT", rule="TEXT", reason="TEXT", days="BIGINT", saving="DOUBLE"
+        "actions",
+        kind="TEXT",
+        site_id="TEXT",
+        rule="TEXT",
+        reason="TEXT",
+        days="BIGINT",
+        saving="DOUBLE",
+        since="DATE",
     ),
 }
 

@@ -202,9 +202,9 @@ def _unsettled(inbox: Path, settings: InboxSettings) -> list[Path]:
 
 
 def _is_scratch(path: Path) -> bool:
-    """Says whether this is one of our own locks or drafts."""
+    """Says whether this is one of our own locks or drafts, or Excel's lock on an open workbook."""
     is_lock = path.suffix == ".lock" and path.parent.name == ".trialpace"
-    return is_lock or (path.name.startswith(".") and path.suffix == ".tmp")
+    return is_lock or path.name.startswith("~$") or (path.name.startswith(".") and path.suffix == ".tmp")
 
 
 def _usable(portfolio: Portfolio, output: Path) -> Path:

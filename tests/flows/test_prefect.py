@@ -108,6 +108,9 @@ def test_a_failure_shows_in_prefect_and_no_marker_gets_out(
 ):
     root = configure(tmp_path, mailbox.toml() + DIGEST)
     Study(root, "sound").configure().drop(text=export_text().replace("-3,A,", f"-3,{MARKER} Doe,"))
+    (root / "studies/sound/log.csv").write_text(
+        "date,site_id,note\n2020-01-01,A,NOTED\nNOTED,A,NOTED\n2020-01-01,NOTED,NOTED\n"
+    )
     Study(root, "sound").drop(3, text="An older export, which holds nothing up")
     Study(root, "crashing").configure(target=666).drop()
     Study(root, "doubled").configure().drop(text=export_text() + f"{MARKER}-0,B,2020-01-01,\n")
@@ -176,6 +179,8 @@ def test_a_failure_shows_in_prefect_and_no_marker_gets_out(
         assert MARKER not in str(content), place
         assert UNMAPPED_MARKER not in str(content), place
     assert UNMAPPED_MARKER not in str(stored_rows(root))
+    assert "NOTED" in str(outputs["files"])
+    assert "NOTED" not in str([outputs["logs"], outputs["prefect"]])
 
 
 def test_a_stage_is_tried_again_after_a_fault_that_passes(server, tmp_path, cli, monkeypatch):

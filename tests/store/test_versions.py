@@ -86,6 +86,7 @@ def test_a_store_that_this_process_has_open_is_not_written_to(tmp_path):
 def check_study_of_events(root, cli):
     report = cli("render", root, "events", "--json").json
     assert (report["as_of"], report["milestones"]["final"]["events"]) == ("2026-06-28", 320)
+    assert {action["since"] <= report["as_of"] for action in report["actions"]} == {True}
     assert sum(option["recommended"] for option in report["options"]) == 1
     refit = cli("render", root, "events", "--refit", "--json").json
     assert refit["events"]["observed"] == report["events"]["observed"] > 0

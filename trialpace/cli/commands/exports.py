@@ -76,6 +76,7 @@ def forecast(
     as_of: AsOf = None,
     sites: SiteList = None,
     settings: SettingsFile = None,
+    log: Annotated[Path | None, doc("The team's log.csv, or the same as a workbook.")] = None,
     report: ReportFile = None,
     country: Annotated[
         tuple[str, ...],
@@ -100,14 +101,14 @@ def forecast(
     keys = given(study) | ({"export": how} if how else {})
     if not exports or ("target" not in keys and settings is None):
         raise InputError("Name the export and the target, as in: trialpace forecast export.csv --target 600")
-    inputs = forecast_inputs(exports, sites, optional_date(as_of, "--as-of"), settings, keys)
+    inputs = forecast_inputs(exports, sites, optional_date(as_of, "--as-of"), settings, keys, log)
     result = trialpace.Forecast(what_if.added_to(inputs) if what_if else inputs)
     documents = study_documents(StudyReport.from_dict(result.to_dict())) if report and edition is None else {}
     show(
         result if edition is None else CountryEdition(StudyReport.from_dict(result.to_dict()), edition),
         json,
         report,
-        [*exports, sites, settings],
+        [*exports, sites, settings, log],
         documents,
     )
 
