@@ -27,7 +27,7 @@ from trialpace.reports.sections.checkpoints import checkpoint_line, checkpoint_t
 from trialpace.reports.sections.commitments import commitments_table
 from trialpace.reports.sections.options import decision_line
 from trialpace.reports.sections.spend import against_options, spend_line
-from trialpace.reports.study import study_document
+from trialpace.reports.study import study_document, without_advice
 from trialpace.reports.table import Table
 
 _INK, _MUTED = COLORS["ink"], COLORS["muted"]
@@ -51,10 +51,7 @@ def slides(digest: Digest) -> bytes:
     for entry in entries:
         if report := entry.line.report:
             document = study_document(_without_contacts(report))
-            if entry.line.trouble:
-                # As on the page, data that are known to be old give no advice.
-                kept = [one for one in document.sections if one.id != "fix"]
-                document = replace(document, actions=(), sections=kept)
+            document = without_advice(document) if entry.line.trouble else document
             _add_study(_slide(deck, entry.line.title), entry, report, document)
             for title, lines, table in _topics(report, document):
                 _add_topic(deck, f"{wording.one_line(entry.line.title, 60)}: {title}", lines, table, document)

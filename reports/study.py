@@ -48,16 +48,18 @@ def study_document(report: StudyReport, left_out: Sequence[str] = ()) -> Documen
     )
 
 
+def without_advice(document: Document) -> Document:
+    """Drops the advice: nobody should call, close or buy a site on data that are known to be old."""
+    kept = [one for one in document.sections if one.id not in ("calls", "fix", "what-if")]
+    return replace(document, note="", actions=(), sections=kept)
+
+
 def study_page(report: StudyReport, alerts: Sequence[tuple[str, str]] = ()) -> str:
     """Renders the report as one offline HTML file, headed by `alerts`: keys of BADGES, with messages."""
     document = study_document(report)
-    if alerts:
-        # Nobody should call or close a site, or buy new ones, on data that are known to be old.
-        kept = [one for one in document.sections if one.id not in ("calls", "fix", "what-if")]
-        document = replace(document, note="", actions=(), sections=kept)
     return render(
         "study.html",
-        document=document,
+        document=without_advice(document) if alerts else document,
         report=report,
         forecast=report.forecast,
         alerts=[(BADGES[kind], message) for kind, message in alerts],

@@ -106,7 +106,8 @@ def _is_due(store: Store, last: Mail, report: StudyReport, settings: StudySettin
     if bool(report.silence) != bool(mailed.silence):
         return True
     has_new_shortage = not last.country and _depots_at_risk(report) - _depots_at_risk(mailed)
-    if has_new_shortage or _reached(report) != _reached(mailed):
+    has_new_result = not last.country and _checkpoint_results(report) - _checkpoint_results(mailed)
+    if has_new_shortage or has_new_result or _reached(report) != _reached(mailed):
         return True
     if settings.mail == "weekly":
         return report.forecast.as_of - mailed.forecast.as_of >= WEEK
@@ -116,6 +117,10 @@ def _is_due(store: Store, last: Mail, report: StudyReport, settings: StudySettin
 
 def _depots_at_risk(report: StudyReport) -> set[str]:
     return {one.depot for one in report.supply.at_risk} if report.supply else set()
+
+
+def _checkpoint_results(report: StudyReport) -> set[tuple[str, dt.date, str]]:
+    return {(one.name, one.by, one.result) for one in report.checkpoints if one.result}
 
 
 def _reached(report: StudyReport) -> tuple[bool, list[str]]:

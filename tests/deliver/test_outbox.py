@@ -95,7 +95,11 @@ def test_a_dropped_connection_loses_nothing_and_repeats_only_the_same_message(
 
 @pytest.mark.parametrize(
     ("choice", "mailed"),
-    [('mail = "weekly"', [8, 1]), ('mail = "change"\nmaterial_days = 1000', [8])],
+    [
+        ('mail = "weekly"', [8, 1]),
+        ('mail = "change"\nmaterial_days = 1000', [8]),
+        (f'mail = "weekly"\ncheckpoints = [{{ by = {day(5)}, subjects.go = 9 }}]', [8, 4]),
+    ],
 )
 def test_a_study_can_choose_less_mail(study, mailbox, choice, mailed):
     study.configure(choice, target=60)

@@ -19,7 +19,7 @@ def doc(text: str) -> Parameter:
 Json = Annotated[bool, doc("Print JSON, and nothing else, on standard output.")]
 PageFile = Annotated[Path | None, doc("Write the HTML report to this file.")]
 ReportFile = Annotated[
-    Path | None, doc("Write the report to this file: a page (.html), a workbook (.xlsx) or a slide (.pptx).")
+    Path | None, doc("Write the report to this file: a page (.html), a workbook (.xlsx) or slides (.pptx).")
 ]
 SiteList = Annotated[Path | None, doc("A site list, with activation dates and sites that have nobody yet.")]
 Portfolio = Annotated[Path, doc("The portfolio's folder.")]
