@@ -110,7 +110,7 @@ class CountryForecast(Record):
     target: int | None = None
     completion: Completion | None = None
     probability_on_time: float | None = None
-    """These three are of its commitment, if it has one."""
+    """These three are of its commitment. Only one from `country_targets` has a completion."""
     history: tuple[HistoryPoint, ...] = ()
     """At the ends of the periods of the study's `pace`."""
     fan: tuple[FanPoint, ...] = ()

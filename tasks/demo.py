@@ -152,11 +152,11 @@ class PilotedStudy(SimulatedStudy):
 
 
 class CommittedStudy(SimulatedStudy):
-    """Each site has a name, and has promised half a subject a month."""
+    """Each site has a name, and has promised four subjects in five months."""
 
     def tables(self, last_day: dt.date, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
         subjects, sites = super().tables(last_day, seed)
-        return subjects, sites.assign(site_name="Simulated clinic " + sites["site_id"], target_per_month=0.5)
+        return subjects, sites.assign(site_name="Simulated clinic " + sites["site_id"], target_per_month=0.8)
 
 
 class EventDrivenStudy(SimulatedStudy):

@@ -1,7 +1,6 @@
 """Words who promised how many subjects by when, and which of those promises are slipping."""
 
 from collections import Counter
-from collections.abc import Collection
 
 from trialpace.records import wording
 from trialpace.records.forecast import Commitment
@@ -11,13 +10,13 @@ from trialpace.reports.summary import has_gone_quiet
 from trialpace.reports.table import Column, Table, Value, country_names
 
 _KINDS = {"study": "studies", "cohort": "cohorts", "country": "countries", "site": "sites"}
-_MOST_LINES, _MOST_NAMED = 5, 3
+_MOST_NAMED = 3
 _COLUMNS = (
     Column("Commitment"),
-    Column("Name", missing=""),
-    Column("Country", missing=""),
     Column("Enrolled", wording.count),
     Column("Target", wording.count),
+    Column("Chance", wording.probability),
+    Column("State", missing=""),
     Column("By", wording.short_day),
     Column("Due by now", wording.count),
     Column(
@@ -27,8 +26,8 @@ _COLUMNS = (
     ),
     Column("Needed a month", wording.rate, largest_first=True),
     Column("Likely by then", wording.count),
-    Column("Chance", wording.probability),
-    Column("State", missing=""),
+    Column("Name", missing=""),
+    Column("Country", missing=""),
 )
 _METHOD = (
     "What is due runs evenly from a site's opening to the day, and for the others along the study's plan. "
@@ -39,10 +38,9 @@ _METHOD = (
 def commitments_section(report: StudyReport) -> Section | None:
     if all(one.kind == "study" for one in report.commitments):
         return None
-    slipping = _slipping(report)
-    lines = [commitment_line(one) for one in slipping[:_MOST_LINES]]
-    lines += (
-        [f"Also slipping: {wording.listing(rest)}."] if (rest := _counted(slipping[_MOST_LINES:])) else []
+    named, rest = _slipping(report)
+    lines = [commitment_line(one) for one in named] + [f"Also slipping: {wording.listing(rest)}."] * bool(
+        rest
     )
     return Section(
         "commitments", "Commitments", lines, details=[commitments_table(report), _METHOD], mailed=False
@@ -50,13 +48,12 @@ def commitments_section(report: StudyReport) -> Section | None:
 
 
 def slipping_in_brief(report: StudyReport) -> str:
-    """Words the slipping commitments in one line. It names the first few, but no site beside a country."""
-    if not (slipping := _slipping(report)):
-        return ""
-    named = ([one for one in slipping if one.kind != "site"] or slipping)[:_MOST_NAMED]
-    parts = [f"{_name(one)} ({_so_far(one)}, {wording.probability(one.probability)} chance)" for one in named]
-    parts += _counted(slipping[len(named) :], {one.kind for one in named})
-    return f"The {'target' if len(slipping) == 1 else 'targets'} of {wording.listing(parts, len(parts))}."
+    """Words the slipping commitments in one line, or none."""
+    named, rest = _slipping(report)
+    parts = [
+        f"{_name(one)} ({_so_far(one)}, {wording.probability(one.probability)} chance)" for one in named
+    ] + rest
+    return f"The target{'s' * (len(parts) > 1)} of {wording.listing(parts, len(parts))}." if parts else ""
 
 
 def commitment_line(one: Commitment) -> str:
@@ -91,17 +88,17 @@ def commitments_table(report: StudyReport, *, brief: bool = False) -> Table:
         rows.append(
             [
                 wording.country(one.name) if one.kind == "country" else wording.sentence(_name(one)),
-                names.get(one.name) if is_site else None,
-                wording.country(one.country) if is_site and one.country else None,
                 one.enrolled,
                 one.target,
+                one.probability if is_open else None,
+                "Slipping" if one in slipping else _outcome(one, report),
                 None if brief else one.by,
                 one.due,
                 None if brief else one.gap,
                 one.needed_per_month or None,
-                one.likely.median if one.likely and is_open and not brief else None,
-                one.probability if is_open else None,
-                "Slipping" if one in slipping else _outcome(one, report),
+                min(one.likely.median, forecast.target) if one.likely and is_open and not brief else None,
+                names.get(one.name) if is_site else None,
+                wording.country(one.country) if is_site and one.country else None,
             ]
         )
     return Table(
@@ -109,9 +106,20 @@ def commitments_table(report: StudyReport, *, brief: bool = False) -> Table:
     ).filled()
 
 
-def _slipping(report: StudyReport) -> list[Commitment]:
-    """Puts sites after the others. Where the whole study has gone quiet, nobody is singled out."""
-    return [] if has_gone_quiet(report) else sorted(report.slipping, key=lambda one: one.kind == "site")
+def _slipping(report: StudyReport) -> tuple[list[Commitment], list[str]]:
+    """Picks the slipping commitments to name, and counts the rest: "2 more countries", "9 sites".
+
+    Sites are named only where nothing larger slips, and nobody is where the whole study has gone quiet.
+    """
+    slipping = [] if has_gone_quiet(report) else report.slipping
+    named = ([one for one in slipping if one.kind != "site"] or slipping)[:_MOST_NAMED]
+    more = {one.kind: "more " for one in named}
+    rest = Counter(one.kind for one in slipping if one not in named)
+    return named, [
+        wording.plural(rest[kind], more.get(kind, "") + kind, more.get(kind, "") + many)
+        for kind, many in _KINDS.items()
+        if rest[kind]
+    ]
 
 
 def _outcome(one: Commitment, report: StudyReport) -> str | None:
@@ -130,11 +138,3 @@ def _name(one: Commitment) -> str:
 
 def _so_far(one: Commitment) -> str:
     return f"{wording.count(one.enrolled)} of {wording.count(one.target)}"
-
-
-def _counted(rest: list[Commitment], named: Collection[str] = ()) -> list[str]:
-    """Counts commitments by kind: "2 more countries", "9 sites"."""
-    return [
-        wording.plural(count, *(f"{'more ' * (kind in named)}{noun}" for noun in (kind, _KINDS[kind])))
-        for kind, count in Counter(one.kind for one in rest).items()
-    ]

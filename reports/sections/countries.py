@@ -87,7 +87,7 @@ def _table(report: StudyReport) -> Table:
         *SHARED_COLUMNS,
         Column("Pace"),
         Column("Target", wording.count),
-        Column("Likely to reach it", wording.short_month),
+        Column("Reaches it", wording.short_month),
         Column("Chance on time", wording.probability),
         Column("Note", missing=""),
     )

@@ -11,7 +11,7 @@ from trialpace.reports.section import Section
 from trialpace.reports.table import Column, Table, Value, country_names
 
 _MONTHS_ON_A_PAGE, _SHADES = 18, 4
-_WHO = (Column("Site"), Column("Name"), Column("Country"))
+_WHO = (Column("Site"), Column("Name"))
 
 
 def site_months_section(report: StudyReport) -> Section | None:
@@ -27,10 +27,13 @@ def site_months_section(report: StudyReport) -> Section | None:
         return min(math.ceil(_SHADES * count / darkest), _SHADES)
 
     columns = [Column(wording.short_month(month), str, missing="", shade=shade) for month in months]
-    rows = [[*_who(site), *_by_month(site, forecast)[-len(months) :], site.enrolled] for site in sites]
+    rows: list[list[Value]] = [
+        [site.site_id, site.name, *_by_month(site, forecast)[-len(months) :], site.enrolled, _country(site)]
+        for site in sites
+    ]
     table = Table(
         "Sites by month",
-        [*_WHO, *columns, Column("In all", wording.count, largest_first=True)],
+        [*_WHO, *columns, Column("In all", wording.count, largest_first=True), Column("Country")],
         rows,
         f"sites_by_month_{forecast.as_of}.csv",
         country_names(forecast),
@@ -53,16 +56,27 @@ def site_months_sheet(report: StudyReport) -> Table:
     ranks = [None if count is None else len(ascending) - bisect_right(ascending, count) + 1 for count in last]
     titles = ("Target", "Enrolled", "Last month", "Rank", *(f"{month:%Y-%m}" for month in forecast.months))
     rows: list[list[Value]] = [
-        [*_who(site), targets.get(site.site_id), site.enrolled, count, rank, *_by_month(site, forecast)]
+        [
+            site.site_id,
+            site.name,
+            _country(site),
+            targets.get(site.site_id),
+            site.enrolled,
+            count,
+            rank,
+            *_by_month(site, forecast),
+        ]
         for site, count, rank in zip(sites, last, ranks, strict=True)
     ]
     return Table(
-        "Sites by month", [*_WHO, *(Column(title, wording.count) for title in titles)], rows
+        "Sites by month",
+        [*_WHO, Column("Country"), *(Column(title, wording.count) for title in titles)],
+        rows,
     ).filled()
 
 
-def _who(site: SiteForecast) -> list[Value]:
-    return [site.site_id, site.name, site.country and wording.country(site.country)]
+def _country(site: SiteForecast) -> str | None:
+    return site.country and wording.country(site.country)
 
 
 def _whole_months(forecast: StudyForecast) -> int:

@@ -67,7 +67,7 @@ def sites_section(report: StudyReport) -> Section | None:
         and forecast.state != "complete"
     ):
         lines.append(_empty_sites(empty))
-    elif empty:
+    elif empty and empty.observed:
         details.append(_empty_sites(empty))
     charts = [_funnel(performance)] if performance.funnel else []
     charts += [_shares(performance)] if performance.best else []

@@ -93,6 +93,13 @@ def _unfit_settings(study: Study) -> Iterator[tuple[str, str]]:
                 f'{key} has no effect with model = "{settings.model}". Set model = "{model}", or remove it.',
             )
 
+    for name, target in settings.country_targets.items():
+        if target > settings.country_caps.get(name, target):
+            yield (
+                "country_target_above_cap",
+                f'country_targets gives "{name}" {target:,}, but country_caps stops it at '
+                f"{settings.country_caps[name]:,}. Correct one of the two.",
+            )
     known_sites = len(set(site_ids) - {NO_SITE})
     if settings.planned_sites is not None and settings.planned_sites < known_sites:
         yield (

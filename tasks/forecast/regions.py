@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from trialpace.core.arrays import IntArray
+from trialpace.core.forecast.futures import Futures
 from trialpace.core.recruitment import NEVER
 from trialpace.records.forecast import Commitment, CountryForecast, HistoryPoint, SiteForecast
 from trialpace.records.names import key
@@ -13,7 +14,7 @@ from trialpace.records.wording import one_line
 from trialpace.tasks.forecast.calendars import date_of
 from trialpace.tasks.forecast.commitments import completion_of, count_range
 from trialpace.tasks.forecast.homogeneity import UNTESTED, pace_of_sites
-from trialpace.tasks.forecast.prediction import StudyPrediction
+from trialpace.tasks.forecast.prediction import Prediction, StudyPrediction
 from trialpace.tasks.forecast.study import Study
 
 MOST_MONTHS = 36
@@ -34,10 +35,17 @@ def country_forecasts(
     `near` has its next NEAR_DAYS days; `tested` says whether to test its pace.
     """
     forecasts, of_countries = [], {one.name: one for one in promised if one.kind == "country"}
+    ahead = np.array([(day - study.as_of.day).days for day in future])
+    totals = prediction.enrollment.by_country(ahead) if prediction and study.countries else {}
     for index, country in enumerate(study.countries):
         inside = study.site_country == index
         days = study.enrollment_day[inside[study.enrollment_site]]
-        own, ahead = of_countries.get(country), prediction and prediction.country(country)
+        own, completion = of_countries.get(country), None
+        if target := study.settings.country_targets.get(country):
+            completion = completion_of(study, days, target, prediction and prediction.country(country))
+        course = (
+            Prediction(study.as_of.day, len(days), Futures.of(ahead, totals[country])) if totals else None
+        )
         forecasts.append(
             CountryForecast(
                 country=country,
@@ -46,13 +54,13 @@ def country_forecasts(
                 further=count_range(near[country]) if near else None,
                 homogeneity=pace_of_sites(study, inside) if tested else UNTESTED,
                 target=own and own.target,
-                completion=own and completion_of(study, days, own.target, ahead),
+                completion=completion,
                 probability_on_time=own and own.probability,
                 history=tuple(
                     HistoryPoint(day=study.date(day - 1), enrolled=total)
                     for day, total in zip(past, np.searchsorted(days, past).tolist(), strict=True)
                 ),
-                fan=ahead.fan(future) if ahead else (),
+                fan=course.fan(future) if course else (),
             )
         )
     return forecasts

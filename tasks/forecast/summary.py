@@ -149,12 +149,13 @@ def _record(
     study, screening = forecaster.study, forecaster.screening
     days, counts = np.unique(study.enrollment_day, return_counts=True)
     stops = stop_advice(forecaster, prediction, before) if prediction else {}
+    edges, future = _period_edges(study), [point.day for point in answer.get("fan", ())]
     if prediction and study.countries:
         # The longest split among the countries comes first, since it serves all the shorter ones.
-        prediction.country(study.countries[0])
+        last = HORIZON_DAYS if study.settings.country_targets else (future[-1] - study.as_of.day).days
+        prediction.enrollment.by_country([last])
     promised = commitments(study, prediction, shown.planned_totals, is_over=answer["state"] in FINAL)
     cohorts = cohort_forecasts(study, forecaster.cohorts if prediction else (), prediction, stops, promised)
-    edges, future = _period_edges(study), [point.day for point in answer.get("fan", ())]
     in_countries, at_sites = prediction.enrollment.by_country_and_site(NEAR_DAYS) if prediction else ({}, {})
     facts = {
         "homogeneity": UNTESTED,

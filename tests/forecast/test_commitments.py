@@ -1,10 +1,13 @@
 """Commitments, against arithmetic and a simulation that owes nothing to the engine."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
 
 from tests.support.worlds import date, world
+from trialpace.tasks.advise.advice import unknown_names
 
 NOW, DEADLINE, MONTH = 399, 732, 365.25 / 12
 WORLD = world(5, sites=16, days=400, opening_days=60)
@@ -100,3 +103,10 @@ def test_without_a_deadline_ahead_only_a_monthly_target_has_a_day_to_come():
     assert found["S002"].by == found["FRA"].by == date(NOW + 90)
     missed = by_name(analysis(deadline=date(300)).forecast)["ESP"]
     assert (missed.due, missed.needed_per_month, missed.probability) == (400, None, 0)
+
+
+def test_a_target_above_a_cap_is_questioned_and_a_default_name_column_needs_no_site_list():
+    assert "country_target_above_cap" in {one.code for one in analysis(country_caps={"ES": 399}).findings}
+    named = analysis(calls={"name_column": "hospital"})
+    assert list(unknown_names(named.study, named.settings))
+    assert not list(unknown_names(replace(named.study, has_site_list=False), named.settings))

@@ -1,14 +1,17 @@
 """Commitments and sites by month, in the mail, the digest, the page and the workbook."""
 
+import base64
+import csv
 import io
 
 import numpy as np
 import pytest
 from python_calamine import CalamineWorkbook
 
+from tests.support.browser import checked_page
 from tests.support.worlds import World, date
 from trialpace.records.report import Digest, StudyLine
-from trialpace.reports import digest_mail, study_mail
+from trialpace.reports import digest_mail, study_mail, study_page
 from trialpace.reports.workbook import workbook
 
 NOW = 104
@@ -51,5 +54,24 @@ def test_the_sheet_ranks_the_sites_by_the_last_whole_month(report):
     assert rows[0][1:] == ["S000", "Bespoke <b>Care</b>", "Germany", "", 10, 5, 1, 2, 2, 5, 1]
     assert rows[-2][1:] == ["S013", "Clinic", "United States", "", 5, 2, 2, "", 2, 2, 1]
     assert rows[-1][1:] == ["S001", "Clinic", "Spain", 90, 5, 0, 14, 2, 2, 0, 1]
-    states = {row[1]: row[-1] for row in book.get_sheet_by_name("Commitments").to_python()[1:]}
+    states = {row[1]: row[5] for row in book.get_sheet_by_name("Commitments").to_python()[1:]}
     assert states == {"The study": "", "Poland": "Slipping", "France": "", "Site S001": "Slipping"}
+
+
+def test_a_country_leads_to_its_sites_and_rows_can_be_chosen(browser, report):
+    with checked_page(browser, study_page(report), 375, dark=True) as page:
+        assert page.locator("#countries figure").count() == 2
+        assert page.locator("#site-months td.h4").all_text_contents().count("5") == 1
+        page.locator("#countries summary").first.click()
+        page.get_by_role("link", name="Poland").click()
+        sites = page.locator("#sites")
+        shown = sites.locator("tbody td:first-child:visible")
+        assert sorted(shown.all_text_contents()) == ["S005", "S012"]
+        sites.get_by_role("searchbox").fill("ESP")
+        assert sorted(shown.all_text_contents()) == ["S001", "S008"]
+        sites.get_by_role("checkbox", name="Choose S008").check()
+        sites.get_by_role("searchbox").fill("bespoke")
+        sites.get_by_role("checkbox", name="Choose S000").check()
+        link = sites.get_by_role("link", name="Download CSV (2 rows)").get_attribute("href")
+    text = base64.b64decode(link.partition(",")[2]).decode("utf-8-sig")
+    assert {row["Site"] for row in csv.DictReader(io.StringIO(text))} == {"S000", "S008"}
