@@ -8,7 +8,7 @@ from typing import TypeVar
 from trialpace.records.advice import Advice, SitePerformance
 from trialpace.records.base import Record
 from trialpace.records.errors import InputError
-from trialpace.records.forecast import CountryForecast, HoldForecast, StudyForecast
+from trialpace.records.forecast import Commitment, CountryForecast, HoldForecast, StudyForecast
 from trialpace.records.names import misspelled, names_country
 from trialpace.records.report import StudyReport, advice_of
 from trialpace.records.status import OUT_OF_ROOM, STANDSTILL
@@ -27,6 +27,7 @@ _OF_A_SITE = (
 )
 _OF_A_COMMITMENT = "kind name country target by enrolled due needed_per_month probability likely"
 _OF_A_CALL = "kind site_id rule reason days country name contact since until back_on is_slipping"
+_OF_A_MILESTONE = "events observed completion reached_on deadline probability_on_time probability_by_horizon"
 _OF_A_NOTE = "date note site_id country owner until file row before since"
 
 
@@ -38,6 +39,10 @@ class Edition(StudyReport):
     @property
     def own(self) -> CountryForecast:
         return self.countries[self.country]
+
+    @property
+    def commitment(self) -> Commitment | None:
+        return next((one for one in self.commitments if one.kind == "country"), None)
 
 
 def edition_of(report: StudyReport, name: str) -> Edition:
@@ -59,8 +64,9 @@ def edition_of(report: StudyReport, name: str) -> Edition:
             for one in report.findings
             if one.code in (*STANDSTILL, *OUT_OF_ROOM)
         ),
-        silence=report.silence
-        and _only(report.silence, "since until of expected", milestone=None, if_stopped=None, if_stuck=None),
+        silence=report.silence and _only(report.silence, "since until of expected milestone if_stopped if_stuck"),
+        milestones={name: _only(one, _OF_A_MILESTONE) for name, one in report.milestones.items()},
+        events=report.events and _only(report.events, "observed at_risk dropped_out most", history={}),
         provenance=_only(report.provenance, "as_of version seed", files=(), sha256="", rule=""),
     )
 

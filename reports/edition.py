@@ -4,10 +4,12 @@ from dataclasses import replace
 
 from trialpace.records import wording
 from trialpace.records.edition import Edition
-from trialpace.records.forecast import NEAR_DAYS, CountryForecast, StudyForecast
+from trialpace.records.forecast import NEAR_DAYS
 from trialpace.records.report import MailContent, advice_of
+from trialpace.records.settings.forecast import DAYS_PER_MONTH
 from trialpace.records.status import FINAL
 from trialpace.reports import summary
+from trialpace.reports.chart import Chart
 from trialpace.reports.document import Document, Figure
 from trialpace.reports.finish import Finish, against_deadline
 from trialpace.reports.labels import BADGES, Badge
@@ -15,8 +17,11 @@ from trialpace.reports.rendering import as_mail, as_page, as_text
 from trialpace.reports.section import Section
 from trialpace.reports.sections import with_study_in_downloads
 from trialpace.reports.sections.actions import calls_section, top_actions
+from trialpace.reports.sections.commitments import commitments_section
+from trialpace.reports.sections.countries import country_chart
 from trialpace.reports.sections.interruptions import holds_section
 from trialpace.reports.sections.log import log_section
+from trialpace.reports.sections.site_months import site_months_section
 from trialpace.reports.sections.sites import sites_section
 from trialpace.reports.study import opening
 
@@ -39,48 +44,52 @@ def edition_text(edition: Edition) -> str:
 
 def edition_mail(edition: Edition) -> MailContent:
     """Renders an edition as a mail. The sender attaches `edition_page` to it."""
-    footer = "The full edition is attached, with every site. Open it in a browser.", "Sent by trialpace."
-    gist = [f"{_enrolled(edition.own)} enrolled"]
+    footer = "The attached page has every site. Open it in a browser.", "Sent by trialpace."
+    gist = f"{_enrolled(edition)} enrolled"
     if (chance := _chance(edition)) is not None:
-        gist.append(f"chance on time {summary.chance_percent(edition, chance)}")
-    return as_mail(replace(_document(edition), footer=footer), ", ".join(gist))
+        gist += f", chance on time {summary.chance_percent(edition, chance)}"
+    return as_mail(replace(_document(edition), footer=footer), gist)
 
 
 def _document(edition: Edition, *, with_calls: bool = True) -> Document:
-    own, forecast = edition.own, edition.forecast
     obstacles, study_headline = opening(edition)
     with_calls = with_calls and not summary.has_gone_quiet(edition)
-    progress = f"{wording.sentence(summary.progress_in_brief(edition))}."
+    status = ", ".join(BADGES[state].label for state in summary.states_of(edition))
+    study = f"{status}. {study_headline} {wording.sentence(summary.progress_in_brief(edition))}."
     sections = [
-        Section("study", "The whole study", [f"{study_headline} {progress}"], urgent=True),
+        Section("study", "The whole study", [study], urgent=True),
         holds_section(edition),
         calls_section(edition) if with_calls else None,
         log_section(edition),
+        commitments_section(edition),
         sites_section(edition),
+        site_months_section(edition),
     ]
     return Document(
-        title=edition_title(edition.title, own.country),
-        subtitle=f"Recruitment to {wording.day(forecast.as_of)}",
+        title=edition_title(edition.title, edition.country),
+        subtitle=f"Recruitment to {wording.day(edition.forecast.as_of)}",
         badges=[_badge(edition)],
         obstacles=obstacles,
-        headline=_headline(own, forecast),
+        headline=_headline(edition),
         figures=_figures(edition),
+        paces=_paces(edition),
         actions=top_actions(edition) if with_calls else (),
+        chart=_chart(edition),
         sections=[with_study_in_downloads(one, edition) for one in sections if one],
     )
 
 
 def _badge(edition: Edition) -> Badge:
     """Gives the status of the country's own target or, without one to judge, the study's."""
-    own, limits, chance = edition.own, advice_of(edition).thresholds, _chance(edition)
+    own, chance = edition.own, _chance(edition)
     if own.target and own.enrolled >= own.target:
         return replace(BADGES["complete"], label="Target reached")
-    if chance is None or summary.is_at_a_standstill(edition):
-        badge = BADGES[edition.status]
+    if chance is None:
+        badge = BADGES[summary.states_of(edition)[0]]
         return replace(badge, label=f"Study: {badge.label.lower()}")
-    return BADGES[
-        "on_track" if chance >= limits.on_track else "at_risk" if chance >= limits.off_track else "off_track"
-    ]
+    as_a_study = edition.forecast.model_copy(update={"probability_on_time": chance})
+    status = advice_of(edition).thresholds.status(as_a_study)
+    return BADGES["at_risk" if status == "on_track" and summary.is_at_a_standstill(edition) else status]
 
 
 def _chance(edition: Edition) -> float | None:
@@ -90,32 +99,58 @@ def _chance(edition: Edition) -> float | None:
     return own.probability_on_time if is_open else None
 
 
-def _enrolled(own: CountryForecast) -> str:
+def _enrolled(edition: Edition) -> str:
+    own = edition.own
     return wording.count(own.enrolled) + (f" of {wording.count(own.target)}" if own.target else "")
 
 
-def _headline(own: CountryForecast, forecast: StudyForecast) -> str:
+def _headline(edition: Edition) -> str:
+    own, forecast, promise = edition.own, edition.forecast, edition.commitment
     name = wording.sentence(wording.country_in_text(own.country))
     if not own.target:
-        return f"{name} has enrolled {_enrolled(own)} of the study's {wording.count(forecast.enrolled)}."
-    finish, target = Finish.of(own.completion or {}, forecast.horizon), wording.count(own.target)
-    if own.enrolled >= own.target and finish.likely:
-        when = f"{wording.day(finish.likely)}{against_deadline(finish.likely, forecast.deadline)}"
-        return f"{name} reached its target of {target} on {when}."
-    so_far = f"{name} has enrolled {wording.count(own.enrolled)} of its {target}."
-    return f"{so_far} {finish.headline(forecast.deadline)}" if own.completion else so_far
+        return f"{name} has enrolled {_enrolled(edition)} of the study's {wording.count(forecast.enrolled)} so far."
+    if own.enrolled >= own.target and (day := (own.completion or {}).get("0.5")):
+        when = f"{wording.day(day)}{against_deadline(day, forecast.deadline)}"
+        return f"{name} reached its target of {wording.count(own.target)} on {when}."
+    line = f"{name} has enrolled {wording.count(own.enrolled)} of its {wording.count(own.target)}"
+    if promise and promise.likely and promise.needed_per_month:
+        line += f", and is heading for about {wording.count(promise.likely.median)} by {wording.day(promise.by)}"
+    return f"{line}."
 
 
 def _figures(edition: Edition) -> list[Figure]:
-    own, forecast = edition.own, edition.forecast
-    sites = "" if forecast.state in FINAL else f"{wording.plural(own.sites_open, 'site')} open"
-    figures = [Figure("Enrolled", _enrolled(own), sites)]
+    own, forecast, promise = edition.own, edition.forecast, edition.commitment
+    notes = [f"{wording.count(promise.due)} due by now"] if promise and promise.needed_per_month and promise.due else []
+    notes += [] if forecast.state in FINAL else [f"{wording.plural(own.sites_open, 'site')} open"]
+    figures = [Figure("Enrolled", _enrolled(edition), "; ".join(notes))]
     if (chance := _chance(edition)) is not None:
-        note = f"{wording.sentence(wording.chance(chance))}. Deadline: {wording.short_day(forecast.deadline)}"
+        note = f"Deadline: {wording.short_day(forecast.deadline)}"
         figures.append(Figure("Chance on time", summary.chance_percent(edition, chance), note))
+    # With no subject, a finish would rest on the other countries' record alone.
+    if own.completion and forecast.state == "forecast" and 0 < own.enrolled < (own.target or 0):
+        figures.append(Finish.of(own.completion, forecast.horizon).figure("Reaches its target"))
     if coming := own.further:
         ends = " to ".join(dict.fromkeys(map(wording.count, (coming.low, coming.high))))
         figures.append(
             Figure(f"Next {NEAR_DAYS} days", f"{ends} more" if coming.high else "Nobody", "90% range")
         )
     return figures
+
+
+def _paces(edition: Edition) -> list[Figure]:
+    """Sets the pace that the commitment needs beside the forecast."""
+    coming, promise = edition.own.further, edition.commitment
+    if not (coming and promise and promise.needed_per_month):
+        return []
+    return [
+        Figure("Forecast", wording.rate(coming.median * DAYS_PER_MONTH / NEAR_DAYS), f"next {NEAR_DAYS} days"),
+        Figure("Needed", wording.rate(promise.needed_per_month), "for the target"),
+    ]
+
+
+def _chart(edition: Edition) -> Chart | None:
+    """Draws the country, unless the report is from before countries had curves of their own."""
+    if not (edition.own.history and (edition.own.enrolled or edition.own.fan)):
+        return None
+    caption = "On any date, enrollment should be in the inner band 1 time in 2, the outer 4 times in 5."
+    return replace(country_chart(edition.forecast, edition.country), caption=caption * bool(edition.own.fan))

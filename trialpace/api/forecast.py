@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from trialpace.api.edition import CountryEdition
 from trialpace.api.frames import future_days, report_frames
 from trialpace.records.advice import WhatIf
 from trialpace.records.base import as_date, optional_date
@@ -145,6 +146,10 @@ class Forecast(_Quantiles):
         prediction = predict_scenario(self._analysis, scenario)
         answer = what_if(self._analysis.events, prediction, self._analysis.forecast, "what if", scenario)
         return WhatIfForecast(self._analysis, prediction, answer)
+
+    def edition(self, country: str) -> CountryEdition:
+        """Gives one country's own edition of the report, as `trialpace forecast --country POL` does."""
+        return CountryEdition(self._analysis.report, country)
 
     def to_dict(self) -> dict[str, Any]:
         """Returns what `trialpace forecast --json` prints."""
