@@ -64,7 +64,8 @@ def edition_of(report: StudyReport, name: str) -> Edition:
             for one in report.findings
             if one.code in (*STANDSTILL, *OUT_OF_ROOM)
         ),
-        silence=report.silence and _only(report.silence, "since until of expected milestone if_stopped if_stuck"),
+        silence=report.silence
+        and _only(report.silence, "since until of expected milestone if_stopped if_stuck"),
         milestones={name: _only(one, _OF_A_MILESTONE) for name, one in report.milestones.items()},
         events=report.events and _only(report.events, "observed at_risk dropped_out most", history={}),
         provenance=_only(report.provenance, "as_of version seed", files=(), sha256="", rule=""),

@@ -1,5 +1,6 @@
 """Words one country's edition of a report, as a page, as a mail and as plain text."""
 
+import datetime as dt
 from dataclasses import replace
 
 from trialpace.records import wording
@@ -17,13 +18,14 @@ from trialpace.reports.rendering import as_mail, as_page, as_text
 from trialpace.reports.section import Section
 from trialpace.reports.sections import with_study_in_downloads
 from trialpace.reports.sections.actions import calls_section, top_actions
-from trialpace.reports.sections.commitments import commitments_section
+from trialpace.reports.sections.commitments import commitments_section, slipping_in_brief
 from trialpace.reports.sections.countries import country_chart
 from trialpace.reports.sections.interruptions import holds_section
 from trialpace.reports.sections.log import log_section
 from trialpace.reports.sections.site_months import site_months_section
 from trialpace.reports.sections.sites import sites_section
 from trialpace.reports.study import opening
+from trialpace.reports.table import Table
 
 _OLD = "These figures are old: the study's newer data are late or in doubt. Calls wait for new data."
 
@@ -48,20 +50,28 @@ def edition_mail(edition: Edition) -> MailContent:
     gist = f"{_enrolled(edition)} enrolled"
     if (chance := _chance(edition)) is not None:
         gist += f", chance on time {summary.chance_percent(edition, chance)}"
-    return as_mail(replace(_document(edition), footer=footer), gist)
+    document = _document(edition)
+    sections = [one for one in document.sections if one.mailed]
+    return as_mail(replace(document, sections=sections, footer=footer), gist)
 
 
 def _document(edition: Edition, *, with_calls: bool = True) -> Document:
     obstacles, study_headline = opening(edition)
+    if edition.silence:
+        # Its two readings bear on the country's figures too, so they come first.
+        obstacles, study_headline = f"{obstacles} {study_headline}", ""
     with_calls = with_calls and not summary.has_gone_quiet(edition)
     status = ", ".join(BADGES[state].label for state in summary.states_of(edition))
-    study = f"{status}. {study_headline} {wording.sentence(summary.progress_in_brief(edition))}."
+    study = wording.one_line(
+        f"{status}. {study_headline} {wording.sentence(summary.progress_in_brief(edition))}."
+    )
+    commitments = commitments_section(edition)
     sections = [
         Section("study", "The whole study", [study], urgent=True),
         holds_section(edition),
         calls_section(edition) if with_calls else None,
         log_section(edition),
-        commitments_section(edition),
+        commitments and replace(commitments, lines=()),
         sites_section(edition),
         site_months_section(edition),
     ]
@@ -69,13 +79,35 @@ def _document(edition: Edition, *, with_calls: bool = True) -> Document:
         title=edition_title(edition.title, edition.country),
         subtitle=f"Recruitment to {wording.day(edition.forecast.as_of)}",
         badges=[_badge(edition)],
-        obstacles=obstacles,
+        obstacles=obstacles and f"For the whole study: {obstacles}",
         headline=_headline(edition),
         figures=_figures(edition),
         paces=_paces(edition),
         actions=top_actions(edition) if with_calls else (),
+        concerns=_slipping_sites(edition),
         chart=_chart(edition),
-        sections=[with_study_in_downloads(one, edition) for one in sections if one],
+        sections=[_without_countries(with_study_in_downloads(one, edition)) for one in sections if one],
+    )
+
+
+def _slipping_sites(edition: Edition) -> list[str]:
+    """Words the sites' commitments that are in doubt. The country's own is the headline."""
+    of_sites = tuple(one for one in edition.commitments if one.kind == "site")
+    forecast = edition.forecast.model_copy(update={"commitments": of_sites})
+    line = slipping_in_brief(edition.model_copy(update={"forecast": forecast}))
+    return [line] if line else []
+
+
+def _without_countries(section: Section) -> Section:
+    """Drops the tables' column of countries, which says the same in every row."""
+
+    def narrowed(table: Table) -> Table:
+        kept = [at for at, column in enumerate(table.columns) if column.title != "Country"]
+        rows = [[row[at] for at in kept] for row in table.rows]
+        return replace(table, columns=[table.columns[at] for at in kept], rows=rows)
+
+    return replace(
+        section, details=[narrowed(one) if isinstance(one, Table) else one for one in section.details]
     )
 
 
@@ -108,19 +140,26 @@ def _headline(edition: Edition) -> str:
     own, forecast, promise = edition.own, edition.forecast, edition.commitment
     name = wording.sentence(wording.country_in_text(own.country))
     if not own.target:
-        return f"{name} has enrolled {_enrolled(edition)} of the study's {wording.count(forecast.enrolled)} so far."
+        in_all = wording.count(forecast.enrolled)
+        return f"{name} has enrolled {_enrolled(edition)} of the study's {in_all} so far."
     if own.enrolled >= own.target and (day := (own.completion or {}).get("0.5")):
         when = f"{wording.day(day)}{against_deadline(day, forecast.deadline)}"
         return f"{name} reached its target of {wording.count(own.target)} on {when}."
     line = f"{name} has enrolled {wording.count(own.enrolled)} of its {wording.count(own.target)}"
     if promise and promise.likely and promise.needed_per_month:
-        line += f", and is heading for about {wording.count(promise.likely.median)} by {wording.day(promise.by)}"
+        line += (
+            f", and is heading for about {wording.count(promise.likely.median)} by {wording.day(promise.by)}"
+        )
     return f"{line}."
 
 
 def _figures(edition: Edition) -> list[Figure]:
     own, forecast, promise = edition.own, edition.forecast, edition.commitment
-    notes = [f"{wording.count(promise.due)} due by now"] if promise and promise.needed_per_month and promise.due else []
+    notes = (
+        [f"{wording.count(promise.due)} due by now"]
+        if promise and promise.needed_per_month and promise.due
+        else []
+    )
     notes += [] if forecast.state in FINAL else [f"{wording.plural(own.sites_open, 'site')} open"]
     figures = [Figure("Enrolled", _enrolled(edition), "; ".join(notes))]
     if (chance := _chance(edition)) is not None:
@@ -128,7 +167,12 @@ def _figures(edition: Edition) -> list[Figure]:
         figures.append(Figure("Chance on time", summary.chance_percent(edition, chance), note))
     # With no subject, a finish would rest on the other countries' record alone.
     if own.completion and forecast.state == "forecast" and 0 < own.enrolled < (own.target or 0):
-        figures.append(Finish.of(own.completion, forecast.horizon).figure("Reaches its target"))
+        finish, label = Finish.of(own.completion, forecast.horizon), "Target reached"
+        last = max(summary.finish_of(forecast).likely or forecast.horizon, forecast.deadline or dt.date.min)
+        is_in_time = finish.likely is not None and finish.likely <= last
+        figures.append(
+            finish.figure(label) if is_in_time else Figure(label, "Probably not", "The study ends first")
+        )
     if coming := own.further:
         ends = " to ".join(dict.fromkeys(map(wording.count, (coming.low, coming.high))))
         figures.append(
@@ -143,7 +187,9 @@ def _paces(edition: Edition) -> list[Figure]:
     if not (coming and promise and promise.needed_per_month):
         return []
     return [
-        Figure("Forecast", wording.rate(coming.median * DAYS_PER_MONTH / NEAR_DAYS), f"next {NEAR_DAYS} days"),
+        Figure(
+            "Forecast", wording.rate(coming.median * DAYS_PER_MONTH / NEAR_DAYS), f"next {NEAR_DAYS} days"
+        ),
         Figure("Needed", wording.rate(promise.needed_per_month), "for the target"),
     ]
 
@@ -152,5 +198,9 @@ def _chart(edition: Edition) -> Chart | None:
     """Draws the country, unless the report is from before countries had curves of their own."""
     if not (edition.own.history and (edition.own.enrolled or edition.own.fan)):
         return None
-    caption = "On any date, enrollment should be in the inner band 1 time in 2, the outer 4 times in 5."
-    return replace(country_chart(edition.forecast, edition.country), caption=caption * bool(edition.own.fan))
+    chart, name = country_chart(edition.forecast, edition.country), wording.country_in_text(edition.country)
+    bands = (
+        f"On any date, the total in {name} should be in the inner band 1 time in 2, the outer 4 times in 5."
+    )
+    axis = replace(chart.y, title=f"Subjects in {name}")
+    return replace(chart, y=axis, caption=bands if edition.own.fan else "")

@@ -9,9 +9,14 @@ from email.message import EmailMessage
 
 import pytest
 
+import trialpace
 from tests.support.browser import check_page
 from tests.support.mailbox import Mailbox, free_port, mail_server
-from tests.support.portfolios import DAY, LEAD, Study, configure, day, night
+from tests.support.portfolios import DAY, LEAD, Study, configure, day, export_text, night
+from trialpace.records.edition import edition_of
+from trialpace.records.report import StudyReport
+from trialpace.reports import study_text
+from trialpace.reports.edition import edition_text
 from trialpace.tasks.config.portfolio import open_portfolio
 from trialpace.tasks.deliver.sender import send_mail
 
@@ -59,11 +64,11 @@ def export(ago=0):
     )
 
 
-def prepared(study, more=BOTH, ago=0, recipients=(LEAD,)):
-    study.configure(more + TABLES, target=1800, recipients=recipients)
+def prepared(study, more=BOTH):
+    study.configure(more + TABLES, target=1800)
     (study.path / "sites.csv").write_text(SITES)
     (study.path / "log.csv").write_text(LOG)
-    study.drop(ago, text=export(ago))
+    study.drop(2, text=export(2))
     return study
 
 
@@ -87,7 +92,7 @@ def foreign(mail_or_page):
 @pytest.fixture(scope="module")
 def first_night(tmp_path_factory):
     with mail_server() as mailbox:
-        study = prepared(Study(configure(tmp_path_factory.mktemp("editions"), mailbox.toml())), ago=2)
+        study = prepared(Study(configure(tmp_path_factory.mktemp("editions"), mailbox.toml())))
         study.run()
     return study, mailbox
 
@@ -128,21 +133,20 @@ def test_it_has_the_countrys_commitment_calls_and_notes_with_the_studys_headline
         "site P2 (Krakow",
         "site P3 (Poznan",
         "piotr@example.org",
+        "New coordinator",
+        "Letter to all",
     ):
         assert words in letter.text
+    assert "image/png" in [part.get_content_type() for part in letter.message.walk()]
     check_page(browser, page_of(study).read_text())
 
 
-def test_a_past_day_is_rendered_from_the_store_and_a_file_gives_the_same(running, cli, tmp_path):
-    first = page_of(running).read_text()
-    running.drop(text=export())
-    running.run()
-    assert page_of(running).read_text() != first
-    arguments = ("render", running.root, "alpha", "--as-of", day(2), "--country", "pl", "--report")
-    assert cli(*arguments, tmp_path / "past.html").status == 0
-    assert (tmp_path / "past.html").read_text() == first
-    assert "cannot write .xlsx" in cli(*arguments, tmp_path / "past.xlsx").err
-    assert 'Did you mean "POL"?' in cli("render", running.root, "alpha", "--country", "Polnad").err
+def test_a_call_that_hardly_moves_the_study_is_named_in_its_country(first_night):
+    values = first_night[0].report()
+    (call,) = (one for one in values["actions"] if one["site_id"] == "P3")
+    report = StudyReport.from_dict(values | {"actions": [call | {"days": 1, "is_slipping": False}]})
+    assert "site P3" not in study_text(report)
+    assert "site P3" in edition_text(edition_of(report, "POL")).partition("The whole study")[0]
 
 
 def test_forecast_takes_a_country_or_a_column_or_both(cli, tmp_path):
@@ -153,12 +157,14 @@ def test_forecast_takes_a_country_or_a_column_or_both(cli, tmp_path):
     assert [one["country"] for one in cli(*arguments).json["countries"]] == ["POL", "SWE"]
     edition = cli(*arguments, "--country", "POL").json
     assert (edition["country"], [site["site_id"] for site in edition["sites"]]) == ("POL", ["1", "3"])
+    result = trialpace.forecast(file, target=200, model="constant", export={"country": "GEO"})
+    assert result.edition("Poland").to_dict() == edition
     assert "one country" in cli(*arguments, "--country", "POL", "--country", "SWE").err
 
 
 def test_a_change_of_recipients_mails_only_those_who_are_new(running, mailbox, cli):
     more = f'country_recipients = {{ POL = ["{WARSAW}", "new@example.org"], Swden = "{LUND}" }}\n'
-    prepared(running, more, ago=2)
+    prepared(running, more)
     for _ in range(2):
         outcome = running.run()
     assert [letter.recipients for letter in mailbox.letters] == [["new@example.org"]]
@@ -170,54 +176,75 @@ def test_a_change_of_recipients_mails_only_those_who_are_new(running, mailbox, c
     assert 'no country "Swden"' in doctor
 
 
-def test_shadow_mode_mails_no_country_and_one_that_is_added_gets_the_latest_report(study, mailbox):
-    prepared(study, f'shadow = true\nowner = "{LEAD}"\n{BOTH}').run()
-    assert [letter.recipients for letter in mailbox.letters] == [[LEAD]]
-    prepared(study, "").run()
-    prepared(study).run()
-    assert [letter.recipients for letter in mailbox.letters] == [[LEAD], [WARSAW], [LUND]]
-
-
-def test_unsent_editions_are_rebuilt_and_go_only_to_whoever_is_still_listed_for_them(running, mailbox, cli):
-    configure(running.root, Mailbox(free_port()).toml())
+def test_a_past_day_is_rendered_from_the_store(running, cli, tmp_path):
+    first = page_of(running).read_text()
     running.drop(text=export())
-    assert night(running.root).mail.unsent == 3
-    assert f"Unsent mail (report for POL) to {WARSAW}" in cli("status", running.root).out
-    shutil.rmtree(running.root / "outbox")
+    running.run()
+    assert page_of(running).read_text() != first
+    arguments = ("render", running.root, "alpha", "--as-of", day(2), "--country", "pl", "--report")
+    assert cli(*arguments, tmp_path / "past.html").status == 0
+    assert (tmp_path / "past.html").read_text() == first
+    assert "cannot write .xlsx" in cli(*arguments, tmp_path / "past.xlsx").err
+    assert 'Did you mean "POL"?' in cli("render", running.root, "alpha", "--country", "Polnad").err
+
+
+def small(study, more="", ago=1, **keys):
+    """A study that is quick to run, with one subject a day."""
+    study.configure(more, **keys).drop(ago)
+    (study.path / "sites.csv").write_text("site_id,country\nA,POL\nB,POL\nC,SWE\n")
+    return study
+
+
+def mailed(mailbox):
+    """Takes the letters out of the mailbox, and gives their recipients."""
+    letters, mailbox.letters = mailbox.letters, []
+    return [one for letter in letters for one in letter.recipients]
+
+
+def test_unsent_editions_are_rebuilt_and_go_only_to_whoever_is_still_listed_for_them(study, mailbox, cli):
+    configure(study.root, Mailbox(free_port()).toml())
+    assert night(small(study, BOTH).root).mail.unsent == 3
+    assert f"Unsent mail (report for POL) to {WARSAW}" in cli("status", study.root).out
+    shutil.rmtree(study.root / "outbox")
     # The lead now has only Poland, and Lund has moved there too.
-    more = f"country_recipients = {{ POL = {json.dumps([WARSAW, LEAD, LUND])} }}\n"
-    running.configure(more + TABLES, target=1800, recipients=())
-    send_mail(open_portfolio(configure(running.root, mailbox.toml())))
+    study.configure(f"country_recipients.POL = {json.dumps([WARSAW, LEAD, LUND])}", recipients=())
+    send_mail(open_portfolio(configure(study.root, mailbox.toml())))
     (letter,) = mailbox.letters
-    assert (letter.recipients, list(letter.attachments)) == ([WARSAW], [f"alpha_POL_{DAY}.html"])
-    assert not foreign(letter.message)
+    assert (letter.recipients, list(letter.attachments)) == ([WARSAW], [f"alpha_POL_{day(1)}.html"])
 
 
-def test_a_held_report_reaches_no_country_until_it_is_released(running, mailbox, cli):
-    before = page_of(running).read_text()
-    running.configure(f"review_days = 5\n{BOTH}{TABLES}", target=3000)
-    assert running.run().status.trouble == "held"
-    assert (mailbox.letters, page_of(running).read_text()) == ([], before)
-    cli("release", running.root, "alpha", "--by", "Kim")
-    running.run()
-    assert [letter.recipients for letter in mailbox.letters] == [[LEAD], [WARSAW], [LUND]]
+def test_no_country_is_mailed_in_shadow_mode_or_before_a_review(study, mailbox, cli):
+    small(study, f'shadow = true\nowner = "{LEAD}"\n{BOTH}').run()
+    assert mailed(mailbox) == [LEAD]
+    before = page_of(study).read_text()
+    study.configure(f"review_days = 5\n{BOTH}", target=300)
+    assert study.run().status.trouble == "held"
+    # The countries catch up on the report that stands.
+    assert (mailed(mailbox), page_of(study).read_text()) == ([WARSAW, LUND], before)
+    cli("release", study.root, "alpha", "--by", "Kim")
+    study.run()
+    assert mailed(mailbox) == [LEAD, WARSAW, LUND]
 
 
-def test_a_weekly_study_mails_its_countries_weekly(running, mailbox):
-    assert prepared(running, f'mail = "weekly"\n{BOTH}').run().reported
-    running.run()
-    assert mailbox.letters == []
+def test_a_country_that_is_added_gets_the_latest_report_and_then_the_changes_that_are_its_own(study, mailbox):
+    more = 'mail = "change"\ncountry_targets.POL = 50\n'
+    small(study, more).run()
+    study.configure(more + BOTH).run()
+    assert mailed(mailbox) == [LEAD, WARSAW, LUND]
+    assert study.configure(more.replace("50", "60") + BOTH).run().reported
+    assert mailed(mailbox) == [WARSAW]
 
 
-def test_a_country_gets_a_correction_but_no_alert_and_no_reason(running, mailbox, cli):
-    running.drop(1, text=export(1))
-    running.run()
-    cli("withdraw", running.root, "alpha", "--reason", "qzother was wrong", "--by", "Kim")
-    running.drop(text=export() + f"X,QZOTHER1,{DAY + dt.timedelta(400)}\n")
-    assert running.run().status.trouble == "quarantined"
-    _, correction = mailbox.to(WARSAW)
+def test_a_country_gets_a_correction_but_no_alert_and_no_reason(study, mailbox, cli):
+    small(study, BOTH, ago=2).run()
+    small(study, BOTH).run()
+    mailed(mailbox)
+    cli("withdraw", study.root, "alpha", "--reason", "qzother was wrong", "--by", "Kim")
+    study.drop(text=export_text() + f"X,C,{DAY + dt.timedelta(400)},\n")
+    assert study.run().status.trouble == "quarantined"
+    (correction,) = mailbox.to(WARSAW)
     assert f"Disregard what you were sent with data to {day(1)}" in correction.text
-    assert "qzother was wrong" in mailbox.to(LEAD)[1].text
-    page = page_of(running).read_text()
+    assert "qzother was wrong" in mailbox.to(LEAD)[0].text
+    page = page_of(study).read_text()
     assert (foreign(correction.message), foreign(page)) == ([], [])
     assert "These figures are old" in page

@@ -89,7 +89,7 @@ def forecast(
     """Forecast one study from its export, with no store and no server."""
     from trialpace.api.check import export_settings
     from trialpace.api.documents import study_documents
-    from trialpace.api.edition import CountryEdition, column_and_edition
+    from trialpace.api.edition import column_and_edition
     from trialpace.api.forecast import forecast_inputs
     from trialpace.records.report import StudyReport
 
@@ -105,7 +105,7 @@ def forecast(
     result = trialpace.Forecast(what_if.added_to(inputs) if what_if else inputs)
     documents = study_documents(StudyReport.from_dict(result.to_dict())) if report and edition is None else {}
     show(
-        result if edition is None else CountryEdition(StudyReport.from_dict(result.to_dict()), edition),
+        result if edition is None else result.edition(edition),
         json,
         report,
         [*exports, sites, settings, log],
