@@ -18,7 +18,7 @@ from prefect.states import Completed, Failed
 
 from trialpace.flows import announcing
 from trialpace.flows.runtime import tune_process
-from trialpace.flows.runtime.cluster import on_dask
+from trialpace.flows.runtime.cluster import in_turn, on_dask
 from trialpace.flows.stage import in_flow_run
 from trialpace.flows.study import record_failure, run_study, study_task
 from trialpace.flows.tasks import fetch, publish_overview, send
@@ -163,8 +163,7 @@ def _run_studies(
     if calls and (dask or min(workers, len(calls)) > 1):
         ended = on_dask(study_task, calls, min(workers, len(calls)), dask)
     else:
-        states = ((name, study_task(**call, return_state=True)) for name, call in calls.items())
-        ended = ((name, state.result(raise_on_failure=False)) for name, state in states)
+        ended = in_turn(study_task, calls)
     for name, result in ended:
         yield result if isinstance(result, StudyOutcome) else record_failure(due[name], str(result), as_of)
 

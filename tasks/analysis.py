@@ -48,6 +48,7 @@ class Analysis(Forecaster):
         amended = settings_on(inputs.settings, inputs.snapshot.as_of.day)
         self.settings = planned_settings(amended, inputs.snapshot, inputs.sites)
         """Those in force on the as-of date: amended, and completed from the plan."""
+        self._other_days: dict[dt.date, Analysis] = {}
         super().__init__(prepare(inputs.snapshot, inputs.sites, self.settings, inputs.arrivals))
 
     @cached_property
@@ -215,10 +216,11 @@ class Analysis(Forecaster):
         """Takes the same export to end on another day. The targets, sites and delay of entry stay today's."""
         if day == self.study.as_of.day:
             return self
-        snapshot = _ending_on(self.inputs.snapshot, day)
-        return Analysis(
-            replace(self.inputs, snapshot=snapshot, settings=self._fixed_settings(), seen_on=None)
-        )
+        if day not in self._other_days:
+            snapshot, settings = _ending_on(self.inputs.snapshot, day), self._fixed_settings()
+            inputs = replace(self.inputs, snapshot=snapshot, settings=settings, seen_on=None)
+            self._other_days[day] = Analysis(inputs)
+        return self._other_days[day]
 
     def _on(self, day: dt.date) -> Study:
         """Prepares an earlier day with today's settings, but with the targets that were then in force."""

@@ -80,7 +80,7 @@ def _exact_quantile(level: FloatArray, mean: FloatArray, dispersion: FloatArray)
         further = np.zeros(len(at), dtype=np.int8)
         # Dropping the settled counts takes longer than a few more rounds for all of them.
         for _ in range(2 + min(count, 6)):
-            chance *= ((mean + (dispersion - 1) * count) / (dispersion * (count + 1))).clip(0)
+            chance *= np.maximum(mean + (dispersion - 1) * count, 0) * (1 / (dispersion * (count + 1)))
             further += (left > 1e-9) & (chance > 0)
             left -= chance
             count += 1

@@ -7,6 +7,7 @@ show. Within a step, subjects are evenly spaced.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 from typing import TypeVar
 
 import numpy as np
@@ -79,7 +80,8 @@ class Futures:
     @cached_property
     def _totals(self) -> IntArray:
         """Gives the total at the start of each step, and at the end of the last, [edge, draw]."""
-        return np.pad(np.cumsum(self.added.sum(axis=0), axis=0), ((1, 0), (0, 0)))
+        # `np.cumsum` goes through one draw after the other, which takes five times as long.
+        return np.array([*accumulate(self.added.sum(axis=0), initial=np.zeros(self.draws, np.int64))])
 
     def _at(self, step: IntArray, day: IntArray) -> IntArray:
         cell = step * self.draws + np.arange(self.draws)

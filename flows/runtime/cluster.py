@@ -1,17 +1,23 @@
 """Runs tasks side by side with Prefect's Dask task runner, on local processes or on the user's cluster."""
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from prefect import Task
-from prefect.futures import PrefectFuture, as_completed
+from prefect import Task, task
+from prefect.cache_policies import NO_CACHE
+from prefect.futures import as_completed
+from prefect.transactions import CommitMode, transaction
 
 from trialpace.flows.runtime import worker
 from trialpace.records.errors import InputError
 
 CONNECT_SECONDS = 30
 WORKER_WAIT_SECONDS = 300
+LARGEST_BATCH = 10
+
+Calls = Mapping[str, dict[str, Any]]
+"""The arguments of each call of a task, by its name."""
 
 _LOCAL_SETTINGS: dict[str, Any] = {
     # Dask's HTTP servers cannot be turned off and have no login, so they get nothing to serve.
@@ -28,32 +34,67 @@ _LOCAL_SETTINGS: dict[str, Any] = {
 }
 
 
-def on_dask(
-    task: Task[..., Any], calls: Mapping[str, dict[str, Any]], workers: int, address: str | None
-) -> Iterator[tuple[str, object]]:
-    """Runs the calls on the cluster at `address`, else on local processes, and yields them as they end.
+def in_turn(work: Task[..., Any], calls: Calls) -> Iterator[tuple[str, object]]:
+    """Runs the calls here, and yields each with its result or its exception."""
+    for name, call in calls.items():
+        yield name, work(**call, return_state=True).result(raise_on_failure=False)
 
-    Each comes with its result or its exception. Dask gives the calls of a worker that dies to another.
+
+@task(name="batch", cache_policy=NO_CACHE, persist_result=False)
+def _batch(work: Task[..., Any], calls: Calls) -> dict[str, object]:
+    # Each call's work stands. By default, one that fails would show the whole batch as rolled back.
+    with transaction(commit_mode=CommitMode.EAGER) as batch:
+        batch.commit()
+        return dict(in_turn(work, calls))
+
+
+def batches_of(names: Sequence[str], workers: int) -> Iterator[Sequence[str]]:
+    """Groups the calls, since Prefect takes 0.2 s to hand a task to a worker, with all its settings.
+
+    The last batches are of one call, so that the workers finish together.
+    """
+    while names:
+        size = min(max(len(names) // (4 * workers), 1), LARGEST_BATCH)
+        yield names[:size]
+        names = names[size:]
+
+
+def on_dask(
+    work: Task[..., Any], calls: Calls, workers: int, address: str | None
+) -> Iterator[tuple[str, object]]:
+    """Works like `in_turn` on the cluster at `address`, else on local processes, in the order of ending.
+
+    Dask gives the batch of a worker that dies to another. If it gives up, each call is tried by itself.
     """
     import dask
     from prefect_dask.task_runners import DaskTaskRunner
 
     if address:
-        _check_cluster(address)
+        workers = _count_workers(address)
         runner = DaskTaskRunner(address=address)
     else:
         runner = DaskTaskRunner(cluster_kwargs=local_cluster(workers))
     with dask.config.set({} if address else _LOCAL_SETTINGS), runner:
-        names: dict[PrefectFuture[Any], str] = {runner.submit(task, calls[name]): name for name in calls}
-        for future in as_completed(list(names)):
-            try:
-                result = future.result(raise_on_failure=False)
-            except Exception as error:
-                result = InputError(
-                    f"The Dask worker could not run this study ({type(error).__name__}). Check its memory, "
-                    "and that it has this version of trialpace and reaches Prefect and the portfolio."
-                )
-            yield names[future], result
+        due = list(batches_of(list(calls), workers))
+        while due:
+            batches = [{name: calls[name] for name in names} for names in due]
+            futures = {runner.submit(_batch, {"work": work, "calls": one}): one for one in batches}
+            due = []
+            for future in as_completed(list(futures)):
+                try:
+                    yield from future.result().items()
+                except Exception as error:
+                    if len(batch := futures[future]) > 1:
+                        due += [[name] for name in batch]
+                    else:
+                        yield from dict.fromkeys(batch, _not_run(error)).items()
+
+
+def _not_run(error: Exception) -> InputError:
+    return InputError(
+        f"The Dask worker could not run this study ({type(error).__name__}). Check its memory, "
+        "and that it has this version of trialpace and reaches Prefect and the portfolio."
+    )
 
 
 def local_cluster(workers: int) -> dict[str, Any]:
@@ -73,12 +114,13 @@ def local_cluster(workers: int) -> dict[str, Any]:
     }
 
 
-def _check_cluster(address: str) -> None:
+def _count_workers(address: str) -> int:
     import distributed
 
     try:
         with distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False) as client:
             client.wait_for_workers(1, timeout=WORKER_WAIT_SECONDS)
+            return max(len(client.nthreads()), 1)
     except (OSError, ValueError):
         raise InputError(
             f"There is no Dask scheduler with a worker at {address}. Start them, or correct the address, "

@@ -1,6 +1,7 @@
 """Hands a fit to the simulation: its sites, calendars, caps, holds and screenings, under a scenario."""
 
 import datetime as dt
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
@@ -13,7 +14,7 @@ from trialpace.core.forecast.screening import in_screening, lag_shares, passing_
 from trialpace.core.models.model import RateDraws, even_levels
 from trialpace.core.random import Stream, random_stream
 from trialpace.core.recruitment import NEVER, Exposure
-from trialpace.records.settings.forecast import Pause, Scenario
+from trialpace.records.settings.forecast import Pause, SiteGroup
 from trialpace.tasks.forecast.calendars import build_calendars
 from trialpace.tasks.forecast.fitting import HORIZON_DAYS, Fitted
 from trialpace.tasks.forecast.holds import Hold, hold_shares
@@ -23,9 +24,13 @@ from trialpace.tasks.forecast.screening import ScreeningData
 
 @dataclass(frozen=True)
 class Conditions:
-    """A scenario with the study's own pauses. A hold is among `pauses` until its earliest restart."""
+    """What the study's own sites work under: a scenario's changes, and the study's pauses.
 
-    scenario: Scenario
+    A hold is among `pauses` until its earliest restart.
+    """
+
+    close_sites: Mapping[str, dt.date]
+    pace: float
     pauses: tuple[Pause, ...]
     holds: tuple[Hold, ...]
 
@@ -39,8 +44,8 @@ class Source:
     site_room: FloatArray
     closed_before: tuple[Pause, ...] = ()
     screening: ScreeningData | None = None
-    _recent: dict[str, Arrivals] = field(default_factory=dict, init=False)
-    """The arrivals at the study's own sites. Scenarios that only add sites share them."""
+    _simulated: list[tuple[Conditions, Arrivals]] = field(default_factory=list, init=False)
+    """The first and the last arrivals at the study's own sites. Scenarios that only add sites share them."""
 
     @cached_property
     def rates(self) -> RateDraws:
@@ -56,27 +61,25 @@ class Source:
         passing = self.screening and self.screening.passing
         return coming_sites(self.fitted.study, self.rates, float(passing.rate.mean()) if passing else 1.0)
 
-    def arrivals(self, conditions: Conditions) -> list[Arrivals]:
-        """Simulates the study's own sites, and then any that the scenario adds."""
-        study, scenario = self.fitted.study, conditions.scenario
-        key = repr((scenario.close_sites, scenario.pace, conditions.pauses, conditions.holds))
-        if key not in self._recent:
-            if len(self._recent) > 1:
-                self._recent.popitem()
-            self._recent[key] = self._own_arrivals(conditions)
-        if not (added := scenario.add_sites):
-            return [self._recent[key]]
+    def arrivals(self, conditions: Conditions, added: Sequence[SiteGroup] = ()) -> list[Arrivals]:
+        """Simulates the study's own sites, and then any that a scenario adds."""
+        study, own = self.fitted.study, next((one for of, one in self._simulated if of == conditions), None)
+        if own is None:
+            own = self._own_arrivals(conditions)
+            self._simulated[1:] = [(conditions, own)]
+        if not added:
+            return [own]
         new = sorted({group.country for group in added if group.country} - {*study.countries})
         countries = [*study.countries, None, *new]
         at_added_sites = replace(
-            self._recent[key],
-            schedule=self.schedule(conditions, countries),
+            own,
+            schedule=self.schedule(conditions, countries) if new else own.schedule,
             sites=np.arange(0),
             openings=group_openings(study, self.rates, added, countries, Stream.ADDED_SITES),
             stream=partial(random_stream, study.own_seed, Stream.ADDED_ARRIVALS),
             in_screening=None,
         )
-        return [self._recent[key], at_added_sites]
+        return [own, at_added_sites]
 
     def passes(self, conditions: Conditions) -> Arrivals:
         """Simulates those who pass by the day of their screening, which is now for those in screening."""
@@ -99,17 +102,17 @@ class Source:
 
     def schedule(self, conditions: Conditions, countries: list[str | None]) -> Schedule:
         """Says when the study's sites can enroll, and new ones in each of these countries."""
-        study, scenario, knots = self.fitted.study, conditions.scenario, self.fitted.knots
+        study, knots = self.fitted.study, self.fitted.knots
         places = [*study.places, *((None, country) for country in countries)]
         pauses, days = conditions.pauses + self.closed_before, study.days + HORIZON_DAYS
         calendars, followed = build_calendars(
             places, pauses, study.curves, study.first_day, days, study.seasons
         )
-        calendars *= np.append(1 - study.seen, np.full(HORIZON_DAYS, scenario.pace))
+        calendars *= np.append(1 - study.seen, np.full(HORIZON_DAYS, conditions.pace))
         last_day = (self.screening and study.settings.screening.last_day) or dt.date.max
         all_close = min(study.day(last_day) + 1, NEVER)
         closes = np.minimum(study.closes, all_close)
-        for site_id, last_day in scenario.close_sites.items():
+        for site_id, last_day in conditions.close_sites.items():
             if (site := study.positions.get(site_id)) is not None:
                 closes[site] = min(closes[site], max(study.days, study.day(last_day) + 1))
         of_calendar = dict(zip(followed.tolist(), places, strict=True))

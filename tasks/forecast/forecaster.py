@@ -176,7 +176,8 @@ class Forecaster:
         halfway = {hold.pause() for hold in study.holds + added_holds}
         all_holds = (*(study.holds if holds is None else holds), *added_holds)
         certain = (pause for pause in study.settings.pauses + added if pause not in halfway)
-        return Conditions(scenario, (*certain, *(hold.pause(0) for hold in all_holds)), all_holds)
+        pauses = (*certain, *(hold.pause(0) for hold in all_holds))
+        return Conditions(scenario.close_sites, scenario.pace, pauses, all_holds)
 
     def sources(self, model: ModelName | None = None) -> list[Source]:
         """Fits each cohort that can still enroll, or else the study as a whole."""
@@ -195,12 +196,13 @@ class Forecaster:
         self, scenario: Scenario, model: ModelName, holds: Sequence[Hold] | None
     ) -> StudyPrediction | None:
         study = self.study
-        conditions = self.conditions(scenario_with_known_names(scenario, study.sites, study.countries), holds)
+        scenario = scenario_with_known_names(scenario, study.sites, study.countries)
+        conditions = self.conditions(scenario, holds)
         if self.fit(model).rates is None:
             return None
         # A study that has cohorts, but none that can still enroll, takes nobody.
         rooms = [part.room for part in self.cohorts] or [np.inf if study.enrollment_cohort is None else 0]
-        arrivals = [source.arrivals(conditions) for source in self.sources(model)]
+        arrivals = [source.arrivals(conditions, scenario.add_sites) for source in self.sources(model)]
         enrollment = Enrollment(arrivals, rooms, study.country_room)
         if model not in self._summaries:
             self._summaries[model] = self._summary(model)
