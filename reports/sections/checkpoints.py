@@ -72,7 +72,7 @@ def checkpoint_table(checkpoints: Sequence[CheckpointForecast], *, so_far: bool 
     rows: list[list[Value]] = []
     for one in checkpoints:
         for name, own in one.measures.items():
-            ahead = [own.quantiles and own.quantiles[level] for level in ("0.5", "0.1", "0.9")]
+            ahead = [(own.quantiles or {}).get(level) for level in ("0.5", "0.1", "0.9")]
             figures = [own.limits.go, own.limits.stop, own.value if so_far else None, *ahead]
             rows.append([one.name, one.by, _MEASURES[name], *figures, *_outcome(own, one)])
         if len(one.measures) > 1:

@@ -22,7 +22,7 @@ def open_sites(
     elif screening and not screening.unused_because:
         study = screening.screenings
     listed = np.nan_to_num(study.sites["closed"].to_numpy(dtype=float) - study.first_day + 1, nan=NEVER)
-    closes = (study.closes if until_full else listed) - float(study.days)
+    closes = np.asarray(study.closes if until_full else listed, dtype=np.float64) - study.days
     opens = np.where(study.named & (study.opens < NEVER), study.opens - study.days, np.inf)
     openings = prediction.enrollment.cohorts[0][0].openings if prediction else ()
     return OpenSites.of(opens, closes, study.site_country, openings), study

@@ -194,7 +194,7 @@ def _milestones(plan: Plan, counts: Futures) -> dict[str, Milestone]:
                 plan.date(0), events.deadlines.get(name), target
             )
     if days := plan.follow_up_days:
-        deadline = events and events.deadlines.get(LAST_VISIT)
+        deadline = events.deadlines.get(LAST_VISIT) if events else None
         milestones[LAST_VISIT] = Goal(enrollment, plan.target, days).milestone(plan.date(0), deadline)
     return milestones
 

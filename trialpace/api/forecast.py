@@ -73,7 +73,7 @@ class _Quantiles:
     def event_quantiles(self, day: dt.date, levels: Iterable[float]) -> list[int | None]:
         """Gives the total of events by `day`; from the as-of date on, with those not yet entered."""
         day, levels = self._in_sight(day), _levels(levels)
-        if self._analysis.settings.events is None:
+        if not self._analysis.settings.has_events:
             raise InputError(
                 'No events are forecast. Ask for them, as in events={"targets": {"final": 300}}.'
             )
