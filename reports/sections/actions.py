@@ -11,7 +11,7 @@ from trialpace.reports.sections.log import quoted_note
 from trialpace.reports.sections.options import deadline_actions
 from trialpace.reports.table import Column, Table
 
-TOP_ACTIONS = 3
+TOP_ACTIONS = _MOST_RECOVERED = 3
 _LONG_DAYS, _LEAST_DAYS = 180, 7
 _VERBS = {"call": "Call", "close": "Consider closing", "chase_opening": "Chase", "chase_follow_up": "Chase"}
 
@@ -47,27 +47,29 @@ def _lines(report: StudyReport) -> tuple[list[str], list[str]]:
     first, new = deadline_actions(report)[:TOP_ACTIONS], new_calls(report)
     room = TOP_ACTIONS - len(first)
     first += [action_line(one, report) for one in new[:room]]
-    rest = [action_line(one, report) + _more(new[room:], "new") for one in new[room:][:1]]
+    rest = []
+    if others := new[room:]:
+        line = _in_brief("Also new", others[0], report) if room else action_line(others[0], report)
+        rest.append(line + _more(others))
     if standing := [one for one in _worth_a_mail(report) if not one.is_new(report.forecast.as_of)]:
-        line = _reminder(standing[0], report) + _more(standing, "standing")
+        line = _in_brief("As before", standing[0], report) + _more(standing)
         (first if len(first) < TOP_ACTIONS else rest).append(line)
     return first, rest
 
 
-def _reminder(action: Action, report: StudyReport) -> str:
-    what = {"unseen": " for follow-up", "overdue": " to open"}.get(action.rule, "")
-    has_stake = _has_finish(report) and action.days and action.kind != "close"
-    stake = f", with {wording.span(action.days)} at stake" if has_stake else ""
-    return (
-        f"As before: {_VERBS[action.kind].lower()} site {_site(action)}{what}, named since "
-        f"{wording.short_day(action.since)}{stake}."
-    )
+def _in_brief(label: str, action: Action, report: StudyReport) -> str:
+    line = f"{label}: {_VERBS[action.kind].lower()} site {_site(action)}"
+    line += {"unseen": " for follow-up", "overdue": " to open"}.get(action.rule, "")
+    if action.since and action.since < report.forecast.as_of:
+        line += f", named since {wording.short_day(action.since)}"
+    if _has_finish(report) and action.days and action.kind != "close":
+        line += f", with {wording.span(action.days)} at stake"
+    return f"{line}."
 
 
-def _more(actions: Sequence[Action], state: str) -> str:
+def _more(actions: Sequence[Action]) -> str:
     """Counts the calls besides the first, which alone is named."""
-    others = len(actions) - 1
-    return f" ({wording.plural(others, 'more call is', 'more calls are')} {state}.)" if others else ""
+    return f" (And {wording.count(len(actions) - 1)} more like it.)" * (len(actions) > 1)
 
 
 def _site(action: Action) -> str:
@@ -95,10 +97,12 @@ def calls_section(report: StudyReport) -> Section | None:
     advice, lines = advice_of(report), _lines(report)[1]
     if aside := sorted(advice.set_aside, key=lambda one: one.until or report.forecast.as_of):
         first = f"Set aside until {wording.short_day(aside[0].until)}: site {_site(aside[0])}."
-        lines.append(first + _more(aside, "set aside"))
-    if recovered := [one for one in advice.past_actions if one.recovered]:
-        recovered.sort(key=lambda one: (one.last_named, one.enrolled), reverse=True)
-        lines.append(f"Recovered: {wording.listing([_recovery(one) for one in recovered], 3)}.")
+        lines.append(first + _more(aside))
+    recovered = [
+        _recovery(one) for one in sorted(advice.past_actions, key=lambda one: -one.days) if one.recovered
+    ]
+    if recovered:
+        lines.append(f"Recovered: {wording.listing(recovered, _MOST_RECOVERED)}.")
     details: list[Detail] = []
     if advice.actions or aside:
         note = (
@@ -106,15 +110,13 @@ def calls_section(report: StudyReport) -> Section | None:
             "stays as it is. For a site to close, they are the days lost. They do not add up over sites."
         )
         details += [action_table(report), note * _has_finish(report)]
-    if len(recovered) > 3:
-        details.append(
-            f"Recovered: {wording.listing([_recovery(one) for one in recovered], len(recovered))}."
-        )
+    if len(recovered) > _MOST_RECOVERED:
+        details.append(f"All that have recovered: {wording.listing(recovered, len(recovered))}.")
     return Section("calls", "Sites to call", lines, details=details) if lines or details else None
 
 
 def _recovery(action: PastAction) -> str:
-    since = f"{wording.count(action.enrolled)} enrolled since {wording.short_day(action.since)}"
+    since = f"{wording.plural(action.enrolled, 'subject')} since {wording.short_day(action.since)}"
     return (
         f"site {wording.one_line(action.site_id, 40)} ({'now open' if action.rule == 'overdue' else since})"
     )

@@ -66,7 +66,7 @@ def test_a_new_call_is_told_in_full_for_a_week_and_all_standing_ones_in_one_line
     assert standing.startswith("As before: call site S000 (Germany), named since 18 Sep 2025, with")
     assert [one.site_id for one in new_calls(reports[291])] == ["S001"]
     (line,) = top_actions(reports[298])
-    assert line.endswith("(1 more call is standing.)")
+    assert line.endswith("(And 1 more like it.)")
     assert not new_calls(reports[298])
     assert not calls_section(reports[298]).lines
 
@@ -75,7 +75,7 @@ def test_a_site_that_enrolls_again_has_recovered_and_is_new_if_it_stops_again(re
     simulated = study()
     simulated.daily[1, 300:320:2], simulated.daily[1, 320:] = 1, 0
     going = report_on(319, reports[298], simulated=simulated)
-    assert calls_section(going).lines == ["Recovered: site S001 (10 enrolled since 18 Oct 2025)."]
+    assert calls_section(going).lines == ["Recovered: site S001 (10 subjects since 18 Oct 2025)."]
     assert ("S001", date(350)) in since(report_on(350, going, simulated=simulated))
     assert not reports[340].advice.past_actions
 
