@@ -49,10 +49,11 @@ def _lines(report: StudyReport) -> tuple[list[str], list[str]]:
     first += [action_line(one, report) for one in new[:room]]
     rest = []
     if others := new[room:]:
-        line = _in_brief("Also new", others[0], report) if room else action_line(others[0], report)
+        label = "Due again" if others[0].back_on else "Also new"
+        line = _in_brief(label, others[0], report) if room else action_line(others[0], report)
         rest.append(line + _more(others))
     if standing := [one for one in _worth_a_mail(report) if not one.is_new(report.forecast.as_of)]:
-        line = _in_brief("As before", standing[0], report) + _more(standing)
+        line = _in_brief("Still due", standing[0], report) + _more(standing)
         (first if len(first) < TOP_ACTIONS else rest).append(line)
     return first, rest
 
@@ -62,7 +63,9 @@ def _in_brief(label: str, action: Action, report: StudyReport) -> str:
     line += {"unseen": " for follow-up", "overdue": " to open"}.get(action.rule, "")
     if action.since and action.since < report.forecast.as_of:
         line += f", named since {wording.short_day(action.since)}"
-    if _has_finish(report) and action.days and action.kind != "close":
+    if action.is_slipping and action.days < _LEAST_DAYS:
+        line += ", where a target is in doubt"
+    elif _has_finish(report) and action.days and action.kind != "close":
         line += f", with {wording.span(action.days)} at stake"
     return f"{line}."
 
@@ -87,7 +90,7 @@ def action_line(action: Action, report: StudyReport) -> str:
     elif _has_finish(report) and action.days:
         line += f" At stake: {wording.span(action.days)}."
     if action.is_slipping:
-        line += " A commitment is slipping there."
+        line += " A target is in doubt there."
     if action.since and action.since < report.forecast.as_of:
         line += f" First named {wording.short_day(action.since)}."
     return f"{line} Contact: {wording.one_line(action.contact, 120)}" if action.contact else line

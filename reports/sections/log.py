@@ -7,7 +7,7 @@ from trialpace.records.report import StudyReport, advice_of
 from trialpace.reports.section import Section
 from trialpace.reports.table import Column, Table
 
-_MOST_LINES, _RECENT_DAYS = 3, 56
+_MOST_LINES, _RECENT_DAYS = 3, 35
 
 
 def log_section(report: StudyReport) -> Section | None:

@@ -42,8 +42,8 @@ def placed_notes(
         finding(
             "warning",
             "log_unknown_name",
-            f"{file}, {wording.rows(at).lower()}: left out, as it names no one {kind} of the study. Write "
-            f"the {kind} as the report does.",
+            f"{file}, {wording.rows(at).lower()}: left out, as its {kind} is unknown or could be one of "
+            "several. Write it as the report does.",
             at,
         )
         for (file, kind), at in unknown.items()

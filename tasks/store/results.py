@@ -51,7 +51,7 @@ def inputs_key(
     settings: StudySettings,
     sites: SiteList | None,
     stock: Stock | None,
-    log: Log | None = None,
+    log: Log | None,
 ) -> str:
     """Decides "refit?": while it stays the same, there is nothing to refit.
 

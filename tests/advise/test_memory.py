@@ -63,7 +63,7 @@ def test_an_action_keeps_its_first_date_and_a_new_one_comes_first(reports):
 def test_a_new_call_is_told_in_full_for_a_week_and_all_standing_ones_in_one_line(reports):
     new, standing = top_actions(reports[291])
     assert new.startswith("Call site S001 (Spain): no subject for 6 weeks")
-    assert standing.startswith("As before: call site S000 (Germany), named since 18 Sep 2025, with")
+    assert standing.startswith("Still due: call site S000 (Germany), named since 18 Sep 2025, with")
     assert [one.site_id for one in new_calls(reports[291])] == ["S001"]
     (line,) = top_actions(reports[298])
     assert line.endswith("(And 1 more like it.)")
