@@ -86,7 +86,7 @@ def key_figures(report: StudyReport) -> list[Figure]:
         figures.append(Figure("Deadline", deadline))
     figures.append(Figure("Enrolled", enrolled_of_target(forecast), _progress(report)))
     if coming := advice_of(report).next_90_days:
-        figures.append(_next_days(coming, forecast))
+        figures += _next_days(coming, forecast)
     for name, one in list(report.open_milestones.items())[:1]:
         if report.is_out_of_reach(one):
             figures.append(Figure(milestone_name(name, one), "Out of reach"))
@@ -95,14 +95,17 @@ def key_figures(report: StudyReport) -> list[Figure]:
     return figures
 
 
-def _next_days(coming: NextDays, forecast: StudyForecast) -> Figure:
-    """Words the range of the next 90 days. It stops at the target, unless cohorts may carry it past."""
+def _next_days(coming: NextDays, forecast: StudyForecast) -> list[Figure]:
+    """Words the range of the next 90 days, unless the study should have finished by then.
+
+    It stops at the target, unless cohorts may carry it past.
+    """
     to_go = math.inf if forecast.cohorts else forecast.target - forecast.enrolled
     low, high = (wording.count(min(end, to_go)) for end in (coming.low, coming.high))
+    figure = Figure(f"Next {NEAR_DAYS} days", f"{low} to {high} more", "80% range")
     if low == high:
-        value = f"The last {low}" if coming.low >= to_go else f"{low} more" if coming.low else "Nobody"
-        return Figure(f"Next {NEAR_DAYS} days", value, "At least 4 times in 5")
-    return Figure(f"Next {NEAR_DAYS} days", f"{low} to {high} more", "80% range")
+        figure = Figure(figure.label, f"{low} more" if coming.low else "Nobody", "At least 4 times in 5")
+    return [figure] if coming.low < to_go else []
 
 
 def chance_percent(report: StudyReport, chance: float) -> str:

@@ -7,12 +7,13 @@ from trialpace.records.advice import Cause, Change
 from trialpace.records.report import StudyReport
 from trialpace.reports.labels import BADGES
 from trialpace.reports.section import Section
+from trialpace.reports.sections.options import advice_news
 from trialpace.reports.summary import finish_of
 
 _DRIFT = ("pace", "model", "season", "sites_opened")
 _LEAST_CAUSE_DAYS, _LEAST_CAUSE_SHARE = 3, 0.1
 _LEAST_NEWS_DAYS = 7
-_NOISE = "ordinary ups and downs"
+_NOISE, _NOBODY = "ordinary ups and downs", "no new subjects"
 
 
 def changes_section(report: StudyReport) -> Section | None:
@@ -26,7 +27,7 @@ def changes_section(report: StudyReport) -> Section | None:
     if month and (is_news(month, report) or month.deadline != report.forecast.deadline):
         earlier = [one for one in (news(month, report), *other_changes(month, report)) if one not in said]
         lines += [f"Since {wording.short_day(month.since)}: {' '.join(earlier)}"] if earlier else []
-    return Section("changes", "What changed", lines, urgent=True)
+    return Section("changes", "What changed", [*lines, *advice_news(report)], urgent=True)
 
 
 def is_news(change: Change, report: StudyReport) -> bool:
@@ -88,7 +89,7 @@ def cause_label(cause: Cause, change: Change, report: StudyReport) -> str:
     if now.homogeneity.verdict == ("slowing" if is_later else "rising") and surprise > 1:
         return cause.label
     if is_later and came <= 0:
-        return "no new subjects"
+        return _NOBODY
     return _NOISE if surprise <= 2 else f"{'fewer' if is_later else 'more'} subjects than forecast"
 
 
@@ -106,7 +107,7 @@ def other_changes(change: Change, report: StudyReport) -> list[str]:
         sentences.append(f"Enrollment is up by {wording.count(more)}{against}.")
     elif more:
         sentences.append(f"Enrollment is down by {wording.count(-more)}.")
-    elif change.since < now.as_of:
+    elif change.since < now.as_of and (against or _NOBODY not in movement(change, report)):
         sentences.append(f"Nobody new is enrolled{against}.")
     return sentences
 

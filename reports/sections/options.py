@@ -23,19 +23,16 @@ def options_section(report: StudyReport) -> Section | None:
     advice, forecast = report.advice, report.forecast
     if advice is None or (fix := advice.fix) is None or summary.is_at_a_standstill(report):
         return None
-    confidence, news = (
-        wording.percent(fix.confidence),
-        [*filter(None, [_change(report), _result(report, tripped=False)])],
-    )
+    confidence = wording.percent(fix.confidence)
     if len(advice.options) < 2:
         line = (
             f"The date that can be promised with {confidence} confidence is {wording.day(fix.safe_deadline)}."
         )
         if fix.safe_deadline is None:
             line = f"No date before {forecast.horizon.year} can be promised with {confidence} confidence."
-        return Section("fix", "What can be promised", [line + _why_no_sites(report, fix), *news], urgent=True)
+        return Section("fix", "What can be promised", [line + _why_no_sites(report, fix)], urgent=True)
 
-    options, notes = advice.options, [_why_no_sites(report, fix).strip(), *news]
+    options, notes = advice.options, [_why_no_sites(report, fix).strip()]
     terms = [f"A safe deadline is one that is met with {confidence} confidence."]
     chosen = next((option for option in options if option.recommended), None)
     if any(option.add_sites for option in options):
@@ -60,14 +57,14 @@ def options_section(report: StudyReport) -> Section | None:
         charts=_options_chart(report, advice),
         details=[option_table(report, advice), " ".join(terms)],
         urgent=True,
-        mailed=not is_on_track or bool(news or (chosen and chosen.changes_sites)),
+        mailed=not is_on_track or bool(chosen and chosen.changes_sites),
     )
 
 
 def deadline_actions(report: StudyReport) -> list[str]:
     """Words the decision to take now, and then the tripwire for the next."""
     advice = advice_of(report)
-    later = [] if summary.obstacles(report) else [_tripwire(report, advice), _dependence(report, advice)]
+    later = [] if summary.obstacles(report) else [_dependence(report, advice), _tripwire(report, advice)]
     return [*filter(None, [decision_line(report), *later])]
 
 
@@ -77,6 +74,13 @@ def decision_line(report: StudyReport) -> str:
     if summary.obstacles(report):
         return trip
     return f"{trip} {_decision(report, advice_of(report), has_tripped=bool(trip))}".strip()
+
+
+def advice_news(report: StudyReport) -> list[str]:
+    """Says why the advice has changed, and that a tripwire did not trip."""
+    if summary.is_at_a_standstill(report):
+        return []
+    return [*filter(None, [_change(report), _result(report, tripped=False)])]
 
 
 def _decision(report: StudyReport, advice: Advice, *, has_tripped: bool) -> str:
@@ -93,7 +97,7 @@ def _decision(report: StudyReport, advice: Advice, *, has_tripped: bool) -> str:
     chosen, steps = next((option for option in options if option.recommended), none), []
     if chosen.changes_sites:
         steps.append(f"{wording.sentence(package(chosen))} now.")
-        if chosen.probability_on_time >= none.probability_on_time + 0.01:
+        if abs(chosen.probability_on_time - none.probability_on_time) >= 0.01:
             chance = summary.chance_percent(report, chosen.probability_on_time)
             steps.append(f"The chance on time is then {chance}.")
         if chosen.cost is not None and none.cost is not None:
@@ -152,7 +156,7 @@ def _tripwire(report: StudyReport, advice: Advice) -> str:
         return f"{condition}, decide then {step}."
     if wire.advised_if_below > wire.on_time_if_below + 0.02:
         odds = wording.chance(wire.advised_if_below)
-        return f"{condition}, the chance on time is {odds} with the new sites. Decide then {step}."
+        return f"{condition}, the chance on time is {odds} even if you act now. Decide then {step}."
     line = f"{condition}, the chance on time is {wording.chance(wire.on_time_if_below)}."
     if report.status == "off_track" and not wire.add_sites:
         return f"{line} Otherwise it is {wording.chance(wire.on_time_if_above)}."

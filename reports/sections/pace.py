@@ -51,7 +51,9 @@ def pace_needed(report: StudyReport) -> str:
     if high > 2 * low and high - low > 3 * math.sqrt(high):
         notes.append(_why_forecast_differs(report, is_higher=pace.forecast > pace.recent))
     if fix and fix.needed and fix.pace and summary.open_chance(report.forecast) is not None:
-        factor = f"{fix.pace:.1f} times" if fix.pace >= 2 else f"{max(fix.pace - 1, 0.01):.0%} above"
+        factor = (
+            f"{wording.rate(fix.pace)} times" if fix.pace >= 2 else f"{max(fix.pace - 1, 0.01):.0%} above"
+        )
         notes.append(
             f"For a chance of {wording.percent(fix.confidence)}, the pace must be {factor} the forecast."
         )
@@ -115,7 +117,7 @@ def _change_of_pace(report: StudyReport) -> str:
         return f"No clear change of pace{where}.{_blind_spot(test.detectable_ratio)}{_countries(report)}"
     ratio = test.rate_ratio.estimate if test.rate_ratio else None
     size = "" if ratio is None else f": {wording.ratio_change(ratio)}"
-    since = f" since around {wording.month(test.changed_around)}" if test.changed_around else ""
+    since = f", starting around {wording.month(test.changed_around)}" if test.changed_around else ""
     has = "has" if _is_sure(report, test) else "may have"
     moved = "slowed" if test.verdict == "slowing" else "picked up"
     return f"Recruitment {has} {moved}{where}{size}{since}.{_countries(report)}"
