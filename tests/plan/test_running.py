@@ -93,12 +93,15 @@ def night(root, name="heart"):
 
 
 def test_a_study_without_an_export_gets_its_plans_report_and_one_mail(tmp_path):
-    folder = add_study(tmp_path, keys='plan = "plan.toml"\ntarget = 448\nrecipients = "lead@example.org"')
+    own = "target = 448\ncheckpoints = [{ by = 2025-03-01, sites_open.go = 41 }]"
+    folder = add_study(tmp_path, keys=f'plan = "plan.toml"\nrecipients = "lead@example.org"\n{own}')
     assert night(tmp_path).status.trouble == "waiting"
     (folder / "inbox" / "notes.txt").write_text("not an export")
     night(tmp_path)
     assert Study(tmp_path, "heart").report()["at_deadline"]["mean"] == pytest.approx(448)
     assert Study(tmp_path, "heart").report()["probability_on_time"] == pytest.approx(0.5, abs=0.02)
+    # Each of 80 sites is open by then with a chance of a half.
+    assert Study(tmp_path, "heart").report()["checkpoints"][0]["go"] == pytest.approx(0.456, abs=0.035)
     assert "no export yet" in (tmp_path / "reports/heart/latest.html").read_text()
     (mail,) = (tmp_path / "outbox").glob("*.plan.*.eml")
     assert (
