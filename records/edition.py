@@ -3,6 +3,7 @@
 Records are built anew from named fields, so whatever a report gains later stays out until it is named here.
 """
 
+import datetime as dt
 from typing import TypeVar
 
 from trialpace.records.advice import Advice, SitePerformance
@@ -79,6 +80,12 @@ def no_such_country(report: StudyReport, name: str) -> str:
     if near := misspelled(name, known):
         return f'{start} Did you mean "{near}"?'
     return f"{start} It has {listing(known, 12)}. Name one of those."
+
+
+def likely_end(report: StudyReport) -> dt.date:
+    """Gives the later of the likely finish and the deadline, after which no country's target matters."""
+    forecast = report.forecast
+    return max(forecast.completion.get("0.5") or forecast.horizon, forecast.deadline or dt.date.min)
 
 
 def _only(record: _R, names: str, **others: object) -> _R:

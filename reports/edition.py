@@ -1,10 +1,9 @@
 """Words one country's edition of a report, as a page, as a mail and as plain text."""
 
-import datetime as dt
 from dataclasses import replace
 
 from trialpace.records import wording
-from trialpace.records.edition import Edition
+from trialpace.records.edition import Edition, likely_end
 from trialpace.records.forecast import NEAR_DAYS
 from trialpace.records.report import MailContent, advice_of
 from trialpace.records.settings.forecast import DAYS_PER_MONTH
@@ -150,6 +149,8 @@ def _headline(edition: Edition) -> str:
         line += (
             f", and is heading for about {wording.count(promise.likely.median)} by {wording.day(promise.by)}"
         )
+        if (summary.finish_of(forecast).likely or forecast.horizon) < (promise.by or forecast.as_of):
+            line += ", if the study recruits for that long"
     return f"{line}."
 
 
@@ -168,8 +169,7 @@ def _figures(edition: Edition) -> list[Figure]:
     # With no subject, a finish would rest on the other countries' record alone.
     if own.completion and forecast.state == "forecast" and 0 < own.enrolled < (own.target or 0):
         finish, label = Finish.of(own.completion, forecast.horizon), "Target reached"
-        last = max(summary.finish_of(forecast).likely or forecast.horizon, forecast.deadline or dt.date.min)
-        is_in_time = finish.likely is not None and finish.likely <= last
+        is_in_time = finish.likely is not None and finish.likely <= likely_end(edition)
         figures.append(
             finish.figure(label) if is_in_time else Figure(label, "Probably not", "The study ends first")
         )

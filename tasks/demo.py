@@ -234,7 +234,7 @@ STUDIES = {
         days_left=250,
         sites=45,
         late_pace=1.7,
-        more_settings="country_targets = { POL = 300 }\n",
+        more_settings='country_targets = { POL = 300 }\ncountry_recipients.POL = "warsaw@example.org"\n',
         shows="A rise in pace, and the commitments of countries and sites",
     ),
     "early": PilotedStudy(

@@ -4,7 +4,7 @@ import datetime as dt
 import math
 from collections.abc import Callable, Sequence
 
-from trialpace.records.forecast import Completion
+from trialpace.records.edition import likely_end
 from trialpace.records.outcome import MailKind
 from trialpace.records.report import MailContent, StudyReport
 from trialpace.records.settings.study import StudySettings
@@ -139,24 +139,21 @@ def finish_moved_by(earlier: StudyReport, now: StudyReport) -> float:
     pairs = [(before.completion, after.completion) for before, after in milestones if before.has_forecast]
     if earlier.study_state not in ENDED and now.study_state not in ENDED:
         pairs.append((earlier.forecast.completion, now.forecast.completion))
-    return max((_moved_by(before, after) for before, after in pairs), default=0)
+    dates = ((before.get("0.5"), after.get("0.5")) for before, after in pairs)
+    return max((abs((b - a).days) if a and b else 0 if a == b else math.inf for a, b in dates), default=0)
 
 
 def _country_moved_by(earlier: StudyReport, now: StudyReport, country: str | None) -> float:
-    """Returns the days by which a country's own target has moved; infinity if it is another target."""
+    """Returns the days by which a country's target has moved; infinity if it is another target.
+
+    A day after the study's end wanders from night to night, and is no news.
+    """
     before, after = (report.countries.get(country or "") for report in (earlier, now))
     if not (before and after):
         return 0
-    return (
-        _moved_by(before.completion or {}, after.completion or {})
-        if before.target == after.target
-        else math.inf
-    )
-
-
-def _moved_by(before: Completion, after: Completion) -> float:
-    a, b = before.get("0.5"), after.get("0.5")
-    return abs((b - a).days) if a and b else 0 if a == b else math.inf
+    end = likely_end(now)
+    then, today = (min((one.completion or {}).get("0.5") or end, end) for one in (before, after))
+    return abs((today - then).days) if before.target == after.target else math.inf
 
 
 def is_material_change(mailed: StudyReport, now: StudyReport, settings: StudySettings) -> bool:

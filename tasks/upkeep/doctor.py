@@ -122,9 +122,7 @@ def _settings(study: StudyFolder) -> str:
     ]
     if not (settings.addressees or in_countries):
         raise _Warning("Nobody gets this study's reports. Set recipients in its study.toml.")
-    recipients = ", and ".join(
-        filter(None, [plural(len(settings.addressees), "recipient"), ", ".join(in_countries)])
-    )
+    recipients = ", ".join([plural(len(settings.addressees), "recipient"), *in_countries])
     return f"Target {settings.target:,}, {recipients}."
 
 

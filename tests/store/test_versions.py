@@ -118,6 +118,9 @@ def test_the_portfolio_of_every_release_can_be_opened_and_run_on(release, tmp_pa
     assert cli("compare", *[root / "reports/amended/latest.json"] * 2).status == 0
     page = cli("render", root, "amended").out
     assert all(heading in page for heading in ("Amendments", "Cohorts", "Screening"))
+    country = cli("render", root, "alpha", "--json").json["countries"][0]
+    edition = cli("render", root, "alpha", "--country", country["country"], "--report", tmp_path / "own.html")
+    assert f"has enrolled {country['enrolled']} of" in edition.out
 
     if has_events:
         check_study_of_events(root, cli)

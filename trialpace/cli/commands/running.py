@@ -144,6 +144,7 @@ def demo(
         f"Start here: {opened.index_page}\nThe mails:  {opened.outbox}\n",
         f"What the reports in {opened.index_page.parent} show:",
         *(f"  {Path(name, 'latest.html')!s:24}{study.shows}" for name, study in STUDIES.items()),
+        *(f"\nA country's own edition: {page}" for page in opened.editions.glob("*/*.html")),
     ]
     print_night(night, json, after=guide)
     return 0 if caught and len(faults) == 1 and not night.problems else 1
