@@ -121,6 +121,11 @@ def share_out(taken: IntArray, parts: IntArray) -> IntArray:
     rest = parts.sum(axis=0)
     if np.array_equal(taken, rest):
         return parts
+    if taken.shape == rest.shape and taken.ndim > 1 and not (is_cut := np.any(taken != rest, axis=-1)).all():
+        # Most steps are taken whole.
+        whole = parts.copy()
+        whole[:, is_cut] = share_out(taken[is_cut], parts[:, is_cut])
+        return whole
     shares = []
     for part, phase in zip(parts, even_phases(len(parts), parts.shape[-1]), strict=True):
         shares.append((part * (taken / np.maximum(rest, 1)) + phase).astype(np.int64))

@@ -1,6 +1,7 @@
 """Gathers a fitted model's answers into the record that is stored and reported."""
 
 import datetime as dt
+from bisect import bisect_left
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from trialpace.records.forecast import (
     NEAR_DAYS,
     Alternative,
     Completion,
+    FanPoint,
     HistoryPoint,
     ModelSummary,
     OccupancyRow,
@@ -149,7 +151,7 @@ def _record(
     study, screening = forecaster.study, forecaster.screening
     days, counts = np.unique(study.enrollment_day, return_counts=True)
     stops = stop_advice(forecaster, prediction, before) if prediction else {}
-    edges, future = _period_edges(study), [point.day for point in answer.get("fan", ())]
+    edges, future = _period_edges(study), _country_fan_days(study, answer.get("fan", ()))
     if prediction and study.countries:
         # The longest split among the countries comes first, since it serves all the shorter ones.
         last = HORIZON_DAYS if study.settings.country_targets else (future[-1] - study.as_of.day).days
@@ -180,7 +182,7 @@ def _record(
             in_countries,
             promised,
             np.append(edges[:-1:2], edges[-1]),
-            future[:-1:2] + future[-1:],
+            future,
             tested=tested,
         ),
         "sites": site_forecasts(study, at_sites, shown.calls.name_column),
@@ -224,6 +226,14 @@ def _fan_days(study: Study, completion: Completion) -> list[dt.date]:
     soon = ((completion["0.1"] or as_of) - as_of).days
     length = fan_length(as_of, completion, study.settings.deadline, max(study.days, 365, 1.5 * soon))
     return fan_days(as_of, max(length, 28), FAN_POINTS * (3 if study.has_strong_season else 1))
+
+
+def _country_fan_days(study: Study, fan: Sequence[FanPoint]) -> list[dt.date]:
+    """Takes every second day of the study's fan, to just past a deadline ahead. Each further one is slow."""
+    days, deadline = [point.day for point in fan], study.settings.deadline
+    if deadline and deadline > study.as_of.day:
+        days = days[: bisect_left(days, max(deadline, study.as_of.day + dt.timedelta(NEAR_DAYS))) + 1]
+    return days[:-1:2] + days[-1:]
 
 
 def _occupancy(study: Study) -> tuple[OccupancyRow, ...]:
