@@ -222,7 +222,7 @@ STUDIES = {
         late_pace=0.55,
         more_settings=_RESCUE,
         log=(
-            (-40, ",Spain,Retrained all sites on the consent form,Country lead", None),
+            (-30, ",Spain,Retrained all sites on the consent form,Country lead", None),
             (-20, "105,,The coordinator is on leave,Monitor", 30),
             (-10, "134,,Visited: referrals now go to a competing trial,Monitor", None),
         ),

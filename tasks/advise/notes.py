@@ -24,12 +24,12 @@ def placed_notes(
     for note in notes:
         if note.site_id:
             # Excel drops leading zeros. That is mended only where it leaves no doubt.
-            found = sites.get(site_key(note.site_id)) or sites.get(f"~{loose_site_key(note.site_id)}", ())
+            found = sites[site_key(note.site_id)] or sites[f"~{loose_site_key(note.site_id)}"]
             if len(found) != 1:
                 unknown[note.file, "site"].append(note.row)
                 continue
             site, country = study.places[min(found)]
-            marked = np.arange(len(study.places)) == min(found)
+            marked = np.isin(np.arange(len(study.places)), list(found))
         else:
             site, country = None, note.country and countries.get(country_code(note.country))
             if note.country and not country:
@@ -51,9 +51,9 @@ def placed_notes(
     return tuple(placed), tuple(findings)
 
 
-def _sites_by_key(study: Study, aliases: Mapping[str, str]) -> dict[str, set[int]]:
+def _sites_by_key(study: Study, aliases: Mapping[str, str]) -> defaultdict[str, set[int]]:
     """Gives the sites' positions by their names' keys and, after a "~", by their loose keys."""
-    sites = defaultdict(set)
+    sites: defaultdict[str, set[int]] = defaultdict(set)
     own = {site: at for site, at in study.positions.items() if site and study.named[at]}
     for name, at in [*own.items(), *((alias, own[site]) for alias, site in aliases.items() if site in own)]:
         sites[site_key(name)].add(at)

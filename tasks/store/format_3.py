@@ -19,7 +19,7 @@ _BEFORE_A_QUOTE = (
 def migrate(store: DuckDBPyConnection) -> None:
     _store_reports_as_json(store)
     _restore_repeats(store)
-    _date_actions(store)
+    date_actions(store)
     _cut_quoted_cells(store)
     _take_in_status_file(store)
     store.execute("ALTER TABLE mails ADD COLUMN country VARCHAR")
@@ -62,7 +62,7 @@ def _restore_repeats(store: DuckDBPyConnection) -> None:
     )
 
 
-def _date_actions(store: DuckDBPyConnection) -> None:
+def date_actions(store: DuckDBPyConnection) -> None:
     """Gives each action its `since`: the first of the unbroken run of reports that named its site."""
     since: dict[tuple[str, bool], str] = {}
     query = """SELECT report_id, as_of::VARCHAR, report -> 'actions' FROM reports

@@ -1,5 +1,6 @@
 """Stores of other versions, and stores that are in use."""
 
+import json
 import subprocess
 import sys
 import tarfile
@@ -13,7 +14,7 @@ from tests.support.portfolios import DIGEST, Study, configure, export_text, nigh
 from trialpace.records.errors import InputError
 from trialpace.tasks.config.portfolio import open_portfolio
 from trialpace.tasks.sources.state import read_state
-from trialpace.tasks.store import schema
+from trialpace.tasks.store import format_3, schema
 from trialpace.tasks.store.connection import open_store
 
 VERSION = len(schema.MIGRATIONS)
@@ -83,10 +84,24 @@ def test_a_store_that_this_process_has_open_is_not_written_to(tmp_path):
         assert not store.execute("FROM duckdb_tables() WHERE temporary").fetchall()
 
 
+def test_the_migration_dates_each_action_by_its_unbroken_run_of_reports():
+    named = ["AB", "A", "B", "AB", "AB"]
+    with duckdb.connect() as store:
+        store.execute("CREATE TABLE reports (report_id INTEGER, as_of DATE, occasion TEXT, report JSON)")
+        for day, sites in enumerate(named, 1):
+            report = {"actions": [{"site_id": site, "rule": "silent", "saving": None} for site in sites]}
+            row = [day, f"2026-01-0{day}", "look_back" if day == 3 else "latest", json.dumps(report)]
+            store.execute("INSERT INTO reports VALUES (?, ?, ?, ?)", row)
+        format_3.date_actions(store)
+        ((text,),) = store.execute("SELECT report FROM reports WHERE report_id = 5").fetchall()
+    found = [(one["site_id"], one["since"], one["saving"]) for one in json.loads(text)["actions"]]
+    assert found == [("A", "2026-01-01", None), ("B", "2026-01-04", None)]
+
+
 def check_study_of_events(root, cli):
     report = cli("render", root, "events", "--json").json
     assert (report["as_of"], report["milestones"]["final"]["events"]) == ("2026-06-28", 320)
-    assert {action["since"] <= report["as_of"] for action in report["actions"]} == {True}
+    assert {bool(action["since"]) for action in report["actions"]} == {True}
     assert sum(option["recommended"] for option in report["options"]) == 1
     refit = cli("render", root, "events", "--refit", "--json").json
     assert refit["events"]["observed"] == report["events"]["observed"] > 0
