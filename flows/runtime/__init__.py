@@ -9,7 +9,7 @@ import os
 
 
 def tune_process() -> None:
-    """Gives the math library one thread, and spares the memory managers. Call it before NumPy loads.
+    """Limits the math library to one thread, and makes garbage collection rare. Call it before NumPy loads.
 
     The arrays are small, so further threads would only spin. And the dependencies' imports make millions of
     lasting objects, which the collector would search again and again, and for a second more at exit.
@@ -17,6 +17,3 @@ def tune_process() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
-    # Once a block this large is freed, glibc reuses smaller ones and does not ask the kernel for each array
-    # anew. See the dynamic threshold in mallopt(3).
-    bytes(30_000_000)

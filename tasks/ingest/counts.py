@@ -33,6 +33,8 @@ def as_counts(cells: "pd.Series[str]") -> "pd.Series[float]":
 
 def read_counts(place: str, cells: "pd.Series[str]") -> "pd.Series[float]":
     """Reads whole numbers, missing where blank, and refuses anything else."""
+    if (cells == "").all():
+        return pd.Series(np.nan, cells.index)
     numbers = as_counts(cells := blank_as_missing(cells))
     bad = cells.notna() & numbers.isna()
     if bad.any():

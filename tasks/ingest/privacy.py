@@ -45,7 +45,9 @@ def known_names(
     Where most subjects have a value of their own, as with surnames, two share one by chance. So that counts
     only in a column `of_sites`, where it is usual in a young study.
     """
-    names = set(cells.dropna().unique())
+    names = set(cells.dropna().unique().tolist())
+    if names.issubset(listed):
+        return names
     known = {*listed, *shared_values(cells, subjects)}
     if not of_sites and 2 * cells.isin(known).sum() < cells.count():
         return names.intersection(listed)
@@ -104,15 +106,17 @@ def with_safe_names(
         names = printed_names(rows, "site_id", sites, of_sites, len(names) + 1) | names
     listed = {*countries, *filter(is_country, rows["country"].dropna().unique())}
     # Three capitals that are no country's code may be initials, so here a like form is not enough.
-    sure = listed | shared_values(rows["country"], rows["subject_id"])
-    places = {name: name for name in known_names(rows["country"], rows["subject_id"], listed) & sure}
+    if not (sure := known_names(rows["country"], rows["subject_id"], listed)) <= listed:
+        sure &= listed | shared_values(rows["country"], rows["subject_id"])
+    places = {name: name for name in sure}
 
     def safe(table: pd.DataFrame) -> pd.DataFrame:
         site, country = translated(table["site_id"], names), translated(table["country"], places)
         return table.assign(site_id=site, country=country)
 
     findings = []
-    if len(unnamed := rows[rows["site_id"].isin([name for name in names if names[name] != name])]):
+    hidden = [name for name in names if names[name] != name]
+    if hidden and len(unnamed := rows[rows["site_id"].isin(hidden)]):
         text = (
             f'{plural(unnamed["site_id"].nunique(), "site is", "sites are")} shown as "{UNNAMED} site", '
             "since a name that only one subject has may be a personal detail. Every subject counts. "

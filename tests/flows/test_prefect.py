@@ -265,6 +265,38 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_results_of_a_serial_run(se
     assert len({letter.message["Message-ID"] for letter in mailbox.letters}) == len(mailbox.letters) == 4
 
 
+def test_a_call_that_fails_leaves_the_rest_of_its_batch_completed(server):
+    from prefect import flow, task
+
+    from trialpace.flows.runtime import cluster
+
+    @task(task_run_name="halve {number}")
+    def halve(number):
+        if number % 2:
+            raise ValueError("odd")
+        return number // 2
+
+    @flow
+    def run():
+        batch = cluster._batch.with_options(task_run_name="halve all")
+        results = batch(halve, {str(number): {"number": number} for number in (2, 3, 4)})
+        return {name: str(result) for name, result in results.items()}
+
+    assert run() == {"2": "1", "3": "odd", "4": "2"}
+    states = dict.fromkeys(("halve all", "halve 2", "halve 4"), "Completed") | {"halve 3": "Failed"}
+    wait_for(lambda: task_states(server, "halve") == states)
+
+
+def test_batches_hold_each_call_once_and_shrink_to_one():
+    from trialpace.flows.runtime.cluster import batches_of
+
+    names = [f"s{number}" for number in range(200)]
+    batches = list(batches_of(names, 2))
+    assert [name for batch in batches for name in batch] == names
+    assert len(batches) < 50
+    assert [len(batch) for batch in (batches[0], *batches[-4:])] == [10, 1, 1, 1, 1]
+
+
 def test_prefect_yaml_deploys_and_a_worker_runs_what_a_drop_sets_off(server, study, mailbox, tmp_path):
     from prefect.workers.process import ProcessWorker
 
