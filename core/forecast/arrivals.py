@@ -168,6 +168,7 @@ class Arrivals:
         """Simulates the subjects whose site is known: those at a site with a cap, and those in screening.
 
         It yields each such site, with those whom it takes and those whom it turns away, [step, draw].
+        Each call gives the same paths again, since those of 1,000 sites would take 1 GB to keep.
         """
         room, waiting = self.schedule.site_room, self.in_screening
         capped = self.sites[np.isfinite(room[self.sites])]

@@ -1,7 +1,7 @@
 """The subjects that each draw of the rates expects in each step, from open sites and from those to come."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -181,7 +181,7 @@ def _opened(
     knots, draws = schedule.knots, len(openings[0].days)
     opened, first = np.zeros((2, country_key.max() + 1, len(knots), draws))
     knot_before = np.repeat(np.arange(len(knots) - 1), np.diff(knots))
-    for one in openings:
+    for one in _joined(openings):
         chosen = one.days < min(knots[-1], closes - schedule.now)
         rate = (one.rates.sum(axis=1, keepdims=True) if chosen.shape[1] == 1 else one.rates)[chosen]
         key, day = np.broadcast_to(country_key[one.countries], chosen.shape)[chosen], one.days[chosen]
@@ -193,6 +193,18 @@ def _opened(
         if one.first_subjects:
             np.add.at(first.ravel(), cell + draws, one.first_subjects)
     return opened, first
+
+
+def _joined(openings: Sequence[Openings]) -> Iterator[Openings]:
+    """Joins the listed sites, which come one by one, so that they are worked out at once."""
+    yield from (one for one in openings if one.site is None)
+    listed = [one for one in openings if one.site is not None]
+    for first_subjects in sorted({one.first_subjects for one in listed}):
+        alike = [
+            (one.countries, one.days, one.rates) for one in listed if one.first_subjects == first_subjects
+        ]
+        countries, days, rates = map(np.hstack, zip(*alike, strict=True))
+        yield Openings(countries, days, rates, first_subjects=first_subjects)
 
 
 def _open_share(schedule: Schedule, calendar: int) -> FloatArray:

@@ -62,8 +62,9 @@ def covariates_of(site_list: SiteList | None) -> pd.DataFrame:
     """Returns the further columns of the site list, by site id."""
     if site_list is None:
         return pd.DataFrame()
-    table = site_list.sites.drop_duplicates("site_id")
-    return table.set_index("site_id").drop(columns=["row", *_DATES.values(), "cap"])
+    table, used = site_list.sites, ("site_id", "row", *_DATES.values(), "cap")
+    further = table[[name for name in table if name not in used]].set_axis(pd.Index(table["site_id"]))
+    return further if further.index.is_unique else further[~further.index.duplicated()]
 
 
 def _with_listed(site_ids: Iterable[str], site_list: SiteList | None) -> tuple[pd.Index, dict[str, Any]]:
