@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Arrivals:
+class FirstSeen:
     """When a study's enrollments first showed in its exports, from which its entry delay is learned."""
 
     snapshot_days: tuple[dt.date, ...]
@@ -24,7 +24,7 @@ class Arrivals:
     subjects: "pd.DataFrame"
     """A line for each subject of that snapshot with a whole date: `enrolled_on`, and `first_seen_on`,
     the as-of date of the earliest accepted snapshot that holds the subject (both datetime64[s])."""
-    events: "Arrivals | None" = None
+    events: "FirstSeen | None" = None
     """The same for its events, whose dates stand under `enrolled_on`."""
 
 
@@ -65,7 +65,7 @@ class ReportInputs:
     settings: StudySettings
     findings: tuple[Finding, ...] = ()
     """From reading and validating."""
-    arrivals: Arrivals | None = None
+    arrivals: FirstSeen | None = None
     earlier: tuple[StudyReport, ...] = ()
     """In the order in which they were made."""
     stock: Stock | None = None

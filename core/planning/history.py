@@ -29,7 +29,7 @@ class SiteRecords:
 
 
 @dataclass(frozen=True)
-class Fit:
+class HistoryFit:
     spread: GammaRate
     shape_error: float | None
     """None where the sites look identical, so that the shape has no finite estimate."""
@@ -40,7 +40,7 @@ class Fit:
         return Rates(self.spread.mean_per_day, self.spread.shape**-0.5)
 
 
-def fit_history(records: SiteRecords) -> Fit | None:
+def fit_history(records: SiteRecords) -> HistoryFit | None:
     """Fits the spread of rates, with errors from the Fisher information, which is diagonal (appendix A)."""
     spread = fit_rates(records.counts, records.exposure_days) if len(records.counts) >= FEWEST_SITES else None
     if spread is None:
@@ -48,14 +48,14 @@ def fit_history(records: SiteRecords) -> Fit | None:
     shape, expected = spread.shape, spread.mean_per_day * records.exposure_days
     mean_error = spread.mean_per_day / float(np.sum(shape * expected / (shape + expected))) ** 0.5
     if shape > IDENTICAL_SHAPE:
-        return Fit(spread, None, mean_error)
+        return HistoryFit(spread, None, mean_error)
     # trigamma(a) - E[trigamma(a + n)] is the sum over k of P(n > k) / (a + k)^2.
     information = 0.0
     for mean, sites in zip(*np.unique(expected, return_counts=True), strict=True):
         k = np.arange(int(mean + 25 * (mean / shape + np.sqrt(mean + mean**2 / shape)) + 25))
         beyond = betainc(k + 1, shape, mean / (shape + mean))
         information += sites * (beyond @ (shape + k) ** -2.0 - mean / (shape * (shape + mean)))
-    return Fit(spread, float(information) ** -0.5 if information > 0 else None, mean_error)
+    return HistoryFit(spread, float(information) ** -0.5 if information > 0 else None, mean_error)
 
 
 def ellipse_radius(confidence: float) -> float:
@@ -63,7 +63,7 @@ def ellipse_radius(confidence: float) -> float:
     return float(np.sqrt(chdtri(2, 1 - confidence)))
 
 
-def wald_p_values(first: Fit, second: Fit) -> tuple[float | None, float]:
+def wald_p_values(first: HistoryFit, second: HistoryFit) -> tuple[float | None, float]:
     """Tests two independent trials for equal shapes and for equal means, two-sided."""
 
     def p_value(difference: float, error: float, other_error: float) -> float:
@@ -94,8 +94,8 @@ class Evidence:
 
     everyone: SiteRecords
     unshared: SiteRecords
-    fit: Fit
-    shared_fit: Fit | None
+    fit: HistoryFit
+    shared_fit: HistoryFit | None
 
     def shared_rates(self, assumption: Shared, own_rate: float) -> Rates:
         """Gives a returning site's rates. Where too few return for a fit of their own, S2(s) is S2(g)."""

@@ -16,7 +16,7 @@ from trialpace.core.forecast.expected import knot_days
 from trialpace.core.random import Stream, random_stream
 from trialpace.records.events import SurvivalPoint
 from trialpace.records.export import Export
-from trialpace.records.inputs import Arrivals
+from trialpace.records.inputs import FirstSeen
 from trialpace.records.settings.events import LAST_VISIT, EventSettings
 from trialpace.records.settings.study import StudySettings
 from trialpace.records.wording import plural
@@ -51,7 +51,7 @@ class StudyEvents:
     """One study's events. The hazards are fitted once, and serve every what-if."""
 
     def __init__(
-        self, study: Study, export: Export, settings: StudySettings, arrivals: Arrivals | None = None
+        self, study: Study, export: Export, settings: StudySettings, arrivals: FirstSeen | None = None
     ) -> None:
         self.study, self.settings, self.declared = study, settings, settings.events or EventSettings()
         self._export, self._arrivals, self._as_of = export, arrivals, study.as_of.day

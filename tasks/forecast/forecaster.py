@@ -13,7 +13,7 @@ from trialpace.records.errors import InputError
 from trialpace.records.export import SiteList, Snapshot
 from trialpace.records.forecast import ModelSummary
 from trialpace.records.homogeneity import Homogeneity
-from trialpace.records.inputs import Arrivals
+from trialpace.records.inputs import FirstSeen
 from trialpace.records.settings.forecast import ForecastSettings, ModelName, Pause, Scenario
 from trialpace.records.settings.plan import MOST_SITES
 from trialpace.tasks.forecast.arrivals import Conditions, Source
@@ -60,7 +60,7 @@ def one_thread() -> Iterator[None]:
 
 @one_thread()
 def prepare(
-    snapshot: Snapshot, sites: SiteList | None, settings: ForecastSettings, arrivals: Arrivals | None = None
+    snapshot: Snapshot, sites: SiteList | None, settings: ForecastSettings, arrivals: FirstSeen | None = None
 ) -> Study:
     """Turns a snapshot into a Study. Enrollments after the as-of date are left out."""
     snapshot, sites = as_counted(snapshot, sites)

@@ -14,7 +14,7 @@ from trialpace.core.forecast.entry_delay import EntryDelay, learn_entry_delay, s
 from trialpace.core.models.season import Season
 from trialpace.core.recruitment import NEVER, Exposure, Recruitment
 from trialpace.records.export import AsOf
-from trialpace.records.inputs import Arrivals
+from trialpace.records.inputs import FirstSeen
 from trialpace.records.settings.forecast import ForecastSettings, ModelName, RateCurve, cohort_key
 from trialpace.tasks.forecast.calendars import Place, build_calendars, date_of, day_number
 from trialpace.tasks.forecast.holds import Hold
@@ -292,7 +292,7 @@ def part_of(study: Study, sites: pd.DataFrame, site: IntArray, day: IntArray, **
 
 
 def entry_delay(
-    arrivals: Arrivals | None, stated_days: float | None, usual_days: float | None = None
+    arrivals: FirstSeen | None, stated_days: float | None, usual_days: float | None = None
 ) -> EntryDelay | None:
     """Learns the delay from the study's snapshots where there are several, else takes it as stated."""
     if stated_days == 0 or arrivals is None or len(arrivals.snapshot_days) < 2:

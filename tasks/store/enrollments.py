@@ -7,7 +7,7 @@ from dataclasses import replace
 from trialpace.records.base import Record
 from trialpace.records.export import AsOf, Export, Reading, Snapshot
 from trialpace.records.finding import Finding
-from trialpace.records.inputs import Arrivals
+from trialpace.records.inputs import FirstSeen
 from trialpace.tasks.files import key_of
 from trialpace.tasks.store.connection import Store
 from trialpace.tasks.store.lines import (
@@ -83,7 +83,7 @@ def content_key(store: Store, snapshot_id: int) -> str:
     return key_of(digests if digests[-1] else digests[:-1])
 
 
-def load_arrivals(store: Store, snapshot_id: int, history_ids: Sequence[int]) -> Arrivals | None:
+def load_arrivals(store: Store, snapshot_id: int, history_ids: Sequence[int]) -> FirstSeen | None:
     """Finds when each subject of a snapshot first showed in the snapshots of `history_ids`, which include it.
 
     A subject is known by its id less zeros and case, so that a new spelling is not a late entry.
@@ -101,7 +101,7 @@ def load_arrivals(store: Store, snapshot_id: int, history_ids: Sequence[int]) ->
 
 def _arrivals(
     store: Store, snapshot_id: int, history_ids: tuple[int, ...], lines: Lines, same: str, day: str
-) -> Arrivals:
+) -> FirstSeen:
     """Finds when each line with a `day` first showed, itself or as another with the `same` SQL values."""
     noun = lines.noun
     history = "FROM snapshots WHERE snapshot_id IN (SELECT unnest(?::VARCHAR::INTEGER[]))"
@@ -120,4 +120,4 @@ def _arrivals(
             ORDER BY ALL""",
         [history_ids, snapshot_id],
     ).df()
-    return Arrivals(tuple(as_of for (as_of,) in days), frame.astype("datetime64[s]"))
+    return FirstSeen(tuple(as_of for (as_of,) in days), frame.astype("datetime64[s]"))

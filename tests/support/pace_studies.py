@@ -15,7 +15,7 @@ from trialpace.core.recruitment import plain_exposure
 from trialpace.core.simulation import simulate_study
 from trialpace.records.export import AsOf, Export, Reading, SiteList, Snapshot
 from trialpace.records.homogeneity import Homogeneity
-from trialpace.records.inputs import Arrivals, ReportInputs
+from trialpace.records.inputs import FirstSeen, ReportInputs
 from trialpace.records.settings.forecast import ForecastSettings
 from trialpace.records.settings.study import StudySettings
 from trialpace.tasks.analysis import Analysis
@@ -105,11 +105,11 @@ class Simulated:
         snapshot = Snapshot(export, as_of or AsOf(day=date(days - 1), source="given"))
         return snapshot, SiteList("simulated", "", sites) if self.site_list else None
 
-    def arrivals(self, exports: Sequence[int]) -> Arrivals:
+    def arrivals(self, exports: Sequence[int]) -> FirstSeen:
         shown = self.entered <= exports[-1]
         first_seen = np.array(exports)[np.searchsorted(exports, self.entered[shown])]
         subjects = pd.DataFrame({"enrolled_on": _dates(self.day[shown]), "first_seen_on": _dates(first_seen)})
-        return Arrivals(tuple(map(date, exports)), subjects)
+        return FirstSeen(tuple(map(date, exports)), subjects)
 
     def pace(self, days: int, **settings: Any) -> Homogeneity:
         return check_pace(self.study(days, **settings))

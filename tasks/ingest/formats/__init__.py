@@ -6,7 +6,7 @@ from pathlib import Path
 
 from trialpace.records.errors import InputError
 from trialpace.tasks.ingest.formats import archives
-from trialpace.tasks.ingest.formats.source import EXPORT_LESS, MAX_ARCHIVE_DEPTH, MAX_FILE_BYTES, Source
+from trialpace.tasks.ingest.formats.source import EXPORT_LESS, MAX_ARCHIVE_DEPTH, MAX_FILE_BYTES, InputFile
 from trialpace.tasks.ingest.table import NotATable, Table
 
 # How each format starts, and the module whose `read_tables` reads it. The module is imported when needed.
@@ -44,7 +44,7 @@ _OTHER_FORMATS = {
 
 
 def open_tables(path: Path, encoding: str | None = None) -> list[Table]:
-    source = Source(path.name, lambda: path.open("rb"), encoding)
+    source = InputFile(path.name, lambda: path.open("rb"), encoding)
     if not path.exists():
         raise InputError(f"{path} does not exist. Check the path.")
     if not path.is_file():
@@ -61,7 +61,7 @@ def open_tables(path: Path, encoding: str | None = None) -> list[Table]:
     return _tables(source, archives.UnpackLimit(), depth=0)
 
 
-def _tables(source: Source, limit: archives.UnpackLimit, depth: int) -> list[Table]:
+def _tables(source: InputFile, limit: archives.UnpackLimit, depth: int) -> list[Table]:
     head = source.head()
     if not archives.is_packed(head):
         return _read(_reader(source), source)
@@ -101,7 +101,7 @@ def _tables(source: Source, limit: archives.UnpackLimit, depth: int) -> list[Tab
     return tables
 
 
-def _reader(source: Source) -> str:
+def _reader(source: InputFile) -> str:
     name, head = source.name, source.head()
     for start, what in _OTHER_FORMATS.items():
         if head.startswith(start):
@@ -119,6 +119,6 @@ def _reader(source: Source) -> str:
     return next((module for opening, module in _TEXT_READERS if re.match(opening, text)), "delimited")
 
 
-def _read(module: str, source: Source) -> list[Table]:
+def _read(module: str, source: InputFile) -> list[Table]:
     tables: list[Table] = import_module(f"{__name__}.{module}").read_tables(source)
     return tables

@@ -18,7 +18,7 @@ from trialpace.tasks.ingest.formats.source import (
     MAX_ARCHIVE_FILES,
     MAX_FILE_BYTES,
     MAX_UNPACKED_BYTES,
-    Source,
+    InputFile,
     damaged,
     parsing,
     password_protected,
@@ -55,7 +55,7 @@ def is_packed(head: bytes) -> bool:
     return head.startswith((*_ZIP, _GZIP, *_ZLIB))
 
 
-def unpack(source: Source, limit: UnpackLimit) -> list[Source]:
+def unpack(source: InputFile, limit: UnpackLimit) -> list[InputFile]:
     """Lists the files inside. Each is read through once, so that damage shows before any is used."""
     head = source.head(4)
     if head.startswith(_ZIP):
@@ -70,18 +70,18 @@ def unpack(source: Source, limit: UnpackLimit) -> list[Source]:
 
 
 @contextmanager
-def _open_gzip(source: Source) -> Iterator[IO[bytes]]:
+def _open_gzip(source: InputFile) -> Iterator[IO[bytes]]:
     with source.open() as stream, gzip.open(stream) as inner:
         yield cast("IO[bytes]", inner)
 
 
 @contextmanager
-def _open_member(source: Source, member: zipfile.ZipInfo) -> Iterator[IO[bytes]]:
+def _open_member(source: InputFile, member: zipfile.ZipInfo) -> Iterator[IO[bytes]]:
     with source.open() as stream, zipfile.ZipFile(stream) as archive, archive.open(member) as inner:
         yield inner
 
 
-def _zip_members(source: Source, limit: UnpackLimit) -> list[Source]:
+def _zip_members(source: InputFile, limit: UnpackLimit) -> list[InputFile]:
     name = source.name
     with (
         parsing(name, "a ZIP archive or Excel workbook"),
@@ -109,7 +109,7 @@ def _zip_members(source: Source, limit: UnpackLimit) -> list[Source]:
     ]
 
 
-def _inflated(source: Source, limit: UnpackLimit) -> Source:
+def _inflated(source: InputFile, limit: UnpackLimit) -> InputFile:
     """Inflates a bare zlib stream, such as compressed Dataset-JSON, into memory."""
     inflater = zlib.decompressobj()
     with parsing(source.name, "a compressed file"), source.open() as stream:

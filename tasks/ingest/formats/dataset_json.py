@@ -10,7 +10,7 @@ from typing import Any
 from trialpace.records.errors import InputError
 from trialpace.tasks.ingest.as_of import as_of_in_metadata
 from trialpace.tasks.ingest.date_text import SAS_ORIGIN
-from trialpace.tasks.ingest.formats.source import Source, check_rows, damaged, parsing
+from trialpace.tasks.ingest.formats.source import InputFile, check_rows, damaged, parsing
 from trialpace.tasks.ingest.formats.typed import typed_table
 from trialpace.tasks.ingest.table import NotATable, Table
 
@@ -19,7 +19,7 @@ _STAMPS = ("asOfDateTime", "datasetJSONCreationDateTime", "creationDateTime")
 
 
 @contextmanager
-def _data_set(source: Source) -> Iterator[tuple[dict[str, Any], Iterator[Any]]]:
+def _data_set(source: InputFile) -> Iterator[tuple[dict[str, Any], Iterator[Any]]]:
     """Gives the metadata and the rows. A document is held whole, and rows on their own lines one by one."""
     with parsing(source.name, _KIND), source.text() as text:
         first = text.readline()
@@ -38,7 +38,7 @@ def _data_set(source: Source) -> Iterator[tuple[dict[str, Any], Iterator[Any]]]:
         yield document, chain(rows, map(json.loads, filter(str.strip, text)))
 
 
-def read_tables(source: Source) -> list[Table]:
+def read_tables(source: InputFile) -> list[Table]:
     name, length = source.name, 0
     with _data_set(source) as (metadata, rows):
         columns = metadata.get("columns") or metadata["items"]

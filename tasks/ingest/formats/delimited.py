@@ -15,7 +15,7 @@ from trialpace.records.finding import finding
 from trialpace.tasks.ingest.date_text import is_date
 from trialpace.tasks.ingest.formats.grid import TOP_ROWS, find_heading, grid_table
 from trialpace.tasks.ingest.formats.non_data_rows import Row
-from trialpace.tasks.ingest.formats.source import MAX_LINE_CHARACTERS, Source, damaged
+from trialpace.tasks.ingest.formats.source import MAX_LINE_CHARACTERS, InputFile, damaged
 from trialpace.tasks.ingest.table import Cells, NotATable, Table, shape
 
 _IN_APOSTROPHES = re.compile(r"'[^'\n]*'([,;\t|])(?:'[^'\n]*'\1)*(?:'[^'\n]*')?\s*")
@@ -23,7 +23,7 @@ _IN_APOSTROPHES = re.compile(r"'[^'\n]*'([,;\t|])(?:'[^'\n]*'\1)*(?:'[^'\n]*')?\
 
 @dataclass
 class _Text:
-    source: Source
+    source: InputFile
     delimiter: str = ","
     quote: str = '"'
     backslashed: bool = False
@@ -79,7 +79,7 @@ class _Text:
         self.last_row = number, width
 
 
-def read_tables(source: Source) -> list[Table]:
+def read_tables(source: InputFile) -> list[Table]:
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_CHARACTERS))
     text = _Text(source)
     start = source.head().decode(source.encoding, "replace").split("\n")[:3]
@@ -130,7 +130,7 @@ def _ends_amid_a_date(cells: Sequence[str]) -> bool:
     return len(forms) == 1 and last not in ("", *forms) and forms.pop().startswith(last)
 
 
-def _has_backslashed_quotes(source: Source, quote: str) -> bool:
+def _has_backslashed_quotes(source: InputFile, quote: str) -> bool:
     """Looks for a backslash and quote that cannot be the end of a cell, or half of a doubled quote."""
     escaped = re.compile(rf"\\{quote}(?:[^,;\t|\n{quote}]|{quote}[,;\t|\n])")
     with source.text() as text:

@@ -8,7 +8,7 @@ from xml.parsers import expat
 from trialpace.records.errors import InputError
 from trialpace.tasks.ingest.as_of import as_of_in_metadata
 from trialpace.tasks.ingest.column_names import tidy
-from trialpace.tasks.ingest.formats.source import MAX_NESTING, Source, check_rows, damaged
+from trialpace.tasks.ingest.formats.source import MAX_NESTING, InputFile, check_rows, damaged
 from trialpace.tasks.ingest.table import Cells, NotATable, Table, text_frame
 
 SUBJECT, SITE, COUNTRY = "SubjectKey", "Location", "FacilityCountry"
@@ -35,7 +35,7 @@ class _Transactions:
     Only one subject's elements are held at a time.
     """
 
-    def __init__(self, source: Source, wanted: Collection[str]) -> None:
+    def __init__(self, source: InputFile, wanted: Collection[str]) -> None:
         self.name, self.wanted = source.name, wanted
         self.root: dict[str, str] = {}
         self.open_clinica = False
@@ -191,7 +191,7 @@ class _Transactions:
         return {SUBJECT: key, SITE: site, COUNTRY: country.strip(), **subject.attributes}
 
 
-def read_tables(source: Source) -> list[Table]:
+def read_tables(source: InputFile) -> list[Table]:
     """Gives a table for each study in the file."""
     outline = _Transactions(source, ())
     if not outline.subjects and not outline.labels:
@@ -206,7 +206,7 @@ def read_tables(source: Source) -> list[Table]:
     ]
 
 
-def _table(source: Source, outline: _Transactions, study: str, name: str) -> Table:
+def _table(source: InputFile, outline: _Transactions, study: str, name: str) -> Table:
     first: dict[str, list[str]] = {item: [] for item in outline.labels if item} | outline.first_values
     own: dict[str, list[str]] = {SUBJECT: [], **{f"{level}OID": [] for level in _LEVELS}}
     for _, about in outline.subjects_of(study):

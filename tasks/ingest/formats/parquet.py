@@ -5,14 +5,14 @@ from collections.abc import Iterable, Sequence
 from pyarrow.parquet import ParquetFile
 
 from trialpace.tasks.ingest.formats.archives import UnpackLimit
-from trialpace.tasks.ingest.formats.source import Source, check_rows, parsing
+from trialpace.tasks.ingest.formats.source import InputFile, check_rows, parsing
 from trialpace.tasks.ingest.formats.typed import typed_table
 from trialpace.tasks.ingest.table import Table
 
 _KIND = "a Parquet file"
 
 
-def read_tables(source: Source) -> list[Table]:
+def read_tables(source: InputFile) -> list[Table]:
     with parsing(source.name, _KIND), source.open() as stream, ParquetFile(stream) as file:
         names, metadata = file.schema_arrow.names, file.metadata
         check_rows(source.name, metadata.num_rows)

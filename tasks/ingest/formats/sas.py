@@ -11,7 +11,7 @@ import pyreadstat
 
 from trialpace.tasks.ingest.as_of import as_of_in_metadata
 from trialpace.tasks.ingest.date_text import SAS_ORIGIN
-from trialpace.tasks.ingest.formats.source import MAX_ROWS, Source, check_rows, damaged, parsing
+from trialpace.tasks.ingest.formats.source import MAX_ROWS, InputFile, check_rows, damaged, parsing
 from trialpace.tasks.ingest.formats.typed import as_texts, typed_table
 from trialpace.tasks.ingest.table import Table
 
@@ -19,12 +19,12 @@ _CARD = 80
 _MEMBER = re.compile(rb"HEADER RECORD\*{7}MEMB(?:ER|V8)  HEADER RECORD!{7}")
 
 
-def read_tables(source: Source) -> list[Table]:
+def read_tables(source: InputFile) -> list[Table]:
     transport = source.head().startswith(b"HEADER RECORD")
     return [_table(member, transport) for member in (_members(source) if transport else [source])]
 
 
-def _members(source: Source) -> list[Source]:
+def _members(source: InputFile) -> list[InputFile]:
     """Splits a transport file of several data sets into one for each, since pyreadstat reads only one."""
     starts, offset = [], 0
     with source.open() as stream:
@@ -42,7 +42,7 @@ def _members(source: Source) -> list[Source]:
             stream.seek(start)
             return stream.read(end - start)
 
-    def member(start: int, end: int) -> Source:
+    def member(start: int, end: int) -> InputFile:
         # The third card of a member has its name: 8 bytes in version 5, and 32 in version 8.
         cards = read(start, start + 3 * _CARD)
         title = cards[2 * _CARD + 8 :][: 32 if b"MEMBV8" in cards else 8].decode("cp1252", "replace").strip()
@@ -53,7 +53,7 @@ def _members(source: Source) -> list[Source]:
     return [member(start, end) for start, end in pairwise([*starts, offset])]
 
 
-def _table(source: Source, transport: bool) -> Table:
+def _table(source: InputFile, transport: bool) -> Table:
     reader: Callable[..., Any] = pyreadstat.read_xport if transport else pyreadstat.read_sas7bdat
 
     def parse(**options: Any) -> Any:
@@ -89,7 +89,7 @@ def _table(source: Source, transport: bool) -> Table:
     )
 
 
-def _check_transport(source: Source, row_bytes: int) -> None:
+def _check_transport(source: InputFile, row_bytes: int) -> None:
     """Refuses a transport file that does not end in a whole row, padded to 80 bytes. It has no row count."""
     with source.open() as stream:
         while (card := stream.read(_CARD)) and not card.startswith(b"HEADER RECORD*******OBS"):

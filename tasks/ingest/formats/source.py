@@ -57,7 +57,7 @@ def check_rows(name: str, rows: float) -> None:
 
 
 @dataclass(frozen=True)
-class Source:
+class InputFile:
     name: str
     open: Callable[[], AbstractContextManager[IO[bytes]]]
     named_encoding: str | None = None

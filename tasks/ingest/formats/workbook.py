@@ -16,7 +16,7 @@ from trialpace.records.errors import InputError
 from trialpace.records.wording import quoted
 from trialpace.tasks.ingest.formats.grid import grid_table
 from trialpace.tasks.ingest.formats.non_data_rows import Row
-from trialpace.tasks.ingest.formats.source import MAX_SHEET_CELLS, Source, parsing, password_protected
+from trialpace.tasks.ingest.formats.source import MAX_SHEET_CELLS, InputFile, parsing, password_protected
 from trialpace.tasks.ingest.formats.typed import as_text
 from trialpace.tasks.ingest.table import NotATable, PassedOver, Table
 
@@ -24,7 +24,7 @@ _CELL_WITH_CONTENT = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>]*(?<
 _KIND = "an Excel workbook"
 
 
-def check_sheet_sizes(name: str, members: Sequence[Source]) -> None:
+def check_sheet_sizes(name: str, members: Sequence[InputFile]) -> None:
     """Refuses a huge sheet. It is held as one rectangle, so one far cell would take all memory."""
     for member in members:
         if "/xl/worksheets/" not in member.name:
@@ -76,7 +76,7 @@ def _counts_from_1904(content: bytes) -> bool:
     return bool(re.search(rb"""date1904=["'](?:1|true)""", about))
 
 
-def read_tables(source: Source) -> list[Table]:
+def read_tables(source: InputFile) -> list[Table]:
     with source.open() as stream:
         content = stream.read()
     if "EncryptedPackage".encode("utf-16-le") in content:
