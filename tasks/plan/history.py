@@ -65,7 +65,7 @@ def plan_history(plan: Plan, trials: Sequence[FinishedTrial]) -> History | None:
     return History(trials, evidence, own_rates, shared, fit_earlier_studies(trials))
 
 
-def rate_fit(fit: core.Fit) -> RateFit:
+def rate_fit(fit: core.HistoryFit) -> RateFit:
     return RateFit(
         shape=fit.spread.shape,
         shape_error=fit.shape_error,
