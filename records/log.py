@@ -3,6 +3,8 @@
 import datetime as dt
 from typing import Self
 
+from pydantic import Field
+
 from trialpace.records.base import Record
 from trialpace.records.finding import Finding
 
@@ -15,14 +17,14 @@ class Period(Record):
 class Note(Record):
     """A row of the log, about a site, a country or, with neither, the study.
 
-    `note` and `owner` are users' text, which no finding or exception may repeat.
+    `note` and `owner` are users' text, which no finding may repeat. Nor may a repr, which Prefect logs.
     """
 
     date: dt.date
-    note: str
+    note: str = Field(repr=False)
     site_id: str | None = None
     country: str | None = None
-    owner: str | None = None
+    owner: str | None = Field(default=None, repr=False)
     until: dt.date | None = None
     """The first as-of date on which the calls to its site or country count again."""
     file: str

@@ -99,7 +99,7 @@ def test_until_sets_a_call_aside_and_brings_it_back_first(reports):
 
 
 def test_notes_find_their_place_count_its_subjects_and_stay_text(reports):
-    rows = [(249, "S001", "", HOSTILE, None), (280, "", "Germany", "Audit", 400), (285, "", "", "News", 400)]
+    rows = [(249, "S001", "", HOSTILE, None), (280, "", "Germany", HOSTILE, 400), (285, "", "", "News", 400)]
     report = report_on(
         298, reports[291], log_of(*rows, (1, "SECRET", "", "x", None), (1, "", "SECRET", "x", None))
     )
@@ -114,7 +114,7 @@ def test_notes_find_their_place_count_its_subjects_and_stay_text(reports):
     assert "SECRET" not in report.model_dump_json()
 
     mail = study_mail(report)
-    assert "It enrolled 0 in the 7 weeks since, and 24 in the 7 weeks before." in " ".join(mail.text.split())
+    assert "It enrolled 9 in the 3 weeks since, and 9 in the 3 weeks before." in " ".join(mail.text.split())
     for html in (mail.html, study_page(report)):
         assert "&lt;img src=x" in html
         assert "<img src=x" not in html
