@@ -43,7 +43,8 @@ def pipeline(run: StudyRun, progress: Progress = lambda step: None) -> StudyStat
     for request in due_reports(run):
         analysis = Analysis(load_inputs(run, request))
         test_homogeneity(analysis)
-        commit_report(run, request.occasion, analysis.inputs, refit(analysis))
+        report = refit(analysis, with_levers=request.occasion != "backfill")
+        commit_report(run, request.occasion, analysis.inputs, report)
         progress("commit")
     return publish(run)
 

@@ -58,9 +58,9 @@ def test_homogeneity(analysis: Analysis) -> Homogeneity:
 
 
 @stage("refit", "{analysis.inputs.study}")
-def refit(analysis: Analysis) -> StudyReport:
+def refit(analysis: Analysis, *, with_levers: bool = True) -> StudyReport:
     """Fits the model, forecasts the finish, and works out what changed and what would help."""
-    return analysis.report
+    return analysis.report_with_levers if with_levers else analysis.report
 
 
 @stage("publish", "{run.study.id}")

@@ -4,18 +4,21 @@ Days count from `Levers.eve`.
 """
 
 import datetime as dt
+from string import ascii_lowercase, ascii_uppercase, digits
 from typing import Literal
 
 from pydantic import Field
 
 from trialpace.records.base import Record
 
-Rows = tuple[tuple[float, str], ...]
-"""Each row's largest value, and in base64 a byte b for each value: largest * (b / 255) ** ROW_POWER.
+Rows = tuple[tuple[float, float, str], ...]
+"""Each row's least and largest root, and in DIGITS where each value's root lies between them.
 
-A row of draws may be short, and then repeats.
+A value has one digit, or two where its error would be the same in every draw. A short row of draws repeats.
 """
-ROW_POWER = 5
+ROOT = 5
+"""The fifth root keeps small values apart, and 0 at 0."""
+DIGITS = ascii_uppercase + ascii_lowercase + digits + "+/"
 PACES = (0.8, 1.0, 1.2, 1.5)
 Limit = Literal["cohorts", "caps", "no_sites"]
 
@@ -88,6 +91,7 @@ class Sites(Record):
     curve: Curve
     calendars: tuple[Rows, ...]
     paces: Rows
+    """These two have two digits."""
     pace_of_draw: tuple[int, ...]
     """Its position in each row of `paces`."""
     rates: tuple[Rows, ...]

@@ -13,6 +13,7 @@ from trialpace.records.events import EventForecast, Milestone
 from trialpace.records.export import AsOf
 from trialpace.records.finding import Finding
 from trialpace.records.forecast import Commitment, CountryForecast, StudyForecast
+from trialpace.records.levers import Levers
 from trialpace.records.outcome import Trouble
 from trialpace.records.silence import Silence
 from trialpace.records.spend import SpendMonth
@@ -66,6 +67,8 @@ class StudyReport(Record):
     """The event targets from the smallest on, then the last visit."""
     events: EventForecast | None = None
     silence: Silence | None = None
+    levers: Levers | None = Field(default=None, exclude=True, repr=False)
+    """The futures behind the page's what-if. They are in no JSON: only a page or a workbook loads them."""
     checkpoints: tuple[CheckpointForecast, ...] = ()
     spend: tuple[SpendMonth, ...] = ()
 

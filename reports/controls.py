@@ -4,7 +4,7 @@ import json
 from dataclasses import dataclass
 
 from trialpace.records import wording
-from trialpace.records.levers import ROW_POWER, Levers
+from trialpace.records.levers import DIGITS, ROOT, Levers
 
 _ELSEWHERE = "A scenario in study.toml can ask about that."
 _LIMITS = {
@@ -26,7 +26,7 @@ class Controls:
     @property
     def data(self) -> str:
         """Gives what what_if.js reads. No character of it can end the element that holds it."""
-        values = self.levers.model_dump(mode="json", exclude={"chances"}) | {"power": ROW_POWER}
+        values = self.levers.model_dump(mode="json", exclude={"chances"}) | {"root": ROOT, "digits": DIGITS}
         return json.dumps(values, separators=(",", ":")).replace("<", "\\u003c")
 
     @property

@@ -24,6 +24,7 @@ SHEETS = {
     "site-months": "Sites by month",
     "calls": "Actions",
     "fix": "Options",
+    "what-if": "What if",
     "milestones": "Milestones",
     "spend": "Spend",
     "log": "Log",

@@ -24,6 +24,7 @@ from trialpace.records.supply import SupplyForecast
 from trialpace.records.version import product_version
 from trialpace.tasks.advise.advice import advise, unknown_names
 from trialpace.tasks.advise.baselines import baselines_of, overruled_edits
+from trialpace.tasks.advise.levers import study_levers
 from trialpace.tasks.advise.notes import placed_notes
 from trialpace.tasks.advise.silence import Standstill, find_standstill
 from trialpace.tasks.advise.spend import spend_to_come, unpriced_subjects
@@ -195,6 +196,12 @@ class Analysis(Forecaster):
             checkpoints=self.checkpoints,
             spend=self.spend,
         )
+
+    @cached_property
+    def report_with_levers(self) -> StudyReport:
+        """Adds what only a page and a workbook need."""
+        levers = study_levers(self, self.settings) if self.forecast.state == "forecast" else None
+        return self.report.model_copy(update={"levers": levers})
 
     def _outlook(self, milestone: str | None) -> Outlook | None:
         """Gives the finish of the enrollment, or of a milestone."""

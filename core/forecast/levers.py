@@ -179,6 +179,6 @@ def _near(knots: IntArray, usual_days: float) -> FloatArray:
 def _factors(sizes: FloatArray, usual: FloatArray) -> FloatArray:
     """Scales the first draws of the parts' shares so that they have the mean of all draws, over `usual`."""
     shares = sizes / np.maximum(sizes.sum(axis=0), 1e-300)
-    kept = shares[:, : max(_SHARE_CELLS // len(shares), 1)]
+    kept = shares[:, : max(_SHARE_CELLS // max(len(shares), 1), 1)]
     scale = shares.mean(axis=1) * usual.sum() / np.maximum(kept.mean(axis=1) * usual, 1e-300)
     return np.asarray(kept * scale[:, None])

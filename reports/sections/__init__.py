@@ -27,6 +27,7 @@ from trialpace.reports.sections.sites import sites_section
 from trialpace.reports.sections.spend import spend_section
 from trialpace.reports.sections.supply import supply_section
 from trialpace.reports.sections.track_record import track_record_section
+from trialpace.reports.sections.what_if import what_if_section
 from trialpace.reports.summary import has_gone_quiet
 from trialpace.reports.table import Table
 
@@ -43,6 +44,7 @@ SECTIONS: tuple[Callable[[StudyReport], Section | None], ...] = (
     calls_section,
     log_section,
     scenarios_section,
+    what_if_section,
     pace_section,
     season_section,
     breaks_section,

@@ -11,12 +11,14 @@
 
   // ---- The futures. An array of steps and draws is indexed [step * draws + draw].
 
-  const levels = Float64Array.from({ length: 256 }, (_, byte) => (byte / 255) ** data.power);
-  const unpack = (rows) =>
-    rows.map(([largest, text]) => {
-      const bytes = atob(text);
-      return new Float64Array(bytes.length).map((_, at) => largest * levels[bytes.charCodeAt(at)]);
-    });
+  const unpack = (rows, digits = 1) =>
+    rows.map(([low, high, text]) =>
+      new Float64Array(text.length / digits).map((_, at) => {
+        let level = 0;
+        for (let place = 0; place < digits; place++) level = 64 * level + data.digits.indexOf(text[at * digits + place]);
+        return (low + ((high - low) * level) / (64 ** digits - 1)) ** data.root;
+      }),
+    );
 
   function spread(curve) {
     const rows = unpack(curve.by_period);
@@ -30,8 +32,9 @@
 
   const [closable, coming, fixed] = [data.closable, data.coming, data.fixed].map(spread);
   const newSite = sites && spread(sites.curve);
-  const [weights, factors, paces] = sites ? [sites.weights, sites.factors, sites.paces].map(unpack) : [];
-  const [calendars, rates] = sites ? [sites.calendars, sites.rates].map((each) => each.map(unpack)) : [];
+  const [weights, factors, paces] = sites ? [unpack(sites.weights), unpack(sites.factors), unpack(sites.paces, 2)] : [];
+  const calendars = sites?.calendars.map((rows) => unpack(rows, 2));
+  const rates = sites?.rates.map((rows) => unpack(rows));
   const kinds = new Map(Object.entries(sites?.countries ?? {}).map(([country, at]) => [country, sites.new[at]]));
   const parts = new Map(sites?.closable.map((part) => [part.name, part]));
 
@@ -42,7 +45,7 @@
   }
 
   function sumOfParts(rows) {
-    const width = Math.max(...factors.map((row) => row.length));
+    const width = Math.max(1, ...factors.map((row) => row.length));
     const sum = new Float64Array(steps * width);
     for (const row of rows) {
       const [weight, factor] = [weights[row], factors[row]];

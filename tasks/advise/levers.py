@@ -1,9 +1,9 @@
 """Packs the futures of a study or a plan for the what-if on its page."""
 
-import base64
 import datetime as dt
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -18,8 +18,9 @@ from trialpace.core.forecast.levers import NEW_SITES, Expected
 from trialpace.core.planning.groups import Rates, all_groups, mean_rate, rate_variance
 from trialpace.core.random import Stream, random_stream
 from trialpace.records.levers import (
+    DIGITS,
     PACES,
-    ROW_POWER,
+    ROOT,
     Closable,
     Curve,
     Levers,
@@ -42,6 +43,9 @@ from trialpace.tasks.forecast.prediction import Prediction
 from trialpace.tasks.plan.forecast import plan_futures
 from trialpace.tasks.plan.groups import plan_groups
 from trialpace.tasks.plan.history import plan_history
+
+_UNSEEN = "?"
+"""Stands for every country of which the study knows nothing."""
 
 
 @one_thread()
@@ -83,26 +87,31 @@ def _study_sites(forecaster: Forecaster, own: Arrivals, settings: AdviceSettings
 
     pooled, opens = rates.countries and rates.countries(), settings.new_sites_open_on(packed.eve)
     known = pooled.names if pooled else ()
-    paces = np.array([pooled.of(name) for name in (*known, "")] if pooled else [np.ones(rates.draws)])
+    paces = np.array([pooled.of(name) for name in (*known, _UNSEEN)] if pooled else [np.ones(rates.draws)])
     paces = np.vstack([paces, np.ones(rates.draws)])
     # These are the rates of a what-if's first group of sites: in a country, and anywhere.
-    groups = [SiteGroup(count=NEW_SITES[-1], opens_from=opens, country=name) for name in ("?", None)]
+    groups = [SiteGroup(count=NEW_SITES[-1], opens_from=opens, country=name) for name in (_UNSEEN, None)]
     drawn = [
-        group_openings(study, rates, [group], ["?", None], Stream.ADDED_SITES)[0].rates
+        group_openings(study, rates, [group], [_UNSEEN, None], Stream.ADDED_SITES)[0].rates
         / np.maximum(rates.new_site_rate * pace, 1e-300)[:, None]
         for group, pace in zip(groups, paces[-2:], strict=True)
     ]
-    new = {
-        name: NewSite(
+
+    @cache
+    def kind(name: str, calendar: int) -> NewSite:
+        opening, monthly = settings.costs.of_site(name)
+        return NewSite(
             calendar=calendar,
             pace=known.index(name) if name in known else len(known) + (not name),
             rates=int(not name),
             opening_cost=opening,
             cost_per_day=monthly / DAYS_PER_MONTH,
         )
-        for name, calendar, (opening, monthly) in zip(
-            names, schedule.country_calendar.tolist(), map(settings.costs.of_site, names), strict=True
-        )
+
+    named = {*known, *settings.costs.countries, ""}
+    new = {
+        name: kind(name if name in named else _UNSEEN, calendar)
+        for name, calendar in zip(names, schedule.country_calendar.tolist(), strict=True)
         if calendar not in held
     }
     weights, factors = levers.site_shares(own, _usual_days(packed.finish_days))
@@ -164,9 +173,13 @@ def plan_levers(plan: Plan, trials: Sequence[FinishedTrial], cost: float | None)
     unit = replace(own, rates=replace(own.rates, new_site_rate=np.ones(futures.draws)))
     schedule = replace(own.schedule, countries=[*new], country_calendar=np.zeros(len(new), dtype=np.int64))
     shares, paces = levers.opening_shares(own, _usual_days(packed.finish_days)), np.array(means)[:, None]
+    opening_days = np.average(
+        [np.mean(one.opening_days) for one in plan.sites], weights=[one.sites for one in plan.sites]
+    )
+    opens = plan.date(round(opening_days) + 1)
     of_sites = sum(one.sites * (one.site_cost or 0) for one in plan.sites)
     changes = {
-        "sites": _sites(packed, unit, schedule, new, paces, [drawn], shares, closable, plan.start),
+        "sites": _sites(packed, unit, schedule, new, paces, [drawn], shares, closable, opens),
         "prices": Prices(planned=cost, subject=(cost - of_sites) / plan.target) if cost else None,
         "plan_curve": plan.rate_curve.points if plan.rate_curve else {plan.start: 1.0},
         "plan_curve_form": plan.rate_curve.form if plan.rate_curve else "linear",
@@ -225,24 +238,24 @@ def _sites(
     opens: dt.date,
 ) -> Sites:
     """Packs what closing and adding sites need. `new` has each country that can take a site."""
-    kinds = {one.model_dump_json(): one for one in new.values()}
+    kinds = {id(one): one for one in new.values()}
     first_with = np.unique(schedule.country_calendar, return_index=True)
     curve, factors = levers.new_site(own, schedule, first_with[1].tolist())
-    calendars = dict(zip(first_with[0].tolist(), map(_rows, factors), strict=True))
+    calendars = dict(zip(first_with[0].tolist(), (_rows(one, 2) for one in factors), strict=True))
     # Pooled paces have few distinct draws.
     _, distinct, pace_of_draw = np.unique(paces.sum(axis=0), return_index=True, return_inverse=True)
     return Sites(
         closable=closable,
-        weights=_rows(shares[0]),
+        weights=_rows(shares[0] / np.maximum(shares[0].sum(axis=0), 1e-300)),
         factors=_rows(shares[1]),
         new=[*kinds.values()],
-        countries={name: [*kinds].index(one.model_dump_json()) for name, one in new.items()},
+        countries={name: [*kinds].index(id(one)) for name, one in new.items()},
         own_countries=[name for name in own.schedule.countries if name in new],
         held_countries=[name for name in own.schedule.countries if name and name not in new],
         opens=opens,
         curve=_curve(curve, np.array(packed.periods)),
         calendars=[calendars.get(at, ()) for at in range(max(calendars) + 1)],
-        paces=_rows(paces[:, distinct]),
+        paces=_rows(paces[:, distinct], 2),
         pace_of_draw=pace_of_draw.tolist(),
         rates=[_rows(levers.summed_rates(one)) for one in rates],
         rate_counts=NEW_SITES,
@@ -279,11 +292,12 @@ def _curve(expected: FloatArray, period: IntArray) -> Curve:
     return Curve(by_period=_rows(sums), shares=shares.round(5).tolist())
 
 
-def _rows(values: FloatArray) -> Rows:
-    """Keeps a byte of each value. The steps between bytes shrink with the value, and 0 stays 0."""
-    tops = values.max(axis=1).clip(0)
-    levels = (values.clip(0) / np.maximum(tops, 1e-300)[:, None]).astype(np.float32) ** (1 / ROW_POWER)
+def _rows(values: FloatArray, digits: int = 1) -> Rows:
+    roots = values.clip(0) ** (1 / ROOT)
+    low, high = roots.min(axis=1, keepdims=True), roots.max(axis=1, keepdims=True)
+    levels = np.rint((roots - low) / np.maximum(high - low, 1e-300) * (64**digits - 1)).astype(np.int32)
+    letters = np.frombuffer(DIGITS.encode(), np.uint8)[levels[..., None] >> 6 * np.arange(digits)[::-1] & 63]
     return tuple(
-        (float(f"{top:.4g}"), base64.b64encode(row[: None if top else 1].tobytes()).decode())
-        for top, row in zip(tops.tolist(), np.rint(255 * levels).astype(np.uint8), strict=True)
+        (float(f"{least:.5g}"), float(f"{most:.5g}"), row[: None if most else 1].tobytes().decode())
+        for least, most, row in zip(low[:, 0], high[:, 0], letters, strict=True)
     )

@@ -19,6 +19,7 @@ from trialpace.tasks.config.portfolio import Portfolio, safe_name
 from trialpace.tasks.files import write_atomically
 from trialpace.tasks.store import mails
 from trialpace.tasks.store.connection import Store
+from trialpace.tasks.store.levers import with_kept_levers
 from trialpace.tasks.store.mails import Mail
 from trialpace.tasks.store.results import load_report
 
@@ -116,5 +117,6 @@ def message_of(store: Store, mail: Mail, page_of: Callable[[StudyReport], str] =
         edition, name = edition_of(report, mail.country), f"{mail.study}_{safe_name(mail.country)}"
         content, page = edition_mail(edition), edition_page(edition)
     else:
-        name, content, page = mail.study, study_mail(report), page_of(report)
+        name, content = mail.study, study_mail(report)
+        page = page_of(with_kept_levers(store, mail.report_id, report))
     return compose(content, mail.message_id, mail.queued_at, (f"{name}_{report.forecast.as_of}.html", page))

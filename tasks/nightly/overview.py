@@ -65,8 +65,8 @@ def publish_overview(
 
 
 def digest_of(portfolio: Portfolio, now: dt.datetime) -> Digest:
-    """Gathers each study's latest report and status."""
-    return _digest(portfolio, now, read_states(portfolio.studies()))
+    """Gathers each study's latest report and status, with all that a workbook shows."""
+    return _digest(portfolio, now, read_states(portfolio.studies(), with_levers=True))
 
 
 def _digest(portfolio: Portfolio, now: dt.datetime, states: list[CurrentState]) -> Digest:

@@ -7,6 +7,7 @@ from trialpace.records.outcome import Trouble
 from trialpace.records.settings.amendments import settings_on
 from trialpace.records.settings.plan import LONGEST_DAYS
 from trialpace.reports.plan import plan_mail, plan_page
+from trialpace.tasks.advise.levers import plan_levers
 from trialpace.tasks.deliver.queueing import queue_notice
 from trialpace.tasks.files import key_of, write_json, write_page
 from trialpace.tasks.load.past_trials import read_history
@@ -33,9 +34,13 @@ def publish_plan(run: StudyRun, trouble: Trouble | None, recipients: Sequence[st
     )
     # The run's plan has the history folded into its rates, but the report must show where they came from.
     written = study.settings().plan or plan
-    forecast = plan_forecast(plan.model_copy(update={"sites": written.sites}), read_history(written.history))
+    shown, trials = plan.model_copy(update={"sites": written.sites}), read_history(written.history)
+    forecast = plan_forecast(shown, trials)
     values = {**forecast.to_dict(), "study": study.id, "as_of": None, "enrolled": 0, "trouble": trouble}
-    write_page(study.reports / "latest.html", plan_page(forecast, waiting=True))
+    write_page(
+        study.reports / "latest.html",
+        plan_page(forecast, plan_levers(shown, trials, forecast.cost), waiting=True),
+    )
     write_json(study.reports / "latest.json", values)
     key = key_of(plan.model_dump(mode="json", exclude_defaults=True, exclude={"supply"}))
     content = partial(plan_mail, forecast, study.id)

@@ -27,6 +27,7 @@ from trialpace.tasks.nightly.editions import publish_editions, queue_editions, u
 from trialpace.tasks.nightly.inbox import listing_key
 from trialpace.tasks.nightly.plan_report import publish_plan
 from trialpace.tasks.nightly.reporting import stored_report, wanted_reports
+from trialpace.tasks.nightly.reproduce import report_for_page
 from trialpace.tasks.nightly.staleness import staleness
 from trialpace.tasks.nightly.study import StudyRun
 from trialpace.tasks.store import mails, results
@@ -50,7 +51,7 @@ def publish_study(run: StudyRun) -> StudyStatus:
         run = replace(run, backfill=None)  # The status is that of the study's own inbox.
 
     study, heads, head = run.study, run.heads, results.latest_head(run.store)
-    latest = results.load_report(run.store, head.id) if head else None
+    latest = report_for_page(run.store, run.study.id, head.id) if head else None
     before, page_of = last_record(run.store, study), _rendering_once()
     if head and latest:
         _write_dated(run, head, latest, before.status.forecast, page_of)
@@ -128,7 +129,7 @@ def _publish_look_back(run: StudyRun) -> StudyStatus:
         message = f"There is no accepted export on or before {run.as_of}."
         waiting = StudyStatus(study=run.study.id, title=run.title, trouble="waiting", message=message)
         return _status(run, heads, problems, None, None) if bad else waiting
-    report = results.load_report(run.store, own.id)
+    report = report_for_page(run.store, run.study.id, own.id)
     issued = {head.as_of: head for head in results.report_heads(run.store) if head.occasion == "latest"}
     differs = issued.get(own.as_of, own).news_key != own.news_key
     _write_report(run.study.reports / "look-back" if differs else run.study.reports, report)
@@ -202,7 +203,7 @@ def _write_dated(
     overtaken = {one.as_of: one for one in heads if one.id > after and one.occasion == "latest"}
     for day, one in overtaken.items():
         if day != head.as_of and is_missing(day):
-            _write_report(folder, results.load_report(run.store, one.id))
+            _write_report(folder, report_for_page(run.store, run.study.id, one.id))
     if after != head.id or is_missing(head.as_of):
         _write_report(folder, latest, page_of)
 
@@ -234,7 +235,7 @@ def _publish_held(run: StudyRun) -> Problem | None:
     if head is None:
         run.study.held_page.unlink(missing_ok=True)
         return None
-    write_page(run.study.held_page, study_page(results.load_report(run.store, head.id)))
+    write_page(run.study.held_page, study_page(report_for_page(run.store, run.study.id, head.id)))
     return alerts.held_problem(run, head)
 
 

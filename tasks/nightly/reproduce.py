@@ -5,21 +5,28 @@ from dataclasses import replace
 
 from trialpace.records.errors import InputError
 from trialpace.records.report import StudyReport
+from trialpace.records.version import product_version
+from trialpace.tasks.advise.levers import study_levers
 from trialpace.tasks.analysis import Analysis
 from trialpace.tasks.config.portfolio import StudyFolder
 from trialpace.tasks.files import locked
 from trialpace.tasks.nightly.reporting import with_history
 from trialpace.tasks.store import results
 from trialpace.tasks.store.connection import Store, open_store
+from trialpace.tasks.store.levers import with_kept_levers
 
 
-def past_report(study: StudyFolder, as_of: dt.date | None, number: int | None) -> tuple[int, StudyReport]:
+def past_report(
+    study: StudyFolder, as_of: dt.date | None, number: int | None, *, for_page: bool = False
+) -> tuple[int, StudyReport]:
     """Loads the report with this number, else the last one made for this date, else the latest."""
     if not study.storage.store.exists():
         raise InputError(f'Study "{study.id}" has no report yet. Run: {study.portfolio.command("run")}')
     with locked(study.storage.lock), open_store(study.storage.store, read_only=True) as store:
         number = _chosen(store, study.id, as_of, number)
-        return number, results.load_report(store, number)
+        return number, report_for_page(store, study.id, number) if for_page else results.load_report(
+            store, number
+        )
 
 
 def refit_report(study: StudyFolder, number: int) -> StudyReport:
@@ -28,7 +35,21 @@ def refit_report(study: StudyFolder, number: int) -> StudyReport:
         inputs = with_history(store, results.stored_inputs(store, study.id, number))
         stored = results.load_report(store, number)
     inputs = replace(inputs, seen_on=stored.silence.until if stored.silence else None)
-    return Analysis(inputs).report.model_copy(update={"findings": stored.findings})
+    return Analysis(inputs).report_with_levers.model_copy(update={"findings": stored.findings})
+
+
+def report_for_page(store: Store, study: str, number: int) -> StudyReport:
+    """Loads a report with the futures of its what-if. Those no longer kept are drawn again, if they agree."""
+    report = with_kept_levers(store, number, results.load_report(store, number))
+    if report.levers or report.forecast.state != "forecast" or report.provenance.version != product_version():
+        return report
+    if any(head.id == number and head.occasion == "backfill" for head in results.report_heads(store)):
+        return report  # It never had any.
+    analysis = Analysis(with_history(store, results.stored_inputs(store, study, number)))
+    prediction, forecast = analysis.predict(), report.forecast
+    if prediction is None or prediction.completion(forecast.target) != forecast.completion:
+        return report
+    return report.model_copy(update={"levers": study_levers(analysis, analysis.settings)})
 
 
 def differences(stored: StudyReport, refitted: StudyReport) -> list[str]:

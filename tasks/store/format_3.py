@@ -22,6 +22,7 @@ def migrate(store: DuckDBPyConnection) -> None:
     date_actions(store)
     _cut_quoted_cells(store)
     _take_in_status_file(store)
+    store.execute("CREATE TABLE levers (report_id INTEGER NOT NULL, levers VARCHAR NOT NULL)")
     store.execute("ALTER TABLE mails ADD COLUMN country VARCHAR")
 
 

@@ -19,6 +19,7 @@ from trialpace.records.supply import Stock
 from trialpace.tasks.files import key_of
 from trialpace.tasks.store.connection import Store, insert, insert_next
 from trialpace.tasks.store.enrollments import content_key, load_snapshot
+from trialpace.tasks.store.levers import keep_levers
 
 Occasion = Literal["latest", "backfill", "look_back", "held", "withdrawn"]
 """Why a report was made: as the study's latest, for a loaded past export, or for `run --as-of`.
@@ -162,6 +163,8 @@ def add_report(
         probability_on_time=forecast.probability_on_time,
         report=json.dumps(report.to_dict(), separators=(",", ":"), ensure_ascii=False),
     )
+    if report.levers:
+        keep_levers(store, report_id, report.levers)
     for test in forecast.homogeneity.tests:
         insert(
             store, "tests", report_id=report_id, name=test.name, p_upper=test.p_upper, p_lower=test.p_lower

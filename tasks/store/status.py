@@ -21,6 +21,7 @@ from trialpace.tasks.config.portfolio import Portfolio, StudyFolder
 from trialpace.tasks.files import write_atomically
 from trialpace.tasks.store import mails, results
 from trialpace.tasks.store.connection import Store, insert, read_stores, transaction
+from trialpace.tasks.store.levers import with_kept_levers
 
 
 class RunRecord(Record):
@@ -68,9 +69,9 @@ class CurrentState:
         return self.record.status
 
 
-def read_states(studies: Sequence[StudyFolder]) -> list[CurrentState]:
+def read_states(studies: Sequence[StudyFolder], *, with_levers: bool = False) -> list[CurrentState]:
     """Reads where the studies stand, also while they are being run."""
-    found = read_stores([study.storage for study in studies], _stored_state)
+    found = read_stores([study.storage for study in studies], lambda store: _stored_state(store, with_levers))
     return [_with_failure(study, stored) for study, stored in zip(studies, found, strict=True)]
 
 
@@ -140,9 +141,11 @@ def summary_of(report_id: int, report: StudyReport) -> ForecastSummary:
     )
 
 
-def _stored_state(store: Store) -> CurrentState | None:
+def _stored_state(store: Store, with_levers: bool) -> CurrentState | None:
     head, record = results.latest_head(store), stored_record(store)
     report = results.load_report(store, head.id) if head else None
+    if head and report and with_levers:
+        report = with_kept_levers(store, head.id, report)
     if record is None:
         if report is None or report.study is None:
             return None

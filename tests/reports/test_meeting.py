@@ -39,7 +39,7 @@ def rows(sheet):
 def test_a_portfolios_workbook_has_typed_cells_and_no_formula(root, cli, tmp_path):
     assert cli("tables", root, tmp_path / "all.xlsx").status == 0
     book = openpyxl.load_workbook(tmp_path / "all.xlsx")
-    assert book.sheetnames == ["Studies", "Months", "Sites", "Sites by month", "Actions"]
+    assert book.sheetnames == ["Studies", "Months", "Sites", "Sites by month", "Actions", "What if"]
     assert {row["Study"]: row["Title"].rstrip() for row in rows(book["Studies"])} == TITLES
     assert not any(cell.data_type == "f" for sheet in book for row in sheet for cell in row)
     months = [row for row in rows(book["Months"]) if row["Study"] == "alpha"]

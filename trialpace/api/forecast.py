@@ -16,6 +16,7 @@ from trialpace.records.advice import WhatIf
 from trialpace.records.base import as_date, optional_date
 from trialpace.records.errors import InputError
 from trialpace.records.inputs import ReportInputs
+from trialpace.records.report import StudyReport
 from trialpace.records.settings.forecast import Scenario
 from trialpace.records.settings.study import StudySettings
 from trialpace.records.status import ENDED
@@ -161,13 +162,18 @@ class Forecast(_Quantiles):
 
     def to_html(self) -> str:
         """Returns the full report, as one self-contained page."""
-        return study_page(self._analysis.report)
+        return study_page(self._analysis.report_with_levers)
 
     def __repr__(self) -> str:
         return study_text(self._analysis.report)
 
     def _repr_html_(self) -> str:
         return framed(self.to_html())
+
+
+def report_with_levers(result: Forecast) -> StudyReport:
+    """Gives all that a page or a workbook shows, which is more than the JSON holds."""
+    return result._analysis.report_with_levers
 
 
 def forecast(

@@ -90,8 +90,7 @@ def forecast(
     from trialpace.api.check import export_settings
     from trialpace.api.documents import study_documents
     from trialpace.api.edition import column_and_edition
-    from trialpace.api.forecast import forecast_inputs
-    from trialpace.records.report import StudyReport
+    from trialpace.api.forecast import forecast_inputs, report_with_levers
 
     how = export_keys(reading)
     column, edition = column_and_edition(country, exports, export_settings(settings, how).encoding)
@@ -103,7 +102,7 @@ def forecast(
         raise InputError("Name the export and the target, as in: trialpace forecast export.csv --target 600")
     inputs = forecast_inputs(exports, sites, optional_date(as_of, "--as-of"), settings, keys, log)
     result = trialpace.Forecast(what_if.added_to(inputs) if what_if else inputs)
-    documents = study_documents(StudyReport.from_dict(result.to_dict())) if report and edition is None else {}
+    documents = study_documents(report_with_levers(result)) if report and edition is None else {}
     show(
         result if edition is None else result.edition(edition),
         json,

@@ -68,7 +68,9 @@ def render(
     from trialpace.tasks.nightly.reproduce import differences, past_report, refit_report
 
     folder = open_portfolio(portfolio).study(study)
-    number, stored = past_report(folder, optional_date(as_of, "--as-of"), number)
+    number, stored = past_report(
+        folder, optional_date(as_of, "--as-of"), number, for_page=report is not None and not refit
+    )
     shown = refit_report(folder, number) if refit else stored
     own_files = [*folder.path.glob("*"), *folder.inbox.glob("*")]
     if country is not None:
