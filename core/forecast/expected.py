@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate
 
 import numpy as np
 
@@ -143,9 +144,10 @@ def country_drift(rates: RateDraws, schedule: Schedule, rng: np.random.Generator
     squares, sums = (np.bincount(schedule.site_country, site_rate**power, countries) for power in (2, 1))
     concentration = np.where(sums > 0, squares / np.maximum(sums**2, 1e-300), 1)
     sd = rates.local_drift * np.sqrt(np.outer(np.diff(schedule.knots, prepend=0), 1 + 3 * concentration))
-    shocks = rng.standard_normal((*sd.shape, rates.draws), dtype=np.float32) * sd[..., None] / 2
-    drift = np.exp(np.cumsum(shocks, axis=0)).swapaxes(0, 1)
-    return np.asarray(drift / np.average(drift, axis=0, weights=sums + 1e-100))
+    shocks = rng.standard_normal((*sd.shape, rates.draws), dtype=np.float32)
+    shocks *= sd[..., None] / 2
+    drift, weights = np.exp([*accumulate(shocks)]), sums + 1e-100
+    return np.asarray(drift.swapaxes(0, 1) / (weights / weights.sum() @ drift))
 
 
 def new_site_rates(

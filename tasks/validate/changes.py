@@ -140,7 +140,7 @@ def _pair_subjects(now: pd.DataFrame, before: pd.DataFrame) -> pd.DataFrame:
 
     def keyed(table: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
         ids = table["subject_id"]
-        exact = ids.isin(other["subject_id"])
+        exact = pd.Index(other["subject_id"]).get_indexer(pd.Index(ids)) >= 0  # `isin` is slow on text.
         loose = _loose_ids(ids[~exact])
         table = table.assign(exact=exact, key=ids.where(exact, loose), line=table.index)
         return table.drop_duplicates(["exact", "key"])
