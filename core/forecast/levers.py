@@ -19,7 +19,8 @@ from trialpace.core.recruitment import NEVER
 
 NEW_SITES = (1, 2, 5, 10, 20, 50)
 """The numbers of new sites whose summed rates are kept. Others lie in between."""
-_PERIODS = 10
+_PERIOD_ENDS = np.array([0.18, 0.3, 0.45, 0.62, 0.8, 1, 1.3, 1.7, 2.4])
+"""As multiples of the likely days to go. Four more periods reach the horizon."""
 _SHARE_CELLS = 12_000
 """Of sites and draws. Shares hardly depend on the total, so many sites get fewer draws, which are reused."""
 _BEYOND = 1.2
@@ -97,7 +98,8 @@ def threshold_counts(futures: Futures, needed: int, most: int, *, has_caps: bool
 
 def periods(knots: IntArray, usual_days: float) -> IntArray:
     """Groups the steps into a few periods of growing length. It gives each step's, and step 0 has its own."""
-    ends = np.geomspace(min(max(usual_days, 14), 730) / 5, knots[-1], _PERIODS)[:-1]
+    near = _PERIOD_ENDS * min(max(usual_days, 14), 1000)
+    ends = [*near, *np.geomspace(near[-1], knots[-1], 5)[1:-1]]
     return np.unique(np.searchsorted(np.append(0, ends), knots), return_inverse=True)[1]
 
 

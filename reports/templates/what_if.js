@@ -186,7 +186,7 @@
   function describe({ add, close, pace, target, deadline }) {
     return [
       ...add.map(({ count, country, opens }) => `${plural(count, "new site")}${country && ` in ${country}`} from ${shortDay(dayOf(opens))}`),
-      close.length && `without ${close.length > 3 ? `${close.length} ${data.plan_curve ? "countries" : "sites"}` : close.join(", ")}`,
+      close.length && `without ${close.length > 3 ? `${close.length} ${data.plan_curve ? "countries" : "sites"}` : close.join(" and ")}`,
       pace !== 1 && paceText(pace),
       target !== data.target && `target ${whole(target)}`,
       deadline !== asForecast.deadline && `deadline ${shortDay(dayOf(deadline))}`,

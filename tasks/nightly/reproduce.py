@@ -33,9 +33,10 @@ def refit_report(study: StudyFolder, number: int) -> StudyReport:
     """Fits a report again from the store alone: neither the inbox nor today's settings are read."""
     with locked(study.storage.lock), open_store(study.storage.store, read_only=True) as store:
         inputs = with_history(store, results.stored_inputs(store, study.id, number))
-        stored = results.load_report(store, number)
-    inputs = replace(inputs, seen_on=stored.silence.until if stored.silence else None)
-    return Analysis(inputs).report_with_levers.model_copy(update={"findings": stored.findings})
+        stored, is_backfilled = results.load_report(store, number), _is_backfilled(store, number)
+    analysis = Analysis(replace(inputs, seen_on=stored.silence.until if stored.silence else None))
+    report = analysis.report if is_backfilled else analysis.report_with_levers
+    return report.model_copy(update={"findings": stored.findings})
 
 
 def report_for_page(store: Store, study: str, number: int) -> StudyReport:
@@ -43,8 +44,8 @@ def report_for_page(store: Store, study: str, number: int) -> StudyReport:
     report = with_kept_levers(store, number, results.load_report(store, number))
     if report.levers or report.forecast.state != "forecast" or report.provenance.version != product_version():
         return report
-    if any(head.id == number and head.occasion == "backfill" for head in results.report_heads(store)):
-        return report  # It never had any.
+    if _is_backfilled(store, number):
+        return report
     analysis = Analysis(with_history(store, results.stored_inputs(store, study, number)))
     prediction, forecast = analysis.predict(), report.forecast
     if prediction is None or prediction.completion(forecast.target) != forecast.completion:
@@ -56,6 +57,11 @@ def differences(stored: StudyReport, refitted: StudyReport) -> list[str]:
     """Lists the keys of the report's JSON whose values differ."""
     before, after = stored.to_dict(), refitted.to_dict()
     return [key for key in after if key != "provenance" and before.get(key) != after[key]]
+
+
+def _is_backfilled(store: Store, number: int) -> bool:
+    """Says whether a report was made after the fact, and so without a what-if."""
+    return any(head.id == number and head.occasion == "backfill" for head in results.report_heads(store))
 
 
 def _chosen(store: Store, study: str, as_of: dt.date | None, number: int | None) -> int:

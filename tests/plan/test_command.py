@@ -76,4 +76,4 @@ def test_the_fullest_page_fits_a_phone_and_keeps_users_text_as_text(plan_file, c
     )
     with checked_page(browser, page.read_text(), 375) as shown:
         assert shown.locator("h1").inner_text() == "<b>Heart</b>"
-        assert (shown.locator("b").count(), shown.locator("figure").count()) == (0, 6)
+        assert (shown.locator("b").count(), shown.locator("figure").count()) == (0, 7)
