@@ -76,23 +76,29 @@ def _with_selection(export: Export, site_list: SiteList, settings: ExportSetting
     outside = among(export.unselected_sites) & ~inside
     if set(gone := countries[outside].dropna()).isdisjoint(countries[inside]):
         outside |= countries.isin(gone)
+    columns = {key(str(column)): str(column) for column in table.columns}
     for name, wanted in settings.where.items():
-        role = place_role(name, export.reading.columns)
-        own = next((table[column] for column in table.select_dtypes("str") if key(column) == key(name)), None)
+        role, column = place_role(name, export.reading.columns), columns.get(key(name))
         if role == "country":
-            own, wanted = countries, (*wanted, *map(country_code, wanted))
-        if role == "site" and (own is None or own.name == "site_id"):
+            outside |= _failing(countries, (*wanted, *map(country_code, wanted)))
+        elif role == "site" and column in (None, "site_id"):
             outside |= ~among(wanted)
         # A site's status is not its subjects', and nor is any column with which the counted rows disagree.
-        elif own is not None and "status" not in key(name) and (met := holds(own.fillna(""), wanted)).any():
-            fails = own.notna() & ~met
-            outside |= fails & bool(role or not (fails & inside).any())
+        elif column and "status" not in key(name):
+            failing = _failing(table[column].astype("str"), wanted)
+            outside |= failing & (not (failing & inside).any())
     names = tuple(table["site_id"][outside & ~inside])
     message = f"The where condition leaves out {plural(len(names), 'site')} of {site_list.file}."
     findings = [finding("info", "sites_unselected", message)] if names else []
     return replace(
         export, unselected_sites=names, findings=tuple(dict.fromkeys([*export.findings, *findings]))
     )
+
+
+def _failing(cells: "pd.Series[str]", wanted: Sequence[str]) -> "pd.Series[bool]":
+    """Marks the cells with another value. If none has a wanted one, the list has codes of its own."""
+    met = holds(cells.fillna(""), wanted)
+    return cells.notna() & ~met & bool(met.any())
 
 
 def with_own_names(snapshot: Snapshot, sites: SiteList | None, settings: ExportSettings) -> Snapshot:

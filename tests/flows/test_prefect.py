@@ -382,5 +382,6 @@ def test_the_demo_catches_its_planted_fault_and_spares_other_folders(server, tmp
         assert [words for words in phrases if words not in page] == []
         assert f"{name}/latest.html" in outcome.out
     assert "No clear change of pace" not in (tmp_path / "demo/reports/amended/latest.html").read_text()
+    assert "Poland has enrolled" in (tmp_path / "demo/countries/POL/rising.html").read_text()
     assert cli("demo", tmp_path / "demo").status == 0
     assert "already holds something else" in cli("demo", tmp_path).err
