@@ -6,7 +6,7 @@ from typing import Any
 
 from prefect import Task, task
 from prefect.cache_policies import NO_CACHE
-from prefect.futures import as_completed
+from prefect.futures import PrefectFuture, as_completed
 from prefect.transactions import CommitMode, transaction
 
 from trialpace.flows.runtime import worker
@@ -78,7 +78,9 @@ def on_dask(
         due = list(batches_of(list(calls), workers))
         while due:
             batches = [{name: calls[name] for name in names} for names in due]
-            futures = {runner.submit(_batch, {"work": work, "calls": one}): one for one in batches}
+            futures: dict[PrefectFuture[Any], Calls] = {
+                runner.submit(_batch, {"work": work, "calls": one}): one for one in batches
+            }
             due = []
             for future in as_completed(list(futures)):
                 try:

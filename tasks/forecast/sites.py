@@ -83,7 +83,7 @@ def _with_listed(site_ids: Iterable[str], site_list: SiteList | None) -> tuple[p
         return np.append(own, missing)[places]
 
     return pd.Index(ids, dtype=object), {
-        "country": column("country", lambda cells: cells.to_numpy(object, na_value=None), None),
+        "country": column("country", lambda cells: cells.to_numpy(object, na_value=""), ""),
         "cap": column("cap", lambda cells: cells.to_numpy(float, na_value=np.nan)),
         **{name: column(source, day_numbers) for name, source in _DATES.items()},
         **{name: column(name, _targets) for name in _TARGETS},
