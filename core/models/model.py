@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -81,10 +81,37 @@ class Fit:
     """Each site's count and an average site's, as the model weighed them. With it, sites are pooled too."""
 
 
+def pick(log_weights: FloatArray, levels: FloatArray) -> IntArray:
+    """Turns uniform `levels` into indices, in proportion to the weights."""
+    weights = np.cumsum(np.exp(log_weights - log_weights.max()))
+    return np.asarray(np.searchsorted(weights, levels * weights[-1]))
+
+
 def resample(log_weights: FloatArray, count: int, rng: np.random.Generator) -> IntArray:
     """Draws indices in proportion to the weights, spread evenly so that little noise is added."""
-    weights = np.cumsum(np.exp(log_weights - log_weights.max()))
-    return np.asarray(np.searchsorted(weights, (np.arange(count) + rng.random()) / count * weights[-1]))
+    return pick(log_weights, (np.arange(count) + rng.random()) / count)
+
+
+def quasi_random(dimensions: int, count: int, rng: np.random.Generator) -> FloatArray:
+    """Draws uniform levels that fill the cube evenly, [dimension, draw]: a shifted and folded lattice.
+
+    It is shuffled, or the fits of two cohorts would have their slow draws in the same places.
+    """
+    points = np.outer(_lattice(dimensions, count), rng.permutation(count)) / count
+    return np.abs(2 * ((points + rng.random((dimensions, 1))) % 1) - 1).clip(1e-9, 1 - 1e-9)
+
+
+@cache
+def _lattice(dimensions: int, count: int) -> IntArray:
+    """Builds a rank-1 lattice's generator, each component in turn for the least worst-case error."""
+    tried = np.flatnonzero(np.gcd(np.arange(count // 2 + 1), count) == 1)
+    points = np.outer(tried, np.arange(count)) % count / count
+    errors, so_far, generator = 2 * np.pi**2 * (points**2 - points + 1 / 6), np.ones(count), []
+    for dimension in range(dimensions):
+        best = np.argmin((errors @ so_far).round(6))
+        generator.append(tried[best])
+        so_far *= 1 + errors[best] / (dimension + 1) ** 2
+    return np.array(generator)
 
 
 def even_levels(count: int, rng: np.random.Generator) -> FloatArray:

@@ -68,7 +68,9 @@ def pace_candidates(
     def candidate(
         form: Form, weight: float, spell_sd: float, mean: FloatArray, own: FloatArray | float = 0.0
     ) -> Candidate:
-        return Candidate(form, weight, spell_sd, mean - taper, shared + spell_sd**2 * spells + own)
+        # Spells average 1, or finding them larger would itself promise more subjects.
+        mean = mean - taper - spell_sd**2 * spells.diagonal() / 2
+        return Candidate(form, weight, spell_sd, mean, shared + spell_sd**2 * spells + own)
 
     level, calm = np.zeros_like(middle), priors.spell_sds[0]
     many = min(age / _SHORTEST_TREND_YEARS, 1) ** 2 / (1 + (priors.many_sites / sites) ** 2)

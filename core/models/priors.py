@@ -12,22 +12,26 @@ from trialpace.core.recruitment import Recruitment
 class PacePriors:
     """The constants of `auto`. Sizes are standard deviations of log rates; odds are against wandering."""
 
-    level_sd: float = 0.35
-    """Per root year: the lasting level of the pace usually moves by a third in a year."""
+    level_sd: float = 0.25
+    """Per root year: the lasting level of the pace usually moves by a quarter in a year."""
     level_years: float = 2.0
     """The wandering levels off: sites have only so many patients, and teams react to a slump."""
-    spell_sds: tuple[float, ...] = (0.05, 0.25, 0.5, 1.0)
+    spell_sds: tuple[float, ...] = (0.05, 0.3, 0.6, 1.15)
     """Good and bad spells that pass, from none to epidemic waves. The record chooses among them."""
-    spell_days: float = 14.0
+    spell_days: float = 10.0
     """Longer spells forecast real trials about as well, but let one week move the finish further."""
-    surprise_sd: float = 0.35
+    dispersion: float = 2.0
+    dispersion_subjects: float = 100.0
+    """The dispersion starts here, as if these many subjects had shown it. A young study cannot show its
+    batches, and without them any two subjects in one week pass for news."""
+    surprise_sd: float = 0.45
     """What no record foretells, at one site, as far ahead as the study is old: a quota, a final push."""
     future_scale: float = 1.3
     """Whatever is new in the future is this much larger than the record suggests, as real trials show."""
     taper: float = 0.3
     """A study of many sites fades by this much, as they run out of patients and fill their quotas.
     `benchmarks.accuracy rolling` chooses it."""
-    many_sites: float = 10.0
+    many_sites: float = 20.0
     """With this many sites the odds below are halved, and with fewer they vanish: a few sites' own ups and
     downs mimic a trend or a step."""
     trend_odds: float = 0.3

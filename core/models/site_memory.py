@@ -10,8 +10,8 @@ from trialpace.core.models.priors import SHAPE_PRIOR
 
 _MEMORY_DAYS = np.array([np.inf, 1440, 720, 360, 180, 90, 45])
 _SHAPES = np.exp(np.linspace(-2, 5, 15))
-_MOST_SITES = 400
-"""More sites than this say no more about two numbers, so an even sample of them is used."""
+_MOST_CELLS = 1000
+"""More periods with a subject say no more about two numbers, so an even sample of the sites is used."""
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ def site_memory(counts: FloatArray, expected: FloatArray, days_since: FloatArray
     Each period's count is negative binomial given the site's discounted past (a
     discounted gamma filter). With an infinite memory that is the Poisson-gamma likelihood itself.
     """
-    every = max(-(-len(counts) // _MOST_SITES), 1)
+    every = max(-(-np.count_nonzero(counts) // _MOST_CELLS), 1)
     counts, expected = counts[::every], expected[::every]
     exposed = expected > 0
     count, mean = counts[exposed], expected[exposed]

@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 from typing import get_args
 
 import numpy as np
-from scipy.linalg import block_diag, solve_triangular
-from scipy.special import softmax
+from scipy.linalg import block_diag
+from scipy.special import gammaincinv, ndtri, softmax
 
 from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.core.models.cells import Cells, posterior_modes, tabulate
-from trialpace.core.models.model import Fit, RateDraws, StudyData, even_levels, resample
+from trialpace.core.models.model import Fit, RateDraws, StudyData, pick, quasi_random
 from trialpace.core.models.pace_prior import (
     YEAR_DAYS,
     Candidate,
@@ -24,7 +24,7 @@ from trialpace.core.models.pace_prior import (
     running_shares,
     undeclared_stop,
 )
-from trialpace.core.models.priors import Priors
+from trialpace.core.models.priors import PacePriors, Priors
 from trialpace.core.models.season import season_errors
 from trialpace.core.models.site_memory import SiteMemory, shape_log_prior, site_memory
 from trialpace.core.pace.dispersion import study_dispersion
@@ -38,6 +38,8 @@ _PERIODS_OF_EACH_LENGTH = 6
 _UNSEEN_DAYS = 3.0
 _SHAPES = np.exp(np.linspace(-3, 5, 49))
 _JITTER = 1e-6
+_HORIZON_DAYS = np.array([365, 90, 1500])
+"""The mean paces up to these days are drawn first, and the paths given them."""
 
 
 @dataclass(frozen=True)
@@ -69,13 +71,32 @@ class _Posterior:
     def center(self) -> FloatArray:
         return self.weights @ self.modes
 
+    def effects(self, cells: Cells, coefficients: FloatArray) -> FloatArray:
+        """Returns each site's mean gamma effect given its whole record, [..., site]."""
+        return (self.shape + cells.site_counts) / (self.shape + cells.expected(coefficients))
+
+
+@dataclass(frozen=True)
+class _Levels:
+    """The uniform numbers that all but decide a finish, [pair]. They are quasi-random, so seeds agree.
+
+    Draw i and draw i + pairs are twins: they share these, and the rest of their noise is mirrored.
+    """
+
+    mean_paces: FloatArray
+    """[horizon, pair]."""
+    sites_total: FloatArray
+    candidate: FloatArray
+    stop: FloatArray
+    shape: FloatArray
+
 
 def fit_wandering(data: StudyData, priors: Priors, rng: np.random.Generator) -> Fit:
     """Fits `auto`. The rate tests decide the form that is named; the draws weigh all forms by evidence."""
     record = data.recruitment.without_marking_days()
     edges = _period_edges(record.days)
-    dispersion = study_dispersion(record).factor
-    cells = tabulate(record, edges, AGE_EDGES, _opening_order(record)[:, None], dispersion)
+    dispersion, order = _dispersion(record, priors.pace), _opening_order(record)[:, None]
+    cells = tabulate(record, edges, AGE_EDGES, order, dispersion)
     candidates = pace_candidates(
         np.concatenate([edges[:-1] - record.days, [-_UNSEEN_DAYS], data.knots[:-1]]),
         np.concatenate([edges[1:] - record.days, [0.0], data.knots[1:]]),
@@ -85,18 +106,18 @@ def fit_wandering(data: StudyData, priors: Priors, rng: np.random.Generator) -> 
     )
     forms = np.array([candidate.form for candidate in candidates])
     prior = _prior(data, priors, candidates, len(edges) - 1)
-    posterior = _posterior(cells, prior)
-    # A silence lowers every candidate's pace, but weighs none until it ends. It would otherwise pass for a
-    # spell, and spells pass: the longer a study stood still, the more hopeful its forecast would be.
-    if (until_last := _until_last_subject(record)) is not record:
-        before = _posterior(tabulate(until_last, edges, AGE_EDGES, cells.covariates, dispersion), prior)
-        posterior = replace(posterior, log_weights=before.log_weights)
+    until_last = _until_last_subject(record)
+    weighing = cells if until_last is record else tabulate(until_last, edges, AGE_EDGES, order, dispersion)
+    posterior = _posterior(cells, weighing, prior)
 
-    pace_rng, stop_rng, site_rng = rng.spawn(3)
-    past, log_pace = _draw(prior, posterior, priors.pace.future_scale, data.draws, pace_rng)
+    level_rng, pace_rng, site_rng = rng.spawn(3)
+    even = quasi_random(len(_HORIZON_DAYS) + 4, data.draws // 2, level_rng)
+    levels = _Levels(even[:-4], *even[-4:])
+    gradients = _mean_pace_gradients(record, cells, posterior, data.knots)
+    past, log_pace = _draw(prior, posterior, priors.pace.future_scale, gradients, levels, pace_rng)
     stopped, stopped_days = undeclared_stop(data.recruitment, dispersion, priors.pace)
-    running = running_shares(stopped, stopped_days, data.knots, even_levels(data.draws, stop_rng))
-    memory, shape, effects, evidence = _site_effects(record, cells, edges, posterior, past, site_rng)
+    running = running_shares(stopped, stopped_days, data.knots, np.tile(levels.stop, 2))
+    memory, shape, effects, evidence = _site_effects(record, cells, edges, posterior, past, levels, site_rng)
     _, log_age, slopes = cells.split(past)
     rates = RateDraws(
         shape=shape,
@@ -121,6 +142,12 @@ def fit_wandering(data: StudyData, priors: Priors, rng: np.random.Generator) -> 
     }
     name = max(("step", "fading_trend"), key=by_form.__getitem__) if priors.pace_changed else "wandering"
     return Fit(name, {key: float(value) for key, value in parameters.items()}, rates, evidence)
+
+
+def _dispersion(record: Recruitment, priors: PacePriors) -> float:
+    """Averages the record's dispersion with that expected beforehand, by their subjects."""
+    factors = study_dispersion(record).factor, priors.dispersion
+    return float(np.average(factors, weights=(len(record.event_day), priors.dispersion_subjects)))
 
 
 def _until_last_subject(record: Recruitment) -> Recruitment:
@@ -178,48 +205,82 @@ def _prior(data: StudyData, priors: Priors, candidates: list[Candidate], periods
     )
 
 
-def _posterior(cells: Cells, prior: _Prior) -> _Posterior:
-    """Finds each candidate's mode and evidence. They share one shape, which a first round of modes gives."""
+def _posterior(cells: Cells, weighing: Cells, prior: _Prior) -> _Posterior:
+    """Finds each candidate's mode, and its evidence in `weighing`. All share the first one's shape.
+
+    `weighing` ends with the last subject: a silence lowers every candidate's pace, but weighs none until it
+    ends. It would pass for a spell, and the longer a study stood still, the more hope it would get.
+    """
     means, covariances = prior.means[:, prior.seen], prior.covariances[:, prior.seen][:, :, prior.seen]
     prior_precisions = np.linalg.inv(covariances).astype(float)
-    modes, _ = posterior_modes(cells, 1.5, means, prior_precisions, means)
-    by_shape = site_log_likelihoods(_SHAPES[:, None], cells.expected(modes[0]), cells.site_counts).sum(axis=1)
+    (first,), _ = posterior_modes(cells, 1.5, means[:1], prior_precisions[:1], means[:1])
+    by_shape = site_log_likelihoods(_SHAPES[:, None], cells.expected(first), cells.site_counts).sum(axis=1)
     shape = float(np.exp(softmax(by_shape + shape_log_prior(_SHAPES)) @ np.log(_SHAPES)))
-    modes, precisions = posterior_modes(cells, shape, means, prior_precisions, modes)
+    # A trend has no terms for the sites, so those start from each candidate's own prior.
+    periods = cells.counts.shape[1]
+    starts = np.where(np.arange(len(first)) < periods, first, means)
+    modes, precisions = posterior_modes(weighing, shape, means, prior_precisions, starts)
     penalties = np.vecdot(modes - means, np.matvec(prior_precisions, modes - means))
     penalties += np.linalg.slogdet(covariances)[1] + np.linalg.slogdet(precisions)[1]
-    evidence = cells.log_likelihood(modes, shape) - penalties / 2
+    evidence = weighing.log_likelihood(modes, shape) - penalties / 2
+    if weighing is not cells:
+        modes, precisions = posterior_modes(cells, shape, means, prior_precisions, modes)
     return _Posterior(
         shape, modes, np.linalg.cholesky(precisions).astype(float), prior.log_weights + evidence
     )
 
 
+def _mean_pace_gradients(
+    record: Recruitment, cells: Cells, posterior: _Posterior, knots: IntArray
+) -> FloatArray:
+    """Returns how the mean log pace up to each horizon depends on the steps ahead and the coefficients seen.
+
+    It is [coefficient, horizon]. Those seen act through the sites' total rate. An error costs only noise.
+    """
+    center, nudge = posterior.center, 0.01
+    nudged = center + nudge * np.eye(len(center) + 1, len(center))
+    _, log_age, slopes = cells.split(nudged)
+    bands = np.searchsorted(AGE_EDGES, (record.days - record.exposure.opens).clip(0), "right") - 1
+    rates = posterior.effects(cells, nudged) * cells.site_scales(slopes) * np.exp(log_age)[:, bands]
+    *totals, total = np.log(rates @ (record.exposure.closes >= record.days) + 1e-9)
+    ahead = np.diff(np.minimum(knots[:, None], _HORIZON_DAYS), axis=0, prepend=0) / _HORIZON_DAYS
+    return np.vstack([ahead, np.outer(totals - total, np.ones(len(_HORIZON_DAYS))) / nudge])
+
+
 def _draw(
-    prior: _Prior, posterior: _Posterior, future_scale: float, draws: int, rng: np.random.Generator
+    prior: _Prior,
+    posterior: _Posterior,
+    future_scale: float,
+    gradients: FloatArray,
+    levels: _Levels,
+    rng: np.random.Generator,
 ) -> tuple[FloatArray, FloatArray]:
     """Draws the coefficients seen, and log r(t) in each future step given them.
 
-    Draws are in mirrored pairs, and the newest periods take the first random numbers, so that the next
-    night's forecast has nearly the same noise and differs only by its data.
+    The normal noise is rotated so that its first axes set the mean paces, which changes no distribution. The
+    newest periods take the first random numbers, so the next night's forecast has nearly the same noise.
     """
-    seen, pairs = prior.seen, draws // 2
+    seen, chosen = prior.seen, pick(posterior.log_weights, levels.candidate)
     ahead = np.setdiff1d(np.arange(prior.means.shape[1]), seen)
-    chosen = resample(posterior.log_weights, pairs, rng)
-    future_noise = future_scale * rng.standard_normal((len(ahead), pairs))
-    past_noise = rng.standard_normal((len(seen), pairs))[::-1]
-    past, future = np.empty((2, pairs, len(seen))), np.empty((2, pairs, len(ahead)))
+    future_noise, past_noise = (rng.standard_normal((len(part), len(chosen))) for part in (ahead, seen))
+    noise = np.vstack([future_noise, past_noise[::-1]]).T
+    drawn = np.empty((2, *noise.shape))
     for candidate in np.unique(chosen):
         own, mode = chosen == candidate, posterior.modes[candidate]
         mean, covariance = prior.means[candidate], prior.covariances[candidate]
         between = covariance[np.ix_(seen, ahead)]
         gain = np.linalg.solve(covariance[np.ix_(seen, seen)], between)
-        center = mean[ahead] + (mode - mean[seen]) @ gain
-        errors = solve_triangular(posterior.roots[candidate].T, past_noise[:, own]).T
         unexplained = np.linalg.cholesky(covariance[np.ix_(ahead, ahead)] - between.T @ gain)
-        departures = errors @ gain + (unexplained @ future_noise[:, own]).T
-        past[:, own] = mode + errors, mode - errors
-        future[:, own] = center + departures, center - departures
-    return past.reshape(draws, -1), future.reshape(draws, -1)
+        errors = np.linalg.inv(posterior.roots[candidate])
+        root = np.block([[future_scale * unexplained.T, np.zeros_like(gain.T)], [errors @ gain, errors]])
+        axes, lengths = np.linalg.qr(root @ gradients)
+        axes *= np.copysign(1, lengths.diagonal())
+        center = np.append(mean[ahead] + (mode - mean[seen]) @ gain, mode)
+        shared = center + ndtri(levels.mean_paces[:, own].T) @ (axes.T @ root)
+        mirrored = noise[own] @ (root - axes @ (axes.T @ root))
+        drawn[:, own] = shared + mirrored, shared - mirrored
+    future, past = np.hsplit(drawn.reshape(2 * len(chosen), -1), [len(ahead)])
+    return past, future
 
 
 def _site_effects(
@@ -228,25 +289,30 @@ def _site_effects(
     edges: IntArray,
     posterior: _Posterior,
     past: FloatArray,
+    levels: _Levels,
     rng: np.random.Generator,
 ) -> tuple[SiteMemory, FloatArray, FloatArray, tuple[FloatArray, FloatArray]]:
     """Draws the shape and each site's gamma effect, from a record whose older part counts for less.
 
-    Forgetting only shifts subjects among the open sites. Their total is left to r(t), or a quiet spell would
-    count twice. The last value is the record as weighed: each site's count, and an average site's.
+    Forgetting only shifts subjects among the open sites. Their total is that of the whole record, or a quiet
+    spell would count twice. The last value is the record as weighed: a site's count, and an average site's.
     """
     center, since = posterior.center, record.days - (edges[1:] + edges[:-1]) / 2
     by_period = cells.expected_by_period(center)
     memory = site_memory(cells.counts, by_period, since)
     recency = np.exp(-since / memory.days)
-    shape = memory.shapes[rng.permutation(resample(memory.shape_log_weights, len(past), rng))]
-    counts = shape[:, None] + cells.counts @ recency
-    effects = rng.standard_gamma(counts) / (shape[:, None] + cells.expected(past, recency))
+    shape = memory.shapes[pick(memory.shape_log_weights, levels.shape)]
+    counts, expected = cells.counts @ recency, by_period @ recency
+    gammas = rng.standard_gamma(shape[:, None] + counts) + 1e-100
+    effects = np.tile(gammas / (shape[:, None] + expected), (2, 1))
 
     is_open = (record.exposure.opens < record.days) & (record.exposure.closes >= record.days)
-    weights = is_open * np.exp(cells.covariates @ cells.split(center)[2])
     if is_open.any():
-        whole = (posterior.shape + cells.site_counts) / (posterior.shape + by_period.sum(axis=1))
-        recent = counts / (shape[:, None] + by_period @ recency)
-        effects[:, is_open] *= (whole @ weights / (recent @ weights))[:, None]
-    return memory, shape, effects, (cells.counts @ recency, by_period @ recency)
+        weights = is_open * cells.site_scales(cells.split(center)[2])
+        means = weights * posterior.effects(cells, center)
+        # The total is one gamma, with the mean and variance of the sum (Anisimov and Oliver, Lemma 3.1).
+        total_shape = means.sum() ** 2 / np.sum(means**2 / (posterior.shape + cells.site_counts))
+        totals = np.tile(gammaincinv(total_shape, levels.sites_total) / total_shape, 2)
+        totals *= posterior.effects(cells, past) @ weights
+        effects *= np.where(is_open, (totals / (effects @ weights))[:, None], 1)
+    return memory, np.tile(shape, 2), effects, (counts, expected)
