@@ -37,7 +37,7 @@ from trialpace.tasks.backtest.cuts import Cut, cut_study
 from trialpace.tasks.load.exports import load_inputs
 
 NOW, START_UP, DEADLINE, RATE, SHAPE = 299, 90, 660, 0.05, 2.0
-SITES, SPARE_SITES, DECISIONS = 40, 200, 3
+SITES, SPARE_SITES = 40, 200
 ONE_STEP_AIMS = (0.5, 0.6, 0.7, 0.8, 0.9)
 NO_ADVICE = Advice(status="at_risk")
 
@@ -82,7 +82,7 @@ def _show(title: str, outcomes: np.ndarray) -> None:
 
 
 def _follow(rng: np.random.Generator, wander: float) -> list[tuple[int, bool]]:
-    """Buys what is recommended now and on the tripwires' days, and then what one step would have bought."""
+    """Buys what is recommended now and on each tripwire's day, and then what one step would have bought."""
     pace = np.exp(np.cumsum(wander / YEAR**0.5 * rng.standard_normal(DEADLINE + 1)))
     study = world(rng, SITES, DEADLINE + 1, RATE, SHAPE, pace=pace, countries=1)
     spare = world(rng, SPARE_SITES, DEADLINE + 1, RATE, SHAPE, opening_days=0, pace=pace).daily
@@ -100,7 +100,7 @@ def _follow(rng: np.random.Generator, wander: float) -> list[tuple[int, bool]]:
         return len(decided), having(decided).daily.sum() >= target
 
     day, advice, decided, one_step = NOW, NO_ADVICE, [], []
-    for _ in range(DECISIONS):
+    while day + START_UP < DEADLINE:
         analysis = having(decided).analysis(day, target=target, deadline=date(DEADLINE), costs=room)
         if analysis.forecast.state != "forecast":
             break

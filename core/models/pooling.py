@@ -117,8 +117,8 @@ def pooled_rates(
     counts, expected = fit.site_evidence
     countries, paces = pool(counts, expected)
     overall, within = rates.shape[:, None], countries.shape[:, None]
-    means = (within + counts) / (within / paces + expected)
-    site_rates = rates.site_rates * means * (overall + expected) / (overall + counts)
+    site_rates = (within + counts) / (within / paces + expected) * rates.site_rates
+    site_rates *= (overall + expected) / (overall + counts)
     to_open = record.exposure.opens >= record.days
     effects = site_rng.standard_gamma(within, (len(within), to_open.sum())) / within
     site_rates[:, to_open] = effects * paces[:, to_open] * rates.new_site_rate[:, None]
@@ -164,11 +164,14 @@ def pool_countries(
         evidence + shape_prior[..., None] + _normal(_SPREADS, 0, COUNTRY_SPREAD) + np.log(_SPREADS)
     )
 
-    levels = (np.arange(_DISTINCT_DRAWS) + 0.5) / _DISTINCT_DRAWS
+    distinct = min(draws // 4, _DISTINCT_DRAWS)
+    levels = (np.arange(distinct) + 0.5) / distinct
     case, shape, prior = np.unravel_index(np.searchsorted(posterior.cumsum(), levels), posterior.shape)
-    below = np.cumsum(likelihoods[case, shape] * _COUNTRY_PRIORS[prior, None], axis=-1)
+    below = likelihoods[case, shape]
+    below *= _COUNTRY_PRIORS[prior, None]
+    np.cumsum(below, axis=-1, out=below)
     strata = rng.permuted(np.tile(levels, (len(members), 1)), axis=1).T
-    own = _LOG_PACES[np.sum(below < strata[..., None] * below[..., -1:], axis=-1)]
+    own = _LOG_PACES[np.argmax(below >= strata[..., None] * below[..., -1:], axis=-1)]
     countries = np.exp(own + of_country[case])
     sites = countries[:, site_country] * np.exp(of_site[case])
     # Before any site is known, the average site is that of the average country.
@@ -178,7 +181,7 @@ def pool_countries(
     by_shape = posterior.sum(axis=(0, 2))
     within = float(by_shape @ log_shapes)
     overall = softmax(_shape_log_posterior(counts, expected, log_shapes) + widths) @ log_shapes
-    drawn = rng.permutation(np.arange(draws) % _DISTINCT_DRAWS)
+    drawn = rng.permutation(np.arange(draws) % distinct)
     return Pooled(
         (sites / average)[drawn],
         (countries / average)[drawn],
@@ -207,7 +210,7 @@ def fit_earlier(
     """Pools the sites of earlier studies. Its draws are seeded alike, so the same studies teach the same."""
     nothing = Experience(np.zeros(len(counts)), np.zeros(countries), np.zeros(countries))
     pooled = pool_countries(
-        counts, expected, site_country, nothing, _DISTINCT_DRAWS, np.random.default_rng(0)
+        counts, expected, site_country, nothing, 4 * _DISTINCT_DRAWS, np.random.default_rng(0)
     )
     logs, seen = np.log(pooled.country_paces).mean(axis=0), np.isin(np.arange(countries), site_country)
     seen[UNKNOWN] = False
@@ -236,7 +239,7 @@ def _shape_log_posterior(counts: FloatArray, expected: FloatArray, log_shapes: F
 
 def _calibrated(counts: FloatArray, expected: FloatArray) -> tuple[FloatArray, float]:
     """Scales `expected` so that the sites' effects average 1, and returns it with their log shape."""
-    log_shapes, log_shape = np.linspace(-3, 5, 81), SHAPE_PRIOR[0]
+    log_shapes, log_shape = np.linspace(-3, 5, 41), SHAPE_PRIOR[0]
     for _ in range(3):
         weights = 1 / (np.exp(log_shape) + expected)
         expected = expected * (counts @ weights + 0.1) / (expected @ weights + 0.1)

@@ -119,10 +119,13 @@ def learn_season(record: Recruitment, first_day: int, *, turn_of_year: bool = Tr
         coefficients = prior_mean + weights @ found
 
     # The coefficients' covariance: within each combination, V - V S' (K + 1/mean)^-1 S V, and between them.
-    means = (expected * np.exp(np.matvec(covariances, pulls)))[..., None]
-    loadings, spread = shapes * variances[:, None], found - weights @ found
+    likely = weights > 1e-4
+    covariances, spread = covariances[likely], found - weights @ found
+    means = (expected * np.exp(np.matvec(covariances, pulls[likely])))[..., None]
+    loadings = shapes * variances[likely, None]
     explained = loadings.mT @ np.linalg.solve(np.eye(len(shapes)) + means * covariances, means * loadings)
-    errors = np.diag(weights @ variances) - np.tensordot(weights, explained, 1) + weights * spread.T @ spread
+    within = np.diag(weights[likely] @ variances[likely]) - np.tensordot(weights[likely], explained, 1)
+    errors = within + weights * spread.T @ spread
     by_month = np.column_stack([_harmonics(np.arange(15, 365, 30.4)), np.eye(12) - 1 / 12, np.zeros(12)])
     return Season(
         tuple(coefficients[:4]),

@@ -34,13 +34,15 @@ def site_memory(counts: FloatArray, expected: FloatArray, days_since: FloatArray
     count, mean = counts[exposed], expected[exposed]
     some = count > 0
     gaps = days_since[:, None] - days_since
-    log_weights = np.empty((len(_MEMORY_DAYS), len(_SHAPES)))
-    for index, memory in enumerate(_MEMORY_DAYS):
+    log_weights, tried = np.full((len(_MEMORY_DAYS), len(_SHAPES)), -np.inf), np.ones(len(_SHAPES), bool)
+    for row, memory in zip(log_weights, _MEMORY_DAYS, strict=True):
         earlier = np.where(gaps > 0, np.exp(-np.abs(gaps) / memory), 0)
-        shape, rate = (_SHAPES[:, None] + (past @ earlier)[exposed] for past in (counts, expected))
+        shape, rate = (_SHAPES[tried, None] + (past @ earlier)[exposed] for past in (counts, expected))
         ways = gammaln(shape[:, some] + count[some]) - gammaln(shape[:, some])
         none = np.vecdot(shape, np.log(rate / (rate + mean)))
-        log_weights[index] = ways.sum(axis=1) + none - np.log(rate[:, some] + mean[some]) @ count[some]
+        row[tried] = ways.sum(axis=1) + none - np.log(rate[:, some] + mean[some]) @ count[some]
+        # The next memory is much like this one, so only the plausible shapes and their neighbors are tried.
+        tried = np.convolve(row > row.max() - 10, np.ones(3), "same") > 0
     weights = softmax(log_weights + shape_log_prior(_SHAPES))
     forgetting = float(weights.sum(axis=1) @ (1 / _MEMORY_DAYS))
     return SiteMemory(1 / max(forgetting, 1e-6), _SHAPES, np.log(weights.sum(axis=0) + 1e-300))

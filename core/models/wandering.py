@@ -5,7 +5,7 @@ opening, times r(t). All but the first are Gaussian in logarithms. Each candidat
 approximation and is weighted by its evidence. The past is drawn from those, and the future given the past.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import get_args
 
 import numpy as np
@@ -304,7 +304,7 @@ def _site_effects(
     shape = memory.shapes[pick(memory.shape_log_weights, levels.shape)]
     counts, expected = cells.counts @ recency, by_period @ recency
     gammas = rng.standard_gamma(shape[:, None] + counts) + 1e-100
-    effects = np.tile(gammas / (shape[:, None] + expected), (2, 1))
+    shares, scales = gammas / (shape[:, None] + expected), np.ones((2, len(shape), 1))
 
     is_open = (record.exposure.opens < record.days) & (record.exposure.closes >= record.days)
     if is_open.any():
@@ -312,7 +312,9 @@ def _site_effects(
         means = weights * posterior.effects(cells, center)
         # The total is one gamma, with the mean and variance of the sum (Anisimov and Oliver, Lemma 3.1).
         total_shape = means.sum() ** 2 / np.sum(means**2 / (posterior.shape + cells.site_counts))
-        totals = np.tile(gammaincinv(total_shape, levels.sites_total) / total_shape, 2)
-        totals *= posterior.effects(cells, past) @ weights
-        effects *= np.where(is_open, (totals / (effects @ weights))[:, None], 1)
+        totals = (posterior.effects(cells, past) @ weights).reshape(2, -1)
+        scales[..., 0] = (
+            totals * gammaincinv(total_shape, levels.sites_total) / total_shape / (shares @ weights)
+        )
+    effects = (shares * np.where(is_open, scales, 1)).reshape(len(past), -1)
     return memory, np.tile(shape, 2), effects, (counts, expected)

@@ -4,7 +4,6 @@ import datetime as dt
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cache
 
 import pandas as pd
@@ -44,25 +43,23 @@ def decide(
     `result` is that of the last tripwire whose day has come.
     """
     forecast, study, standing = packages.forecast, packages.forecaster.study, before.decision
-    closed = closable if _is_worth_it(packages, Package(closed=closable)) else ()
     aim = packages.aim_after_trip if result and result.tripped else LIKELY
-    wanted = Package(packages.worth_buying(lambda count: Package(count, closed), aim), closed)
+    wanted = _with_closings(packages, packages.worth_buying(Package, aim), closable)
     planned = len(study.sites) + unnamed_sites(study)
     if standing is None:
         return wanted, Decision(option=packages.option(wanted), since=forecast.as_of, planned_sites=planned)
 
     advised = sum(standing.option.add_sites.values())
     funded = 0 if forecast.guesses_sites else min(max(planned - standing.planned_sites, 0), advised)
-    kept = Package(
-        min(advised - funded, len(packages.possible)), closable * bool(standing.option.close_sites)
-    )
+    unfunded = min(advised - funded, len(packages.possible))
+    kept = _with_closings(packages, unfunded, closable * bool(standing.option.close_sites))
     is_due = result != before.last_tripwire
     # The sites that were bought get until the tripwire's day to show what they do.
     is_waiting = bool(funded or standing.funded) and before.tripwire is not None and not is_due
     reason: ChangeReason | None = None
     if kept.sites < advised - funded or (kept.sites and not packages.room(Package())):
         chosen, reason = wanted, "not_possible"
-    elif kept != Package() and not _is_worth_it(packages, kept):
+    elif kept.sites and not _is_worth_it(packages, Package(kept.sites)):
         chosen, reason = wanted, "not_worth_it"
     elif is_due and result and result.tripped and wanted.sites > kept.sites:
         chosen, reason = wanted, "tripped"
@@ -84,13 +81,18 @@ def decide(
     return chosen, decision
 
 
+def _with_closings(packages: Packages, sites: int, closable: tuple[str, ...]) -> Package:
+    """Lets new sites replace the idle ones, where that saves. Closing alone rescues nothing."""
+    adding, replacing = Package(sites), Package(sites, closable)
+    is_priced = sites and packages.settings.costs.has_prices
+    return replacing if is_priced and saves(packages.cost(replacing), packages.cost(adding)) else adding
+
+
 def _is_worth_it(packages: Packages, package: Package) -> bool:
-    """Tells whether each part of a package saves enough or, without prices, whether its sites help."""
-    without_sites = replace(package, sites=0)
-    if not packages.settings.costs.has_prices:
-        return bool(package.sites) and _gain(packages, package, without_sites) >= _LEAST_GAIN_CHANCE
-    steps = ((package, without_sites), (without_sites, Package()))
-    return all(new == old or saves(packages.cost(new), packages.cost(old)) for new, old in steps)
+    """Tells whether a package saves enough or, without prices, whether it helps."""
+    if packages.settings.costs.has_prices:
+        return saves(packages.cost(package), packages.cost(Package()))
+    return _gain(packages, package, Package()) >= _LEAST_GAIN_CHANCE
 
 
 def _is_clearly_better(packages: Packages, new: Package, old: Package) -> bool:
@@ -115,7 +117,7 @@ def rescue_options(
     none = packages.option(Package())
     shown = {Package(): none, chosen: packages.option(chosen)}
     for sites in (most, *[math.ceil(most / 2)] * (not chosen.sites)):
-        larger = Package(sites, chosen.closed)
+        larger = Package(sites, chosen.closed * bool(sites))
         if _helps(option := packages.option(larger), none):
             shown[larger] = option
     in_order = sorted(shown, key=lambda package: (package.sites, package.closed))
@@ -165,7 +167,7 @@ def with_remedies(fix: Fix, packages: Packages) -> Fix:
         faster = packages.predict(Package(), 1 + steps * _PACE_STEP)
         return faster.probability_by(forecast.target, forecast.deadline) or 0.0
 
-    short = ((fix.safe_deadline or forecast.horizon) - forecast.as_of).days / packages.days_left - 1
+    short = packages.shortfall(Package(), fix.confidence, 0)
     steps = fewest(chance, fix.confidence, short / _PACE_STEP, _MOST_PACE_STEPS)
     most = min(max(3 * len(study.sites), _FEWEST_SITES_TRIED), _MOST_SITES_TRIED) * study.has_sites
     count = packages.fewest(Package, fix.confidence, most)

@@ -10,7 +10,7 @@ import numpy as np
 
 from trialpace.core.advice.rescue import days_after, economical, fewest, last_priced_day
 from trialpace.core.arrays import BoolArray, FloatArray
-from trialpace.core.forecast.futures import day_quantiles
+from trialpace.core.forecast.futures import Futures, day_quantiles
 from trialpace.core.recruitment import NEVER
 from trialpace.records.advice import ANY_COUNTRY, Option
 from trialpace.records.forecast import StudyForecast
@@ -40,6 +40,11 @@ class Package:
     later: int = 0
     wait_days: int = 0
 
+    @property
+    def bought(self) -> "Package":
+        """Leaves out a wait for nothing, so that equal packages are forecast once."""
+        return self if self.later else Package(self.sites, self.closed)
+
 
 class Packages:
     """Forecasts each package once. A larger one holds the smaller's sites, so it is later in no draw."""
@@ -63,6 +68,9 @@ class Packages:
         self.aim_after_trip = (LIKELY + settings.confidence) / 2
         """The forecast is still wide then, so aiming for `confidence` would again buy far too many sites."""
         self._finish_days: dict[Package, FloatArray] = {}
+        self._futures: dict[Package, Futures] = {}
+        self._sites_per_shortfall = float(max(forecast.sites_open, 1))
+        """The new sites that would double the subjects. Each search corrects it for the next."""
 
     def predict(self, package: Package, pace: float = 1.0) -> StudyPrediction:
         as_of = self.forecast.as_of
@@ -80,9 +88,20 @@ class Packages:
         return prediction
 
     def finish_days(self, package: Package) -> FloatArray:
-        if package not in self._finish_days:
+        if (package := package.bought) not in self._finish_days:
             self._finish_days[package] = self.predict(package).finish_days(self.forecast.target)
         return self._finish_days[package]
+
+    def further(self, package: Package) -> Futures:
+        if (package := package.bought) not in self._futures:
+            self._futures[package] = self.predict(package).further
+        return self._futures[package]
+
+    def shortfall(self, package: Package, aim: float, from_day: int, draws: Draws = ALL) -> float:
+        """Returns by what share the subjects from a day on must rise, for the share `aim` to be on time."""
+        before, by_deadline = self.further(package).at([from_day, self.days_left])[:, draws]
+        lacking = self.forecast.target - self.forecast.enrolled - by_deadline
+        return float(np.quantile(lacking / np.maximum(by_deadline - before, 1), aim))
 
     def chance(self, package: Package, draws: Draws = ALL) -> float:
         return round(float(np.mean(self.finish_days(package)[draws] <= self.days_left)), 4)
@@ -103,12 +122,15 @@ class Packages:
         start = adding(0)
         if self.chance(start, draws) >= aim:
             return 0
-        useful_days = self.days_left - start.wait_days - self.settings.start_up_days
-        if not most or useful_days <= 0:
+        opens = start.wait_days + self.settings.start_up_days
+        if not most or opens >= self.days_left:
             return None
-        (day,) = day_quantiles(self.finish_days(start)[draws], [aim])
-        guess = max(self.forecast.sites_open, 1) * ((day or HORIZON_DAYS) - self.days_left) / useful_days
-        return fewest(lambda count: self.chance(adding(count), draws), aim, guess, most)
+        short = self.shortfall(start, aim, opens, draws)
+        guess = short * self._sites_per_shortfall
+        count = fewest(lambda count: self.chance(adding(count), draws), aim, guess, most)
+        if count and short > 0:
+            self._sites_per_shortfall = (count - 0.5) / short
+        return count
 
     def worth_buying(self, adding: Callable[[int], Package], aim: float, draws: Draws = ALL) -> int:
         """Sizes a step for these draws: by their cost or, without prices, to put the share `aim` on time."""

@@ -29,7 +29,7 @@ def set_tripwire(packages: Packages, first: Package) -> Tripwire | None:
     wait = _wait_days(packages, baseline)
     if not _SHORTEST_WAIT_DAYS <= wait < packages.days_left:
         return None
-    (counts,), (advised,) = baseline.further.at([wait]), packages.predict(first).further.at([wait])
+    (counts,), (advised,) = baseline.further.at([wait]), packages.further(first).at([wait])
     if (count := threshold(advised, 1 - packages.chance(first))) is None:
         return None
     below, trips = counts < count, advised < count

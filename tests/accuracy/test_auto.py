@@ -10,6 +10,7 @@ from tests.support.pace_studies import Accuracy, date, draws, evenly, section_fi
 from tests.support.real_trials import ist_countries, real_trials
 from trialpace.core.forecast.scores import SCORED_LEVELS
 from trialpace.core.models.cells import tabulate
+from trialpace.core.models.model import quasi_random
 from trialpace.core.models.pace_prior import pace_candidates
 from trialpace.core.models.priors import PacePriors, Priors
 from trialpace.core.models.wandering import AGE_EDGES
@@ -103,12 +104,11 @@ def test_the_data_take_over_from_a_planned_rate_that_is_three_times_too_high():
     early, late = (
         study.further(day, day + 100, planned_rate_per_month=planned_rate, season="none") for day in (1, 400)
     )
-    # The plan's lognormal prior, times the Poisson likelihood of the first day's 20 site-days in any spell.
-    z = np.linspace(-5, 5, 401)
-    rates, spells = 0.09 * np.exp(0.7 * z), np.exp(np.multiply.outer(PacePriors().spell_sds, z))
-    likelihood = (poisson.pmf(study.total(1), 20 * np.multiply.outer(rates, spells)) @ norm.pdf(z)).sum(
-        axis=1
-    )
+    # The plan's lognormal prior, times the likelihood of one day's 20 site-days in batches and spells.
+    z, sds = np.linspace(-5, 5, 401), np.array(PacePriors.spell_sds)[:, None]
+    rates, spells = 0.09 * np.exp(0.7 * z), np.exp(sds * z - sds**2 / 2)
+    chances = poisson.pmf(study.total(1), 20 * np.multiply.outer(rates, spells))
+    likelihood = (chances ** (1 / PacePriors.dispersion) @ norm.pdf(z)).sum(axis=1)
     posterior = np.cumsum(norm.pdf(z) * likelihood)
     assert early[1] == pytest.approx(2000 * np.interp(0.5, posterior / posterior[-1], rates), rel=0.15)
     assert late[1] == pytest.approx(study.further(400, 500, season="none")[1], rel=0.05)
@@ -141,3 +141,19 @@ def test_the_prior_of_the_past_pace_is_that_of_a_simulated_level_and_spells():
     spells = np.add.reduceat(passing(candidate.spell_sd, priors.spell_days), edges[:-1])
     paths = level - level[0] + spells / np.diff(edges)[:, None]
     assert candidate.covariance == pytest.approx(np.cov(paths), abs=0.012)
+
+
+def test_spells_of_any_size_average_one():
+    edges = np.array([-200, -20, -7, 0, 7, 90])
+    calm, *wilder = pace_candidates(edges[:-1], edges[1:], np.empty(0), 1, Priors())[:4]
+    for candidate in wilder:
+        log_mean = candidate.mean + candidate.covariance.diagonal() / 2
+        assert log_mean == pytest.approx(calm.mean + calm.covariance.diagonal() / 2)
+
+
+def test_the_quasi_random_levels_integrate_far_better_than_random_ones():
+    """The sum of seven normals passes 0 by root(7 / 2 pi) on average. Random levels would be 0.049 out."""
+    for seed in range(5):
+        normals = norm.ppf(quasi_random(7, 1000, np.random.default_rng(seed)))
+        assert normals.sum(axis=0).clip(0).mean() == pytest.approx(np.sqrt(7 / (2 * np.pi)), abs=0.025)
+        assert np.corrcoef(normals) == pytest.approx(np.eye(7), abs=0.05)

@@ -89,6 +89,18 @@ def test_where_a_delay_costs_little_nothing_is_bought():
     assert [option.add_sites for option in options if option.recommended] == [{}]
 
 
+@pytest.mark.parametrize(("delay_month", "is_rescued"), [(100, False), (2_000_000, True)])
+def test_idle_sites_are_closed_in_a_rescue_only_where_new_ones_replace_them(delay_month, is_rescued):
+    simulated = world(0, 60, shape=20)
+    simulated.daily[np.arange(60) % 5 == 0] = 0
+    costs = COSTS | {"site_month": 50_000, "delay_month": delay_month}
+    advice = analysis_of(simulated, costs=costs).advice
+    assert sum(action.kind == "close" for action in advice.actions) == 12
+    (chosen,) = (option for option in advice.options if option.recommended)
+    assert (bool(chosen.add_sites), len(chosen.close_sites)) == (is_rescued, 12 * is_rescued)
+    assert all(option.add_sites for option in advice.options if option.close_sites)
+
+
 def test_an_extension_has_its_months_and_its_price_and_the_costs_of_each_option_add_up():
     report = analysis_of(world(0, 60), costs=COSTS).report
     none, *_, extension = options = report.advice.options
