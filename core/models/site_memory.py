@@ -10,7 +10,7 @@ from trialpace.core.models.priors import SHAPE_PRIOR
 
 _MEMORY_DAYS = np.array([np.inf, 1440, 720, 360, 180, 90, 45])
 _SHAPES = np.exp(np.linspace(-2, 5, 15))
-_MOST_CELLS = 1000
+_MOST_CELLS = 4000
 """More periods with a subject say no more about two numbers, so an even sample of the sites is used."""
 
 

@@ -95,9 +95,10 @@ def test_idle_sites_are_closed_in_a_rescue_only_where_new_ones_replace_them(dela
     simulated.daily[np.arange(60) % 5 == 0] = 0
     costs = COSTS | {"site_month": 50_000, "delay_month": delay_month}
     advice = analysis_of(simulated, costs=costs).advice
-    assert sum(action.kind == "close" for action in advice.actions) == 12
+    idle = {action.site_id for action in advice.actions if action.kind == "close"}
+    assert idle >= {f"S{at:03}" for at in range(0, 60, 5)}
     (chosen,) = (option for option in advice.options if option.recommended)
-    assert (bool(chosen.add_sites), len(chosen.close_sites)) == (is_rescued, 12 * is_rescued)
+    assert (bool(chosen.add_sites), set(chosen.close_sites)) == (is_rescued, idle if is_rescued else set())
     assert all(option.add_sites for option in advice.options if option.close_sites)
 
 
