@@ -3,13 +3,18 @@
 from collections import Counter
 
 from trialpace.records import wording
-from trialpace.records.forecast import Commitment
+from trialpace.records.forecast import Commitment, CommitmentKind
 from trialpace.records.report import StudyReport
 from trialpace.reports.section import Section
 from trialpace.reports.summary import has_gone_quiet
 from trialpace.reports.table import Column, Table, Value, country_names
 
-_KINDS = {"study": "studies", "cohort": "cohorts", "country": "countries", "site": "sites"}
+_KINDS: dict[CommitmentKind, str] = {
+    "study": "studies",
+    "cohort": "cohorts",
+    "country": "countries",
+    "site": "sites",
+}
 _MOST_NAMED = 3
 _COLUMNS = (
     Column("Commitment"),

@@ -19,7 +19,7 @@ from trialpace.reports.table import Column, Table, country_names
 _SITES_TO_COME = (
     "A country's range includes the sites that may yet open there, so it can exceed its sites' own."
 )
-_MOST_CHARTS = 24
+_MOST_CHARTS = 12
 
 
 def countries_section(report: StudyReport) -> Section | None:
@@ -71,9 +71,8 @@ def country_chart(forecast: StudyForecast, country: str) -> Chart:
 
 
 def _small(chart: Chart) -> Chart:
-    return replace(
-        chart, x=replace(chart.x, ticks=chart.x.ticks[:: 1 + (len(chart.x.ticks) > 3)]), small=True
-    )
+    x, y = (replace(axis, ticks=axis.ticks[:: 1 + (len(axis.ticks) > 3)]) for axis in (chart.x, chart.y))
+    return replace(chart, x=x, y=y, small=True)
 
 
 def _table(report: StudyReport) -> Table:

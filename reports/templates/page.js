@@ -22,6 +22,7 @@ function viewKey(element, selector) {
 }
 
 function sortValue(cell) {
+  if (cell.matches("td.n:not([data-key])") && isFinite(cell.textContent)) return Number(cell.textContent);
   if (!("key" in cell.dataset)) return cell.textContent.trim().replace(/^\u2013$/, "") || null;
   return cell.dataset.key === "" ? null : Number(cell.dataset.key);
 }

@@ -67,7 +67,7 @@ def commitments(
     days = [(deadline - study.as_of.day).days] if deadline else []
     cohorts, sites = list(_of_cohorts(study, ahead, plan)), list(_of_sites(study, prediction))
     further = ahead.further.at(days)[0] if ahead else None
-    target, due = study.settings.target, plan and plan.due
+    target, due = study.settings.target, plan.due if plan else None
     whole = Promise("study", "Study", target, deadline, due, study.enrollment_day, further, parts=cohorts)
     promises = (whole, *cohorts, *_of_countries(study, prediction, plan, sites), *sites)
     return [_assess(one, study, is_over=is_over) for one in promises]

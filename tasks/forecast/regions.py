@@ -110,7 +110,9 @@ def site_forecasts(study: Study, near: Mapping[str, IntArray], name_column: str 
 def site_names(study: Study, column: str | None) -> dict[str, str]:
     """Reads the sites' names from a column of the site list: this one, or by default "site name"."""
     column = column or next((name for name in study.covariates.columns if key(name) == "sitename"), None)
-    cells = study.covariates[column].dropna() if column in study.covariates else {}
+    if column not in study.covariates:
+        return {}
+    cells = study.covariates[column].dropna()
     return {str(site_id): one_line(str(name), 200) for site_id, name in cells.items()}
 
 
