@@ -72,7 +72,7 @@ def accuracy(browser, kinds):
                 browser, plan.to_html(), plan_levers(plan._plan, (), None), lambda *asks: by_plan(PLAN, *asks)
             )
         else:
-            analysis = study_of(kind, seed=1)
+            analysis = study_of(kind, seed=2)
             report = analysis.report_with_levers
             engine = lambda lines, _, analysis=analysis: by_scenario(analysis, lines)  # noqa: E731
             gaps = errors(browser, study_page(report), report.levers, engine)
@@ -86,8 +86,8 @@ def accuracy(browser, kinds):
 
 
 def cost(browser):
-    for sites in (60, 600):
-        analysis = study_of("usual", sites=sites)
+    for kind, sites in (("usual", 60), ("unlisted", 60), ("usual", 600)):
+        analysis = study_of(kind, sites=sites, planned_sites=sites + 20 * (kind == "unlisted"))
         started = time.process_time()
         plain = len(study_page(analysis.report).encode())
         of_report, seconds = time.process_time() - started, []
@@ -111,7 +111,7 @@ def cost(browser):
                     {one["name"]: one["value"] for one in session.send("Performance.getMetrics")["metrics"]}
                 )
         answers = 1000 * np.diff([one["TaskDuration"] for one in metrics])
-        print(f"{sites} sites")
+        print(f"{sites} sites, {kind}")
         print(f"  CPU {1000 * np.median(seconds):.0f} ms, beside {1000 * of_report:.0f} for the report")
         print(
             f"  {peak / 1e6:.0f} MB at the peak, {metrics[-1]['JSHeapUsedSize'] / 1e6:.0f} MB in the script"

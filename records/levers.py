@@ -4,7 +4,6 @@ Days count from `Levers.eve`.
 """
 
 import datetime as dt
-from string import ascii_lowercase, ascii_uppercase, digits
 from typing import Literal
 
 from pydantic import Field
@@ -18,7 +17,8 @@ A value has one digit, or two where its error would be the same in every draw. A
 """
 ROOT = 5
 """The fifth root keeps small values apart, and 0 at 0."""
-DIGITS = ascii_uppercase + ascii_lowercase + digits + "+/"
+DIGITS = "!#$%&'()*+,-./:;=>?@[]^_`|~bcdfghjklmnpqrstvwxyzBCDFGHJKLMNPQRST"
+"""64, with no numeral and no vowel, so that a search of the page for an id or a word finds none by chance."""
 PACES = (0.8, 1.0, 1.2, 1.5)
 Limit = Literal["cohorts", "caps", "no_sites"]
 
