@@ -12,13 +12,13 @@ from trialpace.reports.labels import BADGES
 from trialpace.reports.rendering import as_text, render
 from trialpace.reports.section import Section
 from trialpace.reports.sections import sections_of
-from trialpace.reports.sections.changes import cause_label, news, other_changes
+from trialpace.reports.sections.changes import named_causes, news, other_changes
 from trialpace.reports.table import Column, Table
 
 
 def comparison_page(comparison: Comparison) -> str:
     change = comparison.change
-    causes = [(cause_label(one, change, comparison.after), one.days) for one in change.causes]
+    causes = [(one.label, one.days) for one in named_causes(change, comparison.after)]
     return render("comparison.html", document=_document(comparison), causes=causes, days=change.days)
 
 

@@ -10,7 +10,7 @@ from trialpace.records import wording
 from trialpace.records.advice import Change
 from trialpace.records.forecast import StudyForecast
 from trialpace.records.report import Digest, MailContent, StudyLine, advice_of
-from trialpace.records.status import ENDED
+from trialpace.records.status import ENDED, FINAL
 from trialpace.reports import silence, summary
 from trialpace.reports.chart import Axis, date_axis
 from trialpace.reports.finish import Finish
@@ -36,6 +36,7 @@ class Entry:
     states: tuple[str, ...]
     """Keys of BADGES, the most pressing first. A stale study also keeps the status that it had."""
     today: dt.date
+    """The day by which its news ages."""
 
     @property
     def forecast(self) -> StudyForecast | None:
@@ -117,6 +118,9 @@ class Entry:
         if report is None or self.line.trouble:
             return [self.news] * bool(self.news)
         to_do = self.top_action if summary.has_gone_quiet(report) else decision_line(report)
+        wire = advice_of(report).tripwire
+        if wire and not to_do and report.status != "on_track" and report.forecast.enrolled < wire.enrolled:
+            to_do = f"No decision is due before its tripwire on {wording.day(wire.by)}."
         return [*filter(None, [self.news, to_do]), *(f"In doubt: {line}" for line in concerns_of(report))]
 
     @property
@@ -163,7 +167,10 @@ def digest_mail(digest: Digest) -> MailContent:
 def entries_of(digest: Digest) -> list[Entry]:
     """Lists the studies by GROUPS, and within those by their status and their chance."""
     entries = []
+    newest = max((line.report.forecast.as_of for line in digest.studies if line.report), default=digest.day)
     for line in digest.studies:
+        # Exports may all lag behind the calendar. Only a study that has finished gets no newer one.
+        today = digest.day if line.report and line.report.forecast.state in FINAL else newest
         states: set[str | None] = {line.trouble}
         if report := line.report:
             states.update(summary.states_of(report))
@@ -172,7 +179,7 @@ def entries_of(digest: Digest) -> list[Entry]:
         if line.state != "recruiting" and not (report and report.status == "complete"):
             states.add(line.state)
         entries.append(
-            Entry(line, tuple(state for state in BADGES if state in states) or ("waiting",), digest.day)
+            Entry(line, tuple(state for state in BADGES if state in states) or ("waiting",), today)
         )
     return sorted(
         entries,

@@ -28,7 +28,7 @@ def both_readings(report: StudyReport, silence: Silence) -> str:
     name = silence.milestone
     what = milestone_name(name, report.milestones[name]) if name else "finish"
     stopped, stuck = (f"{what} {_outlook(report, one)}" for one in (silence.if_stopped, silence.if_stuck))
-    premise = "If the study has stopped, it cannot finish until it restarts. Allowing for a restart"
+    premise = "If the study has stopped, allowing for a restart"
     if name:
         premise = "If there really was none"
     return f"{premise}: {stopped}. If the export is only stuck: {stuck}."

@@ -136,8 +136,10 @@ def status_caveat(report: StudyReport) -> str:
     if not advice.status_held:
         return ""
     limit = min(advice.thresholds.on_track, advice.thresholds.off_track, key=lambda at: abs(at - chance))
-    side = "past" if chance >= limit else "below"
-    return f"only just {side} {wording.percent(limit)}, so still {BADGES[report.status].label.lower()}"
+    side = f"only just {'past' if chance >= limit else 'below'} {wording.percent(limit)}"
+    if chance_percent(report, chance) == wording.percent(limit):
+        side = "on the threshold"
+    return f"{side}, so still {BADGES[report.status].label.lower()}"
 
 
 def progress_in_brief(report: StudyReport) -> str:

@@ -23,16 +23,18 @@ def top_actions(report: StudyReport) -> list[str]:
 
 def new_calls(report: StudyReport) -> list[Action]:
     """Picks the calls that are worth a mail and were first named, or came back, in the last week."""
-    return [one for one in _worth_a_mail(report) if one.is_new(report.forecast.as_of)]
+    return [
+        one for one in _worth_a_mail(report, advice_of(report).actions) if one.is_new(report.forecast.as_of)
+    ]
 
 
-def _worth_a_mail(report: StudyReport) -> list[Action]:
+def _worth_a_mail(report: StudyReport, actions: Sequence[Action]) -> list[Action]:
     """With months to go, a few days at stake matter only to a promise, a country, or a team that asked."""
     likely, today = report.forecast.completion.get("0.5"), report.forecast.as_of
     is_long = _has_finish(report) and likely is not None and (likely - today).days > _LONG_DAYS
     return [
         one
-        for one in advice_of(report).actions
+        for one in actions
         if not is_long
         or isinstance(report, Edition)
         or one.days >= _LEAST_DAYS
@@ -52,7 +54,7 @@ def _lines(report: StudyReport) -> tuple[list[str], list[str]]:
         label = "Due again" if others[0].back_on else "Also new"
         line = _in_brief(label, others[0], report) if room else action_line(others[0], report)
         rest.append(line + _more(others))
-    if standing := [one for one in _worth_a_mail(report) if not one.is_new(report.forecast.as_of)]:
+    if standing := [one for one in _worth_a_mail(report, advice_of(report).actions) if one not in new]:
         line = _in_brief("Still due", standing[0], report) + _more(standing)
         (first if len(first) < TOP_ACTIONS else rest).append(line)
     return first, rest
@@ -101,9 +103,9 @@ def calls_section(report: StudyReport) -> Section | None:
     if aside := sorted(advice.set_aside, key=lambda one: one.until or report.forecast.as_of):
         first = f"Set aside until {wording.short_day(aside[0].until)}: site {_site(aside[0])}."
         lines.append(first + _more(aside))
-    recovered = [
-        _recovery(one) for one in sorted(advice.past_actions, key=lambda one: -one.days) if one.recovered
-    ]
+    past = [one for one in sorted(advice.past_actions, key=lambda one: -one.days) if one.recovered]
+    # The recovery of a site that no mail has named is no news.
+    mailed, recovered = bool(lines or _worth_a_mail(report, past)), list(map(_recovery, past))
     if recovered:
         lines.append(f"Recovered: {wording.listing(recovered, _MOST_RECOVERED)}.")
     details: list[Detail] = []
@@ -115,7 +117,9 @@ def calls_section(report: StudyReport) -> Section | None:
         details += [action_table(report), note * _has_finish(report)]
     if len(recovered) > _MOST_RECOVERED:
         details.append(f"All that have recovered: {wording.listing(recovered, len(recovered))}.")
-    return Section("calls", "Sites to call", lines, details=details) if lines or details else None
+    return (
+        Section("calls", "Sites to call", lines, details=details, mailed=mailed) if lines or details else None
+    )
 
 
 def _recovery(action: PastAction) -> str:

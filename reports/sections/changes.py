@@ -35,14 +35,20 @@ def is_news(change: Change, report: StudyReport) -> bool:
 
     A move with a cause must be a twentieth of the finish's range, and one without a quarter.
     """
-    finish = finish_of(report.forecast)
-    if change.status != report.status or (change.finish is None) != (finish.likely is None):
+    if change.status != report.status or (change.finish is None) != (
+        finish_of(report.forecast).likely is None
+    ):
         return True
-    width = ((finish.late or finish.horizon) - (finish.early or finish.horizon)).days
-    noise = sum(cause.days for cause in change.causes if cause_label(cause, change, report) == _NOISE)
+    width = _range_days(report)
+    noise = sum(cause.days for cause in named_causes(change, report) if cause.label == _NOISE)
     days = change.days or 0
     explained = min(abs(days), abs(days - noise))
     return explained >= max(_LEAST_NEWS_DAYS, width / 20) or abs(days) >= max(_LEAST_NEWS_DAYS, width / 4)
+
+
+def _range_days(report: StudyReport) -> int:
+    finish = finish_of(report.forecast)
+    return ((finish.late or finish.horizon) - (finish.early or finish.horizon)).days
 
 
 def news(change: Change, report: StudyReport) -> str:
@@ -68,24 +74,38 @@ def movement(change: Change, report: StudyReport) -> str:
     days = change.days or 0
     shift = wording.shift(days) if days else "unchanged"
     least = max(_LEAST_CAUSE_DAYS, _LEAST_CAUSE_SHARE * abs(days))
-    named = [cause for cause in change.causes if cause.kind not in _DRIFT or abs(cause.days) >= least]
+    named = [
+        cause
+        for cause in named_causes(change, report)
+        if cause.kind not in _DRIFT or abs(cause.days) >= least
+    ]
     if len(named) == 1 and named[0].days * days > days**2 / 2:
-        return (
-            f"{shift} ({'' if named[0].days == days else 'mostly '}{cause_label(named[0], change, report)})"
-        )
-    parts = [f"{cause_label(cause, change, report)} {wording.signed(cause.days)}" for cause in named]
+        is_all = named[0].days == days or named[0].label == _NOISE
+        return f"{shift} ({'' if is_all else 'mostly '}{named[0].label})"
+    parts = [f"{cause.label} {wording.signed(cause.days)}" for cause in named]
     if rest := days - sum(cause.days for cause in named):
         parts.append(f"other causes {wording.signed(rest)}")
     return f"{shift}: {', '.join(parts)}" if named else shift
 
 
-def cause_label(cause: Cause, change: Change, report: StudyReport) -> str:
+def named_causes(change: Change, report: StudyReport) -> list[Cause]:
+    """Gives the causes as a reader is told them. Those that get the same name are one."""
+    named: dict[str, Cause] = {}
+    for cause in change.causes:
+        label = _cause_label(cause, change, report)
+        days = cause.days + (named[label].days if label in named else 0)
+        named[label] = Cause(kind=cause.kind, label=label, days=days)
+    return list(named.values())
+
+
+def _cause_label(cause: Cause, change: Change, report: StudyReport) -> str:
     """Names a cause. The pace is called slower or faster only if its test and the count both agree."""
     now, is_later = report.forecast, cause.days > 0
-    if cause.kind != "pace":
-        return cause.label
     came, expected = now.enrolled - change.enrolled, change.expected
     surprise = math.inf if expected is None else abs(came - expected) / math.sqrt(max(expected, 1))
+    if cause.kind != "pace":
+        is_drift = cause.label == "a revised outlook" and abs(cause.days) <= _range_days(report) / 10
+        return _NOISE if is_drift and surprise <= 2 else cause.label
     if now.homogeneity.verdict == ("slowing" if is_later else "rising") and surprise > 1:
         return cause.label
     if is_later and came <= 0:

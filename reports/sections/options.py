@@ -14,7 +14,7 @@ from trialpace.reports.table import Column, Table
 
 NEWS_DAYS = 14
 """For so long, reports tell of a tripwire's result or a change of advice, so no weekly mail skips it."""
-_TOO_LATE_DAYS = 60
+_TOO_LATE_DAYS, _FRESH_DAYS = 60, 7
 _YOUNG_SHARE = 0.2
 """Of the target. Until then the finish hangs more on the sites to come than on those that are open."""
 
@@ -40,8 +40,8 @@ def options_section(report: StudyReport) -> Section | None:
         if chosen and chosen.add_sites:
             notes.insert(0, f"{opening}{_places(chosen.add_sites, ': ')}.")
         elif advice.decision and not summary.missed_deadline(forecast):
-            gain = "help enough" if options[0].cost is None else "save money"
-            notes.insert(0, f"{opening}. They are not recommended yet, as they may not {gain}.")
+            gain = "help" if options[0].cost is None else "save money"
+            notes.insert(0, f"{opening}. They are not recommended yet, as they would not clearly {gain}.")
         else:
             notes.insert(0, f"{opening}.")
     if options[0].cost is not None:
@@ -51,7 +51,7 @@ def options_section(report: StudyReport) -> Section | None:
     is_on_track = report.status == "on_track"
     return Section(
         "fix",
-        "What would make it safer" if is_on_track else "Rescue options",
+        "Options" if is_on_track else "Rescue options",
         table=_options_in_brief(report, advice),
         outro=" ".join(filter(None, notes)),
         charts=_options_chart(report, advice),
@@ -138,7 +138,7 @@ def _dependence(report: StudyReport, advice: Advice) -> str:
 
 
 def _tripwire(report: StudyReport, advice: Advice) -> str:
-    """Words the tripwire. Its chances are left out once today's forecast has passed them."""
+    """Words the tripwire. Its chances date from the day it was set, so they are told only while fresh."""
     if (wire := advice.tripwire) is None:
         return ""
     forecast, count, day = report.forecast, wording.count(wire.enrolled), wording.day(wire.by)
@@ -152,13 +152,20 @@ def _tripwire(report: StudyReport, advice: Advice) -> str:
         step = "whether to add sites or move the deadline"
     chance = forecast.probability_on_time or 0
     advised = next((option.probability_on_time for option in advice.options if option.recommended), chance)
-    if wire.set_on < forecast.as_of and (advised < wire.advised_if_below or chance > wire.on_time_if_above):
-        return f"{condition}, decide then {step}."
+    age, is_passed = (
+        (forecast.as_of - wire.set_on).days,
+        advised < wire.advised_if_below or chance > wire.on_time_if_above,
+    )
+    calls_for_nothing = report.status == "off_track" and not wire.add_sites
+    if age >= _FRESH_DAYS or (age and is_passed):
+        to_go = wording.count(wire.enrolled - forecast.enrolled)
+        then = "review the options again" if calls_for_nothing else f"decide then {step}"
+        return f"{condition} ({to_go} to go), {then}."
     if wire.advised_if_below > wire.on_time_if_below + 0.02:
         odds = wording.chance(wire.advised_if_below)
         return f"{condition}, the chance on time is {odds} even if you act now. Decide then {step}."
     line = f"{condition}, the chance on time is {wording.chance(wire.on_time_if_below)}."
-    if report.status == "off_track" and not wire.add_sites:
+    if calls_for_nothing:
         return f"{line} Otherwise it is {wording.chance(wire.on_time_if_above)}."
     return f"{line} Decide then {step}."
 
@@ -200,15 +207,15 @@ def _change(report: StudyReport) -> str:
     return f"Until {wording.day(decision.since)} the advice was to {package(old)}, but {why}."
 
 
-def package(option: Option) -> str:
+def package(option: Option, *, names_sites: bool = True) -> str:
     """Words what an option buys, such as "add 6 sites and close 3"."""
     if option.extend_months:
         return f"move the deadline to {wording.short_day(option.deadline)}"
     parts = []
     if added := sum(option.add_sites.values()):
         parts.append(f"add {wording.plural(added, 'site')}")
-    if (closed := len(option.close_sites)) > (0 if added else 2):
-        parts.append(f"close {wording.count(closed)}{' idle sites' * (not added)}")
+    if (closed := len(option.close_sites)) > (2 if names_sites and not added else 0):
+        parts.append(f"close {wording.count(closed) if added else wording.plural(closed, 'idle site')}")
     elif closed:
         named = wording.listing([wording.one_line(site, 40) for site in option.close_sites])
         parts.append(f"close site{'s' * (closed > 1)} {named}")
@@ -288,7 +295,7 @@ def _options_chart(report: StudyReport, advice: Advice) -> list[Chart]:
 
 
 def _name(option: Option) -> str:
-    return wording.sentence(package(option)) + " (recommended)" * (
+    return wording.sentence(package(option, names_sites=False)) + " (recommended)" * (
         option.recommended and option.changes_sites
     )
 

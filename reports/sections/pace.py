@@ -50,13 +50,11 @@ def pace_needed(report: StudyReport) -> str:
     notes, (low, high) = [], sorted((pace.recent, pace.forecast))
     if high > 2 * low and high - low > 3 * math.sqrt(high):
         notes.append(_why_forecast_differs(report, is_higher=pace.forecast > pace.recent))
-    if fix and fix.needed and fix.pace and summary.open_chance(report.forecast) is not None:
-        factor = (
-            f"{wording.rate(fix.pace)} times" if fix.pace >= 2 else f"{max(fix.pace - 1, 0.01):.0%} above"
-        )
-        notes.append(
-            f"For a chance of {wording.percent(fix.confidence)}, the pace must be {factor} the forecast."
-        )
+    is_behind = report.status != "on_track" and summary.open_chance(report.forecast) is not None
+    if fix and fix.needed and fix.pace and is_behind:
+        factor = f"{max(fix.pace - 1, 0.01):.0%} above" if fix.pace < 2 else f"{wording.rate(fix.pace)} times"
+        chance = wording.percent(fix.confidence)
+        notes.append(f"To be safe, with a chance of {chance}, the pace must be {factor} the forecast.")
     return " ".join(notes)
 
 
@@ -69,7 +67,9 @@ def _why_forecast_differs(report: StudyReport, *, is_higher: bool) -> str:
         return "The forecast allows for the season."
     if is_higher and (forecast.planned_sites or 0) > forecast.sites_open:
         return "The forecast counts on sites that are yet to open."
-    return f"The forecast treats the recent {'lull' if is_higher else 'burst'} as temporary."
+    if is_higher:
+        return "The forecast counts on a recovery from the recent lull."
+    return "The forecast does not count on the recent burst lasting."
 
 
 def pace_section(report: StudyReport) -> Section | None:
@@ -78,7 +78,9 @@ def pace_section(report: StudyReport) -> Section | None:
         return None
     is_news = report.forecast.homogeneity.verdict in ("slowing", "rising")
     details: list[Detail] = [charts, _if_pace_holds(report)]
-    return Section("pace", "Pace", [statement] if statement else [], details=details, mailed=is_news)
+    return Section(
+        "pace", "Pace", [statement] if statement else [], details=details, urgent=True, mailed=is_news
+    )
 
 
 def pace_words(report: StudyReport, test: Homogeneity) -> str:

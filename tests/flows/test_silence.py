@@ -13,7 +13,7 @@ from tests.support.pace_studies import date
 from tests.support.portfolios import DAY, day, export_text
 from tests.support.text import unwrapped
 
-BOTH = ("No new subject since", "Allowing for a restart: finish", "If the export is only stuck:")
+BOTH = ("No new subject since", "allowing for a restart: finish", "If the export is only stuck:")
 
 
 def stopped(ago):

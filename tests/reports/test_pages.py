@@ -67,7 +67,9 @@ def test_the_largest_real_trial_fits_a_phone(browser, shared):
 def test_the_first_screen_of_a_small_phone_has_the_status_finish_pace_and_actions(browser, eventful, calls):
     advice = eventful[1].advice
     who = {"name": "University Hospital of Bordeaux", "contact": "marie.delacroix@chu.example.org"}
-    changes = {"actions": tuple(one.model_copy(update=who | {"days": 30}) for one in advice.actions)}
+    changes = {
+        "actions": tuple(one.model_copy(update=who | {"days": 30, "since": None}) for one in advice.actions)
+    }
     if calls == 1:
         none, more, *rest = (one.model_copy(update={"recommended": False}) for one in advice.options)
         changes["options"] = (none, more.model_copy(update={"recommended": True}), *rest)

@@ -1,5 +1,6 @@
 """What the mails and the terminal say."""
 
+import datetime as dt
 import re
 from email import message_from_bytes, policy
 from email.message import EmailMessage
@@ -264,8 +265,32 @@ def test_the_digest_leads_with_news_and_decisions_and_not_with_the_worst_status(
     assert re.search(r'Mover .* Since 23 Sep 2026: .* 47 days later.* was "At risk"', unwrapped(mail.text))
     for shown in (mail.text, mail.html, portfolio_page(digest)):
         assert re.search("What is new.*Mover.*Decisions due.*Undecided.*Decide on a later", unwrapped(shown))
-    aged = digest_mail(digest.model_copy(update={"day": day(15)}))
-    assert "What is new" not in aged.text
+    lagging = digest.model_copy(update={"day": day(15)})
+    newer = lines[0].model_copy(update={"report": samples.report(as_of=day(15))})
+    aged = lagging.model_copy(update={"studies": (newer, lines[1])})
+    assert ["What is new" in digest_mail(each).text for each in (lagging, aged)] == [True, False]
+
+
+def test_a_standing_tripwire_says_how_far_it_is_and_not_its_old_chance(eventful):
+    wire = eventful[1].advice.tripwire
+    for age, said in (
+        (0, ", the chance on time is"),
+        (7, f" ({wire.enrolled - eventful[1].forecast.enrolled} to go), decide"),
+    ):
+        older = wire.model_copy(update={"set_on": eventful[1].forecast.as_of - dt.timedelta(age)})
+        report = eventful[1].model_copy(
+            update={"advice": eventful[1].advice.model_copy(update={"tripwire": older})}
+        )
+        assert f"enrolled by {wording.day(wire.by)}{said}" in unwrapped(study_text(report))
+
+
+def test_the_models_own_drift_is_one_with_the_noise():
+    causes = (
+        Cause(kind="pace", label="slower pace", days=4),
+        Cause(kind="model", label="a revised outlook", days=10),
+    )
+    change = CHANGE.model_copy(update={"days": 14, "expected": 13, "causes": causes})
+    assert movement(change, samples.report()) == "14 days later (ordinary ups and downs)"
 
 
 @pytest.mark.parametrize(("last", "is_news"), [(1, True), (7, False)])
@@ -279,7 +304,7 @@ def test_nightly_reports_hide_no_news_from_a_weekly_digest(last, is_news):
 
 @pytest.mark.parametrize(
     ("recent", "planned", "said"),
-    [(5, 24, "treats the recent lull as temporary"), (99, 30, "recent burst"), (5, 30, "yet to open")],
+    [(5, 24, "a recovery from the recent lull"), (99, 30, "recent burst"), (5, 30, "yet to open")],
 )
 def test_a_forecast_far_from_the_recent_pace_says_why(recent, planned, said):
     pace = PacePerMonth(recent=recent, forecast=35, needed=None)
