@@ -62,7 +62,7 @@ def our_paths(trial: Trial) -> list[IntArray]:
     for opens, country in zip(trial.opens, trial.country, strict=True):
         countries[str(country)].append(Group(1, rates, Opening(opens, opens)))
     futures, days = (
-        PlanFutures(countries, Clock(trial.pace), 0, RUNS, 0).known_rates(),
+        PlanFutures([*countries.values()], [*countries], Clock(trial.pace), 0, RUNS, 0).known_rates(),
         np.arange(1, DAYS + 1),
     )
     by_country = futures.by_country(days)

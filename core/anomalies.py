@@ -1,4 +1,4 @@
-"""Finds what recruitment is unlikely to produce: lone early dates, a loss of the newest subjects, a flood."""
+"""Finds what recruitment is unlikely to produce: lone early dates, lost recent subjects, a sudden gain."""
 
 import math
 
@@ -8,7 +8,7 @@ from trialpace.core.arrays import BoolArray, FloatArray, IntArray
 
 _YEAR = 365.25
 _MOST_STRAYS = 5
-"""More early subjects than this are a phase of the study, and not slips."""
+"""More early subjects than this are a phase of the study, and not typing errors."""
 _SLACK_DAYS = 60
 """Ids are often given at screening, so they follow the dates only to within this."""
 _JUMP_FACTOR, _JUMP_MARGIN = 3, 10
@@ -30,13 +30,13 @@ def counted_days(
     behind, before, after = _neighbors(day, series)
     years = np.maximum(np.ceil((np.fmax(before, day) - _SLACK_DAYS - day) / _YEAR), 1)
     corrected = day + np.round(years * _YEAR).astype(np.int64)
-    could_be_slip = corrected <= np.fmin(after + _SLACK_DAYS, as_of)
-    counted = np.where(behind & could_be_slip, corrected, day)
+    could_be_wrong_year = corrected <= np.fmin(after + _SLACK_DAYS, as_of)
+    counted = np.where(behind & could_be_wrong_year, corrected, day)
 
-    # An activation on or before a date vouches for it.
+    # A date on or after the site's activation is not in doubt.
     doubtful = ~(opens[site] <= day)
     in_turn = ~np.isnan(after) & ~behind
-    least_gap = np.where(could_be_slip, np.where(in_january, 1, 3) * _SLACK_DAYS, _YEAR)
+    least_gap = np.where(could_be_wrong_year, np.where(in_january, 1, 3) * _SLACK_DAYS, _YEAR)
 
     def strays(members: IntArray, least: FloatArray, level: float) -> IntArray:
         """Returns those of the earliest `members` who stand before an unlikely gap."""
@@ -58,8 +58,8 @@ def counted_days(
     sizes, active = np.bincount(site), (opens <= as_of)[site]
     few_early = np.bincount(site, counted < opens[site]) <= (sizes // 3).clip(1, _MOST_STRAYS)
     stray |= active & few_early[site] & (counted <= opens[site] - _SLACK_DAYS)
-    # Single sites often stall after their first subject, so there only a slip in the year is suspected.
-    least_gap = np.where(could_be_slip & (in_january | in_turn), 3 * _SLACK_DAYS, np.inf)
+    # Single sites often stall after their first subject, so there only a mistyped year is suspected.
+    least_gap = np.where(could_be_wrong_year & (in_january | in_turn), 3 * _SLACK_DAYS, np.inf)
     by_site, ends = np.argsort(site, kind="stable"), np.cumsum(sizes)
     for at in np.unique(site[~active]):
         stray[strays(by_site[ends[at] - sizes[at] : ends[at]], least_gap, 0.01 / len(sizes))] = True

@@ -2,7 +2,7 @@
 
 import datetime as dt
 
-from trialpace.records.base import Record
+from trialpace.records.base import Answer, Record
 
 STRAIGHT_LINE = "straight_line"
 
@@ -57,7 +57,7 @@ class EventLook(Record):
     days_truth: int
 
 
-class BacktestScores(Record):
+class BacktestScores(Answer):
     levels: tuple[float, ...]
     models: tuple[ModelScore, ...]
     by_study: tuple[ModelScore, ...]

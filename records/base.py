@@ -2,11 +2,12 @@
 
 import datetime as dt
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field
 
 from trialpace.records.errors import InputError
+from trialpace.records.version import JSON_SCHEMA
 
 EARLIEST_DAY, LATEST_DAY = dt.date(1950, 1, 1), dt.date(2200, 12, 31)
 
@@ -21,6 +22,14 @@ class Record(BaseModel):
     """A frozen, validated value that turns into JSON and back without loss."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+
+class Answer(Record):
+    """The record of a command's whole result."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """Returns what `--json` prints."""
+        return {"schema": JSON_SCHEMA, **self.model_dump(mode="json")}
 
 
 def as_date(value: object, name: str) -> dt.date:

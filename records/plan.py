@@ -1,16 +1,14 @@
 """Defines the forecast of a plan."""
 
 import datetime as dt
-from typing import Any
 
 from pydantic import Field
 
 from trialpace.core.planning.assumptions import Shared, Unshared
-from trialpace.records.base import Record
+from trialpace.records.base import Answer, Record
 from trialpace.records.checkpoints import CheckpointForecast
 from trialpace.records.events import Milestone
 from trialpace.records.forecast import Completion, CountRange, FanPoint
-from trialpace.records.version import JSON_SCHEMA
 
 SLOW_SITE_SUBJECTS = 2
 REGION_LEVEL = 0.95
@@ -78,7 +76,7 @@ class Cheapest(Record):
     """For each [[sites]] table."""
     probability_on_time: float
     proven: bool
-    """False where near ties were too many to rule them all out."""
+    """False where near ties were too many to rule them all out, or the closed form is too rough."""
 
 
 class RateFit(Record):
@@ -145,7 +143,7 @@ class Feasibility(Record):
     assumptions: tuple[Assumed, ...]
 
 
-class PlanForecast(Timing):
+class PlanForecast(Timing, Answer):
     """A plan's forecast. It takes the rates as known, as the published method does, except where noted.
 
     Its own timing is `closed_form`, or `simulated` where the two disagree.
@@ -178,6 +176,3 @@ class PlanForecast(Timing):
     """Under the uncertain pace, with the assumed median uncertain too."""
     checkpoints: tuple[CheckpointForecast, ...] = ()
     """Under the uncertain pace too."""
-
-    def to_dict(self) -> dict[str, Any]:
-        return {"schema": JSON_SCHEMA, **self.model_dump(mode="json")}

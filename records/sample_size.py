@@ -1,12 +1,11 @@
 """Defines a question about the size of a two-stage SMART, and its answer."""
 
 import os
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from trialpace.records.base import Record
-from trialpace.records.version import JSON_SCHEMA
+from trialpace.records.base import Answer, Record
 
 Number = Annotated[float, Field(ge=-1e12, le=1e12)]
 NonNegative = Annotated[float, Field(ge=0, le=1e12)]
@@ -71,7 +70,7 @@ class PilotEstimates(Record):
     variance_components: tuple[float, float]
 
 
-class SmartSize(Record):
+class SmartSize(Answer):
     frequentist: int
     bayesian: int | None
     """None where the design prior leaves so much room for no difference that no size is enough."""
@@ -84,6 +83,3 @@ class SmartSize(Record):
     level: float
     power: float
     pilot: PilotEstimates | None
-
-    def to_dict(self) -> dict[str, Any]:
-        return {"schema": JSON_SCHEMA, **self.model_dump(mode="json")}

@@ -1,13 +1,11 @@
 """Defines the drug supply of a plan and of a running study. A list of kits has one entry for each arm."""
 
 import datetime as dt
-from typing import Any
 
-from trialpace.records.base import Record
+from trialpace.records.base import Answer, Record
 from trialpace.records.finding import Finding
 from trialpace.records.forecast import CountRange
 from trialpace.records.settings.supply import Randomization, SupplySettings
-from trialpace.records.version import JSON_SCHEMA
 
 
 class SiteStock(Record):
@@ -47,7 +45,7 @@ class SupplySimulation(Record):
     """A 95% interval for the risk."""
 
 
-class SupplyPlan(SupplyTotals):
+class SupplyPlan(SupplyTotals, Answer):
     title: str
     target: int
     settings: SupplySettings
@@ -57,10 +55,6 @@ class SupplyPlan(SupplyTotals):
     simulation: SupplySimulation | None
     scenarios: dict[str, SupplyTotals]
     warnings: tuple[str, ...]
-
-    def to_dict(self) -> dict[str, Any]:
-        """Gives the public JSON."""
-        return {"schema": JSON_SCHEMA, **self.model_dump(mode="json")}
 
 
 class ArmSubjects(Record):

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from trialpace.records import wording
-from trialpace.records.backtest import STRAIGHT_LINE, BacktestScores, ModelScore
+from trialpace.records.backtest import STRAIGHT_LINE, BacktestScores, EventLook, Look, ModelScore
 from trialpace.reports.chart import Chart, Dots, Line, number_axis
 from trialpace.reports.document import Document
 from trialpace.reports.rendering import as_page, as_text
@@ -23,6 +23,7 @@ _LIMITS = (
     "with a little hindsight, the final number of sites. Counts are forecast to halfway and to the end, and "
     "the date is that of the final total. Looks at one study are not independent, so few studies say little."
 )
+_DAYS_COLUMNS = [Column(title, wording.count) for title in ("Days to go: 5%", "Median", "95%", "Really")]
 
 
 def backtest_page(backtest: BacktestScores) -> str:
@@ -98,21 +99,21 @@ def _finished_by(backtest: BacktestScores) -> Table:
 
 
 def _looks(backtest: BacktestScores) -> Table:
-    shown = [backtest.levels.index(level) for level in (0.05, 0.5, 0.95)]
-    titles = ("Enrolled", "Days to go: 5%", "Median", "95%", "Really")
-    return Table(
-        "Each forecast of the finish",
-        [Column("Study"), Column("Model"), Column("As of", wording.short_day)]
-        + [Column(title, wording.count, wide_only=title == "Enrolled") for title in titles],
-        [
-            [
-                *(look.study, _name(look.model), look.as_of, look.enrolled),
-                *(*(look.days_quantiles[at] for at in shown), look.days_truth),
-            ]
-            for look in backtest.looks
-        ],
-        "forecasts.csv",
-    )
+    columns = [
+        Column("Study"),
+        Column("Model"),
+        Column("As of", wording.short_day),
+        Column("Enrolled", wording.count, wide_only=True),
+    ]
+    rows: list[list[Value]] = [
+        [look.study, _name(look.model), look.as_of, look.enrolled, *_days(look, backtest.levels)]
+        for look in backtest.looks
+    ]
+    return Table("Each forecast of the finish", columns + _DAYS_COLUMNS, rows, "forecasts.csv")
+
+
+def _days(look: Look | EventLook, levels: Sequence[float]) -> list[int]:
+    return [*(look.days_quantiles[levels.index(level)] for level in (0.05, 0.5, 0.95)), look.days_truth]
 
 
 def _milestones(backtest: BacktestScores) -> list[Section]:
@@ -128,21 +129,17 @@ def _milestones(backtest: BacktestScores) -> list[Section]:
 
 
 def _event_looks(backtest: BacktestScores) -> Table:
-    shown = [backtest.levels.index(level) for level in (0.05, 0.5, 0.95)]
-    titles = ("Events", "Target", "Days to go: 5%", "Median", "95%", "Really")
     columns = [
         Column("Study"),
         Column("As of", wording.short_day),
-        *(Column(one, wording.count) for one in titles),
+        Column("Events", wording.count),
+        Column("Target", wording.count),
     ]
     rows: list[list[Value]] = [
-        [
-            *(look.study, look.as_of, look.observed, look.events),
-            *(*(look.days_quantiles[at] for at in shown), look.days_truth),
-        ]
+        [look.study, look.as_of, look.observed, look.events, *_days(look, backtest.levels)]
         for look in backtest.milestone_looks
     ]
-    return Table("Each forecast of a milestone", columns, rows, "milestones.csv")
+    return Table("Each forecast of a milestone", columns + _DAYS_COLUMNS, rows, "milestones.csv")
 
 
 def _calibration(levels: Sequence[float], score: ModelScore) -> Chart:

@@ -68,16 +68,16 @@ def ellipse_charts(history: Feasibility) -> list[Chart]:
         fits.append(("All trials", history.fit))
     if history.shared_fit:
         fits.append(("Returning sites", history.shared_fit))
-    rings = [_ring(name, fit, at) for at, (name, fit) in enumerate(fits) if fit.shape_error is not None]
-    if not rings:
+    ellipses = [_ellipse(name, fit, at) for at, (name, fit) in enumerate(fits) if fit.shape_error is not None]
+    if not ellipses:
         return []
     chart = Chart(
         alt="Chart of the 95% confidence regions of the shape and the mean rate.",
         x=number_axis(
-            1.1 * max(max(ring.x) for ring in rings), "Shape (higher: sites more alike)", whole=False
+            1.1 * max(max(ellipse.x) for ellipse in ellipses), "Shape (higher: sites more alike)", whole=False
         ),
-        y=number_axis(1.1 * max(max(ring.y) for ring in rings), "Mean rate a month", whole=False),
-        marks=tuple(rings),
+        y=number_axis(1.1 * max(max(ellipse.y) for ellipse in ellipses), "Mean rate a month", whole=False),
+        marks=tuple(ellipses),
         caption="95% confidence regions.",
     )
     return [chart]
@@ -98,7 +98,7 @@ def comparison_chart(pair: TrialComparison) -> Chart:
     )
 
 
-def _ring(name: str, fit: RateFit, index: int) -> Line:
+def _ellipse(name: str, fit: RateFit, index: int) -> Line:
     turns = [step * math.tau / 60 for step in range(61)]
     across, up = fit.ellipse_radius * (fit.shape_error or 0), fit.ellipse_radius * fit.mean_rate_error
     return Line(

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from threading import Event
 from typing import TypeVar, cast
 
 from tenacity import RetryCallState, Retrying, retry_if_exception_type
@@ -10,6 +11,7 @@ from trialpace.records.errors import InputError
 
 PAUSE_SECONDS = [1.0, 6.0, 20.0, 65.0]
 """Before the second try, the third, and so on. The last outlasts a limit that is counted by the minute."""
+REPEAT_SECONDS, LONGEST_REPEAT_SECONDS = 30, 900
 
 T = TypeVar("T")
 
@@ -38,6 +40,13 @@ def retried(work: Callable[[], T], sleep: Callable[[float], None] | None = None)
     """Calls `work`, and again after a pause if it raises TryAgain. The last failure is raised as it is."""
     again = retry_if_exception_type(TryAgain)
     return Retrying(sleep or time.sleep, retry=again, wait=_pause, stop=_gives_up, reraise=True)(work)
+
+
+def repeat_until_stopped(attempt: Callable[[], bool], stop: Event) -> None:
+    """Calls `attempt` after each pause, which doubles for as long as it fails. It never gives up."""
+    pause = REPEAT_SECONDS
+    while not stop.wait(pause):
+        pause = REPEAT_SECONDS if attempt() else min(2 * pause, LONGEST_REPEAT_SECONDS)
 
 
 def _failure(state: RetryCallState) -> TryAgain:

@@ -33,8 +33,8 @@ class EventModel:
         """Simulates the further events, where a draw's enrollment stops after `to_enroll` more subjects."""
         mean, variance = (np.tile(moment, (_ROUNDS, 1)) for moment in self._from_those_at_risk)
         # Whoever has left the study may still have an event that is not entered yet.
-        may_hide = np.sum(~self.subjects.had_event & ~self.subjects.at_risk)
-        subjects = self.subjects.at_risk.sum() + may_hide * (mean[:, :1] > 0)
+        off_study = np.sum(~self.subjects.had_event & ~self.subjects.at_risk)
+        subjects = self.subjects.at_risk.sum() + off_study * (mean[:, :1] > 0)
         if enrollment is not None:
             recruits = np.minimum(enrollment.at(self.knots), to_enroll).T[
                 np.arange(len(mean)) % enrollment.draws
@@ -52,14 +52,16 @@ class EventModel:
         """Gives the mean and variance, [draw, knot]. Subjects with like follow-up are taken together."""
         subjects = self.subjects
         groups = [
-            *_alike(subjects.free_days, subjects.at_risk & (subjects.lateness == 0), _GROUPS),
-            *_alike(subjects.blind_days, subjects.at_risk & (subjects.lateness > 0), _GROUPS // 4),
+            *_quantile_groups(subjects.free_days, subjects.at_risk & (subjects.lateness == 0), _GROUPS),
+            *_quantile_groups(
+                subjects.unobserved_days, subjects.at_risk & (subjects.lateness > 0), _GROUPS // 4
+            ),
         ]
-        free, blind, lateness = (
+        free, unobserved, lateness = (
             np.array([values[group].mean() for group in groups])
-            for values in (subjects.free_days, subjects.blind_days, subjects.lateness)
+            for values in (subjects.free_days, subjects.unobserved_days, subjects.lateness)
         )
-        chance = self.hazards.chance(free[:, None], blind[:, None] + self.knots)
+        chance = self.hazards.chance(free[:, None], unobserved[:, None] + self.knots)
         chance *= (self._returning**lateness)[..., None]
         sizes = np.array([len(group) for group in groups], dtype=float)
         unentered = self.hazards.unentered(
@@ -77,6 +79,6 @@ class EventModel:
         return chance, chance * (1 - chance)
 
 
-def _alike(values: FloatArray, chosen: BoolArray, most: int) -> list[IntArray]:
+def _quantile_groups(values: FloatArray, chosen: BoolArray, most: int) -> list[IntArray]:
     in_order = np.flatnonzero(chosen)[np.argsort(values[chosen], kind="stable")]
     return np.array_split(in_order, min(most, len(in_order))) if len(in_order) else []

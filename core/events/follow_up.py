@@ -19,7 +19,7 @@ class FollowUp:
     had_event: BoolArray
     dropped_out: BoolArray
     at_risk: BoolArray
-    blind_days: FloatArray
+    unobserved_days: FloatArray
     """From `free_days` to now."""
     lateness: FloatArray
     """An overdue subject's days without contact, over `overdue_days`. It is 0 for the others."""

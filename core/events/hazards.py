@@ -64,7 +64,7 @@ class Hazards:
     """Each draw's delay of entry."""
 
     def unentered(self, subjects: FollowUp, groups: Sequence[IntArray]) -> FloatArray:
-        """Returns the events that each group of subjects is expected to hide as yet, [draw, group]."""
+        """Returns each group's expected events that have happened but are not yet entered, [draw, group]."""
         by_delay = {}
         for delay in set(self.delays):
             unseen = _unseen_days(subjects, delay)
@@ -115,7 +115,7 @@ def fit_hazards(
     events, dropouts = (np.bincount(piece, ends, len(EDGES)).astype(float) for ends in (had_event, lost))
     at_risk = _days_in_pieces(np.maximum(days, _SHORTEST_DAYS * (had_event + lost))).sum(axis=0)
     seen = [(at_risk - _unseen_days(subjects, delay).sum(axis=0)).clip(0) for delay in delays]
-    days_ago = subjects.blind_days[had_event].astype(np.int64)
+    days_ago = subjects.unobserved_days[had_event].astype(np.int64)
     log_weights = [
         np.log(chance) + np.log(delay.completeness(days_ago)).sum() for delay, chance in delays.items()
     ]
@@ -147,7 +147,7 @@ def _days_in_pieces(days: FloatArray) -> FloatArray:
 def _unseen_days(subjects: FollowUp, delay: EntryDelay) -> FloatArray:
     """Returns the days at risk whose events the export does not show yet, [subject, piece]."""
     free = subjects.free_days[:, None]
-    days_ago = free + subjects.blind_days[:, None] - np.minimum(np.append(EDGES, np.inf), free)
+    days_ago = free + subjects.unobserved_days[:, None] - np.minimum(np.append(EDGES, np.inf), free)
     return np.asarray(-np.diff(delay.unseen_days(days_ago)))
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.core.forecast.arrivals import Arrivals, ByCountry
 from trialpace.core.forecast.futures import Days, Futures, even_phases, in_each_draw, share_out
-from trialpace.core.planning.sizing import in_proportion
+from trialpace.core.whole_numbers import apportion
 
 Name = TypeVar("Name")
 
@@ -50,6 +50,11 @@ class Enrollment:
         self.total = Futures(
             first.schedule.knots, come.reshape(groups), offered.reshape(groups), even_phases(*groups[::2])
         )
+
+    @classmethod
+    def of(cls, arrivals: Arrivals, country_room: Mapping[str, int] | None = None) -> "Enrollment":
+        """Makes the enrollment of one set of sites, without cohorts."""
+        return cls([[arrivals]], [np.inf], country_room or {})
 
     def cohort(self, at: int) -> Futures:
         return self.total.only(slice(at * len(self._paths), (at + 1) * len(self._paths)))
@@ -129,7 +134,7 @@ def share_site_room(room: FloatArray, rates: FloatArray, needs: FloatArray) -> F
     shared, owed, none = np.full(rates.shape, np.inf), np.zeros(len(needs)), np.zeros(len(needs), np.int64)
     for site in np.flatnonzero(np.isfinite(room)):
         owed += shares[:, site] * room[site]
-        shared[:, site] = in_proportion(int(room[site]), owed.clip(1e-6), none, none + int(room[site]))
+        shared[:, site] = apportion(int(room[site]), owed.clip(1e-6), none, none + int(room[site]))
         owed -= shared[:, site]
     return shared
 

@@ -11,7 +11,7 @@ from trialpace.core.forecast.counts import mirrored_levels
 from trialpace.core.forecast.futures import Futures
 from trialpace.core.forecast.pass_rate import PassRateDraws, ScreeningLog
 from trialpace.core.models.model import RateDraws
-from trialpace.core.planning.sizing import least_whole
+from trialpace.core.whole_numbers import smallest_sufficient
 
 _MOST_SCREENINGS = 10**7
 
@@ -81,7 +81,9 @@ def stop_at_count(needed: IntArray, pass_rate: FloatArray, confidence: float) ->
     def at_least(passes: IntArray, count: int) -> FloatArray:
         return np.asarray(bdtrc(np.clip(passes - 1, -1, count), count, pass_rate))
 
-    count = least_whole(lambda count: at_least(needed, count).mean() >= confidence, 0, _MOST_SCREENINGS)
+    count = smallest_sufficient(
+        lambda count: at_least(needed, count).mean() >= confidence, 0, _MOST_SCREENINGS
+    )
     if count is None:
         return None
     # E[(X - k)+] = n p P(Binomial(n - 1, p) >= k - 1) - k P(X >= k).

@@ -15,8 +15,8 @@ from scipy.optimize import brentq
 from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.core.forecast.counts import count_cdf
 from trialpace.core.pace.rate_tests import TestName, comparable_sites
-from trialpace.core.planning.sizing import least_whole
 from trialpace.core.random import Stream, random_stream
+from trialpace.core.whole_numbers import smallest_sufficient
 
 DETECTION_POWER = 0.8
 MOST_SUBJECTS = 200_000
@@ -44,7 +44,7 @@ class Change:
 
 
 @dataclass(frozen=True)
-class PValueLaw:
+class PValueDistribution:
     values: FloatArray
     weights: FloatArray
 
@@ -64,8 +64,10 @@ class PValueLaw:
         return float(self.values[order[beyond]]) * (1 - 1e-9)
 
 
-def p_value_law(test: TestName, change: Change, *, changed: bool, runs: int, seed: int) -> PValueLaw:
-    """Works out the distribution of a test's p-value, with the change or with none."""
+def p_value_distribution(
+    test: TestName, change: Change, *, changed: bool, runs: int, seed: int
+) -> PValueDistribution:
+    """Computes the distribution of a test's p-value, with the change or with none."""
     ratio, slowing = change.ratio if changed else 1.0, change.ratio < 1
     mean = change.window_days * change.rate_per_day * (1 + ratio)
     if test == "poisson_gamma":
@@ -85,7 +87,7 @@ def p_value_law(test: TestName, change: Change, *, changed: bool, runs: int, see
         values = np.where(k > 0, special.pdtrc(k - 1, n / 2), 1.0) if slowing else special.pdtr(k, n / 2)
     else:
         values = special.bdtr(n - k if slowing else k, n.astype(np.int64), 0.5)
-    return PValueLaw(values, weights)
+    return PValueDistribution(values, weights)
 
 
 def _classes(mean: float, variance: float) -> tuple[FloatArray, FloatArray]:
@@ -99,13 +101,13 @@ def _classes(mean: float, variance: float) -> tuple[FloatArray, FloatArray]:
     return np.round((edges[:-1] + edges[1:] - 1) / 2), chances / chances.sum()
 
 
-def _simulated(change: Change, site_mean: float, share: float, runs: int, seed: int) -> PValueLaw:
+def _simulated(change: Change, site_mean: float, share: float, runs: int, seed: int) -> PValueDistribution:
     """Simulates how many sites have each total, which is all that the fit needs where exposures are equal."""
     random = random_stream(seed, Stream.MODEL)
     totals, chances = _classes(site_mean, site_mean + (site_mean * change.rate_cv) ** 2)
     sites = random.multinomial(change.sites, chances, runs)
     earlier = random.binomial((sites @ totals).astype(np.int64), share)
-    return PValueLaw(
+    return PValueDistribution(
         poisson_gamma_p_values(totals, sites, earlier, change.ratio < 1), np.full(runs, 1 / runs)
     )
 
@@ -145,10 +147,10 @@ def least_needed(
 
     def is_enough(number: int) -> bool:
         tried = replace(change, sites=number) if what == "sites" else replace(change, window_days=number)
-        return p_value_law(test, tried, changed=True, runs=runs, seed=seed).at_most(level) >= power
+        return p_value_distribution(test, tried, changed=True, runs=runs, seed=seed).at_most(level) >= power
 
     given, most = (change.sites, MOST_SITES) if what == "sites" else (change.window_days, MOST_DAYS)
-    return least_whole(is_enough, 1, int(min(MOST_SUBJECTS / change.subjects * given, most)))
+    return smallest_sufficient(is_enough, 1, int(min(MOST_SUBJECTS / change.subjects * given, most)))
 
 
 def detectable_ratio(

@@ -20,7 +20,9 @@ SLAB_WIDTH = 0.004
 """Relative to M."""
 MOST_SLABS = 60
 QUICK_LIST, FULL_LIST = 300, 6000
+"""Candidates kept in a slab's first pass, which lowers the best cost, and in its second."""
 MOST_SWAPPED = 60
+"""With more groups, `polish` only drops sites."""
 TOLERANCE = 1e-9
 
 
@@ -94,6 +96,8 @@ def cheapest_allocation(problem: AllocationProblem, guess: IntArray | None = Non
 
 
 class _Search:
+    """The cheapest allocation so far, and the steps that look for a cheaper one."""
+
     def __init__(self, problem: AllocationProblem) -> None:
         self.problem = problem
         self.best: IntArray | None = None
@@ -106,6 +110,7 @@ class _Search:
         return self.cost * (1 - TOLERANCE)
 
     def offer(self, sites: IntArray) -> None:
+        """Keeps the cheapest of these allocations (rows) that reaches the confidence, if it is the best."""
         sites = sites[self.problem.cost(sites) < self.to_beat]
         sites = sites[self.problem.chance(sites) >= self.problem.confidence]
         if len(sites):
@@ -177,7 +182,7 @@ class _Search:
 
     def _list(self, relaxation: _Relaxation, start: float, end: float, most: int) -> bool:
         """Offers the slab's allocations that could beat the best. False if it had to leave some out."""
-        problem, whole = self.problem, True
+        problem, is_complete = self.problem, True
         sites = problem.low[None, :].copy()
         excess = np.zeros(1)
         room = (problem.high - problem.low) * problem.mean
@@ -201,12 +206,12 @@ class _Search:
                 & (totals + to_come >= start * (1 - TOLERANCE))
             )
             if len(state) > most:
-                whole = False
-                astray = np.abs(totals[state, count] + usual_to_come - start) / start
-                rank = excesses[state, count] + 0.01 * abs(relaxation.bound) * astray
+                is_complete = False
+                distance = np.abs(totals[state, count] + usual_to_come - start) / start
+                rank = excesses[state, count] + 0.01 * abs(relaxation.bound) * distance
                 kept = np.argpartition(rank, most)[:most]
                 state, count = state[kept], count[kept]
             sites, excess = sites[state], excesses[state, count]
             sites[:, group] = counts[count]
         self.offer(sites)
-        return whole
+        return is_complete

@@ -1,35 +1,54 @@
 """Finds how many sites a plan needs, and what they cost (Anisimov 2009, section 3.1)."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import gammainc
 
 from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.core.planning.allocation import AllocationProblem
-from trialpace.core.planning.groups import Clock, Group, all_groups, draw_sites, site_moments
-from trialpace.core.planning.timing import chance_of, runs_for
-from trialpace.core.random import Stream, random_stream
+from trialpace.core.planning.groups import Clock, Group, all_groups, site_moments
+from trialpace.core.planning.timing import chance_of
+from trialpace.core.whole_numbers import apportion, smallest_sufficient
 
 MOST_SITES = 100_000
-USUAL_SIMULATED, MOST_SIMULATED = 400, 2000
-"""Sites, where the number needed is found by simulation."""
 
 
 @dataclass(frozen=True)
 class Yields:
-    """What one site of each table brings by the deadline: its cumulative rate's [table, (mean, variance)]."""
+    """The mean and variance of one site's cumulative rate by the deadline, [table, (mean, variance)]."""
 
     planned: IntArray
     returning: IntArray
     """How many of each table's sites take their rates from their own past."""
     of_returning: FloatArray
     of_new: FloatArray
+    drawn: Sequence[FloatArray] = ()
+    """`PlanFutures.expected_by_sites`, where the closed form is too rough."""
 
     def split(self, sites: IntArray) -> IntArray:
         """Lists each table's returning sites, and then its new ones, as `problem` does."""
         return np.append(self.returning, sites - self.returning)
+
+    def chance(self, target: int, sites: IntArray, factor: float | FloatArray = 1.0) -> float:
+        """Returns the chance that each table's `sites` reach the target, at `factor` times their rates.
+
+        Several factors are equally likely. The chance is read from the draws, where those have enough sites.
+        """
+        simulated = 0.0
+        if self.drawn:
+            within = np.minimum(sites, [table.shape[1] - 1 for table in self.drawn])
+            expected = np.sum([table[:, n] for table, n in zip(self.drawn, within, strict=True)], axis=0)
+            factors = np.take(factor, np.arange(len(expected)) * np.size(factor) // len(expected))
+            simulated = float(gammainc(target, factors * expected).mean())
+            if (within == sites).all():
+                return simulated
+        returning = (self.returning / np.maximum(self.planned, 1))[:, None]
+        of_planned = returning * self.of_returning + (1 - returning) * self.of_new
+        kept = np.minimum(sites, self.planned)
+        mean, variance = kept @ of_planned + (sites - kept) @ self.of_new
+        return max(simulated, float(chance_of(target, mean * factor, variance * factor**2).mean()))
 
     def problem(
         self, target: int, confidence: float, costs: FloatArray, limits: IntArray
@@ -52,7 +71,7 @@ def site_yields(tables: list[list[Group]], clock: Clock, day: int) -> Yields:
     parts = np.split(moments, np.cumsum([len(groups) for groups in tables])[:-1])
     counts = [np.array([group.count for group in groups[:-1]], dtype=np.int64) for groups in tables]
     return Yields(
-        _planned(tables),
+        np.array([sum(group.count for group in groups) for groups in tables]),
         np.array([count.sum() for count in counts]),
         np.array(
             [count @ part[:-1] / max(count.sum(), 1) for count, part in zip(counts, parts, strict=True)]
@@ -61,86 +80,20 @@ def site_yields(tables: list[list[Group]], clock: Clock, day: int) -> Yields:
     )
 
 
-def simulated_yields(tables: list[list[Group]], clock: Clock, day: int, seed: int) -> list[FloatArray]:
-    """Draws each table's cumulative rate by `day` with its first 0, 1, 2 ... sites, as [run, sites].
-
-    The sites are the planned ones, and then more like them. A vast plan gets no draws.
-    """
-    planned, random = _planned(tables), random_stream(seed, Stream.MODEL)
-    if planned.sum() > MOST_SIMULATED:
-        return []
-    added = planned * max(USUAL_SIMULATED // planned.sum() - 1, 1)
-    runs, drawn = runs_for(int(np.sum(planned + added))), []
-    for groups, more in zip(tables, added.tolist(), strict=True):
-        rates, openings = draw_sites([*groups, replace(groups[-1], count=more)], runs, random)
-        each = rates * np.maximum(clock.elapsed(day) - clock.elapsed(openings), 0)
-        drawn.append(np.pad(np.cumsum(each, axis=1), ((0, 0), (1, 0))))
-    return drawn
-
-
 def sites_needed(
-    target: int,
-    confidence: float,
-    yields: Yields,
-    drawn: Sequence[FloatArray],
-    limits: IntArray,
-    factor: float | FloatArray,
+    target: int, confidence: float, yields: Yields, limits: IntArray, factor: float | FloatArray
 ) -> IntArray | None:
     """Finds each table's fewest sites that reach the confidence, at `factor` times the planned rates.
 
-    They keep the planned proportions as far as `limits[table]` (low, high) allow. The chance is simulated as
-    far as the sites in `drawn` go, and is in closed form only if those are too few. Without `drawn`, there
-    may be several factors, all equally likely.
+    They keep the planned proportions as far as `limits[table]` (low, high) allow.
     """
-    planned = yields.planned
-    returning = (yields.returning / np.maximum(planned, 1))[:, None]
-    own = returning * yields.of_returning + (1 - returning) * yields.of_new
-    low, high = limits[:, 0], np.where(planned > 0, limits[:, 1], limits[:, 0])
+    low, high = limits[:, 0], np.where(yields.planned > 0, limits[:, 1], limits[:, 0])
+
+    def sites(total: int) -> IntArray:
+        return apportion(total, yields.planned.astype(float), low, high)
 
     def is_enough(total: int) -> bool:
-        sites = in_proportion(total, planned.astype(float), low, high)
-        if drawn:
-            within = np.minimum(sites, [table.shape[1] - 1 for table in drawn])
-            rates = np.sum([table[:, count] for table, count in zip(drawn, within, strict=True)], axis=0)
-            reached = bool(gammainc(target, factor * rates).mean() >= confidence)
-            if reached or (within == sites).all():
-                return reached
-        kept = np.minimum(sites, planned)
-        mean, variance = kept @ own + (sites - kept) @ yields.of_new
-        return bool(chance_of(target, mean * factor, variance * factor**2).mean() >= confidence)
+        return yields.chance(target, sites(total), factor) >= confidence
 
-    total = least_whole(is_enough, int(low.sum()), min(int(high.sum()), MOST_SITES))
-    return None if total is None else in_proportion(total, planned.astype(float), low, high)
-
-
-def in_proportion(total: int, weights: FloatArray, low: IntArray, high: IntArray) -> IntArray:
-    """Shares out sites by Sainte-Lague's rule, under which no group loses a site as the total grows."""
-    below, above = 0.0, (high.max() + 1) / weights[weights > 0].min()
-
-    def shared(scale: float) -> IntArray:
-        return np.clip(np.floor(weights * scale + 0.5), low, high).astype(np.int64)
-
-    for _ in range(64):
-        middle = (below + above) / 2
-        below, above = (middle, above) if shared(middle).sum() <= total else (below, middle)
-    counts = shared(below)
-    tied = np.flatnonzero(shared(above) > counts)
-    counts[tied[: total - counts.sum()]] += 1
-    return counts
-
-
-def _planned(tables: list[list[Group]]) -> IntArray:
-    return np.array([sum(group.count for group in groups) for groups in tables])
-
-
-def least_whole(is_enough: Callable[[int], bool], low: int, high: int) -> int | None:
-    """Doubles from `low` and then bisects, so that large numbers are tried only when they are needed."""
-    short, enough = low - 1, low
-    while not is_enough(enough):
-        if enough >= high:
-            return None
-        short, enough = enough, min(max(2 * enough, 1), high)
-    while enough - short > 1:
-        middle = (short + enough) // 2
-        short, enough = (short, middle) if is_enough(middle) else (middle, enough)
-    return enough
+    total = smallest_sufficient(is_enough, int(low.sum()), min(int(high.sum()), MOST_SITES))
+    return None if total is None else sites(total)

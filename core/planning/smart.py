@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import chdtri, ndtr, ndtri
 
 from trialpace.core.arrays import BoolArray, FloatArray
-from trialpace.core.planning.sizing import least_whole
+from trialpace.core.whole_numbers import smallest_sufficient
 
 LARGEST_SIZE = 10_000_000
 _QUANTILES = (np.arange(4000) + 0.5) / 4000
@@ -69,7 +69,7 @@ def bayesian_size(
         return None
     while size > 1 and is_enough(size):
         size = size * 2 // 3
-    return least_whole(is_enough, size, LARGEST_SIZE)
+    return smallest_sufficient(is_enough, size, LARGEST_SIZE)
 
 
 def strategy_estimate(outcomes: FloatArray, follows: BoolArray, responded: BoolArray) -> tuple[float, float]:

@@ -57,7 +57,7 @@ class Accrual:
 
     @cached_property
     def list_rates(self) -> FloatArray:
-        """Gives the whole study's subjects on each day, raised because fast studies weigh more in a risk."""
+        """Gives the study's daily subjects, scaled up because a fast study is the likelier to run out."""
         groups = self.chain.groups
         mean = sum(group.count * group.rates.mean for group in groups)
         variance = sum(group.count * group.rates.mean**2 / group.rates.shape for group in groups)

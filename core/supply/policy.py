@@ -1,7 +1,7 @@
 """Chooses the fewest kits whose risks, summed over arms and depots, stay within the stated one.
 
-Risk is given a price, and each depot takes the choice that is cheapest at that price. For each central
-stock, the search is for the price at which those choices become safe enough.
+The method is Lagrangian relaxation. Risk is given a price in kits, and each depot takes the choice that is
+cheapest at that price. For each central stock, bisection finds the price at which the risk is low enough.
 """
 
 import math
@@ -68,7 +68,7 @@ def choose_policy(accrual: Accrual, risk: float) -> Policy:
     times_made = 1 + float(accrual.still_recruiting(expiry_days(accrual) - accrual.offsets[-1]).sum())
     choices = {kind: arm_choices(packed, slots.index(kind), risk) for kind in set(slots)}
     tables = [_table(packed.chain, arm, slots.count(kind), times_made) for kind, arm in choices.items()]
-    sides = [_with_site_stock(tables, side, risk) for side in _either_side(tables, risk)]
+    sides = [_with_site_stock(tables, side, risk) for side in _bracket_price(tables, risk)]
     risks = np.array([_risks(side) for side in sides])
     costs = np.array([sum(picks.costs.sum(axis=1) for picks in side) for side in sides])
     side, central = divmod(int(np.lexsort((costs.ravel(), risks.ravel().clip(risk)))[0]), risks.shape[1])
@@ -129,7 +129,7 @@ def _risks(side: list[_Picks]) -> FloatArray:
     return np.asarray(sum(picks.risks.sum(axis=1) for picks in side))
 
 
-def _either_side(tables: list[_Table], risk: float) -> tuple[list[_Picks], list[_Picks]]:
+def _bracket_price(tables: list[_Table], risk: float) -> tuple[list[_Picks], list[_Picks]]:
     """Finds the choices at the lowest safe price, and those just below it."""
     low, step = np.zeros(len(tables[0].costs)), HIGHEST_LOG_PRICE
     while step > 0.05:
@@ -143,7 +143,9 @@ def _with_site_stock(tables: list[_Table], fixed: list[_Picks], risk: float) -> 
 
     A small risk is convex in the level, so between two levels it lies below the line that joins them.
     """
-    safe, lean = _either_side([t.with_stocks(own.stocks) for t, own in zip(tables, fixed, strict=True)], risk)
+    safe, lean = _bracket_price(
+        [t.with_stocks(own.stocks) for t, own in zip(tables, fixed, strict=True)], risk
+    )
     spare = (0.999 * risk - _risks(safe)) / np.maximum(_risks(lean) - _risks(safe), 1e-12)
     part = (spare.clip(0, 1) * (_risks(lean) <= CONVEX_RISK))[:, None]
     return [

@@ -17,9 +17,9 @@ LEVELS_IN_ALL = 90
 MARGIN = 1.25
 """A depot's risk is counted this much higher, since its demand is known by two moments only."""
 FEW_SITES = 6
-ENDINGS = 11
+LAST_WINDOWS = 11
 WIDEST_CV = 0.25
-MOMENTS = np.linspace(0, 1, 8)
+WINDOW_SHARES = np.linspace(0, 1, 8)
 """When in a window the depot may run empty."""
 
 
@@ -41,7 +41,7 @@ class ArmChoices:
 
 @dataclass(frozen=True)
 class _Windows:
-    """Stretches of time (rows) in which a depot must live on its level."""
+    """Periods (rows) in which no delivery comes, so that a depot's level must meet its demand."""
 
     times: FloatArray
     weights: FloatArray
@@ -50,6 +50,7 @@ class _Windows:
 
 
 def arm_choices(accrual: Accrual, arm: int, risk: float) -> ArmChoices:
+    """Adds up a depot's risks in each resupply cycle, and in the last window, once central stock is gone."""
     depots = accrual.chain.depots
     total, total_variance = arm_total(accrual, arm)
     spread = np.sqrt(total_variance)
@@ -58,34 +59,38 @@ def arm_choices(accrual: Accrual, arm: int, risk: float) -> ArmChoices:
     whole = given_total(
         [depot_demand(accrual, depot, arm, 0 * end, end, accrual.usual_end) for depot in depots]
     )
-    depth = 3 - special.ndtri(min(risk, 0.01) / len(depots) / len(accrual.chain.blocks.slots))
+    z_max = 3 - special.ndtri(min(risk, 0.01) / len(depots) / len(accrual.chain.blocks.slots))
     whole = [Demand(w.mean, w.variance + (w.mean / total * spread) ** 2, w.rate_variance) for w in whole]
     steps = max(LEVELS_IN_ALL // len(depots), FEWEST_LEVELS)
-    levels = [_levels(cycle.demand, study, depth, steps) for cycle, study in zip(cycles, whole, strict=True)]
+    levels = [_levels(cycle.demand, study, z_max, steps) for cycle, study in zip(cycles, whole, strict=True)]
 
     usual = sum(float(cycle.demand.mean.max()) for cycle in cycles)
-    reach = min(total + depth * spread, 0.5 * usual + 0.5 * sum(level[-1] for level in levels) + 2 * spread)
-    uncovered = np.linspace(0, reach, ENDINGS)
-    central = np.maximum(np.ceil(total - np.append(uncovered, -np.arange(1, depth, 2) * spread)), 0)
-    # The total's spread widens the last stretch's demand, as far as a count of that size can bear it.
-    # The rest of it is blended in from longer and shorter stretches.
+    reach = min(total + z_max * spread, 0.5 * usual + 0.5 * sum(level[-1] for level in levels) + 2 * spread)
+    uncovered = np.linspace(0, reach, LAST_WINDOWS)
+    central = np.maximum(np.ceil(total - np.append(uncovered, -np.arange(1, z_max, 2) * spread)), 0)
+    # The total's spread widens the last window's demand, as far as a count of that size can bear it.
+    # The rest of it is blended in from longer and shorter windows.
     left_over = np.sqrt(np.maximum(spread**2 - (WIDEST_CV * np.maximum(total - central, 0)) ** 2, 0))
     blend = _blend(total - central, left_over, uncovered)
 
     choices = []
-    endings = _endings(accrual, arm, uncovered, total, np.minimum(spread / uncovered.clip(1e-9), WIDEST_CV))
-    each_depot = zip(depots, site_choices(accrual, arm, risk), cycles, endings, whole, levels, strict=True)
-    for depot, sites, cycle, ending, study, level in each_depot:
+    last_windows = _last_windows(
+        accrual, arm, uncovered, total, np.minimum(spread / uncovered.clip(1e-9), WIDEST_CV)
+    )
+    each_depot = zip(
+        depots, site_choices(accrual, arm, risk), cycles, last_windows, whole, levels, strict=True
+    )
+    for depot, sites, cycle, last, study, level in each_depot:
         at_sites = shortfall(accrual.chain, depot, arm, sites.stock)
-        ever = exceeds(level, study.mean, study.variance)
-        in_cycles = _window_risks(accrual, at_sites, level, cycle, ever).sum(axis=0)
-        at_end = _window_risks(accrual, at_sites, level, ending, np.ones(len(level)))
+        in_whole_study = exceeds(level, study.mean, study.variance)
+        in_cycles = _window_risks(accrual, at_sites, level, cycle, in_whole_study).sum(axis=0)
+        at_end = _window_risks(accrual, at_sites, level, last, np.ones(len(level)))
         if sum(counts := [group.count for group in depot.groups]) <= FEW_SITES:
             held = level[:, None] + accrual.chain.visits[0].kits * sites.stock @ counts
-            in_cycles = np.maximum(in_cycles, _all_gone(cycle, held).max(axis=0))
-            at_end = np.maximum(at_end, _all_gone(ending, held))
+            in_cycles = np.maximum(in_cycles, _exhaustion_risk(cycle, held).max(axis=0))
+            at_end = np.maximum(at_end, _exhaustion_risk(last, held))
         at_end = np.tensordot(blend, np.concatenate([at_end, np.ones_like(at_end[:1])]), 1)
-        depot_risk = np.minimum(in_cycles + at_end, ever[:, None])
+        depot_risk = np.minimum(in_cycles + at_end, in_whole_study[:, None])
         choices.append(DepotChoices(sites.stock, level, sites.risk + MARGIN * depot_risk))
     return ArmChoices(central.astype(np.int64), tuple(choices))
 
@@ -104,20 +109,20 @@ def _cycles(accrual: Accrual, depot: Depot, arm: int) -> _Windows:
         )
         reviews, repeats = reviews[picks], reached.sum() / MOST_CYCLES / reached[picks]
     lengths = np.minimum(depot.lead_days + depot.resupply_days, last - reviews)
-    times = reviews[:, None] + lengths[:, None] * MOMENTS
+    times = reviews[:, None] + lengths[:, None] * WINDOW_SHARES
     weights = repeats[:, None] * accrual.still_recruiting(times[:, :-1] - accrual.offsets[-1])
     starts = np.broadcast_to(reviews[:, None], times[:, 1:].shape)
     return _Windows(times, weights, depot_demand(accrual, depot, arm, starts, times[:, 1:], accrual.late_end))
 
 
-def _endings(
+def _last_windows(
     accrual: Accrual, arm: int, uncovered: FloatArray, total: float, cv: FloatArray
 ) -> list[_Windows]:
     """Makes each depot's last window, whose `uncovered` kits the central store cannot replace."""
     grid = np.linspace(0, accrual.usual_end + accrual.offsets[-1], 400)
     ordered = accrual.chain.blocks.share(arm) * accrual.ordered(grid)
     within = np.minimum(uncovered, total)
-    times = np.interp(total - within[:, None] * (1 - MOMENTS), ordered, grid)
+    times = np.interp(total - within[:, None] * (1 - WINDOW_SHARES), ordered, grid)
     starts = np.broadcast_to(times[:, :1], times[:, 1:].shape)
     demands = [
         depot_demand(accrual, d, arm, starts, times[:, 1:], accrual.usual_end) for d in accrual.chain.depots
@@ -134,16 +139,18 @@ def _blend(expected: FloatArray, spread: FloatArray, uncovered: FloatArray) -> F
     """Weights each of `uncovered`, and more than those, for an arm's total that is normal about its mean."""
     scores = np.linspace(-6, 6, 49)
     weights = np.exp(-(scores**2) / 2)
-    place = np.clip((expected[:, None] + spread[:, None] * scores) / uncovered[1], 0, ENDINGS)
-    hats = np.maximum(1 - np.abs(place[..., None] - np.arange(ENDINGS + 1)), 0)
+    place = np.clip((expected[:, None] + spread[:, None] * scores) / uncovered[1], 0, LAST_WINDOWS)
+    hats = np.maximum(1 - np.abs(place[..., None] - np.arange(LAST_WINDOWS + 1)), 0)
     return np.asarray(weights @ hats / weights.sum())
 
 
-def _levels(cycles: Demand, study: Demand, depth: float, steps: int) -> IntArray:
+def _levels(cycles: Demand, study: Demand, z_max: float, steps: int) -> IntArray:
+    """Lists the resupply levels to try, up to `z_max` standard deviations above the mean demand."""
+
     def top(demand: Demand) -> float:
         spread = np.sqrt(demand.variance)
         skew = np.maximum(2 * demand.variance / np.maximum(demand.mean, 1e-9) - 1, 0)
-        return float(np.max(demand.mean + depth * spread + depth**2 / 6 * np.minimum(skew, 2 * spread))) + 2
+        return float(np.max(demand.mean + z_max * spread + z_max**2 / 6 * np.minimum(skew, 2 * spread))) + 2
 
     high, low = min(top(cycles), top(study)), 0.4 * min(cycles.mean.max(), study.mean.max())
     # The highest is far out, so that some choice is always safe.
@@ -151,7 +158,7 @@ def _levels(cycles: Demand, study: Demand, depth: float, steps: int) -> IntArray
     return np.unique(np.maximum(np.round(levels), 1).astype(np.int64))
 
 
-def _all_gone(windows: _Windows, held: IntArray) -> FloatArray:
+def _exhaustion_risk(windows: _Windows, held: IntArray) -> FloatArray:
     """Returns the chance that demand exceeds the depot's and its sites' kits together: a sure failure.
 
     With a few sites the target all but fixes their demand, and their rates understate it.
@@ -161,12 +168,12 @@ def _all_gone(windows: _Windows, held: IntArray) -> FloatArray:
 
 
 def _window_risks(
-    accrual: Accrual, at_sites: Shortfall, levels: IntArray, windows: _Windows, ever: FloatArray
+    accrual: Accrual, at_sites: Shortfall, levels: IntArray, windows: _Windows, in_whole_study: FloatArray
 ) -> FloatArray:
     """Gives the chance that the depot runs empty and a subject goes without: [window, level, site stock]."""
     demand = windows.demand
     mean, variance = demand.mean[..., None], demand.variance[..., None]
-    empty = np.maximum.accumulate(np.minimum(exceeds(levels, mean, variance), ever), axis=1)
+    empty = np.maximum.accumulate(np.minimum(exceeds(levels, mean, variance), in_whole_study), axis=1)
     emptying = np.diff(empty, axis=1, prepend=0) * windows.weights[..., None]
     if len(accrual.chain.visits) > 1:
         # Kits for later visits come straight from the depot, so no site's stock can stand in for it.

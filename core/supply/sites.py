@@ -18,7 +18,7 @@ LOG_MEANS = np.linspace(np.log(1e-3), np.log(1e4), 61)
 
 @dataclass(frozen=True)
 class SiteChoices:
-    """Choices of site stock for one depot, from the leanest up."""
+    """Choices of site stock for one depot, from the smallest up."""
 
     stock: IntArray
     """For each choice (rows) and group (columns)."""
@@ -43,7 +43,7 @@ def _choices(depot: Depot, risks: list[FloatArray], risk: float) -> SiteChoices:
     stock = stock[np.diff(stock.sum(axis=1), prepend=0) > 0]
     total = np.sum([g.count * own[s] for g, own, s in zip(depot.groups, risks, stock.T, strict=True)], axis=0)
     useful = np.flatnonzero(total <= max(risk, total[-1]))
-    # Lean choices are the likely winners, so they lie closer together.
+    # Small stocks are the likeliest to be chosen, so they lie closer together.
     steps = np.maximum(np.linspace(0, 1, MOST_CHOICES) ** 2 * (len(useful) - 1), np.arange(MOST_CHOICES))
     kept = useful[np.unique(np.minimum(steps.astype(int), len(useful) - 1))]
     return SiteChoices(stock[kept], total[kept])

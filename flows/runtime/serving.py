@@ -27,12 +27,12 @@ from trialpace.tasks.deliver.sender import send_mail
 from trialpace.tasks.failures import describe_failure
 from trialpace.tasks.files import key_of
 from trialpace.tasks.nightly.watching import watch
+from trialpace.tasks.retries import repeat_until_stopped
 from trialpace.tasks.sources.scheduling import poll
 
 DROP_EVENT = "trialpace.export.dropped"
 MOST_SINGLE_DROPS = 4
 """Each run loads the libraries anew, so more drops than this at once share one run."""
-MAIL_RETRY_SECONDS, LONGEST_MAIL_RETRY_SECONDS = 30, 900
 
 Say = Callable[[str], None]
 
@@ -138,9 +138,9 @@ def _poll_sources(root: str, stop: Event, say: Say) -> None:
 
 
 def retry_mail(root: str, stop: Event, say: Say) -> None:
-    """Sends the outbox until `stop` is set, waiting twice as long after each try that leaves mail."""
-    pause: float = MAIL_RETRY_SECONDS
-    while not stop.wait(pause):
+    """Sends the outbox until `stop` is set, less often while mail is left in it."""
+
+    def empty_outbox() -> bool:
         outcome = MailOutcome()
         try:
             portfolio = open_portfolio(root)
@@ -150,4 +150,6 @@ def retry_mail(root: str, stop: Event, say: Say) -> None:
             outcome = MailOutcome(unsent=1, problems=(describe_failure(error),))
         for problem in outcome.problems:
             say(problem)
-        pause = min(2 * pause, LONGEST_MAIL_RETRY_SECONDS) if outcome.unsent else MAIL_RETRY_SECONDS
+        return not outcome.unsent
+
+    repeat_until_stopped(empty_outbox, stop)

@@ -7,7 +7,7 @@ run follows the earlier report's median course.
 
 import datetime as dt
 from bisect import bisect_right
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -42,14 +42,14 @@ class Facts:
 
 
 @dataclass(frozen=True)
-class Surprise:
+class Residual:
     """The subjects that came beyond the earlier forecast, and the days that they alone move the finish."""
 
     subjects: float
     days: int
 
 
-Step = tuple[str, tuple[str, str], Facts]
+Step = tuple[str, str, str, Facts]
 """A kind of cause; its labels for a later and for an earlier finish; and the facts once it is taken in."""
 
 
@@ -66,7 +66,7 @@ def what_changed(
     days = (now - was).days if was and now else None
     causes: list[Cause] = []
     if days is not None:
-        causes, surprise = _revisions(report, after, assumptions)
+        causes, residual = _revisions(report, after, assumptions)
         if (before.cohorts or after.cohorts) and _targets(before) != _targets(after):
             # The total's course does not tell what a cohort's new target costs, so it is not split off.
             label = "new targets" if before.as_of == after.as_of else "new targets together with the pace"
@@ -75,7 +75,7 @@ def what_changed(
             causes.insert(0, _target(before, after, days))
             left = days - sum(cause.days for cause in causes)
             causes = _with_remainder(
-                causes, before, after, left, surprise, _new_model(report, after, version)
+                causes, before, after, left, residual, _new_model(report, after, version)
             )
     return Change(
         since=before.as_of,
@@ -128,15 +128,15 @@ def _target(before: StudyForecast, after: StudyForecast, days: int) -> Cause:
 
 def _revisions(
     report: StudyReport, after: StudyForecast, assumptions: Assumptions | None
-) -> tuple[list[Cause], Surprise]:
+) -> tuple[list[Cause], Residual]:
     """Revises the earlier forecast cause by cause, and compares what it then expects with what came."""
     before, assumed = report.forecast, report.advice.assumptions if report.advice else None
     if before.state != "forecast":
-        return [], Surprise(0, 0)
+        return [], Residual(0, 0)
     # Unless both reports say what they assumed, changes in sites and holds count toward the pace.
     facts = _facts_of(before, assumed)
-    news = _facts_of(after, assumptions) if assumed and assumptions else facts
-    news = replace(news, corrected=_corrected(before, after))
+    latest = _facts_of(after, assumptions) if assumed and assumptions else facts
+    latest = replace(latest, corrected=_corrected(before, after))
     weights, horizon = assumed.site_weights if assumed else {}, (before.horizon - before.as_of).days
     edges = np.array([(point.day - before.as_of).days for point in before.fan])
     medians = np.array([point.quantiles["0.5"] for point in before.fan], dtype=float)
@@ -160,17 +160,16 @@ def _revisions(
         target = totals(facts)[last]
     finish = int(np.searchsorted(totals(facts), target - 1e-6))
     causes = []
-    for revise in REVISIONS:
-        for kind, (later, earlier), revised in revise(facts, news):
-            moved = int(np.searchsorted(totals(revised), target - 1e-6)) if revised != facts else finish
-            # Both reports see a finish, so a revision that loses sight of it is undone by a later one.
-            days = moved - finish if moved <= horizon else 0
-            causes.append(Cause(kind=kind, label=later if days > 0 else earlier, days=days))
-            facts, finish = revised, finish + days
+    for kind, if_later, if_earlier, revised in _steps(facts, latest):
+        moved = int(np.searchsorted(totals(revised), target - 1e-6)) if revised != facts else finish
+        # Both reports see a finish, so a revision that loses sight of it is undone by a later one.
+        days = moved - finish if moved <= horizon else 0
+        causes.append(Cause(kind=kind, label=if_later if days > 0 else if_earlier, days=days))
+        facts, finish = revised, finish + days
     expected = totals(facts)
     came = after.fan[0].quantiles["0.5"] if after.fan else after.enrolled
     more = float(came - expected[min((after.as_of - before.as_of).days, horizon)])
-    return causes, Surprise(more, int(np.searchsorted(expected, target - more - 1e-6)) - finish)
+    return causes, Residual(more, int(np.searchsorted(expected, target - more - 1e-6)) - finish)
 
 
 def _corrected(before: StudyForecast, after: StudyForecast) -> float:
@@ -180,45 +179,28 @@ def _corrected(before: StudyForecast, after: StudyForecast) -> float:
     return float(added - np.clip(added, 0, awaited))
 
 
-def _data(facts: Facts, news: Facts) -> Iterator[Step]:
-    yield "data", ("corrected data", "corrected data"), replace(facts, corrected=news.corrected)
-
-
-def _closings(facts: Facts, news: Facts) -> Iterator[Step]:
-    yield "sites_closed", ("sites closed", "sites staying open"), replace(facts, closed=news.closed)
-
-
-def _openings(facts: Facts, news: Facts) -> Iterator[Step]:
-    revised = replace(facts, opened=news.opened, to_come=news.to_come)
-    yield "sites_opened", ("fewer or later new sites", "more or earlier new sites"), revised
-
-
-def _season(facts: Facts, news: Facts) -> Iterator[Step]:
-    yield "season", ("a revised season", "a revised season"), replace(facts, seasons=news.seasons)
-
-
-def _holds(facts: Facts, news: Facts) -> Iterator[Step]:
-    before = facts.pauses
-    for where in dict.fromkeys(map(_place, before + news.pauses)):
-        kept = tuple(pause for pause in facts.pauses if _place(pause) != where)
-        facts = replace(facts, pauses=kept + tuple(pause for pause in news.pauses if _place(pause) == where))
-        partial = all(pause.pace or pause.yearly for pause in before + news.pauses if _place(pause) == where)
-        labels = f"hold {where}", f"shorter hold {where}"
-        yield "hold", (f"a declared change of pace {where}",) * 2 if partial else labels, facts
+def _steps(facts: Facts, latest: Facts) -> Iterator[Step]:
+    """Swaps the earlier facts for the latest, one kind after the other."""
+    facts = replace(facts, corrected=latest.corrected)
+    yield "data", "corrected data", "corrected data", facts
+    facts = replace(facts, closed=latest.closed)
+    yield "sites_closed", "sites closed", "sites staying open", facts
+    facts = replace(facts, opened=latest.opened, to_come=latest.to_come)
+    yield "sites_opened", "fewer or later new sites", "more or earlier new sites", facts
+    pauses = facts.pauses + latest.pauses
+    for where in dict.fromkeys(map(_place, pauses)):
+        kept = [pause for pause in facts.pauses if _place(pause) != where]
+        facts = replace(facts, pauses=(*kept, *(pause for pause in latest.pauses if _place(pause) == where)))
+        if all(pause.pace or pause.yearly for pause in pauses if _place(pause) == where):
+            label = f"a declared change of pace {where}"
+            yield "hold", label, label, facts
+        else:
+            yield "hold", f"hold {where}", f"shorter hold {where}", facts
+    yield "season", "a revised season", "a revised season", replace(facts, seasons=latest.seasons)
 
 
 def _place(pause: Pause) -> str:
     return wording.place(pause.countries, pause.sites)
-
-
-REVISIONS: tuple[Callable[[Facts, Facts], Iterator[Step]], ...] = (
-    _data,
-    _closings,
-    _openings,
-    _holds,
-    _season,
-)
-"""A further cause is one more function here."""
 
 
 def _new_model(report: StudyReport, after: StudyForecast, version: str) -> str | None:
@@ -238,7 +220,7 @@ def _with_remainder(
     before: StudyForecast,
     after: StudyForecast,
     days: int,
-    surprise: Surprise,
+    residual: Residual,
     new_model: str | None,
 ) -> list[Cause]:
     """Names the days that no revision explains.
@@ -257,9 +239,9 @@ def _with_remainder(
         if days < 0 and any(cause.kind == "hold" and cause.days > 0 for cause in causes):
             label = "better pace outside the hold"
         nobody_came = after.enrolled <= before.enrolled
-        agrees = surprise.subjects > 0.5 if days < 0 else surprise.subjects < -0.5 or nobody_came
+        agrees = residual.subjects > 0.5 if days < 0 else residual.subjects < -0.5 or nobody_came
         if after.state == "forecast" and (new_model or not agrees):
-            own = int(np.clip(surprise.days, min(days, 0), max(days, 0)))
+            own = int(np.clip(residual.days, min(days, 0), max(days, 0)))
             causes, days = [*causes, Cause(kind=kind, label=label, days=own)], days - own
             kind, label = "model", new_model or "a revised outlook"
     elif (main := max(causes, key=lambda cause: abs(cause.days))).days * (main.days + days) > 0:

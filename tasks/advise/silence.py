@@ -110,12 +110,12 @@ def _without_subjects(study: Study, day: dt.date, allow_for_delay: bool) -> Gap:
 
 def _without_events(events: StudyEvents, day: dt.date, allow_for_delay: bool) -> Gap:
     subjects = events.follow_up
-    on_study = subjects.free_days + subjects.blind_days
+    on_study = subjects.free_days + subjects.unobserved_days
     # A stuck export makes every subject look overdue, which must not explain its silence away.
     entered = on_study - (events.delay.unseen_days(on_study) if events.delay and allow_for_delay else 0)
     now = np.where(
         subjects.at_risk, np.minimum(entered, events.settings.follow_up_days or np.inf), subjects.free_days
     )
     before = np.clip(on_study - (events.study.as_of.day - day).days, 0, now)
-    days_ago = subjects.blind_days[subjects.had_event].round().astype(np.int64)
+    days_ago = subjects.unobserved_days[subjects.had_event].round().astype(np.int64)
     return event_gap(before, now, subjects.had_event, -days_ago)

@@ -137,13 +137,10 @@ def _share_of_plan(study: Study) -> float | None:
 
 def _average_rate_per_month(study: Study) -> float:
     """Averages the rate of one cohort at one site, over the days on which each cohort could enroll."""
-    subjects, site_days = 0, 0.0
-    for at, cohort in enumerate(study.settings.cohorts.values()):
-        days = study.cohort_days(at)
-        end = days[-1] + 1 if cohort.cap is not None and len(days) >= cohort.cap else study.days
-        start = int(np.clip(0 if cohort.opens_on is None else study.day(cohort.opens_on), 0, end))
-        subjects += len(days)
-        site_days += study.recruitment.exposure.by_period(np.array([start, end])).sum()
+    cohorts = range(len(study.settings.cohorts))
+    subjects = sum(len(study.cohort_days(at)) for at in cohorts)
+    spans = (np.minimum(study.cohort_span(at), study.days) for at in cohorts)
+    site_days = sum(study.recruitment.exposure.by_period(span).sum() for span in spans)
     if not (subjects and site_days):
         counts, exposure = study.recruitment.totals()
         subjects, site_days = counts.sum(), exposure.sum() * len(study.settings.cohorts)

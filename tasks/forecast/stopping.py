@@ -53,7 +53,7 @@ def _advice(
     if not (screening and screening.passing):
         return None
     confidence = study.settings.screening.confidence
-    passes = Enrollment([[source.passes(conditions)]], [np.inf], study.country_room).total
+    passes = Enrollment.of(source.passes(conditions), study.country_room).total
     uncapped = Source(source.fitted, np.full_like(source.site_room, np.inf), source.closed_before)
     screened = replace(uncapped.arrivals(conditions)[0], capped_countries=())
     rate = open_sites_pass_rate(screened, screening.passing)
@@ -62,7 +62,7 @@ def _advice(
         return None
 
     today, log = study.as_of.day, screening.log
-    screenings, enough = Enrollment([[screened]], [np.inf], {}).total, passes.days_to(needed)
+    screenings, enough = Enrollment.of(screened).total, passes.days_to(needed)
     tripwire, result = (last.tripwire, last.last_tripwire) if last else (None, None)
     if tripwire and tripwire.by <= today:
         counted = int(np.sum(log.age_days >= (today - tripwire.by).days))

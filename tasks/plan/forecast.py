@@ -3,6 +3,7 @@
 import datetime as dt
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from typing import get_args
@@ -90,15 +91,11 @@ def plan_forecast(plan: Plan, trials: Sequence[FinishedTrial]) -> PlanForecast:
     is_rough = disagree(closed, simulated, runs)
     chances = simulate if is_rough else partial(closed_chances, plan.target, curve)
     timings = {factor: timing(plan, chances(factor)) for factor in RATE_FACTORS}
-    needed, yields, cost, cheapest = dict.fromkeys(RATE_FACTORS), None, None, None
-    if plan.deadline:
-        day, limits = plan.day(plan.deadline), _limits(plan, sizing.MOST_SITES)
-        yields = sizing.site_yields(tables, clock, day)
-        drawn = sizing.simulated_yields(tables, clock, day, plan.seed) if is_rough else []
-        for factor in RATE_FACTORS:
-            needed[factor] = sizing.sites_needed(plan.target, plan.confidence, yields, drawn, limits, factor)
-        if plan.has_costs:
-            cost, cheapest = _costs(plan, yields, needed[1])
+    yields = sizing.site_yields(tables, clock, plan.day(plan.deadline)) if plan.deadline else None
+    if yields and is_rough:
+        yields = replace(yields, drawn=known.expected_by_sites())
+    needed = {factor: _sites_needed(plan, yields, factor) for factor in RATE_FACTORS}
+    cost, cheapest = _costs(plan, yields, needed[1]) if yields and plan.has_costs else (None, None)
     totals = {factor: None if each is None else int(each.sum()) for factor, each in needed.items()}
     last = _last_day(plan, timings[1], len(clock.pace))
     futures = plan_futures(plan, tables)
@@ -139,12 +136,11 @@ def plan_forecast(plan: Plan, trials: Sequence[FinishedTrial]) -> PlanForecast:
 
 def plan_futures(plan: Plan, tables: list[list[Group]], draws: int = MOST_DRAWS) -> PlanFutures:
     """Prepares the simulation of a plan whose [[sites]] have these groups. A vast one gets fewer draws."""
-    countries: dict[str | None, list[Group]] = defaultdict(list)
-    for table, groups in zip(plan.sites, tables, strict=True):
-        countries[table.country] += groups
     deadline = plan.day(plan.deadline) if plan.deadline else 0
     draws = min(draws, runs_for(sum(table.sites for table in plan.sites)))
-    return PlanFutures(dict(countries), plan_clock(plan), deadline, draws, plan.seed)
+    return PlanFutures(
+        tables, [table.country for table in plan.sites], plan_clock(plan), deadline, draws, plan.seed
+    )
 
 
 def plan_frame(plan: Plan, trials: Sequence[FinishedTrial], days: Sequence[dt.date]) -> pd.DataFrame:
@@ -166,18 +162,20 @@ def plan_checkpoints(plan: Plan, enrollment: Enrollment) -> tuple[CheckpointFore
     )
 
 
+def _sites_needed(plan: Plan, yields: sizing.Yields | None, factor: float | FloatArray) -> IntArray | None:
+    limits = _limits(plan, sizing.MOST_SITES)
+    return sizing.sites_needed(plan.target, plan.confidence, yields, limits, factor) if yields else None
+
+
 def _uncertain_pace(plan: Plan, futures: PlanFutures, yields: sizing.Yields | None) -> UncertainPace:
-    counts, horizon = futures.uncertain_pace.total, len(futures.clock.pace)
+    counts = futures.uncertain_pace.total
     finish = timing(plan, simulated_chances(plan.target, counts))
-    needed = None
-    if yields:
-        limits, factors = _limits(plan, sizing.MOST_SITES), futures.pace_factors()
-        needed = sizing.sites_needed(plan.target, plan.confidence, yields, [], limits, factors)
-    days = spaced_days(_last_day(plan, finish, horizon, "0.9"), FAN_POINTS)
+    needed = _sites_needed(plan, yields, futures.pace_factors())
+    days = spaced_days(_last_day(plan, finish, len(futures.clock.pace), "0.9"), FAN_POINTS).tolist()
     return UncertainPace(
         **dict(finish),
         sites_needed=None if needed is None else int(needed.sum()),
-        fan=_fan(plan, days, FAN_LEVELS, counts.count_quantiles(days, FAN_LEVELS)),
+        fan=Prediction(plan.date(0), 0, counts).fan([plan.date(day) for day in days]),
     )
 
 
@@ -209,10 +207,24 @@ def _costs(plan: Plan, yields: sizing.Yields, needed: IntArray | None) -> tuple[
     problem = yields.problem(plan.target, plan.confidence, costs, _limits(plan, MOST_SITES))
     cost = float(problem.cost(yields.split(yields.planned)))
     found = cheapest_allocation(problem, None if needed is None else yields.split(needed))
-    if found is None:
-        return cost, None
-    sites, chance = found.sites.reshape(2, -1).sum(axis=0).tolist(), float(problem.chance(found.sites))
-    return cost, Cheapest(cost=found.cost, sites=sites, probability_on_time=chance, proven=found.proven)
+    proven = bool(found and found.proven and not yields.drawn)
+
+    def priced(sites: IntArray) -> Cheapest:
+        split = yields.split(sites)
+        chance = yields.chance(plan.target, sites) if yields.drawn else problem.chance(split)
+        return Cheapest(
+            cost=problem.cost(split).item(),
+            sites=sites.tolist(),
+            probability_on_time=float(chance),
+            proven=proven,
+        )
+
+    candidates = [priced(found.sites.reshape(2, -1).sum(axis=0))] if found else []
+    if yields.drawn:
+        # The search is in closed form, so the draws judge its result, and the planned proportions beside it.
+        candidates += [] if needed is None else [priced(np.maximum(needed, yields.returning))]
+        candidates = [one for one in candidates if one.probability_on_time >= plan.confidence]
+    return cost, min(candidates, key=lambda one: one.cost, default=None)
 
 
 def _last_day(plan: Plan, finish: Timing, horizon: int, level: str = "0.95") -> int:
@@ -268,13 +280,13 @@ def _notes(plan: Plan, forecast: PlanForecast, is_rough: bool) -> Iterator[str]:
     if is_rough:
         yield (
             "A few sites decide this plan's result, which the closed form does not capture. So the finish, "
-            "the chances and the sites needed are simulated. Counts over time and the cheapest allocation "
-            "are rough."
+            "the chances and the sites needed are simulated. Counts over time are rough, and a cheaper "
+            "allocation than any shown may exist."
         )
     chosen = zip(plan.sites, forecast.cheapest.sites, strict=True) if forecast.cheapest else ()
     if len(plan.sites) > 1 and any(one.max_sites is None and sites > 2 * one.sites for one, sites in chosen):
         yield "The cheapest allocation more than doubles a group that has no max_sites. Set real limits."
-    if forecast.cheapest and not forecast.cheapest.proven:
+    if forecast.cheapest and not (forecast.cheapest.proven or is_rough):
         yield "Many allocations cost nearly the same, so the one shown is the cheapest found, without proof."
 
 
@@ -352,10 +364,7 @@ def at_deadline(plan: Plan, curve: Curve) -> Moments | None:
 
 
 def fan(plan: Plan, curve: Curve, days: IntArray, levels: Sequence[float]) -> tuple[FanPoint, ...]:
-    return _fan(plan, days, levels, closed_quantiles(curve, days, levels))
-
-
-def _fan(plan: Plan, days: IntArray, levels: Sequence[float], counts: IntArray) -> tuple[FanPoint, ...]:
+    counts = closed_quantiles(curve, days, levels)
     return tuple(
         FanPoint(day=plan.date(day), quantiles=dict(zip(map(str, levels), row, strict=True)))
         for day, row in zip(days.tolist(), counts.tolist(), strict=True)
@@ -364,5 +373,5 @@ def _fan(plan: Plan, days: IntArray, levels: Sequence[float], counts: IntArray) 
 
 def count_range(plan: Plan, curve: Curve, date: dt.date) -> CountRange:
     day = np.clip([plan.day(date)], 0, len(curve[0]) - 1)
-    low, median, high = closed_quantiles(curve, day, (0.05, 0.5, 0.95))[0].tolist()
+    low, median, high = closed_quantiles(curve, day, COUNTRY_LEVELS)[0].tolist()
     return CountRange(low=low, median=median, high=high)

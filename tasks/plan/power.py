@@ -1,9 +1,9 @@
 """Computes the power of each rate test against a given change."""
 
 from dataclasses import replace
-from functools import partial
+from typing import Literal
 
-from trialpace.core.pace.power import MOST_SUBJECTS, Change, least_needed, p_value_law
+from trialpace.core.pace.power import MOST_SUBJECTS, Change, least_needed, p_value_distribution
 from trialpace.core.pace.rate_tests import TestName
 from trialpace.records.errors import InputError
 from trialpace.records.power import RatePower, RateTestPower
@@ -21,7 +21,7 @@ def rate_power(question: PowerQuestion) -> RatePower:
             f"of {MOST_SUBJECTS:,}. Check that the rate is that of one site."
         )
     if question.sites is None:
-        sites = _needed(question)("sites", "binomial", change)
+        sites = _needed("sites", "binomial", change, question)
         if sites is None:
             raise InputError(
                 f"power: no study of up to {MOST_SUBJECTS:,} subjects detects this change. Ask about a "
@@ -35,15 +35,19 @@ def rate_power(question: PowerQuestion) -> RatePower:
     )
 
 
-def _needed(question: PowerQuestion) -> "partial[int | None]":
-    return partial(
-        least_needed, level=question.level, power=question.power, runs=question.runs, seed=question.seed
+def _needed(
+    what: Literal["sites", "window_days"], test: TestName, change: Change, asked: PowerQuestion
+) -> int | None:
+    return least_needed(
+        what, test, change, level=asked.level, power=asked.power, runs=asked.runs, seed=asked.seed
     )
 
 
 def _of_test(name: TestName, change: Change, question: PowerQuestion) -> RateTestPower:
     level, runs, seed = question.level, question.runs, question.seed
-    null, changed = (p_value_law(name, change, changed=flag, runs=runs, seed=seed) for flag in (False, True))
+    null, changed = (
+        p_value_distribution(name, change, changed=flag, runs=runs, seed=seed) for flag in (False, True)
+    )
     critical = null.critical_value(level)
     return RateTestPower(
         name=name,
@@ -53,6 +57,6 @@ def _of_test(name: TestName, change: Change, question: PowerQuestion) -> RateTes
         calibrated_power=changed.at_most(critical),
         mean_p_unchanged=null.mean,
         mean_p_changed=changed.mean,
-        sites_needed=_needed(question)("sites", name, change),
-        window_days_needed=_needed(question)("window_days", name, change),
+        sites_needed=_needed("sites", name, change, question),
+        window_days_needed=_needed("window_days", name, change, question),
     )

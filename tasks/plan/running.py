@@ -10,8 +10,8 @@ import numpy as np
 
 from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.core.planning.groups import Group, Opening, all_groups, mean_rate, rate_variance, total_moments
-from trialpace.core.planning.sizing import in_proportion
 from trialpace.core.planning.timing import day_of_target, spaced_days
+from trialpace.core.whole_numbers import apportion
 from trialpace.records.export import SiteList, Snapshot
 from trialpace.records.settings.forecast import DAYS_PER_MONTH, SiteGroup
 from trialpace.records.settings.history import FinishedTrial
@@ -111,7 +111,7 @@ def _sites_to_come(plan: Plan, countries: list[str | None], most: int) -> IntArr
         placed = min(others, left[index])
         others -= placed
         left[index] -= placed
-    return in_proportion(most, left.astype(float), 0 * left, left) if left.sum() > most else left
+    return apportion(most, left.astype(float), 0 * left, left) if left.sum() > most else left
 
 
 def _coming(plan: Plan, table: PlannedSites, count: int, pace: float, as_of: dt.date) -> Iterator[SiteGroup]:

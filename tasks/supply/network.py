@@ -1,10 +1,10 @@
 """Turns a plan's [supply] table, and the scenarios that vary it, into the chain that core stocks."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from trialpace.core.planning.groups import Clock, Group
+from trialpace.core.planning.groups import Group
 from trialpace.core.supply.chain import Chain, Depot
 from trialpace.records.base import Record
 from trialpace.records.errors import InputError
@@ -32,16 +32,11 @@ class Member:
 
 
 @dataclass(frozen=True)
-class PlannedRecruitment:
-    """A plan's target, pace and sites, which no supply scenario changes."""
-
-    target: int
-    clock: Clock
-    members: tuple[Member, ...]
-
-
-@dataclass(frozen=True)
 class Network:
+    """A plan's sites under their depots, with one set of supply settings."""
+
+    plan: Plan
+    members: Sequence[Member]
     source: str
     """Its name in messages."""
     settings: SupplySettings
@@ -49,24 +44,22 @@ class Network:
     chain: Chain
 
 
-def planned_recruitment(plan: Plan, trials: Sequence[FinishedTrial]) -> PlannedRecruitment:
-    members = tuple(
+def planned_members(plan: Plan, trials: Sequence[FinishedTrial]) -> list[Member]:
+    tables = zip(plan.sites, plan_groups(plan, plan_history(plan, trials)), strict=True)
+    return [
         Member(number, table.country, table.depot, group)
-        for number, (table, groups) in enumerate(
-            zip(plan.sites, plan_groups(plan, plan_history(plan, trials)), strict=True), 1
-        )
+        for number, (table, groups) in enumerate(tables, 1)
         for group in groups
         if group.count
-    )
-    return PlannedRecruitment(plan.target, plan_clock(plan), members)
+    ]
 
 
-def network_of(recruitment: PlannedRecruitment, settings: SupplySettings, source: str) -> Network:
+def network_of(plan: Plan, members: Sequence[Member], settings: SupplySettings, source: str) -> Network:
     """Sorts the sites under depots. A depot's `countries` come first, so that a scenario can move them."""
     named = named_depots(settings, source)
-    own = [named.get(member.country or "") or member.depot for member in recruitment.members]
+    own = [named.get(member.country or "") or member.depot for member in members]
     depots: dict[str, list[Member]] = {}
-    for name, member in zip(own, recruitment.members, strict=True):
+    for name, member in zip(own, members, strict=True):
         depots.setdefault(name or (OTHER_DEPOT if any(own) else ONLY_DEPOT), []).append(member)
     for name in settings.depots:
         if name not in depots:
@@ -75,19 +68,19 @@ def network_of(recruitment: PlannedRecruitment, settings: SupplySettings, source
                 f"{did_you_mean(name, depots)} Give a [[sites]] table that depot, or the depot its countries."
             )
     stores = tuple(
-        Depot(tuple(member.group for member in members), *settings.depot_days(name))
-        for name, members in depots.items()
+        Depot(tuple(member.group for member in served), *settings.depot_days(name))
+        for name, served in depots.items()
     )
     chain = Chain(
-        recruitment.target,
-        recruitment.clock,
+        plan.target,
+        plan_clock(plan),
         stores,
         blocks_of(settings),
         settings.site_lead_days,
         visits_of(settings),
         _lot_days(settings, max(store.lead_days for store in stores), source),
     )
-    return Network(source, settings, depots, chain)
+    return Network(plan, members, source, settings, depots, chain)
 
 
 def _lot_days(settings: SupplySettings, lead_days: float, source: str) -> float | None:
@@ -118,19 +111,18 @@ def supply_settings(plan: Plan, changes: Mapping[str, Any], source: str) -> Supp
     return _changed(plan.supply or {}, changes, source)
 
 
-def scenario_settings(settings: SupplySettings, source: str) -> dict[str, SupplySettings]:
+def scenario_networks(network: Network) -> Iterator[tuple[str, Network]]:
     """Applies each scenario. Where there are costs but no scenarios, two other periods are tried."""
+    settings = network.settings
     scenarios = settings.scenarios
     if settings.has_costs and not scenarios:
         days = settings.resupply_days
         periods = [other for other in (days // 2, 2 * days) if 0 < other <= LONGEST_RESUPPLY_DAYS]
         scenarios = {f"Resupply every {other} days": {"resupply_days": other} for other in periods}
     base = settings.model_dump(exclude_defaults=True, exclude={"scenarios"})
-    return {name: _changed(base, own, scenario_source(source, name)) for name, own in scenarios.items()}
-
-
-def scenario_source(source: str, name: str) -> str:
-    return f'{source}, scenario "{name}"'
+    for name, changes in scenarios.items():
+        source = f'{network.source}, scenario "{name}"'
+        yield name, network_of(network.plan, network.members, _changed(base, changes, source), source)
 
 
 def _changed(values: Mapping[str, Any], changes: Mapping[str, Any], source: str) -> SupplySettings:

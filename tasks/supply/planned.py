@@ -25,13 +25,7 @@ from trialpace.records.supply import (
     SupplySimulation,
     SupplyTotals,
 )
-from trialpace.tasks.supply.network import (
-    Network,
-    PlannedRecruitment,
-    network_of,
-    scenario_settings,
-    scenario_source,
-)
+from trialpace.tasks.supply.network import Network, scenario_networks
 
 MOST_KITS = 2_000_000
 MOST_IN_A_LEAD_TIME = 100
@@ -42,20 +36,19 @@ SIMULATED_KITS = 10_000_000
 SMALL_STUDY = 200
 
 
-def supply_plan(
-    plan: Plan, recruitment: PlannedRecruitment, network: Network, runs: int | None
-) -> SupplyPlan:
+def supply_plan(network: Network, runs: int | None) -> SupplyPlan:
     """Plans the supply, and checks it by `runs` simulations: by default fewer for a large study."""
-    settings, source, chain = network.settings, network.source, network.chain
+    plan, settings, chain = network.plan, network.settings, network.chain
     accrual = _accrual(network)
     if runs is None:
         runs = min(max(SIMULATED_KITS // _most_kits(chain), FEWEST_RUNS), USUAL_RUNS)
     policy, outcomes, strictness = checked_policy(chain, accrual, settings.risk, runs, plan.seed)
     simulation = _simulation(outcomes) if outcomes else None
     scenarios = {}
-    for name, changed in scenario_settings(settings, source).items():
-        other = _accrual(network_of(recruitment, changed, scenario_source(source, name)))
-        scenarios[name] = totals_of(other, choose_policy(other, changed.risk / strictness), changed)
+    for name, other in scenario_networks(network):
+        its_accrual = _accrual(other)
+        its_policy = choose_policy(its_accrual, other.settings.risk / strictness)
+        scenarios[name] = totals_of(its_accrual, its_policy, other.settings)
     return SupplyPlan(
         **dict(totals_of(accrual, policy, settings)),
         title=plan.title or "Drug supply",

@@ -39,7 +39,7 @@ def arrivals(mean=0.05, pace=None, site_room=np.inf, capped=(), dispersion=1.0, 
 
 
 def enrollment(country_room=(), **keys):
-    return Enrollment([[arrivals(capped=dict(country_room), **keys)]], [np.inf], dict(country_room))
+    return Enrollment.of(arrivals(capped=dict(country_room), **keys), dict(country_room))
 
 
 def assert_follows(counts, law):
@@ -161,6 +161,6 @@ def test_sites_that_open_at_random_have_the_moments_that_powers_gives():
     rng = np.random.default_rng(1)
     openings = Openings(np.array(0), rng.uniform(0, 120, (DRAWS, 80)), rng.exponential(0.04, (DRAWS, 80)))
     new = replace(arrivals(), sites=np.arange(0), openings=[openings])
-    (counts,) = Enrollment([[new]], [np.inf], {}).total.at([200])
+    (counts,) = Enrollment.of(new).total.at([200])
     assert counts.mean() == pytest.approx(448, abs=4 * np.sqrt(3264 / DRAWS))
     assert counts.var() == pytest.approx(3264, rel=4 * np.sqrt(2 / DRAWS))

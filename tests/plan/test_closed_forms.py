@@ -139,6 +139,12 @@ def test_the_sites_needed_are_simulated_too():
     assert (result.probability_on_time, result.sites_needed) == (pytest.approx(0.36, abs=0.015), 11)
 
 
+def test_the_sites_needed_under_an_uncertain_pace_are_simulated_too():
+    """A site that opens in time is enough at any likely pace, so it still takes 11."""
+    result = trialpace.plan(keys({"count": 2, "rate_per_day": 1e4, "rate_cv": 0, "opening_days": [0, 1000]}))
+    assert result.uncertain_pace.sites_needed == 11
+
+
 def test_one_uncertain_large_site_does_not_put_the_finish_out_of_sight():
     """The small sites alone need 250 days, give or take 15."""
     large, small = (

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import trialpace
-from trialpace.core.pace.power import Change, detectable_ratio, p_value_law, poisson_gamma_p_values
+from trialpace.core.pace.power import Change, detectable_ratio, p_value_distribution, poisson_gamma_p_values
 from trialpace.core.pace.rate_tests import RATE_TESTS, stratified_test
 
 # Tables 1 and 2: the ratio, the sites, and the mean p-value without and with the change.
@@ -18,7 +18,9 @@ TABLES = [
 
 
 def law(test, ratio, sites, cv=0.0, changed=True):
-    return p_value_law(test, Change(sites, 90, 0.04, cv, ratio), changed=changed, runs=10_000, seed=0)
+    return p_value_distribution(
+        test, Change(sites, 90, 0.04, cv, ratio), changed=changed, runs=10_000, seed=0
+    )
 
 
 @pytest.mark.parametrize(("ratio", "sites", "unchanged", "changed"), TABLES)
@@ -77,7 +79,9 @@ def test_the_sites_and_the_window_needed(cli):
     assert [test["name"] for test in found["tests"]] == list(RATE_TESTS)
     assert (found["schema"], found["sites"], binomial["sites_needed"]) == (1, 9, 9)
     powers = [
-        p_value_law("binomial", Change(9, days, 0.04, 0, 0.5), changed=True, runs=0, seed=0).at_most(0.1)
+        p_value_distribution("binomial", Change(9, days, 0.04, 0, 0.5), changed=True, runs=0, seed=0).at_most(
+            0.1
+        )
         for days in (binomial["window_days_needed"] - 1, binomial["window_days_needed"])
     ]
     assert powers[0] < 0.8 <= powers[1]

@@ -82,7 +82,7 @@ def study_outlook(rates: RateDraws, recruitment: Recruitment, ahead: int) -> Fut
     schedule = Schedule(
         now, np.array([0, ahead]), exposure, [], country, np.full(sites, np.inf), [None], country[:1]
     )
-    return Enrollment([[Arrivals(rates, schedule, np.arange(sites), [], (), stream)]], [np.inf], {}).total
+    return Enrollment.of(Arrivals(rates, schedule, np.arange(sites), [], (), stream)).total
 
 
 def thesis_interval(best: Estimates, recruitment: Recruitment, ahead: int) -> FloatArray:

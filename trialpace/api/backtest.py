@@ -8,15 +8,14 @@ from typing import Any, get_args
 import pandas as pd
 
 from trialpace.api.frames import backtest_frames
+from trialpace.api.results import Result
 from trialpace.records.backtest import BacktestScores
 from trialpace.records.errors import InputError
 from trialpace.records.inputs import ReportInputs
 from trialpace.records.settings.backtest import BacktestSettings
 from trialpace.records.settings.forecast import ModelName
 from trialpace.records.settings.study import StudySettings
-from trialpace.records.version import JSON_SCHEMA
 from trialpace.reports.backtest import backtest_page, backtest_text
-from trialpace.reports.rendering import framed
 from trialpace.tasks.backtest.cuts import cut_events, cut_study
 from trialpace.tasks.backtest.scoring import score_studies, with_milestones
 from trialpace.tasks.config.parsing import parse_settings
@@ -28,31 +27,6 @@ from trialpace.tasks.validate.findings import TARGET_FAR_PASSED
 Studies = Enrollments | Mapping[str, Enrollments]
 
 
-class Backtest:
-    """The result of `trialpace.backtest`."""
-
-    def __init__(self, scores: BacktestScores) -> None:
-        self._scores = scores
-
-    def to_dict(self) -> dict[str, Any]:
-        """Returns what `trialpace backtest --json` prints."""
-        return {"schema": JSON_SCHEMA, **self._scores.model_dump(mode="json")}
-
-    def to_frames(self) -> dict[str, pd.DataFrame]:
-        """Returns the tables models and by_study."""
-        return backtest_frames(self._scores)
-
-    def to_html(self) -> str:
-        """Returns the scores and calibration plots, as one self-contained page."""
-        return backtest_page(self._scores)
-
-    def __repr__(self) -> str:
-        return backtest_text(self._scores)
-
-    def _repr_html_(self) -> str:
-        return framed(self.to_html())
-
-
 def backtest(
     studies: Studies,
     *,
@@ -60,7 +34,7 @@ def backtest(
     export: Mapping[str, Any] | None = None,
     progress: Callable[[str], None] | None = None,
     **keys: Any,
-) -> Backtest:
+) -> Result[BacktestScores]:
     """Replays studies at past dates, and scores each model and a straight line against what came.
 
     `studies` is a DataFrame, paths (of exports, folders of them, studies or portfolios), or a dict of names
@@ -102,7 +76,8 @@ def backtest(
     cuts = {name: cut_study(inputs, known_openings=asked.known_openings) for name, inputs in loaded.items()}
     models = list(dict.fromkeys(asked.models or get_args(ModelName)))
     scored = score_studies(cuts, models, notes, progress or (lambda name: None))
-    return Backtest(with_milestones(scored, {name: cut_events(inputs) for name, inputs in loaded.items()}))
+    scored = with_milestones(scored, {name: cut_events(inputs) for name, inputs in loaded.items()})
+    return Result(scored, backtest_text, backtest_page, backtest_frames)
 
 
 def _sources(studies: Studies) -> Mapping[str, StudyFiles | Enrollments]:

@@ -3,18 +3,16 @@
 import json
 import os
 from pathlib import Path
-from typing import Any
 
-import pandas as pd
 from pydantic import ValidationError
 
 from trialpace.api.forecast import Forecast
-from trialpace.api.frames import change_frames
+from trialpace.api.frames import comparison_frames
+from trialpace.api.results import Result
 from trialpace.records.errors import InputError
 from trialpace.records.report import Comparison, StudyReport, advice_of
 from trialpace.records.version import JSON_SCHEMA
 from trialpace.reports import comparison_page, comparison_text
-from trialpace.reports.rendering import framed
 from trialpace.tasks.advise.attribution import what_changed
 from trialpace.tasks.store.old_reports import with_current_keys
 
@@ -22,32 +20,7 @@ Report = Forecast | str | os.PathLike[str]
 _REMEDY = "Name a reports/STUDY/DATE.json, or a file that holds what `trialpace forecast --json` printed."
 
 
-class ReportComparison:
-    """The result of `trialpace.compare`."""
-
-    def __init__(self, comparison: Comparison) -> None:
-        self._comparison = comparison
-
-    def to_dict(self) -> dict[str, Any]:
-        """Returns what `trialpace compare --json` prints."""
-        return self._comparison.to_dict()
-
-    def to_frames(self) -> dict[str, pd.DataFrame]:
-        """Returns the table causes."""
-        return change_frames(self._comparison.change)
-
-    def to_html(self) -> str:
-        """Returns the comparison, as one self-contained page."""
-        return comparison_page(self._comparison)
-
-    def __repr__(self) -> str:
-        return comparison_text(self._comparison)
-
-    def _repr_html_(self) -> str:
-        return framed(self.to_html())
-
-
-def compare(before: Report, after: Report) -> ReportComparison:
+def compare(before: Report, after: Report) -> Result[Comparison]:
     """Says how the likely finish moved and why, in days that add up.
 
     Each report is a Forecast or the path of its JSON. The one with the earlier as-of date is taken first.
@@ -61,7 +34,8 @@ def compare(before: Report, after: Report) -> ReportComparison:
     change = what_changed(
         first, second.forecast, advice.assumptions, advice.thresholds, second.provenance.version
     )
-    return ReportComparison(Comparison(before=first, after=second, change=change))
+    comparison = Comparison(before=first, after=second, change=change)
+    return Result(comparison, comparison_text, comparison_page, comparison_frames)
 
 
 def json_of(page_or_json: str | os.PathLike[str]) -> Path:

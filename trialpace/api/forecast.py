@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from trialpace.api.edition import CountryEdition
+from trialpace.api.edition import country_edition
 from trialpace.api.frames import future_days, report_frames
+from trialpace.api.results import Result, WithPage
 from trialpace.records.advice import WhatIf
 from trialpace.records.base import as_date, optional_date
+from trialpace.records.edition import Edition
 from trialpace.records.errors import InputError
 from trialpace.records.inputs import ReportInputs
 from trialpace.records.report import StudyReport
@@ -23,7 +25,6 @@ from trialpace.records.status import ENDED
 from trialpace.records.version import JSON_SCHEMA
 from trialpace.records.wording import did_you_mean
 from trialpace.reports import scenario_line, study_page, study_text
-from trialpace.reports.rendering import framed
 from trialpace.tasks.advise.scenarios import check_scenario, predict_scenario, what_if
 from trialpace.tasks.analysis import Analysis
 from trialpace.tasks.config.parsing import merged, parse_settings, read_toml
@@ -121,7 +122,7 @@ class WhatIfForecast(_Quantiles):
         return scenario_line(self._answer, self._analysis.forecast)
 
 
-class Forecast(_Quantiles):
+class Forecast(_Quantiles, WithPage):
     """The result of `trialpace.forecast`. Where there are too few data, its quantiles are None."""
 
     def __init__(self, inputs: ReportInputs) -> None:
@@ -148,9 +149,9 @@ class Forecast(_Quantiles):
         answer = what_if(self._analysis.events, prediction, self._analysis.forecast, "what if", scenario)
         return WhatIfForecast(self._analysis, prediction, answer)
 
-    def edition(self, country: str) -> CountryEdition:
+    def edition(self, country: str) -> Result[Edition]:
         """Gives one country's own edition of the report, as `trialpace forecast --country POL` does."""
-        return CountryEdition(self._analysis.report, country)
+        return country_edition(self._analysis.report, country)
 
     def to_dict(self) -> dict[str, Any]:
         """Returns what `trialpace forecast --json` prints."""
@@ -166,9 +167,6 @@ class Forecast(_Quantiles):
 
     def __repr__(self) -> str:
         return study_text(self._analysis.report)
-
-    def _repr_html_(self) -> str:
-        return framed(self.to_html())
 
 
 def report_with_levers(result: Forecast) -> StudyReport:

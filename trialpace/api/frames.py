@@ -9,14 +9,14 @@ from typing import Any
 
 import pandas as pd
 
-from trialpace.records.advice import Cause, Change, Performance
+from trialpace.records.advice import Cause, Performance
 from trialpace.records.backtest import BacktestScores
 from trialpace.records.base import Record, as_date
 from trialpace.records.errors import InputError
 from trialpace.records.forecast import COMPLETION_LEVELS, FAN_LEVELS, FanPoint
 from trialpace.records.plan import PlanForecast
 from trialpace.records.power import RatePower, RateTestPower
-from trialpace.records.report import StudyReport, advice_of
+from trialpace.records.report import Comparison, StudyReport, advice_of
 from trialpace.records.supply import SupplyPlan, SupplyTotals
 
 _ANSWER = (*(f"completion.{level}" for level in COMPLETION_LEVELS), "probability_on_time")
@@ -67,6 +67,11 @@ def report_frames(report: StudyReport) -> dict[str, pd.DataFrame]:
     }
 
 
+def edition_frames(edition: StudyReport) -> dict[str, pd.DataFrame]:
+    frames = report_frames(edition)
+    return {name: frames[name] for name in ("countries", "sites")}
+
+
 def plan_frames(plan: PlanForecast) -> dict[str, pd.DataFrame]:
     counts = [f"at_deadline.{name}" for name in ("low", "median", "high")]
     return {
@@ -106,8 +111,8 @@ def backtest_frames(backtest: BacktestScores) -> dict[str, pd.DataFrame]:
     }
 
 
-def change_frames(change: Change) -> dict[str, pd.DataFrame]:
-    return {"causes": _frame(_rows(change.causes), list(Cause.model_fields))}
+def comparison_frames(comparison: Comparison) -> dict[str, pd.DataFrame]:
+    return {"causes": _frame(_rows(comparison.change.causes), list(Cause.model_fields))}
 
 
 def power_frames(power: RatePower) -> dict[str, pd.DataFrame]:

@@ -10,12 +10,12 @@ import pandas as pd
 from pydantic import PrivateAttr
 
 from trialpace.api.frames import future_days, plan_frames
+from trialpace.api.results import WithPage
 from trialpace.records.errors import InputError
 from trialpace.records.plan import PlanForecast
 from trialpace.records.settings.history import FinishedTrial
 from trialpace.records.settings.plan import Plan
 from trialpace.reports.plan import plan_page, plan_text
-from trialpace.reports.rendering import framed
 from trialpace.tasks.advise.levers import plan_levers
 from trialpace.tasks.config.parsing import read_toml
 from trialpace.tasks.config.settings import parse_plan
@@ -26,7 +26,7 @@ from trialpace.tasks.plan.forecast import plan_forecast, plan_frame
 PlanSource = str | os.PathLike[str] | Mapping[str, Any]
 
 
-class PlanResult(PlanForecast):
+class PlanResult(PlanForecast, WithPage):
     """The result of `trialpace.plan`. Its attributes are the keys that `--json` prints."""
 
     _plan: Plan = PrivateAttr()
@@ -50,32 +50,22 @@ class PlanResult(PlanForecast):
 
     __repr__ = __str__
 
-    def _repr_html_(self) -> str:
-        return framed(self.to_html())
-
 
 def plan(
     source: PlanSource,
     confidence: float | None = None,
     *,
     history: PathLike | Sequence[PathLike | Mapping[str, Any]] = (),
-    seed: int | None = None,
-    checkpoints: Sequence[Mapping[str, Any]] | None = None,
+    **keys: Any,
 ) -> PlanResult:
     """Says what a plan promises, before its first subject. Bad input raises InputError.
 
     `source` is a plan file, or its keys as a dict. `history` adds finished trials to those that it names:
-    each an export, a study's folder, or the keys of a [[history]] table. `checkpoints` replace its own.
+    each an export, a study's folder, or the keys of a [[history]] table. Further keywords replace its keys,
+    as in `seed=1` or `checkpoints=[...]`.
     """
-    values, name, folder = plan_source(source)
-    beside = {"confidence": confidence, "seed": seed, "checkpoints": checkpoints}
-    if given := {key: value for key, value in beside.items() if value is not None}:
-        values, name = values | given, f"{name}, with the {' and '.join(given)} given beside it"
     trials = [history] if isinstance(history, str | os.PathLike) else history
-    named = values.get("history", [])
-    if trials and isinstance(named, list | tuple):
-        values["history"] = [*named, *map(_history_table, trials)]
-    parsed = parse_plan(values, name, folder)
+    parsed, _ = read_plan(source, {"confidence": confidence, **keys}, [*map(_history_table, trials or ())])
     finished = read_history(parsed.history)
     result = PlanResult(**dict(plan_forecast(parsed, finished)))
     result._plan, result._trials = parsed, finished
@@ -89,10 +79,18 @@ def _history_table(trial: PathLike | Mapping[str, Any]) -> dict[str, Any]:
     return {"study" if path.is_dir() else "files": path}
 
 
-def plan_source(source: PlanSource) -> tuple[dict[str, Any], str, Path]:
-    """Returns the keys of a plan, its name for messages, and the folder from which its paths start."""
+def read_plan(
+    source: PlanSource, keys: Mapping[str, Any], history: Sequence[Mapping[str, Any]] = ()
+) -> tuple[Plan, str]:
+    """Reads a plan with `keys` over its own and further [[history]] tables. It also names it for messages."""
     if isinstance(source, Mapping):
-        return dict(source), "plan", Path()
-    if isinstance(source, str | os.PathLike):
-        return read_toml(Path(source)), str(source), Path(source).parent
-    raise InputError("The plan must be the path of a plan file, or its keys as a dict.")
+        values, name, folder = dict(source), "plan", Path()
+    elif isinstance(source, str | os.PathLike):
+        values, name, folder = read_toml(Path(source)), str(source), Path(source).parent
+    else:
+        raise InputError("The plan must be the path of a plan file, or its keys as a dict.")
+    if history and isinstance(named := values.get("history", []), list | tuple):
+        values["history"] = [*named, *history]
+    given = {key: value for key, value in keys.items() if value is not None}
+    beside = f", with the {' and '.join(given)} given beside it" * bool(given)
+    return parse_plan(values | given, name + beside, folder), name

@@ -7,34 +7,32 @@ import pandas as pd
 from pydantic import PrivateAttr
 
 from trialpace.api.frames import supply_frames
-from trialpace.api.plan import PlanSource, plan_source
+from trialpace.api.plan import PlanSource, read_plan
+from trialpace.api.results import WithPage
 from trialpace.records.base import as_date
 from trialpace.records.errors import InputError
-from trialpace.records.settings.plan import Plan
 from trialpace.records.supply import SupplyPlan
-from trialpace.reports.rendering import framed
 from trialpace.reports.supply import supply_page, supply_text
-from trialpace.tasks.config.settings import parse_plan
 from trialpace.tasks.load.past_trials import read_history
-from trialpace.tasks.supply.network import Network, network_of, planned_recruitment, supply_settings
+from trialpace.tasks.supply.network import Network, network_of, planned_members, supply_settings
 from trialpace.tasks.supply.planned import overage_curves, subjects_by_arm, supply_plan
 
 MOST_RUNS = 1_000_000
 
 
-class SupplyResult(SupplyPlan):
+class SupplyResult(SupplyPlan, WithPage):
     """The result of `trialpace.supply`. Its attributes are the keys that `--json` prints."""
 
-    _plan: Plan = PrivateAttr()
     _network: Network = PrivateAttr()
 
     def subjects(self, first: dt.date, last: dt.date) -> list[dict[str, Any]]:
         """Counts each arm's subjects from `first` to `last`, by depot and site, were there no target."""
-        start, end = (self._plan.day(as_date(*day)) for day in ((first, "first"), (last, "last")))
+        plan = self._network.plan
+        start, end = (plan.day(as_date(*day)) for day in ((first, "first"), (last, "last")))
         if not 1 <= start <= end <= (days := len(self._network.chain.clock.pace)):
             raise InputError(
                 f"{first} to {last} is not an interval within the plan. Give two days in order, from "
-                f"{self._plan.start} to {self._plan.date(days)}."
+                f"{plan.start} to {plan.date(days)}."
             )
         return [row.model_dump() for row in subjects_by_arm(self._network, start, end)]
 
@@ -51,9 +49,6 @@ class SupplyResult(SupplyPlan):
 
     __repr__ = __str__
 
-    def _repr_html_(self) -> str:
-        return framed(self.to_html())
-
 
 def supply(
     source: PlanSource, *, runs: int | None = None, seed: int | None = None, **changes: Any
@@ -65,11 +60,10 @@ def supply(
     """
     if runs is not None and not (type(runs) is int and 0 <= runs <= MOST_RUNS):
         raise InputError(f"runs is {runs}, but must be a whole number from 0 to {MOST_RUNS:,}.")
-    values, name, folder = plan_source(source)
-    plan = parse_plan(values if seed is None else {**values, "seed": seed}, name, folder)
+    plan, name = read_plan(source, {"seed": seed})
     settings = supply_settings(plan, changes, name)
-    recruitment = planned_recruitment(plan, read_history(plan.history) if plan.takes_past_rates else ())
-    network = network_of(recruitment, settings, name)
-    result = SupplyResult(**dict(supply_plan(plan, recruitment, network, runs)))
-    result._plan, result._network = plan, network
+    members = planned_members(plan, read_history(plan.history) if plan.takes_past_rates else ())
+    network = network_of(plan, members, settings, name)
+    result = SupplyResult(**dict(supply_plan(network, runs)))
+    result._network = network
     return result

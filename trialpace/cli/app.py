@@ -51,7 +51,7 @@ def run_command(arguments: Sequence[str]) -> int:
     return int(status or 0)
 
 
-class Unbreakable:
+class ClosedPipeGuard:
     """Stands in for a stream, and discards what is written once its reader has gone, as `head` does.
 
     The command then runs to its end, so a night is not cut short before its mail.
@@ -89,5 +89,5 @@ def main() -> None:
     # On Windows, output to a file or a pipe has a code page, which lacks most of the world's letters.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    sys.stdout, sys.stderr = Unbreakable(sys.stdout), Unbreakable(sys.stderr)
+    sys.stdout, sys.stderr = ClosedPipeGuard(sys.stdout), ClosedPipeGuard(sys.stderr)
     sys.exit(run_command(sys.argv[1:]))

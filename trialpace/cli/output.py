@@ -46,7 +46,7 @@ def show(
 ) -> None:
     """Prints a result of the API as JSON or as text, after writing its `report`, if one is asked for."""
     if report is not None:
-        write_report(report, result.to_html, inputs, others)
+        _write_report(report, result.to_html, inputs, others)
     if as_json:
         print_json(result.to_dict())
     else:
@@ -58,7 +58,7 @@ def names_a_format(path: Path) -> bool:
     return path.suffix.lower() in {*mimetypes.MimeTypes().types_map[True], *_MORE_SUFFIXES}
 
 
-def write_report(
+def _write_report(
     path: Path,
     page: Callable[[], str],
     inputs: Iterable[Path | None],

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import Annotated
 
-from trialpace.cli.output import names_a_format, print_json, say, show, write_file, write_report
+from trialpace.cli.output import names_a_format, print_json, say, show, write_file
 from trialpace.cli.parameters import Json, Portfolio, ReportFile, Study, doc
 from trialpace.records.base import optional_date
 from trialpace.records.errors import InputError
@@ -62,7 +62,9 @@ def render(
 ) -> int:
     """Show a past report again from the study's store. It changes nothing, and sends no mail."""
     from trialpace.api.documents import study_documents
-    from trialpace.api.edition import CountryEdition
+    from trialpace.api.edition import country_edition
+    from trialpace.api.frames import report_frames
+    from trialpace.api.results import Result
     from trialpace.reports import study_page, study_text
     from trialpace.tasks.config.portfolio import open_portfolio
     from trialpace.tasks.nightly.reproduce import differences, past_report, refit_report
@@ -74,14 +76,10 @@ def render(
     shown = refit_report(folder, number) if refit else stored
     own_files = [*folder.path.glob("*"), *folder.inbox.glob("*")]
     if country is not None:
-        show(CountryEdition(shown, country), json, report, own_files)
+        show(country_edition(shown, country), json, report, own_files)
     else:
-        if report is not None:
-            write_report(report, lambda: study_page(shown), own_files, study_documents(shown))
-        if json:
-            print_json(shown.to_dict())
-        else:
-            print(study_text(shown))
+        result = Result(shown, study_text, study_page, report_frames)
+        show(result, json, report, own_files, study_documents(shown))
     differing = differences(stored, shown)
     if refit:
         verdict = f"differs in {', '.join(differing)}" if differing else "gives the same figures"
