@@ -40,8 +40,8 @@ def options_section(report: StudyReport) -> Section | None:
         if chosen and chosen.add_sites:
             notes.insert(0, f"{opening}{_places(chosen.add_sites, ': ')}.")
         elif advice.decision and not summary.missed_deadline(forecast):
-            gain = "help" if options[0].cost is None else "save money"
-            notes.insert(0, f"{opening}. They are not recommended yet, as they would not clearly {gain}.")
+            why = "the case is not yet clear" if options[0].cost is None else "they may not save money"
+            notes.insert(0, f"{opening}. They are not recommended now, as {why}.")
         else:
             notes.insert(0, f"{opening}.")
     if options[0].cost is not None:
