@@ -39,7 +39,7 @@ class PlanFutures:
 
     @cached_property
     def countries(self) -> dict[str | None, list[Group]]:
-        countries = defaultdict(list)
+        countries: dict[str | None, list[Group]] = defaultdict(list)
         for country, groups in zip(self.table_countries, self.tables, strict=True):
             countries[country] += groups
         return dict(countries)
