@@ -7,6 +7,7 @@ expected total: new sites add to it, a closing takes a share away, and a pace mu
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -166,7 +167,7 @@ def summed_rates(rates: FloatArray) -> FloatArray:
 
 def _typical(rates: RateDraws, draws: int) -> RateDraws:
     """Repeats the mean draw, at a steady pace."""
-    means = {
+    means: dict[str, Any] = {
         name: np.repeat(getattr(rates, name).mean(axis=0, keepdims=True), draws, axis=0)
         for name in ("shape", "new_site_rate", "site_rates", "age_curve")
     }

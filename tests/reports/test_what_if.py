@@ -13,6 +13,7 @@ from tests.support.what_ifs import NOW, PLAN, asked, by_plan, by_scenario, study
 from tests.support.worlds import date, world
 from trialpace.api.documents import study_documents
 from trialpace.records import wording
+from trialpace.records.edition import edition_of
 from trialpace.records.levers import PACES
 from trialpace.records.settings.forecast import Scenario
 from trialpace.reports import study_page
@@ -217,7 +218,8 @@ def test_the_section_is_accessible(browser):
     check_page(browser, page_of("usual"))
 
 
-def test_the_futures_are_in_no_json_and_on_no_page_of_old_data():
+def test_the_futures_are_in_no_json_no_edition_and_no_page_of_old_data():
     analysis = analysis_of("usual")
     assert analysis.report_with_levers.to_dict() == analysis.report.to_dict()
     assert 'id="what-if' not in study_page(analysis.report_with_levers, [("quarantined", "A bad export.")])
+    assert edition_of(analysis.report_with_levers, "ESP").levers is None
