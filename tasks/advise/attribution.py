@@ -74,9 +74,9 @@ def what_changed(
         else:
             causes.insert(0, _target(before, after, days))
             left = days - sum(cause.days for cause in causes)
-            causes = _with_remainder(
-                causes, before, after, left, residual, _new_model(report, after, version)
-            )
+            has_resumed = report.silence and left < 0 and after.enrolled > before.enrolled
+            why = _new_model(report, after, version) or ("the end of the silence" if has_resumed else None)
+            causes = _with_remainder(causes, before, after, left, residual, why)
     return Change(
         since=before.as_of,
         status=report.status,

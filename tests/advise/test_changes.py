@@ -43,6 +43,14 @@ def test_a_higher_target_and_a_hold_get_their_own_days(before):
     assert "days later: higher target +" in report_text(report)
 
 
+def test_the_end_of_a_silence_is_named():
+    simulated = clockwork()
+    simulated.daily[:, NOW - 30 : NOW + 1] = 0
+    silent = simulated.report(NOW, **SETTINGS | {"model": "auto"})
+    assert silent.silence
+    assert causes(later(silent, simulated, NOW + 7, model="auto"))["the end of the silence"] < -30
+
+
 def test_closed_sites(before):
     simulated = clockwork()
     simulated.daily[SPAIN, NOW + 1 :] = 0
