@@ -22,6 +22,7 @@ class Stream(IntEnum):
     COUNTRIES = 10
     EVENTS = 11
     ADDED_ARRIVALS = 12
+    COHORTS_PACE = 13
 
 
 def random_stream(seed: int, stream: Stream, *parts: int) -> np.random.Generator:

@@ -24,6 +24,8 @@ class StudyData:
     draws: int
     covariates: FloatArray | None = None
     """[site, covariate]."""
+    study_rng: np.random.Generator | None = None
+    """In a cohort: the random numbers of the study's future, which are the same for all its cohorts."""
 
     @property
     def step_middles(self) -> FloatArray:

@@ -5,7 +5,7 @@ opening, times r(t). All but the first are Gaussian in logarithms. Each candidat
 approximation and is weighted by its evidence. The past is drawn from those, and the future given the past.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import get_args
 
 import numpy as np
@@ -89,6 +89,8 @@ class _Levels:
     candidate: FloatArray
     stop: FloatArray
     shape: FloatArray
+    study_paces: FloatArray | None = None
+    """In a cohort: like `mean_paces`, for the part that lies in the future, which all cohorts share."""
 
 
 def fit_wandering(data: StudyData, priors: Priors, rng: np.random.Generator) -> Fit:
@@ -113,6 +115,9 @@ def fit_wandering(data: StudyData, priors: Priors, rng: np.random.Generator) -> 
     level_rng, pace_rng, site_rng = rng.spawn(3)
     even = quasi_random(len(_HORIZON_DAYS) + 4, data.draws // 2, level_rng)
     levels = _Levels(even[:-4], *even[-4:])
+    if data.study_rng:
+        of_study = quasi_random(len(_HORIZON_DAYS) + 1, data.draws // 2, data.study_rng)
+        levels = replace(levels, study_paces=of_study[:-1], stop=of_study[-1])
     gradients = _mean_pace_gradients(record, cells, posterior, data.knots)
     past, log_pace = _draw(prior, posterior, priors.pace.future_scale, gradients, levels, pace_rng)
     stopped, stopped_days = undeclared_stop(data.recruitment, dispersion, priors.pace)
@@ -276,7 +281,12 @@ def _draw(
         axes, lengths = np.linalg.qr(root @ gradients)
         axes *= np.copysign(1, lengths.diagonal())
         center = np.append(mean[ahead] + (mode - mean[seen]) @ gain, mode)
-        shared = center + ndtri(levels.mean_paces[:, own].T) @ (axes.T @ root)
+        normal = ndtri(levels.mean_paces[:, own].T)
+        if levels.study_paces is not None:
+            future_share = np.sum(axes[: len(ahead)] ** 2, axis=0).clip(0, 1)
+            of_study = ndtri(levels.study_paces[:, own].T)
+            normal = np.sqrt(future_share) * of_study + np.sqrt(1 - future_share) * normal
+        shared = center + normal @ (axes.T @ root)
         mirrored = noise[own] @ (root - axes @ (axes.T @ root))
         drawn[:, own] = shared + mirrored, shared - mirrored
     future, past = np.hsplit(drawn.reshape(2 * len(chosen), -1), [len(ahead)])

@@ -151,7 +151,7 @@ def _average_rate_per_month(study: Study) -> float:
 def cohort_assumptions(parts: Sequence[CohortPart]) -> Iterator[str]:
     """Says what the forecast assumes of the cohorts."""
     if parts:
-        yield "Each cohort is fitted and forecast by itself, and takes no subjects from another."
+        yield "Each cohort is fitted by itself, and takes no subjects from another."
     if len(parts) > 1 and np.isfinite(parts[0].study.site_room).any():
         yield (
             "The room under each site's cap is divided among the cohorts in advance. Where the caps leave "

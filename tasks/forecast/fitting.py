@@ -109,6 +109,7 @@ def study_data(study: Study, draws: int = MOST_DRAWS) -> StudyData:
         first_day=study.first_day,
         knots=_knots(study),
         draws=draws,
+        study_rng=random_stream(study.settings.seed, Stream.COHORTS_PACE) if study.part_number else None,
     )
 
 

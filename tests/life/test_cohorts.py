@@ -176,3 +176,17 @@ def test_a_cohort_that_fills_or_opens_is_no_change_of_pace(early, settings, verd
     stated = {key: {"cap": len(other), "opens_on": day(turn)}[key] for key in settings}
     result = forecast(pd.concat([A, other]), {"A": COHORTS["A"], "D": {"target": len(other), **stated}})
     assert projected(result)["homogeneity"]["verdict"] == verdict
+
+
+def test_calling_a_studys_subjects_four_cohorts_makes_its_total_no_surer():
+    rows = enrollments(1, 0.12)
+    rows["cohort"] = np.resize(list("ABCD"), len(rows))
+    cohorts = {name: {"target": len(rows)} for name in "ABCD"}
+    whole, split = (
+        forecast(rows, own, target=4 * len(rows), model="auto", planned_sites=20).count_quantiles(
+            ahead(250), [0.1, 0.9]
+        )
+        for own in ({}, cohorts)
+    )
+    # Were their paces to wander apart, the range would narrow by nearly half.
+    assert np.ptp(split) == pytest.approx(np.ptp(whole), rel=0.15)
