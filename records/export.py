@@ -2,14 +2,15 @@
 
 import datetime as dt
 import re
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
 from trialpace.records.base import Record
-from trialpace.records.finding import Finding
+from trialpace.records.finding import Finding, Severity, finding_at
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -187,6 +188,8 @@ class Export:
     """Subjects that the drop rules out, so that an increment can take an enrollment back. Never stored."""
     no_event: frozenset[str] = field(default=frozenset(), repr=False)
     """Subjects of whom a flag or a committee says that they had no event. Never stored."""
+    enrolled_later: frozenset[str] = field(default=frozenset(), repr=False)
+    """Subjects who were enrolled after the last day that was asked for. Never stored."""
     screenings: "pd.DataFrame | None" = None
     """One line for each screened subject, if the settings name a screening date: `row` (int); `subject_id`,
     `site_id`, `country` and `cohort` (text); `screened_on` (datetime64[s], never missing); `outcome` (a
@@ -201,6 +204,13 @@ class Export:
     @property
     def events(self) -> int:
         return 0 if self.follow_up is None else int(self.follow_up["event_on"].count())
+
+    def with_findings(self, *findings: Finding) -> "Export":
+        """Adds the findings that it does not have yet."""
+        return replace(self, findings=tuple(dict.fromkeys([*self.findings, *findings])))
+
+    def finding_at(self, rows: Iterable[int], severity: Severity, code: str, text: str) -> Finding:
+        return finding_at(", ".join(self.files), rows, severity, code, text)
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,6 @@ import glob
 import shlex
 from contextlib import suppress
 from dataclasses import dataclass
-from difflib import get_close_matches
 from pathlib import Path
 from urllib.parse import quote
 from zoneinfo import ZoneInfo
@@ -13,6 +12,7 @@ from zoneinfo import ZoneInfo
 from trialpace.records.errors import InputError
 from trialpace.records.settings.portfolio import DEFAULT_SENDER, PortfolioSettings
 from trialpace.records.settings.study import StudySettings
+from trialpace.records.wording import did_you_mean
 from trialpace.tasks.config.parsing import load_toml, merged, parse_settings, read_toml
 from trialpace.tasks.config.settings import study_settings
 from trialpace.tasks.files import locked, write_atomically
@@ -74,9 +74,9 @@ class Portfolio:
         folder = self.root / "studies" / study_id
         if folder.name == study_id and not study_id.startswith(".") and _is_study(folder):
             return StudyFolder(self, study_id)
-        close = get_close_matches(study_id, [study.id for study in self.studies()], n=1)
-        remedy = f'Did you mean "{close[0]}"?' if close else "A study's id is the name of its folder there."
-        raise InputError(f'{self.root / "studies"}: there is no study "{study_id}". {remedy}')
+        close = did_you_mean(study_id, [study.id for study in self.studies()])
+        remedy = close or " A study's id is the name of its folder there."
+        raise InputError(f'{self.root / "studies"}: there is no study "{study_id}".{remedy}')
 
 
 @dataclass(frozen=True)

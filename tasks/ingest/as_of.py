@@ -11,8 +11,8 @@ import pandas as pd
 from trialpace.records.errors import InputError
 from trialpace.records.export import AsOf, DateOrder, Export
 from trialpace.records.finding import Finding, finding
-from trialpace.tasks.ingest.date_text import ParsedDate, checked, read_date
-from trialpace.tasks.ingest.dates import ORDER_IN_WORDS, in_order
+from trialpace.tasks.ingest.date_text import possible_days, read_date
+from trialpace.tasks.ingest.dates import ORDER_IN_WORDS
 
 _YEAR = r"(?:19[5-9]|20\d)\d"
 _YEAR_FIRST = (
@@ -36,7 +36,9 @@ def as_of_in_name(name: str, order: DateOrder | None = None) -> AsOf | None:
     found = []
     position = 0
     while match := _DATE_IN_NAME.search(name, position):
-        day = _unmistakable_day(read_date(match["date"].replace("_", "-")), order)
+        written = read_date(match["date"].replace("_", "-"))
+        days = possible_days(written, order if len(possible_days(written)) > 1 else None)
+        day = days.pop() if len(days) == 1 else None
         position = match.end("date") if day else match.start() + 1
         if day is None:
             continue
@@ -81,14 +83,6 @@ def as_of_of_file(
         "it is not used as the as-of date. Write it as YYYY-MM-DD, or set date_order under [export]."
     )
     return None, (finding("warning", "unclear_date_in_name", message),)
-
-
-def _unmistakable_day(date: ParsedDate, order: DateOrder | None) -> dt.date | None:
-    if date.kind == "either order" and (max(date.month, date.day) > 12 or date.month == date.day):
-        date = checked(ParsedDate("day", date.year, min(date.month, date.day), max(date.month, date.day)))
-    elif order:
-        date = in_order(date, order)
-    return dt.date(date.year, date.month, date.day) if date.kind == "day" else None
 
 
 def as_of_in_metadata(stamp: object) -> AsOf | None:

@@ -56,6 +56,8 @@ COUNTRY = (
     *_with_suffixes("country sitecountry", ",code,iso,name"),
     *["cntry", "ctry", "land", "pays", "pais", "paese"],
 )
+NAMES_BY_ROLE = {"subject": SUBJECT, "site": SITE, "country": COUNTRY}
+"""A further role needs an entry here, a setting of the same name, and a use in `identities.py`."""
 FOLLOW_UP = {
     "event": ("event_on", "event date", "event dt", "date of event", "endpoint date"),
     "dropped_out": (
@@ -125,7 +127,7 @@ _OF_THE_SUBJECT = (
     r"|overall|la(?:te)?st|irt|enr(?:ol+(?:ment)?)?|recruit(?:ment)?|accrual|registration|screen(?:ing)?"
     r"|eligibility|rand(?:o|omi[sz]ation)?)"
 )
-PLAINLY_A_STATUS = re.compile(
+PLAIN_STATUS = re.compile(
     rf"{_OF_THE_SUBJECT}{{0,2}}(?:status|disposition|statut|estado|stato)(?:desc(?:ription)?|name|label|code"
     rf"|cd)?|{_OF_THE_SUBJECT}{{1,2}}(?:state?|stage)|statusof(?:the)?{_OF_THE_SUBJECT}"
 )
@@ -167,7 +169,7 @@ def bare_name(column: str) -> str:
 
 
 def is_plain_status(column: str) -> bool:
-    return bool(PLAINLY_A_STATUS.fullmatch(key(column)))
+    return bool(PLAIN_STATUS.fullmatch(key(column)))
 
 
 def sounds_like_a_site(name: str) -> bool:

@@ -1,26 +1,116 @@
-"""Turns daily or monthly counts into one enrollment for each subject counted."""
+"""Tells a table of daily or monthly counts from one of subjects, and turns counts into enrollments."""
 
 import datetime as dt
+import re
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from trialpace.records.errors import InputError
-from trialpace.records.export import setting
+from trialpace.records.export import ExportSettings, setting
 from trialpace.records.finding import Finding, finding
 from trialpace.records.names import key
-from trialpace.records.wording import plural, quoted
-from trialpace.tasks.ingest.column_names import PERIOD
-from trialpace.tasks.ingest.columns import ONE_EACH, Columns, describes_subjects, is_running_total
+from trialpace.records.wording import plural, quoted, quoted_list
+from trialpace.tasks.ingest.column_names import COUNT, PERIOD
+from trialpace.tasks.ingest.date_text import is_date
 from trialpace.tasks.ingest.formats.non_data_rows import TOTAL
 from trialpace.tasks.ingest.formats.source import MAX_ROWS
-from trialpace.tasks.ingest.identities import blank_as_missing
+from trialpace.tasks.ingest.layout import Layout
 from trialpace.tasks.ingest.selection import choose_rows
 from trialpace.tasks.ingest.table import Table
+from trialpace.tasks.ingest.vocabulary import blank_as_missing
 
+ONE_EACH = "1"
+"""As the setting `count`, it says that each row is one subject."""
+
+_FLAG_NAMES = ("enrolled", "randomized", "randomised", "recruited")
+_OF_ONE_SUBJECT = re.compile(r"age(?:years|at\w+)?|sex|gender|race|ethnicity|weight|height|bmi|dob|initials")
+_RUNNING_TOTAL = re.compile(r"cumulative|cumul|^cum|runningtotal|todate$|^total")
 _RISES_THAT_SUGGEST_TOTALS = 5
 _FEWEST_TO_DOUBT = 3
 _THOUSANDS = r"^([1-9][0-9]{0,2})(?:[ ']|[.,](?!000))([0-9]{3})$"
+
+
+def detect_count(
+    layout: Layout, settings: ExportSettings, columns: Mapping[str, str | None], subject_is_known: bool
+) -> str | None:
+    """Finds the column of counts in a table without subjects. Raises where a row may be either."""
+    table, taken = layout.table, list(columns.values())
+    if subject := columns["subject"]:
+        if key(subject) == "id" and not subject_is_known:
+            _refuse_numbered_counts(table, taken)
+        return None
+    flags = [table.find(name) for name in settings.where if key(name) in _FLAG_NAMES]
+    count = layout.columns.get("count") or _count_column(table, taken + flags)
+    if count and key(columns["date"] or "") not in PERIOD:
+        _refuse_flag_as_count(table, count)
+    return count
+
+
+def _count_column(table: Table, taken: Sequence[str | None]) -> str | None:
+    free = [
+        name for name in table.header if name not in taken and not _numbers_the_rows(name, table.sample(name))
+    ]
+    named = [column for column in free if key(column) in COUNT]
+    totals = [column for column in free if _RUNNING_TOTAL.sub("", key(column)) in ("", *COUNT)]
+    for group in (named, totals):
+        numeric = [column for column in group if _may_hold_numbers(table.sample(column))]
+        if len(numeric) > 1:
+            raise InputError(
+                f"{table.name} could have its counts in {quoted_list(numeric)}. "
+                f"Choose with {setting('count', 'COLUMN')}."
+            )
+        if numeric:
+            return numeric[0]
+    return None
+
+
+def _may_hold_numbers(cells: Sequence[str]) -> bool:
+    return not cells or any(re.search(r"\d", cell) and not is_date(cell) for cell in cells)
+
+
+def _numbers_the_rows(column: str, cells: Sequence[str]) -> bool:
+    """Tells whether a column such as "N" goes 1, 2, 3, 4, and so is no count."""
+    numbers = [int(cell) for cell in cells if cell.isdecimal() and len(cell) < 10]
+    return (
+        key(column) in ("n", "subjects", "patients", "participants")
+        and len(numbers) > 3
+        and all(after == before + 1 for before, after in pairwise(numbers))
+    )
+
+
+def _refuse_flag_as_count(table: Table, count: str) -> None:
+    """Asks whether a column such as "Enrolled" holds counts, or a yes and no in codes such as 1 and 2."""
+    values = {cell.removesuffix(".0") for cell in table.peek().get(count, ())}
+    codes = values - {"", "0", "1"}
+    if (
+        key(count) in _FLAG_NAMES
+        and codes not in (set(), {"2", "3"})
+        and all(re.fullmatch(r"[23]|8+|9+", code) for code in codes)
+        and ("0" not in values or _describes_subjects(table))
+    ):
+        raise InputError(
+            f"{table.place(count)} has so few values that they may be codes for yes and no, "
+            f'and not counts. If so, choose the enrolled as in --where "{count}=1", or with where under '
+            f"[export] in study.toml. If they are counts, say so with {setting('count', count)}."
+        )
+
+
+def _refuse_numbered_counts(table: Table, taken: Sequence[str | None]) -> None:
+    """Refuses counts beside a bare "id", which may be a subject or the number of a row."""
+    count = _count_column(table, taken)
+    if count and any(cell.isdecimal() and cell.lstrip("0") not in ("", "1") for cell in table.peek()[count]):
+        raise InputError(
+            f"{table.name} has both an id and {quoted(count)}, so a row may be one subject or a count. "
+            f"Choose with {setting('count', count)}; or else with {setting('count', ONE_EACH)}."
+        )
+
+
+def _describes_subjects(table: Table) -> bool:
+    """Tells whether a table has a column such as age, which no table of counts has."""
+    return any(_OF_ONE_SUBJECT.fullmatch(key(column)) for column in table.header)
 
 
 def as_counts(cells: "pd.Series[str]") -> "pd.Series[float]":
@@ -75,13 +165,13 @@ def last_zero(rows: pd.DataFrame) -> dt.date | None:
     return day if day <= dt.date.today() else None
 
 
-def one_row_each(name: str, column: str, rows: pd.DataFrame, cumulative: bool | None) -> pd.DataFrame:
+def expand_counts(name: str, column: str, rows: pd.DataFrame, cumulative: bool | None) -> pd.DataFrame:
     """Repeats each row as often as its `count` says, taking differences of running totals."""
     place = f"{name}, column {quoted(column)}"
     rows = rows.dropna(subset="count").sort_values("enrolled_on", kind="stable")
     steps = rows.groupby(["site_id", "country", "cohort"], dropna=False)["count"].diff()
     if cumulative is None:
-        cumulative = is_running_total(column)
+        cumulative = bool(_RUNNING_TOTAL.search(key(column).removeprefix("total")))
         enough = 1 if "total" in key(column) else _RISES_THAT_SUGGEST_TOTALS
         if not cumulative and not (steps < 0).any() and (steps > 0).sum() >= enough:
             raise InputError(
@@ -114,12 +204,12 @@ def about_repeats(name: str, column: str, counts: pd.DataFrame) -> list[Finding]
     return [finding("error", "repeated_counts", message, repeats["row"])]
 
 
-def about_uncounted(table: Table, columns: Columns, enrolled: pd.DataFrame) -> list[Finding]:
+def about_uncounted(table: Table, columns: Mapping[str, str | None], enrolled: pd.DataFrame) -> list[Finding]:
     """Asks whether rows without a subject or a count are subjects, where a column may hold their counts."""
     if (
         len(enrolled) < _FEWEST_TO_DOUBT
         or enrolled.duplicated(["site_id", "country", "enrolled_on"]).any()
-        or describes_subjects(table)
+        or _describes_subjects(table)
     ):
         return []
     # One row for each month is not how subjects are listed. Elsewhere, numbers that never repeat are ids.
@@ -127,7 +217,7 @@ def about_uncounted(table: Table, columns: Columns, enrolled: pd.DataFrame) -> l
     for column, cells in table.peek().items():
         numbers = [cell for cell in cells if cell]
         if (
-            column not in columns.by_role.values()
+            column not in columns.values()
             and all(map(str.isdigit, numbers))
             and set(numbers) - {"1"}
             and (by_period or len(set(numbers)) < len(numbers))

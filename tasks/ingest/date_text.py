@@ -5,6 +5,7 @@ import re
 from functools import lru_cache
 from typing import Literal, NamedTuple
 
+from trialpace.records.export import DateOrder
 from trialpace.records.names import plain
 
 
@@ -199,10 +200,24 @@ def _year(digits: str) -> int:
 
 
 def _dated(year: str, month: int, day: int | None) -> ParsedDate:
-    return checked(ParsedDate("month" if day is None else "day", _year(year), month, day or 1))
+    return _checked(ParsedDate("month" if day is None else "day", _year(year), month, day or 1))
 
 
-def checked(written: ParsedDate) -> ParsedDate:
+def possible_days(date: ParsedDate, order: DateOrder | None = None) -> set[dt.date]:
+    """Gives the days that a date can be: in this order, or in either."""
+    orders: tuple[DateOrder, ...] = (order,) if order else ("dmy", "mdy")
+    readings = (in_order(date, one) for one in orders)
+    return {dt.date(one.year, one.month, one.day) for one in readings if one.kind == "day"}
+
+
+def in_order(date: ParsedDate, order: DateOrder | None) -> ParsedDate:
+    if date.kind != "either order":
+        return date
+    month, day = (date.day, date.month) if order == "dmy" else (date.month, date.day)
+    return _checked(ParsedDate("day", date.year, month, day))
+
+
+def _checked(written: ParsedDate) -> ParsedDate:
     try:
         dt.date(written.year, written.month, written.day)
     except ValueError:

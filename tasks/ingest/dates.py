@@ -19,7 +19,7 @@ from trialpace.tasks.ingest.date_text import (
     INTERVAL,
     SAS_ORIGIN,
     ParsedDate,
-    checked,
+    in_order,
     is_attempt_at_date,
     is_date,
     is_marker,
@@ -88,9 +88,7 @@ def date_column(table: Table, name: str, cells: "pd.Series[str]", settings: Expo
         cells = cells.mask(
             cells_where(cells, lambda text: {text.casefold(), text.removesuffix(".0")} & codes), ""
         )
-    return DateColumn(
-        cells, f"{table.name}, column {quoted(name)}", settings.date_origin or table.date_origin
-    )
+    return DateColumn(cells, table.place(name), settings.date_origin or table.date_origin)
 
 
 def without_markers(column: DateColumn, subjects: "pd.Series[str]") -> tuple[DateColumn, list[Finding]]:
@@ -222,13 +220,6 @@ def _about_origin(number: str) -> str:
         "the dates as YYYY-MM-DD or, for an export, give day 0 as in "
         f"{setting('date_origin', str(possible[0]))}."
     )
-
-
-def in_order(date: ParsedDate, order: DateOrder | None) -> ParsedDate:
-    if date.kind != "either order":
-        return date
-    month, day = (date.day, date.month) if order == "dmy" else (date.month, date.day)
-    return checked(ParsedDate("day", date.year, month, day))
 
 
 def about_dates(column: DateColumn, enrolled: pd.DataFrame, order_is_given: bool) -> list[Finding]:

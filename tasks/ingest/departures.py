@@ -4,18 +4,17 @@ import re
 
 import pandas as pd
 
-from trialpace.records.export import ExportSettings, setting
+from trialpace.records.export import Export, ExportSettings, setting
 from trialpace.records.finding import Finding
 from trialpace.records.names import key
 from trialpace.records.wording import quoted
 from trialpace.tasks.ingest.column_names import is_plain_status
 from trialpace.tasks.ingest.date_text import is_date
 from trialpace.tasks.ingest.endpoints import Flag, holds_flags
-from trialpace.tasks.ingest.enrollments import Counted
 from trialpace.tasks.ingest.event_rows import EventRows
-from trialpace.tasks.ingest.layout import NOTHING, YES, any_case
 from trialpace.tasks.ingest.layouts.cdisc import is_adtte
 from trialpace.tasks.ingest.table import Table, cells_where, translated
+from trialpace.tasks.ingest.vocabulary import NOTHING, YES, any_case
 
 _DROPOUT_FLAG = re.compile(
     r"(?:has|is|was|subject|patient)?(?:withdr[ae]wn?(?:al)?(?:consent)?|consentwithdrawn|drop(?:ped)?out|ltfu"
@@ -46,7 +45,7 @@ def departure_columns(table: Table, settings: ExportSettings) -> list[str]:
 
 
 def read_departures(
-    rows: EventRows, dropout: Flag | None, subjects: Table, enrolled: Counted
+    rows: EventRows, dropout: Flag | None, subjects: Table, enrolled: Export
 ) -> tuple[pd.DataFrame, list[Finding]]:
     """Says of each row whether its subject has `left`, and its `dropped_out_on` if it has one.
 
@@ -106,7 +105,7 @@ def _meaning(column: str, cell: str) -> str | None:
     return "left" if ticked or _WITHDRAWN.fullmatch(cell) else None
 
 
-def _stated_by_subject(table: Table, enrolled: Counted) -> dict[str, str]:
+def _stated_by_subject(table: Table, enrolled: Export) -> dict[str, str]:
     columns, subject = _stating_columns(table), enrolled.reading.columns["subject"] or ""
     if not (columns and table.has(subject)):
         return {}

@@ -15,11 +15,11 @@ from trialpace.records.wording import plural, quoted, quoted_list
 from trialpace.tasks.ingest.column_names import FOLLOW_UP, tidy
 from trialpace.tasks.ingest.date_text import is_date
 from trialpace.tasks.ingest.event_rows import EventRows
-from trialpace.tasks.ingest.identities import blank_as_missing
-from trialpace.tasks.ingest.layout import NO, NOTHING, YES, Exclusion, any_case
+from trialpace.tasks.ingest.layout import Exclusion
 from trialpace.tasks.ingest.layouts.cdisc import is_adtte
 from trialpace.tasks.ingest.selection import holds, select
 from trialpace.tasks.ingest.table import Table, translated
+from trialpace.tasks.ingest.vocabulary import NO, NOTHING, YES, any_case, blank_as_missing
 
 _CENSORING = r"(?:is|was)?(?:cnsr|censor(?:ed|ing)?)"
 _FLAG = r"(?:yn|fl|flg|flag|ind|indicator|status|occurred|observed|reached|met)?"
@@ -211,15 +211,15 @@ def read_events(
         events["event_on"] = np.fmin(events["event_on"], dates["day"].where(is_event))
         if endpoint.flags:
             events["seen_on"] = np.fmax(events["seen_on"], dates["day"])
-    undated, unclear = _of_another_endpoint(rows, endpoints, events)
+    undated, unclear = _about_undated_flags(rows, endpoints, events)
     events["has_event"] &= ~undated
     questions += unclear
-    rejected = events["has_event"] & ~select(rows.text, {}, rejections, None).keep
+    rejected = events["has_event"] & ~select(rows.text, {}, rejections).keep
     events.loc[rejected, ["has_event", "vague"]] = False
     return events.assign(event_on=events["event_on"].mask(rejected), rejected=rejected), questions
 
 
-def _of_another_endpoint(
+def _about_undated_flags(
     rows: EventRows, endpoints: Sequence[Endpoint], events: pd.DataFrame
 ) -> tuple["pd.Series[bool]", list[Finding]]:
     """Asks about events that a detected flag has and the named dates lack, since it may not be theirs."""
@@ -269,7 +269,7 @@ def _days_as_dates(rows: EventRows, name: str) -> pd.DataFrame:
     cells = blank_as_missing(rows.text[name]).mask(holds(rows.text[name], rows.settings.missing))
     numbers = cells.str.normalize("NFKC").str.replace(r",(?=\d{3}$)", "", regex=True).str.replace(",", ".")
     days = pd.to_numeric(numbers, errors="coerce")
-    place = f"{rows.table.name}, column {quoted(name)}"
+    place = rows.table.place(name)
     if len(bad := rows.row[cells.notna() & ~days.between(0, _LONGEST_DAYS)]):
         raise InputError(f"{place}, row {bad.iloc[0]} is not a number of days. Correct or clear it.")
     # Fractions that are all far shorter than the recruitment are no days.

@@ -2,11 +2,11 @@
 
 import datetime as dt
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import pandas as pd
 
-from trialpace.records.export import EDITION, ExportSettings, Reading, setting
+from trialpace.records.export import EDITION, AsOf, Export, ExportSettings, Reading, setting
 from trialpace.records.finding import Finding, Severity, finding
 from trialpace.records.names import key
 from trialpace.records.wording import plural, quoted
@@ -16,8 +16,8 @@ from trialpace.tasks.ingest.columns import Columns, choose_columns, date_candida
 from trialpace.tasks.ingest.counts import (
     about_repeats,
     about_uncounted,
+    expand_counts,
     last_zero,
-    one_row_each,
     read_counts,
     without_totals,
 )
@@ -34,11 +34,11 @@ from trialpace.tasks.ingest.identities import (
     about_sites,
     about_subjects,
     identities_of,
-    one_copy_of_each,
+    without_double_entry,
 )
 from trialpace.tasks.ingest.layout import Layout
 from trialpace.tasks.ingest.layout_changes import LISTED_SUBJECT, settings_digest
-from trialpace.tasks.ingest.layouts.cdisc import telling_apart
+from trialpace.tasks.ingest.layouts.cdisc import distinguishing_column
 from trialpace.tasks.ingest.privacy import counts_by, is_named_for_sites
 from trialpace.tasks.ingest.selection import (
     about_marks,
@@ -57,41 +57,32 @@ from trialpace.tasks.ingest.table import cells_where
 COLUMNS = ["row", "subject_id", "site_id", "country", "cohort", "enrolled_on", "month_only"]
 
 
-@dataclass(frozen=True)
-class Counted:
-    enrollments: pd.DataFrame
-    reading: Reading
-    rule: str
-    findings: tuple[Finding, ...]
-    excluded: frozenset[str]
-    later: frozenset[str]
-    """Subjects who were enrolled after the last day that was asked for."""
-    last_zero: dt.date | None
-    """In a table of counts, the last day for which it says that nobody was enrolled."""
-    unselected_sites: tuple[str, ...]
-
-
 def count_enrollments(
     layout: Layout, settings: ExportSettings, remembered: Reading | None, until: dt.date | None = None
-) -> Counted:
+) -> Export:
     """Reads a table's enrollments, as if it had no rows dated after `until`."""
     table = layout.table
     if settings.screened:
         layout = replace(layout, undated_is_usual=True)
-    columns = choose_columns(layout, settings, remembered.columns if remembered else {})
+
+    # Choose the columns, and load them.
+    before = remembered.columns if remembered else {}
+    columns = choose_columns(layout, settings, before)
     conditions = conditions_of(layout, settings)
-    mapped = [column for column in columns.by_role.values() if column]
-    meant_otherwise = [columns[role] or "" for role in ("date", "count", "screen_outcome", "screen_failed")]
+    mapped = [column for column in columns.values() if column]
+    meant_otherwise = [
+        columns.get(role) or "" for role in ("date", "count", "screen_outcome", "screen_failed")
+    ]
     meant_otherwise += [table.find(name) or "" for name in settings.follow_up_columns]
     date = columns["date"]
-    exclusions = exclusions_of(
-        layout, columns.by_role, [*meant_otherwise, *conditions], settings.reads_events
-    )
+    exclusions = exclusions_of(layout, columns, [*meant_otherwise, *conditions], settings.reads_events)
     # An increment need not repeat a subject's date.
-    signs = {} if settings.incremental else signs_of_enrollment(table, columns.by_role)
+    signs = {} if settings.incremental else signs_of_enrollment(table, columns)
     studies = [column for column in study_columns(table) if column not in (*mapped, *conditions)]
     wanted = [*mapped, *conditions, *(rule.column for rule in exclusions), *signs, *studies]
-    whole = one_copy_of_each(table.name, table.read(*wanted), columns["subject"], date)
+    whole = without_double_entry(table.name, table.read(*wanted), columns["subject"], date)
+
+    # Drop the rows after `until`, and select those that count.
     subjects = whole.of(columns["subject"])
     column = date_column(table, date or "", whole.of(date), settings)
     order = order_of(
@@ -103,34 +94,37 @@ def count_enrollments(
     # Tables that are joined repeat their row numbers, so rows are known by position from here on.
     text = cells.text.reset_index(drop=True)
     rows, findings = identities_of(layout, columns, cells)
-    if (outcome := columns["screen_outcome"]) and outcome not in conditions:
+    if (outcome := columns.get("screen_outcome")) and outcome not in conditions:
         exclusions += named_outcome(outcome, text[outcome], settings.screen_outcome_codes)
+    # Where a subject has several rows, a blank in one of them defers to the others.
     spanning = rows["subject_id"] if layout.several_rows and columns["subject"] else None
     deferring = None if layout.rows_are_alternatives else spanning
     selection = select(text, conditions, exclusions, deferring)
     keep = selection.keep
 
-    if date is None or (columns.date_is_guess and no_dates):
+    is_detected = not (settings.date or layout.columns.get("date") or table.has(before.get("date") or ""))
+    if date is None or (is_detected and no_dates):
         candidates = date_candidates(layout, columns)
         if candidates or date is None:
             error = unclear_date(layout, candidates)
             listed = rows[keep] if spanning is None else rows[keep].drop_duplicates("subject_id")
-            error.columns, error.layout, error.subjects = columns.by_role, layout.name, len(listed)
+            error.columns, error.layout, error.subjects = columns, layout.name, len(listed)
             error.by_site = counts_by(listed, "site_id", is_named_for_sites(columns["site"]))
             raise error
 
+    # Date the selected rows, and make one enrollment of each subject.
     kept = replace(column, values=column.values.where(keep.to_numpy(), ""))
     kept, markers = without_markers(kept, cells.of(columns["subject"]))
     dates = read_dates(kept, order)
     findings += markers
     rows["enrolled_on"] = dates["day"].to_numpy()
     rows["month_only"] = (dates["kind"] == "month").to_numpy()
-    if _stand_for_months(dates["day"], date, bool(columns["count"])):
+    if _are_months(dates["day"], date, bool(columns.get("count"))):
         rows["month_only"] = rows["enrolled_on"].notna()
         rows["enrolled_on"] = rows["enrolled_on"].to_numpy().astype("datetime64[M]").astype("datetime64[s]")
-    if count := columns["count"]:
+    if count := columns.get("count"):
         counts = cells.text[count].where(keep.to_numpy(), "")
-        rows["count"] = read_counts(f"{table.name}, column {quoted(count)}", counts).to_numpy()
+        rows["count"] = read_counts(table.place(count), counts).to_numpy()
 
     enrolled = rows[rows["enrolled_on"].notna()]
     if spanning is not None:
@@ -143,9 +137,10 @@ def count_enrollments(
         findings += totals
         if not (settings.count or conditions):
             findings += about_repeats(table.name, count, enrolled)
-        enrolled = one_row_each(table.name, count, enrolled, settings.cumulative)
+        enrolled = expand_counts(table.name, count, enrolled, settings.cumulative)
 
-    def lost(marked: "pd.Series[bool]") -> pd.DataFrame:
+    # Account for every row that is no enrollment, and ask about those that may be one.
+    def subjects_in(marked: "pd.Series[bool]") -> pd.DataFrame:
         """Gives a line for each subject that these rows would have added."""
         if not marked.any():
             return rows.iloc[:0]
@@ -156,7 +151,7 @@ def count_enrollments(
         return rows[marked & ~spanning.isin(enrolled["subject_id"])].drop_duplicates("subject_id")
 
     is_partial = pd.Series((dates["kind"] == "partial").to_numpy())
-    partial, undated = lost(is_partial), lost(keep & (dates["kind"] == "missing").to_numpy())
+    partial, undated = subjects_in(is_partial), subjects_in(keep & (dates["kind"] == "missing").to_numpy())
     if spanning is not None:
         undated = undated[~undated["subject_id"].isin(partial["subject_id"])]
     incomplete = is_partial.copy()
@@ -166,11 +161,11 @@ def count_enrollments(
         incomplete |= rows["enrolled_on"].notna() & rows["count"].isna() & ~text[count].isin(["-", "."])
     elif columns["subject"]:  # A list may have its numbers and allocations before it has subjects.
         incomplete &= is_partial | rows["subject_id"].notna()
-    asked = lost(incomplete & keep & ("" not in settings.missing))
-    less = [plural(n, noun) for noun, marked in selection.left_out.items() if (n := len(lost(marked)))]
+    asked = subjects_in(incomplete & keep & ("" not in settings.missing))
+    less = [plural(n, noun) for noun, marked in selection.left_out.items() if (n := len(subjects_in(marked)))]
     less += [f"{len(undated)} without a date"] if len(undated) else []
     less += [f"{len(partial)} with a partial date"] if len(partial) else []
-    findings += _about_left_out(layout, column.place, undated, asked)
+    findings += _about_undated(layout, column.place, undated, asked)
     findings += about_dates(column, enrolled, settings.date_order is not None)
     findings += about_studies(table.name, text.loc[enrolled.index.unique(), studies], rows["row"])
     # A subject's status may be on another of its rows than its date.
@@ -190,7 +185,7 @@ def count_enrollments(
     counting = _counting(layout, columns, date, conditions)
     reading = Reading(
         layout=layout.name,
-        columns=columns.by_role,
+        columns=columns,
         counting=f"{counting}, less {layout.always_less}" if layout.always_less else counting,
         date_order=order,
         left_out_by=tuple(
@@ -206,7 +201,10 @@ def count_enrollments(
     rule += f" ({plural(int(unmet.sum()), 'other row')} left out)" if unmet.any() else ""
     rule += f", less {' and '.join(less)}" if less else ""
     ruled_out = rows.loc[~keep & (~unmet | (deferring is None)), "subject_id"].dropna()
-    return Counted(
+    covered = last_zero(rows) if count else None
+    return Export(
+        files=(),
+        sha256="",
         enrollments=enrolled[COLUMNS].reset_index(drop=True),
         reading=reading,
         rule=rule,
@@ -216,20 +214,20 @@ def count_enrollments(
             *findings,
         ),
         excluded=frozenset(ruled_out.tolist()) - frozenset(enrolled["subject_id"].tolist()),
-        later=frozenset(subjects[later].tolist()),
-        last_zero=last_zero(rows) if count else None,
-        unselected_sites=unselected_sites(text, conditions, deferring, rows["site_id"], columns.by_role),
+        enrolled_later=frozenset(subjects[later].tolist()),
+        stated_as_of=AsOf(day=covered, source="file metadata") if covered else None,
+        unselected_sites=unselected_sites(text, conditions, deferring, rows["site_id"], columns),
     )
 
 
 def _one_row_for_each_subject(
     layout: Layout, date: str, dated: pd.DataFrame
 ) -> tuple[pd.DataFrame, list[Finding]]:
-    """Keeps each subject's earliest row. Rows that may be of two subjects, or are rivals, are a question."""
+    """Keeps each subject's earliest row. Rows that conflict, or may be of two subjects, are a question."""
     differs = dated.groupby("subject_id")[["enrolled_on", "site_id"]].transform("nunique") > 1
     name, findings = layout.table.name, []
     if layout.rows_are_alternatives and len(at := dated["row"][differs.any(axis="columns")]):
-        remedy = choose_rows(telling_apart(layout.table, at))
+        remedy = choose_rows(distinguishing_column(layout.table, at))
         message = f"{name} has rows of one subject with different starts or sites. {remedy}"
         findings.append(finding("error", "rows_disagree", message, at))
     elif len(at := dated["row"][differs.all(axis="columns")]):
@@ -249,7 +247,7 @@ def _one_row_for_each_subject(
     return in_order[in_order["subject_id"].isna() | ~in_order.duplicated("subject_id")].sort_index(), findings
 
 
-def _stand_for_months(days: "pd.Series[pd.Timestamp]", column: str, counts: bool) -> bool:
+def _are_months(days: "pd.Series[pd.Timestamp]", column: str, counts: bool) -> bool:
     """Tells whether the dates are months, written as each month's first or last day."""
     if not ("month" in key(column) or (counts and days.nunique() > 2)):
         return False
@@ -257,7 +255,7 @@ def _stand_for_months(days: "pd.Series[pd.Timestamp]", column: str, counts: bool
     return bool(distinct.dt.is_month_start.all() or distinct.dt.is_month_end.all())
 
 
-def _about_left_out(
+def _about_undated(
     layout: Layout, place: str, undated: pd.DataFrame, enrolled: pd.DataFrame
 ) -> list[Finding]:
     """Tells of the `undated` rows, and asks about those that are plainly `enrolled` but cannot be counted."""
@@ -282,7 +280,7 @@ def _about_left_out(
 def _counting(layout: Layout, columns: Columns, date: str, conditions: Mapping[str, Sequence[str]]) -> str:
     if layout.counted_as:
         counting = layout.counted_as(date)
-    elif columns["count"]:
+    elif columns.get("count"):
         counting = f"counts in {columns['count']} by {date}"
     else:
         counting = f"{'subjects' if layout.several_rows else 'rows'} with {date}"

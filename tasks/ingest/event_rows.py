@@ -6,17 +6,17 @@ from dataclasses import dataclass
 import pandas as pd
 
 from trialpace.records.errors import InputError
-from trialpace.records.export import DateOrder, ExportSettings, setting
+from trialpace.records.export import DateOrder, Export, ExportSettings, setting
 from trialpace.records.finding import Finding, finding
 from trialpace.records.wording import plural, quoted_list
 from trialpace.tasks.ingest.column_names import SUBJECT
 from trialpace.tasks.ingest.dates import date_column, order_of, read_dates
-from trialpace.tasks.ingest.enrollments import Counted
-from trialpace.tasks.ingest.identities import blank_as_missing, without_entry_number
+from trialpace.tasks.ingest.identities import without_entry_number
 from trialpace.tasks.ingest.layout import Layout
-from trialpace.tasks.ingest.layouts.cdisc import is_adtte, telling_apart
+from trialpace.tasks.ingest.layouts.cdisc import distinguishing_column, is_adtte
 from trialpace.tasks.ingest.selection import choose_rows, holds, select, unmet_conditions
 from trialpace.tasks.ingest.table import Table
+from trialpace.tasks.ingest.vocabulary import blank_as_missing
 from trialpace.tasks.ingest.void_rows import void_marks
 
 
@@ -51,7 +51,7 @@ class EventRows:
 
 
 def chosen_rows(
-    table: Table, layout: Layout, settings: ExportSettings, enrolled: Counted, columns: Sequence[str]
+    table: Table, layout: Layout, settings: ExportSettings, enrolled: Export, columns: Sequence[str]
 ) -> tuple[EventRows, list[Finding]]:
     """Loads the rows that are real and that the settings choose."""
     own, named = table is layout.table, enrolled.reading.columns["subject"]
@@ -71,7 +71,7 @@ def chosen_rows(
     ids = blank_as_missing(text[subject])
     if any(one.code == "double_entry" for one in enrolled.findings):
         ids = without_entry_number(ids)
-    keep = select(text, conditions, marks, None).keep
+    keep = select(text, conditions, marks).keep
     if code:
         keep &= _of_the_parameter(table.name, text[code], keep, settings.paramcd)
     if own and not layout.several_rows:
@@ -101,5 +101,5 @@ def disagreements(rows: EventRows, events: pd.DataFrame) -> list[Finding]:
     differ = rows.subject.isin(outcomes.loc[outcomes.duplicated("subject"), "subject"].dropna())
     if not differ.any():
         return []
-    remedy = choose_rows(telling_apart(rows.table, rows.row[differ]))
+    remedy = choose_rows(distinguishing_column(rows.table, rows.row[differ]))
     return rows.ask("rows_disagree", differ, "rows of one parameter that disagree", remedy)

@@ -14,13 +14,13 @@ from trialpace.records.finding import Finding, finding
 from trialpace.records.wording import listed
 from trialpace.tasks.ingest.as_of import as_of_in_metadata, as_of_of_file, earliest
 from trialpace.tasks.ingest.enrollments import count_enrollments
-from trialpace.tasks.ingest.follow_up import lists_at_risk, read_follow_up, table_of_events
+from trialpace.tasks.ingest.follow_up import table_of_events, with_follow_up
 from trialpace.tasks.ingest.formats import open_tables
 from trialpace.tasks.ingest.formats.typed import frame_table
 from trialpace.tasks.ingest.layout_changes import layout_changes, require_all_parts
 from trialpace.tasks.ingest.layouts import find_layouts
 from trialpace.tasks.ingest.layouts.cdisc import ADTTE
-from trialpace.tasks.ingest.screenings import read_screenings, settings_for_table
+from trialpace.tasks.ingest.screenings import settings_for_table, with_screenings
 from trialpace.tasks.ingest.selection import conditions_for_table
 from trialpace.tasks.ingest.table import Table, names_of
 from trialpace.tasks.ingest.upgrade import with_open_questions
@@ -80,7 +80,7 @@ def digest_of_frame(frame: pd.DataFrame) -> str:
     return hashlib.sha256(frame.to_csv(index=False, lineterminator="\n").encode(errors="replace")).hexdigest()
 
 
-def _own_date(table: Table) -> AsOf | None:
+def _stated_as_of(table: Table) -> AsOf | None:
     """Finds the date that a table states, which in an archive may be in its file's name."""
     packed = "/" in table.name and table.format != "workbook"
     return (as_of_in_metadata(table.short_name) if packed else None) or table.as_of
@@ -89,6 +89,7 @@ def _own_date(table: Table) -> AsOf | None:
 def export_of_tables(
     tables: Sequence[Table], settings: ExportSettings, remembered: Reading | None, until: dt.date | None
 ) -> Export:
+    """Chooses among a drop's tables, counts the enrollments, and adds the screenings and the follow-up."""
     layout, apart = find_layouts(tables, settings, remembered.columns.get("date") if remembered else None)
     if remembered:
         require_all_parts(layout, apart, remembered, settings)
@@ -97,41 +98,24 @@ def export_of_tables(
     counting = conditions_for_table(layout.table, of_events, counting)
     if layout.name == ADTTE and settings.paramcd:
         counting = counting.model_copy(update={"where": {**counting.where, "PARAMCD": (settings.paramcd,)}})
-    result = count_enrollments(layout, counting, remembered, until)
+    export = count_enrollments(layout, counting, remembered, until)
     used = tuple(part for one in (layout, apart) if one for part in one.parts or (one.table,))
-    screenings = None
     if settings.screened:
         own = settings_for_table(apart.table, layout.table, settings) if apart else settings
         own = conditions_for_table((apart or layout).table, of_events, own)
-        screenings, result = read_screenings(apart or layout, own, result, apart is not None, until)
-    findings = [*result.findings, *_about_continuation(used, settings, remembered)]
-    findings += [*layout.questions, *(apart.questions if apart else ())]
-    follow_up = None
+        export = with_screenings(export, apart or layout, own, apart is not None, until)
+    questions = (*layout.questions, *(apart.questions if apart else ()))
+    export = export.with_findings(*_about_continuation(used, settings, remembered), *questions)
     if settings.reads_events:
-        follow_up = read_follow_up(of_events, layout, settings, result, until)
+        export = with_follow_up(export, of_events, layout, settings, until)
         used += () if of_events is layout.table else (of_events,)
-        findings += follow_up.findings
     if unused := [table for table in tables if table.name not in {part.name for part in used}]:
         others = listed([table.short_name for table in unused], 2)
         message = f"Read {names_of(used)}, and not {others}."
-        findings.append(finding("info", "tables_not_read", message))
+        export = export.with_findings(finding("info", "tables_not_read", message))
     if remembered:
-        findings += layout_changes(layout.table, result.reading, remembered, settings)
-    covered = AsOf(day=result.last_zero, source="file metadata") if result.last_zero else None
-    export = Export(
-        files=(),
-        sha256="",
-        enrollments=result.enrollments,
-        reading=result.reading.model_copy(update={"lists_at_risk": lists_at_risk(of_events, settings)}),
-        rule=result.rule,
-        stated_as_of=earliest(map(_own_date, used)) or covered,
-        findings=tuple(findings),
-        excluded=result.excluded,
-        unselected_sites=result.unselected_sites,
-        screenings=screenings,
-        follow_up=follow_up.subjects if follow_up else None,
-        no_event=follow_up.no_event if follow_up else frozenset(),
-    )
+        export = export.with_findings(*layout_changes(layout.table, export.reading, remembered, settings))
+    export = replace(export, stated_as_of=earliest(map(_stated_as_of, used)) or export.stated_as_of)
     return with_open_questions(export, remembered)
 
 

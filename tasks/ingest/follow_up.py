@@ -5,13 +5,13 @@ They are in the enrollments' own table, or in another that is joined to it on th
 
 import datetime as dt
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from trialpace.records.errors import InputError
-from trialpace.records.export import ExportSettings
+from trialpace.records.export import Export, ExportSettings
 from trialpace.records.finding import Finding, Severity, finding
 from trialpace.records.names import key
 from trialpace.records.wording import plural, quoted_list
@@ -26,7 +26,6 @@ from trialpace.tasks.ingest.endpoints import (
     no_event_column,
     read_events,
 )
-from trialpace.tasks.ingest.enrollments import Counted
 from trialpace.tasks.ingest.event_rows import chosen_rows, disagreements
 from trialpace.tasks.ingest.layout import Layout
 from trialpace.tasks.ingest.layouts.cdisc import is_adtte
@@ -34,14 +33,6 @@ from trialpace.tasks.ingest.table import Table
 from trialpace.tasks.ingest.void_rows import adjudications
 
 _DATES = ["event_on", "dropped_out_on", "last_contact_on"]
-
-
-@dataclass(frozen=True)
-class FollowUp:
-    subjects: pd.DataFrame
-    """As `Export.follow_up`."""
-    no_event: frozenset[str]
-    findings: list[Finding]
 
 
 def table_of_events(tables: Sequence[Table], settings: ExportSettings) -> Table:
@@ -55,10 +46,10 @@ def table_of_events(tables: Sequence[Table], settings: ExportSettings) -> Table:
     return table
 
 
-def read_follow_up(
-    table: Table, layout: Layout, settings: ExportSettings, enrolled: Counted, until: dt.date | None
-) -> FollowUp:
-    """Gives the follow-up of the enrolled subjects as it stood on the day `until`."""
+def with_follow_up(
+    enrolled: Export, table: Table, layout: Layout, settings: ExportSettings, until: dt.date | None
+) -> Export:
+    """Adds the follow-up of the enrolled subjects as it stood on the day `until`."""
     contact = _column(table, "last_contact", settings.last_contact)
     endpoints = endpoints_of(table, settings, contact)
     dropout = given_flag(table, settings.dropped_out or _column(table, "dropped_out"), "dropped_out")
@@ -77,16 +68,17 @@ def read_follow_up(
         enrolled_on=rows.enrolled_on,
         last_contact_on=np.fmax(rows.dates(contact)["day"], events["seen_on"]),
     )
-    subjects, undated = _one_row_each(table.name, events[rows.enrolled_on.notna()])
-    findings += undated + _about_strangers(table.name, events, enrolled)
+    subjects, undated = _one_row_for_each_subject(table.name, events[rows.enrolled_on.notna()])
+    findings += undated + _about_unknown_subjects(table.name, events, enrolled)
     used += departure_columns(table, settings) if dropouts["left"].any() else []
     rule = quoted_list(dict.fromkeys(used)) if endpoints else "no column"
     if not endpoints:
         findings.append(finding("error", "visit_as_event", no_event_column(table)))
     elif not settings.event_flag:
         findings += ask_for_flag(table, endpoints, subjects["event_on"].count(), len(enrolled.enrollments))
-    if lists_at_risk(table, settings):
-        subjects = _with_the_newest(subjects, enrolled.enrollments)
+    lists_at_risk = is_adtte(table) and not settings.incremental
+    if lists_at_risk:
+        subjects = _with_new_subjects(subjects, enrolled.enrollments)
         if (absent := len(enrolled.enrollments) - len(subjects)) > 0:
             rule += f"; not at risk, for want of a row: {plural(absent, 'subject')}"
 
@@ -95,11 +87,16 @@ def read_follow_up(
         rule += f", less {plural(len(rejected), 'rejected event')}"
     flagged = any(one.flags for one in endpoints) or not endpoints
     no_event = set(subjects["subject_id"]) - set(with_event) if flagged else rejected
-    subjects = _up_to(until, subjects) if until else subjects
+    subjects = _censored_on(until, subjects) if until else subjects
     events_seen, left = (int(subjects[name].count()) for name in ("event_on", "dropped_out_on"))
     message = f"{table.name}: {plural(events_seen, 'event')} and {plural(left, 'dropout')}, by {rule}."
     findings.append(finding("info", "event_rule", message))
-    return FollowUp(subjects.reset_index(drop=True), frozenset(no_event), findings)
+    return replace(
+        enrolled.with_findings(*findings),
+        follow_up=subjects.reset_index(drop=True),
+        no_event=frozenset(no_event),
+        reading=enrolled.reading.model_copy(update={"lists_at_risk": lists_at_risk}),
+    )
 
 
 def _column(table: Table, role: str, given: str | None = None) -> str | None:
@@ -107,12 +104,12 @@ def _column(table: Table, role: str, given: str | None = None) -> str | None:
     if given:
         return table.require(given, f"the setting {role}")
     column = table.find(*FOLLOW_UP[role])
-    cells = table.peek().get(column or "", ())
+    cells = table.sample(column)
     worded = any(cell[:1].isalpha() and read_date(cell).kind == "bad" for cell in cells)
     return None if worded and not any(map(is_date, cells)) else column
 
 
-def _one_row_each(name: str, rows: pd.DataFrame) -> tuple[pd.DataFrame, list[Finding]]:
+def _one_row_for_each_subject(name: str, rows: pd.DataFrame) -> tuple[pd.DataFrame, list[Finding]]:
     """Keeps each subject's first event, first dropout and last contact, and dates those that are undated."""
     by_subject = rows.sort_values("event_on", kind="stable").groupby("subject_id", as_index=False, sort=False)
     ways = {"row": "first", "enrolled_on": "first", "event_on": "min", "dropped_out_on": "min"}
@@ -136,19 +133,14 @@ def _one_row_each(name: str, rows: pd.DataFrame) -> tuple[pd.DataFrame, list[Fin
     return subjects[["subject_id", "row", *_DATES]].sort_values("row", kind="stable"), findings
 
 
-def lists_at_risk(table: Table, settings: ExportSettings) -> bool:
-    """Tells whether only the subjects who have a row in this table of events can have one."""
-    return settings.reads_events and is_adtte(table) and not settings.incremental
-
-
-def _with_the_newest(subjects: pd.DataFrame, enrollments: pd.DataFrame) -> pd.DataFrame:
+def _with_new_subjects(subjects: pd.DataFrame, enrollments: pd.DataFrame) -> pd.DataFrame:
     """Adds those who were enrolled after ADTTE's last date, and so may only be too new for it."""
     ids = enrollments["subject_id"][~(enrollments["enrolled_on"] <= subjects["last_contact_on"].max())]
     new = ids[ids.notna() & ~ids.isin(subjects["subject_id"])].drop_duplicates().to_frame().assign(row=0)
     return pd.concat([subjects, new], ignore_index=True).astype(subjects.dtypes.to_dict())
 
 
-def _up_to(day: dt.date, rows: pd.DataFrame) -> pd.DataFrame:
+def _censored_on(day: dt.date, rows: pd.DataFrame) -> pd.DataFrame:
     """Hides what came after this day. Whoever has a later date was still being followed on it."""
     cut = pd.Timestamp(day).as_unit("s")
     later = rows[_DATES] > cut
@@ -160,8 +152,8 @@ def _up_to(day: dt.date, rows: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def _about_strangers(name: str, rows: pd.DataFrame, enrolled: Counted) -> list[Finding]:
-    known = rows["enrolled_on"].notna() | rows["subject_id"].isin(enrolled.later | enrolled.excluded)
+def _about_unknown_subjects(name: str, rows: pd.DataFrame, enrolled: Export) -> list[Finding]:
+    known = rows["enrolled_on"].notna() | rows["subject_id"].isin(enrolled.enrolled_later | enrolled.excluded)
     unmatched = rows[rows["has_event"] & ~known]
     if unmatched.empty:
         return []

@@ -18,15 +18,9 @@ from trialpace.tasks.ingest.columns import Columns
 from trialpace.tasks.ingest.date_text import is_date
 from trialpace.tasks.ingest.layout import Layout
 from trialpace.tasks.ingest.table import Cells, Table, cells_where, translated
+from trialpace.tasks.ingest.vocabulary import NO_COUNTRY, blank_as_missing
 
-SHEET_ERRORS = ("#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!")
-_BLANK = {"", "N/A", "n/a", "NULL", "null", "NaN", "nan", "<NA>", "None", ".", "-", *SHEET_ERRORS}
 _SITE_THEN_NUMBER = r"^(.+)[-_/. ][^-_/. ]+$"
-
-
-def blank_as_missing(cells: "pd.Series[str]", na_is_blank: bool = True) -> "pd.Series[str]":
-    blank = cells_where(cells, (_BLANK | {"NA"} if na_is_blank else _BLANK).__contains__)
-    return cells.mask(blank) if blank.any() else cells
 
 
 def one_spelling(name: str, sites: "pd.Series[str]") -> tuple["pd.Series[str]", list[Finding]]:
@@ -61,12 +55,11 @@ def _seem_to_hold_sites(subjects: "pd.Series[str]") -> bool:
 
 
 _REGIONS = {"oth", "row", "eu", "eur", "apac", "emea", "latam", "asia", "europe"}
-_NO_COUNTRY = {"", "n/a", "null", "none", "nan", "unk", "unknown", ".", "-", *map(str.lower, SHEET_ERRORS)}
 
 
 def country_codes(values: "pd.Series[str]") -> "pd.Series[str]":
     """Turns countries into three-letter ISO codes. NA is Namibia, except beside regions such as EU."""
-    names = [name for name in values.unique().tolist() if name.lower() not in _NO_COUNTRY]
+    names = [name for name in values.unique().tolist() if name.lower() not in NO_COUNTRY]
     regions = any(key(name) in _REGIONS for name in names)
     codes = {
         name: name if regions and key(name) in ("na", "sa", "as", "af") else country_code(name)
@@ -93,7 +86,7 @@ def identities_of(layout: Layout, columns: Columns, cells: Cells) -> tuple[pd.Da
             "subject_id": subjects.array,
             "site_id": sites.array,
             "country": country_codes(cells.of(columns["country"])).array,
-            "cohort": one_spelling(name, blank_as_missing(cells.of(columns["cohort"])))[0].array,
+            "cohort": one_spelling(name, blank_as_missing(cells.of(columns.get("cohort"))))[0].array,
         }
     )
     if layout.several_rows and columns["subject"]:
@@ -106,7 +99,7 @@ def without_entry_number(ids: "pd.Series[str]") -> "pd.Series[str]":
     return ids.str.replace(r"(?<=.)--[12]$", "", regex=True)
 
 
-def one_copy_of_each(name: str, cells: Cells, subject: str | None, date: str | None) -> Cells:
+def without_double_entry(name: str, cells: Cells, subject: str | None, date: str | None) -> Cells:
     """Keeps one of the records 7, 7--1 and 7--2 that double data entry makes, and calls it 7.
 
     The merged record comes before the first entry, and that before the second, unless it has no date.

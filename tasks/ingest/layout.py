@@ -59,20 +59,3 @@ class Layout:
     """The system's own findings, given the rows that were loaded and the date column."""
     questions: tuple[Finding, ...] = ()
     """About tables that may belong with this one, and were not read."""
-
-
-def any_case(pattern: str) -> re.Pattern[str]:
-    return re.compile(pattern, re.IGNORECASE)
-
-
-SCREEN_FAILURE = any_case(
-    r"(?:trial |subject )?scr(?:een|eening|n)?[ _-]*fail(?:ures?|ed|s)?(?:\W.*)?"
-    r"|failed[ _-]*(?:at )?screen(?:ing)?|scrnfl|scrf"
-)
-YES = any_case(r"y|yes|true|t|1|1\.0|ja|oui|s[ií]|checked")
-NO = any_case(r"n|no|false|f|0|0\.0|nein|non|unchecked")
-NOTHING = any_case(r"|[-.?]|n/?a|nan|null|none|<na>|unk(?:nown)?|0000-00-00.*")
-"""A blank, however it is written."""
-TICKED = any_case(rf"{YES.pattern}|x|-1")
-FILLED = any_case(rf"(?!(?:{NOTHING.pattern}|{NO.pattern})$).+")
-DATED = any_case(r"(?!0000|1900|9999).*\d.*\d.*\d.*")

@@ -12,12 +12,12 @@ import pandas as pd
 
 from trialpace.records.errors import InputError
 from trialpace.records.export import DateOrder
-from trialpace.records.finding import finding
+from trialpace.records.finding import finding, finding_at
 from trialpace.records.log import Log, Note
-from trialpace.records.wording import one_line, rows
+from trialpace.records.wording import one_line
 from trialpace.tasks.ingest import column_names
-from trialpace.tasks.ingest.date_text import read_date
-from trialpace.tasks.ingest.dates import DateColumn, evident_order, in_order
+from trialpace.tasks.ingest.date_text import possible_days, read_date
+from trialpace.tasks.ingest.dates import DateColumn, evident_order
 from trialpace.tasks.ingest.formats import open_tables
 from trialpace.tasks.ingest.formats.typed import frame_table
 from trialpace.tasks.ingest.table import Table
@@ -64,7 +64,7 @@ def read_log(sources: Sequence[Path | pd.DataFrame], order: DateOrder | None, to
         message = f"The log was not read, so its changes are not in this report. {error}"
         return Log(findings=(finding("warning", "log_unreadable", message),), is_readable=False)
     findings = (
-        finding("warning", "log_bad_row", f"{name}, {rows(at).lower()}: left out, as {fault}", at)
+        finding_at(name, at, "warning", "log_bad_row", f"left out, as {fault}")
         for (name, fault), at in faults.items()
     )
     return Log(notes=tuple(sorted(notes.values(), key=lambda note: note.date)), findings=tuple(findings))
@@ -82,9 +82,7 @@ def _tables(source: Path | pd.DataFrame) -> list[Table]:
 
 def _cells(table: Table) -> dict[int, dict[str, str]]:
     """Gives the cells of each row that has any, and under "rest" those beyond the header."""
-    columns = {
-        role: table.header.index(name) for role, names in _COLUMNS.items() if (name := table.find(*names))
-    }
+    columns = {role: table.header.index(name) for role, name in table.find_each(_COLUMNS).items()}
     filled = list(islice(((at, row) for at, row in _rows(table) if "".join(row).strip()), MOST_ROWS + 1))
     if len(filled) > MOST_ROWS:
         raise InputError(f"{table.name} has more than the limit of {MOST_ROWS:,} rows. Remove the oldest.")
@@ -141,9 +139,7 @@ def _note(table: Table, row: int, text: dict[str, str], order: DateOrder | None,
 def _day(text: str, column: str, origin: dt.date | None, order: DateOrder | None) -> dt.date | None:
     if text.lower() in _NO_PLACE:
         return None
-    orders: tuple[DateOrder, ...] = (order,) if order else ("dmy", "mdy")
-    readings = (in_order(read_date(text, origin), each) for each in orders)
-    days = {dt.date(one.year, one.month, one.day) for one in readings if one.kind == "day"}
+    days = possible_days(read_date(text, origin), order)
     if len(days) > 1:
         raise _BadRow(
             f'its "{column}" could be day-first or month-first. Save the log as a workbook, or set '

@@ -122,26 +122,19 @@ def with_safe_names(
             "since a name that only one subject has may be a personal detail. Every subject counts. "
             "If it is a site, a site list would name it. If not, correct the cell."
         )
-        findings.append(_warning(export, unnamed["row"], "unnamed_site", text))
+        findings.append(export.finding_at(unnamed["row"], "warning", "unnamed_site", text))
     if len(unknown := rows[rows["country"].notna() & ~rows["country"].isin(list(places))]):
         text = (
             "the country is none that is known, and is taken as blank. Every subject counts. Correct the "
             "cell, or give the country in the site list."
         )
-        findings.append(_warning(export, unknown["row"], "unknown_country", text))
+        findings.append(export.finding_at(unknown["row"], "warning", "unknown_country", text))
     return replace(
         export,
         enrollments=safe(export.enrollments),
         screenings=None if export.screenings is None else safe(export.screenings),
         findings=(*export.findings, *findings),
     )
-
-
-def _warning(export: Export, rows: "pd.Series[int]", code: str, text: str) -> Finding:
-    """Words a warning at its first row. Row 0 is a subject from an earlier increment."""
-    rows = rows[rows > 0]
-    place = ", ".join([*export.files, *([f"row {rows.min()}"] if len(rows) else [])])
-    return finding("warning", code, f"{place}: {text}", rows)
 
 
 def about_site_column(export: Export) -> list[Finding]:

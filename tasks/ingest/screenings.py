@@ -4,21 +4,21 @@ They are in the enrollments' own table, or in another (usually an EDC's) that is
 """
 
 import datetime as dt
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from trialpace.records.errors import InputError
-from trialpace.records.export import DateOrder, ExportSettings, setting
+from trialpace.records.export import DateOrder, Export, ExportSettings, setting
 from trialpace.records.finding import Finding, finding
 from trialpace.records.wording import plural, quoted, quoted_list
 from trialpace.tasks.ingest.birth_dates import possible_births
 from trialpace.tasks.ingest.columns import Columns, choose_columns
 from trialpace.tasks.ingest.dates import date_column, order_of, read_dates, without_markers
-from trialpace.tasks.ingest.enrollments import Counted
-from trialpace.tasks.ingest.identities import identities_of, one_copy_of_each
+from trialpace.tasks.ingest.identities import identities_of, without_double_entry
 from trialpace.tasks.ingest.layout import Layout
 from trialpace.tasks.ingest.privacy import shared_values
 from trialpace.tasks.ingest.selection import (
@@ -29,17 +29,17 @@ from trialpace.tasks.ingest.selection import (
     unmet_conditions,
 )
 from trialpace.tasks.ingest.statuses import exclusions_of, outcome_of, status_columns
-from trialpace.tasks.ingest.table import Table
+from trialpace.tasks.ingest.table import Table, about_rows
 from trialpace.tasks.ingest.void_rows import VOID_ROWS
 
 COLUMNS = ["row", "subject_id", "site_id", "country", "cohort", "screened_on", "outcome", "decided_on"]
 _PLACES = ("site_id", "country", "cohort")
 
 
-def read_screenings(
-    layout: Layout, settings: ExportSettings, enrolled: Counted, apart: bool, until: dt.date | None
-) -> tuple[pd.DataFrame, Counted]:
-    """Gives the screenings, and the enrollments with what the screenings add to them.
+def with_screenings(
+    enrolled: Export, layout: Layout, settings: ExportSettings, apart: bool, until: dt.date | None
+) -> Export:
+    """Adds the screenings to an export, and what they say of its enrollments.
 
     `apart` says that `layout` is not the table that the enrollments were counted in.
     """
@@ -51,13 +51,13 @@ def read_screenings(
             f"Name it with {setting('subject', 'COLUMN')}."
         )
     if not apart:
-        columns = Columns(columns.by_role | enrolled.reading.columns, date_is_guess=False)
+        columns = columns | enrolled.reading.columns
     order = None if apart else enrolled.reading.date_order
     rows, statuses, findings = _read_rows(layout, settings, columns, order)
     left_out = set(rows["subject_id"].dropna()) - set(rows.loc[rows["kept"], "subject_id"])
     rows = rows[rows["kept"]]
     if until:
-        rows = _screenings_on(until, rows, enrolled.later)
+        rows = _screenings_on(until, rows, enrolled.enrolled_later)
     enrollments = enrolled.enrollments
     rule = enrolled.rule
     if apart:
@@ -72,7 +72,7 @@ def read_screenings(
     dates = dates[~dates.index.duplicated()]
     own = dates.reindex(_keys(rows)).set_axis(rows.index)
     randomized = own["enrolled_on"].notna()
-    findings += repeats + _findings(name, rows, own, statuses, bool(settings.screen_outcome))
+    findings += repeats + _about_contradictions(name, rows, own, statuses, bool(settings.screen_outcome))
 
     screenings = rows.assign(
         **{place: own[place].fillna(rows[place]) for place in _PLACES},
@@ -84,9 +84,9 @@ def read_screenings(
     )
     screenings = screenings.loc[screenings["screened_on"].notna(), COLUMNS].reset_index(drop=True)
     outcomes = screenings["outcome"].tolist()
-    marks = quoted_list(filter(None, (*statuses, columns["screen_failed"])))
+    marks = quoted_list(filter(None, (*statuses, columns.get("screen_failed"))))
     message = (
-        f"{name}: {len(outcomes)} screened, by {quoted(columns['screened'] or '')}: "
+        f"{name}: {len(outcomes)} screened, by {quoted(columns.get('screened') or '')}: "
         f"{outcomes.count('randomized')} randomized, {outcomes.count('failed')} failed"
         f"{f' (by {marks})' if marks else ''} and {outcomes.count('screening')} still in screening."
     )
@@ -94,16 +94,16 @@ def read_screenings(
         message += f" No column says who failed. Name one with {setting('screen_outcome', 'COLUMN')}."
     findings.append(finding("info" if marks else "warning", "screening_rule", message))
     used: dict[str, str | None] = {
-        role: column for role, column in columns.by_role.items() if column and role not in ("date", "count")
+        role: column for role, column in columns.items() if column and role not in ("date", "count")
     }
     # The subject stays the enrollments' own, since the study remembers it for that table.
     used = enrolled.reading.columns | used | {"subject": enrolled.reading.columns["subject"]}
-    return screenings, replace(
-        enrolled,
+    return replace(
+        enrolled.with_findings(*findings),
+        screenings=screenings,
         enrollments=enrollments,
         rule=rule,
         reading=enrolled.reading.model_copy(update={"columns": used, "screening_apart": apart}),
-        findings=tuple(dict.fromkeys([*enrolled.findings, *findings])),
     )
 
 
@@ -113,13 +113,15 @@ def _read_rows(
     """Reads each row's dates, outcome and whether it is `kept`. Also gives the status columns used."""
     table = layout.table
     conditions = conditions_of(layout, settings)
-    rules = exclusions_of(layout, columns.by_role, [columns["screen_failed"] or ""], settings.reads_events)
+    rules = exclusions_of(layout, columns, [columns.get("screen_failed") or ""], settings.reads_events)
     own = [rule.column for rule in layout.exclusions if rule.failure]
     usual = list(dict.fromkeys([*status_columns(table), *own]))
-    statuses = [named] if (named := columns["screen_outcome"]) else usual
-    mapped = [column for role, column in columns.by_role.items() if column and role != "count"]
+    statuses = [named] if (named := columns.get("screen_outcome")) else usual
+    mapped = [column for role, column in columns.items() if column and role != "count"]
     cells = table.read(*mapped, *conditions, *statuses, *(rule.column for rule in rules))
-    cells = one_copy_of_each(table.name, cells, columns["subject"], columns["date"] or columns["screened"])
+    cells = without_double_entry(
+        table.name, cells, columns["subject"], columns["date"] or columns.get("screened")
+    )
     text = cells.text.reset_index(drop=True)
     rows, _ = identities_of(layout, columns, cells)
     spanning = rows["subject_id"] if layout.several_rows and columns["subject"] else None
@@ -141,8 +143,8 @@ def _read_rows(
     findings = [*cells.findings, *unmet_conditions(table.name, text, population, rows["subject_id"])]
     subjects = cells.of(columns["subject"])
     for role, column in (("screened", "screened_on"), ("screen_failed", "failed_on")):
-        values = cells.of(columns[role]).where(keep.to_numpy(), "")
-        dated = date_column(table, columns[role] or role, values, settings)
+        values = cells.of(columns.get(role)).where(keep.to_numpy(), "")
+        dated = date_column(table, columns.get(role) or role, values, settings)
         dated, markers = without_markers(dated, subjects)
         findings += markers
         order = order_of(dated, settings.date_order, order, layout.date_order)
@@ -205,45 +207,32 @@ def _one_row_for_each_subject(
     return rows.drop(earlier.index), [finding("info", "screened_again", message, earlier["row"])]
 
 
-def _findings(
+def _about_contradictions(
     name: str, rows: pd.DataFrame, own: pd.DataFrame, statuses: Sequence[str], named: bool
 ) -> list[Finding]:
     """Warns of screenings that contradict themselves. `own` holds each row's enrollment, if any."""
+    rows, own = rows.set_index("row"), own.set_axis(rows["row"])
     dated, randomized = rows["screened_on"].notna(), own["enrolled_on"].notna()
+    about = partial(about_rows, name, "subject")
+    what = "with an outcome but no screening date, left out of the screened. Enter the dates."
+    findings = about("warning", "no_screening_date", ~dated & (randomized | rows["failed"]), what)
+    late = (rows["screened_on"] > own["enrolled_on"]) & ~own["month_only"].isin([True])
+    what = "with a screening date after the enrollment, whose date is used for both. Correct one of the two."
+    findings += about("warning", "screened_after_enrollment", late, what)
+    early = ~randomized & (rows["failed_on"] < rows["screened_on"])
+    what = "with a failure dated before the screening, which is read as undated. Correct one of the two."
+    findings += about("warning", "failed_before_screening", early, what)
+
     unknown = dated & ~randomized & ~rows["failed"] & rows["unknown"].notna()
     codes = shared_values(rows["unknown"].where(unknown), rows["subject_id"]) if named else ()
     example = quoted(min(codes, default="VALUE"))
-    checks: Mapping[str, tuple[pd.Series[bool], str]] = {
-        "no_screening_date": (
-            ~dated & (randomized | rows["failed"]),
-            "an outcome but no screening date, left out of the screened. Enter the dates.",
-        ),
-        "screened_after_enrollment": (
-            (rows["screened_on"] > own["enrolled_on"]) & ~own["month_only"].isin([True]),
-            "a screening date after the enrollment, whose date is used for both. Correct one of the two.",
-        ),
-        "failed_before_screening": (
-            ~randomized & (rows["failed_on"] < rows["screened_on"]),
-            "a failure dated before the screening, which is read as undated. Correct one of the two.",
-        ),
-        "unknown_screen_outcome": (
-            unknown,
-            f"a value of {quoted_list(statuses)} whose meaning is unknown"
-            f"{f', such as {example}' if codes else ''}"
-            f"{'' if named else ', counted as still in screening'}. Say what each means under [export] in "
-            f'study.toml, as in screen_outcome_codes = {{ {example} = "failed" }}; or "screening".',
-        ),
-    }
-    return [
-        finding(
-            "error" if named and code == "unknown_screen_outcome" else "warning",
-            code,
-            f"{name}: {plural(int(marked.sum()), 'subject')} with {text}",
-            rows.loc[marked, "row"],
-        )
-        for code, (marked, text) in checks.items()
-        if marked.any()
-    ]
+    what = (
+        f"with a value of {quoted_list(statuses)} whose meaning is unknown"
+        f"{f', such as {example}' if codes else ''}"
+        f"{'' if named else ', counted as still in screening'}. Say what each means under [export] in "
+        f'study.toml, as in screen_outcome_codes = {{ {example} = "failed" }}; or "screening".'
+    )
+    return findings + about("error" if named else "warning", "unknown_screen_outcome", unknown, what)
 
 
 def settings_for_table(table: Table, other: Table, settings: ExportSettings) -> ExportSettings:

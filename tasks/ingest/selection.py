@@ -11,9 +11,10 @@ from trialpace.records.finding import Finding, finding
 from trialpace.records.names import as_typed, key
 from trialpace.records.wording import did_you_mean, plural, quoted
 from trialpace.tasks.ingest.column_names import is_personal, may_identify, role_of, tidy
-from trialpace.tasks.ingest.layout import NOTHING, Exclusion, Layout, any_case
+from trialpace.tasks.ingest.layout import Exclusion, Layout
 from trialpace.tasks.ingest.privacy import shared_values
 from trialpace.tasks.ingest.table import Table, cells_where
+from trialpace.tasks.ingest.vocabulary import NOTHING, any_case
 from trialpace.tasks.ingest.void_rows import VOID_ROWS
 
 _STUDY = re.compile(r"(?:study|trial|protocol)(?:id|name|code|number|no)?")
@@ -110,8 +111,8 @@ def unmet_conditions(
 def select(
     text: pd.DataFrame,
     conditions: Mapping[str, Sequence[str]],
-    exclusions: Sequence[Exclusion],
-    subjects: "pd.Series[str] | None",
+    exclusions: Sequence[Exclusion] = (),
+    subjects: "pd.Series[str] | None" = None,
 ) -> Selection:
     """Applies conditions, then exclusions. Where `subjects` span rows, a blank defers to the other rows."""
     keep = pd.Series(True, text.index)

@@ -1,17 +1,18 @@
 """Reads a site list, under our column names or a CTMS's own."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from difflib import get_close_matches
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
 from trialpace.records.errors import InputError
 from trialpace.records.export import DateOrder, SiteList
-from trialpace.records.finding import Finding, Severity, finding
+from trialpace.records.finding import Finding, finding
 from trialpace.records.names import key, site_key
-from trialpace.records.wording import listed, plural, quoted, quoted_list, rows
+from trialpace.records.wording import listed, quoted, quoted_list
 from trialpace.tasks.ingest import column_names
 from trialpace.tasks.ingest.counts import as_counts, read_counts
 from trialpace.tasks.ingest.date_text import is_date
@@ -19,8 +20,9 @@ from trialpace.tasks.ingest.dates import DateColumn, evident_order, read_dates
 from trialpace.tasks.ingest.exports import digest_of_files, digest_of_frame
 from trialpace.tasks.ingest.formats import open_tables
 from trialpace.tasks.ingest.formats.typed import frame_table
-from trialpace.tasks.ingest.identities import blank_as_missing, country_codes
-from trialpace.tasks.ingest.table import Table
+from trialpace.tasks.ingest.identities import country_codes
+from trialpace.tasks.ingest.table import Table, about_rows
+from trialpace.tasks.ingest.vocabulary import blank_as_missing
 
 _ACTIVATION = r"activat(?:ed|ion)"
 _OPENING = rf"(?:{_ACTIVATION}|active|open(?:ed|ing)?|start(?:ed)?|greenlight|golive|readytoenrol+)"
@@ -28,7 +30,7 @@ _INITIATION = r"(?:initiat(?:ed|ion)|siv)"
 _CLOSING = r"(?:clos(?:ed|ure|ing|e)|terminat(?:ed|ion)|deactivat(?:ed|ion)|end(?:ed)?|stop(?:ped)?)"
 _PLAN = r"(?:planned|plan|expected|projected|target|estimated|forecast|anticipated|proposed|scheduled)"
 _RECRUITMENT = r"enrol+ment|recruit(?:ment|ing)?|accrual"
-_NOISE = re.compile(
+_FILLER_WORDS = re.compile(
     rf"^(?:actual)?(?:dateof|date)|site|study|actual|(?:to|for|of)?(?:{_RECRUITMENT})"
     r"|(?:date|dt|(?<!ti)on|at)(?=(?:actual)?$)"
 )
@@ -58,15 +60,13 @@ _OTHER_DATE = re.compile(
 _DATES = ("activated_on", "planned_on", "closed_on")
 _NO_END = r"(?i)ongoing|open|active|recruiting|none|no (?:cap|limit)|unlimited|uncapped|inf|tbd|tbc"
 _NEVER_OPENED = r"(?i)withdrawn|dropped|cancell?ed|declined|not selected|rejected|deleted|duplicate"
-_OVER = (
+_CLOSED_STATUS = (
     rf"{_NEVER_OPENED}|clos(?:ed|e[- ]?out).*|terminated|retired|deactivated"
     r"|(?:enroll?ment|recruitment) (?:closed|completed?)"
 )
 _ONE_HEADER = "Of a header with two rows, only the lower one is read."
 _DAY_ZERO = "1970-01-01"
 """Systems write this day, or 1900-01-01, for a date that they do not have."""
-_Check = tuple[Severity, str, "pd.Series[bool]", str]
-"""A finding's severity and code, the sites that it is about, and what it says of them."""
 
 
 def read_sites(source: Path | pd.DataFrame, date_order: DateOrder | None = None) -> SiteList:
@@ -91,16 +91,13 @@ def read_sites(source: Path | pd.DataFrame, date_order: DateOrder | None = None)
             "for each site."
         )
     cells = table.load(table.header)
-    text = cells.text[(cells.text != "").any(axis="columns")]
+    text = cells.filled
 
     def of(role: str) -> "pd.Series[str]":
         if role not in columns:
             return pd.Series("", text.index, "str")
         given = text[columns[role]]
         return given.mask(given.str.fullmatch(_NO_END), "") if role in ("closed_on", "cap") else given
-
-    def place(role: str) -> str:
-        return f"{table.name}, column {quoted(columns.get(role, role))}"
 
     sites = pd.DataFrame(
         {
@@ -118,9 +115,10 @@ def read_sites(source: Path | pd.DataFrame, date_order: DateOrder | None = None)
         )
     order = evident_order(DateColumn(pd.concat(given.values()), table.name, table.date_origin)) or date_order
     for role in _DATES:
-        sites[role], about = _read_days(DateColumn(given[role], place(role), table.date_origin), order, role)
-        findings += about
-    sites["cap"] = read_counts(place("cap"), of("cap"))
+        dated = DateColumn(given[role], table.place(columns.get(role, role)), table.date_origin)
+        sites[role], about_days = _read_days(dated, order, role)
+        findings += about_days
+    sites["cap"] = read_counts(table.place(columns.get("cap", "cap")), of("cap"))
     for column in table.header:
         if column not in columns.values() and column not in sites:
             sites[column] = text[column].mask(text[column] == "")
@@ -146,17 +144,13 @@ def _read_days(
     if role == "closed_on":
         days = days.mask(month, days + pd.offsets.MonthEnd(0)).astype("datetime64[s]")
     unreal, end = days <= pd.Timestamp(_DAY_ZERO), "last" if role == "closed_on" else "first"
-    checks: tuple[_Check, ...] = (
-        (
-            "warning",
-            "site_date_placeholder",
-            unreal,
-            f"dated {_DAY_ZERO} or earlier, which is read as no date. Correct or clear it.",
-        ),
-        ("info", "site_date_month", month, f"with only a month, which is read as its {end} day."),
-        ("error", "site_date_partial", dates["kind"] == "partial", "without a month. Complete or clear it."),
-    )
-    return days.mask(unreal), _findings(column.place, checks)
+    about = partial(about_rows, column.place, "site")
+    what = f"dated {_DAY_ZERO} or earlier, which is read as no date. Correct or clear it."
+    findings = about("warning", "site_date_placeholder", unreal, what)
+    findings += about("info", "site_date_month", month, f"with only a month, which is read as its {end} day.")
+    what = "without a month. Complete or clear it."
+    findings += about("error", "site_date_partial", dates["kind"] == "partial", what)
+    return days.mask(unreal), findings
 
 
 def _read_targets(table: Table, sites: pd.DataFrame, columns: Mapping[str, str]) -> list[Finding]:
@@ -189,40 +183,18 @@ def _read_targets(table: Table, sites: pd.DataFrame, columns: Mapping[str, str])
             numbers = numbers.where(numbers.between(0, 100_000))
         sites[role] = numbers.map("{:.8g}".format, na_action="ignore").astype("str")
         same_site = numbers.groupby(sites["site_id"].map(site_key, na_action="ignore"))
-        checks: tuple[_Check, ...] = (
-            (
-                "warning",
-                "site_target_unread",
-                given.notna() & numbers.isna(),
-                f"whose target is not used. Write {wanted}.",
-            ),
-            (
-                "warning",
-                "site_target_repeated",
-                same_site.transform("nunique") > 1,
-                "listed again with another target. The first row counts.",
-            ),
-            (
-                "warning",
-                "site_target_above_cap",
-                (numbers > sites["cap"]) & (role == "target"),
-                "with a target above the cap, past which a site enrolls nobody. Correct one of the two.",
-            ),
-        )
-        findings += _findings(f"{table.name}, column {quoted(found[0])}", checks)
+        about = partial(about_rows, table.place(found[0]), "site", "warning")
+        what = f"whose target is not used. Write {wanted}."
+        findings += about("site_target_unread", given.notna() & numbers.isna(), what)
+        what = "listed again with another target. The first row counts."
+        findings += about("site_target_repeated", same_site.transform("nunique") > 1, what)
+        what = "with a target above the cap, past which a site enrolls nobody. Correct one of the two."
+        findings += about("site_target_above_cap", (numbers > sites["cap"]) & (role == "target"), what)
         if key(found[0]) != key(role):
             findings.append(
                 finding("info", "site_list_columns", f"{table.name}: read {role} from {quoted(found[0])}.")
             )
     return findings
-
-
-def _findings(place: str, checks: Iterable[_Check]) -> list[Finding]:
-    return [
-        finding(severity, code, f"{place}, {rows(at).lower()}: {plural(len(at), 'site')} {what}", at)
-        for severity, code, marked, what in checks
-        if (at := marked.index[marked].tolist())
-    ]
 
 
 def _by_status(
@@ -234,23 +206,18 @@ def _by_status(
     undated, closing = sites["closed_on"].isna(), quoted(columns.get("closed_on", "closed_on"))
     given_up = status.str.fullmatch(_NEVER_OPENED) & undated & sites["activated_on"].isna()
     given_up &= "activated_on" in columns
-    checks: tuple[_Check, ...] = (
-        ("info", "site_never_opened", given_up, "left out, whose status says that they will never open."),
-        (
-            "error",
-            "site_closed_without_date",
-            status.str.fullmatch(_OVER) & undated & ~given_up,
-            "whose status says closed or dropped, but with no closing date. Give each its last day of "
-            f"recruitment in the column {closing}, or take it off the list if it never opened.",
-        ),
-        (
-            "error",
-            "site_closed_before_opening",
-            sites["closed_on"] < sites["activated_on"],
-            "with a closing date before the activation date. Correct one of the two.",
-        ),
+    about = partial(about_rows, table.name, "site")
+    what = "left out, whose status says that they will never open."
+    findings = about("info", "site_never_opened", given_up, what)
+    what = (
+        "whose status says closed or dropped, but with no closing date. Give each its last day of "
+        f"recruitment in the column {closing}, or take it off the list if it never opened."
     )
-    return sites[~given_up], _findings(table.name, checks)
+    closed = status.str.fullmatch(_CLOSED_STATUS)
+    findings += about("error", "site_closed_without_date", closed & undated & ~given_up, what)
+    what = "with a closing date before the activation date. Correct one of the two."
+    findings += about("error", "site_closed_before_opening", sites["closed_on"] < sites["activated_on"], what)
+    return sites[~given_up], findings
 
 
 def _columns(table: Table) -> dict[str, str]:
@@ -265,7 +232,7 @@ def _columns(table: Table) -> dict[str, str]:
             matches = [
                 column
                 for column in table.header
-                if re.fullmatch(pattern, _NOISE.sub("", key(column)))
+                if re.fullmatch(pattern, _FILLER_WORDS.sub("", key(column)))
                 # "Active" may hold yes or no, and "Target" a number of subjects.
                 and (role == "cap" or re.search("date|dt$", key(column)) or any(map(is_date, first[column])))
             ]
@@ -314,13 +281,8 @@ def _unused_columns(table: Table, columns: Mapping[str, str]) -> list[Finding]:
 def _one_line_for_each_site(name: str, sites: pd.DataFrame) -> tuple[pd.DataFrame, list[Finding]]:
     keys = sites["site_id"].map(site_key, na_action="ignore")
     facts = sites[["country", *_NAMES]].assign(site=keys)
-    blank: _Check = (
-        "warning",
-        "site_list_blank_site",
-        keys.isna(),
-        "left out, for want of a name. Fill in the site.",
-    )
-    findings = _findings(name, [blank])
+    what = "left out, for want of a name. Fill in the site."
+    findings = about_rows(name, "site", "warning", "site_list_blank_site", keys.isna(), what)
     kept = keys.notna() & ~facts.duplicated()
     sites, facts = sites[kept], facts[kept]
     if (conflicting := facts.duplicated("site")).any():

@@ -52,10 +52,9 @@ def match_sites(
         )
         findings.append(finding("warning", "country_differs", message, differ["row"]))
     return replace(
-        export,
+        export.with_findings(*findings),
         enrollments=enrollments,
         screenings=None if export.screenings is None else matched(export.screenings),
-        findings=tuple(dict.fromkeys([*export.findings, *findings])),
     )
 
 
@@ -90,9 +89,7 @@ def _with_selection(export: Export, site_list: SiteList, settings: ExportSetting
     names = tuple(table["site_id"][outside & ~inside])
     message = f"The where condition leaves out {plural(len(names), 'site')} of {site_list.file}."
     findings = [finding("info", "sites_unselected", message)] if names else []
-    return replace(
-        export, unselected_sites=names, findings=tuple(dict.fromkeys([*export.findings, *findings]))
-    )
+    return replace(export.with_findings(*findings), unselected_sites=names)
 
 
 def _failing(cells: "pd.Series[str]", wanted: Sequence[str]) -> "pd.Series[bool]":
@@ -124,15 +121,15 @@ def _spellings(sites: Sequence[str], site_list: SiteList) -> tuple[dict[str, str
     for column in other_names:
         taken = set(spelling.values())
         free = [(name, site) for name, site in zip(table[column], ids, strict=True) if site not in taken]
-        theirs = _alone((name, site) for name, site in free if isinstance(name, str))
-        ours = _alone((site, site) for site in sites if site not in spelling)
+        theirs = _by_unique_loose_key((name, site) for name, site in free if isinstance(name, str))
+        ours = _by_unique_loose_key((site, site) for site in sites if site not in spelling)
         # Another of the list's identifiers is the export's only if none of its sites goes by the first.
         if column == "site_id" or not spelling:
             spelling |= {site: theirs[key] for key, site in ours.items() if key in theirs}
     return spelling, [site for site in spelling if site not in close]
 
 
-def _alone(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
+def _by_unique_loose_key(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
     """Gives the sites by the loose forms of their names, less those that share a form."""
     groups = defaultdict(list)
     for name, site in pairs:

@@ -7,26 +7,18 @@ import pandas as pd
 
 from trialpace.records.export import ScreenOutcome
 from trialpace.records.names import key
-from trialpace.tasks.ingest.column_names import PLAINLY_A_STATUS, bare_name, date_rank, is_plain_status, tidy
-from trialpace.tasks.ingest.layout import (
-    DATED,
-    FILLED,
-    NO,
-    SCREEN_FAILURE,
-    TICKED,
-    YES,
-    Exclusion,
-    Layout,
-    any_case,
-)
+from trialpace.tasks.ingest.column_names import PLAIN_STATUS, bare_name, date_rank, is_plain_status, tidy
+from trialpace.tasks.ingest.layout import Exclusion, Layout
 from trialpace.tasks.ingest.table import Table
+from trialpace.tasks.ingest.vocabulary import DATED, FILLED, NO, SCREEN_FAILURE, TICKED, YES, any_case
 from trialpace.tasks.ingest.void_rows import KIND, NOTES, no_subject_marks, question, void_statuses
 
 FAILED_FLAG = re.compile(r"(?:is)?scr(?:een|n)?fail(?:ure|ed)?(?:yn|fl|flag)?")
 """The name of a column in which "yes" is the failure."""
 
-_FAILED = any_case(rf"{SCREEN_FAILURE.pattern}|fail(?:ed|ure)?|sf|ineligible|not[ _]?eligible")
-_GONE = any_case(
+_FAILED_STATUS = any_case(rf"{SCREEN_FAILURE.pattern}|sf")
+_FAILED = any_case(rf"{_FAILED_STATUS.pattern}|fail(?:ed|ure)?|ineligible|not[ _]?eligible")
+_WITHDRAWN = any_case(
     r"(?:consent |subject )?withdr[ae]wn?.*|declined.*|refused.*|excluded|discontinued.*|dropped[ -]?out"
     r"|lost to follow[ -]?up|died|death"
 )
@@ -37,7 +29,7 @@ _UNDECIDED = any_case(
 _RANDOMIZED = any_case(r"randomi[sz]ed|enrol+ed|included|completed?|on treatment|early terminat\w+")
 
 _STATUS = re.compile(
-    rf"{PLAINLY_A_STATUS.pattern}|state|arm|armcd|armnrs"
+    rf"{PLAIN_STATUS.pattern}|state|arm|armcd|armnrs"
     r"|(?:subject|subj|patient|participant|enrol+ment|screening|randomi[sz]ation|current)?(?:outcome|result)"
 )
 _OF_SOMETHING_ELSE = re.compile(
@@ -59,8 +51,6 @@ _NEVER_JOINED = any_case(
     r"|approached|run-?in fail\w*|(?:withdr[ae]wn?|excluded) (?:before|prior to) (?:enrol|random).*"
     r"|(?:pending|awaiting) (?:enrol|random).*|fail(?:ed)?"
 )
-_FAILED_STATUS = any_case(rf"{SCREEN_FAILURE.pattern}|sf")
-_FAILED_SCREENING = any_case(rf"{_FAILED_STATUS.pattern}|fail(?:ed|ure)?|not[ _]?eligible|ineligible")
 _JOINED = any_case(r"(?:subject |patient )?(?:enrol+ed|randomi[sz]ed|on[ _-]study)")
 _IN_THE_STUDY = any_case(
     r"(?!.*\b(?:error|mistake))(?:subject |patient |study |treatment |consent |early )?(?:enrol+ed"
@@ -93,7 +83,7 @@ def outcome_of(column: str, value: str, codes: Mapping[str, ScreenOutcome]) -> S
     """Gives the outcome of a subject who is not enrolled. One who withdrew counts as failed."""
     if coded := _coded(value, codes):
         return coded
-    if rules_out(column, value, codes) or _GONE.fullmatch(value) or _NOT_ENROLLED.fullmatch(value):
+    if rules_out(column, value, codes) or _WITHDRAWN.fullmatch(value) or _NOT_ENROLLED.fullmatch(value):
         return "failed"
     if _UNDECIDED.fullmatch(value) or YES.fullmatch(value) or NO.fullmatch(value):
         return "screening"
@@ -145,14 +135,14 @@ def _status_marks(column: str, cells: Collection[str], randomized: bool) -> Iter
         return may_be_one and any(map(words.fullmatch, cells))
 
     # An arm may be "Screen failure" too, but no arm is "Enrolled".
-    plain = bool(PLAINLY_A_STATUS.fullmatch(name)) or (
+    plain = is_plain_status(column) or (
         shows(_JOINED) and not (NOTES.fullmatch(name) or re.search("group|trt|treat|type|flag", name))
     )
     if not (plain or _STATUS.fullmatch(name) or shows(SCREEN_FAILURE) or shows(_NOT_ENROLLED)):
         return
     # In a column about screening, "screened" says that it is done and "failed" how it ended.
     of_screening = name.startswith("screening")
-    yield Exclusion(column, _FAILED_SCREENING if of_screening else _FAILED_STATUS, "screen failure")
+    yield Exclusion(column, _FAILED if of_screening else _FAILED_STATUS, "screen failure")
     if plain and not is_plain_status(column):
         yield from void_statuses(column)
     unenrolled, known = _NOT_ENROLLED.pattern, None

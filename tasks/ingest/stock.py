@@ -7,11 +7,11 @@ import pandas as pd
 from trialpace.records.errors import InputError
 from trialpace.records.export import DateOrder
 from trialpace.records.supply import Stock, StockLine
-from trialpace.records.wording import quoted
 from trialpace.tasks.ingest.counts import read_counts
 from trialpace.tasks.ingest.dates import DateColumn, evident_order, read_dates
 from trialpace.tasks.ingest.formats import open_tables
 from trialpace.tasks.ingest.table import Table
+from trialpace.tasks.ingest.vocabulary import blank_as_missing
 
 _COLUMNS = {
     "depot": ("depot",),
@@ -42,25 +42,30 @@ def read_stock(path: Path, date_order: DateOrder | None = None) -> Stock | None:
 
 
 def _stock(table: Table, date_order: DateOrder | None) -> Stock:
-    columns = {role: name for role, names in _COLUMNS.items() if (name := table.find(*names))}
+    columns = table.find_each(_COLUMNS)
     if "kits" not in columns:
         raise InputError(f'{table.name} has no column "kits". Give it the columns depot, arm and kits.')
-    text = table.load(list(columns.values())).text
-    text = text[(text != "").any(axis="columns")]
-    places = {role: f"{table.name}, column {quoted(name)}" for role, name in columns.items()}
+    text = table.read(*columns.values()).filled
     dates = {
-        role: DateColumn(text[name], places[role]) for role, name in columns.items() if role.endswith("_on")
+        role: DateColumn(text[name], table.place(name), table.date_origin)
+        for role, name in columns.items()
+        if role.endswith("_on")
     }
     date_order = next(filter(None, map(evident_order, dates.values())), date_order)
     values: dict[str, pd.Series] = {"row": text.index.to_series()}
     for role, name in columns.items():
-        cells, place = text[name], places[role]
+        cells, place = text[name], table.place(name)
         if role in dates:
-            values[role] = read_dates(dates[role], date_order)["day"].dt.date
-            continue
-        values[role] = read_counts(place, cells) if role == "kits" else cells.mask(cells == "")
-        if (blank := values[role].isna()).any():
-            raise InputError(f"{place} is blank in row {text.index[blank][0]}. Fill it in.")
+            days = read_dates(dates[role], date_order)
+            # Without its date, an order that is "TBD" would count as on hand, and "2027" would never expire.
+            unknown = blank_as_missing(cells).notna() if role == "arrives_on" else days["kind"] == "partial"
+            values[role], lacking = days["day"].dt.date, unknown & days["day"].isna()
+        else:
+            values[role] = read_counts(place, cells) if role == "kits" else cells.mask(cells == "")
+            lacking = values[role].isna()
+        if lacking.any():
+            fault = "has no whole date" if role in dates else "is blank"
+            raise InputError(f"{place} {fault} in row {text.index[lacking][0]}. Fill it in.")
     lines = tuple(
         StockLine.model_validate({"depot": None, "arm": None, **line.dropna().to_dict()})
         for _, line in pd.DataFrame(values).iterrows()

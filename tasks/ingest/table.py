@@ -11,9 +11,9 @@ import pandas as pd
 
 from trialpace.records.errors import InputError
 from trialpace.records.export import AsOf
-from trialpace.records.finding import Finding
+from trialpace.records.finding import Finding, Severity, finding_at
 from trialpace.records.names import key
-from trialpace.records.wording import did_you_mean, listed, quoted, quoted_list
+from trialpace.records.wording import did_you_mean, listed, plural, quoted, quoted_list
 from trialpace.tasks.ingest.column_names import role_of, tidy
 
 PEEK_ROWS = 200
@@ -33,13 +33,18 @@ class Cells:
     last_line: str = ""
     """A closing line that is no data, such as Rave's EOF."""
 
+    @property
+    def filled(self) -> pd.DataFrame:
+        """Gives the rows that are not wholly blank."""
+        return self.text[(self.text != "").any(axis="columns")]
+
     def of(self, column: str | None) -> "pd.Series[str]":
         """Gives a column's cells, or blanks for None."""
         return self.text[column] if column else pd.Series("", self.text.index, "str")
 
 
 @dataclass(frozen=True)
-class PassedOver:
+class SkippedSheet:
     """A sheet that is not read, why, and what would have it read."""
 
     table: "Table"
@@ -67,7 +72,7 @@ class Table:
     """The study that it belongs to, if the format says."""
     continues: bool = False
     """It says that it holds only the changes since an earlier file."""
-    passed_over: tuple[PassedOver, ...] = ()
+    skipped_sheets: tuple[SkippedSheet, ...] = ()
     """The sheets of its workbook that are no tables."""
     raw_rows: Callable[[], Iterator[tuple[int, Sequence[str]]]] | None = None
     """Of a text file or a sheet: every row under the header, unchecked, with its number."""
@@ -76,6 +81,14 @@ class Table:
     def short_name(self) -> str:
         """Gives the sheet's title, or the file's name without its archive."""
         return self.name.partition(', sheet "')[2].removesuffix('"') or self.name.rpartition("/")[2]
+
+    def place(self, column: str) -> str:
+        """Words a column for a message, as 'export.csv, column "Rand date"'."""
+        return f"{self.name}, column {quoted(column)}"
+
+    def sample(self, column: str | None) -> list[str]:
+        """Gives a column's first few values, without the blanks."""
+        return [cell for cell in self.peek().get(column or "", ()) if cell]
 
     def read(self, *columns: str | None) -> Cells:
         """Loads each of these columns once. None stands for a column that the table lacks."""
@@ -109,6 +122,10 @@ class Table:
             if wanted and matches:
                 return matches[0]
         return None
+
+    def find_each(self, names: Mapping[str, Sequence[str]]) -> dict[str, str]:
+        """Finds the column of each role that the table has, given the names that it may go by."""
+        return {role: column for role, own in names.items() if (column := self.find(*own))}
 
     def has(self, *names: str) -> bool:
         return all(self.find(name) for name in names)
@@ -201,3 +218,11 @@ def translated(cells: "pd.Series[str]", names: Mapping[str, str]) -> "pd.Series[
     positions, texts = cells.array.factorize()
     new = pd.array([names.get(text) for text in texts.tolist()], "str")
     return pd.Series(new.take(positions, allow_fill=True), cells.index)
+
+
+def about_rows(
+    place: str, noun: str, severity: Severity, code: str, marked: "pd.Series[bool]", what: str
+) -> list[Finding]:
+    """Words the rows that are `marked` by number, if there are any: "sites.csv, rows 3, 4: 2 sites ..."."""
+    rows = marked.index[marked]
+    return [finding_at(place, rows, severity, code, f"{plural(len(rows), noun)} {what}")] if len(rows) else []

@@ -5,8 +5,9 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from trialpace.records.names import key
 from trialpace.tasks.ingest.column_names import bare_name, is_plain_status
-from trialpace.tasks.ingest.layout import DATED, FILLED, NO, TICKED, Exclusion, any_case
+from trialpace.tasks.ingest.layout import Exclusion
 from trialpace.tasks.ingest.table import Table
+from trialpace.tasks.ingest.vocabulary import DATED, FILLED, NO, TICKED, any_case
 
 _RECORD = r"(?:record|row|entry|subject|subj|patient|pt|participant|case|data|submission|account|user)"
 _REMARK = r"(?: ?[-:(,].*)?"
@@ -92,7 +93,7 @@ def no_subject_marks(
         yield Exclusion(subject, _COPIED_ID, "duplicate row")
     # A file of nothing but a test site is a trial run, and is meant to be read.
     site = columns.get("site")
-    if site and not all(_TEST_SITE.fullmatch(cell) for cell in table.peek().get(site, ()) if cell):
+    if site and not all(map(_TEST_SITE.fullmatch, table.sample(site))):
         yield Exclusion(site, _TEST_SITE, "test row")
 
 

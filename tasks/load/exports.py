@@ -9,7 +9,7 @@ import pandas as pd
 
 from trialpace.records.errors import InputError
 from trialpace.records.export import AsOf, ExportSettings, Reading, SiteList, Snapshot
-from trialpace.records.finding import Finding, blocking
+from trialpace.records.finding import Finding, raise_if_blocking
 from trialpace.records.inputs import ReportInputs
 from trialpace.records.log import Log
 from trialpace.records.settings.amendments import settings_on
@@ -125,8 +125,7 @@ def load_inputs(
         one.model_copy(update={"severity": "warning"}) if one.code in tolerated else one for one in checks
     )
     findings = (*snapshot.export.findings, *(site_list.findings if site_list else ()), *checks)
-    if errors := blocking(findings):
-        raise InputError(" ".join(error.message for error in errors))
+    raise_if_blocking(findings)
     saved_on = _saved_on(enrollments, snapshot.as_of, today)
     return ReportInputs(None, snapshot, site_list, settings, findings, seen_on=saved_on)
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from trialpace.records.base import EARLIEST_DAY
 from trialpace.records.errors import InputError
 from trialpace.records.export import Snapshot
-from trialpace.records.finding import Finding, blocking
+from trialpace.records.finding import Finding, raise_if_blocking
 from trialpace.records.settings.history import FinishedTrial, PastTrial
 from trialpace.records.settings.plan import Plan
 from trialpace.records.settings.study import StudySettings
@@ -124,8 +124,7 @@ def _finished(trial: PastTrial, name: str) -> FinishedTrial:
         _, checks = check_snapshot(snapshot, site_list, trial.export)
         snapshot = with_own_names(snapshot, site_list, trial.export)
         findings = [*snapshot.export.findings, *checks]
-    if errors := blocking(findings):
-        raise InputError(" ".join(error.message for error in errors))
+    raise_if_blocking(findings)
     study = prepare(snapshot, site_list, settings.model_copy(update={"entry_delay_days": 0}))
     warnings = [finding.message for finding in findings if finding.severity == "warning"]
     if study.recruitment.marked.any():

@@ -9,26 +9,27 @@ from trialpace.core.arrays import BoolArray, FloatArray
 from trialpace.core.planning.smart import strategy_estimate
 from trialpace.records.errors import InputError
 from trialpace.records.sample_size import PilotEstimates, Strategy
-from trialpace.records.wording import listed, quoted
+from trialpace.records.wording import quoted_list
 from trialpace.tasks.ingest.formats import open_tables
+from trialpace.tasks.ingest.table import cells_where
+from trialpace.tasks.ingest.vocabulary import NO, YES
 
 _COLUMNS = {
-    "first_treatment": ("tr1",),
-    "second_treatment": ("tr2",),
-    "responded": ("R", "response", "responder"),
-    "outcome": (),
+    "first_treatment": ("first_treatment", "tr1"),
+    "second_treatment": ("second_treatment", "tr2"),
+    "responded": ("responded", "R", "response", "responder"),
+    "outcome": ("outcome",),
 }
-_RESPONSES = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
 
 
 def read_pilot(path: Path, strategies: tuple[Strategy, Strategy]) -> PilotEstimates:
     name, text = _cells(path)
     outcomes = _numbers(text["outcome"])
-    responses = text["responded"].str.replace(r"[.,]0+$", "", regex=True).map(_RESPONSES)
+    responses = text["responded"].str.replace(r"[.,]0+$", "", regex=True)
+    responded, estimates = cells_where(responses, YES.fullmatch).to_numpy(), []
     _refuse(name, text["outcome"], ~(np.abs(outcomes) < 1e12), "a number, with a point for decimals")
-    _refuse(name, text["responded"], responses.isna().to_numpy(), "1 or 0")
+    _refuse(name, text["responded"], ~(responded | cells_where(responses, NO.fullmatch).to_numpy()), "1 or 0")
     _check_two_treatments(name, text["first_treatment"])
-    responded, estimates = responses.to_numpy(dtype=bool), []
     for first, second in strategies:
         began = (text["first_treatment"] == first.casefold()).to_numpy()
         _check_two_treatments(name, text["second_treatment"][began & ~responded])
@@ -48,14 +49,11 @@ def read_pilot(path: Path, strategies: tuple[Strategy, Strategy]) -> PilotEstima
 def _cells(path: Path) -> tuple[str, pd.DataFrame]:
     """Reads the table's name, and its four columns in lower case."""
     table = open_tables(path)[0]
-    columns = {}
-    for name, others in _COLUMNS.items():
-        if (column := table.find(name, *others)) is None:
-            raise InputError(f'{table.name} has no column "{name}". A pilot needs {", ".join(_COLUMNS)}.')
-        columns[column] = name
-    text = table.load(list(columns)).text.rename(columns=columns)
-    text = text[(text != "").any(axis="columns")]
-    return table.name, text.assign(**{name: text[name].str.casefold() for name in _COLUMNS})
+    columns = table.find_each(_COLUMNS)
+    if absent := [role for role in _COLUMNS if role not in columns]:
+        raise InputError(f'{table.name} has no column "{absent[0]}". A pilot needs {", ".join(_COLUMNS)}.')
+    text = table.read(*columns.values()).filled
+    return table.name, pd.DataFrame({role: text[name].str.casefold() for role, name in columns.items()})
 
 
 def _numbers(cells: "pd.Series[str]") -> FloatArray:
@@ -70,7 +68,7 @@ def _check_two_treatments(name: str, cells: "pd.Series[str]") -> None:
     """Refuses a third treatment, since the weights are those of a choice between two."""
     _refuse(name, cells, (cells == "").to_numpy(), "filled in")
     usual = cells.value_counts().index[:2].tolist()
-    wanted = f"one of two, and most rows like it have {listed([quoted(each) for each in usual])}"
+    wanted = f"one of two, and most rows like it have {quoted_list(usual)}"
     _refuse(name, cells, ~cells.isin(usual).to_numpy(), wanted)
 
 

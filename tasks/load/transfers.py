@@ -6,13 +6,12 @@ from dataclasses import replace
 import pandas as pd
 
 from trialpace.records.export import Export, SiteList, Snapshot
-from trialpace.records.finding import Finding
+from trialpace.records.finding import Finding, finding
 from trialpace.records.names import site_key
 from trialpace.records.settings.study import StudySettings
 from trialpace.records.wording import plural
 from trialpace.tasks.store.connection import Store
 from trialpace.tasks.store.site_history import load_stays
-from trialpace.tasks.validate.findings import finding_at
 
 
 def credited(
@@ -42,16 +41,16 @@ def credited(
     return Snapshot(export, snapshot.as_of)
 
 
-def as_transfer(finding: Finding) -> Finding:
+def as_transfer(found: Finding) -> Finding:
     """Rewords a finding of changed sites for a study in which the first site counts."""
-    if finding.code != "sites_changed":
-        return finding
+    if found.code != "sites_changed":
+        return found
     message = (
-        f"{finding.message.removesuffix(' The new site counts.')} A subject who moved stays credited to the "
+        f"{found.message.removesuffix(' The new site counts.')} A subject who moved stays credited to the "
         "site that enrolled them, as long as the export names that site. If it was a mistake, give the right "
         "one under [site_corrections] in study.toml."
     )
-    return finding.model_copy(update={"message": message})
+    return found.model_copy(update={"message": message})
 
 
 def _first_places(
@@ -88,8 +87,7 @@ def _corrected(export: Export, corrections: dict[str, str]) -> Export:
             f"site_corrections in study.toml: {plural(int((~named).sum()), 'line')} of {len(named)} "
             "cannot be used. Give the id of exactly one enrolled subject, spelled as in the export."
         )
-        unused = Finding(severity="warning", code="correction_unused", message=message)
-        export = replace(export, findings=(*export.findings, unused))
+        export = export.with_findings(finding("warning", "correction_unused", message))
     text = f"site_corrections in study.toml gives the site of {plural(int(named.sum()), 'subject')}."
     return _moved(export, places[named], "sites_corrected", text) if named.any() else export
 
@@ -108,5 +106,5 @@ def _moved(export: Export, places: pd.DataFrame, code: str, text: str) -> Export
         export,
         enrollments=placed(export.enrollments),
         screenings=None if export.screenings is None else placed(export.screenings),
-        findings=(*export.findings, finding_at(export, rows, "info", code, text)),
+        findings=(*export.findings, export.finding_at(rows, "info", code, text)),
     )

@@ -17,7 +17,7 @@ from pathlib import Path
 from trialpace.records.errors import InputError
 from trialpace.records.settings.portfolio import InboxSettings
 from trialpace.records.upkeep import BackupOutcome
-from trialpace.tasks.config.portfolio import Portfolio, Storage, StudyFolder
+from trialpace.tasks.config.portfolio import Portfolio, Storage
 from trialpace.tasks.files import file_stamp, list_inbox, locked, make_private
 from trialpace.tasks.nightly.inbox import is_at_rest, seconds_to_settle
 from trialpace.tasks.sources.state import state_file
@@ -119,8 +119,10 @@ def _copy_portfolio(portfolio: Portfolio, copier: _Copier) -> BackupOutcome:
         with ExitStack() as stack:
             unsettled, unmade = [], []
             try:
-                unmade = stack.enter_context(_no_fetch(study))
-                unmade += stack.enter_context(_held(study.storage))
+                # A fetch is kept out, lest the copy record a file as fetched that its inbox lacks.
+                record = state_file(study)
+                unmade = stack.enter_context(_locked_if_used(record.with_suffix(".lock"), [record]))
+                unmade += stack.enter_context(_locked_if_used(study.storage.lock, _paths_of(study.storage)))
                 unsettled = _unsettled(study.inbox, portfolio.settings.inbox)
             except PermissionError as error:
                 copier.problems.append(
@@ -133,7 +135,7 @@ def _copy_portfolio(portfolio: Portfolio, copier: _Copier) -> BackupOutcome:
         for path in unsettled:
             copier.skip(path)
         done |= {study.path, study.reports}
-    with _held(portfolio.storage) as unmade:
+    with _locked_if_used(portfolio.storage.lock, _paths_of(portfolio.storage)) as unmade:
         copier.check(portfolio.storage)
         copier.copy(portfolio.storage.state_folder, unmade)
         copier.copy(portfolio.root, done)
@@ -148,29 +150,20 @@ def _copy_portfolio(portfolio: Portfolio, copier: _Copier) -> BackupOutcome:
 
 
 @contextmanager
-def _held(storage: Storage) -> Iterator[list[Path]]:
-    """Holds a store's lock. Where no run has been yet, it yields the paths that a first run would make.
+def _locked_if_used(lock: Path, paths: list[Path]) -> Iterator[list[Path]]:
+    """Holds the lock that guards `paths`. Where none exists yet it yields them, to be left out of the copy.
 
     To make the lock's folder, as another user than that of the runs, could keep the runs out of it.
     """
-    if storage.state_folder.exists() or storage.store.exists():
-        with locked(storage.lock):
+    if any(path.exists() for path in paths):
+        with locked(lock):
             yield []
     else:
-        yield [storage.state_folder, storage.store, storage.store.with_suffix(".duckdb.wal")]
+        yield paths
 
 
-@contextmanager
-def _no_fetch(study: StudyFolder) -> Iterator[list[Path]]:
-    """Keeps fetches out, lest the copy record a file as fetched that its inbox lacks.
-
-    Where there has been none yet, it yields the record that a first one would make.
-    """
-    if (record := state_file(study)).exists():
-        with locked(record.with_suffix(".lock")):
-            yield []
-    else:
-        yield [record]
+def _paths_of(storage: Storage) -> list[Path]:
+    return [storage.state_folder, storage.store, storage.store.with_suffix(".duckdb.wal")]
 
 
 def _known_secrets(portfolio: Portfolio) -> set[Path]:

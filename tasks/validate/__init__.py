@@ -5,10 +5,9 @@ import datetime as dt
 import pandas as pd
 
 from trialpace.records.export import SiteList, Snapshot
-from trialpace.records.finding import Finding, worst_first
+from trialpace.records.finding import Finding, finding, worst_first
 from trialpace.records.wording import plural
 from trialpace.tasks.validate.changes import compare, compare_events
-from trialpace.tasks.validate.findings import finding_at
 from trialpace.tasks.validate.stray_dates import stray_date_findings
 
 _SILENCE_DAYS, _SILENCE_GAPS = 14, 10
@@ -53,18 +52,18 @@ def _as_of_findings(snapshot: Snapshot, today: dt.date | None) -> list[Finding]:
             f"{plural(len(ahead), 'enrollment')} dated in the future (the latest: {as_of.day}). "
             "Correct the date at its source."
         )
-        return [finding_at(snapshot.export, ahead["row"], "error", "future_date", text)]
+        return [snapshot.export.finding_at(ahead["row"], "error", "future_date", text)]
     if as_of.source == "given":
         message = (
             f"The as-of date {as_of.day} is in the future, so every day until then without a row counts as "
             "one on which nobody enrolled. Give the last day that the export covers."
         )
-        return [Finding(severity="warning", code="future_as_of", message=message)]
+        return [finding("warning", "future_as_of", message)]
     message = (
         f"{', '.join(snapshot.export.files)}: the as-of date {as_of.day}, taken from the {as_of.source}, is "
         "in the future. Correct it to the last day that the export covers."
     )
-    return [Finding(severity="error", code="future_as_of", message=message)]
+    return [finding("error", "future_as_of", message)]
 
 
 def _saving_date_findings(snapshot: Snapshot) -> list[Finding]:
@@ -86,4 +85,4 @@ def _saving_date_findings(snapshot: Snapshot) -> list[Finding]:
         f"up to {as_of.day}, when it was saved. Its last enrollment is on {last}. If it was exported "
         f"earlier, rename it with that day, as in export_{last}.csv."
     )
-    return [Finding(severity="warning", code="dated_by_saving", message=message)]
+    return [finding("warning", "dated_by_saving", message)]

@@ -10,7 +10,7 @@ from trialpace.core.arrays import IntArray
 from trialpace.records.export import Snapshot
 from trialpace.records.finding import Finding, Severity
 from trialpace.records.wording import plural
-from trialpace.tasks.validate.findings import finding_at, first_few
+from trialpace.tasks.validate.findings import first_few
 
 VANISHED_SHARE = 0.05
 VANISHED_COUNT = 2
@@ -30,7 +30,7 @@ def compare(snapshot: Snapshot, previous: Snapshot) -> Iterator[Finding]:
     since = f"the export of {previous.as_of.day}"
 
     def found(code: str, text: str, rows: Iterable[int] = (), severity: Severity = "warning") -> Finding:
-        return finding_at(snapshot.export, rows, severity, code, text)
+        return snapshot.export.finding_at(rows, severity, code, text)
 
     if before.empty:
         return
@@ -123,7 +123,7 @@ def compare_events(snapshot: Snapshot, previous: Snapshot) -> Iterator[Finding]:
         )
         grave = len(gone) > max(VANISHED_COUNT, VANISHED_SHARE * len(had))
         lines = now["row"][now["subject_id"].isin(gone)]
-        yield finding_at(snapshot.export, lines, "error" if grave else "warning", "events_vanished", text)
+        yield snapshot.export.finding_at(lines, "error" if grave else "warning", "events_vanished", text)
 
 
 def _loose_ids(ids: "pd.Series[str]") -> "pd.Series[str]":

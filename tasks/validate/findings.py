@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 
 from trialpace.records.export import Export
-from trialpace.records.finding import Finding, Severity
 from trialpace.records.settings.study import StudySettings
 from trialpace.records.wording import listed
 
@@ -32,15 +31,3 @@ def last_event_target(settings: StudySettings) -> int | None:
 
 def first_few(items: Iterable[object]) -> str:
     return listed([str(item) for item in items], MOST_NAMED)
-
-
-def finding_at(export: Export, rows: Iterable[int], severity: Severity, code: str, text: str) -> Finding:
-    """Makes a finding whose message opens with the file and the rows.
-
-    Row 0 marks an enrollment from an earlier increment, which is not in this file, and is left out.
-    """
-    numbers = tuple(sorted({int(row) for row in rows if row}))
-    place = ", ".join(export.files)
-    if numbers:
-        place += f", {'row' if len(numbers) == 1 else 'rows'} {first_few(numbers)}"
-    return Finding(severity=severity, code=code, message=f"{place}: {text}", rows=numbers)

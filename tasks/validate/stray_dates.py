@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from trialpace.records.base import EARLIEST_DAY
-from trialpace.records.export import SiteList, Snapshot
-from trialpace.records.finding import Finding
+from trialpace.records.export import Export, SiteList, Snapshot
+from trialpace.records.finding import Finding, finding
 from trialpace.records.wording import plural
 from trialpace.tasks.validate.early_dates import counted_activations, counted_dates, day_numbers
-from trialpace.tasks.validate.findings import finding_at
 
 STRAY_DAYS = 730
 _TOO_EARLY = "dated far too early to fit the rest, as after a slip in the year"
@@ -26,16 +26,13 @@ def stray_date_findings(snapshot: Snapshot, sites: SiteList | None) -> Iterator[
                 f"{sites.file}, row {row}: activated_on is {day:%Y-%m-%d}, a year or more before any other "
                 "site or subject. The site is taken to have opened with the next one. Check the year."
             )
-            yield Finding(severity="warning", code="stray_date", message=message)
+            yield finding("warning", "stray_date", message)
     if (rows := export.screenings) is not None:
         lone = rows[rows["screened_on"] < counted_dates(rows, sites, as_of, "screened_on")]
-        if len(lone):
-            text = (
-                f"{plural(len(lone), 'screening')} {_TOO_EARLY} (the first in "
-                f"{lone['screened_on'].iloc[0].year}). Each counts, but does not set the start of a site or "
-                "of the study. Correct the date at its source."
-            )
-            yield finding_at(export, lone["row"], "warning", "stray_date", text)
+        remedy = (
+            "Each counts, but does not set the start of a site or of the study. Correct it at its source."
+        )
+        yield from _warning(export, lone, "screened_on", _TOO_EARLY, remedy)
 
 
 def _enrollments(snapshot: Snapshot, sites: SiteList | None) -> Iterator[Finding]:
@@ -53,21 +50,20 @@ def _enrollments(snapshot: Snapshot, sites: SiteList | None) -> Iterator[Finding
         is_apart = (
             is_possible & ~is_early & (abs(days - days.clip(first, last)) > max(last - first, STRAY_DAYS))
         )
-    for at_fault, text in (
-        (
-            rows[is_early],
-            f"{_TOO_EARLY} (the first in {{}}). Each counts toward the target, but does not set the start of "
-            "a site or of the study. Correct the date at its source or, if it is right, give the site's "
-            "activated_on in the site list.",
-        ),
-        (
-            rows[is_apart],
-            "dated years apart from the rest (the first in {}). A slip in the year makes recruitment look "
-            "far slower than it is. Check the date at its source.",
-        ),
-    ):
-        if len(at_fault):
-            text = (
-                f"{plural(len(at_fault), 'enrollment')} {text.format(at_fault['enrolled_on'].iloc[0].year)}"
-            )
-            yield finding_at(snapshot.export, at_fault["row"], "warning", "stray_date", text)
+    remedy = (
+        "Each counts toward the target, but does not set the start of a site or of the study. Correct the "
+        "date at its source or, if it is right, give the site's activated_on in the site list."
+    )
+    yield from _warning(snapshot.export, rows[is_early], "enrolled_on", _TOO_EARLY, remedy)
+    remedy = "A slip in the year makes recruitment look far slower than it is. Check the date at its source."
+    yield from _warning(
+        snapshot.export, rows[is_apart], "enrolled_on", "dated years apart from the rest", remedy
+    )
+
+
+def _warning(export: Export, rows: pd.DataFrame, column: str, fault: str, remedy: str) -> Iterator[Finding]:
+    """Gives only the year, since the date may be a birth date."""
+    if len(rows):
+        counted = plural(len(rows), "screening" if column == "screened_on" else "enrollment")
+        text = f"{counted} {fault} (the first in {rows[column].iloc[0].year}). {remedy}"
+        yield export.finding_at(rows["row"], "warning", "stray_date", text)

@@ -16,7 +16,7 @@ from trialpace.records.base import EARLIEST_DAY
 from trialpace.records.export import SiteList, Snapshot
 from trialpace.records.finding import Finding, Severity
 from trialpace.records.wording import plural
-from trialpace.tasks.validate.findings import TARGET_FAR_PASSED, finding_at, first_few, most_allowed
+from trialpace.tasks.validate.findings import TARGET_FAR_PASSED, first_few, most_allowed
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")
@@ -271,7 +271,7 @@ def _finding(
     )
     rows = at_fault["follow_up_row" if of_follow_up else "row"] if "unexpected_index_list" in result else ()
     severity: Severity = "error" if expectation.severity == "critical" else "warning"
-    return finding_at(snapshot.export, rows, severity, expectation.meta["code"], text)
+    return snapshot.export.finding_at(rows, severity, expectation.meta["code"], text)
 
 
 def _says(code: str, message: str) -> dict[str, str]:

@@ -43,6 +43,16 @@ def day(offset):
     return AS_OF + dt.timedelta(offset)
 
 
+@pytest.mark.parametrize(
+    ("column", "cell"), [("arrives_on", "TBD"), ("arrives_on", "2027"), ("expires_on", "2027")]
+)
+def test_kits_whose_arrival_or_expiry_has_no_whole_date_are_not_taken_as_usable(tmp_path, column, cell):
+    (tmp_path / "stock.csv").write_text(f"kits,{column}\n10,2027-01-31\n20,\n500,{cell}\n")
+    stock = read_stock(tmp_path / "stock.csv")
+    assert stock.lines == ()
+    assert stock.fault == f'stock.csv, column "{column}" has no whole date in row 4. Fill it in.'
+
+
 def codes(result):
     return [finding.code for finding in result.findings]
 

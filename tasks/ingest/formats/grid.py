@@ -15,8 +15,8 @@ from trialpace.tasks.ingest.column_names import role_of, tidy
 from trialpace.tasks.ingest.date_text import is_date
 from trialpace.tasks.ingest.formats.non_data_rows import Row, is_note, is_ruled_line, is_total, is_units
 from trialpace.tasks.ingest.formats.source import check_rows
-from trialpace.tasks.ingest.layout import SCREEN_FAILURE
 from trialpace.tasks.ingest.table import PEEK_ROWS, Cells, NotATable, Table, is_data, text_frame, unique_names
+from trialpace.tasks.ingest.vocabulary import SCREEN_FAILURE
 
 TOP_ROWS = 300
 

@@ -18,7 +18,7 @@ from trialpace.tasks.ingest.formats.grid import grid_table
 from trialpace.tasks.ingest.formats.non_data_rows import Row
 from trialpace.tasks.ingest.formats.source import MAX_SHEET_CELLS, InputFile, parsing, password_protected
 from trialpace.tasks.ingest.formats.typed import as_text
-from trialpace.tasks.ingest.table import NotATable, PassedOver, Table
+from trialpace.tasks.ingest.table import NotATable, SkippedSheet, Table
 
 _CELL_WITH_CONTENT = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>]*(?<!/)>')
 _KIND = "an Excel workbook"
@@ -105,17 +105,19 @@ def read_tables(source: InputFile) -> list[Table]:
         name = f"{source.name}, sheet {quoted(title)}"
         return replace(grid_table(name, partial(rows, title), "workbook", headed), date_origin=origin)
 
-    tables, refusals, passed_over = [], [], []
+    tables, refusals, skipped_sheets = [], [], []
     for title, is_visible in visible.items():
         try:
             if is_visible:
                 tables.append(table_of(title))
             else:
-                passed_over.append(PassedOver(table_of(title), "is hidden", "unhide it"))
+                skipped_sheets.append(SkippedSheet(table_of(title), "is hidden", "unhide it"))
         except NotATable as refusal:
             refusals += [refusal] if is_visible else []
             with suppress(NotATable):
-                passed_over.append(PassedOver(table_of(title, False), "has no header row", "give it one"))
+                skipped_sheets.append(
+                    SkippedSheet(table_of(title, False), "has no header row", "give it one")
+                )
     if not tables:
         raise refusals[0] if refusals else NotATable(f"{source.name} has no visible sheet. Export it again.")
-    return [replace(table, passed_over=tuple(passed_over)) for table in tables]
+    return [replace(table, skipped_sheets=tuple(skipped_sheets)) for table in tables]

@@ -77,20 +77,22 @@ def _layout_of(table: Table) -> Layout:
 def _chosen(tables: Sequence[Table], choice: str) -> list[Table]:
     """Applies the setting `table`: a table's name, or "not" and the names of those to leave out."""
     if not choice.startswith("not ") or any(key(table.short_name) == key(choice) for table in tables):
-        return [replace(table, passed_over=()) for table in _called(tables, choice)]
+        return [replace(table, skipped_sheets=()) for table in _tables_called(tables, choice)]
     unwanted = set(map(key, sheets.alternatives(choice.removeprefix("not "))))
     if not (kept := [table for table in tables if key(table.short_name) not in unwanted]):
         raise InputError(f"table = {quoted(choice)} leaves nothing to read. Correct it, or remove it.")
     return [
         replace(
             table,
-            passed_over=tuple(one for one in table.passed_over if key(one.table.short_name) not in unwanted),
+            skipped_sheets=tuple(
+                one for one in table.skipped_sheets if key(one.table.short_name) not in unwanted
+            ),
         )
         for table in kept
     ]
 
 
-def _called(tables: Sequence[Table], name: str) -> list[Table]:
+def _tables_called(tables: Sequence[Table], name: str) -> list[Table]:
     """Finds the tables with this name, else those whose name starts with it, since a date often follows."""
     wanted = key(name)
     exact = [

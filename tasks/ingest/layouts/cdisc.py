@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,10 @@ from trialpace.records.finding import Finding, finding
 from trialpace.records.wording import listed, plural
 from trialpace.tasks.ingest.date_text import read_date
 from trialpace.tasks.ingest.drops import IncompleteDrop
-from trialpace.tasks.ingest.layout import SCREEN_FAILURE, Exclusion, Layout, any_case
-from trialpace.tasks.ingest.selection import holds
-from trialpace.tasks.ingest.table import Table, translated
+from trialpace.tasks.ingest.layout import Exclusion, Layout
+from trialpace.tasks.ingest.selection import select
+from trialpace.tasks.ingest.table import Table, about_rows, translated
+from trialpace.tasks.ingest.vocabulary import SCREEN_FAILURE, any_case
 
 DM_ALONE = "SDTM DM"
 DM_AND_DS = "SDTM DM and DS"
@@ -77,9 +79,7 @@ def _with_disposition(layout: Layout, ds: Table, settings: ExportSettings) -> La
     text = events.text.assign(
         **{term: events.text[term].mask(events.text[term] == "", events.text[verbatim])}
     )
-    chosen = pd.Series(True, text.index) if conditions else text[term].str.fullmatch(_RANDOMIZED)
-    for column, wanted in conditions.items():
-        chosen &= holds(text[column], wanted)
+    chosen = select(text, conditions).keep if conditions else text[term].str.fullmatch(_RANDOMIZED)
     records = text[chosen]
     dated = records[[read_date(value).kind != "missing" for value in records[date]] or slice(0)]
     dates = dated.sort_values(date).groupby(subject)[date].first()
@@ -111,25 +111,14 @@ def _with_disposition(layout: Layout, ds: Table, settings: ExportSettings) -> La
     def about_disposition(rows: pd.DataFrame, counted_by: str) -> list[Finding]:
         failed_in_dm = own[arms].map(_FAILED.fullmatch).notna().any(axis="columns")
         by_dose = ~recorded & ~failed_in_dm & ~failed & added[date].str.contains(r"\d")
-        checks = {
-            "randomized_screen_failure": (
-                recorded & failed_in_dm & (not conditions),
-                f"left out as screen failures, but randomized in {ds.name}. Correct one of the two.",
-            ),
-            RESCREENED: (
-                had_failed & ~failed & ~failed_in_dm,
-                f"counted, whose {first_dose} follows a screen failure in {ds.name}, as after rescreening.",
-            ),
-            "no_randomization_record": (
-                by_dose & (date == counted_by),
-                f"dated by {first_dose}, often the first dose, for want of a randomization in {ds.name}.",
-            ),
-        }
-        found = []
-        for code, (marked, what) in checks.items():
-            if len(at := rows.index.intersection(own.index[marked])):
-                message = f"{dm.name}: {plural(len(at), 'subject')} {what}"
-                found.append(finding("info" if code == RESCREENED else "warning", code, message, at))
+        is_read, about = own.index.isin(rows.index), partial(about_rows, dm.name, "subject")
+        contradicted = recorded & failed_in_dm & (not conditions)
+        what = f"left out as screen failures, but randomized in {ds.name}. Correct one of the two."
+        found = about("warning", "randomized_screen_failure", contradicted & is_read, what)
+        what = f"counted, whose {first_dose} follows a screen failure in {ds.name}, as after rescreening."
+        found += about("info", RESCREENED, had_failed & ~failed & ~failed_in_dm & is_read, what)
+        what = f"dated by {first_dose}, often the first dose, for want of a randomization in {ds.name}."
+        found += about("warning", "no_randomization_record", by_dose & is_read & (date == counted_by), what)
         return found
 
     def counted_as(column: str) -> str:
@@ -181,7 +170,7 @@ def recognize_adtte(table: Table) -> Layout | None:
     )
 
 
-def telling_apart(table: Table, rows: "pd.Series[int]") -> str:
+def distinguishing_column(table: Table, rows: "pd.Series[int]") -> str:
     """Names the column of ADTTE in which these rows differ, by which the user can choose among them."""
     columns = [column for kind in _QUALIFIERS for column in table.header if any_case(kind).fullmatch(column)]
     text = table.load(columns).text

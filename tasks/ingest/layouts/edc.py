@@ -9,8 +9,9 @@ from trialpace.records.names import key
 from trialpace.tasks.ingest import column_names
 from trialpace.tasks.ingest.formats import odm
 from trialpace.tasks.ingest.formats.source import damaged
-from trialpace.tasks.ingest.layout import NO, YES, Exclusion, Layout, any_case
+from trialpace.tasks.ingest.layout import Exclusion, Layout
 from trialpace.tasks.ingest.table import Cells, Table
+from trialpace.tasks.ingest.vocabulary import NO, YES, any_case
 
 _REDCAP_ROWS = ("redcap_event_name", "redcap_repeat_instrument", "redcap_repeat_instance")
 _REDCAP_LABELED_ROWS = ("Event Name", "Repeat Instrument", "Repeat Instance")
@@ -51,7 +52,7 @@ def redcap(table: Table) -> Layout | None:
         *_REDCAP_ROWS,
         *_REDCAP_LABELED_ROWS,
     }:
-        ids = [cell for cell in table.peek().get(first, ()) if cell]
+        ids = table.sample(first)
         moved = moved or len(set(ids)) < len(ids)
     subject = table.find("record_id") or (table.find(*column_names.SUBJECT, "study_id") if moved else first)
     has_group = group and (any(table.peek()[group]) or table.find(*column_names.SITE) == group)

@@ -8,7 +8,6 @@ from functools import cache
 import pandas as pd
 
 from trialpace.records.errors import InputError
-from trialpace.records.wording import quoted
 from trialpace.tasks.ingest import column_names
 from trialpace.tasks.ingest.date_text import is_date
 from trialpace.tasks.ingest.layout import Layout
@@ -32,7 +31,7 @@ def one_row_for_each_item(table: Table) -> Table:
     variables = {name for name in text[item].unique() if re.fullmatch(r"[^\W\d][\w.]*|", name)} - set(ids)
     if (unknown := ~text[item].isin(known_names(text[item], ids, variables))).any():
         raise InputError(
-            f"{table.name}, column {quoted(item)}, row {text.index[unknown][0]} is no item's name, so the "
+            f"{table.place(item)}, row {text.index[unknown][0]} is no item's name, so the "
             "row's cells may be in the wrong columns. Mend that row, or export the file again."
         )
     text = text[(text[item] != "") & ~text[item].isin(table.header)]

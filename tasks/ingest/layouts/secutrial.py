@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from trialpace.records.errors import InputError
-from trialpace.tasks.ingest.layout import Layout, any_case
+from trialpace.tasks.ingest.layout import Layout
 from trialpace.tasks.ingest.table import Cells, Table, names_of
+from trialpace.tasks.ingest.vocabulary import any_case
 
 _KEY, _SITE_KEY, _SITE, _START = "mnppid", "mnpctrid", "mnpctrname", "mnpvisstartdate"
 

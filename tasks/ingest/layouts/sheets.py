@@ -18,15 +18,16 @@ from trialpace.records.finding import Finding, finding
 from trialpace.records.names import key, loose_site_key
 from trialpace.records.wording import quoted
 from trialpace.tasks.ingest import column_names
+from trialpace.tasks.ingest.column_names import NAMES_BY_ROLE
 from trialpace.tasks.ingest.columns import clear_date
 from trialpace.tasks.ingest.date_text import is_date, read_date
-from trialpace.tasks.ingest.layout import SCREEN_FAILURE, Layout
+from trialpace.tasks.ingest.layout import Layout
 from trialpace.tasks.ingest.table import Cells, Table, names_of, series_of
+from trialpace.tasks.ingest.vocabulary import SCREEN_FAILURE
 
 SHEET = "Sheet"
 """The column that holds each row's sheet."""
 
-_ROLES = {"subject": column_names.SUBJECT, "site": column_names.SITE, "country": column_names.COUNTRY}
 _OF_THE_UNENROLLED = re.compile(
     r"(?:declin|refus|ineligib|not(?:enrol|random|eligib))\w*"
     r"|(?:deleted|duplicates?|test|example)(?:subjects|patients|records|data)?"
@@ -76,7 +77,7 @@ class _Part:
 
     @property
     def sites(self) -> set[str]:
-        return set(self.table.peek().get(self.columns.get("site", ""), ())) - {""}
+        return set(self.table.sample(self.columns.get("site")))
 
     @cached_property
     def likely_date(self) -> str | None:
@@ -97,9 +98,9 @@ def _part(layout: Layout, named: Mapping[str, str | None], like: _Part | None = 
     table, theirs = layout.table, like.columns if like else {}
     columns = {
         role: column_called(table, named.get(role))
-        or table.find(theirs.get(role, ""), *_ROLES.get(role, ()))
+        or table.find(theirs.get(role, ""), *NAMES_BY_ROLE.get(role, ()))
         or (clear_date(layout) if role == "date" else None)
-        for role in (*_ROLES, "date")
+        for role in (*NAMES_BY_ROLE, "date")
     }
     return _Part(table, {role: column for role, column in columns.items() if column})
 
@@ -108,7 +109,7 @@ def joined(
     chosen: Sequence[Layout], others: Sequence[Layout], settings: ExportSettings, date: str | None
 ) -> Layout:
     """Makes one layout of the `chosen` tables, and of those `others` that hold further subjects."""
-    named = {role: getattr(settings, role) for role in _ROLES} | {"date": date}
+    named = {role: getattr(settings, role) for role in NAMES_BY_ROLE} | {"date": date}
     first = _part(chosen[0], named)
     parts = [first, *(_part(layout, named, first) for layout in chosen[1:])]
     is_listing = chosen[0].name == "table" and "date" in first.columns
@@ -120,7 +121,7 @@ def joined(
         further, questions = _further_parts(parts, rest, named, settings)
         parts += further
         layout = replace(layout, questions=tuple(questions))
-    _refuse_rivals(parts, is_listing)
+    _refuse_overlap(parts, is_listing)
     by_sheet = key(settings.site or "") == key(SHEET) and "site" not in first.columns
     renamed = any(
         name and column_called(first.table, name) != first.table.find(name) for name in named.values()
@@ -154,12 +155,12 @@ def _further_parts(
 ) -> tuple[list[_Part], list[Finding]]:
     """Finds the other tables that hold further subjects, and asks about any that is not understood."""
     first, further, questions = parts[0], [], []
-    passed_over = {one.table.name: one for part in parts for one in part.table.passed_over}
-    unread = [_part(Layout("table", one.table), named, first) for one in passed_over.values()]
+    skipped_sheets = {one.table.name: one for part in parts for one in part.table.skipped_sheets}
+    unread = [_part(Layout("table", one.table), named, first) for one in skipped_sheets.values()]
     for part in (*rest, *unread):
         if not (subject := _column_of_further_subjects(part, parts)):
             continue
-        if why := passed_over.get(part.table.name):
+        if why := skipped_sheets.get(part.table.name):
             questions.append(_question(part.table, f"it {why.cause}", why.remedy, settings))
         elif _is_like(part, first, named):
             further.append(part)
@@ -218,15 +219,15 @@ def _question(table: Table, cause: str, remedy: str, settings: ExportSettings) -
     return finding("error", "sheet_not_read", message)
 
 
-def _refuse_rivals(parts: Sequence[_Part], is_listing: bool) -> None:
+def _refuse_overlap(parts: Sequence[_Part], is_listing: bool) -> None:
     """Refuses tables with different columns that may each hold the same enrollments."""
     if len({frozenset(map(key, part.table.header)) for part in parts}) == 1:
         return
     roles = parts[0].columns.keys()
     if is_listing and "subject" in roles:
         repeats = _repeats(parts)
-        rivals = 2 * len(repeats) > min(len(part.dates_by_id) or len(repeats) for part in parts)
-        if not rivals or _numbers_start_again(parts):
+        overlap = 2 * len(repeats) > min(len(part.dates_by_id) or len(repeats) for part in parts)
+        if not overlap or _numbers_start_again(parts):
             return
     elif is_listing and all(part.date_rank is not None and part.columns.keys() == roles for part in parts):
         return
