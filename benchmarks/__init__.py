@@ -1,1 +1,1 @@
-"""Measurements beside their baselines. Run each as `python -m benchmarks.NAME`."""
+"""Measurements beside their baselines. Run all as `python -m benchmarks`, or one as `benchmarks.NAME`."""

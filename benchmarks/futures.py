@@ -1,6 +1,6 @@
 """What the futures cost under caps and cohorts, and how far the likely finish moves between seeds.
 
-python -m benchmarks.futures
+python -m benchmarks.futures [cost | seeds]
 
 The studies are simulated, 400 days old and halfway to their target. A cost is the CPU time of one whole
 report, from a DataFrame to JSON. Memory is the process's peak so far, so the cases run from small to large.
@@ -8,6 +8,7 @@ report, from a DataFrame to JSON. Memory is the process's peak so far, so the ca
 
 import datetime as dt
 import resource
+import sys
 import time
 from dataclasses import replace
 from typing import Any
@@ -75,7 +76,7 @@ def movement(enrollments: pd.DataFrame, sites: pd.DataFrame, as_of: dt.date, **k
     return f"{mean:.0f} days to go, sd {np.std(days, ddof=1) / mean:.1%}, range {np.ptp(days) / mean:.1%}"
 
 
-if __name__ == "__main__":
+def cost() -> None:
     report_cost(study(20))
     for name, arguments in {
         "200 sites": study(200),
@@ -85,6 +86,9 @@ if __name__ == "__main__":
         "20,000 sites": study(20_000, each=2),
     }.items():
         print(f"{name:36}", report_cost(arguments), flush=True)
+
+
+def seeds() -> None:
     for name, arguments in {
         "5 sites, few subjects": study(5, each=3),
         "40 sites": study(40),
@@ -95,3 +99,9 @@ if __name__ == "__main__":
         "2,000 sites": study(2000, each=2),
     }.items():
         print(f"{name:36}", movement(**arguments), flush=True)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (cost, seeds)}
+    for chosen in sys.argv[1:] or parts:
+        parts[chosen]()

@@ -1,11 +1,11 @@
-"""How often validation stops a sound export of a real trial, and how often it catches a damaged one.
+"""How often validation catches a damaged export of a real trial, and stops a sound one that has no ids.
 
-python -m benchmarks.guards [--every DAYS] FOLDER
+python -m benchmarks.guards FOLDER
 
 FOLDER holds the real trials, in `trials` and `more-trials`.
 """
 
-import argparse
+import sys
 from collections import Counter
 from pathlib import Path
 
@@ -47,25 +47,18 @@ def caught(trials: list[pd.DataFrame]) -> Counter:
     return counts
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser()
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("--every", type=int, default=7)
-    arguments = parser.parse_args()
-    trials = real_trials(arguments.folder)
-    for label, dropped in (("With subject ids", []), ("Without", ["subject_id"])):
-        total = Counter()
-        print(label)
-        for name, rows in trials.items():
-            counts = false_alarms(rows.drop(columns=dropped), arguments.every)
-            total.update(counts)
-            if counts["quarantined"] or counts["warned"]:
-                print(f"  {name}: {counts}", flush=True)
-        print(f"  {len(trials)} trials: {dict(total)}", flush=True)
-        counts = caught([rows.drop(columns=dropped) for rows in trials.values()])
-        for name in dict.fromkeys(name for name, _ in counts):
-            print(f"  {name}: caught {counts[name, 'caught']} of {counts[name, 'tried']}", flush=True)
+def main(folder: Path) -> None:
+    trials = list(real_trials(folder).values())
+    counts = caught(trials)
+    for name in dict.fromkeys(name for name, _ in counts):
+        print(f"{name}: caught {counts[name, 'caught']} of {counts[name, 'tried']}", flush=True)
+    alarms = Counter()
+    for rows in trials:
+        alarms.update(false_alarms(rows.drop(columns="subject_id"), every_days=28))
+    print(f"Sound exports without subject ids, four weeks apart: {dict(alarms)}")
 
 
 if __name__ == "__main__":
-    main()
+    if len(sys.argv) != 2:
+        sys.exit(__doc__)
+    main(Path(sys.argv[1]))
