@@ -54,7 +54,8 @@ def test_a_mistyped_year_adds_no_follow_up(result):
 def test_dates_counts_and_chances_agree(result):
     (median,) = result.milestone_quantiles("final", [0.5])
     assert result.event_quantiles(median, [0.5]) == [220]
-    assert result.milestone_probability("final", median) == pytest.approx(0.5, abs=0.01)
+    eve, by_then = (result.milestone_probability("final", median - dt.timedelta(days)) for days in (1, 0))
+    assert eve <= 0.5 < by_then
 
 
 def test_the_last_visit_follows_the_last_subject(result):
