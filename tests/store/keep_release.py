@@ -15,7 +15,7 @@ from unittest.mock import patch
 from tests.support.portfolios import DIGEST, LEAD, MARKER, Study, configure, export_text, night
 from trialpace.records.version import product_version
 from trialpace.tasks.config.portfolio import Portfolio, open_portfolio
-from trialpace.tasks.demo import EVENTFUL_STUDY, STUDIES
+from trialpace.tasks.demo import EVENTFUL_STUDY, STUDIES, CommittedStudy
 from trialpace.tasks.nightly.decisions import withdraw_export
 
 RELEASED = Path(__file__).parent / "released"
@@ -34,6 +34,12 @@ delay_month = 200000
 
 [source]
 url = "../../drop/*.csv"
+"""
+COUNTRY_TEAM = "warsaw@example.org"
+COMMITTED = f"""recipients = ["{LEAD}"]
+country_recipients = {{ POL = ["{COUNTRY_TEAM}"] }}
+costs = {{ subject_cost = 8000 }}
+checkpoints = [{{ name = "Pilot", by = 2026-10-31, subjects = {{ go = 120, stop = 90 }} }}]
 """
 
 
@@ -60,7 +66,20 @@ def simulate(root):
     (amended.path / "study.toml").write_text(f'model = "constant"\n{eventful.settings(LAST_DAY)}')
     drop(amended, 0, eventful.export(eventful.tables(LAST_DAY, 0)[0], LAST_DAY).to_csv(index=False))
     night(root, NOW)
+    add_study_of_commitments(root)
     add_study_of_events(root)
+
+
+def add_study_of_commitments(root):
+    """Its sites have targets, and it has a checkpoint, a log, and a country with its own recipient."""
+    study = Study(root, "committed").configure()
+    simulated = CommittedStudy("Simulated", target=200, days_left=300, sites=10, more_settings=COMMITTED)
+    subjects, sites = simulated.tables(LAST_DAY, 0)
+    (study.path / "study.toml").write_text(simulated.settings(LAST_DAY))
+    (study.path / "log.csv").write_text("date,site_id,note\n2026-06-01,103,Retrained the coordinator\n")
+    sites.to_csv(study.path / "sites.csv", index=False)
+    drop(study, 0, subjects.to_csv(index=False))
+    night(root, NOW)
 
 
 def add_study_of_events(root):

@@ -9,7 +9,7 @@ from email import message_from_bytes
 import duckdb
 import pytest
 
-from tests.store.keep_release import ALERTS, DATA_TEAM, LAST_DAY, NOW, RELEASED, SCHEDULE, drop
+from tests.store.keep_release import ALERTS, COUNTRY_TEAM, DATA_TEAM, LAST_DAY, NOW, RELEASED, SCHEDULE, drop
 from tests.support.portfolios import DIGEST, Study, configure, export_text, night
 from trialpace.records.errors import InputError
 from trialpace.tasks.config.portfolio import open_portfolio
@@ -109,6 +109,14 @@ def check_study_of_events(root, cli):
     assert len(read_state(open_portfolio(root).study("events")).versions) == 2
 
 
+def check_study_of_commitments(root, cli):
+    report = cli("render", root, "committed", "--json").json
+    assert sum(one["kind"] == "site" for one in report["commitments"]) == 10
+    assert [one["name"] for one in report["checkpoints"]] == ["Pilot"]
+    assert report["spend"]
+    assert "Retrained the coordinator" in cli("render", root, "committed", "--country", "POL").out
+
+
 @pytest.mark.parametrize("release", sorted(path.name for path in RELEASED.glob("*.tar.xz")))
 def test_the_portfolio_of_every_release_can_be_opened_and_run_on(release, tmp_path, mailbox, cli):
     with tarfile.open(RELEASED / release) as archive:
@@ -116,7 +124,9 @@ def test_the_portfolio_of_every_release_can_be_opened_and_run_on(release, tmp_pa
     root = tmp_path / "portfolio"
     troubles = {"alpha": "quarantined", "amended": None, "closed": None, "held": "held"}
     has_events = not release.startswith("0.1.")
+    has_commitments = not release.startswith(("0.1.", "0.2."))
     troubles |= {"events": None} if has_events else {}
+    troubles |= {"committed": None} if has_commitments else {}
     studies = cli("status", root, "--json").json["studies"]
     assert {one["study"]: one["trouble"] for one in studies} == troubles
     assert cli("render", root, "alpha", "--number", 1, "--json").json["enrolled"] == 22
@@ -139,6 +149,8 @@ def test_the_portfolio_of_every_release_can_be_opened_and_run_on(release, tmp_pa
 
     if has_events:
         check_study_of_events(root, cli)
+    if has_commitments:
+        check_study_of_commitments(root, cli)
 
     # Nothing is reported or queued again, and the mail that waited goes out.
     waiting = {message_from_bytes(one.read_bytes())["Message-ID"] for one in root.glob("outbox/*.eml")}
@@ -148,6 +160,7 @@ def test_the_portfolio_of_every_release_can_be_opened_and_run_on(release, tmp_pa
     assert {letter.message["Message-ID"] for letter in mailbox.letters} <= waiting
     assert any("Recruitment is closed" in letter.text for letter in mailbox.letters)
     assert bool(mailbox.to(DATA_TEAM)) == has_events
+    assert len(mailbox.to(COUNTRY_TEAM)) == has_commitments
 
     assert cli("release", root, "held").status == 0
     assert Study(root, "held").report()["target"] == 500
