@@ -10,7 +10,6 @@ import re
 import secrets
 import shlex
 import socket
-import ssl
 import subprocess
 import sys
 import time
@@ -27,7 +26,6 @@ from prefect import get_client
 from prefect.settings import (
     PREFECT_API_AUTH_STRING,
     PREFECT_API_KEY,
-    PREFECT_API_SSL_CERT_FILE,
     PREFECT_API_URL,
     get_current_settings,
     temporary_settings,
@@ -107,11 +105,7 @@ def prefect_api(port: int = 0, *, persistent: bool = False) -> Iterator[Server |
         return
     server = start_server(port, {} if persistent else TEMPORARY)
     atexit.register(server.stop)
-    client: dict[Any, str] = {
-        PREFECT_API_URL: server.url,
-        PREFECT_API_AUTH_STRING: server.login,
-        PREFECT_API_SSL_CERT_FILE: str(_one_certificate()),
-    }
+    client: dict[Any, str] = {PREFECT_API_URL: server.url, PREFECT_API_AUTH_STRING: server.login}
     with temporary_settings(client, restore_defaults={PREFECT_API_KEY}):
         yield server
         if not persistent and server.is_alive():
@@ -211,18 +205,6 @@ def _stored_login() -> str:
         write_atomically(file, f"trialpace:{secrets.token_urlsafe()}\n")
     make_private(file)
     return file.read_text("utf-8").strip()
-
-
-def _one_certificate() -> Path:
-    """Returns the shortest list of trusted certificates, for the clients of our server, which need none.
-
-    Prefect makes two clients for each task on a Dask worker, and each would take 30 ms to load the full list.
-    """
-    with locked(home() / _START_LOCK):
-        if not (file := home() / "trialpace-certificate.pem").exists():
-            first, *_ = httpx.create_ssl_context(trust_env=False).get_ca_certs(binary_form=True)
-            write_atomically(file, ssl.DER_cert_to_PEM_cert(first))
-    return file
 
 
 def _own_database() -> dict[str, str]:
