@@ -57,7 +57,7 @@ def economical(cost: Callable[[int], float], first: int, most: int) -> int:
 def fewest(chance: Callable[[int], float], confidence: float, guess: float, most: int) -> int | None:
     """Finds the least n from 1 to `most` whose chance reaches the confidence, given that 0 falls short.
 
-    Each try is a forecast. The probit of the chance is nearly straight in n, so interpolating it takes few.
+    Each try is a forecast. The probit of the chance is nearly straight in n, so the secant method takes few.
     """
 
     def gap(n: int) -> float:
@@ -70,8 +70,11 @@ def fewest(chance: Callable[[int], float], confidence: float, guess: float, most
         rise = (gap(high) - gap(low)) / (high - low)
         further = -1.5 * gap(high) / rise if rise > 1e-9 else most
         low, high = high, min(high + max(math.ceil(further), 1), most)
+    former, last = low, high
     while high - low > 1:
-        middle = low + math.ceil((high - low) * gap(low) / min(gap(low) - gap(high), -1e-9))
+        rise = (gap(last) - gap(former)) / (last - former)
+        middle = math.ceil(last - gap(last) / rise) if rise > 1e-9 else (low + high) // 2
         middle = min(max(middle, low + 1), high - 1)
+        former, last = last, middle
         low, high = (low, middle) if chance(middle) >= confidence else (middle, high)
     return high

@@ -18,7 +18,7 @@ from trialpace.records.settings.forecast import Pause, SiteGroup
 from trialpace.tasks.forecast.calendars import build_calendars
 from trialpace.tasks.forecast.fitting import HORIZON_DAYS, Fitted
 from trialpace.tasks.forecast.holds import Hold, hold_shares
-from trialpace.tasks.forecast.openings import coming_sites, group_openings
+from trialpace.tasks.forecast.openings import DrawnRates, coming_sites, group_openings
 from trialpace.tasks.forecast.screening import ScreeningData
 
 
@@ -46,6 +46,7 @@ class Source:
     screening: ScreeningData | None = None
     _simulated: list[tuple[Conditions, Arrivals]] = field(default_factory=list, init=False)
     """The first and the last arrivals at the study's own sites. Scenarios that only add sites share them."""
+    _added_rates: DrawnRates = field(default_factory=dict, init=False)
 
     @cached_property
     def rates(self) -> RateDraws:
@@ -75,7 +76,9 @@ class Source:
             own,
             schedule=self.schedule(conditions, countries) if new else own.schedule,
             sites=np.arange(0),
-            openings=group_openings(study, self.rates, added, countries, Stream.ADDED_SITES),
+            openings=group_openings(
+                study, self.rates, added, countries, Stream.ADDED_SITES, self._added_rates
+            ),
             stream=partial(random_stream, study.own_seed, Stream.ADDED_ARRIVALS),
             in_screening=None,
         )

@@ -23,6 +23,8 @@ from trialpace.records.wording import plural
 from trialpace.tasks.forecast.experience import earlier_slips
 from trialpace.tasks.forecast.study import Study
 
+DrawnRates = dict[tuple[int, str | None], FloatArray]
+"""The rates of new sites, [draw, site], by the position and the country of their group."""
 _AT_RECENT_PACE = "at the recent pace of openings, or faster if that would take years"
 
 
@@ -98,12 +100,14 @@ def group_openings(
     groups: Sequence[SiteGroup],
     countries: Sequence[str | None],
     stream: Stream,
+    drawn: DrawnRates | None = None,
 ) -> list[Openings]:
     """Draws the openings of groups of sites.
 
-    Each group has its own random numbers, and one more site in it leaves the others as they were.
+    Each group has its own random numbers, and one more site in it leaves the others as they were. So
+    rates that are already `drawn` serve any group that is no larger. New ones are added to it.
     """
-    openings = []
+    openings, drawn = [], {} if drawn is None else drawn
     for index, group in enumerate(groups):
         day_rng, rate_rng = random_stream(study.settings.seed, stream, index).spawn(2)
         first, last = (
@@ -111,8 +115,13 @@ def group_openings(
             for day in (group.opens_from, group.opens_until or group.opens_from)
         )
         days = day_rng.uniform(first, last, (group.count if first < last else 1, rates.draws)).T
-        paces = rates.countries().of(group.country)[:, None] if rates.countries and group.country else None
-        own = group.pace * new_site_rates(rates, group.count, rate_rng, paces)
+        if (key := (index, group.country)) not in drawn or drawn[key].shape[1] < group.count:
+            paces = (
+                rates.countries().of(group.country)[:, None] if rates.countries and group.country else None
+            )
+            drawn[key] = new_site_rates(rates, group.count, rate_rng, paces)
+        own = drawn[key][:, : group.count]
+        own = own if group.pace == 1 else group.pace * own
         openings.append(Openings(np.array(countries.index(group.country)), days, own))
     return openings
 
