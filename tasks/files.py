@@ -13,6 +13,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
+from pydantic_core import to_json
 
 from trialpace.records.errors import InputError
 
@@ -67,7 +68,7 @@ def write_page(path: Path, text: str) -> None:
 
 
 def write_json(path: Path, values: object) -> None:
-    write_page(path, json.dumps(values, indent=2, allow_nan=False) + "\n")
+    write_page(path, to_json(values, indent=2, ensure_ascii=True).decode() + "\n")
 
 
 @contextmanager

@@ -3,7 +3,7 @@
 import datetime as dt
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
 
 from trialpace.records.errors import InputError
@@ -18,7 +18,7 @@ from trialpace.tasks.failures import describe_failure
 from trialpace.tasks.files import locked
 from trialpace.tasks.retries import retried
 from trialpace.tasks.store import mails
-from trialpace.tasks.store.connection import Engine, Store, new_engine, open_store, read_stores, transaction
+from trialpace.tasks.store.connection import Store, open_store, read_stores, transaction
 from trialpace.tasks.store.results import latest_head
 from trialpace.tasks.store.status import stored_record
 
@@ -63,8 +63,8 @@ def send_mail(
     if not portfolio.settings.email:
         return MailOutcome(unsent=sum(unsent_mail(portfolio).values()))
     owners = [owner for owner, _ in _queue(portfolio)]
-    with open_server(portfolio, read_block) as server, ExitStack() as engines:
-        sender = _Sender(portfolio, server, repeat_doubtful, engines.enter_context(new_engine()))
+    with open_server(portfolio, read_block) as server:
+        sender = _Sender(portfolio, server, repeat_doubtful)
         for owner in owners:
             if sender.stopped_by:
                 _note_cause(owner.storage, sender.stopped_by)
@@ -73,8 +73,6 @@ def send_mail(
                 sender.send_all(owner)
             except Exception as error:
                 sender.problems.append(sender.stopped_by or f"Mail was held back: {describe_failure(error)}")
-                engines.close()
-                sender.engine = engines.enter_context(new_engine())
     unsent = sum(unsent_mail(portfolio).values())
     return MailOutcome(sent=sender.sent, unsent=unsent, problems=tuple(sender.problems))
 
@@ -86,7 +84,6 @@ class _Sender:
     portfolio: Portfolio
     server: MailServer | GraphServer
     repeat_doubtful: bool
-    engine: Engine
     sent: int = 0
     in_doubt: int = 0
     problems: list[str] = field(default_factory=list)
@@ -125,7 +122,7 @@ class _Sender:
             self.stopped_by = f"{self.server.name} confirms no mail. The rest will be tried again."
             raise InputError(self.stopped_by)
         storage = owner.storage
-        with self._turn(), locked(storage.lock), open_store(storage.store, engine=self.engine) as store:
+        with self._turn(), locked(storage.lock), open_store(storage.store) as store:
             _drop_backlog(store, self.portfolio, owner)
             due = [
                 (mail, recipients)

@@ -1,5 +1,6 @@
 """Opens a store: creates it, migrates it, or says why it cannot be used."""
 
+import atexit
 import datetime as dt
 import errno
 import glob
@@ -7,8 +8,9 @@ import os
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -25,12 +27,12 @@ from trialpace.tasks.files import (
     locked,
     make_private,
     touch_private,
+    write_atomically,
 )
 from trialpace.tasks.retries import TryAgain, retried
 from trialpace.tasks.store import format_3, schema
 
 T = TypeVar("T")
-Engine = duckdb.DuckDBPyConnection
 StoreError = duckdb.Error
 
 CONFIG: dict[str, Any] = {
@@ -61,6 +63,7 @@ class Store:
     connection: duckdb.DuckDBPyConnection
 
     def rows(self, query: str, *parameters: object) -> list[tuple[Any, ...]]:
+        """Runs a query. Even for one row, ORDER BY doubles its time, so the frequent ones sort in Python."""
         return [tuple(map(_from_stored, row)) for row in self.execute(query, parameters).fetchall()]
 
     def execute(self, statement: str, parameters: Iterable[object] = ()) -> duckdb.DuckDBPyConnection:
@@ -74,30 +77,28 @@ class Store:
 
 
 @contextmanager
-def open_store(
-    path: Path, *, read_only: bool = False, engine: Engine | None = None, wait: bool = True
-) -> Iterator[Store]:
+def open_store(path: Path, *, read_only: bool = False, wait: bool = True) -> Iterator[Store]:
     """Opens a store whose lock the caller holds. An older one is migrated first, also for reading.
 
     `wait` says whether to try again while another program has the file.
     """
     try:
-        with nullcontext(engine) if engine else new_engine() as engine:
-            if not path.exists():
-                _create(engine, path)
-            # Earlier releases, and some ways to restore a folder, leave stores and copies readable by all.
-            for file in (
-                *path.parent.glob(f"{glob.escape(path.name)}*"),
-                *path.parent.glob(".trialpace/*.duckdb"),
-            ):
-                make_private(file)
-            with _connect(engine, path, read_only, wait) as store:
-                if _version(store, path) == len(schema.MIGRATIONS):
-                    yield store
-                    return
-            _migrate(engine, path)
-            with _connect(engine, path, read_only, wait) as store:
+        if not path.exists():
+            _log_of(path).unlink(missing_ok=True)
+            write_atomically(path, _empty_store(schema.MIGRATIONS))
+        # Earlier releases, and some ways to restore a folder, leave stores and copies readable by all.
+        for file in (
+            *path.parent.glob(f"{glob.escape(path.name)}*"),
+            *path.parent.glob(".trialpace/*.duckdb"),
+        ):
+            make_private(file)
+        with _connect(path, read_only, wait) as store:
+            if _version(store, path) == len(schema.MIGRATIONS):
                 yield store
+                return
+        _migrate(path)
+        with _connect(path, read_only, wait) as store:
+            yield store
     except duckdb.Error as error:
         # DuckDB's messages can quote stored values, so only the known phrase is passed on.
         if fault := next((code for code in _DISK_FAULTS if os.strerror(code) in str(error)), None):
@@ -123,34 +124,31 @@ def read_stores(storages: Iterable[Storage], read: Callable[[Store], T]) -> list
     Gives None where there is no store yet, and the error where it cannot be read.
     """
     results: list[T | InputError | None] = []
-    with ExitStack() as engines:
-        engine = engines.enter_context(new_engine())
-        for storage in storages:
-            try:
-                results.append(_read_now(storage, read, engine) if storage.store.exists() else None)
-            except Exception as error:
-                results.append(InputError(describe_failure(error)))
-                engine = engines.enter_context(new_engine())
+    for storage in storages:
+        try:
+            results.append(_read_now(storage, read) if storage.store.exists() else None)
+        except Exception as error:
+            results.append(InputError(describe_failure(error)))
     return results
 
 
-def _read_now(storage: Storage, read: Callable[[Store], T], engine: Engine) -> T:
+def _read_now(storage: Storage, read: Callable[[Store], T]) -> T:
     with (
         suppress(InUse),
         locked(storage.lock, wait_seconds=0),
-        open_store(storage.store, read_only=True, engine=engine, wait=False) as store,
+        open_store(storage.store, read_only=True, wait=False) as store,
     ):
         return read(store)
-    with open_copy(storage.store, engine) as store:
+    with open_copy(storage.store) as store:
         return read(store)
 
 
 @contextmanager
-def open_copy(path: Path, engine: Engine | None = None) -> Iterator[Store]:
+def open_copy(path: Path) -> Iterator[Store]:
     """Opens a temporary copy of a store. That needs no lock, and leaves an older store as it is."""
     with tempfile.TemporaryDirectory() as folder:
         copy_store(path, copy := Path(folder) / path.name)
-        with open_store(copy, read_only=True, engine=engine) as store:
+        with open_store(copy, read_only=True) as store:
             yield store
 
 
@@ -171,7 +169,7 @@ def copy_store(path: Path, copy: Path) -> None:
 def check_store(path: Path) -> None:
     """Reads every row, so that DuckDB verifies its checksums. Unlike `open_store`, it migrates nothing."""
     try:
-        with new_engine() as engine, _connect(engine, path, read_only=True) as store:
+        with _connect(path, read_only=True) as store:
             _version(store, path)
             for (table,) in store.rows("SELECT table_name FROM duckdb_tables()"):
                 store.execute(f'SELECT max(hash(COLUMNS(*))) FROM "{table}"').fetchall()
@@ -224,45 +222,66 @@ def _from_stored(value: object) -> object:
     return tuple(value) if isinstance(value, list) else value
 
 
+class _Engine:
+    """An empty database to attach a store to. Large queries spill into a private folder."""
+
+    def __init__(self) -> None:
+        self.spill = tempfile.TemporaryDirectory(prefix="trialpace-")
+        self.connection = duckdb.connect(config=CONFIG | {"temp_directory": self.spill.name})
+
+    def close(self) -> None:
+        self.connection.close()
+        self.spill.cleanup()
+
+
+_idle_engines: list[_Engine] = []
+"""Starting an engine takes ten times as long as attaching a store, so each is used again."""
+
+
+@atexit.register
+def _close_idle_engines() -> None:
+    while _idle_engines:
+        _idle_engines.pop().close()
+
+
 @contextmanager
-def new_engine() -> Iterator[Engine]:
-    """Starts an empty database, whose large queries spill into a folder that only the user can open.
-
-    That takes ten times as long as attaching a store to it. A damaged store can leave it unusable.
-    """
-    with (
-        tempfile.TemporaryDirectory(prefix="trialpace-") as spill,
-        duckdb.connect(config=CONFIG | {"temp_directory": spill}) as engine,
-    ):
-        yield engine
-
-
-@contextmanager
-def _connect(engine: Engine, path: Path, read_only: bool = False, wait: bool = True) -> Iterator[Store]:
-    """Attaches the file to the engine. DuckDB appends to the log that it finds."""
-    if wait:
-        retried(lambda: _attach(engine, path, read_only))
-    else:
-        _attach(engine, path, read_only)
+def _connect(path: Path, read_only: bool = False, wait: bool = True) -> Iterator[Store]:
+    """Attaches the file to an engine. After a fault that is closed, since damage can leave it unusable."""
     try:
-        if not read_only:
-            with suppress(PermissionError):  # Then DuckDB cannot write it either, and says so.
-                touch_private(_log_of(path))
-        with closing(engine.cursor()) as connection:
-            yield Store(connection.execute("USE store"))
-    finally:
-        # What a failed checkpoint could not write stays in the write-ahead log.
-        with suppress(duckdb.Error, OSError):
-            engine.execute("DETACH store")
-            if not (read_only or _log_of(path).stat().st_size):
-                _log_of(path).unlink()
+        engine = _idle_engines.pop()
+    except IndexError:
+        engine = _Engine()
+    with ExitStack() as after_a_fault:
+        after_a_fault.callback(engine.close)
+        if wait:
+            retried(lambda: _attach(engine.connection, path, read_only))
+        else:
+            _attach(engine.connection, path, read_only)
+        is_detached = False
+        try:
+            if not read_only:
+                # DuckDB appends to the log that it finds. If we cannot write one, nor can it, and it says so.
+                with suppress(PermissionError):
+                    touch_private(_log_of(path))
+            with closing(engine.connection.cursor()) as connection:
+                yield Store(connection.execute("USE store"))
+        finally:
+            # What a failed checkpoint could not write stays in the write-ahead log.
+            with suppress(duckdb.Error, OSError):
+                engine.connection.execute("DETACH store")
+                is_detached = True
+                if not (read_only or _log_of(path).stat().st_size):
+                    _log_of(path).unlink()
+        if is_detached:
+            after_a_fault.pop_all()
+            _idle_engines.append(engine)
 
 
 class _OpenElsewhere(InUse, TryAgain):
     """DuckDB's own lock on the file is taken."""
 
 
-def _attach(engine: Engine, path: Path, read_only: bool) -> None:
+def _attach(engine: duckdb.DuckDBPyConnection, path: Path, read_only: bool) -> None:
     file = str(path.absolute()).replace("'", "''")
     try:
         engine.execute(f"ATTACH '{file}' AS store (READ_ONLY {read_only})")
@@ -279,16 +298,15 @@ def _log_of(path: Path) -> Path:
     return path.with_name(f"{path.name}.wal")
 
 
-def _create(engine: Engine, path: Path) -> None:
-    """Makes the store elsewhere first, since a kill would leave a header that cannot be opened."""
-    _log_of(path).unlink(missing_ok=True)
+@cache
+def _empty_store(migrations: tuple[schema.Migration, ...]) -> bytes:
+    """Gives the file of a new store. Made in place, a kill would leave a header that cannot be opened."""
     with tempfile.TemporaryDirectory() as folder:
-        empty = Path(folder) / path.name
-        with _connect(engine, empty) as store:
+        with _connect(empty := Path(folder) / "empty.duckdb") as store:
             store.execute("CREATE TABLE meta (schema_version INTEGER NOT NULL, written_by VARCHAR NOT NULL)")
-            _apply_migrations(store, 0)
+            _apply_migrations(store, migrations)
             store.execute("CHECKPOINT store")
-        copy_private(empty, path)
+        return empty.read_bytes()
 
 
 def _version(store: Store, path: Path) -> int:
@@ -305,20 +323,20 @@ def _version(store: Store, path: Path) -> int:
     return int(version)
 
 
-def _migrate(engine: Engine, path: Path) -> None:
-    with _connect(engine, path) as store:
+def _migrate(path: Path) -> None:
+    with _connect(path) as store:
         version = _version(store, path)
         store.execute("CHECKPOINT")
     copy_private(path, path.with_name(f"{path.name}.v{version}.bak"))
-    with _connect(engine, path) as store:
-        _apply_migrations(store, version)
+    with _connect(path) as store:
+        _apply_migrations(store, schema.MIGRATIONS[version:])
     for file in format_3.files_beside(path):
         file.unlink(missing_ok=True)
 
 
-def _apply_migrations(store: Store, version: int) -> None:
+def _apply_migrations(store: Store, migrations: Iterable[schema.Migration]) -> None:
     with transaction(store):
-        for migration in schema.MIGRATIONS[version:]:
+        for migration in migrations:
             if isinstance(migration, str):
                 store.execute(migration)
             else:

@@ -36,7 +36,7 @@ class Mail:
 def mails_of(store: Store) -> list[Mail]:
     """Lists the mails, oldest first."""
     columns = "mail_id, message_id, study, kind, content_key, queued_at, report_id, country"
-    return [Mail(*row) for row in store.rows(f"SELECT {columns} FROM mails ORDER BY 1")]
+    return [Mail(*row) for row in sorted(store.rows(f"SELECT {columns} FROM mails"))]
 
 
 def add_mail(

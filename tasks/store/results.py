@@ -87,9 +87,9 @@ def report_heads(store: Store) -> list[ReportHead]:
     rows = store.rows(
         """SELECT report_id, as_of, occasion, for_mail, inputs_key, news_key, state, enrolled, snapshot_id,
                   site_list_sha256
-           FROM reports ORDER BY report_id"""
+           FROM reports"""
     )
-    return [ReportHead(*row) for row in rows]
+    return [ReportHead(*row) for row in sorted(rows)]
 
 
 def latest_head(store: Store) -> ReportHead | None:

@@ -59,9 +59,9 @@ def snapshot_heads(store: Store) -> list[SnapshotHead]:
     rows = store.rows(
         """SELECT snapshot_id, as_of, state, sha256, files, enrolled, stored_at, settings_key, counting_key,
                   day_fraction
-           FROM snapshots ORDER BY as_of, snapshot_id"""
+           FROM snapshots"""
     )
-    heads = [SnapshotHead(*row) for row in rows]
+    heads = sorted((SnapshotHead(*row) for row in rows), key=lambda head: (head.as_of, head.id))
     timed = [head for head in heads if head.day_fraction is not None]
     in_order = iter(sorted(timed, key=lambda head: (head.as_of, head.day_fraction)))
     return [head if head.day_fraction is None else next(in_order) for head in heads]
