@@ -164,9 +164,11 @@ def export_suite(
     ]
     if sites is not None:
         expectations.append(
-            gxe.ExpectColumnValuesToBeInSet(
-                column="site_id",
-                value_set=sites.sites["site_id"].dropna().tolist(),
+            # A `value_set` would be copied a hundred times, which takes seconds for the longest lists.
+            gxe.ExpectColumnPairValuesToBeEqual(
+                column_A="site_id",
+                column_B="listed_site_id",
+                ignore_row_if="either_value_is_missing",
                 severity="warning",
                 meta=_says(
                     "unknown_site",
@@ -218,8 +220,9 @@ def subject_table(snapshot: Snapshot, sites: SiteList | None) -> pd.DataFrame:
         table = table.merge(lines.rename(columns={"row": "follow_up_row"}), "left", on="subject_id")
         table["had_event"] = table["event_on"].notna().astype(int)
     if sites is not None:
-        dates = sites.sites[["site_id", "activated_on", "closed_on"]].drop_duplicates("site_id")
-        table = table.merge(dates.dropna(subset="site_id"), "left", on="site_id")
+        listed = sites.sites.dropna(subset="site_id").drop_duplicates("site_id")
+        listed = listed[["site_id", "activated_on", "closed_on"]].assign(listed_site_id=listed["site_id"])
+        table = table.merge(listed, "left", on="site_id").fillna({"listed_site_id": ""})
         # A date that is only a month stands for its first day, and is at fault only if no day would do.
         opened = table["activated_on"]
         table["activated_on"] = opened.mask(table["month_only"], opened.to_numpy().astype("datetime64[M]"))
