@@ -9,7 +9,7 @@ from trialpace.records.advice import PastForecast
 from trialpace.records.forecast import NEAR_DAYS, FanPoint, StudyForecast
 from trialpace.records.report import StudyReport
 from trialpace.tasks.advise.attribution import total_on
-from trialpace.tasks.forecast.fitting import Grid
+from trialpace.tasks.forecast.fitting import FEW_DRAWS, Grid
 from trialpace.tasks.forecast.forecaster import Forecaster
 from trialpace.tasks.forecast.study import Study
 
@@ -117,7 +117,7 @@ def _checked(past: PastForecast, now: StudyForecast) -> PastForecast:
 
 def _replayed(then: Study, now: StudyForecast) -> PastForecast | None:
     day, target = then.as_of.day, then.settings.target
-    forecaster = Forecaster(then, explained=False, grid=Grid.of(then).beside())
+    forecaster = Forecaster(then, explained=False, grid=Grid.of(then).beside(FEW_DRAWS))
     prediction = forecaster.predict() if then.enrolled else None
     if prediction is None:
         return None

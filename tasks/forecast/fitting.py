@@ -27,6 +27,8 @@ FEWEST_SUBJECTS = 3
 FEWEST_DAYS = 7
 FEWEST_FOR_A_TREND = 20
 MOST_DRAWS = 2000
+FEW_DRAWS = 200
+"""Enough for the rough range of a replay, or of another model."""
 
 Fitter = Callable[[Study, Homogeneity, StudyData, Priors, np.random.Generator], tuple[Fit, str]]
 
@@ -64,9 +66,9 @@ class Grid:
         eves = (study.day(day) - study.days for day in starts)
         return cls(2 * int(pairs), knot_days(HORIZON_DAYS, [*_knots(study), *FIRST_DAYS, *eves]))
 
-    def beside(self) -> "Grid":
-        """Takes a fifth of the draws, for a forecast that is only shown beside the main one."""
-        return replace(self, draws=self.draws // 10 * 2)
+    def beside(self, most_draws: int = MOST_DRAWS) -> "Grid":
+        """Takes at most a fifth of the draws, for a forecast that is only shown beside the main one."""
+        return replace(self, draws=min(self.draws // 10 * 2, most_draws))
 
 
 def fit_model(study: Study, homogeneity: Homogeneity, model: ModelName, grid: Grid) -> Fitted:

@@ -26,7 +26,7 @@ from trialpace.tasks.forecast.cohorts import (
     with_shared_room,
 )
 from trialpace.tasks.forecast.experience import learning_assumptions
-from trialpace.tasks.forecast.fitting import Fitted, Grid, fit_model
+from trialpace.tasks.forecast.fitting import MOST_DRAWS, Fitted, Grid, fit_model
 from trialpace.tasks.forecast.holds import Hold, pause_assumptions, with_ends
 from trialpace.tasks.forecast.homogeneity import UNTESTED, check_pace
 from trialpace.tasks.forecast.names import scenario_with_known_names, with_known_names
@@ -139,9 +139,9 @@ class Forecaster:
     def cohorts(self) -> tuple[CohortPart, ...]:
         return cohort_parts(self.study)
 
-    def beside(self, study: Study | None = None) -> "Forecaster":
+    def beside(self, study: Study | None = None, most_draws: int = MOST_DRAWS) -> "Forecaster":
         """Returns a forecaster with fewer draws and the same rate tests, of this study or a variant of it."""
-        other = Forecaster(study or self.study, grid=self.grid.beside())
+        other = Forecaster(study or self.study, grid=self.grid.beside(most_draws))
         other.homogeneity = self.homogeneity
         return other
 
