@@ -206,7 +206,8 @@ def _comparable_days(recruitment: Recruitment) -> Recruitment:
 
 def _surplus(counts: IntArray, exposure: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Returns the earlier count less its expectation, and its variance, given `[..., site, period]`."""
-    totals, share = counts.sum(axis=-1), exposure[..., 0] / np.maximum(exposure.sum(axis=-1), 1e-12)
+    totals = counts[..., 0] + counts[..., 1]
+    share = exposure[..., 0] / np.maximum(exposure[..., 0] + exposure[..., 1], 1e-12)
     variance = np.sum(totals * share * (1 - share), axis=-1)
     return np.sum(counts[..., 0] - totals * share, axis=-1), variance.clip(1e-9)
 

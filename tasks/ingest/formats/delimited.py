@@ -110,7 +110,7 @@ def read_tables(source: InputFile) -> list[Table]:
                 "marks, or take the rows out of the cell."
             )
             findings += (finding("error", "rows_inside_a_cell", message, fused),)
-        used = "".join("".join(cells.text[column].unique()) for column in columns)
+        used = "".join("".join(cells.text[column].unique().tolist()) for column in columns)
         is_guess = not (source.named_encoding or source.encoding.startswith("utf"))
         if "\ufffd" in used or (is_guess and not used.isascii()):
             message = (
