@@ -1,9 +1,10 @@
 """Draws a chart as a PNG with matplotlib, because mail clients drop SVG."""
 
 import io
+import math
 from functools import cache
 
-from matplotlib import font_manager
+from matplotlib import font_manager, rc_context
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -20,13 +21,18 @@ _FAMILIES = (
     *("Hiragino Sans", "Hiragino Sans GB", "Apple SD Gothic Neo"),
 )
 """matplotlib's own font, and then those for Chinese, Japanese and Korean on Linux, Windows and macOS."""
+_WIDTH, _HEIGHT = 5, 3.6
+"""Inches. The text is large for the width, since a phone shrinks the picture."""
+_DIGIT, _LINE = 0.09, 0.2
+"""The inches that a digit takes across, and a line of text down."""
+_LEGEND_COLUMNS = 3
 
 
+@rc_context({"text.hinting": "no_hinting"})  # It is slow, and does not show at this resolution.
 def png(chart: Chart) -> bytes:
     """The picture has a white ground, so it reads the same in a client that darkens the mail around it."""
-    # The text is large for the picture's width, since a phone shrinks it.
-    figure = Figure(figsize=(5, 3.6), dpi=220, facecolor="white", layout="constrained")
-    axes = figure.add_subplot(facecolor="white", axisbelow=True)
+    figure = Figure(figsize=(_WIDTH, _HEIGHT), dpi=220, facecolor="white", layout="none")
+    axes = figure.add_axes(_plot_area(chart), facecolor="white", axisbelow=True)
     for axis, scale in ((axes.xaxis, chart.x), (axes.yaxis, chart.y)):
         axis.set_ticks([at for at, _ in scale.ticks], [label for _, label in scale.ticks])
         axis.set_label_text(scale.title, color=COLORS["muted"])
@@ -40,8 +46,9 @@ def png(chart: Chart) -> bytes:
         figure.legend(
             [drawn[id(mark)] for mark in chart.legend],
             [mark.label for mark in chart.legend],
-            loc="outside lower center",
-            ncols=3,
+            loc="lower center",
+            ncols=_LEGEND_COLUMNS,
+            borderaxespad=0,
             frameon=False,
             fontsize=9,
             labelcolor=COLORS["ink"],
@@ -55,6 +62,16 @@ def png(chart: Chart) -> bytes:
     picture = Image.frombytes("RGB", size, pixels, "raw", "RGBX")
     picture.quantize(128, Image.Quantize.FASTOCTREE).save(file, "PNG")
     return file.getvalue()
+
+
+def _plot_area(chart: Chart) -> tuple[float, float, float, float]:
+    """Returns its left, bottom, width and height, as shares. A layout engine would draw all text twice."""
+    # The first date may reach out to the left by three digits.
+    digits = max([3, *(len(label) for _, label in chart.y.ticks)])
+    left = (_DIGIT * (digits + 1.7) + _LINE * bool(chart.y.title)) / _WIDTH
+    lines = 1.7 + bool(chart.x.title) + math.ceil(len(chart.legend) / _LEGEND_COLUMNS)
+    bottom, top, right = lines * _LINE / _HEIGHT, 1.2 * _LINE / _HEIGHT, 2.5 * _DIGIT / _WIDTH
+    return left, bottom, 1 - left - right, 1 - bottom - top
 
 
 def _draw(axes: Axes, chart: Chart, mark: Mark) -> Artist:
