@@ -1,6 +1,5 @@
 """Opens a store: creates it, migrates it, or says why it cannot be used."""
 
-import atexit
 import datetime as dt
 import errno
 import glob
@@ -33,6 +32,7 @@ from trialpace.tasks.retries import TryAgain, retried
 from trialpace.tasks.store import format_3, schema
 
 T = TypeVar("T")
+Engine = duckdb.DuckDBPyConnection
 StoreError = duckdb.Error
 
 CONFIG: dict[str, Any] = {
@@ -222,66 +222,58 @@ def _from_stored(value: object) -> object:
     return tuple(value) if isinstance(value, list) else value
 
 
-class _Engine:
-    """An empty database to attach a store to. Large queries spill into a private folder."""
-
-    def __init__(self) -> None:
-        self.spill = tempfile.TemporaryDirectory(prefix="trialpace-")
-        self.connection = duckdb.connect(config=CONFIG | {"temp_directory": self.spill.name})
-
-    def close(self) -> None:
-        self.connection.close()
-        self.spill.cleanup()
+_idle_engines: list[Engine] = []
+"""Starting an engine takes ten times as long as attaching a store to it, so each is used again."""
 
 
-_idle_engines: list[_Engine] = []
-"""Starting an engine takes ten times as long as attaching a store, so each is used again."""
+@contextmanager
+def _engine() -> Iterator[Engine]:
+    """Lends an empty database, whose large queries spill into a folder that only the user can open.
 
-
-@atexit.register
-def _close_idle_engines() -> None:
-    while _idle_engines:
-        _idle_engines.pop().close()
+    One that meets a fault is closed, since a damaged store can leave it unusable.
+    """
+    try:
+        engine = _idle_engines.pop()
+    except IndexError:
+        engine = duckdb.connect(config=CONFIG)
+    with tempfile.TemporaryDirectory(prefix="trialpace-") as spill, ExitStack() as unless_kept:
+        unless_kept.enter_context(engine)
+        engine.execute("SET temp_directory = ?", [spill])
+        yield engine
+        # These fail for an engine that has spilled, or that cannot let go of its store.
+        with suppress(duckdb.Error):
+            engine.execute("SET temp_directory = ''; DETACH DATABASE IF EXISTS store")
+            unless_kept.pop_all()
+            _idle_engines.append(engine)
 
 
 @contextmanager
 def _connect(path: Path, read_only: bool = False, wait: bool = True) -> Iterator[Store]:
-    """Attaches the file to an engine. After a fault that is closed, since damage can leave it unusable."""
-    try:
-        engine = _idle_engines.pop()
-    except IndexError:
-        engine = _Engine()
-    with ExitStack() as after_a_fault:
-        after_a_fault.callback(engine.close)
+    """Attaches the file to an engine. DuckDB appends to the log that it finds."""
+    with _engine() as engine:
         if wait:
-            retried(lambda: _attach(engine.connection, path, read_only))
+            retried(lambda: _attach(engine, path, read_only))
         else:
-            _attach(engine.connection, path, read_only)
-        is_detached = False
+            _attach(engine, path, read_only)
         try:
             if not read_only:
-                # DuckDB appends to the log that it finds. If we cannot write one, nor can it, and it says so.
-                with suppress(PermissionError):
+                with suppress(PermissionError):  # Then DuckDB cannot write it either, and says so.
                     touch_private(_log_of(path))
-            with closing(engine.connection.cursor()) as connection:
+            with closing(engine.cursor()) as connection:
                 yield Store(connection.execute("USE store"))
         finally:
             # What a failed checkpoint could not write stays in the write-ahead log.
             with suppress(duckdb.Error, OSError):
-                engine.connection.execute("DETACH store")
-                is_detached = True
+                engine.execute("DETACH store")
                 if not (read_only or _log_of(path).stat().st_size):
                     _log_of(path).unlink()
-        if is_detached:
-            after_a_fault.pop_all()
-            _idle_engines.append(engine)
 
 
 class _OpenElsewhere(InUse, TryAgain):
     """DuckDB's own lock on the file is taken."""
 
 
-def _attach(engine: duckdb.DuckDBPyConnection, path: Path, read_only: bool) -> None:
+def _attach(engine: Engine, path: Path, read_only: bool) -> None:
     file = str(path.absolute()).replace("'", "''")
     try:
         engine.execute(f"ATTACH '{file}' AS store (READ_ONLY {read_only})")
