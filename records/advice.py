@@ -125,7 +125,7 @@ class NextDays(Record):
     high: int
 
 
-Rule = Literal["never_enrolled", "silent", "slumped", "overdue", "far_below", "unseen"]
+Rule = Literal["never_enrolled", "silent", "slumped", "overdue", "far_below", "behind", "unseen"]
 NEW_DAYS = 7
 """An action is new for this long, so that a weekly mail has it in full once."""
 

@@ -26,7 +26,7 @@ _OF_A_COUNTRY = (
 _OF_A_SITE = (
     "site_id country name enrolled opened_on closed_on last_enrolled_on further expected_further by_month"
 )
-_OF_A_COMMITMENT = "kind name country target by enrolled due needed_per_month probability likely"
+_OF_A_COMMITMENT = "kind name country target by enrolled due needed_per_month probability likely is_slipping"
 _OF_A_CALL = "kind site_id rule reason days country name contact since until back_on is_slipping"
 _OF_A_MILESTONE = "events observed completion reached_on deadline probability_on_time probability_by_horizon"
 _OF_A_NOTE = "date note site_id country owner until file row before since"

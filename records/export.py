@@ -213,6 +213,10 @@ class Export:
         return finding_at(", ".join(self.files), rows, severity, code, text)
 
 
+TARGETS = ("target", "target_per_month")
+"""The further columns of a site list that hold its sites' promises."""
+
+
 @dataclass(frozen=True)
 class SiteList:
     """The sites of a study, with or without subjects."""

@@ -88,6 +88,12 @@ class Commitment(Record):
     probability: float | None
     likely: CountRange | None = None
     """The total by then."""
+    is_slipping: bool = False
+    """It is still open, and its chance would put a study off track. The study's own has a status instead."""
+
+    @property
+    def lacking(self) -> int:
+        return max(self.target - self.enrolled, 0)
 
     @property
     def gap(self) -> int | None:
@@ -238,11 +244,10 @@ class StudyForecast(Record):
     def guesses_sites(self) -> bool:
         return any(note.startswith(SITES_UNKNOWN) for note in self.model.assumptions)
 
-    def slipping(self, below: float) -> list[Commitment]:
-        """Lists the parts' open commitments with a chance `below` this, the largest shortfall first."""
-        still_open = (one for one in self.commitments if one.kind != "study" and one.needed_per_month)
-        found = (one for one in still_open if one.probability is not None and one.probability < below)
-        return sorted(found, key=lambda one: -one.shortfall)
+    @property
+    def slipping(self) -> list[Commitment]:
+        """Lists the commitments that are slipping, the largest shortfall first."""
+        return sorted((one for one in self.commitments if one.is_slipping), key=lambda one: -one.shortfall)
 
     @property
     def has_season(self) -> bool:

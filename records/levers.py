@@ -13,7 +13,8 @@ from trialpace.records.base import Record
 Rows = tuple[tuple[float, float, str], ...]
 """Each row's least and largest root, and in DIGITS where each value's root lies between them.
 
-A value has one digit, or two where its error would be the same in every draw. A short row of draws repeats.
+A value has 4 bits where every draw has its own, and more where draws share it, and so its error. A digit
+holds 6 bits. A short row of draws repeats.
 """
 ROOT = 5
 """The fifth root keeps small values apart, and 0 at 0."""
@@ -91,7 +92,7 @@ class Sites(Record):
     curve: Curve
     calendars: tuple[Rows, ...]
     paces: Rows
-    """These two have two digits."""
+    """These two have 12 bits, and `weights` and `factors` 6."""
     pace_of_draw: tuple[int, ...]
     """Its position in each row of `paces`."""
     rates: tuple[Rows, ...]

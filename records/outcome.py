@@ -31,6 +31,9 @@ class ForecastSummary(Record):
     verdict: Verdict
     completion: Completion
     probability_on_time: float | None
+    shown_chance: float | None = None
+    """The same, as the report rounds it."""
+    milestone_at_risk: bool = False
 
 
 class UndeliveredMail(Record):

@@ -1,6 +1,7 @@
 """Defines what pages and mails are made from."""
 
 import datetime as dt
+import math
 from collections.abc import Mapping
 from typing import Any, Literal, Self
 
@@ -120,10 +121,16 @@ class StudyReport(Record):
     def commitments(self) -> tuple[Commitment, ...]:
         return self.forecast.commitments
 
-    @property
-    def slipping(self) -> list[Commitment]:
-        """Lists the commitments of cohorts, countries and sites whose chance would put a study off track."""
-        return self.forecast.slipping(advice_of(self).thresholds.off_track)
+    def shown_chance(self, chance: float) -> float:
+        """Rounds down a chance just short of a threshold, so that no text or table rounds it up to it."""
+        advice = advice_of(self)
+        limits = (
+            advice.thresholds.on_track,
+            advice.thresholds.off_track,
+            advice.fix.confidence if advice.fix else 1,
+        )
+        is_short = chance < 0.99 and any(chance < limit <= round(chance, 2) for limit in limits)
+        return math.floor(100 * chance) / 100 if is_short else chance
 
     @property
     def status(self) -> Status:

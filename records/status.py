@@ -49,12 +49,12 @@ class Thresholds(Record):
             return "no_deadline"
         # Near 0 or 1 the margin shrinks, so that every status can still be reached and left.
         top = min(self.margin, self.on_track / 2, (1 - self.on_track) / 2)
-        bottom = min(self.margin, self.off_track / 2, (1 - self.off_track) / 2)
-        upper, lower = self.on_track, self.off_track
-        if previous == "on_track":
-            upper, lower = upper - top, lower - bottom
-        elif previous == "at_risk":
-            upper, lower = upper + top, lower - bottom
-        elif previous == "off_track":
-            upper, lower = upper + top, lower + bottom
+        is_known = previous in ("on_track", "at_risk", "off_track")
+        upper = self.on_track + is_known * (-top if previous == "on_track" else top)
+        lower = self.off_track_below(previous == "off_track" if is_known else None)
         return "on_track" if chance >= upper else "off_track" if chance < lower else "at_risk"
+
+    def off_track_below(self, was_off_track: bool | None) -> float:
+        """Gives `off_track`, moved by the margin in favor of the last verdict, if there was one."""
+        margin = min(self.margin, self.off_track / 2, (1 - self.off_track) / 2)
+        return self.off_track + (0 if was_off_track is None else margin if was_off_track else -margin)

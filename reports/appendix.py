@@ -56,7 +56,7 @@ def model_table(report: StudyReport) -> Table:
         [
             name,
             *(completion.get(str(level)) for level in COMPLETION_LEVELS),
-            chance and summary.shown_chance(report, chance),
+            chance and report.shown_chance(chance),
         ]
         for name, completion, chance in answers
     ]

@@ -148,12 +148,13 @@ dots are placed by percentages, so one drawing serves every width and its labels
 
 
 def _path(chart: Chart, points: Iterable[tuple[float, float]]) -> str:
-    corners: list[str] = []
-    for x, y in points:
-        corner = f"{chart.x.share(x) * SIDE:.0f} {(1 - chart.y.share(y)) * SIDE:.0f}"
-        if corner not in corners[-1:]:
-            corners.append(corner)
-    return "M" + "L".join(corners) if corners else ""
+    """Joins the points, but for those too near the corner before them to show."""
+    places = [(round(chart.x.share(x) * SIDE), round((1 - chart.y.share(y)) * SIDE)) for x, y in points]
+    corners = places[:1]
+    for place in places[1:-1]:
+        if math.dist(place, corners[-1]) > 3:
+            corners.append(place)
+    return "M" + "L".join(f"{x} {y}" for x, y in corners + places[1:][-1:]) if corners else ""
 
 
 def outline(chart: Chart, mark: Line | Band) -> str:

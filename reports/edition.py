@@ -15,9 +15,9 @@ from trialpace.reports.finish import Finish, against_deadline
 from trialpace.reports.labels import BADGES, Badge
 from trialpace.reports.rendering import as_mail, as_page, as_text
 from trialpace.reports.section import Section
-from trialpace.reports.sections import with_study_in_downloads
+from trialpace.reports.sections import concerns_of, with_study_in_downloads
 from trialpace.reports.sections.actions import calls_section, top_actions
-from trialpace.reports.sections.commitments import commitments_section, slipping_in_brief
+from trialpace.reports.sections.commitments import commitments_section
 from trialpace.reports.sections.countries import country_chart
 from trialpace.reports.sections.interruptions import holds_section
 from trialpace.reports.sections.log import log_section
@@ -83,18 +83,10 @@ def _document(edition: Edition, *, with_calls: bool = True) -> Document:
         figures=_figures(edition),
         paces=_paces(edition),
         actions=top_actions(edition) if with_calls else (),
-        concerns=_slipping_sites(edition),
+        concerns=concerns_of(edition),
         chart=_chart(edition),
         sections=[_without_countries(with_study_in_downloads(one, edition)) for one in sections if one],
     )
-
-
-def _slipping_sites(edition: Edition) -> list[str]:
-    """Words the sites' commitments that are in doubt. The country's own is the headline."""
-    of_sites = tuple(one for one in edition.commitments if one.kind == "site")
-    forecast = edition.forecast.model_copy(update={"commitments": of_sites})
-    line = slipping_in_brief(edition.model_copy(update={"forecast": forecast}))
-    return [line] if line else []
 
 
 def _without_countries(section: Section) -> Section:

@@ -50,6 +50,7 @@ RULES = {
     "slumped": "Far below its own pace",
     "overdue": "Late to open",
     "far_below": "Far below expected",
+    "behind": "Behind its target",
     "unseen": "Follow-up overdue",
 }
 

@@ -60,7 +60,7 @@ class Entry:
     def chance(self) -> float | None:
         report = self.line.report
         chance = summary.open_chance(report.forecast) if report else None
-        return summary.shown_chance(report, chance) if report and chance is not None else None
+        return report.shown_chance(chance) if report and chance is not None else None
 
     @property
     def change(self) -> Change | None:

@@ -2,7 +2,7 @@
 
 import re
 
-from trialpace.records.outcome import StudyStatus
+from trialpace.records.outcome import ForecastSummary, StudyStatus
 from trialpace.records.wording import one_line, probability
 from trialpace.reports.labels import SEVERITIES
 
@@ -15,13 +15,14 @@ def headline(status: StudyStatus) -> str:
     if forecast is None:
         return ", ".join([(status.trouble or "no forecast").upper(), *notes])
     parts = [
-        *dict.fromkeys([forecast.status.replace("_", " "), *notes]),
+        _state(forecast),
+        *(note for note in notes if note != forecast.status),
         f"{forecast.enrolled:,} of {forecast.target:,} on {forecast.as_of}",
     ]
     if forecast.state == "forecast":
         parts.append(f"likely finish {forecast.completion['0.5'] or 'not in sight'}")
-        if forecast.probability_on_time is not None:
-            parts.append(f"chance on time {probability(forecast.probability_on_time)}")
+        if forecast.shown_chance is not None:
+            parts.append(f"chance on time {probability(forecast.shown_chance)}")
         if forecast.verdict in ("slowing", "rising"):
             parts.append(forecast.verdict)
     return (f"{status.trouble.upper()}; last forecast: " if status.trouble else "") + ", ".join(parts)
@@ -38,16 +39,20 @@ def status_row(status: StudyStatus) -> dict[str, str]:
     """Writes a study's line of the portfolio's table."""
     forecast = status.forecast
     finish = forecast and forecast.state == "forecast" and (forecast.completion["0.5"] or "not in sight")
-    on_time = forecast.probability_on_time if forecast and finish else None
+    on_time = forecast.shown_chance if forecast and finish else None
     return {
         "Study": _plain(status.study),
-        "Status": forecast.status.replace("_", " ") if forecast else "",
+        "Status": _state(forecast) if forecast else "",
         "Trouble": status.trouble or "",
         "Enrolled": f"{forecast.enrolled:,} of {forecast.target:,}" if forecast else "",
         "As of": str(forecast.as_of) if forecast else "",
         "Likely finish": str(finish or ""),
         "Chance on time": "" if on_time is None else probability(on_time),
     }
+
+
+def _state(forecast: ForecastSummary) -> str:
+    return forecast.status.replace("_", " ") + ", milestone at risk" * forecast.milestone_at_risk
 
 
 def _plain(text: str) -> str:

@@ -109,19 +109,7 @@ def _next_days(coming: NextDays, forecast: StudyForecast) -> list[Figure]:
 
 
 def chance_percent(report: StudyReport, chance: float) -> str:
-    return wording.probability(shown_chance(report, chance))
-
-
-def shown_chance(report: StudyReport, chance: float) -> float:
-    """Rounds down a chance that is just short of a threshold, so that no text or table rounds it up to it."""
-    advice = advice_of(report)
-    limits = (
-        advice.thresholds.on_track,
-        advice.thresholds.off_track,
-        advice.fix.confidence if advice.fix else 1,
-    )
-    is_short = chance < 0.99 and any(chance < limit <= round(chance, 2) for limit in limits)
-    return math.floor(100 * chance) / 100 if is_short else chance
+    return wording.probability(report.shown_chance(chance))
 
 
 def status_caveat(report: StudyReport) -> str:

@@ -41,7 +41,7 @@ class Table:
     """Words that its filter takes for others, as "ESP" for "Spain"."""
 
     def cells(self, row: Sequence[Value]) -> list[tuple[Column, str, str]]:
-        """Returns each cell's column, its text, and the number that it sorts by."""
+        """Returns each cell's column, its text, and the number or date that it sorts by."""
         return [
             (column, column.missing, "")
             if value is None
@@ -61,9 +61,14 @@ class Table:
     def csv(self) -> str:
         text = io.StringIO()
         writer = csv.writer(text)
-        writer.writerow(_inert(column.title) for column in self.columns)
-        writer.writerows([_inert(value) for value in row] for row in self.rows)
+        writer.writerow(inert(column.title) for column in self.columns)
+        writer.writerows([inert(value) for value in row] for row in self.rows)
         return text.getvalue()
+
+    @property
+    def is_long(self) -> bool:
+        """Says whether its CSV would weigh on a page, whose script then makes that from the cells."""
+        return len(self.rows) > 15
 
     def csv_link(self) -> str:
         """Encodes the CSV as an address, which needs no script. A byte order mark tells Excel it is UTF-8."""
@@ -76,11 +81,11 @@ def country_names(forecast: StudyForecast) -> dict[str, str]:
 
 def sort_key(value: Value) -> str:
     if isinstance(value, dt.date):
-        return str(value.toordinal())
+        return value.isoformat()
     return "" if value is None or isinstance(value, str) else f"{value:.8g}"
 
 
-def _inert(value: Value) -> Value:
+def inert(value: Value) -> Value:
     """Puts an apostrophe before text that starts like a formula, which a spreadsheet would run.
 
     Where the list separator is a semicolon, a spreadsheet starts a new cell after one, or after a line break.

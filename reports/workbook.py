@@ -8,11 +8,12 @@ from typing import Any
 import xlsxwriter
 
 from trialpace.records import wording
-from trialpace.records.report import Digest, StudyReport
+from trialpace.records.report import Digest, StudyReport, advice_of
 from trialpace.reports.chart import COLORS
 from trialpace.reports.months import TONES, months_table
 from trialpace.reports.portfolio import entries_of, studies_table
 from trialpace.reports.sections import sections_of
+from trialpace.reports.sections.log import log_table
 from trialpace.reports.sections.site_months import site_months_sheet
 from trialpace.reports.table import Column, Table, Value
 
@@ -65,6 +66,8 @@ def _tables(report: StudyReport) -> dict[str, Table]:
     }
     if "Sites by month" in tables:
         tables["Sites by month"] = site_months_sheet(report)
+    if notes := advice_of(report).notes:
+        tables["Log"] = log_table(notes, report.forecast.as_of)
     return {"Months": months_table(report), **tables}
 
 

@@ -91,7 +91,7 @@ def action_line(action: Action, report: StudyReport) -> str:
         line += f" and save {wording.money(action.saving, currency, 2)}." if action.saving else "."
     elif _has_finish(report) and action.days:
         line += f" At stake: {wording.span(action.days)}."
-    if action.is_slipping:
+    if action.is_slipping and action.rule != "behind":
         line += " A target is in doubt there."
     if action.since and action.since < report.forecast.as_of:
         line += f" First named {wording.short_day(action.since)}."

@@ -29,7 +29,7 @@ def checkpoints_section(report: StudyReport) -> Section | None:
     if not report.checkpoints:
         return None
     lines = [checkpoint_line(one, report) for one in report.checkpoints]
-    notes: list[Detail] = [checkpoint_table(report.checkpoints), _RULE]
+    notes: list[Detail] = [checkpoint_table(report.checkpoints), _RULE, _also_open(report)]
     needs_sites = any(one.needed and one.needed.sites for one in report.checkpoints)
     guess = "How many sites will open is a guess: set planned_sites." * (
         needs_sites and report.forecast.guesses_sites
@@ -38,6 +38,16 @@ def checkpoints_section(report: StudyReport) -> Section | None:
     if news := [_line(one, report) for one in _news(report) if not _is_in_doubt(one, report)]:
         return Section("checkpoints", "Checkpoints", news, outro=guess, details=[*lines, *notes])
     return Section("checkpoints", "Checkpoints", lines, outro=guess, details=notes, mailed=False)
+
+
+def _also_open(report: StudyReport) -> str:
+    """Says why a funder counts more sites than the summary, which has only those that can enroll today."""
+    counts = (one.measures.get("sites_open") for one in report.checkpoints if not one.result)
+    more = max((round(one.value or 0) - report.forecast.sites_open for one in counts if one), default=0)
+    return (
+        f"Sites open are the summary's {wording.count(report.forecast.sites_open)}, and "
+        f"{wording.count(more)} more that {'is' if more == 1 else 'are'} full or so far only screening."
+    ) * (more > 0)
 
 
 def checkpoint_line(one: CheckpointForecast, report: StudyReport) -> str:

@@ -3,6 +3,7 @@
 from collections import Counter
 
 from trialpace.records import wording
+from trialpace.records.edition import Edition
 from trialpace.records.forecast import Commitment, CommitmentKind
 from trialpace.records.report import StudyReport
 from trialpace.reports.section import Section
@@ -79,15 +80,15 @@ def commitments_table(report: StudyReport, *, brief: bool = False) -> Table:
 
     The `brief` one fits a slide: it has fewer columns, and only the sites that are slipping.
     """
-    slipping, forecast = set(report.slipping), report.forecast
+    forecast = report.forecast
     names = {site.site_id: site.name for site in forecast.sites}
 
     def order(one: Commitment) -> tuple[int, bool, bool, int]:
-        return list(_KINDS).index(one.kind), one not in slipping, not one.needed_per_month, -one.shortfall
+        return list(_KINDS).index(one.kind), not one.is_slipping, not one.needed_per_month, -one.shortfall
 
     rows: list[list[Value]] = []
     for one in sorted(report.commitments, key=order):
-        if brief and one.kind == "site" and one not in slipping:
+        if brief and one.kind == "site" and not one.is_slipping:
             continue
         is_site, is_open = one.kind == "site" and not brief, bool(one.needed_per_month)
         rows.append(
@@ -96,7 +97,7 @@ def commitments_table(report: StudyReport, *, brief: bool = False) -> Table:
                 one.enrolled,
                 one.target,
                 one.probability if is_open else None,
-                "Slipping" if one in slipping else _outcome(one, report),
+                "Slipping" if one.is_slipping else _outcome(one, report),
                 None if brief else one.by,
                 one.due,
                 None if brief else one.gap,
@@ -116,7 +117,10 @@ def _slipping(report: StudyReport) -> tuple[list[Commitment], list[str]]:
 
     Sites are named only where nothing larger slips, and nobody is where the whole study has gone quiet.
     """
-    slipping = [] if has_gone_quiet(report) else report.slipping
+    slipping = [] if has_gone_quiet(report) else report.forecast.slipping
+    if isinstance(report, Edition):
+        # The country's own is the headline.
+        slipping = [one for one in slipping if one.kind == "site"]
     named = ([one for one in slipping if one.kind != "site"] or slipping)[:_MOST_NAMED]
     more = {one.kind: "more " for one in named}
     rest = Counter(one.kind for one in slipping if one not in named)

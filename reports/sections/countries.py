@@ -14,6 +14,7 @@ from trialpace.reports.sections.commitments import commitment_line
 from trialpace.reports.sections.log import latest_notes
 from trialpace.reports.sections.pace import pace_words
 from trialpace.reports.sections.sites import EXPECTED, SHARED_COLUMNS, shared_cells
+from trialpace.reports.summary import open_chance
 from trialpace.reports.table import Column, Table, country_names
 
 _SITES_TO_COME = (
@@ -79,6 +80,7 @@ def _table(report: StudyReport) -> Table:
     forecast, notes = report.forecast, latest_notes(report)
     performance = {each.name: each for each in advice_of(report).site_performance.countries}
     flags = {name: FLAGS[each.flag] for name, each in performance.items() if each.flag}
+    is_open = open_chance(forecast) is not None
     columns = (
         Column("Country", filters="sites" if forecast.sites else ""),
         Column("Code"),
@@ -102,7 +104,7 @@ def _table(report: StudyReport) -> Table:
             each.target,
             # With no subject, a finish would rest on the other countries' record alone.
             (each.completion or {}).get("0.5") if each.enrolled else None,
-            None if each.enrolled >= (each.target or 0) else each.probability_on_time,
+            each.probability_on_time if is_open and each.enrolled < (each.target or 0) else None,
             notes.get((None, each.country)),
         ]
         for each in sorted(forecast.countries, key=lambda each: -each.enrolled)

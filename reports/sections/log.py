@@ -1,17 +1,21 @@
 """Shows the team's notes, each with the enrollments before and since. It claims no cause."""
 
+import datetime as dt
+from collections.abc import Sequence
+
 from trialpace.records import wording
 from trialpace.records.advice import NEW_DAYS
-from trialpace.records.log import Note
+from trialpace.records.edition import Edition
+from trialpace.records.log import Note, Period
 from trialpace.records.report import StudyReport, advice_of
 from trialpace.reports.section import Section
 from trialpace.reports.table import Column, Table
 
-_MOST_LINES, _RECENT_DAYS = 3, 35
+_MOST_LINES, _RECENT_DAYS, _MOST_ROWS = 3, 35, 30
 
 
 def log_section(report: StudyReport) -> Section | None:
-    """Tells each place's last note while it is recent or puts a call off, and lists them all."""
+    """Tells each place's last note while it is recent or puts a call off, and lists the newest."""
     notes, today = advice_of(report).notes, report.forecast.as_of
     if not notes:
         return None
@@ -20,7 +24,10 @@ def log_section(report: StudyReport) -> Section | None:
     told.sort(key=lambda one: one.date, reverse=True)
     lines = [_line(one) for one in told[:_MOST_LINES]]
     caution = "Enrollment rises and falls by itself, so a difference does not show that a step worked."
-    return Section("log", "Notes from the log", lines, details=[_table(report), caution])
+    # A country's edition has no workbook.
+    shown = notes if isinstance(report, Edition) else notes[-_MOST_ROWS:]
+    caution += f" The workbook has all {wording.count(len(notes))} notes." * (len(shown) < len(notes))
+    return Section("log", "Notes from the log", lines, details=[log_table(shown, today), caution])
 
 
 def latest_notes(report: StudyReport) -> dict[tuple[str | None, str | None], str]:
@@ -39,18 +46,22 @@ def _line(note: Note) -> str:
     place = f"Site {wording.one_line(note.site_id, 40)}" if note.site_id else country or "The study"
     line = f"{place}: {quoted_note(note)}."
     if note.since and note.since.days >= NEW_DAYS:
-        line += f" It enrolled {wording.count(note.since.enrolled)} in the {_span(note.since.days)} since"
+        line += f" It enrolled {_count(note.since)} in the {_span(note.since.days)} since"
         if note.before:
-            line += f", and {wording.count(note.before.enrolled)} in the {_span(note.before.days)} before"
+            line += f", and {_count(note.before)} in the {_span(note.before.days)} before"
         line += "."
     return line
+
+
+def _count(period: Period) -> str:
+    return wording.count(period.enrolled) if period.enrolled else "nobody"
 
 
 def _span(days: int) -> str:
     return wording.span(days).removeprefix("1 ")
 
 
-def _table(report: StudyReport) -> Table:
+def log_table(notes: Sequence[Note], today: dt.date) -> Table:
     columns = (
         Column("Date", wording.short_day),
         *map(Column, ("Site", "Country", "Note", "Owner")),
@@ -77,6 +88,6 @@ def _table(report: StudyReport) -> Table:
                 for cell in ((each.enrolled, each.days) if each else (None, None))
             ),
         ]
-        for one in reversed(advice_of(report).notes)
+        for one in reversed(notes)
     ]
-    return Table("Log", columns, rows, f"log_{report.forecast.as_of}.csv").filled()
+    return Table("Log", columns, rows, f"log_{today}.csv").filled()

@@ -306,7 +306,7 @@ def _is_safe(option: Option, advice: Advice) -> bool:
 
 def _open_chance(option: Option, report: StudyReport) -> float | None:
     has_deadline = option.extend_months or not summary.missed_deadline(report.forecast)
-    return summary.shown_chance(report, option.probability_on_time) if has_deadline else None
+    return report.shown_chance(option.probability_on_time) if has_deadline else None
 
 
 def _places(sites: dict[str, int], lead: str = "") -> str:

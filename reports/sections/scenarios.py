@@ -9,7 +9,6 @@ from trialpace.records.report import StudyReport
 from trialpace.records.settings.forecast import NO_END, Pause, Scenario
 from trialpace.reports.finish import Finish, finish_cells, finish_columns
 from trialpace.reports.section import Section
-from trialpace.reports.summary import shown_chance
 from trialpace.reports.table import Column, Table, Value
 
 _MOST_IN_WORDS = 8
@@ -20,7 +19,7 @@ def scenarios_section(report: StudyReport) -> Section | None:
         return None
     baseline = report.forecast
     if (chance := baseline.probability_on_time) is not None:
-        baseline = baseline.model_copy(update={"probability_on_time": shown_chance(report, chance)})
+        baseline = baseline.model_copy(update={"probability_on_time": report.shown_chance(chance)})
     lines = [scenario_line(each, baseline) for each in scenarios[:_MOST_IN_WORDS]]
     if left_out := len(scenarios) - len(lines):
         lines.append(f"And {wording.plural(left_out, 'more scenario')}, in the report's table.")

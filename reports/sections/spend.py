@@ -70,8 +70,8 @@ def _table(spend: Sequence[SpendMonth], currency: str) -> Table:
     rows: list[list[Value]] = [
         [
             None if one is spend[-1] else one.day,
-            *(levels[at] for levels in (one.in_month, one.quantiles) for at in _LEVELS.values()),
-            *(getattr(one, kind) for kind in _KINDS),
+            *(round(levels[at]) for levels in (one.in_month, one.quantiles) for at in _LEVELS.values()),
+            *(round(getattr(one, kind)) for kind in _KINDS),
             currency or None,
         ]
         for one in spend

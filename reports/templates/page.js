@@ -21,10 +21,22 @@ function viewKey(element, selector) {
   return `${section.id} ${selector} ${[...section.querySelectorAll(selector)].indexOf(element)}`;
 }
 
-function sortValue(cell) {
-  if (cell.matches("td.n:not([data-key])") && isFinite(cell.textContent)) return Number(cell.textContent);
-  if (!("key" in cell.dataset)) return cell.textContent.trim().replace(/^\u2013$/, "") || null;
-  return cell.dataset.key === "" ? null : Number(cell.dataset.key);
+// Gives a cell's number, ISO date or text. In a table of ours, a cell without a class holds a number.
+function cellValue(cell) {
+  const isKeyed = "key" in cell.dataset;
+  const text = isKeyed ? cell.dataset.key : cell.textContent.trim().replace(/^\u2013$/, "");
+  const number = isKeyed || !cell.className ? Number(text.replaceAll(",", "")) : NaN;
+  return text === "" ? null : isFinite(number) ? number : text;
+}
+
+// Gives the lines of a table's CSV, as bytes: its headings, then one for each row. A long table's link has
+// none, but its cells say where their text would not be safe in a spreadsheet.
+function csvOf(download, table) {
+  if (download.href) return atob(download.href.split(",")[1]).split("\r\n");
+  const field = (cell) => `${cell.dataset.csv ?? cellValue(cell) ?? ""}`.replace(/.*[",].*/s, (text) => `"${text.replaceAll('"', '""')}"`);
+  const text = [...table.rows].map((row) => [...row.cells].map(field).join(",")).join("\r\n");
+  download.hidden = false;
+  return Array.from(new TextEncoder().encode(`\ufeff${text}`), (byte) => String.fromCharCode(byte)).join("").split("\r\n");
 }
 
 for (const box of document.querySelectorAll(".table")) {
@@ -35,9 +47,7 @@ for (const box of document.querySelectorAll(".table")) {
   const headings = [...box.querySelectorAll("th button")].map((button) => button.parentElement);
   const own = (view[viewKey(box, ".table")] ??= {});
   const download = box.querySelector("a[download]");
-  // The link holds the whole CSV, already safe for a spreadsheet: the headings, then one line for each row.
-  const [csvType, csv] = download ? download.href.split(",") : ["", ""];
-  const [csvHead, ...csvLines] = atob(csv).split("\r\n");
+  const [csvHead, ...csvLines] = download ? csvOf(download, body.parentElement) : [];
   const lineOf = new Map([...body.rows].map((row, at) => [row, csvLines[at]]));
   const synonyms = Object.entries(JSON.parse(box.dataset.synonyms ?? "{}")).map((pair) => pair.map((one) => one.toLowerCase()));
   for (const { cells } of download && filter ? body.rows : []) {
@@ -66,7 +76,7 @@ for (const box of document.querySelectorAll(".table")) {
     if (download) {
       const ticked = rows.filter((row) => row.querySelector(":checked"));
       const lines = (ticked.length ? ticked : rows.filter((row) => !row.hidden)).map((row) => lineOf.get(row));
-      download.href = `${csvType},${btoa([csvHead, ...lines, ""].join("\r\n"))}`;
+      download.href = `data:text/csv;base64,${btoa([csvHead, ...lines, ""].join("\r\n"))}`;
       download.textContent = `Download CSV (${lines.length} ${lines.length === 1 ? "row" : "rows"})`;
     }
   };
@@ -76,7 +86,7 @@ for (const box of document.querySelectorAll(".table")) {
     if (!heading) return;
     for (const other of headings) other.removeAttribute("aria-sort");
     heading.setAttribute("aria-sort", own.sign > 0 ? "ascending" : "descending");
-    const keyed = [...lineOf.keys()].map((row) => [sortValue(row.cells[heading.cellIndex]), row]);
+    const keyed = [...lineOf.keys()].map((row) => [cellValue(row.cells[heading.cellIndex]), row]);
     keyed.sort(([a], [b]) => {
       if (a === null || b === null) return (a === null) - (b === null);
       return own.sign * (typeof a === "number" ? a - b : collator.compare(a, b));

@@ -11,14 +11,15 @@
 
   // ---- The futures. An array of steps and draws is indexed [step * draws + draw].
 
-  const unpack = (rows, digits = 1) =>
-    rows.map(([low, high, text]) =>
-      new Float64Array(text.length / digits).map((_, at) => {
-        let level = 0;
-        for (let place = 0; place < digits; place++) level = 64 * level + data.digits.indexOf(text[at * digits + place]);
-        return (low + ((high - low) * level) / (64 ** digits - 1)) ** data.root;
-      }),
-    );
+  const unpack = (rows, bits = 4) =>
+    rows.map(([low, high, text]) => {
+      const digits = Array.from(text, (digit) => data.digits.indexOf(digit));
+      return new Float64Array(Math.floor((6 * text.length) / bits)).map((_, at) => {
+        const pair = 2 * Math.floor((at * bits) / 12);
+        const level = ((64 * digits[pair] + (digits[pair + 1] ?? 0)) >> (12 - bits - ((at * bits) % 12))) % 2 ** bits;
+        return (low + ((high - low) * level) / (2 ** bits - 1)) ** data.root;
+      });
+    });
 
   function spread(curve) {
     const rows = unpack(curve.by_period);
@@ -32,8 +33,8 @@
 
   const [closable, coming, fixed] = [data.closable, data.coming, data.fixed].map(spread);
   const newSite = sites && spread(sites.curve);
-  const [weights, factors, paces] = sites ? [unpack(sites.weights), unpack(sites.factors), unpack(sites.paces, 2)] : [];
-  const calendars = sites?.calendars.map((rows) => unpack(rows, 2));
+  const [weights, factors, paces] = sites ? [unpack(sites.weights, 6), unpack(sites.factors, 6), unpack(sites.paces, 12)] : [];
+  const calendars = sites?.calendars.map((rows) => unpack(rows, 12));
   const rates = sites?.rates.map((rows) => unpack(rows));
   const kinds = new Map(Object.entries(sites?.countries ?? {}).map(([country, at]) => [country, sites.new[at]]));
   const parts = new Map(sites?.closable.map((part) => [part.name, part]));
@@ -86,7 +87,7 @@
     const [knot, later] = between(knots, Math.max(dayOf(opens) - 1, 0));
     const [early, late] = calendars[kind.calendar].slice(knot);
     for (let step = 0; step < steps; step++) {
-      const factor = (1 - later) * (early[step] ?? 0) + later * (late[step] ?? 0);
+      const factor = (1 - later) * (early[step - knot] ?? 0) + later * (late[step - knot - 1] ?? 0);
       for (let draw = 0, cell = step * draws; draw < draws; draw++, cell++) {
         expected[cell] += factor * rate[draw] * newSite[cell];
       }

@@ -67,6 +67,25 @@ def broken_rules(study: Study, performance: SitePerformance, rules: CallRules) -
     return found
 
 
+def behind_target(study: Study, forecast: StudyForecast, rules: CallRules) -> dict[int, BrokenRule]:
+    """Finds the sites whose commitment is slipping, that trail it by more than chance and still lose ground.
+
+    At the promised pace, a site's count would have a standard deviation of the root of what is due.
+    """
+    promised = [one for one in forecast.slipping if one.kind == "site"]
+    if not promised:
+        return {}
+    came, found = lately(by_calendar(study), rules.silent_days)[0], {}
+    for one in promised:
+        site, due = study.positions[one.name], one.due or 0
+        age = study.days - study.opens[site]
+        is_behind = age >= rules.silent_days and due - one.enrolled > 2 * due**0.5
+        if is_behind and came[site] / rules.silent_days < due / age:
+            reason = f"{one.enrolled:,} enrolled of its target of {one.target:,}, with {due:,} due by now"
+            found[site] = BrokenRule("behind", reason, 0)
+    return found
+
+
 def site_actions(
     study: Study,
     forecast: StudyForecast,
@@ -88,7 +107,7 @@ def site_actions(
     rules = np.array([broken[site].rule for site in sites])
     gained, lost, is_weak = _days_at_stake(study, forecast, baseline, sites, rules)
     chance_late = 0 if forecast.probability_on_time is None else 1 - forecast.probability_on_time
-    slipping = {(one.kind, one.name) for one in forecast.slipping(settings.status.off_track)}
+    slipping = {(one.kind, one.name) for one in forecast.slipping}
     actions, names = [], site_names(study, settings.calls.name_column)
     for at, site in enumerate(sites):
         (site_id, country), one, costs = study.places[site], broken[site], settings.costs
@@ -209,16 +228,22 @@ def _days_at_stake(
 ) -> tuple[FloatArray, FloatArray, BoolArray]:
     """Returns the days gained if each site gets going, the days lost if it closes, and whether it is weak.
 
-    A silent or slumped site gets going at its own average pace, and any other at that of the average open
-    site. Its subjects are added to the median forecast, or taken from it. A weak site is forecast at under
-    half the average pace, and has no record that would be worth winning back.
+    A silent or slumped site gets going at its own average pace, one behind its target at the pace that it
+    promised, and any other at that of the average open site. Its subjects are added to the median forecast,
+    or taken from it. A weak site is forecast at under half the average pace, and has no record that would be
+    worth winning back.
     """
     own, had_pace = _silences(study).own_rate_per_day, np.isin(rules, ("silent", "slumped"))
+    gaps = {one.name: one.gap or 0 for one in forecast.slipping if one.kind == "site"}
+    trails = np.array([gaps.get(study.sites.index[site], 0) for site in sites]) / np.maximum(
+        study.days - study.opens[sites], 1
+    )
     likely = forecast.completion["0.5"]
     if baseline is None or likely is None:
         # With no finish in sight, a straight line at the study's pace so far stands in for the forecast.
         pace, average = max(study.enrolled, 1) / study.days, own[study.opens < study.days].sum()
         extra = np.where(had_pace, own[sites], average / max(forecast.sites_open, 1))
+        extra = np.where(rules == "behind", trails, extra)
         days_to_go = min(max(forecast.target - study.enrolled, 0) / pace, HORIZON_DAYS)
         return days_to_go * extra / (pace + extra), 0 * extra, extra < 0
 
@@ -236,6 +261,7 @@ def _days_at_stake(
     exposed = np.cumsum(steps[sites] * fade, axis=1)
     average = rates[study.open_now].sum() / max(np.count_nonzero(rates[study.open_now]), 1)
     extra = np.where(had_pace, own[sites], average - own[sites] * (rules == "far_below")).clip(0)
+    extra = np.where(rules == "behind", trails, extra)
     more, fewer = (
         np.minimum(each[:, None] * exposed, study.site_room[sites, None]) for each in (extra, rates[sites])
     )

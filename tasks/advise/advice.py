@@ -26,7 +26,7 @@ from trialpace.records.settings.study import AdviceSettings
 from trialpace.records.status import ENDED, OUT_OF_ROOM, STANDSTILL
 from trialpace.records.version import product_version
 from trialpace.records.wording import did_you_mean, quoted
-from trialpace.tasks.advise.actions import broken_rules, follow_up_actions, site_actions
+from trialpace.tasks.advise.actions import behind_target, broken_rules, follow_up_actions, site_actions
 from trialpace.tasks.advise.attribution import what_changed
 from trialpace.tasks.advise.memory import remember
 from trialpace.tasks.advise.new_sites import costs_with_known_names, possible_sites
@@ -82,7 +82,7 @@ def advise(
     unseen = follow_up_actions(events, settings.calls) if forecast.state != "terminated" else ()
     if forecast.state in ENDED:
         record = track_record(study, forecast, earlier, on)
-        calls = remember(study, unseen, (), last, notes)
+        calls = remember(study, forecast, unseen, (), last, notes)
         return Advice(
             status=status,
             thresholds=settings.status,
@@ -95,8 +95,9 @@ def advise(
     stopped, costs = not codes.isdisjoint(STANDSTILL), costs_with_known_names(settings.costs, study)
     settings = settings.model_copy(update={"costs": costs})
     broken = broken_rules(study, performance, settings.calls) if forecast.state != "complete" else {}
-    actions = site_actions(study, forecast, baseline, broken, settings, may_close=not stopped)
-    calls = remember(study, actions + unseen, broken, last, notes)
+    to_call = behind_target(study, forecast, settings.calls) | broken
+    actions = site_actions(study, forecast, baseline, to_call, settings, may_close=not stopped)
+    calls = remember(study, forecast, actions + unseen, to_call, last, notes)
     before = last.advice if last and last.advice and same_question else Advice(status=status)
     steps = Advice(status=status)
     others: tuple[Alternative, ...] = ()

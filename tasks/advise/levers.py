@@ -241,13 +241,13 @@ def _sites(
     kinds = {id(one): one for one in new.values()}
     first_with = np.unique(schedule.country_calendar, return_index=True)
     curve, factors = levers.new_site(own, schedule, first_with[1].tolist())
-    calendars = dict(zip(first_with[0].tolist(), (_rows(one, 2) for one in factors), strict=True))
+    calendars = dict(zip(first_with[0].tolist(), map(_from_opening, factors), strict=True))
     # Pooled paces have few distinct draws.
     _, distinct, pace_of_draw = np.unique(paces.sum(axis=0), return_index=True, return_inverse=True)
     return Sites(
         closable=closable,
-        weights=_rows(shares[0] / np.maximum(shares[0].sum(axis=0), 1e-300)),
-        factors=_rows(shares[1]),
+        weights=_rows(shares[0] / np.maximum(shares[0].sum(axis=0), 1e-300), 6),
+        factors=_rows(shares[1], 6),
         new=[*kinds.values()],
         countries={name: [*kinds].index(id(one)) for name, one in new.items()},
         own_countries=[name for name in own.schedule.countries if name in new],
@@ -255,7 +255,7 @@ def _sites(
         opens=opens,
         curve=_curve(curve, np.array(packed.periods)),
         calendars=[calendars.get(at, ()) for at in range(max(calendars) + 1)],
-        paces=_rows(paces[:, distinct], 2),
+        paces=_rows(paces[:, distinct], 12),
         pace_of_draw=pace_of_draw.tolist(),
         rates=[_rows(levers.summed_rates(one)) for one in rates],
         rate_counts=NEW_SITES,
@@ -292,12 +292,25 @@ def _curve(expected: FloatArray, period: IntArray) -> Curve:
     return Curve(by_period=_rows(sums), shares=shares.round(5).tolist())
 
 
-def _rows(values: FloatArray, digits: int = 1) -> Rows:
+def _from_opening(factors: FloatArray) -> Rows:
+    """Packs `factors[knot, step]`, each row from the step of its own knot on."""
+    return tuple(_rows(row[None, at:], 12)[0] for at, row in enumerate(factors))
+
+
+def _rows(values: FloatArray, bits: int = 4) -> Rows:
+    """Writes each value in 4, 6 or 12 bits, and every 12 bits as two digits."""
     roots = values.clip(0) ** (1 / ROOT)
     low, high = roots.min(axis=1, keepdims=True), roots.max(axis=1, keepdims=True)
-    levels = np.rint((roots - low) / np.maximum(high - low, 1e-300) * (64**digits - 1)).astype(np.int32)
-    letters = np.frombuffer(DIGITS.encode(), np.uint8)[levels[..., None] >> 6 * np.arange(digits)[::-1] & 63]
+    levels = np.rint((roots - low) / np.maximum(high - low, 1e-300) * (2**bits - 1)).astype(np.int32)
+    together, length = 12 // bits, values.shape[1]
+    filled = levels[:, np.arange(length + -length % together) % length]
+    words = filled.reshape(len(values), -1, together) @ 2 ** np.arange(12 - bits, -1, -bits)
+    letters = np.frombuffer(DIGITS.encode(), np.uint8)[np.stack(np.divmod(words, 64), axis=-1)]
     return tuple(
-        (float(f"{least:.5g}"), float(f"{most:.5g}"), row[: None if most else 1].tobytes().decode())
+        (
+            float(f"{least:.5g}"),
+            float(f"{most:.5g}"),
+            row.tobytes()[: -(-length * bits // 6) if most else 2].decode(),
+        )
         for least, most, row in zip(low[:, 0], high[:, 0], letters, strict=True)
     )

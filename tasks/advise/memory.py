@@ -9,6 +9,7 @@ import numpy as np
 
 from trialpace.core.advice.calls import lately
 from trialpace.records.advice import NEW_DAYS, Action, PastAction
+from trialpace.records.forecast import StudyForecast
 from trialpace.records.log import Note
 from trialpace.records.report import StudyReport, advice_of
 from trialpace.tasks.advise.actions import by_calendar
@@ -16,7 +17,8 @@ from trialpace.tasks.forecast.study import Study
 
 _REMEMBERED_DAYS = 35
 _RECOVERED_SHARE = 0.5
-"""Of its own earlier pace. It is twice the default for a slump, so that a site does not flicker."""
+"""Of the pace that it fell short of. It is twice the default for a call, so that a site does not flicker."""
+_FEWEST_SUBJECTS = 2
 _LARGE_DAYS = 30
 """A call with this many days at stake outranks a smaller one, whatever has been promised."""
 
@@ -32,6 +34,7 @@ class Calls(TypedDict):
 
 def remember(
     study: Study,
+    forecast: StudyForecast,
     due: Sequence[Action],
     broken: Collection[int],
     last: StudyReport | None,
@@ -54,7 +57,7 @@ def remember(
     return {
         "actions": tuple(one for one in actions if not one.until),
         "set_aside": tuple(one for one in actions if one.until),
-        "past_actions": _judged(list(before.values()), study, broken),
+        "past_actions": _judged(list(before.values()), study, forecast, broken),
         "notes": tuple(notes),
     }
 
@@ -86,16 +89,22 @@ def _dated(action: Action, past: PastAction | None, until: dt.date | None, today
     return action.model_copy(update={"since": past.since, "until": until, "back_on": back_on})
 
 
-def _judged(past: Sequence[PastAction], study: Study, broken: Collection[int]) -> tuple[PastAction, ...]:
+def _judged(
+    past: Sequence[PastAction], study: Study, forecast: StudyForecast, broken: Collection[int]
+) -> tuple[PastAction, ...]:
     """Says which sites have recovered. One that has closed, is paused or only evades a rule has not."""
     counts = cache(lambda days: lately(by_calendar(study), days))
-    judged = []
+    slipping, judged = {one.name for one in forecast.slipping if one.kind == "site"}, []
     for one in past:
         if (site := study.positions.get(one.site_id)) is None:
             continue
-        came, usual = (each[site] for each in counts(max((study.as_of.day - one.last_named).days, NEW_DAYS)))
-        is_going = one.rule == "overdue" or came >= max(1, _RECOVERED_SHARE * usual)
-        recovered = is_going and study.open_now[site] and site not in broken and one.rule != "unseen"
-        later = study.enrollment_day[study.enrollment_site == site] > study.day(one.since or one.last_named)
-        judged.append(one.model_copy(update={"recovered": bool(recovered), "enrolled": int(np.sum(later))}))
+        days = study.enrollment_day[study.enrollment_site == site]
+        enrolled = int(np.sum(days > study.day(one.since or one.last_named)))
+        came, usual = counts(max((study.as_of.day - one.last_named).days, NEW_DAYS))
+        average = came[study.open_now].sum() / max(forecast.sites_open, 1)
+        wanted = usual[site] if one.rule in ("silent", "slumped") else average
+        is_going = enrolled >= _FEWEST_SUBJECTS and came[site] >= max(1, _RECOVERED_SHARE * wanted)
+        is_mended = {"overdue": True, "unseen": False, "behind": enrolled and one.site_id not in slipping}
+        recovered = is_mended.get(one.rule, is_going) and study.open_now[site] and site not in broken
+        judged.append(one.model_copy(update={"recovered": bool(recovered), "enrolled": enrolled}))
     return tuple(judged)

@@ -11,7 +11,7 @@ from trialpace.core.arrays import BoolArray
 from trialpace.records import wording
 from trialpace.records.finding import Finding, finding
 from trialpace.records.log import Note, Period
-from trialpace.records.names import country_code, loose_site_key, site_key
+from trialpace.records.names import loose_site_key, names_country, site_key
 from trialpace.tasks.forecast.study import Study
 
 
@@ -19,7 +19,7 @@ def placed_notes(
     study: Study, notes: Sequence[Note], aliases: Mapping[str, str]
 ) -> tuple[tuple[Note, ...], tuple[Finding, ...]]:
     """Gives the notes the study's own names, and warns of those whose site or country it does not have."""
-    sites, countries = _sites_by_key(study, aliases), {country_code(name): name for name in study.countries}
+    sites = _sites_by_key(study, aliases)
     placed, unknown = [], defaultdict(list)
     for note in notes:
         if note.site_id:
@@ -31,7 +31,8 @@ def placed_notes(
             site, country = study.places[min(found)]
             marked = np.isin(np.arange(len(study.places)), list(found))
         else:
-            site, country = None, note.country and countries.get(country_code(note.country))
+            site = None
+            country = next((one for one in study.countries if names_country(note.country or "", one)), None)
             if note.country and not country:
                 unknown[note.file, "country"].append(note.row)
                 continue

@@ -23,7 +23,7 @@ from trialpace.tasks.forecast.prediction import Prediction
 
 _LEVELS = (0.1, 0.5, 0.9)
 _OUTCOMES: tuple[Outcome, ...] = get_args(Outcome)
-_NO_SITES = "the export names no sites, so sites_open and per_site_month cannot be measured"
+_NO_SITES = "the export names no sites, which its thresholds need"
 
 
 @dataclass(frozen=True)

@@ -2,12 +2,11 @@
 
 import datetime as dt
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 
-from trialpace.core.arrays import BoolArray, IntArray
+from trialpace.core.arrays import IntArray
 from trialpace.core.forecast.futures import quantiles
 from trialpace.core.recruitment import NEVER
 from trialpace.records.advice import PlanToDate
@@ -20,79 +19,95 @@ from trialpace.records.forecast import (
     CountRange,
 )
 from trialpace.records.settings.forecast import DAYS_PER_MONTH
+from trialpace.records.status import Thresholds
 from trialpace.tasks.forecast.prediction import Prediction, StudyPrediction
 from trialpace.tasks.forecast.study import Study
 
 
-@dataclass(frozen=True)
-class Promise:
-    """What was promised and what has come of it. Days are the study's."""
-
-    kind: CommitmentKind
-    name: str
-    target: int
-    by: dt.date | None
-    due: float | None
-    days: IntArray
-    """Of its enrollments, ascending."""
-    further: IntArray | None
-    """Each draw's subjects from now until `by`."""
-    can_enroll: bool = True
-    country: str | None = None
-    parts: Sequence["Promise"] = ()
-    """Those that must be kept too, as a study's cohorts must."""
-
-    @property
-    def lacking(self) -> int:
-        return max(self.target - len(self.days), sum(part.lacking for part in self.parts), 0)
-
-    def is_kept(self, last_day: int) -> BoolArray:
-        """Says in each draw, or once for all of them, whether the target is reached by `last_day`."""
-        total = np.sum(self.days <= last_day) + (0 if self.further is None else self.further)
-        kept = np.asarray(total >= self.target)
-        for part in self.parts:
-            kept = kept & part.is_kept(last_day)
-        return kept
-
-
 def commitments(
-    study: Study, prediction: StudyPrediction | None, planned: Mapping[dt.date, float], *, is_over: bool
+    study: Study, prediction: StudyPrediction | None, planned: Mapping[dt.date, float]
 ) -> list[Commitment]:
     """Lists the study's commitment, then those of its cohorts, countries and sites.
 
     The futures do not stop at the study's target, so each chance is for recruitment that goes on to the day.
     """
-    deadline, plan = study.settings.deadline, plan_to_date(study, planned)
+    target, deadline, plan = study.settings.target, study.settings.deadline, plan_to_date(study, planned)
     ahead = prediction if deadline and deadline >= study.as_of.day else None
-    days = [(deadline - study.as_of.day).days] if deadline else []
     cohorts, sites = list(_of_cohorts(study, ahead, plan)), list(_of_sites(study, prediction))
-    further = ahead.further.at(days)[0] if ahead else None
-    target, due = study.settings.target, plan.due if plan else None
-    whole = Promise("study", "Study", target, deadline, due, study.enrollment_day, further, parts=cohorts)
-    promises = (whole, *cohorts, *_of_countries(study, prediction, plan, sites), *sites)
-    return [_assess(one, study, is_over=is_over) for one in promises]
-
-
-def _assess(promise: Promise, study: Study, *, is_over: bool) -> Commitment:
-    """Gives any promise its pace needed and its chance."""
-    by, further, enrolled = promise.by, promise.further, len(promise.days)
-    days_left = (by - study.as_of.day).days if by else 0
-    is_open = days_left > 0 and promise.can_enroll and not is_over
-    is_settled = days_left < 0 or is_over or not (promise.lacking and promise.can_enroll)
-    return Commitment(
-        kind=promise.kind,
-        name=promise.name,
-        country=promise.country,
-        target=promise.target,
-        by=by,
-        enrolled=enrolled,
-        due=None if promise.due is None else round(promise.due),
-        needed_per_month=round(promise.lacking * DAYS_PER_MONTH / days_left, 2) if is_open else None,
-        probability=round(float(promise.is_kept(study.day(by)).mean()), 4)
-        if by and (is_settled or further is not None)
-        else None,
-        likely=None if further is None else count_range(enrolled + further),
+    further = ahead.further.at([(deadline - ahead.as_of).days])[0] if ahead and deadline else None
+    whole = _judge(
+        study, "study", "Study", target, deadline, plan and plan.due, study.enrollment_day, further
     )
+    if deadline and cohorts:
+        # The study also waits for every cohort.
+        chance = float((study.finished_on or dt.date.max) <= deadline)
+        if not study.finished_on and deadline >= study.as_of.day:
+            chance = prediction and prediction.probability_by(target, deadline)
+        lacking = max(whole.lacking, sum(one.lacking for one in cohorts))
+        needed = _needed_per_month(study, lacking, deadline)
+        whole = whole.model_copy(update={"probability": chance, "needed_per_month": needed})
+    return [whole, *cohorts, *_of_countries(study, prediction, plan, sites), *sites]
+
+
+def with_states(
+    promised: Sequence[Commitment], before: Sequence[Commitment], thresholds: Thresholds, *, is_over: bool
+) -> list[Commitment]:
+    """Marks the open commitments of parts that are off track, with the margin of a study's own status.
+
+    Once recruitment is over, none is open.
+    """
+    if is_over:
+        return [
+            one.model_copy(
+                update={"needed_per_month": None, "probability": one.by and (one.probability or 0.0)}
+            )
+            for one in promised
+        ]
+    was_slipping = {(one.kind, one.name): one.is_slipping for one in before}
+    return [
+        one.model_copy(update={"is_slipping": one.probability < limit})
+        if one.kind != "study" and one.needed_per_month and one.probability is not None
+        else one
+        for one in promised
+        for limit in [thresholds.off_track_below(was_slipping.get((one.kind, one.name)))]
+    ]
+
+
+def _judge(
+    study: Study,
+    kind: CommitmentKind,
+    name: str,
+    target: int,
+    by: dt.date | None,
+    due: float | None,
+    days: IntArray,
+    further: IntArray | None,
+    country: str | None = None,
+    *,
+    can_enroll: bool = True,
+) -> Commitment:
+    """Judges any promise by the `days` of its enrollments, and each draw's `further` subjects until `by`."""
+    lacking, chance = max(target - len(days), 0), None
+    if by and (further is not None or by < study.as_of.day or not (lacking and can_enroll)):
+        totals = np.sum(days <= study.day(by)) + (0 if further is None else further)
+        chance = round(float(np.mean(totals >= target)), 4)
+    return Commitment(
+        kind=kind,
+        name=name,
+        country=country,
+        target=target,
+        by=by,
+        enrolled=len(days),
+        due=None if due is None else round(due),
+        needed_per_month=_needed_per_month(study, lacking, by) if can_enroll else None,
+        probability=chance,
+        likely=None if further is None else count_range(len(days) + further),
+    )
+
+
+def _needed_per_month(study: Study, lacking: int, by: dt.date | None) -> float | None:
+    days_left = (by - study.as_of.day).days if by else 0
+    return round(lacking * DAYS_PER_MONTH / days_left, 2) if days_left > 0 else None
 
 
 def count_range(counts: IntArray) -> CountRange:
@@ -146,7 +161,7 @@ def _first_days(study: Study) -> IntArray:
     return np.where(study.opens < NEVER, study.opens, planned).astype(np.int64)
 
 
-def _of_cohorts(study: Study, ahead: StudyPrediction | None, plan: PlanToDate | None) -> Iterator[Promise]:
+def _of_cohorts(study: Study, ahead: StudyPrediction | None, plan: PlanToDate | None) -> Iterator[Commitment]:
     deadline = study.settings.deadline
     for at, (name, cohort) in enumerate(study.settings.cohorts.items()):
         if study.enrollment_cohort is not None:
@@ -154,10 +169,10 @@ def _of_cohorts(study: Study, ahead: StudyPrediction | None, plan: PlanToDate | 
             further = own.further.at([(deadline - own.as_of).days])[0] if own and deadline else None
             first_day = max(study.day(cohort.opens_on), 0) if cohort.opens_on else 0
             due = _due(study, cohort.target, first_day, plan)
-            yield Promise("cohort", name, cohort.target, deadline, due, study.cohort_days(at), further)
+            yield _judge(study, "cohort", name, cohort.target, deadline, due, study.cohort_days(at), further)
 
 
-def _of_sites(study: Study, prediction: StudyPrediction | None) -> Iterator[Promise]:
+def _of_sites(study: Study, prediction: StudyPrediction | None) -> Iterator[Commitment]:
     """Reads the site list's targets. With no deadline ahead, a monthly one is judged NEAR_DAYS from now."""
     totals, monthly = (study.sites[name].to_numpy(dtype=float) for name in ("target", "target_per_month"))
     as_of, deadline, first_days = study.as_of.day, study.settings.deadline, _first_days(study)
@@ -175,13 +190,15 @@ def _of_sites(study: Study, prediction: StudyPrediction | None) -> Iterator[Prom
             by, target = soon, round(total)
         further = split((by - as_of).days).get(str(name)) if by and by >= as_of else None
         if target:
-            is_open = bool(closes > study.days)
-            yield Promise("site", str(name), target, by, due, site_days[site], further, is_open, country)
+            days, is_open = site_days[site], bool(closes > study.days)
+            yield _judge(
+                study, "site", str(name), target, by, due, days, further, country, can_enroll=is_open
+            )
 
 
 def _of_countries(
-    study: Study, prediction: StudyPrediction | None, plan: PlanToDate | None, sites: Sequence[Promise]
-) -> Iterator[Promise]:
+    study: Study, prediction: StudyPrediction | None, plan: PlanToDate | None, sites: Sequence[Commitment]
+) -> Iterator[Commitment]:
     """Takes each country's own target, or else its sites' sum, if every site that can enroll has one.
 
     A closed site without a target adds what it enrolled.
@@ -205,4 +222,4 @@ def _of_countries(
             continue
         further = split((by - as_of).days)[name][0] if prediction and by and by >= as_of else None
         days = study.enrollment_day[inside[study.enrollment_site]]
-        yield Promise("country", name, target, by, due, days, further, country=name)
+        yield _judge(study, "country", name, target, by, due, days, further, name)

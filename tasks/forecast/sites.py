@@ -9,13 +9,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from trialpace.core.arrays import FloatArray, IntArray
-from trialpace.records.export import SiteList, Snapshot
+from trialpace.records.export import TARGETS, SiteList, Snapshot
 from trialpace.tasks.forecast.calendars import day_number
 from trialpace.tasks.validate.early_dates import day_numbers
 
 NO_SITE = "(no site)"
 _DATES = {"opens": "activated_on", "closed": "closed_on", "planned": "planned_on"}
-_TARGETS = ["target", "target_per_month"]
 
 
 def place_enrollments(
@@ -86,7 +85,7 @@ def _with_listed(site_ids: Iterable[str], site_list: SiteList | None) -> tuple[p
         "country": column("country", lambda cells: cells.to_numpy(object, na_value=""), ""),
         "cap": column("cap", lambda cells: cells.to_numpy(float, na_value=np.nan)),
         **{name: column(source, day_numbers) for name, source in _DATES.items()},
-        **{name: column(name, _targets) for name in _TARGETS},
+        **{name: column(name, _targets) for name in TARGETS},
     }
 
 

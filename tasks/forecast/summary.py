@@ -25,7 +25,7 @@ from trialpace.records.settings.forecast import ModelName
 from trialpace.records.settings.study import AdviceSettings
 from trialpace.records.status import FINAL, StudyState
 from trialpace.tasks.forecast.cohorts import cohort_forecasts, last_cohort
-from trialpace.tasks.forecast.commitments import commitments
+from trialpace.tasks.forecast.commitments import commitments, with_states
 from trialpace.tasks.forecast.fitting import HORIZON_DAYS
 from trialpace.tasks.forecast.forecaster import Forecaster
 from trialpace.tasks.forecast.holds import Hold, hold_forecasts
@@ -156,7 +156,11 @@ def _record(
         # The longest split among the countries comes first, since it serves all the shorter ones.
         last = HORIZON_DAYS if study.settings.country_targets else (future[-1] - study.as_of.day).days
         prediction.enrollment.by_country([last])
-    promised = commitments(study, prediction, shown.planned_totals, is_over=answer["state"] in FINAL)
+    promised, earlier = (
+        commitments(study, prediction, shown.planned_totals),
+        before.commitments if before else (),
+    )
+    promised = with_states(promised, earlier, shown.status, is_over=answer["state"] in FINAL)
     cohorts = cohort_forecasts(study, forecaster.cohorts if prediction else (), prediction, stops, promised)
     in_countries, at_sites = prediction.enrollment.by_country_and_site(NEAR_DAYS) if prediction else ({}, {})
     facts = {

@@ -1,6 +1,7 @@
 """Reads a team's log. Every fault in it becomes a finding, which names rows and never quotes a cell."""
 
 import datetime as dt
+import io
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -19,6 +20,8 @@ from trialpace.tasks.ingest import column_names
 from trialpace.tasks.ingest.date_text import possible_days, read_date
 from trialpace.tasks.ingest.dates import DateColumn, evident_order
 from trialpace.tasks.ingest.formats import open_tables
+from trialpace.tasks.ingest.formats.delimited import read_tables
+from trialpace.tasks.ingest.formats.source import MAX_LINE_CHARACTERS, InputFile
 from trialpace.tasks.ingest.formats.typed import frame_table
 from trialpace.tasks.ingest.table import Table
 
@@ -33,6 +36,8 @@ _COLUMNS = {
     "until": ("until", "until date"),
 }
 _NO_PLACE = ("", "-", "n/a", "all")
+_ROW_START = re.compile(r'(?m)^(?="?\d{1,4}[-./ ]\w+[-./ ]\d{1,4}"?[,;\t](?! ))')
+_UNCLOSED = re.compile(r'(?<=[,;\t])"(?=(?:[^"]++|"")*+\Z)')
 
 
 class _BadRow(Exception):
@@ -72,12 +77,24 @@ def read_log(sources: Sequence[Path | pd.DataFrame], order: DateOrder | None, to
 
 def _tables(source: Path | pd.DataFrame) -> list[Table]:
     """Finds the sheets that are a log."""
-    tables = [frame_table(source, "the log")] if isinstance(source, pd.DataFrame) else open_tables(source)
+    tables = [frame_table(source, "the log")] if isinstance(source, pd.DataFrame) else _open(source)
     if logs := [one for one in tables if one.find(*_COLUMNS["date"]) and one.find(*_COLUMNS["note"])]:
         return logs
     raise InputError(
         f'{tables[0].name} lacks the column "date" or "note". Start it with the row {",".join(_COLUMNS)}.'
     )
+
+
+def _open(path: Path) -> list[Table]:
+    """Drops a quotation mark that its row does not close, or the note would swallow the rows after it."""
+    if path.suffix.lower() == ".csv" and path.stat().st_size < MAX_LINE_CHARACTERS:
+        with InputFile(path.name, lambda: path.open("rb")).text() as file:
+            rows = _ROW_START.split(file.read())
+        mended = [_UNCLOSED.sub("", row, 1) if row.count('"') % 2 else row for row in rows[1:]]
+        if mended != rows[1:]:
+            content = "".join([rows[0], *mended]).encode()
+            return read_tables(InputFile(path.name, lambda: io.BytesIO(content), "utf-8"))
+    return open_tables(path)
 
 
 def _cells(table: Table) -> dict[int, dict[str, str]]:

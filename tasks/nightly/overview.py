@@ -145,9 +145,9 @@ def _digest_key(portfolio: Portfolio, digest: Digest, statuses: list[StudyStatus
         (line.study, line.state, line.trouble, line.message and line.message.replace(path, " PORTFOLIO "))
         for line in digest.studies
     ]
-    return key_of(
-        troubles, [one.forecast and one.forecast.model_dump(exclude={"report"}) for one in statuses]
-    )
+    # Earlier releases' keys lack the last two, and an upgrade is no news.
+    left_out = {"report", "shown_chance", "milestone_at_risk"}
+    return key_of(troubles, [one.forecast and one.forecast.model_dump(exclude=left_out) for one in statuses])
 
 
 def _weekly_key(store: Store, portfolio: Portfolio, weekday: Weekday, today: dt.date) -> str | None:

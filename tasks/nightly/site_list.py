@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from trialpace.records.errors import InputError
-from trialpace.records.export import SiteList
+from trialpace.records.export import TARGETS, SiteList
 from trialpace.records.finding import blocking, finding
 from trialpace.tasks.files import key_of
 from trialpace.tasks.ingest.upgrade import as_open_question
@@ -37,8 +37,14 @@ def sites_for_report(store: Store, sites: SiteList | None, snapshot_id: int) -> 
         return sites
     if last.snapshot_id == snapshot_id:
         return stored
+    # Targets, which earlier releases did not read, move no forecast.
+    before, now = (
+        replace(one, sites=one.sites.drop(columns=list(TARGETS), errors="ignore")) for one in (stored, sites)
+    )
+    if before.content == now.content:
+        return sites
     message = (
-        f"{sites.file} is unchanged, but its dates, statuses or targets are now read otherwise than for the "
-        "last report, after an upgrade of trialpace or a change of date_order. That may move the forecast."
+        f"{sites.file} is unchanged, but its dates or statuses are now read otherwise than for the last "
+        "report, after an upgrade of trialpace or a change of date_order. That may move the forecast."
     )
     return replace(sites, findings=(finding("warning", "site_list_reread", message), *sites.findings))

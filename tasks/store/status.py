@@ -127,7 +127,7 @@ def save_failure(study: StudyFolder, message: str, failure_id: int, inbox_key: s
 
 
 def summary_of(report_id: int, report: StudyReport) -> ForecastSummary:
-    forecast = report.forecast
+    forecast, chance = report.forecast, report.forecast.probability_on_time
     return ForecastSummary(
         report=report_id,
         as_of=forecast.as_of,
@@ -137,7 +137,9 @@ def summary_of(report_id: int, report: StudyReport) -> ForecastSummary:
         state=forecast.state,
         verdict=forecast.homogeneity.verdict,
         completion=forecast.completion,
-        probability_on_time=forecast.probability_on_time,
+        probability_on_time=chance,
+        shown_chance=chance and report.shown_chance(chance),
+        milestone_at_risk=bool(report.milestones_at_risk),
     )
 
 
