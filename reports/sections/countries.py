@@ -20,7 +20,7 @@ from trialpace.reports.table import Column, Table, country_names
 _SITES_TO_COME = (
     "A country's range includes the sites that may yet open there, so it can exceed its sites' own."
 )
-_MOST_CHARTS = 12
+_MOST_CHARTS = 9
 
 
 def countries_section(report: StudyReport) -> Section | None:

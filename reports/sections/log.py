@@ -2,6 +2,7 @@
 
 import datetime as dt
 from collections.abc import Sequence
+from itertools import accumulate
 
 from trialpace.records import wording
 from trialpace.records.advice import NEW_DAYS
@@ -11,7 +12,8 @@ from trialpace.records.report import StudyReport, advice_of
 from trialpace.reports.section import Section
 from trialpace.reports.table import Column, Table
 
-_MOST_LINES, _RECENT_DAYS, _MOST_ROWS = 3, 35, 30
+_MOST_LINES, _RECENT_DAYS = 3, 35
+_MOST_ROWS, _MOST_CHARACTERS = 30, 5000
 
 
 def log_section(report: StudyReport) -> Section | None:
@@ -25,7 +27,8 @@ def log_section(report: StudyReport) -> Section | None:
     lines = [_line(one) for one in told[:_MOST_LINES]]
     caution = "Enrollment rises and falls by itself, so a difference does not show that a step worked."
     # A country's edition has no workbook.
-    shown = notes if isinstance(report, Edition) else notes[-_MOST_ROWS:]
+    lengths = accumulate(len(one.note) for one in notes[::-1][:_MOST_ROWS])
+    shown = notes if isinstance(report, Edition) else notes[-sum(n <= _MOST_CHARACTERS for n in lengths) :]
     caution += f" The workbook has all {wording.count(len(notes))} notes." * (len(shown) < len(notes))
     return Section("log", "Notes from the log", lines, details=[log_table(shown, today), caution])
 

@@ -11,6 +11,7 @@ from tests.plan import plans
 from trialpace.records.errors import InputError
 from trialpace.records.report import StudyReport
 from trialpace.reports import study_mail
+from trialpace.reports.sections.checkpoints import checkpoints_section
 from trialpace.tasks.plan.forecast import plan_checkpoints, plan_futures
 from trialpace.tasks.plan.groups import plan_groups
 
@@ -239,3 +240,12 @@ def test_a_deadline_for_the_last_visit_has_a_chance_in_a_plan_and_in_a_study():
     )
     with pytest.raises(InputError, match="Add follow_up_days"):
         trialpace.plan(plans.keys(events=visit(plans.day(200))["events"]))
+
+
+def test_a_full_site_is_open_to_a_funder_and_the_report_says_why_its_counts_differ():
+    sites = site_list()
+    sites["cap"] = [str(np.sum(ROWS["site_id"] == "S0")), *[""] * (len(sites) - 1)]
+    gate = {"by": ahead(60), "sites_open": {"go": 5}}
+    result = trialpace.forecast(ROWS, N + 400, as_of=AS_OF, sites=sites, model="constant", checkpoints=[gate])
+    said = f"Sites open are the summary's {len(sites) - 1}, and 1 more that is full"
+    assert said in " ".join(checkpoints_section(result._analysis.report).details[2:])

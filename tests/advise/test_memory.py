@@ -153,3 +153,40 @@ def test_a_slipping_commitment_ranks_a_call_and_earns_it_a_line_in_a_long_trial(
     promised = report_on(399, country_targets={"ESP": 9000}, **settings)
     assert [one.site_id for one in promised.advice.actions] == ["S001", "S000"]
     assert [one.site_id for one in new_calls(promised)] == ["S001"]
+
+
+def test_a_site_that_trails_its_own_target_is_called_until_it_keeps_the_promised_pace():
+    simulated = study()
+    simulated.daily[:, ::2] = 1
+    # All have 100 subjects in 200 days of 400. S001 is within chance of what is due, and S002 far behind.
+    sites = simulated.sites.assign(target=["", "230", "400", *[""] * 5])
+    settings = {"simulated": simulated, "sites": sites, "deadline": date(399), "target": 1500}
+    report = report_on(199, **settings)
+    assert [one.name for one in report.forecast.slipping] == ["S002", "S001"]
+    assert "Call site S002 (France): 100 enrolled of its target of 400, with 200 due by now." in " ".join(
+        top_actions(report)
+    )
+    # Half a subject a day more, on 4 a day, takes a ninth off the 175 days to go.
+    assert [one.days for one in report.advice.actions] == [pytest.approx(175 / 9, abs=2)]
+    simulated.daily[2, 200:] = 1
+    later = report_on(230, report, **settings).advice
+    assert (later.actions, [one.recovered for one in later.past_actions]) == ((), [False])
+
+
+@pytest.mark.parametrize(
+    ("days", "recovered"), [([205], False), ([202, 205], False), ([202, 205, 208], True)]
+)
+def test_an_idle_site_recovers_at_half_the_average_pace_and_not_by_one_subject(days, recovered):
+    simulated = study()
+    simulated.daily[0] = 0
+    simulated.daily[0, days] = 1
+    settings = {"simulated": simulated, "calls": {"below_share": 0}}
+    (past,) = report_on(209, report_on(199, **settings), **settings).advice.past_actions
+    assert (past.rule, past.recovered) == ("never_enrolled", recovered)
+
+
+def test_a_note_finds_a_country_by_any_name_and_a_region_in_any_case():
+    sites = study().sites.replace("FRA", "North Region")
+    log = log_of(*((280, "", name, "Met", None) for name in ("España", "uk", "DE", "north region")))
+    report = report_on(298, log=log, sites=sites)
+    assert [one.country for one in report.advice.notes] == ["ESP", "GBR", "DEU", "North Region"]

@@ -7,7 +7,9 @@ import pytest
 from scipy import stats
 
 from tests.support.worlds import date, world
+from trialpace.records.status import Thresholds
 from trialpace.tasks.advise.advice import unknown_names
+from trialpace.tasks.forecast.commitments import with_states
 
 NOW, DEADLINE, MONTH = 399, 732, 365.25 / 12
 WORLD = world(5, sites=16, days=400, opening_days=60)
@@ -74,7 +76,7 @@ def test_what_is_due_and_needed_is_plain_arithmetic(forecast):
     )
     first = WORLD.opens[1::4].min()
     assert spain.gap == round(400 * (400 - first) / (733 - first)) - ENROLLED[1::4].sum()
-    assert forecast.slipping(0.3)[0] == spain
+    assert forecast.slipping[0] == spain
 
 
 def test_a_country_without_a_target_has_its_sites_sum_if_they_all_have_one(forecast):
@@ -89,7 +91,7 @@ def test_a_closed_site_is_not_slipping_and_one_still_to_open_has_a_chance():
     forecast = analysis(sites).forecast
     closed, new = (by_name(forecast)[name] for name in ("S004", "new"))
     assert (closed.probability, closed.needed_per_month) == (0, None)
-    assert closed not in forecast.slipping(0.3)
+    assert closed not in forecast.slipping
     assert new.due == 0
     # With no opening to learn from, it opens from on time to three months late.
     shape, rate = fitted_gamma(forecast)
@@ -110,3 +112,18 @@ def test_a_target_above_a_cap_is_questioned_and_a_default_name_column_needs_no_s
     named = analysis(calls={"name_column": "hospital"})
     assert list(unknown_names(named.study, named.settings))
     assert not list(unknown_names(replace(named.study, has_site_list=False), named.settings))
+
+
+def test_a_commitment_keeps_its_state_until_its_chance_is_past_the_margin(forecast):
+    spain, before, states = by_name(forecast)["ESP"].model_copy(update={"is_slipping": False}), [], []
+    for chance in (0.29, 0.34, 0.36, 0.26, 0.24):
+        now = [spain.model_copy(update={"probability": chance})]
+        before = with_states(now, before, Thresholds(), is_over=False)
+        states.append(before[0].is_slipping)
+    assert states == [True, True, False, False, True]
+
+
+def test_a_study_that_is_over_has_no_open_commitment():
+    over = analysis(target=100).forecast
+    assert [one.probability for one in over.commitments if one.name in ("Study", "ESP")] == [1, 0]
+    assert not any(one.needed_per_month or one.is_slipping for one in over.commitments)

@@ -75,13 +75,25 @@ def test_a_bad_row_is_named_without_its_text_and_the_others_count(tmp_path, row,
     assert "SECRET" not in finding.message
 
 
+@pytest.mark.parametrize("last", ["Third", 'Third"', '"Third, and\nlast"'])
+def test_a_quotation_mark_that_is_not_closed_swallows_no_other_row(tmp_path, last):
+    log = read(
+        tmp_path, f'{HEADER}2026-03-01,7,,"Called,Ana,\n2026-03-02,8,,Second,,\n2026-03-03,,,{last},,\n'
+    )
+    assert [(one.site_id, one.note[:6].strip('",'), one.owner) for one in log.notes] == [
+        ("7", "Called", "Ana"),
+        ("8", "Second", None),
+        (None, "Third", None),
+    ]
+
+
 def test_the_setting_orders_dates_that_do_not_show_their_own_order(tmp_path):
     assert read(tmp_path, "date,note\n03/02/2026,Called\n", "dmy").notes[0].date == dt.date(2026, 2, 3)
 
 
 @pytest.mark.parametrize(
     "content",
-    [b"", b"%PDF-1.7", b"PK\3\4SECRET", "when,what\n1,SECRET\n", 'date,note\n2026-03-01,"SECRET\n'],
+    [b"", b"%PDF-1.7", b"PK\3\4SECRET", "when,what\n1,SECRET\n"],
 )
 def test_a_file_that_cannot_be_read_is_a_finding(tmp_path, content):
     log = read(tmp_path, content)

@@ -3,16 +3,22 @@
 import base64
 import csv
 import io
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from python_calamine import CalamineWorkbook
 
 from tests.support.browser import checked_page
-from tests.support.worlds import World, date
+from tests.support.worlds import COUNTRIES, World, date, world
 from trialpace.records.report import Digest, StudyLine
 from trialpace.reports import digest_mail, study_mail, study_page
+from trialpace.reports.sections import sections_of
+from trialpace.reports.table import Table
 from trialpace.reports.workbook import workbook
+from trialpace.tasks.analysis import Analysis
+from trialpace.tasks.ingest.log import read_log
 
 NOW = 104
 """15 April. Each site enrolls on the 10th and 20th of a month, but for S000 and S001 in March."""
@@ -75,3 +81,62 @@ def test_a_country_leads_to_its_sites_and_rows_can_be_chosen(browser, report):
         link = sites.get_by_role("link", name="Download CSV (2 rows)").get_attribute("href")
     text = base64.b64decode(link.partition(",")[2]).decode("utf-8-sig")
     assert {row["Site"] for row in csv.DictReader(io.StringIO(text))} == {"S000", "S008"}
+
+
+def test_a_country_has_no_chance_on_time_once_the_study_is_over(report):
+    over = report.model_copy(update={"forecast": report.forecast.model_copy(update={"state": "closed"})})
+    titles = [[column.title for column in tables(one)["Countries"].columns] for one in (report, over)]
+    assert ["Chance on time" in one for one in titles] == [True, False]
+
+
+def tables(report):
+    return {one.title: one for each in sections_of(report) for one in each.details if isinstance(one, Table)}
+
+
+@pytest.fixture(scope="module")
+def full_report():
+    """Three years of 60 sites in 20 countries, with every feature in use."""
+    simulated, at = world(1, sites=60, days=1100, opening_days=900), np.arange(60)
+    countries = [*COUNTRIES, "BEL", "BRA", "CHE", "CZE", "GRC", "NLD", "NOR", "NZL", "PRT", "SWE"]
+    sites = simulated.sites.assign(
+        country=np.array(countries)[at % 20],
+        site_name=['=1+1;@x "Zürich", <b>', *(f"University Hospital of Somewhere {n}" for n in at[1:])],
+        target=(simulated.daily.sum(axis=1) * (1 + at % 3) + 5).astype(str),
+    )
+    enrolled = int(simulated.daily.sum())
+    inputs = simulated.analysis(
+        1099,
+        sites=sites,
+        target=2 * enrolled,
+        deadline=date(1700),
+        planned_sites=66,
+        checkpoints=[{"by": date(day), "subjects": {"go": enrolled, "stop": 500}} for day in (900, 1200)],
+        costs={"subject_cost": 3000, "site_opening": 15000, "site_month": 800, "delay_month": 250_000},
+    ).inputs
+    note = "Rang the coordinator, who says that the unit is moving and will screen again next month"
+    log = pd.DataFrame(
+        [(date(5 * n), f"S{n % 60:03}", note) for n in range(200)], columns=["date", "site_id", "note"]
+    )
+    return Analysis(replace(inputs, log=read_log([log], None, date(1099)))).report_with_levers
+
+
+def test_a_page_of_60_sites_with_everything_stays_under_400_kb_and_the_workbook_has_every_note(full_report):
+    assert len(study_page(full_report).encode()) < 390_000
+    book = CalamineWorkbook.from_filelike(io.BytesIO(workbook(digest(full_report))))
+    assert book.get_sheet_by_name("Log").height == 201
+
+
+def test_the_script_makes_the_same_csv_of_a_long_table_as_python_would(browser, full_report):
+    def values(text):
+        rows = csv.reader(io.StringIO(text))
+        return [
+            [round(float(one), 2) if one.replace(".", "", 1).isdigit() else one for one in row]
+            for row in rows
+        ]
+
+    long = [one for one in tables(full_report).values() if one.is_long and one.file_name]
+    assert {"Sites", "Commitments", "Sites by month", "Countries", "Log"} <= {one.title for one in long}
+    with checked_page(browser, study_page(full_report), axe=False) as page:
+        links = [page.locator(f'a[download="{one.file_name}"]').get_attribute("href") for one in long]
+    for table, link in zip(long, links, strict=True):
+        assert values(base64.b64decode(link.partition(",")[2]).decode("utf-8-sig")) == values(table.csv())

@@ -82,7 +82,7 @@ def test_the_slides_have_what_a_committee_decides_on_and_no_contact(eventful):
     as_of, study = values["as_of"], values["commitments"][0]
     call = {"contact": "dr.who@example.org", "days": 60, "since": as_of}
     values["actions"], values["tripwire"] = [values["actions"][0] | call], None
-    slipping = {"kind": "site", "needed_per_month": 9, "probability": 0.01}
+    slipping = {"kind": "site", "needed_per_month": 9, "probability": 0.01, "is_slipping": True}
     values["commitments"] = [study, *(study | slipping | {"name": str(site)} for site in range(60))]
     gate = {"by": as_of, "measures": {"subjects": {"limits": {"go": 9}, "value": 7, "result": "amend"}}}
     values["checkpoints"] = [{"name": name, "result": "amend", "go": 0, **gate} for name in ("Old", "Pilot")]

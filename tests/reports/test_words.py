@@ -17,10 +17,13 @@ from trialpace.records.advice import Advice, Cause, Change, PacePerMonth, PlanTo
 from trialpace.records.events import EventForecast, Milestone
 from trialpace.records.finding import Finding
 from trialpace.records.homogeneity import Homogeneity, Period
+from trialpace.records.outcome import StudyStatus
 from trialpace.records.report import Digest, StudyLine, StudyReport
 from trialpace.reports import alert_mail, digest_mail, portfolio_page, study_mail, study_page, study_text
 from trialpace.reports.fan_chart import fan_chart
 from trialpace.reports.sections.changes import movement
+from trialpace.reports.status import headline
+from trialpace.tasks.store.status import summary_of
 
 CHANGE = Change(
     since=day(-7),
@@ -140,6 +143,16 @@ def test_a_milestone_at_risk_is_said_wherever_the_status_is():
         said = re.sub(r"(?s)<style.*?</style>|<[^>]*>", " ", shown)
         assert "Milestone at risk" in said
         assert not re.search(r"\b(0|100)%", said)
+    assert headline(status_of(report)).startswith("on track, milestone at risk, ")
+
+
+def status_of(report):
+    return StudyStatus(study="a", title="A", forecast=summary_of(1, report))
+
+
+def test_the_status_rounds_a_chance_as_its_report_does():
+    report = samples.report(probability_on_time=0.698, deadline=day(400))
+    assert "chance on time 69%" in headline(status_of(report))
 
 
 def test_a_report_says_how_much_faster_the_study_must_go(eventful):

@@ -99,3 +99,14 @@ def test_a_site_list_that_is_read_otherwise_waits_for_the_next_export(tmp_path, 
     study.run()
     assert code in study.codes()
     assert (study.run().status.trouble, mails(study)) == (None, 2)
+
+
+def test_targets_that_an_earlier_release_did_not_read_bring_no_mail_and_no_warning(tmp_path, monkeypatch):
+    with monkeypatch.context() as earlier:
+        earlier.setattr("trialpace.tasks.ingest.site_list._read_targets", lambda *_: [])
+        study = ran_before(tmp_path, export(3), sites="site_id,Enrollment Target\nA,40\nB,30\nC,30\n")
+    assert (study.run().reported, mails(study)) == (False, 1)
+    study.drop(text=export(0))
+    study.run()
+    assert "site_list_reread" not in study.codes()
+    assert sorted(one["target"] for one in study.report()["commitments"]) == [30, 30, 40, 100]

@@ -138,6 +138,11 @@ def test_the_portfolio_of_every_release_can_be_opened_and_run_on(release, tmp_pa
             assert (in_json, has_status) == (enrolled, True)
             shown = cli("render", root, name, "--number", number, "--json", "--report", tmp_path / "old.html")
             assert (shown.status, shown.json["enrolled"]) == (0, enrolled)
+        for suffix in ("xlsx", "pptx"):
+            assert cli("render", root, name, "--report", tmp_path / f"old.{suffix}").status == 0
+    if not has_commitments:
+        page = cli("render", root, "alpha").out
+        assert not any(title in page for title in ("Commitments", "Checkpoints", "Cost to come", "In doubt"))
     files = sorted((root / "reports/alpha").glob("2*.json"))
     assert cli("compare", files[0], files[-1], "--json").json["after"]["enrolled"] == 29
     assert cli("compare", *[root / "reports/amended/latest.json"] * 2).status == 0
