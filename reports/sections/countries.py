@@ -4,6 +4,7 @@ import datetime as dt
 from dataclasses import replace
 
 from trialpace.records import wording
+from trialpace.records.edition import likely_end
 from trialpace.records.forecast import CountryForecast, StudyForecast
 from trialpace.records.report import StudyReport, advice_of
 from trialpace.reports.chart import Chart, Dots, Line, Mark, date_axis, number_axis, ordinals
@@ -102,8 +103,7 @@ def _table(report: StudyReport) -> Table:
             ),
             _pace(report, each) if forecast.state == "forecast" else None,
             each.target,
-            # With no subject, a finish would rest on the other countries' record alone.
-            (each.completion or {}).get("0.5") if each.enrolled else None,
+            _finish(report, each),
             each.probability_on_time if is_open and each.enrolled < (each.target or 0) else None,
             notes.get((None, each.country)),
         ]
@@ -112,6 +112,12 @@ def _table(report: StudyReport) -> Table:
     return Table(
         "Countries", columns, rows, f"countries_{forecast.as_of}.csv", country_names(forecast)
     ).filled()
+
+
+def _finish(report: StudyReport, country: CountryForecast) -> dt.date | None:
+    """Gives no day after the study's end, nor one that rests on the other countries' record alone."""
+    likely = (country.completion or {}).get("0.5")
+    return likely if likely and country.enrolled and likely <= likely_end(report) else None
 
 
 def _pace(report: StudyReport, country: CountryForecast) -> str | None:

@@ -54,7 +54,10 @@ def pace_needed(report: StudyReport) -> str:
     if fix and fix.needed and fix.pace and is_behind:
         factor = f"{max(fix.pace - 1, 0.01):.0%} above" if fix.pace < 2 else f"{wording.rate(fix.pace)} times"
         chance = wording.percent(fix.confidence)
-        notes.append(f"To be safe, with a chance of {chance}, the pace must be {factor} the forecast.")
+        # The pace that is needed in all can look near, while one cohort is far from its own.
+        cohort = report.forecast.last_cohort
+        whose = f" of cohort {wording.one_line(cohort, 60)}" if cohort else ""
+        notes.append(f"To be safe, with a chance of {chance}, the pace{whose} must be {factor} the forecast.")
     return " ".join(notes)
 
 

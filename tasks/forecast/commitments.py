@@ -35,14 +35,13 @@ def commitments(
     ahead = prediction if deadline and deadline >= study.as_of.day else None
     cohorts, sites = list(_of_cohorts(study, ahead, plan)), list(_of_sites(study, prediction))
     further = ahead.further.at([(deadline - ahead.as_of).days])[0] if ahead and deadline else None
-    whole = _judge(
-        study, "study", "Study", target, deadline, plan and plan.due, study.enrollment_day, further
-    )
+    due = plan.due if plan else None
+    whole = _judge(study, "study", "Study", target, deadline, due, study.enrollment_day, further)
     if deadline and cohorts:
         # The study also waits for every cohort.
-        chance = float((study.finished_on or dt.date.max) <= deadline)
-        if not study.finished_on and deadline >= study.as_of.day:
-            chance = prediction and prediction.probability_by(target, deadline)
+        chance = ahead.probability_by(target, deadline) if ahead else None
+        if study.finished_on or deadline < study.as_of.day:
+            chance = float((study.finished_on or dt.date.max) <= deadline)
         lacking = max(whole.lacking, sum(one.lacking for one in cohorts))
         needed = _needed_per_month(study, lacking, deadline)
         whole = whole.model_copy(update={"probability": chance, "needed_per_month": needed})

@@ -89,6 +89,14 @@ def test_a_country_has_no_chance_on_time_once_the_study_is_over(report):
     assert ["Chance on time" in one for one in titles] == [True, False]
 
 
+def test_a_country_has_no_finish_long_after_the_studys(report):
+    late = report.countries["POL"].model_copy(update={"completion": {"0.5": date(2000)}})
+    forecast = report.forecast.model_copy(update={"countries": (late, report.countries["FRA"])})
+    table = tables(report.model_copy(update={"forecast": forecast}))["Countries"]
+    at = [column.title for column in table.columns].index("Reaches it")
+    assert [row[0] for row in table.rows if row[at]] == ["France"]
+
+
 def tables(report):
     return {one.title: one for each in sections_of(report) for one in each.details if isinstance(one, Table)}
 

@@ -2,6 +2,8 @@
 
 import datetime as dt
 import re
+import warnings
+from dataclasses import replace
 from email import message_from_bytes, policy
 from email.message import EmailMessage
 
@@ -20,8 +22,10 @@ from trialpace.records.homogeneity import Homogeneity, Period
 from trialpace.records.outcome import StudyStatus
 from trialpace.records.report import Digest, StudyLine, StudyReport
 from trialpace.reports import alert_mail, digest_mail, portfolio_page, study_mail, study_page, study_text
+from trialpace.reports.chart_png import png
 from trialpace.reports.fan_chart import fan_chart
 from trialpace.reports.sections.changes import movement
+from trialpace.reports.sections.pace import pace_needed
 from trialpace.reports.status import headline
 from trialpace.tasks.store.status import summary_of
 
@@ -153,6 +157,21 @@ def status_of(report):
 def test_the_status_rounds_a_chance_as_its_report_does():
     report = samples.report(probability_on_time=0.698, deadline=day(400))
     assert "chance on time 69%" in headline(status_of(report))
+
+
+def test_the_pace_that_is_needed_names_the_cohort_that_holds_the_study_up(eventful):
+    forecast = eventful[1].forecast.model_copy(update={"last_cohort": "B"})
+    assert "the pace of cohort B must be" in pace_needed(
+        eventful[1].model_copy(update={"forecast": forecast})
+    )
+
+
+def test_a_chart_in_a_mail_draws_chinese_or_leaves_it_out_but_shows_no_boxes():
+    chart = fan_chart(samples.report().forecast)
+    named = replace(chart.legend[0], label="患者 登録 Subjects")
+    # matplotlib warns of every letter that it draws as a box.
+    with warnings.catch_warnings(action="error"):
+        assert png(replace(chart, marks=(*chart.marks, named))) != png(chart)
 
 
 def test_a_report_says_how_much_faster_the_study_must_go(eventful):
