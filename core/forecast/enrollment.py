@@ -15,7 +15,14 @@ import numpy as np
 
 from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.core.forecast.arrivals import Arrivals, ByCountry
-from trialpace.core.forecast.futures import Days, Futures, even_phases, in_each_draw, share_out
+from trialpace.core.forecast.futures import (
+    Days,
+    Futures,
+    even_phases,
+    in_each_draw,
+    running_totals,
+    share_out,
+)
 from trialpace.core.whole_numbers import apportion
 
 Name = TypeVar("Name")
@@ -116,7 +123,7 @@ class Enrollment:
         come = np.array([arrived[name] for name in names])
         added = share_out(own.added[0, : come.shape[1]], come)
         step = np.searchsorted(own.knots, np.minimum(days, own.knots[-1]))
-        before = (np.cumsum(added, axis=1) - added)[:, step]
+        before = running_totals(added.swapaxes(0, 1))[step].swapaxes(0, 1)
         within = share_out(totals[None] - before.sum(axis=0), added[:, step])
         return totals | dict(zip(names, before + within, strict=True))
 

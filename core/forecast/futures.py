@@ -80,8 +80,7 @@ class Futures:
     @cached_property
     def _totals(self) -> IntArray:
         """Gives the total at the start of each step, and at the end of the last, [edge, draw]."""
-        # `np.cumsum` goes through one draw after the other, which takes five times as long.
-        return np.array([*accumulate(self.added.sum(axis=0), initial=np.zeros(self.draws, np.int64))])
+        return running_totals(self.added.sum(axis=0))
 
     def _at(self, step: IntArray, day: IntArray) -> IntArray:
         cell = step * self.draws + np.arange(self.draws)
@@ -90,6 +89,11 @@ class Futures:
         for added, offered, phase in zip(self.added, self.offered, self.phases, strict=True):
             total += np.minimum((offered.take(cell) * passed + phase).astype(np.int64), added.take(cell))
         return np.asarray(total)
+
+
+def running_totals(added: NDArray[Number]) -> NDArray[Number]:
+    """Sums `added[step, ...]` up to each edge, from 0 at the first. `np.cumsum` takes five times as long."""
+    return np.array([*accumulate(added, initial=np.zeros_like(added[0]))])
 
 
 def quantiles(drawn: NDArray[Number], levels: Sequence[float]) -> NDArray[Number]:

@@ -14,7 +14,7 @@ import numpy as np
 from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.core.forecast.arrivals import Arrivals
 from trialpace.core.forecast.expected import Openings, Schedule, expected_at_sites, expected_by_site
-from trialpace.core.forecast.futures import Futures, quantiles
+from trialpace.core.forecast.futures import Futures, quantiles, running_totals
 from trialpace.core.models.model import RateDraws
 from trialpace.core.recruitment import NEVER
 
@@ -67,7 +67,7 @@ class Expected:
         days = days.clip(-1, edges[-1])
         step, draw = np.searchsorted(self.knots, days), np.arange(days.shape[1]) % added.shape[1]
         to_go = (self.knots[step] - days) / np.diff(edges)[step]
-        return np.asarray(np.cumsum(added, axis=0)[step, draw] - to_go * added[step, draw])
+        return np.asarray(running_totals(added)[step + 1, draw] - to_go * added[step, draw])
 
     def thresholds(self, futures: Futures, counts: Sequence[int], rng: np.random.Generator) -> FloatArray:
         """Returns the expected total at which each draw reaches each of these rising counts, [count, draw].
