@@ -226,7 +226,9 @@ def subject_table(snapshot: Snapshot, sites: SiteList | None) -> pd.DataFrame:
         # A date that is only a month stands for its first day, and is at fault only if no day would do.
         opened = table["activated_on"]
         table["activated_on"] = opened.mask(table["month_only"], opened.to_numpy().astype("datetime64[M]"))
-    if table["country"].nunique() > 1:
+    # A country that the site list gives has replaced the rows' own.
+    placed = sites.sites["site_id"][sites.sites["country"].notna()] if sites else ()
+    if table["country"].nunique() > 1 and not table["site_id"].isin(placed).all():
         commonest = table.value_counts(["site_id", "country"]).reset_index().drop_duplicates("site_id")
         table = table.assign(site_country=table["site_id"].map(commonest.set_index("site_id")["country"]))
     return table.reset_index(drop=True)
