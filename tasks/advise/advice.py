@@ -38,6 +38,7 @@ from trialpace.tasks.advise.track_record import month_ago, track_record
 from trialpace.tasks.advise.tripwire import check_tripwire, set_tripwire
 from trialpace.tasks.forecast.commitments import plan_to_date
 from trialpace.tasks.forecast.events import StudyEvents
+from trialpace.tasks.forecast.fitting import FEW_DRAWS
 from trialpace.tasks.forecast.forecaster import Forecaster
 from trialpace.tasks.forecast.prediction import StudyPrediction
 from trialpace.tasks.forecast.study import Study
@@ -105,7 +106,7 @@ def advise(
         assumptions = _assumptions(forecaster)
         steps = two_steps(forecaster, forecast, settings, broken, calls["actions"], before, stopped=stopped)
         names = [name for name in _OTHER_MODELS if name != forecast.model.requested]
-        beside = forecaster.beside()
+        beside = forecaster.beside(most_draws=FEW_DRAWS)
         others = tuple(filter(None, (alternative(beside, name) for name in names if study.has_few_cohorts)))
     planned, next_days = settings.planned_totals, _next_days(baseline) if baseline else None
     is_replanned = original.planned_totals not in ({}, {day: round(total) for day, total in planned.items()})
