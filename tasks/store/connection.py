@@ -5,6 +5,7 @@ import errno
 import glob
 import os
 import shutil
+import sys
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
@@ -224,6 +225,9 @@ def _from_stored(value: object) -> object:
 
 _idle_engines: list[Engine] = []
 """Starting an engine takes ten times as long as attaching a store to it, so each is used again."""
+if sys.platform != "win32":
+    # A forked process lacks the engines' threads, and would crash.
+    os.register_at_fork(before=_idle_engines.clear)
 
 
 @contextmanager
