@@ -31,7 +31,7 @@ _LEGEND_COLUMNS = 3
 @rc_context({"text.hinting": "no_hinting"})  # It is slow, and does not show at this resolution.
 def png(chart: Chart) -> bytes:
     """The picture has a white ground, so it reads the same in a client that darkens the mail around it."""
-    figure = Figure(figsize=(_WIDTH, _HEIGHT), dpi=220, facecolor="white", layout="none")
+    figure = Figure(figsize=(_WIDTH, _HEIGHT), dpi=220, facecolor="white")
     axes = figure.add_axes(_plot_area(chart), facecolor="white", axisbelow=True)
     for axis, scale in ((axes.xaxis, chart.x), (axes.yaxis, chart.y)):
         axis.set_ticks([at for at, _ in scale.ticks], [label for _, label in scale.ticks])
