@@ -40,7 +40,7 @@ def options_section(report: StudyReport) -> Section | None:
         if chosen and chosen.add_sites:
             notes.insert(0, f"{opening}{_places(chosen.add_sites, ': ')}.")
         elif advice.decision and not summary.missed_deadline(forecast):
-            why = "the case is not yet clear" if options[0].cost is None else "they may not save money"
+            why = "the case is not yet clear" if options[0].cost is None else "they would save little at best"
             notes.insert(0, f"{opening}. They are not recommended now, as {why}.")
         else:
             notes.insert(0, f"{opening}.")

@@ -55,8 +55,14 @@ def test_a_slow_slide_adds_up_and_an_old_one_is_not_repeated(tmp_path):
     slide = {"since": str(DAY - dt.timedelta(28)), "days": 199, "causes": []}
     values["advice"]["since_month"] = values["advice"]["since_last"] | slide
     line = StudyLine(study="a", title="A", trouble=None, message=None, report=StudyReport.from_dict(values))
-    fresh, old = (
-        digest_mail(Digest(title="P", day=DAY + dt.timedelta(days), studies=(line,))) for days in (1, 20)
-    )
+
+    def beside_newer_data(days):
+        today = DAY + dt.timedelta(days)
+        other = line.model_copy(
+            update={"study": "b", "report": StudyReport.from_dict(study.report() | {"as_of": today})}
+        )
+        return digest_mail(Digest(title="P", day=today, studies=(line, other)))
+
+    fresh, old = beside_newer_data(1), beside_newer_data(20)
     assert "199 days" in fresh.text
     assert "199 days" not in old.text
