@@ -38,7 +38,7 @@ from trialpace.tasks.load.exports import load_inputs
 
 NOW, START_UP, DEADLINE, RATE, SHAPE = 299, 90, 660, 0.05, 2.0
 SITES, SPARE_SITES = 40, 200
-ONE_STEP_AIMS = (0.5, 0.6, 0.7, 0.8, 0.9)
+ONE_STEP_AIMS = (0.6, 0.7, 0.8, 0.9, 0.95, 0.98)
 NO_ADVICE = Advice(status="at_risk")
 
 
