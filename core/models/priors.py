@@ -30,7 +30,7 @@ class PacePriors:
     """Whatever is new in the future is this much larger than the record suggests, as real trials show."""
     taper: float = 0.3
     """A study of many sites fades by this much, as they run out of patients and fill their quotas.
-    `benchmarks.accuracy rolling` chooses it."""
+    In `benchmarks.accuracy rolling`, more gains next to nothing, and it would cost steady studies."""
     many_sites: float = 20.0
     """With this many sites the odds below are halved, and with fewer they vanish: a few sites' own ups and
     downs mimic a trend or a step."""
