@@ -52,7 +52,8 @@ def pace_needed(report: StudyReport) -> str:
         notes.append(_why_forecast_differs(report, is_higher=pace.forecast > pace.recent))
     is_behind = report.status != "on_track" and summary.open_chance(report.forecast) is not None
     if fix and fix.needed and fix.pace and is_behind:
-        factor = f"{max(fix.pace - 1, 0.01):.0%} above" if fix.pace < 2 else f"{wording.rate(fix.pace)} times"
+        times = "twice" if wording.rate(fix.pace) == "2" else f"{wording.rate(fix.pace)} times"
+        factor = f"{max(fix.pace - 1, 0.01):.0%} above" if fix.pace < 2 else times
         chance = wording.percent(fix.confidence)
         # The pace that is needed in all can look near, while one cohort is far from its own.
         cohort = report.forecast.last_cohort
