@@ -34,7 +34,7 @@ PAGES = {
         "portfolio usual 200",
         "portfolio flow 20",
         "portfolio drop",
-        "speed",
+        "speed decay scale plateau",
         "futures cost",
         "commitments",
         "what_if cost",
