@@ -40,7 +40,9 @@ def options_section(report: StudyReport) -> Section | None:
         if chosen and chosen.add_sites:
             notes.insert(0, f"{opening}{_places(chosen.add_sites, ': ')}.")
         elif advice.decision and not summary.missed_deadline(forecast):
-            why = "the case is not yet clear" if options[0].cost is None else "they would save little at best"
+            cheapest = min(one.cost or 0 for one in options if one.add_sites)
+            is_dearer = options[0].cost is not None and cheapest >= options[0].cost
+            why = "they cost more than they save" if is_dearer else "the case is not yet clear"
             notes.insert(0, f"{opening}. They are not recommended now, as {why}.")
         else:
             notes.insert(0, f"{opening}.")

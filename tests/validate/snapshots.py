@@ -31,6 +31,7 @@ def site_list_of(rows):
         {
             "row": range(2, len(rows) + 2),
             "site_id": pd.array([row[0] for row in rows], dtype="str"),
+            "country": pd.array([None] * len(rows), dtype="str"),
             "activated_on": pd.array([row[1] for row in rows], dtype="datetime64[s]"),
             "closed_on": pd.array([row[2] for row in rows], dtype="datetime64[s]"),
         }
