@@ -69,7 +69,8 @@ def country_forecasts(
 def latest_months(study: Study) -> list[dt.date]:
     """Lists the first day of each month since the study began, or of the last MOST_MONTHS."""
     first, last = np.datetime64(study.date(0), "M"), np.datetime64(study.as_of.day, "M")
-    return list(np.arange(first, last + 1)[-MOST_MONTHS:].astype("datetime64[D]").tolist())
+    months = np.arange(first, last + np.timedelta64(1, "M"))
+    return list(months[-MOST_MONTHS:].astype("datetime64[D]").tolist())
 
 
 def site_forecasts(study: Study, near: Mapping[str, IntArray], name_column: str | None) -> list[SiteForecast]:

@@ -113,7 +113,7 @@ def spread_over_months(
         for site, month, n in zip(site_ids.tolist(), month_starts.tolist(), rank.tolist(), strict=True)
     )
     months = month_starts.astype("datetime64[D]").astype("datetime64[M]")
-    month_ends = (months + 1).astype("datetime64[D]").astype(np.int64) - 1
+    month_ends = (months + np.timedelta64(1, "M")).astype("datetime64[D]").astype(np.int64) - 1
     last = np.where(latest >= month_starts, np.minimum(latest, month_ends), month_ends)
     first = np.where(earliest <= last, np.maximum(earliest, month_starts), month_starts)
     return np.asarray(
