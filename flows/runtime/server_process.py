@@ -3,6 +3,7 @@
 The command that starts a server holds that pipe open, so the server ends however the command does.
 """
 
+import logging
 import os
 import runpy
 import signal
@@ -22,7 +23,14 @@ def _end_with_parent() -> None:
     os._exit(1)
 
 
+def _is_no_hang_up(record: logging.LogRecord) -> bool:
+    """Drops the traceback of a request that was cut off, as when a run is stopped. That is no fault."""
+    return not (record.exc_info and type(record.exc_info[1]).__name__ == "ClientDisconnect")
+
+
 if __name__ == "__main__":
     tune_process()
+    for name in ("prefect.server", "uvicorn.error"):
+        logging.getLogger(name).addFilter(_is_no_hang_up)
     threading.Thread(target=_end_with_parent, daemon=True).start()
     runpy.run_module("prefect", run_name="__main__")

@@ -242,8 +242,14 @@ def _engine() -> Iterator[Engine]:
         engine = duckdb.connect(config=CONFIG)
     with tempfile.TemporaryDirectory(prefix="trialpace-") as spill, ExitStack() as unless_kept:
         unless_kept.enter_context(engine)
-        engine.execute("SET temp_directory = ?", [spill])
-        yield engine
+        try:
+            engine.execute("SET temp_directory = ?", [spill])
+            yield engine
+        except RuntimeError as error:
+            # DuckDB turns Ctrl-C and SIGTERM into this, which would pass for a fault of the study.
+            if str(error) == "Query interrupted":
+                raise KeyboardInterrupt from None
+            raise
         # These fail for an engine that has spilled, or that cannot let go of its store.
         with suppress(duckdb.Error):
             engine.execute("SET temp_directory = ''; DETACH DATABASE IF EXISTS store")

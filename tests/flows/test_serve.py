@@ -59,6 +59,20 @@ def test_a_drop_sets_off_a_run_and_the_night_is_scheduled(served):
     ] == [("007", "AUTOMATION")] * 2
 
 
+def test_a_request_that_is_cut_off_leaves_no_traceback(served):
+    def half_a_body():
+        yield b"{"
+        raise EOFError
+
+    with pytest.raises(EOFError):
+        served.api.post(
+            "/flow_runs/count", content=half_a_body(), headers={"Content-Type": "application/json"}
+        )
+    # The server has dealt with it by the time that it has answered others.
+    assert all(served.api.post("/flow_runs/count").is_success for _ in range(5))
+    assert "Traceback" not in (served.folder / "log").read_text()
+
+
 def test_only_the_owner_gets_in_and_is_told_how(served):
     assert_locked(served.url)
     assert served.api.post("/flows/filter", headers={"Prefect-Csrf-Token": "forged"}).status_code == 403

@@ -1,6 +1,7 @@
 """Stores of other versions, and stores that are in use."""
 
 import json
+import signal
 import subprocess
 import sys
 import tarfile
@@ -52,6 +53,16 @@ def test_a_migration_that_fails_changes_nothing(tmp_path, monkeypatch):
     with open_store(path) as store:
         assert store.execute("SELECT schema_version FROM meta").fetchall() == [(VERSION,)]
         assert not store.execute("FROM duckdb_tables() WHERE table_name = 'moods'").fetchall()
+
+
+def test_a_signal_during_a_query_ends_the_run_and_is_no_fault(tmp_path):
+    before = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt), open_store(tmp_path / "study.duckdb") as store:  # noqa: PT012
+            signal.setitimer(signal.ITIMER_REAL, 0.2)
+            store.rows("SELECT sum(hash(range)) FROM range(1000000000000)")
+    finally:
+        signal.signal(signal.SIGALRM, before)
 
 
 def test_another_database_is_not_taken_for_a_store(tmp_path):
