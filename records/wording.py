@@ -2,7 +2,6 @@
 
 import datetime as dt
 import re
-import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from difflib import get_close_matches
 from functools import lru_cache
@@ -20,6 +19,7 @@ _ODDS = (
     (3, 5), (2, 3), (3, 4), (4, 5), (6, 7), (9, 10), (19, 20),
 )  # fmt: skip
 _TAKES_THE = re.compile("^United |^(Netherlands|Philippines|Gambia)$| (Republic|Federation|Islands)$")
+_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 _DIRECTION_MARKS = re.compile("[\u202a-\u202e\u2066-\u2069]")
 
 
@@ -156,11 +156,7 @@ def sentence(text: str) -> str:
 
 def one_line(text: str, most: int = 10_000) -> str:
     """Makes users' text fit for a header or a terminal: no line breaks, no control characters."""
-    kept = "".join(
-        " " if unicodedata.category(letter) in ("Cc", "Cs") or letter in "\ufffe\uffff" else letter
-        for letter in text
-    )
-    line = " ".join(_DIRECTION_MARKS.sub("", kept).split())
+    line = " ".join(_DIRECTION_MARKS.sub("", _CONTROLS.sub(" ", text)).split())
     return line if len(line) <= most else line[: most - 1].rstrip() + "\N{HORIZONTAL ELLIPSIS}"
 
 

@@ -102,6 +102,16 @@ class Chart:
         labeled = [mark for mark in reversed(self.marks) if not isinstance(mark, Rule) and mark.label]
         return [] if self.small else sorted(labeled, key=lambda mark: isinstance(mark, Band))
 
+    def points(self, mark: Mark) -> list[tuple[float, float]]:
+        """Lists a mark's points. Those of a band run along its top, and back along its bottom."""
+        if isinstance(mark, Band):
+            return list(zip([*mark.x, *mark.x[::-1]], [*mark.high, *mark.low[::-1]], strict=True))
+        if not isinstance(mark, Rule):
+            return list(zip(mark.x, mark.y, strict=True))
+        if mark.axis == "y":
+            return [(self.x.low, mark.at), (self.x.high, mark.at)]
+        return [(mark.at, self.y.low), (mark.at, self.y.high)]
+
 
 def ordinals(days: Iterable[dt.date]) -> list[float]:
     return [float(day.toordinal()) for day in days]
@@ -147,21 +157,15 @@ SIDE = 1000
 dots are placed by percentages, so one drawing serves every width and its labels keep their size on phones."""
 
 
-def _path(chart: Chart, points: Iterable[tuple[float, float]]) -> str:
-    """Joins the points, but for those too near the corner before them to show."""
+def outline(chart: Chart, mark: Line | Band) -> str:
+    """Joins a mark's points, but for those too near the corner before them to show."""
+    points = chart.points(mark)
     places = [(round(chart.x.share(x) * SIDE), round((1 - chart.y.share(y)) * SIDE)) for x, y in points]
     corners = places[:1]
     for place in places[1:-1]:
         if math.dist(place, corners[-1]) > 3:
             corners.append(place)
     return "M" + "L".join(f"{x} {y}" for x, y in corners + places[1:][-1:]) if corners else ""
-
-
-def outline(chart: Chart, mark: Line | Band) -> str:
-    if isinstance(mark, Line):
-        return _path(chart, zip(mark.x, mark.y, strict=True))
-    top, bottom = zip(mark.x, mark.high, strict=True), zip(mark.x, mark.low, strict=True)
-    return _path(chart, [*top, *reversed(list(bottom))])
 
 
 def across(chart: Chart, x: float) -> str:

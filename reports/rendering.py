@@ -15,7 +15,7 @@ from trialpace.reports import chart as charts
 from trialpace.reports.chart import Chart
 from trialpace.reports.document import Document
 from trialpace.reports.labels import SEVERITIES
-from trialpace.reports.table import Table, inert, sort_key, text_table
+from trialpace.reports.table import Table, html_rows, sort_key, text_table
 
 
 def _asset(name: str) -> str:
@@ -38,7 +38,7 @@ def _environment() -> Environment:
     scripts = {"script": _asset("page.js"), "what_if_script": _asset("what_if.js")}
     hashes = (base64.b64encode(hashlib.sha256(one.encode()).digest()).decode() for one in scripts.values())
     environment.filters.update(wording.FILTERS, sort_key=sort_key, kind=lambda mark: type(mark).__name__)
-    environment.filters.update(text_table=text_table, inert=inert, without_command=_without_command)
+    environment.filters.update(text_table=text_table, html_rows=html_rows, without_command=_without_command)
     environment.tests["table"] = lambda detail: isinstance(detail, Table)
     environment.globals.update(
         svg=charts,

@@ -146,7 +146,7 @@ def _add_topic(deck: Any, title: str, lines: Sequence[str], table: Table, docume
 
 def _add_table(slide: Any, table: Table, top: float) -> None:
     """Adds one of PowerPoint's own tables. Its columns are as wide as their text, within limits."""
-    texts = [[wording.one_line(text, 120) for _, text, _ in table.cells(row)] for row in table.rows]
+    texts = [[wording.one_line(text, 120) for _, text in table.cells(row)] for row in table.rows]
     box = map(Inches, (0.5, top, 12.3, _ROW_INCHES * (len(texts) + 1)))
     native = slide.shapes.add_table(len(texts) + 1, len(table.columns), *box).table
     columns = [(column, [row[at] for row in texts]) for at, column in enumerate(table.columns)]

@@ -8,6 +8,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from markupsafe import Markup, escape
+
 from trialpace.records import wording
 from trialpace.records.forecast import StudyForecast
 
@@ -29,6 +31,9 @@ class Column:
     filters: str = ""
     """The id of a section. Each cell links to it, and filters its table by the cell's text."""
 
+    def text(self, value: Value) -> str:
+        return self.missing if value is None else (self.show or str)(value)
+
 
 @dataclass(frozen=True)
 class Table:
@@ -40,14 +45,9 @@ class Table:
     synonyms: Mapping[str, str] = field(default_factory=dict)
     """Words that its filter takes for others, as "ESP" for "Spain"."""
 
-    def cells(self, row: Sequence[Value]) -> list[tuple[Column, str, str]]:
-        """Returns each cell's column, its text, and the number or date that it sorts by."""
-        return [
-            (column, column.missing, "")
-            if value is None
-            else (column, (column.show or str)(value), sort_key(value))
-            for column, value in zip(self.columns, row, strict=True)
-        ]
+    def cells(self, row: Sequence[Value]) -> list[tuple[Column, str]]:
+        """Returns each cell's column and its text."""
+        return [(column, column.text(value)) for column, value in zip(self.columns, row, strict=True)]
 
     def filled(self, *, keep_worded: bool = False) -> "Table":
         """Drops the columns that are empty in every row. With `keep_worded`, one that says "Later" stays."""
@@ -96,6 +96,35 @@ def inert(value: Value) -> Value:
         return value
     parts = wording.one_line(value).split(";")
     return ";".join(f"'{part}" if part.lstrip(' "').startswith(tuple("=+-@")) else part for part in parts)
+
+
+def html_rows(table: Table) -> Markup:
+    """Writes the rows of a page's table. They are most of a page, and a template is slow at them."""
+    columns, is_long = table.columns, table.is_long
+    rows = (
+        "".join(_html_cell(*cell, is_long) for cell in zip(columns, row, strict=True)) for row in table.rows
+    )
+    return Markup("".join(f"<tr>{row}</tr>\n" for row in rows))
+
+
+def _html_cell(column: Column, value: Value, is_long: bool) -> str:
+    """Writes a cell without the quotes and the end tag, as HTML allows. page.js reads its `data-`."""
+    text = column.text(value)
+    marks, shown = "", escape(text)
+    if column.shade:
+        marks = "" if value is None else f" class=h{column.shade(value)}"
+    elif column.show:
+        if key := sort_key(value):
+            marks = "" if key == text.replace(",", "") else f" data-key={key}"
+        elif len(text) > 1:
+            marks = " data-key"
+    elif text:
+        marks = " class=short" if len(text) < 20 else " class=long"
+        if is_long and inert(text) != text:
+            marks += f' data-csv="{escape(inert(text))}"'
+        if column.filters:
+            shown = Markup('<a href="#{}" data-filters>{}</a>').format(column.filters, text)
+    return f"<td{marks}>{shown!s}"
 
 
 def text_table(table: Table, *, titled: bool = True) -> str:
