@@ -157,8 +157,10 @@ def later_rows(
 
     `subjects` is given where a subject spans rows. One with later dates alone goes with all its rows.
     """
+    if until is None:
+        return np.zeros(len(column.values), bool)
     orders: tuple[DateOrder, ...] = (order,) if order else ("dmy", "mdy")
-    last = (until or dt.date.max).timetuple()[:3]
+    last = until.timetuple()[:3]
     texts = [
         text for text, date in column.written.items() if all(in_order(date, o)[1:4] > last for o in orders)
     ]
@@ -205,7 +207,8 @@ def read_dates(column: DateColumn, order: DateOrder | None) -> pd.DataFrame:
     )
     kinds = np.array([date.kind for date in settled.values()], dtype=object)
     positions = column.values.array.factorize()[0]
-    return pd.DataFrame({"day": days[positions], "kind": kinds[positions]}, index=column.values.index)
+    kind = pd.Series(kinds[positions], column.values.index, object)
+    return pd.DataFrame({"day": days[positions], "kind": kind}, copy=False)
 
 
 def _about_origin(number: str) -> str:

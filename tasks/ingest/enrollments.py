@@ -90,7 +90,9 @@ def count_enrollments(
     )
     no_dates = len(whole.text) and not column.values.str.contains(r"\d").any()
     later = later_rows(column, order, until, subjects if layout.several_rows and columns["subject"] else None)
-    cells, column = replace(whole, text=whole.text[~later]), replace(column, values=column.values[~later])
+    cells = whole
+    if later.any():
+        cells, column = replace(whole, text=whole.text[~later]), replace(column, values=column.values[~later])
     # Tables that are joined repeat their row numbers, so rows are known by position from here on.
     text = cells.text.reset_index(drop=True)
     rows, findings = identities_of(layout, columns, cells)
@@ -113,7 +115,7 @@ def count_enrollments(
             raise error
 
     # Date the selected rows, and make one enrollment of each subject.
-    kept = replace(column, values=column.values.where(keep.to_numpy(), ""))
+    kept = column if keep.all() else replace(column, values=column.values.where(keep.to_numpy(), ""))
     kept, markers = without_markers(kept, cells.of(columns["subject"]))
     dates = read_dates(kept, order)
     findings += markers
@@ -167,12 +169,15 @@ def count_enrollments(
     less += [f"{len(partial)} with a partial date"] if len(partial) else []
     findings += _about_undated(layout, column.place, undated, asked)
     findings += about_dates(column, enrolled, settings.date_order is not None)
-    findings += about_studies(table.name, text.loc[enrolled.index.unique(), studies], rows["row"])
+    findings += (
+        about_studies(table.name, text.loc[enrolled.index.unique(), studies], rows["row"]) if studies else []
+    )
     # A subject's status may be on another of its rows than its date.
     theirs = rows.index.isin(enrolled.index) | (
         spanning is not None and keep & spanning.isin(enrolled["subject_id"].dropna())
     )
-    findings += unknown_values(table.name, text[theirs], rows[theirs], exclusions, selection.marks)
+    if any(rule.known for rule in exclusions):
+        findings += unknown_values(table.name, text[theirs], rows[theirs], exclusions, selection.marks)
     if not settings.incremental:
         findings += about_marks(table.name, selection, text[date])
     if not (columns["subject"] or count or settings.count):
@@ -200,7 +205,7 @@ def count_enrollments(
     rule = f"{len(enrolled)} enrolled: {counting}"
     rule += f" ({plural(int(unmet.sum()), 'other row')} left out)" if unmet.any() else ""
     rule += f", less {' and '.join(less)}" if less else ""
-    ruled_out = rows.loc[~keep & (~unmet | (deferring is None)), "subject_id"].dropna()
+    ruled_out = set(rows["subject_id"][~keep & (~unmet | (deferring is None))].dropna().tolist())
     covered = last_zero(rows) if count else None
     return Export(
         files=(),
@@ -213,7 +218,7 @@ def count_enrollments(
             *unmet_conditions(table.name, whole.text, conditions, subjects),
             *findings,
         ),
-        excluded=frozenset(ruled_out.tolist()) - frozenset(enrolled["subject_id"].tolist()),
+        excluded=frozenset(ruled_out and ruled_out.difference(enrolled["subject_id"].tolist())),
         enrolled_later=frozenset(subjects[later].tolist()),
         stated_as_of=AsOf(day=covered, source="file metadata") if covered else None,
         unselected_sites=unselected_sites(text, conditions, deferring, rows["site_id"], columns),

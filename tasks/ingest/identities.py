@@ -130,9 +130,11 @@ def without_double_entry(name: str, cells: Cells, subject: str | None, date: str
 def about_near_matches(name: str, enrolled: pd.DataFrame) -> list[Finding]:
     """Holds an export in which one subject seems to stand twice, and warns of sites that may be one."""
     findings = []
-    ids = enrolled.dropna(subset="subject_id").drop_duplicates("subject_id")
-    spelled = pd.Index([as_typed(one).lower() for one in ids["subject_id"].tolist()])
-    if len(twice := ids["row"][spelled.duplicated(keep=False)]):
+    ids = enrolled["subject_id"].dropna().drop_duplicates()
+    spelled = [as_typed(one).lower() for one in ids.tolist()]
+    if len(set(spelled)) < len(spelled):
+        first = enrolled.dropna(subset="subject_id").drop_duplicates("subject_id")
+        twice = first["row"][pd.Index(spelled).duplicated(keep=False)]
         message = (
             f"{name} has ids that differ only in case or typography, first in row {twice.iloc[0]}, so a "
             "subject may count twice. Remove the repeats, or give each subject an id of its own."

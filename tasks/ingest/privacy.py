@@ -8,6 +8,7 @@ name shows as soon as it is known.
 import re
 from collections.abc import Collection, Iterable
 from dataclasses import replace
+from itertools import chain
 
 import pandas as pd
 
@@ -20,6 +21,7 @@ from trialpace.tasks.ingest.column_names import role_of, sounds_like_a_site
 from trialpace.tasks.ingest.table import translated
 
 _MOST_UNNAMED = 20
+_PLACES = ("site_id", "country")
 
 
 def shared_values(cells: "pd.Series[str]", subjects: "pd.Series[str]") -> set[str]:
@@ -100,11 +102,15 @@ def with_safe_names(
     `sites` and `countries` are those that the user has listed. An export that is compared with a `later` one
     calls the sites as that does. Cohorts stay as they are, since a report has only those of the settings.
     """
+    tables = [table for table in (export.enrollments, export.screenings) if table is not None]
+    given = {name: {*chain(*(one[name].dropna().unique().tolist() for one in tables))} for name in _PLACES}
+    listed = {*countries, *filter(is_country, given["country"])}
+    if given["site_id"].issubset(sites) and given["country"] <= listed:
+        return export
     names: dict[str, str] = {}
     for one in filter(None, (later, export)):
         rows, of_sites = _subjects(one), is_named_for_sites(one.reading.columns.get("site"))
         names = printed_names(rows, "site_id", sites, of_sites, len(names) + 1) | names
-    listed = {*countries, *filter(is_country, rows["country"].dropna().unique())}
     # Three capitals that are no country's code may be initials, so here a like form is not enough.
     if not (sure := known_names(rows["country"], rows["subject_id"], listed)) <= listed:
         sure &= listed | shared_values(rows["country"], rows["subject_id"])
@@ -140,7 +146,7 @@ def with_safe_names(
 def about_site_column(export: Export) -> list[Finding]:
     """Asks whether a column is the site at all, if `with_safe_names` found few known names in it."""
     column, sites = export.reading.columns.get("site") or "", export.enrollments["site_id"]
-    unnamed = sum(map(is_unnamed, sites.dropna().unique()))
+    unnamed = sum(map(is_unnamed, sites.dropna().unique().tolist()))
     if is_named_for_sites(column) or unnamed < max(_MOST_UNNAMED, len(sites) / 2):
         return []
     message = (

@@ -5,7 +5,9 @@ from collections.abc import Mapping
 from difflib import get_close_matches
 from functools import partial
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from trialpace.records.errors import InputError
@@ -92,36 +94,36 @@ def read_sites(source: Path | pd.DataFrame, date_order: DateOrder | None = None)
         )
     cells = table.load(table.header)
     text = cells.filled
-
-    def of(role: str) -> "pd.Series[str]":
-        if role not in columns:
-            return pd.Series("", text.index, "str")
-        given = text[columns[role]]
-        return given.mask(given.str.fullmatch(_NO_END), "") if role in ("closed_on", "cap") else given
-
-    sites = pd.DataFrame(
-        {
-            "row": text.index,
-            "site_id": blank_as_missing(of("site_id"), na_is_blank=False),
-            "country": country_codes(of("country")),
-        }
-    )
+    given = {role: text[name] for role, name in columns.items()}
+    for role in given.keys() & {"closed_on", "cap"}:
+        given[role] = given[role].mask(given[role].str.fullmatch(_NO_END), "")
     findings = [*cells.findings, *_unused_columns(table, columns)]
-    given = {role: of(role) for role in _DATES}
-    if len(text) and text.iloc[0].str.fullmatch(f"(?i){_PLAN}|actual").sum() > 1:
+    if (
+        sum(bool(re.fullmatch(f"(?i){_PLAN}|actual", cell)) for row in text[:1].to_numpy() for cell in row)
+        > 1
+    ):
         raise InputError(
             f"{table.name} has a header of two rows, with planned and actual dates in row {text.index[0]}. "
             "Make them one row, in which those columns are called planned_on, activated_on or closed_on."
         )
-    order = evident_order(DateColumn(pd.concat(given.values()), table.name, table.date_origin)) or date_order
-    for role in _DATES:
-        dated = DateColumn(given[role], table.place(columns.get(role, role)), table.date_origin)
-        sites[role], about_days = _read_days(dated, order, role)
+    read: dict[str, Any] = {
+        "row": text.index,
+        "site_id": blank_as_missing(given["site_id"], na_is_blank=False),
+        "country": country_codes(given["country"])
+        if "country" in given
+        else pd.Series(None, text.index, "str"),
+        **dict.fromkeys(_DATES, np.full(len(text), "NaT", "datetime64[s]")),
+    }
+    if dated := [role for role in _DATES if role in given]:
+        together = DateColumn(pd.concat([given[role] for role in dated]), table.name, table.date_origin)
+        date_order = evident_order(together) or date_order
+    for role in dated:
+        column = DateColumn(given[role], table.place(columns[role]), table.date_origin)
+        read[role], about_days = _read_days(column, date_order, role)
         findings += about_days
-    sites["cap"] = read_counts(table.place(columns.get("cap", "cap")), of("cap"))
-    for column in table.header:
-        if column not in columns.values() and column not in sites:
-            sites[column] = text[column].mask(text[column] == "")
+    read["cap"] = read_counts(table.place(columns["cap"]), given["cap"]) if "cap" in given else np.nan
+    further = [name for name in table.header if name not in columns.values() and name not in read]
+    sites = pd.DataFrame(read | {name: text[name].mask(text[name] == "") for name in further})
     findings += _read_targets(table, sites, columns)
     sites, about_statuses = _by_status(table, text, sites, columns)
     findings += about_statuses
@@ -201,23 +203,25 @@ def _by_status(
     table: Table, text: pd.DataFrame, sites: pd.DataFrame, columns: Mapping[str, str]
 ) -> tuple[pd.DataFrame, list[Finding]]:
     """Leaves out the sites that were given up before they opened, and asks when the others closed."""
-    column = table.find("site status", "status")
-    status = text[column] if column else pd.Series("", text.index, "str")
-    undated, closing = sites["closed_on"].isna(), quoted(columns.get("closed_on", "closed_on"))
-    given_up = status.str.fullmatch(_NEVER_OPENED) & undated & sites["activated_on"].isna()
-    given_up &= "activated_on" in columns
-    about = partial(about_rows, table.name, "site")
-    what = "left out, whose status says that they will never open."
-    findings = about("info", "site_never_opened", given_up, what)
-    what = (
-        "whose status says closed or dropped, but with no closing date. Give each its last day of "
-        f"recruitment in the column {closing}, or take it off the list if it never opened."
-    )
-    closed = status.str.fullmatch(_CLOSED_STATUS)
-    findings += about("error", "site_closed_without_date", closed & undated & ~given_up, what)
+    about, findings = partial(about_rows, table.name, "site"), []
     what = "with a closing date before the activation date. Correct one of the two."
-    findings += about("error", "site_closed_before_opening", sites["closed_on"] < sites["activated_on"], what)
-    return sites[~given_up], findings
+    reversed_dates = about(
+        "error", "site_closed_before_opening", sites["closed_on"] < sites["activated_on"], what
+    )
+    if column := table.find("site status", "status"):
+        undated, closing = sites["closed_on"].isna(), quoted(columns.get("closed_on", "closed_on"))
+        given_up = text[column].str.fullmatch(_NEVER_OPENED) & undated & sites["activated_on"].isna()
+        given_up &= "activated_on" in columns
+        what = "left out, whose status says that they will never open."
+        findings += about("info", "site_never_opened", given_up, what)
+        what = (
+            "whose status says closed or dropped, but with no closing date. Give each its last day of "
+            f"recruitment in the column {closing}, or take it off the list if it never opened."
+        )
+        closed = text[column].str.fullmatch(_CLOSED_STATUS)
+        findings += about("error", "site_closed_without_date", closed & undated & ~given_up, what)
+        sites = sites[~given_up]
+    return sites, findings + reversed_dates
 
 
 def _columns(table: Table) -> dict[str, str]:
@@ -280,6 +284,8 @@ def _unused_columns(table: Table, columns: Mapping[str, str]) -> list[Finding]:
 
 def _one_line_for_each_site(name: str, sites: pd.DataFrame) -> tuple[pd.DataFrame, list[Finding]]:
     keys = sites["site_id"].map(site_key, na_action="ignore")
+    if keys.is_unique and not keys.hasnans:
+        return sites, []
     facts = sites[["country", *_NAMES]].assign(site=keys)
     what = "left out, for want of a name. Fill in the site."
     findings = about_rows(name, "site", "warning", "site_list_blank_site", keys.isna(), what)

@@ -26,7 +26,9 @@ def match_sites(
     renamed = {site: by_alias.get(site_key(site), site) for site in given}
     findings, countries = [], {}
     if site_list is not None:
-        countries = dict(zip(site_list.sites["site_id"], site_list.sites["country"], strict=True))
+        countries = dict(
+            zip(*(site_list.sites[name].tolist() for name in ("site_id", "country")), strict=True)
+        )
         spelling, loosely = _spellings(list(dict.fromkeys(renamed.values())), site_list)
         for site, alias in renamed.items():
             if alias not in spelling and site_key(site) in by_alias:
@@ -45,7 +47,8 @@ def match_sites(
         return table.assign(site_id=sites, country=translated(sites, countries).fillna(table["country"]))
 
     own, enrollments = export.enrollments["country"], matched(export.enrollments)
-    if site_list and len(differ := enrollments[own.notna() & (own != enrollments["country"])]):
+    if site_list and (differs := own.notna() & (own != enrollments["country"])).any():
+        differ = enrollments[differs]
         message = (
             f"The export and {site_list.file} give different countries for "
             f"{quoted_list(differ['site_id'].unique(), 3)}. The list's are used."
@@ -118,7 +121,7 @@ def _spellings(sites: Sequence[str], site_list: SiteList) -> tuple[dict[str, str
     other_names = [
         column for column in table if column_names.role_of(str(column)) == "site" or column == "pi_number"
     ]
-    for column in other_names:
+    for column in other_names if len(close) < len(sites) else ():
         taken = set(spelling.values())
         free = [(name, site) for name, site in zip(table[column], ids, strict=True) if site not in taken]
         theirs = _by_unique_loose_key((name, site) for name, site in free if isinstance(name, str))
@@ -150,17 +153,21 @@ def with_listed_sites(
     that it will be compared with. Sites that the user has `named` elsewhere are as good as listed.
     """
     aliases = settings.site_aliases
-    listed_sites = {*map(column_names.tidy, aliases.values()), *(sites.sites["site_id"] if sites else ())}
-    export, keys = match_sites(snapshot.export, sites, aliases), set(map(site_key, named))
+    export = match_sites(snapshot.export, sites, aliases)
     if sites and settings.where:
         export = _with_selection(export, sites, settings)
-    listed_sites |= {
-        site for site in export.enrollments["site_id"].dropna().unique() if site_key(site) in keys
+    listed_sites = {
+        *map(column_names.tidy, aliases.values()),
+        *(sites.sites["site_id"].tolist() if sites else ()),
     }
+    if keys := set(map(site_key, named)):
+        listed_sites |= {
+            one for one in export.enrollments["site_id"].dropna().unique() if site_key(one) in keys
+        }
     export = with_safe_names(
         export,
         listed_sites,
-        sites.sites["country"].dropna() if sites else (),
+        sites.sites["country"].dropna().tolist() if sites else (),
         match_sites(later.export, sites, aliases) if later else None,
     )
     return Snapshot(export, snapshot.as_of)

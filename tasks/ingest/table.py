@@ -203,7 +203,7 @@ def is_data(names: Sequence[str], columns: Iterable[Sequence[str]]) -> bool:
 def text_frame(columns: Mapping[str, Sequence[str]], rows: Sequence[int]) -> pd.DataFrame:
     tidied = cache(tidy)
     text = {name: pd.array(list(map(tidied, values)), "str") for name, values in columns.items()}
-    return pd.DataFrame(text, np.array(rows, dtype=np.int64))
+    return pd.DataFrame(text, np.array(rows, dtype=np.int64), copy=False)
 
 
 def cells_where(cells: "pd.Series[str]", test: Callable[[str], object]) -> "pd.Series[bool]":
@@ -216,13 +216,15 @@ def cells_where(cells: "pd.Series[str]", test: Callable[[str], object]) -> "pd.S
 def translated(cells: "pd.Series[str]", names: Mapping[str, str]) -> "pd.Series[str]":
     """Replaces each cell by its entry in `names`. One without an entry becomes missing."""
     positions, texts = cells.array.factorize()
-    new = pd.array([names.get(text) for text in texts.tolist()], "str")
-    return pd.Series(new.take(positions, allow_fill=True), cells.index)
+    old = texts.tolist()
+    if (new := list(map(names.get, old))) == old:
+        return cells.astype("str")
+    return pd.Series(pd.array(new, "str").take(positions, allow_fill=True), cells.index)
 
 
 def about_rows(
     place: str, noun: str, severity: Severity, code: str, marked: "pd.Series[bool]", what: str
 ) -> list[Finding]:
     """Words the rows that are `marked` by number, if there are any: "sites.csv, rows 3, 4: 2 sites ..."."""
-    rows = marked.index[marked]
+    rows = marked.index.to_numpy()[marked.to_numpy(bool)]
     return [finding_at(place, rows, severity, code, f"{plural(len(rows), noun)} {what}")] if len(rows) else []

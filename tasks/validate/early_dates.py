@@ -2,13 +2,15 @@
 
 import datetime as dt
 from dataclasses import replace
+from string import digits
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from trialpace.core.anomalies import counted_days, is_lone_activation
-from trialpace.core.arrays import FloatArray
+from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.records.export import SiteList, Snapshot
 
 
@@ -23,10 +25,11 @@ def as_counted(snapshot: Snapshot, sites: SiteList | None) -> tuple[Snapshot, Si
         screenings = screenings.assign(screened_on=counted_dates(screenings, sites, as_of, "screened_on"))
     enrollments = rows.assign(enrolled_on=counted_dates(rows, sites, as_of))
     if sites is not None:
-        sites = replace(sites, sites=sites.sites[~sites.sites["site_id"].isin(export.unselected_sites)])
-        sites = replace(
-            sites, sites=sites.sites.assign(activated_on=counted_activations(sites, rows["enrolled_on"]))
-        )
+        if export.unselected_sites:
+            sites = replace(sites, sites=sites.sites[~sites.sites["site_id"].isin(export.unselected_sites)])
+        opens = counted_activations(sites, rows["enrolled_on"])
+        if not opens.equals(sites.sites["activated_on"]):
+            sites = replace(sites, sites=sites.sites.assign(activated_on=opens))
     return Snapshot(replace(export, enrollments=enrollments, screenings=screenings), snapshot.as_of), sites
 
 
@@ -38,17 +41,19 @@ def counted_dates(
     seen = np.flatnonzero(dates <= np.datetime64(as_of))
     if not len(seen):
         return rows[column]
-    ids = rows["subject_id"].iloc[seen].astype("str")
-    site, site_ids = pd.factorize(rows["site_id"].iloc[seen], use_na_sentinel=False)
+    ids = rows["subject_id"].astype("str").array.take(seen)
+    site, site_ids = rows["site_id"].array.take(seen).factorize(use_na_sentinel=False)
     # Ids that differ only in their last three digits are one series. A row without an id is in none.
-    stem = pd.factorize(ids.str.replace(r"\d{1,3}$", "", regex=True))[0]
-    series = np.where(stem < 0, -1 - np.arange(len(seen)), stem * len(site_ids) + site)
-    order = np.lexsort((pd.factorize(ids, sort=True)[0], ids.str.len().fillna(0).to_numpy(), series))
+    names = ids.to_numpy(object, na_value="").tolist()
+    stems = [name[:-3] + name[-3:].rstrip(digits) for name in names]
+    stem = pd.factorize(np.array(stems, object))[0]
+    series = np.where(ids.isna(), -1 - np.arange(len(seen)), stem * len(site_ids) + site)
+    order = np.lexsort((ids.argsort(kind="stable").argsort(), list(map(len, names)), series))
     own = dates[seen[order]]
     opens = np.full(len(site_ids), np.nan)
     if sites is not None:
-        activations = pd.Series(day_numbers(counted_activations(sites, rows[column])), sites.sites["site_id"])
-        opens = activations[~activations.index.duplicated()].reindex(site_ids).to_numpy()
+        activations = day_numbers(counted_activations(sites, rows[column]))
+        opens = np.append(activations, np.nan)[lines_of(sites, site_ids)]
     in_january = own.astype("datetime64[M]").astype(np.int64) % 12 == 0
     days = counted_days(
         own.astype(np.int64),
@@ -67,6 +72,12 @@ def counted_activations(sites: SiteList, dates: "pd.Series[pd.Timestamp]") -> "p
     opens = sites.sites["activated_on"]
     lone = is_lone_activation(day_numbers(opens), np.fmin.reduce(day_numbers(dates), initial=np.inf))
     return opens.mask(lone, opens[~lone].min()) if lone.any() else opens
+
+
+def lines_of(sites: SiteList, site_ids: Any) -> IntArray:
+    """Gives each site's position in the list, or -1 if it is not listed."""
+    lines = {site: line for line, site in enumerate(sites.sites["site_id"].tolist())}
+    return np.array([lines.get(site, -1) for site in site_ids.tolist()], np.int64)
 
 
 def day_numbers(dates: ArrayLike | dt.date) -> FloatArray:

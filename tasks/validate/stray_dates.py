@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from trialpace.core.arrays import BoolArray
 from trialpace.records.base import EARLIEST_DAY
 from trialpace.records.export import Export, SiteList, Snapshot
 from trialpace.records.finding import Finding, finding
@@ -28,11 +29,11 @@ def stray_date_findings(snapshot: Snapshot, sites: SiteList | None) -> Iterator[
             )
             yield finding("warning", "stray_date", message)
     if (rows := export.screenings) is not None:
-        lone = rows[rows["screened_on"] < counted_dates(rows, sites, as_of, "screened_on")]
+        lone = (rows["screened_on"] < counted_dates(rows, sites, as_of, "screened_on")).to_numpy()
         remedy = (
             "Each counts, but does not set the start of a site or of the study. Correct it at its source."
         )
-        yield from _warning(export, lone, "screened_on", _TOO_EARLY, remedy)
+        yield from _warning(export, rows, lone, _TOO_EARLY, remedy)
 
 
 def _enrollments(snapshot: Snapshot, sites: SiteList | None) -> Iterator[Finding]:
@@ -54,16 +55,19 @@ def _enrollments(snapshot: Snapshot, sites: SiteList | None) -> Iterator[Finding
         "Each counts toward the target, but does not set the start of a site or of the study. Correct the "
         "date at its source or, if it is right, give the site's activated_on in the site list."
     )
-    yield from _warning(snapshot.export, rows[is_early], "enrolled_on", _TOO_EARLY, remedy)
+    yield from _warning(snapshot.export, rows, is_early, _TOO_EARLY, remedy)
     remedy = "A slip in the year makes recruitment look far slower than it is. Check the date at its source."
-    yield from _warning(
-        snapshot.export, rows[is_apart], "enrolled_on", "dated years apart from the rest", remedy
-    )
+    yield from _warning(snapshot.export, rows, is_apart, "dated years apart from the rest", remedy)
 
 
-def _warning(export: Export, rows: pd.DataFrame, column: str, fault: str, remedy: str) -> Iterator[Finding]:
+def _warning(
+    export: Export, rows: pd.DataFrame, marked: BoolArray, fault: str, remedy: str
+) -> Iterator[Finding]:
     """Gives only the year, since the date may be a birth date."""
-    if len(rows):
-        counted = plural(len(rows), "screening" if column == "screened_on" else "enrollment")
-        text = f"{counted} {fault} (the first in {rows[column].iloc[0].year}). {remedy}"
+    if marked.any():
+        noun, column = (
+            ("screening", "screened_on") if "screened_on" in rows else ("enrollment", "enrolled_on")
+        )
+        rows = rows[marked]
+        text = f"{plural(len(rows), noun)} {fault} (the first in {rows[column].iloc[0].year}). {remedy}"
         yield export.finding_at(rows["row"], "warning", "stray_date", text)

@@ -45,8 +45,8 @@ def is_total(row: Row, roles: Roles) -> bool:
 
 def is_ruled_line(row: Row) -> bool:
     """Tells whether this is a line of dashes, as SQL clients and Markdown draw under the header."""
-    only_dashes = bool(_RULED_LINE.fullmatch("".join(row)))
-    return only_dashes and any("---" in cell or "===" in cell for cell in row[:2])
+    start = " ".join(row[:2])
+    return ("---" in start or "===" in start) and bool(_RULED_LINE.fullmatch("".join(row)))
 
 
 def is_units(row: Row) -> bool:
