@@ -21,13 +21,13 @@ from benchmarks.held_out import FEWEST_SUBJECTS, FRACTIONS
 from tests.support.real_trials import ist_countries, real_trials
 from trialpace.core.forecast import scores
 from trialpace.core.forecast.futures import Futures
+from trialpace.core.models.pace_prior import YEAR_DAYS
 from trialpace.tasks.analysis import Analysis
 from trialpace.tasks.backtest.cuts import Cut, cut_study
 from trialpace.tasks.forecast.forecaster import Forecaster
 
 DOCS = Path(__file__).parents[1] / "docs"
 BLUE, GREEN, ORANGE = "#1f5fa8", "#1b8a5a", "#c8600a"
-DAYS_A_YEAR = 365.25
 
 
 def futures_at(cut: Cut, model: str) -> Futures | None:
@@ -79,12 +79,12 @@ def past_forecasts(folder: Path) -> Figure:
         for cut, color in zip(cut_study(inputs, (0.3, 0.6)), (ORANGE, BLUE), strict=True):
             if futures := futures_at(cut, "auto"):
                 ahead = np.linspace(0, cut.horizon_days[-1], 60).astype(int)
-                years = ((cut.inputs.snapshot.as_of.day - first).days + ahead) / DAYS_A_YEAR
+                years = ((cut.inputs.snapshot.as_of.day - first).days + ahead) / YEAR_DAYS
                 further = futures.count_quantiles(ahead, (0.1, 0.5, 0.9)).T
                 low, likely, high = total - cut.further[-1] + further
                 axes.fill_between(years, low, high, color=color, alpha=0.2, linewidth=0)
                 axes.plot(years, likely, color=color, linestyle="--")
-        axes.step((dates - dates.iloc[0]).dt.days / DAYS_A_YEAR, np.arange(total) + 1, "k", where="post")
+        axes.step((dates - dates.iloc[0]).dt.days / YEAR_DAYS, np.arange(total) + 1, "k", where="post")
         axes.set(title=name, ylim=(0, 1.6 * total))
         axes.spines[["top", "right"]].set_visible(False)
     figure.supxlabel("Years since the first subject")

@@ -90,7 +90,8 @@ def expected_subjects(
     group, calendar = groups[schedule.site_country[sites]], schedule.exposure.site_calendar[sites]
     for key in sorted({*zip(group.tolist(), calendar.tolist(), strict=True)}):
         own = sites[(group == key[0]) & (calendar == key[1])]
-        expected[key] += _of_sites(rates, schedule, rates.site_rates[:, own], schedule.exposure.of_sites(own))
+        site_rates = rates.site_rates if len(own) == len(schedule.site_ids) else rates.site_rates[:, own]
+        expected[key] += _of_sites(rates, schedule, site_rates, schedule.exposure.of_sites(own))
 
     # A listed site has a closing day and a calendar of its own. Any other follows its country's calendar.
     alike = defaultdict(list)
@@ -166,10 +167,11 @@ def new_site_rates(
 def _of_sites(rates: RateDraws, schedule: Schedule, site_rates: FloatArray, exposure: Exposure) -> FloatArray:
     """Sums what sites with `site_rates[draw, site]` expect, [step, draw]. An age band spans few steps."""
     days, subjects = exposure.by_age(schedule.edges, rates.age_edges), np.zeros(rates.pace_by_step.shape)
-    for band, occupied in enumerate(days.sum(axis=0).T):
-        if len(during := np.flatnonzero(occupied)):
-            span = slice(during[0], during[-1] + 1)
-            subjects[span] += days[:, span, band].T.copy() @ site_rates.T * rates.age_curve[:, band].copy()
+    band, step = np.nonzero(days.sum(axis=0).T)
+    by_band = days[:, step, band].T @ site_rates.T
+    for at in np.unique(band):
+        own = slice(*np.searchsorted(band, [at, at + 1]))
+        subjects[step[own]] += by_band[own] * rates.age_curve[:, at].copy()
     return subjects * rates.pace_by_step
 
 

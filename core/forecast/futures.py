@@ -4,10 +4,9 @@ Time runs in steps. Step k ends `knots[k]` days from now, and step 0 is the past
 show. Within a step, subjects are evenly spaced.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate
 from typing import TypeVar
 
 import numpy as np
@@ -47,21 +46,21 @@ class Futures:
     def at(self, days: Days) -> IntArray:
         """Returns the total by the end of each day, [day, draw]. It stays level past the last knot."""
         ahead = np.clip(np.asarray(days, dtype=np.int64), 0, self.knots[-1])
-        return self._at(np.searchsorted(self.knots, ahead)[:, None], ahead[:, None])
+        return self._within(np.searchsorted(self.knots, ahead)[:, None])(ahead[:, None])
 
     def on(self, days: FloatArray) -> IntArray:
         """Returns each draw's total on a day of its own."""
         ahead = np.minimum(days, self.knots[-1]).astype(np.int64)
-        return self._at(np.searchsorted(self.knots, ahead), ahead)
+        return self._within(np.searchsorted(self.knots, ahead))(ahead)
 
     def days_to(self, count: int | IntArray) -> FloatArray:
         """Returns each draw's first day with `count` or more; infinite where that is past the last knot."""
         step = np.sum(self._totals[1:] < count, axis=0)
         never, step = step == len(self.knots), np.minimum(step, len(self.knots) - 1)
-        low, high = self._edges[step], self.knots[step]
-        while np.any(high - low > 1):
+        low, high, total_on = self._edges[step], self.knots[step], self._within(step)
+        while np.any(~never & (high - low > 1)):
             middle = (low + high + 1) // 2
-            reached = self._at(step, middle) >= count
+            reached = total_on(middle) >= count
             low, high = np.where(reached, low, middle), np.where(reached, middle, high)
         return np.where(never, np.inf, high)
 
@@ -82,18 +81,30 @@ class Futures:
         """Gives the total at the start of each step, and at the end of the last, [edge, draw]."""
         return running_totals(self.added.sum(axis=0))
 
-    def _at(self, step: IntArray, day: IntArray) -> IntArray:
-        cell = step * self.draws + np.arange(self.draws)
-        passed = (day - self._edges[step]) / (self.knots[step] - self._edges[step])
-        total = self._totals.take(cell)
-        for added, offered, phase in zip(self.added, self.offered, self.phases, strict=True):
-            total += np.minimum((offered.take(cell) * passed + phase).astype(np.int64), added.take(cell))
-        return np.asarray(total)
+    def _within(self, step: IntArray) -> Callable[[IntArray], IntArray]:
+        """Returns the total as a function of the day, for days in these steps."""
+        cell, start = step * self.draws + np.arange(self.draws), self._edges[step]
+        before, length = self._totals.take(cell), self.knots[step] - start
+        groups = [
+            (added.take(cell), offered.take(cell), phase)
+            for added, offered, phase in zip(self.added, self.offered, self.phases, strict=True)
+        ]
+
+        def total_on(day: IntArray) -> IntArray:
+            passed, total = (day - start) / length, before.copy()
+            for added, offered, phase in groups:
+                total += np.minimum((offered * passed + phase).astype(np.int64), added)
+            return np.asarray(total)
+
+        return total_on
 
 
 def running_totals(added: NDArray[Number]) -> NDArray[Number]:
     """Sums `added[step, ...]` up to each edge, from 0 at the first. `np.cumsum` takes five times as long."""
-    return np.array([*accumulate(added, initial=np.zeros_like(added[0]))])
+    totals = np.zeros((len(added) + 1, *added.shape[1:]), added.dtype)
+    for step, own in enumerate(added):
+        totals[step + 1] = totals[step] + own
+    return totals
 
 
 def quantiles(drawn: NDArray[Number], levels: Sequence[float]) -> NDArray[Number]:

@@ -42,11 +42,11 @@ class Cells:
         """Returns the factor that each site's covariates give its rate, [..., site]."""
         return np.asarray(np.exp(np.dot(slopes, self.covariates.T)))
 
-    def expected(self, coefficients: FloatArray, period_weights: FloatArray | float = 1.0) -> FloatArray:
+    def expected(self, coefficients: FloatArray) -> FloatArray:
         """Returns what a site with an effect of 1 would have enrolled, [..., site]."""
         period, age, slopes = self.split(coefficients)
         periods, bands = np.nonzero(self.exposure.sum(axis=0))
-        curve = (period_weights * np.exp(period))[..., periods] * np.exp(age)[..., bands]
+        curve = np.exp(period)[..., periods] * np.exp(age)[..., bands]
         totals = curve @ self.exposure[:, periods, bands].T
         return np.asarray(totals * self.site_scales(slopes))
 

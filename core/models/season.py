@@ -50,11 +50,10 @@ class Season:
 
     def on(self, days: IntArray) -> FloatArray:
         """Returns the pace on these days, which count from 1970-01-01."""
-        return np.asarray(
-            self._unscaled(days)
-            / self._unscaled(np.arange(365)).mean()
-            * np.where(_at_the_turn(days), self.turn_of_year, 1)
-        )
+        turn = np.where(_at_the_turn(days), self.turn_of_year, 1.0)
+        if not any(self.harmonics) and set(self.months) == {1}:
+            return turn
+        return np.asarray(self._unscaled(days) / self._unscaled(np.arange(365)).mean() * turn)
 
     @cached_property
     def by_month(self) -> FloatArray:

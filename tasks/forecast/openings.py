@@ -149,6 +149,6 @@ def _unnamed(
 
 def _named(study: Study, rates: RateDraws, sites: IntArray, days: FloatArray) -> list[Openings]:
     return [
-        Openings(study.site_country[[site]], days[:, [column]], rates.site_rates[:, [site]], site)
+        Openings(study.site_country[[site]], days[:, column, None], rates.site_rates[:, site, None], site)
         for column, site in enumerate(sites.tolist())
     ]
