@@ -30,8 +30,8 @@ from trialpace.core.advice.site_performance import funnel_limit
 from trialpace.records.advice import Advice
 from trialpace.records.settings.advice import Costs
 from trialpace.records.settings.study import StudySettings
-from trialpace.tasks.advise.advice import two_steps
-from trialpace.tasks.advise.packages import Package, Packages
+from trialpace.tasks.advise.options import two_steps
+from trialpace.tasks.advise.packages import NOTHING, Packages
 from trialpace.tasks.analysis import Analysis
 from trialpace.tasks.backtest.cuts import Cut, cut_study
 from trialpace.tasks.load.exports import load_inputs
@@ -106,7 +106,7 @@ def _follow(rng: np.random.Generator, wander: float) -> list[tuple[int, bool]]:
             break
         if day == NOW:
             packages = Packages(analysis, analysis.forecast, analysis.settings, ["DEU"] * SPARE_SITES)
-            counts = (packages.fewest(Package, aim, SPARE_SITES) for aim in ONE_STEP_AIMS)
+            counts = (packages.fewest(aim, SPARE_SITES) for aim in ONE_STEP_AIMS)
             one_step = [outcome([NOW] * (SPARE_SITES if count is None else count)) for count in counts]
         advice = two_steps(analysis, analysis.forecast, analysis.settings, (), (), advice)
         decided += [day] * sum(sum(one.add_sites.values()) for one in advice.options if one.recommended)
@@ -160,7 +160,7 @@ def seeds(folder: Path) -> None:
             packages = Packages(
                 analysis, forecast, analysis.settings.model_copy(update={"costs": prices}), []
             )
-            costs.append(packages.cost(Package()))
+            costs.append(packages.cost(NOTHING))
         moves += [(analysis.study.has_sites, abs(one / other - 1)) for one, other in combinations(costs, 2)]
     table = pd.DataFrame(moves, columns=["has sites", "move"]).groupby("has sites")["move"]
     print(table.agg(["size", "median", "max", lambda move: (move <= 0.03).mean()]).round(3))

@@ -14,7 +14,7 @@ from collections.abc import Callable
 from trialpace.api.forecast import forecast_inputs
 from trialpace.records.advice import Advice
 from trialpace.tasks.advise.actions import broken_rules, site_actions
-from trialpace.tasks.advise.advice import two_steps
+from trialpace.tasks.advise.options import two_steps
 from trialpace.tasks.advise.site_performance import site_performance
 from trialpace.tasks.analysis import Analysis
 from trialpace.tasks.demo import EventDrivenStudy

@@ -5,57 +5,79 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
 
-from trialpace.records.advice import Advice
+from trialpace.records.advice import Advice, Assumptions, Change, NextDays, PacePerMonth, SitePerformance
 from trialpace.records.checkpoints import CheckpointForecast
 from trialpace.records.export import Snapshot
 from trialpace.records.finding import Finding
-from trialpace.records.forecast import StudyForecast
+from trialpace.records.forecast import NEAR_DAYS, Alternative, StudyForecast
 from trialpace.records.inputs import ReportInputs
 from trialpace.records.log import Note
 from trialpace.records.report import Baseline, Provenance, StudyReport, advice_of, terms_on
 from trialpace.records.settings.amendments import settings_on, state_on
+from trialpace.records.settings.forecast import DAYS_PER_MONTH, ModelName
 from trialpace.records.settings.study import StudySettings
 from trialpace.records.silence import Outlook, Silence
 from trialpace.records.spend import SpendMonth
 from trialpace.records.status import ENDED, OUT_OF_ROOM, STANDSTILL
 from trialpace.records.supply import SupplyForecast
 from trialpace.records.version import product_version
-from trialpace.tasks.advise.advice import advise, unknown_names
+from trialpace.tasks.advise.actions import (
+    BrokenRule,
+    behind_target,
+    broken_rules,
+    follow_up_actions,
+    site_actions,
+    unknown_columns,
+)
+from trialpace.tasks.advise.attribution import assumptions_of, what_changed
 from trialpace.tasks.advise.baselines import baselines_of, overruled_edits
+from trialpace.tasks.advise.costs import cost_findings, costs_with_known_names, spend_to_come
 from trialpace.tasks.advise.levers import study_levers
+from trialpace.tasks.advise.memory import Calls, remember
 from trialpace.tasks.advise.notes import placed_notes
+from trialpace.tasks.advise.options import chance_with_open_sites, two_steps
+from trialpace.tasks.advise.scenarios import try_scenarios
 from trialpace.tasks.advise.silence import Standstill, find_standstill
-from trialpace.tasks.advise.spend import spend_to_come, unpriced_subjects
+from trialpace.tasks.advise.site_performance import site_performance
+from trialpace.tasks.advise.track_record import month_ago, track_record
 from trialpace.tasks.forecast.checkpoints import study_checkpoints
+from trialpace.tasks.forecast.commitments import plan_to_date
 from trialpace.tasks.forecast.events import StudyEvents
 from trialpace.tasks.forecast.findings import study_findings
+from trialpace.tasks.forecast.fitting import FEW_DRAWS
 from trialpace.tasks.forecast.forecaster import Forecaster, one_thread, prepare
 from trialpace.tasks.forecast.milestones import Milestones
+from trialpace.tasks.forecast.prediction import StudyPrediction
 from trialpace.tasks.forecast.screening import screening_findings, without_premature_stops
 from trialpace.tasks.forecast.study import Study
-from trialpace.tasks.forecast.summary import summarize, summarize_ended
+from trialpace.tasks.forecast.summary import alternative, summarize, summarize_ended
 from trialpace.tasks.plan.running import planned_settings
 from trialpace.tasks.supply.running import supply_forecast
 from trialpace.tasks.validate.early_dates import as_counted
+
+_OTHER_MODELS: tuple[ModelName, ...] = ("constant", "window", "trend")
+_RECENT_DAYS = 28
 
 
 class Analysis(Forecaster):
     """One study on one day. Each result is computed once, when it is first asked for."""
 
     def __init__(self, inputs: ReportInputs) -> None:
+        today = inputs.snapshot.as_of.day
+        settings = planned_settings(settings_on(inputs.settings, today), inputs.snapshot, inputs.sites)
+        super().__init__(prepare(inputs.snapshot, inputs.sites, settings, inputs.arrivals))
         self.inputs = inputs
-        amended = settings_on(inputs.settings, inputs.snapshot.as_of.day)
-        self.settings = planned_settings(amended, inputs.snapshot, inputs.sites)
+        self.settings = settings.model_copy(
+            update={"costs": costs_with_known_names(settings.costs, self.study)}
+        )
         """Those in force on the as-of date: amended, and completed from the plan."""
+        past = (report for report in inputs.earlier if report.forecast.as_of <= today)
+        self._earlier = sorted(past, key=lambda report: report.forecast.as_of)
+        self._last_report = self._earlier[-1] if self._earlier else None
         self._other_days: dict[dt.date, Analysis] = {}
-        super().__init__(prepare(inputs.snapshot, inputs.sites, self.settings, inputs.arrivals))
-
-    @cached_property
-    def _last_report(self) -> StudyReport | None:
-        past = [report for report in self.inputs.earlier if report.forecast.as_of <= self.study.as_of.day]
-        return max(reversed(past), key=lambda report: report.forecast.as_of, default=None)
 
     @cached_property
     def baselines(self) -> tuple[Baseline, ...]:
@@ -88,19 +110,88 @@ class Analysis(Forecaster):
 
     @cached_property
     @one_thread()
-    def advice(self) -> Advice:
-        earlier, original = self.inputs.earlier, self.baselines[0].terms
-        return advise(
-            self,
-            self.forecast,
-            self.settings,
-            self.findings,
-            earlier,
-            self._on,
-            original,
-            self.events,
-            self._notes[0],
+    def site_performance(self) -> SitePerformance:
+        return site_performance(self.study)
+
+    @cached_property
+    @one_thread()
+    def calls(self) -> Calls:
+        """Says which sites to call. Once recruitment has ended, only their follow-up is chased."""
+        study, forecast, rules = self.study, self.forecast, self.settings.calls
+        to_call = {} if forecast.state in ENDED else behind_target(study, forecast, rules) | self._broken
+        due = site_actions(
+            study, forecast, self._baseline, to_call, self.settings, may_close=not self._stopped
         )
+        due += follow_up_actions(self.events, rules) if forecast.state != "terminated" else ()
+        return remember(study, forecast, due, to_call, self._last_report, self._notes[0])
+
+    @cached_property
+    @one_thread()
+    def steps(self) -> Advice:
+        """Gives the status and the advice on the deadline. They go on from the last report's."""
+        forecast, limits, last = self.forecast, self.settings.status, self._last_report
+        # A new target or deadline is a new question, which owes nothing to the old answer.
+        if last and (last.forecast.target, last.forecast.deadline) != (forecast.target, forecast.deadline):
+            last = None
+        status = limits.status(forecast, last.status if last else None)
+        is_held = status != limits.status(forecast)
+        if self._stopped and status in ("on_track", "too_early"):
+            status, is_held = "at_risk", False
+        steps = Advice(status=status)
+        if self._baseline:
+            before, actions = (last and last.advice) or steps, self.calls.actions
+            steps = two_steps(
+                self, forecast, self.settings, self._broken, actions, before, stopped=self._stopped
+            )
+        return steps.model_copy(update={"status": status, "status_held": is_held, "thresholds": limits})
+
+    @cached_property
+    @one_thread()
+    def advice(self) -> Advice:
+        study, forecast, settings, baseline = self.study, self.forecast, self.settings, self._baseline
+        parts = {
+            **self.calls._asdict(),
+            "notes": self._notes[0],
+            "site_performance": self.site_performance,
+            "track_record": track_record(study, forecast, self._earlier, self._on),
+        }
+        if forecast.state in ENDED:
+            return self.steps.model_copy(update=parts)
+        planned, original = settings.planned_totals, self.baselines[0].terms.planned_totals
+        is_replanned = original not in ({}, {day: round(total) for day, total in planned.items()})
+        has_room = not any(one.code in OUT_OF_ROOM for one in self.findings)
+        parts |= {
+            "level": study.settings.level,
+            "currency": settings.costs.currency,
+            "plan": plan_to_date(study, planned) if planned or has_room else None,
+            "original_plan": plan_to_date(study, original) if is_replanned else None,
+            "pace_per_month": self._pace_per_month() if forecast.state != "complete" else None,
+            "scenarios": try_scenarios(self, forecast, settings.scenarios, self.events),
+            **self.changes,
+        }
+        if baseline:
+            is_on_track = self.steps.status == "on_track"
+            parts |= {
+                "next_90_days": self._next_days,
+                "on_time_with_open_sites": chance_with_open_sites(self, baseline) if is_on_track else None,
+                "other_models": self._other_models(),
+                "assumptions": self._assumptions,
+            }
+        return self.steps.model_copy(update=parts)
+
+    @cached_property
+    def changes(self) -> dict[str, Change]:
+        """Says what has changed since the last report, and since that of a month ago if it is another."""
+        month = month_ago([report.forecast.as_of for report in self._earlier], self.forecast.as_of)
+        earlier = {"since_last": self._last_report} if self._last_report else {}
+        if month is not None and self._earlier[month] is not self._last_report:
+            earlier["since_month"] = self._earlier[month]
+        return {
+            name: what_changed(
+                report, self.forecast, self._assumptions, self.settings.status, product_version()
+            )
+            for name, report in earlier.items()
+        }
 
     @cached_property
     @one_thread()
@@ -128,8 +219,7 @@ class Analysis(Forecaster):
 
     @cached_property
     def milestones(self) -> Milestones:
-        enrollment = self.predict() if self.forecast.state == "forecast" else None
-        return Milestones(self.events, enrollment, self.settings.target)
+        return Milestones(self.events, self._baseline, self.settings.target)
 
     @cached_property
     @one_thread()
@@ -172,8 +262,8 @@ class Analysis(Forecaster):
                 *_state_findings(settings, forecast.enrolled),
                 *screening_findings(forecast, settings),
                 *self.findings,
-                *unknown_names(self.study, settings),
-                *unpriced_subjects(self.study, settings.costs),
+                *unknown_columns(self.study, settings.calls),
+                *cost_findings(self.study, settings.costs),
                 *self._notes[1],
                 *(self.supply.findings if self.supply else ()),
             ),
@@ -200,8 +290,47 @@ class Analysis(Forecaster):
     @cached_property
     def report_with_levers(self) -> StudyReport:
         """Adds what only a page and a workbook need."""
-        levers = study_levers(self, self.settings) if self.forecast.state == "forecast" else None
+        levers = study_levers(self, self.settings) if self._baseline else None
         return self.report.model_copy(update={"levers": levers})
+
+    @property
+    def _baseline(self) -> StudyPrediction | None:
+        return self.predict() if self.forecast.state == "forecast" else None
+
+    @property
+    def _stopped(self) -> bool:
+        return any(one.code in STANDSTILL for one in self.findings)
+
+    @cached_property
+    def _broken(self) -> dict[int, BrokenRule]:
+        is_over = self.forecast.state == "complete"
+        return {} if is_over else broken_rules(self.study, self.site_performance, self.settings.calls)
+
+    @cached_property
+    def _assumptions(self) -> Assumptions | None:
+        return assumptions_of(self) if self._baseline else None
+
+    @cached_property
+    def _next_days(self) -> NextDays | None:
+        if self._baseline is None:
+            return None
+        low, median, high = self._baseline.further.count_quantiles([NEAR_DAYS], [0.1, 0.5, 0.9])[0].tolist()
+        return NextDays(low=low, median=median, high=high)
+
+    def _pace_per_month(self) -> PacePerMonth:
+        """Puts the pace of the last four weeks beside that forecast and that which the deadline needs."""
+        days, ahead = min(_RECENT_DAYS, self.study.days), self._next_days
+        recent = int(np.sum(self.study.enrollment_day >= self.study.days - days))
+        return PacePerMonth(
+            recent=round(recent * DAYS_PER_MONTH / days, 2),
+            forecast=round(ahead.median * DAYS_PER_MONTH / NEAR_DAYS, 2) if ahead else None,
+            needed=self.forecast.commitments[0].needed_per_month,
+        )
+
+    def _other_models(self) -> tuple[Alternative, ...]:
+        names = [name for name in _OTHER_MODELS if name != self.settings.model and self.study.has_few_cohorts]
+        beside = self.beside(most_draws=FEW_DRAWS)
+        return tuple(filter(None, (alternative(beside, name) for name in names)))
 
     def _outlook(self, milestone: str | None) -> Outlook | None:
         """Gives the finish of the enrollment, or of a milestone."""

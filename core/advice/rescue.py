@@ -32,11 +32,6 @@ def last_priced_day(finish_days: FloatArray, deadline_days: int) -> float:
     return _LONGEST_COURSE * max(float(np.median(finish_days)), deadline_days)
 
 
-def days_after(start: float, finish_days: FloatArray) -> float:
-    """Returns the mean days from `start` to the finish. A draw that finishes before `start` has none."""
-    return float(np.mean((finish_days - start).clip(0)))
-
-
 def saves(cost: float, against: float, share: float = LEAST_SAVING) -> bool:
     return cost < (1 - share) * against
 
@@ -52,6 +47,11 @@ def economical(cost: Callable[[int], float], first: int, most: int) -> int:
         size = min(math.ceil(size * _SIZE_STEP), most)
     enough = (n for n in sizes if saves(cost(n), cost(0)) and not saves(cost(sizes[-1]), cost(n)))
     return next(enough, 0)
+
+
+def multiple_needed(lacking: IntArray, brought: IntArray, aim: float) -> float:
+    """Finds the multiple of the subjects `brought` that makes up the lack in the share `aim` of the draws."""
+    return float(np.quantile(lacking / np.maximum(brought, 1), aim))
 
 
 def fewest(chance: Callable[[int], float], confidence: float, guess: float, most: int) -> int | None:

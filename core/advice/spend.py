@@ -1,14 +1,26 @@
-"""What each future costs from now on. Every answer is a running total, [day, draw]."""
+"""What each future costs from now on."""
 
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from trialpace.core.arrays import FloatArray, IntArray
+from trialpace.core.forecast.open_sites import OpenSites
+
+
+def mean_cost(spans: Iterable[tuple[int, int, float]], finish_days: FloatArray) -> float:
+    """Prices spans, each from a day to a day at a cost a day, up to each draw's finish. It gives the mean."""
+    per_day: defaultdict[tuple[int, int], float] = defaultdict(float)
+    for start, end, cost in spans:
+        per_day[start, end] += cost
+    opens, closes = np.reshape([*per_day], (-1, 2)).T
+    sites = OpenSites.of(opens, closes, np.arange(len(per_day)))
+    return float(round(sites.site_days(finish_days, prices=np.array([*per_day.values()])).mean()))
 
 
 def subjects_cost(totals: IntArray, prices: FloatArray, to_enroll: IntArray) -> FloatArray:
-    """Prices the running `totals[country, day, draw]`, up to each draw's last subject `to_enroll`.
+    """Prices the running `totals[country, day, draw]`, up to each draw's last subject, [day, draw].
 
     In the period in which the target is reached, the countries share the last places in proportion.
     """

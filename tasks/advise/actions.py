@@ -12,6 +12,7 @@ from trialpace.core.arrays import BoolArray, FloatArray, IntArray
 from trialpace.core.recruitment import NEVER, Recruitment
 from trialpace.records import wording
 from trialpace.records.advice import Action, Rule, SitePerformance
+from trialpace.records.finding import Finding
 from trialpace.records.forecast import NEAR_DAYS, StudyForecast
 from trialpace.records.settings.advice import CallRules
 from trialpace.records.settings.forecast import DAYS_PER_MONTH
@@ -156,6 +157,18 @@ def follow_up_actions(events: StudyEvents, rules: CallRules) -> tuple[Action, ..
         )
         for site_id, count in overdue.items()
     )
+
+
+def unknown_columns(study: Study, rules: CallRules) -> Iterator[Finding]:
+    """Warns of a column in [calls] that the site list lacks."""
+    columns = [name for name in study.covariates.columns if name != "country"]
+    for name in (rules.name_column, rules.contact_column):
+        if name is not None and name not in columns and study.has_site_list:
+            message = (
+                f"[calls] names the column {wording.quoted(name)}, which is not among the site list's "
+                f"further columns.{wording.did_you_mean(name, columns)} Correct the name."
+            )
+            yield Finding(severity="warning", code="unknown_name", message=message)
 
 
 def by_calendar(study: Study) -> Recruitment:

@@ -24,9 +24,11 @@ from trialpace.records.report import StudyReport
 from trialpace.records.settings.forecast import Pause
 from trialpace.records.status import Status, Thresholds
 from trialpace.tasks.forecast.calendars import Place, build_calendars, day_number
+from trialpace.tasks.forecast.forecaster import Forecaster
 from trialpace.tasks.forecast.sites import NO_SITE
 
 _WEEKLY_DAYS = 730
+_DAYS_AHEAD = (0, 7, 14, 30, 60, 90, 135, 180, 270, 365, 550, 730, 1100, 1825)
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,30 @@ class Residual:
 
 Step = tuple[str, str, str, Facts]
 """A kind of cause; its labels for a later and for an earlier finish; and the facts once it is taken in."""
+
+
+def assumptions_of(forecaster: Forecaster) -> Assumptions | None:
+    """Notes down what the forecast takes for granted about sites and holds, for later reports."""
+    study, rates = forecaster.study, forecaster.fit().rates
+    if rates is None:
+        return None
+    usual = float(np.median(rates.new_site_rate))
+    weights = np.mean(rates.site_rates, axis=0) / usual
+    groups, _ = forecaster.sources()[0].coming
+    opened = np.zeros(len(_DAYS_AHEAD))
+    for group in groups:
+        sample = np.broadcast_to(group.days, group.rates.shape)[::8]
+        opened += np.searchsorted(np.sort(sample, axis=None), _DAYS_AHEAD) / len(sample)
+    return Assumptions(
+        site_weights={
+            name: round(float(weight), 3) for (name, _), weight in zip(study.places, weights, strict=True)
+        },
+        sites_to_come={
+            study.as_of.day + dt.timedelta(days): round(float(sites), 2)
+            for days, sites in zip(_DAYS_AHEAD, opened, strict=True)
+        },
+        pauses=study.settings.pauses,
+    )
 
 
 def what_changed(

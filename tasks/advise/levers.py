@@ -3,7 +3,7 @@
 import datetime as dt
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,6 @@ import pycountry
 from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.core.forecast import levers
 from trialpace.core.forecast.arrivals import Arrivals
-from trialpace.core.forecast.expected import Schedule
 from trialpace.core.forecast.futures import day_quantiles
 from trialpace.core.forecast.levers import NEW_SITES, Expected
 from trialpace.core.planning.groups import Rates, all_groups, mean_rate, rate_variance
@@ -29,14 +28,13 @@ from trialpace.records.levers import (
     Prices,
     Rows,
     Sites,
-    Span,
 )
 from trialpace.records.settings.forecast import DAYS_PER_MONTH, SiteGroup
 from trialpace.records.settings.history import FinishedTrial
 from trialpace.records.settings.plan import LEAST_RATE, Plan
 from trialpace.records.settings.study import AdviceSettings
-from trialpace.tasks.advise.new_sites import costs_with_known_names
-from trialpace.tasks.advise.packages import paid_spans
+from trialpace.tasks.advise.costs import paid_spans
+from trialpace.tasks.forecast.calendars import SOUTHERN
 from trialpace.tasks.forecast.forecaster import Forecaster, one_thread
 from trialpace.tasks.forecast.openings import group_openings
 from trialpace.tasks.forecast.prediction import Prediction
@@ -54,7 +52,7 @@ def study_levers(forecaster: Forecaster, settings: AdviceSettings) -> Levers | N
     study, terms = forecaster.study, forecaster.study.settings
     if study.finished_on or (prediction := forecaster.predict()) is None:
         return None
-    own, costs = prediction.enrollment.cohorts[0][0], costs_with_known_names(settings.costs, study)
+    own, costs = prediction.enrollment.cohorts[0][0], settings.costs
     limit: Limit | None = None if study.has_sites else "no_sites"
     if terms.cohorts:
         limit = "cohorts"
@@ -62,31 +60,33 @@ def study_levers(forecaster: Forecaster, settings: AdviceSettings) -> Levers | N
         limit = "caps"
     expected = Expected.of(own) if limit in (None, "no_sites") else Expected.by_calendar(own.schedule.knots)
     packed = _levers(prediction, expected, terms.target, terms.deadline, limit, terms.seed)
-    settings = settings.model_copy(update={"costs": costs})
-    spans = tuple(
-        Span(site=site, start=start, end=end, per_day=round(monthly / DAYS_PER_MONTH, 4))
-        for site, start, end, monthly in paid_spans(study, settings)
-        if monthly
-    )
-    prices = Prices(
+    prices = costs.has_prices and Prices(
         currency=costs.currency,
-        spans=spans,
+        spans=paid_spans(study, settings),
         delay_day=costs.delay_month / DAYS_PER_MONTH,
         subject=costs.subject_cost or 0,
     )
     sites = None if limit else _study_sites(forecaster, own, settings, packed)
-    return packed.model_copy(update={"sites": sites, "prices": prices if costs.has_prices else None})
+    return packed.model_copy(update={"sites": sites, "prices": prices or None})
 
 
 def _study_sites(forecaster: Forecaster, own: Arrivals, settings: AdviceSettings, packed: Levers) -> Sites:
     study, (source,), rates = forecaster.study, forecaster.sources(), own.rates
-    names = _all_countries([*study.countries, *settings.costs.countries])
+    pooled, opens = rates.countries and rates.countries(), settings.new_sites_open_on(packed.eve)
+    known, terms = pooled.names if pooled else (), study.settings
+    named = {*study.countries, *known, *settings.costs.countries}
+    named |= {name for one in (*terms.pauses, *terms.rate_curves) for name in one.countries}
+    # The countries that nothing names differ only in their hemisphere, so one of each stands for the rest.
+    south = min(SOUTHERN - named, default=_UNSEEN)
+    names = [*sorted({*named, south, _UNSEEN}), ""]
+    like = {
+        name: name if name in names else south if name in SOUTHERN else _UNSEEN
+        for name in _all_countries([*study.countries, *settings.costs.countries])
+    }
     schedule = source.schedule(forecaster.conditions(), [name or None for name in names])
     usual_hold = schedule.running.get(schedule.country_calendar[-1], 1.0)
     held = {at for at, shares in schedule.running.items() if not np.all(shares == usual_hold)}
 
-    pooled, opens = rates.countries and rates.countries(), settings.new_sites_open_on(packed.eve)
-    known = pooled.names if pooled else ()
     paces = np.array([pooled.of(name) for name in (*known, _UNSEEN)] if pooled else [np.ones(rates.draws)])
     paces = np.vstack([paces, np.ones(rates.draws)])
     # These are the rates of a what-if's first group of sites: in a country, and anywhere.
@@ -96,21 +96,14 @@ def _study_sites(forecaster: Forecaster, own: Arrivals, settings: AdviceSettings
         / np.maximum(rates.new_site_rate * pace, 1e-300)[:, None]
         for group, pace in zip(groups, paces[-2:], strict=True)
     ]
-
-    @cache
-    def kind(name: str, calendar: int) -> NewSite:
-        opening, monthly = settings.costs.of_site(name)
-        return NewSite(
+    kinds = {
+        name: NewSite(
             calendar=calendar,
             pace=known.index(name) if name in known else len(known) + (not name),
             rates=int(not name),
-            opening_cost=opening,
-            cost_per_day=monthly / DAYS_PER_MONTH,
+            opening_cost=settings.costs.of_site(name)[0],
+            cost_per_day=settings.costs.of_site(name)[1] / DAYS_PER_MONTH,
         )
-
-    named = {*known, *settings.costs.countries, ""}
-    new = {
-        name: kind(name if name in named else _UNSEEN, calendar)
         for name, calendar in zip(names, schedule.country_calendar.tolist(), strict=True)
         if calendar not in held
     }
@@ -122,7 +115,12 @@ def _study_sites(forecaster: Forecaster, own: Arrivals, settings: AdviceSettings
         for row in slowest_first
         if (at := study.positions.get(name := schedule.site_ids[row])) is not None and study.open_now[at]
     ]
-    return _sites(packed, own, schedule, new, paces, drawn, (weights, factors), closable, opens)
+    return Sites(
+        opens=opens,
+        **_closing(closable, weights, factors),
+        **_countries(kinds, like, study.countries),
+        **_adding(replace(own, schedule=schedule), packed.periods, paces, drawn),
+    )
 
 
 @one_thread()
@@ -151,16 +149,16 @@ def plan_levers(plan: Plan, trials: Sequence[FinishedTrial], cost: float | None)
     ]
     cv = round(min(rate_variance(groups) ** 0.5 / means[-1], 10), 2)
     cost_keys = [key for key in ("site_cost", "subject_cost") if getattr(plan.sites[0], key) is not None]
-    kinds = [
-        NewSite(
+    kinds = {
+        name: NewSite(
             pace=at,
             opening_cost=mean_cost("site_cost", name),
             keys={"rate_per_month": float(f"{mean * DAYS_PER_MONTH:.4g}"), "rate_cv": cv}
             | {key: round(mean_cost(key, name), 2) for key in cost_keys},
         )
         for at, (name, mean) in enumerate(zip([*known, ""], means, strict=True))
-    ]
-    new = {name: kinds[known.index(name) if name in known else -1] for name in _all_countries(known)}
+    }
+    like = {name: name if name in known else "" for name in _all_countries(known)}
     drawn = Rates(1.0, cv).draw(random_stream(plan.seed, Stream.ADDED_SITES), (futures.draws, NEW_SITES[-1]))
     countries = [own.schedule.countries[int(one.countries)] for one in own.openings]
     closable = [
@@ -169,17 +167,24 @@ def plan_levers(plan: Plan, trials: Sequence[FinishedTrial], cost: float | None)
         if name and len(countries) > 1
         for count in [sum(group.count for group in futures.countries[name])]
     ]
-    # The plan's level of rates is in the pace already.
-    unit = replace(own, rates=replace(own.rates, new_site_rate=np.ones(futures.draws)))
-    schedule = replace(own.schedule, countries=[*new], country_calendar=np.zeros(len(new), dtype=np.int64))
-    shares, paces = levers.opening_shares(own, _usual_days(packed.finish_days)), np.array(means)[:, None]
+    # The plan's level of rates is in the pace already, and its sites share one calendar.
+    unit = replace(
+        own,
+        rates=replace(own.rates, new_site_rate=np.ones(futures.draws)),
+        schedule=replace(own.schedule, countries=[None], country_calendar=np.zeros(1, dtype=np.int64)),
+    )
     opening_days = np.average(
         [np.mean(one.opening_days) for one in plan.sites], weights=[one.sites for one in plan.sites]
     )
-    opens = plan.date(round(opening_days) + 1)
+    sites = Sites(
+        opens=plan.date(round(opening_days) + 1),
+        **_closing(closable, *levers.opening_shares(own, _usual_days(packed.finish_days))),
+        **_countries(kinds, like, [name for name in own.schedule.countries if name]),
+        **_adding(unit, packed.periods, np.array(means)[:, None], [drawn]),
+    )
     of_sites = sum(one.sites * (one.site_cost or 0) for one in plan.sites)
     changes = {
-        "sites": _sites(packed, unit, schedule, new, paces, [drawn], shares, closable, opens),
+        "sites": sites,
         "prices": Prices(planned=cost, subject=(cost - of_sites) / plan.target) if cost else None,
         "plan_curve": plan.rate_curve.points if plan.rate_curve else {plan.start: 1.0},
         "plan_curve_form": plan.rate_curve.form if plan.rate_curve else "linear",
@@ -226,40 +231,41 @@ def _levers(
     )
 
 
-def _sites(
-    packed: Levers,
-    own: Arrivals,
-    schedule: Schedule,
-    new: Mapping[str, NewSite],
-    paces: FloatArray,
-    rates: Sequence[FloatArray],
-    shares: tuple[FloatArray, FloatArray],
-    closable: Sequence[Closable],
-    opens: dt.date,
-) -> Sites:
-    """Packs what closing and adding sites need. `new` has each country that can take a site."""
-    kinds = {id(one): one for one in new.values()}
-    first_with = np.unique(schedule.country_calendar, return_index=True)
-    curve, factors = levers.new_site(own, schedule, first_with[1].tolist())
-    calendars = dict(zip(first_with[0].tolist(), map(_from_opening, factors), strict=True))
+def _closing(closable: Sequence[Closable], weights: FloatArray, factors: FloatArray) -> dict[str, Any]:
+    """Packs the fields of `Sites` that say what a closing takes away."""
+    shares = weights / np.maximum(weights.sum(axis=0), 1e-300)
+    return {"closable": closable, "weights": _rows(shares, 6), "factors": _rows(factors, 6)}
+
+
+def _countries(kinds: Mapping[str, NewSite], like: Mapping[str, str], own: Sequence[str]) -> dict[str, Any]:
+    """Packs those that say where a site can be added: in each country that is `like` one with a kind."""
+    places = {name: at for at, name in enumerate(kinds)}
+    countries = {name: places[other] for name, other in like.items() if other in kinds}
+    return {
+        "new": [*kinds.values()],
+        "countries": countries,
+        "own_countries": [name for name in own if name in countries],
+        "held_countries": [name for name in own if name not in countries],
+    }
+
+
+def _adding(
+    own: Arrivals, periods: Sequence[int], paces: FloatArray, rates: Sequence[FloatArray]
+) -> dict[str, Any]:
+    """Packs those that say what a new site brings, under the calendar of each of the schedule's countries."""
+    calendars, first_with = np.unique(own.schedule.country_calendar, return_index=True)
+    curve, factors = levers.new_site(own, own.schedule, first_with.tolist())
+    by_calendar = dict(zip(calendars.tolist(), map(_from_opening, factors), strict=True))
     # Pooled paces have few distinct draws.
     _, distinct, pace_of_draw = np.unique(paces.sum(axis=0), return_index=True, return_inverse=True)
-    return Sites(
-        closable=closable,
-        weights=_rows(shares[0] / np.maximum(shares[0].sum(axis=0), 1e-300), 6),
-        factors=_rows(shares[1], 6),
-        new=[*kinds.values()],
-        countries={name: [*kinds].index(id(one)) for name, one in new.items()},
-        own_countries=[name for name in own.schedule.countries if name in new],
-        held_countries=[name for name in own.schedule.countries if name and name not in new],
-        opens=opens,
-        curve=_curve(curve, np.array(packed.periods)),
-        calendars=[calendars.get(at, ()) for at in range(max(calendars) + 1)],
-        paces=_rows(paces[:, distinct], 12),
-        pace_of_draw=pace_of_draw.tolist(),
-        rates=[_rows(levers.summed_rates(one)) for one in rates],
-        rate_counts=NEW_SITES,
-    )
+    return {
+        "curve": _curve(curve, np.array(periods)),
+        "calendars": [by_calendar.get(at, ()) for at in range(max(by_calendar) + 1)],
+        "paces": _rows(paces[:, distinct], 12),
+        "pace_of_draw": pace_of_draw.tolist(),
+        "rates": [_rows(levers.summed_rates(one)) for one in rates],
+        "rate_counts": NEW_SITES,
+    }
 
 
 def _all_countries(own: Sequence[str]) -> list[str]:
@@ -274,15 +280,12 @@ def _usual_days(finish_days: Sequence[int]) -> float:
 
 def _deadlines(eve: dt.date, deadline: dt.date | None, finish_days: FloatArray) -> list[dt.date]:
     """Picks the table's rows: the deadline, and dates across the finish. Distant ones are months' ends."""
-    days = [day for day in day_quantiles(finish_days, [0.25, 0.5, 0.75, 0.9]) if day is not None] or [
-        730,
-        1826,
-    ]
+    days = [day for day in day_quantiles(finish_days, [0.25, 0.5, 0.75, 0.9]) if day is not None]
     dates = {
         (pd.Timestamp(eve + dt.timedelta(day)) + pd.offsets.MonthEnd(0)).date()
         if day > 90
         else eve + dt.timedelta(day)
-        for day in days
+        for day in days or [730, 1826]
     }
     return sorted(dates | ({deadline} if deadline and deadline > eve else set()))
 
@@ -294,7 +297,9 @@ def _curve(expected: FloatArray, period: IntArray) -> Curve:
 
 def _from_opening(factors: FloatArray) -> Rows:
     """Packs `factors[knot, step]`, each row from the step of its own knot on."""
-    return tuple(_rows(row[None, at:], 12)[0] for at, row in enumerate(factors))
+    # Until then a row repeats its first value, which leaves its range as it is. A row of zeros is one value.
+    rows = _rows(np.where(np.tri(len(factors), dtype=bool), factors.diagonal()[:, None], factors), 12)
+    return tuple((least, most, digits[2 * at :] or digits) for at, (least, most, digits) in enumerate(rows))
 
 
 def _rows(values: FloatArray, bits: int = 4) -> Rows:

@@ -3,7 +3,7 @@
 import datetime as dt
 from collections.abc import Collection, Sequence
 from functools import cache
-from typing import TypedDict
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,13 +23,12 @@ _LARGE_DAYS = 30
 """A call with this many days at stake outranks a smaller one, whatever has been promised."""
 
 
-class Calls(TypedDict):
+class Calls(NamedTuple):
     """These fields of `Advice`."""
 
     actions: tuple[Action, ...]
     set_aside: tuple[Action, ...]
     past_actions: tuple[PastAction, ...]
-    notes: tuple[Note, ...]
 
 
 def remember(
@@ -54,12 +53,11 @@ def remember(
             not one.is_slipping,
         )
     )
-    return {
-        "actions": tuple(one for one in actions if not one.until),
-        "set_aside": tuple(one for one in actions if one.until),
-        "past_actions": _judged(list(before.values()), study, forecast, broken),
-        "notes": tuple(notes),
-    }
+    return Calls(
+        actions=tuple(one for one in actions if not one.until),
+        set_aside=tuple(one for one in actions if one.until),
+        past_actions=_judged(list(before.values()), study, forecast, broken),
+    )
 
 
 def _named_lately(last: StudyReport | None, today: dt.date) -> dict[tuple[str, bool], PastAction]:

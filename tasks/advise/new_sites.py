@@ -8,8 +8,7 @@ import numpy as np
 from trialpace.core.advice.rescue import site_order
 from trialpace.records.advice import ANY_COUNTRY
 from trialpace.records.forecast import StudyForecast
-from trialpace.records.names import country_code, misspelled
-from trialpace.records.settings.advice import Costs
+from trialpace.records.names import misspelled
 from trialpace.records.settings.forecast import DAYS_PER_MONTH
 from trialpace.records.settings.study import AdviceSettings
 from trialpace.tasks.forecast.forecaster import Forecaster
@@ -17,14 +16,6 @@ from trialpace.tasks.forecast.study import Study
 
 _SLOWEST_PACE = 0.7
 """A country whose new sites would be slower than this, against the average, has no room by default."""
-
-
-def costs_with_known_names(costs: Costs, study: Study) -> Costs:
-    """Spells the countries of [costs] as the study does."""
-    countries = {
-        name if name in study.countries else country_code(name): own for name, own in costs.countries.items()
-    }
-    return costs.model_copy(update={"countries": countries})
 
 
 def unnamed_sites(study: Study) -> int:

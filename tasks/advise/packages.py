@@ -2,27 +2,30 @@
 
 import datetime as dt
 import math
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from trialpace.core.advice.rescue import days_after, economical, fewest, last_priced_day
-from trialpace.core.arrays import BoolArray, FloatArray
-from trialpace.core.forecast.futures import Futures, day_quantiles
+from trialpace.core.advice.rescue import economical, fewest, last_priced_day, multiple_needed
+from trialpace.core.advice.spend import mean_cost
+from trialpace.core.arrays import BoolArray, FloatArray, IntArray
+from trialpace.core.forecast.futures import day_quantiles
 from trialpace.core.recruitment import NEVER
 from trialpace.records.advice import ANY_COUNTRY, Option
 from trialpace.records.forecast import StudyForecast
+from trialpace.records.levers import Span
 from trialpace.records.settings.forecast import DAYS_PER_MONTH, Scenario, SiteGroup
 from trialpace.records.settings.study import AdviceSettings
-from trialpace.tasks.advise.new_sites import unnamed_sites
+from trialpace.tasks.advise.costs import paid_spans
+from trialpace.tasks.advise.tripwire import wait_days
 from trialpace.tasks.forecast.fitting import HORIZON_DAYS
 from trialpace.tasks.forecast.forecaster import Forecaster
 from trialpace.tasks.forecast.prediction import StudyPrediction
-from trialpace.tasks.forecast.study import Study
 
-LIKELY = 0.5
 CLEAR_GAIN = 0.1
 """Without prices, sites are worth buying if they add this much to the chance on time."""
 _FIRST_SHARE = 0.04
@@ -33,17 +36,28 @@ ALL = slice(None)
 
 @dataclass(frozen=True)
 class Package:
-    """The first `sites` possible sites, decided on now, and the next `later`, decided on after a wait."""
+    """Sites to close, and the first so many possible sites: for each, the days until it is decided on."""
 
-    sites: int = 0
+    waits: tuple[int, ...] = ()
     closed: tuple[str, ...] = ()
-    later: int = 0
-    wait_days: int = 0
 
     @property
-    def bought(self) -> "Package":
-        """Leaves out a wait for nothing, so that equal packages are forecast once."""
-        return self if self.later else Package(self.sites, self.closed)
+    def sites(self) -> int:
+        return len(self.waits)
+
+    def plus(self, sites: int, wait_days: int = 0) -> "Package":
+        return replace(self, waits=self.waits + (wait_days,) * sites)
+
+
+NOTHING = Package()
+
+
+class Outcome(NamedTuple):
+    """What is kept of a package's futures, [draw]. All of them would take too much memory."""
+
+    finish_days: FloatArray
+    by_tripwire: IntArray
+    by_deadline: IntArray
 
 
 class Packages:
@@ -58,19 +72,13 @@ class Packages:
     ) -> None:
         """Takes the country of each `possible` new site. Any beyond those are average sites."""
         assert forecast.deadline
-        self.forecaster, self.forecast, self.settings, self.possible = (
-            forecaster,
-            forecast,
-            settings,
-            possible,
-        )
+        self.forecaster, self.forecast = forecaster, forecast
+        self.settings, self.possible = settings, possible
+        self.baseline = self.predict(NOTHING)
         self.days_left = (forecast.deadline - forecast.as_of).days
-        self.aim_after_trip = (LIKELY + settings.confidence) / 2
-        """The forecast is still wide then, so aiming for `confidence` would again buy far too many sites."""
-        self._finish_days: dict[Package, FloatArray] = {}
-        self._futures: dict[Package, Futures] = {}
-        self._sites_per_shortfall = float(max(forecast.sites_open, 1))
-        """The new sites that would double the subjects. Each search corrects it for the next."""
+        start_up_days = settings.start_up_days if possible else None
+        self.tripwire_days = wait_days(self.baseline, self.days_left, start_up_days)
+        self._outcomes: dict[Package, Outcome] = {}
 
     def predict(self, package: Package, pace: float = 1.0) -> StudyPrediction:
         as_of = self.forecast.as_of
@@ -87,67 +95,69 @@ class Packages:
         assert prediction is not None
         return prediction
 
-    def finish_days(self, package: Package) -> FloatArray:
-        if (package := package.bought) not in self._finish_days:
-            self._finish_days[package] = self.predict(package).finish_days(self.forecast.target)
-        return self._finish_days[package]
-
-    def further(self, package: Package) -> Futures:
-        if (package := package.bought) not in self._futures:
-            self._futures[package] = self.predict(package).further
-        return self._futures[package]
-
-    def shortfall(self, package: Package, aim: float, from_day: int, draws: Draws = ALL) -> float:
-        """Returns by what share the subjects from a day on must rise, for the share `aim` to be on time."""
-        before, by_deadline = self.further(package).at([from_day, self.days_left])[:, draws]
-        lacking = self.forecast.target - self.forecast.enrolled - by_deadline
-        return float(np.quantile(lacking / np.maximum(by_deadline - before, 1), aim))
+    def outcome(self, package: Package) -> Outcome:
+        if package not in self._outcomes:
+            prediction = self.predict(package)
+            totals = prediction.further.at([self.tripwire_days, self.days_left])
+            self._outcomes[package] = Outcome(prediction.finish_days(self.forecast.target), *totals)
+        return self._outcomes[package]
 
     def chance(self, package: Package, draws: Draws = ALL) -> float:
-        return round(float(np.mean(self.finish_days(package)[draws] <= self.days_left)), 4)
+        return round(float(np.mean(self.outcome(package).finish_days[draws] <= self.days_left)), 4)
 
     def cost(self, package: Package, draws: Draws = ALL) -> float:
         return sum(self._costs(package, draws))
 
-    def room(self, start: Package, draws: Draws = ALL) -> int:
+    def room(self, start: Package = NOTHING, wait: int = 0, draws: Draws = ALL) -> int:
         """Counts the sites left to add. None are if they would open after the deadline and the likely end."""
-        ends = max(self.days_left, np.median(self.finish_days(start)[draws]))
-        is_in_time = start.wait_days + self.settings.start_up_days < ends
-        return (len(self.possible) - start.sites) * bool(is_in_time)
+        ends = max(self.days_left, np.median(self.outcome(start).finish_days[draws]))
+        return (len(self.possible) - start.sites) * bool(wait + self.settings.start_up_days < ends)
+
+    def shortfall(self, aim: float, from_day: int, start: Package = NOTHING, draws: Draws = ALL) -> float:
+        """Returns by what share the study's subjects from a day on must rise, for `aim` to be on time."""
+        before, by_deadline = self.baseline.further.at([from_day, self.days_left])
+        return multiple_needed(self._lacking(start)[draws], (by_deadline - before)[draws], aim)
 
     def fewest(
-        self, adding: Callable[[int], Package], aim: float, most: int, draws: Draws = ALL
+        self, aim: float, most: int, start: Package = NOTHING, wait: int = 0, draws: Draws = ALL
     ) -> int | None:
-        """Finds the fewest sites, up to `most`, with which the share `aim` of these draws is on time."""
-        start = adding(0)
+        """Finds the fewest further sites, up to `most`, with which the share `aim` of the draws is on time.
+
+        Each try is a forecast, so the first guess matters. What one package brings, draw by draw, gives it
+        to within a site or two. That is the largest one tried, or else one that goes by the open sites.
+        """
         if self.chance(start, draws) >= aim:
             return 0
-        opens = start.wait_days + self.settings.start_up_days
-        if not most or opens >= self.days_left:
+        if not most or (opens := wait + self.settings.start_up_days) >= self.days_left:
             return None
-        short = self.shortfall(start, aim, opens, draws)
-        guess = short * self._sites_per_shortfall
-        count = fewest(lambda count: self.chance(adding(count), draws), aim, guess, most)
-        if count and short > 0:
-            self._sites_per_shortfall = (count - 0.5) / short
-        return count
+        tried = max(
+            one.sites - start.sites
+            for one in self._outcomes
+            if one == start.plus(one.sites - start.sites, wait)
+        )
+        rough = self.shortfall(aim, opens, start, draws) * self.forecast.sites_open
+        size = tried or min(max(math.ceil(rough), 1), most)
+        lacking = self._lacking(start)
+        brought = lacking - self._lacking(start.plus(size, wait))
+        guess = size * multiple_needed(lacking[draws], brought[draws], aim)
+        return fewest(lambda count: self.chance(start.plus(count, wait), draws), aim, guess, most)
 
-    def worth_buying(self, adding: Callable[[int], Package], aim: float, draws: Draws = ALL) -> int:
+    def worth_buying(self, aim: float, start: Package = NOTHING, wait: int = 0, draws: Draws = ALL) -> int:
         """Sizes a step for these draws: by their cost or, without prices, to put the share `aim` on time."""
-        most = self.room(adding(0), draws)
+        most = self.room(start, wait, draws)
         if self.settings.costs.has_prices:
             first = max(math.ceil(_FIRST_SHARE * self.forecast.sites_open), 1)
-            return economical(lambda count: self.cost(adding(count), draws), first, most)
-        count = self.fewest(adding, aim, most, draws)
+            return economical(lambda count: self.cost(start.plus(count, wait), draws), first, most)
+        count = self.fewest(aim, most, start, wait, draws)
         count = most if count is None else count
-        return count * (self.chance(adding(count), draws) >= self.chance(adding(0), draws) + CLEAR_GAIN)
+        return count * (self.chance(start.plus(count, wait), draws) >= self.chance(start, draws) + CLEAR_GAIN)
 
     def option(self, package: Package) -> Option:
         forecast = self.forecast
         levels = [*map(float, forecast.completion), self.settings.confidence]
         *dates, safe_deadline = (
             None if day is None else forecast.as_of + dt.timedelta(day)
-            for day in day_quantiles(self.finish_days(package), levels)
+            for day in day_quantiles(self.outcome(package).finish_days, levels)
         )
         option = Option(
             add_sites={name: count for (name, _), count in self._added(package).items()},
@@ -165,50 +175,34 @@ class Packages:
     def extension_cost(self, days: int) -> float:
         """Prices these many days past the deadline, were they all used."""
         until, by_deadline = (
-            sum(self._costs_until(Package(), np.array([max(day, 0)])))
+            sum(self._costs_until(NOTHING, np.array([max(day, 0)])))
             for day in (self.days_left + days, self.days_left)
         )
         return until - by_deadline
 
+    def _lacking(self, package: Package) -> IntArray:
+        return self.forecast.target - self.forecast.enrolled - self.outcome(package).by_deadline
+
     def _added(self, package: Package) -> Counter[tuple[str, int]]:
         """Counts the new sites by their country and the wait for their decision."""
-        waits = [0] * package.sites + [package.wait_days] * package.later
-        return Counter(zip([*self.possible, *[ANY_COUNTRY] * len(waits)], waits, strict=False))
+        return Counter(zip([*self.possible, *[ANY_COUNTRY] * package.sites], package.waits, strict=False))
 
     def _costs(self, package: Package, draws: Draws) -> tuple[float, float, float]:
-        last_day = min(last_priced_day(self.finish_days(Package())[draws], self.days_left), HORIZON_DAYS)
-        return self._costs_until(package, np.minimum(self.finish_days(package)[draws], last_day))
+        usual, own = (self.outcome(one).finish_days[draws] for one in (NOTHING, package))
+        last_day = min(last_priced_day(usual, self.days_left), HORIZON_DAYS)
+        return self._costs_until(package, np.minimum(own, last_day))
 
     def _costs_until(self, package: Package, finish_days: FloatArray) -> tuple[float, float, float]:
         """Gives the mean costs of opening sites, of running them and of the delay."""
-        costs, start_up = self.settings.costs, self.settings.start_up_days
-        monthly: defaultdict[tuple[int, int], float] = defaultdict(float)
-        for site_id, start, end, cost in paid_spans(self.forecaster.study, self.settings):
-            if site_id not in package.closed:
-                monthly[start, end] += cost
-        opening = 0.0
+        costs, opening = self.settings.costs, 0.0
+        running = [(one.start, one.end, one.per_day) for one in self._spans if one.site not in package.closed]
         for (name, wait), count in self._added(package).items():
-            opening += count * costs.of_site(name)[0]
-            monthly[wait + start_up, NEVER] += count * costs.of_site(name)[1]
+            once, monthly = costs.of_site(name)
+            opening += count * once
+            running.append((wait + self.settings.start_up_days, NEVER, count * monthly / DAYS_PER_MONTH))
+        delay = [(max(self.days_left, 0), NEVER, costs.delay_month / DAYS_PER_MONTH)]
+        return float(round(opening)), mean_cost(running, finish_days), mean_cost(delay, finish_days)
 
-        def months_after(day: int) -> float:
-            return days_after(day, finish_days) / DAYS_PER_MONTH
-
-        running = sum(
-            cost * (months_after(start) - months_after(end)) for (start, end), cost in monthly.items()
-        )
-        delay = costs.delay_month * months_after(max(self.days_left, 0))
-        return float(round(opening)), float(round(running)), float(round(delay))
-
-
-def paid_spans(study: Study, settings: AdviceSettings) -> Iterator[tuple[str | None, int, int, float]]:
-    """Yields each site's id, the days from now between which it is paid, and its cost a month.
-
-    A site is paid for while open, and one with no date opens with the new ones. Unnamed ones come as one.
-    """
-    costs, start_up = settings.costs, settings.start_up_days
-    for site in np.flatnonzero(study.named & (study.closes > study.days)).tolist():
-        (site_id, country), opens = study.places[site], int(study.opens[site])
-        start = start_up if opens == NEVER else max(opens - study.days, 0)
-        yield site_id, start, max(int(study.closes[site]) - study.days, start), costs.of_site(country)[1]
-    yield None, start_up, NEVER, unnamed_sites(study) * costs.site_month
+    @cached_property
+    def _spans(self) -> list[Span]:
+        return paid_spans(self.forecaster.study, self.settings)

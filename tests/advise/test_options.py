@@ -9,7 +9,9 @@ from scipy.stats import gamma
 
 from tests.support.text import report_text
 from tests.support.worlds import date, world
-from trialpace.core.advice.rescue import days_after, economical, site_order
+from trialpace.core.advice.rescue import economical, site_order
+from trialpace.core.advice.spend import mean_cost
+from trialpace.core.recruitment import NEVER
 from trialpace.reports.sections.options import option_table
 
 NOW, DEADLINE, MONTH = 399, 800, 365.25 / 12
@@ -155,4 +157,4 @@ def test_no_step_is_taken_that_saves_under_a_twentieth(least, expected):
 def test_the_expected_delay_is_that_of_the_closed_form():
     finish_days = gamma.ppf((np.arange(2000) + 0.5) / 2000, 8, scale=50)
     exact = 400 * gamma.sf(450, 9, scale=50) - 450 * gamma.sf(450, 8, scale=50)
-    assert days_after(450, finish_days) == pytest.approx(exact, rel=0.002)
+    assert mean_cost([(450, NEVER, 1000)], finish_days) == pytest.approx(1000 * exact, rel=0.002)

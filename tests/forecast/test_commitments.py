@@ -8,7 +8,7 @@ from scipy import stats
 
 from tests.support.worlds import date, world
 from trialpace.records.status import Thresholds
-from trialpace.tasks.advise.advice import unknown_names
+from trialpace.tasks.advise.actions import unknown_columns
 from trialpace.tasks.forecast.commitments import with_states
 
 NOW, DEADLINE, MONTH = 399, 732, 365.25 / 12
@@ -110,8 +110,8 @@ def test_without_a_deadline_ahead_only_a_monthly_target_has_a_day_to_come():
 def test_a_target_above_a_cap_is_questioned_and_a_default_name_column_needs_no_site_list():
     assert "country_target_above_cap" in {one.code for one in analysis(country_caps={"ES": 399}).findings}
     named = analysis(calls={"name_column": "hospital"})
-    assert list(unknown_names(named.study, named.settings))
-    assert not list(unknown_names(replace(named.study, has_site_list=False), named.settings))
+    assert list(unknown_columns(named.study, named.settings.calls))
+    assert not list(unknown_columns(replace(named.study, has_site_list=False), named.settings.calls))
 
 
 def test_a_commitment_keeps_its_state_until_its_chance_is_past_the_margin(forecast):

@@ -1,4 +1,4 @@
-"""Prices a study's futures: the cost to come, by month and to the finish."""
+"""A study's costs: what its sites are paid, and the cost to come, by month and to the finish."""
 
 import datetime as dt
 from collections.abc import Iterator
@@ -10,16 +10,46 @@ import pandas as pd
 from trialpace.core.advice.spend import subjects_cost, until_finish
 from trialpace.core.arrays import FloatArray
 from trialpace.core.forecast.futures import quantiles
+from trialpace.core.recruitment import NEVER
 from trialpace.records import wording
 from trialpace.records.finding import Finding
 from trialpace.records.forecast import COMPLETION_LEVELS, StudyForecast
+from trialpace.records.levers import Span
+from trialpace.records.names import country_code, misspelled
 from trialpace.records.settings.advice import Costs
 from trialpace.records.settings.forecast import DAYS_PER_MONTH
+from trialpace.records.settings.study import AdviceSettings
 from trialpace.records.spend import SpendMonth
-from trialpace.tasks.advise.new_sites import costs_with_known_names
+from trialpace.tasks.advise.new_sites import unnamed_sites
 from trialpace.tasks.forecast.forecaster import Forecaster
 from trialpace.tasks.forecast.open_sites import open_sites
 from trialpace.tasks.forecast.study import Study
+
+
+def costs_with_known_names(costs: Costs, study: Study) -> Costs:
+    """Spells the countries of [costs] as the study does."""
+    countries = {
+        name if name in study.countries else country_code(name): own for name, own in costs.countries.items()
+    }
+    return costs.model_copy(update={"countries": countries})
+
+
+def paid_spans(study: Study, settings: AdviceSettings) -> list[Span]:
+    """Lists the days from now between which each site is paid, for the options and the page's what-if.
+
+    A site is paid for while open, and one with no date opens with the new ones. Unnamed ones come as one.
+    """
+    costs, start_up, spans = settings.costs, settings.start_up_days, []
+    for at in np.flatnonzero(study.named & (study.closes > study.days)).tolist():
+        (site, country), opens = study.places[at], int(study.opens[at])
+        start = start_up if opens == NEVER else max(opens - study.days, 0)
+        spans.append((site, start, max(int(study.closes[at]) - study.days, start), costs.of_site(country)[1]))
+    spans.append((None, start_up, NEVER, unnamed_sites(study) * costs.site_month))
+    return [
+        Span(site=site, start=start, end=end, per_day=monthly / DAYS_PER_MONTH)
+        for site, start, end, monthly in spans
+        if monthly
+    ]
 
 
 def spend_to_come(forecaster: Forecaster, forecast: StudyForecast, costs: Costs) -> tuple[SpendMonth, ...]:
@@ -27,7 +57,7 @@ def spend_to_come(forecaster: Forecaster, forecast: StudyForecast, costs: Costs)
     prediction = forecaster.predict() if costs.prices_subjects and forecast.state == "forecast" else None
     if prediction is None:
         return ()
-    costs, as_of = costs_with_known_names(costs, forecaster.study), forecast.as_of
+    as_of = forecast.as_of
     last = (forecast.completion["0.9"] or forecast.horizon) + pd.offsets.MonthEnd(0)
     ends = pd.date_range(as_of + dt.timedelta(1), last, freq="ME").date
     dates = [*(day for day in ends if day < forecast.horizon), forecast.horizon]
@@ -61,10 +91,17 @@ def spend_to_come(forecaster: Forecaster, forecast: StudyForecast, costs: Costs)
     )
 
 
-def unpriced_subjects(study: Study, costs: Costs) -> Iterator[Finding]:
-    """Warns where only some countries have a `subject_cost`, since the spend then leaves the others out."""
+def cost_findings(study: Study, costs: Costs) -> Iterator[Finding]:
+    """Warns of an unknown country in [costs], and of subjects whom the cost to come leaves out."""
+    for name, own in costs.countries.items():
+        if name not in study.countries and (own.most_new_sites is None or misspelled(name, study.countries)):
+            message = (
+                f"[costs] names the country {wording.quoted(name)}, where the study has no site, so it has "
+                f"no effect.{wording.did_you_mean(name, study.countries)} Correct the name or, for a new "
+                "country, give most_new_sites."
+            )
+            yield Finding(severity="warning", code="unknown_name", message=message)
     if costs.prices_subjects and costs.subject_cost is None:
-        costs = costs_with_known_names(costs, study)
         names = [wording.country_in_text(name) for name in study.countries if costs.of_subject(name) is None]
         if names or not study.countries:
             message = (
