@@ -130,6 +130,16 @@ def shift(days: int) -> str:
     return f"{plural(abs(days), 'day')} {'later' if days > 0 else 'earlier'}"
 
 
+def times(ratio: float) -> str:
+    """Words a multiple: "twice", "2.5 times"."""
+    return "twice" if rate(ratio) == "2" else f"{rate(ratio)} times"
+
+
+def percent_off(ratio: float, more: str, less: str) -> str:
+    """Words how far a ratio lies from 1: "20% faster"."""
+    return f"{abs(ratio - 1):.0%} {more if ratio > 1 else less}"
+
+
 def ratio_change(ratio: float) -> str:
     """Words a pace against an earlier one: "down about 35%"."""
     change = 5 * round(abs(ratio - 1) * 20)
@@ -138,7 +148,7 @@ def ratio_change(ratio: float) -> str:
     if change == 0:
         return "about the same"
     if ratio >= 1.95:
-        return f"about {ratio:.{1 if ratio < 5 else 0}f} times what it was".replace(".0 ", " ")
+        return f"about {times(ratio if ratio < 5 else round(ratio))} what it was"
     return f"{'up' if ratio > 1 else 'down'} about {min(change, 95)}%"
 
 

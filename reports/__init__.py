@@ -6,7 +6,7 @@ The same records always give the same bytes. Only a mail with a chart imports ma
 from trialpace.reports.alert import alert_mail
 from trialpace.reports.comparison import comparison_page, comparison_text
 from trialpace.reports.portfolio import digest_mail, portfolio_page
-from trialpace.reports.sections.scenarios import scenario_line
+from trialpace.reports.sections.what_if import scenario_line
 from trialpace.reports.study import study_mail, study_page, study_text
 
 __all__ = [

@@ -4,10 +4,9 @@ from trialpace.records import wording
 from trialpace.records.forecast import StudyForecast
 from trialpace.records.report import Alert, MailContent
 from trialpace.reports import silence, summary
-from trialpace.reports.document import Document
+from trialpace.reports.document import Document, Section
 from trialpace.reports.labels import BADGES
 from trialpace.reports.rendering import as_mail
-from trialpace.reports.section import Section
 from trialpace.reports.study import finding_lines
 
 # For each kind: the subject's ending, the headline, and what happens next.

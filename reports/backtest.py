@@ -5,10 +5,9 @@ from collections.abc import Sequence
 from trialpace.records import wording
 from trialpace.records.backtest import STRAIGHT_LINE, BacktestScores, EventLook, Look, ModelScore
 from trialpace.reports.chart import Chart, Dots, Line, number_axis
-from trialpace.reports.document import Document
+from trialpace.reports.document import Document, Section
 from trialpace.reports.rendering import as_page, as_text
-from trialpace.reports.section import Section
-from trialpace.reports.table import Column, Table, Value
+from trialpace.reports.table import Column, Row, Table
 
 _HOW_TO_READ = (
     "Coverage is the share of outcomes inside the 90% interval, and should be near 0.90. WIS, the weighted "
@@ -23,7 +22,6 @@ _LIMITS = (
     "with a little hindsight, the final number of sites. Counts are forecast to halfway and to the end, and "
     "the date is that of the final total. Looks at one study are not independent, so few studies say little."
 )
-_DAYS_COLUMNS = [Column(title, wording.count) for title in ("Days to go: 5%", "Median", "95%", "Really")]
 
 
 def backtest_page(backtest: BacktestScores) -> str:
@@ -71,19 +69,19 @@ def _headline(backtest: BacktestScores) -> str:
 
 def _scores(title: str, scores: Sequence[ModelScore], file_name: str | None = None) -> Table:
     two = "{:.2f}".format
-    columns = [
-        *(Column("Study"), Column("Model")),
-        *(Column("Count coverage", two), Column("Date coverage", two)),
-        *(Column("Count WIS", two), Column("Date WIS", two), Column("Width", wording.tenths)),
-    ]
-    rows = [
-        [
-            *(one.study, _name(one.model), one.count.coverage, one.date.coverage),
-            *(one.count.wis, one.date.wis, one.count.width),
-        ]
+    rows: list[Row] = [
+        {
+            "Study": one.study,
+            "Model": _name(one.model),
+            Column("Count coverage", two): one.count.coverage,
+            Column("Date coverage", two): one.date.coverage,
+            Column("Count WIS", two): one.count.wis,
+            Column("Date WIS", two): one.date.wis,
+            Column("Width", wording.tenths): one.count.width,
+        }
         for one in scores
     ]
-    return Table(title, columns, rows, file_name).filled()
+    return Table.of(title, rows, file_name).filled()
 
 
 def _finished_by(backtest: BacktestScores) -> Table:
@@ -99,21 +97,22 @@ def _finished_by(backtest: BacktestScores) -> Table:
 
 
 def _looks(backtest: BacktestScores) -> Table:
-    columns = [
-        Column("Study"),
-        Column("Model"),
-        Column("As of", wording.short_day),
-        Column("Enrolled", wording.count, wide_only=True),
+    rows: list[Row] = [
+        {
+            "Study": one.study,
+            "Model": _name(one.model),
+            "As of": one.as_of,
+            "Enrolled": one.enrolled,
+            **_days(one, backtest.levels),
+        }
+        for one in backtest.looks
     ]
-    rows: list[list[Value]] = [
-        [look.study, _name(look.model), look.as_of, look.enrolled, *_days(look, backtest.levels)]
-        for look in backtest.looks
-    ]
-    return Table("Each forecast of the finish", columns + _DAYS_COLUMNS, rows, "forecasts.csv")
+    return Table.of("Each forecast of the finish", rows, "forecasts.csv")
 
 
-def _days(look: Look | EventLook, levels: Sequence[float]) -> list[int]:
-    return [*(look.days_quantiles[levels.index(level)] for level in (0.05, 0.5, 0.95)), look.days_truth]
+def _days(look: Look | EventLook, levels: Sequence[float]) -> Row:
+    low, median, high = (look.days_quantiles[levels.index(level)] for level in (0.05, 0.5, 0.95))
+    return {"Days to go: 5%": low, "Median": median, "95%": high, "Really": look.days_truth}
 
 
 def _milestones(backtest: BacktestScores) -> list[Section]:
@@ -129,17 +128,17 @@ def _milestones(backtest: BacktestScores) -> list[Section]:
 
 
 def _event_looks(backtest: BacktestScores) -> Table:
-    columns = [
-        Column("Study"),
-        Column("As of", wording.short_day),
-        Column("Events", wording.count),
-        Column("Target", wording.count),
+    rows: list[Row] = [
+        {
+            "Study": one.study,
+            "As of": one.as_of,
+            "Events": one.observed,
+            "Target": one.events,
+            **_days(one, backtest.levels),
+        }
+        for one in backtest.milestone_looks
     ]
-    rows: list[list[Value]] = [
-        [look.study, look.as_of, look.observed, look.events, *_days(look, backtest.levels)]
-        for look in backtest.milestone_looks
-    ]
-    return Table("Each forecast of a milestone", columns + _DAYS_COLUMNS, rows, "milestones.csv")
+    return Table.of("Each forecast of a milestone", rows, "milestones.csv")
 
 
 def _calibration(levels: Sequence[float], score: ModelScore) -> Chart:

@@ -1,4 +1,4 @@
-"""A chart as a value, which pages (`parts.figure`), mails (`chart_png`) and `slides` all draw.
+"""A chart as a value, which pages (`parts.figure`), mails (`chart_png`), `slides` and `workbook` all draw.
 
 Coordinates are plain numbers; `ordinals` turns dates into them. Marks are drawn in order, are clipped to
 the axes, and enter the legend when they have a label.
@@ -48,6 +48,8 @@ class Line:
     tone: Tone = "accent"
     label: str = ""
     dash: Dash = "solid"
+    width: float = 2
+    """In points, on a slide or in a workbook."""
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,11 @@ class Band:
     high: Sequence[float]
     tone: Tone = "outer"
     label: str = ""
+
+    @property
+    def corners(self) -> list[tuple[float, float]]:
+        """Runs along its top, and back along its bottom."""
+        return list(zip([*self.x, *self.x[::-1]], [*self.high, *self.low[::-1]], strict=True))
 
 
 @dataclass(frozen=True)
@@ -102,15 +109,17 @@ class Chart:
         labeled = [mark for mark in reversed(self.marks) if not isinstance(mark, Rule) and mark.label]
         return [] if self.small else sorted(labeled, key=lambda mark: isinstance(mark, Band))
 
-    def points(self, mark: Mark) -> list[tuple[float, float]]:
-        """Lists a mark's points. Those of a band run along its top, and back along its bottom."""
+    def as_line(self, mark: Mark) -> Line:
+        """Gives any mark as a line, which is all that Office draws. A band is its edges, parted by a NaN."""
         if isinstance(mark, Band):
-            return list(zip([*mark.x, *mark.x[::-1]], [*mark.high, *mark.low[::-1]], strict=True))
+            return Line(
+                [*mark.x, mark.x[-1], *mark.x], [*mark.low, math.nan, *mark.high], "inner", mark.label
+            )
         if not isinstance(mark, Rule):
-            return list(zip(mark.x, mark.y, strict=True))
+            return mark if isinstance(mark, Line) else Line(mark.x, mark.y, mark.tone, mark.label)
         if mark.axis == "y":
-            return [(self.x.low, mark.at), (self.x.high, mark.at)]
-        return [(mark.at, self.y.low), (mark.at, self.y.high)]
+            return Line([self.x.low, self.x.high], [mark.at] * 2, mark.tone, mark.text, width=0.75)
+        return Line([mark.at] * 2, [self.y.low, self.y.high], mark.tone, mark.text, width=0.75)
 
 
 def ordinals(days: Iterable[dt.date]) -> list[float]:
@@ -159,7 +168,7 @@ dots are placed by percentages, so one drawing serves every width and its labels
 
 def outline(chart: Chart, mark: Line | Band) -> str:
     """Joins a mark's points, but for those too near the corner before them to show."""
-    points = chart.points(mark)
+    points = mark.corners if isinstance(mark, Band) else zip(mark.x, mark.y, strict=True)
     places = [(round(chart.x.share(x) * SIDE), round((1 - chart.y.share(y)) * SIDE)) for x, y in points]
     corners = places[:1]
     for place in places[1:-1]:

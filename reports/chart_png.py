@@ -19,7 +19,7 @@ from matplotlib.patches import Polygon
 from matplotlib.transforms import Bbox, BboxTransform
 from PIL import Image
 
-from trialpace.reports.chart import COLORS, Band, Chart, Dots, Line, Mark, Rule, Tone
+from trialpace.reports.chart import COLORS, Band, Chart, Dots, Mark, Rule, Tone
 
 _FAMILIES = (
     "DejaVu Sans",
@@ -57,16 +57,16 @@ def _figure(chart: Chart) -> Figure:
         figure.text(x, y, _legible(text), color=COLORS[tone], transform=inches, **style)
 
     def across(value: float) -> float:
-        return area.x0 + area.width * chart.x.share(value)
+        return float(area.x0 + area.width * chart.x.share(value))
 
     def up(value: float) -> float:
-        return area.y0 + area.height * chart.y.share(value)
+        return float(area.y0 + area.height * chart.y.share(value))
 
     grid = [[(area.x0, up(at)), (area.x1, up(at))] for at, _ in chart.y.ticks]
     axis = [[(across(at), area.y0), (across(at), area.y0 - _GAP)] for at, _ in chart.x.ticks]
     axis.append([(area.x0, area.y0), (area.x1, area.y0)])
     for lines, alpha, layer in ((grid, 0.15, 0), (axis, 1, 3)):
-        style = {"color": COLORS["muted"], "alpha": alpha, "linewidth": 0.8, "zorder": layer}
+        style: dict[str, Any] = {"color": COLORS["muted"], "alpha": alpha, "linewidth": 0.8, "zorder": layer}
         figure.add_artist(LineCollection(lines, transform=inches, **style))
     for at, label in chart.x.ticks:
         write(label, across(at), area.y0 - _LINE, ha="center")
@@ -113,14 +113,12 @@ def _plot_area(chart: Chart) -> Bbox:
 def _shape(chart: Chart, mark: Mark) -> Artist:
     color = COLORS[mark.tone]
     if isinstance(mark, Band):
-        return Polygon(chart.points(mark), color=color, linewidth=0)
-    x, y = [x for x, _ in chart.points(mark)], [y for _, y in chart.points(mark)]
+        return Polygon(mark.corners, color=color, linewidth=0)
     if isinstance(mark, Dots):
         face, size = "white" if mark.hollow else color, 7 if mark.large else 4.5
-        return Line2D(x, y, color=color, linestyle="none", marker="o", markerfacecolor=face, markersize=size)
-    if isinstance(mark, Line):
-        return Line2D(x, y, color=color, linestyle=mark.dash)
-    return Line2D(x, y, color=color, linewidth=0.9)
+        return Line2D(mark.x, mark.y, linestyle="none", color=color, marker="o", mfc=face, markersize=size)
+    line, width = chart.as_line(mark), 0.9 if isinstance(mark, Rule) else 1.5
+    return Line2D(line.x, line.y, color=color, linestyle=line.dash, linewidth=width)
 
 
 @cache

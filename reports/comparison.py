@@ -6,11 +6,10 @@ from trialpace.records import wording
 from trialpace.records.report import Comparison, StudyReport
 from trialpace.reports import summary
 from trialpace.reports.chart import Chart, Dots, Line, ordinals
-from trialpace.reports.document import Document
+from trialpace.reports.document import Document, Section
 from trialpace.reports.fan_chart import fan_chart
 from trialpace.reports.labels import BADGES
 from trialpace.reports.rendering import as_text, render
-from trialpace.reports.section import Section
 from trialpace.reports.sections import sections_of
 from trialpace.reports.sections.changes import named_causes, news, other_changes
 from trialpace.reports.table import Column, Table

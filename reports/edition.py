@@ -10,19 +10,17 @@ from trialpace.records.settings.forecast import DAYS_PER_MONTH
 from trialpace.records.status import FINAL
 from trialpace.reports import summary
 from trialpace.reports.chart import Chart
-from trialpace.reports.document import Document, Figure
+from trialpace.reports.document import Document, Figure, Section
 from trialpace.reports.finish import Finish, against_deadline
 from trialpace.reports.labels import BADGES, Badge
 from trialpace.reports.rendering import as_mail, as_page, as_text
-from trialpace.reports.section import Section
 from trialpace.reports.sections import concerns_of, with_study_in_downloads
 from trialpace.reports.sections.actions import calls_section, top_actions
 from trialpace.reports.sections.commitments import commitments_section
 from trialpace.reports.sections.countries import country_chart
-from trialpace.reports.sections.interruptions import holds_section
 from trialpace.reports.sections.log import log_section
-from trialpace.reports.sections.site_months import site_months_section
-from trialpace.reports.sections.sites import sites_section
+from trialpace.reports.sections.pace import holds_section
+from trialpace.reports.sections.sites import site_months_section, sites_section
 from trialpace.reports.study import opening
 from trialpace.reports.table import Table
 
@@ -91,15 +89,8 @@ def _document(edition: Edition, *, with_calls: bool = True) -> Document:
 
 def _without_countries(section: Section) -> Section:
     """Drops the tables' column of countries, which says the same in every row."""
-
-    def narrowed(table: Table) -> Table:
-        kept = [at for at, column in enumerate(table.columns) if column.title != "Country"]
-        rows = [[row[at] for at in kept] for row in table.rows]
-        return replace(table, columns=[table.columns[at] for at in kept], rows=rows)
-
-    return replace(
-        section, details=[narrowed(one) if isinstance(one, Table) else one for one in section.details]
-    )
+    details = [one.without("Country") if isinstance(one, Table) else one for one in section.details]
+    return replace(section, details=details)
 
 
 def _badge(edition: Edition) -> Badge:
@@ -156,8 +147,7 @@ def _figures(edition: Edition) -> list[Figure]:
     notes += [] if forecast.state in FINAL else [f"{wording.plural(own.sites_open, 'site')} open"]
     figures = [Figure("Enrolled", _enrolled(edition), "; ".join(notes))]
     if (chance := _chance(edition)) is not None:
-        note = f"Deadline: {wording.short_day(forecast.deadline)}"
-        figures.append(Figure("Chance on time", summary.chance_percent(edition, chance), note))
+        figures.append(summary.chance_figure(summary.chance_percent(edition, chance), forecast.deadline))
     # With no subject, a finish would rest on the other countries' record alone.
     if own.completion and forecast.state == "forecast" and 0 < own.enrolled < (own.target or 0):
         finish, label = Finish.of(own.completion, forecast.horizon), "Target reached"
@@ -166,10 +156,7 @@ def _figures(edition: Edition) -> list[Figure]:
             finish.figure(label) if is_in_time else Figure(label, "Probably not", "The study ends first")
         )
     if coming := own.further:
-        ends = " to ".join(dict.fromkeys(map(wording.count, (coming.low, coming.high))))
-        figures.append(
-            Figure(f"Next {NEAR_DAYS} days", f"{ends} more" if coming.high else "Nobody", "90% range")
-        )
+        figures.append(summary.next_days_figure(coming.low, coming.high, "90% range"))
     return figures
 
 

@@ -7,7 +7,7 @@ from typing import Self
 from trialpace.records import wording
 from trialpace.records.forecast import Completion
 from trialpace.reports.document import Figure
-from trialpace.reports.table import Column
+from trialpace.reports.table import Column, Row
 
 _WIDEST_FOR_DAYS = 180
 
@@ -23,7 +23,7 @@ class Finish:
 
     @classmethod
     def of(cls, completion: Completion, horizon: dt.date) -> Self:
-        return cls(*finish_cells(completion), horizon)
+        return cls(completion.get("0.1"), completion.get("0.5"), completion.get("0.9"), horizon)
 
     @property
     def to_the_day(self) -> bool:
@@ -84,14 +84,14 @@ def against_deadline(day: dt.date, deadline: dt.date | None) -> str:
     return f", {wording.span(days)} {'after' if days > 0 else 'before'} the deadline"
 
 
-def finish_columns(horizon: dt.date | None) -> list[Column]:
-    """Heads `finish_cells`. A missing date lies after the horizon, if there is one. A cell may be words."""
+def finish_cells(completion: Completion, horizon: dt.date | None, instead: str = "") -> Row:
+    """Gives a table's three dates, or `instead`. A missing one lies after the horizon, if there is one."""
     beyond = f"after {wording.short_month(horizon)}" if horizon else wording.MISSING
-    return [
-        Column(title, lambda cell: cell if isinstance(cell, str) else wording.short_day(cell), beyond)
-        for title in ("Early (10%)", "Likely finish", "Late (90%)")
-    ]
+    return {
+        Column(title, _day_or_words, beyond): instead or completion.get(level)
+        for title, level in (("Early (10%)", "0.1"), ("Likely finish", "0.5"), ("Late (90%)", "0.9"))
+    }
 
 
-def finish_cells(completion: Completion) -> tuple[dt.date | None, dt.date | None, dt.date | None]:
-    return completion.get("0.1"), completion.get("0.5"), completion.get("0.9")
+def _day_or_words(cell: dt.date | str) -> str:
+    return cell if isinstance(cell, str) else wording.short_day(cell)

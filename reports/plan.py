@@ -1,30 +1,62 @@
 """Reports a plan, as a page, as a mail and as plain text."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from trialpace.records import wording
+from trialpace.records.forecast import FanPoint
 from trialpace.records.levers import Levers
 from trialpace.records.plan import (
     PAST_RATES_CAUTION,
     SLOW_SITE_SUBJECTS,
+    CountryPlan,
     Feasibility,
+    PastFit,
     PlanForecast,
+    RateFit,
+    Timing,
     TrialComparison,
 )
 from trialpace.records.report import MailContent
 from trialpace.records.settings.forecast import DAYS_PER_MONTH
-from trialpace.reports import plan_charts, plan_tables
-from trialpace.reports.document import Document, Figure
+from trialpace.reports.chart import (
+    Band,
+    Chart,
+    Dots,
+    Line,
+    Mark,
+    Rule,
+    Tone,
+    date_axis,
+    number_axis,
+    ordinals,
+)
+from trialpace.reports.document import Detail, Document, Figure, Section
+from trialpace.reports.fan_chart import HEADROOM, deadline_rule, fan_marks, target_rule
 from trialpace.reports.finish import Finish
 from trialpace.reports.labels import Badge
 from trialpace.reports.rendering import as_mail, as_page, as_text
-from trialpace.reports.section import Detail, Section
 from trialpace.reports.sections.checkpoints import plan_checkpoints_section
 from trialpace.reports.sections.milestones import milestone_lines
+from trialpace.reports.sections.sites import best_sites_chart
 from trialpace.reports.sections.what_if import levers_section
+from trialpace.reports.summary import chance_figure
+from trialpace.reports.table import Column, Row, Table, Value
 
 _WAITING = "This study has no export yet, so everything here rests on its plan. The first export replaces it."
+_ASSUMPTIONS = {
+    "S1": "Own past rate",
+    "S2(g)": "Like all past sites",
+    "S2(s)": "Like those returning",
+    "U1(g)": "Mean of all",
+    "U1(u)": "Mean of those leaving",
+    "U2": "Like all past sites",
+    "U3(L)": "Like the slowest third",
+    "U3(M)": "Like the middle third",
+    "U3(H)": "Like the fastest third",
+}
+_TONES: tuple[Tone, ...] = ("accent", "second", "good", "warn", "bad", "ink")
 
 
 def plan_page(plan: PlanForecast, levers: Levers | None = None, *, waiting: bool = False) -> str:
@@ -64,14 +96,14 @@ def _document(plan: PlanForecast, *last: Section) -> Document:
         headline=headline,
         figures=_figures(plan),
         warnings=plan.warnings,
-        chart=plan_charts.enrollment_chart(plan, headline),
+        chart=_enrollment_chart(plan, headline),
         sections=[
             Section("pace", "Allowing for the pace", _allowance(plan)),
             *([plan_checkpoints_section(plan.checkpoints)] if plan.checkpoints else ()),
             Section("as-planned", basis, _as_planned(plan), published),
-            Section("rates", "If the rates are wrong", details=[plan_tables.rates_table(plan), wrong]),
+            Section("rates", "If the rates are wrong", details=[_rates_table(plan), wrong]),
             _countries(plan),
-            Section("sites", "Sites will differ", _spread(plan), charts=[plan_charts.best_sites_chart(plan)]),
+            Section("sites", "Sites will differ", _spread(plan), charts=[_shares_chart(plan)]),
             *(_history(plan, plan.history) if plan.history else ()),
             *last,
         ],
@@ -81,8 +113,7 @@ def _document(plan: PlanForecast, *last: Section) -> Document:
 def _figures(plan: PlanForecast) -> list[Figure]:
     figures = [Finish.of(plan.uncertain_pace.completion, plan.horizon).figure()]
     if (chance := plan.uncertain_pace.probability_on_time) is not None:
-        deadline = f"Deadline: {wording.short_day(plan.deadline)}"
-        figures.append(Figure("Chance on time", wording.probability(chance), deadline))
+        figures.append(chance_figure(wording.probability(chance), plan.deadline))
     sites = f"{wording.plural(plan.sites, 'site')}, from {wording.short_day(plan.start)}"
     return [*figures, Figure("Target", wording.count(plan.target), sites)]
 
@@ -145,9 +176,9 @@ def _countries(plan: PlanForecast) -> Section:
         "“Needed” counts sites in the planned proportions.": plan.sites_needed,
         "“Cheapest” counts sites in the cheapest allocation.": plan.cheapest,
     }
-    details: list[Detail] = [plan_tables.country_table(plan), " ".join(filter(notes.get, notes))]
+    details: list[Detail] = [_country_table(plan), " ".join(filter(notes.get, notes))]
     if len(plan.countries) > 1:
-        details.append([plan_charts.country_chart(plan, one) for one in plan.countries if one.sites])
+        details.append([_country_chart(plan, one) for one in plan.countries if one.sites])
     return Section("countries", "Countries", details=details)
 
 
@@ -155,20 +186,20 @@ def _history(plan: PlanForecast, history: Feasibility) -> Iterator[Section]:
     returning = (
         f"{history.shared_sites:,} of the plan's {wording.plural(plan.sites, 'site')} took part before."
     )
-    fits = plan_tables.fits_table(history), "Errors are standard errors.", plan_charts.ellipse_charts(history)
+    fits = _fits_table(history), "Errors are standard errors.", _ellipse_charts(history)
     yield Section("history", "What past trials say", [returning], details=fits)
-    taken = f"new sites as “{plan_tables.ASSUMPTIONS[history.unshared]}”"
+    taken = f"new sites as “{_ASSUMPTIONS[history.unshared]}”"
     if history.shared_sites:
-        taken = f"returning sites as “{plan_tables.ASSUMPTIONS[history.shared]}” and {taken}"
+        taken = f"returning sites as “{_ASSUMPTIONS[history.shared]}” and {taken}"
     use = f"For groups that give no rate, this report takes {taken}." if history.used else PAST_RATES_CAUTION
     key = (
         "“Like” sites differ from each other as those past sites did. “Mean” gives every new site one rate. "
         "“Those leaving” are the past sites that are not in this plan."
     )
-    details = plan_tables.assumptions_table(history), key
+    details = _assumptions_table(history), key
     yield Section("assumptions", "The finish, with all rates from history", [use], details=details)
     for at, pair in enumerate(history.comparisons):
-        charts = [plan_charts.comparison_chart(pair)] if pair.regression else []
+        charts = [_comparison_chart(pair)] if pair.regression else []
         yield Section(f"pair-{at}", f"{pair.first} against {pair.second}", _pair_lines(pair), charts=charts)
 
 
@@ -182,7 +213,7 @@ def _method(plan: PlanForecast) -> Section:
         "rates by paths of the pace from the forecaster of running studies. "
         f"“Later” is after {wording.day(plan.horizon)}."
     )
-    details = method, plan_tables.methods_table(plan)
+    details = method, _methods_table(plan)
     return Section("appendix", "Method and assumptions", plan.notes, details=details)
 
 
@@ -200,3 +231,183 @@ def _pair_lines(pair: TrialComparison) -> list[str]:
             f"intercept {line.intercept * DAYS_PER_MONTH:.2f}, correlation {line.correlation:.2f}"
         )
     return [*lines, f"{shared}."]
+
+
+def _country_name(country: CountryPlan) -> str:
+    return wording.country(country.country) if country.country else "No country"
+
+
+def _country_table(plan: PlanForecast) -> Table:
+    rows: list[Row] = [
+        {
+            "Country": _country_name(one),
+            "Sites": one.sites,
+            Column("Rate a month", wording.number, wide_only=True): one.rate_per_month,
+            "By deadline": one.at_deadline.median if one.at_deadline else None,
+            Column("5%", wording.count, wide_only=True): one.at_deadline.low if one.at_deadline else None,
+            Column("95%", wording.count, wide_only=True): one.at_deadline.high if one.at_deadline else None,
+            "Needed": one.sites_needed,
+            "Cheapest": one.cheapest_sites,
+        }
+        for one in plan.countries
+    ]
+    return Table.of("Countries", rows, "countries.csv").filled()
+
+
+def _rates_table(plan: PlanForecast) -> Table:
+    rows: list[Row] = [
+        {
+            "Rates": "As planned" if one.factor == 1 else wording.percent_off(one.factor, "higher", "lower"),
+            **_timing(one),
+            "Sites needed": one.sites_needed,
+        }
+        for one in plan.other_rates
+    ]
+    return Table.of("If the rates are wrong", rows).filled(keep_worded=True)
+
+
+def _methods_table(plan: PlanForecast) -> Table:
+    methods = {"Closed form": plan.closed_form, "Simulation": plan.simulated}
+    rows: list[Row] = [{"Method": name, **_timing(timing)} for name, timing in methods.items()]
+    return Table.of("The finish by each method", rows).filled(keep_worded=True)
+
+
+def _fits(history: Feasibility) -> list[PastFit]:
+    """Lists the fit to each past trial, to all of them, and to the returning sites."""
+    fits = list(history.trials)
+    if len(fits) > 1:
+        fits.append(PastFit(name="All trials", sites=sum(one.sites for one in fits), fit=history.fit))
+    if history.shared_sites:
+        fits.append(PastFit(name="Returning sites", sites=history.shared_sites, fit=history.shared_fit))
+    return fits
+
+
+def _fits_table(history: Feasibility) -> Table:
+    titles = ("Rate a month", "Its error", "Shape", "Its error")
+    columns = [
+        Column("Trial"),
+        Column("Sites", wording.count),
+        *(Column(one, wording.number) for one in titles),
+    ]
+    return Table(
+        "Fits to past trials", columns, [[one.name, one.sites, *_fit(one.fit)] for one in _fits(history)]
+    )
+
+
+def _assumptions_table(history: Feasibility) -> Table:
+    rows: list[Row] = [
+        {
+            "Returning sites": _ASSUMPTIONS[one.shared] if history.shared_sites else None,
+            "New sites": _ASSUMPTIONS[one.unshared],
+            **_timing(one),
+            Column("Simulated finish", wording.short_day, "Later", wide_only=True): one.simulated.completion[
+                "0.5"
+            ],
+            Column(
+                "Simulated on time", wording.probability, wide_only=True
+            ): one.simulated.probability_on_time,
+        }
+        for one in history.assumptions
+        if history.shared_sites or one.shared == history.shared
+    ]
+    return Table.of("The finish under each assumption", rows, "assumptions.csv").filled(keep_worded=True)
+
+
+def _timing(timing: Timing) -> Row:
+    return {
+        Column("Likely finish", wording.short_day, "Later"): timing.completion["0.5"],
+        Column("5%", wording.short_day, "Later", wide_only=True): timing.completion["0.05"],
+        Column("95%", wording.short_day, "Later", wide_only=True): timing.completion["0.95"],
+        Column("On time", wording.probability): timing.probability_on_time,
+    }
+
+
+def _fit(fit: RateFit | None) -> list[Value]:
+    if fit is None:
+        return [None] * 4
+    mean, error = fit.mean_rate_per_day * DAYS_PER_MONTH, fit.mean_rate_error * DAYS_PER_MONTH
+    return [mean, error, fit.shape, fit.shape_error]
+
+
+def _enrollment_chart(plan: PlanForecast, alt: str) -> Chart:
+    fan, target = plan.uncertain_pace.fan, target_rule(plan.target)
+    return Chart(
+        alt=f"Chart of planned enrollment over time. {alt}",
+        x=date_axis(plan.start, fan[-1].day),
+        y=number_axis(plan.target * HEADROOM, "Subjects enrolled"),
+        marks=(*fan_marks(fan, "Likely enrollment"), target, *_deadline(plan)),
+        caption="The bands allow for other rates and a changing pace. Sites are taken to open as planned.",
+        tall=True,
+    )
+
+
+def _country_chart(plan: PlanForecast, country: CountryPlan) -> Chart:
+    name = _country_name(country)
+    days, high = ordinals(point.day for point in country.fan), _level(country.fan, "0.95")
+    band = Band(days, _level(country.fan, "0.05"), high, "outer", "90% range")
+    return Chart(
+        alt=f"Chart of planned enrollment over time: {name}.",
+        x=date_axis(plan.start, country.fan[-1].day),
+        y=number_axis(max(high) * 1.05, f"{name}: subjects enrolled"),
+        marks=(band, Line(days, _level(country.fan, "0.5"), "accent", "Likely"), *_deadline(plan)),
+    )
+
+
+def _shares_chart(plan: PlanForecast) -> Chart:
+    shares = plan.performance.subjects_by_best_sites
+    x, y = [0, *(100 * float(key) for key in shares)], [0, *(100 * share for share in shares.values())]
+    alike = Line([0, 100], [0, 100], "muted", "If all enrolled alike", "dashed")
+    alt = "Chart of the share of subjects against the share of sites, from the best site down."
+    return best_sites_chart(alt, alike, Line(x, y, label="Expected"))
+
+
+def _ellipse_charts(history: Feasibility) -> list[Chart]:
+    fits = [(one.name, one.fit) for one in _fits(history) if one.fit]
+    ellipses = [_ellipse(name, fit, at) for at, (name, fit) in enumerate(fits) if fit.shape_error is not None]
+    if not ellipses:
+        return []
+    chart = Chart(
+        alt="Chart of the 95% confidence regions of the shape and the mean rate.",
+        x=number_axis(
+            1.1 * max(max(ellipse.x) for ellipse in ellipses), "Shape (higher: sites more alike)", whole=False
+        ),
+        y=number_axis(1.1 * max(max(ellipse.y) for ellipse in ellipses), "Mean rate a month", whole=False),
+        marks=tuple(ellipses),
+        caption="95% confidence regions.",
+    )
+    return [chart]
+
+
+def _comparison_chart(pair: TrialComparison) -> Chart:
+    x, y = ([rates[side] * DAYS_PER_MONTH for rates in pair.rates_per_day.values()] for side in (0, 1))
+    high = 1.05 * max(*x, *y)
+    marks: list[Mark] = [Line([0, high], [0, high], "muted", "Equal rates", "dashed")]
+    if line := pair.regression:
+        start = line.intercept * DAYS_PER_MONTH
+        marks.append(Line([0, high], [start, start + line.slope * high], "second", "Least-distance line"))
+    return Chart(
+        alt=f"Chart of each shared site's rate in {pair.second} against its rate in {pair.first}.",
+        x=number_axis(high, f"Rate a month in {pair.first}", whole=False),
+        y=number_axis(high, f"Rate a month in {pair.second}", whole=False),
+        marks=(*marks, Dots(x, y, label="Site", names=list(pair.rates_per_day))),
+    )
+
+
+def _ellipse(name: str, fit: RateFit, index: int) -> Line:
+    turns = [step * math.tau / 60 for step in range(61)]
+    across, up = fit.ellipse_radius * (fit.shape_error or 0), fit.ellipse_radius * fit.mean_rate_error
+    return Line(
+        [fit.shape + across * math.cos(turn) for turn in turns],
+        [(fit.mean_rate_per_day + up * math.sin(turn)) * DAYS_PER_MONTH for turn in turns],
+        _TONES[index % len(_TONES)],
+        name,
+        "dashed" if index % 2 else "solid",
+    )
+
+
+def _level(fan: Sequence[FanPoint], level: str) -> list[int]:
+    return [point.quantiles[level] for point in fan]
+
+
+def _deadline(plan: PlanForecast) -> list[Rule]:
+    return [deadline_rule(plan.deadline)] if plan.deadline else []

@@ -2,11 +2,10 @@
 
 from trialpace.records import wording
 from trialpace.records.power import RatePower
-from trialpace.reports.document import Document
+from trialpace.reports.document import Document, Section
 from trialpace.reports.labels import TESTS
 from trialpace.reports.rendering import as_text
-from trialpace.reports.section import Section
-from trialpace.reports.table import Column, Table, Value
+from trialpace.reports.table import Column, Row, Table
 
 
 def power_text(power: RatePower) -> str:
@@ -18,28 +17,19 @@ def power_text(power: RatePower) -> str:
         f"{wording.plural(asked.sites or 0, 'site')} (CV {asked.rate_cv:g}), "
         f"between two windows of {wording.plural(asked.window_days, 'day')}."
     )
-    columns = [
-        Column("Test"),
-        Column("Power", wording.probability),
-        Column("False alarms", "{:.1%}".format),
-        Column("Critical p", wording.p_value),
-        Column("Calibrated", wording.probability),
-        Column("Sites", wording.count, "none"),
-        Column("Days", wording.count, "none"),
-    ]
-    rows: list[list[Value]] = [
-        [
-            TESTS[test.name],
-            test.power,
-            test.false_alarms,
-            test.critical_value,
-            test.calibrated_power,
-            test.sites_needed,
-            test.window_days_needed,
-        ]
+    rows: list[Row] = [
+        {
+            "Test": TESTS[test.name],
+            Column("Power", wording.probability): test.power,
+            Column("False alarms", "{:.1%}".format): test.false_alarms,
+            Column("Critical p", wording.p_value): test.critical_value,
+            Column("Calibrated", wording.probability): test.calibrated_power,
+            Column("Sites", wording.count, "none"): test.sites_needed,
+            Column("Days", wording.count, "none"): test.window_days_needed,
+        }
         for test in power.tests
     ]
-    table = Table(f"One-sided tests at level {asked.level:g}", columns, rows)
+    table = Table.of(f"One-sided tests at level {asked.level:g}", rows)
     notes = (
         f"Sites and Days each reach a power of {100 * asked.power:g}% with the other as given. Calibrated is "
         "the power when the test fires at its critical p-value, which makes false alarms as near to "

@@ -20,7 +20,7 @@ from pptx.util import Inches, Pt
 
 from trialpace.records import wording
 from trialpace.records.report import Digest, StudyReport
-from trialpace.reports.chart import COLORS, Band, Chart, Dots, Line, Mark
+from trialpace.reports.chart import COLORS, Chart
 from trialpace.reports.document import Document
 from trialpace.reports.portfolio import Entry, entries_of, portfolio_headline
 from trialpace.reports.sections.checkpoints import checkpoint_line, checkpoint_table
@@ -76,10 +76,8 @@ def _topics(report: StudyReport, document: Document) -> Iterator[tuple[str, Sequ
         yield "commitments", commitments.lines[:3], commitments_table(report, brief=True)
     decided = sum(one.result is not None for one in report.checkpoints)
     for one in report.checkpoints[max(decided - 1, 0) :]:
-        table = checkpoint_table([one])
         # The sentence over the table has the name and the day.
-        table = replace(table, columns=table.columns[2:], rows=[row[2:] for row in table.rows])
-        yield one.name, [checkpoint_line(one, report)], table
+        yield one.name, [checkpoint_line(one, report)], checkpoint_table([one]).without("Checkpoint", "By")
     if (options := sections.get("fix")) and options.table:
         terms = " ".join(detail for detail in options.details if isinstance(detail, str))
         lines = decision_line(report), options.outro, against_options(report) if report.spend else terms
@@ -182,15 +180,14 @@ def _add_study(slide: Any, entry: Entry, report: StudyReport, document: Document
 
 def _add_chart(slide: Any, chart: Chart) -> None:
     """Adds a chart over dates as one of PowerPoint's own. That has only lines, so one band is enough."""
-    marks = [mark for mark in chart.marks if mark.tone != "inner"]
+    lines = [chart.as_line(mark) for mark in chart.marks if mark.tone != "inner"]
     # LibreOffice drops a series that is shorter than a later one.
-    marks.sort(key=lambda mark: -len(_as_line(chart, mark)[1]))
+    lines.sort(key=lambda line: -len(line.x))
     data = XyChartData(number_format="d mmm yyyy")
-    for mark in marks:
-        name, x, y = _as_line(chart, mark)
-        series = data.add_series(name, number_format="#,##0")
-        for day, value in zip(x, y, strict=True):
-            series.add_data_point(day - _OFFICE_DAY_ZERO, value)
+    for line in lines:
+        series = data.add_series(line.label, number_format="#,##0")
+        for day, value in zip(line.x, line.y, strict=True):
+            series.add_data_point(day - _OFFICE_DAY_ZERO, None if math.isnan(value) else value)
     box = map(Inches, (0.5, 1.6, 8.0, 4.0))
     native = slide.shapes.add_chart(XL_CHART_TYPE.XY_SCATTER_LINES_NO_MARKERS, *box, data).chart
     native.has_title, native.has_legend, native.font.size = False, True, Pt(11)
@@ -202,19 +199,6 @@ def _add_chart(slide: Any, chart: Chart) -> None:
         axis.minimum_scale, axis.maximum_scale = scale.low - zero, scale.high - zero
         axis.has_major_gridlines, axis.tick_labels.number_format = False, shown
     native.category_axis.major_unit = max((chart.x.high - chart.x.low) // 4, 1)
-    for mark, series in zip(marks, native.plots[0].series, strict=True):
-        line = series.format.line
-        line.color.rgb = _rgb(COLORS["inner" if isinstance(mark, Band) else mark.tone])
-        line.width = Pt(2 if isinstance(mark, Line | Band) else 0.75)
-        line.dash_style = _DASHES[mark.dash if isinstance(mark, Line) else "solid"]
-
-
-def _as_line(chart: Chart, mark: Mark) -> tuple[str, Sequence[float], Sequence[float | None]]:
-    """Returns a mark's name and points. Those of a band are its two edges, with a gap between them."""
-    if isinstance(mark, Band):
-        return mark.label, [*mark.x, mark.x[-1], *mark.x], [*mark.low, None, *mark.high]
-    if isinstance(mark, Line | Dots):
-        return mark.label, mark.x, mark.y
-    if mark.axis == "y":
-        return mark.text, [chart.x.low, chart.x.high], [mark.at] * 2
-    return mark.text, [mark.at] * 2, [chart.y.low, chart.y.high]
+    for line, series in zip(lines, native.plots[0].series, strict=True):
+        pen = series.format.line
+        pen.color.rgb, pen.width, pen.dash_style = _rgb(COLORS[line.tone]), Pt(line.width), _DASHES[line.dash]

@@ -9,22 +9,16 @@ from trialpace.reports.labels import SEVERITIES
 
 def headline(status: StudyStatus) -> str:
     """Sums a study up, as in "at risk, 412 of 600 on 2026-03-31, likely finish 2026-11-02"."""
-    forecast = status.forecast
+    forecast, cells = status.forecast, status_row(status)
     notes = [] if status.state == "recruiting" else [status.state.replace("_", " ")]
     notes += ["in shadow mode"] if status.shadow else []
     if forecast is None:
         return ", ".join([(status.trouble or "no forecast").upper(), *notes])
-    parts = [
-        _state(forecast),
-        *(note for note in notes if note != forecast.status),
-        f"{forecast.enrolled:,} of {forecast.target:,} on {forecast.as_of}",
-    ]
-    if forecast.state == "forecast":
-        parts.append(f"likely finish {forecast.completion['0.5'] or 'not in sight'}")
-        if forecast.shown_chance is not None:
-            parts.append(f"chance on time {probability(forecast.shown_chance)}")
-        if forecast.verdict in ("slowing", "rising"):
-            parts.append(forecast.verdict)
+    parts = [cells["Status"], *(note for note in notes if note != forecast.status)]
+    parts.append(f"{cells['Enrolled']} on {cells['As of']}")
+    parts += [f"{name.lower()} {cells[name]}" for name in ("Likely finish", "Chance on time") if cells[name]]
+    if forecast.state == "forecast" and forecast.verdict in ("slowing", "rising"):
+        parts.append(forecast.verdict)
     return (f"{status.trouble.upper()}; last forecast: " if status.trouble else "") + ", ".join(parts)
 
 

@@ -11,11 +11,10 @@ from trialpace.records.finding import Finding, worst_first
 from trialpace.records.report import MailContent, StudyReport, advice_of
 from trialpace.records.status import STANDSTILL
 from trialpace.reports import appendix, silence, summary
-from trialpace.reports.document import Document
+from trialpace.reports.document import Document, Section
 from trialpace.reports.fan_chart import study_chart
 from trialpace.reports.labels import BADGES
 from trialpace.reports.rendering import as_mail, as_text, render
-from trialpace.reports.section import Section
 from trialpace.reports.sections import concerns_of, sections_of
 from trialpace.reports.sections.actions import top_actions
 from trialpace.reports.sections.milestones import next_milestone

@@ -1,5 +1,6 @@
 """Words the facts that a study lead reads first. Every page, mail and slide chooses from these."""
 
+import datetime as dt
 import math
 
 from trialpace.records import wording
@@ -80,8 +81,8 @@ def key_figures(report: StudyReport) -> list[Figure]:
     if missed_deadline(forecast):
         figures.append(Figure("Deadline", "Missed", f"It was {deadline}"))
     elif (chance := open_chance(forecast)) is not None:
-        note = f"{wording.sentence(status_caveat(report) or wording.chance(chance))}. Deadline: {deadline}"
-        figures.append(Figure("Chance on time", chance_percent(report, chance), note))
+        remark = f"{wording.sentence(status_caveat(report) or wording.chance(chance))}. "
+        figures.append(chance_figure(chance_percent(report, chance), forecast.deadline, remark))
     elif forecast.deadline:
         figures.append(Figure("Deadline", deadline))
     figures.append(Figure("Enrolled", enrolled_of_target(forecast), _progress(report)))
@@ -101,11 +102,18 @@ def _next_days(coming: NextDays, forecast: StudyForecast) -> list[Figure]:
     It stops at the target, unless cohorts may carry it past.
     """
     to_go = math.inf if forecast.cohorts else forecast.target - forecast.enrolled
-    low, high = (wording.count(min(end, to_go)) for end in (coming.low, coming.high))
-    figure = Figure(f"Next {NEAR_DAYS} days", f"{low} to {high} more", "80% range")
-    if low == high:
-        figure = Figure(figure.label, f"{low} more" if coming.low else "Nobody", "At least 4 times in 5")
-    return [figure] if coming.low < to_go else []
+    low, high = min(coming.low, to_go), min(coming.high, to_go)
+    note = "At least 4 times in 5" if low == high else "80% range"
+    return [next_days_figure(low, high, note)] if coming.low < to_go else []
+
+
+def next_days_figure(low: float, high: float, note: str) -> Figure:
+    ends = " to ".join(dict.fromkeys(map(wording.count, (low, high))))
+    return Figure(f"Next {NEAR_DAYS} days", f"{ends} more" if high else "Nobody", note)
+
+
+def chance_figure(chance: str, deadline: dt.date | None, remark: str = "") -> Figure:
+    return Figure("Chance on time", chance, f"{remark}Deadline: {wording.short_day(deadline)}")
 
 
 def chance_percent(report: StudyReport, chance: float) -> str:

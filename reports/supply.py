@@ -6,10 +6,9 @@ from trialpace.records import wording
 from trialpace.records.settings.supply import Randomization
 from trialpace.records.supply import Curves, OverageCurves, SupplyPlan
 from trialpace.reports.chart import Chart, Dash, Dots, Line, Mark, Tone, number_axis
-from trialpace.reports.document import Document, Figure
+from trialpace.reports.document import Document, Figure, Section
 from trialpace.reports.rendering import as_page, as_text
-from trialpace.reports.section import Section
-from trialpace.reports.table import Column, Table, Value
+from trialpace.reports.table import Column, Row, Table
 
 
 def supply_page(plan: SupplyPlan, curves: OverageCurves) -> str:
@@ -123,88 +122,67 @@ def _assumptions(plan: SupplyPlan) -> list[str]:
 
 
 def _depot_table(plan: SupplyPlan) -> Table:
-    columns = (
-        Column("Depot"),
-        Column("Arm"),
-        Column("Sites", wording.count, wide_only=True),
-        Column("Lead time, days", wording.count, wide_only=True),
-        Column("Period, days", wording.count, wide_only=True),
-        Column("First shipment", wording.count),
-        Column("Resupply level", wording.count),
-    )
-    rows: list[list[Value]] = [
-        [
-            name,
-            label,
-            one.sites,
-            one.lead_days,
-            one.resupply_days,
-            one.first_shipment[arm],
-            one.resupply_level[arm],
-        ]
+    rows: list[Row] = [
+        {
+            "Depot": name,
+            "Arm": label,
+            Column("Sites", wording.count, wide_only=True): one.sites,
+            Column("Lead time, days", wording.count, wide_only=True): one.lead_days,
+            Column("Period, days", wording.count, wide_only=True): one.resupply_days,
+            "First shipment": one.first_shipment[arm],
+            "Resupply level": one.resupply_level[arm],
+        }
         for name, one in plan.by_depot.items()
         for arm, label in _arms(plan)
     ]
-    return Table("Kits for each depot", columns, rows, "depots.csv")
+    return Table.of("Kits for each depot", rows, "depots.csv")
 
 
 def _site_table(plan: SupplyPlan) -> Table:
-    columns = (
-        Column("Depot"),
-        Column("Country"),
-        Column("Arm"),
-        Column("Sites", wording.count),
-        Column("Kits at each", wording.count),
-    )
-    rows: list[list[Value]] = [
-        [name, stock.country and wording.country(stock.country), label, stock.sites, stock.kits[arm]]
+    rows: list[Row] = [
+        {
+            "Depot": name,
+            "Country": stock.country and wording.country(stock.country),
+            "Arm": label,
+            "Sites": stock.sites,
+            "Kits at each": stock.kits[arm],
+        }
         for name, depot in plan.by_depot.items()
         for stock in depot.site_stock
         for arm, label in _arms(plan)
     ]
-    return Table("Kits for each site", columns, rows, "site_stock.csv").filled()
+    return Table.of("Kits for each site", rows, "site_stock.csv").filled()
 
 
 def _scenario_table(plan: SupplyPlan) -> Table:
-    columns = (
-        Column("Scenario"),
-        Column("Risk", exact_percent),
-        Column("Kits", wording.count),
-        Column("Overage", overage),
-        Column("Expire", wording.count, wide_only=True),
-        Column("Depot shipments", wording.count, wide_only=True),
-        Column("Site shipments", wording.count, wide_only=True),
-        Column("Cost", wording.count),
-    )
-    rows: list[list[Value]] = [
-        [
-            name,
-            one.risk,
-            one.kits,
-            one.overage,
-            one.kits_expired,
-            one.depot_shipments,
-            one.site_shipments,
-            one.cost,
-        ]
+    rows: list[Row] = [
+        {
+            "Scenario": name,
+            Column("Risk", exact_percent): one.risk,
+            "Kits": one.kits,
+            Column("Overage", overage): one.overage,
+            Column("Expire", wording.count, wide_only=True): one.kits_expired,
+            Column("Depot shipments", wording.count, wide_only=True): one.depot_shipments,
+            Column("Site shipments", wording.count, wide_only=True): one.site_shipments,
+            "Cost": one.cost,
+        }
         for name, one in [("As planned", plan), *plan.scenarios.items()]
     ]
-    return Table("Scenarios", columns, rows, "scenarios.csv").filled()
+    return Table.of("Scenarios", rows, "scenarios.csv").filled()
 
 
 def _curve_table(curves: OverageCurves) -> Table:
-    rows: list[list[Value]] = [
-        [what, value, stratified, each["unstratified"][value]]
+    rows: list[Row] = [
+        {
+            "Varied": what,
+            Column("Value", wording.number): value,
+            Column("Stratified", overage): stratified,
+            Column("Unstratified", overage): each["unstratified"][value],
+        }
         for what, each in (("Risk", curves.by_risk), ("Arms", curves.by_arms), ("Depots", curves.by_depots))
         for value, stratified in each["stratified"].items()
     ]
-    columns = (
-        Column("Varied"),
-        Column("Value", wording.number),
-        Column("Stratified", overage),
-        Column("Unstratified", overage),
-    )
-    return Table("Overage in each comparison", columns, rows, "overage.csv")
+    return Table.of("Overage in each comparison", rows, "overage.csv")
 
 
 def _arms(plan: SupplyPlan) -> list[tuple[int, str]]:

@@ -4,9 +4,9 @@ import base64
 import csv
 import datetime as dt
 import io
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 from markupsafe import Markup, escape
 
@@ -18,6 +18,8 @@ Value = str | float | dt.date | None
 
 @dataclass(frozen=True)
 class Column:
+    """Equal columns of several rows are one, so `show` must be the same function in each."""
+
     title: str
     show: Callable[[Any], str] | None = None
     """How a value reads. A column that has this is aligned right and sorts by value; the others are text."""
@@ -35,6 +37,11 @@ class Column:
         return self.missing if value is None else (self.show or str)(value)
 
 
+Row = dict[str | Column, Value]
+"""Each value under its column. A bare title does for text, for a count and for a day."""
+ON_TIME = Column("Chance on time", wording.probability)
+
+
 @dataclass(frozen=True)
 class Table:
     title: str
@@ -45,16 +52,35 @@ class Table:
     synonyms: Mapping[str, str] = field(default_factory=dict)
     """Words that its filter takes for others, as "ESP" for "Spain"."""
 
+    @classmethod
+    def of(cls, title: str, rows: Iterable[Row], file_name: str | None = None) -> Self:
+        """Makes a table with every column that some row has, in the order in which they come."""
+        records = list(rows)
+        keys = dict.fromkeys(key for row in records for key in row)
+        columns = [key if isinstance(key, Column) else _usual_column(key, records) for key in keys]
+        return cls(title, columns, [[row.get(key) for key in keys] for row in records], file_name)
+
     def cells(self, row: Sequence[Value]) -> list[tuple[Column, str]]:
         """Returns each cell's column and its text."""
         return [(column, column.text(value)) for column, value in zip(self.columns, row, strict=True)]
 
-    def filled(self, *, keep_worded: bool = False) -> "Table":
+    def filled(self, *, keep_worded: bool = False) -> Self:
         """Drops the columns that are empty in every row. With `keep_worded`, one that says "Later" stays."""
-        worded = [keep_worded and column.missing != wording.MISSING for column in self.columns]
-        kept = [
-            at for at, stays in enumerate(worded) if stays or any(row[at] is not None for row in self.rows)
-        ]
+        empty = (
+            column.title
+            for at, column in enumerate(self.columns)
+            if all(row[at] is None for row in self.rows)
+            and not (keep_worded and column.missing != wording.MISSING)
+        )
+        return self.without(*empty)
+
+    def with_country_codes(self, forecast: StudyForecast) -> Self:
+        """Lets its filter take a country's code for its name."""
+        names = {one.country: wording.country(one.country) for one in forecast.countries}
+        return replace(self, synonyms=names)
+
+    def without(self, *titles: str) -> Self:
+        kept = [at for at, column in enumerate(self.columns) if column.title not in titles]
         rows = [[row[at] for at in kept] for row in self.rows]
         return replace(self, columns=[self.columns[at] for at in kept], rows=rows)
 
@@ -75,8 +101,10 @@ class Table:
         return "data:text/csv;base64," + base64.b64encode(self.csv().encode("utf-8-sig")).decode()
 
 
-def country_names(forecast: StudyForecast) -> dict[str, str]:
-    return {one.country: wording.country(one.country) for one in forecast.countries}
+def _usual_column(title: str, rows: Sequence[Row]) -> Column:
+    value = next((row[title] for row in rows if row.get(title) is not None), "")
+    show = wording.short_day if isinstance(value, dt.date) else wording.count
+    return Column(title, None if isinstance(value, str) else show)
 
 
 def sort_key(value: Value) -> str:

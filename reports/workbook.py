@@ -1,20 +1,22 @@
 """Writes the Excel workbook of a study or a portfolio. Its tables are those of the pages, as typed cells."""
 
+import calendar
 import datetime as dt
 import io
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
 import xlsxwriter
 
 from trialpace.records import wording
 from trialpace.records.report import Digest, StudyReport, advice_of
-from trialpace.reports.chart import COLORS
-from trialpace.reports.months import TONES, months_table
+from trialpace.reports.chart import COLORS, Band, Chart, Line, Rule
+from trialpace.reports.fan_chart import study_chart
 from trialpace.reports.portfolio import entries_of, studies_table
 from trialpace.reports.sections import sections_of
 from trialpace.reports.sections.log import log_table
-from trialpace.reports.sections.site_months import site_months_sheet
+from trialpace.reports.sections.sites import site_months_sheet
 from trialpace.reports.table import Column, Table, Value
 
 SHEETS = {
@@ -31,6 +33,7 @@ SHEETS = {
     "log": "Log",
 }
 """The sheet of each section's table."""
+_DASHES = {"solid": "solid", "dashed": "dash", "dotted": "round_dot"}
 _FORMATS: dict[object, str] = {
     wording.probability: '[<0.01]"<1%";[>0.99]">99%";0%',
     wording.short_month: "mmm yyyy",
@@ -43,17 +46,19 @@ _FORMATS: dict[object, str] = {
 def workbook(digest: Digest) -> bytes:
     """Writes a sheet of the studies, and one for each subject with the rows of every study."""
     entries = entries_of(digest)
-    tables = [(entry.line.study, _tables(entry.line.report)) for entry in entries if entry.line.report]
+    reports = {entry.line.study: entry.line.report for entry in entries if entry.line.report}
+    tables = {study: _tables(report) for study, report in reports.items()}
     file = io.BytesIO()
     with xlsxwriter.Workbook(file, {"in_memory": True}) as book:
         book.set_properties({"title": wording.one_line(digest.title, 200)})
         _add_sheet(book, "Studies", studies_table(digest, entries))
         for name in ("Months", *SHEETS.values()):
-            parts = [(study, own[name]) for study, own in tables if name in own]
+            parts = [(study, own[name]) for study, own in tables.items() if name in own]
             if parts:
                 sheet = _add_sheet(book, name, table := _stacked(parts))
                 if name == "Months" and len(parts) == 1:
-                    sheet.insert_chart(1, len(table.columns) + 1, _chart(book, table))
+                    chart = _native_chart(book, table, study_chart(*reports.values()))
+                    sheet.insert_chart(1, len(table.columns) + 1, chart)
     return file.getvalue()
 
 
@@ -68,7 +73,50 @@ def _tables(report: StudyReport) -> dict[str, Table]:
         tables["Sites by month"] = site_months_sheet(report)
     if notes := advice_of(report).notes:
         tables["Log"] = log_table(notes, report.forecast.as_of)
-    return {"Months": months_table(report), **tables}
+    return {"Months": _months_table(report), **tables}
+
+
+def _month_lines(chart: Chart) -> dict[str, Line | None]:
+    """Names a study chart's lines as the columns of the sheet Months. A sole plan is also the original."""
+    lines = {mark.label: mark for mark in chart.marks if isinstance(mark, Line)}
+    band = next((mark for mark in chart.marks if isinstance(mark, Band)), None)
+    return {
+        "Actual": lines["Enrolled"],
+        "Original plan": lines.get("Original plan") or lines.get("Plan"),
+        "Current plan": lines.get("Current plan") or lines.get("Plan"),
+        "Forecast low (10%)": Line(band.x, band.low, "inner") if band else None,
+        "Forecast": lines.get("Forecast"),
+        "Forecast high (90%)": Line(band.x, band.high, "inner") if band else None,
+        "Target": next(chart.as_line(mark) for mark in chart.marks if isinstance(mark, Rule)),
+    }
+
+
+def _months_table(report: StudyReport) -> Table:
+    """Reads the chart's lines at each month's end, and on the as-of date, where the forecast starts.
+
+    The forecast stops at the target, as recruitment does, unless cohorts may carry the total past it.
+    """
+    forecast, chart = report.forecast, study_chart(report)
+    lines, most = _month_lines(chart), np.inf if forecast.cohorts else max(forecast.target, forecast.enrolled)
+
+    def read(title: str, line: Line, day: int) -> float | None:
+        """A plan starts from nobody, and it and the target hold on. The other lines end."""
+        total = round(float(np.interp(day, line.x, line.y, left=0 if title.endswith("plan") else None)))
+        if not title.startswith(("Actual", "Forecast")):
+            return total
+        return min(total, most) if line.x[0] <= day <= line.x[-1] else None
+
+    first = dt.date.fromordinal(int(min(line.x[0] for line in lines.values() if line)))
+    last = dt.date.fromordinal(int(chart.x.high))
+    months = (
+        divmod(index, 12) for index in range(12 * first.year + first.month - 1, 12 * last.year + last.month)
+    )
+    ends = (dt.date(year, month + 1, calendar.monthrange(year, month + 1)[1]) for year, month in months)
+    rows = [
+        [day, *(read(title, line, day.toordinal()) if line else None for title, line in lines.items())]
+        for day in sorted({forecast.as_of, *ends})
+    ]
+    return Table("Months", [Column("Month to"), *(Column(title, wording.count) for title in lines)], rows)
 
 
 def _stacked(parts: Sequence[tuple[str, Table]]) -> Table:
@@ -127,23 +175,18 @@ def _width(values: Iterable[Value]) -> int:
     return min(max([12, *(len(value) for value in values if isinstance(value, str))]) + 2, 70)
 
 
-def _chart(book: Any, months: Table) -> Any:
-    chart, last = book.add_chart({"type": "line"}), len(months.rows)
-    for at, column in enumerate(months.columns):
-        if column.title in TONES and any(row[at] is not None for row in months.rows):
-            chart.add_series(
-                {
-                    "name": column.title,
-                    "categories": ["Months", 1, 1, last, 1],
-                    "values": ["Months", 1, at, last, at],
-                    "line": {
-                        "color": COLORS[TONES[column.title]],
-                        "width": 0.75 if column.title == "Target" else 2,
-                    },
-                }
-            )
-    chart.set_x_axis({"date_axis": True, "num_format": "mmm yyyy"})
-    chart.set_y_axis({"name": "Subjects enrolled"})
-    chart.set_legend({"position": "bottom"})
-    chart.set_size({"width": 760, "height": 420})
-    return chart
+def _native_chart(book: Any, months: Table, chart: Chart) -> Any:
+    """Draws the chart's lines from the sheet's own cells, so that it follows their edits."""
+    native, last = book.add_chart({"type": "line"}), len(months.rows)
+    # The study's name and the day come before the lines.
+    for at, (title, line) in enumerate(_month_lines(chart).items(), 2):
+        if line is None or (title, line.label) == ("Original plan", "Plan"):
+            continue
+        pen = {"color": COLORS[line.tone], "width": line.width, "dash_type": _DASHES[line.dash]}
+        cells = {"categories": ["Months", 1, 1, last, 1], "values": ["Months", 1, at, last, at]}
+        native.add_series({"name": title, "line": pen, **cells})
+    native.set_x_axis({"date_axis": True, "num_format": "mmm yyyy"})
+    native.set_y_axis({"name": chart.y.title})
+    native.set_legend({"position": "bottom"})
+    native.set_size({"width": 760, "height": 420})
+    return native

@@ -6,28 +6,23 @@ from dataclasses import replace
 
 from trialpace.records.report import StudyReport
 from trialpace.records.status import ENDED
-from trialpace.reports.section import Section
+from trialpace.reports.document import Section
 from trialpace.reports.sections.actions import calls_section
-from trialpace.reports.sections.amendments import amendments_section
-from trialpace.reports.sections.changes import changes_section
+from trialpace.reports.sections.changes import amendments_section, changes_section
 from trialpace.reports.sections.checkpoints import checkpoint_concern, checkpoints_section
 from trialpace.reports.sections.cohorts import cohorts_section
 from trialpace.reports.sections.commitments import commitments_section, slipping_in_brief
 from trialpace.reports.sections.countries import countries_section
-from trialpace.reports.sections.interruptions import breaks_section, holds_section
 from trialpace.reports.sections.log import log_section
 from trialpace.reports.sections.milestones import milestones_section
 from trialpace.reports.sections.options import options_section
-from trialpace.reports.sections.pace import pace_section
-from trialpace.reports.sections.scenarios import scenarios_section
+from trialpace.reports.sections.pace import breaks_section, holds_section, pace_section, season_section
 from trialpace.reports.sections.screening import screening_section
-from trialpace.reports.sections.season import season_section
-from trialpace.reports.sections.site_months import site_months_section
-from trialpace.reports.sections.sites import sites_section
+from trialpace.reports.sections.sites import site_months_section, sites_section
 from trialpace.reports.sections.spend import spend_section
 from trialpace.reports.sections.supply import supply_section
 from trialpace.reports.sections.track_record import track_record_section
-from trialpace.reports.sections.what_if import what_if_section
+from trialpace.reports.sections.what_if import scenarios_section, what_if_section
 from trialpace.reports.summary import has_gone_quiet
 from trialpace.reports.table import Table
 

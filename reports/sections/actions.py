@@ -6,10 +6,10 @@ from trialpace.records import wording
 from trialpace.records.advice import Action, PastAction
 from trialpace.records.edition import Edition
 from trialpace.records.report import StudyReport, advice_of
-from trialpace.reports.section import Detail, Section
+from trialpace.reports.document import Detail, Section
 from trialpace.reports.sections.log import quoted_note
-from trialpace.reports.sections.options import deadline_actions
-from trialpace.reports.table import Column, Table
+from trialpace.reports.sections.options import deadline_actions, priced
+from trialpace.reports.table import Row, Table
 
 TOP_ACTIONS = _MOST_RECOVERED = 3
 _LONG_DAYS, _LEAST_DAYS = 180, 7
@@ -131,28 +131,25 @@ def _recovery(action: PastAction) -> str:
 
 def action_table(report: StudyReport) -> Table:
     advice = advice_of(report)
-    columns = (
-        *map(Column, ("Action", "Site", "Name", "Country", "Why")),
-        Column("Days at stake", wording.count),
-        Column(f"Saving, {advice.currency}" if advice.currency else "Saving", wording.count),
-        Column("Named since", wording.short_day),
-        Column("Set aside until", wording.short_day),
-        *map(Column, ("Contact", "Note")),
-    )
-    rows = [
-        [
-            *(_VERBS[one.kind], one.site_id, one.name, one.country and wording.country(one.country)),
-            wording.sentence(one.reason),
-            one.days if _has_finish(report) and one.rule != "unseen" else None,
-            *(one.saving, one.since, one.until, one.contact),
-            next(
-                (quoted_note(note) for note in advice.notes[::-1] if note.is_about(one.site_id, one.country)),
-                None,
-            ),
-        ]
-        for one in (*advice.actions, *advice.set_aside)
-    ]
-    return Table("Sites to call", columns, rows, f"actions_{report.forecast.as_of}.csv").filled()
+
+    def row(one: Action) -> Row:
+        notes = [note for note in advice.notes if note.is_about(one.site_id, one.country)]
+        return {
+            "Action": _VERBS[one.kind],
+            "Site": one.site_id,
+            "Name": one.name,
+            "Country": one.country and wording.country(one.country),
+            "Why": wording.sentence(one.reason),
+            "Days at stake": one.days if _has_finish(report) and one.rule != "unseen" else None,
+            priced("Saving", advice): one.saving,
+            "Named since": one.since,
+            "Set aside until": one.until,
+            "Contact": one.contact,
+            "Note": quoted_note(notes[-1]) if notes else None,
+        }
+
+    rows = map(row, (*advice.actions, *advice.set_aside))
+    return Table.of("Sites to call", rows, f"actions_{report.forecast.as_of}.csv").filled()
 
 
 def _has_finish(report: StudyReport) -> bool:

@@ -8,8 +8,8 @@ from trialpace.records.report import StudyReport, advice_of
 from trialpace.records.settings.checkpoints import Measure
 from trialpace.records.status import FINAL
 from trialpace.reports import summary
-from trialpace.reports.section import Detail, Section
-from trialpace.reports.table import Column, Table, Value
+from trialpace.reports.document import Detail, Section
+from trialpace.reports.table import Column, Row, Table
 
 _NEAR_DAYS, _NEWS_DAYS = 90, 28
 """The mail tells of a checkpoint for so long before its day, and of the result for so long after."""
@@ -64,36 +64,41 @@ def plan_checkpoints_section(checkpoints: Sequence[CheckpointForecast]) -> Secti
     lines = [" ".join(filter(None, (_outlook(one), _afterwards(one), _mistakes(one)))) for one in checkpoints]
     hopeless = f" A hopeless trial would take over {HOPELESS_RATIO:g} times as long as the deadline allows."
     hopeless *= any(one.go_if_hopeless is not None for one in checkpoints)
-    table = checkpoint_table(checkpoints, so_far=False)
+    table = checkpoint_table(checkpoints).without("Reached")
     return Section("checkpoints", "Checkpoints", lines, details=[table, _RULE + hopeless])
 
 
-def checkpoint_table(checkpoints: Sequence[CheckpointForecast], *, so_far: bool = True) -> Table:
-    columns = (
-        *(Column("Checkpoint"), Column("By", wording.short_day, wide_only=True), Column("Measure")),
-        *(Column(title, wording.number) for title in ("Go from", "Stop under", "Reached", "Likely")),
-        *(Column(title, wording.number, wide_only=True) for title in ("Low", "High")),
-        *(
-            Column(title, wording.probability, wide_only=title == "Amend")
-            for title in ("Go", "Amend", "Stop")
-        ),
-        Column("Result"),
-    )
-    rows: list[list[Value]] = []
+def checkpoint_table(checkpoints: Sequence[CheckpointForecast]) -> Table:
+    rows: list[Row] = []
     for one in checkpoints:
+        named: Row = {"Checkpoint": one.name, Column("By", wording.short_day, wide_only=True): one.by}
         for name, own in one.measures.items():
-            ahead = [(own.quantiles or {}).get(level) for level in ("0.5", "0.1", "0.9")]
-            figures = [own.limits.go, own.limits.stop, own.value if so_far else None, *ahead]
-            rows.append([one.name, one.by, _MEASURES[name], *figures, *_outcome(own, one)])
+            rows.append({**named, "Measure": _MEASURES[name], **_figures(own), **_outcome(own, one)})
         if len(one.measures) > 1:
-            rows.append([one.name, one.by, "All together", *[None] * 6, *_outcome(one, one)])
-    return Table("Checkpoints", columns, rows, "checkpoints.csv").filled()
+            rows.append({**named, "Measure": "All together", **_outcome(one, one)})
+    return Table.of("Checkpoints", rows, "checkpoints.csv").filled()
 
 
-def _outcome(own: CheckpointForecast | MeasureForecast, of: CheckpointForecast) -> list[Value]:
-    if of.result:
-        return [None, None, None, own.result and wording.sentence(_word(own.result, of))]
-    return [own.go, *((own.amend, own.stop) if of.can_stop else (None, None)), None]
+def _figures(own: MeasureForecast) -> Row:
+    ahead = own.quantiles or {}
+    return {
+        Column("Go from", wording.number): own.limits.go,
+        Column("Stop under", wording.number): own.limits.stop,
+        Column("Reached", wording.number): own.value,
+        Column("Likely", wording.number): ahead.get("0.5"),
+        Column("Low", wording.number, wide_only=True): ahead.get("0.1"),
+        Column("High", wording.number, wide_only=True): ahead.get("0.9"),
+    }
+
+
+def _outcome(own: CheckpointForecast | MeasureForecast, of: CheckpointForecast) -> Row:
+    may_stop = of.can_stop and not of.result
+    return {
+        Column("Go", wording.probability): None if of.result else own.go,
+        Column("Amend", wording.probability, wide_only=True): own.amend if may_stop else None,
+        Column("Stop", wording.probability): own.stop if may_stop else None,
+        "Result": wording.sentence(_word(own.result, of)) if of.result and own.result else None,
+    }
 
 
 def _word(result: str, of: CheckpointForecast) -> str:

@@ -4,12 +4,13 @@ from trialpace.records import wording
 from trialpace.records.forecast import CohortForecast, StudyForecast
 from trialpace.records.report import StudyReport
 from trialpace.records.status import ENDED
-from trialpace.reports.finish import Finish, finish_cells, finish_columns
-from trialpace.reports.section import Section
+from trialpace.reports.document import Section
+from trialpace.reports.finish import Finish, finish_cells
 from trialpace.reports.sections.screening import stop_line
-from trialpace.reports.table import Column, Table
+from trialpace.reports.table import ON_TIME, Column, Row, Table
 
 _MOST_LINES = 8
+_LAST = Column("Chance of being last", wording.probability)
 
 
 def cohorts_section(report: StudyReport) -> Section | None:
@@ -66,26 +67,17 @@ def _line(cohort: CohortForecast, forecast: StudyForecast) -> str:
 
 
 def _table(forecast: StudyForecast) -> Table:
-    columns = (
-        Column("Cohort"),
-        Column("Opening", wording.short_day),
-        Column("Enrolled", wording.count),
-        Column("Target", wording.count),
-        Column("Cap", wording.count),
-        *finish_columns(forecast.horizon if forecast.state == "forecast" else None),
-        Column("Chance on time", wording.probability),
-        Column("Chance of being last", wording.probability),
-    )
-    rows = [
-        [
-            one.name,
-            one.opens_on,
-            one.enrolled,
-            one.target,
-            one.cap,
-            *finish_cells(one.completion),
-            *((None, None) if one.state == "complete" else (one.probability_on_time, one.probability_last)),
-        ]
+    rows: list[Row] = [
+        {
+            "Cohort": one.name,
+            "Opening": one.opens_on,
+            "Enrolled": one.enrolled,
+            "Target": one.target,
+            "Cap": one.cap,
+            **finish_cells(one.completion, forecast.horizon if forecast.state == "forecast" else None),
+            ON_TIME: None if one.state == "complete" else one.probability_on_time,
+            _LAST: None if one.state == "complete" else one.probability_last,
+        }
         for one in forecast.cohorts
     ]
-    return Table("Cohorts", columns, rows, f"cohorts_{forecast.as_of}.csv").filled()
+    return Table.of("Cohorts", rows, f"cohorts_{forecast.as_of}.csv").filled()

@@ -6,9 +6,9 @@ from trialpace.records import wording
 from trialpace.records.edition import Edition
 from trialpace.records.forecast import Commitment, CommitmentKind
 from trialpace.records.report import StudyReport
-from trialpace.reports.section import Section
+from trialpace.reports.document import Section
 from trialpace.reports.summary import has_gone_quiet
-from trialpace.reports.table import Column, Table, Value, country_names
+from trialpace.reports.table import Column, Row, Table
 
 _KINDS: dict[CommitmentKind, str] = {
     "study": "studies",
@@ -17,24 +17,6 @@ _KINDS: dict[CommitmentKind, str] = {
     "site": "sites",
 }
 _MOST_NAMED = 3
-_COLUMNS = (
-    Column("Commitment"),
-    Column("Enrolled", wording.count),
-    Column("Target", wording.count),
-    Column("Chance", wording.probability),
-    Column("State", missing=""),
-    Column("By", wording.short_day),
-    Column("Due by now", wording.count),
-    Column(
-        "Gap",
-        lambda gap: f"{abs(gap):,} {'behind' if gap > 0 else 'ahead'}" if gap else "0",
-        largest_first=True,
-    ),
-    Column("Needed a month", wording.rate, largest_first=True),
-    Column("Likely by then", wording.count),
-    Column("Name", missing=""),
-    Column("Country", missing=""),
-)
 _METHOD = (
     "What is due runs evenly from a site's opening to the day, and for the others along the study's plan. "
     "Each chance is for recruitment that goes on until that day, even if the study has reached its target."
@@ -86,30 +68,33 @@ def commitments_table(report: StudyReport, *, brief: bool = False) -> Table:
     def order(one: Commitment) -> tuple[int, bool, bool, int]:
         return list(_KINDS).index(one.kind), not one.is_slipping, not one.needed_per_month, -one.shortfall
 
-    rows: list[list[Value]] = []
-    for one in sorted(report.commitments, key=order):
-        if brief and one.kind == "site" and not one.is_slipping:
-            continue
-        is_site, is_open = one.kind == "site" and not brief, bool(one.needed_per_month)
-        rows.append(
-            [
-                wording.country(one.name) if one.kind == "country" else wording.sentence(_name(one)),
-                one.enrolled,
-                one.target,
-                one.probability if is_open else None,
-                "Slipping" if one.is_slipping else _outcome(one, report),
-                None if brief else one.by,
-                one.due,
-                None if brief else one.gap,
-                one.needed_per_month or None,
-                min(one.likely.median, forecast.target) if one.likely and is_open and not brief else None,
-                names.get(one.name) if is_site else None,
-                wording.country(one.country) if is_site and one.country else None,
-            ]
-        )
-    return Table(
-        "Commitments", _COLUMNS, rows, f"commitments_{forecast.as_of}.csv", country_names(forecast)
-    ).filled()
+    def row(one: Commitment) -> Row:
+        is_site, is_open = one.kind == "site", bool(one.needed_per_month)
+        return {
+            "Commitment": wording.country(one.name)
+            if one.kind == "country"
+            else wording.sentence(_name(one)),
+            "Enrolled": one.enrolled,
+            "Target": one.target,
+            Column("Chance", wording.probability): one.probability if is_open else None,
+            Column("State", missing=""): "Slipping" if one.is_slipping else _outcome(one, report),
+            "By": one.by,
+            "Due by now": one.due,
+            Column("Gap", _gap, largest_first=True): one.gap,
+            Column("Needed a month", wording.rate, largest_first=True): one.needed_per_month or None,
+            "Likely by then": min(one.likely.median, forecast.target) if one.likely and is_open else None,
+            Column("Name", missing=""): names.get(one.name) if is_site else None,
+            Column("Country", missing=""): wording.country(one.country) if is_site and one.country else None,
+        }
+
+    shown = [one for one in report.commitments if not brief or one.kind != "site" or one.is_slipping]
+    table = Table.of("Commitments", map(row, sorted(shown, key=order)), f"commitments_{forecast.as_of}.csv")
+    table = table.filled().with_country_codes(forecast)
+    return table.without("By", "Gap", "Likely by then", "Name", "Country") if brief else table
+
+
+def _gap(gap: int) -> str:
+    return f"{abs(gap):,} {'behind' if gap > 0 else 'ahead'}" if gap else "0"
 
 
 def _slipping(report: StudyReport) -> tuple[list[Commitment], list[str]]:

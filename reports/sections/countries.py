@@ -8,15 +8,15 @@ from trialpace.records.edition import likely_end
 from trialpace.records.forecast import CountryForecast, StudyForecast
 from trialpace.records.report import StudyReport, advice_of
 from trialpace.reports.chart import Chart, Dots, Line, Mark, date_axis, number_axis, ordinals
+from trialpace.reports.document import Detail, Section
 from trialpace.reports.fan_chart import HEADROOM, deadline_rule, fan_marks, target_rule
 from trialpace.reports.labels import FLAGS
-from trialpace.reports.section import Detail, Section
 from trialpace.reports.sections.commitments import commitment_line
 from trialpace.reports.sections.log import latest_notes
 from trialpace.reports.sections.pace import pace_words
-from trialpace.reports.sections.sites import EXPECTED, SHARED_COLUMNS, shared_cells
+from trialpace.reports.sections.sites import EXPECTED, against_expected
 from trialpace.reports.summary import open_chance
-from trialpace.reports.table import Column, Table, country_names
+from trialpace.reports.table import ON_TIME, Column, Row, Table
 
 _SITES_TO_COME = (
     "A country's range includes the sites that may yet open there, so it can exceed its sites' own."
@@ -82,36 +82,23 @@ def _table(report: StudyReport) -> Table:
     performance = {each.name: each for each in advice_of(report).site_performance.countries}
     flags = {name: FLAGS[each.flag] for name, each in performance.items() if each.flag}
     is_open = open_chance(forecast) is not None
-    columns = (
-        Column("Country", filters="sites" if forecast.sites else ""),
-        Column("Code"),
-        Column("Sites open", wording.count),
-        *SHARED_COLUMNS,
-        Column("Pace"),
-        Column("Target", wording.count),
-        Column("Reaches it", wording.short_month),
-        Column("Chance on time", wording.probability),
-        Column("Note", missing=""),
-    )
-    rows = [
-        [
-            wording.country(each.country),
-            None if wording.country(each.country) == each.country else each.country,
-            each.sites_open,
-            *shared_cells(
-                each.enrolled, performance.get(each.country), each.further, flags.get(each.country)
-            ),
-            _pace(report, each) if forecast.state == "forecast" else None,
-            each.target,
-            _finish(report, each),
-            each.probability_on_time if is_open and each.enrolled < (each.target or 0) else None,
-            notes.get((None, each.country)),
-        ]
-        for each in sorted(forecast.countries, key=lambda each: -each.enrolled)
+    rows: list[Row] = [
+        {
+            Column("Country", filters="sites" if forecast.sites else ""): wording.country(one.country),
+            "Code": None if wording.country(one.country) == one.country else one.country,
+            "Sites open": one.sites_open,
+            **against_expected(one, performance.get(one.country), flags.get(one.country)),
+            "Pace": _pace(report, one) if forecast.state == "forecast" else None,
+            "Target": one.target,
+            Column("Reaches it", wording.short_month): _finish(report, one),
+            ON_TIME: one.probability_on_time if is_open and one.enrolled < (one.target or 0) else None,
+            Column("Note", missing=""): notes.get((None, one.country)),
+        }
+        for one in sorted(forecast.countries, key=lambda one: -one.enrolled)
     ]
-    return Table(
-        "Countries", columns, rows, f"countries_{forecast.as_of}.csv", country_names(forecast)
-    ).filled()
+    return (
+        Table.of("Countries", rows, f"countries_{forecast.as_of}.csv").filled().with_country_codes(forecast)
+    )
 
 
 def _finish(report: StudyReport, country: CountryForecast) -> dt.date | None:

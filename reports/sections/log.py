@@ -9,8 +9,8 @@ from trialpace.records.advice import NEW_DAYS
 from trialpace.records.edition import Edition
 from trialpace.records.log import Note, Period
 from trialpace.records.report import StudyReport, advice_of
-from trialpace.reports.section import Section
-from trialpace.reports.table import Column, Table
+from trialpace.reports.document import Section
+from trialpace.reports.table import Row, Table
 
 _MOST_LINES, _RECENT_DAYS = 3, 35
 _MOST_ROWS, _MOST_CHARACTERS = 30, 5000
@@ -65,32 +65,19 @@ def _span(days: int) -> str:
 
 
 def log_table(notes: Sequence[Note], today: dt.date) -> Table:
-    columns = (
-        Column("Date", wording.short_day),
-        *map(Column, ("Site", "Country", "Note", "Owner")),
-        Column("Until", wording.short_day),
-        *(
-            Column(f"{what} {when}", wording.count)
-            for when in ("before", "since")
-            for what in ("Enrolled", "Days")
-        ),
-    )
-    rows = [
-        [
-            *(
-                one.date,
-                one.site_id,
-                one.country and wording.country(one.country),
-                one.note,
-                one.owner,
-                one.until,
-            ),
-            *(
-                cell
-                for each in (one.before, one.since)
-                for cell in ((each.enrolled, each.days) if each else (None, None))
-            ),
-        ]
+    rows: list[Row] = [
+        {
+            "Date": one.date,
+            "Site": one.site_id,
+            "Country": one.country and wording.country(one.country),
+            "Note": one.note,
+            "Owner": one.owner,
+            "Until": one.until,
+            "Enrolled before": one.before.enrolled if one.before else None,
+            "Days before": one.before.days if one.before else None,
+            "Enrolled since": one.since.enrolled if one.since else None,
+            "Days since": one.since.days if one.since else None,
+        }
         for one in reversed(notes)
     ]
-    return Table("Log", columns, rows, f"log_{today}.csv").filled()
+    return Table.of("Log", rows, f"log_{today}.csv").filled()

@@ -8,11 +8,11 @@ from trialpace.records.events import EventForecast, Milestone
 from trialpace.records.report import StudyReport
 from trialpace.records.settings.forecast import DAYS_PER_MONTH
 from trialpace.reports.chart import Band, Chart, Line, Mark, Rule, date_axis, number_axis, ordinals, steps
+from trialpace.reports.document import Detail, Section
 from trialpace.reports.fan_chart import fan_marks
-from trialpace.reports.finish import Finish, finish_cells, finish_columns
+from trialpace.reports.finish import Finish, finish_cells
 from trialpace.reports.labels import milestone_name
-from trialpace.reports.section import Detail, Section
-from trialpace.reports.table import Column, Table
+from trialpace.reports.table import ON_TIME, Row, Table
 
 
 def milestones_section(report: StudyReport) -> Section | None:
@@ -21,7 +21,7 @@ def milestones_section(report: StudyReport) -> Section | None:
         return None
     forecast = report.forecast
     lines = milestone_lines(milestones, forecast.horizon, events.most if events else 0, forecast.as_of)
-    details: list[Detail] = [_table(report)] if milestones else []
+    details: list[Detail] = [table] if (table := _table(report)).rows else []
     if events is None:
         return Section("milestones", "Milestones", lines, details=details) if lines else None
     return Section(
@@ -101,23 +101,19 @@ def _so_far(events: EventForecast) -> str:
 
 
 def _table(report: StudyReport) -> Table:
-    columns = (
-        Column("Milestone"),
-        *finish_columns(report.forecast.horizon),
-        Column("Deadline", wording.short_day),
-        Column("Chance on time", wording.probability),
-    )
-    rows = [
-        [
-            milestone_name(name, one),
-            *(["out of reach"] * 3 if report.is_out_of_reach(one) else finish_cells(one.completion)),
-            one.deadline,
-            None if one.reached_on else one.probability_on_time,
-        ]
+    rows: list[Row] = [
+        {
+            "Milestone": milestone_name(name, one),
+            **finish_cells(
+                one.completion, report.forecast.horizon, "out of reach" * report.is_out_of_reach(one)
+            ),
+            "Deadline": one.deadline,
+            ON_TIME: None if one.reached_on else one.probability_on_time,
+        }
         for name, one in report.milestones.items()
         if one.has_forecast
     ]
-    return Table("Milestones", columns, rows, "milestones.csv").filled(keep_worded=True)
+    return Table.of("Milestones", rows, "milestones.csv").filled(keep_worded=True)
 
 
 def _events_chart(report: StudyReport, events: EventForecast) -> Chart:

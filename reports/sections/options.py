@@ -7,10 +7,9 @@ from trialpace.records.advice import ANY_COUNTRY, Advice, Fix, Option
 from trialpace.records.report import StudyReport, advice_of
 from trialpace.reports import summary
 from trialpace.reports.chart import Axis, Band, Chart, Dots, Mark, Rule, date_axis, ordinals
+from trialpace.reports.document import Section
 from trialpace.reports.fan_chart import deadline_rule
-from trialpace.reports.finish import finish_cells
-from trialpace.reports.section import Section
-from trialpace.reports.table import Column, Table
+from trialpace.reports.table import ON_TIME, Column, Row, Table
 
 NEWS_DAYS = 14
 """For so long, reports tell of a tripwire's result or a change of advice, so no weekly mail skips it."""
@@ -226,48 +225,45 @@ def package(option: Option, *, names_sites: bool = True) -> str:
 
 def option_table(report: StudyReport, advice: Advice) -> Table:
     beyond = f"after {report.forecast.horizon.year}"
-    unit = f", {advice.currency}" if advice.currency else ""
-    columns = (
-        *(Column("Option"), Column("New sites"), Column("Sites closed")),
-        *(Column("Likely finish", wording.short_day, beyond), Column("Chance on time", wording.probability)),
-        Column("Safe deadline", wording.short_day, beyond),
-        Column(f"Extension, if all used{unit}", wording.count),
-        *(Column(f"{name}{unit}", wording.count) for name in ("Opening", "Running", "Delay", "In all")),
-    )
-    rows = [
-        [
-            *(_name(one), _places(one.add_sites) or None, ", ".join(one.close_sites) or None),
-            one.completion["0.5"],
-            _open_chance(one, report),
-            *(one.safe_deadline, one.extension_cost or None, one.opening_cost),
-            None if one.cost is None else one.cost - (one.opening_cost or 0) - (one.delay_cost or 0),
-            *(one.delay_cost, one.cost),
-        ]
-        for one in advice.options
-    ]
-    return Table("Options", columns, rows, f"options_{report.forecast.as_of}.csv").filled()
+
+    def row(one: Option) -> Row:
+        running = None if one.cost is None else one.cost - (one.opening_cost or 0) - (one.delay_cost or 0)
+        return {
+            "Option": _name(one),
+            "New sites": _places(one.add_sites) or None,
+            "Sites closed": ", ".join(one.close_sites) or None,
+            Column("Likely finish", wording.short_day, beyond): one.completion["0.5"],
+            ON_TIME: _open_chance(one, report),
+            Column("Safe deadline", wording.short_day, beyond): one.safe_deadline,
+            priced("Extension, if all used", advice): one.extension_cost or None,
+            priced("Opening", advice): one.opening_cost,
+            priced("Running", advice): running,
+            priced("Delay", advice): one.delay_cost,
+            priced("In all", advice): one.cost,
+        }
+
+    return Table.of("Options", map(row, advice.options), f"options_{report.forecast.as_of}.csv").filled()
+
+
+def priced(title: str, advice: Advice) -> str:
+    return f"{title}, {advice.currency}" if advice.currency else title
 
 
 def _options_in_brief(report: StudyReport, advice: Advice) -> Table:
     """Dates every option as exactly as the headline is. An extension stands in for the safe deadlines."""
     finish = summary.finish_of(report.forecast)
     needs_safe = summary.missed_deadline(report.forecast) or not advice.options[-1].extend_months
-    columns = (
-        Column("Option"),
-        Column("Finish", finish.short, finish.short(None)),
-        Column("On time", wording.probability),
-        Column("Safe deadline", wording.short_day),
-        Column(f"Cost, {advice.currency}" if advice.currency else "Cost", wording.money),
-    )
-    rows = [
-        [
-            *(_name(one), one.completion["0.5"]),
-            _open_chance(one, report),
-            *(one.safe_deadline if needs_safe and not one.extend_months else None, one.cost),
-        ]
+    rows: list[Row] = [
+        {
+            "Option": _name(one),
+            Column("Finish", finish.short, finish.short(None)): one.completion["0.5"],
+            Column("On time", wording.probability): _open_chance(one, report),
+            "Safe deadline": one.safe_deadline if needs_safe and not one.extend_months else None,
+            Column(priced("Cost", advice), wording.money): one.cost,
+        }
         for one in advice.options
     ]
-    return Table("Options in brief", columns, rows).filled(keep_worded=True)
+    return Table.of("Options in brief", rows).filled(keep_worded=True)
 
 
 def _options_chart(report: StudyReport, advice: Advice) -> list[Chart]:
@@ -276,7 +272,7 @@ def _options_chart(report: StudyReport, advice: Advice) -> list[Chart]:
     likely = [day for one in packages if (day := one.completion["0.5"])]
     if len(likely) < 2 or forecast.deadline is None:
         return []
-    ranges = [[day or forecast.horizon for day in finish_cells(one.completion)] for one in packages]
+    ranges = [[one.completion[at] or forecast.horizon for at in ("0.1", "0.5", "0.9")] for one in packages]
     first = min(forecast.deadline, *(early for early, _, _ in ranges))
     # A remote slow end runs off the edge, and leaves room for the rest.
     last = max(forecast.deadline, *likely)

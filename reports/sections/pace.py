@@ -1,20 +1,20 @@
-"""Words the pace: what it is, what it must be, and whether it has changed. Draws it over time."""
+"""Words and draws the pace: what it is and must be, how it has changed, and its season, holds and breaks."""
 
 import datetime as dt
 import math
 from collections.abc import Callable
 
 from trialpace.records import wording
-from trialpace.records.forecast import NEAR_DAYS, StudyForecast
+from trialpace.records.forecast import NEAR_DAYS, BreakCheck, HoldForecast, SeasonSummary, StudyForecast
 from trialpace.records.homogeneity import Homogeneity, Period
 from trialpace.records.report import StudyReport, advice_of
 from trialpace.records.settings.forecast import DAYS_PER_MONTH
 from trialpace.records.status import OUT_OF_ROOM
+from trialpace.records.wording import MONTHS
 from trialpace.reports import summary
-from trialpace.reports.chart import Band, Chart, Line, Mark, date_axis, number_axis
-from trialpace.reports.document import Figure
+from trialpace.reports.chart import Axis, Band, Chart, Line, Mark, Rule, Tone, date_axis, number_axis, steps
+from trialpace.reports.document import Detail, Figure, Section
 from trialpace.reports.finish import Finish
-from trialpace.reports.section import Detail, Section
 from trialpace.reports.summary import has_sites
 
 _LONG_HOLD_DAYS = 30
@@ -26,6 +26,7 @@ _VERDICTS = {
     "rising": "Picking up",
     "too_few_data": "Not tested",
 }
+_HEMISPHERES: tuple[tuple[str, Tone], ...] = (("Northern sites", "accent"), ("Southern sites", "second"))
 
 
 def pace_figures(report: StudyReport) -> list[Figure]:
@@ -52,8 +53,7 @@ def pace_needed(report: StudyReport) -> str:
         notes.append(_why_forecast_differs(report, is_higher=pace.forecast > pace.recent))
     is_behind = report.status != "on_track" and summary.open_chance(report.forecast) is not None
     if fix and fix.needed and fix.pace and is_behind:
-        times = "twice" if wording.rate(fix.pace) == "2" else f"{wording.rate(fix.pace)} times"
-        factor = f"{max(fix.pace - 1, 0.01):.0%} above" if fix.pace < 2 else times
+        factor = wording.times(fix.pace) if fix.pace >= 2 else f"{max(fix.pace - 1, 0.01):.0%} above"
         chance = wording.percent(fix.confidence)
         # The pace that is needed in all can look near, while one cohort is far from its own.
         cohort = report.forecast.last_cohort
@@ -177,14 +177,16 @@ def _charts(forecast: StudyForecast) -> list[Chart]:
     if not forecast.pace or not forecast.enrolled:
         return []
     charts = [
-        _chart(forecast, "Subjects a month, whole study", lambda each: (each.end - each.start).days + 1)
+        _pace_chart(forecast, "Subjects a month, whole study", lambda each: (each.end - each.start).days + 1)
     ]
     if has_sites(forecast):
-        charts.append(_chart(forecast, "Subjects a month for each open site", lambda each: each.site_days))
+        charts.append(
+            _pace_chart(forecast, "Subjects a month for each open site", lambda each: each.site_days)
+        )
     return charts
 
 
-def _chart(forecast: StudyForecast, title: str, days_in: Callable[[Period], float]) -> Chart:
+def _pace_chart(forecast: StudyForecast, title: str, days_in: Callable[[Period], float]) -> Chart:
     def rate(period: Period) -> float:
         return DAYS_PER_MONTH * period.enrolled / days_in(period) if days_in(period) > 0 else 0.0
 
@@ -211,3 +213,107 @@ def _chart(forecast: StudyForecast, title: str, days_in: Callable[[Period], floa
         marks=tuple(marks),
         caption="The season is in these counts. The tests take it out." if forecast.has_season else "",
     )
+
+
+def season_section(report: StudyReport) -> Section | None:
+    forecast = report.forecast
+    if forecast.state != "forecast" or not forecast.has_season:
+        return None
+    seasons = forecast.seasons
+    places = ["At northern sites, ", "At southern sites, "] if len(seasons) > 1 else [""]
+    lines = [
+        wording.sentence(place + _extremes(one))
+        for place, one in zip(places, seasons, strict=True)
+        if one.is_marked
+    ]
+    source = "declared for this study" if seasons[0].declared else "learned from this study's record"
+    allowed = f"The forecast and the check on the pace allow for this season, which was {source}."
+    line = " ".join([*lines, allowed])
+    return Section("season", "Season", [line], details=[[_season_chart(seasons)]], mailed=False)
+
+
+def _extremes(season: SeasonSummary) -> str:
+    most, least = (season.factors.index(pick(season.factors)) for pick in (max, min))
+    few = _share(season, least) if season.factors[least] >= 0.01 else "next to nobody"
+    return (
+        f"recruitment is fastest in {MONTHS[most]} ({_share(season, most)} of the average) and slowest in "
+        f"{MONTHS[least]} ({few})."
+    )
+
+
+def _share(season: SeasonSummary, month: int) -> str:
+    """Words a month's factor: a declared one as it is, a learned one as its 80% range."""
+    low, high = (f"{season.factors[month] * math.exp(z * season.log_sds[month]):.0%}" for z in (-1.28, 1.28))
+    return low if low == high else f"{low} to {high}"
+
+
+def _season_chart(seasons: tuple[SeasonSummary, ...]) -> Chart:
+    lines = [
+        Line(
+            *steps(range(13), [100 * factor for factor in (*one.factors, one.factors[-1])]),
+            tone,
+            name * (len(seasons) > 1),
+        )
+        for one, (name, tone) in zip(seasons, _HEMISPHERES, strict=False)
+        if one.clear
+    ]
+    return Chart(
+        alt=f"Chart of the pace by month: {_extremes(next(one for one in seasons if one.is_marked))}",
+        x=Axis(0, 12, tuple((month + 0.5, MONTHS[month][:3]) for month in (0, 3, 6, 9))),
+        y=number_axis(110 * max(max(one.factors) for one in seasons), "Of an average month", unit="%"),
+        marks=(Rule("y", 100, "Average"), *lines),
+    )
+
+
+def holds_section(report: StudyReport) -> Section | None:
+    forecast = report.forecast
+    lines = [_hold_line(hold, begun=hold.start <= forecast.as_of) for hold in forecast.holds]
+    return Section("holds", "Holds", lines, urgent=True) if lines else None
+
+
+def breaks_section(report: StudyReport) -> Section | None:
+    checks = report.forecast.breaks
+    if not checks:
+        return None
+    details = [
+        f"{wording.day(check.day)}: {_days(check.after)} against {_days(check.before)}, each site compared "
+        f"with itself. Ratio {wording.number(ratio.estimate)}; 90% interval {wording.number(ratio.low)} "
+        f"{'or more' if ratio.high is None else 'to ' + wording.number(ratio.high)}."
+        for check in checks
+        if check.before and check.after and (ratio := check.rate_ratio)
+    ]
+    return Section("breaks", "Declared changes", [_break_line(check) for check in checks], details=details)
+
+
+def _days(period: Period) -> str:
+    return f"{wording.short_day(period.start)} to {wording.short_day(period.end)}"
+
+
+def _hold_line(hold: HoldForecast, *, begun: bool) -> str:
+    reason = f" ({wording.one_line(hold.reason, 120)})" if hold.reason else ""
+    restart = f"between {wording.day(hold.earliest_restart)} and {wording.day(hold.latest_restart)}"
+    if hold.earliest_restart == hold.latest_restart:
+        restart = f"on {wording.day(hold.latest_restart)}"
+    line = (
+        f"Hold {wording.place(hold.countries, hold.sites)} {'since' if begun else 'from'} "
+        f"{wording.day(hold.start)}{reason}. "
+        f"{'No restart date is given, so the' if hold.assumed else 'The'} "
+        f"forecast assumes a restart {restart}."
+    )
+    if hold.days_per_month is None:
+        return line
+    cost = f"about {wording.plural(hold.days_per_month, 'day')}" if hold.days_per_month else "less than a day"
+    return f"{line} Each further month delays the finish by {cost}."
+
+
+def _break_line(check: BreakCheck) -> str:
+    change = f"the change of {wording.day(check.day)}"
+    if check.verdict == "to_come":
+        return f"The effect of {change} will show only after that day."
+    if check.verdict == "too_few_data":
+        return f"There is too little data to tell whether the pace moved with {change}."
+    if check.verdict == "no_clear_change":
+        return f"The pace shows no clear jump after {change}."
+    ratio = check.rate_ratio.estimate if check.rate_ratio else None
+    size = "" if ratio is None else f": {wording.ratio_change(ratio)}"
+    return f"The pace {check.verdict} after {change}{size}."

@@ -7,10 +7,10 @@ from trialpace.records import wording
 from trialpace.records.report import StudyReport
 from trialpace.records.screening import Funnel, Screening, StopAdvice
 from trialpace.records.status import ENDED
+from trialpace.reports.document import Detail, Section
 from trialpace.reports.finish import Finish
-from trialpace.reports.section import Detail, Section
 from trialpace.reports.sections.options import NEWS_DAYS
-from trialpace.reports.table import Column, Table, Value
+from trialpace.reports.table import Column, Row, Table
 
 _SOON_DAYS = 60
 
@@ -109,30 +109,17 @@ def _funnel_lines(screening: Screening) -> list[str]:
 
 
 def _table(kind: str, funnels: Sequence[Funnel], as_of: dt.date) -> Table:
-    columns = (
-        Column(kind),
-        Column("Screened", wording.count),
-        Column("In screening", wording.count),
-        Column("Failed", wording.count),
-        Column("Randomized", wording.count),
-        Column("Pass rate", wording.percent),
-        Column("Low (5%)", wording.percent),
-        Column("High (95%)", wording.percent),
-    )
-    rows: list[list[Value]] = [
-        [
-            wording.country(one.name or "") if kind == "Country" else one.name,
-            one.screened,
-            one.in_screening,
-            one.failed,
-            one.randomized,
-            *(
-                (one.pass_rate.estimate, one.pass_rate.low, one.pass_rate.high)
-                if one.pass_rate
-                else [None] * 3
-            ),
-        ]
+    rows: list[Row] = [
+        {
+            kind: wording.country(one.name or "") if kind == "Country" else one.name,
+            "Screened": one.screened,
+            "In screening": one.in_screening,
+            "Failed": one.failed,
+            "Randomized": one.randomized,
+            Column("Pass rate", wording.percent): one.pass_rate.estimate if one.pass_rate else None,
+            Column("Low (5%)", wording.percent): one.pass_rate.low if one.pass_rate else None,
+            Column("High (95%)", wording.percent): one.pass_rate.high if one.pass_rate else None,
+        }
         for one in sorted(funnels, key=lambda one: -one.screened)
     ]
-    name = kind.lower()
-    return Table(f"Screening by {name}", columns, rows, f"screening_by_{name}_{as_of}.csv").filled()
+    return Table.of(f"Screening by {kind.lower()}", rows, f"screening_by_{kind.lower()}_{as_of}.csv").filled()

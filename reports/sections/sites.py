@@ -1,42 +1,22 @@
-"""Compares sites with what was expected of them, in words, a funnel plot and a table."""
+"""Compares sites with what was expected of them, and shows their enrollments by month."""
 
+import datetime as dt
 import math
+from bisect import bisect_right
 
 from trialpace.records import wording
 from trialpace.records.advice import EmptySites, Performance, SitePerformance
-from trialpace.records.forecast import NEAR_DAYS, CountRange, SiteForecast
+from trialpace.records.forecast import NEAR_DAYS, CountryForecast, SiteForecast, StudyForecast
 from trialpace.records.report import StudyReport, advice_of
 from trialpace.reports.chart import Axis, Band, Chart, Dots, Line, Mark, Tone, number_axis
+from trialpace.reports.document import Detail, Section
 from trialpace.reports.labels import FLAGS, RULES
-from trialpace.reports.section import Detail, Section
 from trialpace.reports.sections.log import latest_notes
-from trialpace.reports.table import Column, Table, Value, country_names
-
-SHARED_COLUMNS = (
-    Column("Enrolled", wording.count),
-    Column("Expected", wording.count),
-    Column("Flag", missing=""),
-    Column(f"Next {NEAR_DAYS} days", wording.count),
-    Column("Low (5%)", wording.count),
-    Column("High (95%)", wording.count),
-)
-
-
-def shared_cells(
-    enrolled: int, performance: Performance | None, further: CountRange | None, flag: str | None
-) -> list[Value]:
-    """Fills the shared columns. Subjects who only mark an opening also count among the expected."""
-    expected = performance.expected + enrolled - performance.counted if performance else None
-    return [
-        enrolled,
-        expected,
-        flag,
-        *((further.median, further.low, further.high) if further else [None] * 3),
-    ]
-
+from trialpace.reports.table import Column, Row, Table
 
 EXPECTED = "Expected is what average sites would have enrolled on the same days. It is nobody's promise."
 _TONES: dict[str, Tone] = {"quiet": "second", "slow": "bad", "fast": "good"}
+_MONTHS_ON_A_PAGE, _SHADES = 18, 4
 
 
 def sites_section(report: StudyReport) -> Section | None:
@@ -73,6 +53,18 @@ def sites_section(report: StudyReport) -> Section | None:
     charts += [_shares(performance)] if performance.best else []
     details += [_site_table(report, performance, flags), EXPECTED, charts]
     return Section("sites", "Sites", lines, details=details, mailed=False)
+
+
+def against_expected(one: SiteForecast | CountryForecast, own: Performance | None, flag: str | None) -> Row:
+    """Gives the cells that sites and countries share. Subjects who only mark an opening are expected too."""
+    return {
+        "Enrolled": one.enrolled,
+        "Expected": own.expected + one.enrolled - own.counted if own else None,
+        Column("Flag", missing=""): flag,
+        f"Next {NEAR_DAYS} days": one.further.median if one.further else None,
+        "Low (5%)": one.further.low if one.further else None,
+        "High (95%)": one.further.high if one.further else None,
+    }
 
 
 def _named(site: Performance, enrolled: int) -> str:
@@ -151,16 +143,17 @@ def _shares(performance: SitePerformance) -> Chart:
         f"The best {wording.percent(fifth.sites)} of sites have enrolled {wording.percent(fifth.observed)} "
         f"of the subjects. The model expects {wording.percent(fifth.expected)}."
     )
-    return Chart(
-        alt=f"Chart of the share of subjects from the best sites. {caption}",
-        x=number_axis(100, "Share of sites, best first", unit="%"),
-        y=number_axis(100, "Share of subjects", unit="%"),
-        marks=(
-            Line(x, [100 * point.expected for point in performance.best], "second", "Model", "dashed"),
-            Line(x, [100 * point.observed for point in performance.best], "accent", "This study"),
-        ),
-        caption=caption,
+    expected = Line(x, [100 * point.expected for point in performance.best], "second", "Model", "dashed")
+    observed = Line(x, [100 * point.observed for point in performance.best], "accent", "This study")
+    alt = f"Chart of the share of subjects from the best sites. {caption}"
+    return best_sites_chart(alt, expected, observed, caption=caption)
+
+
+def best_sites_chart(alt: str, *lines: Line, caption: str = "") -> Chart:
+    x, y = (
+        number_axis(100, title, unit="%") for title in ("Share of sites, best first", "Share of subjects")
     )
+    return Chart(alt, x, y, lines, caption)
 
 
 def _site_table(report: StudyReport, performance: SitePerformance, flags: dict[str, str]) -> Table:
@@ -175,27 +168,93 @@ def _site_table(report: StudyReport, performance: SitePerformance, flags: dict[s
         return site.site_id in unopened, is_closed, own.counted - own.expected if own else 0, site.enrolled
 
     day = wording.short_month if performance.month_dates else wording.short_day
-    columns = (
-        Column("Site"),
-        Column("Name"),
-        Column("Country"),
-        *SHARED_COLUMNS,
-        Column("Opened", day),
-        Column("Closed", wording.short_day),
-        Column("Last enrolled", day),
-        Column("Note", missing=""),
-    )
-    rows = [
-        [
-            site.site_id,
-            site.name,
-            site.country and wording.country(site.country),
-            *shared_cells(site.enrolled, by_name.get(site.site_id), site.further, flags.get(site.site_id)),
-            site.opened_on,
-            site.closed_on,
-            site.last_enrolled_on,
-            notes.get((site.site_id, None)),
-        ]
+    rows: list[Row] = [
+        {
+            "Site": site.site_id,
+            "Name": site.name,
+            "Country": site.country and wording.country(site.country),
+            **against_expected(site, by_name.get(site.site_id), flags.get(site.site_id)),
+            Column("Opened", day): site.opened_on,
+            "Closed": site.closed_on,
+            Column("Last enrolled", day): site.last_enrolled_on,
+            Column("Note", missing=""): notes.get((site.site_id, None)),
+        }
         for site in sorted(forecast.sites, key=order)
     ]
-    return Table("Sites", columns, rows, f"sites_{forecast.as_of}.csv", country_names(forecast)).filled()
+    return Table.of("Sites", rows, f"sites_{forecast.as_of}.csv").filled().with_country_codes(forecast)
+
+
+def site_months_section(report: StudyReport) -> Section | None:
+    forecast = report.forecast
+    if not (forecast.months and (sites := _best_first(forecast))):
+        return None
+    months = forecast.months[-_MONTHS_ON_A_PAGE:]
+    counts = sorted(count for site in sites for count in site.by_month[-len(months) :] if count)
+    # One giant would leave all the others pale, so the best twentieth share the darkest shade.
+    darkest = counts[len(counts) * 19 // 20] if counts else 1
+
+    def shade(count: int) -> int:
+        return min(math.ceil(_SHADES * count / darkest), _SHADES)
+
+    columns = [Column(wording.short_month(month), str, missing="", shade=shade) for month in months]
+    rows: list[Row] = [
+        {
+            "Site": site.site_id,
+            "Name": site.name,
+            **dict(zip(columns, _by_month(site, forecast)[-len(months) :], strict=True)),
+            Column("In all", wording.count, largest_first=True): site.enrolled,
+            "Country": site.country and wording.country(site.country),
+        }
+        for site in sites
+    ]
+    table = Table.of("Sites by month", rows, f"sites_by_month_{forecast.as_of}.csv").with_country_codes(
+        forecast
+    )
+    note = (
+        "The subjects that each site enrolled. Darker is more, and a blank is a month when it was not open."
+    )
+    if _whole_months(forecast) < len(forecast.months):
+        note += f" The last month runs to {wording.day(forecast.as_of)}."
+    return Section("site-months", "Sites by month", details=[note, table.filled()])
+
+
+def site_months_sheet(report: StudyReport) -> Table:
+    """Adds each site's target, and its count and rank in the last whole month. Ties share a rank."""
+    forecast, whole = report.forecast, _whole_months(report.forecast)
+    targets = {one.name: one.target for one in report.commitments if one.kind == "site"}
+    sites = _best_first(forecast) if forecast.months else []
+    last = [_by_month(site, forecast)[whole - 1] if whole else None for site in sites]
+    ascending = sorted(count for count in last if count is not None)
+    months = [f"{month:%Y-%m}" for month in forecast.months]
+    rows: list[Row] = [
+        {
+            "Site": site.site_id,
+            "Name": site.name,
+            "Country": site.country and wording.country(site.country),
+            "Target": targets.get(site.site_id),
+            "Enrolled": site.enrolled,
+            "Last month": count,
+            "Rank": None if count is None else len(ascending) - bisect_right(ascending, count) + 1,
+            **dict(zip(months, _by_month(site, forecast), strict=True)),
+        }
+        for site, count in zip(sites, last, strict=True)
+    ]
+    return Table.of("Sites by month", rows).filled()
+
+
+def _whole_months(forecast: StudyForecast) -> int:
+    return max(len(forecast.months) - ((forecast.as_of + dt.timedelta(1)).day != 1), 0)
+
+
+def _best_first(forecast: StudyForecast) -> list[SiteForecast]:
+    """Lists the sites that have opened, by their subjects in the last whole month, then by all."""
+    last = _whole_months(forecast) - 1
+    opened = (site for site in forecast.sites if site.has_opened(forecast.as_of))
+    return sorted(opened, key=lambda site: (-site.by_month[last], -site.enrolled))
+
+
+def _by_month(site: SiteForecast, forecast: StudyForecast) -> list[int | None]:
+    """Gives a site's counts, with None for a month in which it was not open."""
+    first, last = (site.opened_on or dt.date.max).replace(day=1), site.closed_on or dt.date.max
+    months = zip(forecast.months, site.by_month, strict=True)
+    return [count if count or first <= month <= last else None for month, count in months]

@@ -7,8 +7,8 @@ from trialpace.records.events import DOUBTFUL_BELOW
 from trialpace.records.report import StudyReport, advice_of
 from trialpace.records.spend import SpendMonth
 from trialpace.reports.chart import Band, Chart, Line, date_axis, number_axis, ordinals
-from trialpace.reports.section import Section
-from trialpace.reports.table import Column, Table, Value
+from trialpace.reports.document import Section
+from trialpace.reports.table import Column, Row, Table
 
 _KINDS = {"subjects": "subjects", "site_months": "running sites", "site_openings": "opening sites"}
 _LEVELS = {"likely": "0.5", "low": "0.1", "high": "0.9"}
@@ -65,20 +65,17 @@ def against_options(report: StudyReport) -> str:
 
 
 def _table(spend: Sequence[SpendMonth], currency: str) -> Table:
-    titles = [f"{what}, {level}" for what in ("In the month", "By its end") for level in _LEVELS]
-    titles += [f"{wording.sentence(words)}, mean" for words in _KINDS.values()]
-    rows: list[list[Value]] = [
-        [
-            None if one is spend[-1] else one.day,
-            *(round(levels[at]) for levels in (one.in_month, one.quantiles) for at in _LEVELS.values()),
-            *(round(getattr(one, kind)) for kind in _KINDS),
-            currency or None,
-        ]
+    rows: list[Row] = [
+        {
+            Column("Month", wording.short_month, "Later"): None if one is spend[-1] else one.day,
+            **{f"In the month, {level}": round(one.in_month[at]) for level, at in _LEVELS.items()},
+            **{f"By its end, {level}": round(one.quantiles[at]) for level, at in _LEVELS.items()},
+            **{f"{wording.sentence(name)}, mean": round(getattr(one, kind)) for kind, name in _KINDS.items()},
+            "Currency": currency or None,
+        }
         for one in spend
     ]
-    amounts = (Column(title, wording.count) for title in titles)
-    columns = [Column("Month", wording.short_month, "Later"), *amounts, Column("Currency")]
-    return Table("Cost to come", columns, rows, "spend.csv").filled(keep_worded=True)
+    return Table.of("Cost to come", rows, "spend.csv").filled(keep_worded=True)
 
 
 def _chart(report: StudyReport, currency: str) -> Chart:

@@ -3,9 +3,9 @@
 from trialpace.records import wording
 from trialpace.records.report import StudyReport
 from trialpace.records.supply import DepotForecast, SupplyForecast
-from trialpace.reports.section import Section
+from trialpace.reports.document import Section
 from trialpace.reports.supply import by_arm, exact_percent
-from trialpace.reports.table import Column, Table, Value
+from trialpace.reports.table import Column, Row, Table
 
 _MOST_LINES = 6
 
@@ -49,31 +49,22 @@ def _line(depot: DepotForecast, risk: float) -> str:
 
 
 def _table(supply: SupplyForecast) -> Table:
-    columns = [
-        Column("Depot"),
-        Column("Period, days", wording.count),
-        Column("Likely demand", wording.count),
-        Column("Low", wording.count),
-        Column("High", wording.count),
-        Column("Level for each arm", str),
-        Column("In stock", wording.count),
-        Column("On order", wording.count),
-        Column("Risk", wording.probability),
-        Column("Top-up", wording.count),
-    ]
-    rows: list[list[Value]] = [
-        [
-            depot.depot,
-            depot.resupply_days,
-            depot.demand.median,
-            depot.demand.low,
-            depot.demand.high,
-            by_arm(depot.levels),
-            *(depot.stock, depot.on_order, depot.risk, depot.top_up),
-        ]
+    rows: list[Row] = [
+        {
+            "Depot": depot.depot,
+            "Period, days": depot.resupply_days,
+            "Likely demand": depot.demand.median,
+            "Low": depot.demand.low,
+            "High": depot.demand.high,
+            Column("Level for each arm", str): by_arm(depot.levels),
+            "In stock": depot.stock,
+            "On order": depot.on_order,
+            Column("Risk", wording.probability): depot.risk,
+            "Top-up": depot.top_up,
+        }
         for depot in supply.depots
     ]
-    return Table("Depots", columns, rows, "depots.csv").filled()
+    return Table.of("Depots", rows, "depots.csv").filled()
 
 
 def _notes(supply: SupplyForecast, counted: bool) -> str:

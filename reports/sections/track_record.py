@@ -8,8 +8,8 @@ from trialpace.records.advice import PastForecast
 from trialpace.records.forecast import NEAR_DAYS, StudyForecast
 from trialpace.records.report import StudyReport
 from trialpace.reports.chart import Band, Chart, Dots, Line, Mark, Rule, date_axis, ordinals
-from trialpace.reports.section import Detail, Section
-from trialpace.reports.table import Column, Table
+from trialpace.reports.document import Detail, Section
+from trialpace.reports.table import Column, Row, Table
 
 
 def track_record_section(report: StudyReport) -> Section | None:
@@ -69,33 +69,20 @@ def _finish_chart(record: Sequence[PastForecast], now: StudyForecast) -> Chart |
 
 
 def _table(record: Sequence[PastForecast], now: StudyForecast) -> Table:
-    columns = (
-        Column("Made on", wording.short_day),
-        Column("Source"),
-        Column("Target", wording.count),
-        Column("Likely finish", wording.short_month, "not in sight"),
-        Column("Target reached", wording.short_day),
-        Column("Total by", wording.short_day),
-        Column("Low (10%)", wording.count),
-        Column("Forecast", wording.count),
-        Column("High (90%)", wording.count),
-        Column("Actual", wording.count),
-        Column("In range"),
-    )
-    rows = [
-        [
-            past.as_of,
-            "Replayed" if past.replayed else "Reported",
-            past.target,
-            past.completion.get("0.5"),
-            past.reached_on,
-            past.checked_on,
-            past.low,
-            past.median,
-            past.high,
-            past.actual,
-            None if past.within is None else "Yes" if past.within else "No",
-        ]
+    rows: list[Row] = [
+        {
+            "Made on": past.as_of,
+            "Source": "Replayed" if past.replayed else "Reported",
+            "Target": past.target,
+            Column("Likely finish", wording.short_month, "not in sight"): past.completion.get("0.5"),
+            "Target reached": past.reached_on,
+            "Total by": past.checked_on,
+            "Low (10%)": past.low,
+            "Forecast": past.median,
+            "High (90%)": past.high,
+            "Actual": past.actual,
+            "In range": None if past.within is None else "Yes" if past.within else "No",
+        }
         for past in reversed(record)
     ]
-    return Table("Earlier forecasts", columns, rows, f"track_record_{now.as_of}.csv").filled()
+    return Table.of("Earlier forecasts", rows, f"track_record_{now.as_of}.csv").filled()

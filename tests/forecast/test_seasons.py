@@ -11,7 +11,7 @@ from tests.support.pace_studies import Simulated, date, draws, evenly, simulate
 from tests.support.seasons import holiday_pace, regular_winters, winter_pace
 from trialpace.records.errors import InputError
 from trialpace.records.report import StudyReport
-from trialpace.reports.sections.season import season_section
+from trialpace.reports.sections.pace import season_section
 from trialpace.tasks.advise.attribution import what_changed
 from trialpace.tasks.forecast.forecaster import Forecaster
 
