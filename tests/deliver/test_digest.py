@@ -3,6 +3,7 @@
 import datetime as dt
 from email import message_from_bytes, policy
 
+from tests.support.nights import Unmailed, first_night
 from tests.support.portfolios import DAY, DIGEST, HEAD, LEAD, Study, configure, night
 from trialpace.records.report import Digest, StudyLine, StudyReport
 from trialpace.reports import digest_mail
@@ -23,7 +24,7 @@ def test_a_weekly_digest_comes_on_its_day_or_after_a_missed_one_and_links_each_s
         configure(tmp_path, f'{DIGEST}every = "{tomorrow}"\n[schedule]\ntimezone = "UTC"') / "portfolio.toml"
     )
     settings.write_text(f'base_url = "https://trials.example.org/r"\n{settings.read_text()}')
-    Study(tmp_path, "a b").configure("stale_days = 100").drop()
+    Unmailed(tmp_path, "a b").configure("stale_days = 100").drop()
     counts = []
     for days in (0, 1, 1, 2, 9, 10):
         night(tmp_path, NOW + dt.timedelta(days))
@@ -48,7 +49,7 @@ def test_alerts_go_to_their_own_recipients_and_reports_do_not(tmp_path):
 def test_a_slow_slide_adds_up_and_an_old_one_is_not_repeated(tmp_path):
     study = Study(configure(tmp_path)).configure()
     study.drop(1)
-    night(tmp_path)
+    first_night(study)
     study.drop()
     night(tmp_path)
     values = study.report()

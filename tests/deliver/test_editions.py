@@ -176,18 +176,6 @@ def test_a_change_of_recipients_mails_only_those_who_are_new(running, mailbox, c
     assert 'no country "Swden"' in doctor
 
 
-def test_a_past_day_is_rendered_from_the_store(running, cli, tmp_path):
-    first = page_of(running).read_text()
-    running.drop(text=export())
-    running.run()
-    assert page_of(running).read_text() != first
-    arguments = ("render", running.root, "alpha", "--as-of", day(2), "--country", "pl", "--report")
-    assert cli(*arguments, tmp_path / "past.html").status == 0
-    assert (tmp_path / "past.html").read_text() == first
-    assert "cannot write .xlsx" in cli(*arguments, tmp_path / "past.xlsx").err
-    assert 'Did you mean "POL"?' in cli("render", running.root, "alpha", "--country", "Polnad").err
-
-
 def small(study, more="", ago=1, **keys):
     """A study that is quick to run, with one subject a day."""
     study.configure(more, **keys).drop(ago)
@@ -235,10 +223,29 @@ def test_a_country_that_is_added_gets_the_latest_report_and_then_the_changes_tha
     assert mailed(mailbox) == [WARSAW]
 
 
-def test_a_country_gets_a_correction_but_no_alert_and_no_reason(study, mailbox, cli):
-    small(study, BOTH, ago=2).run()
-    small(study, BOTH).run()
-    mailed(mailbox)
+@pytest.fixture(scope="module")
+def two_nights(tmp_path_factory):
+    """A small study after its second night, and Poland's page after its first."""
+    with mail_server() as mailbox:
+        study = Study(configure(tmp_path_factory.mktemp("two nights"), mailbox.toml()))
+        small(study, BOTH, ago=2).run()
+        first = page_of(study).read_text()
+        small(study, BOTH).run()
+    return study, first
+
+
+def test_a_past_day_is_rendered_from_the_store(two_nights, cli, tmp_path):
+    study, first = two_nights
+    assert page_of(study).read_text() != first
+    arguments = ("render", study.root, "alpha", "--as-of", day(2), "--country", "pl", "--report")
+    assert cli(*arguments, tmp_path / "past.html").status == 0
+    assert (tmp_path / "past.html").read_text() == first
+    assert "cannot write .xlsx" in cli(*arguments, tmp_path / "past.xlsx").err
+    assert 'Did you mean "POL"?' in cli("render", study.root, "alpha", "--country", "Polnad").err
+
+
+def test_a_country_gets_a_correction_but_no_alert_and_no_reason(two_nights, tmp_path, mailbox, cli):
+    study = Study(configure(shutil.copytree(two_nights[0].root, tmp_path / "copy"), mailbox.toml()))
     cli("withdraw", study.root, "alpha", "--reason", "qzother was wrong", "--by", "Kim")
     study.drop(text=export_text() + f"X,C,{DAY + dt.timedelta(400)},\n")
     assert study.run().status.trouble == "quarantined"

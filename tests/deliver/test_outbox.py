@@ -83,7 +83,7 @@ def test_a_dropped_connection_loses_nothing_and_repeats_only_the_same_message(
     study, mailbox, hang_ups, copies
 ):
     mailbox.hang_ups = list(hang_ups)
-    study.drop()
+    study.drop(text="not,an export\n1,2\n")
     study.run()
     assert len(mailbox.letters) == copies - 1
     for _ in range(2):

@@ -9,6 +9,7 @@ import duckdb
 import pytest
 
 from tests.flows.rights import own_folder, unprivileged
+from tests.support.nights import Unmailed, unmailed
 from tests.support.portfolios import Study, configure, export_text
 from trialpace.records.errors import InputError
 from trialpace.tasks.config.portfolio import open_portfolio
@@ -55,6 +56,7 @@ def test_a_stage_that_meets_a_damaged_block_blames_the_store():
 
 
 def test_huge_numbers_of_days_mean_never(study):
+    study = unmailed(study)
     study.configure("".join(f"{key}_days = {10**20}\n" for key in ("stale", "material", "review"))).drop()
     assert study.run().reported
     assert study.run(days_later=1000).status.trouble is None
@@ -76,7 +78,7 @@ def test_a_huge_setting_is_refused_by_name(study, setting):
 
 
 def test_a_remedy_can_be_pasted(tmp_path, cli):
-    study = Study(configure(tmp_path / "our trials"), "it's").configure()
+    study = Unmailed(configure(tmp_path / "our trials"), "it's").configure()
     study.drop(1)
     study.drop(without=10)
     program, *arguments = shlex.split(study.run().status.message.rpartition("with: ")[2])

@@ -2,8 +2,7 @@
 
 from types import SimpleNamespace
 
-import pytest
-
+from tests.support.nights import first_night
 from tests.support.portfolios import DAY, DIGEST, HEAD, LEAD, Study, configure, day, export_text, night
 from trialpace.flows.runtime.serving import retry_mail
 from trialpace.tasks.config.portfolio import open_portfolio
@@ -54,7 +53,9 @@ def test_files_that_are_saved_again_with_the_same_facts_mail_nothing(study, mail
 
 def test_a_backlog_from_before_there_was_a_server_is_not_sent(tmp_path, mailbox):
     study = Study(configure(tmp_path)).configure()
-    for changes in ({"ago": 2}, {"ago": 1, "without": 20}, {"ago": 0}):
+    study.drop(1)
+    first_night(study)
+    for changes in ({"without": 20}, {}):
         study.drop(**changes)
         night(tmp_path)
     assert len(list(tmp_path.glob("outbox/*"))) == 3
@@ -63,9 +64,9 @@ def test_a_backlog_from_before_there_was_a_server_is_not_sent(tmp_path, mailbox)
     assert not list(tmp_path.glob("outbox/*"))
 
 
-def test_a_look_back_under_other_settings_keeps_the_report_that_was_mailed(study):
+def test_a_look_back_under_other_settings_keeps_the_report_that_was_mailed(study, mailbox):
     study.drop(1)
-    study.run()
+    first_night(study, mailbox)
     status = study.configure(target=500).run(as_of=day(1)).status
     assert (study.report(day(1))["target"], study.report(f"look-back/{day(1)}")["target"]) == (100, 500)
     assert "reports/alpha/look-back/" in status.message
@@ -79,9 +80,9 @@ def test_a_morning_export_that_comes_after_the_evening_one_moves_nothing_back(st
     assert (study.report()["enrolled"], len(mailbox.letters)) == (30, 1)
 
 
-@pytest.mark.parametrize("name", ["README", "ReadMe.txt"])
-def test_a_readme_is_not_an_export(study, name):
-    study.drop(name=name, text="Put exports here.")
+def test_a_readme_is_not_an_export(study):
+    for name in ("README", "ReadMe.txt"):
+        study.drop(name=name, text="Put exports here.")
     assert study.run().status.trouble == "waiting"
 
 
@@ -90,7 +91,7 @@ def test_only_a_nights_first_send_repeats_mail_that_may_have_been_taken(study, m
         return Ready(studies, more_follow=True), Ready([])
 
     monkeypatch.setattr("trialpace.flows.night.fetch_all", in_two_batches)
-    study.drop()
+    study.drop(text="not,an export\n1,2\n")
     mailbox.hang_ups = ["after"]
     assert (night(study.root).mail.unsent, len(mailbox.letters)) == (1, 1)
 

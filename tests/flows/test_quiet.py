@@ -9,6 +9,7 @@ import psutil
 import pytest
 
 from tests.flows.rights import NOBODY, own_folder, unprivileged
+from tests.support.nights import first_night, unmailed
 from tests.support.portfolios import DAY, MARKER, Study, configure, day, export_text
 from trialpace.flows.night import run_night
 from trialpace.records.settings.portfolio import InboxSettings
@@ -32,10 +33,10 @@ def test_a_past_year_in_the_name_of_the_newest_export_raises_an_alert(study, mai
 
 def test_a_new_export_in_a_subfolder_raises_an_alert_and_an_archive_does_not(study, mailbox):
     (study.path / "inbox" / "done" / "2026").mkdir(parents=True)
-    export = study.drop(3)
-    study.run()
+    export = study.drop(4)
+    first_night(study, mailbox)
     export.rename(export.parent / "done" / export.name)
-    study.drop(name="done/copy.csv", text=export_text(3))
+    study.drop(name="done/copy.csv", text=export_text(4))
     study.drop(name="done/notes.docx", text="")
     assert study.run().status.trouble is None
     study.drop(name=f"done/2026/export_{DAY}.csv")
@@ -48,7 +49,7 @@ def test_a_new_export_in_a_subfolder_raises_an_alert_and_an_archive_does_not(stu
 def test_a_run_with_the_clock_a_year_ahead_does_not_silence_the_alert(study, mailbox, is_read_then):
     study.drop()
     if not is_read_then:
-        study.run()
+        first_night(study, mailbox)
     study.run(days_later=365)
     assert study.run(days_later=1).status.trouble is None
     mailbox.letters.clear()
@@ -57,6 +58,7 @@ def test_a_run_with_the_clock_a_year_ahead_does_not_silence_the_alert(study, mai
 
 
 def test_an_export_that_was_dated_by_a_clock_a_year_ahead_hides_no_later_one_in_silence(study, cli):
+    study = unmailed(study)
     study.drop(-365, text=export_text(1))
     study.run(days_later=365)
     study.drop()
@@ -65,9 +67,9 @@ def test_an_export_that_was_dated_by_a_clock_a_year_ahead_hides_no_later_one_in_
     assert (study.run().status.trouble, study.report()["as_of"]) == (None, str(DAY))
 
 
-def test_fresh_copies_of_old_exports_do_not_silence_the_alert(study):
+def test_fresh_copies_of_old_exports_do_not_silence_the_alert(study, mailbox):
     study.drop()
-    study.run()
+    first_night(study, mailbox)
     study.drop(name=f"export_{DAY} (1).csv")
     study.drop(text=export_text().replace("WVKP", "SAVED ANEW"))
     study.drop(9)
@@ -99,6 +101,8 @@ def test_a_file_without_read_rights_blocks_no_later_one(mailbox):
 
 
 def test_a_file_that_breaks_its_reader_blocks_no_later_one(study, monkeypatch):
+    study = unmailed(study)
+
     def read_snapshot(paths, *arguments, real=intake.read_snapshot, **options):
         if str(DAY) not in paths[0].name:
             raise KeyError(MARKER)
@@ -118,6 +122,7 @@ def test_a_typing_error_in_the_portfolios_settings_is_mailed_with_its_last_good_
         return run_night(open_unattended(study.root), dt.datetime.now(dt.UTC)).studies[0].status
 
     study.drop(1)
+    first_night(study, mailbox)
     unattended_night()
     good = open_portfolio(study.root)
     configure(study.root, mailbox.toml().replace("host", "hots"))

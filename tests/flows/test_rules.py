@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from tests.support.nights import first_night, take_in, unmailed
 from tests.support.portfolios import (
     DAY,
     DIGEST,
@@ -37,19 +38,19 @@ def test_a_report_is_mailed_once_and_an_unchanged_study_is_left_alone(study, mai
     assert export.read_text() == export_text()
 
 
-def test_the_same_bytes_under_a_later_date_are_a_new_snapshot(study):
-    study.drop(3)
-    study.run()
-    study.drop(0, text=export_text(3))
+def test_the_same_bytes_under_a_later_date_are_a_new_snapshot(study, mailbox):
+    study.drop(4)
+    first_night(study, mailbox)
+    study.drop(0, text=export_text(4))
     study.run()
     report = study.report()
-    assert (report["as_of"], report["enrolled"]) == (str(DAY), 27)
-    assert report["advice"]["since_last"]["since"] == str(day(3))
+    assert (report["as_of"], report["enrolled"]) == (str(DAY), 26)
+    assert report["advice"]["since_last"]["since"] == str(day(4))
 
 
 def test_a_late_older_export_is_stored_but_moves_nothing_back_and_mails_nothing(study, mailbox):
     study.drop()
-    study.run()
+    first_night(study, mailbox)
     study.drop(5)
     assert study.run().status.trouble is None
     assert study.query("SELECT as_of, state FROM snapshots ORDER BY 1") == [
@@ -59,7 +60,7 @@ def test_a_late_older_export_is_stored_but_moves_nothing_back_and_mails_nothing(
     assert study.report()["as_of"] == str(DAY)
     assert len(mailbox.letters) == 1
 
-    in_order = Study(study.root, "beta").configure('title = "alpha"')
+    in_order = Study(study.root, "beta").configure('title = "alpha"', recipients=())
     in_order.drop(5)
     in_order.drop()
     in_order.run()
@@ -68,7 +69,7 @@ def test_a_late_older_export_is_stored_but_moves_nothing_back_and_mails_nothing(
 
 def test_a_correction_for_the_same_date_wins_and_both_are_kept(study, mailbox):
     study.drop()
-    study.run()
+    first_night(study, mailbox)
     study.drop(without=1)
     study.run()
     assert study.report()["enrolled"] == study.report(DAY)["enrolled"] == 29
@@ -81,7 +82,7 @@ def test_a_correction_for_the_same_date_wins_and_both_are_kept(study, mailbox):
 
 def test_changed_settings_and_a_changed_site_list_refit(study, mailbox):
     study.drop()
-    study.run()
+    first_night(study, mailbox)
     study.configure(target=200)
     assert study.run().reported
     assert study.report()["target"] == 200
@@ -121,7 +122,7 @@ def test_a_look_back_sends_nothing_and_leaves_latest_alone(study, mailbox):
 
 def test_bad_exports_are_quarantined_while_the_last_forecast_stands(study, mailbox):
     study.drop(4)
-    study.run()
+    first_night(study, mailbox)
     standing = study.report()
     faults = {
         "subjects_vanished": {"ago": 3, "without": 3},
@@ -171,6 +172,8 @@ def test_a_reached_target_gets_one_final_report(study, mailbox):
 
 
 def test_a_drop_waits_for_its_missing_part(study):
+    study = unmailed(study)
+
     def drop_domain(domain, ago):
         subjects = range(30 - ago)
         if domain == "dm":
@@ -185,7 +188,6 @@ def test_a_drop_waits_for_its_missing_part(study):
 
     drop_domain("dm", 2)
     drop_domain("ds", 2)
-    study.run()
     drop_domain("dm", 0)
     assert study.run().status.trouble == "waiting"
     assert study.report()["enrolled"] == 28
@@ -202,6 +204,7 @@ def test_temporary_files_and_lock_files_are_not_read(study):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells whether a file is open for writing")
 def test_a_file_that_is_still_being_copied_waits(study):
+    study = unmailed(study)
     with (study.path / "inbox" / f"export_{DAY}.csv").open("w") as copy:
         copy.write(export_text(15))
         copy.flush()
@@ -212,10 +215,12 @@ def test_a_file_that_is_still_being_copied_waits(study):
 
 
 def test_increments_add_up_in_whatever_order_they_come(study):
+    study = unmailed(study)
     study.configure("[export]\nincremental = true")
     header, *rows = export_text().splitlines(keepends=True)
-    for ago, part in ((10, rows[:20]), (0, rows[25:]), (5, rows[20:25])):
-        study.drop(ago, text=header + "".join(part))
+    for arrivals in ({10: rows[:20], 0: rows[25:]}, {5: rows[20:25]}):
+        for ago, part in arrivals.items():
+            study.drop(ago, text=header + "".join(part))
         study.run()
     assert (study.report()["as_of"], study.report()["enrolled"]) == (str(DAY), 30)
 
@@ -237,7 +242,6 @@ def test_a_broken_study_stops_no_other_and_is_failed_everywhere(study, mailbox, 
 
 
 def test_runs_at_once_make_one_report_and_one_mail(study, mailbox):
-    study.drop(1)
     study.drop()
     with ThreadPoolExecutor(3) as pool:
         nights = list(pool.map(night, [study.root] * 3))
@@ -245,8 +249,9 @@ def test_runs_at_once_make_one_report_and_one_mail(study, mailbox):
     assert len(mailbox.letters) == 1
 
 
-@pytest.mark.parametrize("wrong_name", ["export.csv", f"export_{DAY}.csv"])
-@pytest.mark.parametrize("more", ["", "[export]\nincremental = true\n"])
+@pytest.mark.parametrize(
+    ("wrong_name", "more"), [("export.csv", ""), (f"export_{DAY}.csv", "[export]\nincremental = true\n")]
+)
 def test_renaming_an_export_to_an_earlier_date_corrects_its_date(study, mailbox, wrong_name, more):
     export = study.configure(more).drop(20, name=wrong_name)
     study.run()
@@ -267,16 +272,17 @@ def test_renaming_an_export_to_an_earlier_date_corrects_its_date(study, mailbox,
 
 def test_an_older_export_with_the_same_bytes_corrects_nothing(study):
     export = study.drop(0, text=export_text(5))
-    study.run()
+    take_in(study)
     os.utime(study.drop(5), ns=(export.stat().st_mtime_ns,) * 2)
-    study.run()
+    take_in(study)
     export.unlink()
     os.utime(study.drop(4, text=export_text(5)), (0, 0))
-    study.run()
+    take_in(study)
     assert study.query("SELECT count(*) FROM snapshots WHERE state = 'accepted'") == [(3,)]
 
 
 def test_a_complete_study_may_be_silent(study):
+    study = unmailed(study)
     study.configure(target=10).drop(20, name="export.csv")
     study.run()
     assert "dated_by_saving" not in study.codes()

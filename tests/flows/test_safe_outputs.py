@@ -9,6 +9,7 @@ import duckdb
 import pandas as pd
 
 from tests.store.keep_release import NOW, RELEASED
+from tests.support.nights import unmailed
 from tests.support.portfolios import DIGEST, LEAD, MARKER, Study, configure, day, night
 
 PLANTED = {
@@ -80,6 +81,7 @@ def test_no_output_has_a_planted_value(tmp_path, mailbox, cli, caplog):
 
 
 def test_a_corrected_cell_leaves_no_site_behind_and_holds_nothing_up(study):
+    study = unmailed(study)
     study.drop(1, text=export(subjects=range(29)))
     study.run()
     study.drop(text=export({}))
@@ -90,6 +92,7 @@ def test_a_corrected_cell_leaves_no_site_behind_and_holds_nothing_up(study):
 
 
 def test_a_site_that_gets_its_name_has_not_changed(study):
+    study = unmailed(study)
     study.drop(1, text=export({(3, "site"): "Westhaven"}, range(29)))
     study.run()
     study.drop(text=export({(3, "site"): "Westhaven", (29, "site"): "Westhaven"}))

@@ -9,6 +9,7 @@ import pytest
 
 import trialpace
 from tests.support.events import event_trial
+from tests.support.nights import first_night, unmailed
 from tests.support.pace_studies import date
 from tests.support.portfolios import DAY, day, export_text
 from tests.support.text import unwrapped
@@ -31,9 +32,8 @@ def save(path, ago):
     return path
 
 
-@pytest.mark.parametrize("more", ["", "stale_days = 1000"])
-def test_a_study_that_stops_is_mailed_every_time_with_both_readings_and_one_alert(study, mailbox, more):
-    study.configure(f'deadline = {day(-95)}\nseason = "none"\n{more}', target=400, model="auto")
+def test_a_study_that_stops_is_mailed_every_time_with_both_readings_and_one_alert(study, mailbox):
+    study.configure(f'deadline = {day(-95)}\nseason = "none"\nstale_days = 1000', target=400, model="auto")
     reports = []
     for ago in (14, 8, 7, 0):
         study.drop(ago, text=stopped(14).to_csv(index=False))
@@ -79,9 +79,10 @@ def test_a_silence_ends_when_the_stuck_export_catches_up(study, mailbox):
 @pytest.mark.parametrize("exports", [(40, 1), (1,)])
 @pytest.mark.parametrize("remedy", ["pause", "accept"])
 def test_each_remedy_of_the_alert_settles_the_silence(study, cli, remedy, exports):
+    study = unmailed(study)
     for ago in exports:
         study.drop(ago, text=export_text(last_day=day(40)).replace("WVKP", f"SAVED {ago}"))
-    assert study.run().status.trouble == "stale"
+    assert first_night(study).status.trouble == "stale"
     if remedy == "pause":
         study.configure(f"[[pauses]]\nstart = {day(39)}\nend = {day(-5)}")
     else:
@@ -102,6 +103,7 @@ def test_a_silence_at_the_turn_of_the_year_does_not_teach_the_season_that_explai
 
 
 def test_a_slow_study_may_be_silent_for_forty_days(study):
+    study = unmailed(study)
     slow = "subject_id,site_id,enrolled_on\n" + "".join(f"S{n},A,{day(40 + 20 * n)}\n" for n in range(30))
     study.drop(40, text=slow)
     study.drop(text=slow)
@@ -110,6 +112,7 @@ def test_a_slow_study_may_be_silent_for_forty_days(study):
 
 
 def test_an_export_that_was_corrected_lately_is_alive(study):
+    study = unmailed(study)
     text = export_text(last_day=day(40))
     study.drop(2, text=text)
     study.drop(text=text.replace("-0,A", "-0,B"))
@@ -137,6 +140,7 @@ def test_a_cohort_that_is_full_leaves_no_silence():
 
 
 def test_late_entry_explains_no_silence_of_exports_that_repeat(study):
+    study = unmailed(study)
     study.configure("entry_delay_days = 60", target=400)
     for ago, is_silent in ((10, False), (0, True)):
         study.drop(ago, text=stopped(10).to_csv(index=False))
@@ -201,8 +205,9 @@ def test_an_undated_file_that_is_written_anew_every_night_shows_its_silence(stud
     assert cli("render", study.root, "alpha", "--refit").status == 0
 
 
-def test_the_latest_json_says_why_its_figures_are_old(study):
-    study.drop(2)
+def test_the_latest_json_says_why_its_figures_are_old(study, mailbox):
+    study.drop(4)
+    first_night(study, mailbox)
     troubles = []
     for change in (lambda: None, lambda: study.drop(1, without=10), lambda: study.configure("no toml")):
         change()

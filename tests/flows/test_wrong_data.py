@@ -6,6 +6,7 @@ import shutil
 
 import pytest
 
+from tests.support.nights import first_night, unmailed
 from tests.support.portfolios import DAY, DIGEST, HEAD, LEAD, Study, configure, day, export_text, night
 
 OTHER_STUDY = export_text(last_day=day(9)).replace("ZQXJ", "OTHER")
@@ -37,7 +38,7 @@ def test_a_withdrawn_export_is_corrected_and_the_right_one_leaves_quarantine(stu
 
 def test_the_report_before_a_withdrawn_export_stands_until_it_is_accepted_again(study, mailbox, cli):
     study.drop(4)
-    study.run()
+    first_night(study, mailbox)
     standing = study.report()
     study.drop(2)
     study.run()
@@ -64,6 +65,7 @@ def test_the_only_export_can_be_withdrawn_before_its_mail_is_sent(study, mailbox
 
 
 def test_a_withdrawn_increment_leaves_every_later_sum(study, cli):
+    study = unmailed(study)
     study.configure("[export]\nincremental = true")
     header, *rows = export_text().splitlines(keepends=True)
     for ago, part in ((10, rows[:20]), (5, rows[20:25]), (0, rows[25:])):
@@ -74,15 +76,17 @@ def test_a_withdrawn_increment_leaves_every_later_sum(study, cli):
 
 
 @pytest.mark.parametrize("saved_ago", [-1, 10])
-def test_backfill_trusts_no_modification_time_since_it_may_be_a_copys(study, cli, tmp_path, saved_ago):
-    study.drop(2)
-    study.run()
+def test_backfill_trusts_no_modification_time_since_it_may_be_a_copys(
+    study, mailbox, cli, tmp_path, saved_ago
+):
+    study.drop(4)
+    first_night(study, mailbox)
     (old := tmp_path / "past" / "export.csv").parent.mkdir()
     old.write_text(export_text(12))
     os.utime(old, (dt.datetime.combine(day(saved_ago), dt.time(12)).timestamp(),) * 2)
     assert cli("backfill", study.root, "alpha", old.parent).status == 0
-    assert study.query("SELECT as_of FROM snapshots ORDER BY 1") == [(day(12),), (day(2),)]
-    assert study.run().status.forecast.as_of == day(2)
+    assert study.query("SELECT as_of FROM snapshots ORDER BY 1") == [(day(12),), (day(4),)]
+    assert study.run().status.forecast.as_of == day(4)
 
 
 def emptied_copy(study, root):
@@ -94,7 +98,7 @@ def emptied_copy(study, root):
 def test_a_folder_that_was_copied_as_a_template_starts_afresh(study, mailbox, cli):
     configure(study.root, mailbox.toml() + DIGEST)
     study.drop(1)
-    study.run()
+    first_night(study, mailbox)
     copy = emptied_copy(study, study.root)
     assert cli("status", study.root, "--study", "beta", "--json").json["studies"][0]["forecast"] is None
     status = copy.run().status
@@ -107,7 +111,7 @@ def test_a_copy_whose_original_is_out_of_sight_is_refused_and_a_renamed_study_go
     study, mailbox, tmp_path
 ):
     study.drop()
-    study.run()
+    first_night(study, mailbox)
     copy = emptied_copy(study, configure(tmp_path / "other", mailbox.toml()))
     assert 'holds the data of study "alpha"' in copy.run().status.message
     (alert,) = mailbox.to(SECOND_TEAM)

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import trialpace
+from tests.support.nights import first_night, unmailed
 from tests.support.portfolios import DAY, day
 from trialpace.records.settings.amendments import settings_on
 from trialpace.tasks.config.settings import study_settings
@@ -55,8 +56,10 @@ def test_a_last_day_of_screening_that_comes_too_soon_is_named(study, mailbox):
     assert "goes on past that day" in said(study, mailbox, f"{soon}in_forecast = false", 400)
 
 
-def test_a_hold_costs_what_the_last_cohort_loses_though_another_fills_up(study, mailbox):
-    said(study, mailbox, SCREENED + COHORTS, 260)
+def test_a_hold_costs_what_the_last_cohort_loses_though_another_fills_up(study):
+    study = unmailed(study)
+    study.configure(SCREENED + COHORTS, target=260).drop(text=export().to_csv(index=False))
+    assert study.run().status.trouble is None
     pause = f'[[pauses]]\nstart = {day(-1)}\nend = {day(-60)}\ncountries = ["ESP"]\n'
     study.configure(SCREENED + COHORTS + pause, target=260)
     study.drop(-1, text=export().to_csv(index=False))
@@ -110,7 +113,7 @@ def test_an_amended_cohort_keeps_its_cap_and_its_planned_rate(amended, cap):
 
 def test_a_warning_names_its_rows_once(study, mailbox):
     path = study.drop(1)
-    study.run()
+    first_night(study, mailbox)
     study.drop(text=path.read_text().replace("-0,A", "-0,B"))
     study.run()
     assert mailbox.letters[-1].text.lower().count("row 2") == 1

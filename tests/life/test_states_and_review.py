@@ -6,6 +6,7 @@ from email import message_from_bytes
 import pytest
 
 from tests.life.year import OWNER
+from tests.support.nights import first_night, unmailed
 from tests.support.portfolios import DIGEST, HEAD, LEAD, configure, day, export_text
 from trialpace.records.errors import InputError
 from trialpace.tasks.config.portfolio import open_portfolio
@@ -36,6 +37,7 @@ def test_a_closed_study_gets_one_final_report_and_is_then_left_alone(study, mail
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells whether a file is open for writing")
 def test_the_final_report_waits_for_an_export_that_is_being_copied(study):
+    study = unmailed(study)
     study.configure('state = "closed"').drop(5)
     with study.drop().open("a"):
         assert not study.run().reported
@@ -96,19 +98,19 @@ def test_a_held_report_reaches_nobody_until_the_one_that_was_read_is_released(st
 
 def test_a_held_report_lapses_when_its_cause_is_undone(study, mailbox):
     study.configure(REVIEW).drop(1)
-    study.run()
+    first_night(study, mailbox)
     study.configure(REVIEW, target=1000).run()
     assert study.configure(REVIEW).run().status.trouble is None
     assert len(mailbox.to(LEAD)) == 1
     assert [one["terms"]["target"] for one in study.report()["baselines"]] == [100]
 
 
-def test_latest_html_says_at_its_top_why_it_is_not_up_to_date(study):
+def test_latest_html_says_at_its_top_why_it_is_not_up_to_date(study, mailbox):
     def top():
         return (study.reports / "latest.html").read_text().partition("<main>")[2].partition("Summary")[0]
 
     study.drop(1)
-    study.run()
+    first_night(study, mailbox)
     standing, page = study.report(), (study.reports / "latest.html").read_bytes()
     bad = study.drop(without=20)
     study.run()
@@ -123,8 +125,8 @@ def test_latest_html_says_at_its_top_why_it_is_not_up_to_date(study):
 
 
 def test_a_study_that_ends_past_its_target_is_not_held_and_says_why_it_ended(study, mailbox):
-    study.configure(REVIEW).drop()
-    study.run()
+    study.configure(REVIEW).drop(1)
+    first_night(study, mailbox)
     study.configure(f'{REVIEW}\nstate = "terminated"\nstate_reason = "Safety"', target=25).run()
     said = mailbox.to(LEAD)[-1].text
     assert "The study is terminated. This is the final report. Reason: Safety." in said
@@ -144,8 +146,8 @@ def test_the_outbox_follows_shadow_mode(study):
 @pytest.mark.parametrize("settings", ["shadow = true", f'shadow = true\nowner = "{OWNER}"'])
 def test_waiting_mail_stays_once_shadow_is_set_though_the_study_has_not_run(study, mailbox, settings):
     configure(study.root)
-    study.drop()
-    study.run()
+    study.drop(1)
+    first_night(study)
     configure(study.root, mailbox.toml())
     study.configure(settings)
     assert (send_mail(open_portfolio(study.root)).unsent, mailbox.letters) == (1, [])
@@ -155,6 +157,7 @@ def test_waiting_mail_stays_once_shadow_is_set_though_the_study_has_not_run(stud
 
 @pytest.mark.parametrize("state", ["recruiting", "closed", "terminated"])
 def test_only_a_study_that_still_recruits_is_warned_of_a_standstill(study, state):
+    study = unmailed(study)
     study.configure(f'state = "{state}"').drop(text=export_text(last_day=day(90)))
     study.run()
     assert ("enrollment_stopped" in study.codes()) == (state == "recruiting")

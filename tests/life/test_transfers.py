@@ -4,11 +4,9 @@ import datetime as dt
 
 import pytest
 
+from tests.support.nights import take_in
 from tests.support.portfolios import MARKER, export_text
-from trialpace.flows.study import take_in_exports
-from trialpace.tasks.config.portfolio import open_portfolio
 from trialpace.tasks.load.stored import stored_study
-from trialpace.tasks.nightly.study import opened
 
 LONG_AGO = dt.date(2025, 1, 31)
 EVEN = {"A": 10, "B": 10, "C": 10}
@@ -17,13 +15,11 @@ MOVE = (f"{MARKER}-0,A", f"{MARKER}-0,B")
 
 def sites_after(study, *changes, same_day=False):
     """An export, and then one for each change of its text. They are stored, but not reported on."""
-    folder = open_portfolio(study.root).study(study.id)
     for at, (old, new) in enumerate([("", ""), *changes]):
         study.drop(
             0 if same_day else len(changes) - at, text=export_text(last_day=LONG_AGO).replace(old, new)
         )
-        with opened(folder, dt.datetime.now(dt.UTC)) as run:
-            take_in_exports(run)
+        take_in(study)
     return stored_study(study.path)[0].export.enrollments["site_id"].value_counts().to_dict()
 
 

@@ -5,6 +5,7 @@ import hashlib
 import duckdb
 import pytest
 
+from tests.support.nights import Unmailed, first_night
 from tests.support.portfolios import Study, configure, day
 
 EVENTS = "[events]\ntargets = { final = 20 }"
@@ -23,11 +24,12 @@ def change(study, sql):
 
 def ran_before(folder, text, more="", target=100, sites=None):
     """Runs a study on an export in which the first edition would have seen what this one sees in `text`."""
-    study = Study(configure(folder)).configure(more, target=target)
+    # Only the tests of a site list count mail.
+    study = (Study if sites else Unmailed)(configure(folder)).configure(more, target=target)
     if sites:
         (study.path / "sites.csv").write_text(sites)
     study.drop(3, text=text)
-    study.run()
+    first_night(study)
     change(study, """UPDATE snapshots SET description = replace(description, '"edition":2,', '')""")
     return study
 

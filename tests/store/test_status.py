@@ -2,6 +2,7 @@
 
 import shutil
 
+from tests.support.nights import first_night
 from tests.support.portfolios import night
 from trialpace.tasks.config.portfolio import open_portfolio
 from trialpace.tasks.files import locked
@@ -13,9 +14,9 @@ def status_of(study):
     return read_status(open_portfolio(study.root).study("alpha"))
 
 
-def test_a_store_that_is_put_back_is_what_status_and_the_pages_show(study, tmp_path):
+def test_a_store_that_is_put_back_is_what_status_and_the_pages_show(study, mailbox, tmp_path):
     study.drop(1)
-    study.run()
+    first_night(study, mailbox)
     shutil.copy(study.path / "study.duckdb", tmp_path / "old.duckdb")
     newer = study.drop()
     assert study.run().status.forecast.enrolled == 30
@@ -27,9 +28,9 @@ def test_a_store_that_is_put_back_is_what_status_and_the_pages_show(study, tmp_p
     assert study.report()["enrolled"] == 29
 
 
-def test_a_page_that_is_lost_or_shows_a_past_trouble_is_written_again(study):
+def test_a_page_that_is_lost_or_shows_a_past_trouble_is_written_again(study, mailbox):
     study.drop(1)
-    study.run()
+    first_night(study, mailbox)
     page = study.reports / "latest.html"
     sound, bad = page.read_text(), study.drop(text="not,an export\n1,2\n")
     study.run()
@@ -40,9 +41,9 @@ def test_a_page_that_is_lost_or_shows_a_past_trouble_is_written_again(study):
         assert page.read_text() == sound
 
 
-def test_status_shows_what_is_committed_while_a_run_has_the_store(study):
+def test_status_shows_what_is_committed_while_a_run_has_the_store(study, mailbox):
     study.drop(1)
-    study.run()
+    first_night(study, mailbox)
     study.drop()
     study.run()
     storage = open_portfolio(study.root).study("alpha").storage
@@ -53,18 +54,18 @@ def test_status_shows_what_is_committed_while_a_run_has_the_store(study):
         assert status_of(study).forecast.enrolled == 29
 
 
-def test_a_damaged_store_shows_as_failed_before_any_run_has_met_it(study):
+def test_a_damaged_store_shows_as_failed_before_any_run_has_met_it(study, mailbox):
     study.drop()
-    study.run()
+    first_night(study, mailbox)
     (study.path / "study.duckdb").write_bytes(b"x" * 20_000)
     status = status_of(study)
     assert (status.trouble, status.forecast) == ("failed", None)
     assert "damaged" in status.message
 
 
-def test_a_run_with_nothing_new_changes_no_file(study):
+def test_a_run_with_nothing_new_changes_no_file(study, mailbox):
     study.drop()
-    study.run()
+    first_night(study, mailbox)
 
     def files():
         found = (*study.root.rglob("*.html"), *study.root.rglob("latest.json"), study.path / "study.duckdb")

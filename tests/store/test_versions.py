@@ -11,6 +11,7 @@ import duckdb
 import pytest
 
 from tests.store.keep_release import ALERTS, COUNTRY_TEAM, DATA_TEAM, LAST_DAY, NOW, RELEASED, SCHEDULE, drop
+from tests.support.nights import Unmailed, first_night
 from tests.support.portfolios import DIGEST, Study, configure, export_text, night
 from trialpace.records.errors import InputError
 from trialpace.tasks.config.portfolio import open_portfolio
@@ -22,9 +23,11 @@ VERSION = len(schema.MIGRATIONS)
 NEXT = "ALTER TABLE enrollments ADD COLUMN mood VARCHAR; CREATE TABLE moods (name VARCHAR);"
 
 
-def test_an_older_store_is_backed_up_and_migrated_and_then_refused_by_the_older_version(study, monkeypatch):
+def test_an_older_store_is_backed_up_and_migrated_and_then_refused_by_the_older_version(
+    study, mailbox, monkeypatch
+):
     study.drop(1)
-    study.run()
+    first_night(study, mailbox)
     path = study.path / "study.duckdb"
     before = path.read_bytes()
     study.drop()
@@ -71,9 +74,9 @@ def test_another_database_is_not_taken_for_a_store(tmp_path):
         pass
 
 
-def test_a_store_that_someone_has_open_is_reported_and_status_still_reads_it(study, cli):
+def test_a_store_that_someone_has_open_is_reported_and_status_still_reads_it(study, mailbox, cli):
     study.drop(1)
-    study.run()
+    first_night(study, mailbox)
     study.drop()
     hold = "import duckdb, sys; held = duckdb.connect(sys.argv[1]); print(flush=True); sys.stdin.read()"
     command = [sys.executable, "-c", hold, study.path / "study.duckdb"]
@@ -188,7 +191,7 @@ def test_the_portfolio_of_every_release_can_be_opened_and_run_on(release, tmp_pa
 
 @pytest.mark.parametrize("sign", ["?", "\\"])
 def test_a_folder_name_that_duckdb_misreads_is_named_as_the_cause(tmp_path, sign):
-    study = Study(configure(tmp_path / f"trials{sign}old")).configure()
+    study = Unmailed(configure(tmp_path / f"trials{sign}old")).configure()
     study.drop(1)
     status = study.run().status
     assert status.trouble == "failed"

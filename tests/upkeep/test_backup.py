@@ -6,6 +6,7 @@ from threading import Event
 
 import pytest
 
+from tests.support.nights import unmailed
 from tests.support.portfolios import (
     DIGEST,
     HEAD,
@@ -50,6 +51,7 @@ def test_a_restore_has_all_history_and_sends_only_the_mail_that_was_waiting(tmp_
 
 
 def test_a_backup_waits_for_a_study_that_is_in_the_midst_of_its_run(study, tmp_path, monkeypatch):
+    study = unmailed(study)
     study.drop()
     in_the_midst, go_on = Event(), Event()
 
@@ -127,6 +129,7 @@ def test_a_backup_copies_no_key_and_says_so(study, tmp_path, monkeypatch):
 def test_a_file_that_is_fetched_during_a_backup_is_not_lost_by_a_restore(
     study, tmp_path, monkeypatch, earlier
 ):
+    study = unmailed(study)
     (share := tmp_path / "share").mkdir()
     (share / f"export_{day(1)}.csv").write_text(export_text(1))
     study.run()

@@ -8,6 +8,7 @@ import pytest
 from tests.sources.servers import SECRET, Redcap, web_server
 from tests.store.keep_release import RELEASED
 from tests.support.mailbox import authenticator, mail_server
+from tests.support.nights import first_night
 from tests.support.portfolios import DAY, HEAD, MARKER, Study, configure, export_text, night, stored_rows
 
 
@@ -111,9 +112,9 @@ def test_an_old_store_that_is_learned_from_or_was_copied_is_left_as_it_is(tmp_pa
     assert (stored_rows(root), list(root.rglob("*.bak"))) == (before, [])
 
 
-def test_a_site_list_that_does_not_fit_the_last_export_is_told(study, doctor):
+def test_a_site_list_that_does_not_fit_the_last_export_is_told(study, mailbox, doctor):
     study.drop()
-    night(study.root)
+    first_night(study, mailbox)
     (study.path / "sites.csv").write_text("site_id\nElsewhere\nNowhere\n")
     assert "sites.csv" in doctor(study.root)["alpha run"]
 

@@ -2,11 +2,12 @@
 
 import datetime as dt
 
-from tests.support.portfolios import Study, configure, day, night, stored_rows
+from tests.support.nights import Unmailed
+from tests.support.portfolios import configure, day, night, stored_rows
 
 
 def test_old_pages_go_but_not_the_latest_nor_one_that_the_store_lacks(tmp_path, cli):
-    study = Study(configure(tmp_path)).configure("stale_days = 900")
+    study = Unmailed(configure(tmp_path)).configure("stale_days = 900")
     for ago in (9, 8, 0):
         study.drop(ago)
         night(tmp_path)

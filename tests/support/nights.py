@@ -1,0 +1,47 @@
+"""Ways to spare a test work that it does not look at."""
+
+import datetime as dt
+import re
+import shutil
+from tempfile import TemporaryDirectory
+
+from tests.support.portfolios import Study
+from trialpace.flows.study import take_in_exports
+from trialpace.tasks.config.portfolio import open_portfolio
+from trialpace.tasks.nightly.study import opened
+
+_first_nights = {}
+
+
+def first_night(study, mailbox=None):
+    """Runs a new portfolio, or copies the files and letters of one with the very same files that has run."""
+    files = frozenset(
+        (path.relative_to(study.root), re.sub(rb"\nport = \d+", b"", path.read_bytes()))
+        for path in study.root.rglob("*.*")
+    )
+    if files in _first_nights:
+        outcome, letters, kept = _first_nights[files]
+        shutil.copytree(kept.name, study.root, dirs_exist_ok=True)
+        if letters:
+            mailbox.letters += letters
+        return outcome
+    outcome, kept = study.run(), TemporaryDirectory()
+    shutil.copytree(study.root, kept.name, ignore=shutil.ignore_patterns("*.toml"), dirs_exist_ok=True)
+    _first_nights[files] = outcome, list(mailbox.letters) if mailbox else [], kept
+    return outcome
+
+
+class Unmailed(Study):
+    def configure(self, more="", **keys):
+        return super().configure(more, recipients=(), **keys)
+
+
+def unmailed(study):
+    """Gives the study without recipients. Drawing and sending a report's mail takes a third of its night."""
+    return Unmailed(study.root, study.id).configure()
+
+
+def take_in(study):
+    """Stores the inbox's new exports, and reports on none."""
+    with opened(open_portfolio(study.root).study(study.id), dt.datetime.now(dt.UTC)) as run:
+        take_in_exports(run)
