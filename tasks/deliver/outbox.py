@@ -2,11 +2,13 @@
 
 import datetime as dt
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 from email import policy
 from email.header import Header
 from email.message import EmailMessage
 from email.utils import format_datetime
+from functools import cached_property
 from itertools import takewhile
 from pathlib import Path
 
@@ -19,12 +21,23 @@ from trialpace.tasks.config.portfolio import Portfolio, safe_name
 from trialpace.tasks.files import write_atomically
 from trialpace.tasks.store import mails
 from trialpace.tasks.store.connection import Store
-from trialpace.tasks.store.levers import with_kept_levers
 from trialpace.tasks.store.mails import Mail
 from trialpace.tasks.store.results import load_report
 
 # Seven bits pass through every relay unchanged.
 POLICY = policy.SMTP.clone(cte_type="7bit")
+
+
+@dataclass(frozen=True)
+class Issue:
+    """A stored report with its page, which is rendered once although it is written twice and mailed."""
+
+    number: int
+    report: StudyReport
+
+    @cached_property
+    def page(self) -> str:
+        return study_page(self.report)
 
 
 def compose(
@@ -52,7 +65,7 @@ def compose(
     return f"Subject: {subject}\r\n".encode() + message.as_bytes()
 
 
-def is_addressed_to(file: Path, recipients: Sequence[str]) -> bool:
+def _is_addressed_to(file: Path, recipients: Sequence[str]) -> bool:
     with file.open("rb") as lines:
         head = b"".join(takewhile(lambda line: line != b"\r\n", lines))
     return _header("To", ", ".join(recipients)) in head
@@ -69,30 +82,7 @@ def _header(name: str, value: str) -> bytes:
     return POLICY.fold_binary(*POLICY.header_store_parse(name, value))
 
 
-def retire_outdated(
-    store: Store,
-    portfolio: Portfolio,
-    study: str,
-    current: Collection[Mail],
-    recipients: Sequence[str],
-    country: str | None = None,
-) -> None:
-    """Gives up on an edition's unsent mail that is no longer news, or whose recipient is no longer listed.
-
-    Without a mail server the outbox is where people fetch their mail, so there old mail stays.
-    """
-    listed = {mails.mailbox(recipient).lower() for recipient in recipients}
-    for mail, waiting in mails.pending(store).items():
-        for recipient in waiting if (mail.study, mail.country) == (study, country) else ():
-            if recipient.lower() not in listed:
-                mails.settle(store, mail, recipient, "withdrawn")
-            elif mail not in current and portfolio.settings.email:
-                mails.settle(store, mail, recipient, "superseded")
-
-
-def mirror_outbox(
-    store: Store, portfolio: Portfolio, page_of: Callable[[StudyReport], str] = study_page
-) -> None:
+def mirror_outbox(store: Store, portfolio: Portfolio, at_hand: Issue | None = None) -> None:
     """Writes the files that are missing or have other recipients, and removes those that nobody awaits."""
     waiting = mails.pending(store)
     sender = portfolio.settings.email.sender if portfolio.settings.email else DEFAULT_SENDER
@@ -101,22 +91,21 @@ def mirror_outbox(
         file = portfolio.outbox / mail.file
         if mail not in waiting and mail.file in present:
             file.unlink(missing_ok=True)
-        elif mail in waiting and not (mail.file in present and is_addressed_to(file, waiting[mail])):
-            message = addressed(message_of(store, mail, page_of), sender, waiting[mail])
+        elif mail in waiting and not (mail.file in present and _is_addressed_to(file, waiting[mail])):
+            message = addressed(message_of(store, mail, at_hand), sender, waiting[mail])
             write_atomically(file, message, public=True)
 
 
-def message_of(store: Store, mail: Mail, page_of: Callable[[StudyReport], str] = study_page) -> bytes:
+def message_of(store: Store, mail: Mail, at_hand: Issue | None = None) -> bytes:
     """Returns a notice as it was stored, or renders a report's message again."""
     if mail.report_id is None:
-        message = mails.kept_message(store, mail)
-        assert message is not None
-        return message
-    report = load_report(store, mail.report_id)
+        return mails.kept_message(store, mail)
+    if at_hand is None or at_hand.number != mail.report_id:
+        at_hand = Issue(mail.report_id, load_report(store, mail.report_id, with_levers=not mail.country))
+    report = at_hand.report
     if mail.country:
         edition, name = edition_of(report, mail.country), f"{mail.study}_{safe_name(mail.country)}"
         content, page = edition_mail(edition), edition_page(edition)
     else:
-        name, content = mail.study, study_mail(report)
-        page = page_of(with_kept_levers(store, mail.report_id, report))
+        name, content, page = mail.study, study_mail(report), at_hand.page
     return compose(content, mail.message_id, mail.queued_at, (f"{name}_{report.forecast.as_of}.html", page))

@@ -2,13 +2,15 @@
 
 import datetime as dt
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
 
 from trialpace.records.edition import likely_end
 from trialpace.records.outcome import MailKind
 from trialpace.records.report import MailContent, StudyReport
 from trialpace.records.settings.study import StudySettings
 from trialpace.records.status import ENDED, FINAL
+from trialpace.tasks.config.portfolio import Portfolio
 from trialpace.tasks.deliver.outbox import compose
 from trialpace.tasks.files import key_of
 from trialpace.tasks.store import mails
@@ -19,114 +21,125 @@ from trialpace.tasks.store.results import load_report, report_heads
 WEEK = dt.timedelta(days=7)
 
 
-def last_mail(store: Store, study: str, kind: MailKind, country: str | None = None) -> Mail | None:
-    earlier = reversed(_series(store, country))
-    return next((mail for mail in earlier if (mail.study, mail.kind) == (study, kind)), None)
+@dataclass(frozen=True)
+class Series:
+    """The mails that follow one another to the same readers: a study's, one country's of it, or digests."""
+
+    store: Store
+    portfolio: Portfolio
+    now: dt.datetime
+    study: str = ""
+    country: str | None = None
+
+    def last(self, kind: MailKind) -> Mail | None:
+        own = (mail for mail in reversed(mails.mails_of(self.store)) if self._has(mail))
+        return next((mail for mail in own if mail.kind == kind), None)
+
+    def standing_report(self) -> Mail | None:
+        """Finds the last mail of a report, unless that report has been withdrawn."""
+        mail = self.last("report")
+        withdrawn = (head.id for head in report_heads(self.store) if head.occasion == "withdrawn")
+        return None if mail and mail.report_id in withdrawn else mail
+
+    def standing(self, addressees: Sequence[str]) -> list[Mail]:
+        """Lists the last correction and report. The report also goes to whoever was added since."""
+        if report := self.standing_report():
+            mails.address_mail(self.store, report, addressees)
+        return [mail for mail in (self.last("withdrawn"), report) if mail]
+
+    def queue_notice(
+        self, kind: MailKind, key: str, content: Callable[[], MailContent], recipients: Sequence[str]
+    ) -> list[Mail]:
+        """Queues an alert or a digest, and lists it. It is new if `key` differs from the last of its kind."""
+        if not recipients:
+            return []
+        mail = self.last(kind)
+        if mail is None or mail.content_key != key:
+            mail = self._add(kind, key)
+        if mails.address_mail(self.store, mail, recipients):
+            mails.keep_message(self.store, mail, compose(content(), mail.message_id, mail.queued_at))
+        return [mail]
+
+    def queue_report(
+        self,
+        report: StudyReport,
+        number: int,
+        news_key: str,
+        settings: StudySettings,
+        editions: Sequence[str | None] | None = None,
+    ) -> None:
+        """Queues each edition of a report that the `mail` setting makes due. The sender drops an older one.
+
+        An edition is a country, or None for the study's own. By default all are looked at.
+        """
+        assert report.study is not None
+        # A silence that has begun since the export's own date is news, once.
+        key = key_of(news_key, "silence") if report.ends_before_silence else news_key
+        for country in [None, *report.countries] if editions is None else editions:
+            if not (addressees := settings.addressees_of(country)):
+                continue
+            series = replace(self, study=report.study, country=country)
+            mail = series.standing_report()
+            if mail and mail.content_key == key:
+                mails.address_mail(self.store, mail, addressees)
+            elif mail is None or self._is_due(mail, report, settings):
+                mails.address_mail(self.store, series._add("report", key, number), addressees)
+
+    def retire(self, current: Collection[Mail], recipients: Sequence[str]) -> None:
+        """Gives up on unsent mail that is not `current`, or whose recipient is no longer listed.
+
+        Without a mail server the outbox is where people fetch their mail, so there old mail stays.
+        """
+        listed = mails.mailboxes(recipients)
+        for mail, waiting in mails.pending(self.store).items():
+            if self._has(mail):
+                if mail not in current and self.portfolio.settings.email:
+                    mails.settle(self.store, mail, waiting, "superseded")
+                mails.settle(
+                    self.store, mail, [one for one in waiting if one.lower() not in listed], "withdrawn"
+                )
+
+    def _has(self, mail: Mail) -> bool:
+        return (mail.study, mail.country) == (self.study, self.country)
+
+    def _add(self, kind: MailKind, key: str, report_id: int | None = None) -> Mail:
+        return mails.add_mail(
+            self.store, self.study, kind, key, queued_at=self.now, report_id=report_id, country=self.country
+        )
+
+    def _is_due(self, last: Mail, report: StudyReport, settings: StudySettings) -> bool:
+        if settings.mail == "every" or (report.forecast.state in FINAL and not report.open_milestones):
+            return True
+        assert last.report_id is not None
+        mailed = load_report(self.store, last.report_id)
+        *_, newest = (mail for mail in mails.mails_of(self.store) if mail.country == last.country)
+        # The alert of a silence goes out beside its report, and holds no later one back.
+        follows_an_alert = newest != last and not (
+            mailed.silence and report.silence and newest.kind == "stale"
+        )
+        replaces_unsent_mail = self.portfolio.settings.email and last in mails.pending(self.store)
+        if follows_an_alert or replaces_unsent_mail or _has_news(mailed, report, last.country):
+            return True
+        if settings.mail == "weekly":
+            return report.forecast.as_of - mailed.forecast.as_of >= WEEK
+        own_move = _country_moved_by(mailed, report, last.country)
+        return own_move >= settings.material_days or is_material_change(mailed, report, settings)
 
 
-def _series(store: Store, country: str | None) -> list[Mail]:
-    return [mail for mail in mails.mails_of(store) if mail.country == country]
+def _has_news(mailed: StudyReport, now: StudyReport, country: str | None) -> bool:
+    """Says whether something has happened that is mailed whatever the `mail` setting."""
 
+    def stage(report: StudyReport) -> tuple[object, ...]:
+        reached = [name for name, one in report.milestones.items() if one.events and one.reached_on]
+        is_in_follow_up = bool(report.open_milestones) and report.forecast.state in FINAL
+        return bool(report.silence), is_in_follow_up, reached
 
-def standing_report_mail(store: Store, study: str, country: str | None = None) -> Mail | None:
-    """Finds the last mail of a report, unless that report has been withdrawn."""
-    mail = last_mail(store, study, "report", country)
-    withdrawn = {head.id for head in report_heads(store) if head.occasion == "withdrawn"}
-    return None if mail and mail.report_id in withdrawn else mail
+    def shortages_and_results(report: StudyReport) -> set[object]:
+        depots = [one.depot for one in report.supply.at_risk] if report.supply else []
+        return {*depots, *((one.name, one.by, one.result) for one in report.checkpoints if one.result)}
 
-
-def standing_mail(
-    store: Store, study: str, settings: StudySettings, country: str | None = None
-) -> list[Mail]:
-    """Lists an edition's last correction and report. The report also goes to whoever was added since."""
-    if report_mail := standing_report_mail(store, study, country):
-        mails.address_mail(store, report_mail, settings.addressees_of(country))
-    return [mail for mail in (last_mail(store, study, "withdrawn", country), report_mail) if mail]
-
-
-def queue_notice(
-    store: Store,
-    study: str,
-    kind: MailKind,
-    content_key: str,
-    content: Callable[[], MailContent],
-    recipients: Sequence[str],
-    now: dt.datetime,
-    country: str | None = None,
-) -> Mail | None:
-    """Queues an alert or a digest. It is a new mail when `content_key` differs from the last of its kind."""
-    if not recipients:
-        return None
-    mail = last_mail(store, study, kind, country)
-    if mail is None or mail.content_key != content_key:
-        mail = mails.add_mail(store, study, kind, content_key, now, country=country)
-    if mails.address_mail(store, mail, recipients):
-        mails.keep_message(store, mail, compose(content(), mail.message_id, mail.queued_at))
-    return mail
-
-
-def queue_report(
-    store: Store,
-    report: StudyReport,
-    report_id: int,
-    news_key: str,
-    settings: StudySettings,
-    has_server: bool,
-    now: dt.datetime,
-    editions: Sequence[str | None] | None = None,
-) -> None:
-    """Queues each edition of a report that the `mail` setting makes due. The sender drops an older one.
-
-    An edition is a country, or None for the study's own. By default all are looked at.
-    """
-    assert report.study is not None
-    # A silence that has begun since the export's own date is news, once.
-    content_key = key_of(news_key, "silence") if report.ends_before_silence else news_key
-    for country in [None, *report.countries] if editions is None else editions:
-        if not (addressees := settings.addressees_of(country)):
-            continue
-        mail = standing_report_mail(store, report.study, country)
-        if mail is not None and mail.content_key == content_key:
-            mails.address_mail(store, mail, addressees)
-        elif mail is None or _is_due(store, mail, report, settings, has_server):
-            mail = mails.add_mail(store, report.study, "report", content_key, now, report_id, country)
-            mails.address_mail(store, mail, addressees)
-
-
-def _is_due(store: Store, last: Mail, report: StudyReport, settings: StudySettings, has_server: bool) -> bool:
-    if settings.mail == "every" or (report.forecast.state in FINAL and not report.open_milestones):
-        return True
-    assert last.report_id is not None
-    mailed, newest = load_report(store, last.report_id), _series(store, last.country)[-1]
-    # The alert of a silence goes out beside its report, and holds no later one back.
-    follows_an_alert = newest != last and not (mailed.silence and report.silence and newest.kind == "stale")
-    replaces_unsent_mail = has_server and last in mails.pending(store)
-    if follows_an_alert or replaces_unsent_mail:
-        return True
-    if bool(report.silence) != bool(mailed.silence):
-        return True
-    has_new_shortage = not last.country and _depots_at_risk(report) - _depots_at_risk(mailed)
-    has_new_result = not last.country and _checkpoint_results(report) - _checkpoint_results(mailed)
-    if has_new_shortage or has_new_result or _reached(report) != _reached(mailed):
-        return True
-    if settings.mail == "weekly":
-        return report.forecast.as_of - mailed.forecast.as_of >= WEEK
-    own_move = _country_moved_by(mailed, report, last.country)
-    return own_move >= settings.material_days or is_material_change(mailed, report, settings)
-
-
-def _depots_at_risk(report: StudyReport) -> set[str]:
-    return {one.depot for one in report.supply.at_risk} if report.supply else set()
-
-
-def _checkpoint_results(report: StudyReport) -> set[tuple[str, dt.date, str]]:
-    return {(one.name, one.by, one.result) for one in report.checkpoints if one.result}
-
-
-def _reached(report: StudyReport) -> tuple[bool, list[str]]:
-    """Says whether the enrollment is over while events are awaited, and which event targets are reached."""
-    reached = [name for name, one in report.milestones.items() if one.events and one.reached_on]
-    return bool(report.open_milestones) and report.forecast.state in FINAL, reached
+    for_the_study = shortages_and_results(now) - shortages_and_results(mailed)
+    return stage(now) != stage(mailed) or bool(for_the_study and not country)
 
 
 def finish_moved_by(earlier: StudyReport, now: StudyReport) -> float:

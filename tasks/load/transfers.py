@@ -11,7 +11,7 @@ from trialpace.records.names import site_key
 from trialpace.records.settings.study import StudySettings
 from trialpace.records.wording import plural
 from trialpace.tasks.store.connection import Store
-from trialpace.tasks.store.site_history import load_stays
+from trialpace.tasks.store.snapshots import load_stays
 
 
 def credited(

@@ -21,8 +21,8 @@ from trialpace.tasks.load.transfers import as_transfer
 from trialpace.tasks.nightly.inbox import Drop, is_at_rest, seconds_to_settle
 from trialpace.tasks.nightly.study import StudyRun
 from trialpace.tasks.store import results, snapshots
-from trialpace.tasks.store.connection import StoreError, transaction
-from trialpace.tasks.store.enrollments import load_snapshot
+from trialpace.tasks.store.connection import StoreError
+from trialpace.tasks.store.enrollments import description_of, load_snapshot
 from trialpace.tasks.store.snapshots import SeenDrop, SnapshotHead, accepted
 from trialpace.tasks.validate.findings import TARGET_FAR_PASSED, is_far_past, last_event_target
 
@@ -144,7 +144,7 @@ def store_drop(run: StudyRun, incoming: Incoming) -> tuple[Finding, ...]:
     """Validates a drop and stores it, in quarantine if that or reading it found errors. Returns those."""
     checks = check(run, incoming.snapshot, incoming.before) if incoming.snapshot else ()
     sighting, findings = incoming.sighting, (*incoming.findings, *checks)
-    with transaction(run.store):
+    with run.store.transaction():
         if incoming.snapshot:
             number = snapshots.add_snapshot(run.store, incoming.snapshot, findings, run.export_key, run.now)
             run.inbox.checks[number, incoming.before.id if incoming.before else None] = checks
@@ -219,7 +219,7 @@ def _read(run: StudyRun, drop: Drop) -> Incoming:
 
     sighting = replace(sighting, snapshot_id=0)
     nearest = accepted(heads, day)[-1:] or accepted(heads)[:1]
-    remembered = snapshots.reading_of(run.store, nearest[0].id) if nearest else None
+    remembered = description_of(run.store, nearest[0].id).reading if nearest else None
     # The time of a file in an archive may well be that of a copy.
     modified = None if run.backfill else run.study.portfolio.local(sighting.modified_at).replace(tzinfo=None)
     try:

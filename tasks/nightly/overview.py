@@ -15,15 +15,15 @@ from trialpace.records.settings.portfolio import Weekday
 from trialpace.records.status import ENDED
 from trialpace.reports import alert_mail, digest_mail, portfolio_page
 from trialpace.tasks.config.portfolio import Portfolio, StudyFolder
-from trialpace.tasks.deliver.outbox import mirror_outbox, retire_outdated
-from trialpace.tasks.deliver.queueing import last_mail, queue_notice
+from trialpace.tasks.deliver.outbox import mirror_outbox
+from trialpace.tasks.deliver.queueing import Series
 from trialpace.tasks.files import key_of, list_inbox, locked, write_page
 from trialpace.tasks.nightly.inbox import listing_key
 from trialpace.tasks.nightly.publishing import mark_as_failed
 from trialpace.tasks.sources.state import read_state
 from trialpace.tasks.store import mails
-from trialpace.tasks.store.connection import Store, open_store, transaction
-from trialpace.tasks.store.status import CurrentState, read_states, save_failure
+from trialpace.tasks.store.connection import open_store
+from trialpace.tasks.store.status import CurrentState, current_state, save_failure
 
 
 def note_failure(study: StudyFolder, message: str, failure_id: int) -> None:
@@ -47,26 +47,25 @@ def publish_overview(
             replace(one, record=one.record.with_status(trouble="failed", message=failures[one.status.study]))
             if one.status.study in failures
             else one
-            for one in read_states(portfolio.studies())
+            for one in map(current_state, portfolio.studies())
         ]
         write_page(portfolio.index_page, portfolio_page(_digest(portfolio, now, states)))
         if failures or portfolio.settings.digest.recipients or portfolio.storage.store.exists():
             with open_store(portfolio.storage.store) as store:
-                with transaction(store):
-                    _queue_failure_alerts(store, portfolio, states, now)
+                with store.transaction():
+                    digests = Series(store, portfolio, now)
+                    _queue_failure_alerts(digests, states)
                     if send_digest:
-                        _queue_digest(store, portfolio, states, now)
-                    last = last_mail(store, "", "digest")
-                    retire_outdated(
-                        store, portfolio, "", [last] if last else [], portfolio.settings.digest.recipients
-                    )
+                        _queue_digest(digests, states)
+                    last = digests.last("digest")
+                    digests.retire([last] if last else [], portfolio.settings.digest.recipients)
                     mails.forget_settled_messages(store)
                 mirror_outbox(store, portfolio)
 
 
 def digest_of(portfolio: Portfolio, now: dt.datetime) -> Digest:
     """Gathers each study's latest report and status, with all that a workbook shows."""
-    return _digest(portfolio, now, read_states(portfolio.studies(), with_levers=True))
+    return _digest(portfolio, now, [current_state(study, with_levers=True) for study in portfolio.studies()])
 
 
 def _digest(portfolio: Portfolio, now: dt.datetime, states: list[CurrentState]) -> Digest:
@@ -93,9 +92,7 @@ def _line(state: CurrentState) -> StudyLine:
     )
 
 
-def _queue_failure_alerts(
-    store: Store, portfolio: Portfolio, states: list[CurrentState], now: dt.datetime
-) -> None:
+def _queue_failure_alerts(own: Series, states: list[CurrentState]) -> None:
     failing = set()
     for state in states:
         status, report, recipients = state.status, state.report, state.record.recipients
@@ -104,16 +101,16 @@ def _queue_failure_alerts(
         if status.trouble != "failed" or (is_over and not (report and report.open_milestones)):
             continue
         failing.add(study)
-        cause = _cause(StudyFolder(portfolio, study), status)
+        cause = _cause(StudyFolder(own.portfolio, study), status)
         alert = Alert(
             kind="failed", study=study, title=status.title, files=(), findings=(cause,), standing=standing
         )
         key = key_of(cause.message, status.forecast and status.forecast.report, state.record.failure_id)
-        mail = queue_notice(store, study, "failed", key, partial(alert_mail, alert), recipients, now)
-        retire_outdated(store, portfolio, study, [mail] if mail else [], recipients)
-    for mail, waiting in mails.pending(store).items():
+        series = replace(own, study=study)
+        series.retire(series.queue_notice("failed", key, partial(alert_mail, alert), recipients), recipients)
+    for mail, waiting in mails.pending(own.store).items():
         if mail.kind == "failed" and mail.study not in failing:
-            retire_outdated(store, portfolio, mail.study, [], waiting)
+            replace(own, study=mail.study).retire([], waiting)
 
 
 def _cause(study: StudyFolder, status: StudyStatus) -> Finding:
@@ -124,18 +121,19 @@ def _cause(study: StudyFolder, status: StudyStatus) -> Finding:
     return finding("error", "run_failed", message)
 
 
-def _queue_digest(store: Store, portfolio: Portfolio, states: list[CurrentState], now: dt.datetime) -> None:
+def _queue_digest(digests: Series, states: list[CurrentState]) -> None:
     """Queues the digest, without the studies in shadow mode, once a week or else whenever it has changed."""
+    portfolio = digests.portfolio
     shown, settings = [state for state in states if not state.status.shadow], portfolio.settings.digest
     if states and not shown:
         return
-    digest = _digest(portfolio, now, shown)
+    digest = _digest(portfolio, digests.now, shown)
     if settings.every == "run":
         key: str | None = _digest_key(portfolio, digest, [state.status for state in shown])
     else:
-        key = _weekly_key(store, portfolio, settings.every, digest.day)
+        key = _weekly_key(digests, settings.every, digest.day)
     if key:
-        queue_notice(store, "", "digest", key, partial(digest_mail, digest), settings.recipients, now)
+        digests.queue_notice("digest", key, partial(digest_mail, digest), settings.recipients)
 
 
 def _digest_key(portfolio: Portfolio, digest: Digest, statuses: list[StudyStatus]) -> str:
@@ -150,9 +148,9 @@ def _digest_key(portfolio: Portfolio, digest: Digest, statuses: list[StudyStatus
     return key_of(troubles, [one.forecast and one.forecast.model_dump(exclude=left_out) for one in statuses])
 
 
-def _weekly_key(store: Store, portfolio: Portfolio, weekday: Weekday, today: dt.date) -> str | None:
+def _weekly_key(digests: Series, weekday: Weekday, today: dt.date) -> str | None:
     """Names this week's digest on its day, and on a later one if that day had no run."""
     due = today - dt.timedelta((today.weekday() - get_args(Weekday).index(weekday)) % 7)
-    last = last_mail(store, "", "digest")
-    is_missed = last is not None and portfolio.local(last.queued_at).date() < due
+    last = digests.last("digest")
+    is_missed = last is not None and digests.portfolio.local(last.queued_at).date() < due
     return key_of(due) if due == today or is_missed else None

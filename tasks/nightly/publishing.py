@@ -5,68 +5,86 @@ They only mirror the store, so whatever is missing can be written again.
 
 import datetime as dt
 import json
-from collections.abc import Callable
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
+from trialpace.records.edition import edition_of, no_such_country
 from trialpace.records.finding import blocking
-from trialpace.records.outcome import BackfillOutcome, ForecastSummary, LastExport, StudyStatus
+from trialpace.records.names import names_country
+from trialpace.records.outcome import BackfillOutcome, ForecastSummary, LastExport, StudyStatus, Trouble
 from trialpace.records.report import StudyReport
 from trialpace.records.settings.amendments import settings_on, state_on
+from trialpace.records.settings.plan import LONGEST_DAYS
+from trialpace.records.settings.study import StudySettings
 from trialpace.records.status import ENDED, FINAL, StudyState
 from trialpace.reports import study_page
+from trialpace.reports.edition import edition_page
+from trialpace.reports.plan import plan_mail, plan_page
 from trialpace.reports.study import earlier_reports_page
+from trialpace.tasks.advise.levers import plan_levers
 from trialpace.tasks.config.portfolio import StudyFolder
-from trialpace.tasks.deliver.outbox import mirror_outbox, retire_outdated
-from trialpace.tasks.deliver.queueing import standing_mail
-from trialpace.tasks.files import write_json, write_page
+from trialpace.tasks.deliver.outbox import Issue, mirror_outbox
+from trialpace.tasks.files import key_of, write_json, write_page
+from trialpace.tasks.load.past_trials import read_history
 from trialpace.tasks.nightly import alerts
 from trialpace.tasks.nightly.alerts import Problem
-from trialpace.tasks.nightly.editions import publish_editions, queue_editions, unknown_editions
 from trialpace.tasks.nightly.inbox import listing_key
-from trialpace.tasks.nightly.plan_report import publish_plan
 from trialpace.tasks.nightly.reporting import stored_report, wanted_reports
-from trialpace.tasks.nightly.reproduce import report_for_page
-from trialpace.tasks.nightly.staleness import staleness
+from trialpace.tasks.nightly.reproduce import issue_of
 from trialpace.tasks.nightly.study import StudyRun
+from trialpace.tasks.plan.forecast import plan_forecast
 from trialpace.tasks.store import mails, results
-from trialpace.tasks.store.connection import transaction
+from trialpace.tasks.store.mails import Mail
 from trialpace.tasks.store.results import ReportHead
 from trialpace.tasks.store.snapshots import SnapshotHead, accepted, findings_of
 from trialpace.tasks.store.status import RunRecord, last_record, save_record, summary_of
-
-PageOf = Callable[[StudyReport], str]
 
 
 def publish_study(run: StudyRun) -> StudyStatus:
     """Writes the study's pages, queues its alerts, and records and returns its status."""
     if run.as_of:
         return _publish_look_back(run)
-    is_backfill = run.backfill is not None
+    study, store, is_backfill = run.study, run.store, run.backfill is not None
     if is_backfill:
         for request in wanted_reports(run):
             if request.occasion == "backfill" and (past := stored_report(run, request)):
-                _write_report(run.study.reports, results.load_report(run.store, past.id))
+                _write_report(study.reports, issue_of(store, study.id, past.id))
         run = replace(run, backfill=None)  # The status is that of the study's own inbox.
 
-    study, heads, head = run.study, run.heads, results.latest_head(run.store)
-    latest = report_for_page(run.store, run.study.id, head.id) if head else None
-    before, page_of = last_record(run.store, study), _rendering_once()
-    if head and latest:
-        _write_dated(run, head, latest, before.status.forecast, page_of)
-    list_dated_pages(study)
-    held, state, follows_events = _publish_held(run), _state(run, latest), run.follows_events
-    is_final = not follows_events and (state in ENDED or bool(head and head.state in FINAL and not held))
-    problems = _contradiction(run, heads, state) if is_final else _problems(run, heads, latest, held, state)
+    head, held, before = results.latest_head(store), results.held_head(store), last_record(store, study)
+    latest = head and issue_of(store, study.id, head.id)
     if latest:
-        _write_latest(study, latest, problems, page_of)
-    publish_editions(run, latest, is_old=bool(_in_pages(problems)))
+        _write_dated(run, latest, before.status.forecast)
+    list_dated_pages(study)
+    if held:
+        write_page(study.held_page, issue_of(store, study.id, held.id).page)
+    else:
+        study.held_page.unlink(missing_ok=True)
+
+    report = latest and latest.report
+    state, follows_events = _state(run, report), run.follows_events
+    is_final = not follows_events and (state in ENDED or bool(head and head.state in FINAL and not held))
+    problems = (
+        alerts.contradiction(run, state) if is_final else [*alerts.problems_of(run, report, held, state)]
+    )
+    if latest:
+        _write_latest(study, latest, problems)
+    _write_editions(run, report, is_old=any(problem.makes_figures_old for problem in problems))
     if not is_backfill:
-        queue_editions(run, head, latest)
-        _queue_mail(run, problems, latest, is_held=bool(held), shows_plan=not (latest or is_final))
-        mirror_outbox(run.store, study.portfolio, page_of)
-    status = _status(run, heads, problems, head, latest)
+        with store.transaction():
+            _queue_editions(run, head, report)
+            listed = (*run.settings.addressees, *(run.settings.owners if held else ()))
+            current = alerts.queue_alerts(run, problems, report and report.forecast)
+            current += run.mail().standing(run.settings.addressees)
+            if not (latest or is_final):
+                current += _publish_plan(run, problems[0].kind if problems else None, listed)
+            run.mail().retire(current, (*listed, *run.alerted))
+        mirror_outbox(store, study.portfolio, latest)
+
+    status = _status(run, run.heads, problems, latest)
     is_whole = not (is_backfill or run.inbox.being_copied)
     record = RunRecord(
         status=status,
@@ -76,7 +94,7 @@ def publish_study(run: StudyRun) -> StudyStatus:
         failure_id=before.next_failure_id() if status.trouble == "failed" else 0,
         follows_events=follows_events,
     )
-    save_record(run.store, study, record)
+    save_record(store, study, record)
     return status
 
 
@@ -84,19 +102,16 @@ def backfill_outcome(run: StudyRun) -> BackfillOutcome:
     """Counts what the store has of the backfill's folder, also where an earlier backfill loaded it."""
     loaded = run.in_inbox
     heads = [head for head in run.heads if head.id in loaded]
+    findings = [one for head in heads if head.is_bad for one in findings_of(run.store, head.id)]
+    copied = [f"{name} is still being written." for name in run.inbox.being_copied]
     return BackfillOutcome(
         accepted=len(accepted(heads)),
         reports=sum(1 for _ in wanted_reports(run)),
         not_used=(
-            *(
-                error.message
-                for head in heads
-                if head.is_bad
-                for error in blocking(findings_of(run.store, head.id))
-            ),
+            *(one.message for one in blocking(findings)),
             *run.inbox.incomplete,
             *run.inbox.unread,
-            *(f"{name} is still being written." for name in run.inbox.being_copied),
+            *copied,
         ),
     )
 
@@ -128,13 +143,13 @@ def _publish_look_back(run: StudyRun) -> StudyStatus:
     if own is None:
         message = f"There is no accepted export on or before {run.as_of}."
         waiting = StudyStatus(study=run.study.id, title=run.title, trouble="waiting", message=message)
-        return _status(run, heads, problems, None, None) if bad else waiting
-    report = report_for_page(run.store, run.study.id, own.id)
+        return _status(run, heads, problems, None) if bad else waiting
+    issue = issue_of(run.store, run.study.id, own.id)
     issued = {head.as_of: head for head in results.report_heads(run.store) if head.occasion == "latest"}
     differs = issued.get(own.as_of, own).news_key != own.news_key
-    _write_report(run.study.reports / "look-back" if differs else run.study.reports, report)
+    _write_report(run.study.reports / "look-back" if differs else run.study.reports, issue)
     list_dated_pages(run.study)
-    status = _status(run, heads, problems, own, report)
+    status = _status(run, heads, problems, issue)
     if not differs:
         return status
     note = (
@@ -144,57 +159,14 @@ def _publish_look_back(run: StudyRun) -> StudyStatus:
     return status.model_copy(update={"message": f"{status.message or ''} {note}".lstrip()})
 
 
-def _problems(
-    run: StudyRun,
-    heads: list[SnapshotHead],
-    latest: StudyReport | None,
-    held: Problem | None,
-    state: StudyState,
-) -> list[Problem]:
-    """Lists what holds up a study that goes on, worst first."""
-    bad = alerts.open_quarantine(run, heads)
-    found = [
-        alerts.fetch_problem(run),
-        alerts.quarantine_problem(run, bad) if bad else None,
-        alerts.unread_problem(run, heads),
-        staleness(run, heads, bad, latest, state == "planned"),
-        held,
-        alerts.waiting_problem(run, heads, bad),
-    ]
-    return [problem for problem in found if problem]
+def _write_report(folder: Path, issue: Issue) -> None:
+    write_page(folder / f"{issue.report.forecast.as_of}.html", issue.page)
+    write_json(folder / f"{issue.report.forecast.as_of}.json", issue.report.to_dict())
 
 
-def _contradiction(run: StudyRun, heads: list[SnapshotHead], state: StudyState) -> list[Problem]:
-    """Finds an export that is short of a reached target: all that readers of a final report must hear of."""
-    bad = None if state in ENDED else alerts.open_quarantine(run, heads)
-    if bad and bad.enrolled is not None and bad.enrolled < settings_on(run.settings, bad.as_of).target:
-        return [alerts.quarantine_problem(run, bad)]
-    return []
-
-
-def _rendering_once() -> PageOf:
-    """Returns a `study_page` that remembers its last page, which is written twice and mailed."""
-    last: tuple[StudyReport, str] | None = None
-
-    def page_of(report: StudyReport) -> str:
-        nonlocal last
-        if last is None or last[0] != report:
-            last = report, study_page(report)
-        return last[1]
-
-    return page_of
-
-
-def _write_report(folder: Path, report: StudyReport, page_of: PageOf = study_page) -> None:
-    write_page(folder / f"{report.forecast.as_of}.html", page_of(report))
-    write_json(folder / f"{report.forecast.as_of}.json", report.to_dict())
-
-
-def _write_dated(
-    run: StudyRun, head: ReportHead, latest: StudyReport, written: ForecastSummary | None, page_of: PageOf
-) -> None:
+def _write_dated(run: StudyRun, latest: Issue, written: ForecastSummary | None) -> None:
     """Writes the latest report's dated files, and those of reports that a run did not live to write."""
-    folder, after = run.study.reports, written.report if written else 0
+    folder, after, as_of = run.study.reports, written.report if written else 0, latest.report.forecast.as_of
 
     def is_missing(day: dt.date) -> bool:
         return not all((folder / f"{day}.{kind}").exists() for kind in ("html", "json"))
@@ -202,63 +174,32 @@ def _write_dated(
     heads = results.report_heads(run.store)
     overtaken = {one.as_of: one for one in heads if one.id > after and one.occasion == "latest"}
     for day, one in overtaken.items():
-        if day != head.as_of and is_missing(day):
-            _write_report(folder, report_for_page(run.store, run.study.id, one.id))
-    if after != head.id or is_missing(head.as_of):
-        _write_report(folder, latest, page_of)
+        if day != as_of and is_missing(day):
+            _write_report(folder, issue_of(run.store, run.study.id, one.id))
+    if after != latest.number or is_missing(as_of):
+        _write_report(folder, latest)
 
 
-def _write_latest(study: StudyFolder, latest: StudyReport, problems: list[Problem], page_of: PageOf) -> None:
+def _write_latest(study: StudyFolder, latest: Issue, problems: list[Problem]) -> None:
     """Writes latest.html and latest.json, with why they are not up to date, if they are not.
 
     A trouble reaches the JSON first and leaves it last. So where that is right without one, the page is too.
     """
     page, file = study.reports / "latest.html", study.reports / "latest.json"
-    values = latest.to_dict() | {"trouble": problems[0].kind if problems else None}
+    values = latest.report.to_dict() | {"trouble": problems[0].kind if problems else None}
     with suppress(FileNotFoundError, ValueError):
         if not problems and page.exists() and json.loads(file.read_bytes()) == values:
             return
-    if shown := [(one.kind, one.message) for one in _in_pages(problems)]:
+    if shown := [(one.kind, one.message) for one in problems if one.makes_figures_old]:
         write_json(file, values)
-    write_page(page, study_page(latest, shown) if shown else page_of(latest))
+    write_page(page, study_page(latest.report, shown) if shown else latest.page)
     write_json(file, values)
 
 
-def _in_pages(problems: list[Problem]) -> list[Problem]:
-    """Picks the problems by which the latest report's figures are old."""
-    return [one for one in problems if one.kind not in ("waiting", "held") and not one.is_silence]
-
-
-def _publish_held(run: StudyRun) -> Problem | None:
-    """Writes or removes the page of the report that is held for review."""
-    head = results.held_head(run.store)
-    if head is None:
-        run.study.held_page.unlink(missing_ok=True)
-        return None
-    write_page(run.study.held_page, study_page(report_for_page(run.store, run.study.id, head.id)))
-    return alerts.held_problem(run, head)
-
-
-def _queue_mail(
-    run: StudyRun, problems: list[Problem], latest: StudyReport | None, *, is_held: bool, shows_plan: bool
-) -> None:
-    """Queues the alerts and the plan's mail, and gives up on unsent mail that is no longer news."""
-    listed = (*run.settings.addressees, *(run.settings.owners if is_held else ()))
-    with transaction(run.store):
-        current = alerts.queue_alerts(run, problems, latest.forecast if latest else None)
-        current += standing_mail(run.store, run.study.id, run.settings)
-        if shows_plan:
-            current += publish_plan(run, problems[0].kind if problems else None, listed)
-        retire_outdated(run.store, run.study.portfolio, run.study.id, current, (*listed, *run.alerted))
-
-
 def _status(
-    run: StudyRun,
-    heads: list[SnapshotHead],
-    problems: list[Problem],
-    head: ReportHead | None,
-    report: StudyReport | None,
+    run: StudyRun, heads: list[SnapshotHead], problems: list[Problem], issue: Issue | None
 ) -> StudyStatus:
+    report = issue and issue.report
     export, quarantine = None, next((problem for problem in problems if problem.export), None)
     if last := quarantine.export if quarantine else next(reversed(accepted(heads) or heads), None):
         export = LastExport(
@@ -273,7 +214,7 @@ def _status(
         message=" ".join([*(one.message for one in problems), *unknown_editions(run.settings, report)])
         or None,
         export=export,
-        forecast=summary_of(head.id, report) if head and report else None,
+        forecast=issue and summary_of(issue.number, issue.report),
         findings=quarantine.findings if quarantine else report.findings if report else (),
         mail=mails.undelivered(run.store, _listed(run)),
     )
@@ -285,6 +226,73 @@ def _state(run: StudyRun, report: StudyReport | None) -> StudyState:
 
 
 def _listed(run: StudyRun) -> tuple[str, ...]:
-    settings = run.settings
-    editions = (None, *settings.country_recipients)
-    return tuple(one for name in editions for one in settings.mailed(run.study.portfolio.settings, name))
+    editions = (None, *run.settings.country_recipients)
+    return tuple(one for name in editions for one in run.settings.mailed(run.study.portfolio.settings, name))
+
+
+def _write_editions(run: StudyRun, latest: StudyReport | None, *, is_old: bool) -> None:
+    """Writes the page of each country that has recipients, and removes the others."""
+    pages = {
+        run.study.edition_page(country): edition_page(edition_of(latest, country), is_old=is_old)
+        for country in (latest.countries if latest else ())
+        if latest and run.settings.recipients_in(country)
+    }
+    for page in set(run.study.edition_pages) - set(pages):
+        page.unlink()
+    for page, text in pages.items():
+        write_page(page, text)
+
+
+def _queue_editions(run: StudyRun, head: ReportHead | None, latest: StudyReport | None) -> None:
+    """Mails the latest report to the countries that were added since it was made, and retires old mail.
+
+    `country_recipients` is in no key, so a change to it makes no new report, and no mail to anybody else.
+    """
+    earlier = [mail for mail in mails.mails_of(run.store) if mail.country]
+    if head and latest and head.for_mail:
+        # After a withdrawal the latest report is an older one, which is not mailed again.
+        had = {mail.country for mail in earlier if (mail.report_id or 0) >= head.id}
+        added = [country for country in latest.countries if country not in had]
+        run.mail().queue_report(latest, head.id, head.news_key, run.settings, added)
+    for country in dict.fromkeys(mail.country for mail in earlier):
+        series, addressees = run.mail(country), run.settings.addressees_of(country)
+        series.retire(series.standing(addressees), addressees)
+
+
+def unknown_editions(settings: StudySettings, report: StudyReport | None) -> list[str]:
+    """Tells of each name in `country_recipients` that is none of the report's countries."""
+    return [
+        f"country_recipients: {no_such_country(report, name)} Until then, its recipients get nothing."
+        for name, recipients in settings.country_recipients.items()
+        if report and recipients and not any(names_country(name, country) for country in report.countries)
+    ]
+
+
+def _publish_plan(run: StudyRun, trouble: Trouble | None, recipients: Sequence[str]) -> list[Mail]:
+    """Writes the plan's report for a study with no export yet, and mails each version of the plan once."""
+    study, settings = run.study, settings_on(run.settings, run.today)
+    if settings.plan is None:
+        return []
+    has_deadline = settings.deadline is not None and 0 < settings.plan.day(settings.deadline) <= LONGEST_DAYS
+    plan = settings.plan.model_copy(
+        update={
+            "title": settings.title or settings.plan.title or study.id,
+            "target": settings.target,
+            "deadline": settings.deadline if has_deadline else None,
+            "checkpoints": tuple(
+                one for one in settings.own_or_planned_checkpoints if one.by >= settings.plan.start
+            ),
+        }
+    )
+    # The run's plan has the history folded into its rates, but the report must show where they came from.
+    written = study.settings().plan or plan
+    shown, trials = plan.model_copy(update={"sites": written.sites}), read_history(written.history)
+    forecast = plan_forecast(shown, trials)
+    values = {**forecast.to_dict(), "study": study.id, "as_of": None, "enrolled": 0, "trouble": trouble}
+    write_page(
+        study.reports / "latest.html",
+        plan_page(forecast, plan_levers(shown, trials, forecast.cost), waiting=True),
+    )
+    write_json(study.reports / "latest.json", values)
+    key = key_of(plan.model_dump(mode="json", exclude_defaults=True, exclude={"supply"}))
+    return run.mail().queue_notice("plan", key, partial(plan_mail, forecast, study.id), recipients)

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from trialpace.core.silence import SHORTEST_DAYS
-from trialpace.records.export import SiteList
+from trialpace.records.export import TARGETS, SiteList
 from trialpace.records.finding import Finding, finding
-from trialpace.records.inputs import Lineage, ReportInputs
+from trialpace.records.inputs import Lineage, ReportInputs, Unchanged
 from trialpace.records.log import Log
 from trialpace.records.report import StudyReport
 from trialpace.records.settings.amendments import settings_on
@@ -16,18 +16,17 @@ from trialpace.records.status import ENDED
 from trialpace.records.supply import Stock
 from trialpace.tasks.advise.track_record import reports_to_compare
 from trialpace.tasks.analysis import Analysis
-from trialpace.tasks.deliver.queueing import finish_moved_by, queue_report, standing_report_mail
+from trialpace.tasks.deliver.queueing import finish_moved_by
+from trialpace.tasks.files import key_of
 from trialpace.tasks.ingest import with_listed_sites
 from trialpace.tasks.ingest.upgrade import RECOUNTED
 from trialpace.tasks.load.past_trials import with_learned
 from trialpace.tasks.load.transfers import credited
 from trialpace.tasks.nightly.intake import check, far_past_target
-from trialpace.tasks.nightly.silence import seen_on, unchanged
-from trialpace.tasks.nightly.site_list import sites_for_report
 from trialpace.tasks.nightly.study import StudyRun
 from trialpace.tasks.sources.state import fetch_findings
 from trialpace.tasks.store import results, snapshots
-from trialpace.tasks.store.connection import Store, transaction
+from trialpace.tasks.store.connection import Store
 from trialpace.tasks.store.enrollments import content_key, load_arrivals, load_snapshot
 from trialpace.tasks.store.results import Occasion, ReportHead, inputs_key, news_key, without_log
 from trialpace.tasks.store.snapshots import SnapshotHead, accepted
@@ -85,11 +84,8 @@ def stored_report(run: StudyRun, request: ReportRequest) -> ReportHead | None:
 
 def load_inputs(run: StudyRun, request: ReportRequest) -> ReportInputs:
     """Loads all that the report depends on, with the findings that it is to show."""
-    inputs, head, before = (
-        _own_inputs(run, request),
-        request.chain[-1],
-        next(reversed(request.chain[:-1]), None),
-    )
+    inputs, head = _own_inputs(run, request), request.chain[-1]
+    before = next(reversed(request.chain[:-1]), None)
     checks = run.inbox.checks.get((head.id, before.id if before else None))
     if checks is None:
         checks = check(run, inputs.snapshot, before)
@@ -97,7 +93,7 @@ def load_inputs(run: StudyRun, request: ReportRequest) -> ReportInputs:
     inputs = replace(
         inputs,
         lineage=replace(inputs.lineage, earlier_ids=_earlier_ids(run, head.as_of, news_key(inputs))),
-        seen_on=_seen_on(run, head) if is_latest else None,
+        seen_on=_stood_still_until(run, head) if is_latest else None,
     )
     inputs = with_history(run.store, inputs)
     findings = [
@@ -127,7 +123,7 @@ def with_history(store: Store, inputs: ReportInputs) -> ReportInputs:
             snapshot, inputs.sites, inputs.settings.export, named=inputs.settings.named_sites
         ),
         arrivals=load_arrivals(store, lineage.chain_ids[-1], lineage.history_ids),
-        unchanged=unchanged(store, inputs),
+        unchanged=_unchanged(store, inputs),
         earlier=tuple(results.load_report(store, number) for number in lineage.earlier_ids),
     )
 
@@ -142,11 +138,10 @@ def commit_report(run: StudyRun, occasion: Occasion, inputs: ReportInputs, repor
     for_mail = occasion == "latest" and not (
         run.backfill or was_unmailed or _is_upgraded(run, inputs, latest)
     )
-    with transaction(run.store):
+    with run.store.transaction():
         number = results.add_report(run.store, report, inputs, occasion, for_mail, run.now)
         if for_mail and not _only_the_log_changed(run, latest, report):
-            has_server = run.study.portfolio.settings.email is not None
-            queue_report(run.store, report, number, news, run.settings, has_server, run.now)
+            run.mail().queue_report(report, number, news, run.settings)
     run.new_reports.append(number)
 
 
@@ -172,11 +167,36 @@ def _request(run: StudyRun, chain: list[SnapshotHead], occasion: Occasion) -> Re
         chain,
         occasion,
         run.settings if occasion == "latest" else run.settings.model_copy(update=past),
-        sites_for_report(run.store, run.sites, head.id),
+        _sites_for_report(run.store, run.sites, head.id),
         run.stock if _is_running(run, head, occasion) else None,
         _history_ids(run.store, chain),
         run.log if occasion == "latest" else run.log and run.log.up_to(head.as_of),
     )
+
+
+def _sites_for_report(store: Store, sites: SiteList | None, snapshot_id: int) -> SiteList | None:
+    """Gives a list that is now read otherwise as it was read before, until the next export comes."""
+    stored = results.load_site_list(store, sites.sha256) if sites else None
+    if sites is None or stored is None or stored.content == sites.content:
+        return sites
+    last = results.newest_head(store)
+    # Earlier reports keep the earlier reading, so the new one is stored under a key of its own.
+    sites = replace(sites, sha256=key_of(sites.sha256, sites.content))
+    if last is None or last.site_list_sha256 != stored.sha256:
+        return sites
+    if last.snapshot_id == snapshot_id:
+        return stored
+    # Targets, which earlier releases did not read, move no forecast.
+    before, now = (
+        replace(one, sites=one.sites.drop(columns=list(TARGETS), errors="ignore")) for one in (stored, sites)
+    )
+    if before.content == now.content:
+        return sites
+    message = (
+        f"{sites.file} is unchanged, but its dates or statuses are now read otherwise than for the last "
+        "report, after an upgrade of trialpace or a change of date_order. That may move the forecast."
+    )
+    return replace(sites, findings=(finding("warning", "site_list_reread", message), *sites.findings))
 
 
 def _is_due(run: StudyRun, request: ReportRequest) -> bool:
@@ -273,21 +293,54 @@ def _is_final(run: StudyRun, latest: ReportHead, newest: SnapshotHead) -> bool:
     return same_targets and (newest.enrolled or 0) >= min(latest.enrolled, then.target)
 
 
+def _unchanged(store: Store, inputs: ReportInputs) -> Unchanged:
+    """Finds for how long the exports in a report's lineage have said the same."""
+    heads = {head.id: head for head in snapshots.snapshot_heads(store)}
+    chain = [heads[number] for number in inputs.lineage.chain_ids]
+    same = snapshots.repeats(store, chain, inputs.settings.export.incremental)
+    # A history starts with the last snapshot that a person has vouched for.
+    start = heads[inputs.lineage.history_ids[0]]
+    return Unchanged(
+        first=same[0].as_of,
+        differed_on=max(
+            (head.as_of for head in chain[: -len(same)] if head.as_of < same[0].as_of), default=None
+        ),
+        is_confirmed=start in same and snapshots.is_confirmed(store, start.id),
+    )
+
+
 def _seen_on(run: StudyRun, head: SnapshotHead) -> dt.date | None:
+    """Finds the last day on which an export was fetched, or its undated file saved, with nothing newer."""
+    if head != run.heads[-1]:
+        return None
+    seen = snapshots.seen_drops(run.store)
+    saved = (
+        drop.modified_at
+        for drop in run.inbox.drops
+        if not drop.named_day and (last := seen.get(drop.files))
+        if (last.snapshot_id, last.stamp) == (head.id, drop.stamp) and drop.modified_at > last.modified_at
+    )
+    moment = run.last_asked or max(saved, default=None)
+    return moment and run.day_of(min(moment, run.now))
+
+
+def _stood_still_until(run: StudyRun, head: SnapshotHead) -> dt.date | None:
     """Finds how long the export is known to have stood still. A fetch that fails takes nothing back."""
     latest = results.latest_head(run.store)
     report = results.load_report(run.store, latest.id) if latest and latest.as_of == head.as_of else None
     told = report.silence.until if report and report.silence else None
-    return max((day for day in (seen_on(run, head), told) if day), default=None)
+    return max((day for day in (_seen_on(run, head), told) if day), default=None)
 
 
 def _has_news_of_silence(run: StudyRun, request: ReportRequest, newest: ReportHead) -> bool:
     """Says whether a silence was settled, or has gone on for a week more, although no export came."""
-    head, told = request.chain[-1], results.load_report(run.store, newest.id).silence
+    head = request.chain[-1]
     if snapshots.is_confirmed(run.store, head.id):
-        return told is not None
-    seen = seen_on(run, head)
-    if seen is None or (seen - (told.until if told else head.as_of)).days < SHORTEST_DAYS:
+        return results.load_report(run.store, newest.id).silence is not None
+    if (seen := _seen_on(run, head)) is None:
+        return False
+    told = results.load_report(run.store, newest.id).silence
+    if (seen - (told.until if told else head.as_of)).days < SHORTEST_DAYS:
         return False
     inputs = with_history(run.store, replace(_own_inputs(run, request), seen_on=seen))
     standstill = Analysis(inputs).standstill
@@ -299,7 +352,7 @@ def _needs_review(run: StudyRun, report: StudyReport) -> bool:
     limit = run.settings.review_days
     if limit is None or run.settings.shadow:
         return False
-    latest, mail = results.latest_head(run.store), standing_report_mail(run.store, run.study.id)
+    latest, mail = results.latest_head(run.store), run.mail().standing_report()
     known = {number for number in (latest and latest.id, mail and mail.report_id) if number}
     return any(
         before.forecast.state != "too_few_data" and finish_moved_by(before, report) > limit

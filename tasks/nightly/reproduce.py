@@ -9,11 +9,11 @@ from trialpace.records.version import product_version
 from trialpace.tasks.advise.levers import study_levers
 from trialpace.tasks.analysis import Analysis
 from trialpace.tasks.config.portfolio import StudyFolder
+from trialpace.tasks.deliver.outbox import Issue
 from trialpace.tasks.files import locked
 from trialpace.tasks.nightly.reporting import with_history
 from trialpace.tasks.store import results
 from trialpace.tasks.store.connection import Store, open_store
-from trialpace.tasks.store.levers import with_kept_levers
 
 
 def past_report(
@@ -24,9 +24,8 @@ def past_report(
         raise InputError(f'Study "{study.id}" has no report yet. Run: {study.portfolio.command("run")}')
     with locked(study.storage.lock), open_store(study.storage.store, read_only=True) as store:
         number = _chosen(store, study.id, as_of, number)
-        return number, report_for_page(store, study.id, number) if for_page else results.load_report(
-            store, number
-        )
+        report = issue_of(store, study.id, number).report if for_page else results.load_report(store, number)
+    return number, report
 
 
 def refit_report(study: StudyFolder, number: int) -> StudyReport:
@@ -39,18 +38,16 @@ def refit_report(study: StudyFolder, number: int) -> StudyReport:
     return report.model_copy(update={"findings": stored.findings})
 
 
-def report_for_page(store: Store, study: str, number: int) -> StudyReport:
+def issue_of(store: Store, study: str, number: int) -> Issue:
     """Loads a report with the futures of its what-if. Those no longer kept are drawn again, if they agree."""
-    report = with_kept_levers(store, number, results.load_report(store, number))
-    if report.levers or report.forecast.state != "forecast" or report.provenance.version != product_version():
-        return report
-    if _is_backfilled(store, number):
-        return report
-    analysis = Analysis(with_history(store, results.stored_inputs(store, study, number)))
-    prediction, forecast = analysis.predict(), report.forecast
-    if prediction is None or prediction.completion(forecast.target) != forecast.completion:
-        return report
-    return report.model_copy(update={"levers": study_levers(analysis, analysis.settings)})
+    report = results.load_report(store, number, with_levers=True)
+    can_be_drawn = report.forecast.state == "forecast" and report.provenance.version == product_version()
+    if can_be_drawn and not report.levers and not _is_backfilled(store, number):
+        analysis = Analysis(with_history(store, results.stored_inputs(store, study, number)))
+        prediction, forecast = analysis.predict(), report.forecast
+        if prediction is not None and prediction.completion(forecast.target) == forecast.completion:
+            report = report.model_copy(update={"levers": study_levers(analysis, analysis.settings)})
+    return Issue(number, report)
 
 
 def differences(stored: StudyReport, refitted: StudyReport) -> list[str]:

@@ -3,11 +3,12 @@
 import datetime as dt
 import errno
 import glob
+import json
 import os
 import shutil
 import sys
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
@@ -19,7 +20,7 @@ import duckdb
 from trialpace.records.errors import InputError
 from trialpace.records.version import product_version
 from trialpace.tasks.config.portfolio import Storage
-from trialpace.tasks.failures import describe_failure
+from trialpace.tasks.failures import explained
 from trialpace.tasks.files import (
     InUse,
     copy_private,
@@ -59,22 +60,53 @@ _DAMAGE = (
 
 @dataclass(frozen=True)
 class Store:
-    """A connection to one store. Its times are in UTC without a zone, and are converted here."""
+    """A connection to one store. Its times are in UTC without a zone, and are converted here.
+
+    A statement takes a millisecond however little it does, and ORDER BY doubles that. So the frequent
+    queries sort in Python.
+    """
 
     connection: duckdb.DuckDBPyConnection
 
-    def rows(self, query: str, *parameters: object) -> list[tuple[Any, ...]]:
-        """Runs a query. Even for one row, ORDER BY doubles its time, so the frequent ones sort in Python."""
-        return [tuple(map(_from_stored, row)) for row in self.execute(query, parameters).fetchall()]
-
-    def execute(self, statement: str, parameters: Iterable[object] = ()) -> duckdb.DuckDBPyConnection:
+    def execute(self, statement: str, *parameters: object) -> duckdb.DuckDBPyConnection:
         return self.connection.execute(statement, [_to_stored(value) for value in parameters])
 
-    def execute_with(self, frame: object, statement: str, parameters: Iterable[object] = ()) -> None:
-        """Runs a statement in which a pandas table is called `frame`."""
-        self.connection.register("frame", frame)
-        self.execute(statement, parameters)
-        self.connection.unregister("frame")
+    def rows(self, query: str, *parameters: object) -> list[tuple[Any, ...]]:
+        return [tuple(map(_from_stored, row)) for row in self.execute(query, *parameters).fetchall()]
+
+    def value(self, query: str, *parameters: object) -> Any:
+        """Gives the first value that a query finds, or None."""
+        return next((row[0] for row in self.rows(query, *parameters)), None)
+
+    def next_id(self, table: str) -> int:
+        return int(self.value(f"SELECT max({table.removesuffix('s')}_id) FROM {table}") or 0) + 1
+
+    def insert(self, table: str, **values: object) -> None:
+        marks = ", ".join("?" * len(values))
+        self.execute(f"INSERT INTO {table} ({', '.join(values)}) VALUES ({marks})", *values.values())
+
+    def insert_next(self, table: str, **values: object) -> int:
+        """Inserts a row under the table's next id, and returns that."""
+        number = self.next_id(table)
+        self.insert(table, **{f"{table.removesuffix('s')}_id": number}, **values)
+        return number
+
+    def insert_rows(self, table: str, rows: Sequence[Sequence[object]]) -> None:
+        """Inserts whole rows of text, numbers and dates. Each column goes as JSON, which DuckDB casts."""
+        if columns := [json.dumps(column, default=str) for column in zip(*rows, strict=True)]:
+            cells = ", ".join(["unnest(?::JSON::VARCHAR[])"] * len(columns))
+            self.execute(f"INSERT INTO {table} SELECT {cells}", *columns)
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        self.connection.begin()
+        try:
+            yield
+            self.connection.commit()
+        except BaseException:
+            with suppress(duckdb.Error):
+                self.execute("ROLLBACK")
+            raise
 
 
 @contextmanager
@@ -119,29 +151,22 @@ def open_store(path: Path, *, read_only: bool = False, wait: bool = True) -> Ite
         raise
 
 
-def read_stores(storages: Iterable[Storage], read: Callable[[Store], T]) -> list[T | InputError | None]:
-    """Reads from each store what it has committed, without waiting for a run that is writing to it.
+def read_store(storage: Storage, read: Callable[[Store], T]) -> T | None:
+    """Reads what a store has committed, without waiting for a run that is writing to it.
 
-    Gives None where there is no store yet, and the error where it cannot be read.
+    Gives None where there is no store yet. Any failure is an InputError.
     """
-    results: list[T | InputError | None] = []
-    for storage in storages:
-        try:
-            results.append(_read_now(storage, read) if storage.store.exists() else None)
-        except Exception as error:
-            results.append(InputError(describe_failure(error)))
-    return results
-
-
-def _read_now(storage: Storage, read: Callable[[Store], T]) -> T:
-    with (
-        suppress(InUse),
-        locked(storage.lock, wait_seconds=0),
-        open_store(storage.store, read_only=True, wait=False) as store,
-    ):
-        return read(store)
-    with open_copy(storage.store) as store:
-        return read(store)
+    with explained():
+        if not storage.store.exists():
+            return None
+        with (
+            suppress(InUse),
+            locked(storage.lock, wait_seconds=0),
+            open_store(storage.store, read_only=True, wait=False) as store,
+        ):
+            return read(store)
+        with open_copy(storage.store) as store:
+            return read(store)
 
 
 @contextmanager
@@ -180,34 +205,6 @@ def check_store(path: Path) -> None:
         ) from None
 
 
-@contextmanager
-def transaction(store: Store) -> Iterator[None]:
-    store.connection.begin()
-    try:
-        yield
-        store.connection.commit()
-    except BaseException:
-        with suppress(duckdb.Error):
-            store.execute("ROLLBACK")
-        raise
-
-
-def insert(store: Store, table: str, **values: Any) -> None:
-    marks = ", ".join("?" * len(values))
-    store.execute(f"INSERT INTO {table} ({', '.join(values)}) VALUES ({marks})", values.values())
-
-
-def insert_next(store: Store, table: str, **values: Any) -> int:
-    """Inserts a row under the table's next id, and returns that."""
-    number = next_id(store, table)
-    insert(store, table, **{f"{table.removesuffix('s')}_id": number}, **values)
-    return number
-
-
-def next_id(store: Store, table: str) -> int:
-    return int(store.rows(f"SELECT coalesce(max({table.removesuffix('s')}_id), 0) + 1 FROM {table}")[0][0])
-
-
 def _to_stored(value: object) -> object:
     if isinstance(value, dt.datetime):
         return value.astimezone(dt.UTC).replace(tzinfo=None)
@@ -224,7 +221,7 @@ def _from_stored(value: object) -> object:
 
 
 _idle_engines: list[Engine] = []
-"""Starting an engine takes ten times as long as attaching a store to it, so each is used again."""
+"""A night opens each store four times. Starting an engine takes eight times as long as attaching a store."""
 if sys.platform != "win32":
     # A forked process lacks the engines' threads, and would crash.
     os.register_at_fork(before=_idle_engines.clear)
@@ -337,11 +334,11 @@ def _migrate(path: Path) -> None:
 
 
 def _apply_migrations(store: Store, migrations: Iterable[schema.Migration]) -> None:
-    with transaction(store):
+    with store.transaction():
         for migration in migrations:
             if isinstance(migration, str):
                 store.execute(migration)
             else:
                 migration(store.connection)
         store.execute("DELETE FROM meta")
-        insert(store, "meta", schema_version=len(schema.MIGRATIONS), written_by=product_version())
+        store.insert("meta", schema_version=len(schema.MIGRATIONS), written_by=product_version())

@@ -5,11 +5,11 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from email.utils import parseaddr
-from typing import Literal
+from typing import Any, Literal
 
 from trialpace.records.outcome import MailKind, UndeliveredMail
 from trialpace.tasks.files import key_of
-from trialpace.tasks.store.connection import Store, insert, insert_next
+from trialpace.tasks.store.connection import Store
 
 DeliveryState = Literal["pending", "sent", "refused", "superseded", "withdrawn"]
 
@@ -39,42 +39,24 @@ def mails_of(store: Store) -> list[Mail]:
     return [Mail(*row) for row in sorted(store.rows(f"SELECT {columns} FROM mails"))]
 
 
-def add_mail(
-    store: Store,
-    study: str,
-    kind: MailKind,
-    content_key: str,
-    now: dt.datetime,
-    report_id: int | None = None,
-    country: str | None = None,
-) -> Mail:
+def add_mail(store: Store, study: str, kind: MailKind, content_key: str, **more: Any) -> Mail:
+    """Stores a mail for nobody yet. `more` has the other fields of `Mail`, but for its ids."""
     # Each country's edition has the study's content key, and settings that go from A to B and back repeat
     # one. A client must not take such a mail for the first.
     query = "SELECT count(*) FROM mails WHERE study = ? AND kind = ? AND content_key = ?"
-    repeats = store.rows(query, study, kind, content_key)[0][0]
-    message_id = f"<{key_of(study, kind, content_key, repeats)}@trialpace.invalid>"
-    number = insert_next(
-        store,
-        "mails",
-        message_id=message_id,
-        study=study,
-        kind=kind,
-        content_key=content_key,
-        queued_at=now,
-        report_id=report_id,
-        country=country,
-    )
-    return Mail(number, message_id, study, kind, content_key, now, report_id, country)
+    repeats = store.value(query, study, kind, content_key)
+    more |= {"study": study, "kind": kind, "content_key": content_key}
+    more["message_id"] = f"<{key_of(study, kind, content_key, repeats)}@trialpace.invalid>"
+    return Mail(store.insert_next("mails", **more), **more)
 
 
 def keep_message(store: Store, mail: Mail, message: bytes) -> None:
     """Stores the message of a mail that cannot be made again from a stored report."""
-    store.execute("UPDATE mails SET message = ? WHERE mail_id = ?", [message, mail.id])
+    store.execute("UPDATE mails SET message = ? WHERE mail_id = ?", message, mail.id)
 
 
-def kept_message(store: Store, mail: Mail) -> bytes | None:
-    ((message,),) = store.rows("SELECT message FROM mails WHERE mail_id = ?", mail.id)
-    return None if message is None else bytes(message)
+def kept_message(store: Store, mail: Mail) -> bytes:
+    return bytes(store.value("SELECT message FROM mails WHERE mail_id = ?", mail.id))
 
 
 def forget_settled_messages(store: Store) -> None:
@@ -89,23 +71,27 @@ def mailbox(address: str) -> str:
     return parseaddr(address)[1]
 
 
+def mailboxes(addresses: Iterable[str]) -> dict[str, str]:
+    """Gives each distinct mailbox by its lower case, in which they are compared."""
+    return {one.lower(): one for one in map(mailbox, addresses)}
+
+
 def address_mail(store: Store, mail: Mail, recipients: Iterable[str]) -> bool:
     """Adds the recipients who have not had this mail, and says whether there were any."""
-    store.execute("DELETE FROM deliveries WHERE mail_id = ? AND state = 'withdrawn'", [mail.id])
-    known = store.rows("SELECT recipient FROM deliveries WHERE mail_id = ?", mail.id)
-    new = {mailbox(one).lower(): mailbox(one) for one in recipients}
-    for (recipient,) in known:
-        new.pop(recipient.lower(), None)
-    for recipient in new.values():
-        insert(store, "deliveries", mail_id=mail.id, recipient=recipient, state="pending", attempts=0)
+    known = store.rows("SELECT recipient, state FROM deliveries WHERE mail_id = ?", mail.id)
+    if any(state == "withdrawn" for _, state in known):
+        store.execute("DELETE FROM deliveries WHERE mail_id = ? AND state = 'withdrawn'", mail.id)
+    had = {recipient.lower() for recipient, state in known if state != "withdrawn"}
+    new = [address for key, address in mailboxes(recipients).items() if key not in had]
+    store.insert_rows("deliveries", [(mail.id, address, "pending", 0, None, None) for address in new])
     return bool(new)
 
 
 def pending(store: Store) -> dict[Mail, list[str]]:
     """Gives the mails that someone still awaits, oldest first, with who does."""
     waiting: dict[int, list[str]] = {}
-    query = "SELECT mail_id, recipient FROM deliveries WHERE state = 'pending' ORDER BY rowid"
-    for number, recipient in store.rows(query):
+    query = "SELECT rowid, mail_id, recipient FROM deliveries WHERE state = 'pending'"
+    for _, number, recipient in sorted(store.rows(query)):
         waiting.setdefault(number, []).append(recipient)
     return {mail: waiting[mail.id] for mail in mails_of(store) if mail.id in waiting} if waiting else {}
 
@@ -114,7 +100,8 @@ def note_attempt(store: Store, mail: Mail, now: dt.datetime) -> None:
     store.execute(
         """UPDATE deliveries SET attempts = attempts + 1, last_attempt_at = ?
            WHERE mail_id = ? AND state = 'pending'""",
-        [now, mail.id],
+        now,
+        mail.id,
     )
 
 
@@ -122,7 +109,8 @@ def note_cause(store: Store, cause: str, unless: str) -> None:
     """Records why none of the pending mail can be sent, but keeps a detail that has the words `unless`."""
     store.execute(
         "UPDATE deliveries SET detail = ? WHERE state = 'pending' AND NOT contains(coalesce(detail, ''), ?)",
-        [cause, unless],
+        cause,
+        unless,
     )
 
 
@@ -131,17 +119,21 @@ def details(store: Store, mail: Mail) -> dict[str, str | None]:
     return dict(store.rows("SELECT recipient, detail FROM deliveries WHERE mail_id = ?", mail.id))
 
 
-def settle(store: Store, mail: Mail, recipient: str, state: DeliveryState, detail: str | None = None) -> None:
-    store.execute(
-        "UPDATE deliveries SET state = ?, detail = ? WHERE mail_id = ? AND recipient = ?",
-        [state, detail, mail.id, recipient],
-    )
+def settle(
+    store: Store, mail: Mail, recipients: Iterable[str], state: DeliveryState, detail: str | None = None
+) -> None:
+    statement = "UPDATE deliveries SET state = ?, detail = ? WHERE mail_id = ? AND recipient = ?"
+    for recipient in recipients:
+        store.execute(statement, state, detail, mail.id, recipient)
 
 
 def undelivered(store: Store, listed: Iterable[str]) -> tuple[UndeliveredMail, ...]:
     """Returns all that is pending, and each of the `listed` recipients whose last mail was refused."""
-    rows = store.rows("SELECT mail_id, recipient, state, attempts, detail FROM deliveries ORDER BY 1, 2")
-    current = {mailbox(one).lower() for one in listed}
+    rows = store.rows("SELECT mail_id, recipient, state, attempts, detail FROM deliveries")
+    if not any(state in ("pending", "refused") for _, _, state, *_ in rows):
+        return ()
+    rows.sort(key=lambda row: row[:2])
+    current = mailboxes(listed)
     answered = {recipient: number for number, recipient, state, *_ in rows if state in ("sent", "refused")}
     # A mail that took the place of unsent ones has waited since the first of them.
     waiting_from: dict[str, int] = {}

@@ -12,14 +12,14 @@ import pandas as pd
 from trialpace.records.export import SiteList
 from trialpace.records.finding import Finding
 from trialpace.records.inputs import Lineage, ReportInputs
+from trialpace.records.levers import Levers
 from trialpace.records.log import Log
 from trialpace.records.report import StudyReport, advice_of
 from trialpace.records.settings.study import StudySettings
 from trialpace.records.supply import Stock
 from trialpace.tasks.files import key_of
-from trialpace.tasks.store.connection import Store, insert, insert_next
+from trialpace.tasks.store.connection import Store
 from trialpace.tasks.store.enrollments import content_key, load_snapshot
-from trialpace.tasks.store.levers import keep_levers
 
 Occasion = Literal["latest", "backfill", "look_back", "held", "withdrawn"]
 """Why a report was made: as the study's latest, for a loaded past export, or for `run --as-of`.
@@ -108,8 +108,8 @@ def held_head(store: Store) -> ReportHead | None:
 
 
 def add_release(store: Store, report_id: int, by: str, now: dt.datetime) -> None:
-    store.execute("UPDATE reports SET occasion = 'latest', for_mail = true WHERE report_id = ?", [report_id])
-    insert(store, "releases", report_id=report_id, released_by=by, released_at=now)
+    store.execute("UPDATE reports SET occasion = 'latest', for_mail = true WHERE report_id = ?", report_id)
+    store.insert("releases", report_id=report_id, released_by=by, released_at=now)
 
 
 def withdraw_reports(store: Store, snapshot_ids: Collection[int], and_sums: bool) -> list[ReportHead]:
@@ -119,7 +119,7 @@ def withdraw_reports(store: Store, snapshot_ids: Collection[int], and_sums: bool
         f"""UPDATE reports SET occasion = 'withdrawn'
             WHERE occasion != 'withdrawn' AND list_has_any({used}, ?::VARCHAR::INTEGER[])
             RETURNING report_id""",
-        [tuple(snapshot_ids)],
+        tuple(snapshot_ids),
     ).fetchall()
     return [head for head in report_heads(store) if (head.id,) in rows]
 
@@ -135,8 +135,7 @@ def add_report(
     forecast, lineage = report.forecast, inputs.lineage
     if inputs.sites:
         _add_site_list(store, inputs.sites)
-    report_id = insert_next(
-        store,
+    report_id = store.insert_next(
         "reports",
         snapshot_id=lineage.chain_ids[-1],
         as_of=forecast.as_of,
@@ -164,27 +163,36 @@ def add_report(
         report=json.dumps(report.to_dict(), separators=(",", ":"), ensure_ascii=False),
     )
     if report.levers:
-        keep_levers(store, report_id, report.levers)
-    for test in forecast.homogeneity.tests:
-        insert(
-            store, "tests", report_id=report_id, name=test.name, p_upper=test.p_upper, p_lower=test.p_lower
-        )
-    quantiles = [("completion", level, day, forecast.target) for level, day in forecast.completion.items()]
-    quantiles += [
-        ("count", level, point.day, count)
-        for point in forecast.fan
-        for level, count in point.quantiles.items()
-    ]
-    frame = pd.DataFrame(quantiles, columns=["quantity", "level", "day", "enrolled"])
-    store.execute_with(
-        frame, "INSERT INTO quantiles BY NAME SELECT ? AS report_id, * FROM frame", [report_id]
-    )
+        _keep_levers(store, report_id, report.levers)
+    tests = forecast.homogeneity.tests
+    store.insert_rows("tests", [(report_id, test.name, test.p_upper, test.p_lower) for test in tests])
+    dates = [("completion", level, day, forecast.target) for level, day in forecast.completion.items()]
+    counts = [("count", level, at.day, count) for at in forecast.fan for level, count in at.quantiles.items()]
+    store.insert_rows("quantiles", [(report_id, *row) for row in dates + counts])
     return report_id
 
 
-def load_report(store: Store, report_id: int) -> StudyReport:
-    ((text,),) = store.rows("SELECT report FROM reports WHERE report_id = ?", report_id)
-    return StudyReport.from_dict(json.loads(text))
+def _keep_levers(store: Store, report_id: int, levers: Levers) -> None:
+    """Stores the futures behind a page's what-if, for the two latest reports and the last held one only."""
+    heads = report_heads(store)
+    latest, held = ([head.id for head in heads if head.occasion == one] for one in ("latest", "held"))
+    kept = (*latest[-2:], *held[-1:])
+    store.execute("DELETE FROM levers WHERE NOT list_contains(?::VARCHAR::INTEGER[], report_id)", kept)
+    store.insert("levers", report_id=report_id, levers=levers.model_dump_json())
+
+
+def load_report(store: Store, report_id: int, *, with_levers: bool = False) -> StudyReport:
+    """Loads a report. `with_levers` adds the futures of its what-if, if they are still kept."""
+    text = store.value("SELECT report FROM reports WHERE report_id = ?", report_id)
+    report = StudyReport.from_dict(json.loads(text))
+    if with_levers and (levers := store.value("SELECT levers FROM levers WHERE report_id = ?", report_id)):
+        return report.model_copy(update={"levers": Levers.model_validate_json(levers)})
+    return report
+
+
+def latest_report(store: Store) -> StudyReport | None:
+    head = latest_head(store)
+    return head and load_report(store, head.id)
 
 
 def owner_of(store: Store) -> str | None:
@@ -215,7 +223,7 @@ def _add_site_list(store: Store, sites: SiteList) -> None:
     if not store.rows("SELECT 1 FROM site_lists WHERE sha256 = ?", sites.sha256):
         findings = json.dumps([finding.model_dump() for finding in sites.findings])
         parquet = sites.sites.to_parquet(index=False)
-        insert(store, "site_lists", sha256=sites.sha256, file=sites.file, findings=findings, parquet=parquet)
+        store.insert("site_lists", sha256=sites.sha256, file=sites.file, findings=findings, parquet=parquet)
 
 
 def load_site_list(store: Store, sha256: str | None) -> SiteList | None:

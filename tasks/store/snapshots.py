@@ -7,11 +7,13 @@ from dataclasses import asdict, dataclass
 from itertools import pairwise, takewhile
 from typing import Literal
 
-from trialpace.records.export import AsOf, Reading, Snapshot
+import pandas as pd
+
+from trialpace.records.export import AsOf, Snapshot
 from trialpace.records.finding import Finding, blocking
 from trialpace.tasks.files import key_of
-from trialpace.tasks.store.connection import Store, insert, insert_next
-from trialpace.tasks.store.enrollments import content_key, save_enrollments
+from trialpace.tasks.store.connection import Store
+from trialpace.tasks.store.enrollments import content_key, description_of, save_enrollments
 
 SnapshotState = Literal["accepted", "quarantined", "unreadable", "replaced", "withdrawn"]
 """A snapshot is replaced when its file is renamed to an earlier date, or when it was summed from increments
@@ -114,8 +116,7 @@ def add_snapshot(
     """Stores a snapshot, in quarantine if a finding is an error."""
     export, findings = snapshot.export, tuple(findings)
     columns = export.reading.columns
-    snapshot_id = insert_next(
-        store,
+    snapshot_id = store.insert_next(
         "snapshots",
         as_of=snapshot.as_of.day,
         state="quarantined" if blocking(findings) else "accepted",
@@ -126,8 +127,8 @@ def add_snapshot(
         settings_key=settings_key,
         counting_key=key_of(export.reading.counting, columns.get("subject"), columns.get("date")),
         day_fraction=stated_time(snapshot.as_of),
+        **save_enrollments(store, snapshot),
     )
-    save_enrollments(store, snapshot_id, snapshot)
     _add_findings(store, snapshot_id, findings)
     return snapshot_id
 
@@ -135,8 +136,7 @@ def add_snapshot(
 def add_unreadable(
     store: Store, drop: SeenDrop, as_of: dt.date, finding: Finding, settings_key: str, now: dt.datetime
 ) -> int:
-    snapshot_id = insert_next(
-        store,
+    snapshot_id = store.insert_next(
         "snapshots",
         as_of=as_of,
         state="unreadable",
@@ -149,24 +149,20 @@ def add_unreadable(
     return snapshot_id
 
 
-def reading_of(store: Store, snapshot_id: int) -> Reading:
-    query = "SELECT description FROM snapshots WHERE snapshot_id = ?"
-    return Reading.model_validate(json.loads(store.rows(query, snapshot_id)[0][0])["reading"])
-
-
 def replace_snapshot(store: Store, old_id: int, new_id: int) -> None:
     """Puts a new snapshot in the place of an accepted one, with its acceptance by a person."""
     set_state(store, old_id, "replaced")
     set_state(store, new_id, "accepted")
     store.execute(
         "INSERT INTO acceptances SELECT * REPLACE (? AS snapshot_id) FROM acceptances WHERE snapshot_id = ?",
-        [new_id, old_id],
+        new_id,
+        old_id,
     )
 
 
 def add_acceptance(store: Store, snapshot_id: int, by: str, reason: str, now: dt.datetime) -> None:
     set_state(store, snapshot_id, "accepted")
-    insert(store, "acceptances", snapshot_id=snapshot_id, accepted_by=by, accepted_at=now, reason=reason)
+    store.insert("acceptances", snapshot_id=snapshot_id, accepted_by=by, accepted_at=now, reason=reason)
 
 
 def add_withdrawal(store: Store, snapshot_id: int, record: Finding) -> None:
@@ -177,7 +173,7 @@ def add_withdrawal(store: Store, snapshot_id: int, record: Finding) -> None:
 
 def mark_unread(store: Store, snapshot_id: int) -> None:
     """Has the next run read a bad export's files again, as it does after a change of [export]."""
-    store.execute("UPDATE snapshots SET settings_key = '' WHERE snapshot_id = ?", [snapshot_id])
+    store.execute("UPDATE snapshots SET settings_key = '' WHERE snapshot_id = ?", snapshot_id)
 
 
 def vouched_for(store: Store) -> set[int]:
@@ -206,24 +202,51 @@ def findings_of(store: Store, snapshot_id: int) -> tuple[Finding, ...]:
 
 def seen_drops(store: Store) -> dict[tuple[str, ...], SeenDrop]:
     """Gives the last drop that was seen under each set of names."""
-    rows = store.rows(
-        "SELECT files, stamp, sha256, modified_at, arrived_at, snapshot_id FROM drops ORDER BY drop_id"
-    )
-    drops = (SeenDrop(tuple(json.loads(files)), *rest) for files, *rest in rows)
+    rows = store.rows("SELECT drop_id, files, stamp, sha256, modified_at, arrived_at, snapshot_id FROM drops")
+    drops = (SeenDrop(tuple(json.loads(files)), *rest) for _, files, *rest in sorted(rows))
     return {drop.files: drop for drop in drops}
 
 
 def add_drop(store: Store, drop: SeenDrop) -> None:
-    insert_next(store, "drops", **asdict(drop) | {"files": json.dumps(drop.files)})
+    store.insert_next("drops", **asdict(drop) | {"files": json.dumps(drop.files)})
 
 
 def set_state(store: Store, snapshot_id: int, state: SnapshotState) -> None:
-    store.execute("UPDATE snapshots SET state = ? WHERE snapshot_id = ?", [state, snapshot_id])
+    store.execute("UPDATE snapshots SET state = ? WHERE snapshot_id = ?", state, snapshot_id)
 
 
 def _add_findings(store: Store, snapshot_id: int, findings: Iterable[Finding], start: int = 1) -> None:
-    for position, finding in enumerate(findings, start):
-        values = finding.model_dump(exclude={"rows"})
-        insert(
-            store, "findings", snapshot_id=snapshot_id, position=position, file_rows=finding.rows, **values
-        )
+    numbered = enumerate(findings, start)
+    rows = [(snapshot_id, at, one.severity, one.code, one.message, one.rows) for at, one in numbered]
+    store.insert_rows("findings", rows)
+
+
+def load_stays(store: Store, chain_ids: Sequence[int]) -> pd.DataFrame | None:
+    """Gives a line for each subject and site: `country`, `first_seen_on`, and `shared_id` if one export had
+    the id twice. None if no subject ever had two sites.
+
+    A later export of the same date is a correction, so only the last of each date counts. Exports whose
+    sites or subjects came from another column than in the last of `chain_ids` do not.
+    """
+    query = "SELECT 1 FROM enrollments WHERE subject_id IS NOT NULL GROUP BY subject_id"
+    if not store.rows(f"{query} HAVING min(site_id) < max(site_id) LIMIT 1"):
+        return None
+    revisions = {head.as_of: head.id for head in snapshot_heads(store) if head.id in chain_ids}
+    readings = {number: description_of(store, number).reading.columns for number in revisions.values()}
+    columns = {number: (named.get("subject"), named.get("site")) for number, named in readings.items()}
+    alike = [number for number in columns if columns[number] == columns[chain_ids[-1]]]
+    stays = store.execute(
+        """WITH sightings AS (
+                SELECT subject_id, site_id, country, as_of,
+                       count(*) OVER (PARTITION BY snapshot_id, subject_id) > 1 AS shared_id
+                FROM snapshot_enrollments JOIN snapshots USING (snapshot_id)
+                WHERE snapshot_id IN (SELECT unnest(?::VARCHAR::INTEGER[]))
+                  AND subject_id IS NOT NULL AND site_id IS NOT NULL
+            )
+            SELECT subject_id, site_id, arg_max(country, as_of) AS country,
+                   min(as_of) AS first_seen_on,
+                   bool_or(bool_or(shared_id)) OVER (PARTITION BY subject_id) AS shared_id
+            FROM sightings GROUP BY subject_id, site_id ORDER BY subject_id, site_id""",
+        tuple(alike),
+    ).df()
+    return stays.astype(dict.fromkeys(("subject_id", "site_id", "country"), "str") | {"shared_id": "bool"})

@@ -20,8 +20,7 @@ from trialpace.records.status import ENDED
 from trialpace.tasks.config.portfolio import Portfolio, StudyFolder
 from trialpace.tasks.files import write_atomically
 from trialpace.tasks.store import mails, results
-from trialpace.tasks.store.connection import Store, insert, read_stores, transaction
-from trialpace.tasks.store.levers import with_kept_levers
+from trialpace.tasks.store.connection import Store, read_store
 
 
 class RunRecord(Record):
@@ -69,30 +68,41 @@ class CurrentState:
         return self.record.status
 
 
-def read_states(studies: Sequence[StudyFolder], *, with_levers: bool = False) -> list[CurrentState]:
-    """Reads where the studies stand, also while they are being run."""
-    found = read_stores([study.storage for study in studies], lambda store: _stored_state(store, with_levers))
-    return [_with_failure(study, stored) for study, stored in zip(studies, found, strict=True)]
+def current_state(study: StudyFolder, *, with_levers: bool = False) -> CurrentState:
+    """Reads where a study stands, also while it is being run."""
 
+    def read(store: Store) -> CurrentState | None:
+        head, record = results.latest_head(store), stored_record(store)
+        report = head and results.load_report(store, head.id, with_levers=with_levers)
+        if record is None:
+            if report is None or report.study is None:
+                return None
+            record = RunRecord(status=StudyStatus(study=report.study, title=report.title))
+        forecast = summary_of(head.id, report) if head and report else None
+        mail = mails.undelivered(store, record.listed)
+        return CurrentState(record.with_status(forecast=forecast, mail=mail), report)
 
-def read_statuses(studies: Sequence[StudyFolder]) -> list[StudyStatus]:
-    return [state.status for state in read_states(studies)]
+    try:
+        return _with_failure(study, read_store(study.storage, read))
+    except InputError as error:
+        return _with_failure(study, error)
 
 
 def read_record(study: StudyFolder) -> RunRecord:
-    return read_states([study])[0].record
+    return current_state(study).record
 
 
-def read_status(study: StudyFolder) -> StudyStatus:
-    return read_record(study).status
+def read_statuses(studies: Sequence[StudyFolder]) -> list[StudyStatus]:
+    return [current_state(study).status for study in studies]
 
 
 def read_own_status(portfolio: Portfolio) -> StudyStatus | None:
     """Gives the portfolio's own mail as a status without a study, if any of it is undelivered."""
     listed = portfolio.settings.digest.recipients
-    (mail,) = read_stores([portfolio.storage], lambda store: mails.undelivered(store, listed))
-    if isinstance(mail, InputError):
-        return StudyStatus(study="", title=portfolio.settings.title, trouble="failed", message=str(mail))
+    try:
+        mail = read_store(portfolio.storage, lambda store: mails.undelivered(store, listed))
+    except InputError as error:
+        return StudyStatus(study="", title=portfolio.settings.title, trouble="failed", message=str(error))
     return StudyStatus(study="", title=portfolio.settings.title, mail=mail) if mail else None
 
 
@@ -104,9 +114,8 @@ def last_record(store: Store, study: StudyFolder) -> RunRecord:
 
 def stored_record(store: Store) -> RunRecord | None:
     """Gives the last run's record. One that cannot be read is left for the next run to replace."""
-    for (text,) in store.rows("SELECT record FROM last_run"):
-        with suppress(ValidationError):
-            return RunRecord.model_validate_json(text)
+    with suppress(ValidationError):
+        return RunRecord.model_validate_json(store.value("SELECT record FROM last_run") or "")
     return None
 
 
@@ -114,9 +123,9 @@ def save_record(store: Store, study: StudyFolder, record: RunRecord) -> None:
     """Records a run that finished. One that found nothing new leaves the store as it is."""
     record = record.with_status(mail=())
     if record != stored_record(store):
-        with transaction(store):
+        with store.transaction():
             store.execute("DELETE FROM last_run")
-            insert(store, "last_run", record=record.model_dump_json())
+            store.insert("last_run", record=record.model_dump_json())
     _failure_file(study).unlink(missing_ok=True)
 
 
@@ -141,20 +150,6 @@ def summary_of(report_id: int, report: StudyReport) -> ForecastSummary:
         shown_chance=chance and report.shown_chance(chance),
         milestone_at_risk=bool(report.milestones_at_risk),
     )
-
-
-def _stored_state(store: Store, with_levers: bool) -> CurrentState | None:
-    head, record = results.latest_head(store), stored_record(store)
-    report = results.load_report(store, head.id) if head else None
-    if head and report and with_levers:
-        report = with_kept_levers(store, head.id, report)
-    if record is None:
-        if report is None or report.study is None:
-            return None
-        record = RunRecord(status=StudyStatus(study=report.study, title=report.title))
-    forecast = summary_of(head.id, report) if head and report else None
-    mail = mails.undelivered(store, record.listed)
-    return CurrentState(record.with_status(forecast=forecast, mail=mail), report)
 
 
 def _with_failure(study: StudyFolder, stored: CurrentState | InputError | None) -> CurrentState:

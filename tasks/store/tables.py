@@ -13,7 +13,7 @@ from trialpace.tasks.files import replacing
 from trialpace.tasks.ingest import with_listed_sites
 from trialpace.tasks.ingest.privacy import printed_names
 from trialpace.tasks.ingest.table import translated
-from trialpace.tasks.store.connection import CONFIG, Store, read_stores, transaction
+from trialpace.tasks.store.connection import CONFIG, Store, read_store
 from trialpace.tasks.store.results import latest_head, stored_inputs
 
 _MARK = "made by trialpace tables"
@@ -98,12 +98,12 @@ def write_tables(portfolio: Portfolio, output: Path) -> dict[str, str | None]:
 def _gather(portfolio: Portfolio, view: duckdb.DuckDBPyConnection) -> dict[str, str | None]:
     studies: dict[str, str | None] = {}
     for study in portfolio.studies():
-        (tables,) = read_stores([study.storage], _tables_of)
-        if isinstance(tables, InputError):
-            studies[study.id] = str(tables)
-        elif tables:
-            _add(view, study.id, tables)
-            studies[study.id] = None
+        try:
+            if tables := read_store(study.storage, _tables_of):
+                _add(view, study.id, tables)
+                studies[study.id] = None
+        except InputError as error:
+            studies[study.id] = str(error)
     if all(studies.values()):
         why = next(iter(studies.values()), None) or f"Run it first: {portfolio.command('run')}"
         raise InputError(f"No study of {portfolio.root} has a store that can be read. {why}")
@@ -112,7 +112,7 @@ def _gather(portfolio: Portfolio, view: duckdb.DuckDBPyConnection) -> dict[str, 
 
 
 def _add(view: duckdb.DuckDBPyConnection, study: str, tables: dict[str, pa.Table]) -> None:
-    with transaction(Store(view)):
+    with Store(view).transaction():
         for name, table in tables.items():
             view.register("part", table)
             view.execute(f"CREATE TABLE IF NOT EXISTS {name} AS SELECT '' AS study, * FROM part LIMIT 0")

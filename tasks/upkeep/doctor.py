@@ -17,12 +17,12 @@ from trialpace.records.wording import plural
 from trialpace.tasks.analysis import Analysis
 from trialpace.tasks.config.portfolio import Portfolio, Storage, StudyFolder
 from trialpace.tasks.config.secrets import ReadBlock
-from trialpace.tasks.deliver.checks import check_login, send_test_mail
+from trialpace.tasks.deliver.sender import check_login, send_test_mail
 from trialpace.tasks.failures import describe_failure
 from trialpace.tasks.files import list_inbox, locked
 from trialpace.tasks.load.past_trials import missing_study, with_learned
 from trialpace.tasks.nightly import intake, reporting
-from trialpace.tasks.nightly.editions import unknown_editions
+from trialpace.tasks.nightly.publishing import unknown_editions
 from trialpace.tasks.nightly.study import StudyRun, opened
 from trialpace.tasks.sources.fetching import check_source
 from trialpace.tasks.sources.state import active_source
@@ -168,8 +168,7 @@ def _rehearse(study: StudyFolder, stand_in: _StandIn) -> str:
             with intake.passing_over_faults(run, drop):
                 if incoming := intake.read_drop(run, drop):
                     intake.store_drop(run, incoming)
-        head = results.latest_head(run.store)
-        report = results.load_report(run.store, head.id) if head else None
+        report = results.latest_report(run.store)
         for request in reporting.due_reports(run):
             report = Analysis(reporting.load_inputs(run, request)).report
         return _verdict(run, report)

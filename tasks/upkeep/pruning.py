@@ -9,7 +9,7 @@ from trialpace.tasks.files import locked
 from trialpace.tasks.nightly.publishing import list_dated_pages
 from trialpace.tasks.store import results
 from trialpace.tasks.store.connection import open_store
-from trialpace.tasks.store.status import read_status
+from trialpace.tasks.store.status import current_state
 
 _DATED = re.compile(r"\d{4}-\d\d-\d\d\.(html|json)")
 
@@ -30,7 +30,7 @@ def prune_pages(portfolio: Portfolio, now: dt.datetime) -> list[str]:
 
 def _prune(study: StudyFolder, first_kept: dt.date) -> None:
     """Spares the latest report, and any page that the store could not render again, as after its loss."""
-    status = read_status(study)
+    status = current_state(study).status
     if status.forecast is None or status.trouble == "failed":
         return
     before = str(min(first_kept, status.forecast.as_of))

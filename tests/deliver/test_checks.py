@@ -5,7 +5,7 @@ import pytest
 from tests.support.portfolios import LEAD, Study, configure
 from trialpace.records.errors import InputError
 from trialpace.tasks.config.portfolio import open_portfolio
-from trialpace.tasks.deliver.checks import check_login, send_test_mail
+from trialpace.tasks.deliver.sender import check_login, send_test_mail
 
 
 def test_the_login_check_sends_nothing_and_the_test_mail_is_not_queued(tmp_path, mailbox):

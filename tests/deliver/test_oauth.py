@@ -20,9 +20,8 @@ from tests.support.mailbox import Letter, Mailbox, mail_server
 from tests.support.portfolios import LEAD, Study, configure, night
 from trialpace.records.errors import InputError
 from trialpace.tasks.config.portfolio import open_portfolio
-from trialpace.tasks.deliver.checks import check_login, send_test_mail
 from trialpace.tasks.deliver.refusals import read_refusal
-from trialpace.tasks.deliver.sender import send_mail
+from trialpace.tasks.deliver.sender import check_login, send_mail, send_test_mail
 from trialpace.tasks.deliver.smtp import MailServer
 
 pytestmark = pytest.mark.filterwarnings("ignore:Session.login_data")

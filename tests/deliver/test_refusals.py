@@ -10,7 +10,7 @@ from tests.support.portfolios import DIGEST, HEAD, LEAD, Study, configure, night
 from trialpace.tasks.config.portfolio import open_portfolio
 from trialpace.tasks.deliver import sender
 from trialpace.tasks.deliver.refusals import Effect, read_refusal
-from trialpace.tasks.store.status import read_status
+from trialpace.tasks.store.status import current_state
 
 TOO_FAST = "421 4.4.2 Message submission rate for this client has exceeded the configured limit"
 
@@ -96,7 +96,9 @@ def test_mail_that_was_refused_through_our_fault_goes_out_once_that_is_mended(tm
     assert (outcome.sent, outcome.unsent) == (0, 4)
     assert not any("Correct the address" in problem for problem in outcome.problems)
     for study in open_portfolio(tmp_path).studies():
-        assert [(one.state, reply in one.detail) for one in read_status(study).mail] == [("pending", True)]
+        assert [(one.state, reply in one.detail) for one in current_state(study).status.mail] == [
+            ("pending", True)
+        ]
     mailbox.answer = lambda: None
     assert night(tmp_path).mail.sent == len(mailbox.letters) == 4
 

@@ -6,12 +6,12 @@ from tests.support.nights import first_night
 from tests.support.portfolios import night
 from trialpace.tasks.config.portfolio import open_portfolio
 from trialpace.tasks.files import locked
-from trialpace.tasks.store.connection import open_store, transaction
-from trialpace.tasks.store.status import read_status
+from trialpace.tasks.store.connection import open_store
+from trialpace.tasks.store.status import current_state
 
 
 def status_of(study):
-    return read_status(open_portfolio(study.root).study("alpha"))
+    return current_state(open_portfolio(study.root).study("alpha")).status
 
 
 def test_a_store_that_is_put_back_is_what_status_and_the_pages_show(study, mailbox, tmp_path):
@@ -48,7 +48,7 @@ def test_status_shows_what_is_committed_while_a_run_has_the_store(study, mailbox
     study.run()
     storage = open_portfolio(study.root).study("alpha").storage
     with locked(storage.lock), open_store(storage.store) as store:
-        with transaction(store):
+        with store.transaction():
             store.execute("UPDATE reports SET occasion = 'withdrawn' WHERE report_id = 2")
             assert status_of(study).forecast.enrolled == 30
         assert status_of(study).forecast.enrolled == 29
