@@ -109,12 +109,10 @@ class Analysis(Forecaster):
         return notes, (*log.findings, *unknown)
 
     @cached_property
-    @one_thread()
     def site_performance(self) -> SitePerformance:
         return site_performance(self.study)
 
     @cached_property
-    @one_thread()
     def calls(self) -> Calls:
         """Says which sites to call. Once recruitment has ended, only their follow-up is chased."""
         study, forecast, rules = self.study, self.forecast, self.settings.calls
@@ -126,7 +124,6 @@ class Analysis(Forecaster):
         return remember(study, forecast, due, to_call, self._last_report, self._notes[0])
 
     @cached_property
-    @one_thread()
     def steps(self) -> Advice:
         """Gives the status and the advice on the deadline. They go on from the last report's."""
         forecast, limits, last = self.forecast, self.settings.status, self._last_report

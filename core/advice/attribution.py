@@ -1,25 +1,22 @@
-"""Turns a stored median forecast back into a fit, so that it can be run again with one input swapped.
+"""Says how a stored median course depends on its site-days, so that a change in them can be put in days.
 
-Capacity is what the sites expect at a level pace. Other facts change the capacity, and leave the pace for
-each unit of it as it was forecast.
+Nothing is fitted or simulated. Capacity is the site-days, weighed by the sites' rates and their calendars.
+Other facts change the capacity, and leave the pace for each unit of it as the futures had it.
 """
 
 import numpy as np
 
 from trialpace.core.arrays import FloatArray, IntArray
-from trialpace.core.forecast.expected import Openings, Schedule, expected_subjects
-from trialpace.core.models.model import RateDraws
+from trialpace.core.recruitment import Exposure
 
 
-def daily_capacity(schedule: Schedule, weights: FloatArray, opened: FloatArray) -> FloatArray:
-    """Returns what sites of these weights expect on each day, with `opened[knot]` new sites of weight 1."""
-    knots, one, nowhere = schedule.knots, np.ones(1), np.zeros(1, dtype=np.int64)
-    rates = RateDraws(one, one, weights[None], np.ones((1, len(knots))))
-    middles = np.append(0, (knots[1:] + knots[:-1]) / 2)
-    to_come = Openings(nowhere, middles[None], np.diff(opened, prepend=0)[None])
-    expected = expected_subjects(rates, schedule, np.arange(len(weights)), [to_come], nowhere)
-    in_steps = sum((steps[1:, 0] for steps in expected.values()), np.zeros(len(knots) - 1))
-    return np.repeat(in_steps / np.diff(knots), np.diff(knots))
+def daily_capacity(sites: Exposure, weights: FloatArray) -> FloatArray:
+    """Sums the weights of the sites that are open, each times its calendar, [day]."""
+    calendars, days = sites.calendars.shape
+    changes = np.zeros((calendars, days + 1))
+    np.add.at(changes, (sites.site_calendar, sites.opens.clip(0, days)), weights)
+    np.add.at(changes, (sites.site_calendar, np.maximum(sites.closes, sites.opens).clip(0, days)), -weights)
+    return np.asarray(np.sum(np.cumsum(changes, axis=1)[:, :-1].clip(0) * sites.calendars, axis=0))
 
 
 def pace_per_capacity(edges: IntArray, totals: FloatArray, capacity: FloatArray) -> FloatArray:
@@ -39,8 +36,3 @@ def cohort_pace(pace: FloatArray, opens: int, finish: int) -> FloatArray:
     """Levels the pace from a cohort's opening on. The total's jumps as other cohorts open or fill."""
     first = min(opens, finish - 1)
     return np.where(np.arange(len(pace)) < first, 0, pace[first:finish].mean())
-
-
-def running_totals(start: float, pace: FloatArray, capacity: FloatArray) -> FloatArray:
-    """Returns the total today and on each day after it."""
-    return np.asarray(start + np.append(0, np.cumsum(pace * capacity)))

@@ -1,4 +1,4 @@
-"""How many new sites to buy, in which order, and what a future then costs."""
+"""How many new sites to buy, in which order, and the count that calls for a second step."""
 
 import math
 from collections.abc import Callable
@@ -12,6 +12,9 @@ LEAST_SAVING = 0.05
 """A cost is known only to a few percent, so a smaller share of it is no reason to act."""
 _LONGEST_COURSE = 1.5
 _SIZE_STEP = 1.5
+LONGEST_WAIT_DAYS = 90
+"""For a tripwire's day."""
+_LEAST_SHARE = 0.1
 
 
 def site_order(cost_per_subject: FloatArray, room: IntArray) -> IntArray:
@@ -78,3 +81,15 @@ def fewest(chance: Callable[[int], float], confidence: float, guess: float, most
         former, last = last, middle
         low, high = (low, middle) if chance(middle) >= confidence else (middle, high)
     return high
+
+
+def threshold(counts: IntArray, risk: float) -> int | None:
+    """Finds the count that about the share `risk` of the draws fall short of; None if all are alike.
+
+    A tripwire so set trips about as often as the goal is missed. Each side keeps a tenth of the draws or so.
+    """
+    values, draws = np.unique(counts, return_counts=True)
+    if len(values) == 1:
+        return None
+    below = np.cumsum(draws)[:-1] / len(counts)
+    return int(values[np.argmin(abs(below - np.clip(risk, _LEAST_SHARE, 1 - _LEAST_SHARE)))]) + 1

@@ -246,17 +246,20 @@ def _days_at_stake(
     or taken from it. A weak site is forecast at under half the average pace, and has no record that would be
     worth winning back.
     """
-    own, had_pace = _silences(study).own_rate_per_day, np.isin(rules, ("silent", "slumped"))
+    own = _silences(study).own_rate_per_day
     gaps = {one.name: one.gap or 0 for one in forecast.slipping if one.kind == "site"}
-    trails = np.array([gaps.get(study.sites.index[site], 0) for site in sites]) / np.maximum(
-        study.days - study.opens[sites], 1
-    )
+    trails = [gaps.get(study.sites.index[site], 0) / max(study.days - study.opens[site], 1) for site in sites]
+
+    def going(otherwise: FloatArray | float) -> FloatArray:
+        return np.select(
+            [rules == "behind", np.isin(rules, ("silent", "slumped"))], [trails, own[sites]], otherwise
+        )
+
     likely = forecast.completion["0.5"]
     if baseline is None or likely is None:
         # With no finish in sight, a straight line at the study's pace so far stands in for the forecast.
         pace, average = max(study.enrolled, 1) / study.days, own[study.opens < study.days].sum()
-        extra = np.where(had_pace, own[sites], average / max(forecast.sites_open, 1))
-        extra = np.where(rules == "behind", trails, extra)
+        extra = going(average / max(forecast.sites_open, 1))
         days_to_go = min(max(forecast.target - study.enrolled, 0) / pace, HORIZON_DAYS)
         return days_to_go * extra / (pace + extra), 0 * extra, extra < 0
 
@@ -273,8 +276,7 @@ def _days_at_stake(
     fade = np.minimum(np.diff(median, prepend=now) / np.maximum(rates @ steps, 1e-9), 1)
     exposed = np.cumsum(steps[sites] * fade, axis=1)
     average = rates[study.open_now].sum() / max(np.count_nonzero(rates[study.open_now]), 1)
-    extra = np.where(had_pace, own[sites], average - own[sites] * (rules == "far_below")).clip(0)
-    extra = np.where(rules == "behind", trails, extra)
+    extra = going((average - own[sites] * (rules == "far_below")).clip(0))
     more, fewer = (
         np.minimum(each[:, None] * exposed, study.site_room[sites, None]) for each in (extra, rates[sites])
     )

@@ -1,8 +1,7 @@
 """Why the likely finish moved between two reports, in days that add up.
 
-The earlier forecast is run again with one input swapped at a time, and each cause gets the days by which that
-moves the finish. What is then left is the pace. `compare` has only the reports, not their exports, so the
-run follows the earlier report's median course.
+Each cause gets the days by which it alone moves the earlier report's median course, and what is left is the
+pace. That takes only the two reports, which is all that `compare` has.
 """
 
 import datetime as dt
@@ -12,9 +11,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from trialpace.core.advice.attribution import cohort_pace, daily_capacity, pace_per_capacity, running_totals
+from trialpace.core.advice.attribution import cohort_pace, daily_capacity, pace_per_capacity
 from trialpace.core.arrays import FloatArray
-from trialpace.core.forecast.expected import Schedule, knot_days
 from trialpace.core.models.season import Season
 from trialpace.core.recruitment import Exposure
 from trialpace.records import wording
@@ -23,11 +21,10 @@ from trialpace.records.forecast import StudyForecast
 from trialpace.records.report import StudyReport
 from trialpace.records.settings.forecast import Pause
 from trialpace.records.status import Status, Thresholds
-from trialpace.tasks.forecast.calendars import Place, build_calendars, day_number
+from trialpace.tasks.forecast.calendars import build_calendars, day_number
 from trialpace.tasks.forecast.forecaster import Forecaster
 from trialpace.tasks.forecast.sites import NO_SITE
 
-_WEEKLY_DAYS = 730
 _DAYS_AHEAD = (0, 7, 14, 30, 60, 90, 135, 180, 270, 365, 550, 730, 1100, 1825)
 
 
@@ -35,24 +32,35 @@ _DAYS_AHEAD = (0, 7, 14, 30, 60, 90, 135, 180, 270, 365, 550, 730, 1100, 1825)
 class Facts:
     """What is known of sites and holds, and the subjects by which the past was corrected."""
 
-    opened: Mapping[Place, dt.date]
-    closed: Mapping[str | None, dt.date]
+    opened: Mapping[tuple[str, str | None], dt.date]
+    closed: Mapping[str, dt.date]
     to_come: Mapping[dt.date, float]
     pauses: tuple[Pause, ...]
     seasons: tuple[Season, ...]
     corrected: float = 0
 
+    @classmethod
+    def of(cls, forecast: StudyForecast, assumptions: Assumptions | None) -> "Facts":
+        opened = {(site.site_id, site.country): site.opened_on for site in forecast.sites if site.opened_on}
+        return cls(
+            opened=opened if forecast.sites else {(NO_SITE, None): dt.date.min},
+            closed={site.site_id: site.closed_on for site in forecast.sites if site.closed_on},
+            to_come=assumptions.sites_to_come if assumptions else {},
+            pauses=assumptions.pauses if assumptions else (),
+            seasons=tuple(Season(months=one.factors) for one in forecast.seasons if forecast.has_season),
+        )
 
-@dataclass(frozen=True)
-class Residual:
-    """The subjects that came beyond the earlier forecast, and the days that they alone move the finish."""
-
-    subjects: float
-    days: int
-
-
-Step = tuple[str, str, str, Facts]
-"""A kind of cause; its labels for a later and for an earlier finish; and the facts once it is taken in."""
+    def capacity(self, weights: Mapping[str, float], as_of: dt.date, days: int) -> FloatArray:
+        """Gives the capacity of each day after `as_of`. Each site to come has the weight 1."""
+        first, places = day_number(as_of) + 1, [*self.opened, (None, None)]
+        calendars, followed = build_calendars(places, self.pauses, (), first, days, self.seasons)
+        opens = np.array([day_number(day) for day in self.opened.values()], dtype=np.int64) - first
+        last_days = [day_number(self.closed.get(site, dt.date.max)) for site, _ in self.opened]
+        sites = Exposure(opens, np.array(last_days, dtype=np.int64) + 1 - first, calendars, followed[:-1])
+        listed = daily_capacity(sites, np.array([weights.get(site, 1.0) for site, _ in self.opened]))
+        due = [day_number(day) + 0.5 - first for day in self.to_come]
+        to_come = np.interp(np.arange(days), due, [*self.to_come.values()], left=0) if due else 0
+        return np.asarray(listed + to_come * calendars[followed[-1]])
 
 
 def assumptions_of(forecaster: Forecaster) -> Assumptions | None:
@@ -90,19 +98,7 @@ def what_changed(
     before = report.forecast
     was, now = before.completion.get("0.5"), after.completion.get("0.5")
     days = (now - was).days if was and now else None
-    causes: list[Cause] = []
-    if days is not None:
-        causes, residual = _revisions(report, after, assumptions)
-        if (before.cohorts or after.cohorts) and _targets(before) != _targets(after):
-            # The total's course does not tell what a cohort's new target costs, so it is not split off.
-            label = "new targets" if before.as_of == after.as_of else "new targets together with the pace"
-            causes.append(Cause(kind="target", label=label, days=days - sum(cause.days for cause in causes)))
-        else:
-            causes.insert(0, _target(before, after, days))
-            left = days - sum(cause.days for cause in causes)
-            has_resumed = report.silence and left < 0 and after.enrolled > before.enrolled
-            why = _new_model(report, after, version) or ("the end of the silence" if has_resumed else None)
-            causes = _with_remainder(causes, before, after, left, residual, why)
+    causes = [] if days is None else _causes(report, after, days, assumptions, version)
     return Change(
         since=before.as_of,
         status=report.status,
@@ -115,6 +111,54 @@ def what_changed(
         expected=_expected(before, after),
         status_on_old_terms=_status_on_old_terms(report, after, causes, limits),
     )
+
+
+def _causes(
+    report: StudyReport, after: StudyForecast, days: int, assumptions: Assumptions | None, version: str
+) -> list[Cause]:
+    before = report.forecast
+    causes, surplus, its_days = _revisions(report, after, assumptions)
+    if (before.cohorts or after.cohorts) and _targets(before) != _targets(after):
+        # The total's course does not tell what a cohort's new target costs, so it is not split off.
+        label = "new targets" if before.as_of == after.as_of else "new targets together with the pace"
+        return _plus(causes, "target", label, days - sum(cause.days for cause in causes))
+    causes.insert(0, _target(before, after, days))
+    left = days - sum(cause.days for cause in causes)
+    has_resumed = report.silence and left < 0 and after.enrolled > before.enrolled
+    why = _new_model(report, after, version) or ("the end of the silence" if has_resumed else None)
+    if before.state == "complete":
+        return _plus(causes, "data", "corrected data", left)
+    if before.as_of == after.as_of:
+        return _without_new_days(causes, left, why, is_corrected=before.history != after.history)
+    label = "slower pace" if left > 0 else "faster pace"
+    # A hold that was declared late had passed for a slowdown, and a bare "faster" would puzzle.
+    if left < 0 and any(cause.kind == "hold" and cause.days > 0 for cause in causes):
+        label = "better pace outside the hold"
+    # The rest is the pace only if the finish moved the way that the new subjects point, and the model is
+    # the same. Otherwise the pace gets only the subjects' own days.
+    agrees = surplus > 0.5 if left < 0 else surplus < -0.5 or after.enrolled <= before.enrolled
+    is_pace = after.state != "forecast" or (agrees and not why)
+    own = left if is_pace else int(np.clip(its_days, min(left, 0), max(left, 0)))
+    return _plus(_plus(causes, "pace", label, own), "model", why or "a revised outlook", left - own)
+
+
+def _without_new_days(
+    causes: list[Cause], left: int, new_model: str | None, *, is_corrected: bool
+) -> list[Cause]:
+    """Names the days `left` between reports of one day. They go to the main cause, unless they undo it."""
+    if new_model:
+        return _plus(causes, "model", new_model, left)
+    main = max(causes, key=lambda cause: abs(cause.days))
+    if main.days * (main.days + left) > 0:
+        return _plus(causes, main.kind, main.label, left)
+    kind, label = ("data", "corrected data") if is_corrected else ("settings", "other settings")
+    return _plus(causes, kind, label, left)
+
+
+def _plus(causes: list[Cause], kind: str, label: str, days: int) -> list[Cause]:
+    """Adds days to the cause with this label, which may be a new one."""
+    days += sum(cause.days for cause in causes if cause.label == label)
+    return [*(cause for cause in causes if cause.label != label), Cause(kind=kind, label=label, days=days)]
 
 
 def _expected(before: StudyForecast, after: StudyForecast) -> int | None:
@@ -154,24 +198,26 @@ def _target(before: StudyForecast, after: StudyForecast, days: int) -> Cause:
 
 def _revisions(
     report: StudyReport, after: StudyForecast, assumptions: Assumptions | None
-) -> tuple[list[Cause], Residual]:
-    """Revises the earlier forecast cause by cause, and compares what it then expects with what came."""
+) -> tuple[list[Cause], float, int]:
+    """Revises the earlier course cause by cause.
+
+    With the causes come the subjects who came beyond the revised course, and the days that they are worth.
+    """
     before, assumed = report.forecast, report.advice.assumptions if report.advice else None
     if before.state != "forecast":
-        return [], Residual(0, 0)
+        return [], 0, 0
     # Unless both reports say what they assumed, changes in sites and holds count toward the pace.
-    facts = _facts_of(before, assumed)
-    latest = _facts_of(after, assumptions) if assumed and assumptions else facts
+    facts = Facts.of(before, assumed)
+    latest = Facts.of(after, assumptions) if assumed and assumptions else facts
     latest = replace(latest, corrected=_corrected(before, after))
     weights, horizon = assumed.site_weights if assumed else {}, (before.horizon - before.as_of).days
     edges = np.array([(point.day - before.as_of).days for point in before.fan])
     medians = np.array([point.quantiles["0.5"] for point in before.fan], dtype=float)
-    pace = pace_per_capacity(edges, medians, _capacity(facts, weights, before.as_of, horizon))
+    pace = pace_per_capacity(edges, medians, facts.capacity(weights, before.as_of, horizon))
 
     def totals(given: Facts) -> FloatArray:
-        return running_totals(
-            medians[0] + given.corrected, pace, _capacity(given, weights, before.as_of, horizon)
-        )
+        added = np.cumsum(pace * given.capacity(weights, before.as_of, horizon))
+        return np.asarray(medians[0] + given.corrected + np.append(0, added))
 
     target: float = min(before.target, after.target)
     if before.cohorts and (likely := before.completion["0.5"]):
@@ -195,7 +241,7 @@ def _revisions(
     expected = totals(facts)
     came = after.fan[0].quantiles["0.5"] if after.fan else after.enrolled
     more = float(came - expected[min((after.as_of - before.as_of).days, horizon)])
-    return causes, Residual(more, int(np.searchsorted(expected, target - more - 1e-6)) - finish)
+    return causes, more, int(np.searchsorted(expected, target - more - 1e-6)) - finish
 
 
 def _corrected(before: StudyForecast, after: StudyForecast) -> float:
@@ -205,8 +251,8 @@ def _corrected(before: StudyForecast, after: StudyForecast) -> float:
     return float(added - np.clip(added, 0, awaited))
 
 
-def _steps(facts: Facts, latest: Facts) -> Iterator[Step]:
-    """Swaps the earlier facts for the latest, one kind after the other."""
+def _steps(facts: Facts, latest: Facts) -> Iterator[tuple[str, str, str, Facts]]:
+    """Swaps in the latest facts, kind by kind. Each has a label for a later finish and for an earlier."""
     facts = replace(facts, corrected=latest.corrected)
     yield "data", "corrected data", "corrected data", facts
     facts = replace(facts, closed=latest.closed)
@@ -239,76 +285,6 @@ def _new_model(report: StudyReport, after: StudyForecast, version: str) -> str |
         is_same_release = report.provenance.version.split(".")[:2] == version.split(".")[:2]
         return None if is_same_release else "a new version of trialpace"
     return None if (was.requested, was.name) == (now.requested, now.name) else "a change of model"
-
-
-def _with_remainder(
-    causes: list[Cause],
-    before: StudyForecast,
-    after: StudyForecast,
-    days: int,
-    residual: Residual,
-    new_model: str | None,
-) -> list[Cause]:
-    """Names the days that no revision explains.
-
-    They are the pace only if new days brought more or fewer subjects than forecast, and the finish moved the
-    way that those point. Where the model also changed, the pace gets only the subjects' own days.
-    """
-    no_new_days = before.as_of == after.as_of
-    if before.state == "complete":
-        kind, label = "data", "corrected data"
-    elif no_new_days and new_model:
-        kind, label = "model", new_model
-    elif not no_new_days:
-        kind, label = "pace", "slower pace" if days > 0 else "faster pace"
-        # A hold that was declared late had passed for a slowdown, and a bare "faster" would puzzle.
-        if days < 0 and any(cause.kind == "hold" and cause.days > 0 for cause in causes):
-            label = "better pace outside the hold"
-        nobody_came = after.enrolled <= before.enrolled
-        agrees = residual.subjects > 0.5 if days < 0 else residual.subjects < -0.5 or nobody_came
-        if after.state == "forecast" and (new_model or not agrees):
-            own = int(np.clip(residual.days, min(days, 0), max(days, 0)))
-            causes, days = [*causes, Cause(kind=kind, label=label, days=own)], days - own
-            kind, label = "model", new_model or "a revised outlook"
-    elif (main := max(causes, key=lambda cause: abs(cause.days))).days * (main.days + days) > 0:
-        return [
-            cause.model_copy(update={"days": main.days + days}) if cause is main else cause
-            for cause in causes
-        ]
-    elif before.history != after.history:
-        kind, label = "data", "corrected data"
-    else:
-        kind, label = "settings", "other settings"
-    days += sum(cause.days for cause in causes if cause.kind == kind)
-    return [*(cause for cause in causes if cause.kind != kind), Cause(kind=kind, label=label, days=days)]
-
-
-def _facts_of(forecast: StudyForecast, assumptions: Assumptions | None) -> Facts:
-    opened: dict[Place, dt.date] = {
-        (site.site_id, site.country): site.opened_on for site in forecast.sites if site.opened_on
-    }
-    return Facts(
-        opened=opened if forecast.sites else {(NO_SITE, None): dt.date.min},
-        closed={site.site_id: site.closed_on for site in forecast.sites if site.closed_on},
-        to_come=assumptions.sites_to_come if assumptions else {},
-        pauses=assumptions.pauses if assumptions else (),
-        seasons=tuple(Season(months=one.factors) for one in forecast.seasons if forecast.has_season),
-    )
-
-
-def _capacity(facts: Facts, weights: Mapping[str, float], as_of: dt.date, days: int) -> FloatArray:
-    first, places = day_number(as_of), [*facts.opened, (None, None)]
-    calendars, followed = build_calendars(places, facts.pauses, (), first, days + 1, facts.seasons)
-    opens = np.array([day_number(day) - first for day in facts.opened.values()], dtype=np.int64)
-    last_days = [day_number(facts.closed.get(site, dt.date.max)) for site, _ in facts.opened]
-    sites = Exposure(opens, np.array(last_days, dtype=np.int64) + 1 - first, calendars, followed[:-1])
-    knots = knot_days(days, range(0, _WEEKLY_DAYS, 7))
-    schedule = Schedule(1, knots, sites, [], 0 * opens, np.full(len(opens), np.inf), [None], followed[-1:])
-    due = [day_number(day) - first for day in facts.to_come]
-    opened = np.interp(knots, due, list(facts.to_come.values()), left=0) if due else np.zeros(len(knots))
-    return daily_capacity(
-        schedule, np.array([weights.get(site or "", 1.0) for site, _ in facts.opened]), opened
-    )
 
 
 def total_on(forecast: StudyForecast, day: dt.date) -> int:

@@ -8,8 +8,6 @@ import numpy as np
 import pandas as pd
 
 from trialpace.core.advice.spend import subjects_cost, until_finish
-from trialpace.core.arrays import FloatArray
-from trialpace.core.forecast.futures import quantiles
 from trialpace.core.recruitment import NEVER
 from trialpace.records import wording
 from trialpace.records.finding import Finding
@@ -23,6 +21,7 @@ from trialpace.records.spend import SpendMonth
 from trialpace.tasks.advise.new_sites import unnamed_sites
 from trialpace.tasks.forecast.forecaster import Forecaster
 from trialpace.tasks.forecast.open_sites import open_sites
+from trialpace.tasks.forecast.prediction import by_level
 from trialpace.tasks.forecast.study import Study
 
 
@@ -83,8 +82,8 @@ def spend_to_come(forecaster: Forecaster, forecast: StudyForecast, costs: Costs)
     return tuple(
         SpendMonth(
             day=dates[at],
-            quantiles=_by_level(total[at]),
-            in_month=_by_level(own),
+            quantiles=by_level(total[at], COMPLETION_LEVELS, 2),
+            in_month=by_level(own, COMPLETION_LEVELS, 2),
             **{name: mean[at] for name, mean in means.items()},
         )
         for at, own in enumerate(np.diff(total, axis=0, prepend=0))
@@ -109,8 +108,3 @@ def cost_findings(study: Study, costs: Costs) -> Iterator[Finding]:
                 "so the cost to come leaves those subjects out. Add a subject_cost for the whole study."
             )
             yield Finding(severity="warning", code="unpriced_subjects", message=message)
-
-
-def _by_level(costs: FloatArray) -> dict[str, float]:
-    found = quantiles(costs, COMPLETION_LEVELS).round(2).tolist()
-    return dict(zip(map(str, COMPLETION_LEVELS), found, strict=True))

@@ -10,8 +10,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from trialpace.core.advice.rescue import LEAST_SAVING, fewest, saves
-from trialpace.core.advice.tripwire import threshold
+from trialpace.core.advice.rescue import LEAST_SAVING, fewest, saves, threshold
 from trialpace.core.forecast.enrollment import Enrollment
 from trialpace.records.advice import (
     Action,
@@ -28,8 +27,7 @@ from trialpace.records.forecast import StudyForecast
 from trialpace.records.settings.forecast import DAYS_PER_MONTH
 from trialpace.records.settings.study import AdviceSettings
 from trialpace.tasks.advise.new_sites import possible_sites, unnamed_sites
-from trialpace.tasks.advise.packages import CLEAR_GAIN, NOTHING, Package, Packages
-from trialpace.tasks.advise.tripwire import SHORTEST_WAIT_DAYS, check_tripwire
+from trialpace.tasks.advise.packages import CLEAR_GAIN, NOTHING, SHORTEST_WAIT_DAYS, Package, Packages
 from trialpace.tasks.forecast.forecaster import Forecaster
 from trialpace.tasks.forecast.prediction import StudyPrediction
 
@@ -67,8 +65,7 @@ def two_steps(
     tripwire, result = before.tripwire, before.last_tripwire
     options: tuple[Option, ...] = ()
     if tripwire and tripwire.by <= forecast.as_of:
-        result = check_tripwire(tripwire, baseline)
-        tripwire = None
+        tripwire, result = None, _check_tripwire(tripwire, baseline)
     if chance is not None and not stopped:
         possible = _standing_first(
             possible_sites(forecaster, forecast, failing, settings), standing, settings
@@ -192,6 +189,20 @@ def _set_tripwire(packages: Packages, first: Package) -> Tripwire | None:
         set_on=forecast.as_of,
         advised_if_below=packages.chance(first, trips),
         add_sites=packages.worth_buying(_aim_after_trip(packages), first, wait, trips),
+    )
+
+
+def _check_tripwire(tripwire: Tripwire, baseline: StudyPrediction) -> TripwireResult:
+    """Judges a tripwire whose day has come. Those who enrolled in time but are not yet entered count."""
+    counted = sum(baseline.study.enrolled_by_country(tripwire.by).values())
+    unentered = baseline.unentered_by(tripwire.by, 0.5)
+    return TripwireResult(
+        by=tripwire.by,
+        enrolled=tripwire.enrolled,
+        checked_on=baseline.as_of,
+        counted=counted,
+        unentered=unentered,
+        tripped=counted + unentered < tripwire.enrolled,
     )
 
 

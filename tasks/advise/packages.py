@@ -9,8 +9,15 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from trialpace.core.advice.rescue import economical, fewest, last_priced_day, multiple_needed
+from trialpace.core.advice.rescue import (
+    LONGEST_WAIT_DAYS,
+    economical,
+    fewest,
+    last_priced_day,
+    multiple_needed,
+)
 from trialpace.core.advice.spend import mean_cost
 from trialpace.core.arrays import BoolArray, FloatArray, IntArray
 from trialpace.core.forecast.futures import day_quantiles
@@ -21,7 +28,6 @@ from trialpace.records.levers import Span
 from trialpace.records.settings.forecast import DAYS_PER_MONTH, Scenario, SiteGroup
 from trialpace.records.settings.study import AdviceSettings
 from trialpace.tasks.advise.costs import paid_spans
-from trialpace.tasks.advise.tripwire import wait_days
 from trialpace.tasks.forecast.fitting import HORIZON_DAYS
 from trialpace.tasks.forecast.forecaster import Forecaster
 from trialpace.tasks.forecast.prediction import StudyPrediction
@@ -30,6 +36,9 @@ CLEAR_GAIN = 0.1
 """Without prices, sites are worth buying if they add this much to the chance on time."""
 _FIRST_SHARE = 0.04
 """Of the open sites: the smallest package that is priced."""
+SHORTEST_WAIT_DAYS = 7
+_FEWEST_SUBJECTS = 3
+"""A wait in which the median future has fewer says next to nothing, as in a pause."""
 Draws = BoolArray | slice
 ALL = slice(None)
 
@@ -76,9 +85,20 @@ class Packages:
         self.settings, self.possible = settings, possible
         self.baseline = self.predict(NOTHING)
         self.days_left = (forecast.deadline - forecast.as_of).days
-        start_up_days = settings.start_up_days if possible else None
-        self.tripwire_days = wait_days(self.baseline, self.days_left, start_up_days)
         self._outcomes: dict[Package, Outcome] = {}
+
+    @cached_property
+    def tripwire_days(self) -> int:
+        """Waits for a third of the time in which a decision on sites can help, or else of all the time."""
+        useful, as_of = self.days_left - self.settings.start_up_days, self.forecast.as_of
+        if not self.possible or useful < 3 * SHORTEST_WAIT_DAYS:
+            useful = self.days_left
+        (informative,) = self.baseline.further.completion_days(_FEWEST_SUBJECTS, [0.5])
+        wait = max(min(useful // 3, LONGEST_WAIT_DAYS), min(informative or 0, 2 * useful // 3))
+        if self.forecaster.study.month_dates:
+            month_end = pd.Timestamp(as_of + dt.timedelta(wait)) + pd.offsets.MonthEnd(0)
+            return int((month_end.date() - as_of).days)
+        return wait
 
     def predict(self, package: Package, pace: float = 1.0) -> StudyPrediction:
         as_of = self.forecast.as_of

@@ -4,13 +4,12 @@ import datetime as dt
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import get_args
+from typing import Any, get_args
 
 import numpy as np
 
-from trialpace.core.advice.checkpoints import AMEND, GO, STOP, joint_tier, per_site, share, tier
+from trialpace.core.advice.checkpoints import GO, STOP, joint_tier, per_site, share, tier
 from trialpace.core.arrays import FloatArray, IntArray
-from trialpace.core.forecast.futures import quantiles
 from trialpace.core.forecast.open_sites import OpenSites
 from trialpace.records.checkpoints import HOPELESS_RATIO, CheckpointForecast, MeasureForecast, Needed, Outcome
 from trialpace.records.forecast import StudyForecast
@@ -19,7 +18,8 @@ from trialpace.records.settings.forecast import DAYS_PER_MONTH
 from trialpace.records.status import ENDED
 from trialpace.tasks.forecast.forecaster import Forecaster
 from trialpace.tasks.forecast.open_sites import open_sites
-from trialpace.tasks.forecast.prediction import Prediction
+from trialpace.tasks.forecast.prediction import Prediction, StudyPrediction, by_level
+from trialpace.tasks.forecast.study import Study
 
 _LEVELS = (0.1, 0.5, 0.9)
 _OUTCOMES: tuple[Outcome, ...] = get_args(Outcome)
@@ -67,15 +67,11 @@ def forecast_checkpoint(
     # The futures run on past the target, as recruitment does not.
     values["subjects"] = np.minimum(values["subjects"], course.enrolled + prediction.to_enroll(target))
     for name, own in tiers.items():
-        levels = dict(zip(map(str, _LEVELS), quantiles(values[name], _LEVELS).round(3).tolist(), strict=True))
+        levels = by_level(values[name], _LEVELS, 3)
         chances = _chances(joint_tier([own], finish <= ahead))
         measures[name] = measures[name].model_copy(update={"quantiles": levels, **chances})
     outcome = joint_tier(list(tiers.values()), finish <= ahead)
-    found: dict[str, object] = {
-        "measures": measures,
-        "needed": _needed(checkpoint, course),
-        **_chances(outcome),
-    }
+    found = {"measures": measures, "needed": _needed(checkpoint, course), **_chances(outcome)}
     if deadline and (days_left := course.ahead(deadline)) > 0:
         on_time = finish <= days_left
         found |= {f"on_time_if_{word}": share(on_time, outcome == at) for at, word in enumerate(_OUTCOMES)}
@@ -98,7 +94,7 @@ def study_checkpoints(
             unknown = {name: MeasureForecast(limits=own, value=None) for name, own in one.limits.items()}
             judged.append(CheckpointForecast(name=one.name, by=one.by, measures=unknown, problem=_NO_SITES))
         elif one.by <= forecast.as_of or study.finished_on:
-            judged.append(_result(one, course, forecaster, prediction))
+            judged.append(_result(one, course, study, prediction))
         elif prediction:
             judged.append(forecast_checkpoint(one, course, prediction, forecast.target, forecast.deadline))
         else:
@@ -119,25 +115,22 @@ def _tiers(checkpoint: Checkpoint, values: dict[Measure, FloatArray]) -> dict[Me
     return {name: tier(values[name], one.go, one.stop) for name, one in checkpoint.limits.items()}
 
 
-def _chances(outcome: IntArray) -> dict[str, float | None]:
+def _chances(outcome: IntArray) -> dict[str, Any]:
     return {word: share(outcome == at) for at, word in enumerate(_OUTCOMES)}
 
 
 def _result(
-    checkpoint: Checkpoint, course: Course, forecaster: Forecaster, prediction: Prediction | None
+    checkpoint: Checkpoint, course: Course, study: Study, prediction: StudyPrediction | None
 ) -> CheckpointForecast:
     """Reads the measures on the checkpoint's day, or on that of the last subject if it came first."""
-    study = forecaster.study
     day = min(checkpoint.by, study.finished_on or dt.date.max)
-    counted, unseen, unentered = int(np.sum(study.enrollment_day <= study.day(day))), 1 - study.seen, 0
-    if prediction and unseen.any():
-        late = prediction.further.count_quantiles([0], _LEVELS[-1:]).item()
-        unentered = round(late * unseen[: max(study.day(day) + 1, 0)].sum() / unseen.sum())
-    values = course.values(day, np.array([counted]))
-    has_finished = np.array(day == study.finished_on)
-    tiers = _tiers(checkpoint, values)
-    with_late = _tiers(checkpoint, course.values(day, np.array([counted + unentered])))
-    outcome, at_best = (joint_tier(list(each.values()), has_finished)[0] for each in (tiers, with_late))
+    counted = int(np.sum(study.enrollment_day <= study.day(day)))
+    unentered = prediction.unentered_by(day, _LEVELS[-1]) if prediction else 0
+    values, with_late = (course.values(day, np.array([count])) for count in (counted, counted + unentered))
+    has_finished, tiers = np.array(day == study.finished_on), _tiers(checkpoint, values)
+    outcome, at_best = (
+        joint_tier(list(each.values()), has_finished)[0] for each in (tiers, _tiers(checkpoint, with_late))
+    )
     return CheckpointForecast(
         name=checkpoint.name,
         by=checkpoint.by,
@@ -147,11 +140,9 @@ def _result(
             )
             for name, one in checkpoint.limits.items()
         },
-        go=float(outcome == GO),
-        amend=float(outcome == AMEND),
-        stop=float(outcome == STOP),
         result=_OUTCOMES[outcome],
         is_provisional=bool(at_best != outcome),
+        **_chances(np.array([outcome])),
     )
 
 

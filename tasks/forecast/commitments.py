@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from trialpace.core.arrays import IntArray
+from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.core.forecast.futures import quantiles
 from trialpace.core.recruitment import NEVER
 from trialpace.records.advice import PlanToDate
@@ -31,21 +31,11 @@ def commitments(
 
     The futures do not stop at the study's target, so each chance is for recruitment that goes on to the day.
     """
-    target, deadline, plan = study.settings.target, study.settings.deadline, plan_to_date(study, planned)
+    deadline, plan = study.settings.deadline, plan_to_date(study, planned)
     ahead = prediction if deadline and deadline >= study.as_of.day else None
     cohorts, sites = list(_of_cohorts(study, ahead, plan)), list(_of_sites(study, prediction))
-    further = ahead.further.at([(deadline - ahead.as_of).days])[0] if ahead and deadline else None
-    due = plan.due if plan else None
-    whole = _judge(study, "study", "Study", target, deadline, due, study.enrollment_day, further)
-    if deadline and cohorts:
-        # The study also waits for every cohort.
-        chance = ahead.probability_by(target, deadline) if ahead else None
-        if study.finished_on or deadline < study.as_of.day:
-            chance = float((study.finished_on or dt.date.max) <= deadline)
-        lacking = max(whole.lacking, sum(one.lacking for one in cohorts))
-        needed = _needed_per_month(study, lacking, deadline)
-        whole = whole.model_copy(update={"probability": chance, "needed_per_month": needed})
-    return [whole, *cohorts, *_of_countries(study, prediction, plan, sites), *sites]
+    countries = _of_countries(study, prediction, plan, sites)
+    return [_of_study(study, ahead, plan, cohorts), *cohorts, *countries, *sites]
 
 
 def with_states(
@@ -85,7 +75,7 @@ def _judge(
     *,
     can_enroll: bool = True,
 ) -> Commitment:
-    """Judges any promise by the `days` of its enrollments, and each draw's `further` subjects until `by`."""
+    """Judges a part by the `days` of its enrollments, and each draw's `further` subjects until `by`."""
     lacking, chance = max(target - len(days), 0), None
     if by and (further is not None or by < study.as_of.day or not (lacking and can_enroll)):
         totals = np.sum(days <= study.day(by)) + (0 if further is None else further)
@@ -137,8 +127,12 @@ def plan_to_date(study: Study, planned: Mapping[dt.date, float]) -> PlanToDate |
         return None
     if begun and start < min(curve) and min(curve.values()) > 0:
         curve = {start: 0, **curve}
-    due = np.interp(study.days - 1, [study.day(day) for day in curve], list(curve.values()), left=0)
+    (due,) = _on_curve(study, curve, [study.days - 1])
     return PlanToDate(source="plan" if planned else "straight line", due=round(due), curve=curve)
+
+
+def _on_curve(study: Study, curve: Mapping[dt.date, float], days: Sequence[int]) -> FloatArray:
+    return np.asarray(np.interp(days, [*map(study.day, curve)], [*curve.values()], left=0))
 
 
 def _due(study: Study, target: int, first_day: int, plan: PlanToDate | None = None) -> float | None:
@@ -147,11 +141,10 @@ def _due(study: Study, target: int, first_day: int, plan: PlanToDate | None = No
         return None
     if deadline <= study.as_of.day:
         return target
-    days = np.array([min(first_day, study.days) - 1, study.days - 1, study.day(deadline)], dtype=float)
-    if plan:
-        totals = np.interp(days, [study.day(day) for day in plan.curve], list(plan.curve.values()), left=0)
-        days = totals if totals[2] > totals[0] and max(plan.curve) > study.as_of.day else days
-    return float(target * np.clip((days[1] - days[0]) / (days[2] - days[0]), 0, 1))
+    days = [min(first_day, study.days) - 1, study.days - 1, study.day(deadline)]
+    totals = _on_curve(study, plan.curve, days) if plan and max(plan.curve) > study.as_of.day else days
+    start, now, end = totals if totals[2] > totals[0] else days
+    return float(target * np.clip((now - start) / (end - start), 0, 1))
 
 
 def _first_days(study: Study) -> IntArray:
@@ -160,14 +153,37 @@ def _first_days(study: Study) -> IntArray:
     return np.where(study.opens < NEVER, study.opens, planned).astype(np.int64)
 
 
+def _of_study(
+    study: Study, ahead: StudyPrediction | None, plan: PlanToDate | None, cohorts: Sequence[Commitment]
+) -> Commitment:
+    """Judges the study by its finish, which also waits for every cohort."""
+    target, deadline, chance, likely = study.settings.target, study.settings.deadline, None, None
+    if deadline and ahead:
+        chance = ahead.probability_by(target, deadline)
+        likely = count_range(study.enrolled + ahead.further.at([(deadline - ahead.as_of).days])[0])
+    elif deadline and (study.finished_on or deadline < study.as_of.day):
+        chance = float((study.finished_on or dt.date.max) <= deadline)
+    lacking = max(target - study.enrolled, sum(one.lacking for one in cohorts))
+    return Commitment(
+        kind="study",
+        name="Study",
+        target=target,
+        by=deadline,
+        enrolled=study.enrolled,
+        due=plan.due if plan else None,
+        needed_per_month=_needed_per_month(study, lacking, deadline),
+        probability=chance,
+        likely=likely,
+    )
+
+
 def _of_cohorts(study: Study, ahead: StudyPrediction | None, plan: PlanToDate | None) -> Iterator[Commitment]:
     deadline = study.settings.deadline
     for at, (name, cohort) in enumerate(study.settings.cohorts.items()):
         if study.enrollment_cohort is not None:
             own = ahead.cohort(name) if ahead and name in ahead.open_cohorts else None
             further = own.further.at([(deadline - own.as_of).days])[0] if own and deadline else None
-            first_day = max(study.day(cohort.opens_on), 0) if cohort.opens_on else 0
-            due = _due(study, cohort.target, first_day, plan)
+            due = _due(study, cohort.target, study.cohort_span(at)[0], plan)
             yield _judge(study, "cohort", name, cohort.target, deadline, due, study.cohort_days(at), further)
 
 
@@ -209,10 +225,8 @@ def _of_countries(
         inside, own = study.site_country == at, [one for one in sites if one.country == name]
         is_open = inside & (study.closes > study.days)
         if target := study.settings.country_targets.get(name):
-            by, due = (
-                study.settings.deadline,
-                _due(study, target, first_days[inside].min(initial=NEVER), plan),
-            )
+            by = study.settings.deadline
+            due = _due(study, target, first_days[inside].min(initial=NEVER), plan)
         elif len({one.by for one in own}) == 1 and has_target[is_open].all():
             others, by = int(study.site_enrolled[inside & ~has_target].sum()), own[0].by
             target = others + sum(one.target for one in own)

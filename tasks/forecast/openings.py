@@ -119,7 +119,8 @@ def group_openings(
             paces = (
                 rates.countries().of(group.country)[:, None] if rates.countries and group.country else None
             )
-            drawn[key] = new_site_rates(rates, group.count, rate_rng, paces)
+            # A tenth to spare serves a search, whose next tries are near.
+            drawn[key] = new_site_rates(rates, group.count + group.count // 10, rate_rng, paces)
         own = drawn[key][:, : group.count]
         own = own if group.pace == 1 else group.pace * own
         openings.append(Openings(np.array(countries.index(group.country)), days, own))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.core.forecast.enrollment import Enrollment
-from trialpace.core.forecast.futures import Futures, day_quantiles
+from trialpace.core.forecast.futures import Futures, day_quantiles, quantiles
 from trialpace.records.forecast import COMPLETION_LEVELS, FAN_LEVELS, Completion, FanPoint, ModelSummary
 from trialpace.tasks.forecast.fitting import HORIZON_DAYS
 from trialpace.tasks.forecast.study import Study
@@ -102,6 +102,11 @@ class StudyPrediction(Prediction):
         lacking = max(target - self.enrolled, sum(lacks for _, lacks in self.open_cohorts.values()))
         return np.asarray(np.maximum(self.further.on(np.max([*self.cohort_days.values()], axis=0)), lacking))
 
+    def unentered_by(self, day: dt.date, level: float) -> int:
+        """Gives a quantile of those who had enrolled by a past day, but whom the export does not yet show."""
+        unseen, late = 1 - self.study.seen, self.further.count_quantiles([0], [level]).item()
+        return round(float(late * unseen[: max(self.study.day(day) + 1, 0)].sum() / max(unseen.sum(), 1e-9)))
+
     def frame(self, days: Sequence[dt.date]) -> pd.DataFrame:
         """Lists each country's total in each draw on these days, of which none is before the as-of date."""
         ahead = self.enrollment.by_country([(day - self.as_of).days for day in days])
@@ -117,6 +122,11 @@ def futures_frame(days: Sequence[dt.date], totals: Mapping[str | None, IntArray]
     draw, day, country = np.indices(counts.shape).reshape(3, -1)
     columns = {"day": pd.to_datetime(list(days))[day], "country": pd.array(names, dtype="str")[country]}
     return pd.DataFrame({"draw": draw, **columns, "enrolled": counts.ravel()})
+
+
+def by_level(drawn: FloatArray, levels: Sequence[float], digits: int) -> dict[str, float]:
+    """Gives the rounded quantiles of the draws, by their levels as a record names them."""
+    return dict(zip(map(str, levels), quantiles(drawn, levels).round(digits).tolist(), strict=True))
 
 
 def fan_length(as_of: dt.date, completion: Completion, deadline: dt.date | None, usual_days: float) -> float:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from trialpace.core.advice.tripwire import LONGEST_WAIT_DAYS, threshold
+from trialpace.core.advice.rescue import LONGEST_WAIT_DAYS, threshold
 from trialpace.core.arrays import FloatArray
 from trialpace.core.forecast.enrollment import Enrollment
 from trialpace.core.forecast.futures import Futures, day_quantiles
@@ -32,11 +32,8 @@ def stop_advice(
     if study.screening_has_stopped:
         return {}
     if study.enrollment_cohort is None:
-        last = (
-            before.screening.stop
-            if before and before.screening and before.target == settings.target
-            else None
-        )
+        screening = before.screening if before and before.target == settings.target else None
+        last = screening.stop if screening else None
         return {None: _advice(forecaster, sources[0], settings.target - study.enrolled, last)}
     lasts = {(one.name, one.target): one.stop for one in (before.cohorts if before else ())}
     return {
@@ -57,17 +54,15 @@ def _advice(
     uncapped = Source(source.fitted, np.full_like(source.site_room, np.inf), source.closed_before)
     screened = replace(uncapped.arrivals(conditions)[0], capped_countries=())
     rate = open_sites_pass_rate(screened, screening.passing)
-    count = stop_at_count(needed - passes.at([0])[0], rate, confidence)
-    if count is None or np.isinf(passes.days_to(needed)).all():
+    count, enough = stop_at_count(needed - passes.at([0])[0], rate, confidence), passes.days_to(needed)
+    if count is None or np.isinf(enough).all():
         return None
 
-    today, log = study.as_of.day, screening.log
-    screenings, enough = Enrollment.of(screened).total, passes.days_to(needed)
+    today, log, screenings = study.as_of.day, screening.log, Enrollment.of(screened).total
     tripwire, result = (last.tripwire, last.last_tripwire) if last else (None, None)
     if tripwire and tripwire.by <= today:
         counted = int(np.sum(log.age_days >= (today - tripwire.by).days))
-        result = tripwire.model_copy(update={"tripped": counted < tripwire.screened})
-        tripwire = None
+        tripwire, result = None, tripwire.model_copy(update={"tripped": counted < tripwire.screened})
     (safe_day,) = day_quantiles(enough, [confidence]) if count.at else [0]
     if last and last.on_date and tripwire and (_after(today, safe_day) or dt.date.max) > tripwire.by:
         day: int | None = (last.on_date - today).days

@@ -42,8 +42,19 @@ def rules_of(simulated, sites=None, rules=None, **settings):
     return {study.sites.index[site]: one.rule for site, one in broken.items()}
 
 
-def report_of(simulated, **settings):
-    return simulated.report(NOW, **{"target": 1500, "model": "constant", **settings})
+def analysis_of(simulated, **settings):
+    return simulated.analysis(NOW, **{"target": 1500, "model": "constant", **settings})
+
+
+def actions_of(simulated, **settings):
+    return analysis_of(simulated, **settings).calls.actions
+
+
+@pytest.fixture(scope="module")
+def plain():
+    """With a site list that has contacts, which no setting names."""
+    sites = listed(clockwork())[:12]
+    return analysis_of(clockwork(), sites=sites, deadline=date(NOW + 200)).report
 
 
 def test_each_rule_names_its_site_and_can_be_set():
@@ -59,9 +70,8 @@ def test_each_rule_names_its_site_and_can_be_set():
 def test_the_rules_hold_when_all_sites_fall_silent_together_but_not_in_a_declared_pause():
     simulated = clockwork()
     simulated.daily[:, 200:] = 0
-    stopped = report_of(simulated)
-    assert [action.kind for action in stopped.advice.actions] == ["call"] * 12
-    assert report_of(simulated, pauses=[{"start": date(200)}]).advice.actions == ()
+    assert [action.kind for action in actions_of(simulated)] == ["call"] * 12
+    assert actions_of(simulated, pauses=[{"start": date(200)}]) == ()
     just_over = rules_of(simulated, pauses=[{"start": date(200), "end": date(NOW - 10)}])
     assert "silent" not in just_over.values()
 
@@ -69,7 +79,7 @@ def test_the_rules_hold_when_all_sites_fall_silent_together_but_not_in_a_declare
 def test_an_off_season_excuses_silence_but_not_a_late_opening():
     simulated, season = clockwork(), [0.02, 0.02, 1, 1, 1, 1, 1, 1, 1, 1, 0.02, 0.02]
     simulated.daily[:, :59], simulated.daily[:, 304:] = 0, 0
-    actions = report_of(simulated, sites=listed(simulated), season=season).advice.actions
+    actions = actions_of(simulated, sites=listed(simulated), season=season)
     assert [(action.kind, action.site_id) for action in actions] == [("chase_opening", "late")]
     assert "silent" not in rules_of(simulated, season=season).values()
     assert list(rules_of(simulated).values()).count("silent") == 10
@@ -78,21 +88,21 @@ def test_an_off_season_excuses_silence_but_not_a_late_opening():
 def test_a_strong_site_that_has_long_been_silent_is_called_and_not_closed():
     simulated = clockwork()
     simulated.daily[0] = np.arange(400) < 100
-    kinds = {one.site_id: one.kind for one in report_of(simulated, model="window").advice.actions}
+    kinds = {one.site_id: one.kind for one in actions_of(simulated, model="window")}
     assert (kinds["S000"], kinds["S001"]) == ("call", "close")
 
 
 def test_a_large_site_that_has_slumped_comes_first():
     simulated = clockwork()
     simulated.daily[3] = np.where(np.arange(400) < 372, 2, np.arange(400) % 7 == 0)
-    first = report_of(simulated, target=3000).advice.actions[0]
+    first = actions_of(simulated, target=3000)[0]
     assert (first.site_id, first.reason) == ("S003", "4 in the last 4 weeks, against its usual 56")
 
 
 def test_a_large_site_is_called_within_two_weeks_of_its_collapse():
     simulated = clockwork()
     simulated.daily[3] = np.arange(400) < NOW - 13
-    first = report_of(simulated, target=3000).advice.actions[0]
+    first = actions_of(simulated, target=3000)[0]
     assert (first.site_id, first.reason) == ("S003", "nobody in the last 2 weeks, against its usual 14")
 
 
@@ -112,7 +122,8 @@ def test_the_silent_sites_of_copcov_are_all_named(shared):
     result = trialpace.forecast(rows, 4652, as_of, model="constant")
     assert (len(silent), len(last)) == (12, 13)
     assert {action["site_id"] for action in result.to_dict()["actions"]} == silent
-    assert all(site in result.to_html() for site in silent)
+    page = result.to_html()
+    assert all(site in page for site in silent)
 
 
 def test_few_ordinary_sites_are_called_silent():
@@ -120,8 +131,8 @@ def test_few_ordinary_sites_are_called_silent():
     assert np.mean(called) < 0.04
 
 
-def test_days_at_stake_agree_with_the_arithmetic_and_rank_the_sites():
-    actions = report_of(clockwork()).advice.actions
+def test_days_at_stake_agree_with_the_arithmetic_and_rank_the_sites(plain):
+    actions = plain.advice.actions
     # The study has 798 subjects in 400 days, and the silent site 68 of them.
     to_go, pace, own = 1500 - 798, 798 / 400, 68 / 400
     assert actions[0].site_id == "S000"
@@ -132,7 +143,9 @@ def test_days_at_stake_agree_with_the_arithmetic_and_rank_the_sites():
 def test_a_site_worth_closing_has_the_days_that_a_what_if_loses_and_its_months_of_cost():
     costs = {"currency": "EUR", "site_month": 1500, "delay_month": 10_000}
     settings = {"target": 3000, "deadline": date(900), "costs": costs}
-    report = report_of(clockwork(), scenarios={"close": {"close_sites": {"S001": date(NOW)}}}, **settings)
+    report = analysis_of(
+        clockwork(), scenarios={"close": {"close_sites": {"S001": date(NOW)}}}, **settings
+    ).report
     (close,) = (action for action in report.advice.actions if action.kind == "close")
     assert close.site_id == "S001"
     assert close.days == pytest.approx(report.advice.scenarios[0].days_later, abs=1)
@@ -140,23 +153,21 @@ def test_a_site_worth_closing_has_the_days_that_a_what_if_loses_and_its_months_o
     assert close.saving == pytest.approx(1500 * months, abs=1)
     assert action_line(close, report).endswith("and save EUR 54,000.")
     costs["delay_month"] = 10**8
-    assert "close" not in {action.kind for action in report_of(clockwork(), **settings).advice.actions}
+    assert "close" not in {action.kind for action in actions_of(clockwork(), **settings)}
 
 
-def test_only_the_mapped_columns_of_the_site_list_reach_a_report():
+def test_only_the_mapped_columns_of_the_site_list_reach_a_report(plain):
     simulated = clockwork()
-    plain = report_of(simulated, sites=listed(simulated))
     assert not any(text in plain.model_dump_json() for text in ("Lead of", "555-0100"))
-    mapped = report_of(
-        simulated, sites=listed(simulated), calls={"contact_column": "lead", "name_column": "fone"}
-    )
+    columns = {"contact_column": "lead", "name_column": "fone"}
+    mapped = analysis_of(simulated, sites=listed(simulated), calls=columns).report
     assert "Contact: Lead of S000" in study_mail(mapped).html
     assert "555-0100" not in study_page(mapped)
     assert 'Did you mean "phone"?' in mapped.findings[-1].message
 
 
-def test_the_pace_lately_forecast_and_needed_stand_at_the_top_of_the_json():
-    found = report_of(clockwork(), deadline=date(NOW + 200)).to_dict()
+def test_the_pace_lately_forecast_and_needed_stand_at_the_top_of_the_json(plain):
+    found = plain.to_dict()
     month = 365.25 / 12
     expected = {"recent": 55 / 28 * month, "forecast": 798 / 400 * month, "needed": 702 / 200 * month}
     assert found["pace_per_month"] == pytest.approx(expected, rel=0.01)

@@ -23,30 +23,30 @@ def before():
     return clockwork().report(NOW, **SETTINGS)
 
 
-def causes(report):
-    change = report.advice.since_last
+def causes(analysis):
+    change = analysis.changes["since_last"]
     assert sum(cause.days for cause in change.causes) == change.days
     return {cause.label: cause.days for cause in change.causes}
 
 
 def later(before, simulated=None, day=NOW + 20, **settings):
-    return (simulated or clockwork()).report(day, [before], **SETTINGS | settings)
+    return (simulated or clockwork()).analysis(day, [before], **SETTINGS | settings)
 
 
 def test_a_higher_target_and_a_hold_get_their_own_days(before):
     hold = {"start": date(450), "end": date(497), "countries": ["ESP"]}
-    report = later(before, target=1460, pauses=[hold])
-    found = causes(report)
+    after = later(before, target=1460, pauses=[hold])
+    found = causes(after)
     assert found.pop("higher target") == pytest.approx(60 / 2, abs=1)
     assert found.pop("hold in Spain") == pytest.approx(48 / 4, abs=1)
     assert all(abs(days) <= 2 for days in found.values())
-    assert "days later: higher target +" in report_text(report)
+    assert "days later: higher target +" in report_text(after.report)
 
 
-def test_the_end_of_a_silence_is_named():
+def test_the_end_of_a_silence_is_named(before):
     simulated = clockwork()
     simulated.daily[:, NOW - 30 : NOW + 1] = 0
-    silent = simulated.report(NOW, **SETTINGS | {"model": "auto"})
+    silent = later(before, simulated, NOW, model="auto").report
     assert silent.silence
     assert causes(later(silent, simulated, NOW + 7, model="auto"))["the end of the silence"] < -30
 
@@ -86,20 +86,20 @@ def test_a_slowdown_is_put_down_to_the_pace(before):
 def test_what_a_change_of_model_moves_is_not_put_down_to_the_pace():
     simulated = clockwork()
     simulated.daily[:, NOW - 99 :] *= 2
-    report = later(
+    after = later(
         simulated.report(NOW, **SETTINGS | {"target": 3000}), simulated, model="window", target=3000
     )
-    found = causes(report)
+    found = causes(after)
     # The first model expected 2.5 a day, and the 20 days brought 4 a day.
     assert found["faster pace"] == pytest.approx(-20 * 1.5 / 2.5, abs=2)
     assert found["a change of model"] == pytest.approx(1920 / 4 - 1920 / 2.5, abs=15)
-    assert "up by 80, against a forecast of 50" in report_text(report)
+    assert "up by 80, against a forecast of 50" in report_text(after.report)
 
 
-def test_a_new_version_of_auto_is_named_as_a_cause_but_its_heaviest_form_is_not():
+def test_a_new_version_of_auto_is_named_as_a_cause_but_its_heaviest_form_is_not(before):
     simulated = clockwork()
     simulated.daily[::2, NOW + 1 :] = 0
-    first = simulated.report(NOW, **SETTINGS | {"model": "auto"})
+    first = later(before, simulated, NOW, model="auto").report
     model = first.forecast.model.model_copy(update={"name": "another form"})
     renamed = first.model_copy(update={"forecast": first.forecast.model_copy(update={"model": model})})
     assert list(causes(later(renamed, simulated, NOW + 60, model="auto"))) == ["slower pace"]
@@ -111,9 +111,9 @@ def test_a_new_version_of_auto_is_named_as_a_cause_but_its_heaviest_form_is_not(
     assert found["slower pace"] == pytest.approx(30, abs=4)
 
 
-def test_a_moved_deadline_is_named_as_the_cause_of_a_better_status():
-    late = clockwork().report(NOW, **SETTINGS | {"deadline": date(600)})
-    text = report_text(later(late, deadline=date(800)))
+def test_a_moved_deadline_is_named_as_the_cause_of_a_better_status(before):
+    late = later(before, day=NOW, deadline=date(600)).report
+    text = report_text(later(late, deadline=date(800)).report)
     assert 'The status was "Off track", and has changed because the deadline moved.' in text
 
 
@@ -123,13 +123,13 @@ def test_without_new_data_the_pace_is_not_blamed(before):
 
 
 def test_the_final_report_says_how_the_finish_differs_from_the_forecast(before):
-    report = later(before, day=NOW + 20, target=820)
-    assert report.status == "complete"
-    assert causes(report)["lower target"] == pytest.approx(-580 / 2, abs=2)
+    after = later(before, day=NOW + 20, target=820)
+    assert after.report.status == "complete"
+    assert causes(after)["lower target"] == pytest.approx(-580 / 2, abs=2)
 
 
 def test_the_month_and_the_track_record_come_from_stored_reports(before):
-    recent = later(StudyReport.from_dict(before.to_dict()), day=NOW + 28)
+    recent = later(StudyReport.from_dict(before.to_dict()), day=NOW + 28).report
     advice = clockwork().report(NOW + 30, [before, recent], **SETTINGS).advice
     assert (advice.since_last.since, advice.since_month.since) == (date(NOW + 28), date(NOW))
     *replayed, judged, too_recent = advice.track_record

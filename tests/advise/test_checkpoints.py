@@ -9,16 +9,21 @@ import trialpace
 from tests.life.worlds import AS_OF, DAYS, ahead, day, enrollments, site_list
 from tests.plan import plans
 from trialpace.records.errors import InputError
+from trialpace.records.export import AsOf, ExportSettings, Snapshot
+from trialpace.records.inputs import ReportInputs
 from trialpace.records.report import StudyReport
+from trialpace.records.settings.study import StudySettings
 from trialpace.reports import study_mail
 from trialpace.reports.sections.checkpoints import checkpoints_section
+from trialpace.tasks.analysis import Analysis
+from trialpace.tasks.ingest import read_frame, read_sites
 from trialpace.tasks.plan.forecast import plan_checkpoints, plan_futures
 from trialpace.tasks.plan.groups import plan_groups
 
 MONTH = 365.25 / 12
 RUNS = 40_000
 ROWS = enrollments(1, 0.05)
-N = len(ROWS)
+N, SITES = len(ROWS), site_list()
 
 
 def limits(**measures):
@@ -36,10 +41,12 @@ def reported(one):
     return [one[key] for key in ("go", "amend", "stop", "on_time_if_go", "on_time_if_stop")]
 
 
-def judged(*checkpoints, rows=ROWS, target=N + 400, **more):
+def judged(*checkpoints, rows=ROWS, target=N + 400, as_of=AS_OF, sites=SITES, **more):
     """Gives the checkpoints alone, since the rest of a report takes several more fits."""
-    more = {"as_of": AS_OF, "sites": site_list(), "model": "constant", **more}
-    return trialpace.forecast(rows, target, checkpoints=list(checkpoints), **more)._analysis.checkpoints
+    settings = StudySettings(target=target, model="constant", checkpoints=checkpoints, **more)
+    snapshot = Snapshot(read_frame(rows, ExportSettings()), AsOf(day=as_of, source="given"))
+    listed = None if sites is None else read_sites(sites, None)
+    return Analysis(ReportInputs("aurora", snapshot, listed, settings)).checkpoints
 
 
 def test_a_plans_chances_are_those_of_simulated_trials():
@@ -163,7 +170,7 @@ def test_what_cannot_be_known_has_no_chance():
 def test_senseless_thresholds_are_refused(gate, message):
     gates = [{"by": plans.day(100), **gate}]
     with pytest.raises(InputError, match=message):
-        judged(*gates)
+        trialpace.forecast(ROWS, N + 400, AS_OF, checkpoints=gates)
     with pytest.raises(InputError, match=message):
         trialpace.plan(plans.keys(), checkpoints=gates)
 
@@ -189,7 +196,9 @@ def test_a_study_has_the_checkpoints_of_its_plan_unless_it_has_its_own(tmp_path)
     table = '[[checkpoints]]\nname = "Pilot"\nby = 2025-04-01\nsubjects = { go = 100, stop = 50 }\n'
     (tmp_path / "plan.toml").write_text(plans.PLAN_FILE + table)
     own = {"name": "Own", "by": ahead(10), "subjects": {"go": 5}}
-    names = [[one.name for one in judged(*gates, plan=tmp_path / "plan.toml")] for gates in ([], [own])]
+    usual = {"as_of": AS_OF, "model": "constant", "plan": tmp_path / "plan.toml"}
+    studies = (trialpace.forecast(ROWS, N + 400, checkpoints=gates, **usual) for gates in ([], [own]))
+    names = [[one.name for one in study._analysis.checkpoints] for study in studies]
     assert names == [["Pilot"], ["Own"]]
 
 

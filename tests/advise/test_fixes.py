@@ -8,18 +8,19 @@ import trialpace
 from tests.support.text import report_text
 from tests.support.worlds import date, world
 from trialpace.core.advice.rescue import fewest
+from trialpace.tasks.advise.scenarios import try_scenarios
 
 NOW, DEADLINE = 299, 660
 
 
 def behind(simulated, **settings):
-    """A report whose target asks 15% more than the pace of the last half year brings."""
+    """An analysis whose target asks 15% more than the pace of the last half year brings."""
     needed = round(1.15 * simulated.daily[:, NOW - 179 : NOW + 1].sum() / 180 * (DEADLINE - NOW))
     target = int(simulated.daily[:, : NOW + 1].sum()) + needed
-    return simulated.report(NOW, **{"target": target, "deadline": date(DEADLINE), **settings})
+    return simulated.analysis(NOW, **{"target": target, "deadline": date(DEADLINE), **settings})
 
 
-def simulated_chance(simulated, needed, added=0, pace=1.0, draws=40_000):
+def simulated_chances(simulated, needed, draws=40_000):
     """Shape and mean from their likelihood on a grid, then each site's rate, then the Poisson total."""
     rng = np.random.default_rng(0)
     counts, days = simulated.daily[:, : NOW + 1].sum(axis=1), NOW + 1 - simulated.opens
@@ -33,27 +34,30 @@ def simulated_chance(simulated, needed, added=0, pace=1.0, draws=40_000):
     pick = rng.choice(len(weight), draws, p=weight / weight.sum())
     shape, rate = shape[pick], shape[pick] / mean[pick]
     old = rng.gamma(shape[:, None] + counts, 1 / (rate[:, None] + days)).sum(axis=1)
-    new = rng.gamma(added * shape, 1 / rate)
-    return poisson.sf(needed - 1, pace * (old * (DEADLINE - NOW) + new * (DEADLINE - NOW - 90))).mean()
+
+    def chance(added=0, pace=1.0):
+        new = rng.gamma(added * shape, 1 / rate)
+        return poisson.sf(needed - 1, pace * (old * (DEADLINE - NOW) + new * (DEADLINE - NOW - 90))).mean()
+
+    return chance
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_advice_gives_the_stated_chance_and_one_step_less_misses(seed):
     simulated = world(seed, countries=1)
-    report = behind(simulated, model="constant")
-    fix, needed = report.advice.fix, report.forecast.target - report.forecast.enrolled
-    assert simulated_chance(simulated, needed, fix.sites.count) == pytest.approx(
-        fix.sites.probability_on_time, abs=0.03
-    )
-    assert fix.sites.probability_on_time >= 0.8 > simulated_chance(simulated, needed, fix.sites.count - 1)
-    assert simulated_chance(simulated, needed, pace=fix.pace) >= 0.79
-    assert simulated_chance(simulated, needed, pace=fix.pace - 0.05) < 0.8
+    study = behind(simulated, model="constant")
+    fix, needed = study.steps.fix, study.forecast.target - study.forecast.enrolled
+    chance = simulated_chances(simulated, needed)
+    assert chance(fix.sites.count) == pytest.approx(fix.sites.probability_on_time, abs=0.03)
+    assert fix.sites.probability_on_time >= 0.8 > chance(fix.sites.count - 1)
+    assert chance(pace=fix.pace) >= 0.79
+    assert chance(pace=fix.pace - 0.05) < 0.8
 
 
 def test_trying_the_advice_as_scenarios_gives_the_same_chances():
     simulated = world(4, countries=1)
     room = {"countries": {"DEU": {"most_new_sites": 200}}}
-    fix = behind(simulated, confidence=0.9, start_up_days=30, costs=room).advice.fix
+    fix = behind(simulated, confidence=0.9, start_up_days=30, costs=room).steps.fix
     assert fix.sites_open_on == date(NOW + 31)
 
     def adding(countries):
@@ -68,22 +72,21 @@ def test_trying_the_advice_as_scenarios_gives_the_same_chances():
         "promise": {"deadline": fix.safe_deadline},
         "a day sooner": {"deadline": date((fix.safe_deadline - date(0)).days - 1)},
     }
-    chance = {
-        each.name: each.probability_on_time
-        for each in behind(simulated, scenarios=scenarios).advice.scenarios
-    }
+    study = behind(simulated, scenarios=scenarios)
+    tried = try_scenarios(study, study.forecast, study.settings.scenarios, study.events)
+    chance = {each.name: each.probability_on_time for each in tried}
     assert chance["advised"] == fix.sites.probability_on_time >= 0.9 > chance["one fewer"]
     assert chance["promise"] >= 0.9 >= chance["a day sooner"]
 
 
 def test_no_number_of_sites_helps_if_they_would_open_after_the_deadline():
-    report = behind(world(0), start_up_days=400, model="constant")
+    report = behind(world(0), start_up_days=400, model="constant").report
     assert report.advice.fix.sites is None
     assert "too late to help" in report_text(report)
 
 
 def test_a_hopeless_target_is_called_so():
-    text = report_text(behind(world(0), target=100_000, model="constant"))
+    text = report_text(behind(world(0), target=100_000, model="constant").report)
     assert "Reconsider the target" in text
     assert "Add " not in text
 
@@ -101,7 +104,7 @@ def test_a_young_study_is_asked_for_its_number_of_sites_before_its_target_is_dou
 
 def test_a_country_that_is_capped_or_on_hold_gets_no_new_site():
     hold = {"start": date(NOW + 80), "end": date(NOW + 100), "countries": ["ESP"]}
-    advice = behind(world(0), model="constant", country_caps={"DEU": 5000}, pauses=[hold]).advice
+    advice = behind(world(0), model="constant", country_caps={"DEU": 5000}, pauses=[hold]).steps
     assert {name for option in advice.options for name in option.add_sites} == {"FRA", "GBR"}
 
 
@@ -116,6 +119,6 @@ def test_the_search_finds_the_first_that_suffices(first, guess, steepness):
 def test_no_site_is_advised_in_a_country_that_has_done_badly():
     pace = np.ones((40, 500))
     pace[2::4] = pace[3::4] = 0.4
-    advice = behind(world(0, shape=20, pace=pace), target=1500, model="constant").advice
+    advice = behind(world(0, shape=20, pace=pace), target=1500, model="constant").steps
     assert advice.fix.sites.count > 20, "more than the two good countries have"
     assert {name for option in advice.options for name in option.add_sites} == {"DEU", "ESP"}

@@ -35,10 +35,15 @@ def log_of(*rows):
     return pd.DataFrame(dated, columns=["date", "site_id", "country", "note", "until"])
 
 
-def report_on(day, last=None, log=None, simulated=None, **settings):
-    inputs = (simulated or study()).analysis(day, [last] if last else [], **SETTINGS | settings).inputs
-    log = None if log is None else read_log([log], None, date(day))
-    return Analysis(replace(inputs, log=log)).report
+def analysis_on(day, last=None, log=None, simulated=None, **settings):
+    analysis = (simulated or study()).analysis(day, [last] if last else [], **SETTINGS | settings)
+    return (
+        analysis if log is None else Analysis(replace(analysis.inputs, log=read_log([log], None, date(day))))
+    )
+
+
+def report_on(*arguments, **settings):
+    return analysis_on(*arguments, **settings).report
 
 
 def since(report):
@@ -169,24 +174,23 @@ def test_a_site_that_trails_its_own_target_is_called_until_it_keeps_the_promised
     # Half a subject a day more, on 4 a day, takes a ninth off the 175 days to go.
     assert [one.days for one in report.advice.actions] == [pytest.approx(175 / 9, abs=2)]
     simulated.daily[2, 200:] = 1
-    later = report_on(230, report, **settings).advice
+    later = analysis_on(230, report, **settings).calls
     assert (later.actions, [one.recovered for one in later.past_actions]) == ((), [False])
 
 
-@pytest.mark.parametrize(
-    ("days", "recovered"), [([205], False), ([202, 205], False), ([202, 205, 208], True)]
-)
-def test_an_idle_site_recovers_at_half_the_average_pace_and_not_by_one_subject(days, recovered):
+def test_an_idle_site_recovers_at_half_the_average_pace_and_not_by_one_subject():
     simulated = study()
     simulated.daily[0] = 0
-    simulated.daily[0, days] = 1
     settings = {"simulated": simulated, "calls": {"below_share": 0}}
-    (past,) = report_on(209, report_on(199, **settings), **settings).advice.past_actions
-    assert (past.rule, past.recovered) == ("never_enrolled", recovered)
+    first = report_on(199, **settings)
+    for day, recovered in ((205, False), (202, False), (208, True)):
+        simulated.daily[0, day] = 1
+        (past,) = analysis_on(209, first, **settings).calls.past_actions
+        assert (past.rule, past.recovered) == ("never_enrolled", recovered)
 
 
-def test_a_note_finds_a_country_by_any_name_and_a_region_in_any_case():
+def test_a_note_finds_a_country_by_any_name_and_a_region_in_any_case(reports):
     sites = study().sites.replace("FRA", "North Region")
     log = log_of(*((280, "", name, "Met", None) for name in ("España", "uk", "DE", "north region")))
-    report = report_on(298, log=log, sites=sites)
+    report = report_on(298, reports[291], log, sites=sites)
     assert [one.country for one in report.advice.notes] == ["ESP", "GBR", "DEU", "North Region"]

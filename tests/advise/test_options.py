@@ -12,6 +12,7 @@ from tests.support.worlds import date, world
 from trialpace.core.advice.rescue import economical, site_order
 from trialpace.core.advice.spend import mean_cost
 from trialpace.core.recruitment import NEVER
+from trialpace.records.settings.forecast import Scenario
 from trialpace.reports.sections.options import option_table
 
 NOW, DEADLINE, MONTH = 399, 800, 365.25 / 12
@@ -24,6 +25,11 @@ def analysis_of(simulated, **settings):
     )
 
 
+@pytest.fixture(scope="module")
+def plain():
+    return analysis_of(world(0, 60))
+
+
 def words(analysis):
     return report_text(analysis.report)
 
@@ -32,8 +38,8 @@ def added(options):
     return [sum(option.add_sites.values()) for option in options if not option.close_sites]
 
 
-def test_without_costs_the_likely_course_gets_its_sites_and_each_option_is_a_what_if():
-    options = analysis_of(world(0, 60)).advice.options
+def test_without_costs_the_likely_course_gets_its_sites_and_each_option_is_a_what_if(plain):
+    options = plain.steps.options
     none, likely, safe, _ = options
     assert [option.recommended for option in options] == [False, True, False, False]
     assert none.probability_on_time < 0.5 <= likely.probability_on_time < 0.8 <= safe.probability_on_time
@@ -42,11 +48,9 @@ def test_without_costs_the_likely_course_gets_its_sites_and_each_option_is_a_wha
         {"count": count, "country": name, "opens_from": date(NOW + 91)}
         for name, count in safe.add_sites.items()
     ]
-    (tried,) = analysis_of(world(0, 60), scenarios={"same": {"add_sites": groups}}).advice.scenarios
-    assert (tried.completion, tried.probability_on_time) == (
-        safe.completion,
-        safe.probability_on_time,
-    )
+    tried = plain.predict(Scenario(add_sites=groups))
+    assert tried.completion(2300) == safe.completion
+    assert tried.probability_by(2300, date(DEADLINE)) == safe.probability_on_time
 
 
 def test_no_country_gets_more_than_its_room_and_a_dead_one_gets_none():
@@ -55,7 +59,7 @@ def test_no_country_gets_more_than_its_room_and_a_dead_one_gets_none():
     countries = {"Spain": {"most_new_sites": 2}, "DEU": {"most_new_sites": 14}}
     options = analysis_of(
         world(0, 60, rate=0.08, shape=20, pace=pace), target=4200, costs={"countries": countries}
-    ).advice.options
+    ).steps.options
     assert max(added(options)) == 30
     most = {"ESP": 2, "FRA": 15, "GBR": 15}
     assert all(count <= most[name] for option in options for name, count in option.add_sites.items())
@@ -87,7 +91,7 @@ def test_the_recommended_option_costs_nearly_least_by_an_independent_simulation(
 
 
 def test_where_a_delay_costs_little_nothing_is_bought():
-    options = analysis_of(world(0, 60, shape=20), costs=COSTS | {"delay_month": 100}).advice.options
+    options = analysis_of(world(0, 60, shape=20), costs=COSTS | {"delay_month": 100}).steps.options
     assert [option.add_sites for option in options if option.recommended] == [{}]
 
 
@@ -96,23 +100,23 @@ def test_idle_sites_are_closed_in_a_rescue_only_where_new_ones_replace_them(dela
     simulated = world(0, 60, shape=20)
     simulated.daily[np.arange(60) % 5 == 0] = 0
     costs = COSTS | {"site_month": 50_000, "delay_month": delay_month}
-    advice = analysis_of(simulated, costs=costs).advice
-    idle = {action.site_id for action in advice.actions if action.kind == "close"}
+    analysis = analysis_of(simulated, costs=costs)
+    advice = analysis.steps
+    idle = {action.site_id for action in analysis.calls.actions if action.kind == "close"}
     assert idle >= {f"S{at:03}" for at in range(0, 60, 5)}
     (chosen,) = (option for option in advice.options if option.recommended)
     assert (bool(chosen.add_sites), set(chosen.close_sites)) == (is_rescued, idle if is_rescued else set())
     assert all(option.add_sites for option in advice.options if option.close_sites)
 
 
-def test_an_extension_has_its_months_and_its_price_and_the_costs_of_each_option_add_up():
+def test_an_extension_has_its_months_and_its_price_and_the_costs_of_each_option_add_up(plain):
     report = analysis_of(world(0, 60), costs=COSTS).report
     none, *_, extension = options = report.advice.options
     assert 0 <= (extension.deadline - none.safe_deadline).days < 31
     days = (extension.deadline - date(DEADLINE)).days
     assert extension.extend_months == round(days / MONTH)
     assert extension.extension_cost == pytest.approx((60 * 1500 + 200_000) * days / MONTH, abs=2)
-    (tried,) = analysis_of(world(0, 60), scenarios={"x": {"deadline": extension.deadline}}).advice.scenarios
-    assert extension.probability_on_time == tried.probability_on_time >= 0.8
+    assert extension.probability_on_time == plain.predict().probability_by(2300, extension.deadline) >= 0.8
     for option, row in zip(options, option_table(report, report.advice).rows, strict=True):
         assert sum(row[-4:-1]) == row[-1] == option.cost
 
@@ -122,7 +126,7 @@ def test_a_country_that_has_never_opened_a_site_gets_none():
     waiting = {"site_id": ["P1", "P2"], "country": "PAK", "planned_on": str(date(NOW + 200))}
     sites = pd.concat([simulated.sites, pd.DataFrame(waiting)])
     costs = COSTS | {"countries": {"PAK": {"site_opening": 1, "site_month": 1}}}
-    options = analysis_of(simulated, sites=sites, costs=costs, target=2700).advice.options
+    options = analysis_of(simulated, sites=sites, costs=costs, target=2700).steps.options
     assert {name for option in options for name in option.add_sites} == {"DEU", "ESP", "FRA", "GBR"}
 
 

@@ -43,11 +43,11 @@ def test_statuses_that_need_no_chance():
 def test_a_report_says_when_it_keeps_its_status():
     simulated = world(0)
     settings = {"target": 1100, "model": "constant"}
-    settings["deadline"] = simulated.report(300, **settings).forecast.completion["0.5"]
+    settings["deadline"] = simulated.analysis(300, **settings).forecast.completion["0.5"]
     first = simulated.report(300, **settings, status={"on_track": 0.4})
     limits = {"on_track": first.forecast.probability_on_time + 0.02}
     kept = simulated.report(300, [first], **settings, status=limits)
     assert (first.status, kept.status) == ("on_track", "on_track")
     assert "so still on track" in report_text(kept)
     moved = settings | {"deadline": date((settings["deadline"] - date(0)).days - 1)}
-    assert simulated.report(300, [first], **moved, status=limits).status == "at_risk"
+    assert simulated.analysis(300, [first], **moved, status=limits).steps.status == "at_risk"

@@ -1,12 +1,14 @@
 """The tripwire, and advice that holds still from report to report."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from tests.support.text import report_text
 from tests.support.worlds import World, date, world
-from trialpace.core.advice.tripwire import threshold
+from trialpace.core.advice.rescue import threshold
 from trialpace.records.report import StudyReport
 
 NOW, DEADLINE = 299, 660
@@ -20,9 +22,23 @@ def clockwork(slower_from=700):
     return World(np.full(20, 0.1), np.zeros(20, dtype=int), daily, countries=2)
 
 
-def report_of(simulated, day=NOW, earlier=(), **settings):
+def analysis_of(simulated, day=NOW, earlier=(), **settings):
     settings = {"target": 1320, "deadline": date(DEADLINE), "model": "constant", **settings}
-    return simulated.report(day, earlier, **settings)
+    return simulated.analysis(day, earlier, **settings)
+
+
+def report_of(*arguments, **settings):
+    return analysis_of(*arguments, **settings).report
+
+
+def steps_of(*arguments, **settings):
+    return analysis_of(*arguments, **settings).steps
+
+
+@cache
+def first_report(target=1320, *, priced=False):
+    """Of the clockwork, which all its variants share until NOW."""
+    return report_of(clockwork(), target=target, costs=COSTS if priced else {})
 
 
 def bought(report):
@@ -30,7 +46,7 @@ def bought(report):
 
 
 def test_the_chances_of_a_tripwire_are_those_of_an_independent_simulation():
-    report, rng = report_of(clockwork()), np.random.default_rng(0)
+    report, rng = first_report(), np.random.default_rng(0)
     wire = report.to_dict()["tripwire"]
     assert wire["by"] == str(date(NOW + 90))
     rate = rng.gamma(600, 1 / 300, 100_000)
@@ -46,19 +62,19 @@ def test_the_chances_of_a_tripwire_are_those_of_an_independent_simulation():
 
 @pytest.mark.parametrize("settings", [{"target": 900}, {"target": 9000}, {"deadline": None}])
 def test_a_study_whose_outcome_is_not_in_doubt_has_no_tripwire(settings):
-    assert report_of(clockwork(), **settings).to_dict()["tripwire"] is None
+    assert steps_of(clockwork(), **settings).tripwire is None
 
 
 def test_a_tripwire_leaves_time_for_new_sites_and_there_is_one_where_none_could_help():
-    assert report_of(clockwork(), start_up_days=271).advice.tripwire.by == date(NOW + 30)
-    too_late = report_of(clockwork(), start_up_days=400).advice.tripwire
+    assert steps_of(clockwork(), start_up_days=271).tripwire.by == date(NOW + 30)
+    too_late = steps_of(clockwork(), start_up_days=400).tripwire
     assert (too_late.by, too_late.add_sites) == (date(NOW + 90), 0)
 
 
 @pytest.mark.parametrize(("slower_from", "tripped"), [(700, False), (NOW + 1, True)])
 def test_a_tripwire_stays_until_its_day_and_is_judged_by_that_day(slower_from, tripped):
     simulated = clockwork(slower_from)
-    first = report_of(simulated, target=1305)
+    first = first_report(1305)
     second = report_of(simulated, NOW + 89, [first], target=1305)
     assert second.advice.tripwire == first.advice.tripwire
     third = report_of(simulated, NOW + 96, [first, second], target=1305)
@@ -70,17 +86,16 @@ def test_a_tripwire_stays_until_its_day_and_is_judged_by_that_day(slower_from, t
 
 
 def test_a_new_deadline_gets_a_new_tripwire():
-    first = report_of(clockwork())
-    assert report_of(clockwork(), NOW + 7, [first], deadline=date(665)).advice.tripwire.set_on == date(
+    assert steps_of(clockwork(), NOW + 7, [first_report()], deadline=date(665)).tripwire.set_on == date(
         NOW + 7
     )
 
 
 def test_subjects_who_are_not_yet_entered_do_not_trip_it():
     simulated = clockwork()
-    first = report_of(simulated, target=1300)
+    first = first_report(1305)
     simulated.daily[:, NOW + 81 :] = 0
-    result = report_of(simulated, NOW + 90, [first], target=1300, entry_delay_days=10).advice.last_tripwire
+    result = steps_of(simulated, NOW + 90, [first], target=1305, entry_delay_days=10).last_tripwire
     assert result.counted < result.enrolled
     assert (result.unentered, result.tripped) == (pytest.approx(20, abs=3), False)
 
@@ -100,7 +115,7 @@ def test_the_advice_holds_still_in_a_steady_study(costs):
 @pytest.mark.parametrize("costs", [{}, COSTS])
 def test_advice_that_changes_says_why(costs):
     simulated = clockwork(NOW + 1)
-    first = report_of(simulated, costs=costs)
+    first = first_report(priced=True) if costs else first_report()
     second = report_of(simulated, NOW + 80, [first], costs=costs)
     assert bought(second) > bought(first)
     assert second.advice.decision.reason == "better"
@@ -121,14 +136,14 @@ def test_on_track_says_when_it_rests_on_sites_that_are_not_yet_open():
     simulated = clockwork()
     waiting = pd.DataFrame({"site_id": [f"N{at}" for at in range(8)], "planned_on": str(date(NOW + 20))})
     report = report_of(simulated, target=1340, sites=pd.concat([simulated.sites, waiting]))
-    without = report_of(simulated, target=1340).forecast.probability_on_time
+    without = first_report(1340).forecast.probability_on_time
     assert report.advice.on_time_with_open_sites == pytest.approx(without, abs=0.04)
     assert "on track only with those still to open" in report_text(report)
     assert "on track only" not in report_text(report_of(simulated, target=1200, planned_sites=28))
 
 
 def test_a_report_from_before_the_tripwire_keeps_its_decision_and_serves_as_an_earlier_one():
-    stored = report_of(clockwork(), target=1340).to_dict()
+    stored = first_report(1340).to_dict()
     del stored["tripwire"], stored["advice"]["decision"]
     stored["options"] = [
         one | {"recommended": False} for one in stored["options"] if not one["extend_months"]
@@ -136,7 +151,7 @@ def test_a_report_from_before_the_tripwire_keeps_its_decision_and_serves_as_an_e
     old = StudyReport.from_dict(stored)
     assert "sites, which would make the deadline safe." in report_text(old)
     assert "On time Safe deadline" in report_text(old)
-    assert report_of(clockwork(), NOW + 7, [old], target=1340).advice.tripwire.set_on == date(NOW + 7)
+    assert steps_of(clockwork(), NOW + 7, [old], target=1340).tripwire.set_on == date(NOW + 7)
 
 
 def test_a_threshold_parts_the_draws_as_nearly_as_whole_counts_allow():

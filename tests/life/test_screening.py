@@ -12,6 +12,7 @@ from trialpace.core.forecast.pass_rate import ScreeningLog, fit_passing
 from trialpace.core.forecast.screening import stop_at_count
 from trialpace.records.settings.forecast import Scenario
 from trialpace.tasks.forecast.forecaster import Forecaster
+from trialpace.tasks.forecast.screening import screening_data, screening_forecast
 from trialpace.tasks.forecast.summary import summarize
 
 NOW = 199
@@ -29,9 +30,13 @@ def crowd(per_day, seed=0, pass_rate=0.55, days=NOW + 200):
     )
 
 
-def prediction_of(snapshot, scenario=None, **settings):
-    study = study_of(snapshot, **{"target": 10**6, **settings})
-    return Forecaster(study).predict(scenario or Scenario())
+def prediction_of(snapshot, **settings):
+    return Forecaster(study_of(snapshot, target=10**6, **settings)).predict()
+
+
+def screening_of(snapshot, **settings):
+    """Gives the funnel and the lag alone, which take no forecast."""
+    return screening_forecast(screening_data(study_of(snapshot, target=10**6, **settings)), None, None)
 
 
 def randomized_by(people, number):
@@ -44,13 +49,18 @@ def people():
 
 
 @pytest.fixture(scope="module")
+def steady(people):
+    return Forecaster(study_of(export_on(people, NOW), target=10**6))
+
+
+@pytest.fixture(scope="module")
 def small():
     return simulate(np.random.default_rng(1))
 
 
 @pytest.mark.parametrize("marks", ["dated", "undated", "never"])
 def test_pass_rate_lag_and_those_to_come_are_recovered_however_failures_are_marked(people, marks):
-    screening = projection_of(export_on(people, NOW, marks), target=10**6).screening
+    screening = screening_of(export_on(people, NOW, marks))
     seen = people[people["day"] <= NOW]
     waiting = seen["decided"] > NOW
     assert randomized_by(seen, NOW) / len(seen) < 0.46
@@ -62,7 +72,7 @@ def test_pass_rate_lag_and_those_to_come_are_recovered_however_failures_are_mark
 
 
 def test_the_funnel_counts_each_subject_once_in_study_country_and_site(small):
-    screening = projection_of(export_on(small, 300), target=1000).screening
+    screening = screening_of(export_on(small, 300))
     seen = small[small["day"] <= 300]
     for funnel, rows in [
         (screening.funnel, seen),
@@ -104,7 +114,7 @@ def test_a_small_site_is_shrunk_toward_the_study_and_a_large_one_is_not():
 
 def test_the_pass_rate_is_that_since_a_declared_break():
     snapshot = export_on(crowd(10, pass_rate=lambda when: np.where(when < 90, 0.3, 0.7)), NOW)
-    rate = projection_of(snapshot, target=10**6, breaks=[day(90)]).screening.funnel.pass_rate
+    rate = screening_of(snapshot, breaks=[day(90)]).funnel.pass_rate
     assert rate.estimate == pytest.approx(0.7, abs=0.05)
 
 
@@ -121,8 +131,8 @@ def test_the_forecast_sees_a_surge_that_is_still_in_screening(people):
     assert without - enrolled < 0.75 * truth
 
 
-def test_a_steady_study_goes_on_at_its_screening_rate_times_its_pass_rate(people):
-    prediction = prediction_of(export_on(people, NOW))
+def test_a_steady_study_goes_on_at_its_screening_rate_times_its_pass_rate(steady):
+    prediction = steady.predict()
     for days in (14, 35, 90, 365):
         further = prediction.totals([day(NOW + days)], [0.5])[0][0] - prediction.enrolled
         assert further == pytest.approx(40 * 0.55 * days, rel=0.07)
@@ -131,9 +141,9 @@ def test_a_steady_study_goes_on_at_its_screening_rate_times_its_pass_rate(people
     )
 
 
-def test_a_faster_pace_reaches_the_randomizations_only_after_the_lag(people):
+def test_a_faster_pace_reaches_the_randomizations_only_after_the_lag(steady):
     usual, faster = (
-        np.ravel(prediction_of(export_on(people, NOW), one).totals([day(NOW + 7), day(NOW + 200)], [0.5]))
+        np.ravel(steady.predict(one).totals([day(NOW + 7), day(NOW + 200)], [0.5]))
         for one in (Scenario(), Scenario(pace=2))
     )
     assert faster[0] - usual[0] <= 1
@@ -213,24 +223,23 @@ def test_screening_can_stop_when_enough_are_waiting(people):
     assert (stop.more_to_screen, stop.on_date, stop.probability) == (0, day(NOW), 1)
 
 
-@pytest.mark.parametrize(
-    ("kept", "why"),
-    [
+def test_a_log_that_leaves_subjects_out_does_not_reach_the_forecast(small):
+    snapshot = export_on(small, 300)
+
+    def with_log(log):
+        return projection_of(replace(snapshot, export=replace(snapshot.export, screenings=log)), target=500)
+
+    none = with_log(None)
+    for kept, why in [
         ("outcome == 'randomized'", "no screen failures"),
         ("outcome != 'screening'", "nobody in screening"),
         ("country == 'DEU'", "have a screening date"),
         ("row < 12", "fewer than 10"),
-    ],
-)
-def test_a_log_that_leaves_subjects_out_does_not_reach_the_forecast(small, kept, why):
-    snapshot = export_on(small, 300)
-    partial, none = (
-        projection_of(replace(snapshot, export=replace(snapshot.export, screenings=log)), target=500)
-        for log in (snapshot.export.screenings.query(kept), None)
-    )
-    assert why in partial.screening.unused_because
-    assert partial.screening.stop is None
-    assert partial.fan == none.fan
+    ]:
+        partial = with_log(snapshot.export.screenings.query(kept))
+        assert why in partial.screening.unused_because
+        assert partial.screening.stop is None
+        assert partial.fan == none.fan
 
 
 def test_screenings_from_an_edc_join_randomizations_from_an_irt(shared):
