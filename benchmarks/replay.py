@@ -28,7 +28,7 @@ from trialpace.tasks.forecast.forecaster import one_thread
 from trialpace.tasks.load.exports import read_snapshot
 from trialpace.tasks.validate import validate
 from trialpace.tasks.validate.changes import compare
-from trialpace.tasks.validate.stray_dates import stray_date_findings
+from trialpace.tasks.validate.early_dates import stray_date_findings
 
 SUITE_EVERY = 13
 

@@ -2,7 +2,7 @@
 
 import datetime as dt
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -15,7 +15,7 @@ from trialpace.records.names import key
 from trialpace.records.wording import plural, quoted, quoted_list
 from trialpace.tasks.ingest.column_names import COUNT, PERIOD
 from trialpace.tasks.ingest.date_text import is_date
-from trialpace.tasks.ingest.formats.non_data_rows import TOTAL
+from trialpace.tasks.ingest.formats.grid import TOTAL
 from trialpace.tasks.ingest.formats.source import MAX_ROWS
 from trialpace.tasks.ingest.layout import Layout
 from trialpace.tasks.ingest.selection import choose_rows
@@ -135,21 +135,14 @@ def read_counts(place: str, cells: "pd.Series[str]") -> "pd.Series[float]":
     return numbers
 
 
-def without_totals(name: str, rows: pd.DataFrame) -> tuple[pd.DataFrame, list[Finding]]:
-    """Drops the rows that add up the sites: by their label, or without one if they always equal the sum."""
+def _totals(rows: pd.DataFrame) -> "pd.Series[bool]":
+    """Marks the rows that add up the sites: by their label, or without one if they always equal the sum."""
     site = rows["site_id"]
     labeled = site.str.fullmatch(TOTAL) & (site != "SUM") | (site.str.lower() == "all")
-    named = rows[site.notna() & ~labeled]
-    if named.empty:
-        return rows, []
-    sums = rows["count"].where(site.notna() & ~labeled).groupby(rows["enrolled_on"]).transform("sum")
-    blank = site.isna() & rows["count"].notna()
-    adds_up = named["site_id"].nunique() > 1 and (rows["count"] == sums)[blank].all()
-    totals = labeled | blank if adds_up else labeled
-    if not totals.any():
-        return rows, []
-    message = f"{name}: skipped {plural(rows.loc[totals, 'row'].nunique(), 'row')} of totals over the sites."
-    return rows[~totals], [finding("info", "rows_skipped", message, rows.loc[totals, "row"])]
+    named, blank = site.notna() & ~labeled, site.isna() & rows["count"].notna()
+    sums = rows["count"].where(named).groupby(rows["enrolled_on"]).transform("sum")
+    adds_up = site[named].nunique() > 1 and (rows["count"] == sums)[blank].all()
+    return labeled & named.any() | blank & adds_up
 
 
 def last_zero(rows: pd.DataFrame) -> dt.date | None:
@@ -165,9 +158,27 @@ def last_zero(rows: pd.DataFrame) -> dt.date | None:
     return day if day <= dt.date.today() else None
 
 
-def expand_counts(name: str, column: str, rows: pd.DataFrame, cumulative: bool | None) -> pd.DataFrame:
+def expand_counts(
+    table: Table, column: str, rows: pd.DataFrame, settings: ExportSettings
+) -> tuple[pd.DataFrame, list[Finding]]:
+    """Makes enrollments of dated counts. Counts that share a site and date may be planned and actual ones."""
+    findings = []
+    if len(at := rows["row"][totals := _totals(rows)]):
+        message = f"{table.name}: skipped {plural(at.nunique(), 'row')} of totals over the sites."
+        findings.append(finding("info", "rows_skipped", message, at))
+    filled = rows[~totals & (rows["count"] > 0)]
+    repeats = filled[filled.duplicated(["site_id", "country", "cohort", "enrolled_on"], keep=False)]
+    if (repeats["count"] > 1).any() and not (settings.count or settings.where):
+        message = (
+            f"{table.name} has {plural(len(repeats), 'count')} that share a site and date with another. If "
+            f"they add up, say so with {setting('count', column)}. If not: {choose_rows('COLUMN')}"
+        )
+        findings.append(finding("error", "repeated_counts", message, repeats["row"]))
+    return _repeated(table.place(column), column, rows[~totals], settings.cumulative), findings
+
+
+def _repeated(place: str, column: str, rows: pd.DataFrame, cumulative: bool | None) -> pd.DataFrame:
     """Repeats each row as often as its `count` says, taking differences of running totals."""
-    place = f"{name}, column {quoted(column)}"
     rows = rows.dropna(subset="count").sort_values("enrolled_on", kind="stable")
     steps = rows.groupby(["site_id", "country", "cohort"], dropna=False)["count"].diff()
     if cumulative is None:
@@ -191,27 +202,13 @@ def expand_counts(name: str, column: str, rows: pd.DataFrame, cumulative: bool |
     return repeated.drop(columns="count").sort_values("row", kind="stable")
 
 
-def about_repeats(name: str, column: str, counts: pd.DataFrame) -> list[Finding]:
-    """Asks about counts that share a site and date, which may be planned and actual ones."""
-    filled = counts[counts["count"] > 0]
-    repeats = filled[filled.duplicated(["site_id", "country", "cohort", "enrolled_on"], keep=False)]
-    if not (repeats["count"] > 1).any():
-        return []
-    message = (
-        f"{name} has {plural(len(repeats), 'count')} that share a site and date with another. If they add "
-        f"up, say so with {setting('count', column)}. If not: {choose_rows('COLUMN')}"
-    )
-    return [finding("error", "repeated_counts", message, repeats["row"])]
-
-
-def about_uncounted(table: Table, columns: Mapping[str, str | None], enrolled: pd.DataFrame) -> list[Finding]:
+def about_uncounted(
+    table: Table, columns: Mapping[str, str | None], enrolled: pd.DataFrame
+) -> Iterator[Finding]:
     """Asks whether rows without a subject or a count are subjects, where a column may hold their counts."""
-    if (
-        len(enrolled) < _FEWEST_TO_DOUBT
-        or enrolled.duplicated(["site_id", "country", "enrolled_on"]).any()
-        or _describes_subjects(table)
-    ):
-        return []
+    repeats = enrolled.duplicated(["site_id", "country", "enrolled_on"]).any()
+    if len(enrolled) < _FEWEST_TO_DOUBT or repeats or _describes_subjects(table):
+        return
     # One row for each month is not how subjects are listed. Elsewhere, numbers that never repeat are ids.
     by_period = key(columns["date"] or "") in PERIOD
     for column, cells in table.peek().items():
@@ -227,5 +224,5 @@ def about_uncounted(table: Table, columns: Mapping[str, str | None], enrolled: p
                 f"{quoted(column)} says how many, name it with {setting('count', column)}. If each row is "
                 f"one subject, say so with {setting('count', ONE_EACH)}."
             )
-            return [finding("error", "may_be_counts", message)]
-    return []
+            yield finding("error", "may_be_counts", message)
+            return

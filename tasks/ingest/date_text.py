@@ -181,11 +181,8 @@ def _from_parts(parts: list[str]) -> ParsedDate:
         return _dated(year, numbers[0], numbers[1])
     if len(numbers) == 2:
         possible = min(numbers) <= 12 and max(numbers) <= 31
-        return (
-            ParsedDate("either order", _year(year), numbers[0], numbers[1], len(year) == 2)
-            if possible
-            else BAD
-        )
+        either = ParsedDate("either order", _year(year), numbers[0], numbers[1], len(year) == 2)
+        return either if possible else BAD
     if len(rest) == 1 and numbers:
         return _dated(year, numbers[0], None)
     # One part is unknown. In 2020-03-UN and UN/03/2020 it is the day; 03/UN/2020 could be either.
@@ -203,11 +200,13 @@ def _dated(year: str, month: int, day: int | None) -> ParsedDate:
     return _checked(ParsedDate("month" if day is None else "day", _year(year), month, day or 1))
 
 
+def readings(date: ParsedDate, order: DateOrder | None) -> list[ParsedDate]:
+    """Reads a date in this order or, without one, in both."""
+    return [in_order(date, order)] if order else [in_order(date, "dmy"), in_order(date, "mdy")]
+
+
 def possible_days(date: ParsedDate, order: DateOrder | None = None) -> set[dt.date]:
-    """Gives the days that a date can be: in this order, or in either."""
-    orders: tuple[DateOrder, ...] = (order,) if order else ("dmy", "mdy")
-    readings = (in_order(date, one) for one in orders)
-    return {dt.date(one.year, one.month, one.day) for one in readings if one.kind == "day"}
+    return {dt.date(*one[1:4]) for one in readings(date, order) if one.kind == "day"}
 
 
 def in_order(date: ParsedDate, order: DateOrder | None) -> ParsedDate:

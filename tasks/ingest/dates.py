@@ -2,7 +2,7 @@
 
 import datetime as dt
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -24,6 +24,7 @@ from trialpace.tasks.ingest.date_text import (
     is_date,
     is_marker,
     read_date,
+    readings,
 )
 from trialpace.tasks.ingest.table import Table, cells_where, shape
 
@@ -159,10 +160,9 @@ def later_rows(
     """
     if until is None:
         return np.zeros(len(column.values), bool)
-    orders: tuple[DateOrder, ...] = (order,) if order else ("dmy", "mdy")
     last = until.timetuple()[:3]
     texts = [
-        text for text, date in column.written.items() if all(in_order(date, o)[1:4] > last for o in orders)
+        text for text, date in column.written.items() if min(one[1:4] for one in readings(date, order)) > last
     ]
     later = column.values.isin(texts).to_numpy()
     if subjects is None or not texts:
@@ -198,13 +198,8 @@ def read_dates(column: DateColumn, order: DateOrder | None) -> pd.DataFrame:
             what, remedy = "a date", "Correct it in the source system, or write it as YYYY-MM-DD."
         likewise = f" (likewise {plural(others, 'other row')})" if others else ""
         raise InputError(f"{column.place}, {column.example(bad[0])} is not {what}{likewise}. {remedy}")
-    days = np.array(
-        [
-            f"{date.year:04}-{date.month:02}-{date.day:02}" if date.kind in ("day", "month") else "NaT"
-            for date in settled.values()
-        ],
-        dtype="datetime64[s]",
-    )
+    whole = [dt.date(*date[1:4]) if date.kind in ("day", "month") else None for date in settled.values()]
+    days = np.array(whole, "datetime64[s]")
     kinds = np.array([date.kind for date in settled.values()], dtype=object)
     positions = column.values.array.factorize()[0]
     kind = pd.Series(kinds[positions], column.values.index, object)
@@ -225,14 +220,13 @@ def _about_origin(number: str) -> str:
     )
 
 
-def about_dates(column: DateColumn, enrolled: pd.DataFrame, order_is_given: bool) -> list[Finding]:
-    findings = []
+def about_dates(column: DateColumn, enrolled: pd.DataFrame, order_is_given: bool) -> Iterator[Finding]:
     if len(months := enrolled["row"][enrolled["month_only"]]):
         message = (
             f"{column.place} gives only the month for {plural(len(months), 'enrollment')}. Each is spread "
             "over its month, so changes of pace within a month cannot be seen."
         )
-        findings.append(finding("warning", "month_only_dates", message, months))
+        yield finding("warning", "month_only_dates", message, months)
     written = [date for date in column.written.values() if date.kind in ("day", "either order")]
     left = [max(date.month, date.day) > 12 for date in written if date.kind == "either order"]
     converted = [date.day <= 12 for date in written if date.kind == "day"]
@@ -243,11 +237,10 @@ def about_dates(column: DateColumn, enrolled: pd.DataFrame, order_is_given: bool
             "spreadsheet does that when it swaps day and month, so the earlier ones may be wrong. Use the "
             f"file as the system wrote it or, if all are right, confirm with {setting('date_order', order)}."
         )
-        findings.append(finding("warning" if order_is_given else "error", "day_and_month_swapped", message))
+        yield finding("warning" if order_is_given else "error", "day_and_month_swapped", message)
     if (intervals := cells_where(column.values, INTERVAL.fullmatch)).any():
         message = (
             f"{column.place} gives an interval for {plural(int(intervals.sum()), 'row')}, and each counts on "
             "the interval's first day. Enter the day when it is known."
         )
-        findings.append(finding("warning", "date_interval", message, column.values.index[intervals]))
-    return findings
+        yield finding("warning", "date_interval", message, column.values.index[intervals])

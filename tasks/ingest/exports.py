@@ -20,8 +20,8 @@ from trialpace.tasks.ingest.formats.typed import frame_table
 from trialpace.tasks.ingest.layout_changes import layout_changes, require_all_parts
 from trialpace.tasks.ingest.layouts import find_layouts
 from trialpace.tasks.ingest.layouts.cdisc import ADTTE
-from trialpace.tasks.ingest.screenings import settings_for_table, with_screenings
-from trialpace.tasks.ingest.selection import conditions_for_table
+from trialpace.tasks.ingest.screenings import with_screenings
+from trialpace.tasks.ingest.selection import settings_for_table
 from trialpace.tasks.ingest.table import Table, names_of
 from trialpace.tasks.ingest.upgrade import with_open_questions
 
@@ -94,16 +94,15 @@ def export_of_tables(
     if remembered:
         require_all_parts(layout, apart, remembered, settings)
     of_events = table_of_events([layout.table, *tables], settings) if settings.reads_events else layout.table
-    counting = settings_for_table(layout.table, apart.table, settings) if apart else settings
-    counting = conditions_for_table(layout.table, of_events, counting)
+    screening = apart or layout
+    counting = settings_for_table(layout.table, screening.table, of_events, settings)
     if layout.name == ADTTE and settings.paramcd:
         counting = counting.model_copy(update={"where": {**counting.where, "PARAMCD": (settings.paramcd,)}})
     export = count_enrollments(layout, counting, remembered, until)
     used = tuple(part for one in (layout, apart) if one for part in one.parts or (one.table,))
     if settings.screened:
-        own = settings_for_table(apart.table, layout.table, settings) if apart else settings
-        own = conditions_for_table((apart or layout).table, of_events, own)
-        export = with_screenings(export, apart or layout, own, apart is not None, until)
+        own = settings_for_table(screening.table, layout.table, of_events, settings)
+        export = with_screenings(export, screening, own, apart is not None, until)
     questions = (*layout.questions, *(apart.questions if apart else ()))
     export = export.with_findings(*_about_continuation(used, settings, remembered), *questions)
     if settings.reads_events:
@@ -123,8 +122,7 @@ def _about_continuation(
     used: Sequence[Table], settings: ExportSettings, remembered: Reading | None
 ) -> list[Finding]:
     """Refuses a file that holds only changes, unless the study adds up its exports."""
-    table = next((table for table in used if table.continues), None)
-    if table is None:
+    if not (table := next((table for table in used if table.continues), None)):
         return []
     cause = f"{table.name} continues an earlier file (it has a PriorFileOID), so it holds only changes."
     if not settings.incremental:

@@ -4,6 +4,7 @@ All stay text: 001017 and 1017 are two subjects, while "Site 1" and "SITE  1" ar
 """
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
 
 import pandas as pd
@@ -28,13 +29,12 @@ def one_spelling(name: str, sites: "pd.Series[str]") -> tuple["pd.Series[str]", 
     usual: dict[str, str] = {}
     counts = Counter(sites.dropna().tolist())
     spelling = {site: usual.setdefault(site_key(site), site) for site, _ in counts.most_common()}
-    changed = {site: other for site, other in spelling.items() if site != other}
-    if not changed:
+    if not (changed := [site for site, other in spelling.items() if site != other]):
         return sites, []
     message = (
         f"{name}: names that differ only in case, spacing or typography are one, in their usual spelling."
     )
-    rows = sites.index[sites.isin(list(changed))]
+    rows = sites.index[sites.isin(changed)]
     return translated(sites, spelling), [finding("info", "site_spelling", message, rows)]
 
 
@@ -73,12 +73,10 @@ def identities_of(layout: Layout, columns: Columns, cells: Cells) -> tuple[pd.Da
     text, name = cells.text, layout.table.name
     subjects = blank_as_missing(cells.of(columns["subject"]))
     if (site := columns["site"]) and site == columns["subject"]:
-        sites = sites_in_subjects(f"{name}, column {quoted(site)}", subjects)
+        sites = sites_in_subjects(layout.table.place(site), subjects)
     else:
         # NA may be a site's initials, unless the file writes its missing dates that way, as R does.
-        sites = blank_as_missing(
-            cells.of(columns["site"]), na_is_blank=bool((cells.of(columns["date"]) == "NA").any())
-        )
+        sites = blank_as_missing(cells.of(site), na_is_blank=bool((cells.of(columns["date"]) == "NA").any()))
     sites, findings = one_spelling(name, sites)
     rows = pd.DataFrame(
         {
@@ -127,9 +125,9 @@ def without_double_entry(name: str, cells: Cells, subject: str | None, date: str
     return replace(cells, text=text, findings=(*cells.findings, *findings))
 
 
-def about_near_matches(name: str, enrolled: pd.DataFrame) -> list[Finding]:
-    """Holds an export in which one subject seems to stand twice, and warns of sites that may be one."""
-    findings = []
+def about_identities(table: Table, columns: Columns, enrolled: pd.DataFrame) -> Iterator[Finding]:
+    """Asks about subjects and sites that may stand twice, and tells of a column for them that is not used."""
+    name, subject, site = table.name, columns["subject"], columns["site"]
     ids = enrolled["subject_id"].dropna().drop_duplicates()
     spelled = [as_typed(one).lower() for one in ids.tolist()]
     if len(set(spelled)) < len(spelled):
@@ -139,32 +137,22 @@ def about_near_matches(name: str, enrolled: pd.DataFrame) -> list[Finding]:
             f"{name} has ids that differ only in case or typography, first in row {twice.iloc[0]}, so a "
             "subject may count twice. Remove the repeats, or give each subject an id of its own."
         )
-        findings.append(finding("error", "subject_twice", message, twice))
-    forms = {site: loose_site_key(site) for site in enrolled["site_id"].dropna().unique().tolist()}
+        yield finding("error", "subject_twice", message, twice)
+    forms = {one: loose_site_key(one) for one in enrolled["site_id"].dropna().unique().tolist()}
     counts = Counter(forms.values())
-    if alike := [site for site, form in forms.items() if counts[form] > 1]:
+    if alike := [one for one, form in forms.items() if counts[form] > 1]:
         message = (
             f"{name} has sites that differ only in leading zeros, accents or punctuation, and they are "
             "counted apart. If they are the same, write them alike."
         )
-        rows = enrolled["row"][enrolled["site_id"].isin(alike)]
-        findings.append(finding("warning", "near_match", message, rows))
-    return findings
+        yield finding("warning", "near_match", message, enrolled["row"][enrolled["site_id"].isin(alike)])
+    if subject and len(enrolled) and ids.empty:
+        message = (
+            f"{name}: the subject column {quoted(subject)} is empty, so each row counts as one. If another "
+            f"column has the subject, name it with {setting('subject', 'COLUMN')}."
+        )
+        yield finding("warning", "empty_column", message)
 
-
-def about_subjects(table: Table, column: str | None, enrolled: pd.DataFrame) -> list[Finding]:
-    if not (column and len(enrolled) and enrolled["subject_id"].isna().all()):
-        return []
-    message = (
-        f"{table.name}: the subject column {quoted(column)} is empty, so each row counts as one. If another "
-        f"column has the subject, name it with {setting('subject', 'COLUMN')}."
-    )
-    return [finding("warning", "empty_column", message)]
-
-
-def about_sites(table: Table, columns: Columns, enrolled: pd.DataFrame) -> list[Finding]:
-    """Says that the study is one series, where a column may have its sites."""
-    subject, site = columns["subject"], columns["site"]
     alike = [column for column in table.header if sounds_like_a_site(column) and column != subject]
     if site and len(enrolled) and enrolled["site_id"].isna().all():
         likely, named = "another column", "COLUMN"
@@ -173,9 +161,9 @@ def about_sites(table: Table, columns: Columns, enrolled: pd.DataFrame) -> list[
     elif not site and subject and _seem_to_hold_sites(enrolled["subject_id"]):
         likely, named = "the start of each subject's id", subject
     else:
-        return []
+        return
     message = (
-        f"{table.name} gives no site that is clear, so the study is one series. If it is {likely}, say so "
+        f"{name} gives no site that is clear, so the study is one series. If it is {likely}, say so "
         f"with {setting('site', named)}."
     )
-    return [finding("warning" if site or alike else "info", "site_not_chosen", message)]
+    yield finding("warning" if site or alike else "info", "site_not_chosen", message)

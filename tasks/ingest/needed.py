@@ -6,8 +6,8 @@ from typing import NamedTuple
 from trialpace.records.export import ExportSettings
 from trialpace.tasks.ingest.exports import export_of_tables
 from trialpace.tasks.ingest.layout import Layout
+from trialpace.tasks.ingest.marks import allocation_columns, exclusions_of, is_incidental
 from trialpace.tasks.ingest.selection import study_columns
-from trialpace.tasks.ingest.statuses import allocation_columns, exclusions_of, is_incidental
 from trialpace.tasks.ingest.table import Cells, Table, text_frame
 
 

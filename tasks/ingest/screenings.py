@@ -15,22 +15,14 @@ from trialpace.records.errors import InputError
 from trialpace.records.export import DateOrder, Export, ExportSettings, setting
 from trialpace.records.finding import Finding, finding
 from trialpace.records.wording import plural, quoted, quoted_list
-from trialpace.tasks.ingest.birth_dates import possible_births
 from trialpace.tasks.ingest.columns import Columns, choose_columns
 from trialpace.tasks.ingest.dates import date_column, order_of, read_dates, without_markers
 from trialpace.tasks.ingest.identities import identities_of, without_double_entry
 from trialpace.tasks.ingest.layout import Layout
-from trialpace.tasks.ingest.privacy import shared_values
-from trialpace.tasks.ingest.selection import (
-    conditions_for_table,
-    conditions_of,
-    marked_by,
-    select,
-    unmet_conditions,
-)
-from trialpace.tasks.ingest.statuses import exclusions_of, outcome_of, status_columns
-from trialpace.tasks.ingest.table import Table, about_rows
-from trialpace.tasks.ingest.void_rows import VOID_ROWS
+from trialpace.tasks.ingest.marks import VOID_ROWS, exclusions_of, outcome_of, status_columns
+from trialpace.tasks.ingest.privacy import possible_births, shared_values
+from trialpace.tasks.ingest.selection import conditions_of, marked_by, select, unmet_conditions
+from trialpace.tasks.ingest.table import about_rows
 
 COLUMNS = ["row", "subject_id", "site_id", "country", "cohort", "screened_on", "outcome", "decided_on"]
 _PLACES = ("site_id", "country", "cohort")
@@ -113,28 +105,25 @@ def _read_rows(
     """Reads each row's dates, outcome and whether it is `kept`. Also gives the status columns used."""
     table = layout.table
     conditions = conditions_of(layout, settings)
-    rules = exclusions_of(layout, columns, [columns.get("screen_failed") or ""], settings.reads_events)
+    rules = exclusions_of(layout, columns, [columns.get("screen_failed")], settings.reads_events)
     own = [rule.column for rule in layout.exclusions if rule.failure]
     usual = list(dict.fromkeys([*status_columns(table), *own]))
     statuses = [named] if (named := columns.get("screen_outcome")) else usual
-    mapped = [column for role, column in columns.items() if column and role != "count"]
+    mapped = [column for role, column in columns.items() if role != "count"]
     cells = table.read(*mapped, *conditions, *statuses, *(rule.column for rule in rules))
-    cells = without_double_entry(
-        table.name, cells, columns["subject"], columns["date"] or columns.get("screened")
-    )
+    date = columns["date"] or columns.get("screened")
+    cells = without_double_entry(table.name, cells, columns["subject"], date)
     text = cells.text.reset_index(drop=True)
     rows, _ = identities_of(layout, columns, cells)
     spanning = rows["subject_id"] if layout.several_rows and columns["subject"] else None
 
     # A condition on a status, an event or a form picks the enrollments. Any other picks the study's subjects.
+    def varies(column: str) -> bool:
+        filled = text[column].mask(text[column] == "")
+        return spanning is not None and bool((filled.groupby(spanning).nunique() > 1).any())
+
     population = {
-        column: wanted
-        for column, wanted in conditions.items()
-        if column not in (*usual, *statuses)
-        and (
-            spanning is None
-            or not (text[column].mask(text[column] == "").groupby(spanning).nunique() > 1).any()
-        )
+        name: one for name, one in conditions.items() if not (name in usual + statuses or varies(name))
     }
     unreal = [rule for rule in layout.exclusions if rule.column not in (*usual, *conditions)]
     unreal += [rule for rule in rules if rule.noun in VOID_ROWS and rule.column not in conditions]
@@ -233,17 +222,6 @@ def _about_contradictions(
         f'study.toml, as in screen_outcome_codes = {{ {example} = "failed" }}; or "screening".'
     )
     return findings + about("error" if named else "warning", "unknown_screen_outcome", unknown, what)
-
-
-def settings_for_table(table: Table, other: Table, settings: ExportSettings) -> ExportSettings:
-    """Drops the settings whose column is in the other table alone."""
-
-    def elsewhere(column: str | None) -> bool:
-        return column is not None and not table.has(column) and other.has(column)
-
-    roles = ("subject", "site", "country", "cohort", "date", "screened", "screen_outcome", "screen_failed")
-    absent = {role: None for role in roles if elsewhere(getattr(settings, role))}
-    return conditions_for_table(table, other, settings).model_copy(update=absent)
 
 
 def _with_screening_sites(

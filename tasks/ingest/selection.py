@@ -1,7 +1,7 @@
 """Selects the rows that count: those that meet the user's conditions and are not marked to leave out."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import pandas as pd
@@ -12,10 +12,10 @@ from trialpace.records.names import as_typed, key
 from trialpace.records.wording import did_you_mean, plural, quoted
 from trialpace.tasks.ingest.column_names import is_personal, may_identify, role_of, tidy
 from trialpace.tasks.ingest.layout import Exclusion, Layout
+from trialpace.tasks.ingest.marks import VOID_ROWS
 from trialpace.tasks.ingest.privacy import shared_values
 from trialpace.tasks.ingest.table import Table, cells_where
 from trialpace.tasks.ingest.vocabulary import NOTHING, any_case
-from trialpace.tasks.ingest.void_rows import VOID_ROWS
 
 _STUDY = re.compile(r"(?:study|trial|protocol)(?:id|name|code|number|no)?")
 _VERSION = re.compile(r"(?i).*(?:\bv|version|amendment)\.? ?\d.*|\d\.\d+")
@@ -26,7 +26,10 @@ _FEWEST_REPEATS = 10
 
 @dataclass(frozen=True)
 class Selection:
+    met: "pd.Series[bool]"
+    """The rows that meet the conditions."""
     keep: "pd.Series[bool]"
+    """Those of them that no mark takes out."""
     left_out: dict[str, "pd.Series[bool]"]
     """The rows that each kind of mark took out, by its noun."""
     marks: dict[str, "pd.Series[bool]"]
@@ -41,10 +44,16 @@ def conditions_of(layout: Layout, settings: ExportSettings) -> dict[str, tuple[s
     return conditions
 
 
-def conditions_for_table(table: Table, other: Table, settings: ExportSettings) -> ExportSettings:
-    """Drops the conditions whose column is in the other table alone."""
-    where = {name: one for name, one in settings.where.items() if table.has(name) or not other.has(name)}
-    return settings.model_copy(update={"where": where})
+def settings_for_table(table: Table, other: Table, events: Table, settings: ExportSettings) -> ExportSettings:
+    """Drops the settings whose column only the `other` table has, and the conditions that are on `events`."""
+
+    def only_in(owner: Table, column: str | None) -> bool:
+        return column is not None and owner.has(column) and not table.has(column)
+
+    roles = ("subject", "site", "country", "cohort", "date", "screened", "screen_outcome", "screen_failed")
+    absent = {role: None for role in roles if only_in(other, getattr(settings, role))}
+    where = {at: one for at, one in settings.where.items() if not (only_in(other, at) or only_in(events, at))}
+    return settings.model_copy(update={"where": where, **absent})
 
 
 def holds(cells: "pd.Series[str]", wanted: Sequence[str]) -> "pd.Series[bool]":
@@ -68,12 +77,11 @@ def choose_rows(column: str) -> str:
 
 def unknown_values(
     name: str, text: pd.DataFrame, rows: pd.DataFrame, exclusions: Sequence[Exclusion], used: Collection[str]
-) -> list[Finding]:
+) -> Iterator[Finding]:
     """Asks about each status or flag that has a value of unknown meaning in `text`, the rows that count.
 
     One value that every subject has tells nobody apart, unless its column is `used` to leave others out.
     """
-    findings = []
     subjects = rows["subject_id"].fillna(rows.index.to_series().astype("str"))
     for rule in exclusions:
         if rule.known is None:
@@ -87,25 +95,19 @@ def unknown_values(
                 f"{name}, column {quoted(rule.column)}: {plural(count, 'subject')} with a value that does "
                 f"not say whether they count, first in row {at.iloc[0]}. {choose_rows(rule.column)}"
             )
-            findings.append(finding("error", "unknown_status", message, at))
-    return findings
+            yield finding("error", "unknown_status", message, at)
 
 
 def unmet_conditions(
     name: str, text: pd.DataFrame, conditions: Mapping[str, Sequence[str]], subjects: "pd.Series[str]"
-) -> list[Finding]:
-    findings = []
+) -> Iterator[Finding]:
     for column, wanted in conditions.items():
         if len(text) and not holds(text[column], wanted).any():
-            seen = (
-                set()
-                if is_personal(column) or may_identify(column)
-                else shared_values(text[column], subjects)
-            )
+            is_private = is_personal(column) or may_identify(column)
+            seen = set() if is_private else shared_values(text[column], subjects)
             hint = did_you_mean(wanted[0], seen) if wanted and len(seen) <= 20 else ""
             message = f"{name}: no row meets the condition on {quoted(column)}.{hint} Check its value."
-            findings.append(finding("error", "where_matches_nothing", message))
-    return findings
+            yield finding("error", "where_matches_nothing", message)
 
 
 def select(
@@ -115,13 +117,14 @@ def select(
     subjects: "pd.Series[str] | None" = None,
 ) -> Selection:
     """Applies conditions, then exclusions. Where `subjects` span rows, a blank defers to the other rows."""
-    keep = pd.Series(True, text.index)
+    met = pd.Series(True, text.index)
     for column, wanted in conditions.items():
-        met = holds(text[column], wanted)
+        own = holds(text[column], wanted)
         if subjects is not None:
-            met |= (text[column] == "") & subjects.isin(subjects[met].dropna())
-        keep &= met
+            own |= (text[column] == "") & subjects.isin(subjects[own].dropna())
+        met &= own
 
+    keep = met.copy()
     left_out: dict[str, pd.Series[bool]] = {}
     marks: dict[str, pd.Series[bool]] = {}
     for rule in exclusions:
@@ -136,7 +139,7 @@ def select(
             left_out[rule.noun] = marked | left_out.get(rule.noun, False)
             marks[rule.column] = marked | marks.get(rule.column, False)
             keep &= ~marked
-    return Selection(keep, left_out, marks)
+    return Selection(met, keep, left_out, marks)
 
 
 def place_role(column: str, by_role: Mapping[str, str | None]) -> str | None:
@@ -170,36 +173,28 @@ def study_columns(table: Table) -> list[str]:
     return [column for column in table.header if _STUDY.fullmatch(key(column))]
 
 
-def about_studies(name: str, text: pd.DataFrame, rows: "pd.Series[int]") -> list[Finding]:
+def about_studies(name: str, text: pd.DataFrame, rows: "pd.Series[int]") -> Iterator[Finding]:
     """Asks which study counts, where the enrolled are of several. `text` has the columns that name one."""
-    findings = []
     for column in text.columns:
-        cells = text[column]
-        cells = cells[
-            ~cells_where(cells, lambda cell: NOTHING.fullmatch(cell) or _VERSION.fullmatch(cell))
-        ].map(key)
+        unnamed = cells_where(text[column], lambda cell: NOTHING.fullmatch(cell) or _VERSION.fullmatch(cell))
+        cells = text[column][~unnamed].map(key)
         studies = cells.value_counts()
         # Many a study calls its subjects' numbers the study id.
         if 1 < len(studies) <= len(cells) / 2:
             message = f"{name}, column {quoted(column)} names {len(studies)} studies. {choose_rows(column)}"
-            others = cells.index[cells != studies.index[0]]
-            findings.append(finding("error", "several_studies", message, rows[others]))
-    return findings
+            yield finding("error", "several_studies", message, rows[cells.index[cells != studies.index[0]]])
 
 
-def about_marks(name: str, selection: Selection, dates: "pd.Series[str]") -> list[Finding]:
+def about_marks(name: str, selection: Selection, dates: "pd.Series[str]") -> Iterator[Finding]:
     """Asks about a column that calls most rows no subjects: it may mean something else."""
-    void = [marked for noun, marked in selection.left_out.items() if noun in VOID_ROWS]
-    if not void:
-        return []
+    if not (void := [marked for noun, marked in selection.left_out.items() if noun in VOID_ROWS]):
+        return
     dated = dates.str.contains(r"\d")
     voided, kept = dated & pd.concat(void, axis="columns").any(axis="columns"), (dated & selection.keep).sum()
-    findings = []
     for column, marked in selection.marks.items():
         if (count := (marked & voided).sum()) > max(kept, _FEW_MARKS):
             message = (
                 f"{name}, column {quoted(column)} marks {count:,} rows as deleted, tests, duplicates or "
                 f"rejected, which is more than the {kept:,} that are left. {choose_rows(column)}"
             )
-            findings.append(finding("error", "mostly_void", message))
-    return findings
+            yield finding("error", "mostly_void", message)

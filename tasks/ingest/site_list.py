@@ -1,7 +1,7 @@
 """Reads a site list, under our column names or a CTMS's own."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from difflib import get_close_matches
 from functools import partial
 from pathlib import Path
@@ -85,9 +85,8 @@ def read_sites(source: Path | pd.DataFrame, date_order: DateOrder | None = None)
         close = get_close_matches("siteid", {key(name): name for name in table.header}, n=1)
         hint = f" Did you mean {quoted(table.find(close[0]) or '')} as site_id?" if close else ""
         raise InputError(f"{table.name} has no column that names the site.{hint} Call that column site_id.")
-    if subject := table.find("usubjid", "subjid", "subject id", "patient id", "participant id") or next(
-        filter(column_names.is_birth_date, table.header), None
-    ):
+    subject = table.find("usubjid", "subjid", "subject id", "patient id", "participant id")
+    if subject := subject or next(filter(column_names.is_birth_date, table.header), None):
         raise InputError(
             f"{table.name} has the column {quoted(subject)}, so it lists subjects. Give a list with one row "
             "for each site."
@@ -158,16 +157,14 @@ def _read_days(
 def _read_targets(table: Table, sites: pd.DataFrame, columns: Mapping[str, str]) -> list[Finding]:
     """Writes each column of targets under our name, as plain numbers. No fault in one stops a report."""
     findings, first = [], table.peek()
-    further = [
-        name for name in table.header if name not in columns.values() and not any(map(is_date, first[name]))
-    ]
+    undated = (name for name in table.header if not any(map(is_date, first[name])))
+    further = [name for name in undated if name not in columns.values()]
     for role, pattern in _TARGETS.items():
         found = [name for name in further if re.fullmatch(pattern, key(name))]
         found = [name for name in found if key(name) == key(role)] or found
         if len(found) != 1:
-            if near := found or [
-                name for name in further if get_close_matches(key(name), [key(role)], 1, 0.85)
-            ]:
+            similar = [name for name in further if get_close_matches(key(name), [key(role)], 1, 0.85)]
+            if near := found or similar:
                 message = (
                     f"{table.name}: {quoted_list(near)} may hold the sites' targets, but is not used. If it "
                     f"should be, call one column {role}."
@@ -193,9 +190,8 @@ def _read_targets(table: Table, sites: pd.DataFrame, columns: Mapping[str, str])
         what = "with a target above the cap, past which a site enrolls nobody. Correct one of the two."
         findings += about("site_target_above_cap", (numbers > sites["cap"]) & (role == "target"), what)
         if key(found[0]) != key(role):
-            findings.append(
-                finding("info", "site_list_columns", f"{table.name}: read {role} from {quoted(found[0])}.")
-            )
+            message = f"{table.name}: read {role} from {quoted(found[0])}."
+            findings.append(finding("info", "site_list_columns", message))
     return findings
 
 
@@ -253,11 +249,10 @@ def _columns(table: Table) -> dict[str, str]:
     return {role: column for role, column in found.items() if column}
 
 
-def _unused_columns(table: Table, columns: Mapping[str, str]) -> list[Finding]:
+def _unused_columns(table: Table, columns: Mapping[str, str]) -> Iterator[Finding]:
     """Says what a CTMS's columns were taken for, and asks about dates that may open or close a site."""
-    findings = []
     if renamed := [f"{role} from {quoted(name)}" for role, name in columns.items() if key(name) != key(role)]:
-        findings.append(finding("info", "site_list_columns", f"{table.name}: read {listed(renamed)}."))
+        yield finding("info", "site_list_columns", f"{table.name}: read {listed(renamed)}.")
     absent = {key(role): role for role in ("country", *_NAMES) if role not in columns}
     first = table.peek()
     for column in table.header:
@@ -276,10 +271,9 @@ def _unused_columns(table: Table, columns: Mapping[str, str]) -> list[Finding]:
         )
         if dated:
             message += f" If not, add an empty column {close[0]}." + f" {_ONE_HEADER}" * bool(table.preamble)
-            findings.append(finding("error", "site_list_unknown_column", message))
+            yield finding("error", "site_list_unknown_column", message)
         else:
-            findings.append(finding("warning", "site_list_similar_column", message))
-    return findings
+            yield finding("warning", "site_list_similar_column", message)
 
 
 def _one_line_for_each_site(name: str, sites: pd.DataFrame) -> tuple[pd.DataFrame, list[Finding]]:

@@ -6,7 +6,7 @@ from trialpace.records.export import EDITION, Export, Reading, Snapshot
 from trialpace.records.finding import Finding, blocking, finding
 from trialpace.records.wording import listing, plural
 from trialpace.tasks.ingest.layouts.cdisc import ADTTE, RESCREENED
-from trialpace.tasks.ingest.void_rows import VOID_ROWS
+from trialpace.tasks.ingest.marks import VOID_ROWS
 
 _OLD_QUESTIONS = (
     *("where_matches_nothing", "impossible_date", "event_of_unknown_subject", "not_among_screened"),

@@ -8,7 +8,7 @@ from trialpace.records.export import SiteList, Snapshot
 from trialpace.records.finding import Finding, finding, worst_first
 from trialpace.records.wording import plural
 from trialpace.tasks.validate.changes import compare, compare_events
-from trialpace.tasks.validate.stray_dates import stray_date_findings
+from trialpace.tasks.validate.early_dates import stray_date_findings
 
 _SILENCE_DAYS, _SILENCE_GAPS = 14, 10
 

@@ -10,7 +10,7 @@ import pytest
 from tests.ingest import writers
 from tests.ingest.results import enrolled
 from trialpace.records.errors import InputError
-from trialpace.tasks.ingest.formats import archives, source
+from trialpace.tasks.ingest.formats import source
 
 ROWS = [["subject_id", "site_id", "enrolled_on"], *([f"P{n}", "A", f"2026-01-{n}"] for n in range(10, 30))]
 CSV = writers.delimited(ROWS)
@@ -116,7 +116,7 @@ def test_an_archive_that_unpacks_to_over_2_gb_is_refused_unread(cli, tmp_path):
 
 
 def test_gzip_is_measured_as_it_unpacks(refusal, monkeypatch):
-    monkeypatch.setattr(archives, "MAX_UNPACKED_BYTES", len(CSV) - 1)
+    monkeypatch.setattr(source, "MAX_UNPACKED_BYTES", len(CSV) - 1)
     assert "unpacks to more than the limit" in refusal(gzip.compress(CSV.encode()))
 
 

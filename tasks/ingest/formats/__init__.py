@@ -5,8 +5,15 @@ from importlib import import_module
 from pathlib import Path
 
 from trialpace.records.errors import InputError
-from trialpace.tasks.ingest.formats import archives
-from trialpace.tasks.ingest.formats.source import EXPORT_LESS, MAX_ARCHIVE_DEPTH, MAX_FILE_BYTES, InputFile
+from trialpace.tasks.ingest.formats.source import (
+    EXPORT_LESS,
+    MAX_ARCHIVE_DEPTH,
+    MAX_FILE_BYTES,
+    InputFile,
+    UnpackLimit,
+    is_packed,
+    unpack,
+)
 from trialpace.tasks.ingest.table import NotATable, Table
 
 # How each format starts, and the module whose `read_tables` reads it. The module is imported when needed.
@@ -58,18 +65,18 @@ def open_tables(path: Path, encoding: str | None = None) -> list[Table]:
         raise InputError(
             f"{path.name} is larger than the limit of {MAX_FILE_BYTES // 10**6} MB. {EXPORT_LESS}"
         )
-    return _tables(source, archives.UnpackLimit(), depth=0)
+    return _tables(source, UnpackLimit(), depth=0)
 
 
-def _tables(source: InputFile, limit: archives.UnpackLimit, depth: int) -> list[Table]:
+def _tables(source: InputFile, limit: UnpackLimit, depth: int) -> list[Table]:
     head = source.head()
-    if not archives.is_packed(head):
+    if not is_packed(head):
         return _read(_reader(source), source)
     if depth == MAX_ARCHIVE_DEPTH:
         raise InputError(
             f"{source.name}: archives are nested more than {MAX_ARCHIVE_DEPTH} deep. Unpack it first."
         )
-    members = archives.unpack(source, limit)
+    members = unpack(source, limit)
     inside = {member.name.removeprefix(f"{source.name}/") for member in members}
     if inside & {"xl/workbook.xml", "xl/workbook.bin"}:
         import_module(f"{__name__}.workbook").check_sheet_sizes(source.name, members)

@@ -13,8 +13,7 @@ from trialpace.records.errors import InputError
 from trialpace.records.export import setting
 from trialpace.records.finding import finding
 from trialpace.tasks.ingest.date_text import is_date
-from trialpace.tasks.ingest.formats.grid import TOP_ROWS, find_heading, grid_table
-from trialpace.tasks.ingest.formats.non_data_rows import Row
+from trialpace.tasks.ingest.formats.grid import TOP_ROWS, Row, find_heading, grid_table
 from trialpace.tasks.ingest.formats.source import MAX_LINE_CHARACTERS, InputFile, damaged
 from trialpace.tasks.ingest.table import Cells, NotATable, Table, shape
 

@@ -4,8 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from pyarrow.parquet import ParquetFile
 
-from trialpace.tasks.ingest.formats.archives import UnpackLimit
-from trialpace.tasks.ingest.formats.source import InputFile, check_rows, parsing
+from trialpace.tasks.ingest.formats.source import InputFile, UnpackLimit, check_rows, parsing
 from trialpace.tasks.ingest.formats.typed import typed_table
 from trialpace.tasks.ingest.table import Table
 

@@ -14,8 +14,7 @@ from python_calamine import CalamineSheet, CalamineWorkbook, PasswordError, Shee
 
 from trialpace.records.errors import InputError
 from trialpace.records.wording import quoted
-from trialpace.tasks.ingest.formats.grid import grid_table
-from trialpace.tasks.ingest.formats.non_data_rows import Row
+from trialpace.tasks.ingest.formats.grid import Row, grid_table
 from trialpace.tasks.ingest.formats.source import MAX_SHEET_CELLS, InputFile, parsing, password_protected
 from trialpace.tasks.ingest.formats.typed import as_text
 from trialpace.tasks.ingest.table import NotATable, SkippedSheet, Table

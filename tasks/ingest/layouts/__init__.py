@@ -10,7 +10,7 @@ from trialpace.records.wording import did_you_mean, quoted, quoted_list
 from trialpace.tasks.ingest import column_names
 from trialpace.tasks.ingest.columns import clear_date
 from trialpace.tasks.ingest.layout import Layout
-from trialpace.tasks.ingest.layouts import cdisc, edc, reshaping, secutrial, sheets
+from trialpace.tasks.ingest.layouts import cdisc, edc, reshaping, sheets
 from trialpace.tasks.ingest.table import Table, names_of
 
 
@@ -32,7 +32,7 @@ def _recognize(tables: Sequence[Table], settings: ExportSettings, remembered_dat
     tables = [table for table in tables if not cdisc.is_adtte(table)] or tables
     if layout := cdisc.recognize_adtte(tables[0]):
         return layout
-    if layout := cdisc.recognize_sdtm(tables, settings) or secutrial.recognize(tables, date):
+    if layout := cdisc.recognize_sdtm(tables, settings) or edc.secutrial(tables, date):
         return layout
     layouts = every = [_layout_of(table) for table in tables]
     tests: tuple[Callable[[Layout], object], ...] = (
