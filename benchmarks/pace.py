@@ -59,7 +59,7 @@ def power() -> None:
             300,
             lambda rng, to=ratio: judge_pace(_record(rng, step(270, 180, to), 26, cv=0), WINDOW_DAYS, LEVEL),
         )
-        low, high = np.transpose([change.ratio_interval for change in changes])
+        low, high = np.transpose([change.comparison.ratio_interval for change in changes])
         off = [abs(change.change_day - 180) for change in changes if change.verdict == "slowing"]
         row(f"to {ratio}", len(off) / 300, np.mean((low <= ratio) & (ratio <= high)), np.median(off))
 

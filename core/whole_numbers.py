@@ -16,7 +16,9 @@ def apportion(total: int, weights: FloatArray, low: IntArray, high: IntArray) ->
 
     for _ in range(64):
         middle = (below + above) / 2
-        below, above = (middle, above) if shared(middle).sum() <= total else (below, middle)
+        if (counts := shared(middle)).sum() == total:
+            return counts
+        below, above = (middle, above) if counts.sum() < total else (below, middle)
     counts = shared(below)
     tied = np.flatnonzero(shared(above) > counts)
     counts[tied[: total - counts.sum()]] += 1

@@ -22,10 +22,8 @@ if TYPE_CHECKING:
     from trialpace.api.backtest import backtest
     from trialpace.api.compare import compare
     from trialpace.api.forecast import Forecast, forecast
-    from trialpace.api.plan import plan
-    from trialpace.api.power import power
-    from trialpace.api.sample_size import sample_size
-    from trialpace.api.supply import supply
+    from trialpace.api.plan import plan, supply
+    from trialpace.api.questions import power, sample_size
     from trialpace.records.errors import InputError
 
 __all__ = [
@@ -40,7 +38,13 @@ __all__ = [
     "supply",
 ]
 
-_HOMES = {"Forecast": "api.forecast", "InputError": "records.errors"}
+_HOMES = {
+    "Forecast": "api.forecast",
+    "InputError": "records.errors",
+    "power": "api.questions",
+    "sample_size": "api.questions",
+    "supply": "api.plan",
+}
 """Every other name has a module of its own in `api`."""
 
 

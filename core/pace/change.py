@@ -11,14 +11,14 @@ from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.core.pace.dispersion import Dispersion, study_dispersion, within_site_dispersion
 from trialpace.core.pace.power import detectable_ratio
 from trialpace.core.pace.rate_tests import PValues, comparable_sites, stratified_chances
-from trialpace.core.recruitment import Recruitment
+from trialpace.core.recruitment import Exposure, Recruitment
 
 Verdict = Literal["steady", "slowing", "rising", "too_few_data"]
 
 FEWEST_SUBJECTS = 10
 """At sites that were open in both windows. With fewer, even a halving is missed most of the time."""
 SHORTEST_WINDOW_DAYS = 7
-MOST_SCAN_POINTS = 24
+MOST_SCAN_POINTS, SCAN_STEPS_A_WINDOW = 24, 3
 MOST_CHANGE_DAYS = 270
 WEEKDAY_PRIOR_SUBJECTS = 10
 
@@ -35,26 +35,55 @@ class Comparison:
     """The periods [edges[0], edges[1]) and [edges[1], edges[2]), each site against itself."""
 
     edges: IntArray
-    subjects: int
-    ratio: float | None
-    """Later over earlier; None where nobody enrolled earlier."""
+    counts: IntArray
+    exposure_days: FloatArray
+    """Both [site, period], of the sites that can be compared."""
     p: PValues
     """Mid-p values of the stratified test, with the variance of its statistic multiplied by `inflation`."""
+    dispersion: Dispersion
     inflation: float
+
+    @property
+    def subjects(self) -> int:
+        return int(self.counts.sum())
+
+    @property
+    def ratio(self) -> float | None:
+        """Later over earlier; None where nobody enrolled earlier."""
+        return self._ratio_at(0.0)
+
+    @property
+    def ratio_interval(self) -> tuple[float, float | None]:
+        """The ratio's 90% interval."""
+        z = stdtrit(self.dispersion.degrees_of_freedom, 0.95) * np.sqrt(self.inflation)
+        return self._ratio_at(z) or 0.0, self._ratio_at(-z)
+
+    def _ratio_at(self, z: float) -> float | None:
+        """Finds the ratio that puts the later count z standard deviations above its mean, if it is finite."""
+        if len(self.counts) == 0:
+            return None
+        totals, later = self.counts.sum(axis=1).astype(float), int(self.counts[:, 1].sum())
+        log_odds = np.log(self.exposure_days[:, 1] / self.exposure_days[:, 0])
+
+        def surplus(log_ratio: float) -> float:
+            share = expit(log_odds + log_ratio)
+            return float(later - totals @ share - (z and z * np.sqrt(totals @ (share * (1 - share)))))
+
+        if surplus(-15) <= 0:
+            return 0.0
+        return None if surplus(15) >= 0 else float(np.exp(brentq(surplus, -15, 15, xtol=1e-6)))
 
 
 @dataclass(frozen=True)
 class PaceChange:
     verdict: Verdict
     comparison: Comparison | None = None
-    dispersion: Dispersion = Dispersion()  # noqa: RUF009 (frozen)
     p_value: float | None = None
     """Of the verdict, allowing for its several looks on many nights."""
-    ratio_interval: tuple[float, float | None] = (0.0, None)
-    change_day: int | None = None
-    detectable_ratio: float | None = None
     looks: tuple[tuple[str, float, float], ...] = ()
     """Each one's name, its one-sided p-value and its share of the level."""
+    change_day: int | None = None
+    detectable_ratio: float | None = None
 
 
 def last_two_windows(days: int, window_days: int) -> IntArray:
@@ -76,51 +105,42 @@ def judge_pace(
     if edges[2] - edges[1] < SHORTEST_WINDOW_DAYS:
         return PaceChange("too_few_data")
     recruitment = _comparable_days(recruitment)
-    dispersion = within_site_dispersion(recruitment, edges)
-    main = compare(recruitment, edges, dispersion, delay_sd_days)
+    main = compare(recruitment, edges, within_site_dispersion(recruitment, edges), delay_sd_days)
     if main.subjects < FEWEST_SUBJECTS:
-        return _stall(recruitment, edges, level) or PaceChange("too_few_data", main, dispersion)
+        return _stall(recruitment, edges, level) or PaceChange("too_few_data", main)
     slowing, rising = main.p.upper / SLOWING_SHARE, main.p.lower / RISING_SHARE
     p_value, comparison = min(slowing, rising, 1.0), main
     verdict: Verdict = "slowing" if slowing <= level else "rising" if rising <= level else "steady"
     looks = [("slowing", main.p.upper, SLOWING_SHARE), ("rising", main.p.lower, RISING_SHARE)]
     if verdict != "slowing":
         # A sudden fall speaks only where the main look finds no slowdown, and it overrules an earlier rise.
-        sudden, share, batches = _sudden_fall(
-            recruitment, edges, delay_sd_days, after_rise=verdict == "rising"
-        )
+        sudden, share = _sudden_fall(recruitment, edges, delay_sd_days, after_rise=verdict == "rising")
         fall = sudden.p.upper / share
         p_value = min(p_value, fall)
         looks.append(("sudden_fall", sudden.p.upper, share))
         if fall <= level:
-            p_value, verdict, comparison, dispersion = fall, "slowing", sudden, batches
-    interval = _ratio_interval(recruitment, comparison, dispersion)
+            p_value, verdict, comparison = fall, "slowing", sudden
     if verdict == "steady":
-        record = recruitment.counts(edges), recruitment.exposure.by_period(edges)
-        ratio = detectable_ratio(
-            *record, level * SLOWING_SHARE, main.inflation, dispersion.degrees_of_freedom
-        )
-        return PaceChange("steady", main, dispersion, p_value, interval, None, ratio, tuple(looks))
+        noise = main.inflation, main.dispersion.degrees_of_freedom
+        ratio = detectable_ratio(main.counts, main.exposure_days, level * SLOWING_SHARE, *noise)
+        return PaceChange(verdict, main, p_value, tuple(looks), detectable_ratio=ratio)
     change_day = _likeliest_change(recruitment, comparison.edges, slowing=verdict == "slowing")
-    return PaceChange(verdict, comparison, dispersion, p_value, interval, change_day, looks=tuple(looks))
+    return PaceChange(verdict, comparison, p_value, tuple(looks), change_day)
 
 
 def _sudden_fall(
     recruitment: Recruitment, windows: IntArray, delay_sd_days: float, *, after_rise: bool
-) -> tuple[Comparison, float, Dispersion]:
+) -> tuple[Comparison, float]:
     """Compares the later window's last third with the rest of both windows, and with the third before it.
 
-    It returns the clearer fall, its share of the level, and the dispersion. That of the windows would not
-    do: it takes a steep rise and fall for batches.
+    It returns the clearer fall, and its share of the level. The windows' own dispersion would not do here:
+    it takes a steep rise and fall for batches.
     """
     batches, end, third = study_dispersion(recruitment, weeks=2), windows[2], (windows[2] - windows[1]) // 3
-    shares = (
-        (windows[0], SUDDEN_FALL_SHARE),
-        (end - 2 * third, TURN_SHARE if after_rise else SUDDEN_FALL_SHARE),
-    )
+    shares = {windows[0]: SUDDEN_FALL_SHARE, end - 2 * third: TURN_SHARE if after_rise else SUDDEN_FALL_SHARE}
     looks = [
-        (compare(recruitment, np.array([start, end - third, end]), batches, delay_sd_days), share, batches)
-        for start, share in shares
+        (compare(recruitment, np.array([start, end - third, end]), batches, delay_sd_days), share)
+        for start, share in shares.items()
     ]
     return min(looks, key=lambda look: look[0].p.upper / look[1])
 
@@ -130,15 +150,14 @@ def _stall(recruitment: Recruitment, windows: IntArray, level: float) -> PaceCha
     if windows[0] < SHORTEST_WINDOW_DAYS:
         return None
     edges = np.array([0, windows[0], windows[2]])
-    dispersion = within_site_dispersion(recruitment, edges)
-    comparison = compare(recruitment, edges, dispersion)
+    comparison = compare(recruitment, edges, within_site_dispersion(recruitment, edges))
     p_value = comparison.p.upper / SLOWING_SHARE
     if comparison.subjects < FEWEST_SUBJECTS or p_value > level:
         return None
-    interval = _ratio_interval(recruitment, comparison, dispersion)
-    change_day = _likeliest_change(recruitment, edges, slowing=True)
-    made = (("stall", comparison.p.upper, SLOWING_SHARE),)
-    return PaceChange("slowing", comparison, dispersion, p_value, interval, change_day, looks=made)
+    looks = (("stall", comparison.p.upper, SLOWING_SHARE),)
+    return PaceChange(
+        "slowing", comparison, p_value, looks, _likeliest_change(recruitment, edges, slowing=True)
+    )
 
 
 def compare(
@@ -158,28 +177,20 @@ def compare(
     inflation = dispersion.factor + float(variance * (delay_sd_days / (edges[2] - edges[1])) ** 2)
     tail = float(stdtr(dispersion.degrees_of_freedom, z / np.sqrt(inflation)))
     p = PValues(tail, 1 - tail) if above < below else PValues(1 - tail, tail)
-    return Comparison(edges, int(counts.sum()), _ratio_at(counts, exposure, 0.0), p, inflation)
+    return Comparison(edges, counts, exposure, p, dispersion, inflation)
 
 
-def compare_periods(
-    recruitment: Recruitment, edges: IntArray
-) -> tuple[Comparison, tuple[float, float | None]]:
-    """Compares any two adjacent periods, and gives the 90% interval of their ratio."""
+def compare_periods(recruitment: Recruitment, edges: IntArray) -> Comparison:
+    """Compares any two adjacent periods."""
     recruitment = _comparable_days(recruitment)
-    dispersion = within_site_dispersion(recruitment, edges)
-    comparison = compare(recruitment, edges, dispersion)
-    return comparison, _ratio_interval(recruitment, comparison, dispersion)
+    return compare(recruitment, edges, within_site_dispersion(recruitment, edges))
 
 
-def scan(
-    recruitment: Recruitment, window_days: int, delay_sd_days: float = 0, steps_a_window: int = 3
-) -> list[Comparison]:
+def scan(recruitment: Recruitment, window_days: int, delay_sd_days: float = 0) -> list[Comparison]:
     """Moves two adjacent windows over the study's history up to its last day."""
     latest = last_two_windows(recruitment.days, window_days)
-    if latest[2] - latest[1] < SHORTEST_WINDOW_DAYS:
-        return []
     recruitment = _comparable_days(recruitment)
-    step = max(window_days // steps_a_window, -(-latest[0] // (MOST_SCAN_POINTS - 1)))
+    step = max(window_days // SCAN_STEPS_A_WINDOW, -(-latest[0] // (MOST_SCAN_POINTS - 1)))
     positions = [latest - back for back in range(0, latest[0] + 1, step)][::-1]
     dispersion = within_site_dispersion(recruitment, np.arange(latest[2], -1, latest[1] - latest[2])[::-1])
     found = [compare(recruitment, edges, dispersion) for edges in positions[:-1]]
@@ -193,6 +204,41 @@ def clearest_change(comparisons: list[Comparison], level: float) -> Comparison |
     if clearest is None or 2 * len(comparisons) * min(clearest.p.upper, clearest.p.lower) > level:
         return None
     return clearest
+
+
+def whole_months(record: Recruitment, first_day: int, *, drop_last: bool) -> Recruitment:
+    """Leaves out the months whose subjects, dated by month alone, may have been spread over the wrong days.
+
+    Those are the month that marks a site's opening and, with `drop_last`, the last one.
+    """
+    months = (first_day + np.arange(record.days)).astype("datetime64[D]").astype("datetime64[M]")
+    (_, starts), opens = np.unique(months, return_index=True), record.exposure.opens
+    end = max(1, starts[-1]) if drop_last else record.days
+    next_month = np.append(starts, record.days)[np.searchsorted(starts, opens, side="right")]
+    record = record.opened_on(np.where(record.marked, next_month, opens))
+    return record.under(record.exposure.calendars[:, :end])
+
+
+def countries_tested(record: Recruitment, site_country: IntArray, countries: int, window_days: int) -> int:
+    """Counts the countries with enough subjects for a verdict, among which the level is shared."""
+    edges = last_two_windows(record.days, window_days)
+    counts = record.counts(edges).sum(axis=1) * (record.exposure.by_period(edges) > 0).all(axis=1)
+    return max(1, int(np.sum(np.bincount(site_country, counts)[:countries] >= FEWEST_SUBJECTS)))
+
+
+def total_ratio(site: IntArray, day: IntArray, exposure: Exposure, edges: IntArray) -> float | None:
+    """Divides the later window's enrollments by the earlier one's, new sites included.
+
+    Both are per day on which the sites could enroll, so that neither a pause nor late entry lowers them.
+    """
+    counted = (day >= edges[0]) & exposure.counts_day(site, day)
+    earlier, later = np.bincount(day[counted] >= edges[1], minlength=2)
+    days = np.add.reduceat(exposure.calendars, edges[:-1], axis=1)
+    subjects = np.bincount(exposure.site_calendar[site[counted]], minlength=len(days))
+    expected = (subjects / np.maximum(days.sum(axis=1), 1e-12)) @ days
+    if earlier == 0 or not expected.all():
+        return None
+    return float(later / expected[1] / (earlier / expected[0]))
 
 
 def _comparable_days(recruitment: Recruitment) -> Recruitment:
@@ -210,31 +256,6 @@ def _surplus(counts: IntArray, exposure: FloatArray) -> tuple[FloatArray, FloatA
     share = exposure[..., 0] / np.maximum(exposure[..., 0] + exposure[..., 1], 1e-12)
     variance = np.sum(totals * share * (1 - share), axis=-1)
     return np.sum(counts[..., 0] - totals * share, axis=-1), variance.clip(1e-9)
-
-
-def _ratio_interval(
-    recruitment: Recruitment, comparison: Comparison, dispersion: Dispersion
-) -> tuple[float, float | None]:
-    edges = comparison.edges
-    counts, exposure = comparable_sites(recruitment.counts(edges), recruitment.exposure.by_period(edges))
-    z = stdtrit(dispersion.degrees_of_freedom, 0.95) * np.sqrt(comparison.inflation)
-    return _ratio_at(counts, exposure, z) or 0.0, _ratio_at(counts, exposure, -z)
-
-
-def _ratio_at(counts: IntArray, exposure: FloatArray, z: float) -> float | None:
-    """Finds the ratio that puts the later count z standard deviations above its mean; None if infinite."""
-    if len(counts) == 0:
-        return None
-    totals, later = counts.sum(axis=1).astype(float), int(counts[:, 1].sum())
-    log_odds = np.log(exposure[:, 1] / exposure[:, 0])
-
-    def surplus(log_ratio: float) -> float:
-        share = expit(log_odds + log_ratio)
-        return float(later - totals @ share - (z and z * np.sqrt(totals @ (share * (1 - share)))))
-
-    if surplus(-15) <= 0:
-        return 0.0
-    return None if surplus(15) >= 0 else float(np.exp(brentq(surplus, -15, 15, xtol=1e-6)))
 
 
 def _likeliest_change(recruitment: Recruitment, windows: IntArray, *, slowing: bool) -> int:

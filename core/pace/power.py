@@ -124,8 +124,9 @@ def poisson_gamma_p_values(
 def _fitted_shapes(totals: FloatArray, shares: FloatArray) -> FloatArray:
     """Finds the maximum-likelihood shape in each run (rows of `shares`), where its score changes sign."""
     shapes = np.exp(LOG_SHAPES)
-    scores = shares @ (special.digamma(totals[:, None] + shapes) - special.digamma(shapes))
-    scores = (scores - np.log1p((shares @ totals)[:, None] / shapes)) * shapes
+    means, of_run = np.unique((shares @ totals).round(12), return_inverse=True)
+    scores = shares @ ((special.digamma(totals[:, None] + shapes) - special.digamma(shapes)) * shapes)
+    scores -= (np.log1p(means[:, None] / shapes) * shapes)[of_run]
     after = np.maximum(np.argmax(scores < 0, axis=1), 1)
     high, low = (np.take_along_axis(scores, (after - back)[:, None], axis=1)[:, 0] for back in (1, 0))
     part = np.clip(high / np.maximum(high - low, 1e-300), 0, 1)

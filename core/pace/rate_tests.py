@@ -79,12 +79,11 @@ def stratified_chances(counts: IntArray, exposure_days: FloatArray) -> tuple[flo
     share = np.clip((exposure_days[:, 0] / exposure_days.sum(axis=1)).round(12), 1e-12, 1 - 1e-12)
     shares, group = np.unique(share, return_inverse=True)
     totals = np.bincount(group, counts.sum(axis=1)).astype(np.int64)
-    ends = np.cumsum(totals + 1)
-    n, p = np.repeat(totals, totals + 1), np.repeat(shares, totals + 1)
-    k = np.arange(ends[-1]) - np.repeat(ends - totals - 1, totals + 1)
-    masses = np.exp(
-        gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1) + k * np.log(p) + (n - k) * np.log1p(-p)
-    )
+    ends, group = np.cumsum(totals + 1), np.repeat(np.arange(len(totals)), totals + 1)
+    n, k = totals[group], np.arange(ends[-1]) - (ends - totals - 1)[group]
+    log_factorial = gammaln(np.arange(totals.max() + 1) + 1)
+    log_ways = log_factorial[n] - log_factorial[k] - log_factorial[n - k]
+    masses = np.exp(log_ways + k * np.log(shares)[group] + (n - k) * np.log1p(-shares)[group])
     kept = np.flatnonzero(masses > NEGLIGIBLE)
     bounds = np.searchsorted(kept, np.append(0, ends))
     masses, mass, least = masses[kept], np.ones(1), k[kept[bounds[:-1]]].sum()

@@ -76,23 +76,21 @@ def cheapest_allocation(problem: AllocationProblem, guess: IntArray | None = Non
     if guess is not None:
         search.offer(np.clip(guess, problem.low, problem.high)[None, :])
     search.offer(problem.high[None, :])
-    slabs = [(0.0, max(least * (1 - TOLERANCE), float(problem.low @ problem.mean)), most)]
-    listed = 0
-    while slabs and slabs[0][0] < search.to_beat and listed < MOST_SLABS:
+    slabs, crowded = [(0.0, max(least * (1 - TOLERANCE), float(problem.low @ problem.mean)), most)], 0
+    while slabs and slabs[0][0] < search.to_beat and crowded < MOST_SLABS:
         _, start, end = heapq.heappop(slabs)
-        if end - start > SLAB_WIDTH * start:
-            middle = float(np.sqrt(start * end))
-            for part in ((start, middle), (middle, end)):
-                if relaxations := search.relax(*part):
-                    heapq.heappush(slabs, (min(each.bound for each in relaxations), *part))
-        else:
-            listed += search.list_slab(start, end)
+        if end - start <= SLAB_WIDTH * start:
+            crowded += search.list_slab(start, end)
+            continue
+        middle = float(np.sqrt(start * end))
+        for part in ((start, middle), (middle, end)):
+            relaxations = search.relax(*part)
+            # A part with few candidates is settled at once, however wide it is.
+            if not all(search.try_all(one, *part, QUICK_LIST, or_best=False) for one in relaxations):
+                heapq.heappush(slabs, (min(one.bound for one in relaxations), *part))
     search.polish()
-    if search.best is None:
-        return None
-    return Allocation(
-        search.best, search.cost, search.proven and not (slabs and slabs[0][0] < search.to_beat)
-    )
+    is_proven = search.proven and not (slabs and slabs[0][0] < search.to_beat)
+    return None if search.best is None else Allocation(search.best, search.cost, is_proven)
 
 
 class _Search:
@@ -135,11 +133,9 @@ class _Search:
         def spare(variance: float) -> float:
             return float(chance_of(self.problem.target, mean, variance)) - self.problem.confidence
 
-        return (
-            0.0
-            if spare(0) <= 0
-            else float(brentq(spare, 0, 1e4 * mean**2, rtol=1e-10)) * (1 + 1e-6) + 1e-6 * mean
-        )
+        if spare(0) <= 0:
+            return 0.0
+        return float(brentq(spare, 0, 1e4 * mean**2, rtol=1e-10)) * (1 + 1e-6) + 1e-6 * mean
 
     def relax(self, start: float, end: float) -> list[_Relaxation]:
         """Bounds a slab's cost from below by linear programs.
@@ -175,24 +171,26 @@ class _Search:
         """Returns whether the slab had more candidates than a quick list holds."""
         crowded = False
         for relaxation in self.relax(start, end):
-            if not self._list(relaxation, start, end, QUICK_LIST):
+            if not self.try_all(relaxation, start, end, QUICK_LIST):
                 crowded = True
-                self.proven &= self._list(relaxation, start, end, FULL_LIST if self.proven else QUICK_LIST)
+                self.proven &= self.try_all(relaxation, start, end, FULL_LIST if self.proven else QUICK_LIST)
         return crowded
 
-    def _list(self, relaxation: _Relaxation, start: float, end: float, most: int) -> bool:
-        """Offers the slab's allocations that could beat the best. False if it had to leave some out."""
+    def try_all(
+        self, relaxation: _Relaxation, start: float, end: float, most: int, *, or_best: bool = True
+    ) -> bool:
+        """Offers the slab's allocations that could beat the best, and says whether that was all of them.
+
+        Where there are more than `most`, it offers the most promising `or_best`, and else none.
+        """
         problem, is_complete = self.problem, True
         sites = problem.low[None, :].copy()
         excess = np.zeros(1)
         room = (problem.high - problem.low) * problem.mean
         to_come, usual_to_come = room.sum(), (relaxation.point - problem.low) @ problem.mean
         for group in np.argsort(-np.abs(relaxation.reduced) / np.maximum(problem.mean, 1e-12)):
-            price, mean, corner = (
-                abs(relaxation.reduced[group]),
-                problem.mean[group],
-                relaxation.corner[group],
-            )
+            price, corner = abs(relaxation.reduced[group]), relaxation.corner[group]
+            mean = problem.mean[group]
             to_come -= room[group]
             usual_to_come -= (relaxation.point[group] - problem.low[group]) * mean
             counts = np.arange(problem.low[group], problem.high[group] + 1)
@@ -206,6 +204,8 @@ class _Search:
                 & (totals + to_come >= start * (1 - TOLERANCE))
             )
             if len(state) > most:
+                if not or_best:
+                    return False
                 is_complete = False
                 distance = np.abs(totals[state, count] + usual_to_come - start) / start
                 rank = excesses[state, count] + 0.01 * abs(relaxation.bound) * distance

@@ -14,7 +14,7 @@ from trialpace.core.forecast.expected import FIRST_DAYS, Openings, Schedule, kno
 from trialpace.core.models.model import RateDraws, StudyData
 from trialpace.core.models.priors import Priors
 from trialpace.core.models.wandering import fit_wandering
-from trialpace.core.planning.groups import Clock, Group, all_groups, draw_sites, total_moments
+from trialpace.core.planning.groups import Clock, Group, all_groups, count_sites, draw_sites, total_moments
 from trialpace.core.random import Stream, random_stream
 from trialpace.core.recruitment import Recruitment, plain_exposure
 
@@ -71,10 +71,10 @@ class PlanFutures:
 
         The sites are those of these futures at known rates, and then as many again or more, in reserve.
         """
-        rng, planned = random_stream(self.seed, Stream.ADDED_SITES), sum(one.count for one in self._groups)
+        rng, planned = random_stream(self.seed, Stream.ADDED_SITES), count_sites(self._groups)
         times, elapsed, expected = max(_SITES_WITH_RESERVE // planned - 1, 1), self.clock.elapsed, []
         for groups, sites in zip(self.tables, self._sites, strict=True):
-            reserve = replace(groups[-1], count=times * sum(group.count for group in groups))
+            reserve = replace(groups[-1], count=times * count_sites(groups))
             rates, days = map(np.hstack, zip(sites, draw_sites([reserve], self.draws, rng), strict=True))
             each = rates * np.maximum(elapsed(self.deadline) - elapsed(days), 0)
             expected.append(np.pad(np.cumsum(each, axis=1), ((0, 0), (1, 0))))

@@ -135,9 +135,13 @@ def all_groups(tables: Iterable[list[Group]]) -> list[Group]:
     return [group for groups in tables for group in groups]
 
 
+def count_sites(groups: Iterable[Group]) -> int:
+    return sum(group.count for group in groups)
+
+
 def mean_rate(groups: Sequence[Group]) -> float:
     """Returns the daily rate of the groups' average site, or of the last group where they have no sites."""
-    sites = sum(group.count for group in groups)
+    sites = count_sites(groups)
     return sum(group.count * group.rates.mean for group in groups) / sites if sites else groups[-1].rates.mean
 
 
@@ -156,19 +160,11 @@ def exposure_moments(opening: Opening, clock: Clock) -> tuple[FloatArray, FloatA
     return mean, np.append(0.0, np.cumsum(daily))
 
 
-def site_moments(groups: Sequence[Group], clock: Clock) -> tuple[FloatArray, FloatArray]:
-    """Returns the mean and variance of L R for one site of each group (rows), at each time (columns).
-
-    The count itself has that mean, and the sum of the two as its variance.
-    """
-    exposures = {opening: exposure_moments(opening, clock) for opening in {group.opening for group in groups}}
-    mean = np.array([group.rates.mean * exposures[group.opening][0] for group in groups])
-    square = np.array([group.rates.moment(2) * exposures[group.opening][1] for group in groups])
-    return mean, np.maximum(square - mean**2, 0.0)
-
-
 def total_moments(groups: Sequence[Group], clock: Clock) -> tuple[FloatArray, FloatArray]:
-    """Sums `site_moments` over all sites. Those that open alike share the work."""
+    """Returns the mean and variance of the sites' summed L R at each whole time.
+
+    The count itself has that mean, and the sum of the two as its variance. Sites that open alike share work.
+    """
     sums: dict[Opening, FloatArray] = defaultdict(lambda: np.zeros(3))
     for group in groups:
         rates = group.rates

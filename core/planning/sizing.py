@@ -1,14 +1,14 @@
 """Finds how many sites a plan needs, and what they cost (Anisimov 2009, section 3.1)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import gammainc
 
 from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.core.planning.allocation import AllocationProblem
-from trialpace.core.planning.groups import Clock, Group, all_groups, site_moments
+from trialpace.core.planning.groups import Clock, Group, count_sites, total_moments
 from trialpace.core.planning.timing import chance_of
 from trialpace.core.whole_numbers import apportion, smallest_sufficient
 
@@ -65,18 +65,16 @@ class Yields:
 
 def site_yields(tables: list[list[Group]], clock: Clock, day: int) -> Yields:
     """Computes the yields by `day`. A table's last group holds its new sites."""
-    moments = np.column_stack(
-        [each[:, day] for each in site_moments(all_groups(tables), Clock(clock.pace[:day]))]
-    )
-    parts = np.split(moments, np.cumsum([len(groups) for groups in tables])[:-1])
-    counts = [np.array([group.count for group in groups[:-1]], dtype=np.int64) for groups in tables]
+    until_then = Clock(clock.pace[:day])
+
+    def of_one_site(groups: list[Group]) -> FloatArray:
+        return np.array(total_moments(groups, until_then))[:, day] / max(count_sites(groups), 1)
+
     return Yields(
-        np.array([sum(group.count for group in groups) for groups in tables]),
-        np.array([count.sum() for count in counts]),
-        np.array(
-            [count @ part[:-1] / max(count.sum(), 1) for count, part in zip(counts, parts, strict=True)]
-        ),
-        np.array([part[-1] for part in parts]),
+        planned=np.array([count_sites(groups) for groups in tables]),
+        returning=np.array([count_sites(groups[:-1]) for groups in tables]),
+        of_returning=np.array([of_one_site(groups[:-1]) for groups in tables]),
+        of_new=np.array([of_one_site([replace(groups[-1], count=1)]) for groups in tables]),
     )
 
 

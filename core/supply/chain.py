@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
-from math import comb, gcd
+from math import gcd
 
 import numpy as np
 from scipy import special
 
-from trialpace.core.arrays import FloatArray, IntArray
+from trialpace.core.arrays import FloatArray
 from trialpace.core.planning.groups import Clock, Group
 
 
@@ -31,23 +31,6 @@ class Blocks:
         return self.share(arm) * (1 - self.share(arm)) * (self.size + 1) / 6
 
 
-def _split(size: int, subjects: IntArray) -> tuple[IntArray, IntArray, IntArray]:
-    """Splits a run into the rest of a block, whole blocks and a new block. Rows are the places used."""
-    head = np.minimum(subjects, size - np.arange(size)[:, None])
-    whole, tail = np.divmod(subjects - head, size)
-    return head, whole, tail
-
-
-def arm_variances(blocks: Blocks, arm: int, subjects: IntArray) -> FloatArray:
-    """Returns the variance of the arm's count among n in a row (columns), by the places used before (rows).
-
-    Whole blocks add none, and h places of a block add the hypergeometric p (1 - p) h (B - h) / (B - 1).
-    """
-    size, share = blocks.size, blocks.share(arm)
-    head, _, tail = _split(size, subjects)
-    return np.asarray(share * (1 - share) * (head * (size - head) + tail * (size - tail)) / (size - 1))
-
-
 def independent_tails(blocks: Blocks, arm: int, most_subjects: int, most_count: int) -> FloatArray:
     """Returns `arm_tails` for subjects far apart on a list, whose arms are binomial. Blocks vary less."""
     subjects, counts = np.arange(most_subjects + 1)[:, None], np.arange(most_count + 1)
@@ -65,22 +48,20 @@ def arm_tails(blocks: Blocks, arm: int, most_subjects: int, most_count: int) -> 
 
 @cache
 def _at_least(size: int, slots: int) -> FloatArray:
-    """Tabulates P(k or more) for runs of less than two blocks. Each further block only shifts the count."""
-    drawn = np.array(
-        [
-            [
-                comb(slots, k) * comb(size - slots, n - k) / comb(size, n) if k <= n else 0
-                for k in range(slots + 1)
-            ]
-            for n in range(size + 1)
-        ]
+    """Tabulates P(k or more) for runs of less than two blocks. Each further block only shifts the count.
+
+    A run takes the rest of a block, perhaps a whole one, and the start of another. Parts are hypergeometric.
+    """
+    taken, on_arm, lengths = np.arange(size + 1)[:, None], np.arange(slots + 1), np.arange(2 * size)
+    drawn = (
+        special.comb(slots, on_arm) * special.comb(size - slots, taken - on_arm) / special.comb(size, taken)
     )
+    head = np.minimum(lengths, taken[1:])
+    whole, tail = np.divmod(lengths - head, size)
     short = np.zeros((2 * size, 3 * slots + 2))
-    head, whole, tail = _split(size, np.arange(2 * size))
-    lengths = np.arange(2 * size)[None, :, None]
     for k in range(slots + 1):
-        places = k + slots * whole[..., None] + np.arange(slots + 1)
-        np.add.at(short, (lengths, places), drawn[head, k][..., None] * drawn[tail] / size)
+        places = k + slots * whole[..., None] + on_arm
+        np.add.at(short, (lengths[:, None], places), drawn[head, k][..., None] * drawn[tail] / size)
     return np.cumsum(short[:, ::-1], axis=1)[:, ::-1]
 
 
@@ -124,6 +105,10 @@ class Chain:
     @property
     def groups(self) -> list[Group]:
         return [group for depot in self.depots for group in depot.groups]
+
+    @property
+    def most_kits(self) -> int:
+        return self.target * sum(visit.kits for visit in self.visits)
 
 
 @dataclass(frozen=True)

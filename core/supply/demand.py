@@ -8,8 +8,8 @@ from scipy import special
 
 from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.core.forecast.counts import count_cdf
-from trialpace.core.planning.groups import Clock, Group, total_moments
-from trialpace.core.supply.chain import Chain, Depot, Visit, arm_variances
+from trialpace.core.planning.groups import Clock, Group, count_sites, total_moments
+from trialpace.core.supply.chain import Chain, Depot, Visit, arm_tails
 
 
 def exceeds(level: FloatArray | IntArray | float, mean: FloatArray, variance: FloatArray) -> FloatArray:
@@ -72,6 +72,17 @@ class Accrual:
     def kits(self) -> FloatArray:
         """Gives the kits that one subject is expected to use at each visit."""
         return np.array([visit.kits * visit.staying for visit in self.chain.visits])
+
+    @cached_property
+    def last_order(self) -> float:
+        """The day of the last order, in a study that ends late."""
+        return float(self.late_end + self.offsets[-1])
+
+    @cached_property
+    def expiry_days(self) -> FloatArray:
+        """Lists the days on which one lot gives way to the next, for as long as the study may last."""
+        lot_days = self.chain.lot_days
+        return np.arange(lot_days, self.last_order, lot_days) if lot_days else np.zeros(0)
 
     def still_recruiting(self, times: FloatArray) -> FloatArray:
         return np.interp(times, self.chain.clock.days, self.recruiting, right=0.0)
@@ -178,9 +189,10 @@ def _blocked_share(chain: Chain, group: Group, arm: int, subjects: FloatArray) -
     """Finds the part of the binomial variance that a site's own blocks remove, by its mean of subjects."""
     size, share = chain.blocks.size, chain.blocks.share(arm)
     means = np.geomspace(0.01, max(subjects.max(), 1), 40)
-    left = site_counts(group.rates.shape, means, size) @ arm_variances(
-        chain.blocks, arm, np.arange(size + 1)
-    ).mean(axis=0)
+    counts = np.arange(size + 1)
+    # Given n subjects, the arm's count has the mean n p, and the mean square sum((2 k + 1) P(more than k)).
+    variances = arm_tails(chain.blocks, arm, size, size) @ (2 * counts + 1) - (share * counts) ** 2
+    left = site_counts(group.rates.shape, means, size) @ variances
     return np.asarray(np.interp(subjects, means, 1 - left / (share * (1 - share) * means)))
 
 
@@ -190,7 +202,7 @@ def arm_total(accrual: Accrual, arm: int) -> tuple[float, float]:
     each = float(accrual.kits.sum())
     needed = np.array([visit.kits for visit in chain.visits])
     each_variance = max(float(accrual.kits @ (2 * np.cumsum(needed) - needed)) - each**2, 0)
-    lists = sum(group.count for group in chain.groups) if chain.blocks.stratified else 1
+    lists = count_sites(chain.groups) if chain.blocks.stratified else 1
     imbalance = min(lists * chain.blocks.imbalance(arm), chain.target * share * (1 - share))
     return chain.target * share * each, chain.target * share * each_variance + imbalance * each**2
 

@@ -5,21 +5,24 @@ cheapest at that price. For each central stock, bisection finds the price at whi
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from trialpace.core.arrays import FloatArray, IntArray
-from trialpace.core.planning.groups import site_moments
+from trialpace.core.arrays import FloatArray
+from trialpace.core.planning.groups import total_moments
 from trialpace.core.supply.chain import ArmStock, Chain, DepotStock, pack_size
-from trialpace.core.supply.demand import Accrual, study_accrual
-from trialpace.core.supply.risk import ArmChoices, arm_choices
+from trialpace.core.supply.demand import Accrual
+from trialpace.core.supply.risk import DepotChoices, arm_choices
 from trialpace.core.supply.simulation import Outcomes, simulate
 
 CONVEX_RISK = 0.3
 HIGHEST_LOG_PRICE = 32.0
 STRICTEST = 4096
+_LEVEL, _SITE_STOCK, _COST, _RISK = range(4)
+"""What a table says of each choice. Its site stock is a row of `DepotChoices.site_stock`."""
 
 
 @dataclass(frozen=True)
@@ -29,54 +32,33 @@ class Policy:
     """As the closed form estimates it."""
 
 
-@dataclass(frozen=True)
-class _Table:
-    """The choices of the arms with one share. Costs and risks are those of all these arms together."""
-
-    levels: IntArray
-    """By depot and level."""
-    costs: FloatArray
-    risks: FloatArray
-    """Both by central stock, depot, level and site stock."""
-
-    def with_stocks(self, stocks: IntArray) -> "_Table":
-        costs, risks = (np.take_along_axis(t, stocks[..., None, None], -1) for t in (self.costs, self.risks))
-        return _Table(self.levels, costs, risks)
-
-
-@dataclass(frozen=True)
-class _Picks:
-    """What is picked from the table, by central stock and depot."""
-
-    levels: FloatArray
-    stocks: IntArray
-    """Which of its choices of site stock each depot takes."""
-    costs: FloatArray
-    risks: FloatArray
-
-
 def choose_policy(accrual: Accrual, risk: float) -> Policy:
     """Chooses the stock of every arm. Arms with equal shares get equal stock.
 
     A kit more at every site is a large step, which leaves risk unspent. So the site stocks on both sides of
     the price are each fixed in turn, and the search is run again for the levels.
     """
-    chain, slots = accrual.chain, accrual.chain.blocks.slots
-    pack = pack_size(chain.visits)
-    packed = accrual if pack == 1 else study_accrual(_in_packs(chain, pack))
-    # Kits in the field are made again whenever a lot expires.
-    times_made = 1 + float(accrual.still_recruiting(expiry_days(accrual) - accrual.offsets[-1]).sum())
-    choices = {kind: arm_choices(packed, slots.index(kind), risk) for kind in set(slots)}
-    tables = [_table(packed.chain, arm, slots.count(kind), times_made) for kind, arm in choices.items()]
-    sides = [_with_site_stock(tables, side, risk) for side in _bracket_price(tables, risk)]
-    risks = np.array([_risks(side) for side in sides])
-    costs = np.array([sum(picks.costs.sum(axis=1) for picks in side) for side in sides])
-    side, central = divmod(int(np.lexsort((costs.ravel(), risks.ravel().clip(risk)))[0]), risks.shape[1])
-    stocks = {
-        kind: _stock(arm, picks, central, chain)
-        for (kind, arm), picks in zip(choices.items(), sides[side], strict=True)
-    }
-    return Policy(tuple(stocks[kind] for kind in slots), float(risks[side, central]))
+    chain, slots, pack = accrual.chain, accrual.chain.blocks.slots, pack_size(accrual.chain.visits)
+    visits = tuple(replace(visit, kits=visit.kits // pack) for visit in chain.visits)
+    in_packs = replace(accrual, chain=replace(chain, visits=visits))
+    # A store is what one depot holds for the arms with one share, which have this many places in a block.
+    stores = [
+        (places, one) for places in set(slots) for one in arm_choices(in_packs, slots.index(places), risk)
+    ]
+    table = _table(accrual, stores)
+    sides = np.concatenate(
+        [_with_site_stock(table, side, risk) for side in _bracket_price(table, risk)], axis=1
+    )
+    costs, risks = sides[[_COST, _RISK]].sum(axis=2)
+    best = np.lexsort((costs, risks.clip(risk)))[0]
+    depots, central = defaultdict(list), {}
+    for (places, one), (level, stock, _, _) in zip(stores, sides[:, best].T, strict=True):
+        at_sites = chain.visits[0].kits * one.site_stock[int(stock)]
+        depots[places].append(DepotStock(pack * math.ceil(level), tuple(at_sites.tolist())))
+        central[places] = pack * int(one.central[best % len(one.central)])
+    return Policy(
+        tuple(ArmStock(tuple(depots[places]), central[places]) for places in slots), float(risks[best])
+    )
 
 
 def checked_policy(
@@ -95,77 +77,48 @@ def checked_policy(
     return policy, outcomes, strictness
 
 
-def _in_packs(chain: Chain, pack: int) -> Chain:
-    return replace(chain, visits=tuple(replace(visit, kits=visit.kits // pack) for visit in chain.visits))
+def _table(accrual: Accrual, stores: list[tuple[int, DepotChoices]]) -> FloatArray:
+    """Tabulates the choices, [measure, central stock, store, level, site stock].
 
-
-def _table(chain: Chain, choices: ArmChoices, arms: int, times_made: float) -> _Table:
-    """Tabulates the cost and risk of each choice for the arms with one share.
-
-    Shorter lists of levels and site stocks repeat their last. The depots share the central stock's cost.
+    Costs and risks are those of all a store's arms together, and the depots share the central stock's cost.
+    Shorter lists of levels and site stocks repeat their last.
     """
-    most_levels, most_stocks = np.max([depot.risk.shape[1:] for depot in choices.depots], axis=0)
-    levels, in_field, risks = [], [], []
-    for depot, own in zip(chain.depots, choices.depots, strict=True):
-        level = np.minimum(np.arange(most_levels), len(own.levels) - 1)
-        stock = np.minimum(np.arange(most_stocks), len(own.site_stock) - 1)
-        at_sites = chain.visits[0].kits * own.site_stock[stock] @ [group.count for group in depot.groups]
-        levels.append(own.levels[level])
-        in_field.append(own.levels[level, None] + at_sites)
-        risks.append(own.risk[:, level[:, None], stock])
-    costs = np.add.outer(choices.central / len(levels), times_made * np.array(in_field))
-    return _Table(np.array(levels), arms * costs, arms * np.stack(risks, axis=1))
+    # Kits in the field are made again whenever a lot expires.
+    times_made = 1 + accrual.still_recruiting(accrual.expiry_days - accrual.offsets[-1]).sum()
+    chain, largest, tables = accrual.chain, np.max([one.risk.shape for _, one in stores], axis=0), []
+    for places, one in stores:
+        arms, stocks = chain.blocks.slots.count(places), np.arange(len(one.site_stock))
+        cost = np.add.outer(one.central / len(chain.depots), times_made * one.held)
+        measures = np.broadcast_arrays(one.levels[:, None], stocks, arms * cost, arms * one.risk)
+        tables.append(np.pad(measures, [(0, more) for more in (0, *largest - cost.shape)], mode="edge"))
+    return np.stack(tables, axis=2)
 
 
-def _cheapest(table: _Table, log_prices: FloatArray) -> _Picks:
-    priced = table.costs + np.exp(log_prices)[:, None, None, None] * table.risks
-    level, stock = np.divmod(priced.reshape(*priced.shape[:2], -1).argmin(axis=2), priced.shape[3])
-    central, depot = np.indices(level.shape, sparse=True)
-    place = central, depot, level, stock
-    return _Picks(table.levels[depot, level].astype(float), stock, table.costs[place], table.risks[place])
+def _bracket_price(table: FloatArray, risk: float) -> tuple[FloatArray, FloatArray]:
+    """Finds the choices at the lowest safe price and just below it, each [measure, central stock, store]."""
+    choices = table.reshape(*table.shape[:3], -1)
 
+    def cheapest(log_prices: FloatArray) -> FloatArray:
+        best = np.argmin(choices[_COST] + np.exp(log_prices)[:, None, None] * choices[_RISK], axis=2)
+        return np.take_along_axis(choices, best[None, ..., None], axis=3)[..., 0]
 
-def _risks(side: list[_Picks]) -> FloatArray:
-    return np.asarray(sum(picks.risks.sum(axis=1) for picks in side))
-
-
-def _bracket_price(tables: list[_Table], risk: float) -> tuple[list[_Picks], list[_Picks]]:
-    """Finds the choices at the lowest safe price, and those just below it."""
-    low, step = np.zeros(len(tables[0].costs)), HIGHEST_LOG_PRICE
+    low, step = np.zeros(table.shape[1]), HIGHEST_LOG_PRICE
     while step > 0.05:
         step /= 2
-        low += step * (_risks([_cheapest(table, low + step) for table in tables]) > risk)
-    return [_cheapest(table, low + step) for table in tables], [_cheapest(table, low) for table in tables]
+        low += step * (cheapest(low + step)[_RISK].sum(axis=1) > risk)
+    return cheapest(low + step), cheapest(low)
 
 
-def _with_site_stock(tables: list[_Table], fixed: list[_Picks], risk: float) -> list[_Picks]:
-    """Goes from the safe levels toward the leaner ones, as far as the risk allows.
+def _with_site_stock(table: FloatArray, chosen: FloatArray, risk: float) -> FloatArray:
+    """Keeps the chosen site stocks, and goes from the safe levels toward leaner ones as the risk allows.
 
     A small risk is convex in the level, so between two levels it lies below the line that joins them.
     """
-    safe, lean = _bracket_price(
-        [t.with_stocks(own.stocks) for t, own in zip(tables, fixed, strict=True)], risk
-    )
-    spare = (0.999 * risk - _risks(safe)) / np.maximum(_risks(lean) - _risks(safe), 1e-12)
-    part = (spare.clip(0, 1) * (_risks(lean) <= CONVEX_RISK))[:, None]
-    return [
-        _Picks(
-            one.levels + part * (other.levels - one.levels),
-            own.stocks,
-            one.costs + part * (other.costs - one.costs),
-            one.risks + part * (other.risks - one.risks),
-        )
-        for one, other, own in zip(safe, lean, fixed, strict=True)
-    ]
-
-
-def _stock(arm: ArmChoices, picks: _Picks, central: int, chain: Chain) -> ArmStock:
-    pack = pack_size(chain.visits)
-    depots = tuple(
-        DepotStock(pack * math.ceil(level), tuple((chain.visits[0].kits * depot.site_stock[stock]).tolist()))
-        for depot, level, stock in zip(arm.depots, picks.levels[central], picks.stocks[central], strict=True)
-    )
-    return ArmStock(depots, pack * int(arm.central[central]))
+    stocks = chosen[_SITE_STOCK].astype(np.int64)[None, ..., None, None]
+    safe, lean = _bracket_price(np.take_along_axis(table, stocks, axis=4), risk)
+    safe_risk, lean_risk = safe[_RISK].sum(axis=1), lean[_RISK].sum(axis=1)
+    spare = (0.999 * risk - safe_risk) / np.maximum(lean_risk - safe_risk, 1e-12)
+    return np.asarray(safe + (spare.clip(0, 1) * (lean_risk <= CONVEX_RISK))[:, None] * (lean - safe))
 
 
 QUANTILES = (np.arange(24) + 0.5) / 24
@@ -183,12 +136,6 @@ class Totals:
     site_shipments: float
 
 
-def expiry_days(accrual: Accrual) -> FloatArray:
-    """Lists the days on which one lot gives way to the next, for as long as the study may last."""
-    lot_days = accrual.chain.lot_days
-    return np.arange(lot_days, accrual.late_end + accrual.offsets[-1], lot_days) if lot_days else np.zeros(0)
-
-
 def policy_totals(accrual: Accrual, arms: Sequence[ArmStock]) -> Totals:
     """Averages over equally likely ends of recruitment (rows), with the mean curve stretched to fit each."""
     chain = accrual.chain
@@ -200,16 +147,15 @@ def policy_totals(accrual: Accrual, arms: Sequence[ArmStock]) -> Totals:
         randomized = np.minimum(times[:, None] - accrual.offsets, ends[..., None])
         return np.asarray(np.interp(randomized, chain.clock.days, curve) @ accrual.kits * stretch)
 
-    central, expiries = sum(arm.central for arm in arms), expiry_days(accrual)
-    curves = iter(site_moments(chain.groups, chain.clock)[0])
+    central, expiries = sum(arm.central for arm in arms), accrual.expiry_days
     stocked, expired, depot_shipments = central, 0.0, 0.0
     for index, depot in enumerate(chain.depots):
-        curve = np.sum([group.count * next(curves) for group in depot.groups], axis=0)
+        curve = total_moments(depot.groups, chain.clock)[0]
         level = sum(arm.depots[index].level for arm in arms)
         first = sum(arm.depots[index].first_shipment(depot) for arm in arms)
         stocked += first
 
-        reviews = np.arange(0, accrual.late_end + accrual.offsets[-1], depot.resupply_days)
+        reviews = np.arange(0, accrual.last_order, depot.resupply_days)
         own, everyone = ordered(curve, reviews), ordered(accrual.enrolled, reviews)
         filled = np.clip((central - everyone[:, :-1]) / np.maximum(np.diff(everyone), 1e-12), 0, 1)
         sent = np.diff(own) * filled * (reviews[1:] < last_orders)
@@ -227,7 +173,7 @@ def policy_totals(accrual: Accrual, arms: Sequence[ArmStock]) -> Totals:
 
 def _site_shipments(accrual: Accrual, ends: FloatArray) -> float:
     """Counts the shipments to sites: one as each opens, one at each expiry, and one for each visit."""
-    chain, expiries = accrual.chain, expiry_days(accrual)
+    chain, expiries = accrual.chain, accrual.expiry_days
     shipments = chain.target * sum(visit.staying for visit in chain.visits)
     for group in chain.groups:
         renewals = (group.opening.moment(0, expiries) * (expiries < ends)).sum(axis=1)

@@ -1,5 +1,6 @@
 """Computes one arm's risk at each depot, under every choice of site stock, level and central stock."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy import special
 from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.core.supply.chain import Depot
 from trialpace.core.supply.demand import Accrual, Demand, arm_total, depot_demand, exceeds, given_total
-from trialpace.core.supply.sites import Shortfall, shortfall, site_choices
+from trialpace.core.supply.sites import shortfall, site_choices
 
 MOST_CYCLES = 12
 FEWEST_LEVELS = 18
@@ -21,22 +22,22 @@ LAST_WINDOWS = 11
 WIDEST_CV = 0.25
 WINDOW_SHARES = np.linspace(0, 1, 8)
 """When in a window the depot may run empty."""
+_AfterDays = Callable[[FloatArray], FloatArray]
 
 
 @dataclass(frozen=True)
 class DepotChoices:
-    site_stock: IntArray
-    """In subjects, for each choice (rows) and group (columns)."""
-    levels: IntArray
-    risk: FloatArray
-    """By central stock, level and site stock."""
+    """One arm's choices at one depot."""
 
-
-@dataclass(frozen=True)
-class ArmChoices:
     central: IntArray
-    """The same number for every arm, and in step with each other's."""
-    depots: tuple[DepotChoices, ...]
+    """The central stocks. Every arm has equally many, in step with each other's."""
+    levels: IntArray
+    site_stock: IntArray
+    """In subjects, [choice, group]."""
+    held: IntArray
+    """The kits of the depot and its sites together, [level, site stock]."""
+    risk: FloatArray
+    """[central stock, level, site stock]."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class _Windows:
     demand: Demand
 
 
-def arm_choices(accrual: Accrual, arm: int, risk: float) -> ArmChoices:
+def arm_choices(accrual: Accrual, arm: int, risk: float) -> list[DepotChoices]:
     """Adds up a depot's risks in each resupply cycle, and in the last window, once central stock is gone."""
     depots = accrual.chain.depots
     total, total_variance = arm_total(accrual, arm)
@@ -80,25 +81,26 @@ def arm_choices(accrual: Accrual, arm: int, risk: float) -> ArmChoices:
     each_depot = zip(
         depots, site_choices(accrual, arm, risk), cycles, last_windows, whole, levels, strict=True
     )
-    for depot, sites, cycle, last, study, level in each_depot:
-        at_sites = shortfall(accrual.chain, depot, arm, sites.stock)
+    for depot, (stock, site_risk), cycle, last, study, level in each_depot:
+        at_sites, counts = shortfall(accrual.chain, depot, arm, stock), [one.count for one in depot.groups]
+        held = level[:, None] + accrual.chain.visits[0].kits * stock @ counts
         in_whole_study = exceeds(level, study.mean, study.variance)
         in_cycles = _window_risks(accrual, at_sites, level, cycle, in_whole_study).sum(axis=0)
         at_end = _window_risks(accrual, at_sites, level, last, np.ones(len(level)))
-        if sum(counts := [group.count for group in depot.groups]) <= FEW_SITES:
-            held = level[:, None] + accrual.chain.visits[0].kits * sites.stock @ counts
+        if sum(counts) <= FEW_SITES:
             in_cycles = np.maximum(in_cycles, _exhaustion_risk(cycle, held).max(axis=0))
             at_end = np.maximum(at_end, _exhaustion_risk(last, held))
         at_end = np.tensordot(blend, np.concatenate([at_end, np.ones_like(at_end[:1])]), 1)
         depot_risk = np.minimum(in_cycles + at_end, in_whole_study[:, None])
-        choices.append(DepotChoices(sites.stock, level, sites.risk + MARGIN * depot_risk))
-    return ArmChoices(central.astype(np.int64), tuple(choices))
+        choices.append(
+            DepotChoices(central.astype(np.int64), level, stock, held, site_risk + MARGIN * depot_risk)
+        )
+    return choices
 
 
 def _cycles(accrual: Accrual, depot: Depot, arm: int) -> _Windows:
     """Makes the windows from each review until the next review's order arrives. Many cycles are sampled."""
-    last = accrual.late_end + accrual.offsets[-1]
-    count = max(int(np.ceil((last - depot.lead_days) / depot.resupply_days)), 1)
+    count = max(int(np.ceil((accrual.last_order - depot.lead_days) / depot.resupply_days)), 1)
     # Late cycles are seldom reached, so the sample follows the chance of reaching them.
     reviews = np.arange(count) * depot.resupply_days
     reached = accrual.still_recruiting(reviews - accrual.offsets[-1]) + 1e-12
@@ -108,7 +110,7 @@ def _cycles(accrual: Accrual, depot: Depot, arm: int) -> _Windows:
             np.cumsum(reached), (np.arange(MOST_CYCLES) + 0.5) / MOST_CYCLES * reached.sum()
         )
         reviews, repeats = reviews[picks], reached.sum() / MOST_CYCLES / reached[picks]
-    lengths = np.minimum(depot.lead_days + depot.resupply_days, last - reviews)
+    lengths = np.minimum(depot.lead_days + depot.resupply_days, accrual.last_order - reviews)
     times = reviews[:, None] + lengths[:, None] * WINDOW_SHARES
     weights = repeats[:, None] * accrual.still_recruiting(times[:, :-1] - accrual.offsets[-1])
     starts = np.broadcast_to(reviews[:, None], times[:, 1:].shape)
@@ -168,7 +170,7 @@ def _exhaustion_risk(windows: _Windows, held: IntArray) -> FloatArray:
 
 
 def _window_risks(
-    accrual: Accrual, at_sites: Shortfall, levels: IntArray, windows: _Windows, in_whole_study: FloatArray
+    accrual: Accrual, at_sites: _AfterDays, levels: IntArray, windows: _Windows, in_whole_study: FloatArray
 ) -> FloatArray:
     """Gives the chance that the depot runs empty and a subject goes without: [window, level, site stock]."""
     demand = windows.demand
@@ -177,11 +179,11 @@ def _window_risks(
     emptying = np.diff(empty, axis=1, prepend=0) * windows.weights[..., None]
     if len(accrual.chain.visits) > 1:
         # Kits for later visits come straight from the depot, so no site's stock can stand in for it.
-        return np.repeat(emptying.sum(axis=1)[..., None], at_sites.log_chances.shape[1], axis=-1)
+        return np.asarray(emptying.sum(axis=1)[..., None])
     # A depot that has run empty is likely to have fast sites: this is the regression of rate on demand.
     rate_part = demand.rate_variance[..., None] / np.maximum(variance, 1e-12)
     surge = np.maximum(1 + np.minimum(rate_part, 1) * ((levels + 1) / np.maximum(mean, 1e-9) - 1), 1)
     since = (windows.times[:, :-1, None] + windows.times[:, 1:, None]) / 2
     until = windows.times[:, -1:, None] + accrual.chain.site_lead_days
-    missed = at_sites.after(surge * (accrual.chain.clock.elapsed(until) - accrual.chain.clock.elapsed(since)))
+    missed = at_sites(surge * (accrual.chain.clock.elapsed(until) - accrual.chain.clock.elapsed(since)))
     return np.asarray(np.einsum("wtl,wtlr->wlr", emptying, missed))

@@ -5,7 +5,7 @@ moments given each of them.
 """
 
 from bisect import bisect_left
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -41,22 +41,6 @@ class Need:
         return self.pack * bisect_left(kits, True, key=lambda some: self.chances_above(some).mean() <= risk)
 
 
-NeedOf = Callable[[int, int, int | None], Need]
-"""One depot's orders after a day and up to a later one, for one arm or, with None, for all."""
-
-
-@dataclass(frozen=True)
-class Subjects:
-    """The past and future subjects of one depot."""
-
-    past_days: IntArray
-    paths: FloatArray
-    """[path, day from 0]: enrollments to come."""
-    part: FloatArray
-    """[path]: the depot's part of the whole study's enrollments to come."""
-    sites: int
-
-
 def until_target(totals: IntArray, to_enroll: IntArray) -> FloatArray:
     """Turns `totals[depot, day, draw]` into each day's subjects up to the target, [depot, draw, day]."""
     daily = np.diff(totals.swapaxes(1, 2), prepend=0)
@@ -65,42 +49,50 @@ def until_target(totals: IntArray, to_enroll: IntArray) -> FloatArray:
     return np.asarray(daily * np.clip(room / np.maximum(everyone, 1), 0, 1))
 
 
-def kits_needed(
-    subjects: Subjects,
-    visits: Sequence[Visit],
-    site_lead_days: float,
-    since: int,
-    blocks: Blocks | None = None,
-    arm: int = 0,
-) -> Need:
-    """Counts the kits ordered after day `since`, to the paths' last day: one arm's, or with no `blocks` all.
+@dataclass(frozen=True)
+class Subjects:
+    """The past and future subjects of one depot, and how they use kits."""
 
-    A subject adds X kits. With share p, the mean is p sum(E[X]) and the variance is p sum(Var X) plus that
-    of the arms, which is at most the binomial p (1 - p) sum(E[X]^2).
-    """
-    pack, last = pack_size(visits), subjects.paths.shape[1] - 1
-    past, counts = np.unique(subjects.past_days, return_counts=True)
-    enrolled = np.append(past, np.arange(last + 1))
-    ordered = enrolled[:, None] + [visit.ordered_on(site_lead_days) for visit in visits]
-    kits = ((ordered > since) & (ordered <= last)) * np.array([visit.kits // pack for visit in visits])
-    expected = kits * [visit.staying for visit in visits]
-    each = expected.sum(axis=1)
-    each_variance = np.maximum((expected * (2 * np.cumsum(kits, axis=1) - kits)).sum(axis=1) - each**2, 0)
+    past_days: IntArray
+    paths: FloatArray
+    """[path, day from 0]: enrollments to come."""
+    study_paths: FloatArray
+    """The same for all depots together."""
+    sites: int
+    visits: Sequence[Visit]
+    site_lead_days: float
+    blocks: Blocks
 
-    def summed(values: FloatArray) -> FloatArray:
-        return np.asarray(counts @ values[: len(past)] + subjects.paths @ values[len(past) :])
+    def need(self, since: int, until: int, arm: int | None = None) -> Need:
+        """Counts the kits that are ordered after one day and up to another: one arm's, or with None all.
 
-    if blocks is None:
-        return Need(summed(each), summed(each_variance), pack)
-    share = blocks.share(arm)
-    binomial = share * (1 - share) * summed(each**2)
-    # Each visit's subjects are a run on a list, which has an unfinished block at either end.
-    edges = 2 * blocks.imbalance(arm) * expected.max(axis=0).sum() ** 2
-    if blocks.stratified:
-        blocked = np.full(len(binomial), subjects.sites * edges)
-    else:
-        blocked = (1 - subjects.part) * binomial + subjects.part**2 * edges
-    return Need(share * summed(each), share * summed(each_variance) + np.minimum(binomial, blocked), pack)
+        A subject adds X kits. With share p, the mean is p sum(E[X]) and the variance is p sum(Var X) plus
+        that of the arms, which is at most the binomial p (1 - p) sum(E[X]^2).
+        """
+        visits, pack, paths = self.visits, pack_size(self.visits), self.paths[:, : until + 1]
+        past, counts = np.unique(self.past_days, return_counts=True)
+        enrolled = np.append(past, np.arange(until + 1))
+        ordered = enrolled[:, None] + [visit.ordered_on(self.site_lead_days) for visit in visits]
+        kits = ((ordered > since) & (ordered <= until)) * np.array([visit.kits // pack for visit in visits])
+        expected = kits * [visit.staying for visit in visits]
+        each = expected.sum(axis=1)
+        each_variance = np.maximum((expected * (2 * np.cumsum(kits, axis=1) - kits)).sum(axis=1) - each**2, 0)
+
+        def summed(values: FloatArray) -> FloatArray:
+            return np.asarray(counts @ values[: len(past)] + paths @ values[len(past) :])
+
+        if arm is None:
+            return Need(summed(each), summed(each_variance), pack)
+        share = self.blocks.share(arm)
+        binomial = share * (1 - share) * summed(each**2)
+        # Each visit's subjects are a run on a list, which has an unfinished block at either end.
+        edges = 2 * self.blocks.imbalance(arm) * expected.max(axis=0).sum() ** 2
+        if self.blocks.stratified:
+            blocked = self.sites * edges
+        else:
+            part = paths.sum(axis=1) / np.maximum(self.study_paths[:, : until + 1].sum(axis=1), 1e-12)
+            blocked = (1 - part) * binomial + part**2 * edges
+        return Need(share * summed(each), share * summed(each_variance) + np.minimum(binomial, blocked), pack)
 
 
 @dataclass(frozen=True)
@@ -120,18 +112,20 @@ class Inventory:
     """The day of the count, which is never after the as-of date."""
     arms: list[list[Lot]]
 
-    def risk(self, need: NeedOf, until: int) -> float:
+    def risk(self, subjects: Subjects, until: int) -> float:
         """Returns the chance of running out. An arm is lowest on the eve of a delivery, and at the end."""
         chances = np.zeros(1)
         for arm, lots in enumerate(self.arms):
             for day in sorted({until, *(int(lot.arrives) - 1 for lot in lots if 1 < lot.arrives <= until)}):
-                chances = chances + need(self.counted, day, arm).chances_above(self._usable(arm, day))
+                chances = chances + subjects.need(self.counted, day, arm).chances_above(
+                    self._usable(arm, day)
+                )
         return round(float(np.minimum(chances, 1).mean()), 3)
 
-    def top_up(self, need: NeedOf, until: int, risk: float) -> int:
+    def top_up(self, subjects: Subjects, until: int, risk: float) -> int:
         """Counts the kits that each arm lacks to last until then, allowing for orders since the count."""
         return sum(
-            max(need(self.counted, until, arm).enough(risk) - self._usable(arm, until), 0)
+            max(subjects.need(self.counted, until, arm).enough(risk) - self._usable(arm, until), 0)
             for arm in range(len(self.arms))
         )
 

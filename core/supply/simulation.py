@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import betaincinv
 
 from trialpace.core.arrays import BoolArray, FloatArray, IntArray
-from trialpace.core.planning.groups import draw_sites
+from trialpace.core.planning.groups import count_sites, draw_sites
 from trialpace.core.random import Stream, random_stream
 from trialpace.core.supply.chain import ArmStock, Chain
 
@@ -35,11 +35,8 @@ class Orders:
 
 @dataclass(frozen=True)
 class Outcomes:
-    """The results of a simulation, with one entry for each run."""
-
     ran_out: BoolArray
-    used: IntArray
-    expired: IntArray
+    """Whether somebody went without, in each run."""
 
     @property
     def risk_range(self) -> tuple[float, float]:
@@ -56,17 +53,12 @@ class Outcomes:
 
 
 def simulate(chain: Chain, arms: Sequence[ArmStock], runs: int, seed: int) -> Outcomes:
-    parts = [follow_kits(chain, arms, orders) for orders in draw_orders(chain, runs, seed)]
-    return Outcomes(
-        np.concatenate([part.ran_out for part in parts]),
-        np.concatenate([part.used for part in parts]),
-        np.concatenate([part.expired for part in parts]),
-    )
+    return Outcomes(np.concatenate([runs_out(chain, arms, part) for part in draw_orders(chain, runs, seed)]))
 
 
 def draw_orders(chain: Chain, runs: int, seed: int) -> Iterator[Orders]:
     random = random_stream(seed, Stream.MODEL)
-    at_once = max(ORDERS_AT_ONCE // (chain.target * sum(visit.kits for visit in chain.visits)), 1)
+    at_once = max(ORDERS_AT_ONCE // chain.most_kits, 1)
     for done in range(0, runs, at_once):
         yield _orders(chain, min(at_once, runs - done), random)
 
@@ -80,7 +72,8 @@ def _orders(chain: Chain, runs: int, random: np.random.Generator) -> Orders:
     subject, kit = np.nonzero(stays & np.isfinite(time)[:, None])
     day = np.array([visit.day for visit in kits])[kit]
     ordered = time[subject] + np.maximum(day - chain.site_lead_days, 0)
-    order = np.lexsort((ordered, run[subject]))
+    # Complex numbers sort by run and then by time, and quickly, since most orders are in turn already.
+    order = np.argsort(run[subject] + 1j * ordered, kind="stable")
     subject = subject[order]
     return Orders(runs, run[subject], ordered[order], site[subject], arm[subject], day[order] == 0)
 
@@ -88,14 +81,16 @@ def _orders(chain: Chain, runs: int, random: np.random.Generator) -> Orders:
 def _subjects(chain: Chain, runs: int, random: np.random.Generator) -> tuple[FloatArray, IntArray]:
     """Draws arrivals at the open sites' summed rate. Each goes to a site in proportion to its rate."""
     rates, openings = draw_sites(chain.groups, runs, random)
-    times, sites = [], []
-    for rate, opening in zip(rates, chain.clock.elapsed(openings), strict=True):
-        order = np.argsort(opening)
-        total, head_start = np.cumsum(rate[order]) + 1e-300, np.cumsum((rate * opening)[order])
-        expected = np.cumsum(random.exponential(size=chain.target))
-        last_open = np.searchsorted((total * opening[order] - head_start)[1:], expected)
-        times.append((expected + head_start[last_open]) / np.maximum(total[last_open], 1e-100))
-        sites.append(order[np.searchsorted(total, random.random(chain.target) * total[last_open])])
+    order = np.argsort(opened := chain.clock.elapsed(openings), axis=1)
+    rates, opened = (np.take_along_axis(each, order, axis=1) for each in (rates, opened))
+    totals, head_starts = np.cumsum(rates, axis=1) + 1e-300, np.cumsum(rates * opened, axis=1)
+    by_openings, times, sites = (totals * opened - head_starts)[:, 1:], [], []
+    for site, total, head_start, by_opening in zip(order, totals, head_starts, by_openings, strict=True):
+        expected = random.standard_exponential(chain.target).cumsum()
+        last_open = by_opening.searchsorted(expected)
+        rate = total[last_open]
+        times.append((expected + head_start[last_open]) / np.maximum(rate, 1e-100))
+        sites.append(site[total.searchsorted(random.random(chain.target) * rate)])
     return chain.clock.time(np.concatenate(times)), np.concatenate(sites)
 
 
@@ -111,14 +106,13 @@ def _randomize(chain: Chain, lists: IntArray, random: np.random.Generator) -> In
 
 def queue(keys: IntArray) -> tuple[IntArray, IntArray]:
     """Gives the order that lines up equal keys without reordering them, and each one's place in its line."""
-    order = np.argsort(keys, kind="stable")
+    order = np.argsort(keys.astype(np.min_scalar_type(keys.max(initial=0))), kind="stable")
     index = np.arange(len(keys))
     return order, index - np.maximum.accumulate(np.where(np.diff(keys[order], prepend=-1) != 0, index, 0))
 
 
 def site_depots(chain: Chain) -> IntArray:
-    sizes = [sum(group.count for group in depot.groups) for depot in chain.depots]
-    return np.repeat(np.arange(len(sizes)), sizes)
+    return np.repeat(np.arange(len(chain.depots)), [count_sites(depot.groups) for depot in chain.depots])
 
 
 def replacements_sent(chain: Chain, central: Sequence[int], orders: Orders) -> FloatArray:
@@ -146,7 +140,8 @@ def needed_at_depot(chain: Chain, site_stock: IntArray, orders: Orders) -> Float
     return needed
 
 
-def follow_kits(chain: Chain, arms: Sequence[ArmStock], orders: Orders) -> Outcomes:
+def runs_out(chain: Chain, arms: Sequence[ArmStock], orders: Orders) -> BoolArray:
+    """Follows each kit, and says of each run whether one leaves its depot too late for its subject."""
     depot = site_depots(chain)[orders.site]
     counts = [group.count for group in chain.groups]
     site_stock = np.array([np.repeat([s for d in arm.depots for s in d.site_stock], counts) for arm in arms])
@@ -162,16 +157,4 @@ def follow_kits(chain: Chain, arms: Sequence[ArmStock], orders: Orders) -> Outco
         leaves[order[resupplied]], arrives[order[resupplied - level[resupplied]]]
     )
     late = leaves > needed_at_depot(chain, site_stock, orders)
-
-    def by_run(which: BoolArray) -> IntArray:
-        return np.bincount(orders.run[which], minlength=orders.runs)
-
-    expired = np.zeros(orders.runs, dtype=np.int64)
-    if chain.lot_days:
-        for day in np.arange(chain.lot_days, orders.time.max(initial=0), chain.lot_days):
-            to_come = orders.time > day
-            in_depots = np.maximum(levels.sum() + by_run(sent <= day) - by_run(~to_come), 0)
-            expired += in_depots * (by_run(to_come) > 0) + site_stock.sum() * (
-                by_run(to_come & orders.restock) > 0
-            )
-    return Outcomes(by_run(late) > 0, np.bincount(orders.run, minlength=orders.runs), expired)
+    return np.bincount(orders.run[late], minlength=orders.runs) > 0

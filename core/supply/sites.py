@@ -1,6 +1,6 @@
 """Computes the chance that a site runs out of one arm. Stock is counted in subjects."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
 from scipy import special
@@ -16,18 +16,11 @@ BUSY_LIST = 150
 LOG_MEANS = np.linspace(np.log(1e-3), np.log(1e4), 61)
 
 
-@dataclass(frozen=True)
-class SiteChoices:
-    """Choices of site stock for one depot, from the smallest up."""
+def site_choices(accrual: Accrual, arm: int, risk: float) -> list[tuple[IntArray, FloatArray]]:
+    """Lists each depot's choices of site stock, [choice, group], from the smallest up, and their risks.
 
-    stock: IntArray
-    """For each choice (rows) and group (columns)."""
-    risk: FloatArray
-    """That some site runs out although the depot never does."""
-
-
-def site_choices(accrual: Accrual, arm: int, risk: float) -> list[SiteChoices]:
-    """Lists the choices of site stock for each depot."""
+    The risk is that some site runs out although the depot never does.
+    """
     kinds = {(group.rates, group.opening): group for group in accrual.chain.groups}
     risks = {kind: _own_risk(accrual, group, arm) for kind, group in kinds.items()}
     return [
@@ -36,7 +29,7 @@ def site_choices(accrual: Accrual, arm: int, risk: float) -> list[SiteChoices]:
     ]
 
 
-def _choices(depot: Depot, risks: list[FloatArray], risk: float) -> SiteChoices:
+def _choices(depot: Depot, risks: list[FloatArray], risk: float) -> tuple[IntArray, FloatArray]:
     """Lists a depot's choices. Each gives every site the least stock that keeps its risk below one bound."""
     bounds = np.geomspace(risk, risk * 1e-9, 60)[:, None]
     stock = np.column_stack([1 + np.argmax(own[1:] <= bounds, axis=1) for own in risks])
@@ -46,7 +39,7 @@ def _choices(depot: Depot, risks: list[FloatArray], risk: float) -> SiteChoices:
     # Small stocks are the likeliest to be chosen, so they lie closer together.
     steps = np.maximum(np.linspace(0, 1, MOST_CHOICES) ** 2 * (len(useful) - 1), np.arange(MOST_CHOICES))
     kept = useful[np.unique(np.minimum(steps.astype(int), len(useful) - 1))]
-    return SiteChoices(stock[kept], total[kept])
+    return stock[kept], total[kept]
 
 
 def _own_risk(accrual: Accrual, group: Group, arm: int) -> FloatArray:
@@ -110,25 +103,8 @@ def _thinned(chances: FloatArray, kept: FloatArray) -> FloatArray:
     return thinned
 
 
-@dataclass(frozen=True)
-class Shortfall:
-    """The chance that some site runs out while its depot is empty, tabled on a log scale."""
-
-    log_days: FloatArray
-    log_chances: FloatArray
-    """By days (rows) and choice of stock (columns)."""
-
-    def after(self, days: FloatArray) -> FloatArray:
-        """Gives the chance after this many days at the usual rates, for each site stock (a new last axis)."""
-        grid, table = self.log_days, self.log_chances
-        place = (np.log(np.maximum(days, 1e-12)) - grid[0]) / (grid[1] - grid[0])
-        place = np.clip(place, 0, len(grid) - 1.001)
-        below = place.astype(int)
-        return np.asarray(np.exp(table[below] + (place - below)[..., None] * np.diff(table, axis=0)[below]))
-
-
-def shortfall(chain: Chain, depot: Depot, arm: int, stock: IntArray) -> Shortfall:
-    """Tabulates the chance that a site runs out while its depot is empty.
+def shortfall(chain: Chain, depot: Depot, arm: int, stock: IntArray) -> Callable[[FloatArray], FloatArray]:
+    """Gives the chance that a site runs out while its depot is empty, by days at the usual rates and stock.
 
     A site runs out with more than S subjects. The one whose order found the depot empty needs only S, and
     is likely to be a busy one.
@@ -143,4 +119,10 @@ def shortfall(chain: Chain, depot: Depot, arm: int, stock: IntArray) -> Shortfal
         shape, means = group.rates.shape, group.rates.mean * np.exp(grid)
         hazard += group.count * site_counts(shape, means, most) @ tails[:, held]
         first += weight * site_counts(shape + 1, means * (1 + 1 / shape), most) @ tails[:, held - 1]
-    return Shortfall(grid, np.log(np.maximum(first + (1 - first) * -np.expm1(-hazard), 1e-300)))
+    table = np.log(np.maximum(first + (1 - first) * -np.expm1(-hazard), 1e-300))
+
+    def after(days: FloatArray) -> FloatArray:
+        log_days = np.log(np.maximum(days, 1e-12))
+        return np.exp(np.stack([np.interp(log_days, grid, column) for column in table.T], axis=-1))
+
+    return after

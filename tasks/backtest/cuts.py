@@ -76,18 +76,11 @@ def cut_study(
     return cuts
 
 
-@dataclass(frozen=True)
-class EventCut:
-    """A study as it was known on the day of an event, and the days that it then took to its milestone."""
+def cut_events(inputs: ReportInputs) -> list[tuple[ReportInputs, int]]:
+    """Cuts a record at CUT_FRACTIONS of its events. Each comes with the days that it took to the milestone.
 
-    inputs: ReportInputs
-    days_truth: int
-
-
-def cut_events(inputs: ReportInputs) -> list[EventCut]:
-    """Cuts a record at CUT_FRACTIONS of its events. The milestone is nine tenths of them.
-
-    A cut knows the final numbers of subjects and sites, and that those never seen again have dropped out.
+    That is nine tenths of the events. A cut knows the final numbers of subjects and sites, and that those
+    never seen again have dropped out.
     """
     export, as_of = inputs.snapshot.export, inputs.snapshot.as_of.day
     if export.follow_up is None:
@@ -109,7 +102,7 @@ def cut_events(inputs: ReportInputs) -> list[EventCut]:
     whole = Snapshot(replace(export, screenings=None, follow_up=follow_up), inputs.snapshot.as_of)
     cuts = sorted({days[math.ceil(fraction * len(days)) - 1] for fraction in CUT_FRACTIONS})
     return [
-        EventCut(rewind(ReportInputs(inputs.study, whole, inputs.sites, settings), day), waited)
+        (rewind(ReportInputs(inputs.study, whole, inputs.sites, settings), day), waited)
         for day in cuts
         if (waited := (days[target - 1] - day).days) > 0
     ]

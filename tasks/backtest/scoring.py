@@ -1,6 +1,7 @@
 """Forecasts each cut with each model, and scores what they said."""
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import get_args
 
 import numpy as np
 
@@ -16,27 +17,32 @@ from trialpace.records.backtest import (
     Score,
 )
 from trialpace.records.errors import InputError
+from trialpace.records.inputs import ReportInputs
+from trialpace.records.settings.backtest import BacktestSettings
 from trialpace.records.settings.forecast import ModelName
 from trialpace.tasks.analysis import Analysis
-from trialpace.tasks.backtest.cuts import MILESTONE, Cut, EventCut
+from trialpace.tasks.backtest.cuts import MILESTONE, Cut, cut_events, cut_study
 from trialpace.tasks.forecast.fitting import HORIZON_DAYS
 from trialpace.tasks.forecast.forecaster import one_thread
 from trialpace.tasks.forecast.milestones import Milestones
-from trialpace.tasks.forecast.prediction import Prediction
 
 
 @one_thread()
 def score_studies(
-    studies: Mapping[str, Sequence[Cut]],
-    models: Sequence[ModelName],
-    notes: Sequence[str] = (),
-    progress: Callable[[str], None] = lambda name: None,
+    studies: Mapping[str, ReportInputs],
+    asked: BacktestSettings,
+    notes: Sequence[str],
+    progress: Callable[[str], None],
 ) -> BacktestScores:
     """Scores the models. A cut counts only if each has enough data at it, so that all get the same looks."""
     looks: list[Look] = []
-    said = list(notes)
-    for name, cuts in studies.items():
+    milestones: list[EventLook] = []
+    models = list(dict.fromkeys(asked.models or get_args(ModelName)))
+    said = [*notes, *["Each cut knew the later activation dates of the site list."] * asked.known_openings]
+    for name, inputs in studies.items():
         progress(name)
+        milestones += filter(None, (_event_look(name, *cut) for cut in cut_events(inputs)))
+        cuts = cut_study(inputs, known_openings=asked.known_openings)
         answered = [found for cut in cuts if (found := _looks_at(name, cut, models))]
         looks += [look for found in answered for look in found]
         if not answered:
@@ -56,32 +62,27 @@ def score_studies(
         ),
         looks=tuple(looks),
         notes=tuple(said),
+        milestones=_days_score(milestones) if milestones else None,
+        milestone_looks=tuple(milestones),
     )
 
 
-@one_thread()
-def with_milestones(scored: BacktestScores, studies: Mapping[str, Sequence[EventCut]]) -> BacktestScores:
-    """Adds the forecasts of the event milestones, at each cut that has enough data, and their score."""
-    looks = []
-    for name, cuts in studies.items():
-        for cut in cuts:
-            analysis = Analysis(cut.inputs)
-            enrollment = analysis.predict()
-            if prediction := Milestones(analysis.events, enrollment, analysis.settings.target).prediction:
-                events = analysis.events.declared.targets[MILESTONE]
-                days = prediction.further.completion_days(events - prediction.enrolled, scores.SCORED_LEVELS)
-                look = EventLook(
-                    study=name,
-                    as_of=prediction.as_of,
-                    observed=prediction.enrolled,
-                    events=events,
-                    days_quantiles=tuple(HORIZON_DAYS if day is None else max(day, 1) for day in days),
-                    days_truth=min(cut.days_truth, HORIZON_DAYS),
-                )
-                looks.append(look)
-    if not looks:
-        return scored
-    return scored.model_copy(update={"milestones": _days_score(looks), "milestone_looks": tuple(looks)})
+def _event_look(name: str, inputs: ReportInputs, days_truth: int) -> EventLook | None:
+    """Forecasts the event milestone at a cut, if that has enough data."""
+    analysis = Analysis(inputs)
+    prediction = Milestones(analysis.events, analysis.predict(), analysis.settings.target).prediction
+    if prediction is None:
+        return None
+    events = analysis.events.declared.targets[MILESTONE]
+    days = prediction.further.completion_days(events - prediction.enrolled, scores.SCORED_LEVELS)
+    return EventLook(
+        study=name,
+        as_of=prediction.as_of,
+        observed=prediction.enrolled,
+        events=events,
+        days_quantiles=tuple(HORIZON_DAYS if day is None else max(day, 1) for day in days),
+        days_truth=min(days_truth, HORIZON_DAYS),
+    )
 
 
 def score(looks: Sequence[Look], study: str | None = None) -> ModelScore:
@@ -115,23 +116,20 @@ def _looks_at(name: str, cut: Cut, models: Sequence[ModelName]) -> list[Look]:
     for model in models:
         if (prediction := analysis.predict(model=model)) is None:
             return []
-        looks.append(model_look(name, model, cut, prediction))
+        further = prediction.further.count_quantiles(cut.horizon_days, scores.SCORED_LEVELS)
+        days = prediction.further.completion_days(cut.further[-1], scores.SCORED_LEVELS)
+        until = np.array([day or np.inf for day in days])
+        looks.append(_look(name, model, cut, prediction.enrolled, further, until))
     study = analysis.study
     rate = study.enrolled / (study.days - study.enrollment_day[0])
     line = scores.straight_line(rate, cut.horizon_days, cut.further[-1])
     return [*looks, _look(name, STRAIGHT_LINE, cut, study.enrolled, *line)]
 
 
-def model_look(name: str, model: str, cut: Cut, prediction: Prediction) -> Look:
-    """Puts a model's prediction beside what then came."""
-    further = prediction.further.count_quantiles(cut.horizon_days, scores.SCORED_LEVELS)
-    days = prediction.further.completion_days(cut.further[-1], scores.SCORED_LEVELS)
-    return _look(name, model, cut, prediction.enrolled, further, np.array([day or np.inf for day in days]))
-
-
 def _look(
     name: str, model: str, cut: Cut, enrolled: int, further: IntArray | FloatArray, days: FloatArray
 ) -> Look:
+    """Puts a model's quantiles beside what then came."""
     return Look(
         study=name,
         model=model,

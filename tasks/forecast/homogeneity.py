@@ -11,11 +11,13 @@ from trialpace.core.pace.change import (
     Comparison,
     clearest_change,
     compare_periods,
+    countries_tested,
     judge_pace,
     last_two_windows,
     scan,
+    total_ratio,
+    whole_months,
 )
-from trialpace.core.pace.periods import countries_tested, total_ratio, whole_months
 from trialpace.core.pace.rate_tests import RATE_TESTS
 from trialpace.core.recruitment import Recruitment
 from trialpace.records.forecast import BreakCheck
@@ -26,51 +28,63 @@ UNTESTED = Homogeneity(verdict="too_few_data")
 
 
 def check_pace(study: Study) -> Homogeneity:
-    """Tests the whole study. The target plays no part, so it cannot reach the fit through the verdict."""
-    return pace_of_sites(study, np.ones(len(study.sites), dtype=bool))
+    """Tests the whole study, and adds the four published tests and the scan of its past.
+
+    The target plays no part, so it cannot reach the fit through the verdict. The verdict allows for the
+    season, a given r(t) and cohorts; the published tests do not.
+    """
+    judged = pace_of_sites(study, np.ones(len(study.sites), dtype=bool))
+    if judged.later is None:
+        return judged
+    window, published = study.settings.window_days, _testable(study, study.unadjusted.recruitment)
+    recruitment = _testable(study, study.strata[0])
+    windows = last_two_windows(recruitment.days, window)
+    counts, exposure = published.counts(windows), published.exposure.by_period(windows)
+    results = {name: test(counts, exposure) for name, test in RATE_TESTS.items()}
+    comparisons = scan(recruitment, window, study.delay.mean_sd_days if study.delay else 0)
+    clearest = clearest_change(comparisons, study.settings.level)
+    details = {
+        "tests": tuple(RateTest(name=name, p_upper=p.upper, p_lower=p.lower) for name, p in results.items()),
+        "clearest_change": clearest and _scan_point(study, clearest),
+        "scan": tuple(_scan_point(study, comparison) for comparison in comparisons),
+    }
+    return judged.model_copy(update=details)
 
 
 def pace_of_sites(study: Study, chosen: BoolArray) -> Homogeneity:
-    """Tests the chosen sites.
+    """Gives the verdict on the chosen sites.
 
-    Countries share the level, or a steady study with many would always have one that is slowing. The verdict
-    allows for the season, a given r(t) and cohorts; the four published tests do not.
+    Countries share the level, or a steady study with many would always have one that is slowing.
     """
     record, (strata, site) = _testable(study, study.recruitment), study.strata
     recruitment = _testable(study, strata).of_sites(np.flatnonzero(chosen[site]))
     window, counted = study.settings.window_days, chosen[study.enrollment_site]
     looks = 1 if chosen.all() else countries_tested(record, study.site_country, len(study.countries), window)
-    level = study.settings.level / looks
     delay_sd_days = study.delay.mean_sd_days if study.delay else 0
-    change = judge_pace(recruitment, window, level, delay_sd_days)
+    change = judge_pace(recruitment, window, study.settings.level / looks, delay_sd_days)
     if change.comparison is None:
         return Homogeneity(verdict=change.verdict)
     windows = last_two_windows(recruitment.days, window)
-    published = _testable(study, study.unadjusted.recruitment).of_sites(np.flatnonzero(chosen))
-    counts, exposure = published.counts(windows), published.exposure.by_period(windows)
-    results = {name: test(counts, exposure) for name, test in RATE_TESTS.items()}
     earlier, later = periods(study, windows, chosen)
-    comparisons = scan(recruitment, window, delay_sd_days, steps_a_window=3 if chosen.all() else 1)
-    clearest = clearest_change(comparisons, level)
-    low, high = change.ratio_interval
-    judged = change.verdict != "too_few_data"
     return Homogeneity(
         verdict=change.verdict,
-        tests=tuple(RateTest(name=name, p_upper=p.upper, p_lower=p.lower) for name, p in results.items()),
         earlier=earlier,
         later=later,
-        rate_ratio=RateRatio(estimate=change.comparison.ratio, low=low, high=high) if judged else None,
+        rate_ratio=None if change.verdict == "too_few_data" else _rate_ratio(change.comparison),
         total_ratio=total_ratio(
             study.enrollment_site[counted], study.enrollment_day[counted], record.exposure, windows
         ),
-        dispersion=change.dispersion.factor,
+        dispersion=change.comparison.dispersion.factor,
         p_value=None if change.p_value is None else min(1.0, looks * change.p_value),
         looks=tuple(Look(name=name, p=p, share=share) for name, p, share in change.looks if chosen.all()),
         detectable_ratio=change.detectable_ratio,
         changed_around=None if change.change_day is None else study.date(change.change_day),
-        clearest_change=None if clearest is None else _scan_point(study, clearest),
-        scan=tuple(_scan_point(study, comparison) for comparison in comparisons),
     )
+
+
+def _rate_ratio(comparison: Comparison) -> RateRatio:
+    low, high = comparison.ratio_interval
+    return RateRatio(estimate=comparison.ratio, low=low, high=high)
 
 
 def periods(study: Study, edges: IntArray, chosen: BoolArray) -> list[Period]:
@@ -124,17 +138,19 @@ def _check_break(study: Study, date: dt.date, edges: IntArray) -> BreakCheck:
     settled = min(PacePriors.break_days, study.settings.window_days)
     if np.diff(edges).min() < max(settled, 2 * study.recruitment.resolution_days):
         return BreakCheck(day=date, verdict="too_few_data")
-    comparison, (low, high) = compare_periods(study.recruitment, edges)
+    comparison = compare_periods(study.recruitment, edges)
     before, after = periods(study, edges, np.ones(len(study.sites), dtype=bool))
     # Each side must be long enough to hold a fair count at the busier side's pace, or a zero says nothing.
     busier = max(one.enrolled / max(one.site_days, 1) for one in (before, after))
     telling = busier * min(before.site_days, after.site_days) / comparison.inflation
     if min(comparison.subjects, telling) < FEWEST_SUBJECTS:
         return BreakCheck(day=date, verdict="too_few_data")
+    ratio = _rate_ratio(comparison)
+    has_fallen = ratio.high is not None and ratio.high < 1
     return BreakCheck(
         day=date,
-        verdict="rose" if low > 1 else "fell" if high is not None and high < 1 else "no_clear_change",
-        rate_ratio=RateRatio(estimate=comparison.ratio, low=low, high=high),
+        verdict="rose" if ratio.low > 1 else "fell" if has_fallen else "no_clear_change",
+        rate_ratio=ratio,
         before=before,
         after=after,
     )

@@ -4,7 +4,7 @@ import datetime as dt
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import product
 from typing import get_args
 
@@ -26,6 +26,7 @@ from trialpace.core.planning.groups import (
     Group,
     all_groups,
     concentration,
+    count_sites,
     mean_rate,
     site_shares,
     total_moments,
@@ -84,10 +85,11 @@ def plan_forecast(plan: Plan, trials: Sequence[FinishedTrial]) -> PlanForecast:
     curve, runs = total_moments(groups, clock), runs_for(sites)
     known = plan_futures(plan, tables, runs)
 
-    def simulate(factor: float = 1.0) -> FloatArray:
+    @cache
+    def simulate(factor: float) -> FloatArray:
         return simulated_chances(plan.target, known.known_rates(factor).total)
 
-    closed, simulated = closed_chances(plan.target, curve), simulate()
+    closed, simulated = closed_chances(plan.target, curve), simulate(1.0)
     is_rough = disagree(closed, simulated, runs)
     chances = simulate if is_rough else partial(closed_chances, plan.target, curve)
     timings = {factor: timing(plan, chances(factor)) for factor in RATE_FACTORS}
@@ -263,7 +265,7 @@ def _countries(
         curve = total_moments(groups, Clock(clock.pace[:last]))
         yield CountryPlan(
             country=country,
-            sites=sum(group.count for group in groups),
+            sites=count_sites(groups),
             rate_per_month=mean_rate(groups) * DAYS_PER_MONTH,
             at_deadline=count_range(plan, curve, plan.deadline) if plan.deadline else None,
             sites_needed=None if needed is None else int(needed[indices].sum()),

@@ -1,13 +1,14 @@
 """Computes the power of each rate test against a given change."""
 
 from dataclasses import replace
-from typing import Literal
 
 from trialpace.core.pace.power import MOST_SUBJECTS, Change, least_needed, p_value_distribution
 from trialpace.core.pace.rate_tests import TestName
 from trialpace.records.errors import InputError
 from trialpace.records.power import RatePower, RateTestPower
 from trialpace.records.settings.power import PowerQuestion
+
+_SEARCH_KEYS = {"level", "power", "runs", "seed"}
 
 
 def rate_power(question: PowerQuestion) -> RatePower:
@@ -21,7 +22,7 @@ def rate_power(question: PowerQuestion) -> RatePower:
             f"of {MOST_SUBJECTS:,}. Check that the rate is that of one site."
         )
     if question.sites is None:
-        sites = _needed("sites", "binomial", change, question)
+        sites = least_needed("sites", "binomial", change, **question.model_dump(include=_SEARCH_KEYS))
         if sites is None:
             raise InputError(
                 f"power: no study of up to {MOST_SUBJECTS:,} subjects detects this change. Ask about a "
@@ -35,20 +36,12 @@ def rate_power(question: PowerQuestion) -> RatePower:
     )
 
 
-def _needed(
-    what: Literal["sites", "window_days"], test: TestName, change: Change, asked: PowerQuestion
-) -> int | None:
-    return least_needed(
-        what, test, change, level=asked.level, power=asked.power, runs=asked.runs, seed=asked.seed
-    )
-
-
 def _of_test(name: TestName, change: Change, question: PowerQuestion) -> RateTestPower:
     level, runs, seed = question.level, question.runs, question.seed
     null, changed = (
         p_value_distribution(name, change, changed=flag, runs=runs, seed=seed) for flag in (False, True)
     )
-    critical = null.critical_value(level)
+    critical, search = null.critical_value(level), question.model_dump(include=_SEARCH_KEYS)
     return RateTestPower(
         name=name,
         power=changed.at_most(level),
@@ -57,6 +50,6 @@ def _of_test(name: TestName, change: Change, question: PowerQuestion) -> RateTes
         calibrated_power=changed.at_most(critical),
         mean_p_unchanged=null.mean,
         mean_p_changed=changed.mean,
-        sites_needed=_needed("sites", name, change, question),
-        window_days_needed=_needed("window_days", name, change, question),
+        sites_needed=least_needed("sites", name, change, **search),
+        window_days_needed=least_needed("window_days", name, change, **search),
     )

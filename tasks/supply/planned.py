@@ -3,20 +3,17 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import get_args
+from typing import Any, get_args
 
-from trialpace.core.planning.groups import Group
+from trialpace.core.planning.groups import Group, count_sites
 from trialpace.core.supply.chain import Blocks, Chain, Depot
 from trialpace.core.supply.demand import Accrual, arm_subjects, study_accrual
 from trialpace.core.supply.policy import Policy, checked_policy, choose_policy, policy_totals
 from trialpace.core.supply.running import Need
-from trialpace.core.supply.simulation import Outcomes
-from trialpace.records.errors import InputError
 from trialpace.records.plan import PAST_RATES_CAUTION
 from trialpace.records.settings.plan import Plan
 from trialpace.records.settings.supply import LARGEST_BLOCK, MOST_ARMS, Randomization, SupplySettings
 from trialpace.records.supply import (
-    ArmSubjects,
     Curves,
     DepotPlan,
     OverageCurves,
@@ -25,11 +22,8 @@ from trialpace.records.supply import (
     SupplySimulation,
     SupplyTotals,
 )
-from trialpace.tasks.supply.network import Network, scenario_networks
+from trialpace.tasks.supply.network import Network
 
-MOST_KITS = 2_000_000
-MOST_IN_A_LEAD_TIME = 100
-"""Subjects at a busy site. Beyond it, the tables of a site's stock outgrow the memory."""
 USUAL_RUNS = 10_000
 FEWEST_RUNS = 20
 SIMULATED_KITS = 10_000_000
@@ -38,19 +32,19 @@ SMALL_STUDY = 200
 
 def supply_plan(network: Network, runs: int | None) -> SupplyPlan:
     """Plans the supply, and checks it by `runs` simulations: by default fewer for a large study."""
-    plan, settings, chain = network.plan, network.settings, network.chain
-    accrual = _accrual(network)
+    plan, settings, chain, accrual = network.plan, network.settings, network.chain, network.accrual()
+    scenarios = [(name, other.accrual(), other.settings) for name, other in network.scenarios()]
     if runs is None:
-        runs = min(max(SIMULATED_KITS // _most_kits(chain), FEWEST_RUNS), USUAL_RUNS)
+        runs = min(max(SIMULATED_KITS // chain.most_kits, FEWEST_RUNS), USUAL_RUNS)
     policy, outcomes, strictness = checked_policy(chain, accrual, settings.risk, runs, plan.seed)
-    simulation = _simulation(outcomes) if outcomes else None
-    scenarios = {}
-    for name, other in scenario_networks(network):
-        its_accrual = _accrual(other)
-        its_policy = choose_policy(its_accrual, other.settings.risk / strictness)
-        scenarios[name] = totals_of(its_accrual, its_policy, other.settings)
+    simulation = None
+    if outcomes:
+        simulation = SupplySimulation(
+            runs=runs, ran_out=int(outcomes.ran_out.sum()), risk_range=outcomes.risk_range
+        )
+    is_missed = outcomes.misses(settings.risk) if outcomes else policy.risk > settings.risk
     return SupplyPlan(
-        **dict(totals_of(accrual, policy, settings)),
+        **dict(_totals(accrual, policy, settings)),
         title=plan.title or "Drug supply",
         target=plan.target,
         settings=settings,
@@ -58,15 +52,16 @@ def supply_plan(network: Network, runs: int | None) -> SupplyPlan:
         by_depot={name: _depot(network, name, index, policy) for index, name in enumerate(network.depots)},
         simulated_risk=simulation.ran_out / runs if simulation else None,
         simulation=simulation,
-        scenarios=scenarios,
-        warnings=(
-            *_risk_warnings(policy, settings.risk, outcomes, strictness),
-            *_plan_warnings(plan, accrual, simulation),
-        ),
+        scenarios={name: _unchecked(its, own.risk / strictness, own) for name, its, own in scenarios},
+        warnings=tuple(_warnings(plan, accrual, runs, is_missed=is_missed, is_raised=strictness > 1)),
     )
 
 
-def totals_of(accrual: Accrual, policy: Policy, settings: SupplySettings) -> SupplyTotals:
+def _unchecked(accrual: Accrual, risk: float, settings: SupplySettings) -> SupplyTotals:
+    return _totals(accrual, choose_policy(accrual, risk), settings)
+
+
+def _totals(accrual: Accrual, policy: Policy, settings: SupplySettings) -> SupplyTotals:
     totals = policy_totals(accrual, policy.arms)
     expired = round(totals.expired)
     kits, to_depot = totals.stocked + expired, settings.shipment_cost or 0
@@ -84,34 +79,6 @@ def totals_of(accrual: Accrual, policy: Policy, settings: SupplySettings) -> Sup
         site_shipments=round(totals.site_shipments, 1),
         cost=round(cost, 2) if settings.has_costs else None,
     )
-
-
-def _most_kits(chain: Chain) -> int:
-    return chain.target * sum(visit.kits for visit in chain.visits)
-
-
-def _accrual(network: Network) -> Accrual:
-    chain, source = network.chain, network.source
-    if _most_kits(chain) > MOST_KITS:
-        raise InputError(
-            f"{source}: the subjects could use {_most_kits(chain):,} kits, and supply is planned for at most "
-            f"{MOST_KITS:,}. Plan each region on its own, or count a box of kits as one."
-        )
-    busy_rate = max(group.rates.mean * max(1 / group.rates.shape, 1) for group in chain.groups)
-    busiest = busy_rate * chain.clock.pace.max() * chain.site_lead_days
-    if busiest > MOST_IN_A_LEAD_TIME:
-        raise InputError(
-            f"{source}: a site could enroll {busiest:,.0f} subjects while it waits for one delivery, and "
-            f"supply is planned for at most {MOST_IN_A_LEAD_TIME}. Check the rates, which are for one site."
-        )
-    accrual = study_accrual(chain)
-    if accrual.recruiting[-1] > 0.5:
-        raise InputError(
-            f"{source}: these sites are unlikely to reach the target of {chain.target:,} within "
-            f"{len(chain.clock.pace) // 365} years, so there is no whole study to supply. Check the rates, "
-            "or add sites: trialpace plan says how many."
-        )
-    return accrual
 
 
 def _depot(network: Network, name: str, index: int, policy: Policy) -> DepotPlan:
@@ -132,26 +99,15 @@ def _depot(network: Network, name: str, index: int, policy: Policy) -> DepotPlan
     )
 
 
-def _simulation(outcomes: Outcomes) -> SupplySimulation:
-    return SupplySimulation(
-        runs=len(outcomes.ran_out),
-        ran_out=int(outcomes.ran_out.sum()),
-        risk_range=outcomes.risk_range,
-    )
-
-
-def _risk_warnings(policy: Policy, risk: float, outcomes: Outcomes | None, strictness: int) -> Iterator[str]:
-    if outcomes.misses(risk) if outcomes else policy.risk > risk:
+def _warnings(plan: Plan, accrual: Accrual, runs: int, *, is_missed: bool, is_raised: bool) -> Iterator[str]:
+    if is_missed:
         yield "This supply misses the stated risk. Try fewer depots, or shorter lead times."
-    elif strictness > 1:
+    elif is_raised:
         yield (
             "The closed form alone missed the stated risk in simulation, so the stock was raised until it "
             "was met. Scenarios are raised alike, but not simulated. Charts show the closed form alone."
         )
-
-
-def _plan_warnings(plan: Plan, accrual: Accrual, simulation: SupplySimulation | None) -> Iterator[str]:
-    if simulation is None and plan.target < SMALL_STUDY:
+    if not runs and plan.target < SMALL_STUDY:
         yield "In so small a study the closed form can miss the stated risk. Let the simulation check it."
     if plan.takes_past_rates:
         yield f"{PAST_RATES_CAUTION} A slower study has more kits expire, and a faster one runs out sooner."
@@ -173,24 +129,25 @@ def overage_curves(network: Network) -> OverageCurves:
     by_arms = {
         arms: replace(chain, blocks=Blocks((places,) * arms, True)) for arms in range(2, MOST_ARMS + 1)
     }
-    sites = sum(group.count for group in chain.groups)
+    sites = count_sites(chain.groups)
     by_depots = {count: _with_equal_depots(chain, count, settings) for count in DEPOTS if count <= sites}
+
+    def curves(cases: Mapping[float, tuple[Chain, float]]) -> Curves:
+        return {
+            scheme: {value: _overage(*case, scheme, settings) for value, case in cases.items()}
+            for scheme in get_args(Randomization)
+        }
+
     return OverageCurves(
-        by_risk=_curves({risk: (chain, risk) for risk in sorted({*RISKS, settings.risk})}, settings),
-        by_arms=_curves({arms: (one, settings.risk) for arms, one in by_arms.items()}, settings),
-        by_depots=_curves({count: (one, settings.risk) for count, one in by_depots.items()}, settings),
+        by_risk=curves({risk: (chain, risk) for risk in sorted({*RISKS, settings.risk})}),
+        by_arms=curves({arms: (one, settings.risk) for arms, one in by_arms.items()}),
+        by_depots=curves({count: (one, settings.risk) for count, one in by_depots.items()}),
     )
 
 
-def _curves(cases: Mapping[float, tuple[Chain, float]], settings: SupplySettings) -> Curves:
-    def overage(chain: Chain, risk: float, scheme: Randomization) -> float:
-        accrual = study_accrual(replace(chain, blocks=Blocks(chain.blocks.slots, scheme == "stratified")))
-        return totals_of(accrual, choose_policy(accrual, risk), settings).overage
-
-    return {
-        scheme: {value: overage(*case, scheme) for value, case in cases.items()}
-        for scheme in get_args(Randomization)
-    }
+def _overage(chain: Chain, risk: float, scheme: Randomization, settings: SupplySettings) -> float:
+    blocks = Blocks(chain.blocks.slots, scheme == "stratified")
+    return _unchecked(study_accrual(replace(chain, blocks=blocks)), risk, settings).overage
 
 
 def _with_equal_depots(chain: Chain, count: int, settings: SupplySettings) -> Chain:
@@ -208,8 +165,11 @@ def _with_equal_depots(chain: Chain, count: int, settings: SupplySettings) -> Ch
 Place = tuple[int | None, str | None, tuple[Group, ...]]
 
 
-def subjects_by_arm(network: Network, first_day: int, last_day: int) -> Iterator[ArmSubjects]:
-    """Counts the subjects on each arm, at each depot and kind of site, on these days and those between."""
+def subjects_by_arm(network: Network, first_day: int, last_day: int) -> Iterator[dict[str, Any]]:
+    """Counts the subjects on each arm, at each depot and kind of site, on these days and those between.
+
+    A whole depot has no `sites_table`. Tables and arms count from 1, and the range is the central 90%.
+    """
     for name, members in network.depots.items():
         places: list[Place] = [(None, None, tuple(member.group for member in members))]
         places += [(one.table, one.country, (replace(one.group, count=1),)) for one in members]
@@ -217,13 +177,10 @@ def subjects_by_arm(network: Network, first_day: int, last_day: int) -> Iterator
             for arm in range(len(network.chain.blocks.slots)):
                 count = arm_subjects(network.chain, groups, arm, first_day - 1, last_day)
                 low, high = map(Need(count.mean, count.variance, 1).enough, (0.95, 0.05))
-                yield ArmSubjects(
-                    depot=name,
-                    sites_table=table,
-                    country=country,
-                    arm=arm + 1,
-                    mean=count.mean.item(),
-                    variance=count.variance.item(),
-                    low=low,
-                    high=high,
-                )
+                place = {"depot": name, "sites_table": table, "country": country, "arm": arm + 1}
+                yield place | {
+                    "mean": count.mean.item(),
+                    "variance": count.variance.item(),
+                    "low": low,
+                    "high": high,
+                }

@@ -1,24 +1,23 @@
 """Forecasts each depot's demand, risk and top-up in a running study. It sees dates and sites, no arm."""
 
+import datetime as dt
 from collections import defaultdict
-from collections.abc import Callable, Iterator
-from functools import cache, partial
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from trialpace.core.arrays import FloatArray
-from trialpace.core.supply.running import Inventory, Need, NeedOf, Subjects, kits_needed, until_target
+from trialpace.core.supply.running import Inventory, Lot, Subjects, until_target
 from trialpace.records.errors import InputError
 from trialpace.records.finding import Finding, finding
 from trialpace.records.forecast import CountRange
 from trialpace.records.settings.supply import SupplySettings
-from trialpace.records.supply import DepotForecast, Stock, SupplyForecast
-from trialpace.records.wording import quoted, quoted_list
+from trialpace.records.supply import DepotForecast, Stock, StockLine, SupplyForecast
+from trialpace.records.wording import plural, quoted, quoted_list
 from trialpace.tasks.forecast.forecaster import Forecaster
 from trialpace.tasks.forecast.prediction import StudyPrediction
-from trialpace.tasks.forecast.study import Study
 from trialpace.tasks.supply.depots import blocks_of, study_depots, visits_of
-from trialpace.tasks.supply.stock import STOCK_FILE, inventory_by_depot
+
+STOCK_FILE = "stock.csv"
 
 
 def supply_forecast(
@@ -31,27 +30,21 @@ def supply_forecast(
     if (prediction := forecaster.predict()) is None:
         return SupplyForecast(risk=settings.risk, depots=())
     served_by, findings = study_depots(study, settings)
-    paths = _depot_paths(prediction, settings, served_by)
+    subjects = _depot_subjects(prediction, settings, served_by)
     inventory: dict[str, Inventory] = {}
     if stock is not None:
         try:
-            inventory = inventory_by_depot(stock, list(paths), settings.shares, study.as_of.day)
+            inventory = _inventory_by_depot(stock, list(subjects), settings.shares, study.as_of.day)
         except InputError as error:
             message = f"{error} Until then there is no risk or top-up for any depot."
             findings.append(finding("warning", "stock_not_used", message))
         else:
-            findings += _stock_findings(settings, list(paths), inventory)
-    need = _needs(study, settings, paths, served_by)
-    each_risk = settings.risk / len(paths) / len(settings.slots)
-    depots = []
-    for name in paths:
-        countries = [
-            country for country, depot in zip(study.countries, served_by, strict=False) if depot == name
-        ]
-        depot = _demand(name, countries, settings, partial(need, name), each_risk)
-        if name in inventory:
-            depot = _with_stock(depot, inventory[name], partial(need, name), each_risk)
-        depots.append(depot)
+            findings += _stock_findings(settings, list(subjects), inventory)
+    each_risk, depots = settings.risk / len(subjects) / len(settings.slots), []
+    for name, own in subjects.items():
+        countries = [one for one, depot in zip(study.countries, served_by, strict=False) if depot == name]
+        depot = _demand(name, countries, settings, own, each_risk)
+        depots.append(_with_stock(depot, inventory[name], own, each_risk) if name in inventory else depot)
     return SupplyForecast(
         risk=settings.risk,
         depots=tuple(depots),
@@ -60,10 +53,10 @@ def supply_forecast(
     )
 
 
-def _depot_paths(
+def _depot_subjects(
     prediction: StudyPrediction, settings: SupplySettings, served_by: list[str]
-) -> dict[str, FloatArray]:
-    """Gives each depot's subjects on each day that a delivery must cover, [draw, day from 0]."""
+) -> dict[str, Subjects]:
+    """Gives each depot's subjects so far, and on each day that a delivery must cover."""
     study, days = prediction.study, max(sum(settings.depot_days(name)) for name in served_by)
     ahead, by_depot = prediction.enrollment.by_country(np.arange(days + 1)), defaultdict(list)
     depot_of = dict(zip([*study.countries, None], served_by, strict=True))
@@ -72,49 +65,36 @@ def _depot_paths(
             by_depot[depot_of.get(country, served_by[-1])].append(totals)
     names = sorted(by_depot)
     totals = np.array([sum(by_depot[name]) for name in names])
-    return dict(zip(names, until_target(totals, prediction.to_enroll(study.settings.target)), strict=True))
-
-
-def _needs(
-    study: Study, settings: SupplySettings, paths: dict[str, FloatArray], served_by: list[str]
-) -> Callable[[str, int, int, int | None], Need]:
+    paths = until_target(totals, prediction.to_enroll(study.settings.target))
     site_depot = np.array(served_by)[study.site_country]
     to_come = max((study.settings.planned_sites or 0) - len(study.sites), 0)
     to_come += sum(group.count for group in study.settings.coming_sites)
     # Where the sites are unknown, any two subjects may be on different lists.
     to_come = to_come if study.has_sites else study.settings.target
-    blocks, visits = blocks_of(settings), visits_of(settings)
-
-    @cache
-    def subjects(until: int) -> dict[str, Subjects]:
-        everyone = np.maximum(sum(own[:, : until + 1].sum(axis=1) for own in paths.values()), 1e-12)
-        return {
-            name: Subjects(
-                study.enrollment_day[(site_depot == name)[study.enrollment_site]] - (study.days - 1),
-                own[:, : until + 1],
-                own[:, : until + 1].sum(axis=1) / everyone,
-                int(np.sum(site_depot == name)) + to_come,
-            )
-            for name, own in paths.items()
-        }
-
-    @cache
-    def need(name: str, since: int, until: int, arm: int | None) -> Need:
-        own = subjects(until)[name]
-        return kits_needed(
-            own, visits, settings.site_lead_days, since, None if arm is None else blocks, arm or 0
+    everyone = paths.sum(axis=0)
+    return {
+        name: Subjects(
+            study.enrollment_day[(site_depot == name)[study.enrollment_site]] - (study.days - 1),
+            own,
+            everyone,
+            int(np.sum(site_depot == name)) + to_come,
+            visits_of(settings),
+            settings.site_lead_days,
+            blocks_of(settings),
         )
-
-    return need
+        for name, own in zip(names, paths, strict=True)
+    }
 
 
 def _demand(
-    name: str, countries: list[str], settings: SupplySettings, need: NeedOf, risk: float
+    name: str, countries: list[str], settings: SupplySettings, subjects: Subjects, risk: float
 ) -> DepotForecast:
     lead_days, period = settings.depot_days(name)
-    low, median, high = map(need(0, period, None).enough, (0.95, 0.5, 0.05))
+    low, median, high = map(subjects.need(0, period).enough, (0.95, 0.5, 0.05))
     slots = settings.slots
-    levels = {kind: need(0, lead_days + period, slots.index(kind)).enough(risk) for kind in set(slots)}
+    levels = {
+        kind: subjects.need(0, lead_days + period, slots.index(kind)).enough(risk) for kind in set(slots)
+    }
     return DepotForecast(
         depot=name,
         countries=tuple(countries),
@@ -125,16 +105,61 @@ def _demand(
     )
 
 
-def _with_stock(depot: DepotForecast, inventory: Inventory, need: NeedOf, risk: float) -> DepotForecast:
+def _with_stock(depot: DepotForecast, inventory: Inventory, subjects: Subjects, risk: float) -> DepotForecast:
     lots = [lot for arm in inventory.arms for lot in arm if lot.expires > 0]
     figures = {
         "stock": sum(lot.kits for lot in lots if lot.arrives <= 0),
         "on_order": sum(lot.kits for lot in lots if lot.arrives > 0),
-        "risk": inventory.risk(need, depot.resupply_days),
-        "risk_before_delivery": inventory.risk(need, depot.lead_days),
-        "top_up": inventory.top_up(need, depot.lead_days + depot.resupply_days, risk),
+        "risk": inventory.risk(subjects, depot.resupply_days),
+        "risk_before_delivery": inventory.risk(subjects, depot.lead_days),
+        "top_up": inventory.top_up(subjects, depot.lead_days + depot.resupply_days, risk),
     }
     return depot.model_copy(update=figures)
+
+
+def _inventory_by_depot(
+    stock: Stock, depots: Sequence[str], shares: Sequence[int], as_of: dt.date
+) -> dict[str, Inventory]:
+    """Matches arms to the ratio in the order of their names. Without names, kits are split by the ratio."""
+    if stock.fault:
+        raise InputError(stock.fault)
+    arms = sorted({line.arm.casefold() for line in stock.lines if line.arm})
+    if arms and len(arms) != len(shares):
+        raise InputError(
+            f"{STOCK_FILE} names {plural(len(arms), 'kind')} of kit, but [supply] has {len(shares)} arms. "
+            "List each arm under one name, also where it has 0 kits."
+        )
+    known = {depot.casefold(): depot for depot in depots}
+    lines: dict[str, list[StockLine]] = {}
+    for line in stock.lines:
+        depot = known.get((line.depot or "").casefold())
+        if depot is None and len(depots) == 1 and len({one.depot for one in stock.lines}) == 1:
+            depot = depots[0]
+        if depot is None:
+            named = f"names the depot {quoted(line.depot)}" if line.depot else "names no depot"
+            raise InputError(
+                f"{STOCK_FILE}, row {line.row}, {named}, but the study has "
+                f"{quoted_list(depots)}. Correct the row, or give the depot its "
+                "countries under [supply.depots.NAME] in study.toml."
+            )
+        lines.setdefault(depot, []).append(line)
+    return {depot: _inventory(own, arms, shares, as_of) for depot, own in lines.items()}
+
+
+def _inventory(lines: list[StockLine], arms: list[str], shares: Sequence[int], as_of: dt.date) -> Inventory:
+    def day(date: dt.date | None, otherwise: float) -> float:
+        return otherwise if date is None else (date - as_of).days
+
+    lots: list[list[Lot]] = [[] for _ in shares]
+    for line in lines:
+        arrives, expires = day(line.arrives_on, 0), day(line.expires_on, float("inf"))
+        if line.arm:
+            lots[arms.index(line.arm.casefold())].append(Lot(line.kits, arrives, expires))
+            continue
+        for arm, own in enumerate(lots):
+            before, after = (line.kits * sum(shares[:count]) // sum(shares) for count in (arm, arm + 1))
+            own.append(Lot(after - before, arrives, expires))
+    return Inventory(int(min(0, *(day(line.counted_on, 0) for line in lines))), lots)
 
 
 def _stock_findings(

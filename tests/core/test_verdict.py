@@ -59,7 +59,7 @@ def test_few_steady_studies_are_called_slowing_in_a_year_of_weekly_looks():
 
 def test_a_drop_to_seven_tenths_at_26_sites_is_caught_as_its_z_foretells_and_its_interval_covers():
     changes = draws(500, lambda rng: judge_pace(record(rng, np.full(26, 0.04), step(180, 90, 0.7)), 90, 0.1))
-    low, high = np.transpose([change.ratio_interval for change in changes])
+    low, high = np.transpose([change.comparison.ratio_interval for change in changes])
     z = 26 * 0.04 * 90 * 0.3 / np.sqrt(26 * 0.04 * 90 * 1.7)
     assert share(changes, "slowing") == pytest.approx(stats.norm.sf(stats.norm.isf(0.003) - z), abs=0.08)
     assert 0.87 <= np.mean((low <= 0.7) & (high >= 0.7)) <= 0.94
@@ -117,9 +117,8 @@ def test_large_batches_are_allowed_for_however_small_the_exact_p_value(later):
 
 
 def test_any_two_periods_can_be_compared(rng):
-    comparison, (low, high) = compare_periods(
-        record(rng, np.ones(50), step(300, 70, 0.5)), np.array([20, 70, 100])
-    )
+    comparison = compare_periods(record(rng, np.ones(50), step(300, 70, 0.5)), np.array([20, 70, 100]))
+    low, high = comparison.ratio_interval
     assert comparison.ratio == pytest.approx(0.5, rel=0.1)
     assert np.log(high / low) == pytest.approx(2 * 1.645 * np.sqrt(1 / 2500 + 1 / 750), rel=0.1)
 

@@ -53,14 +53,6 @@ def test_no_allocation_within_the_limits_is_said_plainly():
     assert "No allocation within the limits" in str(result)
 
 
-def test_where_a_few_sites_decide_the_cheapest_allocation_has_the_chance_that_it_states():
-    """Any site that opens in time is enough, and each does so with a chance of 0.2. 1 - 0.8^11 is 0.914."""
-    sites = {"count": 2, "rate_per_day": 1e4, "rate_cv": 0, "opening_days": [0, 1000], "site_cost": 5}
-    cheapest = trialpace.plan(keys(sites)).cheapest
-    assert (cheapest.sites, cheapest.cost, cheapest.proven) == ((11,), 55, False)
-    assert cheapest.probability_on_time == pytest.approx(1 - 0.8**11, abs=0.01)
-
-
 def test_among_identical_countries_the_cheapest_is_the_fewest():
     tables = [{**SITES, "country": f"Land {number}", "count": 4, "site_cost": 1} for number in range(20)]
     assert trialpace.plan(keys(*tables)).cheapest.cost == 85

@@ -16,6 +16,8 @@ from trialpace.core.planning.groups import (
     site_shares,
     total_moments,
 )
+from trialpace.tasks.plan.forecast import at_deadline
+from trialpace.tasks.plan.groups import plan_clock, plan_groups
 
 
 @pytest.fixture(scope="module")
@@ -33,7 +35,8 @@ def example():
     ],
 )
 def test_powers_moments_before_and_after_the_last_opening(shape, number, mean, variance):
-    found = trialpace.plan(keys({**SITES, "opening_shape": shape}, deadline=day(number))).at_deadline
+    plan = parsed({**SITES, "opening_shape": shape}, deadline=day(number))
+    found = at_deadline(plan, total_moments(*plan_groups(plan), plan_clock(plan)))
     assert (found.mean, found.variance) == (pytest.approx(mean, abs=5e-4), pytest.approx(variance, abs=5e-3))
 
 
@@ -133,16 +136,17 @@ def test_where_a_few_sites_decide_the_answer_is_simulated():
     assert any("are simulated" in note for note in result.notes)
 
 
-def test_the_sites_needed_are_simulated_too():
-    """Any site that opens in time is enough, and each does so with a chance of 0.2. 1 - 0.8^11 is 0.914."""
-    result = trialpace.plan(keys({"count": 2, "rate_per_day": 1e4, "rate_cv": 0, "opening_days": [0, 1000]}))
+def test_the_sites_needed_and_the_cheapest_allocation_are_simulated_too():
+    """Any site that opens in time is enough, and each does so with a chance of 0.2. 1 - 0.8^11 is 0.914.
+
+    Such a site is enough at any likely pace, so under an uncertain one it still takes 11.
+    """
+    sites = {"count": 2, "rate_per_day": 1e4, "rate_cv": 0, "opening_days": [0, 1000], "site_cost": 5}
+    result = trialpace.plan(keys(sites))
     assert (result.probability_on_time, result.sites_needed) == (pytest.approx(0.36, abs=0.015), 11)
-
-
-def test_the_sites_needed_under_an_uncertain_pace_are_simulated_too():
-    """A site that opens in time is enough at any likely pace, so it still takes 11."""
-    result = trialpace.plan(keys({"count": 2, "rate_per_day": 1e4, "rate_cv": 0, "opening_days": [0, 1000]}))
     assert result.uncertain_pace.sites_needed == 11
+    assert (result.cheapest.sites, result.cheapest.cost, result.cheapest.proven) == ((11,), 55, False)
+    assert result.cheapest.probability_on_time == pytest.approx(1 - 0.8**11, abs=0.01)
 
 
 def test_one_uncertain_large_site_does_not_put_the_finish_out_of_sight():

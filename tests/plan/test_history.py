@@ -35,6 +35,11 @@ def trials(tmp_path_factory):
     ]
 
 
+@pytest.fixture(scope="module")
+def from_history(trials):
+    return trialpace.plan(keys(RETURNING, target=180), history=trials[:1])
+
+
 def test_the_terciles_of_minois():
     assert Rates(0.017, 1.99**-0.5, history.TERCILES["U3(M)"]).limits == pytest.approx(
         [0.0101, 0.0195], abs=5e-5
@@ -57,9 +62,8 @@ def test_standard_errors_and_the_ellipse_match_repeated_trials():
     assert all(stats.kstest(column, "uniform").pvalue > 0.01 for column in p_values.T)
 
 
-def test_each_assumption_gives_its_own_mean(trials):
-    result = trialpace.plan(keys(RETURNING, target=180), history=trials[:1])
-    found = result.history
+def test_each_assumption_gives_its_own_mean(from_history):
+    found = from_history.history
     assert (found.shared_sites, found.fit.mean_rate_per_day) == (5, pytest.approx(0.1))
     means = {(each.shared, each.unshared): each.at_deadline.mean / 200 for each in found.assumptions}
     spread = stats.gamma(found.fit.shape, scale=0.1 / found.fit.shape)
@@ -69,7 +73,7 @@ def test_each_assumption_gives_its_own_mean(trials):
     old = {"S1": 0.75, "S2(g)": 0.5, "S2(s)": 0.75}
     assert means == pytest.approx({(s, u): old[s] + 3 * new[u] for s in old for u in new}, rel=1e-4)
     assert found.assumptions[0].at_deadline.variance == pytest.approx(210)
-    assert result.at_deadline == next(
+    assert from_history.at_deadline == next(
         each.at_deadline for each in found.assumptions if (each.shared, each.unshared) == ("S2(s)", "U2")
     )
     for each in found.assumptions:
@@ -84,8 +88,8 @@ def test_two_trials_are_compared_and_another_countrys_site_does_not_match(trials
     assert "slow against fast" in str(result)
 
 
-def test_an_answer_from_history_comes_with_its_caution(trials):
-    from_history, own = (trialpace.plan(keys(one), history=trials[:1]) for one in (RETURNING, SITES))
+def test_an_answer_from_history_comes_with_its_caution(trials, from_history):
+    own = trialpace.plan(keys({**SITES, "count": 8}), history=trials[:1])
     text = unwrapped(from_history)
     assert text.index(PAST_RATES_CAUTION) < text.index("It takes") < text.index("If past rates hold")
     assert (from_history.warnings, own.warnings) == ((PAST_RATES_CAUTION,), ())
@@ -129,8 +133,7 @@ def test_the_cheapest_sites_are_in_the_country_that_was_fast(tmp_path):
     assert poland > 10 * spain
 
 
-def test_a_report_puts_the_assumptions_in_words(trials):
-    result = trialpace.plan(keys(RETURNING), history=trials[:1])
-    for text in (str(result), result.to_html()):
+def test_a_report_puts_the_assumptions_in_words(from_history):
+    for text in (str(from_history), from_history.to_html()):
         assert "Like the slowest third" in text
         assert not re.search(r"\b(S2|U1|U3)\(|\b(S1|U2)\b", text)

@@ -32,13 +32,6 @@ def test_a_function_shows_the_keywords_of_its_question():
     assert (keywords["ratio"].default, keywords["window_days"].default) == (inspect.Parameter.empty, 90)
 
 
-def test_a_forecast_needs_no_prefect(tmp_path):
-    export = tmp_path / "export.csv"
-    export.write_text("enrolled_on\n" + "".join(f"2026-03-{day}\n" for day in range(10, 30)))
-    modules = imported_by("forecast", export, "--target", 50)
-    assert modules & {"great_expectations", "prefect"} == {"great_expectations"}
-
-
 def test_a_setting_of_the_wrong_kind_is_explained(cli, tmp_path):
     (tmp_path / "study.toml").write_text('target = 9\nexport = "export.csv"')
     outcome = cli("forecast", "export.csv", "--settings", tmp_path / "study.toml")

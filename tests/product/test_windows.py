@@ -30,8 +30,10 @@ from trialpace.cli.app import main
 
 for sys.argv[1:] in json.loads(sys.argv[1]):
     if sys.argv[1] == "backup":
+        assert "great_expectations" in sys.modules, "An export was not validated."
+        assert "prefect" not in sys.modules, "A command on files, or status, has loaded Prefect."
         # From here on the code asks for the system. The libraries that ask too must be loaded first.
-        import great_expectations, trialpace.flows.night, trialpace.reports.chart_png
+        import trialpace.flows.night, trialpace.reports.chart_png
         sys.platform = "unknown"
     try:
         main()
@@ -44,6 +46,7 @@ print("All ran.")
 
 
 def test_the_commands_need_neither_posix_modules_nor_a_utf_8_console(tmp_path):
+    """The same process shows that the commands on files need no Prefect."""
     (tmp_path / "my files").mkdir()
     export = f"my files/export_{DAY}.csv"
     (tmp_path / export).write_text(export_text().replace(",A,", ",Łódź,"), "utf-8-sig", newline="\r\n")
@@ -56,7 +59,7 @@ def test_the_commands_need_neither_posix_modules_nor_a_utf_8_console(tmp_path):
         ["backtest", export, "--model", "constant", "--report", "backtest.html"],
         ["plan", "plan.toml", "--report", "plan.html"],
         ["supply", "plan.toml", "--runs", "0", "--report", "supply.html"],
-        ["power", "--ratio", "0.7", "--rate-per-month", "1.2", "--sites", "30", "--window-days", "90"],
+        ["power", "--ratio", "0.7", "--rate-per-month", "1.2", "--sites", "30", "--runs", "1000"],
         ["sample-size", "--difference", "0.3", "--response", "0.4"],
         ["init", "portfolio", "alpha", "--export", export, "--target", "100"],
         ["status", "portfolio"],

@@ -3,7 +3,7 @@ from itertools import permutations, product
 import numpy as np
 import pytest
 
-from trialpace.core.supply.chain import Blocks, arm_tails, arm_variances
+from trialpace.core.supply.chain import Blocks, arm_tails
 
 
 def every_count(slots, subjects):
@@ -16,11 +16,10 @@ def every_count(slots, subjects):
 @pytest.mark.parametrize("slots", [(1, 1), (2, 2), (2, 1), (2, 1, 2), (1,) * 5])
 def test_an_arms_count_is_that_found_by_listing_every_block(slots):
     blocks, most = Blocks(slots, stratified=True), 2 * sum(slots) + 1
-    tails, variances = arm_tails(blocks, 0, most, 6), arm_variances(blocks, 0, np.arange(most + 1))
+    tails = arm_tails(blocks, 0, most, 6)
     for subjects in range(most + 1):
         counts = every_count(slots, subjects)
         assert tails[subjects] == pytest.approx([(counts > k).mean() for k in range(7)], abs=1e-12)
-        assert variances[:, subjects] == pytest.approx(counts.var(axis=1), abs=1e-12)
 
 
 def test_an_unfinished_block_adds_the_mean_of_its_hypergeometric_variances():

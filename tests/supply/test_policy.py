@@ -11,7 +11,7 @@ from trialpace.core.planning.groups import Clock, Group, Opening, Rates
 from trialpace.core.supply.chain import Blocks, Depot, Visit
 from trialpace.core.supply.demand import study_accrual
 from trialpace.core.supply.policy import policy_totals
-from trialpace.core.supply.simulation import simulate
+from trialpace.core.supply.simulation import draw_orders, replacements_sent, simulate
 
 RUNS = 1000
 SCHEMES = pytest.mark.parametrize("stratified", [True, False], ids=["stratified", "unstratified"])
@@ -84,11 +84,32 @@ def test_a_few_very_busy_sites_meet_the_stated_risk(sites, rate_cv):
     assert_safe(simulate(chain, solve(chain)[0].arms, RUNS, seed=0))
 
 
+def kits_expired(chain, arms, orders):
+    """Sums over the runs what depots and sites hold on each day of expiry, if they still need kits."""
+    sent = replacements_sent(chain, [arm.central for arm in arms], orders)
+    stocks = [pair for arm in arms for pair in zip(arm.depots, chain.depots, strict=True)]
+    levels = sum(stock.level for stock, _ in stocks)
+    at_sites = sum(stock.first_shipment(depot) for stock, depot in stocks) - levels
+
+    def by_run(which):
+        return np.bincount(orders.run[which], minlength=orders.runs)
+
+    expired = 0
+    for day in np.arange(chain.lot_days, orders.time.max(), chain.lot_days):
+        to_come = orders.time > day
+        in_depots = np.maximum(levels + by_run(sent <= day) - by_run(~to_come), 0)
+        expired += np.sum(
+            in_depots * (by_run(to_come) > 0) + at_sites * (by_run(to_come & orders.restock) > 0)
+        )
+    return expired
+
+
 def test_kits_used_and_expired_are_those_of_the_simulation():
     chain = replace(paper_case(500, 2, True), visits=VISITS, lot_days=110)
-    policy = solve(chain)[0]
-    totals, outcomes = policy_totals(study_accrual(chain), policy.arms), simulate(chain, policy.arms, 300, 0)
+    arms, parts = solve(chain)[0].arms, list(draw_orders(chain, 300, 0))
+    totals = policy_totals(study_accrual(chain), arms)
+    expired = sum(kits_expired(chain, arms, orders) for orders in parts) / 300
     assert totals.used == pytest.approx(500 * 3.6)
-    assert outcomes.used.mean() == pytest.approx(500 * 3.6, rel=0.005)
-    assert outcomes.expired.mean() > 1000
-    assert totals.expired == pytest.approx(outcomes.expired.mean(), rel=0.05)
+    assert sum(len(orders.run) for orders in parts) / 300 == pytest.approx(500 * 3.6, rel=0.005)
+    assert expired > 1000
+    assert totals.expired == pytest.approx(expired, rel=0.05)

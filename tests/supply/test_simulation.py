@@ -10,7 +10,7 @@ from scipy import stats
 
 from trialpace.core.planning.groups import Clock, Group, Opening, Rates
 from trialpace.core.supply.chain import ArmStock, Blocks, Chain, Depot, DepotStock, Visit
-from trialpace.core.supply.simulation import draw_orders, follow_kits, simulate
+from trialpace.core.supply.simulation import draw_orders, runs_out, simulate
 
 SITES = 3
 DEPOT = Depot((Group(SITES, Rates(0.1, 1.0), Opening(0, 20)),), lead_days=10, resupply_days=14)
@@ -72,7 +72,7 @@ def test_each_run_ends_as_it_does_when_kits_are_moved_one_by_one(
         for run in range(200)
     ]
     assert 20 < sum(expected) < 180
-    assert follow_kits(chain, [stock, stock], orders).ran_out.tolist() == expected
+    assert runs_out(chain, [stock, stock], orders).tolist() == expected
 
 
 @pytest.mark.parametrize("stratified", [True, False])

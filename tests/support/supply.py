@@ -1,7 +1,5 @@
 """Builds the two supply cases of Anisimov (2009), and searches for the fewest kits that they need."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from trialpace.core.arrays import FloatArray, IntArray
@@ -40,23 +38,25 @@ def levels_needed(chain: Chain, orders: simulation.Orders, stocks: range, centra
     arms, site_depot = len(chain.blocks.slots), simulation.site_depots(chain)
     depot = site_depot[orders.site]
     line = (orders.run * arms + orders.arm) * len(chain.depots) + depot
-    order, place = simulation.queue(line)
+    order, _ = simulation.queue(line)
     span, lead = 1e4, np.array([each.lead_days for each in chain.depots])[depot]
 
     def in_line(times: FloatArray) -> FloatArray:
         return (line * span + np.clip(times, 0, span - 1))[order]
 
-    dues = [simulation.needed_at_depot(chain, np.full((arms, len(site_depot)), s), orders) for s in stocks]
-    least = np.zeros((len(centrals), len(chain.depots), len(stocks), orders.runs), dtype=np.int64)
-    for c, central in enumerate(centrals):
-        arrivals = in_line(simulation.replacements_sent(chain, [central] * arms, orders) + lead)
-        for s, due in enumerate(dues):
-            taken = np.flatnonzero(np.isfinite(due[order]))
-            kits = order[taken]
-            arrived = np.searchsorted(arrivals, in_line(due)[taken], "right") - (taken - place[taken])
-            level = np.where(due[kits] < orders.time[kits], NEVER, place[taken] + 1 - arrived)
-            np.maximum.at(least[c, :, s], (depot[kits], orders.run[kits]), level)
-    return least
+    sent = [simulation.replacements_sent(chain, [central] * arms, orders) for central in centrals]
+    arrivals = [in_line(times + lead) for times in sent]
+    least = np.zeros((len(centrals), len(stocks), len(chain.depots) * orders.runs), dtype=np.int64)
+    for s, stock in enumerate(stocks):
+        due = simulation.needed_at_depot(chain, np.full((arms, len(site_depot)), stock), orders)
+        taken = np.flatnonzero(np.isfinite(due[order]))
+        kits, dues = order[taken], in_line(due)[taken]
+        cell, too_soon = depot[kits] * orders.runs + orders.run[kits], due[kits] < orders.time[kits]
+        for c, times in enumerate(arrivals):
+            # Both count from the first of all lines, so the difference is that within the kit's own line.
+            level = taken + 1 - np.searchsorted(times, dues, "right")
+            np.maximum.at(least[c, s], cell, np.where(too_soon, NEVER, level))
+    return least.reshape(*least.shape[:2], -1, orders.runs).swapaxes(1, 2)
 
 
 def least_kits(chain: Chain, policy: Policy, runs: int, seed: int) -> int:
@@ -79,22 +79,20 @@ def least_kits(chain: Chain, policy: Policy, runs: int, seed: int) -> int:
     )
 
 
-def _safe_kits(least: IntArray, at_sites: IntArray) -> Iterator[int]:
-    """At each price on a failed run, improves one depot at a time, and yields the totals that are safe."""
-    depots, stocks, runs = least.shape
+def _safe_kits(least: IntArray, at_sites: IntArray) -> list[int]:
+    """At each price on a failed run, improves one depot at a time, and lists the totals that are safe."""
+    depots, _, runs = least.shape
     top = least[least < NEVER].max() + 2
-    least = np.minimum(least, top)
-    for price in np.geomspace(30, 30_000, 40) / runs:
-        failed, kits = np.zeros((depots, runs), dtype=bool), np.zeros(depots, dtype=int)
-        for depot in list(range(depots)) * 2:
-            failed[depot] = False
-            spared = ~failed.any(axis=0)
-            counts = np.array(
-                [np.bincount(least[depot, s, spared], minlength=top + 1) for s in range(stocks)]
-            )
-            failures = (spared.sum() - np.cumsum(counts, axis=1))[:, :top]
-            cost = at_sites[depot][:, None] + np.arange(top)
-            stock, level = np.unravel_index(np.argmin(cost + price * failures), cost.shape)
-            failed[depot], kits[depot] = least[depot, stock] > level, cost[stock, level]
-        if failed.any(axis=0).mean() <= RISK:
-            yield int(kits.sum())
+    prices = np.geomspace(30, 30_000, 40)[:, None, None] / runs
+    failed, kits = (
+        np.zeros((depots, len(prices), runs), dtype=bool),
+        np.zeros((depots, len(prices)), dtype=int),
+    )
+    for depot in list(range(depots)) * 2:
+        failed[depot] = False
+        fails = least[depot, :, None] > np.arange(top)[:, None]
+        failures = np.tensordot(1.0 * ~failed.any(axis=0), 1.0 * fails, (1, 2))
+        cost = at_sites[depot][:, None] + np.arange(top)
+        best = np.argmin((cost + prices * failures).reshape(len(prices), -1), axis=1)
+        failed[depot], kits[depot] = fails.reshape(-1, runs)[best], cost.ravel()[best]
+    return kits.sum(axis=0)[failed.any(axis=0).mean(axis=1) <= RISK].tolist()

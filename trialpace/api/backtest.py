@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 import pandas as pd
 
@@ -13,11 +13,9 @@ from trialpace.records.backtest import BacktestScores
 from trialpace.records.errors import InputError
 from trialpace.records.inputs import ReportInputs
 from trialpace.records.settings.backtest import BacktestSettings
-from trialpace.records.settings.forecast import ModelName
 from trialpace.records.settings.study import StudySettings
 from trialpace.reports.backtest import backtest_page, backtest_text
-from trialpace.tasks.backtest.cuts import cut_events, cut_study
-from trialpace.tasks.backtest.scoring import score_studies, with_milestones
+from trialpace.tasks.backtest.scoring import score_studies
 from trialpace.tasks.config.parsing import parse_settings
 from trialpace.tasks.load.exports import Enrollments, Sites, load_inputs
 from trialpace.tasks.load.stored import stored_study
@@ -71,12 +69,7 @@ def backtest(
             one for one in inputs.findings if one.severity == "warning" and one.code != TARGET_FAR_PASSED
         ]
         notes += [f"{name}: {one.message}" for one in warnings]
-    if asked.known_openings:
-        notes.append("Each cut knew the later activation dates of the site list.")
-    cuts = {name: cut_study(inputs, known_openings=asked.known_openings) for name, inputs in loaded.items()}
-    models = list(dict.fromkeys(asked.models or get_args(ModelName)))
-    scored = score_studies(cuts, models, notes, progress or (lambda name: None))
-    scored = with_milestones(scored, {name: cut_events(inputs) for name, inputs in loaded.items()})
+    scored = score_studies(loaded, asked, notes, progress or (lambda name: None))
     return Result(scored, backtest_text, backtest_page, backtest_frames)
 
 

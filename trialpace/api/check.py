@@ -6,14 +6,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from trialpace.records.errors import InputError
 from trialpace.records.export import AsOf, Export, ExportSettings, SiteList
 from trialpace.records.finding import Finding, worst_first
 from trialpace.records.settings.study import StudySettings
 from trialpace.records.version import JSON_SCHEMA
-from trialpace.records.wording import as_of_origin, plural, quoted
+from trialpace.records.wording import as_of_origin, plural, quoted, quoted_list
 from trialpace.reports.labels import SEVERITIES
 from trialpace.tasks.config.parsing import merged, parse_settings, read_toml
 from trialpace.tasks.ingest import UnclearDate
+from trialpace.tasks.ingest.column_names import role_of
+from trialpace.tasks.ingest.formats import open_tables
 from trialpace.tasks.ingest.privacy import counts_by
 from trialpace.tasks.load.exports import check_snapshot, read_site_list, read_snapshot
 from trialpace.tasks.validate.early_dates import counted_dates
@@ -90,6 +93,21 @@ def export_settings(file: Path | None, keys: Mapping[str, Any]) -> ExportSetting
         {"target": 1, **(read_toml(file) if file else {})}, {"export": keys, "plan": None, "amendments": ()}
     )
     return parse_settings(values, StudySettings, str(file or "check")).export
+
+
+def column_and_edition(
+    names: Sequence[str], exports: Sequence[Path], encoding: str | None
+) -> tuple[str | None, str | None]:
+    """Tells the two meanings of --country apart: a column of the export, or else the country to report on."""
+    tables = [table for path in exports for table in open_tables(path, encoding)] if names else []
+    columns = [name for name in names if role_of(name) or any(table.has(name) for table in tables)]
+    countries = [name for name in names if name not in columns]
+    if len(columns) > 1 or len(countries) > 1:
+        raise InputError(
+            f"--country is given {quoted_list(names)}. It takes one country to report on, and one column "
+            "of the export that names the countries."
+        )
+    return next(iter(columns), None), next(iter(countries), None)
 
 
 def check_export(

@@ -1,11 +1,24 @@
-"""Makes the workbook or the slides of one report, or of a portfolio's digest."""
+"""Gives a report, or one country's edition of it, as a result, a workbook or slides."""
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
+from trialpace.api.frames import edition_frames, report_frames
+from trialpace.api.results import Result
+from trialpace.records.edition import edition_of
 from trialpace.records.report import Digest, StudyLine, StudyReport
+from trialpace.reports import study_page, study_text
+from trialpace.reports.edition import edition_page, edition_text
 
 OFFICE_SUFFIXES = (".xlsx", ".pptx")
+
+
+def report_result(report: StudyReport, country: str | None = None) -> Result[Any]:
+    """Gives the whole report, or one country's part of it with the study's headline and no prices."""
+    if country is None:
+        return Result(report, study_text, study_page, report_frames)
+    return Result(edition_of(report, country), edition_text, edition_page, edition_frames)
 
 
 def study_documents(report: StudyReport) -> dict[str, Callable[[], bytes]]:

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from trialpace.api.edition import country_edition
+from trialpace.api.documents import report_result
 from trialpace.api.frames import future_days, report_frames
-from trialpace.api.results import Result, WithPage
+from trialpace.api.results import Result
 from trialpace.records.advice import WhatIf
 from trialpace.records.base import as_date, optional_date
 from trialpace.records.edition import Edition
@@ -25,6 +25,7 @@ from trialpace.records.status import ENDED
 from trialpace.records.version import JSON_SCHEMA
 from trialpace.records.wording import did_you_mean
 from trialpace.reports import scenario_line, study_page, study_text
+from trialpace.reports.rendering import framed
 from trialpace.tasks.advise.scenarios import check_scenario, predict_scenario, what_if
 from trialpace.tasks.analysis import Analysis
 from trialpace.tasks.config.parsing import merged, parse_settings, read_toml
@@ -122,7 +123,7 @@ class WhatIfForecast(_Quantiles):
         return scenario_line(self._answer, self._analysis.forecast)
 
 
-class Forecast(_Quantiles, WithPage):
+class Forecast(_Quantiles):
     """The result of `trialpace.forecast`. Where there are too few data, its quantiles are None."""
 
     def __init__(self, inputs: ReportInputs) -> None:
@@ -151,7 +152,7 @@ class Forecast(_Quantiles, WithPage):
 
     def edition(self, country: str) -> Result[Edition]:
         """Gives one country's own edition of the report, as `trialpace forecast --country POL` does."""
-        return country_edition(self._analysis.report, country)
+        return report_result(self._analysis.report, str(country))
 
     def to_dict(self) -> dict[str, Any]:
         """Returns what `trialpace forecast --json` prints."""
@@ -164,6 +165,9 @@ class Forecast(_Quantiles, WithPage):
     def to_html(self) -> str:
         """Returns the full report, as one self-contained page."""
         return study_page(self._analysis.report_with_levers)
+
+    def _repr_html_(self) -> str:
+        return framed(self.to_html())
 
     def __repr__(self) -> str:
         return study_text(self._analysis.report)

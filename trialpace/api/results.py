@@ -1,37 +1,32 @@
 """Defines what the results of the API have in common."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import pandas as pd
 
-from trialpace.records.backtest import BacktestScores
-from trialpace.records.report import Comparison, StudyReport
 from trialpace.reports.rendering import framed
 
-R = TypeVar("R", bound=StudyReport | Comparison | BacktestScores)
+
+class Printable(Protocol):
+    def to_dict(self) -> dict[str, Any]: ...
 
 
-class WithPage(ABC):
-    """A result whose page shows in a notebook."""
-
-    @abstractmethod
-    def to_html(self) -> str: ...
-
-    def _repr_html_(self) -> str:
-        return framed(self.to_html())
+R = TypeVar("R", bound=Printable)
 
 
-class Result(WithPage, Generic[R]):
-    """A record, with the functions that turn it into text, a page and tables."""
+class Result(Generic[R]):
+    """A record that shows as text, with its tables and its page where it has them.
+
+    It has the record's attributes, which are the keys of `to_dict()`.
+    """
 
     def __init__(
         self,
         record: R,
         text: Callable[[R], str],
-        page: Callable[[R], str],
-        frames: Callable[[R], dict[str, pd.DataFrame]],
+        page: Callable[[R], str] | None = None,
+        frames: Callable[[R], dict[str, pd.DataFrame]] | None = None,
     ) -> None:
         self._record, self._text, self._page, self._frames = record, text, page, frames
 
@@ -41,11 +36,21 @@ class Result(WithPage, Generic[R]):
 
     def to_frames(self) -> dict[str, pd.DataFrame]:
         """Returns the tables, whose columns are named as in the JSON."""
-        return self._frames(self._record)
+        return self._frames(self._record) if self._frames else {}
 
     def to_html(self) -> str:
         """Returns the result as one self-contained page."""
+        if self._page is None:
+            raise AttributeError("This result has no page. Print it, or use to_dict().")
         return self._page(self._record)
+
+    def _repr_html_(self) -> str | None:
+        return framed(self.to_html()) if self._page else None
 
     def __repr__(self) -> str:
         return self._text(self._record)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._record, name)

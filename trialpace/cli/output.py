@@ -44,9 +44,22 @@ def show(
     inputs: Iterable[Path | None] = (),
     others: Mapping[str, Callable[[], bytes]] = {},
 ) -> None:
-    """Prints a result of the API as JSON or as text, after writing its `report`, if one is asked for."""
+    """Prints a result of the API as JSON or as text, after writing its `report`, if one is asked for.
+
+    That is its page, or the one of the `others` which the file's suffix names.
+    """
     if report is not None:
-        _write_report(report, result.to_html, inputs, others)
+        suffix = report.suffix.lower()
+        if (
+            names_a_format(report)
+            and suffix not in (".html", ".htm", *others)
+            and not _is_among(report, inputs)
+        ):
+            hint = " For a PDF, print the page from a browser." * (suffix == ".pdf")
+            raise InputError(
+                f"--report cannot write {suffix}. End the name in {' or '.join(['.html', *others])}.{hint}"
+            )
+        write_file(report, others[suffix]() if suffix in others else result.to_html().encode(), inputs)
     if as_json:
         print_json(result.to_dict())
     else:
@@ -56,22 +69,6 @@ def show(
 def names_a_format(path: Path) -> bool:
     """Says whether a name ends as those of some kind of file do, unlike "report" or "aurora.2026"."""
     return path.suffix.lower() in {*mimetypes.MimeTypes().types_map[True], *_MORE_SUFFIXES}
-
-
-def _write_report(
-    path: Path,
-    page: Callable[[], str],
-    inputs: Iterable[Path | None],
-    others: Mapping[str, Callable[[], bytes]],
-) -> None:
-    """Writes the page, or that one of the `others` which the file's suffix asks for."""
-    suffix = path.suffix.lower()
-    if names_a_format(path) and suffix not in (".html", ".htm", *others) and not _is_among(path, inputs):
-        hint = " For a PDF, print the page from a browser." * (suffix == ".pdf")
-        raise InputError(
-            f"--report cannot write {suffix}. End the name in {' or '.join(['.html', *others])}.{hint}"
-        )
-    write_file(path, others[suffix]() if suffix in others else page().encode(), inputs)
 
 
 def _is_among(path: Path, inputs: Iterable[Path | None]) -> bool:

@@ -3,12 +3,10 @@
 import datetime as dt
 import getpass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from trialpace.cli.parameters import Json, Portfolio, Study, doc
-
-if TYPE_CHECKING:
-    from trialpace.tasks.config.portfolio import StudyFolder
+from trialpace.tasks.config.portfolio import StudyFolder, open_portfolio
 
 By = Annotated[str | None, doc("Who decides it. By default your login name.")]
 Reason = Annotated[str, doc("Why. It is stored, and shown in the report or the mail, so name no subject.")]
@@ -74,15 +72,13 @@ def release(
     return _follow_up(folder, f"Released the report with data to {head.as_of} on the word of {by}.", json)
 
 
-def _begin(portfolio: Path, study: str, by: str | None) -> tuple["StudyFolder", str, dt.datetime]:
+def _begin(portfolio: Path, study: str, by: str | None) -> tuple[StudyFolder, str, dt.datetime]:
     """Gives the study, the person and the time of a decision."""
-    from trialpace.tasks.config.portfolio import open_portfolio
-
     person = getpass.getuser() if by is None else by
     return open_portfolio(portfolio).study(study), person, dt.datetime.now(dt.UTC)
 
 
-def _follow_up(study: "StudyFolder", decision: str, json: bool) -> int:
+def _follow_up(study: StudyFolder, decision: str, json: bool) -> int:
     """Brings the study and the portfolio's page up to date. The mail waits for the next run."""
     from trialpace.cli.statuses import print_night
     from trialpace.flows.night import run_night

@@ -7,7 +7,6 @@ from typing import Annotated
 from cyclopts import Parameter
 
 import trialpace
-from trialpace.cli.flags import flags_of, given
 from trialpace.cli.output import print_json, show
 from trialpace.cli.parameters import (
     ExportFlags,
@@ -18,6 +17,8 @@ from trialpace.cli.parameters import (
     SiteList,
     doc,
     export_keys,
+    flags_of,
+    given,
 )
 from trialpace.cli.what_if_flags import WhatIfFlags
 from trialpace.records.base import optional_date
@@ -87,9 +88,8 @@ def forecast(
     json: Json = False,
 ) -> None:
     """Forecast one study from its export, with no store and no server."""
-    from trialpace.api.check import export_settings
+    from trialpace.api.check import column_and_edition, export_settings
     from trialpace.api.documents import study_documents
-    from trialpace.api.edition import column_and_edition
     from trialpace.api.forecast import forecast_inputs, report_with_levers
 
     how = export_keys(reading)
@@ -103,13 +103,8 @@ def forecast(
     inputs = forecast_inputs(exports, sites, optional_date(as_of, "--as-of"), settings, keys, log)
     result = trialpace.Forecast(what_if.added_to(inputs) if what_if else inputs)
     documents = study_documents(report_with_levers(result)) if report and edition is None else {}
-    show(
-        result if edition is None else result.edition(edition),
-        json,
-        report,
-        [*exports, sites, settings, log],
-        documents,
-    )
+    shown = result if edition is None else result.edition(edition)
+    show(shown, json, report, [*exports, sites, settings, log], documents)
 
 
 def compare(

@@ -9,9 +9,8 @@ from typing import Annotated, Any
 
 from cyclopts import Parameter
 
-from trialpace.cli.flags import flags_of, given
 from trialpace.cli.output import print_json
-from trialpace.cli.parameters import ExportFlags, Json, SiteList, doc, export_keys
+from trialpace.cli.parameters import ExportFlags, Json, SiteList, doc, export_keys, flags_of, given
 from trialpace.records.errors import InputError
 from trialpace.records.settings.source import SourceSettings
 from trialpace.records.settings.study import StudySettings

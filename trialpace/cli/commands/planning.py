@@ -4,9 +4,8 @@ from pathlib import Path
 from typing import Annotated
 
 import trialpace
-from trialpace.cli.flags import flags_of, given
 from trialpace.cli.output import show
-from trialpace.cli.parameters import ExportFlags, Json, PageFile, doc, export_keys
+from trialpace.cli.parameters import ExportFlags, Json, PageFile, doc, export_keys, flags_of, given
 from trialpace.records.errors import InputError
 from trialpace.records.sample_size import SizeQuestion
 from trialpace.records.settings.plan import Plan

@@ -10,6 +10,7 @@ from trialpace.cli.parameters import Json, Portfolio, ReportFile, Study, doc
 from trialpace.records.base import optional_date
 from trialpace.records.errors import InputError
 from trialpace.records.wording import plural
+from trialpace.tasks.config.portfolio import open_portfolio
 
 
 def status(
@@ -23,7 +24,6 @@ def status(
 ) -> int:
     """Show each study's last export, forecast, findings and unsent mail, and the last run."""
     from trialpace.cli.statuses import print_status
-    from trialpace.tasks.config.portfolio import open_portfolio
     from trialpace.tasks.store.status import read_own_status, read_statuses
     from trialpace.tasks.upkeep import health
 
@@ -61,12 +61,7 @@ def render(
     json: Json = False,
 ) -> int:
     """Show a past report again from the study's store. It changes nothing, and sends no mail."""
-    from trialpace.api.documents import study_documents
-    from trialpace.api.edition import country_edition
-    from trialpace.api.frames import report_frames
-    from trialpace.api.results import Result
-    from trialpace.reports import study_page, study_text
-    from trialpace.tasks.config.portfolio import open_portfolio
+    from trialpace.api.documents import report_result, study_documents
     from trialpace.tasks.nightly.reproduce import differences, past_report, refit_report
 
     folder = open_portfolio(portfolio).study(study)
@@ -75,11 +70,8 @@ def render(
     )
     shown = refit_report(folder, number) if refit else stored
     own_files = [*folder.path.glob("*"), *folder.inbox.glob("*")]
-    if country is not None:
-        show(country_edition(shown, country), json, report, own_files)
-    else:
-        result = Result(shown, study_text, study_page, report_frames)
-        show(result, json, report, own_files, study_documents(shown))
+    documents = study_documents(shown) if country is None else {}
+    show(report_result(shown, country), json, report, own_files, documents)
     differing = differences(stored, shown)
     if refit:
         verdict = f"differs in {', '.join(differing)}" if differing else "gives the same figures"
@@ -101,7 +93,6 @@ def tables(
 ) -> int:
     """Write the whole portfolio's tables, without subject ids, for other tools or for a meeting."""
     from trialpace.api.documents import OFFICE_SUFFIXES, office_document
-    from trialpace.tasks.config.portfolio import open_portfolio
     from trialpace.tasks.nightly.overview import digest_of
     from trialpace.tasks.store.tables import QUERIES, write_tables
 

@@ -8,7 +8,7 @@ from collections import Counter
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from threading import Event
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from trialpace.cli.output import print_json, say
 from trialpace.cli.parameters import Json, Portfolio, Study, doc
@@ -16,9 +16,9 @@ from trialpace.records.base import optional_date
 from trialpace.records.errors import InputError
 from trialpace.records.outcome import NightOutcome, StudyOutcome
 from trialpace.records.wording import one_line
-
-if TYPE_CHECKING:
-    from trialpace.tasks.config import portfolio as on_disk
+from trialpace.tasks.config import portfolio as on_disk
+from trialpace.tasks.config.portfolio import open_portfolio, open_unattended
+from trialpace.tasks.files import locked
 
 Workers = Annotated[int, doc("Run this many studies at a time, in local processes.")]
 Dask = Annotated[str | None, doc("Run on the Dask cluster at this address, which must share the portfolio.")]
@@ -35,7 +35,6 @@ def run(
 ) -> int:
     """Run the nightly flow once: read new exports, forecast, write the reports and mail them."""
     from trialpace.cli.statuses import print_night
-    from trialpace.tasks.config.portfolio import open_portfolio
 
     opened, day = open_portfolio(portfolio), optional_date(as_of, "--as-of")
     _check_scale_out(workers, dask)
@@ -55,9 +54,6 @@ def serve(
     watch_only: Annotated[bool, doc("Only emit drop events and retry mail, for your own workers.")] = False,
 ) -> int:
     """Stay up: run every night, and whenever an export lands in an inbox."""
-    from trialpace.tasks.config.portfolio import open_portfolio, open_unattended
-    from trialpace.tasks.files import locked
-
     opened = open_portfolio(portfolio)
     _check_scale_out(workers, dask)
     for number in (signal.SIGTERM, signal.SIGINT):
@@ -98,7 +94,6 @@ def backfill(
 ) -> int:
     """Load a folder of past exports into a study, oldest first, without sending mail."""
     from trialpace.flows.study import run_backfill
-    from trialpace.tasks.config.portfolio import open_portfolio
 
     done: Counter[str] = Counter()
 
@@ -127,7 +122,6 @@ def demo(
     """Simulate a small portfolio, and run the nightly flow on it."""
     from trialpace.cli.statuses import print_night
     from trialpace.flows.study import run_backfill
-    from trialpace.tasks.config.portfolio import open_portfolio
     from trialpace.tasks.demo import BAD_STUDY, PAST_EXPORTS, STUDIES, write_demo
 
     print(f"Simulating {len(STUDIES)} studies and their past reports in {folder} ...", file=sys.stderr)
@@ -160,7 +154,7 @@ def _check_scale_out(workers: int, dask: str | None) -> None:
 
 
 def _run_flow(
-    portfolio: "on_disk.Portfolio",
+    portfolio: on_disk.Portfolio,
     study: str | None = None,
     as_of: dt.date | None = None,
     workers: int = 1,

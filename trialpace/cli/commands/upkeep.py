@@ -10,6 +10,7 @@ from trialpace.cli.parameters import Json, Portfolio, doc
 from trialpace.records.errors import InputError
 from trialpace.records.upkeep import DoctorCheck
 from trialpace.records.wording import one_line, plural
+from trialpace.tasks.config.portfolio import open_portfolio
 
 _RESULTS = {"ok": "ok", "warning": "warning", "failed": "FAILED"}
 
@@ -21,7 +22,6 @@ def backup(
     json: Json = False,
 ) -> int:
     """Copy a portfolio, also while it is served. To restore it, run the copy, or move it into place."""
-    from trialpace.tasks.config.portfolio import open_portfolio
     from trialpace.tasks.upkeep.backup import back_up
 
     outcome = back_up(open_portfolio(portfolio), output)
@@ -64,7 +64,6 @@ def doctor(
 def _checks(path: Path, test_mail: str | None) -> Iterator[DoctorCheck]:
     """Yields each check as it ends. Only a Secret block that must be read starts a Prefect server."""
     from trialpace.flows.runtime import blocks, server, serving
-    from trialpace.tasks.config.portfolio import open_portfolio
     from trialpace.tasks.upkeep.doctor import check_writable, examine, tried
 
     def settings() -> str:
