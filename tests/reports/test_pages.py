@@ -10,7 +10,7 @@ import pytest
 
 import trialpace
 from tests.reports import samples
-from tests.support.browser import check_page, checked_page
+from tests.support.browser import blank_tab, check_page, checked_page
 from tests.support.portfolios import DAY, Study, configure, day, night
 from tests.support.worlds import date, world
 from trialpace.records.report import Comparison, Digest, StudyLine
@@ -223,9 +223,7 @@ def published(tmp_path_factory):
 
 @pytest.fixture
 def tab(browser):
-    page = browser.new_page(offline=True)
-    yield page
-    page.close()
+    return blank_tab(browser)
 
 
 def test_the_weakest_sites_come_first_and_the_unopened_last(tab, published):

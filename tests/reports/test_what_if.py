@@ -8,7 +8,7 @@ import openpyxl
 import pytest
 
 import trialpace
-from tests.support.browser import check_page, checked_page
+from tests.support.browser import blank_tab, check_page, checked_page
 from tests.support.what_ifs import NOW, PLAN, asked, by_plan, by_scenario, study_of
 from tests.support.worlds import date, world
 from trialpace.api.documents import study_documents
@@ -151,19 +151,18 @@ def test_a_garbled_address_changes_nothing_and_says_so(browser, address):
 
 def test_the_keyboard_moves_the_levers_and_the_address_follows(browser, tmp_path):
     (file := tmp_path / "report.html").write_text(page_of("usual"), encoding="utf-8")
-    with browser.new_context(offline=True) as context:
-        page = context.new_page()
-        page.goto(f"{file.as_uri()}#add=15:POL")
-        before = text(page, "finish")
-        page.get_by_role("slider").press("ArrowRight")
-        page.get_by_role("button", name="Another country").press("Enter")
-        page.keyboard.press("ArrowUp")
-        assert page.url.endswith("#add=15:POL,1&pace=1.01")
-        moved = text(page, "finish")
-        page.reload()
-        assert text(page, "finish") == moved != before
-        page.get_by_role("button", name="Back to the forecast").press("Enter")
-        assert page.url == file.as_uri()
+    page = blank_tab(browser)
+    page.goto(f"{file.as_uri()}#add=15:POL")
+    before = text(page, "finish")
+    page.get_by_role("slider").press("ArrowRight")
+    page.get_by_role("button", name="Another country").press("Enter")
+    page.keyboard.press("ArrowUp")
+    assert page.url.endswith("#add=15:POL,1&pace=1.01")
+    moved = text(page, "finish")
+    page.reload()
+    assert text(page, "finish") == moved != before
+    page.get_by_role("button", name="Back to the forecast").press("Enter")
+    assert page.url == file.as_uri()
 
 
 def test_a_lever_that_cannot_be_exact_is_left_out_with_the_reason(browser):

@@ -10,10 +10,31 @@ from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import sync_playwright
 
 WIDTHS = (375, 1280)
-_VIOLATIONS = "axe.run({resultTypes: ['violations']}).then(results => results.violations)"
+# Contrast is slow to check, so of the cells or labels that are styled alike, only the first is.
+_VIOLATIONS = """async () => {
+    const seen = new Map();
+    const exclude = [...document.querySelectorAll("td, svg text")].filter((one) => {
+        const within = one.closest("table, svg");
+        const look = [one.parentElement, one].map((each) => each.getAttribute("class")) + one.style.cssText;
+        if (!seen.has(within)) seen.set(within, new Set());
+        // axe gives no verdict on a single character, so that stands for no other.
+        if (one.firstElementChild || one.textContent.trim().length < 2) return false;
+        return seen.get(within).has(look) || !seen.get(within).add(look);
+    });
+    return (await axe.run({ exclude }, { resultTypes: ["violations"] })).violations;
+}"""
+# Chromium would load its address bar's popups anew with every page, which doubles the cost of a check.
+# This list replaces Playwright's own, so it repeats those of its features that call out or hold a page up.
+_FEATURES_OFF = (
+    "WebUIOmniboxPopup,WebUIOmniboxAimPopup,AimEnabled,LensOverlay,MediaRouter,NetworkTimeServiceQuerying,"
+    "OptimizationHints,PreconnectToSearch,PaintHolding,AvoidUnnecessaryBeforeUnloadCheckSync,"
+    "DestroyProfileOnBrowserClose"
+)
 _QUIET = [
     "--disable-background-networking",
     "--disable-component-update",
+    f"--disable-features={_FEATURES_OFF}",
+    "--disable-gpu",
     "--disable-sync",
     "--disable-quic",
     "--no-first-run",
@@ -37,14 +58,19 @@ def _tab(browser):
     return browser.new_page(offline=True)
 
 
-@contextmanager
-def checked_page(browser, html, width=1280, *, dark=False, axe=True):
-    """Yields the open page. Fails on sideways scroll, a console error, a request or a serious violation."""
-    page, problems = _tab(browser), []
+def blank_tab(browser, width=1280, *, dark=False):
+    page = _tab(browser)
     # Under a new address, nothing of the last page is restored.
     page.goto(f"about:blank?{uuid.uuid4()}")
     page.set_viewport_size({"width": width, "height": 800})
     page.emulate_media(media="null", color_scheme="dark" if dark else "light")
+    return page
+
+
+@contextmanager
+def checked_page(browser, html, width=1280, *, dark=False, axe=True):
+    """Yields the open page. Fails on sideways scroll, a console error, a request or a serious violation."""
+    page, problems = blank_tab(browser, width, dark=dark), []
     listeners = {
         "console": lambda message: message.type == "error" and problems.append(f"console: {message.text}"),
         "pageerror": lambda error: problems.append(f"script: {error}"),
