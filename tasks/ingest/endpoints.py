@@ -305,7 +305,8 @@ def read_events(
     events["has_event"] &= ~undated
     questions += unclear
     rejected = events["has_event"] & ~select(rows.text, {}, rejections).keep
-    events.loc[rejected, ["has_event", "vague"]] = False
+    events["has_event"] &= ~rejected
+    events["vague"] &= ~rejected
     return events.assign(event_on=events["event_on"].mask(rejected), rejected=rejected), questions
 
 

@@ -1,6 +1,7 @@
 """Turns a table into enrollments, and accounts for every row that is not one."""
 
 import datetime as dt
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
@@ -50,7 +51,7 @@ def count_enrollments(
     column = dates.date_column(table, date or "", whole.of(date), settings)
     last_order = remembered.date_order if remembered else None
     order = dates.order_of(column, settings.date_order, last_order, layout.date_order)
-    no_dates = len(whole.text) and not column.values.str.contains(r"\d").any()
+    no_dates = column.written and not any(re.search("[0-9]", text) for text in column.written)
     if (later := dates.later_rows(column, order, until, subjects if spans_rows else None)).any():
         cells, column = replace(whole, text=whole.text[~later]), replace(column, values=column.values[~later])
     # Tables that are joined repeat their row numbers, so rows are known by position from here on.

@@ -82,14 +82,16 @@ def unknown_values(
 
     One value that every subject has tells nobody apart, unless its column is `used` to leave others out.
     """
-    subjects = rows["subject_id"].fillna(rows.index.to_series().astype("str"))
     for rule in exclusions:
         if rule.known is None:
             continue
         cells = text[rule.column]
         unknown = ~marked_by(replace(rule, values=any_case(f"{rule.known.pattern}|{NOTHING.pattern}")), text)
+        if not unknown.any():
+            continue
+        subjects = rows["subject_id"].fillna(rows.index.to_series().astype("str"))
         count = subjects[unknown].nunique()
-        if count and (count < subjects.nunique() or cells[unknown].nunique() > 1 or rule.column in used):
+        if count < subjects.nunique() or cells[unknown].nunique() > 1 or rule.column in used:
             at = rows.loc[unknown, "row"]
             message = (
                 f"{name}, column {quoted(rule.column)}: {plural(count, 'subject')} with a value that does "
@@ -128,7 +130,8 @@ def select(
     left_out: dict[str, pd.Series[bool]] = {}
     marks: dict[str, pd.Series[bool]] = {}
     for rule in exclusions:
-        marked = marked_by(rule, text)
+        if not (marked := marked_by(rule, text)).any():
+            continue
         if subjects is not None and rule.scope != "row":
             others = subjects.isin(subjects[marked].dropna())
             if rule.scope == "blank rows":

@@ -1,12 +1,14 @@
 """Compares a snapshot with the accepted one before it. A person can accept each error found here."""
 
+import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
 
 from trialpace.core import anomalies
-from trialpace.core.arrays import IntArray
+from trialpace.core.arrays import BoolArray, IntArray
 from trialpace.records.export import Snapshot
 from trialpace.records.finding import Finding, Severity
 from trialpace.records.wording import plural
@@ -35,13 +37,16 @@ def compare(snapshot: Snapshot, previous: Snapshot) -> Iterator[Finding]:
     if before.empty:
         return
 
-    pairs = _pair_subjects(now, before)
-    named = int(before["subject_id"].dropna().nunique()) if now["subject_id"].notna().any() else 0
+    lines = _pair_subjects(now, before)
+    ours, theirs = now.take(list(lines)), before.take(list(lines.values()))
+    unnamed = int(now["subject_id"].isna().sum())
+    named = before["subject_id"].nunique() if unnamed < len(now) else 0
     # A row without an id cannot be followed, so only the fall in the total shows its loss.
-    unnamed_now = int(now["subject_id"].isna().sum())
-    vanished = max(named - len(pairs) - unnamed_now, len(before) - len(now), 0)
-    lost, new = _lost_and_new(now, before, pairs)
-    unexplained = lost & ~before["subject_id"].isin(snapshot.export.excluded)
+    vanished = max(named - len(lines) - unnamed, len(before) - len(now), 0)
+    # Those whom no id pairs are known by their site and date.
+    lost, new = ~before.index.isin(theirs.index), ~now.index.isin(ours.index)
+    lost[lost], new[new] = _unmatched(before[lost], now[new], by_site=True)
+    unexplained = lost & ~before["subject_id"].isin(snapshot.export.excluded).to_numpy()
     if ending := _lost_ending(before, unexplained, new):
         yield found(
             "subjects_vanished",
@@ -66,21 +71,21 @@ def compare(snapshot: Snapshot, previous: Snapshot) -> Iterator[Finding]:
             severity="error" if grave else "warning",
         )
 
-    dated_alike = (pairs["enrolled_on"] == pairs["enrolled_on_before"]) | (
-        (pairs["month_only"] | pairs["month_only_before"])
-        & (_months(pairs["enrolled_on"]) == _months(pairs["enrolled_on_before"]))
-    )
-    if redated := _redated(now, before, pairs[~dated_alike], len(pairs)):
+    def differ(column: str) -> BoolArray:
+        return np.asarray(ours[column].array != theirs[column].array)
+
+    by_month = ours["month_only"].to_numpy() | theirs["month_only"].to_numpy()
+    shifted = np.where(by_month, _days(ours, "M") != _days(theirs, "M"), differ("enrolled_on"))
+    if redated := _redated(now, before, (_days(ours) - _days(theirs))[shifted], len(lines)):
         text = (
             f"{redated:,} of the {plural(len(before), 'enrollment date')} in {since} have changed. {_WHOSE} "
             "Check the file, and the job that wrote it."
         )
         yield found("dates_changed", text, severity="error")
     else:
-        moved = pairs["site_id_before"].notna() & (pairs["site_id"] != pairs["site_id_before"])
-        respelled = pairs["subject_id"] != pairs["subject_id_before"]
+        moved, respelled = theirs["site_id"].notna().to_numpy() & differ("site_id"), differ("subject_id")
         for code, changed, what in (
-            ("dates_changed", ~dated_alike, "another enrollment date than in {}. The new date counts."),
+            ("dates_changed", shifted, "another enrollment date than in {}. The new date counts."),
             ("sites_changed", moved, "another site than in {}. The new site counts."),
             (
                 "ids_respelled",
@@ -90,14 +95,15 @@ def compare(snapshot: Snapshot, previous: Snapshot) -> Iterator[Finding]:
         ):
             if changed.any():
                 text = f"{plural(int(changed.sum()), 'subject')} with {what.format(since)}"
-                yield found(code, text, pairs.loc[changed, "row"])
+                yield found(code, text, ours["row"][changed])
 
     gained, days = len(now) - len(before), max((snapshot.as_of.day - previous.as_of.day).days, 1)
-    ages = _ages(before, previous)
+    last_day = np.datetime64(previous.as_of.day).astype(np.int64)
+    ages = last_day - _days(before)
     expected = anomalies.expected_gain(ages, days)
     if anomalies.is_jump(gained, expected):
         # A real surge is dated since the last export. Another study's subjects are spread over the past.
-        backdated = np.count_nonzero(_ages(now, previous) > 31) - np.count_nonzero(ages > 31)
+        backdated = np.count_nonzero(last_day - _days(now) > 31) - np.count_nonzero(ages > 31)
         grave = bool(backdated > max(BACKDATED_COUNT, BACKDATED_SHARE * len(before)))
         grave |= anomalies.is_flood(gained, ages, days)
         yield found(
@@ -115,7 +121,8 @@ def compare_events(snapshot: Snapshot, previous: Snapshot) -> Iterator[Finding]:
     if now is None or before is None:
         return
     had, has = (rows["subject_id"][rows["event_on"].notna()] for rows in (before, now))
-    if len(gone := had[~_loose_ids(had).isin(_loose_ids(has))]):
+    remaining = set(map(_loose_id, has.tolist()))
+    if gone := [subject for subject in had.tolist() if _loose_id(subject) not in remaining]:
         text = (
             f"{len(gone):,} of the {plural(len(had), 'event')} in the export of {previous.as_of.day} "
             f"{'is' if len(gone) == 1 else 'are'} gone. Unless a review took events back, check that "
@@ -126,81 +133,72 @@ def compare_events(snapshot: Snapshot, previous: Snapshot) -> Iterator[Finding]:
         yield snapshot.export.finding_at(lines, "error" if grave else "warning", "events_vanished", text)
 
 
-def _loose_ids(ids: "pd.Series[str]") -> "pd.Series[str]":
-    """Spells ids so that those which differ only in leading zeros or case are the same."""
-    return ids.str.lower().str.replace(r"(^|\D)0+(\d)", r"\1\2", regex=True)
+def _loose_id(subject: str) -> str:
+    """Spells an id so that those which differ only in leading zeros or case are the same."""
+    return re.sub(r"(?<![0-9])0+(?=[0-9])", "", subject.lower())
 
 
-def _pair_subjects(now: pd.DataFrame, before: pd.DataFrame) -> pd.DataFrame:
-    """Joins the two exports by subject. Ids without an exact match pair up if only zeros or case differ."""
-    now, before = (
-        table.dropna(subset="subject_id").drop_duplicates("subject_id").astype({"subject_id": "str"})
-        for table in (now, before)
-    )
+def _pair_subjects(now: pd.DataFrame, before: pd.DataFrame) -> dict[int, int]:
+    """Gives each subject's position before, by its position now. A repeated id has its first.
 
-    def keyed(table: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
-        ids = table["subject_id"]
-        exact = pd.Index(other["subject_id"]).get_indexer(pd.Index(ids)) >= 0  # `isin` is slow on text.
-        loose = _loose_ids(ids[~exact])
-        table = table.assign(exact=exact, key=ids.where(exact, loose), line=table.index)
-        return table.drop_duplicates(["exact", "key"])
-
-    return keyed(now, before).merge(keyed(before, now), on=["exact", "key"], suffixes=("", "_before"))
-
-
-def _lost_and_new(
-    now: pd.DataFrame, before: pd.DataFrame, pairs: pd.DataFrame
-) -> tuple["pd.Series[bool]", "pd.Series[bool]"]:
-    """Marks the subjects that only `before` has, and those that only `now` has.
-
-    Those whom no id pairs are known by their site and date.
+    Ids without an exact match pair up if only zeros or case differ.
     """
-    old, new = _unmatched(before.drop(pairs["line_before"]), now.drop(pairs["line"]), by_site=True)
-    return old.reindex(before.index, fill_value=False), new.reindex(now.index, fill_value=False)
-
-
-def _unmatched(
-    one: pd.DataFrame, other: pd.DataFrame, by_site: bool
-) -> tuple["pd.Series[bool]", "pd.Series[bool]"]:
-    """Matches the rows of two tables one to one by date, and marks those that are left over in each."""
-    by_month = one["month_only"].any() or other["month_only"].any()
-    both = pd.concat([one, other])
-    keys = [_months(both["enrolled_on"]) if by_month else both["enrolled_on"]]
-    keys += [both["site_id"]] if by_site else []
-    group = both.groupby([key.to_numpy() for key in keys], dropna=False).ngroup()
-    groups = group.iloc[: len(one)], group.iloc[len(one) :]
-    first, second = (
-        own.groupby(own).cumcount() >= own.map(theirs.value_counts()).fillna(0)
-        for own, theirs in (groups, groups[::-1])
+    ours, theirs = (
+        {subject: line for line, subject in reversed([*enumerate(ids)]) if subject}
+        for ids in (table["subject_id"].to_numpy(object, na_value="") for table in (now, before))
     )
-    return first, second
+    lines = {ours.pop(subject): theirs.pop(subject) for subject in ours.keys() & theirs.keys()}
+    ours, theirs = (
+        {_loose_id(subject): line for subject, line in sorted(rest.items(), key=lambda pair: -pair[1])}
+        for rest in (ours, theirs)
+    )
+    return lines | {ours[subject]: theirs[subject] for subject in ours.keys() & theirs.keys()}
 
 
-def _lost_ending(before: pd.DataFrame, lost: "pd.Series[bool]", new: "pd.Series[bool]") -> str | None:
+def _unmatched(one: pd.DataFrame, other: pd.DataFrame, by_site: bool) -> tuple[BoolArray, BoolArray]:
+    """Matches the rows of two tables one to one by date, and marks those that are left over in each."""
+    unit = "M" if one["month_only"].any() or other["month_only"].any() else "D"
+
+    def keys(rows: pd.DataFrame) -> list[tuple[int, str]]:
+        sites = rows["site_id"].to_numpy(object, na_value="") if by_site else [""] * len(rows)
+        return list(zip(_days(rows, unit).tolist(), sites, strict=True))
+
+    def left_over(own: list[tuple[int, str]], theirs: list[tuple[int, str]]) -> BoolArray:
+        free, left = Counter(theirs), np.zeros(len(own), bool)
+        for line, key in enumerate(own):
+            free[key] -= 1
+            left[line] = free[key] < 0
+        return left
+
+    first, second = keys(one), keys(other)
+    return left_over(first, second), left_over(second, first)
+
+
+def _lost_ending(before: pd.DataFrame, lost: BoolArray, new: BoolArray) -> str | None:
     """Words the loss if it is of the last rows or of the newest subjects, and nothing new follows them."""
     # A row of a table of counts that only fell was corrected.
-    lost = lost & ~before["row"].isin(before["row"][~lost])
-    last = int(lost.iloc[::-1].cummin().sum())
-    if last > 1 and not new.iloc[-1:].any():
+    rows = before["row"].to_numpy()
+    lost = lost & ~np.isin(rows, rows[~lost])
+    last = int(np.cumprod(lost[::-1]).sum())
+    if last > 1 and not new[-1:].any():
         return f"the last {last:,}"
-    if not new.any() and anomalies.lost_the_newest(before["enrolled_on"].to_numpy(np.int64), lost.to_numpy()):
+    if not new.any() and anomalies.lost_the_newest(_days(before), lost):
         return f"the newest {lost.sum():,}"
     return None
 
 
-def _lost_sites(
-    now: pd.DataFrame, before: pd.DataFrame, lost: "pd.Series[bool]", new: "pd.Series[bool]"
-) -> list[str]:
+def _lost_sites(now: pd.DataFrame, before: pd.DataFrame, lost: BoolArray, new: BoolArray) -> list[str]:
     """Words each site that the export no longer names, and most of whose subjects have gone with it.
 
     A subject of a renamed or corrected site is still there under the same id, or else on the same date.
     """
-    of_unnamed = before[before["site_id"].notna() & ~before["site_id"].isin(now["site_id"])]
-    if not lost[of_unnamed.index].any():
+    unnamed = set(before["site_id"][lost].dropna()) - set(now["site_id"].unique())
+    if not unnamed:
         return []
-    gone, _ = _unmatched(of_unnamed[lost[of_unnamed.index]], now[new], by_site=False)
+    gone = lost & before["site_id"].isin(unnamed).to_numpy()
+    gone[gone] = _unmatched(before[gone], now[new], by_site=False)[0]
     sites = (
-        of_unnamed.assign(gone=gone.reindex(of_unnamed.index, fill_value=False))
+        before.assign(gone=gone)
         .groupby("site_id")
         .agg(subjects=("row", "size"), gone=("gone", "sum"), row=("row", "first"))
     )
@@ -211,11 +209,11 @@ def _lost_sites(
     ]
 
 
-def _redated(now: pd.DataFrame, before: pd.DataFrame, changed: pd.DataFrame, paired: int) -> int:
+def _redated(now: pd.DataFrame, before: pd.DataFrame, shifts: IntArray, paired: int) -> int:
     """Counts the changed dates if they are too many to be corrections, and returns 0 otherwise."""
     if paired:
         # A day's difference is a time zone. Row numbers that serve as ids shift, while the enrollments stay.
-        count = int(((changed["enrolled_on"] - changed["enrolled_on_before"]).dt.days.abs() > 1).sum())
+        count = int((abs(shifts) > 1).sum())
         if count <= max(VANISHED_COUNT, paired / 2):
             return 0
         return count if _unmatched(before, now, by_site=True)[0].mean() > VANISHED_SHARE else 0
@@ -224,9 +222,6 @@ def _redated(now: pd.DataFrame, before: pd.DataFrame, changed: pd.DataFrame, pai
     return count if count > max(2 * VANISHED_COUNT, len(before) / 5) else 0
 
 
-def _months(days: "pd.Series[pd.Timestamp]") -> "pd.Series[int]":
-    return days.dt.year * 12 + days.dt.month
-
-
-def _ages(enrollments: pd.DataFrame, snapshot: Snapshot) -> IntArray:
-    return np.asarray((pd.Timestamp(snapshot.as_of.day) - enrollments["enrolled_on"]).dt.days, np.int64)
+def _days(rows: pd.DataFrame, unit: str = "D") -> IntArray:
+    """Numbers the days of enrollment or, with the unit "M", their months."""
+    return np.asarray(rows["enrolled_on"], f"datetime64[{unit}]").astype(np.int64)

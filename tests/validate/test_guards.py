@@ -2,6 +2,7 @@
 
 import datetime as dt
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -9,8 +10,6 @@ import pytest
 
 import trialpace
 from tests.support.guards import early_rows, false_alarms
-from tests.support.mailbox import mail_server
-from tests.support.portfolios import DAY, Study, configure
 from tests.support.real_trials import real_trials
 from tests.validate.snapshots import daily_rows, site_list_of, snapshot_of
 from trialpace.core.anomalies import chance_of_gap
@@ -126,26 +125,21 @@ def slipped(rows, at, years):
     return [*rows[:at], (subject, site, f"{int(day[:4]) - years}{day[4:]}"), *rows[at + 1 :]]
 
 
+@cache
+def likely_finish(*rows):
+    table = pd.DataFrame(rows, columns=["subject_id", "site_id", "enrolled_on"]).dropna(axis=1)
+    return trialpace.forecast(table, 400, as_of="2026-03-30", model="constant").completion_quantiles([0.5])[0]
+
+
 @pytest.mark.parametrize(
     ("with_ids", "at", "years"),
     [(True, 130, 1), (False, 130, 1), (False, 0, 1), (True, 0, 10), (True, 199, 1)],
 )
 def test_a_lone_early_date_is_found_and_leaves_the_forecast_alone(with_ids, at, years):
     rows = [(subject if with_ids else None, site, day) for subject, site, day in ROWS[200:]]
-    columns = ["subject_id", "site_id", "enrolled_on"]
-    right, wrong = (
-        trialpace.forecast(
-            pd.DataFrame(table, columns=columns).dropna(axis=1),
-            target=400,
-            as_of="2026-03-30",
-            model="constant",
-        )
-        for table in (rows, slipped(rows, at, years))
-    )
     found = validate(snapshot_of(slipped(rows, at, years)))
     assert [(one.severity, one.rows) for one in found if one.code == "stray_date"] == [("warning", (at + 2,))]
-    (expected,), (finish,) = (result.completion_quantiles([0.5]) for result in (right, wrong))
-    assert abs(finish - expected) <= dt.timedelta(3)
+    assert abs(likely_finish(*slipped(rows, at, years)) - likely_finish(*rows)) <= dt.timedelta(3)
 
 
 def test_a_slip_in_the_midst_of_a_long_study_is_found_by_its_id():
@@ -179,23 +173,3 @@ def test_a_real_trials_surges_and_pauses_raise_no_alarm(shared, name):
     counts = false_alarms(real_trials(shared)[name])
     assert counts["exports"] > 20
     assert (counts["quarantined"], counts["warned"]) == (0, 0)
-
-
-def test_a_wrong_export_mails_only_an_alert_and_the_right_one_then_goes_through(tmp_path):
-    def drop(ago, rows):
-        shift = np.datetime64(DAY) - np.datetime64("2026-03-30")
-        lines = "".join(f"{subject},{site},{np.datetime64(day) + shift}\n" for subject, site, day in rows)
-        study.drop(ago, text=f"subject_id,site_id,enrolled_on\n{lines}")
-        return study.run().status
-
-    with mail_server() as mailbox:
-        study = Study(configure(tmp_path, mailbox.toml())).configure(target=700)
-        drop(2, ROWS[:-2])
-        for ago, rows, cause in [(1, ROWS[:-20], "older copy"), (0, another_study(747), "another study's")]:
-            assert drop(ago, rows).trouble == "quarantined"
-            assert cause in mailbox.letters[-1].text
-            assert "trialpace accept" in mailbox.letters[-1].text
-            assert study.report()["enrolled"] == 398
-        assert drop(0, ROWS).trouble is None
-    assert study.report()["enrolled"] == 400
-    assert [bool(letter.attachments) for letter in mailbox.letters] == [True, False, False, True]

@@ -43,18 +43,23 @@ def site_list(**lines):
     )
 
 
-@pytest.fixture
-def check(tmp_path):
-    def codes_and_count(rows, sites=None, name=f"export_{DAY}.csv", **settings):
-        (path := tmp_path / name).write_text(text_of(rows))
-        (tmp_path / "sites.csv").write_text(sites or site_list())
-        settings = ExportSettings(event="event_on", **settings)
-        listed = read_site_list(tmp_path / "sites.csv", settings) if sites else None
-        snapshot = read_snapshot(path, settings, modified=dt.datetime.combine(day(-60), dt.time(12)))
-        snapshot, findings = check_snapshot(snapshot, listed, settings, today=day(-60))
-        return [one.code for one in findings], len(snapshot.export.enrollments)
+@pytest.fixture(scope="module")
+def check(tmp_path_factory):
+    """Gives an export's findings and count. Most remedies end in the same files, which are checked once."""
+    folder, known = tmp_path_factory.mktemp("exports"), {}
 
-    return codes_and_count
+    def findings_and_count(rows, sites=None, name=f"export_{DAY}.csv", **settings):
+        if (case := repr((rows, sites, name, settings))) not in known:
+            (path := folder / name).write_text(text_of(rows))
+            (folder / "sites.csv").write_text(sites or "")
+            settings = ExportSettings(event="event_on", **settings)
+            listed = read_site_list(folder / "sites.csv", settings) if sites else None
+            snapshot = read_snapshot(path, settings, modified=dt.datetime.combine(day(-60), dt.time(12)))
+            snapshot, findings = check_snapshot(snapshot, listed, settings, today=day(-60))
+            known[case] = findings, len(snapshot.export.enrollments)
+        return known[case]
+
+    return findings_and_count
 
 
 @pytest.mark.parametrize(
@@ -75,19 +80,13 @@ def check(tmp_path):
     ],
     ids=str,
 )
-def test_correcting_the_row_that_a_finding_points_at_mends_the_export(tmp_path, cells, code):
-    def checked(rows):
-        (path := tmp_path / f"export_{DAY}.csv").write_text(text_of(rows))
-        settings = ExportSettings(event="event_on")
-        return check_snapshot(read_snapshot(path, settings), None, settings)
-
+def test_correcting_the_row_that_a_finding_points_at_mends_the_export(check, cells, code):
     rows = changed(20, **cells)
-    (finding,) = checked(rows)[1]
+    (finding,) = check(rows)[0]
     assert finding.code == code
     for row in finding.rows:
         rows[row - 2] = subjects()[row - 2]
-    snapshot, findings = checked(rows)
-    assert (findings, len(snapshot.export.enrollments)) == ((), 30)
+    assert check(rows) == ((), 30)
 
 
 VISITS = [row | {"visit": visit} for row in subjects() for visit in ("Day 1", "Week 4")]
@@ -118,8 +117,8 @@ ABROAD = changed(20, country="FRA")
 )
 def test_the_setting_or_name_or_site_list_that_a_finding_asks_for_mends_it(check, code, given, remedy):
     given = {"rows": subjects()} | given
-    assert code in check(**given)[0]
-    assert check(**given | remedy) == ([], 30)
+    assert code in [finding.code for finding in check(**given)[0]]
+    assert check(**given | remedy) == ((), 30)
 
 
 WHOLE = [
@@ -129,9 +128,11 @@ WHOLE = [
 ]
 UNLIKE_THE_LAST = {
     "a whole site is gone": subjects(),
-    "cut off": WHOLE[:-4],
+    "cut off, or an older copy": WHOLE[:-4],
     "4 of the 30 subjects": WHOLE[4:],
-    "have changed": [row | {"enrolled_on": row["enrolled_on"] - dt.timedelta(50)} for row in WHOLE],
+    "have changed. It may be another study's": [
+        row | {"enrolled_on": row["enrolled_on"] - dt.timedelta(50)} for row in WHOLE
+    ],
     "more subjects": WHOLE + [row | {"enrolled_on": DAY, "event_on": ""} for row in subjects(68, first=100)],
     "10 of the 10 events": [row | {"event_on": ""} for row in WHOLE],
 }
@@ -141,17 +142,21 @@ def accept_as_told(cli, status):
     assert cli(*shlex.split(status.message.rpartition("with: trialpace ")[2])).status == 0
 
 
-def test_an_export_that_is_unlike_the_last_ends_in_its_count_if_accepted_or_sent_again(study, cli):
+def test_an_export_that_is_unlike_the_last_ends_in_its_count_if_accepted_or_sent_again(study, cli, mailbox):
     study.configure(EVENTS).drop(1, text=text_of(WHOLE[:-1]))
     assert study.run().status.trouble is None
     for words, rows in UNLIKE_THE_LAST.items():
         study.drop(text=text_of(rows))
         status = study.run().status
         assert (status.trouble, status.forecast.enrolled) == ("quarantined", 30), words
-        assert words in status.message
-        assert "trialpace accept" in status.message
+        for text in (status.message, " ".join(mailbox.letters[-1].text.split())):
+            assert words in text
+            assert "trialpace accept" in text
+        assert study.report()["enrolled"] == 30
     study.drop(text=text_of(WHOLE))
     assert study.run().status.forecast.enrolled == 31
+    reports = [bool(letter.attachments) for letter in mailbox.letters]
+    assert reports == [True, *[False] * len(UNLIKE_THE_LAST), True]
 
     study.drop(-1, text=text_of(subjects()))
     accept_as_told(cli, study.run().status)
