@@ -57,22 +57,6 @@ class SupplyPlan(SupplyTotals, Answer):
     warnings: tuple[str, ...]
 
 
-class ArmSubjects(Record):
-    """Those randomized to one arm in an interval, at a whole depot or at one site of a [[sites]] table."""
-
-    depot: str
-    sites_table: int | None
-    """Counted from 1. None for the whole depot."""
-    country: str | None
-    arm: int
-    """Counted from 1."""
-    mean: float
-    variance: float
-    low: int
-    high: int
-    """The 5% and 95% quantiles."""
-
-
 Curves = dict[Randomization, dict[float, float]]
 """For each scheme, the overage at each value of something else."""
 
