@@ -164,16 +164,13 @@ class Analysis(Forecaster):
             "original_plan": plan_to_date(study, original) if is_replanned else None,
             "pace_per_month": self._pace_per_month() if forecast.state != "complete" else None,
             "scenarios": try_scenarios(self, forecast, settings.scenarios, self.events),
+            "next_90_days": self._next_days,
+            "other_models": self._other_models() if baseline and study.has_few_cohorts else (),
+            "assumptions": self._assumptions,
             **self.changes,
         }
-        if baseline:
-            is_on_track = self.steps.status == "on_track"
-            parts |= {
-                "next_90_days": self._next_days,
-                "on_time_with_open_sites": chance_with_open_sites(self, baseline) if is_on_track else None,
-                "other_models": self._other_models(),
-                "assumptions": self._assumptions,
-            }
+        if baseline and self.steps.status == "on_track":
+            parts["on_time_with_open_sites"] = chance_with_open_sites(self, baseline)
         return self.steps.model_copy(update=parts)
 
     @cached_property
@@ -208,8 +205,7 @@ class Analysis(Forecaster):
 
     @cached_property
     def events(self) -> StudyEvents:
-        arrivals = self.inputs.arrivals
-        snapshot = self.inputs.snapshot
+        snapshot, arrivals = self.inputs.snapshot, self.inputs.arrivals
         if self.settings.has_events:
             snapshot, _ = as_counted(snapshot, self.inputs.sites)
         return StudyEvents(self.study, snapshot.export, self.settings, arrivals and arrivals.events)
@@ -325,7 +321,7 @@ class Analysis(Forecaster):
         )
 
     def _other_models(self) -> tuple[Alternative, ...]:
-        names = [name for name in _OTHER_MODELS if name != self.settings.model and self.study.has_few_cohorts]
+        names = [name for name in _OTHER_MODELS if name != self.settings.model]
         beside = self.beside(most_draws=FEW_DRAWS)
         return tuple(filter(None, (alternative(beside, name) for name in names)))
 
@@ -363,7 +359,8 @@ class Analysis(Forecaster):
             for name, cohort in self.settings.cohorts.items()
         }
         settings = self._fixed_settings(target=terms.target, deadline=terms.deadline, cohorts=cohorts)
-        return Analysis(rewind(replace(self.inputs, settings=settings), day)).study
+        then = rewind(replace(self.inputs, settings=settings), day)
+        return prepare(then.snapshot, then.sites, then.settings)
 
     def _fixed_settings(self, **changes: object) -> StudySettings:
         """Returns today's settings in a form that no other day amends, or completes from the plan."""
