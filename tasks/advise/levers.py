@@ -75,7 +75,7 @@ def _study_sites(forecaster: Forecaster, own: Arrivals, settings: AdviceSettings
     pooled, opens = rates.countries and rates.countries(), settings.new_sites_open_on(packed.eve)
     known, terms = pooled.names if pooled else (), study.settings
     named = {*study.countries, *known, *settings.costs.countries}
-    named |= {name for one in (*terms.pauses, *terms.rate_curves) for name in one.countries}
+    named.update(*(one.countries for one in terms.pauses), *(one.countries for one in terms.rate_curves))
     # The countries that nothing names differ only in their hemisphere, so one of each stands for the rest.
     south = min(SOUTHERN - named, default=_UNSEEN)
     names = [*sorted({*named, south, _UNSEEN}), ""]

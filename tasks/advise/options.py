@@ -65,7 +65,8 @@ def two_steps(
     tripwire, result = before.tripwire, before.last_tripwire
     options: tuple[Option, ...] = ()
     if tripwire and tripwire.by <= forecast.as_of:
-        tripwire, result = None, _check_tripwire(tripwire, baseline)
+        result = _check_tripwire(tripwire, baseline)
+        tripwire = None
     if chance is not None and not stopped:
         possible = _standing_first(
             possible_sites(forecaster, forecast, failing, settings), standing, settings

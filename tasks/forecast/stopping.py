@@ -62,7 +62,8 @@ def _advice(
     tripwire, result = (last.tripwire, last.last_tripwire) if last else (None, None)
     if tripwire and tripwire.by <= today:
         counted = int(np.sum(log.age_days >= (today - tripwire.by).days))
-        tripwire, result = None, tripwire.model_copy(update={"tripped": counted < tripwire.screened})
+        result = tripwire.model_copy(update={"tripped": counted < tripwire.screened})
+        tripwire = None
     (safe_day,) = day_quantiles(enough, [confidence]) if count.at else [0]
     if last and last.on_date and tripwire and (_after(today, safe_day) or dt.date.max) > tripwire.by:
         day: int | None = (last.on_date - today).days

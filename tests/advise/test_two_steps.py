@@ -135,11 +135,15 @@ def test_sites_that_were_funded_are_not_asked_for_again(costs):
 def test_on_track_says_when_it_rests_on_sites_that_are_not_yet_open():
     simulated = clockwork()
     waiting = pd.DataFrame({"site_id": [f"N{at}" for at in range(8)], "planned_on": str(date(NOW + 20))})
-    report = report_of(simulated, target=1340, sites=pd.concat([simulated.sites, waiting]))
+    report = report_of(
+        simulated, NOW, [first_report()], target=1340, sites=pd.concat([simulated.sites, waiting])
+    )
     without = first_report(1340).forecast.probability_on_time
     assert report.advice.on_time_with_open_sites == pytest.approx(without, abs=0.04)
     assert "on track only with those still to open" in report_text(report)
-    assert "on track only" not in report_text(report_of(simulated, target=1200, planned_sites=28))
+    assert "on track only" not in report_text(
+        report_of(simulated, NOW, [first_report()], target=1200, planned_sites=28)
+    )
 
 
 def test_a_report_from_before_the_tripwire_keeps_its_decision_and_serves_as_an_earlier_one():

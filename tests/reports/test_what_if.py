@@ -86,7 +86,7 @@ def test_the_lines_pasted_into_study_toml_track_the_same_what_if(browser, tmp_pa
     simulated = world(3, sites=12, days=NOW + 1)
     rows, sites = (one.replace("S001", ODD_SITE) for one in (simulated.enrollments(NOW), simulated.sites))
     settings = tmp_path / "study.toml"
-    settings.write_text(f"target = {2 * len(rows)}\ndeadline = {date(NOW + 200)}\n")
+    settings.write_text(f'target = {2 * len(rows)}\ndeadline = {date(NOW + 200)}\nmodel = "constant"\n')
     result = trialpace.forecast(rows, sites=sites, as_of=date(NOW), settings=settings)
     with checked_page(browser, result.to_html(), axe=False) as page:
         asked(page, "add=15:POL&pace=1.2")
@@ -179,11 +179,23 @@ def test_a_lever_that_cannot_be_exact_is_left_out_with_the_reason(browser):
     assert "ESP" not in sites.countries
 
 
+def test_a_country_without_a_site_follows_its_hemisphere_and_its_own_pause():
+    simulated = world(0, sites=20, days=NOW + 1, countries=10)
+    pause = {"start": date(NOW + 9), "end": date(NOW + 99), "countries": ["CHL"]}
+    analysis = simulated.analysis(NOW, target=1000, pauses=[pause])
+    sites = study_levers(analysis, analysis.settings).sites
+    calendar = {name: sites.new[at].calendar for name, at in sites.countries.items()}
+    assert calendar["ARG"] == calendar["NZL"] == calendar["AUS"] != calendar["DEU"] == calendar["NOR"]
+    assert calendar["CHL"] not in (calendar["AUS"], calendar["DEU"])
+
+
 def test_with_cohorts_the_deadline_is_exact(browser):
     rows = world(4, sites=8, days=NOW + 1).enrollments(NOW)
     rows["cohort"] = ["A" if at % 3 else "B" for at in range(len(rows))]
     cohorts = {name: {"target": len(rows)} for name in "AB"}
-    result = trialpace.forecast(rows, 2 * len(rows), cohorts=cohorts, export={"cohort": "cohort"})
+    result = trialpace.forecast(
+        rows, 2 * len(rows), cohorts=cohorts, export={"cohort": "cohort"}, model="constant"
+    )
     (deadline,) = result.completion_quantiles([0.4])
     with checked_page(browser, result.to_html(), axe=False) as page:
         chance = result.what_if(deadline=deadline).to_dict()["probability_on_time"]
