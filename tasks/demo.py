@@ -1,6 +1,7 @@
 """Simulates the small portfolio of the demo."""
 
 import datetime as dt
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -36,7 +37,7 @@ settle_seconds = 0
 recipients = ["study.lead@example.org"]
 """
 
-
+# In what follows, DAY+150 stands for the date 150 days after the last export.
 _AMENDED = """
 [export]
 date = "enrolled_on"
@@ -52,7 +53,7 @@ target = 400
 target = 150
 
 [[amendments]]
-effective = {effective}
+effective = DAY-89
 reason = "Wider eligibility, and more adolescents"
 target = 640
 cohorts.Adolescents.target = 240
@@ -72,20 +73,27 @@ countries.POL = { site_opening = 18000, subject_cost = 5000 }
 pace = 1.25
 """
 
+_LOG = """\
+date,site_id,country,note,owner,until
+DAY-30,,Spain,Retrained all sites on the consent form,Country lead,
+DAY-20,105,,The coordinator is on leave,Monitor,DAY+30
+DAY-10,134,,Visited: referrals now go to a competing trial,Monitor,
+"""
+
 _PILOT = """
 [[checkpoints]]
 name = "Internal pilot"
-by = {by}
-subjects = {{ go = 80, stop = 48 }}
-sites_open = {{ go = 25, stop = 15 }}
-per_site_month = {{ go = 0.6, stop = 0.4 }}
+by = DAY+150
+subjects = { go = 80, stop = 48 }
+sites_open = { go = 25, stop = 15 }
+per_site_month = { go = 0.6, stop = 0.4 }
 """
 
 _MILESTONES = """follow_up_days = 1095
 
 [events]
-targets = {{ interim = 160, final = 320 }}
-deadlines = {{ final = {deadline} }}
+targets = { interim = 160, final = 320 }
+deadlines = { final = DAY+560 }
 median_days = 420
 """
 
@@ -105,14 +113,13 @@ class SimulatedStudy:
     season: float = 0.0
     """The log pace is higher by this much at the start of January, and as much lower in July."""
     more_settings: str = ""
-    log: tuple[tuple[int, str, int | None], ...] = ()
-    """Each note's day, its site, country, text and owner, and its `until`, in days from the last export."""
+    log: str = ""
     shows: str = ""
     """What the demo sends a reader to its report for."""
 
     def tables(self, last_day: dt.date, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Its subjects up to `last_day`, and its site list."""
-        rng, start = random_stream(seed, Stream.MODEL), np.datetime64(last_day) - (self.days - 1)
+        rng, start = random_stream(seed, Stream.MODEL), np.datetime64(last_day - dt.timedelta(self.days - 1))
         opens = np.linspace(0, self.opening_days, self.sites).astype(np.int64)
         pace = np.where(np.arange(self.days) >= self.days - _LATE_DAYS, self.late_pace, 1.0)
         pace *= Season(harmonics=(self.season, 0, 0, 0)).on(start.astype(np.int64) + np.arange(self.days))
@@ -125,9 +132,9 @@ class SimulatedStudy:
             "subject_id": [f"S{number:05d}" for number in range(1, len(day) + 1)],
             "site_id": names[site],
             "country": countries[site],
-            "enrolled_on": start + day,
+            "enrolled_on": start + day.astype("timedelta64[D]"),
         }
-        dates = pd.Series(start + opens)
+        dates = pd.Series(start + opens.astype("timedelta64[D]"))
         sites = {
             "site_id": names,
             "country": countries,
@@ -138,17 +145,11 @@ class SimulatedStudy:
 
     def settings(self, last_day: dt.date) -> str:
         deadline = last_day + dt.timedelta(self.days_left)
-        return f'title = "{self.title}"\ntarget = {self.target}\ndeadline = {deadline}\n{self.more_settings}'
+        more = _dated(self.more_settings, last_day)
+        return f'title = "{self.title}"\ntarget = {self.target}\ndeadline = {deadline}\n{more}'
 
     def export(self, subjects: pd.DataFrame, day: dt.date) -> pd.DataFrame:
         return subjects[subjects["enrolled_on"] <= pd.Timestamp(day)]
-
-
-class PilotedStudy(SimulatedStudy):
-    """Its funder decides in five months whether it goes on."""
-
-    def settings(self, last_day: dt.date) -> str:
-        return super().settings(last_day) + _PILOT.format(by=last_day + dt.timedelta(150))
 
 
 class CommittedStudy(SimulatedStudy):
@@ -168,9 +169,6 @@ class EventDrivenStudy(SimulatedStudy):
         ends = subjects["enrolled_on"] + pd.to_timedelta(waits.min(axis=1), unit="D")
         had_event = waits[:, 0] <= waits[:, 1]
         return subjects.assign(event_on=ends.where(had_event), dropped_out_on=ends.mask(had_event)), sites
-
-    def settings(self, last_day: dt.date) -> str:
-        return super().settings(last_day) + _MILESTONES.format(deadline=last_day + dt.timedelta(560))
 
     def export(self, subjects: pd.DataFrame, day: dt.date) -> pd.DataFrame:
         seen = super().export(subjects, day)
@@ -193,9 +191,6 @@ class EventfulStudy(SimulatedStudy):
             decided_on=subjects["screened_on"] + pd.to_timedelta(waits, unit="D"),
         ), sites
 
-    def settings(self, last_day: dt.date) -> str:
-        return super().settings(last_day) + _AMENDED.format(effective=last_day - dt.timedelta(_LATE_DAYS - 1))
-
     def export(self, subjects: pd.DataFrame, day: dt.date) -> pd.DataFrame:
         seen = subjects[subjects["screened_on"] <= pd.Timestamp(day)]
         outcome = seen["outcome"].where(seen["decided_on"] <= pd.Timestamp(day), "screening")
@@ -212,6 +207,7 @@ STUDIES = {
         target=640,
         days_left=330,
         sites=40,
+        more_settings=_MILESTONES,
         shows="Event milestones and the last visit",
     ),
     "slowing": SimulatedStudy(
@@ -221,11 +217,7 @@ STUDIES = {
         sites=60,
         late_pace=0.55,
         more_settings=_RESCUE,
-        log=(
-            (-30, ",Spain,Retrained all sites on the consent form,Country lead", None),
-            (-20, "105,,The coordinator is on leave,Monitor", 30),
-            (-10, "134,,Visited: referrals now go to a competing trial,Monitor", None),
-        ),
+        log=_LOG,
         shows="A slowdown, the sites to call, the team's log, a priced rescue and the cost to come",
     ),
     "rising": CommittedStudy(
@@ -237,13 +229,14 @@ STUDIES = {
         more_settings='country_targets = { POL = 300 }\ncountry_recipients.POL = "warsaw@example.org"\n',
         shows="A rise in pace, and the commitments of countries and sites",
     ),
-    "early": PilotedStudy(
+    "early": SimulatedStudy(
         "Simulated early study",
         400,
         480,
         sites=36,
         days=100,
         opening_days=240,
+        more_settings=_PILOT,
         shows="Sites still to open, and a funder's checkpoint",
     ),
     BAD_STUDY: SimulatedStudy(
@@ -260,6 +253,7 @@ STUDIES = {
         sites=40,
         rate_per_day=0.05,
         late_pace=2.0,
+        more_settings=_AMENDED,
         shows="Screening, cohorts and an amendment",
     ),
     "seasonal": SimulatedStudy(
@@ -297,10 +291,11 @@ def write_demo(folder: Path, today: dt.date) -> None:
         files[home / "sites.csv"] = sites.to_csv(index=False)
         files[home / "study.toml"] = study.settings(last_day)
         if study.log:
-            files[home / "log.csv"] = "date,site_id,country,note,owner,until\n" + "".join(
-                f"{last_day + dt.timedelta(day)},{cells},{last_day + dt.timedelta(until) if until else ''}\n"
-                for day, cells, until in study.log
-            )
+            files[home / "log.csv"] = _dated(study.log, last_day)
     for path, text in files.items():
         if not path.exists():
             write_atomically(path, text)
+
+
+def _dated(text: str, last_day: dt.date) -> str:
+    return re.sub(r"DAY([+-]\d+)", lambda found: str(last_day + dt.timedelta(int(found[1]))), text)

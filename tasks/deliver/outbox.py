@@ -11,6 +11,7 @@ from email.utils import format_datetime
 from functools import cached_property
 from itertools import takewhile
 from pathlib import Path
+from uuid import uuid4
 
 from trialpace.records.edition import edition_of
 from trialpace.records.report import MailContent, StudyReport
@@ -60,6 +61,10 @@ def compose(
     if page:
         name, text = page
         message.add_attachment(text.encode(), "text", "html", filename=name, params={"charset": "utf-8"})
+    # Left to choose the boundaries, the library would search the whole message for each.
+    for part in message.walk():
+        if part.is_multipart():
+            part.set_boundary(uuid4().hex)
     # The policy would move a subject of 70 to 77 characters to a line of its own, behind a space.
     subject = Header(" ".join(content.subject.split()), header_name="Subject").encode(linesep="\r\n")
     return f"Subject: {subject}\r\n".encode() + message.as_bytes()

@@ -144,8 +144,9 @@ def _withdraw_reports(run: StudyRun, snapshot_ids: Collection[int], and_sums: bo
     a run writes missing ones again.
     """
     latest, void = results.latest_head(run.store), results.withdraw_reports(run.store, snapshot_ids, and_sums)
+    numbers = {head.id for head in void}
     names = {name for head in void for name in (str(head.as_of), f"look-back/{head.as_of}")}
-    if latest and latest.id in {head.id for head in void}:
+    if latest and latest.id in numbers:
         names.add("latest")
         for page in run.study.edition_pages:
             page.unlink()
@@ -153,7 +154,7 @@ def _withdraw_reports(run: StudyRun, snapshot_ids: Collection[int], and_sums: bo
         for extension in ("html", "json"):
             (run.study.reports / f"{name}.{extension}").unlink(missing_ok=True)
     for mail, waiting in mails.pending(run.store).items():
-        if mail.report_id in {head.id for head in void}:
+        if mail.report_id in numbers:
             mails.settle(run.store, mail, waiting, "superseded")
     return void
 

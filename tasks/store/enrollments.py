@@ -41,7 +41,7 @@ FOLLOW_UP = Lines(
 )
 
 
-class _Description(Record):
+class Description(Record):
     """All of a snapshot but its tables."""
 
     files: tuple[str, ...]
@@ -59,8 +59,8 @@ class _Description(Record):
 def save_enrollments(store: Store, snapshot: Snapshot) -> dict[str, object]:
     """Stores the lines that are new, and gives the cells of `snapshots` from which it is loaded again."""
     export = snapshot.export
-    description = _Description(
-        **{name: value for name, value in vars(export).items() if name in _Description.model_fields},
+    description = Description(
+        **{name: value for name, value in vars(export).items() if name in Description.model_fields},
         as_of=snapshot.as_of,
         has_screenings=export.screenings is not None,
         has_follow_up=export.follow_up is not None,
@@ -85,9 +85,9 @@ def load_snapshot(store: Store, snapshot_id: int) -> Snapshot:
     return Snapshot(export, description.as_of)
 
 
-def description_of(store: Store, snapshot_id: int) -> _Description:
+def description_of(store: Store, snapshot_id: int) -> Description:
     query = "SELECT description FROM snapshots WHERE snapshot_id = ?"
-    return _Description.model_validate_json(store.value(query, snapshot_id))
+    return Description.model_validate_json(store.value(query, snapshot_id))
 
 
 def last_enrolled_on(store: Store, snapshot_id: int, until: dt.date) -> dt.date | None:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import pandas as pd
+from pydantic_core import from_json, to_json
 
 from trialpace.records.export import SiteList
 from trialpace.records.finding import Finding
@@ -160,7 +161,7 @@ def add_report(
         model=forecast.model.name,
         parameters=json.dumps(forecast.model.parameters),
         probability_on_time=forecast.probability_on_time,
-        report=json.dumps(report.to_dict(), separators=(",", ":"), ensure_ascii=False),
+        report=to_json(report.to_dict()).decode(),
     )
     if report.levers:
         _keep_levers(store, report_id, report.levers)
@@ -184,7 +185,7 @@ def _keep_levers(store: Store, report_id: int, levers: Levers) -> None:
 def load_report(store: Store, report_id: int, *, with_levers: bool = False) -> StudyReport:
     """Loads a report. `with_levers` adds the futures of its what-if, if they are still kept."""
     text = store.value("SELECT report FROM reports WHERE report_id = ?", report_id)
-    report = StudyReport.from_dict(json.loads(text))
+    report = StudyReport.from_dict(from_json(text))
     if with_levers and (levers := store.value("SELECT levers FROM levers WHERE report_id = ?", report_id)):
         return report.model_copy(update={"levers": Levers.model_validate_json(levers)})
     return report

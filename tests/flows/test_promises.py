@@ -18,6 +18,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 from tests.support.mailbox import mail_server
+from tests.support.nights import first_night
 from tests.support.portfolios import LEAD, MARKER, UNMAPPED_MARKER, Study, configure, day, night
 from trialpace.tasks.config.portfolio import open_portfolio
 from trialpace.tasks.nightly.decisions import withdraw_export
@@ -72,8 +73,9 @@ class Nights(RuleBasedStateMachine):
         return [(name[-15:-5], one) for one in self.mailbox.letters for name in one.attachments]
 
     @initialize()
-    def first_night(self):
+    def start(self):
         self.write(self.today, rows(1, self.today), True)
+        first_night(self.study, self.mailbox, self.now)
         self.run_night()
 
     @rule(kind=st.sampled_from(["good", "good", "filtered", "garbage"]), days=st.integers(1, 3))

@@ -82,7 +82,8 @@ def test_each_remedy_of_the_alert_settles_the_silence(study, cli, remedy, export
     study = unmailed(study)
     for ago in exports:
         study.drop(ago, text=export_text(last_day=day(40)).replace("WVKP", f"SAVED {ago}"))
-    assert first_night(study).status.trouble == "stale"
+    first_night(study)
+    assert study.report()["trouble"] == "stale"
     if remedy == "pause":
         study.configure(f"[[pauses]]\nstart = {day(39)}\nend = {day(-5)}")
     else:

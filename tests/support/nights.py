@@ -5,7 +5,7 @@ import re
 import shutil
 from tempfile import TemporaryDirectory
 
-from tests.support.portfolios import Study
+from tests.support.portfolios import Study, night
 from trialpace.flows.study import take_in_exports
 from trialpace.tasks.config.portfolio import open_portfolio
 from trialpace.tasks.nightly.study import opened
@@ -13,22 +13,25 @@ from trialpace.tasks.nightly.study import opened
 _first_nights = {}
 
 
-def first_night(study, mailbox=None):
-    """Runs a new portfolio, or copies the files and letters of one with the very same files that has run."""
+def first_night(study, mailbox=None, now=None):
+    """Runs a new portfolio, or copies the files and letters of one with the very same files that has run.
+
+    It is for a night on which the mail server takes all, and nothing is patched.
+    """
     files = frozenset(
         (path.relative_to(study.root), re.sub(rb"\nport = \d+", b"", path.read_bytes()))
         for path in study.root.rglob("*.*")
     )
-    if files in _first_nights:
-        outcome, letters, kept = _first_nights[files]
+    if (files, now) in _first_nights:
+        letters, kept = _first_nights[files, now]
         shutil.copytree(kept.name, study.root, dirs_exist_ok=True)
         if letters:
             mailbox.letters += letters
-        return outcome
-    outcome, kept = study.run(), TemporaryDirectory()
+        return
+    night(study.root, now)
+    kept = TemporaryDirectory()
     shutil.copytree(study.root, kept.name, ignore=shutil.ignore_patterns("*.toml"), dirs_exist_ok=True)
-    _first_nights[files] = outcome, list(mailbox.letters) if mailbox else [], kept
-    return outcome
+    _first_nights[files, now] = list(mailbox.letters) if mailbox else [], kept
 
 
 class Unmailed(Study):
