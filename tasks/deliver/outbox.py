@@ -30,7 +30,7 @@ POLICY = policy.SMTP.clone(cte_type="7bit")
 
 
 @dataclass(frozen=True)
-class Issue:
+class Rendered:
     """A stored report with its page, which is rendered once although it is written twice and mailed."""
 
     number: int
@@ -87,7 +87,7 @@ def _header(name: str, value: str) -> bytes:
     return POLICY.fold_binary(*POLICY.header_store_parse(name, value))
 
 
-def mirror_outbox(store: Store, portfolio: Portfolio, at_hand: Issue | None = None) -> None:
+def mirror_outbox(store: Store, portfolio: Portfolio, at_hand: Rendered | None = None) -> None:
     """Writes the files that are missing or have other recipients, and removes those that nobody awaits."""
     waiting = mails.pending(store)
     sender = portfolio.settings.email.sender if portfolio.settings.email else DEFAULT_SENDER
@@ -101,12 +101,12 @@ def mirror_outbox(store: Store, portfolio: Portfolio, at_hand: Issue | None = No
             write_atomically(file, message, public=True)
 
 
-def message_of(store: Store, mail: Mail, at_hand: Issue | None = None) -> bytes:
+def message_of(store: Store, mail: Mail, at_hand: Rendered | None = None) -> bytes:
     """Returns a notice as it was stored, or renders a report's message again."""
     if mail.report_id is None:
         return mails.kept_message(store, mail)
     if at_hand is None or at_hand.number != mail.report_id:
-        at_hand = Issue(mail.report_id, load_report(store, mail.report_id, with_levers=not mail.country))
+        at_hand = Rendered(mail.report_id, load_report(store, mail.report_id, with_levers=not mail.country))
     report = at_hand.report
     if mail.country:
         edition, name = edition_of(report, mail.country), f"{mail.study}_{safe_name(mail.country)}"

@@ -38,7 +38,7 @@ class Series:
     def standing_report(self) -> Mail | None:
         """Finds the last mail of a report, unless that report has been withdrawn."""
         mail = self.last("report")
-        withdrawn = (head.id for head in report_heads(self.store) if head.occasion == "withdrawn")
+        withdrawn = {head.id for head in report_heads(self.store) if head.occasion == "withdrawn"}
         return None if mail and mail.report_id in withdrawn else mail
 
     def standing(self, addressees: Sequence[str]) -> list[Mail]:

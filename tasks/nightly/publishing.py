@@ -26,14 +26,14 @@ from trialpace.reports.plan import plan_mail, plan_page
 from trialpace.reports.study import earlier_reports_page
 from trialpace.tasks.advise.levers import plan_levers
 from trialpace.tasks.config.portfolio import StudyFolder
-from trialpace.tasks.deliver.outbox import Issue, mirror_outbox
+from trialpace.tasks.deliver.outbox import Rendered, mirror_outbox
 from trialpace.tasks.files import key_of, write_json, write_page
 from trialpace.tasks.load.past_trials import read_history
 from trialpace.tasks.nightly import alerts
 from trialpace.tasks.nightly.alerts import Problem
 from trialpace.tasks.nightly.inbox import listing_key
 from trialpace.tasks.nightly.reporting import stored_report, wanted_reports
-from trialpace.tasks.nightly.reproduce import issue_of
+from trialpace.tasks.nightly.reproduce import load_for_page
 from trialpace.tasks.nightly.study import StudyRun
 from trialpace.tasks.plan.forecast import plan_forecast
 from trialpace.tasks.store import mails, results
@@ -51,20 +51,20 @@ def publish_study(run: StudyRun) -> StudyStatus:
     if is_backfill:
         for request in wanted_reports(run):
             if request.occasion == "backfill" and (past := stored_report(run, request)):
-                _write_report(study.reports, issue_of(store, study.id, past.id))
+                _write_report(study.reports, load_for_page(store, study.id, past.id))
         run = replace(run, backfill=None)  # The status is that of the study's own inbox.
 
     head, held, before = results.latest_head(store), results.held_head(store), last_record(store, study)
-    latest = head and issue_of(store, study.id, head.id)
+    latest = load_for_page(store, study.id, head.id) if head else None
     if latest:
         _write_dated(run, latest, before.status.forecast)
     list_dated_pages(study)
     if held:
-        write_page(study.held_page, issue_of(store, study.id, held.id).page)
+        write_page(study.held_page, load_for_page(store, study.id, held.id).page)
     else:
         study.held_page.unlink(missing_ok=True)
 
-    report = latest and latest.report
+    report = latest.report if latest else None
     state, follows_events = _state(run, report), run.follows_events
     is_final = not follows_events and (state in ENDED or bool(head and head.state in FINAL and not held))
     problems = (
@@ -77,7 +77,7 @@ def publish_study(run: StudyRun) -> StudyStatus:
         with store.transaction():
             _queue_editions(run, head, report)
             listed = (*run.settings.addressees, *(run.settings.owners if held else ()))
-            current = alerts.queue_alerts(run, problems, report and report.forecast)
+            current = alerts.queue_alerts(run, problems, report.forecast if report else None)
             current += run.mail().standing(run.settings.addressees)
             if not (latest or is_final):
                 current += _publish_plan(run, problems[0].kind if problems else None, listed)
@@ -144,12 +144,12 @@ def _publish_look_back(run: StudyRun) -> StudyStatus:
         message = f"There is no accepted export on or before {run.as_of}."
         waiting = StudyStatus(study=run.study.id, title=run.title, trouble="waiting", message=message)
         return _status(run, heads, problems, None) if bad else waiting
-    issue = issue_of(run.store, run.study.id, own.id)
+    rendered = load_for_page(run.store, run.study.id, own.id)
     issued = {head.as_of: head for head in results.report_heads(run.store) if head.occasion == "latest"}
     differs = issued.get(own.as_of, own).news_key != own.news_key
-    _write_report(run.study.reports / "look-back" if differs else run.study.reports, issue)
+    _write_report(run.study.reports / "look-back" if differs else run.study.reports, rendered)
     list_dated_pages(run.study)
-    status = _status(run, heads, problems, issue)
+    status = _status(run, heads, problems, rendered)
     if not differs:
         return status
     note = (
@@ -159,12 +159,12 @@ def _publish_look_back(run: StudyRun) -> StudyStatus:
     return status.model_copy(update={"message": f"{status.message or ''} {note}".lstrip()})
 
 
-def _write_report(folder: Path, issue: Issue) -> None:
-    write_page(folder / f"{issue.report.forecast.as_of}.html", issue.page)
-    write_json(folder / f"{issue.report.forecast.as_of}.json", issue.report.to_dict())
+def _write_report(folder: Path, rendered: Rendered) -> None:
+    write_page(folder / f"{rendered.report.forecast.as_of}.html", rendered.page)
+    write_json(folder / f"{rendered.report.forecast.as_of}.json", rendered.report.to_dict())
 
 
-def _write_dated(run: StudyRun, latest: Issue, written: ForecastSummary | None) -> None:
+def _write_dated(run: StudyRun, latest: Rendered, written: ForecastSummary | None) -> None:
     """Writes the latest report's dated files, and those of reports that a run did not live to write."""
     folder, after, as_of = run.study.reports, written.report if written else 0, latest.report.forecast.as_of
 
@@ -175,12 +175,12 @@ def _write_dated(run: StudyRun, latest: Issue, written: ForecastSummary | None) 
     overtaken = {one.as_of: one for one in heads if one.id > after and one.occasion == "latest"}
     for day, one in overtaken.items():
         if day != as_of and is_missing(day):
-            _write_report(folder, issue_of(run.store, run.study.id, one.id))
+            _write_report(folder, load_for_page(run.store, run.study.id, one.id))
     if after != latest.number or is_missing(as_of):
         _write_report(folder, latest)
 
 
-def _write_latest(study: StudyFolder, latest: Issue, problems: list[Problem]) -> None:
+def _write_latest(study: StudyFolder, latest: Rendered, problems: list[Problem]) -> None:
     """Writes latest.html and latest.json, with why they are not up to date, if they are not.
 
     A trouble reaches the JSON first and leaves it last. So where that is right without one, the page is too.
@@ -197,9 +197,9 @@ def _write_latest(study: StudyFolder, latest: Issue, problems: list[Problem]) ->
 
 
 def _status(
-    run: StudyRun, heads: list[SnapshotHead], problems: list[Problem], issue: Issue | None
+    run: StudyRun, heads: list[SnapshotHead], problems: list[Problem], rendered: Rendered | None
 ) -> StudyStatus:
-    report = issue and issue.report
+    report = rendered.report if rendered else None
     export, quarantine = None, next((problem for problem in problems if problem.export), None)
     if last := quarantine.export if quarantine else next(reversed(accepted(heads) or heads), None):
         export = LastExport(
@@ -214,7 +214,7 @@ def _status(
         message=" ".join([*(one.message for one in problems), *unknown_editions(run.settings, report)])
         or None,
         export=export,
-        forecast=issue and summary_of(issue.number, issue.report),
+        forecast=summary_of(rendered.number, rendered.report) if rendered else None,
         findings=quarantine.findings if quarantine else report.findings if report else (),
         mail=mails.undelivered(run.store, _listed(run)),
     )

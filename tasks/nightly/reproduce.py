@@ -9,7 +9,7 @@ from trialpace.records.version import product_version
 from trialpace.tasks.advise.levers import study_levers
 from trialpace.tasks.analysis import Analysis
 from trialpace.tasks.config.portfolio import StudyFolder
-from trialpace.tasks.deliver.outbox import Issue
+from trialpace.tasks.deliver.outbox import Rendered
 from trialpace.tasks.files import locked
 from trialpace.tasks.nightly.reporting import with_history
 from trialpace.tasks.store import results
@@ -24,7 +24,9 @@ def past_report(
         raise InputError(f'Study "{study.id}" has no report yet. Run: {study.portfolio.command("run")}')
     with locked(study.storage.lock), open_store(study.storage.store, read_only=True) as store:
         number = _chosen(store, study.id, as_of, number)
-        report = issue_of(store, study.id, number).report if for_page else results.load_report(store, number)
+        report = (
+            load_for_page(store, study.id, number).report if for_page else results.load_report(store, number)
+        )
     return number, report
 
 
@@ -38,7 +40,7 @@ def refit_report(study: StudyFolder, number: int) -> StudyReport:
     return report.model_copy(update={"findings": stored.findings})
 
 
-def issue_of(store: Store, study: str, number: int) -> Issue:
+def load_for_page(store: Store, study: str, number: int) -> Rendered:
     """Loads a report with the futures of its what-if. Those no longer kept are drawn again, if they agree."""
     report = results.load_report(store, number, with_levers=True)
     can_be_drawn = report.forecast.state == "forecast" and report.provenance.version == product_version()
@@ -47,7 +49,7 @@ def issue_of(store: Store, study: str, number: int) -> Issue:
         prediction, forecast = analysis.predict(), report.forecast
         if prediction is not None and prediction.completion(forecast.target) == forecast.completion:
             report = report.model_copy(update={"levers": study_levers(analysis, analysis.settings)})
-    return Issue(number, report)
+    return Rendered(number, report)
 
 
 def differences(stored: StudyReport, refitted: StudyReport) -> list[str]:

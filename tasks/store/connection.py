@@ -221,7 +221,7 @@ def _from_stored(value: object) -> object:
 
 
 _idle_engines: list[Engine] = []
-"""A night opens each store four times. Starting an engine takes eight times as long as attaching a store."""
+"""Starting an engine takes eight times as long as attaching a store to it, so each is used again."""
 if sys.platform != "win32":
     # A forked process lacks the engines' threads, and would crash.
     os.register_at_fork(before=_idle_engines.clear)

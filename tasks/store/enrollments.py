@@ -167,7 +167,7 @@ def _save_lines(store: Store, lines: Lines, frame: pd.DataFrame) -> tuple[int, .
             SELECT id, {columns}, occurrence FROM incoming WHERE id >= {first_id} ORDER BY id"""
     )
     store.connection.unregister("frame")
-    return tuple(store.execute("SELECT id FROM incoming ORDER BY place").fetchnumpy()["id"].tolist())
+    return tuple(number for (number,) in store.execute("SELECT id FROM incoming ORDER BY place").fetchall())
 
 
 def _load_lines(store: Store, lines: Lines, snapshot_id: int) -> pd.DataFrame:

@@ -193,7 +193,7 @@ def load_report(store: Store, report_id: int, *, with_levers: bool = False) -> S
 
 def latest_report(store: Store) -> StudyReport | None:
     head = latest_head(store)
-    return head and load_report(store, head.id)
+    return load_report(store, head.id) if head else None
 
 
 def owner_of(store: Store) -> str | None:

@@ -73,7 +73,7 @@ def current_state(study: StudyFolder, *, with_levers: bool = False) -> CurrentSt
 
     def read(store: Store) -> CurrentState | None:
         head, record = results.latest_head(store), stored_record(store)
-        report = head and results.load_report(store, head.id, with_levers=with_levers)
+        report = results.load_report(store, head.id, with_levers=with_levers) if head else None
         if record is None:
             if report is None or report.study is None:
                 return None
