@@ -36,8 +36,12 @@ class Series:
         return next((mail for mail in own if mail.kind == kind), None)
 
     def standing_report(self) -> Mail | None:
-        """Finds the last mail of a report, unless that report has been withdrawn."""
-        mail = self.last("report")
+        """Finds the last mail of a report, unless that report has been withdrawn.
+
+        A report's mail is in the study's own store, so one under another id is from before a renaming.
+        """
+        earlier = reversed(mails.mails_of(self.store))
+        mail = next((one for one in earlier if (one.kind, one.country) == ("report", self.country)), None)
         withdrawn = {head.id for head in report_heads(self.store) if head.occasion == "withdrawn"}
         return None if mail and mail.report_id in withdrawn else mail
 
@@ -72,13 +76,12 @@ class Series:
 
         An edition is a country, or None for the study's own. By default all are looked at.
         """
-        assert report.study is not None
         # A silence that has begun since the export's own date is news, once.
         key = key_of(news_key, "silence") if report.ends_before_silence else news_key
         for country in [None, *report.countries] if editions is None else editions:
             if not (addressees := settings.addressees_of(country)):
                 continue
-            series = replace(self, study=report.study, country=country)
+            series = replace(self, country=country)
             mail = series.standing_report()
             if mail and mail.content_key == key:
                 mails.address_mail(self.store, mail, addressees)

@@ -51,6 +51,15 @@ def test_files_that_are_saved_again_with_the_same_facts_mail_nothing(study, mail
     assert (study.query("SELECT count(*) FROM snapshots"), len(mailbox.letters)) == ([(2,)], 1)
 
 
+def test_a_late_older_export_mails_nothing_after_a_renaming_either(study, mailbox):
+    study.drop()
+    first_night(study, mailbox)
+    renamed = Study(study.root, "beta")
+    study.path.rename(renamed.path)
+    renamed.drop(5)
+    assert (renamed.run().reported, len(mailbox.letters)) == (True, 1)
+
+
 def test_a_backlog_from_before_there_was_a_server_is_not_sent(tmp_path, mailbox):
     study = Study(configure(tmp_path)).configure()
     study.drop(1)
