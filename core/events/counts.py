@@ -27,7 +27,7 @@ class EventModel:
         self, hazards: Hazards, subjects: FollowUp, knots: IntArray, rng: np.random.Generator
     ) -> None:
         self.hazards, self.subjects, self.knots = hazards, subjects, knots
-        self._returning, self._levels = rng.random((DRAWS, 1)), even_levels(_ROUNDS * DRAWS, rng)
+        self._returning, self._levels = rng.random(DRAWS), even_levels(_ROUNDS * DRAWS, rng)
 
     def predict(self, enrollment: Futures | None = None, to_enroll: IntArray | int = 0) -> Futures:
         """Simulates the further events, where a draw's enrollment stops after `to_enroll` more subjects."""
@@ -36,9 +36,8 @@ class EventModel:
         off_study = np.sum(~self.subjects.had_event & ~self.subjects.at_risk)
         subjects = self.subjects.at_risk.sum() + off_study * (mean[:, :1] > 0)
         if enrollment is not None:
-            recruits = np.minimum(enrollment.at(self.knots), to_enroll).T[
-                np.arange(len(mean)) % enrollment.draws
-            ]
+            paired = np.arange(len(mean)) % enrollment.draws
+            recruits = np.minimum(enrollment.at(self.knots), to_enroll).T[paired]
             entering = np.diff(recruits, prepend=0).reshape(_ROUNDS, DRAWS, -1).swapaxes(0, 1).astype(float)
             for moment, kernel in zip((mean, variance), self._of_a_recruit, strict=True):
                 moment += (entering @ kernel).swapaxes(0, 1).reshape(moment.shape)
@@ -61,21 +60,24 @@ class EventModel:
             np.array([values[group].mean() for group in groups])
             for values in (subjects.free_days, subjects.unobserved_days, subjects.lateness)
         )
-        chance = self.hazards.chance(free[:, None], unobserved[:, None] + self.knots)
-        chance *= (self._returning**lateness)[..., None]
         sizes = np.array([len(group) for group in groups], dtype=float)
         unentered = self.hazards.unentered(
             subjects, [*groups, np.flatnonzero(~subjects.had_event & ~subjects.at_risk)]
         )
-        chance = 1 - (1 - chance) * np.exp(-unentered[:, :-1] / sizes)[..., None]
-        return sizes @ chance + unentered[:, -1:], sizes @ (chance * (1 - chance)) + unentered[:, -1:]
+        # The chance of an event that is not entered yet, or else of one to come, [group, knot, draw].
+        none_yet = np.exp(-unentered[:, :-1] / sizes).T[:, None]
+        chance = self.hazards.chance(free[:, None], unobserved[:, None] + self.knots)
+        chance *= none_yet * self._returning ** lateness[:, None, None]
+        chance += 1 - none_yet
+        mean, squares = (np.tensordot(sizes, each, 1).T for each in (chance, chance**2))
+        return mean + unentered[:, -1:], mean - squares + unentered[:, -1:]
 
     @cached_property
     def _of_a_recruit(self) -> tuple[FloatArray, FloatArray]:
         """Gives the moments of the events of one subject who enters in each step, [draw, step, knot]."""
         middles = np.append(0, (self.knots[1:] + self.knots[:-1]) / 2)
         days, place = np.unique((self.knots - middles[:, None]).clip(0), return_inverse=True)
-        chance = self.hazards.chance(np.zeros(1), days)[:, place.reshape(len(middles), -1)]
+        chance = self.hazards.chance(np.zeros(1), days).T.take(place.reshape(len(middles), -1), axis=1)
         return chance, chance * (1 - chance)
 
 

@@ -74,25 +74,27 @@ class Hazards:
     def chance(self, free_days: FloatArray, more_days: FloatArray) -> FloatArray:
         """Returns the chance of an event before dropout within `more_days`, after `free_days` of neither.
 
-        The two broadcast together, and the result has an axis of draws before theirs.
+        The two broadcast together, and the result has an axis of draws after theirs.
         """
         end = min(self.longest_days, float(np.max(free_days + more_days, initial=0)))
         edges = np.append(0, EDGES[(EDGES > 0) & (end > EDGES)])
-        rate = (self.event + self.dropout)[:, : len(edges)]
-        share, passed = self.event[:, : len(edges)] / rate, rate * np.diff(edges, append=end)
-        reached = np.cumsum(passed, axis=1) - passed
+        event, dropout = (hazard.T[: len(edges)].copy() for hazard in (self.event, self.dropout))
+        rate = event + dropout
+        share, passed = event / rate, rate * np.diff(edges, append=end)[:, None]
+        reached = np.cumsum(passed, axis=0) - passed
         # From the end of each piece, the chance of an event by `end`. It needs no division by a survival.
         later = np.zeros_like(rate)
         for piece in range(len(edges) - 1, 0, -1):
-            staying = np.exp(-passed[:, piece])
-            later[:, piece - 1] = share[:, piece] * (1 - staying) + staying * later[:, piece]
+            staying = np.exp(-passed[piece])
+            later[piece - 1] = share[piece] * (1 - staying) + staying * later[piece]
 
         def at(days: FloatArray) -> tuple[FloatArray, FloatArray]:
+            """Gives the hazard up to these days, and the chance of an event from then on, [..., draw]."""
             days = np.minimum(days, end)
             piece = np.searchsorted(edges, days, side="right") - 1
-            spent = rate[:, piece] * (days - edges[piece])
-            eventually = share[:, piece] + np.exp(spent - passed[:, piece]) * (later - share)[:, piece]
-            return reached[:, piece] + spent, eventually
+            spent = rate[piece] * (days - edges[piece])[..., None]
+            eventually = share[piece] + np.exp(spent - passed[piece]) * (later - share)[piece]
+            return reached[piece] + spent, eventually
 
         (before, from_now), (after, from_then) = at(free_days), at(free_days + more_days)
         return np.clip(from_now - np.exp(before - after) * from_then, 0, 1)
@@ -135,9 +137,8 @@ def kaplan_meier(days: FloatArray, had_event: BoolArray, at_days: FloatArray) ->
     ordered = np.sort(days)
     times, events = np.unique(days[had_event], return_counts=True)
     shares = np.append(1, np.cumprod(1 - events / (len(days) - np.searchsorted(ordered, times))))
-    return shares[np.searchsorted(times, at_days, side="right")], len(days) - np.searchsorted(
-        ordered, at_days
-    )
+    left = len(days) - np.searchsorted(ordered, at_days)
+    return shares[np.searchsorted(times, at_days, side="right")], left
 
 
 def _days_in_pieces(days: FloatArray) -> FloatArray:

@@ -6,7 +6,7 @@ from scipy.optimize import approx_fprime
 from scipy.stats import norm, poisson
 
 import trialpace
-from tests.support.pace_studies import Accuracy, date, draws, evenly, section_five, simulate, step
+from tests.support.pace_studies import Accuracy, date, draws, evenly, section_five, simulate, step, summary
 from tests.support.real_trials import ist_countries, real_trials
 from trialpace.core.forecast.scores import SCORED_LEVELS
 from trialpace.core.models.cells import tabulate
@@ -61,7 +61,7 @@ def test_it_expects_less_of_a_steady_study_by_no_more_than_the_taper():
 def test_the_rate_tests_bear_on_the_form_and_the_result_says_so():
     rng = np.random.default_rng(0)
     results = [
-        simulate(rng, 100, pace, 0.1).forecast(400).to_dict()
+        summary(simulate(rng, 100, pace, 0.1).forecast(400))
         for pace in (step(400), step(400, 330, 0.4), np.geomspace(2, 0.2, 400))
     ]
     assert [result["model"]["name"] for result in results] == ["wandering", "step", "fading_trend"]

@@ -1,11 +1,13 @@
 """Sites that are not yet open, by what is known of them."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import trialpace
-from tests.support.pace_studies import Accuracy, date, draws, evenly, simulate, step
+from tests.support.pace_studies import Accuracy, date, draws, evenly, simulate, step, summary
 from trialpace.core.forecast.openings import with_slippage
 
 RATE = 0.1
@@ -22,17 +24,22 @@ def median(result):
 
 
 def assumptions(result):
-    return " ".join(result.to_dict()["model"]["assumptions"])
+    return " ".join(summary(result)["model"]["assumptions"])
 
 
 def with_more(sites, **columns):
     return pd.concat([sites, pd.DataFrame({"site_id": [f"new {n}" for n in range(20)], **columns})])
 
 
+@cache
+def median_without_new_sites():
+    return median(forecast(WORLD.sites()))
+
+
 def days_of_new_sites(result):
     """The mean exposure of the 20 new sites that the forecast implies."""
     rate = len(ROWS) / np.sum(200 - WORLD.opens)
-    return (median(result) - median(forecast(WORLD.sites()))) / 20 / rate
+    return (median(result) - median_without_new_sites()) / 20 / rate
 
 
 def test_a_known_opening_date_counts_from_that_day():

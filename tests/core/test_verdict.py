@@ -6,7 +6,17 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tests.support.pace_studies import PAUSE, STEADY, date, draws, fast_sites_join, share, simulate, step
+from tests.support.pace_studies import (
+    PAUSE,
+    STEADY,
+    date,
+    draws,
+    fast_sites_join,
+    share,
+    simulate,
+    step,
+    summary,
+)
 from trialpace.core.pace.change import compare, compare_periods, judge_pace
 from trialpace.core.pace.dispersion import Dispersion, within_site_dispersion
 from trialpace.core.recruitment import plain_exposure
@@ -30,7 +40,7 @@ def record(rng, rates, pace, batch=1.0):
 @pytest.mark.parametrize("export", [{}, {"site_list": False}, {"months": True}])
 def test_forecast_gives_the_verdict_that_is_measured_here(rng, export):
     study = fast_sites_join(rng, batch=2, **export)
-    assert study.forecast(300).to_dict()["homogeneity"] == study.pace(300).model_dump(mode="json")
+    assert summary(study.forecast(300))["homogeneity"] == study.pace(300).model_dump(mode="json")
 
 
 @pytest.mark.parametrize("name", STEADY)
@@ -182,7 +192,7 @@ def test_too_little_data_is_said_so(rng, sites, days, rate, months):
 def test_the_country_that_slowed_is_named(rng):
     study = simulate(rng, 160, step(180), countries=4)
     lost = (study.site % 4 == 1) & (study.day >= 90) & (rng.random(len(study.day)) > 0.4)
-    report = replace(study, entered=np.where(lost, 180, study.day)).forecast(180, model="constant").to_dict()
+    report = summary(replace(study, entered=np.where(lost, 180, study.day)).forecast(180, model="constant"))
     slowed = report["countries"][1]["homogeneity"]
     assert slowed["verdict"] == "slowing"
     assert slowed["rate_ratio"]["high"] < 0.7

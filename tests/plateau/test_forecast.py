@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import trialpace
+from tests.support.pace_studies import summary
 from tests.support.plateau import SCENARIOS, seen_by, simulate
 
 START, AS_OF, LATER = np.datetime64("2024-01-01"), dt.date(2024, 4, 19), dt.date(2025, 4, 19)
@@ -41,7 +42,7 @@ def with_new_site(sites, **columns):
 
 
 def new_site_expects(result):
-    return next(site["expected_further"] for site in result.to_dict()["sites"] if site["site_id"] == "99")
+    return next(site["expected_further"] for site in summary(result)["sites"] if site["site_id"] == "99")
 
 
 @pytest.mark.parametrize(
@@ -64,7 +65,7 @@ def test_a_site_to_come_climbs_to_the_rate_of_sites_like_it(study, column, value
 def test_effects_are_reported_in_the_units_of_the_site_list(study):
     rows, sites = study
     by_beds, by_setting = (
-        forecast(rows, sites=sites, covariates=[name]).to_dict()["model"]["parameters"]
+        summary(forecast(rows, sites=sites, covariates=[name]))["model"]["parameters"]
         for name in ("beds", "setting")
     )
     assert by_beds["rate_ratio[beds]"] ** 200 == pytest.approx(4, rel=0.2)
@@ -128,7 +129,7 @@ def test_a_rate_that_still_climbs_is_not_called_a_plateau():
     counts = rng.poisson(rng.exponential(size=(20, 110)) * np.linspace(0.1, 2, 110))
     seen = seen_by(110, counts, np.zeros(20, dtype=int))
     rows = pd.DataFrame({"site_id": seen.event_site, "enrolled_on": START + seen.event_day})
-    assert "No plateau shows yet" in forecast(rows).to_dict()["model"]["reason"]
+    assert "No plateau shows yet" in summary(forecast(rows))["model"]["reason"]
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import trialpace
+from tests.support.pace_studies import summary
 from tests.support.plateau import study_outlook, thesis_interval
 from trialpace.core.models.plateau import Estimates, rate_draws
 from trialpace.core.models.plateau_likelihood import ByAge, Curve
@@ -39,7 +40,7 @@ def thesis30(shared):
 )
 def test_the_fit_reaches_the_known_maximum(shared, name, plateau_day, log_likelihood, shape):
     enrollments, sites = files(shared, name)
-    model = trialpace.forecast(enrollments, 9000, AS_OF, sites=sites, model="plateau").to_dict()["model"]
+    model = summary(trialpace.forecast(enrollments, 9000, AS_OF, sites=sites, model="plateau"))["model"]
     assert model["parameters"]["plateau_day"] == plateau_day
     assert log_likelihood <= model["parameters"]["log_likelihood"] < log_likelihood + 0.011
     assert model["parameters"]["shape"] == pytest.approx(shape, abs=0.001)

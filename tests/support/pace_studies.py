@@ -117,9 +117,14 @@ class Simulated:
     def further(self, days: int, until: int, **settings: Any) -> FloatArray:
         """The 5%, 50% and 95% quantiles of the enrollments from `days` to `until`, then their true number."""
         study = self.study(days, **settings)
-        prediction = Forecaster(study).predict()
+        prediction = Forecaster(study, explained=False).predict()
         totals = [*prediction.totals([date(until - 1)], INTERVAL_AND_MEDIAN)[0], self.total(until)]
         return np.array(totals, dtype=float) - self.total(days)
+
+
+def summary(result: Forecast) -> dict[str, Any]:
+    """Gives the forecast's own keys of `to_dict()`, without the time that the advice takes."""
+    return result._analysis.forecast.model_dump(mode="json")
 
 
 def simulate(
