@@ -33,7 +33,7 @@ from trialpace.tasks.forecast.names import scenario_with_known_names, with_known
 from trialpace.tasks.forecast.prediction import StudyPrediction
 from trialpace.tasks.forecast.screening import ScreeningData, screening_data, screening_table
 from trialpace.tasks.forecast.seasons import season_assumptions, with_seasons
-from trialpace.tasks.forecast.sites import NO_SITE, covariates_of, place_enrollments
+from trialpace.tasks.forecast.sites import NO_SITE, place_enrollments
 from trialpace.tasks.forecast.study import Study, entry_delay
 from trialpace.tasks.validate.early_dates import as_counted, day_numbers
 
@@ -83,8 +83,7 @@ def prepare(
         as_of=snapshot.as_of,
         first_day=first_day,
         sites=table,
-        covariates=covariates_of(sites),
-        has_site_list=sites is not None,
+        site_list=sites,
         enrollment_site=site,
         enrollment_day=day - first_day,
         month_dates=bool(2 * months.sum() > len(months)),

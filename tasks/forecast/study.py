@@ -13,12 +13,12 @@ from trialpace.core.calendars import level_by_month
 from trialpace.core.forecast.entry_delay import EntryDelay, learn_entry_delay, stated_delay
 from trialpace.core.models.season import Season
 from trialpace.core.recruitment import NEVER, Exposure, Recruitment
-from trialpace.records.export import AsOf
+from trialpace.records.export import AsOf, SiteList
 from trialpace.records.inputs import FirstSeen
 from trialpace.records.settings.forecast import ForecastSettings, ModelName, RateCurve, cohort_key
 from trialpace.tasks.forecast.calendars import Place, build_calendars, date_of, day_number
 from trialpace.tasks.forecast.holds import Hold
-from trialpace.tasks.forecast.sites import NO_SITE
+from trialpace.tasks.forecast.sites import NO_SITE, covariates_of
 from trialpace.tasks.validate.early_dates import day_numbers
 
 
@@ -31,8 +31,7 @@ class Study:
     first_day: int
     sites: pd.DataFrame
     """As `place_enrollments` gives it. A study whose export names no sites has one, NO_SITE."""
-    covariates: pd.DataFrame
-    has_site_list: bool
+    site_list: SiteList | None
     enrollment_site: IntArray
     enrollment_day: IntArray
     """Ascending."""
@@ -58,6 +57,14 @@ class Study:
     @property
     def enrolled(self) -> int:
         return len(self.enrollment_day)
+
+    @property
+    def has_site_list(self) -> bool:
+        return self.site_list is not None
+
+    @cached_property
+    def covariates(self) -> pd.DataFrame:
+        return covariates_of(self.site_list)
 
     @cached_property
     def has_sites(self) -> bool:

@@ -111,7 +111,7 @@ def test_a_target_above_a_cap_is_questioned_and_a_default_name_column_needs_no_s
     assert "country_target_above_cap" in {one.code for one in analysis(country_caps={"ES": 399}).findings}
     named = analysis(calls={"name_column": "hospital"})
     assert list(unknown_columns(named.study, named.settings.calls))
-    assert not list(unknown_columns(replace(named.study, has_site_list=False), named.settings.calls))
+    assert not list(unknown_columns(replace(named.study, site_list=None), named.settings.calls))
 
 
 def test_a_commitment_keeps_its_state_until_its_chance_is_past_the_margin(forecast):
