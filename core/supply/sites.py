@@ -123,6 +123,6 @@ def shortfall(chain: Chain, depot: Depot, arm: int, stock: IntArray) -> Callable
 
     def after(days: FloatArray) -> FloatArray:
         log_days = np.log(np.maximum(days, 1e-12))
-        return np.exp(np.stack([np.interp(log_days, grid, column) for column in table.T], axis=-1))
+        return np.stack([np.exp(np.interp(log_days, grid, column)) for column in table.T], axis=-1)
 
     return after
