@@ -14,7 +14,7 @@ from trialpace.records.errors import InputError
 
 CONNECT_SECONDS = 30
 WORKER_WAIT_SECONDS = 300
-LARGEST_BATCH = 10
+LARGEST_BATCH = 20
 
 Calls = Mapping[str, dict[str, Any]]
 """The arguments of each call of a task, by its name."""
@@ -49,12 +49,12 @@ def _batch(work: Task[..., Any], calls: Calls) -> dict[str, object]:
 
 
 def batches_of(names: Sequence[str], workers: int) -> Iterator[Sequence[str]]:
-    """Groups the calls, since Prefect takes 0.2 s to hand a task to a worker, with all its settings.
+    """Groups the calls, since Prefect takes 0.3 s to hand a task to a worker, with all its settings.
 
     The last batches are of one call, so that the workers finish together.
     """
     while names:
-        size = min(max(len(names) // (4 * workers), 1), LARGEST_BATCH)
+        size = min(max(len(names) // (2 * workers), 1), LARGEST_BATCH)
         yield names[:size]
         names = names[size:]
 

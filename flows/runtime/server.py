@@ -13,7 +13,7 @@ import socket
 import subprocess
 import sys
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -60,7 +60,13 @@ TEMPORARY = {
     "PREFECT_SERVER_UI_ENABLED": "false",
     "PREFECT_SERVER_SERVICES_SCHEDULER_ENABLED": "false",
     "PREFECT_SERVER_SERVICES_LATE_RUNS_ENABLED": "false",
-    # These poll for workers and for paused runs, of which a command has none.
+    # Nobody watches it live. It writes full batches, and the rest when it stops.
+    "PREFECT_SERVER_EVENTS_STREAM_OUT_ENABLED": "false",
+    "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_FLUSH_INTERVAL": "15",
+    "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_FLUSH_INTERVAL": "15",
+    # These poll for workers, leases, and runs that are paused or canceled, of which a command has none.
+    "PREFECT_SERVER_SERVICES_CANCELLATION_CLEANUP_ENABLED": "false",
+    "PREFECT_SERVER_SERVICES_REPOSSESSOR_ENABLED": "false",
     "PREFECT_SERVER_SERVICES_FOREMAN_ENABLED": "false",
     "PREFECT_SERVER_SERVICES_CLEANUP_RECONCILER_ENABLED": "false",
     "PREFECT_SERVER_SERVICES_PAUSE_EXPIRATIONS_ENABLED": "false",
@@ -98,7 +104,9 @@ def home() -> Path:
 
 
 @contextmanager
-def prefect_api(port: int = 0, *, persistent: bool = False) -> Iterator[Server | None]:
+def prefect_api(
+    port: int = 0, *, persistent: bool = False, meanwhile: Callable[[], object] = lambda: None
+) -> Iterator[Server | None]:
     """Lets the block use the server that PREFECT_API_URL names. Without one, it starts and yields our own.
 
     Ours ends with the process and not with the block, because Prefect sends its last records at exit.
@@ -107,7 +115,7 @@ def prefect_api(port: int = 0, *, persistent: bool = False) -> Iterator[Server |
         reach_configured_server()
         yield None
         return
-    server = start_server(port, {} if persistent else TEMPORARY)
+    server = start_server(port, {} if persistent else TEMPORARY, meanwhile)
     atexit.register(server.stop)
     client: dict[Any, str] = {PREFECT_API_URL: server.url, PREFECT_API_AUTH_STRING: server.login}
     with temporary_settings(client, restore_defaults={PREFECT_API_KEY}):
@@ -148,8 +156,13 @@ def reach_configured_server() -> str:
     return address
 
 
-def start_server(port: int = 0, overrides: Mapping[str, str] = TEMPORARY) -> Server:
-    """Starts a server, by default on any port and without UI and scheduler, and waits until it listens."""
+def start_server(
+    port: int = 0, overrides: Mapping[str, str] = TEMPORARY, meanwhile: Callable[[], object] = lambda: None
+) -> Server:
+    """Starts a server, by default on any port and without UI and scheduler, and waits until it listens.
+
+    That takes seconds, in which this process can do the work that `meanwhile` names.
+    """
     # A proxy must not be asked for loopback, by this process or by its children.
     for name in ("NO_PROXY", "no_proxy"):
         os.environ[name] = ",".join(
@@ -181,6 +194,7 @@ def start_server(port: int = 0, overrides: Mapping[str, str] = TEMPORARY) -> Ser
             umask=0o077,
         )
         server = Server(url, login, bool(_users_login()), process)
+        meanwhile()
         if not _comes_to_listen(server, port):
             server.stop()
             raise InputError(

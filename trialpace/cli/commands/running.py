@@ -6,6 +6,7 @@ import signal
 import sys
 from collections import Counter
 from contextlib import ExitStack, suppress
+from importlib import import_module
 from pathlib import Path
 from threading import Event
 from typing import Annotated
@@ -163,7 +164,6 @@ def _run_flow(
     """Runs the nightly flow, and tells of each study with news as it ends."""
     total = len(portfolio.studies() if study is None else [portfolio.study(study)])
     print("Starting Prefect ...", file=sys.stderr)
-    from trialpace.flows.night import nightly, outcome_listener
     from trialpace.flows.runtime.server import prefect_api
 
     nights: list[NightOutcome] = []
@@ -178,7 +178,9 @@ def _run_flow(
             what = status.trouble if status.is_faulty else "new report"
             print(one_line(f"[{number}/{total}] {status.study}: {what}"), file=sys.stderr)
 
-    with prefect_api():
+    with prefect_api(meanwhile=lambda: import_module("trialpace.flows.night")):
+        from trialpace.flows.night import nightly, outcome_listener
+
         token = outcome_listener.set(listen)
         try:
             state = nightly(str(portfolio.root), study, as_of, workers, dask, return_state=True)
