@@ -2,9 +2,11 @@
 
 A point is a call that touches a store, a file or the mail server. Each copy runs in a fork, which spares it
 the imports. Prints, for each copy, its fault and whether a mail was with the server but not yet on record.
+On a last copy, two nights run at once.
 """
 
 import datetime as dt
+import gc
 import json
 import os
 import random
@@ -15,6 +17,7 @@ import smtplib
 import sys
 import threading
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import duckdb
@@ -72,6 +75,20 @@ def copy_of(template, name):
     return root
 
 
+def forked(work, *arguments):
+    if child := os.fork():
+        return child
+    try:
+        work(*arguments)
+        os._exit(0)
+    finally:
+        os._exit(1)
+
+
+def wait(child):
+    return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+
+
 def main(template, now):
     # A process's first night makes calls that no later one does, and would shift the points.
     night(copy_of(template, "first"), now)
@@ -87,6 +104,7 @@ def main(template, now):
     faults = [(kill_soon, at) for at in rng.sample(by_name["close"][:-1], KILLS_INSIDE_CALLS)]
     faults += [(kill, at) for at in spread(KILLS)]
     faults += [(fill_disk, at) for at in sorted(rng.sample(range(len(points.passed)), FULL_DISKS))]
+    gc.freeze()  # Or each fork's collector would search, and so copy, the libraries' objects.
     for number, (fault, at) in enumerate(faults):
         root = copy_of(template, f"copy{number}")
 
@@ -94,15 +112,17 @@ def main(template, now):
             print(json.dumps([root.name, fault.__name__, points.in_window]), flush=True)
             fault()
 
-        if (child := os.fork()) == 0:
-            points.passed, points.at, points.fault = [], at, announced
-            try:
+        def faulty_night(fault=fault, root=root):
+            with suppress(Exception):
                 night(root, now)
                 time.sleep(fault is kill_soon)
-            finally:
-                os._exit(0)
-        status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+
+        points.passed, points.at, points.fault = [], at, announced
+        status = wait(forked(faulty_night))
         assert status == (0 if fault is fill_disk else -9), (root.name, fault.__name__, at, status)
+
+    root, points.at = copy_of(template, "twice"), None
+    assert [wait(child) for child in [forked(night, root, now) for _ in range(2)]] == [0, 0]
 
 
 if __name__ == "__main__":

@@ -45,7 +45,7 @@ def new_machine(folder):
     kept = {
         name: value
         for name, value in os.environ.items()
-        if not name.startswith(("PREFECT_", "GX_", "DO_NOT_TRACK")) and "proxy" not in name.lower()
+        if not name.startswith(("PREFECT_", "GX_", "DO_NOT_TRACK", "SSH_")) and "proxy" not in name.lower()
     }
     return kept | {
         "PYTHONPATH": os.pathsep.join(filter(None, [str(folder / "hook"), os.environ.get("PYTHONPATH")])),
@@ -81,6 +81,15 @@ def logged_in(url, login):
         token = client.get("/csrf-token", params={"client": "test"}).json()["token"]
         client.headers.update({"Prefect-Csrf-Client": "test", "Prefect-Csrf-Token": token})
         yield client
+
+
+def save_secret(api, name, value):
+    """Makes a Secret block, as the UI does."""
+    kind = api.get("/block_types/slug/secret").json()["id"]
+    of_kind = {"block_schemas": {"block_type_id": {"any_": [kind]}}}
+    schema = api.post("/block_schemas/filter", json=of_kind).json()[0]["id"]
+    block = {"name": name, "data": {"value": value}, "block_type_id": kind, "block_schema_id": schema}
+    api.post("/block_documents/", json=block).raise_for_status()
 
 
 def assert_locked(url):

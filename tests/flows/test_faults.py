@@ -36,6 +36,8 @@ def test_the_next_run_makes_up_for_a_kill_or_a_full_disk_at_any_point(tmp_path, 
 
     rows, files, mails = stored_rows(tmp_path / "clean"), report_files(tmp_path / "clean"), arrived("clean")
     assert list(mails.values()) == [1, 1, 1], "a report, an alert and a digest"
+    assert (arrived("twice"), report_files(tmp_path / "twice")) == (mails, files)
+    assert Study(tmp_path / "twice").query("SELECT count(*) FROM reports") == [(1,)]
     for name, fault, in_window in faults:
         root = tmp_path / name
         assert night(root, now).mail.unsent == 0, (name, fault)

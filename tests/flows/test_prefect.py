@@ -13,15 +13,17 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from pathlib import Path
 from threading import Event
-from unittest.mock import ANY
+from unittest.mock import ANY, patch
 
 import pytest
 from prefect import settings
 
-from tests.flows.machines import logged_in, with_database
+from tests.flows.machines import logged_in, save_secret, with_database
 from tests.flows.processes import PATIENCE_SECONDS, started, wait_for
 from tests.life.year import Year
 from tests.plan.plans import PLAN_FILE
+from tests.sources.conftest import Sourced
+from tests.sources.servers import SECRET, sftp_server
 from tests.support.mailbox import authenticator, free_port, mail_server
 from tests.support.portfolios import (
     DIGEST,
@@ -42,16 +44,22 @@ from trialpace.tasks.nightly import intake
 
 pytestmark = pytest.mark.processes
 
+WATCHED = {
+    "PREFECT_SERVER_EVENTS_STREAM_OUT_ENABLED": "true",
+    "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_FLUSH_INTERVAL": "1",
+    "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_FLUSH_INTERVAL": "1",
+}
+
 
 @pytest.fixture(scope="module")
 def server(tmp_path_factory, prefect_database):
     """A client of a server that this process and its children use."""
     home = tmp_path_factory.mktemp("prefect")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("PREFECT_HOME", str(home))
+    with pytest.MonkeyPatch.context() as environment:
+        environment.setenv("PREFECT_HOME", str(home))
         for name, value in with_database(prefect_database, home / "shared.db").items():
-            patch.setenv(name, value)
-        from trialpace.flows.runtime.server import start_server
+            environment.setenv(name, value)
+        from trialpace.flows.runtime.server import TEMPORARY, start_server
 
         own = {
             settings.PREFECT_HOME: home,
@@ -59,13 +67,14 @@ def server(tmp_path_factory, prefect_database):
             settings.PREFECT_API_DATABASE_CONNECTION_URL: f"sqlite+aiosqlite:///{home}/shared.db",
         }
         with settings.temporary_settings(own):
-            started = start_server()
+            started = start_server(overrides=TEMPORARY | WATCHED)
+        assert not (home / "trialpace.db").exists(), "the user has chosen a database"
         # Prefect's clients keep their connections until this process exits.
         atexit.register(started.stop)
         own |= {settings.PREFECT_API_URL: started.url, settings.PREFECT_API_AUTH_STRING: started.login}
         with settings.temporary_settings(own), logged_in(started.url, started.login) as client:
-            patch.setenv("PREFECT_API_URL", started.url)
-            patch.setenv("PREFECT_API_AUTH_STRING", started.login)
+            environment.setenv("PREFECT_API_URL", started.url)
+            environment.setenv("PREFECT_API_AUTH_STRING", started.login)
             client.home = home
             yield client
 
@@ -213,6 +222,45 @@ def test_the_mail_password_can_come_from_a_secret(server, tmp_path, cli, monkeyp
     assert len(mailbox.letters) == 1
 
 
+def test_a_fetch_that_fails_shows_in_prefect_without_its_secret(server, tmp_path, mailbox, cli, monkeypatch):
+    monkeypatch.delenv("SSH_AUTH_SOCK", raising=False)
+    save_secret(server, "unfetched-sftp", SECRET)
+    with sftp_server(tmp_path / "sftp") as sftp:
+        study = Sourced(configure(tmp_path / "portfolio", mailbox.toml()), "unfetched")
+        study.over_sftp(sftp, "/wrong/*", secret="UNFETCHED_SFTP")
+        outcome = cli("run", study.root)
+    assert (outcome.status, len(mailbox.letters)) == (1, 1)
+    failed = {"task_runs": {"name": {"any_": ["unfetched: fetch"]}, "state": {"type": {"any_": ["FAILED"]}}}}
+    # The server records a task's run a moment before its state.
+    (task,) = wait_for(
+        lambda: [one for one in server.post("/task_runs/filter", json=failed).json() if one["state"]]
+    )
+    assert "no such folder" in task["state"]["message"]
+    wait_for(
+        lambda: "no such folder" in str(server.post("/logs/filter", json={"sort": "TIMESTAMP_DESC"}).json())
+    )
+    assert SECRET not in outcome.out + outcome.err
+    assert not any(SECRET.encode() in file.read_bytes() for file in server.home.glob("shared.db*"))
+
+
+def test_a_served_flow_runs_on_no_other_cluster(server, study):
+    from trialpace.flows.night import nightly, serve_only
+
+    study.drop()
+    with patch.dict(os.environ):
+        serve_only(str(study.root), None)
+        state = nightly(str(study.root), dask=f"tcp://127.0.0.1:{server.base_url.port}", return_state=True)
+    assert (state.is_failed(), "runs only" in state.message) == (True, True)
+    assert not (study.path / "study.duckdb").exists()
+
+
+def test_the_directions_do_not_show_a_login_that_the_user_has_set(server):
+    from trialpace.flows.runtime.server import Server, directions
+
+    said = " ".join(directions(Server(str(server.base_url), "owner:swordfish", True, None)))
+    assert ("the one that you set" in said, "swordfish" in said) == (True, False)
+
+
 def test_mail_that_the_server_does_not_take_fails_the_run(server, study, mailbox, cli):
     study.drop()
     configure(study.root, mailbox.toml().replace(str(mailbox.port), str(free_port())))
@@ -236,9 +284,10 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_results_of_a_serial_run(se
     from trialpace.flows.runtime.cluster import local_cluster
 
     root = configure(tmp_path / "cluster", mailbox.toml())
-    studies = [Study(root, f"dask{number}").configure(model="auto") for number in range(4)]
+    studies = [Study(root, f"dask{number}").configure(model="auto") for number in range(2)]
     for number, study in enumerate(studies):
         study.drop(without=number)
+    Study(root, "dask-mistyped").configure("traget = 5")
     serial = configure(shutil.copytree(root, tmp_path / "serial"))
     night(serial)
 
@@ -260,9 +309,9 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_results_of_a_serial_run(se
         killing = pool.submit(lambda: wait_for(lambda: next(filter(in_mid_study, workers), None)).kill())
         outcome = cli("run", root, "--dask", cluster.scheduler_address)
         killing.result()
-    assert outcome.status == 0, outcome.out
+    assert (outcome.status, "traget" in outcome.out + outcome.err) == (1, True)
     assert report_files(root) == report_files(serial)
-    assert len({letter.message["Message-ID"] for letter in mailbox.letters}) == len(mailbox.letters) == 4
+    assert len({letter.message["Message-ID"] for letter in mailbox.letters}) == len(mailbox.letters) == 2
 
 
 def test_a_call_that_fails_leaves_the_rest_of_its_batch_completed(server):
@@ -293,8 +342,8 @@ def test_batches_hold_each_call_once_and_shrink_to_one():
     names = [f"s{number}" for number in range(200)]
     batches = list(batches_of(names, 2))
     assert [name for batch in batches for name in batch] == names
-    assert len(batches) < 50
-    assert [len(batch) for batch in (batches[0], *batches[-4:])] == [10, 1, 1, 1, 1]
+    assert len(batches) < 25
+    assert [len(batch) for batch in (batches[0], *batches[-4:])] == [20, 1, 1, 1, 1]
 
 
 def test_prefect_yaml_deploys_and_a_worker_runs_what_a_drop_sets_off(server, study, mailbox, tmp_path):
@@ -311,6 +360,7 @@ def test_prefect_yaml_deploys_and_a_worker_runs_what_a_drop_sets_off(server, stu
     shutil.copy(Path(__file__).parents[2] / "prefect.yaml", tmp_path)
     # A command that an earlier test ran in this process has silenced the console.
     own = {"TRIALPACE_PORTFOLIO": str(study.root), "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "INFO"}
+    own["PREFECT_WORKER_QUERY_SECONDS"] = "1"
     options = {"cwd": tmp_path, "env": os.environ | own}
     with started(
         "prefect", "--no-prompt", "deploy", "--all", log=tmp_path / "deploy.log", **options

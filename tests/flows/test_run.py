@@ -1,41 +1,51 @@
-"""`run` as a process, with the Prefect server that it starts for itself."""
+"""`run` as a process, with the Prefect server that it starts for itself.
+
+Starting is dear, so the tests share three runs on one machine. The first two start at once, where Prefect has
+never run: one is killed, and the other gets Ctrl-C. The third makes up for the one that was killed.
+"""
 
 import os
 import shutil
 import signal
 import socket
 import ssl
+import stat
 from contextlib import suppress
+from types import SimpleNamespace
 
 import httpx
 import psutil
 import pytest
 
-from tests.flows.machines import assert_locked, assert_loopback_only, logged_in, new_machine, query
+from tests.flows.machines import (
+    assert_locked,
+    assert_loopback_only,
+    logged_in,
+    new_machine,
+    query,
+    save_secret,
+)
 from tests.flows.processes import PATIENCE_SECONDS, is_gone, started, wait_for
+from tests.support.mailbox import authenticator, mail_server
 from tests.support.portfolios import MARKER, UNMAPPED_MARKER, Study, configure, night
 from trialpace.tasks.files import locked
 
 pytestmark = pytest.mark.processes
 
-
-def test_two_first_runs_at_once_mail_once_and_connect_to_loopback_alone(study, mailbox, tmp_path):
-    study.drop()
-    environment, logs = new_machine(tmp_path), [tmp_path / "one.log", tmp_path / "two.log"]
-    with (
-        started("trialpace", "run", study.root, log=logs[0], env=environment) as one,
-        started("trialpace", "run", study.root, log=logs[1], env=environment) as two,
-    ):
-        assert [one.wait(PATIENCE_SECONDS), two.wait(PATIENCE_SECONDS)] == [0, 0]
-    assert len(mailbox.letters) == 1
-    assert study.query("SELECT count(*) FROM reports") == [(1,)]
-    for log in logs:
-        assert not any(word in log.read_text() for word in ("Traceback", MARKER, UNMAPPED_MARKER))
-    assert_loopback_only(tmp_path, processes=4)
+LOGIN = "owner:swordfish"
+AUTOMATION = {
+    "name": "ours",
+    "trigger": {"type": "event", "posture": "Reactive", "expect": ["prefect.flow-run.Completed"]},
+    "actions": [{"type": "do-nothing"}],
+}
+AS_IN_A_TERMINAL = {"process_group": 0, "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
 
 
 def ports_of(processes):
-    sockets = [one for process in processes for one in process.net_connections("tcp")]
+    sockets = []
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):  # A library's import may run a program for a moment.
+            sockets += process.net_connections("tcp")
     return {one.laddr.port for one in sockets if one.status == psutil.CONN_LISTEN}
 
 
@@ -55,65 +65,144 @@ def answer_to_a_stranger(port):
         return "no TLS" if "WRONG_VERSION" in str(error) else "refused"
 
 
-def test_a_killed_run_leaves_no_worker_behind_and_the_next_makes_up_for_it(tmp_path, mailbox, machine):
-    root = configure(tmp_path / "portfolio", mailbox.toml())
-    studies = [Study(root, f"s{number}").configure() for number in range(4)]
-    for number, study in enumerate(studies):
-        study.drop(without=number)
-    serial = configure(shutil.copytree(root, tmp_path / "serial"))
-    night(serial)
-    command = ("trialpace", "run", root, "--workers", 2)
+def server_port(run):
+    (server,) = [child for child in run.children() if "server" in child.cmdline()]
+    (port,) = ports_of([server])
+    return port
 
-    machine |= {"PREFECT_SERVER_API_AUTH_STRING": "owner:sesame"}
-    # The lock keeps the last study waiting, so that the run is alive when it is looked at and killed.
-    with (
-        locked(studies[-1].path / ".trialpace" / "store.lock"),
-        started(*command, log=tmp_path / "one.log", env=machine) as run,
-    ):
-        wait_for(lambda: list(root.glob("reports/*/latest.json")) or run.poll() is not None)
-        children = run.children(recursive=True)
-        (server,) = [child for child in children if "server" in child.cmdline()]
-        (port,) = ports_of([server])
-        assert_locked(f"http://127.0.0.1:{port}/api")
-        with logged_in(f"http://127.0.0.1:{port}/api", "owner:sesame") as owner:
-            assert owner.post("/flow_runs/count").json() == 1
-        assert set(map(answer_to_a_stranger, ports_of([run, *children]) - {port})) == {"refused", 404}
-        run.kill()
-        run.wait()
-    wait_for(lambda: all(map(is_gone, children)))
+
+def on_two_workers(root, environment, name, **options):
+    log = root.with_name(f"{name}.log")
+    return started("trialpace", "run", root, "--workers", 2, log=log, env=environment, **options)
+
+
+@pytest.fixture(scope="module")
+def cut_short(tmp_path_factory):
+    """The first two runs. While they are alive, the owner saves a secret and an automation."""
+    folder = tmp_path_factory.mktemp("machine")
+    machine, root, other = new_machine(folder), folder / "portfolio", configure(folder / "other")
+    with mail_server(authenticator=authenticator, auth_require_tls=False) as mailbox:
+        configure(root, mailbox.toml() + 'username = "bot"\npassword_secret = "smtp"\n')
+        studies = [Study(root, f"s{number}").configure() for number in range(2)]
+        for number, study in enumerate(studies):
+            study.drop(without=number)
+        serial = configure(shutil.copytree(root, folder / "serial"))
+        Study(other, "mistyped").configure("traget = 5")
+        waiting = Study(other, "waiting").configure()
+
+        for_servers, for_clients = "PREFECT_SERVER_API_AUTH_STRING", "PREFECT_API_AUTH_STRING"
+        # A lock keeps the last study of each run waiting.
+        with (
+            locked(studies[-1].path / ".trialpace" / "store.lock"),
+            locked(waiting.path / ".trialpace" / "store.lock"),
+            on_two_workers(root, machine | {for_servers: LOGIN}, "killed") as killed,
+            on_two_workers(other, machine | {for_clients: LOGIN}, "stopped", **AS_IN_A_TERMINAL) as stopped,
+        ):
+            for run, log in ((killed, folder / "killed.log"), (stopped, folder / "stopped.log")):
+                wait_for(lambda run=run, log=log: "[1/2]" in log.read_text() or run.poll() is not None)
+            children = {run: run.children(recursive=True) for run in (killed, stopped)}
+            urls = [f"http://127.0.0.1:{server_port(run)}/api" for run in children]
+            for url in urls:
+                assert_locked(url)
+            with logged_in(urls[0], LOGIN) as owner:
+                save_secret(owner, "smtp", "sesame")
+            with logged_in(urls[1], LOGIN) as owner:
+                owner.post("/automations/", json=AUTOMATION).raise_for_status()
+            dask_ports = ports_of([killed, *children[killed]]) - {server_port(killed)}
+            answers = set(map(answer_to_a_stranger, dask_ports))
+
+            killed.kill()
+            os.killpg(stopped.pid, signal.SIGINT)
+            statuses = {run: run.wait(PATIENCE_SECONDS) for run in children}
+            # With the locks held, no worker can end for want of work.
+            wait_for(lambda: all(map(is_gone, [*children[killed], *children[stopped]])))
+        states = sorted(state for (state,) in query(folder, "SELECT state_type FROM flow_run"))
+        yield SimpleNamespace(**locals())
+
+
+@pytest.fixture(scope="module")
+def third(cut_short):
+    """The third run, a month later, with the secret in the user's own database alone."""
+    folder = cut_short.folder
+    theirs, ours = folder / "prefect" / "prefect.db", folder / "prefect" / "trialpace.db"
+    query(folder, f"VACUUM INTO '{theirs}'")
+    before = theirs.read_bytes()
+    ours.chmod(0o644)
+    query(folder, "DELETE FROM block_document")
+    query(folder, "UPDATE flow_run SET end_time = datetime('now', '-31 days') WHERE end_time IS NOT NULL")
+    query(folder, "UPDATE events SET occurred = datetime('now', '-8 days')")
+    ((old,),) = query(folder, "SELECT id FROM flow_run WHERE end_time IS NOT NULL")
+    counts = [
+        f"SELECT count(*) FROM flow_run WHERE id = '{old}'",
+        *(
+            f"SELECT count(*) FROM {name} WHERE flow_run_id = '{old}'"
+            for name in ("task_run", "log", "artifact")
+        ),
+        "SELECT count(*) FROM events WHERE occurred < datetime('now', '-7 days')",
+    ]
+    assert all(query(folder, count) != [(0,)] for count in counts)
+
+    for root in (cut_short.root, cut_short.serial):
+        Study(root, "s2").configure()
+    with on_two_workers(cut_short.root, cut_short.machine, "third") as run:
+        status = run.wait(PATIENCE_SECONDS)
+    return SimpleNamespace(**locals())
+
+
+def test_no_stranger_gets_into_the_cluster(cut_short):
+    assert cut_short.answers == {"refused", 404}
+
+
+def test_a_killed_run_leaves_no_worker_behind(cut_short):
+    children = cut_short.children[cut_short.killed]
     assert len(children) >= 3, "the server and two workers"
-
-    Study(root, "s4").configure()
-    Study(root, "mistyped").configure("traget = 5")
-    with started(*command, log=tmp_path / "two.log", env=machine) as run:
-        assert run.wait(PATIENCE_SECONDS) == 1
-    assert "traget" in (tmp_path / "two.log").read_text()
-    Study(serial, "s4").configure()
-    Study(serial, "mistyped").configure("traget = 5")
-    night(serial)
-    for study in studies:
-        assert study.report() == Study(serial, study.id).report()
-    assert len({letter.message["Message-ID"] for letter in mailbox.letters}) == len(mailbox.letters) == 4
-    assert_loopback_only(tmp_path, processes=8)
-
-    last_run = "SELECT id FROM flow_run ORDER BY created DESC LIMIT 1"
-    states = dict(query(tmp_path, f"SELECT name, state_type FROM task_run WHERE flow_run_id = ({last_run})"))
-    assert {"s4", "s4: publish", "portfolio: send"} <= states.keys()
-    assert {name: state for name, state in states.items() if state != "COMPLETED"} == {"mistyped": "FAILED"}
+    assert all(map(is_gone, children))
 
 
-def test_ctrl_c_ends_a_run_and_its_workers_quietly(tmp_path, machine):
-    root, log = configure(tmp_path / "portfolio"), tmp_path / "log"
-    for number in range(8):
-        Study(root, f"s{number}").configure().drop()
-    as_in_a_terminal = {
-        "process_group": 0,
-        "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    }
-    with started("trialpace", "run", root, "--workers", 2, log=log, env=machine, **as_in_a_terminal) as run:
-        wait_for(lambda: "[1/8]" in log.read_text() or run.poll() is not None)
-        children = run.children(recursive=True)
-        os.killpg(run.pid, signal.SIGINT)
-        assert run.wait(PATIENCE_SECONDS) == 130
-    wait_for(lambda: all(map(is_gone, children)))
-    assert "Traceback" not in log.read_text()
+def test_ctrl_c_ends_a_run_quietly_and_prefect_records_that(cut_short):
+    assert cut_short.statuses[cut_short.stopped] == 130
+    assert "Traceback" not in (cut_short.folder / "stopped.log").read_text()
+    assert cut_short.states == ["CRASHED", "RUNNING"], "the killed run stays Running"
+
+
+def test_the_next_run_makes_up_for_a_kill(cut_short, third):
+    assert third.status == 0
+    night(cut_short.serial)
+    for study in cut_short.studies:
+        assert study.report() == Study(cut_short.serial, study.id).report()
+    letters = cut_short.mailbox.letters
+    assert len({letter.message["Message-ID"] for letter in letters}) == len(letters) == 2
+
+
+def test_the_last_states_and_events_are_kept_and_fire_automations(third):
+    of_the_run = "flow_run_id = (SELECT id FROM flow_run ORDER BY created DESC LIMIT 1)"
+    states = dict(query(third.folder, f"SELECT name, state_type FROM task_run WHERE {of_the_run}"))
+    assert {"s1: refit", "s2", "s2: publish", "portfolio: send"} <= states.keys()
+    assert set(states.values()) == {"COMPLETED"}
+    events = {event for (event,) in query(third.folder, "SELECT event FROM events")}
+    assert {"prefect.flow-run.Completed", "prefect.automation.action.executed"} <= events
+
+
+def test_the_users_database_is_only_read(cut_short, third):
+    assert cut_short.mailbox.letters
+    assert third.theirs.read_bytes() == third.before
+
+
+def test_no_other_user_can_read_our_database_or_the_login(third):
+    files = [*third.folder.glob("prefect/trialpace.db*"), third.folder / "prefect" / "trialpace-login"]
+    assert {stat.S_IMODE(file.stat().st_mode) for file in files} == {0o600}
+
+
+def test_our_database_is_pruned(third):
+    assert [query(third.folder, count) for count in third.counts] == [[(0,)]] * 5
+    assert query(third.folder, "SELECT count(*) FROM flow_run") == [(2,)]
+
+
+def test_no_run_shows_a_subject_or_the_login_or_connects_beyond_loopback(third):
+    logs = [third.folder / f"{name}.log" for name in ("killed", "stopped", "third")]
+    assert not any("Traceback" in log.read_text() for log in logs[1:])
+    for file in (*logs, *third.folder.glob("prefect/*.db*")):
+        assert not any(
+            word.encode() in file.read_bytes() for word in ("swordfish", MARKER, UNMAPPED_MARKER)
+        ), file
+    assert_loopback_only(third.folder, processes=12)

@@ -16,11 +16,14 @@ from tests.flows.machines import (
     logged_in,
     new_machine,
     query,
+    save_secret,
     with_database,
 )
 from tests.flows.processes import PATIENCE_SECONDS, is_gone, started, wait_for
+from tests.sources.conftest import Sourced, put
+from tests.sources.servers import SECRET, sftp_server
 from tests.support.mailbox import free_port, mail_server
-from tests.support.portfolios import DAY, Study, configure
+from tests.support.portfolios import DAY, MARKER, Study, configure, export_text
 from trialpace.tasks.files import locked
 
 pytestmark = pytest.mark.processes
@@ -28,16 +31,19 @@ pytestmark = pytest.mark.processes
 
 @pytest.fixture(scope="module")
 def served(tmp_path_factory, prefect_database):
-    """`serve`, once it has mailed the report on an export that was there before it started."""
+    """`serve`, after two alerts: on an export that was there before it started, and on a missing secret."""
     folder, port = tmp_path_factory.mktemp("served"), free_port()
     machine = new_machine(folder) | with_database(prefect_database, folder / "prefect" / "trialpace.db")
     options = {"log": folder / "log", "env": machine, "cwd": folder_with_a_false_library(folder)}
-    with mail_server() as mailbox:
+    with mail_server() as mailbox, sftp_server(folder / "sftp") as sftp:
         schedule = '[schedule]\ncron = "30 3 1 1 *"\ntimezone = "Asia/Tokyo"\n'
-        study = Study(configure(folder / "portfolio", mailbox.toml() + schedule), "007").configure()
-        study.drop(1)
-        with started("trialpace", "serve", study.root, "--port", port, **options) as process:
-            wait_for(lambda: mailbox.letters or process.poll() is not None)
+        root = configure(folder / "portfolio", mailbox.toml() + schedule)
+        study = Study(root, "007").configure()
+        study.drop(1, text="unreadable")
+        Sourced(root).over_sftp(sftp, secret="ALPHA_SFTP", poll_minutes=0.1)
+        put(sftp.root / "out" / f"export_{DAY}.csv", export_text(), DAY)
+        with started("trialpace", "serve", root, "--port", port, **options) as process:
+            wait_for(lambda: len(mailbox.letters) == 2 or process.poll() is not None)
             url, login = (
                 f"http://127.0.0.1:{port}/api",
                 (folder / "prefect/trialpace-login").read_text().strip(),
@@ -46,17 +52,36 @@ def served(tmp_path_factory, prefect_database):
                 yield SimpleNamespace(**locals())
 
 
+@pytest.fixture(scope="module")
+def fetched(served):
+    """The same, once the secret has been saved, and the report on what the source holds has arrived."""
+    save_secret(served.api, "alpha-sftp", SECRET)
+    wait_for(lambda: len(served.mailbox.letters) == 3 or served.process.poll() is not None)
+    return served
+
+
+def triggered(served):
+    """The study and the state of each run that an automation has started."""
+    runs = served.api.post("/flow_runs/filter").json()
+    return [
+        (run["parameters"]["study"], run["state_type"])
+        for run in runs
+        if run["created_by"] and run["created_by"]["type"] == "AUTOMATION"
+    ]
+
+
 def test_a_drop_sets_off_a_run_and_the_night_is_scheduled(served):
-    served.study.drop()
-    wait_for(lambda: len(served.mailbox.letters) == 2 or served.process.poll() is not None)
-    assert list(served.mailbox.letters[1].attachments) == [f"007_{DAY}.html"]
+    assert any("[Data problem] 007" in letter.message["Subject"] for letter in served.mailbox.letters)
+    assert [study for study, _ in triggered(served)].count("007") == 1
     deployments = served.api.post("/deployments/filter").json()
     (nightly,) = [one["schedule"] for deployment in deployments for one in deployment["schedules"]]
     assert (nightly["cron"], nightly["timezone"]) == ("30 3 1 1 *", "Asia/Tokyo")
-    runs = [run for run in served.api.post("/flow_runs/filter").json() if run["created_by"]]
-    assert [
-        (run["parameters"]["study"], run["created_by"]["type"]) for run in runs if not run["auto_scheduled"]
-    ] == [("007", "AUTOMATION")] * 2
+
+
+def test_a_source_is_polled_with_a_secret_block(fetched):
+    *alerts, report = fetched.mailbox.letters
+    assert any('create the Prefect Secret block "alpha-sftp"' in alert.text for alert in alerts)
+    assert list(report.attachments) == [f"alpha_{DAY}.html"]
 
 
 def test_a_request_that_is_cut_off_leaves_no_traceback(served):
@@ -91,35 +116,39 @@ def test_only_the_owner_gets_in_and_is_told_how(served):
     assert not any(password.encode() in file.read_bytes() for file in served.folder.glob("prefect/*.db*"))
 
 
-def test_a_deployment_runs_no_other_portfolio_and_on_no_other_cluster(served, tmp_path):
+def test_a_deployment_runs_no_other_portfolio(served, tmp_path):
     other = Study(configure(tmp_path)).configure()
     other.drop()
     deployments = served.api.post("/deployments/filter").json()
     (nightly,) = [one["id"] for one in deployments if one["schedules"]]
-    runs = [
-        served.api.post(f"/deployments/{nightly}/create_flow_run", json={"parameters": parameters}).json()[
-            "id"
-        ]
-        for parameters in ({"portfolio": str(other.root)}, {"dask": served.url.replace("http", "tcp")})
-    ]
-    for run in runs:
-        wait_for(lambda run=run: served.api.get(f"/flow_runs/{run}").json()["end_time"])
-        state = served.api.get(f"/flow_runs/{run}").json()["state"]
-        assert (state["type"], "runs only" in state["message"]) == ("FAILED", True)
+    asked = {"parameters": {"portfolio": str(other.root)}}
+    run = served.api.post(f"/deployments/{nightly}/create_flow_run", json=asked).json()["id"]
+    wait_for(lambda: served.api.get(f"/flow_runs/{run}").json()["end_time"])
+    state = served.api.get(f"/flow_runs/{run}").json()["state"]
+    assert (state["type"], "runs only" in state["message"]) == ("FAILED", True)
     assert not (other.path / "study.duckdb").exists()
 
 
-def test_sigterm_ends_serve_with_the_run_that_is_under_way(served):
-    running = {"flow_runs": {"state": {"type": {"any_": ["RUNNING"]}}}}
+def test_sigterm_ends_serve_with_the_run_that_is_under_way(fetched):
+    log = fetched.folder / "log"
+
+    def under_way():
+        return [run for run in triggered(fetched) if run[1] not in ("COMPLETED", "FAILED")]
+
+    wait_for(lambda: "Its source can be read again" in log.read_text() and not under_way())
     # The lock keeps the run waiting.
-    with locked(served.study.path / ".trialpace" / "store.lock"):
-        served.study.drop(without=1)
-        wait_for(lambda: served.api.post("/flow_runs/count", json=running).json())
-        children = served.process.children(recursive=True)
-        served.process.terminate()
-        assert served.process.wait(PATIENCE_SECONDS) == 0
+    with locked(fetched.study.path / ".trialpace" / "store.lock"):
+        fetched.study.drop()
+        wait_for(lambda: under_way() == [("007", "RUNNING")])
+        children = fetched.process.children(recursive=True)
+        fetched.process.terminate()
+        assert fetched.process.wait(PATIENCE_SECONDS) == 0
     assert len(children) >= 2, "the server and the run"
-    assert ("RUNNING",) not in query(served.folder, "SELECT state_type FROM flow_run")
+    assert ("RUNNING",) not in query(fetched.folder, "SELECT state_type FROM flow_run")
     assert all(map(is_gone, children))
-    assert "Traceback" not in (served.folder / "log").read_text()
-    assert_loopback_only(served.folder, processes=4)
+
+    assert len(fetched.mailbox.letters) == 3
+    for file in (log, *fetched.folder.glob("prefect/*.db*")):
+        words = (SECRET, MARKER, "Traceback", "DeprecationWarning")
+        assert [word for word in words if word.encode() in file.read_bytes()] == [], file
+    assert_loopback_only(fetched.folder, processes=4)
