@@ -22,11 +22,14 @@ class Controls:
     levers: Levers
     chance: str
     """The baseline's, as the rest of the page words it."""
+    cost: float | None = None
+    """That of changing nothing, among the report's options. It may rest on more futures than a page holds."""
 
     @property
     def data(self) -> str:
         """Gives what what_if.js reads. No character of it can end the element that holds it."""
-        values = self.levers.model_dump(mode="json", exclude={"chances"}) | {"root": ROOT, "digits": DIGITS}
+        values = self.levers.model_dump(mode="json", exclude={"chances"})
+        values |= {"root": ROOT, "digits": DIGITS, "usual_cost": self.cost}
         return json.dumps(values, separators=(",", ":")).replace("<", "\\u003c")
 
     @property

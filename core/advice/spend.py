@@ -8,15 +8,25 @@ import numpy as np
 from trialpace.core.arrays import FloatArray, IntArray
 from trialpace.core.forecast.open_sites import OpenSites
 
+_COST_ERROR = 0.016
+"""Of a mean of independent draws. The futures are spread more evenly, which leaves under half of it."""
+_MOST_SETS = 6
 
-def mean_cost(spans: Iterable[tuple[int, int, float]], finish_days: FloatArray) -> float:
-    """Prices spans, each from a day to a day at a cost a day, up to each draw's finish. It gives the mean."""
+
+def cost_of_spans(spans: Iterable[tuple[int, int, float]], finish_days: FloatArray) -> FloatArray:
+    """Prices spans, each from a day to a day at a cost a day, up to each draw's finish."""
     per_day: defaultdict[tuple[int, int], float] = defaultdict(float)
     for start, end, cost in spans:
         per_day[start, end] += cost
     opens, closes = np.reshape([*per_day], (-1, 2)).T
     sites = OpenSites.of(opens, closes, np.arange(len(per_day)))
-    return float(round(sites.site_days(finish_days, prices=np.array([*per_day.values()])).mean()))
+    return sites.site_days(finish_days, prices=np.array([*per_day.values()]))
+
+
+def sets_of_futures_needed(costs: FloatArray) -> int:
+    """Counts the sets of futures like this one whose mean cost would move by under 3% between seeds."""
+    error = costs.std() / np.sqrt(len(costs)) / max(costs.mean(), 1)
+    return int(np.clip(np.ceil((error / _COST_ERROR) ** 2), 1, _MOST_SETS))
 
 
 def subjects_cost(totals: IntArray, prices: FloatArray, to_enroll: IntArray) -> FloatArray:

@@ -95,11 +95,12 @@ def _table(scenarios: list[WhatIf], baseline: StudyForecast) -> Table:
 
 def what_if_section(report: StudyReport) -> Section | None:
     chance = report.forecast.probability_on_time
-    return levers_section(report.levers, None if chance is None else chance_percent(report, chance))
+    cost = report.advice.options[0].cost if report.advice and report.advice.options else None
+    return levers_section(report.levers, None if chance is None else chance_percent(report, chance), cost)
 
 
-def levers_section(levers: Levers | None, chance: str | None) -> Section | None:
-    """Takes the baseline's `chance` in words, so that the section and the summary round it alike."""
+def levers_section(levers: Levers | None, chance: str | None, cost: float | None = None) -> Section | None:
+    """Takes the baseline's `chance` in words, and its `cost`, so that the section agrees with the report."""
     if levers is None:
         return None
     paces = PACES if levers.has_pace else (1.0,)
@@ -109,5 +110,5 @@ def levers_section(levers: Levers | None, chance: str | None) -> Section | None:
         [Column("Deadline", wording.short_day), *(Column(title, wording.probability) for title in titles)],
         [[day, *chances] for day, chances in levers.chances.items()],
     )
-    controls = Controls(levers, chance or wording.MISSING)
+    controls = Controls(levers, chance or wording.MISSING, cost)
     return Section("what-if", "What if", details=[table], controls=controls)

@@ -18,7 +18,7 @@ from trialpace.core.advice.rescue import (
     last_priced_day,
     multiple_needed,
 )
-from trialpace.core.advice.spend import mean_cost
+from trialpace.core.advice.spend import cost_of_spans, sets_of_futures_needed
 from trialpace.core.arrays import BoolArray, FloatArray, IntArray
 from trialpace.core.forecast.futures import day_quantiles
 from trialpace.core.recruitment import NEVER
@@ -195,7 +195,7 @@ class Packages:
     def extension_cost(self, days: int) -> float:
         """Prices these many days past the deadline, were they all used."""
         until, by_deadline = (
-            sum(self._costs_until(NOTHING, np.array([max(day, 0)])))
+            float(np.sum(np.round(self._costs_until(NOTHING, np.array([max(day, 0)])))))
             for day in (self.days_left + days, self.days_left)
         )
         return until - by_deadline
@@ -207,13 +207,29 @@ class Packages:
         """Counts the new sites by their country and the wait for their decision."""
         return Counter(zip([*self.possible, *[ANY_COUNTRY] * package.sites], package.waits, strict=False))
 
-    def _costs(self, package: Package, draws: Draws) -> tuple[float, float, float]:
+    def _costs(self, package: Package, draws: Draws) -> list[float]:
+        """Gives the mean costs of opening sites, of running them and of the delay."""
+        sets = [self, *self._further_sets] if draws is ALL else [self]
+        costs = np.hstack([one._costs_by_draw(package, draws) for one in sets])
+        return [float(round(cost)) for cost in costs.mean(axis=1)]
+
+    @cached_property
+    def _further_sets(self) -> list["Packages"]:
+        """Draws more futures where a few late ones would decide the cost, as in a small study."""
+        needed = sets_of_futures_needed(self._costs_by_draw(NOTHING, ALL).sum(axis=0))
+        numbers = range(1, needed if self.forecaster.study.has_few_cohorts else 1)
+        return [
+            Packages(self.forecaster.reseeded(n), self.forecast, self.settings, self.possible)
+            for n in numbers
+        ]
+
+    def _costs_by_draw(self, package: Package, draws: Draws) -> FloatArray:
         usual, own = (self.outcome(one).finish_days[draws] for one in (NOTHING, package))
         last_day = min(last_priced_day(usual, self.days_left), HORIZON_DAYS)
         return self._costs_until(package, np.minimum(own, last_day))
 
-    def _costs_until(self, package: Package, finish_days: FloatArray) -> tuple[float, float, float]:
-        """Gives the mean costs of opening sites, of running them and of the delay."""
+    def _costs_until(self, package: Package, finish_days: FloatArray) -> FloatArray:
+        """Prices the opening of sites, their running and the delay, [part, draw]."""
         costs, opening = self.settings.costs, 0.0
         running = [(one.start, one.end, one.per_day) for one in self._spans if one.site not in package.closed]
         for (name, wait), count in self._added(package).items():
@@ -221,7 +237,8 @@ class Packages:
             opening += count * once
             running.append((wait + self.settings.start_up_days, NEVER, count * monthly / DAYS_PER_MONTH))
         delay = [(max(self.days_left, 0), NEVER, costs.delay_month / DAYS_PER_MONTH)]
-        return float(round(opening)), mean_cost(running, finish_days), mean_cost(delay, finish_days)
+        by_time = (cost_of_spans(spans, finish_days) for spans in (running, delay))
+        return np.array(np.broadcast_arrays(opening, *by_time))
 
     @cached_property
     def _spans(self) -> list[Span]:

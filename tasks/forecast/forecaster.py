@@ -144,6 +144,11 @@ class Forecaster:
         other.homogeneity = self.homogeneity
         return other
 
+    def reseeded(self, number: int) -> "Forecaster":
+        """Returns a forecaster of the same study with further random numbers, which follow from its seed."""
+        settings = self.study.settings.model_copy(update={"seed": self.study.settings.seed + (number << 32)})
+        return Forecaster(replace(self.study, settings=settings), explained=False, grid=self.grid)
+
     @one_thread()
     def fit(self, model: ModelName | None = None) -> Fitted:
         """Fits a model, by default that of the settings."""

@@ -10,7 +10,7 @@ from scipy.stats import gamma
 from tests.support.text import report_text
 from tests.support.worlds import date, world
 from trialpace.core.advice.rescue import economical, site_order
-from trialpace.core.advice.spend import mean_cost
+from trialpace.core.advice.spend import cost_of_spans
 from trialpace.core.recruitment import NEVER
 from trialpace.records.settings.forecast import Scenario
 from trialpace.reports.sections.options import option_table
@@ -161,4 +161,12 @@ def test_no_step_is_taken_that_saves_under_a_twentieth(least, expected):
 def test_the_expected_delay_is_that_of_the_closed_form():
     finish_days = gamma.ppf((np.arange(2000) + 0.5) / 2000, 8, scale=50)
     exact = 400 * gamma.sf(450, 9, scale=50) - 450 * gamma.sf(450, 8, scale=50)
-    assert mean_cost([(450, NEVER, 1000)], finish_days) == pytest.approx(1000 * exact, rel=0.002)
+    assert cost_of_spans([(450, NEVER, 1000)], finish_days).mean() == pytest.approx(1000 * exact, rel=0.002)
+
+
+def test_a_cost_that_rests_on_a_few_late_futures_holds_still_between_seeds():
+    """Four subjects a month at one site, and only the delay has a price."""
+    small = world(0, 1, rate=0.13, shape=100, opening_days=0)
+    terms = {"target": round(1.9 * small.daily[:, : NOW + 1].sum()), "costs": {"delay_month": 5000}}
+    costs = [analysis_of(small, model="auto", seed=seed, **terms).advice.options[0].cost for seed in range(5)]
+    assert 0 < max(costs) <= 1.03 * min(costs)
