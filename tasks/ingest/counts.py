@@ -141,8 +141,8 @@ def _totals(rows: pd.DataFrame) -> "pd.Series[bool]":
     labeled = site.str.fullmatch(TOTAL) & (site != "SUM") | (site.str.lower() == "all")
     named, blank = site.notna() & ~labeled, site.isna() & rows["count"].notna()
     sums = rows["count"].where(named).groupby(rows["enrolled_on"]).transform("sum")
-    adds_up = site[named].nunique() > 1 and (rows["count"] == sums)[blank].all()
-    return labeled & named.any() | blank & adds_up
+    adds_up = site[named].nunique() > 1 and bool((rows["count"] == sums)[blank].all())
+    return (labeled & bool(named.any())) | (blank & adds_up)
 
 
 def last_zero(rows: pd.DataFrame) -> dt.date | None:

@@ -58,7 +58,7 @@ def counted_dates(
     stems = [name[:-3] + name[-3:].rstrip(digits) for name in names]
     stem = pd.factorize(np.array(stems, object))[0]
     series = np.where(ids.isna(), -1 - np.arange(len(seen)), stem * len(site_ids) + site)
-    order = np.lexsort((ids.argsort(kind="stable").argsort(), list(map(len, names)), series))
+    order = np.lexsort((ids.argsort(kind="stable").argsort(), np.fromiter(map(len, names), int), series))
     own = dates[seen[order]]
     opens = np.full(len(site_ids), np.nan)
     if sites is not None:
@@ -109,11 +109,11 @@ def stray_date_findings(snapshot: Snapshot, sites: SiteList | None) -> Iterator[
             )
             yield finding("warning", "stray_date", message)
     if (rows := export.screenings) is not None:
-        lone = (rows["screened_on"] < counted_dates(rows, sites, as_of, "screened_on")).to_numpy()
+        early = (rows["screened_on"] < counted_dates(rows, sites, as_of, "screened_on")).to_numpy()
         remedy = (
             "Each counts, but does not set the start of a site or of the study. Correct it at its source."
         )
-        yield from _warning(export, rows, lone, _TOO_EARLY, remedy)
+        yield from _warning(export, rows, early, _TOO_EARLY, remedy)
 
 
 def _enrollments(snapshot: Snapshot, sites: SiteList | None) -> Iterator[Finding]:
