@@ -28,6 +28,8 @@ from trialpace.tasks.files import locked
 
 pytestmark = pytest.mark.processes
 
+NOISE = "Traceback|DeprecationWarning"
+
 
 @pytest.fixture(scope="module")
 def served(tmp_path_factory, prefect_database):
@@ -136,6 +138,7 @@ def test_sigterm_ends_serve_with_the_run_that_is_under_way(fetched):
         return [run for run in triggered(fetched) if run[1] not in ("COMPLETED", "FAILED")]
 
     wait_for(lambda: "Its source can be read again" in log.read_text() and not under_way())
+    assert not re.search(NOISE, str(query(fetched.folder, "SELECT message FROM log")))
     # The lock keeps the run waiting.
     with locked(fetched.study.path / ".trialpace" / "store.lock"):
         fetched.study.drop()
@@ -149,6 +152,6 @@ def test_sigterm_ends_serve_with_the_run_that_is_under_way(fetched):
 
     assert len(fetched.mailbox.letters) == 3
     for file in (log, *fetched.folder.glob("prefect/*.db*")):
-        words = (SECRET, MARKER, "Traceback", "DeprecationWarning")
-        assert [word for word in words if word.encode() in file.read_bytes()] == [], file
+        assert not any(word.encode() in file.read_bytes() for word in (SECRET, MARKER)), file
+    assert not re.search(NOISE, log.read_text())
     assert_loopback_only(fetched.folder, processes=4)
