@@ -1,6 +1,7 @@
 """Defines one study's pipeline, and the Prefect task that runs it."""
 
 import datetime as dt
+import gc
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -64,6 +65,7 @@ def study_task(portfolio: str, study: str, now: dt.datetime, as_of: dt.date | No
     # Each stage's work stands. By default Prefect would show all as rolled back when the study fails.
     with explained(), transaction(commit_mode=CommitMode.EAGER):
         outcome = run_study(open_unattended(portfolio).study(study), now, as_of)
+    gc.collect(0)  # Prefect's task runs hold their arguments in cycles, and with them all the futures.
     status = outcome.status
     for reason in outcome.not_used:
         get_run_logger().warning("%s: an export was not used. %s", study, reason)

@@ -125,7 +125,7 @@ class Arrivals:
             inside = waiting[schedule.site_country[waiting] == at]
             expected[inside] *= at_listed[at] / expected[inside].sum(axis=0)
         # The mean of a random walk over a period has a third of the variance of its end.
-        sd = rates.local_drift * np.sqrt(day / 3)
+        sd = float(rates.local_drift * np.sqrt(day / 3))
         expected *= np.exp(sd * rng.standard_normal(expected.shape, dtype=np.float32) - sd**2 / 2)
         for at, name in enumerate(schedule.countries):
             inside = sites[schedule.site_country[sites] == at]

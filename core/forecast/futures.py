@@ -4,6 +4,7 @@ Time runs in steps. Step k ends `knots[k]` days from now, and step 0 is the past
 show. Within a step, subjects are evenly spaced.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -109,8 +110,8 @@ def running_totals(added: NDArray[Number]) -> NDArray[Number]:
 
 def quantiles(drawn: NDArray[Number], levels: Sequence[float]) -> NDArray[Number]:
     """Returns the least value that each share of the draws does not exceed. Draws lie on the last axis."""
-    ranks = np.ceil(np.multiply(levels, drawn.shape[-1]) - 1e-9).astype(np.int64) - 1
-    return np.sort(drawn)[..., ranks.clip(0)]
+    ranks = [max(math.ceil(level * drawn.shape[-1] - 1e-9) - 1, 0) for level in levels]
+    return np.sort(drawn).take(ranks, axis=-1)
 
 
 def day_quantiles(days: FloatArray, levels: Sequence[float]) -> list[int | None]:

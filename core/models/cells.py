@@ -42,13 +42,13 @@ class Cells:
         """Returns the factor that each site's covariates give its rate, [..., site]."""
         return np.asarray(np.exp(np.dot(slopes, self.covariates.T)))
 
-    def expected(self, coefficients: FloatArray) -> FloatArray:
+    def expected(self, coefficients: FloatArray, site_scales: FloatArray | None = None) -> FloatArray:
         """Returns what a site with an effect of 1 would have enrolled, [..., site]."""
         period, age, slopes = self.split(coefficients)
         periods, bands = np.nonzero(self.exposure.sum(axis=0))
         curve = np.exp(period)[..., periods] * np.exp(age)[..., bands]
         totals = curve @ self.exposure[:, periods, bands].T
-        return np.asarray(totals * self.site_scales(slopes))
+        return np.asarray(totals * (self.site_scales(slopes) if site_scales is None else site_scales))
 
     def expected_by_period(self, coefficients: FloatArray) -> FloatArray:
         """Splits `expected` by period, [..., site, period]."""

@@ -71,9 +71,11 @@ class _Posterior:
     def center(self) -> FloatArray:
         return self.weights @ self.modes
 
-    def effects(self, cells: Cells, coefficients: FloatArray) -> FloatArray:
+    def effects(
+        self, cells: Cells, coefficients: FloatArray, site_scales: FloatArray | None = None
+    ) -> FloatArray:
         """Returns each site's mean gamma effect given its whole record, [..., site]."""
-        return (self.shape + cells.site_counts) / (self.shape + cells.expected(coefficients))
+        return (self.shape + cells.site_counts) / (self.shape + cells.expected(coefficients, site_scales))
 
 
 @dataclass(frozen=True)
@@ -122,12 +124,12 @@ def fit_wandering(data: StudyData, priors: Priors, rng: np.random.Generator) -> 
     past, log_pace = _draw(prior, posterior, priors.pace.future_scale, gradients, levels, pace_rng)
     stopped, stopped_days = undeclared_stop(data.recruitment, dispersion, priors.pace)
     running = running_shares(stopped, stopped_days, data.knots, np.tile(levels.stop, 2))
-    memory, shape, effects, evidence = _site_effects(record, cells, edges, posterior, past, levels, site_rng)
+    memory, shape, site_rates, evidence = _site_rates(record, cells, edges, posterior, past, levels, site_rng)
     _, log_age, slopes = cells.split(past)
     rates = RateDraws(
         shape=shape,
         new_site_rate=np.exp(slopes[:, 0] / 2),
-        site_rates=effects * cells.site_scales(slopes),
+        site_rates=site_rates,
         pace=np.exp(log_pace.clip(-30, 20)) * running,
         age_edges=AGE_EDGES,
         age_curve=np.exp(log_age),
@@ -293,7 +295,7 @@ def _draw(
     return past, future
 
 
-def _site_effects(
+def _site_rates(
     record: Recruitment,
     cells: Cells,
     edges: IntArray,
@@ -302,7 +304,7 @@ def _site_effects(
     levels: _Levels,
     rng: np.random.Generator,
 ) -> tuple[SiteMemory, FloatArray, FloatArray, tuple[FloatArray, FloatArray]]:
-    """Draws the shape and each site's gamma effect, from a record whose older part counts for less.
+    """Draws the shape and each site's rate, from a record whose older part counts for less.
 
     Forgetting only shifts subjects among the open sites. Their total is that of the whole record, or a quiet
     spell would count twice. The last value is the record as weighed: a site's count, and an average site's.
@@ -316,15 +318,16 @@ def _site_effects(
     gammas = rng.standard_gamma(shape[:, None] + counts) + 1e-100
     shares, scales = gammas / (shape[:, None] + expected), np.ones((2, len(shape), 1))
 
+    by_order = cells.site_scales(cells.split(past)[2])
     is_open = (record.exposure.opens < record.days) & (record.exposure.closes >= record.days)
     if is_open.any():
         weights = is_open * cells.site_scales(cells.split(center)[2])
         means = weights * posterior.effects(cells, center)
         # The total is one gamma, with the mean and variance of the sum (Anisimov and Oliver, Lemma 3.1).
         total_shape = means.sum() ** 2 / np.sum(means**2 / (posterior.shape + cells.site_counts))
-        totals = (posterior.effects(cells, past) @ weights).reshape(2, -1)
+        totals = (posterior.effects(cells, past, by_order) @ weights).reshape(2, -1)
         scales[..., 0] = (
             totals * gammaincinv(total_shape, levels.sites_total) / total_shape / (shares @ weights)
         )
     effects = (shares * np.where(is_open, scales, 1)).reshape(len(past), -1)
-    return memory, np.tile(shape, 2), effects, (counts, expected)
+    return memory, np.tile(shape, 2), effects * by_order, (counts, expected)

@@ -15,6 +15,7 @@ from pathlib import Path
 
 import httpx
 
+from tests.flows.processes import wait_for
 from trialpace.tasks.files import locked, replacing
 
 _START = "from trialpace.flows.runtime import server\nwith server.prefect_api(): pass"
@@ -74,10 +75,22 @@ def with_database(migrated, path):
     return {f"PREFECT_SERVER_{step}": "false" for step in steps}
 
 
+class Patient(httpx.HTTPTransport):
+    """Asks again while the server says that its database is busy, as Prefect's own client does."""
+
+    def handle_request(self, request):
+        def answer():
+            response = httpx.HTTPTransport.handle_request(self, request)
+            return response.close() if response.status_code == 503 else response
+
+        return wait_for(answer)
+
+
 @contextmanager
 def logged_in(url, login):
     """A client of Prefect's API, with the login and a CSRF token."""
-    with httpx.Client(base_url=url, auth=tuple(login.split(":")), trust_env=False, timeout=60) as client:
+    options = {"auth": tuple(login.split(":")), "transport": Patient(), "trust_env": False, "timeout": 60}
+    with httpx.Client(base_url=url, **options) as client:
         token = client.get("/csrf-token", params={"client": "test"}).json()["token"]
         client.headers.update({"Prefect-Csrf-Client": "test", "Prefect-Csrf-Token": token})
         yield client
