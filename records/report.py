@@ -79,6 +79,12 @@ class StudyReport(Record):
         return self.silence is not None and self.silence.until > self.forecast.as_of
 
     @property
+    def has_gone_quiet(self) -> bool:
+        """Says whether the whole study has fallen silent, which is no one site's doing."""
+        has_stopped = any(one.code == "enrollment_stopped" for one in self.findings)
+        return bool(self.silence) or (has_stopped and self.forecast.state not in FINAL)
+
+    @property
     def is_about_events(self) -> bool:
         """Says whether the enrollment is over and there are event targets, which are then the news."""
         has_targets = any(one.events for one in self.milestones.values())

@@ -57,7 +57,7 @@ def _document(edition: Edition, *, with_calls: bool = True) -> Document:
     if edition.silence:
         # Its two readings bear on the country's figures too, so they come first.
         obstacles, study_headline = f"{obstacles} {study_headline}", ""
-    with_calls = with_calls and not summary.has_gone_quiet(edition)
+    with_calls = with_calls and not edition.has_gone_quiet
     status = ", ".join(BADGES[state].label for state in summary.states_of(edition))
     study = wording.one_line(
         f"{status}. {study_headline} {wording.sentence(summary.progress_in_brief(edition))}."

@@ -96,7 +96,7 @@ class Entry:
         report = self.line.report
         if self.news:
             return "new"
-        if self.line.trouble or "stale" in self.states or (report and summary.has_gone_quiet(report)):
+        if self.line.trouble or "stale" in self.states or (report and report.has_gone_quiet):
             return "data"
         if report is None or not decision_line(report):
             return "decision" if report and report.milestones_at_risk else "rest"
@@ -117,7 +117,7 @@ class Entry:
         report = self.line.report
         if report is None or self.line.trouble:
             return [self.news] * bool(self.news)
-        to_do = self.top_action if summary.has_gone_quiet(report) else decision_line(report)
+        to_do = self.top_action if report.has_gone_quiet else decision_line(report)
         wire = advice_of(report).tripwire
         if wire and not to_do and report.status != "on_track" and report.forecast.enrolled < wire.enrolled:
             to_do = f"No decision is due before its tripwire on {wording.day(wire.by)}."

@@ -132,7 +132,7 @@ def what_to_do(report: StudyReport) -> list[str]:
     """Words the first actions. Where the whole study has gone quiet, no one site is to be called."""
     if report.silence:
         return [silence.ASK, f"If it is, find out why there are no new {report.silence.of} anywhere."]
-    if summary.has_gone_quiet(report):
+    if report.has_gone_quiet:
         return ["Find out why there are no new subjects anywhere."]
     return top_actions(report)
 

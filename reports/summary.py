@@ -195,10 +195,5 @@ def obstacles(report: StudyReport) -> list[Finding]:
     return [one for one in report.findings if running and one.code in (*STANDSTILL, *OUT_OF_ROOM)]
 
 
-def has_gone_quiet(report: StudyReport) -> bool:
-    """Says whether the whole study has fallen silent, which is no one site's doing."""
-    return bool(report.silence) or any(one.code == "enrollment_stopped" for one in obstacles(report))
-
-
 def is_at_a_standstill(report: StudyReport) -> bool:
     return any(one.code in STANDSTILL for one in obstacles(report))

@@ -23,7 +23,6 @@ from trialpace.reports.sections.spend import spend_section
 from trialpace.reports.sections.supply import supply_section
 from trialpace.reports.sections.track_record import track_record_section
 from trialpace.reports.sections.what_if import scenarios_section, what_if_section
-from trialpace.reports.summary import has_gone_quiet
 from trialpace.reports.table import Table
 
 SECTIONS: tuple[Callable[[StudyReport], Section | None], ...] = (
@@ -63,9 +62,9 @@ def concerns_of(report: StudyReport) -> list[str]:
 
 def sections_of(report: StudyReport) -> list[Section]:
     sections = [with_study_in_downloads(section, report) for build in SECTIONS if (section := build(report))]
-    if has_gone_quiet(report):
+    if report.has_gone_quiet:
         sections = [one for one in sections if one.id != "calls"]
-    if has_gone_quiet(report) or report.forecast.state in ENDED:
+    if report.has_gone_quiet or report.forecast.state in ENDED:
         # No one site is to blame, or nobody can act on it any more.
         return [replace(one, lines=()) if one.id in ("sites", "countries") else one for one in sections]
     return sections

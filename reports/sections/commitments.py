@@ -7,7 +7,6 @@ from trialpace.records.edition import Edition
 from trialpace.records.forecast import Commitment, CommitmentKind
 from trialpace.records.report import StudyReport
 from trialpace.reports.document import Section
-from trialpace.reports.summary import has_gone_quiet
 from trialpace.reports.table import Column, Row, Table
 
 _KINDS: dict[CommitmentKind, str] = {
@@ -102,7 +101,7 @@ def _slipping(report: StudyReport) -> tuple[list[Commitment], list[str]]:
 
     Sites are named only where nothing larger slips, and nobody is where the whole study has gone quiet.
     """
-    slipping = [] if has_gone_quiet(report) else report.forecast.slipping
+    slipping = [] if report.has_gone_quiet else report.forecast.slipping
     if isinstance(report, Edition):
         # The country's own is the headline.
         slipping = [one for one in slipping if one.kind == "site"]

@@ -61,7 +61,10 @@ def remember(
 
 
 def _named_lately(last: StudyReport | None, today: dt.date) -> dict[tuple[str, bool], PastAction]:
-    """Gives the last report's actions, and those that it remembered for as long as they are recent."""
+    """Gives the last report's actions, and those that it remembered for as long as they are recent.
+
+    The report of a study that has gone quiet shows no calls, so it is not the first to name any.
+    """
     if last is None:
         return {}
     advice, then = advice_of(last), last.forecast.as_of
@@ -69,6 +72,7 @@ def _named_lately(last: StudyReport | None, today: dt.date) -> dict[tuple[str, b
     past += [
         PastAction(**{**dict(one), "since": one.since or then}, last_named=then)
         for one in (*advice.actions, *advice.set_aside)
+        if not last.has_gone_quiet or (one.since or then) < then
     ]
     return {one.key: one for one in past}
 

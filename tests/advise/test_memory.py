@@ -194,3 +194,15 @@ def test_a_note_finds_a_country_by_any_name_and_a_region_in_any_case(reports):
     log = log_of(*((280, "", name, "Met", None) for name in ("España", "uk", "DE", "north region")))
     report = report_on(298, reports[291], log, sites=sites)
     assert [one.country for one in report.advice.notes] == ["ESP", "GBR", "DEU", "North Region"]
+
+
+def test_a_call_that_a_silence_hid_is_new_once_it_is_shown(reports):
+    simulated = study()
+    simulated.daily[:, 276:291] = 0
+    quiet = report_on(290, reports[261], simulated=simulated)
+    assert "S001" in dict(since(quiet))
+    assert "S001" not in study_mail(quiet).text
+    after = report_on(298, quiet, simulated=simulated)
+    assert since(after) == [("S001", date(298)), ("S000", date(260))]
+    assert top_actions(after)[0].startswith("Call site S001")
+    assert not after.advice.past_actions
