@@ -32,6 +32,13 @@ def test_a_function_shows_the_keywords_of_its_question():
     assert (keywords["ratio"].default, keywords["window_days"].default) == (inspect.Parameter.empty, 90)
 
 
+def test_a_result_compares_by_its_figures_and_lists_them_for_a_notebook():
+    one, same, other = (trialpace.sample_size(difference=size, response=0.4) for size in (0.3, 0.3, 0.4))
+    assert one == same != other
+    assert len({one, same, other}) == 2
+    assert set(one.to_dict()) - {"schema"} <= set(dir(one))
+
+
 def test_a_setting_of_the_wrong_kind_is_explained(cli, tmp_path):
     (tmp_path / "study.toml").write_text('target = 9\nexport = "export.csv"')
     outcome = cli("forecast", "export.csv", "--settings", tmp_path / "study.toml")

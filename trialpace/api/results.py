@@ -50,6 +50,15 @@ class Result(Generic[R]):
     def __repr__(self) -> str:
         return self._text(self._record)
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Result) and bool(self._record == other._record)
+
+    def __hash__(self) -> int:
+        return hash(type(self._record))  # A record may hold dicts, which have no hash.
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *vars(self._record)]
+
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
