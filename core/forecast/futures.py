@@ -101,7 +101,7 @@ class Futures:
 
 
 def running_totals(added: NDArray[Number]) -> NDArray[Number]:
-    """Sums `added[step, ...]` up to each edge, from 0 at the first. `np.cumsum` takes five times as long."""
+    """Sums `added[step, ...]` up to each edge, from 0 at the first. `np.cumsum` takes twice as long."""
     totals = np.zeros((len(added) + 1, *added.shape[1:]), added.dtype)
     for step, own in enumerate(added):
         totals[step + 1] = totals[step] + own

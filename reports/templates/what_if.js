@@ -166,11 +166,6 @@
     return cost;
   }
 
-  function shownCost(asked, days) {
-    const usual = costOf(asForecast, usualDays);
-    return money(costOf(asked, days) * (data.usual_cost && usual ? data.usual_cost / usual : 1));
-  }
-
   // ---- Words, as records/wording.py has them.
 
   const DAY = 86400000;
@@ -323,6 +318,10 @@
     return [asked, faults];
   }
 
+  // The report's cost may rest on more futures than the page holds, so the page's are scaled to it.
+  const usualCost = prices && costOf(asForecast, usualDays);
+  const costScale = data.usual_cost && usualCost ? data.usual_cost / usualCost : 1;
+
   function answer() {
     const [asked, faults] = readControls();
     const words = describe(asked);
@@ -336,7 +335,7 @@
     const notes = {
       finish: words ? `${shift} ${finishText(usual)}` : "As forecast",
       chance: !asked.deadline ? "Set a deadline" : !words ? "As forecast" : data.deadline ? `Forecast: ${usualChance}` : "",
-      cost: prices && (words ? `Forecast: ${shownCost(asForecast, usualDays)}` : "As forecast"),
+      cost: prices && (words ? `Forecast: ${money(costScale * usualCost)}` : "As forecast"),
       range: `4 times in 5, the finish is from ${finishText(quantile(days, 0.1))} to ${finishText(quantile(days, 0.9))}.`,
       pace: paceText(asked.pace),
       closed: asked.close.length ? `: ${asked.close.length}` : "",
@@ -348,7 +347,7 @@
     field("pace")?.setAttribute("aria-valuetext", notes.pace);
     document.getElementById("what-if-finish").value = finishText(likely);
     document.getElementById("what-if-chance").value = chance;
-    if (prices) document.getElementById("what-if-cost").value = shownCost(asked, days);
+    if (prices) document.getElementById("what-if-cost").value = money(costScale * costOf(asked, days));
     section.querySelector(".asked").textContent = `With ${words}:`.replace("With without", "Without");
     section.querySelector(".keep").hidden = !words;
     section.querySelector("pre").textContent = words && settingsLines(asked).filter(Boolean).join("\n");
