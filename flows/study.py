@@ -1,7 +1,7 @@
 """Defines one study's pipeline, and the Prefect task that runs it."""
 
 import datetime as dt
-import gc
+import weakref
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -43,8 +43,10 @@ def pipeline(run: StudyRun, progress: Progress = lambda step: None) -> StudyStat
     take_in_exports(run, progress)
     for request in due_reports(run):
         analysis = Analysis(load_inputs(run, request))
-        test_homogeneity(analysis)
-        report = refit(analysis, with_levers=request.occasion != "backfill")
+        # Prefect keeps a task's arguments until its whole batch ends, and the futures take much memory.
+        lent = weakref.proxy(analysis)
+        test_homogeneity(lent)
+        report = refit(lent, with_levers=request.occasion != "backfill")
         commit_report(run, request.occasion, analysis.inputs, report)
         progress("commit")
     return publish(run)
@@ -65,7 +67,6 @@ def study_task(portfolio: str, study: str, now: dt.datetime, as_of: dt.date | No
     # Each stage's work stands. By default Prefect would show all as rolled back when the study fails.
     with explained(), transaction(commit_mode=CommitMode.EAGER):
         outcome = run_study(open_unattended(portfolio).study(study), now, as_of)
-    gc.collect(0)  # Prefect's task runs hold their arguments in cycles, and with them all the futures.
     status = outcome.status
     for reason in outcome.not_used:
         get_run_logger().warning("%s: an export was not used. %s", study, reason)

@@ -4,6 +4,7 @@ import gc
 import json
 import os
 import shutil
+import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -26,7 +27,7 @@ settings.load_profile("seeded")
 def pytest_configure():
     """Keeps temporary folders in memory, where there is room: the product syncs each file that it writes."""
     if os.access(MEMORY, os.W_OK) and shutil.disk_usage(MEMORY).free > 4e9:
-        os.environ.setdefault("PYTEST_DEBUG_TEMPROOT", str(MEMORY))
+        tempfile.tempdir = os.environ.setdefault("TMPDIR", str(MEMORY))
 
 
 def pytest_collection_modifyitems(items):

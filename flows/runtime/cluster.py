@@ -1,7 +1,12 @@
 """Runs tasks side by side with Prefect's Dask task runner, on local processes or on the user's cluster."""
 
 import logging
+import multiprocessing
+import os
+import sys
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from prefect import Task, task
@@ -9,7 +14,6 @@ from prefect.cache_policies import NO_CACHE
 from prefect.futures import PrefectFuture, as_completed
 from prefect.transactions import CommitMode, transaction
 
-from trialpace.flows.runtime import worker
 from trialpace.records.errors import InputError
 
 CONNECT_SECONDS = 30
@@ -19,14 +23,12 @@ LARGEST_BATCH = 20
 Calls = Mapping[str, dict[str, Any]]
 """The arguments of each call of a task, by its name."""
 
+_WORKER = "trialpace.flows.runtime.worker"
+_FOR_A_STUDY = ("flows.study", "tasks.validate.suite", "reports.chart_png")
 _LOCAL_SETTINGS: dict[str, Any] = {
     # Dask's HTTP servers cannot be turned off and have no login, so they get nothing to serve.
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
-    # A file in the current folder must not pass for a library.
-    "distributed.nanny.pre-spawn-environ.PYTHONSAFEPATH": "1",
-    # Dask's value makes each large array come from the kernel anew, which slows every refit.
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
     # These feed only the dashboard and the log, and each sample interrupts the study.
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "1s",
@@ -70,11 +72,12 @@ def on_dask(
     from prefect_dask.task_runners import DaskTaskRunner
 
     if address:
-        workers = _count_workers(address)
+        workers, settings = _count_workers(address), {}
         runner = DaskTaskRunner(address=address)
     else:
+        settings = _LOCAL_SETTINGS | {"distributed.worker.multiprocessing-method": prepare_workers()}
         runner = DaskTaskRunner(cluster_kwargs=local_cluster(workers))
-    with dask.config.set({} if address else _LOCAL_SETTINGS), runner:
+    with dask.config.set(settings), runner:
         due = list(batches_of(list(calls), workers))
         while due:
             batches = [{name: calls[name] for name in names} for names in due]
@@ -99,6 +102,24 @@ def _not_run(error: Exception) -> InputError:
     )
 
 
+def prepare_workers() -> str:
+    """Returns how local workers start. On Linux it loads the libraries once, into a process that forks them.
+
+    A first call may come early, since it takes seconds and needs no Prefect server.
+    """
+    # A file in the current folder must not pass for a library, unless it does so here.
+    if {"", str(Path.cwd())}.isdisjoint(sys.path):
+        os.environ["PYTHONSAFEPATH"] = "1"
+    if sys.platform == "linux":
+        forks = multiprocessing.get_context("forkserver")
+        forks.set_forkserver_preload([_WORKER, *(f"trialpace.{one}" for one in _FOR_A_STUDY), "prefect_dask"])
+        with suppress(OSError):  # The temporary folder's path may be too long for a socket.
+            (first := forks.Process()).start()
+            first.join()
+            return "forkserver"
+    return "spawn"
+
+
 def local_cluster(workers: int) -> dict[str, Any]:
     """Returns the arguments of a Dask cluster on loopback, which no other user of the machine can join."""
     return {
@@ -111,7 +132,7 @@ def local_cluster(workers: int) -> dict[str, Any]:
         "dashboard_address": None,
         "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
         "memory_limit": 0,
-        "preload": [worker.__name__],
+        "preload": [_WORKER],
         "silence_logs": logging.CRITICAL,
     }
 

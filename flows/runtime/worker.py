@@ -1,17 +1,17 @@
-"""What a local Dask worker loads first, as its `preload`."""
+"""What a local Dask worker loads first, or the process that it is forked from. No other may import it.
+
+It leaves Ctrl-C and all messages to the command, which closes the cluster and names what failed.
+"""
 
 import logging
 import signal
 
 from trialpace.flows.runtime import tune_process
 
+tune_process()
+signal.signal(signal.SIGINT, signal.SIG_IGN)
+
 
 def dask_setup(worker: object) -> None:
-    """Leaves Ctrl-C and all messages to the command, which closes the cluster and names what failed.
-
-    Dask logs a traceback whenever a heartbeat crosses the closing of the cluster, which may be after the
-    worker has lifted `silence_logs`.
-    """
-    tune_process()
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    """Drops the traceback of a heartbeat that crosses the cluster's closing, after `silence_logs` ends."""
     logging.getLogger("distributed").setLevel(logging.CRITICAL)

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from trialpace.core.advice.rescue import LEAST_SAVING, fewest, saves, threshold
-from trialpace.core.forecast.enrollment import Enrollment
 from trialpace.records.advice import (
     Action,
     Advice,
@@ -97,9 +96,7 @@ def chance_with_open_sites(forecaster: Forecaster, baseline: StudyPrediction) ->
         [replace(one, sites=np.flatnonzero(one.schedule.exposure.opens < one.schedule.now), openings=())]
         for one in own
     ]
-    rooms = [part.room for part in forecaster.cohorts] or [np.inf]
-    enrollment = Enrollment(at_open_sites, rooms, study.country_room)
-    without = replace(baseline, further=enrollment.total, enrollment=enrollment)
+    without = forecaster.enrolling(at_open_sites, study.settings.model)
     return without.probability_by(study.settings.target, study.settings.deadline)
 
 

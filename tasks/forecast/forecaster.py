@@ -8,6 +8,7 @@ from functools import cache, cached_property
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from trialpace.core.forecast.arrivals import Arrivals
 from trialpace.core.forecast.enrollment import Enrollment
 from trialpace.records.errors import InputError
 from trialpace.records.export import SiteList, Snapshot
@@ -207,9 +208,14 @@ class Forecaster:
         conditions = self.conditions(scenario, holds)
         if self.fit(model).rates is None:
             return None
+        arrivals = [source.arrivals(conditions, scenario.add_sites) for source in self.sources(model)]
+        return self.enrolling(arrivals, model)
+
+    def enrolling(self, arrivals: Sequence[Sequence[Arrivals]], model: ModelName) -> StudyPrediction:
+        """Stops each cohort's arrivals at the study's caps."""
+        study = self.study
         # A study that has cohorts, but none that can still enroll, takes nobody.
         rooms = [part.room for part in self.cohorts] or [np.inf if study.enrollment_cohort is None else 0]
-        arrivals = [source.arrivals(conditions, scenario.add_sites) for source in self.sources(model)]
         enrollment = Enrollment(arrivals, rooms, study.country_room)
         if model not in self._summaries:
             self._summaries[model] = self._summary(model)

@@ -7,6 +7,7 @@ that may be a birth date is kept out of the store.
 
 import datetime as dt
 import re
+from collections import Counter
 from collections.abc import Collection, Iterable
 from dataclasses import replace
 from itertools import chain
@@ -32,9 +33,9 @@ _BIRTH_GAP = pd.Timedelta(days=11 * 365)
 
 def shared_values(cells: "pd.Series[str]", subjects: "pd.Series[str]") -> set[str]:
     """Finds the values that two subjects have. A row without an id is a subject of its own."""
-    owners = subjects.mask(subjects == "").groupby(cells.to_numpy(), sort=False)
-    several = owners.nunique() + (owners.size() - owners.count()) > 1
-    return set(map(str, several.index[several]))
+    pairs = zip(cells.tolist(), subjects.to_numpy(object, na_value="").tolist(), strict=True)
+    owned = {(cell, subject or row) for row, (cell, subject) in enumerate(pairs) if isinstance(cell, str)}
+    return {cell for cell, owners in Counter(cell for cell, _ in owned).items() if owners > 1}
 
 
 def _code_form(name: str) -> str | None:

@@ -20,6 +20,8 @@ def match_sites(
     export: Export, site_list: SiteList | None, aliases: Mapping[str, str] | None = None
 ) -> Export:
     """Renames sites by the aliases and to the list's spelling, and fills in countries from the list."""
+    if site_list is None and not aliases:
+        return export
     by_alias = {site_key(name): column_names.tidy(site) for name, site in (aliases or {}).items()}
     tables = [table for table in (export.enrollments, export.screenings) if table is not None]
     given = [site for table in tables for site in table["site_id"].dropna().unique().tolist()]

@@ -55,10 +55,10 @@ class Microsoft:
             return graph_error(404, "ErrorInvalidUser")
         if self.refusals and (refusal := self.refusals.pop(0)):
             return refusal
-        message = message_from_bytes(b64decode(seen.body, validate=True), policy=policy.default)
+        message = message_from_bytes(content := b64decode(seen.body, validate=True), policy=policy.default)
         if "gone@" in message["To"]:
             return graph_error(400, "ErrorInvalidRecipients")
-        self.letters.append(Letter(message["From"], message["To"].split(", "), message))
+        self.letters.append(Letter(message["From"], message["To"].split(", "), content))
         return 202, ""
 
     def toml(self, more):

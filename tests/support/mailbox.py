@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from email import message_from_bytes, policy
-from email.message import EmailMessage
+from functools import cached_property
 
 from aiosmtpd.controller import Controller
 from aiosmtpd.smtp import AuthResult
@@ -21,8 +21,12 @@ def free_port():
 class Letter:
     sender: str
     recipients: list[str]
-    message: EmailMessage
+    content: bytes = field(repr=False)
     greeting: str = ""
+
+    @cached_property
+    def message(self):
+        return message_from_bytes(self.content, policy=policy.default)
 
     @property
     def text(self):
@@ -65,8 +69,8 @@ class Mailbox:
             return refusal
         hang_up = self.hang_ups.pop(0) if self.hang_ups else None
         if hang_up != "before":
-            message = message_from_bytes(envelope.content, policy=policy.default)
-            self.letters.append(Letter(envelope.mail_from, envelope.rcpt_tos, message, session.host_name))
+            letter = Letter(envelope.mail_from, envelope.rcpt_tos, envelope.content, session.host_name)
+            self.letters.append(letter)
         if hang_up:
             server.transport.abort()
         return "250 OK"

@@ -91,7 +91,7 @@ def stored_rows(root):
     """Every row of every store, less the count and the time of attempts to send."""
     rows = {}
     for path in root.rglob("*.duckdb"):
-        with duckdb.connect(path) as store:
+        with duckdb.connect(path, config={"threads": 1}) as store:
             for (table,) in store.execute("SELECT table_name FROM duckdb_tables()").fetchall():
                 columns = "* EXCLUDE (attempts, last_attempt_at)" if table == "deliveries" else "*"
                 query = f"SELECT {columns} FROM {table} ORDER BY ALL"

@@ -7,6 +7,7 @@ import os
 import pkgutil
 import sys
 from collections.abc import Callable, Sequence
+from functools import cache
 from importlib.resources import files
 from pathlib import Path
 from typing import Any, TextIO
@@ -20,6 +21,7 @@ from trialpace.records.version import product_version
 from trialpace.tasks.failures import describe_failure
 
 
+@cache
 def build_app() -> App:
     app = App(
         name="trialpace",

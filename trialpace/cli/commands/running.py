@@ -8,7 +8,7 @@ from collections import Counter
 from contextlib import ExitStack, suppress
 from importlib import import_module
 from pathlib import Path
-from threading import Event
+from threading import Event, Thread
 from typing import Annotated
 
 from trialpace.cli.output import print_json, say
@@ -164,6 +164,7 @@ def _run_flow(
     """Runs the nightly flow, and tells of each study with news as it ends."""
     total = len(portfolio.studies() if study is None else [portfolio.study(study)])
     print("Starting Prefect ...", file=sys.stderr)
+    from trialpace.flows.runtime.cluster import prepare_workers
     from trialpace.flows.runtime.server import prefect_api
 
     nights: list[NightOutcome] = []
@@ -178,7 +179,12 @@ def _run_flow(
             what = status.trouble if status.is_faulty else "new report"
             print(one_line(f"[{number}/{total}] {status.study}: {what}"), file=sys.stderr)
 
-    with prefect_api(meanwhile=lambda: import_module("trialpace.flows.night")):
+    def load_libraries() -> None:
+        if min(workers, total) > 1:
+            Thread(target=prepare_workers, daemon=True).start()
+        import_module("trialpace.flows.night")
+
+    with prefect_api(meanwhile=load_libraries):
         from trialpace.flows.night import nightly, outcome_listener
 
         token = outcome_listener.set(listen)
