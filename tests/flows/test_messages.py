@@ -10,7 +10,7 @@ import pytest
 
 from tests.flows.rights import own_folder, unprivileged
 from tests.support.nights import Unmailed, unmailed
-from tests.support.portfolios import Study, configure, export_text
+from tests.support.portfolios import configure, export_text
 from trialpace.records.errors import InputError
 from trialpace.tasks.config.portfolio import open_portfolio
 from trialpace.tasks.failures import describe_failure
@@ -103,14 +103,3 @@ def test_a_given_as_of_date_in_the_future_is_warned_of(tmp_path, cli):
     (tmp_path / "export.csv").write_text(export_text())
     findings = cli("check", tmp_path / "export.csv", "--as-of", "2190-01-01", "--json").json["findings"]
     assert ("warning", "future_as_of") in [(one["severity"], one["code"]) for one in findings]
-
-
-def test_a_command_that_runs_stages_without_a_server_prints_no_librarys_log(tmp_path):
-    study = Study(configure(tmp_path / "portfolio")).configure()
-    study.drop()
-    plain = {name: value for name, value in os.environ.items() if not name.startswith("PREFECT_")}
-    command = [sys.executable, "-m", "trialpace", "backfill", study.root, study.id, study.path / "inbox"]
-    done = subprocess.run(
-        command, env=plain | {"PREFECT_HOME": str(tmp_path)}, capture_output=True, text=True
-    )
-    assert (done.returncode, "INFO" in done.stderr) == (0, False), done.stderr

@@ -9,8 +9,10 @@ import re
 import shutil
 import sqlite3
 import time
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
+from datetime import UTC, datetime
 from pathlib import Path
 from threading import Event
 from unittest.mock import ANY, patch
@@ -334,6 +336,31 @@ def test_a_call_that_fails_leaves_the_rest_of_its_batch_completed(server):
     assert run() == {"2": "1", "3": "odd", "4": "2"}
     states = dict.fromkeys(("halve all", "halve 2", "halve 4"), "Completed") | {"halve 3": "Failed"}
     wait_for(lambda: task_states(server, "halve") == states)
+
+
+def test_a_batch_keeps_no_futures_of_the_studies_that_have_ended(server, tmp_path, monkeypatch):
+    from prefect import flow
+
+    from trialpace.flows import study as pipeline
+    from trialpace.flows.runtime import cluster
+
+    alive, found, calls = weakref.WeakSet(), [], {}
+
+    def counted(inputs):
+        found.append(len(alive))
+        alive.add(made := analysis.Analysis(inputs))
+        return made
+
+    monkeypatch.setattr(pipeline, "Analysis", counted)
+    for name in ("first", "second"):
+        Study(configure(tmp_path), name).configure(recipients=()).drop()
+        calls[name] = {"portfolio": str(tmp_path), "study": name, "now": datetime.now(UTC), "as_of": None}
+
+    @flow
+    def run():
+        return [one.reported for one in cluster._batch(pipeline.study_task, calls).values()]
+
+    assert (run(), found) == ([True, True], [0, 0])
 
 
 def test_batches_hold_each_call_once_and_shrink_to_one():

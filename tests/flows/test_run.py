@@ -144,7 +144,9 @@ def third(cut_short):
 
     for root in (cut_short.root, cut_short.serial):
         Study(root, "s2").configure()
-    with on_two_workers(cut_short.root, cut_short.machine, "third") as run:
+    # No socket fits under this path, so the workers are not forked, but start as on macOS and Windows.
+    (temporary := folder / ("long" * 30)).mkdir()
+    with on_two_workers(cut_short.root, cut_short.machine | {"TMPDIR": str(temporary)}, "third") as run:
         status = run.wait(PATIENCE_SECONDS)
     return SimpleNamespace(**locals())
 
@@ -155,7 +157,7 @@ def test_no_stranger_gets_into_the_cluster(cut_short):
 
 def test_a_killed_run_leaves_no_worker_behind(cut_short):
     children = cut_short.children[cut_short.killed]
-    assert len(children) >= 3, "the server and two workers"
+    assert len(children) >= 4, "the server, two workers and the process that forks them"
     assert all(map(is_gone, children))
 
 

@@ -46,7 +46,7 @@ print("All ran.")
 
 
 def test_the_commands_need_neither_posix_modules_nor_a_utf_8_console(tmp_path):
-    """The same process shows that the commands on files need no Prefect."""
+    """The same process shows that the commands on files need no Prefect, and that none prints its log."""
     (tmp_path / "my files").mkdir()
     export = f"my files/export_{DAY}.csv"
     (tmp_path / export).write_text(export_text().replace(",A,", ",Łódź,"), "utf-8-sig", newline="\r\n")
@@ -69,14 +69,16 @@ def test_the_commands_need_neither_posix_modules_nor_a_utf_8_console(tmp_path):
         ["tables", "copy", "my tables"],
     ]
     ascii_files = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0", "PYTHONIOENCODING": "cp1252"}
+    plain = {name: value for name, value in os.environ.items() if not name.startswith("PREFECT_")}
     ended = subprocess.run(
         [sys.executable, "-X", "warn_default_encoding", "-c", SCRIPT, json.dumps(commands)],
         cwd=tmp_path,
-        env=os.environ | ascii_files,
+        env=plain | ascii_files | {"PREFECT_HOME": str(tmp_path / "prefect")},
         capture_output=True,
         encoding="cp1252",
     )
     assert ended.stdout.endswith("All ran.\n"), ended.stderr
+    assert "INFO" not in ended.stderr
     assert "\\u0141ód\\u017a" in ended.stdout
     for page in ("forecast.html", "plan.html", "supply.html"):
         assert TITLE in (tmp_path / page).read_text("utf-8")
