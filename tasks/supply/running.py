@@ -3,6 +3,7 @@
 import datetime as dt
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from string import ascii_lowercase, digits
 
 import numpy as np
 
@@ -129,6 +130,11 @@ def _inventory_by_depot(
             f"{STOCK_FILE} names {plural(len(arms), 'kind')} of kit, but [supply] has {len(shares)} arms. "
             "List each arm under one name, also where it has 0 kits."
         )
+    if arms and len(set(shares)) > 1 and not _are_numbered(arms):
+        raise InputError(
+            f"The names of the arms in {STOCK_FILE} do not say which has which part of the ratio "
+            f"{':'.join(map(str, shares))}. Call them A, B and so on, in the order of the ratio."
+        )
     known = {depot.casefold(): depot for depot in depots}
     lines: dict[str, list[StockLine]] = {}
     for line in stock.lines:
@@ -144,6 +150,12 @@ def _inventory_by_depot(
             )
         lines.setdefault(depot, []).append(line)
     return {depot: _inventory(own, arms, shares, as_of) for depot, own in lines.items()}
+
+
+def _are_numbered(arms: list[str]) -> bool:
+    """Says whether sorted names differ only in a letter from A on, or in a number from 1 on."""
+    stem = arms[0][:-1]
+    return any(arms == [stem + end for end in ends[: len(arms)]] for ends in (ascii_lowercase, digits[1:]))
 
 
 def _inventory(lines: list[StockLine], arms: list[str], shares: Sequence[int], as_of: dt.date) -> Inventory:
@@ -185,7 +197,7 @@ def _assumptions(settings: SupplySettings, stock: Stock | None) -> Iterator[str]
     if not any(line.arm for line in stock.lines):
         yield f"{STOCK_FILE} has no arm column, so its kits are taken to be in the ratio of the arms."
     elif len(set(settings.shares)) > 1:
-        yield f"The arms of {STOCK_FILE}, in alphabetical order, are taken to be those of the ratio."
+        yield f"The arms of {STOCK_FILE}, from A or 1 on, are taken to be in the order of the ratio."
     if not all(line.counted_on for line in stock.lines):
         yield f"Stock with no counted_on date in {STOCK_FILE} is taken to be that of the as-of date."
     if stock.unread:

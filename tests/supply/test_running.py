@@ -108,6 +108,21 @@ def test_a_glut_of_one_arm_does_not_cover_another(outlook):
     assert us.top_up == us.levels[1]
 
 
+@pytest.mark.parametrize(("large", "small"), [("A", "b"), ("Kit 01", "Kit 02")])
+def test_numbered_arms_follow_an_unequal_ratio_in_any_order_of_rows(outlook, large, small):
+    us = outlook(f"depot,arm,kits\nUS,{small},500\nUS,{large},0\n", ratio=[3, 1]).depots[1]
+    assert us.top_up == us.levels[0] > us.levels[1]
+
+
+def test_arms_in_words_are_matched_to_no_unequal_ratio_and_are_not_printed(outlook):
+    stock = "depot,arm,kits\nEU,Verum,60\nEU,Placebo,20\nUS,Verum,60\nUS,Placebo,20\n"
+    result = outlook(stock, ratio=[3, 1])
+    assert (codes(result), result.depots[1].risk) == (["stock_not_used"], None)
+    assert "Call them A, B" in result.findings[0].message
+    assert "verum" not in result.model_dump_json().lower()
+    assert codes(outlook(stock)) == []
+
+
 def test_demand_stops_at_the_target(outlook):
     (depot,) = outlook(target=ENROLLED + 10, depots={}).depots
     assert (depot.depot, depot.demand.low, depot.demand.high) == ("All sites", 10, 10)
