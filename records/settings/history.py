@@ -60,6 +60,8 @@ class PastSite(Record):
     exposure_days: float
     enrollments: tuple[int, ...]
     """Each one's days since the opening, less a subject who only marks the opening."""
+    pauses: tuple[tuple[int, int, float], ...] = ()
+    """Each one's first day, the day after its last, and the share of the pace that it left."""
 
     @property
     def count(self) -> int:

@@ -2,14 +2,16 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
+from trialpace.core.arrays import FloatArray
 from trialpace.core.models import pooling
 from trialpace.core.models.model import Fit, RateDraws
 from trialpace.core.random import Stream, random_stream
-from trialpace.core.recruitment import NEVER, Recruitment, plain_exposure
+from trialpace.core.recruitment import NEVER, Exposure, Recruitment
 from trialpace.records.names import site_key
 from trialpace.records.settings.history import FinishedTrial, PastSite
 from trialpace.records.wording import plural
@@ -36,6 +38,7 @@ def past_sites(study: Study) -> dict[str, PastSite]:
     """Keeps what another study can learn from: each site's dates and enrollments, by `site_key`."""
     record, sites = study.unadjusted.recruitment, {}
     exposure, planned = record.totals()[1], study.sites["planned"].to_numpy(dtype=float)
+    pauses = [_pauses(calendar, study.first_day) for calendar in record.exposure.calendars]
     for at, (site, country) in enumerate(study.places):
         if site and site != NO_SITE and exposure[at] > 0:
             sites[site_key(site)] = PastSite(
@@ -46,8 +49,17 @@ def past_sites(study: Study) -> dict[str, PastSite]:
                 planned=None if np.isnan(planned[at]) else planned[at],
                 exposure_days=exposure[at],
                 enrollments=(record.event_day[record.event_site == at] - study.opens[at]).tolist(),
+                pauses=pauses[record.exposure.site_calendar[at]],
             )
     return sites
+
+
+def _pauses(calendar: FloatArray, first_day: int) -> list[tuple[int, int, float]]:
+    """Lists the spans in which a calendar's days count for less than 1."""
+    spans = pairwise(np.flatnonzero(np.diff(calendar, prepend=1, append=1)).tolist())
+    return [
+        (first_day + start, first_day + end, calendar[start]) for start, end in spans if calendar[start] < 1
+    ]
 
 
 def fit_earlier_studies(trials: Sequence[FinishedTrial], before: int = NEVER) -> EarlierStudies | None:
@@ -152,7 +164,13 @@ def _record(sites: list[PastSite], before: int) -> Recruitment:
     opens, closes = np.array([(site.opens, min(site.closes, before)) for site in sites]).T - first
     site = np.repeat(np.arange(len(sites)), [one.count for one in sites])
     day = opens[site] + np.array([day for one in sites for day in one.enrollments])
-    exposure, seen = replace(plain_exposure(opens, closes.max()), closes=closes), day < closes[site]
+    kinds = list(dict.fromkeys(one.pauses for one in sites))
+    calendars = np.ones((len(kinds), closes.max()))
+    for calendar, pauses in zip(calendars, kinds, strict=True):
+        for start, end, share in pauses:
+            calendar[max(start - first, 0) : max(end - first, 0)] = share
+    followed = np.array([kinds.index(one.pauses) for one in sites])
+    exposure, seen = Exposure(opens, closes, calendars, followed), day < closes[site]
     return Recruitment(exposure, site[seen], day[seen], np.zeros(len(sites), dtype=bool))
 
 

@@ -5,14 +5,19 @@ import shutil
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import trialpace
 from tests.support.linked_studies import EARLIER_START, START, simulate
-from tests.support.portfolios import Study, configure
+from tests.support.nights import take_in
+from tests.support.portfolios import LEAD, Study, configure
 from trialpace.flows.night import run_night
 from trialpace.flows.study import run_study
+from trialpace.records.settings.history import PastTrial
 from trialpace.tasks.config.portfolio import open_portfolio
+from trialpace.tasks.forecast.experience import fit_earlier_studies
+from trialpace.tasks.load.past_trials import read_history
 
 COUNTRIES = np.repeat(["POL", "ESP"], 8)
 RATES = 0.1 * np.repeat([2, 0.5], 8) * np.tile([1.7, 0.3], 8)
@@ -98,12 +103,12 @@ def test_bad_settings_are_refused(keys, words):
         forecast(simulated(START), 30, **keys)
 
 
-def add_study(root, name, learn_from=(), days=50, rates=RATES):
+def add_study(root, name, learn_from=(), days=50, rates=RATES, mailed=()):
     """Writes the study's settings and its export of that many days."""
     folder, study = root / "studies" / name, simulated(START, rates, days=days)
     (folder / "inbox").mkdir(parents=True, exist_ok=True)
     configure(root)
-    keys = f'target = 900\nrecipients = "lead@example.org"\nstale_days = 99\nlearn_from = {[*learn_from]}\n'
+    keys = f"target = 900\nrecipients = {[*mailed]}\nstale_days = 99\nlearn_from = {[*learn_from]}\n"
     (folder / "study.toml").write_text(keys)
     study.sites.to_csv(folder / "sites.csv", index=False)
     study.rows.to_csv(folder / "inbox" / f"export_{START + dt.timedelta(days - 1)}.csv", index=False)
@@ -115,7 +120,7 @@ def night(root):
 
 def test_a_report_stays_as_it_was_when_the_study_that_it_learned_from_moves_on(tmp_path, cli):
     root = tmp_path / "portfolio"
-    add_study(root, "ALPHA", ["ZETA"])
+    add_study(root, "ALPHA", ["ZETA"], mailed=[LEAD])
     add_study(root, "ZETA", days=30)
     night(root)
     assert any(
@@ -150,6 +155,19 @@ def test_studies_that_learn_from_each_other_give_the_same_first_reports_in_any_o
     assert reports("reversed", lambda studies: [run_study(study, NOW) for study in studies[::-1]]) == in_order
     with ThreadPoolExecutor(2) as pool:
         assert reports("at once", lambda studies: pool.map(run_study, studies, [NOW] * 2)) == in_order
+
+
+def test_a_country_that_was_paused_in_the_earlier_study_is_not_taken_for_slow(tmp_path):
+    """Both countries enroll alike, but Poland was paused for two thirds of the time."""
+    earlier = simulated(START, np.full(16, 0.2), days=300)
+    first, last = (pd.Timestamp(START + dt.timedelta(days)) for days in (50, 249))
+    is_paused = (earlier.rows["country"] == "POL") & earlier.rows["enrolled_on"].between(first, last)
+    pause = f'[[pauses]]\nstart = {first.date()}\nend = {last.date()}\ncountries = ["POL"]'
+    study = Study(configure(tmp_path)).configure(pause, target=5000)
+    earlier.rows[~is_paused].to_csv(study.path / "inbox/export.csv", index=False)
+    take_in(study)
+    paces = fit_earlier_studies(read_history([PastTrial(study=study.path)])).country_paces
+    assert paces["POL"] / paces["ESP"] == pytest.approx(1, abs=0.2)
 
 
 def test_a_study_without_an_export_is_a_warning_and_so_is_a_wrong_name(tmp_path):
