@@ -29,6 +29,8 @@ _LOCAL_SETTINGS: dict[str, Any] = {
     # Dask's HTTP servers cannot be turned off and have no login, so they get nothing to serve.
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
+    # Dask's value makes each large array come from the kernel anew, which slows every refit.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
     # These feed only the dashboard and the log, and each sample interrupts the study.
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "1s",
@@ -107,13 +109,14 @@ def prepare_workers() -> str:
 
     A first call may come early, since it takes seconds and needs no Prefect server.
     """
-    # A file in the current folder must not pass for a library, unless it does so here.
+    # A file in the current folder must not pass for a library, unless it does so here. Under `python -E`,
+    # as in a command that pipx installs, the forking process would ignore this.
     if {"", str(Path.cwd())}.isdisjoint(sys.path):
         os.environ["PYTHONSAFEPATH"] = "1"
-    if sys.platform == "linux":
+    if sys.platform == "linux" and not sys.flags.ignore_environment:
         forks = multiprocessing.get_context("forkserver")
         forks.set_forkserver_preload([_WORKER, *(f"trialpace.{one}" for one in _FOR_A_STUDY), "prefect_dask"])
-        with suppress(OSError):  # The temporary folder's path may be too long for a socket.
+        with suppress(OSError, EOFError):  # As when the temporary folder's path is too long for a socket.
             (first := forks.Process()).start()
             first.join()
             return "forkserver"

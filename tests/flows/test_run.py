@@ -10,7 +10,10 @@ import signal
 import socket
 import ssl
 import stat
+import subprocess
+import sys
 from contextlib import suppress
+from pathlib import Path
 from types import SimpleNamespace
 
 import httpx
@@ -20,6 +23,7 @@ import pytest
 from tests.flows.machines import (
     assert_locked,
     assert_loopback_only,
+    folder_with_a_false_library,
     logged_in,
     new_machine,
     query,
@@ -122,7 +126,10 @@ def cut_short(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def third(cut_short):
-    """The third run, a month later, with the secret in the user's own database alone."""
+    """The third run, a month later, with the secret in the user's own database alone.
+
+    It is the installed command, in a folder with a file that is named like a library.
+    """
     folder = cut_short.folder
     theirs, ours = folder / "prefect" / "prefect.db", folder / "prefect" / "trialpace.db"
     query(folder, f"VACUUM INTO '{theirs}'")
@@ -144,10 +151,10 @@ def third(cut_short):
 
     for root in (cut_short.root, cut_short.serial):
         Study(root, "s2").configure()
-    # No socket fits under this path, so the workers are not forked, but start as on macOS and Windows.
-    (temporary := folder / ("long" * 30)).mkdir()
-    with on_two_workers(cut_short.root, cut_short.machine | {"TMPDIR": str(temporary)}, "third") as run:
-        status = run.wait(PATIENCE_SECONDS)
+    command = [Path(sys.executable).with_name("trialpace"), "run", cut_short.root, "--workers", "2"]
+    options = {"env": cut_short.machine, "cwd": folder_with_a_false_library(folder)}
+    with (folder / "third.log").open("wb") as log:
+        status = subprocess.call(command, stdout=log, stderr=log, timeout=PATIENCE_SECONDS, **options)
     return SimpleNamespace(**locals())
 
 
@@ -157,8 +164,17 @@ def test_no_stranger_gets_into_the_cluster(cut_short):
 
 def test_a_killed_run_leaves_no_worker_behind(cut_short):
     children = cut_short.children[cut_short.killed]
-    assert len(children) >= 4, "the server, two workers and the process that forks them"
+    assert len(children) >= 5, "the server, two workers, their fork server and Python's resource tracker"
     assert all(map(is_gone, children))
+
+
+def test_workers_can_start_where_no_socket_fits_in_the_temporary_folder(tmp_path):
+    (temporary := tmp_path / ("long" * 30)).mkdir()
+    script = """import multiprocessing
+from trialpace.flows.runtime.cluster import prepare_workers
+multiprocessing.get_context(prepare_workers()).Process(target=print, args=["Started."]).start()"""
+    printed = subprocess.check_output([sys.executable, "-c", script], env=os.environ | {"TMPDIR": temporary})
+    assert printed == b"Started.\n"
 
 
 def test_ctrl_c_ends_a_run_quietly_and_prefect_records_that(cut_short):

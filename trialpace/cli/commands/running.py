@@ -164,7 +164,6 @@ def _run_flow(
     """Runs the nightly flow, and tells of each study with news as it ends."""
     total = len(portfolio.studies() if study is None else [portfolio.study(study)])
     print("Starting Prefect ...", file=sys.stderr)
-    from trialpace.flows.runtime.cluster import prepare_workers
     from trialpace.flows.runtime.server import prefect_api
 
     nights: list[NightOutcome] = []
@@ -180,6 +179,8 @@ def _run_flow(
             print(one_line(f"[{number}/{total}] {status.study}: {what}"), file=sys.stderr)
 
     def load_libraries() -> None:
+        from trialpace.flows.runtime.cluster import prepare_workers
+
         if min(workers, total) > 1:
             Thread(target=prepare_workers, daemon=True).start()
         import_module("trialpace.flows.night")
