@@ -273,6 +273,11 @@ def _assumptions(study: Study) -> list[str]:
             f"Subjects reach the export about {study.delay.mean_days:.0f} days late on average. The tests "
             "and the forecast allow for those not yet entered."
         )
+    elif study.delay is None and study.settings.entry_delay_days is None:
+        notes.append(
+            "Subjects are taken to reach the export on the day that they enroll. If sites take longer, the "
+            "last days look too slow: set entry_delay_days."
+        )
     if (planned := study.settings.planned_rate_per_month) is not None:
         notes.append(
             f"The plan of {planned:g} subjects a month at each site is a first guess, which the data "
