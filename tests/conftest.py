@@ -66,6 +66,14 @@ def no_pauses(monkeypatch):
     monkeypatch.setattr("trialpace.tasks.retries.PAUSE_SECONDS", [0, 0])
 
 
+@pytest.fixture(scope="module")
+def few_draws():
+    from tests.support.nights import with_few_draws
+
+    with with_few_draws():
+        yield
+
+
 @pytest.fixture(scope="session")
 def shared():
     if not SHARED.is_dir():

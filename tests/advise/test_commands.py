@@ -11,6 +11,8 @@ from tests.advise.test_changes import NOW, clockwork
 from tests.support.worlds import date, world
 from trialpace.api.compare import compare
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 LEVELS = [0.1, 0.5, 0.9]
 
 

@@ -3,10 +3,14 @@
 import datetime as dt
 from email import message_from_bytes, policy
 
+import pytest
+
 from tests.support.nights import Unmailed, first_night
 from tests.support.portfolios import DAY, DIGEST, HEAD, LEAD, Study, configure, night
 from trialpace.records.report import Digest, StudyLine, StudyReport
 from trialpace.reports import digest_mail
+
+pytestmark = pytest.mark.usefixtures("few_draws")
 
 NOW = dt.datetime.now(dt.UTC)
 

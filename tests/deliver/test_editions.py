@@ -20,6 +20,8 @@ from trialpace.reports.edition import edition_text
 from trialpace.tasks.config.portfolio import open_portfolio
 from trialpace.tasks.deliver.sender import send_mail
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 WARSAW, LUND = "warsaw@example.org", "lund@qzother.example"
 BOTH = f'country_recipients = {{ Poland = "{WARSAW}", se = ["{LUND}"] }}\n'
 # All that is not Poland's has one of these marks.

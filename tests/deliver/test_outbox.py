@@ -10,6 +10,8 @@ from tests.support.portfolios import DAY, LEAD, Study, configure, day, export_te
 from trialpace.records.report import MailContent
 from trialpace.tasks.deliver.outbox import addressed, compose
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 
 def outbox(study):
     return sorted((study.root / "outbox").glob("*.eml"))

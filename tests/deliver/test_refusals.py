@@ -12,6 +12,8 @@ from trialpace.tasks.deliver import sender
 from trialpace.tasks.deliver.refusals import Effect, read_refusal
 from trialpace.tasks.store.status import current_state
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 TOO_FAST = "421 4.4.2 Message submission rate for this client has exceeded the configured limit"
 
 

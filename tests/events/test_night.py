@@ -11,6 +11,8 @@ from tests.support.nights import Unmailed
 from tests.support.pace_studies import date
 from tests.support.portfolios import DAY, Study, configure, night
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 TRIAL = event_trial(np.random.default_rng(0), subjects=200, a_day=2, median_days=200, delay_days=40)
 LAST_DAY = 700
 

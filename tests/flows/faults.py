@@ -22,6 +22,7 @@ from pathlib import Path
 
 import duckdb
 
+from tests.support.nights import with_few_draws
 from tests.support.portfolios import night
 
 KILLS, KILLS_INSIDE_CALLS, FULL_DISKS = 20, 2, 5
@@ -126,4 +127,5 @@ def main(template, now):
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), dt.datetime.fromisoformat(sys.argv[2]))
+    with with_few_draws():
+        main(Path(sys.argv[1]), dt.datetime.fromisoformat(sys.argv[2]))

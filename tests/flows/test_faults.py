@@ -11,7 +11,7 @@ import pytest
 
 from tests.support.portfolios import DIGEST, Study, configure, night, report_files, stored_rows
 
-pytestmark = pytest.mark.processes
+pytestmark = [pytest.mark.processes, pytest.mark.usefixtures("few_draws")]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forks, and limits the size of files")

@@ -1,6 +1,10 @@
 """The team's log in a portfolio."""
 
+import pytest
+
 from tests.support.portfolios import day
+
+pytestmark = pytest.mark.usefixtures("few_draws")
 
 
 def test_an_edit_refreshes_the_page_mails_nothing_and_leaves_the_past_as_it_was(

@@ -17,6 +17,8 @@ from trialpace.tasks.failures import describe_failure
 from trialpace.tasks.store.connection import open_store
 from trialpace.tasks.store.snapshots import snapshot_heads
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 
 @pytest.fixture
 def store_file():

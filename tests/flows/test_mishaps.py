@@ -2,12 +2,16 @@
 
 from types import SimpleNamespace
 
+import pytest
+
 from tests.support.nights import first_night
 from tests.support.portfolios import DAY, DIGEST, HEAD, LEAD, Study, configure, day, export_text, night
 from trialpace.flows.runtime.serving import retry_mail
 from trialpace.tasks.config.portfolio import open_portfolio
 from trialpace.tasks.deliver.sender import send_mail
 from trialpace.tasks.sources.scheduling import Ready
+
+pytestmark = pytest.mark.usefixtures("few_draws")
 
 
 def test_an_export_that_contradicts_a_final_report_raises_an_alert(study, mailbox):

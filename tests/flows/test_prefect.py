@@ -22,7 +22,6 @@ from prefect import settings
 
 from tests.flows.machines import logged_in, save_secret, with_database
 from tests.flows.processes import PATIENCE_SECONDS, started, wait_for
-from tests.life.year import Year
 from tests.plan.plans import PLAN_FILE
 from tests.sources.conftest import Sourced
 from tests.sources.servers import SECRET, sftp_server
@@ -245,13 +244,15 @@ def test_a_fetch_that_fails_shows_in_prefect_without_its_secret(server, tmp_path
     assert not any(SECRET.encode() in file.read_bytes() for file in server.home.glob("shared.db*"))
 
 
-def test_a_served_flow_runs_on_no_other_cluster(server, study):
+@pytest.mark.parametrize("other", ["portfolio", "cluster"])
+def test_a_served_flow_runs_no_other_portfolio_and_on_no_other_cluster(server, study, other):
     from trialpace.flows.night import nightly, serve_only
 
     study.drop()
     with patch.dict(os.environ):
-        serve_only(str(study.root), None)
-        state = nightly(str(study.root), dask=f"tcp://127.0.0.1:{server.base_url.port}", return_state=True)
+        serve_only(str(study.root.parent if other == "portfolio" else study.root), None)
+        cluster = f"tcp://127.0.0.1:{server.base_url.port}" if other == "cluster" else None
+        state = nightly(str(study.root), dask=cluster, return_state=True)
     assert (state.is_failed(), "runs only" in state.message) == (True, True)
     assert not (study.path / "study.duckdb").exists()
 
@@ -425,20 +426,6 @@ def test_run_follows_a_studys_plan(server, tmp_path, cli):
     assert cli("run", tmp_path).status == 0
     assert (running.report()["planned_sites"], running.report()["advice"]["plan"]["source"]) == (80, "plan")
     assert waiting.report()["sites_needed"] == 85
-
-
-def test_every_mail_of_an_eventful_year_says_what_happened(server, tmp_path, mailbox, cli):
-    year = Year(Study(configure(tmp_path, mailbox.toml() + DIGEST)))
-    for name, expected in year.nights(release=lambda: cli("release", tmp_path, "alpha")):
-        mailbox.letters.clear()
-        outcome = cli("run", tmp_path)
-        assert outcome.status == 0, (name, outcome.out)
-        assert [letter.recipients for letter in mailbox.letters] == [[one.to] for one in expected], name
-        for letter, one in zip(mailbox.letters, expected, strict=True):
-            assert one.subject in letter.message["Subject"], name
-            assert [words for words in one.says if words not in letter.text] == [], (name, letter.text)
-            assert [words for words in one.never if words in letter.text] == [], (name, letter.text)
-            assert MARKER not in letter.text + str(letter.attachments), name
 
 
 def test_the_demo_catches_its_planted_fault_and_spares_other_folders(server, tmp_path, cli):

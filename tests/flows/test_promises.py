@@ -13,6 +13,7 @@ from pathlib import Path
 from pkgutil import resolve_name
 from unittest.mock import patch
 
+import pytest
 from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
@@ -22,6 +23,8 @@ from tests.support.nights import first_night
 from tests.support.portfolios import LEAD, MARKER, UNMAPPED_MARKER, Study, configure, day, night
 from trialpace.tasks.config.portfolio import open_portfolio
 from trialpace.tasks.nightly.decisions import withdraw_export
+
+pytestmark = pytest.mark.usefixtures("few_draws")
 
 FIRST = day(400)
 STAGES = ("study.ingest", "study.validate", "study.commit_report", "study.publish", "night.publish_overview")

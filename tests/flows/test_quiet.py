@@ -17,6 +17,8 @@ from trialpace.tasks.config.portfolio import open_portfolio, open_unattended
 from trialpace.tasks.nightly import inbox, intake
 from trialpace.tasks.nightly.watching import Watcher
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 
 def subjects(mailbox):
     return [letter.message["Subject"].partition("]")[0][1:] for letter in mailbox.letters]

@@ -21,6 +21,8 @@ from tests.support.portfolios import (
     report_files,
 )
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 
 def test_a_report_is_mailed_once_and_an_unchanged_study_is_left_alone(study, mailbox):
     export = study.drop()

@@ -7,10 +7,13 @@ import zipfile
 
 import duckdb
 import pandas as pd
+import pytest
 
 from tests.store.keep_release import NOW, RELEASED
 from tests.support.nights import unmailed
 from tests.support.portfolios import DIGEST, LEAD, MARKER, Study, configure, day, night
+
+pytestmark = pytest.mark.usefixtures("few_draws")
 
 PLANTED = {
     (3, "site"): "MRN 4471902",

@@ -1,5 +1,6 @@
 """`serve` as a process, with the Prefect server that it starts for itself."""
 
+import json
 import re
 import shlex
 import subprocess
@@ -118,19 +119,6 @@ def test_only_the_owner_gets_in_and_is_told_how(served):
     assert not any(password.encode() in file.read_bytes() for file in served.folder.glob("prefect/*.db*"))
 
 
-def test_a_deployment_runs_no_other_portfolio(served, tmp_path):
-    other = Study(configure(tmp_path)).configure()
-    other.drop()
-    deployments = served.api.post("/deployments/filter").json()
-    (nightly,) = [one["id"] for one in deployments if one["schedules"]]
-    asked = {"parameters": {"portfolio": str(other.root)}}
-    run = served.api.post(f"/deployments/{nightly}/create_flow_run", json=asked).json()["id"]
-    wait_for(lambda: served.api.get(f"/flow_runs/{run}").json()["end_time"])
-    state = served.api.get(f"/flow_runs/{run}").json()["state"]
-    assert (state["type"], "runs only" in state["message"]) == ("FAILED", True)
-    assert not (other.path / "study.duckdb").exists()
-
-
 def test_sigterm_ends_serve_with_the_run_that_is_under_way(fetched):
     log = fetched.folder / "log"
 
@@ -144,6 +132,8 @@ def test_sigterm_ends_serve_with_the_run_that_is_under_way(fetched):
         fetched.study.drop()
         wait_for(lambda: under_way() == [("007", "RUNNING")])
         children = fetched.process.children(recursive=True)
+        (run,) = [child for child in children if "prefect.engine" in child.cmdline()]
+        assert json.loads(run.environ()["TRIALPACE_SERVED"]) == [str(fetched.root), None], "it runs no other"
         fetched.process.terminate()
         assert fetched.process.wait(PATIENCE_SECONDS) == 0
     assert len(children) >= 2, "the server and the run"

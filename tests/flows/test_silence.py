@@ -14,6 +14,8 @@ from tests.support.pace_studies import date
 from tests.support.portfolios import DAY, day, export_text
 from tests.support.text import unwrapped
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 BOTH = ("No new subject since", "allowing for a restart: finish", "If the export is only stuck:")
 
 

@@ -8,6 +8,8 @@ from tests.support.portfolios import Study, configure
 from trialpace.tasks.config.portfolio import open_portfolio
 from trialpace.tasks.nightly import watching
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 
 @pytest.mark.parametrize("poll", ["true", "false"])
 def test_each_drop_is_announced_once(tmp_path, monkeypatch, poll):

@@ -9,6 +9,8 @@ import pytest
 from tests.support.nights import first_night, unmailed
 from tests.support.portfolios import DAY, DIGEST, HEAD, LEAD, Study, configure, day, export_text, night
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 OTHER_STUDY = export_text(last_day=day(9)).replace("ZQXJ", "OTHER")
 SECOND_TEAM = "second@example.org"
 

@@ -10,6 +10,8 @@ from tests.support.portfolios import night
 from trialpace.tasks.config.portfolio import open_portfolio
 from trialpace.tasks.ingest import read_sites
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 PLAIN = "subject_id,site_id,enrolled_on\nP1,A,2020-01-05\nP2,A,2020-02-06\n"
 UNCLEAR = "subject,consent,dosed\nP1,03/04/2020,05/04/2020\nP2,04/04/2020,\n"
 

@@ -13,6 +13,8 @@ from trialpace.tasks.config.portfolio import open_portfolio
 from trialpace.tasks.deliver.sender import send_mail
 from trialpace.tasks.nightly.watching import Watcher
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 REVIEW = f'owner = "{OWNER}"\nreview_days = 30'
 
 

@@ -8,6 +8,8 @@ from tests.support.nights import take_in
 from tests.support.portfolios import MARKER, export_text
 from trialpace.tasks.load.stored import stored_study
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 LONG_AGO = dt.date(2025, 1, 31)
 EVEN = {"A": 10, "B": 10, "C": 10}
 MOVE = (f"{MARKER}-0,A", f"{MARKER}-0,B")

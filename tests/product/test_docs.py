@@ -22,6 +22,8 @@ from trialpace.tasks.config.parsing import parse_settings
 from trialpace.tasks.config.settings import parse_plan
 from trialpace.tasks.demo import SimulatedStudy
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 ROOT = Path(__file__).resolve().parents[2]
 MANUAL = sorted((ROOT / "docs").rglob("*.md"))
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *MANUAL]

@@ -15,6 +15,8 @@ from trialpace.tasks.ingest import as_of_in_name, read_export
 from trialpace.tasks.sources import edc
 from trialpace.tasks.sources.kinds import redcap
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 RAVE_PATH = "/RaveWebServices/studies/SIMPLESTUDY(TEST)/datasets/regular/VITAL.csv"
 
 

@@ -6,6 +6,8 @@ from tests.sources.servers import Redcap, web_server
 from tests.support.portfolios import DAY, configure, day, export_text
 from tests.support.text import unwrapped
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 FROZEN = export_text(last_day=day(20))
 VIEW = "/RaveWebServices/studies/ALPHA/datasets/regular/DM.csv"
 

@@ -14,6 +14,8 @@ from trialpace.tasks.nightly.study import learned_from
 from trialpace.tasks.sources import fetching, scheduling
 from trialpace.tasks.sources.scheduling import is_due
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 
 def publish(folder, ago):
     put(folder / f"export_{day(ago)}.csv", export_text(ago), day(ago))

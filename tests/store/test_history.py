@@ -23,6 +23,8 @@ from trialpace.tasks.store.connection import open_store
 from trialpace.tasks.store.enrollments import load_arrivals
 from trialpace.tasks.store.tables import QUERIES
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 DELAY = 2
 
 

@@ -1,7 +1,11 @@
 """Where the futures behind a page's what-if are kept."""
 
+import pytest
+
 from tests.support.nights import first_night
 from tests.support.portfolios import LEAD, day
+
+pytestmark = pytest.mark.usefixtures("few_draws")
 
 CONTROLS = 'id="what-if-chance"'
 

@@ -8,6 +8,8 @@ import pytest
 from tests.support.nights import Unmailed, first_night
 from tests.support.portfolios import Study, configure, day
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 EVENTS = "[events]\ntargets = { final = 20 }"
 
 

@@ -9,6 +9,8 @@ from tests.store.keep_release import NOW, RELEASED
 from tests.support.portfolios import MARKER, Study, configure, day, export_text, night
 from trialpace.tasks.store.connection import open_store
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 
 @pytest.fixture(autouse=True)
 def usual_umask():

@@ -7,8 +7,12 @@ Both studies got the same export 20, 17 and 10 days before LAST_DAY. On that day
 import datetime as dt
 import tarfile
 
+import pytest
+
 from tests.store.keep_release import LAST_DAY, NOW, RELEASED, drop
 from tests.support.portfolios import Study, export_text, night
+
+pytestmark = pytest.mark.usefixtures("few_draws")
 
 
 def test_an_upgrade_brings_repeats_back_and_mails_nothing(tmp_path):

@@ -2,12 +2,16 @@
 
 import shutil
 
+import pytest
+
 from tests.support.nights import first_night
 from tests.support.portfolios import night
 from trialpace.tasks.config.portfolio import open_portfolio
 from trialpace.tasks.files import locked
 from trialpace.tasks.store.connection import open_store
 from trialpace.tasks.store.status import current_state
+
+pytestmark = pytest.mark.usefixtures("few_draws")
 
 
 def status_of(study):

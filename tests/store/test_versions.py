@@ -19,6 +19,8 @@ from trialpace.tasks.sources.state import read_state
 from trialpace.tasks.store import format_3, schema
 from trialpace.tasks.store.connection import open_store
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 VERSION = len(schema.MIGRATIONS)
 NEXT = "ALTER TABLE enrollments ADD COLUMN mood VARCHAR; CREATE TABLE moods (name VARCHAR);"
 

@@ -3,7 +3,11 @@
 import email
 import email.policy
 
+import pytest
+
 from tests.support.portfolios import MARKER, Study, configure, day
+
+pytestmark = pytest.mark.usefixtures("few_draws")
 
 SUPPLY = "[supply]\narms = 2\nblock_size = 4\nresupply_days = 30\ndepot_lead_days = 10\n"
 

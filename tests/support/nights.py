@@ -4,13 +4,20 @@ import datetime as dt
 import re
 import shutil
 from tempfile import TemporaryDirectory
+from unittest.mock import patch
 
 from tests.support.portfolios import Study, night
 from trialpace.flows.study import take_in_exports
 from trialpace.tasks.config.portfolio import open_portfolio
+from trialpace.tasks.forecast import fitting
 from trialpace.tasks.nightly.study import opened
 
 _first_nights = {}
+
+
+def with_few_draws():
+    """Takes the 500 draws of the largest studies, for tests of how a report is stored and sent."""
+    return patch.object(fitting, "MOST_DRAWS", 500)
 
 
 def first_night(study, mailbox=None, now=None):
@@ -22,8 +29,8 @@ def first_night(study, mailbox=None, now=None):
         (path.relative_to(study.root), re.sub(rb"\nport = \d+", b"", path.read_bytes()))
         for path in study.root.rglob("*.*")
     )
-    if (files, now) in _first_nights:
-        letters, kept = _first_nights[files, now]
+    if (key := (files, now, fitting.MOST_DRAWS)) in _first_nights:
+        letters, kept = _first_nights[key]
         shutil.copytree(kept.name, study.root, dirs_exist_ok=True)
         if letters:
             mailbox.letters += letters
@@ -31,7 +38,7 @@ def first_night(study, mailbox=None, now=None):
     night(study.root, now)
     kept = TemporaryDirectory()
     shutil.copytree(study.root, kept.name, ignore=shutil.ignore_patterns("*.toml"), dirs_exist_ok=True)
-    _first_nights[files, now] = list(mailbox.letters) if mailbox else [], kept
+    _first_nights[key] = list(mailbox.letters) if mailbox else [], kept
 
 
 class Unmailed(Study):

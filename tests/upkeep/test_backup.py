@@ -24,6 +24,8 @@ from trialpace.tasks.sources.fetching import fetch
 from trialpace.tasks.store import results
 from trialpace.tasks.upkeep import backup as backing_up
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 
 def backup(root, output):
     return backing_up.back_up(open_portfolio(root), output)

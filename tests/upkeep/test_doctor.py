@@ -11,6 +11,8 @@ from tests.support.mailbox import authenticator, mail_server
 from tests.support.nights import first_night
 from tests.support.portfolios import DAY, HEAD, MARKER, Study, configure, export_text, night, stored_rows
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 
 @pytest.fixture
 def doctor(cli):

@@ -9,6 +9,8 @@ from trialpace.flows.night import run_night
 from trialpace.tasks.config.portfolio import open_portfolio
 from trialpace.tasks.upkeep.health import overdue_at
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 
 def faults(cli, root, *flags):
     checked = cli("status", root, "--check", "--json", *flags)

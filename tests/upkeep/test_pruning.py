@@ -2,8 +2,12 @@
 
 import datetime as dt
 
+import pytest
+
 from tests.support.nights import Unmailed
 from tests.support.portfolios import configure, day, night, stored_rows
+
+pytestmark = pytest.mark.usefixtures("few_draws")
 
 
 def test_old_pages_go_but_not_the_latest_nor_one_that_the_store_lacks(tmp_path, cli):

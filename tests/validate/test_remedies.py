@@ -9,6 +9,8 @@ from tests.support.portfolios import DAY, day
 from trialpace.records.export import ExportSettings
 from trialpace.tasks.load.exports import check_snapshot, read_site_list, read_snapshot
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 EVENTS = '[export]\nevent = "event_on"'
 
 
