@@ -2,7 +2,8 @@
 
 python -m benchmarks DATA [validation | performance]
 
-DATA holds the public trials, in `trials`, `more-trials` and `events`. Timings need an idle machine.
+DATA holds the public trials, in `trials`, `more-trials` and `events`, and the peers' simulated studies, in
+`reference`. Timings need an idle machine.
 """
 
 import subprocess
@@ -34,7 +35,7 @@ PAGES = {
         "portfolio usual 200",
         "portfolio flow 20",
         "portfolio drop",
-        "speed decay scale plateau",
+        "speed DATA decay scale plateau",
         "futures cost",
         "commitments",
         "what_if cost",

@@ -1,8 +1,8 @@
 """Times single forecasts and commands, each beside its baseline.
 
-python -m benchmarks.speed [paths] [scale] [plateau] [decay] [commands]
+python -m benchmarks.speed DATA [paths] [scale] [plateau] [decay] [commands]
 
-With no names, all are run. `plateau`, `decay` and `commands` read ../shared.
+With no names, all are run. `plateau`, `decay` and `commands` read DATA/reference and DATA/trials.
 """
 
 import datetime as dt
@@ -31,8 +31,6 @@ from benchmarks import speed_paths
 from trialpace.core.poisson_gamma import GammaRate
 from trialpace.core.recruitment import plain_exposure
 from trialpace.core.simulation import draw_rates, simulate_study
-
-SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 Row = tuple[str, str, str]
 """The job, our figure, and the baseline's."""
@@ -84,8 +82,8 @@ def scale() -> Iterator[Row]:
     yield "... peak memory", f"{large_bytes / 1e6:.0f} MB", f"{small_bytes / 1e6:.0f} MB"
 
 
-def plateau() -> Iterator[Row]:
-    folder = SHARED / "reference" / "slow60"
+def plateau(data: Path) -> Iterator[Row]:
+    folder = data / "reference" / "slow60"
     ours = timed(
         lambda: trialpace.forecast(
             folder / "enrollments.csv",
@@ -99,8 +97,8 @@ def plateau() -> Iterator[Row]:
     yield "`plateau` on slow60: read, fit, forecast", str(ours), baseline
 
 
-def decay() -> Iterator[Row]:
-    folder = SHARED / "reference" / "decay200"
+def decay(data: Path) -> Iterator[Row]:
+    folder = data / "reference" / "decay200"
 
     def forecast() -> trialpace.Forecast:
         return trialpace.forecast(
@@ -113,9 +111,9 @@ def decay() -> Iterator[Row]:
     yield name, str(ours), "205 s for Urbas and others' method (not run here)"
 
 
-def commands() -> Iterator[Row]:
+def commands(data: Path) -> Iterator[Row]:
     command = str(Path(sysconfig.get_path("scripts")) / "trialpace")
-    forecast = ["forecast", str(SHARED / "trials" / "ist.csv"), "--target", "25000", "--json"]
+    forecast = ["forecast", str(data / "trials" / "ist.csv"), "--target", "25000", "--json"]
     for job, arguments, imports in (
         ("`trialpace --help`", ["--help"], "cyclopts, rich.console"),
         ("`trialpace forecast` on IST", forecast, "cyclopts, great_expectations, pandas, scipy.optimize"),
@@ -180,19 +178,20 @@ def _cpu_seconds() -> float:
     return time.process_time() + times.children_user + times.children_system
 
 
-JOBS = {job.__name__: job for job in (paths, scale, plateau, decay, commands)}
-
-
-def main(names: list[str]) -> None:
-    if unknown := set(names) - set(JOBS):
-        sys.exit(f"There is no job {', '.join(sorted(unknown))}. Choose among {', '.join(JOBS)}.")
+def main(data: Path, names: list[str]) -> None:
+    jobs = {"paths": paths, "scale": scale}
+    jobs |= {job.__name__: partial(job, data) for job in (plateau, decay, commands)}
+    if unknown := set(names) - set(jobs):
+        sys.exit(f"There is no job {', '.join(sorted(unknown))}. Choose among {', '.join(jobs)}.")
     print(f"Python {platform.python_version()} on {platform.machine()}, {os.cpu_count()} cores.\n")
     print("| Job | Measured | Baseline |\n" + "|---" * 3 + "|")
-    for name in names or JOBS:
+    for name in names or jobs:
         with threadpool_limits(1 if name == "paths" else None):
-            for cells in JOBS[name]():
+            for cells in jobs[name]():
                 print("| " + " | ".join(cells) + " |", flush=True)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    if len(sys.argv) < 2:
+        sys.exit(__doc__)
+    main(Path(sys.argv[1]), sys.argv[2:])
