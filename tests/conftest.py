@@ -143,11 +143,3 @@ def prefect_database(pytestconfig):
     from tests.flows.machines import migrated_database
 
     return migrated_database(pytestconfig.cache.mkdir("prefect"))
-
-
-@pytest.fixture
-def machine(tmp_path, prefect_database):
-    """The environment of a machine where Prefect has started before. It records every connection."""
-    from tests.flows.machines import new_machine, with_database
-
-    return new_machine(tmp_path) | with_database(prefect_database, tmp_path / "prefect" / "trialpace.db")

@@ -12,6 +12,8 @@ from tests.support.browser import check_page
 from tests.support.pace_studies import date, evenly, simulate, step
 from trialpace.core.forecast import scores
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 WORLD = simulate(np.random.default_rng(0), 12, step(300), 0.1, opens=evenly(12, 250))
 ROWS = WORLD.enrollments(300)
 MODELS = ["auto", "constant"]

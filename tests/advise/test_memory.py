@@ -17,6 +17,8 @@ from trialpace.reports.workbook import workbook
 from trialpace.tasks.analysis import Analysis
 from trialpace.tasks.ingest.log import read_log
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 SETTINGS = {"target": 3000, "model": "constant", "season": "none"}
 HOSTILE = '=HYPERLINK("x") <img src=x onerror=alert(1)>'
 

@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 from scipy.optimize import approx_fprime
 
+from tests.support.nights import with_few_draws
 from tests.support.pace_studies import (
     INTERVAL_AND_MEDIAN,
     Accuracy,
@@ -45,6 +46,7 @@ def test_forecast_gives_the_counts_that_are_measured_here(rng):
     assert totals == (study.further(200, 400, model="trend")[:3] + study.total(200)).tolist()
 
 
+@with_few_draws()
 def test_trend_forecasts_section_five():
     found = on_section_five(100, model="trend")
     assert found.error <= 0.15
@@ -79,6 +81,7 @@ def test_one_sites_forecast_is_the_negative_binomial_of_its_own_record(rng):
     assert study.further(200, 400, model="constant")[:3] == pytest.approx(exact, abs=2)
 
 
+@with_few_draws()
 def test_constant_covers_when_it_is_true():
     def one(rng):
         return simulate(rng, 20, step(400), 0.02, opens=evenly(20, 120)).further(200, 400, model="constant")

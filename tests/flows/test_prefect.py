@@ -1,6 +1,5 @@
 """The flows against one real Prefect server."""
 
-import atexit
 import csv
 import errno
 import json
@@ -19,13 +18,17 @@ from unittest.mock import ANY, patch
 
 import pytest
 from prefect import settings
+from prefect.events.worker import EventsWorker
+from prefect.logging.handlers import APILogWorker
 
 from tests.flows.machines import logged_in, save_secret, with_database
 from tests.flows.processes import PATIENCE_SECONDS, started, wait_for
 from tests.plan.plans import PLAN_FILE
+from tests.product.manual import TUTORIAL, run_commands, write_files
 from tests.sources.conftest import Sourced
 from tests.sources.servers import SECRET, sftp_server
 from tests.support.mailbox import authenticator, free_port, mail_server
+from tests.support.nights import with_few_draws
 from tests.support.portfolios import (
     DIGEST,
     HEAD,
@@ -70,14 +73,16 @@ def server(tmp_path_factory, prefect_database):
         with settings.temporary_settings(own):
             started = start_server(overrides=TEMPORARY | WATCHED)
         assert not (home / "trialpace.db").exists(), "the user has chosen a database"
-        # Prefect's clients keep their connections until this process exits.
-        atexit.register(started.stop)
         own |= {settings.PREFECT_API_URL: started.url, settings.PREFECT_API_AUTH_STRING: started.login}
         with settings.temporary_settings(own), logged_in(started.url, started.login) as client:
             environment.setenv("PREFECT_API_URL", started.url)
             environment.setenv("PREFECT_API_AUTH_STRING", started.login)
             client.home = home
             yield client
+            # As in Prefect's own test harness. Its clients would otherwise look for the server at exit.
+            APILogWorker.drain_all()
+            EventsWorker.drain_all()
+        started.stop()
 
 
 def task_states(server, study):
@@ -428,6 +433,14 @@ def test_run_follows_a_studys_plan(server, tmp_path, cli):
     assert waiting.report()["sites_needed"] == 85
 
 
+def test_the_tutorial_runs(server, tmp_path, cli, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_files(TUTORIAL)
+    run_commands(TUTORIAL, cli)
+    assert list(tmp_path.glob("*/outbox/*.eml"))
+
+
+@with_few_draws()
 def test_the_demo_catches_its_planted_fault_and_spares_other_folders(server, tmp_path, cli):
     outcome = cli("demo", tmp_path / "demo")
     assert outcome.status == 0, outcome.out

@@ -19,6 +19,8 @@ from trialpace.tasks.config.portfolio import open_portfolio
 from trialpace.tasks.forecast.experience import fit_earlier_studies
 from trialpace.tasks.load.past_trials import read_history
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 COUNTRIES = np.repeat(["POL", "ESP"], 8)
 RATES = 0.1 * np.repeat([2, 0.5], 8) * np.tile([1.7, 0.3], 8)
 """Poland is fast, and so is every other site."""

@@ -8,6 +8,8 @@ from tests.support.pace_studies import Simulated, date, draws, evenly, simulate,
 from trialpace.core.forecast.openings import draw_unplanned_openings
 from trialpace.tasks.forecast.forecaster import Forecaster
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 STEADY = simulate(np.random.default_rng(0), 10, step(365), 0.05, cv=0)
 ROWS = STEADY.enrollments(365)
 

@@ -11,6 +11,8 @@ from tests.support.portfolios import DAY, day
 from trialpace.records.settings.amendments import settings_on
 from trialpace.tasks.config.settings import study_settings
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 SCREENED = '[export]\ndate = "enrolled_on"\nscreened = "consent"\nscreen_outcome = "status"\n'
 COHORTS = 'cohort = "cohort"\n[cohorts.Adults]\ntarget = 160\ncap = 170\n[cohorts.Teens]\ntarget = 100\n'
 

@@ -1,7 +1,11 @@
 """A simulated study's year, night by night."""
 
+import pytest
+
 from tests.life.year import Year
 from tests.support.portfolios import DIGEST, MARKER, Study, configure, night
+
+pytestmark = pytest.mark.usefixtures("few_draws")
 
 
 def test_every_mail_of_an_eventful_year_says_what_happened(tmp_path, mailbox, cli):

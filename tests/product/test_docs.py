@@ -2,44 +2,23 @@
 
 import datetime as dt
 import re
-import shlex
-import subprocess
-import sys
 import tomllib
 from contextlib import suppress
-from pathlib import Path
 
-import numpy as np
-import pandas as pd
 import pytest
 
 import trialpace
-from trialpace.cli.app import build_app
+from tests.product.manual import AS_OF, ROOT, TUTORIAL, blocks, commands, run_commands, write_files
 from trialpace.records.errors import InputError
 from trialpace.records.settings.portfolio import PortfolioSettings
 from trialpace.records.settings.study import StudySettings
 from trialpace.tasks.config.parsing import parse_settings
 from trialpace.tasks.config.settings import parse_plan
-from trialpace.tasks.demo import SimulatedStudy
 
 pytestmark = pytest.mark.usefixtures("few_draws")
 
-ROOT = Path(__file__).resolve().parents[2]
 MANUAL = sorted((ROOT / "docs").rglob("*.md"))
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *MANUAL]
-AS_OF = dt.date(2026, 3, 31)
-# These need the reader's own portfolio, or stay up. Their lines are parsed here, and other tests run them.
-ONLY_PARSED = re.compile(r"PORTFOLIO|/srv/|^(serve|demo)\b")
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
-
-
-def commands(page):
-    lines = "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines()
-    found = (re.match(r"(?:\.venv/bin/)?trialpace (.*)", line) for line in lines)
-    return [shlex.split(match[1], comments=True) for match in found if match]
 
 
 def pages_with(find):
@@ -48,43 +27,15 @@ def pages_with(find):
 
 @pytest.fixture
 def desk(page, tmp_path, monkeypatch):
-    """A folder with the files that the page's examples name."""
     monkeypatch.chdir(tmp_path)
-    rows, sites = SimulatedStudy("Simulated", target=800, days_left=300, sites=40).tables(AS_OF, seed=0)
-    for name in ("export.csv", f"export_{AS_OF}.csv"):
-        rows.to_csv(name, index=False)
-    sites.to_csv("sites.csv", index=False)
-    plans = [block for block in blocks(page, "toml") if {"target", "start"} <= tomllib.loads(block).keys()]
-    Path("plan.toml").write_text(plans[0] if plans else "")
-    rng = np.random.default_rng(0)
-    pilot = pd.DataFrame(
-        [("A", "A", 1), ("A", "AC", 0), ("A", "AD", 0), ("B", "B", 1), ("B", "BE", 0), ("B", "BF", 0)] * 12,
-        columns=["first_treatment", "second_treatment", "responded"],
-    )
-    pilot.assign(outcome=rng.normal(7, 5, len(pilot))).to_csv("pilot.csv", index=False)
+    write_files(page)
 
 
 @pytest.mark.usefixtures("desk")
-@pages_with(commands)
-def test_commands_run(page, cli, request):
-    for arguments in commands(page):
-        if ONLY_PARSED.search(" ".join(arguments)):
-            build_app().parse_args(arguments, exit_on_error=False)
-            continue
-        if arguments[0] == "compare":
-            for name, day in zip(arguments[1:3], ("2026-02-28", AS_OF), strict=True):
-                Path(name).parent.mkdir(parents=True, exist_ok=True)
-                Path(name).write_text(
-                    cli("forecast", "export.csv", "--target=800", "--as-of", day, "--json").out
-                )
-        if arguments[0] == "run":
-            machine = request.getfixturevalue("machine")
-            subprocess.run([sys.executable, "-m", "trialpace", *arguments], env=machine, check=True)
-            assert list(Path(arguments[1]).glob("outbox/*.eml"))
-        else:
-            outcome = cli(*arguments)
-            assert outcome.status == 0, f"{arguments}: {outcome.err}"
-            assert outcome.out
+@pages_with(lambda page: commands(page) and page != TUTORIAL)
+def test_commands_run(page, cli):
+    """The tutorial needs a Prefect server, and is in test_prefect.py."""
+    run_commands(page, cli)
 
 
 @pytest.mark.usefixtures("desk")

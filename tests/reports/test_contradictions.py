@@ -11,6 +11,8 @@ from trialpace.reports import study_page, study_text
 from trialpace.reports.chart import Line
 from trialpace.reports.fan_chart import study_chart
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_an_odd_study_is_reported_without_contradiction(kind):

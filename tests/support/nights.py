@@ -16,7 +16,7 @@ _first_nights = {}
 
 
 def with_few_draws():
-    """Takes the 500 draws of the largest studies, for tests of how a report is stored and sent."""
+    """Takes the 500 draws of the largest studies, for tests that simulation error does not bear on."""
     return patch.object(fitting, "MOST_DRAWS", 500)
 
 

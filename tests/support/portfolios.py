@@ -64,7 +64,7 @@ class Study:
         return {finding["code"] for finding in self.report()["findings"]}
 
     def query(self, sql):
-        with duckdb.connect(self.path / "study.duckdb", read_only=True) as store:
+        with duckdb.connect(self.path / "study.duckdb", read_only=True, config={"threads": 1}) as store:
             return store.execute(sql).fetchall()
 
     def run(self, days_later=0, as_of=None):
