@@ -34,7 +34,7 @@ def test_a_rewound_study_is_the_study_as_it_was_known_then():
     sites = simulated.sites.assign(
         activated_on=lambda table: table["activated_on"].mask(simulated.opens > 150)
     )
-    then = simulated.analysis(150, sites=sites, target=900)
+    then = simulated.analysis(150, sites=sites, target=900, entry_delay_days=0)
     later = simulated.analysis(299, target=900, pauses=[{"start": date(200), "end": date(210)}])
     assert Analysis(rewind(later.inputs, date(150))).forecast == then.forecast
 
